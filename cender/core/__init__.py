@@ -1,0 +1,1 @@
+"""The types, settings base and errors that every other part shares."""

@@ -1,0 +1,10 @@
+"""Where the configuration and weights that ship with the package are."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel carries both folders inside the package; a checkout has them beside it.
+_ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
+
+CONF = _ROOT / "conf"
+CHECKPOINTS = _ROOT / "checkpoints"

@@ -1,0 +1,94 @@
+"""What the stages hand to each other. Lengths are µm; voxel (0, 0, 0) is centred on the origin."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+UNKNOWN = -1
+"""The id of a neuron that has no identity."""
+
+
+class VoxelSize(NamedTuple):
+    x: float
+    y: float
+    z: float
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A (T, C, Z, Y, X) recording; `read(t, channel)` loads one (Z, Y, X) volume."""
+
+    name: str
+    shape: tuple[int, ...]
+    voxel_size: VoxelSize
+    read: Callable[[int, int], Array]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def channels(self) -> int:
+        return self.shape[1]
+
+    @property
+    def extent(self) -> Array:
+        """The field of view along x, y and z."""
+        return np.array(self.shape[:1:-1]) * self.voxel_size
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The boxes of one volume: a neuron has one in each slice that shows it."""
+
+    boxes: Array  # (R, 4) edges x0, y0, x1, y1
+    z: Array  # (R,) depth of the slice
+    score: Array  # (R,) from 0 to 1
+    neuron: Array  # (R,) row of the volume's Points that the box belongs to
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(np.empty((0, 4)), np.empty(0), np.empty(0), np.empty(0, int))
+
+    @property
+    def centres(self) -> Array:
+        """(R, 3) x, y, z."""
+        return np.column_stack([(self.boxes[:, :2] + self.boxes[:, 2:]) / 2, self.z])
+
+
+@dataclass(frozen=True)
+class HeadAxes:
+    """The worm's own axes in the image plane: a point and two unit vectors, each (x, y)."""
+
+    origin: Array
+    anterior: Array
+    ventral: Array
+
+
+@dataclass(frozen=True)
+class Points:
+    """The neurons of one volume."""
+
+    positions: Array  # (N, 3) x, y, z
+    ids: Array  # (N,) identity, or UNKNOWN
+    regions: Regions | None = None
+    axes: HeadAxes | None = None
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @classmethod
+    def unidentified(
+        cls, positions: Array, regions: Regions | None = None, axes: HeadAxes | None = None
+    ) -> Self:
+        return cls(positions, np.full(len(positions), UNKNOWN), regions, axes)

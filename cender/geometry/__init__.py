@@ -1,0 +1,1 @@
+"""Assignment, boxes and midlines: plain array functions."""

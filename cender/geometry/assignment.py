@@ -1,0 +1,26 @@
+"""One-to-one matching."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from cender.core.types import Array
+
+
+def match_by_gain(gain: Array) -> tuple[Array, Array]:
+    """Rows and columns of the matching with the largest total gain; a pair must gain above 0."""
+    rows, columns = linear_sum_assignment(np.maximum(gain, 0), maximize=True)
+    worthwhile = gain[rows, columns] > 0
+    return rows[worthwhile], columns[worthwhile]
+
+
+def match_most_within(first: Array, second: Array, radius: float) -> tuple[Array, Array]:
+    """As many pairs of points within `radius` as there can be; of those matchings, the closest."""
+    distance = cdist(first, second)
+    pair_bonus = radius * (min(distance.shape) + 1)
+    return match_by_gain(np.where(distance <= radius, pair_bonus - distance, 0))
+
+
+def match_closest_within(first: Array, second: Array, radius: float) -> tuple[Array, Array]:
+    """Pairs of points nearer than `radius`. A close pair is not broken up to make two far ones."""
+    return match_by_gain(radius - cdist(first, second))

@@ -1,0 +1,71 @@
+"""Axis-aligned boxes, as (N, 4) arrays of x0, y0, x1, y1."""
+
+import numpy as np
+
+from cender.core.types import Array
+
+SAME_SLICE = 0.02
+"""Depths this close (µm) are one slice: tables round them."""
+
+
+def boxes_around(centres: Array, sizes: Array | float) -> Array:
+    return np.hstack([centres - sizes / 2, centres + sizes / 2])
+
+
+def box_centres(boxes: Array) -> Array:
+    return (boxes[:, :2] + boxes[:, 2:]) / 2
+
+
+def box_sizes(boxes: Array) -> Array:
+    return boxes[:, 2:] - boxes[:, :2]
+
+
+def box_areas(boxes: Array) -> Array:
+    return box_sizes(boxes).prod(axis=1)
+
+
+def intersections(first: Array, second: Array) -> Array:
+    """(N, M) overlapping areas."""
+    a, b = first[:, None], second[None]
+    width = np.minimum(a[..., 2], b[..., 2]) - np.maximum(a[..., 0], b[..., 0])
+    height = np.minimum(a[..., 3], b[..., 3]) - np.maximum(a[..., 1], b[..., 1])
+    return np.maximum(width, 0) * np.maximum(height, 0)
+
+
+def over_union(shared: Array, first_sizes: Array, second_sizes: Array) -> Array:
+    return shared / np.maximum(first_sizes[:, None] + second_sizes - shared, 1e-12)
+
+
+def iou(first: Array, second: Array) -> Array:
+    """(N, M) intersection over union (Eq 2)."""
+    return over_union(intersections(first, second), box_areas(first), box_areas(second))
+
+
+def same_slice(first_z: Array, second_z: Array) -> Array:
+    return np.abs(first_z[:, None] - second_z) < SAME_SLICE
+
+
+def suppress_overlaps(boxes: Array, scores: Array, slices: Array, max_iou: float) -> Array:
+    """Non-maximum suppression within each slice: the rows that stay, in their given order."""
+    kept = np.ones(len(boxes), bool)
+    ranked = np.argsort(-scores, kind="stable")
+    for index in np.unique(slices):
+        rows = ranked[slices[ranked] == index]
+        beats = np.triu(iou(boxes[rows], boxes[rows]) > max_iou, 1)
+        for winner in np.flatnonzero(beats.any(axis=1)):
+            if kept[rows[winner]]:
+                kept[rows[beats[winner]]] = False
+    return np.flatnonzero(kept)
+
+
+def mean_intensities(volume: Array, slices: Array, boxes: Array) -> Array:
+    """The mean of a (Z, Y, X) volume over the pixels centred in each box (given in pixels)."""
+    sums = np.zeros((len(volume), volume.shape[1] + 1, volume.shape[2] + 1))
+    np.cumsum(volume, axis=1, dtype=float, out=sums[:, 1:, 1:])
+    np.cumsum(sums, axis=2, out=sums)
+    size = np.array(volume.shape[:0:-1])
+    start = np.clip(np.ceil(boxes[:, :2]), 0, size - 1).astype(int)
+    stop = np.clip(np.ceil(boxes[:, 2:]), start + 1, size).astype(int)
+    (x0, y0), (x1, y1) = start.T, stop.T
+    total = sums[slices, y1, x1] - sums[slices, y0, x1] - sums[slices, y1, x0]
+    return (total + sums[slices, y0, x0]) / (stop - start).prod(axis=1)

@@ -1,0 +1,50 @@
+"""Bending a straight body along a curve in the image plane, and straightening it again."""
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.spatial.distance import cdist
+
+from cender.core.types import Array
+
+HALF_TURN = np.array([-1.0, -1.0, 1.0])
+"""Multiplying by this turns a straightened cloud end for end, about z."""
+
+
+def roll(body: Array, angle: float) -> Array:
+    """Turn (N, 3) points about the x axis."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    return body @ np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]])
+
+
+def bend(body: Array, arc: Array, direction: Array) -> Array:
+    """Lay (N, 3) straight points, x along the body, on a midline that has its arc 0 at the origin.
+
+    The midline points in `direction` (radians) at each of the increasing lengths `arc`.
+    """
+    curve = cumulative_trapezoid(np.exp(1j * direction), arc, initial=0)
+    on_midline = np.interp(body[:, 0], arc, curve) - np.interp(0, arc, curve)
+    plane = on_midline + 1j * body[:, 1] * np.exp(1j * np.interp(body[:, 0], arc, direction))
+    return np.column_stack([plane.real, plane.imag, body[:, 2]])
+
+
+def straighten(positions: Array) -> Array:
+    """(N, 3) points as length along a quadratic midline, offset from it, and z; all centred.
+
+    Handedness is kept. Which end is the nose is arbitrary: see `HALF_TURN`.
+    """
+    centred = positions - positions.mean(axis=0)
+    plane = centred[:, 0] + 1j * centred[:, 1]
+    plane = plane * np.exp(-0.5j * np.angle((plane**2).sum()))
+    x, y = plane.real, plane.imag
+    if len(positions) < 8 or np.ptp(x) < 1:
+        return np.column_stack([x, y, centred[:, 2]])
+
+    midline = np.polynomial.Polynomial.fit(x, y, 2)
+    samples = np.linspace(x.min() - 10, x.max() + 10, 128)
+    curve = samples + 1j * midline(samples)
+    tangent = np.exp(1j * np.arctan(midline.deriv()(samples)))
+    arc = np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
+    nearest = cdist(np.column_stack([x, y]), np.column_stack([samples, curve.imag])).argmin(axis=1)
+    local = (plane - curve[nearest]) / tangent[nearest]
+    along = arc[nearest] + local.real
+    return np.column_stack([along - along.mean(), local.imag, centred[:, 2]])

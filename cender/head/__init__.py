@@ -1,0 +1,1 @@
+"""Stage 1: find the head in a volume and build its axes."""

@@ -1,0 +1,1 @@
+"""Stage 4: give each neuron its identity."""

@@ -1,0 +1,1 @@
+"""The stages in order, with their configuration and their model and results folders."""

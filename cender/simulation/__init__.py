@@ -1,0 +1,1 @@
+"""A simulated crawling worm under a microscope, with known truth."""

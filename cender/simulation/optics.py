@@ -1,0 +1,97 @@
+"""The image of Gaussian bodies in one slice: blur, defocus and haze."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from cender.core.types import Array, VoxelSize
+from cender.geometry.boxes import boxes_around
+from cender.simulation.settings import SimulationSettings
+
+DEFOCUS = 0.2  # µm of extra blur per µm out of focus
+ATTENUATION_DEPTH = 50.0  # µm of tissue that dim the light to 1/e
+HAZE_SIGMA = (3.5, 6.0)  # µm across and in depth
+BOX_HALF_WIDTH = 1.6  # standard deviations; a typical box is then 2.7 µm, as in the paper
+BOX_MIN_FOCUS = 0.2  # a nucleus has a box where its centre keeps this share of its brightness
+
+
+@dataclass(frozen=True)
+class Spots:
+    """How each of N bodies looks in one slice."""
+
+    centres: Array  # (N, 2)
+    offsets: Array  # (N,) depth of the body less that of the slice
+    covariances: Array  # (N, 2, 2)
+    focus: Array  # (N,) brightness here / brightness in focus
+    transmission: Array  # (N,) share of the light that the tissue lets through
+
+    @property
+    def sigmas(self) -> Array:
+        return np.sqrt(self.covariances[:, [0, 1], [0, 1]])
+
+    @property
+    def boxes(self) -> Array:
+        return boxes_around(self.centres, 2 * BOX_HALF_WIDTH * self.sigmas)
+
+
+def spots_in_slice(
+    positions: Array, directions: Array, sigmas: Array, z: float, blur: tuple[float, float]
+) -> Spots:
+    offsets = positions[:, 2] - z
+    in_focus = sigmas[:, :2] ** 2 + blur[0] ** 2
+    variances = in_focus + (DEFOCUS * offsets[:, None]) ** 2
+    sectioning = np.exp(-(offsets**2) / (2 * (sigmas[:, 2] ** 2 + blur[1] ** 2)))
+    cos, sin = np.cos(directions), np.sin(directions)
+    rotations = np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], -2)
+    return Spots(
+        centres=positions[:, :2],
+        offsets=offsets,
+        covariances=(rotations * variances[:, None]) @ rotations.swapaxes(1, 2),
+        focus=sectioning * np.sqrt((in_focus / variances).prod(axis=1)),
+        transmission=np.exp(-(positions[:, 2] - positions[:, 2].mean()) / ATTENUATION_DEPTH),
+    )
+
+
+def render_slice(
+    spots: Spots,
+    brightness: Array,
+    shape: tuple[int, ...],
+    voxel: VoxelSize,
+    settings: SimulationSettings,
+) -> Array:
+    """The (Y, X) light in counts, before the camera."""
+    light = brightness * spots.transmission
+    image = settings.haze * _haze(spots, light, shape, voxel, settings.blur[1])
+    pixel = np.array(voxel[:2])
+    reach = 4 * spots.sigmas
+    starts = np.clip(np.floor((spots.centres - reach) / pixel), 0, shape[::-1]).astype(int)
+    stops = np.clip(np.ceil((spots.centres + reach) / pixel) + 1, 0, shape[::-1]).astype(int)
+    precisions = np.linalg.inv(spots.covariances)
+    for body in np.flatnonzero(spots.focus > 0.003):
+        (x0, y0), (x1, y1) = starts[body], stops[body]
+        dx = np.arange(x0, x1) * voxel.x - spots.centres[body, 0]
+        dy = np.arange(y0, y1)[:, None] * voxel.y - spots.centres[body, 1]
+        (xx, xy), (_, yy) = precisions[body]
+        profile = np.exp(-(xx * dx**2 + 2 * xy * dx * dy + yy * dy**2) / 2)
+        image[y0:y1, x0:x1] += light[body] * spots.focus[body] * profile
+    return image
+
+
+def _haze(
+    spots: Spots, light: Array, shape: tuple[int, ...], voxel: VoxelSize, depth_blur: float
+) -> Array:
+    """Each body's whole light, spread widely; smooth enough to compute on a coarse grid."""
+    across, deep = HAZE_SIGMA
+    in_focus_depth = np.hypot(spots.sigmas.min(axis=1), depth_blur)
+    in_focus_area = np.maximum(spots.sigmas.prod(axis=1) - (DEFOCUS * spots.offsets) ** 2, 0)
+    dilution = in_focus_area * np.minimum(in_focus_depth, 1.5) / (across**2 * deep)
+    peaks = light * dilution * np.exp(-(spots.offsets**2) / (2 * deep**2))
+
+    def profiles(axis: int, pixels: int) -> Array:
+        cells = max(pixels // 4, 1)
+        grid = ((np.arange(cells) + 0.5) * pixels / cells - 0.5) * voxel[axis]
+        return np.exp(-((grid - spots.centres[:, axis, None]) ** 2) / (2 * across**2))
+
+    coarse = (profiles(1, shape[0]).T * peaks) @ profiles(0, shape[1])
+    return cv2.resize(coarse.astype(np.float32), (shape[1], shape[0]))

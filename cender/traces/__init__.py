@@ -1,0 +1,1 @@
+"""Activity traces from the two channels."""

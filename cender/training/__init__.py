@@ -1,0 +1,1 @@
+"""The Lightning machinery that the detector and the recognizer share."""
