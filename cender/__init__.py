@@ -1,1 +1,50 @@
-"""cender."""
+"""Neurons, identities and activity traces from whole-brain recordings of C. elegans.
+
+The names in `__all__` are the whole Python API. Each verb takes the command line's settings as
+keyword arguments, nested (`channels={"reference": 1}`) or dotted (`**{"channels.reference": 1}`).
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cender.core.errors import CenderError
+from cender.core.version import __version__
+
+if TYPE_CHECKING:
+    from cender.pipeline.results import Results
+    from cender.verbs.demo import demo
+    from cender.verbs.detect import detect
+    from cender.verbs.evaluate import evaluate
+    from cender.verbs.extract import extract
+    from cender.verbs.info import info
+    from cender.verbs.run import run
+    from cender.verbs.simulate import simulate
+    from cender.verbs.track import track
+    from cender.verbs.train import train
+
+__all__ = [
+    "CenderError",
+    "Results",
+    "__version__",
+    "demo",
+    "detect",
+    "evaluate",
+    "extract",
+    "info",
+    "run",
+    "simulate",
+    "track",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, since importing PyTorch takes seconds.
+    if name not in __all__:
+        raise AttributeError(f"module 'cender' has no attribute {name!r}")
+    module = "pipeline.results" if name == "Results" else f"verbs.{name}"
+    return getattr(import_module(f"cender.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

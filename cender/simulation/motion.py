@@ -51,7 +51,7 @@ class Crawl:
     def __call__(self, time: float) -> tuple[Array, Array]:
         """(N, 3) positions, and the (N,) direction of the body at each, in radians."""
         vigour = self._vigour
-        tissue = 0.5 * self._bulge_reach @ self._bulges(time) + 0.25 * self._jostle(time)
+        tissue = 0.9 * self._bulge_reach @ self._bulges(time) + 0.45 * self._jostle(time)
         body = roll(self._body + vigour * tissue, vigour * 0.08 * float(self._roll(time)))
         body *= (1 + vigour * 0.04 * self._stretch(time)) ** np.array([1, -0.5, -0.5])
         body[:, 2] += vigour * (0.012 * self._pitch(time) * body[:, 0] + 0.4 * self._depth(time))

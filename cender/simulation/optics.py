@@ -12,7 +12,7 @@ from cender.simulation.settings import SimulationSettings
 DEFOCUS = 0.2  # µm of extra blur per µm out of focus
 ATTENUATION_DEPTH = 50.0  # µm of tissue that dim the light to 1/e
 HAZE_SIGMA = (3.5, 6.0)  # µm across and in depth
-BOX_HALF_WIDTH = 1.6  # standard deviations; a typical box is then 2.7 µm, as in the paper
+BOX_HALF_WIDTH = 1.4  # standard deviations; a typical box is then 2.7 µm, as in the paper
 BOX_MIN_FOCUS = 0.2  # a nucleus has a box where its centre keeps this share of its brightness
 
 

@@ -44,7 +44,9 @@ class SimulatedWorm:
             time = (t + SCAN_SHARE * index / self._shape[0]) / self._settings.rate
             positions, directions = self._crawl(time)
             z, blur = index * self._voxel.z, self._settings.blur
-            scan.append(spots_in_slice(positions + middle, directions, self._animal.sigmas, z, blur))
+            scan.append(
+                spots_in_slice(positions + middle, directions, self._animal.sigmas, z, blur)
+            )
         return scan
 
     def _render(self, t: int, channel: int) -> Array:

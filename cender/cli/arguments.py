@@ -1,0 +1,68 @@
+"""key=value words from the command line. Paths are taken as typed; the rest is Hydra's grammar."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from cender.core.errors import CenderError
+from cender.verbs.catalogue import PATH_KEYS, VERBS
+
+
+def _unquoted(text: str) -> str:
+    """Those who know Hydra quote their paths for it."""
+    quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    return text[1:-1] if quoted else text
+
+
+def _listed(text: str) -> list[str]:
+    if text.startswith("[") and text.endswith("]") and not Path(text).exists():
+        return [_unquoted(item.strip()) for item in text[1:-1].split(",")]
+    return [_unquoted(text)]
+
+
+def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[str]]:
+    """The verb's paths by key, and the remaining words."""
+    paths: dict[str, Any] = {}
+    rest = []
+    for word in words:
+        key, equals, value = word.partition("=")
+        if not equals or key.startswith("-"):
+            raise CenderError(
+                f"{word!r} is not key=value, as in `cender {verb} {VERBS[verb].example}`; "
+                "quote values that hold spaces."
+            )
+        if key not in PATH_KEYS:
+            rest.append(word)
+        elif key not in VERBS[verb].paths:
+            raise CenderError(f"{verb} does not take {key}=; see `cender {verb} --help`.")
+        elif not value:
+            raise CenderError(f"{key}= is empty; give {VERBS[verb].paths[key]}.")
+        elif (verb, key) == ("run", "input") and (
+            key in paths or _listed(value) != [_unquoted(value)]
+        ):
+            earlier = paths.get(key, [])
+            paths[key] = [*([earlier] if isinstance(earlier, str) else earlier), *_listed(value)]
+        elif key in paths:
+            raise CenderError(f"{key}= is given twice; {verb} takes one.")
+        elif value != "null":
+            paths[key] = _unquoted(value)
+    for key, meaning in VERBS[verb].required.items():
+        if key not in paths:
+            raise CenderError(f"{verb} needs {key}=, {meaning}.")
+    return paths, rest
+
+
+def parse_settings(words: Iterable[str]) -> dict[str, Any]:
+    settings, parser = {}, OverridesParser.create()
+    for word in words:
+        try:
+            override = parser.parse_override(word)
+        except HydraException:
+            raise CenderError(f"{word} cannot be read; write lists like [0.3,0.3,1.5].") from None
+        if override.is_sweep_override():
+            raise CenderError(f"{word} has several values; put a list in [ ], or add -m to sweep.")
+        settings[override.key_or_group] = override.value()
+    return settings

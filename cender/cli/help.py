@@ -1,0 +1,50 @@
+"""The text of --help."""
+
+import re
+
+from cender.core.resources import CONF
+from cender.verbs.catalogue import COMMON_SETTINGS, VERBS
+
+SECTION_FILES = {
+    "detector": "detector/multifield.yaml",
+    "tracker": "tracker/cender.yaml",
+    "simulation": "simulation.yaml",
+}
+
+
+def overview() -> str:
+    verbs = "\n".join(f"  {name:9} {verb.summary}" for name, verb in VERBS.items())
+    return (
+        "Neurons, identities and activity traces from whole-brain recordings of C. elegans.\n\n"
+        f"Usage: cender VERB key=value ...\n\n{verbs}\n\n"
+        "Example: cender demo\nEach verb has its own --help."
+    )
+
+
+def _defaults(section: str) -> str:
+    """A section of conf/ as it is written, comments included."""
+    if section == "preset":
+        return "preset: default # or paper, the published method; a model brings its own"
+    if section in SECTION_FILES:
+        lines = (CONF / SECTION_FILES[section]).read_text("utf-8").splitlines()
+        return "\n".join(
+            [f"{section}:", *(f"  {line}" for line in lines if line and "@" not in line)]
+        )
+    text = (CONF / "config.yaml").read_text("utf-8")
+    return re.findall(rf"^{section}:.*(?:\n .*)*", text, re.MULTILINE)[0]
+
+
+def verb_help(name: str) -> str:
+    verb = VERBS[name]
+    paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
+    paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]
+    return "\n\n".join(
+        [
+            verb.summary,
+            f"Example: cender {name} {verb.example}",
+            "\n".join(paths),
+            "Settings and their defaults. Lengths are µm. Join levels with a dot "
+            "(channels.reference=1).\nWith -m, seed=0,1,2 runs each value into a numbered folder.",
+            "\n".join(_defaults(section) for section in (*COMMON_SETTINGS, *verb.settings)),
+        ]
+    )

@@ -1,0 +1,77 @@
+"""cender VERB key=value ..."""
+
+import io
+import logging
+import sys
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import cender
+from cender.cli.arguments import parse_settings, split_paths
+from cender.cli.help import overview, verb_help
+from cender.cli.sweep import sweep
+from cender.core.errors import CenderError, one_line
+from cender.verbs.catalogue import DEMO_FOLDER, VERBS
+
+INTERRUPTED = 130
+
+
+def _print_facts(facts: dict[str, Any]) -> None:
+    for name, value in facts.items():
+        if name.endswith("_from") or (name, value) == ("problem", None):
+            continue
+        if isinstance(value, dict):
+            value = ", ".join(f"{key}={item}" for key, item in value.items())
+        text = f"{value:.4f}" if isinstance(value, float) else "unknown" if value is None else value
+        unit = " µm (x, y, z)" if name == "voxel_size" and value else ""
+        origin = f", from {facts[f'{name}_from']}" if facts.get(f"{name}_from") else ""
+        print(f"{name:18} {text}{unit}{origin}")
+
+
+def _perform(verb: str, arguments: dict[str, Any]) -> None:
+    outcome = getattr(cender, verb)(**arguments)
+    if isinstance(outcome, dict):
+        _print_facts(outcome)
+    if verb == "demo":
+        print(f"Open {arguments.get('out', DEMO_FOLDER)}/report.html")
+    elif "out" in arguments:
+        print(f"Wrote {arguments['out']}")
+
+
+def _dispatch(words: list[str]) -> None:
+    multirun = bool({"-m", "--multirun"} & set(words))
+    words = [word for word in words if word not in ("-m", "--multirun")]
+    if not words or words[0] in ("-h", "--help", "help"):
+        return print(overview())
+    verb, *rest = words
+    if verb == "--version":
+        return print(f"cender {cender.__version__}")
+    if verb not in VERBS:
+        raise CenderError(f"There is no verb {verb!r}; use one of {', '.join(VERBS)}.")
+    if {"-h", "--help"} & set(rest):
+        return print(verb_help(verb))
+    paths, rest = split_paths(verb, rest)
+    if multirun:
+        return sweep(partial(_perform, verb), paths, rest)
+    return _perform(verb, paths | parse_settings(rest))
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a legacy console has no Δ
+    log, handler = logging.getLogger("cender"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("cender: %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        _dispatch(list(sys.argv[1:] if words is None else words))
+    except (CenderError, OSError) as error:
+        log.error("error: %s", one_line(error))
+        return 1
+    except KeyboardInterrupt:
+        log.error("stopped")
+        return INTERRUPTED
+    finally:
+        log.removeHandler(handler)
+    return 0

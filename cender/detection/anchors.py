@@ -1,0 +1,110 @@
+"""Anchor boxes: proposing them, what they should become (Eq 12), and correcting them (Eq 13)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from cender.core.types import Array, HeadAxes, Points, Regions, VoxelSize
+from cender.detection.crop import Crop, crop_head
+from cender.detection.fields import anchor_fields
+from cender.detection.peaks import find_peaks
+from cender.detection.settings import DetectorDesign, DetectorTraining
+from cender.geometry.boxes import (
+    box_centres,
+    box_sizes,
+    boxes_around,
+    iou,
+    same_slice,
+    suppress_overlaps,
+)
+from cender.head.region import find_head
+from cender.head.settings import HeadSettings
+
+# Columns of the network's output and of its targets. The published network has no DEPTH.
+SCORE, SHIFT, GROWTH, DEPTH = 0, slice(1, 3), slice(3, 5), 5
+DEPTH_UNIT = 4.0  # µm
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """The candidates in one volume."""
+
+    boxes: Array  # (A, 4) µm
+    z: Array  # (A,) depth of the slice
+    fields: Array  # (A, channels, S, S)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """What the detector needs of a volume that shows a head."""
+
+    anchors: Anchors
+    crop: Crop
+    axes: HeadAxes
+
+
+def propose(
+    volume: Array, voxel: VoxelSize, head_settings: HeadSettings, design: DetectorDesign
+) -> Proposal | None:
+    """Anchors on the peaks of the head in a (Z, Y, X) volume; None if there are none."""
+    head = find_head(volume, voxel, head_settings)
+    if head is None:
+        return None
+    crop = crop_head(volume, voxel, head.hull, design)
+    peaks = find_peaks(crop, design.peaks)
+    if not len(peaks):
+        return None
+    centres = crop.origin + peaks[:, :0:-1] * crop.pixel
+    anchors = Anchors(
+        boxes=np.vstack([boxes_around(centres, side) for side in design.anchors]),
+        z=np.tile(peaks[:, 0] * voxel.z, len(design.anchors)),
+        fields=anchor_fields(crop, peaks, design),
+    )
+    return Proposal(anchors, crop, head.axes)
+
+
+def anchor_targets(anchors: Anchors, truth: Points, training: DetectorTraining) -> Array:
+    """(A, 6) score, then corrections towards the true box that overlaps most. Misses are all 0."""
+    targets = np.zeros((len(anchors.z), 6), np.float32)
+    if not truth.regions:
+        return targets
+    overlap = iou(anchors.boxes, truth.regions.boxes) * same_slice(anchors.z, truth.regions.z)
+    best, true = overlap.max(axis=1), truth.regions[overlap.argmax(axis=1)]
+    sides = box_sizes(anchors.boxes)
+    targets[:, SCORE] = best if training.score_target == "iou" else 1
+    targets[:, SHIFT] = (box_centres(true.boxes) - box_centres(anchors.boxes)) / sides
+    targets[:, GROWTH] = np.log(box_sizes(true.boxes) / sides)
+    targets[:, DEPTH] = (truth.positions[true.neuron, 2] - anchors.z) / DEPTH_UNIT
+    targets[best < training.positive_iou] = 0
+    return targets
+
+
+def corrected_regions(
+    anchors: Anchors, output: Array, threshold: float, max_overlap: float
+) -> tuple[Regions, Array | None]:
+    """The regions that the network's output stands for, and the depth of each one's nucleus."""
+    output = output.astype(float)
+    sides = box_sizes(anchors.boxes)
+    boxes = boxes_around(
+        box_centres(anchors.boxes) + output[:, SHIFT] * sides,
+        np.exp(output[:, GROWTH].clip(-1.5, 1.5)) * sides,
+    )
+    scores = expit(output[:, SCORE])
+    rows = np.flatnonzero(scores >= threshold)
+    rows = rows[suppress_overlaps(boxes[rows], scores[rows], anchors.z[rows], max_overlap)]
+    regions = Regions(boxes[rows], anchors.z[rows], scores[rows], np.arange(len(rows)))
+    if output.shape[1] <= DEPTH:
+        return regions, None
+    return regions, regions.z + output[rows, DEPTH] * DEPTH_UNIT
+
+
+def nominal_regions(
+    positions: Array, size: tuple[float, float], z_step: float, slices: int
+) -> Regions:
+    """Boxes for labels that are centres alone: one in each slice within a nucleus's depth."""
+    width, depth = size
+    distance = np.abs(positions[:, 2:] - np.arange(slices) * z_step)
+    neuron, index = np.nonzero(distance <= np.maximum(depth / 2, distance.min(1, keepdims=True)))
+    boxes = boxes_around(positions[neuron, :2], width)
+    return Regions(boxes, index * z_step, np.ones(len(neuron)), neuron)

@@ -1,0 +1,64 @@
+"""The head, cut out of its volume and brought to the detector's pixel size and brightness."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from cender.core.types import Array, VoxelSize
+from cender.detection.settings import DetectorDesign
+
+
+@dataclass(frozen=True)
+class Crop:
+    image: Array  # (Z, Y, X) float32
+    inside: Array  # (Y, X) whether a pixel is in the head
+    origin: Array  # (2,) x, y of pixel (0, 0) in the volume, µm
+    pixel: float
+    z_step: float
+
+
+def blur_slices(image: Array, sigma: float) -> Array:
+    """Gaussian smoothing, in pixels, of each slice on its own."""
+    return np.stack([cv2.GaussianBlur(plane, (0, 0), sigma) for plane in image])
+
+
+def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: DetectorDesign) -> Crop:
+    step = np.array(voxel[:2])
+    last = np.array(volume.shape[:0:-1]) - 1
+    x0, y0 = np.clip(np.floor(hull.min(axis=0) / step), 0, last).astype(int)
+    x1, y1 = np.clip(np.ceil(hull.max(axis=0) / step), 0, last).astype(int)
+    image = _resampled(volume[:, y0 : y1 + 1, x0 : x1 + 1].astype(np.float32), design.pixel / step)
+
+    origin = np.array([x0, y0]) * step
+    corners = np.rint((hull - origin) / design.pixel).astype(np.int32)
+    inside = cv2.fillConvexPoly(np.zeros(image.shape[1:], np.uint8), corners, (1,)).astype(bool)
+    if design.scaling == "zscore":
+        image = (image - image.mean()) / (image.std() or 1) * inside
+    else:
+        sample = image[:, ::2, ::2]
+        background, bright = np.percentile(sample, [30, 99.9])
+        image -= background
+        image /= bright - background or np.ptp(image) or 1
+    return Crop(image, inside, origin, design.pixel, voxel.z)
+
+
+def _resampled(image: Array, stride: Array) -> Array:
+    """Samples every `stride` (x, y) pixels, starting at the first."""
+    if np.allclose(stride, 1, atol=1e-4):
+        return image
+    size = ((np.array(image.shape[:0:-1]) - 1) / stride).astype(int) + 1
+    # Finer pixels are averaged, not skipped, so that their photons still count.
+    sigma_x, sigma_y = 0.4 * np.sqrt(np.maximum(stride**2 - 1, 1e-6))
+    return np.stack(
+        [
+            cv2.warpAffine(
+                cv2.GaussianBlur(plane, (0, 0), sigma_x, sigmaY=sigma_y),
+                np.column_stack([np.diag(stride), np.zeros(2)]),
+                size.tolist(),
+                flags=cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP,
+                borderMode=cv2.BORDER_REPLICATE,
+            )
+            for plane in image
+        ]
+    )

@@ -1,0 +1,73 @@
+"""Networks from an anchor's fields to its score (a logit) and corrections."""
+
+from itertools import pairwise
+
+from torch import Tensor, nn
+
+from cender.detection.settings import DetectorDesign
+
+
+def _convolution(inputs: int, outputs: int, stride: int = 1, padding: int = 1) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, 3, stride, padding, bias=False), nn.BatchNorm2d(outputs)
+    )
+
+
+def _layer(inputs: int, outputs: int, stride: int = 1, padding: int = 1) -> nn.Sequential:
+    return _convolution(inputs, outputs, stride, padding).append(nn.ReLU(inplace=True))
+
+
+class _ResidualBlock(nn.Module):
+    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
+        super().__init__()
+        self.main = nn.Sequential(_layer(inputs, outputs, stride), _layer(outputs, outputs))
+        self.shortcut = _convolution(inputs, outputs, stride)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return (self.main(maps) + self.shortcut(maps)).relu()
+
+
+def _paper_network(channels: int) -> nn.Sequential:
+    widths = [64, 64, 128, 128, 256, 256, 512, 512, 1024, 512]
+    blocks = [
+        _ResidualBlock(inputs, outputs, stride=2 if outputs > inputs else 1)
+        for inputs, outputs in pairwise(widths)
+    ]
+    network = nn.Sequential(
+        nn.BatchNorm2d(channels),
+        _layer(channels, 32),
+        _layer(32, 32),
+        _layer(32, 64),
+        *blocks,
+        nn.AdaptiveAvgPool2d(3),  # changes nothing at the published 41 pixels
+        _layer(512, 512, padding=0),
+        nn.Flatten(),
+        nn.Dropout(0.4),
+        nn.Linear(512, 5),
+    )
+    for module in network.modules():
+        if isinstance(module, nn.Conv2d | nn.Linear):
+            nn.init.xavier_uniform_(module.weight)
+    return network
+
+
+def _compact_network(channels: int, pixels: int) -> nn.Sequential:
+    side = (pixels - 5) // 2 - 1
+    return nn.Sequential(
+        _layer(channels, 32, padding=0),
+        _layer(32, 48, stride=2, padding=0),
+        _layer(48, 64, padding=0),
+        nn.Flatten(),
+        nn.Linear(64 * side**2, 192, bias=False),
+        nn.BatchNorm1d(192),
+        nn.ReLU(inplace=True),
+        nn.Linear(192, 128),
+        nn.ReLU(inplace=True),
+        nn.Linear(128, 6),
+    )
+
+
+def build_network(design: DetectorDesign) -> nn.Module:
+    if design.network == "paper":
+        return _paper_network(design.channels)
+    return _compact_network(design.channels, design.field_pixels)

@@ -1,0 +1,82 @@
+"""Settings of stages 2 and 3; conf/detector/multifield.yaml and conf/config.yaml explain each."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+
+from cender.core.settings import Settings, Share
+
+LARGEST_ANCHOR = 6.0
+
+
+class FieldSettings(Settings):
+    width: PositiveFloat
+    depths: Annotated[tuple[float, ...], Field(min_length=1)]
+    relative: bool
+
+
+class PeakSettings(Settings):
+    of: Literal["intensity", "curvature"]
+    smoothing: PositiveFloat
+    level: NonNegativeFloat
+    most_per_slice: PositiveInt
+
+
+class DetectorDesign(Settings):
+    """What the weights depend on: fixed by training and stored with the model."""
+
+    network: Literal["compact", "paper"]
+    pixel: Annotated[float, Field(ge=0.1, le=1)]
+    scaling: Literal["background", "zscore"]
+    peaks: PeakSettings
+    anchors: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)]
+    field_pixels: Annotated[int, Field(ge=11, le=63)]
+    fields: tuple[FieldSettings, ...]
+
+    @field_validator("anchors")
+    @classmethod
+    def _in_micrometres(cls, anchors: tuple[float, ...]) -> tuple[float, ...]:
+        if max(anchors) > LARGEST_ANCHOR:
+            raise ValueError("sides are in µm: the paper's 9 is [2.7], its 7 and 11 are [2.1,3.3]")
+        return anchors
+
+    @field_validator("field_pixels")
+    @classmethod
+    def _has_a_centre(cls, pixels: int) -> int:
+        if pixels % 2 == 0:
+            raise ValueError("must be odd")
+        return pixels
+
+    @property
+    def channels(self) -> int:
+        return 1 + sum(len(field.depths) for field in self.fields)
+
+
+class DetectorTraining(Settings):
+    epochs: PositiveInt
+    batch_size: Annotated[int, Field(ge=2)]
+    learning_rate: PositiveFloat
+    momentum: Annotated[float, Field(ge=0, lt=1)]
+    weight_decay: NonNegativeFloat
+    first_period: PositiveInt
+    period_multiplier: PositiveInt
+    positive_iou: Annotated[float, Field(gt=0, lt=1)]
+    score_target: Literal["binary", "iou"]
+    box_loss: Literal["smooth_l1", "l2"]
+    box_weight: Share
+    nucleus_size: tuple[PositiveFloat, PositiveFloat]
+
+
+class DetectorSettings(DetectorDesign):
+    name: Literal["multifield"]
+    threshold: Share | None
+    max_overlap: Share
+    training: DetectorTraining
+
+
+class MergeSettings(Settings):
+    min_iou: Share
+    split: bool
+    depth_agreement: PositiveFloat | None
+    min_depth: PositiveFloat | None
+    max_depth: PositiveFloat | None

@@ -1,0 +1,68 @@
+"""The paper's scores and ours, pooled over the labelled volumes (docs/benchmarks.md)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cender.core.types import UNKNOWN, Array, Points, Regions
+from cender.geometry.assignment import match_by_gain, match_closest_within, match_most_within
+from cender.geometry.overlap import neuron_hits, region_hits
+
+Pair = tuple[Points, Points]
+"""One volume's result, and its labels."""
+
+
+def _f1(name: str, counts: list[tuple[int, int, int]]) -> dict[str, float]:
+    hits, predicted, true = np.sum(counts, axis=0).tolist()
+    return {
+        f"f1_{name}": 2 * hits / max(predicted + true, 1),
+        f"precision_{name}": hits / max(predicted, 1),
+        f"recall_{name}": hits / max(true, 1),
+    }
+
+
+def centre_scores(pairs: Sequence[Pair], radius: float) -> dict[str, float]:
+    counts = [
+        (len(match_most_within(found.positions, true.positions, radius)[0]), len(found), len(true))
+        for found, true in pairs
+    ]
+    return _f1("centres", counts)
+
+
+def overlap_scores(pairs: Sequence[Pair]) -> dict[str, float]:
+    """2D and 3D F1 at an IoU of 0.3."""
+    flat, deep = [], []
+    for found, true in pairs:
+        mine, theirs = found.regions or Regions.empty(), true.regions or Regions.empty()
+        flat.append((int(region_hits(mine, theirs).sum()), len(mine), len(theirs)))
+        deep.append((int(neuron_hits(mine, theirs).sum()), len(found), len(true)))
+    return _f1("2d", flat) | _f1("3d", deep)
+
+
+def _matched_ids(pairs: Sequence[Pair], radius: float) -> Array:
+    """(M, 2) given and true id of each labelled neuron that was found."""
+    matched = []
+    for found, true in pairs:
+        mine, theirs = match_closest_within(found.positions, true.positions, radius)
+        matched.append(np.column_stack([found.ids[mine], true.ids[theirs]]))
+    ids = np.vstack(matched)
+    return ids[ids[:, 1] != UNKNOWN]
+
+
+def _correct_after_renaming(ids: Array) -> int:
+    """Right answers under the best one-to-one renaming, made once for the whole recording."""
+    ids = ids[ids[:, 0] != UNKNOWN]
+    if not len(ids):
+        return 0
+    given, true = (np.unique(column, return_inverse=True)[1] for column in ids.T)
+    votes = np.zeros((given.max() + 1, true.max() + 1))
+    np.add.at(votes, (given, true), 1)
+    return int(votes[match_by_gain(votes)].sum())
+
+
+def identity_scores(pairs: Sequence[Pair], radius: float, rename: bool) -> dict[str, float]:
+    """`top1` is out of the labelled neurons that were found; `end_to_end` is out of them all."""
+    ids = _matched_ids(pairs, radius)
+    correct = _correct_after_renaming(ids) if rename else int((ids[:, 0] == ids[:, 1]).sum())
+    labelled = sum(int((true.ids != UNKNOWN).sum()) for _, true in pairs)
+    return {"top1": correct / max(len(ids), 1), "end_to_end": correct / max(labelled, 1)}

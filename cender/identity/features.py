@@ -1,0 +1,112 @@
+"""What the recognizer knows of a neuron: where its neighbours are (Fig 6A, B)."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cender.core.types import Array, Points
+from cender.geometry.midline import HALF_TURN, straighten
+from cender.head.axes import axes_of_neurons, in_axes
+from cender.identity.settings import RecognizerDesign
+
+GRID_SHAPE = (5, 3, 3)
+# In the midline frame lengths are absolute, so that one stray point does not rescale the rest.
+MIDLINE_RADIUS, MIDLINE_DEPTH = 60.0, 30.0
+
+
+def feature_count(design: RecognizerDesign) -> int:
+    position = 3 * (design.frame == "midline")
+    return 3 * design.k + 4 * design.q + int(np.prod(GRID_SHAPE)) * len(design.grids) + position
+
+
+def nearest_offsets(neurons: Array, k: int) -> tuple[Array, Array]:
+    """(N, k, 3) steps to the k nearest other neurons, nearest first, and which of them exist."""
+    distances, rows = KDTree(neurons).query(neurons, list(range(2, k + 2)))
+    exists = np.isfinite(distances)
+    return (neurons[np.where(exists, rows, 0)] - neurons[:, None]) * exists[..., None], exists
+
+
+def knn_feature(neurons: Array, k: int, radius: float, depth: float) -> Array:
+    """(N, 3k) cylindrical coordinates of the nearest neurons: radii, then angles, then heights."""
+    offsets, exists = nearest_offsets(neurons, k)
+    x, y, z = offsets.transpose(2, 0, 1)
+    parts = 2 * np.hypot(x, y) / radius - 1, np.arctan2(y, x) / np.pi, z / depth
+    return np.hstack([part * exists for part in parts])
+
+
+def density_feature(
+    neurons: Array, counted: Array, owners: Array, q: int, radius: float, depth: float
+) -> Array:
+    """(N, 4q) shares of other neurons' points in q nested cylinders × 4 territories (Eq 3-6).
+
+    Axis 0 runs from dorsal to ventral. `owners` gives the neuron of each `counted` point.
+    """
+    x, y, z = (counted[:, axis] - neurons[:, axis, None] for axis in range(3))
+    reach = np.maximum(np.sqrt(x**2 + y**2) / radius, np.abs(z) / depth)
+    shell = np.minimum((q * reach).astype(int), q - 1)
+    rows = np.arange(len(neurons))[:, None]
+    cells = rows * 4 * q + (2 * (z > 0) + (x > 0)) * q + shell
+    counts = np.bincount(cells[owners != rows], minlength=len(neurons) * 4 * q).reshape(-1, 4 * q)
+    return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+
+
+def grid_feature(neurons: Array, spacing: float) -> Array:
+    """(N, 45) smoothed density of the other neurons on a grid around each.
+
+    Unlike sorted neighbours, it changes little when a neuron is missed.
+    """
+    scaled = (neurons / spacing).astype(np.float32)
+    weights = []
+    for axis, size in enumerate(GRID_SHAPE):
+        nodes = np.arange(size, dtype=np.float32)[:, None] - size // 2
+        gap = scaled[:, axis] - scaled[:, axis, None, None] - nodes
+        # The floor keeps products clear of denormal numbers, which are slow.
+        weights.append(np.exp(np.maximum(-1.5 * gap * gap, -25)))
+    along, across, deep = weights
+    own = np.arange(len(neurons))
+    along[own, :, own] = 0
+    section = (across[:, :, None] * deep[:, None]).reshape(len(neurons), -1, len(neurons))
+    return np.sqrt(along @ section.transpose(0, 2, 1)).reshape(len(neurons), -1)
+
+
+def _features(neurons: Array, counted: Array, owners: Array, design: RecognizerDesign) -> Array:
+    if design.frame == "midline":
+        radius, depth = MIDLINE_RADIUS, MIDLINE_DEPTH
+    else:
+        width, length, height = np.ptp(counted, axis=0)
+        radius, depth = np.hypot(width, length) or 1, height or 1
+    parts = [
+        knn_feature(neurons, design.k, radius, depth),
+        density_feature(neurons, counted, owners, design.q, radius, depth),
+        *(grid_feature(neurons[:, [1, 0, 2]], spacing) for spacing in design.grids),
+    ]
+    if design.frame == "midline":
+        parts.append(neurons / MIDLINE_DEPTH)
+    return np.hstack(parts, dtype=np.float32)
+
+
+def framed(points: Points, design: RecognizerDesign) -> list[Array]:
+    """The neurons, then any region centres that count, as (across, along, z) in the worm's frame.
+
+    The midline frame gives two arrays, since it cannot tell the nose from the tail.
+    """
+    located = points.positions
+    if design.density_from == "regions" and points.regions:
+        located = np.vstack([located, points.regions.centres])
+    if design.frame == "midline":
+        straight = straighten(located)[:, [1, 0, 2]]
+        return [straight, straight * HALF_TURN]
+    axes = points.axes if design.frame == "image_axes" else None
+    return [in_axes(located, axes or axes_of_neurons(points.positions))]
+
+
+def features_in_frame(points: Points, located: Array, design: RecognizerDesign) -> Array:
+    """(N, features), for one of the arrays from `framed`."""
+    neurons, region_centres = located[: len(points)], located[len(points) :]
+    if points.regions and len(region_centres):
+        return _features(neurons, region_centres, points.regions.neuron, design)
+    return _features(neurons, neurons, np.arange(len(neurons)), design)
+
+
+def volume_features(points: Points, design: RecognizerDesign) -> Array:
+    """(headings, N, features) of a volume with at least one neuron."""
+    return np.stack([features_in_frame(points, view, design) for view in framed(points, design)])

@@ -1,0 +1,80 @@
+"""The recognition network as a Lightning module."""
+
+import numpy as np
+import torch
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torch.nn import functional
+from torchmetrics import MeanMetric
+
+from cender.core.types import UNKNOWN, Array, Points
+from cender.identity.assignment import Identities, References, assign
+from cender.identity.features import volume_features
+from cender.identity.network import build_network, margin_loss
+from cender.identity.settings import TrackerSettings
+from cender.training.module import KeepsBest
+
+
+class Recognizer(KeepsBest):
+    """Class i is the identity `ids[i]`. One more, the extra class, stands for all other neurons."""
+
+    def __init__(self, settings: TrackerSettings, ids: Array) -> None:
+        super().__init__()
+        self.settings, self.ids = settings, ids
+        self.network = build_network(settings)
+        self.classes = nn.Parameter(nn.init.xavier_uniform_(torch.empty(len(ids) + 1, settings.d)))
+        self.top1 = MeanMetric()
+        self.template: References | None = None
+
+    def forward(self, features: Tensor) -> Tensor:
+        return functional.normalize(self.network(features.float()).float())
+
+    def references(self) -> References:
+        vectors = functional.normalize(self.classes.detach())
+        return self.template or References(self.ids, vectors.cpu().numpy())
+
+    @torch.no_grad()
+    def embed(self, volumes: list[Array]) -> list[Array]:
+        """(headings, N, d) embeddings for each volume's (headings, N, features), in one pass."""
+        flat = [features.reshape(-1, features.shape[2]) for features in volumes]
+        embedded = self(torch.from_numpy(np.vstack(flat)).to(self.device)).cpu().numpy()
+        parts = np.split(embedded, np.cumsum([len(rows) for rows in flat])[:-1])
+        return [part.reshape(*v.shape[:2], -1) for part, v in zip(parts, volumes, strict=True)]
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        features, classes = batch
+        cosines = self(features) @ functional.normalize(self.classes).T
+        margins = self.settings.training
+        loss = margin_loss(cosines, classes, self.settings.s, margins.m1, margins.m2, margins.m3)
+        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=len(classes))
+        return loss
+
+    def validation_step(self, batch: tuple[Array, Array]) -> None:
+        features, ids = batch
+        hidden = np.full(len(ids), UNKNOWN)
+        answer = assign(self.embed([features])[0], hidden, self.references(), self.settings)
+        self.top1.update(torch.as_tensor((answer.ids == ids)[ids != UNKNOWN], device=self.device))
+
+    def on_validation_epoch_end(self) -> None:
+        top1 = float(self.top1.compute())
+        self.top1.reset()
+        self.offer(top1, {"top1": top1})
+
+    def predict_step(self, batch: list[Points]) -> list[Identities]:
+        features = [volume_features(points, self.settings) for points in batch]
+        references = self.references()
+        return [
+            assign(embeddings, points.ids, references, self.settings)
+            for points, embeddings in zip(batch, self.embed(features), strict=True)
+        ]
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        training = self.settings.training
+        optimizer = torch.optim.Adam(self.parameters(), training.learning_rate, fused=True)
+        if not training.anneal:
+            return optimizer
+        steps = int(self.trainer.estimated_stepping_batches)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(10 * (step + 1) / steps, 1 - step / steps)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

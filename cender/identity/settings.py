@@ -1,0 +1,40 @@
+"""Settings of stage 4; conf/tracker/cender.yaml explains each."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from cender.core.settings import Settings, Share
+
+
+class RecognizerDesign(Settings):
+    """What the weights depend on: fixed by training and stored with the model."""
+
+    network: Literal["compact", "paper"]
+    frame: Literal["midline", "image_axes", "neuron_axes"]
+    density_from: Literal["regions", "centres"]
+    k: PositiveInt
+    q: PositiveInt
+    grids: tuple[PositiveFloat, ...]
+    d: Annotated[int, Field(ge=2)]
+    s: PositiveFloat
+
+
+class RecognizerTraining(Settings):
+    m1: Annotated[float, Field(ge=1)]
+    m2: NonNegativeFloat
+    m3: NonNegativeFloat
+    epochs: PositiveInt
+    batch_size: Annotated[int, Field(ge=2)]
+    learning_rate: PositiveFloat
+    anneal: bool
+    copies: NonNegativeInt
+    min_presence: Share
+
+
+class TrackerSettings(RecognizerDesign):
+    name: Literal["cender"]
+    match: Literal["auto", "classes", "template"]
+    template: NonNegativeInt | None
+    assignment: Literal["probability", "cosine"]
+    training: RecognizerTraining

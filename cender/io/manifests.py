@@ -1,0 +1,36 @@
+"""The YAML file that says what a model or results folder is."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from cender.core.errors import CenderError, one_line
+from cender.core.version import __version__
+from cender.io.text import read_text
+
+MODEL, RESULTS = "model.yaml", "results.yaml"
+FORMAT_VERSIONS = {MODEL: 1, RESULTS: 1}
+
+
+def write_manifest(path: Path, content: dict[str, Any]) -> None:
+    stamp = {"format_version": FORMAT_VERSIONS[path.name], "cender_version": __version__}
+    text = yaml.safe_dump(
+        stamp | content, sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
+    path.write_text(text, encoding="utf-8")
+
+
+def read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        content = yaml.safe_load(read_text(path))
+    except yaml.YAMLError as error:
+        raise CenderError(f"{path} is damaged ({one_line(error)}); restore it.") from None
+    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+        raise CenderError(f"{path} has no format_version; restore the file that cender wrote.")
+    if content["format_version"] > FORMAT_VERSIONS[path.name]:
+        raise CenderError(
+            f"{path} has format {content['format_version']}, which is newer than cender "
+            f"{__version__} reads; upgrade cender."
+        )
+    return content

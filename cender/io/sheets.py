@@ -1,0 +1,118 @@
+"""CSV files as people save them: any common delimiter, decimal mark, letter case or title row."""
+
+import csv
+import io
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NoReturn, Self
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+from cender.io.text import read_text
+
+DELIMITERS = ",;\t|"
+MOST_TITLE_LINES = 30
+MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
+_UNIT = re.compile(r"[\s_]*[(\[]?(um|µm|μm|microns?)[)\]]?$")
+
+
+def _column_name(heading: object, known: Collection[str]) -> str:
+    """Our name for a column that we know, such as `x` for `X (µm)`; others keep theirs."""
+    plain = _UNIT.sub("", str(heading).strip().lstrip("#\ufeff ").strip('"').lower())
+    return plain if plain in known else str(heading).strip()
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table's cells, indexed by their line in the file, and its name for messages."""
+
+    name: str
+    cells: pd.DataFrame
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, known: Collection[str], name: str) -> Self:
+        cells = frame.rename(columns=lambda heading: _column_name(heading, known))
+        repeated = [column for column in cells.columns[cells.columns.duplicated()] if column]
+        if repeated:
+            raise CenderError(f"{name} has two columns named {repeated[0]}; rename or remove one.")
+        return cls(name, cells.loc[:, cells.columns != ""])
+
+    @classmethod
+    def read(cls, path: Path, known: Collection[str]) -> Self:
+        """The header is the first line that names at least three of the `known` columns."""
+        text = read_text(path)
+        for skipped, line in enumerate(islice(io.StringIO(text, newline=""), MOST_TITLE_LINES)):
+            for delimiter in DELIMITERS:
+                if sum(_column_name(cell, known) in known for cell in line.split(delimiter)) >= 3:
+                    return cls.from_frame(_cells(text, skipped, delimiter, path), known, str(path))
+        raise CenderError(f"{path} has no header row; its first line should be like t,id,x,y,z.")
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.cells
+
+    def require(self, *columns: str) -> None:
+        if missing := [column for column in columns if column not in self]:
+            raise CenderError(
+                f"{self.name} has no column {', '.join(missing)}; it needs {','.join(columns)}, "
+                "with lengths in µm."
+            )
+
+    def refuse(self, bad: Array, column: str, problem: str) -> None:
+        """Stop at the first row that is `bad`."""
+        if bad.any():
+            self._fail(int(bad.argmax()), column, problem)
+
+    def _fail(self, row: int, column: str, problem: str) -> NoReturn:
+        line, value = self.cells.index[row], str(self.cells[column].iloc[row])
+        raise CenderError(f"{self.name}, line {line}: {column} is {value!r}, {problem}.")
+
+    def numbers(self, column: str, if_empty: float | None = None) -> Array:
+        cells = self.cells[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            values, empty = cells.to_numpy(float, na_value=np.nan), cells.isna().to_numpy()
+        else:
+            text = cells.fillna("").astype(str).str.strip().str.replace("−", "-")
+            empty = text.str.lower().isin(MISSING).to_numpy()
+            if not text.str.contains(".", regex=False).any():
+                text = text.str.replace(",", ".")
+            values = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)
+        if if_empty is not None:
+            values = np.where(empty, if_empty, values)
+        self.refuse(~np.isfinite(values), column, "but should be a plain number")
+        return values
+
+    def whole_numbers(self, column: str, lowest: int, if_empty: int | None = None) -> Array:
+        values = self.numbers(column, if_empty)
+        if not pd.api.types.is_numeric_dtype(self.cells[column]):
+            text = self.cells[column].fillna("").astype(str).str.strip()
+            if text.str.fullmatch(r"\d+").any():
+                grouped = text.str.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}").to_numpy(bool)
+                self.refuse(grouped, column, "which is ambiguous; leave out thousands separators")
+        bad = (values != np.rint(values)) | (values < lowest) | (values >= 2**53)
+        self.refuse(bad, column, f"but should be a whole number from {lowest}")
+        return values.astype(np.int64)
+
+
+def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
+    lines = islice(io.StringIO(text, newline=""), skipped, None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows, numbers = [], []
+    try:
+        header = next(reader)
+        for row in reader:
+            if not "".join(row).strip() or row == header:
+                continue
+            if "".join(row[len(header) :]).strip():
+                raise csv.Error(f"{len(row)} values under {len(header)} headings")
+            rows.append(row[: len(header)] + [""] * (len(header) - len(row)))
+            numbers.append(skipped + reader.line_num)
+    except csv.Error as error:
+        line = skipped + reader.line_num
+        raise CenderError(f"{path}, line {line}: {error}; correct that line.") from None
+    return pd.DataFrame(rows, numbers, header, dtype=object)

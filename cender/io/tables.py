@@ -1,0 +1,155 @@
+"""The points, regions and axes tables (docs/files.md), to and from each volume's Points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cender.core.types import UNKNOWN, Array, HeadAxes, Points, Regions
+from cender.io.sheets import Sheet
+
+XYZ = ["x", "y", "z"]
+BOX = ["x0", "y0", "x1", "y1"]
+AXES = [f"{part}_{axis}" for part in ("origin", "anterior", "ventral") for axis in "xy"]
+COLUMNS = frozenset(["t", "animal", "id", "neuron", "confidence", "score", *XYZ, *BOX, *AXES])
+DECIMALS = 3
+FARTHEST = 1e6  # µm
+
+VolumeKey = Any
+"""A volume's `t`, or its `animal` in a table without `t`."""
+
+
+def open_table(source: Path | pd.DataFrame) -> Sheet:
+    if isinstance(source, pd.DataFrame):
+        numbered = source.set_axis(range(1, len(source) + 1))
+        return Sheet.from_frame(numbered, COLUMNS, "the table")
+    return Sheet.read(source, COLUMNS)
+
+
+def volume_column(frame: pd.DataFrame) -> str:
+    return "animal" if "animal" in frame and "t" not in frame else "t"
+
+
+def _typed(sheet: Sheet, lengths: list[str]) -> pd.DataFrame:
+    """The sheet with our columns checked and made numbers. Other columns stay as they are."""
+    key = volume_column(sheet.cells)
+    sheet.require(key, *lengths)
+    frame = sheet.cells.reset_index(drop=True)
+    frame[key] = sheet.whole_numbers("t", 0) if key == "t" else frame[key].astype(str).str.strip()
+    frame["id"] = sheet.whole_numbers("id", UNKNOWN, if_empty=UNKNOWN) if "id" in sheet else UNKNOWN
+    if "neuron" in sheet and pd.to_numeric(frame["neuron"], errors="coerce").notna().all():
+        frame["neuron"] = sheet.whole_numbers("neuron", 0)
+    for column in lengths:
+        frame[column] = sheet.numbers(column)
+        sheet.refuse(frame[column].abs().to_numpy() > FARTHEST, column, "which cannot be µm")
+    return frame
+
+
+def points_table(sheet: Sheet) -> pd.DataFrame:
+    frame = _typed(sheet, XYZ)
+    twice = frame.duplicated([volume_column(frame), "id"]) & (frame["id"] != UNKNOWN)
+    sheet.refuse(twice.to_numpy(), "id", "which its volume already has; give each neuron its own")
+    return frame
+
+
+def regions_table(sheet: Sheet) -> pd.DataFrame:
+    frame = _typed(sheet, [*BOX, "z"])
+    frame["score"] = sheet.numbers("score", if_empty=1) if "score" in sheet else 1.0
+    for low, high in (("x0", "x1"), ("y0", "y1")):
+        sheet.refuse((frame[high] <= frame[low]).to_numpy(), high, f"but must be above {low}")
+    twice = frame.duplicated([volume_column(frame), "id", "z"]) & (frame["id"] != UNKNOWN)
+    sheet.refuse(twice.to_numpy(), "id", "which already has a box in that slice; remove one")
+    return frame
+
+
+def axes_table(sheet: Sheet) -> pd.DataFrame:
+    return _typed(sheet, AXES)[["t", *AXES]]
+
+
+def has_neuron_numbers(frame: pd.DataFrame) -> bool:
+    """Whether `neuron` numbers the neurons; in a user's table it may be a column of names."""
+    return "neuron" in frame and pd.api.types.is_integer_dtype(frame["neuron"])
+
+
+def rows_by_volume(frame: pd.DataFrame) -> dict[VolumeKey, Array]:
+    groups = frame.groupby(volume_column(frame)).indices
+    return {np.asarray(key).item(): rows for key, rows in sorted(groups.items())}
+
+
+@dataclass(frozen=True)
+class NeuronTables:
+    """A recording's neurons as they are stored. `t` and `neuron` link a region to its neuron."""
+
+    neurons: pd.DataFrame
+    regions: pd.DataFrame | None = None
+    axes: pd.DataFrame | None = None
+
+    def volumes(self) -> dict[VolumeKey, Points]:
+        """Each volume that has neurons, with them in the table's order."""
+        positions, ids = self.neurons[XYZ].to_numpy(float), self.neurons["id"].to_numpy(np.int64)
+        regions, axes = self._regions_by_volume(), self._axes_by_volume()
+        return {
+            key: Points(positions[rows], ids[rows], regions.get(key), axes.get(key))
+            for key, rows in rows_by_volume(self.neurons).items()
+        }
+
+    def _owners(self, regions: pd.DataFrame) -> Array:
+        """The row in `neurons` of each region's neuron, or -1 if that has been deleted."""
+        link = [volume_column(self.neurons), "neuron"]
+        numbered = pd.MultiIndex.from_frame(self.neurons[link])
+        return numbered.get_indexer(pd.MultiIndex.from_frame(regions[link]))
+
+    def _regions_by_volume(self) -> dict[VolumeKey, Regions]:
+        if self.regions is None:
+            return {}
+        owners = self._owners(self.regions)
+        frame, owners = self.regions[owners >= 0], owners[owners >= 0]
+        within_volume = self.neurons.groupby(volume_column(self.neurons)).cumcount().to_numpy()
+        boxes, z, score = (frame[columns].to_numpy(float) for columns in (BOX, "z", "score"))
+        every = Regions(boxes, z, score, within_volume[owners])
+        return {key: every[rows] for key, rows in rows_by_volume(frame).items()}
+
+    def _axes_by_volume(self) -> dict[VolumeKey, HeadAxes]:
+        if self.axes is None:
+            return {}
+        vectors = self.axes[AXES].to_numpy(float).reshape(-1, 3, 2)
+        return {t: HeadAxes(*axes) for t, axes in zip(self.axes["t"], vectors, strict=True)}
+
+    def with_identities(self, ids: Array, confidence: Array) -> "NeuronTables":
+        neurons = self.neurons.assign(id=ids, confidence=confidence.round(DECIMALS))
+        if self.regions is None:
+            return NeuronTables(neurons, None, self.axes)
+        owners = self._owners(self.regions)
+        regions = self.regions[owners >= 0].assign(id=ids[owners[owners >= 0]])
+        return NeuronTables(neurons, regions, self.axes)
+
+
+def _frame(blocks: list[Array], columns: list[str]) -> pd.DataFrame:
+    values = np.vstack([np.empty((0, len(columns))), *blocks]).round(DECIMALS) + 0.0
+    whole = {column: np.int64 for column in ("t", "id", "neuron") if column in columns}
+    return pd.DataFrame(values, columns=columns).astype(whole)
+
+
+def tables_of(volumes: Mapping[int, Points]) -> NeuronTables:
+    neurons, regions, axes = [], [], []
+    for t, points in volumes.items():
+        count, own = len(points), points.regions or Regions.empty()
+        neurons.append(np.column_stack([[t] * count, points.ids, points.positions, range(count)]))
+        ids = points.ids[own.neuron]
+        regions.append(
+            np.column_stack([[t] * len(own), ids, own.boxes, own.z, own.score, own.neuron])
+        )
+        if points.axes:
+            axes.append(np.r_[t, points.axes.origin, points.axes.anterior, points.axes.ventral])
+    return NeuronTables(
+        _frame(neurons, ["t", "id", *XYZ, "neuron"]),
+        _frame(regions, ["t", "id", *BOX, "z", "score", "neuron"]),
+        _frame(axes, ["t", *AXES]),
+    )
+
+
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    frame.to_csv(path, index=False, lineterminator="\n")

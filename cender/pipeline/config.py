@@ -1,0 +1,130 @@
+"""All settings: composed by Hydra from conf/, overridden by the user, then checked."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
+
+from cender.core.errors import CenderError
+from cender.core.resources import CONF
+from cender.core.settings import Settings
+from cender.detection.settings import DetectorSettings, MergeSettings
+from cender.head.settings import HeadSettings
+from cender.identity.settings import TrackerSettings
+from cender.simulation.settings import SimulationSettings
+from cender.traces.settings import TraceSettings
+
+GROUPS = ("preset", "detector", "tracker")
+
+
+class Channels(Settings):
+    reference: NonNegativeInt
+    activity: NonNegativeInt | None
+
+
+class TrainingSettings(Settings):
+    volumes: PositiveInt | None
+    validation: Annotated[float, Field(ge=0, lt=1)]
+    detector: bool
+    recognizer: bool
+
+
+class WandbSettings(Settings):
+    mode: Literal["disabled", "offline", "online"]
+    project: str
+
+
+class EvaluationSettings(Settings):
+    radius: PositiveFloat
+    rename: Literal["auto"] | bool
+
+
+class Config(Settings):
+    preset: str
+    voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None
+    axes: str | None
+    channels: Channels
+    device: str
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    batch_size: PositiveInt
+    overwrite: bool
+    progress: bool
+    volumes: PositiveInt
+    head: HeadSettings
+    detector: DetectorSettings
+    merge: MergeSettings
+    tracker: TrackerSettings
+    traces: TraceSettings
+    training: TrainingSettings
+    wandb: WandbSettings
+    evaluation: EvaluationSettings
+    simulation: SimulationSettings
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested settings as dotted keys."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _composed(choices: Mapping[str, Any]) -> Any:
+    for group, choice in choices.items():
+        options = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+        if choice not in options:
+            raise CenderError(f"{group}={choice} is unknown; use {' or '.join(options)}.")
+    # Hydra has one global state, which a sweep or the user's own program may be using.
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().hydra = None
+    try:
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            return OmegaConf.to_container(
+                compose("config", [f"{g}={c}" for g, c in choices.items()])
+            )
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def load_config(settings: Mapping[str, Any] | None = None) -> Config:
+    """The defaults with `settings`, nested or dotted, laid over them."""
+    overrides = dict(flattened(settings or {}))
+    tree = _composed({group: overrides.pop(group) for group in GROUPS if group in overrides})
+    keys = [key for key, _ in flattened(tree)]
+    for key, value in overrides.items():
+        if key not in keys:
+            similar = [k for k in keys if k.startswith(f"{key}.") or k.endswith(f".{key}")]
+            similar = similar or difflib.get_close_matches(key, keys, 1)
+            hint = f"did you mean {similar[0]}?" if similar else "see --help."
+            raise CenderError(f"There is no setting {key}; {hint}")
+        *sections, leaf = key.split(".")
+        node = tree
+        for section in sections:
+            node = node[section]
+        node[leaf] = value
+    try:
+        config = Config(**tree)
+    except ValidationError as error:
+        raise CenderError(_first_problem(error, overrides)) from None
+    if config.tracker.training.copies and config.tracker.frame == "image_axes":
+        raise CenderError(
+            "Perturbed copies have no image: set tracker.frame=neuron_axes or midline."
+        )
+    return config
+
+
+def _first_problem(error: ValidationError, overrides: Mapping[str, Any]) -> str:
+    problem = error.errors()[0]
+    place = ".".join(map(str, problem["loc"]))
+    key = next((key for key in overrides if f"{place}.".startswith(f"{key}.")), place)
+    reason = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] in ("missing", "tuple_type", "too_long"):
+        reason = "it takes a list of the length shown by --help, written like [0.3,0.3,1.5]"
+    value = overrides.get(key, problem["input"])
+    return f"{key}={value} is not valid: {reason[0].lower()}{reason[1:]}."

@@ -1,0 +1,209 @@
+"""Whatever a user hands over, as a recording or as neuron tables."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN, Array, Recording, Regions
+from cender.detection.merging import merge_regions
+from cender.detection.settings import MergeSettings
+from cender.io import tables
+from cender.io.axes import Image, array_image, as_recording
+from cender.io.manifests import RESULTS, read_manifest
+from cender.io.tables import NeuronTables
+from cender.io.tiff import open_tiff
+from cender.pipeline.config import Config
+from cender.pipeline.outputs import file_digest
+from cender.pipeline.results import NEURON_FILES, Results
+
+PathLike = str | os.PathLike[str]
+Table: TypeAlias = Path | pd.DataFrame
+RecordingSource = PathLike | Array
+TableSource: TypeAlias = PathLike | pd.DataFrame | Results
+
+POINTS_FILES = ("neurons.csv", "labels.csv")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+MOST_NEURONS_PER_VOLUME = 3000
+
+log = logging.getLogger(__name__)
+
+
+def as_path(source: Any) -> Path:
+    if not isinstance(source, str | os.PathLike):
+        raise CenderError(f"A path was expected, not a {type(source).__name__}.")
+    return Path(source).expanduser()
+
+
+def is_table(source: Any) -> bool:
+    if isinstance(source, np.ndarray | pd.DataFrame | Results):
+        return not isinstance(source, np.ndarray)
+    return as_path(source).is_dir() or as_path(source).suffix.lower() in TABLE_SUFFIXES
+
+
+@contextmanager
+def open_image(source: RecordingSource) -> Iterator[Image]:
+    if isinstance(source, np.ndarray):
+        yield array_image(source)
+    else:
+        with open_tiff(as_path(source)) as image:
+            yield image
+
+
+@contextmanager
+def open_recording(source: RecordingSource, config: Config) -> Iterator[Recording]:
+    with open_image(source) as image:
+        recording = as_recording(image, config.axes, config.voxel_size)
+        require_channel(recording, "reference", config.channels.reference)
+        yield recording
+
+
+def require_channel(recording: Recording, role: str, channel: int) -> None:
+    if channel >= recording.channels:
+        raise CenderError(
+            f"channels.{role}={channel}, but {recording.name} has {recording.channels} "
+            "channel(s), counted from 0."
+        )
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Which data an input was, so that results from different data are told apart."""
+
+    name: str
+    digests: list[str]
+    files: list[Path]
+
+
+def provenance(source: RecordingSource | TableSource) -> Provenance:
+    if isinstance(source, Results):
+        return provenance(source.neurons)
+    if isinstance(source, pd.DataFrame):
+        return Provenance("a table", [hashlib.sha256(source.to_csv().encode()).hexdigest()], [])
+    if isinstance(source, np.ndarray):
+        digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
+        for part in source:
+            digest.update(np.ascontiguousarray(part).data)
+        return Provenance("an array", [digest.hexdigest()], [])
+    path = as_path(source)
+    inside = [path / name for name in (*NEURON_FILES, "labels.csv")]
+    files = [file for file in (path, *inside) if file.is_file()]
+    return Provenance(str(path), [file_digest(file) for file in files], files)
+
+
+def results_manifest(source: TableSource) -> dict[str, Any]:
+    """What cender recorded about a results folder or a table that it wrote there; else empty."""
+    if isinstance(source, pd.DataFrame | Results):
+        return {}
+    path = as_path(source)
+    folder = path if path.is_dir() else path.parent
+    if not (folder / RESULTS).is_file():
+        return {}
+    manifest = read_manifest(folder / RESULTS)
+    return manifest if path == folder or path.name in manifest.get("files", {}) else {}
+
+
+def load_neurons(source: TableSource, merge: MergeSettings) -> NeuronTables:
+    """A points table, a regions table, or a folder that has both."""
+    if isinstance(source, Results):
+        if source.neurons is None:
+            raise CenderError("These results have no neurons; give those of detect, track or run.")
+        loaded = _linked(source.neurons, source.regions, source.axes)
+    elif not isinstance(source, pd.DataFrame) and as_path(source).is_dir():
+        loaded = _from_folder(as_path(source))
+    else:
+        sheet = tables.open_table(source if isinstance(source, pd.DataFrame) else as_path(source))
+        if "x0" in sheet and "x" not in sheet:
+            loaded = _from_regions(tables.regions_table(sheet), merge)
+        else:
+            loaded = NeuronTables(tables.points_table(sheet))
+    sizes = loaded.neurons[tables.volume_column(loaded.neurons)].value_counts()
+    if len(sizes) and sizes.iloc[0] > MOST_NEURONS_PER_VOLUME:
+        raise CenderError(
+            f"Volume {sizes.index[0]} has {sizes.iloc[0]} neurons, and the most is "
+            f"{MOST_NEURONS_PER_VOLUME}; check that the t column numbers the volumes."
+        )
+    return loaded
+
+
+def _from_folder(folder: Path) -> NeuronTables:
+    results_manifest(folder)  # refuses a newer format
+    file = next((folder / name for name in POINTS_FILES if (folder / name).is_file()), None)
+    if file is None:
+        raise CenderError(f"{folder} has no neurons.csv; give a results folder or a CSV table.")
+    regions, axes = (folder / name for name in NEURON_FILES[1:])
+    return _linked(file, regions if regions.is_file() else None, axes if axes.is_file() else None)
+
+
+def _linked(points: Table, boxes: Table | None, head_axes: Table | None) -> NeuronTables:
+    sheet = tables.open_table(points)
+    neurons = tables.points_table(sheet)
+    regions = None if boxes is None else tables.regions_table(tables.open_table(boxes))
+    axes = None if head_axes is None else tables.axes_table(tables.open_table(head_axes))
+    if regions is not None:
+        if tables.has_neuron_numbers(neurons) and tables.has_neuron_numbers(regions):
+            twice = neurons.duplicated([tables.volume_column(neurons), "neuron"]).to_numpy()
+            sheet.refuse(twice, "neuron", "which its volume already has; give it an unused number")
+        else:
+            log.warning("No `neuron` column links every region to a neuron; regions are not used.")
+            regions = None
+    return NeuronTables(neurons, regions, axes)
+
+
+def _from_regions(regions: pd.DataFrame, merge: MergeSettings) -> NeuronTables:
+    """Boxes with one id are one neuron. The rest are grouped by `neuron`, or else by overlap."""
+    key, ids = tables.volume_column(regions), regions["id"].to_numpy()
+    if tables.has_neuron_numbers(regions):
+        groups = regions["neuron"].to_numpy()
+    else:
+        groups = _groups_by_overlap(regions, merge)
+    regions = regions.assign(neuron=np.where(ids == UNKNOWN, -1 - groups, ids))
+    regions["neuron"] = regions.groupby(key)["neuron"].transform(lambda n: pd.factorize(n)[0])
+    centred = regions.assign(x=(regions.x0 + regions.x1) / 2, y=(regions.y0 + regions.y1) / 2)
+    neurons = centred.groupby([key, "neuron"], as_index=False, sort=False).agg(
+        {"id": "first", "x": "mean", "y": "mean", "z": "mean"}
+    )
+    return NeuronTables(neurons[[key, "id", *tables.XYZ, "neuron"]].round(tables.DECIMALS), regions)
+
+
+def _groups_by_overlap(regions: pd.DataFrame, merge: MergeSettings) -> Array:
+    gaps = np.diff(np.unique(regions["z"].round(2)))
+    z_step = gaps.min() if len(gaps) else 1.0
+    linking = merge.model_copy(update={"min_depth": None})
+    boxes, z = regions[tables.BOX].to_numpy(), regions["z"].to_numpy()
+    groups = np.zeros(len(regions), int)
+    for rows in tables.rows_by_volume(regions).values():
+        rows = rows[regions["id"].to_numpy()[rows] == UNKNOWN]
+        # The score column carries each box's row through the merging.
+        merged = merge_regions(Regions(boxes[rows], z[rows], rows, rows), z_step, linking).regions
+        if merged:
+            groups[merged.score] = merged.neuron
+    return groups
+
+
+def require_inside(neurons: NeuronTables, recording: Recording) -> None:
+    """Refuse a table that cannot belong to the recording, such as one in voxels."""
+    frame = neurons.neurons
+    if "t" not in frame:
+        raise CenderError(f"The table needs a t column to say which volume of {recording.name}.")
+    if len(frame) and frame["t"].max() >= len(recording):
+        raise CenderError(
+            f"The table has t={frame['t'].max()}, but {recording.name} has {len(recording)} "
+            "volume(s), counted from 0."
+        )
+    positions = frame[tables.XYZ].to_numpy(float)
+    outside = ((positions < -5) | (positions > recording.extent + 5)).any(axis=1)
+    if outside.sum() > 0.1 * len(frame):
+        span = " × ".join(f"{length:.0f}" for length in recording.extent)
+        raise CenderError(
+            f"{outside.sum()} of the table's {len(frame)} neurons lie outside the {span} µm of "
+            f"{recording.name}; x, y and z must be µm, not voxels, and voxel_size= must be right."
+        )

@@ -1,0 +1,33 @@
+"""How bright each neuron is in one channel of one volume."""
+
+import numpy as np
+
+from cender.core.types import Array, VoxelSize
+from cender.traces.settings import TraceSettings
+
+
+def in_activity_channel(positions: Array, settings: TraceSettings) -> Array:
+    """The linear map from the reference channel (Fig 7C)."""
+    if settings.transform is None:
+        return positions
+    transform = np.array(settings.transform)
+    return positions @ transform[:, :3].T + transform[:, 3]
+
+
+def background(volume: Array) -> float:
+    """The camera's offset, taken as the median: most of any volume is outside the nuclei."""
+    return float(np.median(volume[:, ::3, ::3]))
+
+
+def sphere_means(volume: Array, voxel: VoxelSize, positions: Array, radius: float) -> Array:
+    """The mean within `radius` of each (x, y, z), or its nearest voxel; NaN outside the volume."""
+    size, last = np.array(voxel), np.array(volume.shape[::-1]) - 1
+    reach = np.ceil(radius / size).astype(int)
+    steps = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+    nearest = np.rint(positions / size).astype(int)
+    voxels = nearest[:, None] + steps
+    within = (((voxels * size - positions[:, None]) ** 2).sum(axis=2) <= radius**2) | ~steps.any(1)
+    within &= ((voxels >= 0) & (voxels <= last)).all(axis=2)
+    x, y, z = voxels.clip(0, last).transpose(2, 0, 1)
+    counts = within.sum(axis=1)
+    return (volume[z, y, x] * within).sum(axis=1, dtype=float) / np.where(counts, counts, np.nan)

@@ -1,0 +1,40 @@
+"""A Lightning module that remembers its best epoch."""
+
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+
+
+class KeepsBest(LightningModule):
+    """The best weights travel inside each checkpoint, so a resumed run still has them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._best: dict[str, Any] = {}
+
+    @property
+    def best_scores(self) -> dict[str, float]:
+        return self._best.get("scores", {})
+
+    def offer(self, merit: float, scores: dict[str, float]) -> None:
+        """Log an epoch's validation scores; keep its weights unless an earlier one beat them."""
+        self.log_dict({f"validation/{name}": score for name, score in scores.items()})
+        if merit >= self._best.get("merit", -torch.inf):
+            weights = {name: t.detach().cpu().clone() for name, t in self.state_dict().items()}
+            self._best = {"merit": merit, "scores": scores, "weights": weights}
+
+    def restore_best(self) -> None:
+        """Without validation data, the last epoch stands."""
+        if self._best:
+            self.load_state_dict(self._best["weights"])
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        # Outside training, batches are whole volumes as arrays, and each step moves what it needs.
+        return [part.to(device) for part in batch] if self.training else batch
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["best"] = self._best
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._best = checkpoint["best"]

@@ -1,0 +1,103 @@
+"""What each verb takes. It imports nothing heavy, so that --help is quick."""
+
+from dataclasses import dataclass
+
+COMMON_SETTINGS = (
+    "preset",
+    "voxel_size",
+    "axes",
+    "channels",
+    "device",
+    "seed",
+    "overwrite",
+    "progress",
+)
+DETECTION = ("batch_size", "head", "detector", "merge")
+
+RECORDING = "a TIFF recording"
+MODEL = "a folder from `cender train`; without it, the shipped weights"
+OUT = "the folder to write"
+DEMO_FOLDER = "cender-demo"
+
+
+@dataclass(frozen=True)
+class Verb:
+    summary: str
+    example: str
+    required: dict[str, str]  # paths, with what each is
+    optional: dict[str, str]
+    settings: tuple[str, ...] = ()  # beside COMMON_SETTINGS
+
+    @property
+    def paths(self) -> dict[str, str]:
+        return self.required | self.optional
+
+
+VERBS = {
+    "demo": Verb(
+        "Simulate a crawling worm, run the whole pipeline on it, and score the result.",
+        "out=demo",
+        {},
+        {"out": f"{OUT}; {DEMO_FOLDER} by default"},
+        ("volumes", "simulation", *DETECTION, "tracker", "traces", "evaluation"),
+    ),
+    "info": Verb(
+        "Print a recording's axes, shape, voxel size and channels, and where each came from.",
+        "input=worm.tif",
+        {"input": RECORDING},
+        {},
+    ),
+    "simulate": Verb(
+        "Write a simulated recording with its labels and true activity.",
+        "volumes=100 seed=1 out=simulated",
+        {"out": OUT},
+        {},
+        ("volumes", "simulation"),
+    ),
+    "train": Verb(
+        "Train a detector and a recognizer on labelled volumes. Run it again to resume.",
+        "input=worm.tif labels=labels.csv out=model",
+        {"input": f"{RECORDING}, or a points table with ids (trains the recognizer)", "out": OUT},
+        {"labels": "the recording's points table or regions table, or a folder with both"},
+        ("training", "head", "detector", "merge", "tracker", "wandb"),
+    ),
+    "detect": Verb(
+        "Find the neurons in each volume.",
+        "input=worm.tif out=detected",
+        {"input": RECORDING, "out": OUT},
+        {"model": MODEL},
+        DETECTION,
+    ),
+    "track": Verb(
+        "Give each neuron its identity. Ids in the input stay as they are.",
+        "input=detected model=model out=tracked",
+        {"input": "a points table or a results folder", "out": OUT},
+        {"model": MODEL},
+        ("tracker",),
+    ),
+    "extract": Verb(
+        "Measure the activity of identified neurons.",
+        "input=worm.tif neurons=tracked out=traces",
+        {"input": RECORDING, "neurons": "a points table with ids or a results folder", "out": OUT},
+        {},
+        ("traces",),
+    ),
+    "run": Verb(
+        "Detect, track and extract, and write a report.",
+        "input=worm.tif model=model out=results",
+        {"input": f"{RECORDING}, or several as [a.tif,b.tif]", "out": OUT},
+        {"model": MODEL},
+        (*DETECTION, "tracker", "traces"),
+    ),
+    "evaluate": Verb(
+        "Score results against labels, in the labelled volumes.",
+        "input=results labels=labels.csv model=model",
+        {"input": "a results folder or a table", "labels": "a table, or a folder of tables"},
+        {
+            "model": "leaves out the volumes that it was trained on, and adds the paper's top-1",
+            "out": "a folder for scores.json",
+        },
+        ("evaluation", "tracker"),
+    ),
+}
+PATH_KEYS = {key for verb in VERBS.values() for key in verb.paths}

@@ -1,0 +1,32 @@
+"""cender demo"""
+
+from typing import Any
+
+from cender.pipeline.config import flattened
+from cender.pipeline.inputs import PathLike, as_path, load_neurons, open_recording
+from cender.verbs.catalogue import DEMO_FOLDER, VERBS
+from cender.verbs.evaluate import SCORES, score, write_scores
+from cender.verbs.job import start
+from cender.verbs.run import RUN_FILES, analyse, write_run
+from cender.verbs.simulate import RECORDING, simulate
+from cender.verbs.trained import Weights
+
+SIMULATOR_SETTINGS = ("seed", "voxel_size", "overwrite", "progress", *VERBS["simulate"].settings)
+
+
+def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
+    """Simulate into `out`/simulated, run the shipped weights into `out`, and return the scores."""
+    weights = Weights(None)
+    with start("demo", settings) as job:
+        config, detector, tracker = job.config, weights.detector(job), weights.tracker(job)
+        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.source_of_ids}
+        output = job.output(out, (*RUN_FILES, SCORES), {}, **facts)
+        own = {k: v for k, v in flattened(settings) if k.split(".")[0] in SIMULATOR_SETTINGS}
+        simulated = simulate(out=as_path(out) / "simulated", **own)
+        with open_recording(simulated / RECORDING, config) as recording, output.writing() as folder:
+            results = analyse(recording, detector, tracker, config, output.record)
+            write_run(folder, results, recording, config)
+            found, truth = (load_neurons(source, config.merge) for source in (results, simulated))
+            scores = score(found, truth, config.evaluation.radius, rename=True)
+            write_scores(scores, folder)
+    return scores

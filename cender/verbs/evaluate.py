@@ -1,0 +1,89 @@
+"""cender evaluate"""
+
+import json
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN, Points
+from cender.evaluation.scores import Pair, centre_scores, identity_scores, overlap_scores
+from cender.io.tables import NeuronTables, volume_column
+from cender.pipeline.inputs import PathLike, TableSource, load_neurons, results_manifest
+from cender.pipeline.models import RECOGNIZER
+from cender.pipeline.tracking import track_neurons
+from cender.training.devices import resolve_device
+from cender.verbs.job import start
+from cender.verbs.trained import Weights
+
+SCORES = "scores.json"
+
+log = logging.getLogger(__name__)
+
+
+def _pairs(found: NeuronTables, labels: NeuronTables) -> list[Pair]:
+    volumes, nothing = found.volumes(), Points.unidentified(np.empty((0, 3)))
+    return [(volumes.get(key, nothing), true) for key, true in labels.volumes().items()]
+
+
+def _has_ids(tables: NeuronTables) -> bool:
+    return bool((tables.neurons["id"] != UNKNOWN).any())
+
+
+def score(found: NeuronTables, labels: NeuronTables, radius: float, rename: bool) -> dict[str, Any]:
+    """Each score that both sides have the columns for."""
+    pairs = _pairs(found, labels)
+    scores: dict[str, Any] = {"volumes": len(pairs), **centre_scores(pairs, radius)}
+    if found.regions is not None and labels.regions is not None:
+        scores |= overlap_scores(pairs)
+    if _has_ids(found) and _has_ids(labels):
+        scores |= {"ids_renamed": rename, **identity_scores(pairs, radius, rename)}
+    return scores
+
+
+def write_scores(scores: dict[str, Any], folder: Path) -> None:
+    (folder / SCORES).write_text(json.dumps(scores, indent=2) + "\n", "utf-8")
+
+
+def evaluate(
+    input: TableSource,
+    *,
+    labels: TableSource,
+    model: PathLike | None = None,
+    out: PathLike | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Scores by name (docs/benchmarks.md). With `model`, its training volumes are left out."""
+    weights = Weights(model)
+    with start("evaluate", settings, weights.preset) as job:
+        config, made = job.config, results_manifest(input)
+        found, truth = (load_neurons(source, config.merge) for source in (input, labels))
+        if weights.model:
+            seen = truth.neurons[volume_column(truth.neurons)].isin(weights.model.seen_volumes)
+            truth = replace(truth, neurons=truth.neurons[~seen].reset_index(drop=True))
+        elif made.get("ids_from") == "classes":
+            log.warning("Volumes that the model was trained on count too; model= leaves them out.")
+        if truth.neurons.empty:
+            raise CenderError(
+                "No labelled volume is left to score; label some that were not trained on."
+            )
+
+        rename = config.evaluation.rename
+        if rename == "auto":
+            rename = made.get("ids_from") == "template"
+        scores = score(found, truth, config.evaluation.radius, rename)
+        if weights.model and RECOGNIZER in weights.model and _has_ids(truth):
+            hidden = replace(truth, neurons=truth.neurons.assign(id=UNKNOWN), axes=found.axes)
+            tracker = weights.tracker(job)
+            tracked, _ = track_neurons(hidden, tracker, resolve_device(config.device))
+            on_labels = identity_scores(_pairs(tracked, truth), 0.01, tracker.by_template)
+            scores["top1_on_labels"] = on_labels["end_to_end"]
+
+        sources = {"input": input, "labels": labels}
+        if output := job.optional_output(out, (SCORES,), sources, model=weights.used):
+            with output.writing() as folder:
+                write_scores(scores, folder)
+    return scores

@@ -1,0 +1,32 @@
+"""cender extract"""
+
+from typing import Any
+
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN
+from cender.pipeline.extracting import extract_traces
+from cender.pipeline.inputs import (
+    PathLike,
+    RecordingSource,
+    TableSource,
+    load_neurons,
+    open_recording,
+    require_inside,
+)
+from cender.pipeline.results import TRACE_FILES, Results, saved
+from cender.verbs.job import start
+
+
+def extract(
+    input: RecordingSource, *, neurons: TableSource, out: PathLike | None = None, **settings: Any
+) -> Results:
+    """Measure traces and raw intensities in a recording, at the neurons that have an id."""
+    with start("extract", settings) as job, open_recording(input, job.config) as recording:
+        tables = load_neurons(neurons, job.config.merge)
+        require_inside(tables, recording)
+        if (tables.neurons["id"] == UNKNOWN).all():
+            raise CenderError("None of the neurons has an id; run `cender track` on them first.")
+        sources = {"input": input, "neurons": neurons}
+        output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
+        traces, intensities = extract_traces(recording, tables.neurons, job.config)
+    return saved(Results(traces=traces, intensities=intensities), output)

@@ -1,0 +1,77 @@
+"""What every verb does around its own work: settings, model, output folder and provenance."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from cender.core.errors import CenderError
+from cender.core.progress import showing_progress
+from cender.core.types import Recording
+from cender.core.version import __version__
+from cender.io.manifests import RESULTS
+from cender.pipeline.config import Config, flattened, load_config
+from cender.pipeline.inputs import PathLike, as_path, provenance
+from cender.pipeline.outputs import OutputFolder, digest_of
+from cender.verbs.catalogue import COMMON_SETTINGS, PATH_KEYS, VERBS
+
+NO_EFFECT_ON_RESULTS = {"overwrite", "progress", "device", "batch_size", "wandb"}
+
+
+@dataclass(frozen=True)
+class Job:
+    verb: str
+    config: Config
+    overrides: dict[str, Any]
+
+    def output(
+        self,
+        out: PathLike,
+        names: tuple[str, ...],
+        sources: Mapping[str, Any],
+        manifest: str = RESULTS,
+        recording: Recording | None = None,
+        **facts: Any,
+    ) -> OutputFolder:
+        """The checked folder for `names`, which will record the inputs, `facts` and settings."""
+        if recording is not None:
+            shape, voxel = list(recording.shape), list(recording.voxel_size)
+            facts = {"recording": {"shape": shape, "voxel_size": voxel}} | facts
+        inputs = {key: provenance(source) for key, source in sources.items() if source is not None}
+        used = {*COMMON_SETTINGS, *VERBS[self.verb].settings}
+        config = self.config.model_dump(mode="json", include=used)
+        deciding = {key: value for key, value in config.items() if key not in NO_EFFECT_ON_RESULTS}
+        digests = {key: source.digests for key, source in inputs.items()}
+        record = {
+            "command": self.verb,
+            "inputs": {key: source.name for key, source in inputs.items()},
+            **facts,
+            "config": config,
+        }
+        return OutputFolder(
+            as_path(out),
+            manifest,
+            names,
+            record,
+            job=digest_of([self.verb, __version__, digests, facts, deciding]),
+            inputs=[file for source in inputs.values() for file in source.files],
+            overwrite=self.config.overwrite,
+        )
+
+    def optional_output(
+        self, out: PathLike | None, *args: Any, **facts: Any
+    ) -> OutputFolder | None:
+        return None if out is None else self.output(out, *args, **facts)
+
+
+@contextmanager
+def start(verb: str, settings: Mapping[str, Any], preset: str | None = None) -> Iterator[Job]:
+    """Check the settings. `preset` is the model's, which holds unless the user names another."""
+    overrides = dict(flattened(settings))
+    foreign = {*Config.model_fields, *PATH_KEYS} - {*COMMON_SETTINGS, *VERBS[verb].settings}
+    for key in overrides:
+        if key.split(".")[0] in foreign:
+            raise CenderError(f"{verb} does not take {key}=; see `cender {verb} --help`.")
+    config = load_config(({"preset": preset} if preset else {}) | overrides)
+    with showing_progress(config.progress):
+        yield Job(verb, config, overrides)

@@ -1,0 +1,119 @@
+"""cender train"""
+
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.loggers import WandbLogger
+
+from cender.core.errors import CenderError
+from cender.detection.module import Detector
+from cender.identity.module import Recognizer
+from cender.io.manifests import MODEL
+from cender.pipeline.config import Config
+from cender.pipeline.inputs import (
+    PathLike,
+    RecordingSource,
+    TableSource,
+    is_table,
+    load_neurons,
+    open_recording,
+    require_inside,
+)
+from cender.pipeline.learning import has_ids, learn_detector, learn_recognizer, split_volumes
+from cender.pipeline.models import WEIGHT_FILES, save_part
+from cender.pipeline.outputs import OutputFolder
+from cender.training.devices import resolve_device
+from cender.training.fit import Workspace
+from cender.verbs.job import start
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def _workspace(output: OutputFolder, config: Config) -> Iterator[Workspace]:
+    """Checkpoints are kept under the job's digest until it ends, so only the same job resumes."""
+    checkpoints, logs = output.path / f"unfinished-{output.job[:12]}", output.path / "logs"
+    others = [
+        path for path in output.path.glob("unfinished-" + "[0-9a-f]" * 12) if path != checkpoints
+    ]
+    if others and not config.overwrite:
+        raise CenderError(
+            f"{output.path} holds an unfinished training with other settings or data; repeat that "
+            "command, or give another out= or overwrite=true."
+        )
+    if checkpoints.exists():
+        log.info("Resuming the unfinished training in %s.", output.path)
+    device, loggers = resolve_device(config.device), []
+    if config.wandb.mode != "disabled":
+        logs.mkdir(parents=True, exist_ok=True)
+        settings = config.model_dump(mode="json")
+        loggers.append(
+            WandbLogger(
+                save_dir=logs, project=config.wandb.project, mode=config.wandb.mode, config=settings
+            )
+        )
+    try:
+        yield Workspace(checkpoints, logs, device, config.seed, loggers)
+    finally:
+        for logger in loggers:
+            logger.experiment.finish()
+    for folder in (checkpoints, *others):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def train(
+    input: RecordingSource | TableSource,
+    *,
+    out: PathLike,
+    labels: TableSource | None = None,
+    **settings: Any,
+) -> Path:
+    """Train on a recording with its `labels`, or on a points table. Returns the model folder."""
+    with start("train", settings) as job, ExitStack() as stack:
+        config, recording = job.config, None
+        source: Any = input
+        if is_table(input) and labels is not None:
+            raise CenderError(
+                "With labels=, input= must be the recording, not a table or a folder."
+            )
+        if not is_table(input):
+            recording = stack.enter_context(open_recording(source, config))
+            if labels is None:
+                raise CenderError("Training on a recording needs labels=, a table of its neurons.")
+        tables = load_neurons(source if labels is None else labels, config.merge)
+        if recording:
+            require_inside(tables, recording)
+
+        volumes = tables.volumes()
+        with_detector = config.training.detector and recording is not None
+        with_recognizer = config.training.recognizer and any(map(has_ids, volumes.values()))
+        if not with_detector:
+            volumes = {key: points for key, points in volumes.items() if has_ids(points)}
+        if not volumes or not (with_detector or with_recognizer):
+            raise CenderError(
+                "There is nothing to train: a detector needs a recording and labelled neurons, and "
+                "a recognizer needs an id column with ids."
+            )
+        split = split_volumes(volumes, config.training, config.seed)
+        sources, names = {"input": input, "labels": labels}, tuple(WEIGHT_FILES.values())
+        output = job.output(
+            out, names, sources, MODEL, recording, preset=config.preset, volumes=vars(split)
+        )
+        if output.is_current:
+            log.info("%s already holds this model.", output.path)
+            return output.path
+
+        with _workspace(output, config) as workspace:
+            parts: list[Detector | Recognizer] = []
+            if recording and with_detector:
+                parts.append(learn_detector(recording, volumes, split, config, workspace))
+            if with_recognizer:
+                parts.append(learn_recognizer(recording, volumes, split, config, workspace))
+            with output.writing() as folder:
+                for part in parts:
+                    output.record |= save_part(part, folder)
+    return output.path

@@ -1,0 +1,52 @@
+# Every setting and its default. Lengths are µm.
+defaults:
+  - _self_
+  - simulation
+  - detector: multifield
+  - tracker: cender
+  - preset: default
+
+voxel_size: null # [x, y, z]; null takes it from the file
+axes: null # the order in the file, such as TZCYX; null takes it from the file
+channels:
+  reference: 0 # shows every nucleus whatever its activity
+  activity: 1 # null, or a recording with one channel, gives ΔF/F0 of the reference
+device: auto # CUDA, else MPS, else the CPU; or cpu, mps, cuda, cuda:1
+seed: 0
+batch_size: 4 # volumes in each step of detection
+overwrite: false # whether different results already in out= may be replaced
+progress: true
+volumes: 60 # that `simulate` and `demo` make
+
+head:
+  dilation: 11.1 # sides of the squares that close the projection into blobs
+  erosion: 7.5
+  compress: true # threshold the square root, and lower, to keep the dim parts of a head
+  join: 15.0 # blobs this near the largest belong to the head too
+  margin: 5.0 # added around the head's hull
+
+merge:
+  min_iou: 0.05 # for linking regions in adjacent slices
+  split: true # cut a neuron where its brightness dips along z
+  depth_agreement: 1.5 # link only regions whose nuclei the detector puts this close in z
+  min_depth: null # drop neurons whose slices span less
+  max_depth: null # cut neurons whose slices span more
+
+traces:
+  radius: 1.2 # of the sphere measured around each centre
+  baseline_percentile: 20.0 # R0
+  transform: null # 3 rows of 4: from (x, y, z, 1) in the reference channel to the activity channel
+
+training:
+  volumes: null # use only this many of the labelled volumes, drawn at random
+  validation: 0.15 # share of them that is held out to choose the best epoch
+  detector: true # whether to train each part, where the input allows
+  recognizer: true
+
+wandb:
+  mode: disabled # or offline, online; CSV logs are always written
+  project: cender
+
+evaluation:
+  radius: 3.0 # within which a centre matches a label
+  rename: auto # match ids to the labels' one to one first; auto does so for ids from a template

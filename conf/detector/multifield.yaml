@@ -1,0 +1,33 @@
+name: multifield
+threshold: null # score that a region needs; null is the one tuned in training
+max_overlap: 0.3 # IoU above which the weaker of two regions in a slice is dropped
+
+# Fixed by training: a model brings its own.
+network: compact # or paper
+pixel: 0.3 # slices are resampled to this
+scaling: background # 0 at the background and 1 at bright nuclei; or zscore
+peaks:
+  of: curvature # or intensity
+  smoothing: 0.48
+  level: 3.5 # curvature: in noise deviations; intensity: in units of `scaling`
+  most_per_slice: 500
+anchors: [2.7] # sides; the paper's 9 pixels. Its 7 and 11 are [2.1, 3.3]
+field_pixels: 15
+fields: # beside the anchor's own box; `relative` ones are divided by the peak's brightness
+  - {width: 4.5, depths: [-3.0, -1.5, 0.0, 1.5, 3.0], relative: true}
+  - {width: 8.7, depths: [-1.5, 0.0, 1.5], relative: true}
+  - {width: 25.5, depths: [0.0], relative: false}
+
+training: # SGD with cosine warm restarts
+  epochs: 35
+  batch_size: 128
+  learning_rate: 0.05
+  momentum: 0.9
+  weight_decay: 0.0002
+  first_period: 5 # epochs before the first restart
+  period_multiplier: 6
+  positive_iou: 0.25 # an anchor that overlaps a true box this much should find it
+  score_target: binary # or iou
+  box_loss: smooth_l1 # or l2
+  box_weight: 0.5 # the score's loss has the rest
+  nucleus_size: [2.7, 4.6] # width and depth of the boxes made for labels that are centres
