@@ -27,23 +27,23 @@ class _ResidualBlock(nn.Module):
         return (self.main(maps) + self.shortcut(maps)).relu()
 
 
-def _paper_network(channels: int) -> nn.Sequential:
-    widths = [64, 64, 128, 128, 256, 256, 512, 512, 1024, 512]
+def _paper_network(channels: int, width: int) -> nn.Sequential:
+    widths = [width * factor for factor in (2, 2, 4, 4, 8, 8, 16, 16, 32, 16)]
     blocks = [
         _ResidualBlock(inputs, outputs, stride=2 if outputs > inputs else 1)
         for inputs, outputs in pairwise(widths)
     ]
     network = nn.Sequential(
         nn.BatchNorm2d(channels),
-        _layer(channels, 32),
-        _layer(32, 32),
-        _layer(32, 64),
+        _layer(channels, width),
+        _layer(width, width),
+        _layer(width, widths[0]),
         *blocks,
         nn.AdaptiveAvgPool2d(3),  # changes nothing at the published 41 pixels
-        _layer(512, 512, padding=0),
+        _layer(widths[-1], widths[-1], padding=0),
         nn.Flatten(),
         nn.Dropout(0.4),
-        nn.Linear(512, 5),
+        nn.Linear(widths[-1], 5),
     )
     for module in network.modules():
         if isinstance(module, nn.Conv2d | nn.Linear):
@@ -51,23 +51,23 @@ def _paper_network(channels: int) -> nn.Sequential:
     return network
 
 
-def _compact_network(channels: int, pixels: int) -> nn.Sequential:
+def _compact_network(channels: int, width: int, pixels: int) -> nn.Sequential:
     side = (pixels - 5) // 2 - 1
     return nn.Sequential(
-        _layer(channels, 32, padding=0),
-        _layer(32, 48, stride=2, padding=0),
-        _layer(48, 64, padding=0),
+        _layer(channels, width, padding=0),
+        _layer(width, 3 * width // 2, stride=2, padding=0),
+        _layer(3 * width // 2, 2 * width, padding=0),
         nn.Flatten(),
-        nn.Linear(64 * side**2, 192, bias=False),
-        nn.BatchNorm1d(192),
+        nn.Linear(2 * width * side**2, 6 * width, bias=False),
+        nn.BatchNorm1d(6 * width),
         nn.ReLU(inplace=True),
-        nn.Linear(192, 128),
+        nn.Linear(6 * width, 4 * width),
         nn.ReLU(inplace=True),
-        nn.Linear(128, 6),
+        nn.Linear(4 * width, 6),
     )
 
 
 def build_network(design: DetectorDesign) -> nn.Module:
     if design.network == "paper":
-        return _paper_network(design.channels)
-    return _compact_network(design.channels, design.field_pixels)
+        return _paper_network(design.channels, design.width)
+    return _compact_network(design.channels, design.width, design.field_pixels)

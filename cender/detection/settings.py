@@ -26,6 +26,7 @@ class DetectorDesign(Settings):
     """What the weights depend on: fixed by training and stored with the model."""
 
     network: Literal["compact", "paper"]
+    width: Annotated[int, Field(ge=2)]
     pixel: Annotated[float, Field(ge=0.1, le=1)]
     scaling: Literal["background", "zscore"]
     peaks: PeakSettings

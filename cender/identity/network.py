@@ -7,26 +7,22 @@ from torch.nn import functional
 from cender.identity.features import feature_count
 from cender.identity.settings import RecognizerDesign
 
-PAPER_WIDTH = 128
+
+def _activation(width: int) -> nn.Sequential:
+    return nn.Sequential(nn.GroupNorm(4, width), nn.CELU(), nn.Dropout(0.2))
 
 
-def _activation() -> nn.Sequential:
-    return nn.Sequential(nn.GroupNorm(4, PAPER_WIDTH), nn.CELU(), nn.Dropout(0.2))
-
-
-def _unit(inputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, PAPER_WIDTH, bias=False), _activation())
+def _unit(inputs: int, width: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, width, bias=False), _activation(width))
 
 
 class _Block(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.mix = nn.Sequential(nn.GroupNorm(4, PAPER_WIDTH), nn.ReLU())
-        self.main = nn.Sequential(
-            _unit(PAPER_WIDTH), _unit(PAPER_WIDTH), nn.Linear(PAPER_WIDTH, PAPER_WIDTH)
-        )
-        self.shortcut = nn.Linear(PAPER_WIDTH, PAPER_WIDTH)
-        self.activation = _activation()
+        self.mix = nn.Sequential(nn.GroupNorm(4, width), nn.ReLU())
+        self.main = nn.Sequential(_unit(width, width), _unit(width, width), nn.Linear(width, width))
+        self.shortcut = nn.Linear(width, width)
+        self.activation = _activation(width)
 
     def forward(self, summed: Tensor) -> Tensor:
         mixed = self.mix(summed)
@@ -38,10 +34,11 @@ class _PaperNetwork(nn.Module):
 
     def __init__(self, design: RecognizerDesign) -> None:
         super().__init__()
+        width = design.width
         self.split = [3 * design.k, feature_count(design) - 3 * design.k]
-        self.knn, self.density = _unit(self.split[0]), _unit(self.split[1])
-        self.blocks = nn.ModuleList(_Block() for _ in range(3))
-        self.embedding = nn.Linear(PAPER_WIDTH, design.d)
+        self.knn, self.density = (_unit(inputs, width) for inputs in self.split)
+        self.blocks = nn.ModuleList(_Block(width) for _ in range(3))
+        self.embedding = nn.Linear(width, design.d)
         for module in self.modules():
             if isinstance(module, nn.Linear):
                 nn.init.xavier_uniform_(module.weight)
@@ -59,13 +56,13 @@ def build_network(design: RecognizerDesign) -> nn.Module:
         return _PaperNetwork(design)
     return nn.Sequential(
         nn.BatchNorm1d(feature_count(design)),
-        nn.Linear(feature_count(design), 384, bias=False),
-        nn.BatchNorm1d(384),
+        nn.Linear(feature_count(design), design.width, bias=False),
+        nn.BatchNorm1d(design.width),
         nn.SiLU(),
-        nn.Linear(384, 256, bias=False),
-        nn.BatchNorm1d(256),
+        nn.Linear(design.width, design.width, bias=False),
+        nn.BatchNorm1d(design.width),
         nn.SiLU(),
-        nn.Linear(256, design.d),
+        nn.Linear(design.width, design.d),
     )
 
 

@@ -11,6 +11,7 @@ class RecognizerDesign(Settings):
     """What the weights depend on: fixed by training and stored with the model."""
 
     network: Literal["compact", "paper"]
+    width: Annotated[int, Field(ge=8, multiple_of=4)]
     frame: Literal["midline", "image_axes", "neuron_axes"]
     density_from: Literal["regions", "centres"]
     k: PositiveInt

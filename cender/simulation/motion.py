@@ -40,9 +40,9 @@ class Crawl:
 
     def _direction(self, time: float) -> Array:
         phase = self._start_phase + 2 * np.pi * (0.25 * time + 1.2 * self._reversal(time))
-        wave = 0.011 * np.sin(2 * np.pi * ARC / WAVELENGTH - phase)
+        wave = 0.013 * np.sin(2 * np.pi * ARC / WAVELENGTH - phase)
         nose = 0.006 * self._foraging(time) / (1 + np.exp((ARC + 25) / 8))
-        curvature = self._vigour * (wave + nose + 0.007 * self._turn(time))
+        curvature = self._vigour * (wave + nose + 0.008 * self._turn(time))
         curvature = MAX_CURVATURE * np.tanh(curvature / MAX_CURVATURE)
         turned = cumulative_trapezoid(curvature, ARC, initial=0)
         heading = self._start_heading + self._vigour * (2 * self._heading(time) + np.cos(phase) / 2)
@@ -51,8 +51,8 @@ class Crawl:
     def __call__(self, time: float) -> tuple[Array, Array]:
         """(N, 3) positions, and the (N,) direction of the body at each, in radians."""
         vigour = self._vigour
-        tissue = 0.9 * self._bulge_reach @ self._bulges(time) + 0.45 * self._jostle(time)
-        body = roll(self._body + vigour * tissue, vigour * 0.08 * float(self._roll(time)))
+        tissue = 1.2 * self._bulge_reach @ self._bulges(time) + 0.6 * self._jostle(time)
+        body = roll(self._body + vigour * tissue, vigour * 0.12 * float(self._roll(time)))
         body *= (1 + vigour * 0.04 * self._stretch(time)) ** np.array([1, -0.5, -0.5])
         body[:, 2] += vigour * (0.012 * self._pitch(time) * body[:, 0] + 0.4 * self._depth(time))
         direction = self._direction(time)

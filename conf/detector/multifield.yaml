@@ -4,6 +4,7 @@ max_overlap: 0.3 # IoU above which the weaker of two regions in a slice is dropp
 
 # Fixed by training: a model brings its own.
 network: compact # or paper
+width: 32 # channels of the first layer; later layers scale with it
 pixel: 0.3 # slices are resampled to this
 scaling: background # 0 at the background and 1 at bright nuclei; or zscore
 peaks:

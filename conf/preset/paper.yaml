@@ -33,6 +33,7 @@ merge: {depth_agreement: null}
 tracker:
   assignment: cosine
   network: paper
+  width: 128
   frame: image_axes
   density_from: regions
   k: 25

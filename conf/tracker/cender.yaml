@@ -5,6 +5,7 @@ assignment: probability # leaves very unlikely neurons without an id; or cosine
 
 # Fixed by training: a model brings its own.
 network: compact # or paper
+width: 320 # of the hidden layers
 frame: midline # straightened; or image_axes (Algorithm 1), neuron_axes (principal axes)
 density_from: centres # or regions
 k: 4 # nearest neighbours

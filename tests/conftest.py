@@ -1,0 +1,69 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import cender
+from cender.pipeline.config import load_config
+from cender.simulation.worm import SimulatedWorm
+from cender.training.fit import Workspace
+from tests.helpers import SMALL_SIMULATION, TINY_TRAINING
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def config():
+    return load_config()
+
+
+@pytest.fixture(scope="session")
+def paper():
+    return load_config({"preset": "paper"})
+
+
+@pytest.fixture(scope="session")
+def worm(config):
+    return SimulatedWorm(config.simulation, 200, seed=11)
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    """A short simulated recording's folder. Tests must not change it."""
+    return cender.simulate(out=tmp_path_factory.mktemp("simulated"), **SMALL_SIMULATION)
+
+
+@pytest.fixture(scope="session")
+def recording(simulated):
+    return simulated / "recording.tif"
+
+
+@pytest.fixture(scope="session")
+def results(recording, tmp_path_factory):
+    """The shipped weights' results for `recording`."""
+    folder = tmp_path_factory.mktemp("results")
+    cender.run(recording, out=folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def model(simulated, recording, tmp_path_factory):
+    """A small model trained on five volumes of `recording`."""
+    out = tmp_path_factory.mktemp("model")
+    return cender.train(recording, labels=simulated, out=out, **TINY_TRAINING)
+
+
+@pytest.fixture
+def workspace(tmp_path):
+    return Workspace(tmp_path / "checkpoints", tmp_path / "logs", torch.device("cpu"), seed=0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("CENDER_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("CENDER_DATA does not name a folder of real data (see data/README.md)")
+    return Path(folder)

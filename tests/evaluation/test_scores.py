@@ -1,0 +1,34 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import cender
+
+
+def table(*rows):
+    return pd.DataFrame([[t, i, x, 0, 0] for t, i, x in rows], columns=["t", "id", *"xyz"])
+
+
+LABELS = table((0, 1, 0), (0, 2, 10), (0, 3, 20), (0, -1, 30), (1, 1, 0))
+
+
+def test_scores_count_misses_false_alarms_and_wrong_ids_in_labelled_volumes_only():
+    found = table((0, 1, 1), (0, 3, 11), (0, 2, 24), (0, 9, 30), (7, 1, 0))
+    scores = cender.evaluate(found, labels=LABELS)
+    assert scores["volumes"] == 2
+    assert (scores["precision_centres"], scores["recall_centres"]) == (3 / 4, 3 / 5)
+    assert scores["f1_centres"] == pytest.approx(2 / 3)
+    assert (scores["top1"], scores["end_to_end"]) == (1 / 2, 1 / 4)
+
+
+def test_renaming_is_one_to_one_and_once_for_the_recording():
+    found = table((0, 70, 0), (0, 80, 10), (0, -1, 20), (1, 80, 0))
+    assert cender.evaluate(found, labels=LABELS)["end_to_end"] == 0
+    assert cender.evaluate(found, labels=LABELS, evaluation={"rename": True})["end_to_end"] == 2 / 4
+
+
+def test_boxes_give_2d_and_3d_f1():
+    columns = ["t", "id", "x0", "y0", "x1", "y1", "z"]
+    labels = pd.DataFrame([[0, 1, 0, 0, 3, 3, z] for z in np.arange(4) * 1.5], columns=columns)
+    scores = cender.evaluate(labels.assign(id=[1, 1, 2, 2]), labels=labels)
+    assert (scores["f1_2d"], scores["f1_3d"]) == (1, pytest.approx(2 / 3))

@@ -1,0 +1,38 @@
+import numpy as np
+
+from cender.core.types import Regions, VoxelSize
+
+VOXEL = VoxelSize(0.3, 0.3, 1.5)
+SMALL_SIMULATION = {"volumes": 8, "seed": 5, "voxel_size": (0.45, 0.45, 1.5), "simulation.rate": 2}
+TINY_TRAINING = {
+    "training.volumes": 5,
+    "detector": {"width": 16, "training": {"epochs": 14, "first_period": 2}},
+    "tracker": {"width": 96, "training": {"epochs": 4, "copies": 150}},
+}
+
+
+def regions(*rows, neuron=None):
+    """Regions from rows of x0, y0, x1, y1, z."""
+    rows = np.array(rows, float).reshape(-1, 5)
+    owners = np.arange(len(rows)) if neuron is None else np.array(neuron)
+    return Regions(rows[:, :4], rows[:, 4], np.ones(len(rows)), owners)
+
+
+def blobs(shape, centres, heights=1000.0, voxel=VOXEL, sigma=0.9, offset=100.0):
+    """A noiseless (Z, Y, X) volume with a Gaussian at each x, y, z."""
+    grid = np.moveaxis(np.indices(shape)[::-1], 0, -1) * np.array(voxel)
+    volume = np.full(shape, offset)
+    for centre, height in zip(centres, np.broadcast_to(heights, len(centres)), strict=True):
+        volume += height * np.exp(-((grid - centre) ** 2).sum(axis=-1) / (2 * sigma**2))
+    return volume
+
+
+def turned(positions, angle):
+    cos, sin = np.cos(angle), np.sin(angle)
+    return positions @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+
+
+def contents(folder):
+    return {
+        path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+    }

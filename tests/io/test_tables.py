@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cender import CenderError
+from cender.io.tables import open_table, points_table, regions_table, tables_of
+
+CLEAN = "t,id,x,y,z\n0,12,1.5,-2.25,3\n1,-1,4,5,6.125\n"
+VALUES = [[0, 12, 1.5, -2.25, 3], [1, -1, 4, 5, 6.125]]
+
+
+def read(folder, content, table=points_table):
+    (folder / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return table(open_table(folder / "a.csv"))
+
+
+def values(frame):
+    return frame[["t", "id", "x", "y", "z"]].to_numpy().tolist()
+
+
+@given(
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
+    st.sampled_from([(",", "."), (";", "."), (";", ","), ("\t", ","), (", ", ".")]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["", "Labels of worm 3, by Zoé\n\n", "sep=;\n"]),
+    st.permutations(range(5)),
+    st.booleans(),
+)
+def test_a_table_reads_alike_however_it_was_saved(
+    tmp_path_factory, encoding, marks, newline, title, order, upper
+):
+    rows = [line.split(",") for line in (CLEAN.upper() if upper else CLEAN).split()]
+    lines = [marks[0].join(row[i].replace(".", marks[1]) for i in order) for row in rows]
+    text = (title + "\n".join(lines) + "\n\n").replace("\n", newline)
+    assert values(read(tmp_path_factory.mktemp("csv"), text.encode(encoding))) == VALUES
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.replace("-1", ""),
+        CLEAN.replace("-1", "NaN"),
+        CLEAN.replace(",12,", ",12.0,"),
+        CLEAN.replace("x,y,z", "X (µm),y_um,z [um]"),
+        CLEAN.replace("\n", ",,\n") + ",,,,\n",
+        ",t,id,x,y,z\n0,0,12,1.5,-2.25,3\n1,1,-1,4,5,6.125\n",
+        '"t","id","x","y","z"\n0,12,"1,5","-2,25",3\n1,-1,4,5,"6,125"\n',
+        "# t,id,x,y,z\n0.0e+00,1.2e+01,1.5,-2.25,3\n1.0e+00,-1.0e+00,4,5,6.125\n",
+    ],
+)
+def test_ordinary_spellings(tmp_path, text):
+    assert values(read(tmp_path, text)) == VALUES
+
+
+def test_other_columns_keep_their_text_and_no_id_column_means_unknown(tmp_path):
+    frame = read(tmp_path, "t,x,y,z,Note\n0,1,2,3,007\n0,2,2,3,NA\n")
+    assert list(frame["Note"]) == ["007", "NA"]
+    assert list(frame["id"]) == [-1, -1]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no header row"),
+        ("0,12,1,2,3\n", "no header row"),
+        (b"PK\x03\x04\x00\x00\x08", "not a text file"),
+        ("t,id,x,y\n0,1,2,3\n", "no column z"),
+        ("t,id,x (px),y (px),z\n0,1,2,3,4\n", "no column x, y"),
+        ("t,x,X,y,z\n0,1,2,3,4\n", "two columns named x"),
+        (CLEAN + "2,1,1,5,2,5,3\n", "line 4: 7 values under 5"),
+        (CLEAN + "2,1,1.5\n", "line 4: y is ''"),
+        (CLEAN + "2,1,inf,1,1\n", "line 4: x is 'inf'"),
+        (CLEAN + "2,AVAL,1,1,1\n", "line 4: id is 'AVAL'"),
+        (CLEAN + "0.2,1,1,1,1\n", "line 4: t is '0.2', but should be a whole number"),
+        (CLEAN + "-1,1,1,1,1\n", "line 4: t"),
+        (CLEAN + "1.000,1,1,1,1\n", "thousands"),
+        (CLEAN + "0,12,1,1,1\n", "line 4: id is '12', which its volume already has"),
+        (CLEAN + '2,1,"1,1,1\n', "line 4"),
+    ],
+)
+def test_a_bad_table_names_its_fault(tmp_path, text, message):
+    with pytest.raises(CenderError, match=message):
+        read(tmp_path, text)
+
+
+def test_width_and_height_are_not_taken_for_corners(tmp_path):
+    with pytest.raises(CenderError, match="x1 is '3', but must be above x0"):
+        read(tmp_path, "t,id,x0,y0,x1,y1,z\n0,1,40,50,3,3,0\n", regions_table)
+
+
+def test_a_frame_with_missing_ids_reads_like_a_file():
+    frame = pd.DataFrame(VALUES, columns=list("TIXYZ"), index=[9, 9]).rename(columns={"I": "Id"})
+    assert values(points_table(open_table(frame.replace(-1, np.nan)))) == VALUES
+
+
+def test_regions_follow_their_neuron_when_rows_are_sorted_or_deleted(worm):
+    truth = worm.truth(2)
+    tables = tables_of({2: truth})
+    edited = type(tables)(tables.neurons.iloc[:0:-1], tables.regions).volumes()[2]
+    assert list(edited.ids[edited.regions.neuron]) == [
+        i for i in truth.ids[truth.regions.neuron] if i != truth.ids[0]
+    ]
