@@ -110,7 +110,8 @@ def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
                 continue
             if "".join(row[len(header) :]).strip():
                 raise csv.Error(f"{len(row)} values under {len(header)} headings")
-            rows.append(row[: len(header)] + [""] * (len(header) - len(row)))
+            cells = [cell.strip() for cell in row[: len(header)]]
+            rows.append(cells + [""] * (len(header) - len(row)))
             numbers.append(skipped + reader.line_num)
     except csv.Error as error:
         line = skipped + reader.line_num

@@ -14,7 +14,9 @@ from cender.io.sheets import Sheet
 XYZ = ["x", "y", "z"]
 BOX = ["x0", "y0", "x1", "y1"]
 AXES = [f"{part}_{axis}" for part in ("origin", "anterior", "ventral") for axis in "xy"]
-COLUMNS = frozenset(["t", "animal", "id", "neuron", "confidence", "score", *XYZ, *BOX, *AXES])
+COLUMNS = frozenset(
+    ["t", "animal", "id", "neuron", "confidence", "score", "name", *XYZ, *BOX, *AXES]
+)
 DECIMALS = 3
 FARTHEST = 1e6  # µm
 

@@ -98,6 +98,8 @@ def train(
                 "There is nothing to train: a detector needs a recording and labelled neurons, and "
                 "a recognizer needs an id column with ids."
             )
+        if config.training.recognizer and not with_recognizer:
+            log.warning("The labels have no `id` column with ids, so only a detector is trained.")
         split = split_volumes(volumes, config.training, config.seed)
         sources, names = {"input": input, "labels": labels}, tuple(WEIGHT_FILES.values())
         output = job.output(

@@ -55,7 +55,7 @@ def test_ordinary_spellings(tmp_path, text):
 
 
 def test_other_columns_keep_their_text_and_no_id_column_means_unknown(tmp_path):
-    frame = read(tmp_path, "t,x,y,z,Note\n0,1,2,3,007\n0,2,2,3,NA\n")
+    frame = read(tmp_path, "t,x,y,z,Note\n0,1,2,3,007 \n0,2,2,3,NA\n")
     assert list(frame["Note"]) == ["007", "NA"]
     assert list(frame["id"]) == [-1, -1]
 
