@@ -16,7 +16,7 @@ seed: 0
 batch_size: 4 # volumes in each step of detection
 overwrite: false # whether different results already in out= may be replaced
 progress: true
-volumes: 60 # that `simulate` and `demo` make
+volumes: 40 # that `simulate` and `demo` make
 
 head:
   dilation: 11.1 # sides of the squares that close the projection into blobs

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import signal
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -64,6 +65,8 @@ def main(words: Sequence[str] | None = None) -> int:
     handler.setFormatter(logging.Formatter("cender: %(message)s"))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    # A scheduler's SIGTERM should clean up as Ctrl-C does.
+    on_termination = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         _dispatch(list(sys.argv[1:] if words is None else words))
     except (CenderError, OSError) as error:
@@ -74,4 +77,5 @@ def main(words: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     finally:
         log.removeHandler(handler)
+        signal.signal(signal.SIGTERM, on_termination)
     return 0

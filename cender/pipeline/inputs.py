@@ -99,16 +99,17 @@ def provenance(source: RecordingSource | TableSource) -> Provenance:
     return Provenance(str(path), [file_digest(file) for file in files], files)
 
 
-def results_manifest(source: TableSource) -> dict[str, Any]:
-    """What cender recorded about a results folder or a table that it wrote there; else empty."""
+def source_of_ids(source: TableSource) -> str | None:
+    """Where the ids of cender's results came from, "classes" or "template"; else None."""
     if isinstance(source, pd.DataFrame | Results):
-        return {}
+        return source.ids_from if isinstance(source, Results) else None
     path = as_path(source)
     folder = path if path.is_dir() else path.parent
     if not (folder / RESULTS).is_file():
-        return {}
+        return None
     manifest = read_manifest(folder / RESULTS)
-    return manifest if path == folder or path.name in manifest.get("files", {}) else {}
+    ours = path == folder or path.name in manifest.get("files", {})
+    return manifest.get("ids_from") if ours else None
 
 
 def load_neurons(source: TableSource, merge: MergeSettings) -> NeuronTables:
@@ -135,7 +136,8 @@ def load_neurons(source: TableSource, merge: MergeSettings) -> NeuronTables:
 
 
 def _from_folder(folder: Path) -> NeuronTables:
-    results_manifest(folder)  # refuses a newer format
+    if (folder / RESULTS).is_file():
+        read_manifest(folder / RESULTS)  # refuses a newer format
     file = next((folder / name for name in POINTS_FILES if (folder / name).is_file()), None)
     if file is None:
         raise CenderError(f"{folder} has no neurons.csv; give a results folder or a CSV table.")

@@ -110,6 +110,11 @@ def learn_detector(
     keys = progress([*split.training, *split.validation], "Cutting out anchors")
     examples = [detector_example(recording, t, labels[t], config) for t in keys]
     _require_labels_on_peaks(examples, config.detector.training.positive_iou)
+    if config.detector.network == "paper" and workspace.device.type == "cpu":
+        log.warning(
+            "The published detector takes days to train on a CPU; "
+            "training.detector=false leaves it out."
+        )
     count = len(split.training)
     return train_detector(examples[:count], examples[count:], config.detector, workspace)
 

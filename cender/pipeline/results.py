@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cender.io.tables import NeuronTables, write_table
+from cender.io.tables import write_table
 from cender.pipeline.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
@@ -21,19 +21,12 @@ class Results:
     axes: pd.DataFrame | None = None
     traces: pd.DataFrame | None = None
     intensities: pd.DataFrame | None = None
-
-
-def results_of(
-    tables: NeuronTables,
-    traces: pd.DataFrame | None = None,
-    intensities: pd.DataFrame | None = None,
-) -> Results:
-    return Results(**vars(tables), traces=traces, intensities=intensities)
+    ids_from: str | None = None  # "classes" or "template", where the verb gave identities
 
 
 def write_results(results: Results, folder: Path) -> None:
     for field in fields(results):
-        if (table := getattr(results, field.name)) is not None:
+        if isinstance(table := getattr(results, field.name), pd.DataFrame):
             write_table(table, folder / f"{field.name}.csv")
 
 

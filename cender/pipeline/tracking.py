@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Points
+from cender.identity.assignment import Identities
 from cender.identity.module import Recognizer
 from cender.identity.template import choose_template, template_references
 from cender.io.tables import NeuronTables, VolumeKey, rows_by_volume
@@ -48,6 +49,17 @@ def _warn_of_missing_inputs(volume: Points, recognizer: Recognizer) -> None:
         )
 
 
+def _warn_if_another_animal(answers: list[Identities], identities: int) -> None:
+    sure = np.median([(answer.confidence > 0.5).sum() for answer in answers])
+    if sure < 0.5 * identities:
+        log.warning(
+            "A typical volume shows only %d of the model's %d identities with confidence. If this "
+            "is another animal than it was trained on, add tracker.match=template.",
+            sure,
+            identities,
+        )
+
+
 def _template(volumes: dict[VolumeKey, Points], recognizer: Recognizer) -> VolumeKey:
     chosen = recognizer.settings.template
     if chosen is None:
@@ -67,6 +79,8 @@ def track_neurons(
         ordered = list(volumes.values())
         warn_of_odd_spacing(ordered)
         _warn_of_missing_inputs(ordered[0], recognizer)
+        if given := int((tables.neurons["id"] != UNKNOWN).sum()):
+            log.info("%d of the %d neurons already have ids, and keep them.", given, len(ids))
         recognizer.template = None
         if tracker.by_template:
             template = _template(volumes, recognizer)
@@ -77,4 +91,6 @@ def track_neurons(
         )
         for rows, answer in zip(rows_by_volume(tables.neurons).values(), answers, strict=True):
             ids[rows], confidence[rows] = answer.ids, answer.confidence
+        if not tracker.by_template:
+            _warn_if_another_animal(answers, len(recognizer.ids))
     return tables.with_identities(ids, confidence), template

@@ -1,15 +1,9 @@
-"""The device to compute on, and a Lightning trainer for it."""
+"""The device to compute on."""
 
-import logging
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
-from pytorch_lightning import Trainer
-from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from cender.core.errors import CenderError
 
@@ -28,31 +22,9 @@ def resolve_device(name: str) -> torch.device:
 
 
 def trainer_options(device: torch.device) -> dict[str, Any]:
-    """Mixed precision on a GPU, and one device whatever a cluster's environment suggests."""
+    """Lightning's options for the device, with mixed precision on a GPU."""
     return {
         "accelerator": device.type,
         "devices": [device.index or 0] if device.type == "cuda" else 1,
         "precision": "32-true" if device.type == "cpu" else "16-mixed",
     }
-
-
-@contextmanager
-def quiet_trainer(device: torch.device, **options: Any) -> Iterator[Trainer]:
-    """A trainer that writes and prints nothing unless `options` ask for it."""
-    log = logging.getLogger("pytorch_lightning")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            # Its advice, on loader workers for example, is about choices that users cannot change.
-            warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)\.")
-            defaults: dict[str, Any] = {"logger": False, "enable_checkpointing": False}
-            yield Trainer(
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                plugins=[LightningEnvironment()],
-                **trainer_options(device),
-                **(defaults | options),
-            )
-    finally:
-        log.setLevel(level)

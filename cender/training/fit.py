@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from cender.core.errors import CenderError
 from cender.core.progress import progress
-from cender.training.devices import quiet_trainer
 from cender.training.module import KeepsBest
+from cender.training.trainer import quiet_trainer
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,9 @@ class _Epochs(Callback):
         metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
         if not np.isfinite(metrics["loss"]):
             raise CenderError(f"The {self._name}'s training diverged; lower its learning_rate.")
-        trainer.save_checkpoint(self._checkpoint, weights_only=False)
+        draft = self._checkpoint.with_suffix(".draft")
+        trainer.save_checkpoint(draft, weights_only=False)
+        draft.replace(self._checkpoint)
         for logger in trainer.loggers:
             logger.save()
         self._bar.set_postfix(metrics, refresh=False)
@@ -88,9 +90,9 @@ def fit(
     )
     with quiet_trainer(
         workspace.device,
+        _Epochs(name, workspace.seed, checkpoint),
         max_epochs=epochs,
         logger=[CSVLogger(workspace.logs, name), *workspace.loggers],
-        callbacks=[_Epochs(name, workspace.seed, checkpoint)],
         num_sanity_val_steps=0,
         limit_val_batches=1.0 if validation else 0,
     ) as trainer:

@@ -1,32 +1,14 @@
 """Running a Lightning module over batches of volumes."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.callbacks import LambdaCallback
 
 from cender.core.progress import progress
-from cender.training.devices import quiet_trainer
-
-
-@dataclass(frozen=True)
-class _Batches:
-    load: Callable[[int], Any]
-    volumes: int
-    size: int
-    task: str
-
-    def __len__(self) -> int:
-        return -(-self.volumes // self.size)
-
-    def __iter__(self) -> Iterator[list[Any]]:
-        with progress(None, self.task, total=self.volumes) as bar:
-            for start in range(0, self.volumes, self.size):
-                indices = range(start, min(start + self.size, self.volumes))
-                bar.update(len(indices))
-                yield [self.load(index) for index in indices]
+from cender.training.trainer import quiet_trainer
 
 
 def predict(
@@ -38,6 +20,20 @@ def predict(
     task: str,
 ) -> list[Any]:
     """The module's answer for each volume. Volumes are loaded only as they are needed."""
-    with quiet_trainer(device) as trainer:
-        batches: Any = trainer.predict(module, _Batches(load, volumes, batch_size, task))
-    return [answer for batch in batches or () for answer in batch]
+    batches = (
+        [load(index) for index in range(start, min(start + batch_size, volumes))]
+        for start in range(0, volumes, batch_size)
+    )
+    answers: list[Any] = []
+
+    # Lightning's own collecting rebuilds each answer, which fails on frozen dataclasses.
+    def collect(_trainer: Any, _module: Any, outputs: list[Any], *_batch: Any) -> None:
+        answers.extend(outputs)
+        bar.update(len(outputs))
+
+    with (
+        progress(None, task, total=volumes) as bar,
+        quiet_trainer(device, LambdaCallback(on_predict_batch_end=collect)) as trainer,
+    ):
+        trainer.predict(module, batches, return_predictions=False)
+    return answers

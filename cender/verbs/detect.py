@@ -5,7 +5,7 @@ from typing import Any
 from cender.io.tables import tables_of
 from cender.pipeline.detecting import detect_neurons
 from cender.pipeline.inputs import PathLike, RecordingSource, open_recording
-from cender.pipeline.results import NEURON_FILES, Results, results_of, saved
+from cender.pipeline.results import NEURON_FILES, Results, saved
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
 from cender.verbs.trained import Weights
@@ -28,5 +28,5 @@ def detect(
         output = job.optional_output(
             out, NEURON_FILES, {"input": input}, recording=recording, model=weights.used
         )
-        results = results_of(tables_of(detect_neurons(recording, detector, job.config, device)))
-    return saved(results, output)
+        detected = tables_of(detect_neurons(recording, detector, job.config, device))
+    return saved(Results(**vars(detected)), output)

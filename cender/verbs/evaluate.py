@@ -12,7 +12,7 @@ from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Points
 from cender.evaluation.scores import Pair, centre_scores, identity_scores, overlap_scores
 from cender.io.tables import NeuronTables, volume_column
-from cender.pipeline.inputs import PathLike, TableSource, load_neurons, results_manifest
+from cender.pipeline.inputs import PathLike, TableSource, load_neurons, source_of_ids
 from cender.pipeline.models import RECOGNIZER
 from cender.pipeline.tracking import track_neurons
 from cender.training.devices import resolve_device
@@ -59,12 +59,12 @@ def evaluate(
     """Scores by name (docs/benchmarks.md). With `model`, its training volumes are left out."""
     weights = Weights(model)
     with start("evaluate", settings, weights.preset) as job:
-        config, made = job.config, results_manifest(input)
+        config, ids_from = job.config, source_of_ids(input)
         found, truth = (load_neurons(source, config.merge) for source in (input, labels))
         if weights.model:
             seen = truth.neurons[volume_column(truth.neurons)].isin(weights.model.seen_volumes)
             truth = replace(truth, neurons=truth.neurons[~seen].reset_index(drop=True))
-        elif made.get("ids_from") == "classes":
+        elif ids_from == "classes":
             log.warning("Volumes that the model was trained on count too; model= leaves them out.")
         if truth.neurons.empty:
             raise CenderError(
@@ -73,7 +73,7 @@ def evaluate(
 
         rename = config.evaluation.rename
         if rename == "auto":
-            rename = made.get("ids_from") == "template"
+            rename = ids_from == "template"
         scores = score(found, truth, config.evaluation.radius, rename)
         if weights.model and RECOGNIZER in weights.model and _has_ids(truth):
             hidden = replace(truth, neurons=truth.neurons.assign(id=UNKNOWN), axes=found.axes)

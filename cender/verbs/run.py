@@ -13,7 +13,7 @@ from cender.pipeline.config import Config
 from cender.pipeline.detecting import detect_neurons
 from cender.pipeline.extracting import extract_traces, measured_channels
 from cender.pipeline.inputs import PathLike, RecordingSource, as_path, open_recording
-from cender.pipeline.results import NEURON_FILES, TRACE_FILES, Results, results_of, write_results
+from cender.pipeline.results import NEURON_FILES, TRACE_FILES, Results, write_results
 from cender.pipeline.tracking import Tracker, track_neurons
 from cender.report.page import OVERLAY, REPORT, write_report
 from cender.training.devices import resolve_device
@@ -37,7 +37,10 @@ def analyse(
     device = resolve_device(config.device)
     detected = tables_of(detect_neurons(recording, detector, config, device))
     tracked, record["template"] = track_neurons(detected, tracker, device)
-    return results_of(tracked, *extract_traces(recording, tracked.neurons, config))
+    traces, intensities = extract_traces(recording, tracked.neurons, config)
+    return Results(
+        **vars(tracked), traces=traces, intensities=intensities, ids_from=tracker.source_of_ids
+    )
 
 
 def write_run(folder: Path, results: Results, recording: Recording, config: Config) -> None:

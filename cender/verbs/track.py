@@ -3,7 +3,7 @@
 from typing import Any
 
 from cender.pipeline.inputs import PathLike, TableSource, load_neurons
-from cender.pipeline.results import NEURON_FILES, Results, results_of, saved
+from cender.pipeline.results import NEURON_FILES, Results, saved
 from cender.pipeline.tracking import track_neurons
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
@@ -26,4 +26,4 @@ def track(
         tracked, template = track_neurons(tables, tracker, resolve_device(job.config.device))
     if output:
         output.record["template"] = template
-    return saved(results_of(tracked), output)
+    return saved(Results(**vars(tracked), ids_from=tracker.source_of_ids), output)

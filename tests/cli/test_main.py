@@ -2,12 +2,14 @@ import json
 import re
 import shlex
 import shutil
+import signal
 
 import pytest
 import yaml
 
 from cender.cli.arguments import parse_settings, split_paths
 from cender.cli.main import main
+from cender.pipeline.detecting import NeuronFinder
 from cender.verbs.catalogue import VERBS
 
 AWKWARD = "wörm [3], {a}=b ${c} (1)'s"
@@ -94,4 +96,13 @@ def test_bad_input_gets_one_line_and_no_output(recording, tmp_path, capsys, comm
     assert main(words) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_a_run_cleanly(recording, tmp_path, monkeypatch, capsys, number):
+    monkeypatch.setattr(NeuronFinder, "predict_step", lambda *_: signal.raise_signal(number))
+    assert main(["run", f"input={recording}", f"out={tmp_path / 'o'}"]) == 130
+    assert capsys.readouterr().err == "cender: stopped\n"
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert not list(tmp_path.iterdir())

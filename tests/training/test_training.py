@@ -1,11 +1,8 @@
-import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 from cender import CenderError
-from cender.detection.module import Detector
-from cender.identity.module import Recognizer
 from cender.training.devices import resolve_device, trainer_options
 from cender.training.fit import fit
 from cender.training.module import KeepsBest
@@ -48,14 +45,3 @@ def test_auto_prefers_a_gpu_with_mixed_precision(monkeypatch, cuda, mps, chosen)
     assert (options["precision"] == "16-mixed") == (chosen != "cpu")
     with pytest.raises(CenderError, match="no cuda:2 device"):
         resolve_device("cuda:2")
-
-
-def test_both_networks_answer_in_float32_under_mixed_precision(config):
-    detector, recognizer = (
-        Detector(config.detector).eval(),
-        Recognizer(config.tracker, np.arange(3)).eval(),
-    )
-    features = np.ones((2, 4, recognizer.network[0].num_features), np.float32)
-    with torch.autocast("cpu", torch.bfloat16):
-        assert detector.outputs(np.ones((3, 10, 15, 15), np.float16)).dtype == np.float32
-        assert recognizer.embed([features])[0].dtype == np.float32

@@ -9,6 +9,7 @@ from cender import CenderError
 from cender.core.types import Points
 from cender.detection.module import Detector
 from cender.identity.module import Recognizer
+from cender.io.tables import tables_of
 from cender.pipeline.learning import split_volumes
 from tests.helpers import TINY_TRAINING
 
@@ -160,3 +161,22 @@ def test_labels_that_do_not_fit_the_recording_are_refused(
     with pytest.raises(CenderError, match=message):
         cender.train(recording, labels=labels, out=tmp_path / "model", **BRIEF)
     assert not (tmp_path / "model").exists()
+
+
+def test_training_and_running_work_in_mixed_precision(recording, simulated, tmp_path, monkeypatch):
+    options = {"accelerator": "cpu", "precision": "bf16-mixed"}
+    monkeypatch.setattr("cender.training.devices.trainer_options", lambda device: options)
+    cender.train(recording, labels=simulated, out=tmp_path, **BRIEF)
+    assert manifest(tmp_path)["detector"]["validation"]["f1_2d"] > 0.3
+    scores = cender.evaluate(cender.run(recording), labels=simulated, evaluation={"rename": True})
+    assert scores["end_to_end"] > 0.7
+
+
+def test_another_animal_is_noticed_and_can_be_tracked_by_template(model, worm, simulated, caplog):
+    cender.track(pd.read_csv(simulated / "labels.csv").drop(columns="id"), model=model)
+    assert "another animal" not in caplog.text
+    other = tables_of({t: worm.truth(t) for t in range(8)}).neurons
+    cender.track(other.drop(columns="id"), model=model)
+    assert "another animal" in caplog.text
+    tracked = cender.track(other.drop(columns="id"), model=model, tracker={"match": "template"})
+    assert cender.evaluate(tracked, labels=other)["top1"] > 0.6
