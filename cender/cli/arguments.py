@@ -55,14 +55,18 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
     return paths, rest
 
 
-def parse_settings(words: Iterable[str]) -> dict[str, Any]:
+def parse_settings(words: Iterable[str], sweeping: bool = False) -> dict[str, Any]:
+    """Values by dotted key. When `sweeping`, a key with several values gets its first."""
     settings, parser = {}, OverridesParser.create()
     for word in words:
         try:
             override = parser.parse_override(word)
         except HydraException:
             raise CenderError(f"{word} cannot be read; write lists like [0.3,0.3,1.5].") from None
-        if override.is_sweep_override():
+        if not override.is_sweep_override():
+            settings[override.key_or_group] = override.value()
+        elif not sweeping:
             raise CenderError(f"{word} has several values; put a list in [ ], or add -m to sweep.")
-        settings[override.key_or_group] = override.value()
+        elif override.is_discrete_sweep():
+            settings[override.key_or_group] = next(iter(override.sweep_iterator()))
     return settings

@@ -11,7 +11,6 @@ from typing import Any
 import cender
 from cender.cli.arguments import parse_settings, split_paths
 from cender.cli.help import overview, verb_help
-from cender.cli.sweep import sweep
 from cender.core.errors import CenderError, one_line
 from cender.verbs.catalogue import DEMO_FOLDER, VERBS
 
@@ -54,6 +53,8 @@ def _dispatch(words: list[str]) -> None:
         return print(verb_help(verb))
     paths, rest = split_paths(verb, rest)
     if multirun:
+        from cender.cli.sweep import sweep  # slow to import
+
         return sweep(partial(_perform, verb), paths, rest)
     return _perform(verb, paths | parse_settings(rest))
 

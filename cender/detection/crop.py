@@ -8,6 +8,8 @@ import numpy as np
 from cender.core.types import Array, VoxelSize
 from cender.detection.settings import DetectorDesign
 
+LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's noise
+
 
 @dataclass(frozen=True)
 class Crop:
@@ -37,9 +39,11 @@ def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: DetectorDesi
         image = (image - image.mean()) / (image.std() or 1) * inside
     else:
         sample = image[:, ::2, ::2]
-        background, bright = np.percentile(sample, [30, 99.9])
+        dark, background, bright = np.percentile(sample, [5, 30, 99.9])
+        # Without the floor, a volume of pure noise would be scaled up until it looked like nuclei.
+        level = max(bright - background, LEAST_CONTRAST * (background - dark))
         image -= background
-        image /= bright - background or np.ptp(image) or 1
+        image /= level or np.ptp(image) or 1
     return Crop(image, inside, origin, design.pixel, voxel.z)
 
 

@@ -85,7 +85,7 @@ def test_info_says_where_each_fact_came_from(recording, capsys):
         ("track input=LABELS out=OUT tracker.match=classes", "needs a model="),
         ("train input=TIFF out=OUT", "needs labels="),
         ("train input=LABELS out=OUT training.volumes=30", "only 8 are labelled"),
-        ("train -m input=LABELS out=OUT sed=1,2", "sed"),
+        ("train -m input=LABELS out=OUT sed=1,2", "did you mean seed"),
     ],
 )
 def test_bad_input_gets_one_line_and_no_output(recording, tmp_path, capsys, command, message):
