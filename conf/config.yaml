@@ -35,6 +35,7 @@ merge:
 traces:
   radius: 1.2 # of the sphere measured around each centre
   baseline_percentile: 20.0 # R0
+  use_filled: false # measure at the positions in filled.csv too; intensities.csv flags them
   transform: null # 3 rows of 4: from (x, y, z, 1) in the reference channel to the activity channel
 
 training:
@@ -49,4 +50,4 @@ wandb:
 
 evaluation:
   radius: 3.0 # within which a centre matches a label
-  rename: auto # match ids to the labels' one to one first; auto does so for ids from a template
+  rename: auto # match ids to the labels' one to one first; auto does so for ids learned without labels

@@ -1,4 +1,4 @@
-"""Rebuild the shipped weights from simulated animals alone (about an hour on two cores).
+"""Rebuild the shipped weights from simulated animals alone (about 40 minutes on two cores).
 
 python scripts/build_checkpoints.py            # all of them, into checkpoints/
 python scripts/build_checkpoints.py detector   # one part
@@ -83,7 +83,7 @@ def detector_volume(seed: int, config: Config) -> tuple[Anchors, Points]:
 
 
 def build_detector(workspace: Workspace) -> Detector:
-    schedule = {"epochs": 14, "first_period": 2, "batch_size": 256, "weight_decay": 5e-5}
+    schedule = {"epochs": 6, "first_period": 2, "batch_size": 256, "weight_decay": 5e-5}
     config = load_config({"detector.training": schedule})
     seeds = FIRST_SEED + np.arange(VALIDATION_ANIMALS + DETECTOR_ANIMALS)
     volumes = [detector_volume(int(seed), config) for seed in progress(seeds, "Simulating")]
@@ -98,7 +98,8 @@ def postures(seed: int, count: int, config: Config) -> list[Points]:
 
 def build_recognizer(workspace: Workspace) -> Recognizer:
     """Every nucleus of every animal is a class, so that the embedding suits new animals."""
-    config = load_config({"tracker.training": {"copies": 6000, "epochs": 4, "batch_size": 512}})
+    schedule = {"copies": 6000, "epochs": 4, "batch_size": 512, "learning_rate": 0.003}
+    config = load_config({"tracker.training": schedule})
     volumes = []
     for animal in range(RECOGNIZER_ANIMALS):
         rng = np.random.default_rng([FIRST_SEED + animal, 2])

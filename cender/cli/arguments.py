@@ -1,5 +1,6 @@
 """key=value words from the command line. Paths are taken as typed; the rest is Hydra's grammar."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ def _unquoted(text: str) -> str:
 
 def _listed(text: str) -> list[str]:
     if text.startswith("[") and text.endswith("]") and not Path(text).exists():
-        return [_unquoted(item.strip()) for item in text[1:-1].split(",")]
+        items = re.findall(r"""\s*("[^"]*"|'[^']*'|[^,]+?)\s*(?:,|$)""", text[1:-1])
+        return [_unquoted(item) for item in items]
     return [_unquoted(text)]
 
 

@@ -1,7 +1,7 @@
 """What the stages hand to each other. Lengths are µm; voxel (0, 0, 0) is centred on the origin."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,6 +56,9 @@ class Regions:
     def __getitem__(self, rows: Array) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
+
     @classmethod
     def empty(cls) -> Self:
         return cls(np.empty((0, 4)), np.empty(0), np.empty(0), np.empty(0, int))
@@ -86,6 +89,14 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def labels(self) -> int:
+        """How many of the neurons have an id."""
+        return int((self.ids != UNKNOWN).sum())
+
+    def without_ids(self) -> Self:
+        return self.unidentified(self.positions, self.regions, self.axes)
 
     @classmethod
     def unidentified(

@@ -24,3 +24,18 @@ def match_most_within(first: Array, second: Array, radius: float) -> tuple[Array
 def match_closest_within(first: Array, second: Array, radius: float) -> tuple[Array, Array]:
     """Pairs of points nearer than `radius`. A close pair is not broken up to make two far ones."""
     return match_by_gain(radius - cdist(first, second))
+
+
+def match_probabilities(log_odds: Array, rounds: int = 12) -> Array:
+    """The probability of each pair in a one-to-one matching, given its odds against no match.
+
+    By belief propagation (Williams and Lau 2014, doi:10.1109/TAES.2014.120568).
+    """
+    odds = np.exp(log_odds.clip(-30, 25))
+    to_rows = np.ones_like(odds)
+    for _ in range(rounds):
+        offered = odds * to_rows
+        to_columns = odds / (1 + offered.sum(axis=1, keepdims=True) - offered)
+        to_rows = 1 / (1 + to_columns.sum(axis=0) - to_columns)
+    offered = odds * to_rows
+    return offered / (1 + offered.sum(axis=1, keepdims=True))

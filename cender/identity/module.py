@@ -41,6 +41,14 @@ class Recognizer(KeepsBest):
         parts = np.split(embedded, np.cumsum([len(rows) for rows in flat])[:-1])
         return [part.reshape(*v.shape[:2], -1) for part, v in zip(parts, volumes, strict=True)]
 
+    def embed_volume(self, points: Points) -> Array:
+        return self.embed([volume_features(points, self.settings)])[0]
+
+    def keep_classes(self, ids: Array) -> None:
+        """Give class i the id `ids[i]`, and drop those that get UNKNOWN."""
+        kept = np.flatnonzero(ids != UNKNOWN)
+        self.ids, self.classes = ids[kept], nn.Parameter(self.classes.data[np.append(kept, -1)])
+
     def training_step(self, batch: list[Tensor]) -> Tensor:
         features, classes = batch
         cosines = self(features) @ functional.normalize(self.classes).T

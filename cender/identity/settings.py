@@ -22,6 +22,7 @@ class RecognizerDesign(Settings):
 
 
 class RecognizerTraining(Settings):
+    pretrained: bool
     m1: Annotated[float, Field(ge=1)]
     m2: NonNegativeFloat
     m3: NonNegativeFloat
@@ -35,7 +36,15 @@ class RecognizerTraining(Settings):
 
 class TrackerSettings(RecognizerDesign):
     name: Literal["cender"]
-    match: Literal["auto", "classes", "template"]
-    template: NonNegativeInt | None
-    assignment: Literal["probability", "cosine"]
+    ids_from: Literal["auto", "model", "recording"]
+    anchors: bool
+    min_confidence: Share
+    other_ids: bool
+    fill: bool
+    suggestions: NonNegativeInt
+    assignment: Literal["shape", "probability", "cosine"]
+    template: NonNegativeInt | str | None
+    adapt: bool
+    discover: bool
+    time: bool
     training: RecognizerTraining

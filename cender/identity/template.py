@@ -7,14 +7,9 @@ import numpy as np
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.assignment import match_by_gain
 from cender.identity.assignment import References
-from cender.identity.features import volume_features
 from cender.identity.module import Recognizer
 
 CANDIDATES = 24
-
-
-def _embeddings(volumes: Sequence[Points], recognizer: Recognizer) -> list[Array]:
-    return recognizer.embed([volume_features(points, recognizer.settings) for points in volumes])
 
 
 def _likeness(template: Array, volume: Array) -> float:
@@ -25,11 +20,11 @@ def _likeness(template: Array, volume: Array) -> float:
 
 def choose_template(volumes: Sequence[Points], recognizer: Recognizer) -> int:
     """The volume with most ids if any has them; otherwise the one most like the others."""
-    labelled = [(points.ids != UNKNOWN).sum() for points in volumes]
+    labelled = [points.labels for points in volumes]
     if max(labelled):
         return int(np.argmax(labelled))
     candidates = np.unique(np.linspace(0, len(volumes) - 1, CANDIDATES).round().astype(int))
-    embeddings = _embeddings([volumes[index] for index in candidates], recognizer)
+    embeddings = [recognizer.embed_volume(volumes[index]) for index in candidates]
     totals = [sum(_likeness(template, other) for other in embeddings) for template in embeddings]
     return int(candidates[np.argmax(totals)])
 
@@ -38,4 +33,4 @@ def template_references(template: Points, first_free_id: int, recognizer: Recogn
     """The template's own ids where it has them, and new ones for its other neurons."""
     ids, unnamed = template.ids.copy(), template.ids == UNKNOWN
     ids[unnamed] = first_free_id + np.arange(unnamed.sum())
-    return References(ids, _embeddings([template], recognizer)[0][0])
+    return References(ids, recognizer.embed_volume(template)[0])

@@ -43,6 +43,11 @@ def stored_axes(image: Image, given: str | None) -> str | None:
         raise CenderError(f"axes={given} must hold Y and X, and may hold T, C and Z, once each.")
     if len(axes) == len(image.shape):
         return axes
+    if len(image.shape) == 3 < len(axes):
+        raise CenderError(
+            f"axes={given} names {len(axes)} axes but {image.name} is one run of {image.shape[0]} "
+            "planes; give axes=ZYX if it is one volume, or else save it as a hyperstack."
+        )
     # TIFF drops axes of length 1, which the user may still name.
     if image.axes and "".join(a for a in axes if a in image.axes) == image.axes:
         return image.axes

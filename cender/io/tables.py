@@ -40,6 +40,9 @@ def _typed(sheet: Sheet, lengths: list[str]) -> pd.DataFrame:
     key = volume_column(sheet.cells)
     sheet.require(key, *lengths)
     frame = sheet.cells.reset_index(drop=True)
+    if key == "t" and "animal" in sheet and len(frame):
+        other = (frame["animal"].astype(str) != str(frame["animal"].iloc[0])).to_numpy()
+        sheet.refuse(other, "animal", "a second one; a table with t holds one animal, so split it")
     frame[key] = sheet.whole_numbers("t", 0) if key == "t" else frame[key].astype(str).str.strip()
     frame["id"] = sheet.whole_numbers("id", UNKNOWN, if_empty=UNKNOWN) if "id" in sheet else UNKNOWN
     if "neuron" in sheet and pd.to_numeric(frame["neuron"], errors="coerce").notna().all():

@@ -76,7 +76,7 @@ def _damage_reported(path: Path) -> Iterator[None]:
         tifffile.logger().removeFilter(note)
     if faults:
         raise CenderError(
-            f"{path} is damaged, cut short or no TIFF ({faults[0]}); copy or export it again."
+            f"{path} is no TIFF, or is damaged or cut short ({faults[0]}); export it as a TIFF."
         )
 
 

@@ -11,8 +11,15 @@ from cender.core.types import UNKNOWN, Recording
 from cender.io.tables import XYZ, rows_by_volume
 from cender.pipeline.config import Channels, Config
 from cender.pipeline.inputs import require_channel
-from cender.traces.intensities import background, in_activity_channel, sphere_means
+from cender.traces.intensities import (
+    background,
+    brighter_than_around,
+    in_activity_channel,
+    sphere_means,
+)
 from cender.traces.ratios import relative_change
+
+LEAST_ON_PEAKS = 0.75  # positions that miss the nuclei reach about a half
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +36,35 @@ def measured_channels(recording: Recording, channels: Channels) -> dict[str, int
     return {"reference": channels.reference, "activity": channels.activity}
 
 
+def warn_if_off_nuclei(recording: Recording, neurons: pd.DataFrame, channel: int) -> None:
+    volumes = list(rows_by_volume(neurons).items())
+    on_peaks = np.concatenate(
+        [
+            brighter_than_around(
+                recording.read(t, channel), recording.voxel_size, neurons[XYZ].to_numpy(float)[rows]
+            )
+            for t, rows in volumes[:: -(-len(volumes) // 4)]
+        ]
+    )
+    if len(on_peaks) >= 20 and on_peaks.mean() < LEAST_ON_PEAKS:
+        log.warning(
+            "Only %.0f%% of the neurons are brighter than their surroundings. Check that x is the "
+            "column, that z is in µm, that t counts from 0, and channels.reference.",
+            100 * on_peaks.mean(),
+        )
+
+
 def extract_traces(
-    recording: Recording, neurons: pd.DataFrame, config: Config
+    recording: Recording, neurons: pd.DataFrame, filled: pd.DataFrame | None, config: Config
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The traces table, and the raw intensities of each identified neuron in each volume."""
     channels = measured_channels(recording, config.channels)
-    named = neurons[neurons["id"] != UNKNOWN].sort_values(["t", "id"], ignore_index=True)
+    named = neurons.loc[neurons["id"] != UNKNOWN, ["t", "id", *XYZ]].assign(filled=False)
+    if config.traces.use_filled and filled is not None and len(filled):
+        # A neuron that the user has since given the id takes the filled position's place.
+        named = pd.concat([named, filled[["t", "id", *XYZ]].assign(filled=True)])
+        named = named.drop_duplicates(["t", "id"])
+    named = named.sort_values(["t", "id"], ignore_index=True)
     positions = {"reference": named[XYZ].to_numpy(float)}
     positions["activity"] = in_activity_channel(positions["reference"], config.traces)
     columns = {
@@ -48,7 +78,7 @@ def extract_traces(
             )
             columns[f"{role}_background"][rows] = background(volume)
 
-    intensities = named[["t", "id"]].assign(**columns)
+    intensities = named[["t", "id"]].assign(**columns, filled=named["filled"])
     traces = relative_change(intensities, len(recording), config.traces.baseline_percentile)
     if blank := int(traces.isna().all().sum()):
         log.warning(

@@ -1,11 +1,9 @@
 """Whatever a user hands over, as a recording or as neuron tables."""
 
-import hashlib
 import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,16 +20,16 @@ from cender.io.manifests import RESULTS, read_manifest
 from cender.io.tables import NeuronTables
 from cender.io.tiff import open_tiff
 from cender.pipeline.config import Config
-from cender.pipeline.outputs import file_digest
 from cender.pipeline.results import NEURON_FILES, Results
 
 PathLike = str | os.PathLike[str]
 Table: TypeAlias = Path | pd.DataFrame
 RecordingSource = PathLike | Array
-TableSource: TypeAlias = PathLike | pd.DataFrame | Results
+TableSource: TypeAlias = PathLike | pd.DataFrame | Results | Array
 
 POINTS_FILES = ("neurons.csv", "labels.csv")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+ARRAY_COLUMNS = {4: ["t", *tables.XYZ], 5: ["t", "id", *tables.XYZ]}
 MOST_NEURONS_PER_VOLUME = 3000
 
 log = logging.getLogger(__name__)
@@ -45,7 +43,7 @@ def as_path(source: Any) -> Path:
 
 def is_table(source: Any) -> bool:
     if isinstance(source, np.ndarray | pd.DataFrame | Results):
-        return not isinstance(source, np.ndarray)
+        return not isinstance(source, np.ndarray) or source.shape[1:] in ((4,), (5,))
     return as_path(source).is_dir() or as_path(source).suffix.lower() in TABLE_SUFFIXES
 
 
@@ -74,46 +72,29 @@ def require_channel(recording: Recording, role: str, channel: int) -> None:
         )
 
 
-@dataclass(frozen=True)
-class Provenance:
-    """Which data an input was, so that results from different data are told apart."""
-
-    name: str
-    digests: list[str]
-    files: list[Path]
-
-
-def provenance(source: RecordingSource | TableSource) -> Provenance:
-    if isinstance(source, Results):
-        return provenance(source.neurons)
-    if isinstance(source, pd.DataFrame):
-        return Provenance("a table", [hashlib.sha256(source.to_csv().encode()).hexdigest()], [])
-    if isinstance(source, np.ndarray):
-        digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
-        for part in source:
-            digest.update(np.ascontiguousarray(part).data)
-        return Provenance("an array", [digest.hexdigest()], [])
-    path = as_path(source)
-    inside = [path / name for name in (*NEURON_FILES, "labels.csv")]
-    files = [file for file in (path, *inside) if file.is_file()]
-    return Provenance(str(path), [file_digest(file) for file in files], files)
+def _array_as_table(array: Array) -> pd.DataFrame:
+    if array.ndim != 2 or array.shape[1] not in ARRAY_COLUMNS:
+        raise CenderError(
+            f"An array of shape {array.shape} is no table; give rows of t,x,y,z or t,id,x,y,z."
+        )
+    return pd.DataFrame(array, columns=ARRAY_COLUMNS[array.shape[1]])
 
 
-def source_of_ids(source: TableSource) -> str | None:
-    """Where the ids of cender's results came from, "classes" or "template"; else None."""
-    if isinstance(source, pd.DataFrame | Results):
-        return source.ids_from if isinstance(source, Results) else None
-    path = as_path(source)
-    folder = path if path.is_dir() else path.parent
-    if not (folder / RESULTS).is_file():
-        return None
-    manifest = read_manifest(folder / RESULTS)
-    ours = path == folder or path.name in manifest.get("files", {})
-    return manifest.get("ids_from") if ours else None
+def load_filled(source: TableSource) -> pd.DataFrame:
+    """The filled positions that belong to tracked neurons."""
+    if isinstance(source, Results) and source.filled is not None:
+        return source.filled
+    if isinstance(source, str | os.PathLike):
+        path = as_path(source)
+        if (file := (path if path.is_dir() else path.parent) / "filled.csv").is_file():
+            return tables.points_table(tables.open_table(file))
+    raise CenderError("traces.use_filled needs filled.csv; give the folder from `cender track`.")
 
 
 def load_neurons(source: TableSource, merge: MergeSettings) -> NeuronTables:
     """A points table, a regions table, or a folder that has both."""
+    if isinstance(source, np.ndarray):
+        source = _array_as_table(source)
     if isinstance(source, Results):
         if source.neurons is None:
             raise CenderError("These results have no neurons; give those of detect, track or run.")

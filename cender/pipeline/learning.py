@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from cender.core.errors import CenderError
 from cender.core.progress import progress
@@ -13,11 +14,12 @@ from cender.detection.anchors import Anchors, nominal_regions, propose
 from cender.detection.module import Detector, train_detector
 from cender.geometry.boxes import iou, same_slice
 from cender.head.region import find_head
-from cender.identity.module import Recognizer
 from cender.identity.training import train_recognizer
+from cender.identity.tuning import train_on_animal
 from cender.io.tables import VolumeKey
 from cender.pipeline.config import Config, TrainingSettings
-from cender.pipeline.tracking import warn_of_odd_spacing
+from cender.pipeline.models import RECOGNIZER, Part, model_with
+from cender.pipeline.tracking_checks import fits_shape_model, warn_of_odd_spacing
 from cender.training.fit import Workspace
 
 LEAST_LABELS_ON_PEAKS = 0.6
@@ -31,10 +33,6 @@ class Split:
 
     training: list[VolumeKey]
     validation: list[VolumeKey]
-
-
-def has_ids(points: Points) -> bool:
-    return bool((points.ids != UNKNOWN).any())
 
 
 def split_volumes(labels: dict[VolumeKey, Points], settings: TrainingSettings, seed: int) -> Split:
@@ -62,9 +60,10 @@ def split_volumes(labels: dict[VolumeKey, Points], settings: TrainingSettings, s
 
 def _with_regions(points: Points, t: int, recording: Recording, config: Config) -> Points:
     z_step, slices = recording.voxel_size.z, recording.shape[2]
+    size = config.detector.training.nucleus_size
+    nominal = nominal_regions(points.positions, size, z_step, slices)
     if not points.regions:
-        size = config.detector.training.nucleus_size
-        return replace(points, regions=nominal_regions(points.positions, size, z_step, slices))
+        return replace(points, regions=nominal)
     index = points.regions.z / z_step
     off_slice = np.abs(index - np.rint(index)) > 0.2
     if off_slice.any():
@@ -72,7 +71,13 @@ def _with_regions(points: Points, t: int, recording: Recording, config: Config) 
             f"A box in volume {t} has z={points.regions.z[off_slice][0]:g}, between slices "
             f"{z_step:g} µm apart; z must be the slice's index × that step."
         )
-    return replace(points, regions=replace(points.regions, z=np.rint(index) * z_step))
+    drawn = replace(points.regions, z=np.rint(index) * z_step)
+    # A neuron that the user added or moved has no box around its centre.
+    centres = points.positions[drawn.neuron]
+    around = (drawn.boxes[:, :2] <= centres[:, :2]) & (centres[:, :2] <= drawn.boxes[:, 2:])
+    boxed = drawn.neuron[around.all(axis=1) & (np.abs(drawn.z - centres[:, 2]) <= z_step)]
+    regions = drawn[np.isin(drawn.neuron, boxed)] + nominal[~np.isin(nominal.neuron, boxed)]
+    return replace(points, regions=regions)
 
 
 def detector_example(
@@ -131,11 +136,10 @@ def learn_recognizer(
     split: Split,
     config: Config,
     workspace: Workspace,
-) -> Recognizer:
+) -> list[Part]:
+    """The recognizer and any shape model. Volumes outside the `split` count as unlabelled."""
     settings = config.tracker
-    used = {
-        key: labels[key] for key in (*split.training, *split.validation) if has_ids(labels[key])
-    }
+    used = {key: labels[key] for key in (*split.training, *split.validation) if labels[key].labels}
     if not used:
         raise CenderError("None of the volumes drawn has ids; raise training.volumes.")
     warn_of_odd_spacing(list(used.values()))
@@ -149,4 +153,9 @@ def learn_recognizer(
     training, validation = (
         [used[k] for k in keys if k in used] for keys in (split.training, split.validation)
     )
-    return train_recognizer(training, validation, settings, workspace)
+    if not fits_shape_model(training, settings):
+        return [train_recognizer(training, validation, settings, workspace)]
+    general = model_with(RECOGNIZER, None, "default").recognizer(settings)
+    unlabelled = [points.without_ids() for key, points in labels.items() if key not in used]
+    with threadpool_limits(1, "blas"):
+        return [*train_on_animal(training, validation, unlabelled, general, settings, workspace)]

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -9,27 +10,33 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import torch
 from pydantic import ValidationError
-from torch import nn
 
 from cender.core.errors import CenderError, one_line
 from cender.core.resources import CHECKPOINTS
 from cender.core.settings import Settings
 from cender.detection.module import Detector
 from cender.detection.settings import DetectorDesign, DetectorSettings
+from cender.identity.animal import Animal
 from cender.identity.module import Recognizer
 from cender.identity.settings import RecognizerDesign, TrackerSettings
 from cender.io.manifests import MODEL, read_manifest
+from cender.pipeline.animal_file import animal_from, animal_tensors
 
-DETECTOR, RECOGNIZER = "detector", "recognizer"
-WEIGHT_FILES = {DETECTOR: "detector.pt", RECOGNIZER: "recognizer.pt"}
+DETECTOR, RECOGNIZER, ANIMAL = "detector", "recognizer", "animal"
+WEIGHT_FILES = {part: f"{part}.pt" for part in (DETECTOR, RECOGNIZER, ANIMAL)}
 DESIGNS: dict[str, type[Settings]] = {DETECTOR: DetectorDesign, RECOGNIZER: RecognizerDesign}
 
 log = logging.getLogger(__name__)
 AnySettings = TypeVar("AnySettings", bound=Settings)
+Loaded = TypeVar("Loaded")
+Part = Detector | Recognizer | Animal
 
 
-def save_part(module: Detector | Recognizer, folder: Path) -> dict[str, Any]:
+def save_part(module: Part, folder: Path) -> dict[str, Any]:
     """Write a trained part's weights, and return its section of the manifest."""
+    if isinstance(module, Animal):
+        torch.save(animal_tensors(module), folder / WEIGHT_FILES[ANIMAL])
+        return {ANIMAL: {"identities": len(module.census), "volumes": module.volumes}}
     part = DETECTOR if isinstance(module, Detector) else RECOGNIZER
     torch.save(dict(module.state_dict()), folder / WEIGHT_FILES[part])
     design = module.settings.model_dump(mode="json", include=set(DESIGNS[part].model_fields))
@@ -77,14 +84,17 @@ class Model:
         if threshold is None:
             threshold = self._entry(DETECTOR, "threshold")
         detector = Detector(self._with_design(DETECTOR, settings, threshold=threshold))
-        self._load(DETECTOR, detector)
-        return detector
+        self._load(DETECTOR, detector.load_state_dict)
+        return detector.eval()
 
     def recognizer(self, settings: TrackerSettings) -> Recognizer:
         ids = np.array(self._entry(RECOGNIZER, "ids"), np.int64)
         recognizer = Recognizer(self._with_design(RECOGNIZER, settings), ids)
-        self._load(RECOGNIZER, recognizer)
-        return recognizer
+        self._load(RECOGNIZER, recognizer.load_state_dict)
+        return recognizer.eval()
+
+    def animal(self) -> Animal | None:
+        return self._load(ANIMAL, animal_from) if ANIMAL in self else None
 
     def _damaged(self, reason: str) -> CenderError:
         return CenderError(
@@ -108,13 +118,12 @@ class Model:
             raise self._damaged(f"{file.name} is missing")
         return file
 
-    def _load(self, part: str, module: nn.Module) -> None:
+    def _load(self, part: str, build: Callable[[Any], Loaded]) -> Loaded:
         file = self._weights_file(part)
         try:
-            module.load_state_dict(torch.load(file, "cpu", weights_only=True))
+            return build(torch.load(file, "cpu", weights_only=True))
         except Exception as error:  # torch raises many kinds for a bad file
             raise self._damaged(f"{file.name}: {one_line(error)[:80]}") from None
-        module.eval()
 
 
 def model_with(part: str, given: Model | None, preset: str) -> Model:

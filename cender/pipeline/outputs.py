@@ -36,7 +36,8 @@ class OutputFolder:
     """Checks at once that `names` may be written in `path`, so that no long run is wasted.
 
     Files that are there may be replaced if the same job wrote them and they are unedited, or if
-    the user allows it. The job's own `inputs` never may.
+    the user allows it. The job's own `inputs` never may, nor any file that is not in `names`.
+    A command whose files are all new to another's folder is listed in that manifest as `added`.
     """
 
     def __init__(
@@ -54,30 +55,46 @@ class OutputFolder:
         nearest = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise CenderError(f"{nearest} is not a folder that can be written; give another out=.")
-        earlier = self._earlier_manifest()
-        digests = {
-            name: digest for name, digest in earlier.get("files", {}).items() if _plain(name)
-        }
-        self._replaced = sorted(
-            path / name for name in {*names, *digests, manifest} if (path / name).exists()
-        )
+        self._earlier = self._earlier_manifest()
+        self._added, owned = self._earlier.get("added", {}), self._files_of(self._earlier)
+        self._is_added = bool(owned) and not owned.keys() & set(names)
+        earlier = self._added.get(record["command"], {}) if self._is_added else self._earlier
+
+        digests = self._files_of(earlier)
+        self._replaced = sorted(path / name for name in names if (path / name).exists())
         for file in self._replaced:
             if file.is_dir() or any(file.samefile(source) for source in inputs):
                 raise CenderError(
                     f"{file} is an input or a folder and must stay; give another out=."
                 )
-        changed = [
-            file
-            for file in self._replaced
-            if file.name != manifest and digests.get(file.name) != file_digest(file)
-        ]
+        changed = [file for file in self._replaced if digests.get(file.name) != file_digest(file)]
         repeated = earlier.get("job") == job and not changed
-        self.is_current = repeated and all((path / name).exists() for name in digests)
-        if self._replaced and not repeated and not overwrite:
+        self.is_current = repeated and digests == earlier.get("files")
+        if repeated:
+            return
+        if not self._is_added:
+            self._require_nothing_left_behind(names)
+            self._added = {}
+            if not self._earlier and (path / manifest).exists():
+                changed.append(path / manifest)
+        if (at_risk := changed or self._replaced) and not overwrite:
             raise CenderError(
-                f"{(changed or self._replaced)[0]} is from another command or was edited; "
+                f"{at_risk[0]} is from another command or was edited; "
                 "give another out=, or overwrite=true to replace it."
             )
+
+    def _files_of(self, entry: dict[str, Any]) -> dict[str, str]:
+        """The digests of an earlier command's files that are still there."""
+        listed = entry.get("files", {})
+        return {name: digest for name, digest in listed.items() if (self.path / name).exists()}
+
+    def _require_nothing_left_behind(self, names: Collection[str]) -> None:
+        for entry in (self._earlier, *self._added.values()):
+            if others := sorted(self._files_of(entry).keys() - set(names)):
+                raise CenderError(
+                    f"{self.path / others[0]}, from `cender {entry.get('command')}`, would no "
+                    "longer fit the files beside it; give another out=, or move it away."
+                )
 
     def _earlier_manifest(self) -> dict[str, Any]:
         try:
@@ -94,11 +111,16 @@ class OutputFolder:
         try:
             yield scratch
             files = {file.name: file_digest(file) for file in sorted(scratch.iterdir())}
-            write_manifest(
-                scratch / self._manifest, self.record | {"job": self.job, "files": files}
-            )
+            entry = self.record | {"job": self.job, "files": files}
+            if self._is_added:
+                entry = self._earlier | {"added": self._added | {self.record["command"]: entry}}
+            elif self._added:
+                entry |= {"added": self._added}
+            write_manifest(scratch / self._manifest, entry)
             # Without its manifest, a half-replaced folder cannot pass for a whole one.
-            for file in (self.path / self._manifest, *self._replaced):
+            if not self._is_added:
+                (self.path / self._manifest).unlink(missing_ok=True)
+            for file in self._replaced:
                 file.unlink(missing_ok=True)
             for name in (*files, self._manifest):
                 (scratch / name).replace(self.path / name)
@@ -107,8 +129,3 @@ class OutputFolder:
             for folder in created:
                 with suppress(OSError):  # it stays unless it is empty
                     folder.rmdir()
-
-
-def _plain(name: str) -> bool:
-    """A manifest may come from anywhere, and must not point outside its folder."""
-    return Path(name).name == name and name != ".."

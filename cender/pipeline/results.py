@@ -9,6 +9,7 @@ from cender.io.tables import write_table
 from cender.pipeline.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
+TRACK_FILES = (*NEURON_FILES, "filled.csv", "volumes.csv", "to_label.csv")
 TRACE_FILES = ("traces.csv", "intensities.csv")
 
 
@@ -19,9 +20,12 @@ class Results:
     neurons: pd.DataFrame | None = None
     regions: pd.DataFrame | None = None
     axes: pd.DataFrame | None = None
+    filled: pd.DataFrame | None = None
+    volumes: pd.DataFrame | None = None
+    to_label: pd.DataFrame | None = None
     traces: pd.DataFrame | None = None
     intensities: pd.DataFrame | None = None
-    ids_from: str | None = None  # "classes" or "template", where the verb gave identities
+    ids_from: str | None = None  # "model" or "recording", where the verb gave identities
 
 
 def write_results(results: Results, folder: Path) -> None:

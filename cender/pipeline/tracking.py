@@ -1,22 +1,42 @@
 """Stage 4 over a whole recording."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import torch
-from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
 
 from cender.core.errors import CenderError
-from cender.core.types import UNKNOWN, Points
+from cender.core.types import UNKNOWN, Array, Points
+from cender.identity.animal import (
+    Animal,
+    Sample,
+    adapted,
+    identify,
+    learn_animal,
+    numbered,
+    usual_trust,
+)
 from cender.identity.assignment import Identities
 from cender.identity.module import Recognizer
 from cender.identity.template import choose_template, template_references
 from cender.io.tables import NeuronTables, VolumeKey, rows_by_volume
+from cender.pipeline.proofing import proofed
+from cender.pipeline.results import Results
+from cender.pipeline.tracking_checks import (
+    fits_shape_model,
+    warn_of_another_animal,
+    warn_of_missing_inputs,
+    warn_of_odd_spacing,
+)
 from cender.training.predict import predict
 
 VOLUMES_PER_BATCH = 32
-USUAL_SPACING = (1.5, 9.0)  # µm between a nucleus and its nearest neighbour
+LEAST_TRUST = 0.6  # in a typical volume; with less, the model is of another animal
+
+Volumes = dict[VolumeKey, Points]
 
 log = logging.getLogger(__name__)
 
@@ -24,73 +44,107 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Tracker:
     recognizer: Recognizer
-    by_template: bool  # the ids come from one volume, not from the recognizer's classes
-
-    @property
-    def source_of_ids(self) -> str:
-        return "template" if self.by_template else "classes"
+    ids_from: str  # "model", or "recording" if they are learned from the input
+    animal: Animal | None = None  # the model's, if the ids are
 
 
-def warn_of_odd_spacing(volumes: list[Points]) -> None:
-    positions = max(volumes, key=len).positions
-    if len(positions) < 20:
-        return
-    spacing = np.median(KDTree(positions).query(positions, 2)[0][:, 1])
-    if not USUAL_SPACING[0] <= spacing <= USUAL_SPACING[1]:
-        log.warning("Neurons are %.2g apart, where 3 to 5 µm is usual. Are x, y, z in µm?", spacing)
-
-
-def _warn_of_missing_inputs(volume: Points, recognizer: Recognizer) -> None:
-    lacks_axes = recognizer.settings.frame == "image_axes" and volume.axes is None
-    if lacks_axes or (recognizer.settings.density_from == "regions" and not volume.regions):
-        log.warning(
-            "The recognizer learned from regions or image axes that this input lacks, so it will "
-            "be less accurate. Give the whole results folder."
-        )
-
-
-def _warn_if_another_animal(answers: list[Identities], identities: int) -> None:
-    sure = np.median([(answer.confidence > 0.5).sum() for answer in answers])
-    if sure < 0.5 * identities:
-        log.warning(
-            "A typical volume shows only %d of the model's %d identities with confidence. If this "
-            "is another animal than it was trained on, add tracker.match=template.",
-            sure,
-            identities,
-        )
-
-
-def _template(volumes: dict[VolumeKey, Points], recognizer: Recognizer) -> VolumeKey:
+def _chosen_template(volumes: Volumes, recognizer: Recognizer) -> Points | None:
     chosen = recognizer.settings.template
     if chosen is None:
-        return list(volumes)[choose_template(list(volumes.values()), recognizer)]
-    if chosen not in volumes:
+        return None
+    if (template := volumes.get(chosen) or volumes.get(str(chosen))) is None:
         raise CenderError(f"tracker.template={chosen} is no volume with neurons; choose another t.")
-    return chosen
+    return template
+
+
+def _first_free_id(volumes: Volumes, *more: Array) -> int:
+    return max(int(ids.max()) for ids in (*(v.ids for v in volumes.values()), *more)) + 1
+
+
+def _by_network(volumes: Volumes, tracker: Tracker, device: torch.device) -> list[Identities]:
+    recognizer, ordered = tracker.recognizer, list(volumes.values())
+    recognizer.template = None
+    if tracker.ids_from == "recording":
+        template = _chosen_template(volumes, recognizer)
+        template = template or ordered[choose_template(ordered, recognizer)]
+        recognizer.template = template_references(template, _first_free_id(volumes), recognizer)
+    answers = predict(
+        recognizer, ordered.__getitem__, len(ordered), VOLUMES_PER_BATCH, device, "Identifying"
+    )
+    sure = np.median([(answer.confidence > 0.5).sum() for answer in answers])
+    if tracker.ids_from == "model" and sure < 0.5 * len(recognizer.ids):
+        warn_of_another_animal()
+    return answers
+
+
+def _animal(volumes: Volumes, tracker: Tracker, seed: int) -> Animal:
+    """The model's animal adapted to these volumes, or one learned from them alone."""
+    recognizer, animal, rng = tracker.recognizer, tracker.animal, np.random.default_rng(seed)
+    sample = Sample.of(list(volumes.values()), rng)
+    if animal is None:
+        return learn_animal(sample, recognizer, rng, _chosen_template(volumes, recognizer))
+    tried = [*sample.others, *sample.labelled][:40]
+    if usual_trust(animal.census, tried, recognizer) < LEAST_TRUST:
+        warn_of_another_animal()
+        return animal
+    # A census from many volumes has nothing to gain from a few.
+    if not recognizer.settings.adapt or 2 * len(volumes) < animal.volumes:
+        return animal
+    both = Sample([*animal.labelled, *sample.labelled], sample.others)
+    return adapted(animal.census, both, recognizer, rng)
+
+
+def _by_shape(volumes: Volumes, tracker: Tracker, timed: bool, seed: int) -> list[Identities]:
+    recognizer, settings = tracker.recognizer, tracker.recognizer.settings
+    animal = _animal(volumes, tracker, seed)
+    ids = animal.census.ids
+    if tracker.ids_from == "recording" or settings.other_ids:
+        ids = numbered(animal.census, _first_free_id(volumes, ids))
+    times = np.array(list(volumes)) if timed and settings.time else None
+    return list(identify(list(volumes.values()), times, animal, ids, recognizer))
+
+
+def _anchors_confidence(neurons: pd.DataFrame) -> Array:
+    """An id from an earlier run stays as sure as it was. Any other that is given counts as 1."""
+    earlier = pd.to_numeric(neurons.get("confidence", np.nan), errors="coerce")
+    return np.where((earlier >= 0) & (earlier <= 1), earlier, 1.0) * np.ones(len(neurons))
 
 
 def track_neurons(
-    tables: NeuronTables, tracker: Tracker, device: torch.device
-) -> tuple[NeuronTables, VolumeKey | None]:
-    """The tables with ids and confidence, and the template volume if one was used."""
-    volumes, recognizer, template = tables.volumes(), tracker.recognizer, None
-    ids, confidence = np.full(len(tables.neurons), UNKNOWN), np.full(len(tables.neurons), np.nan)
-    if volumes:
-        ordered = list(volumes.values())
-        warn_of_odd_spacing(ordered)
-        _warn_of_missing_inputs(ordered[0], recognizer)
-        if given := int((tables.neurons["id"] != UNKNOWN).sum()):
-            log.info("%d of the %d neurons already have ids, and keep them.", given, len(ids))
-        recognizer.template = None
-        if tracker.by_template:
-            template = _template(volumes, recognizer)
-            first_free_id = int(tables.neurons["id"].max()) + 1
-            recognizer.template = template_references(volumes[template], first_free_id, recognizer)
-        answers = predict(
-            recognizer, ordered.__getitem__, len(ordered), VOLUMES_PER_BATCH, device, "Identifying"
+    tables: NeuronTables,
+    tracker: Tracker,
+    device: torch.device,
+    seed: int,
+    length: int | None = None,
+) -> Results:
+    """Ids, and what `proofed` adds. `length` is the recording's, which may have empty volumes."""
+    settings = tracker.recognizer.settings
+    if not settings.anchors:
+        tables = replace(tables, neurons=tables.neurons.assign(id=UNKNOWN))
+    volumes, ids = tables.volumes(), tables.neurons["id"].to_numpy(np.int64, copy=True)
+    anchored = ids != UNKNOWN
+    confidence = np.where(anchored, _anchors_confidence(tables.neurons), np.nan)
+    if anchored.any():
+        log.info(
+            "%d of the %d neurons already have ids, and keep them; tracker.anchors=false would "
+            "give them anew.",
+            anchored.sum(),
+            len(ids),
         )
-        for rows, answer in zip(rows_by_volume(tables.neurons).values(), answers, strict=True):
-            ids[rows], confidence[rows] = answer.ids, answer.confidence
-        if not tracker.by_template:
-            _warn_if_another_animal(answers, len(recognizer.ids))
-    return tables.with_identities(ids, confidence), template
+    # The matrices are so small that more threads only get in each other's way.
+    with threadpool_limits(1, "blas"):
+        if volumes:
+            ordered = list(volumes.values())
+            warn_of_odd_spacing(ordered)
+            warn_of_missing_inputs(ordered[0], tracker.recognizer)
+            can_learn = tracker.animal or tracker.ids_from == "recording"
+            if can_learn and fits_shape_model(ordered, settings):
+                answers = _by_shape(volumes, tracker, "t" in tables.neurons, seed)
+            else:
+                answers = _by_network(volumes, tracker, device)
+            for rows, answer in zip(rows_by_volume(tables.neurons).values(), answers, strict=True):
+                sure = ~anchored[rows] & (answer.confidence >= settings.min_confidence)
+                ids[rows[sure]], confidence[rows[sure]] = answer.ids[sure], answer.confidence[sure]
+        labelled = tracker.animal.labelled if tracker.animal else []
+        results = proofed(tables, Identities(ids, confidence), labelled, settings, length)
+    return replace(results, ids_from=tracker.ids_from)

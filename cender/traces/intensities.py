@@ -16,7 +16,18 @@ def in_activity_channel(positions: Array, settings: TraceSettings) -> Array:
 
 def background(volume: Array) -> float:
     """The camera's offset, taken as the median: most of any volume is outside the nuclei."""
-    return float(np.median(volume[:, ::3, ::3]))
+    sample = volume[:, ::3, ::3]
+    lit = sample[sample != 0]
+    # Zeros far below everything else are padding, not background.
+    padded = 0 < len(lit) < sample.size and np.percentile(lit, 1) > np.median(lit) / 2
+    return float(np.median(lit if padded else sample))
+
+
+def brighter_than_around(volume: Array, voxel: VoxelSize, positions: Array) -> Array:
+    """Whether each position is on a peak, as most nuclei's centres are."""
+    steps = 2.0 * np.array([[0, 0, 0], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]])
+    own, *around = (sphere_means(volume, voxel, positions + step, 0.8) for step in steps)
+    return own > np.mean(around, axis=0)
 
 
 def sphere_means(volume: Array, voxel: VoxelSize, positions: Array, radius: float) -> Array:

@@ -19,12 +19,12 @@ def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
     weights = Weights(None)
     with start("demo", settings) as job:
         config, detector, tracker = job.config, weights.detector(job), weights.tracker(job)
-        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.source_of_ids}
+        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
         output = job.output(out, (*RUN_FILES, SCORES), {}, **facts)
         own = {k: v for k, v in flattened(settings) if k.split(".")[0] in SIMULATOR_SETTINGS}
         simulated = simulate(out=as_path(out) / "simulated", **own)
         with open_recording(simulated / RECORDING, config) as recording, output.writing() as folder:
-            results = analyse(recording, detector, tracker, config, output.record)
+            results = analyse(recording, detector, tracker, config)
             write_run(folder, results, recording, config)
             found, truth = (load_neurons(source, config.merge) for source in (results, simulated))
             scores = score(found, truth, config.evaluation.radius, rename=True)

@@ -12,8 +12,9 @@ from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Points
 from cender.evaluation.scores import Pair, centre_scores, identity_scores, overlap_scores
 from cender.io.tables import NeuronTables, volume_column
-from cender.pipeline.inputs import PathLike, TableSource, load_neurons, source_of_ids
+from cender.pipeline.inputs import PathLike, TableSource, load_neurons
 from cender.pipeline.models import RECOGNIZER
+from cender.pipeline.provenance import source_of_ids
 from cender.pipeline.tracking import track_neurons
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
@@ -63,8 +64,13 @@ def evaluate(
         found, truth = (load_neurons(source, config.merge) for source in (input, labels))
         if weights.model:
             seen = truth.neurons[volume_column(truth.neurons)].isin(weights.model.seen_volumes)
+            log.info(
+                "%d labelled volume(s) are left out, since the model was trained on their t. "
+                "For another recording, leave out model=.",
+                truth.neurons[volume_column(truth.neurons)][seen].nunique(),
+            )
             truth = replace(truth, neurons=truth.neurons[~seen].reset_index(drop=True))
-        elif ids_from == "classes":
+        elif ids_from == "model":
             log.warning("Volumes that the model was trained on count too; model= leaves them out.")
         if truth.neurons.empty:
             raise CenderError(
@@ -73,13 +79,19 @@ def evaluate(
 
         rename = config.evaluation.rename
         if rename == "auto":
-            rename = ids_from == "template"
+            rename = ids_from == "recording"
         scores = score(found, truth, config.evaluation.radius, rename)
+        if len(found.neurons) and scores["recall_centres"] < 0.1:
+            log.warning(
+                "Hardly any label is near a neuron of the input. Check that both are in µm, and "
+                "that t numbers the same volumes."
+            )
         if weights.model and RECOGNIZER in weights.model and _has_ids(truth):
             hidden = replace(truth, neurons=truth.neurons.assign(id=UNKNOWN), axes=found.axes)
             tracker = weights.tracker(job)
-            tracked, _ = track_neurons(hidden, tracker, resolve_device(config.device))
-            on_labels = identity_scores(_pairs(tracked, truth), 0.01, tracker.by_template)
+            tracked = track_neurons(hidden, tracker, resolve_device(config.device), config.seed)
+            pairs = _pairs(NeuronTables(tracked.neurons), truth)
+            on_labels = identity_scores(pairs, 0.01, tracker.ids_from == "recording")
             scores["top1_on_labels"] = on_labels["end_to_end"]
 
         sources = {"input": input, "labels": labels}

@@ -4,15 +4,18 @@ from typing import Any
 
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN
-from cender.pipeline.extracting import extract_traces
+from cender.pipeline.config import flattened
+from cender.pipeline.extracting import extract_traces, warn_if_off_nuclei
 from cender.pipeline.inputs import (
     PathLike,
     RecordingSource,
     TableSource,
+    load_filled,
     load_neurons,
     open_recording,
     require_inside,
 )
+from cender.pipeline.provenance import reading_settings
 from cender.pipeline.results import TRACE_FILES, Results, saved
 from cender.verbs.job import start
 
@@ -21,6 +24,7 @@ def extract(
     input: RecordingSource, *, neurons: TableSource, out: PathLike | None = None, **settings: Any
 ) -> Results:
     """Measure traces and raw intensities in a recording, at the neurons that have an id."""
+    settings = reading_settings(neurons) | dict(flattened(settings))
     with start("extract", settings) as job, open_recording(input, job.config) as recording:
         tables = load_neurons(neurons, job.config.merge)
         require_inside(tables, recording)
@@ -28,5 +32,7 @@ def extract(
             raise CenderError("None of the neurons has an id; run `cender track` on them first.")
         sources = {"input": input, "neurons": neurons}
         output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
-        traces, intensities = extract_traces(recording, tables.neurons, job.config)
+        warn_if_off_nuclei(recording, tables.neurons, job.config.channels.reference)
+        filled = load_filled(neurons) if job.config.traces.use_filled else None
+        traces, intensities = extract_traces(recording, tables.neurons, filled, job.config)
     return saved(Results(traces=traces, intensities=intensities), output)

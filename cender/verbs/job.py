@@ -11,8 +11,9 @@ from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.io.manifests import RESULTS
 from cender.pipeline.config import Config, flattened, load_config
-from cender.pipeline.inputs import PathLike, as_path, provenance
+from cender.pipeline.inputs import PathLike, as_path
 from cender.pipeline.outputs import OutputFolder, digest_of
+from cender.pipeline.provenance import provenance
 from cender.verbs.catalogue import COMMON_SETTINGS, PATH_KEYS, VERBS
 
 NO_EFFECT_ON_RESULTS = {"overwrite", "progress", "device", "batch_size", "wandb"}

@@ -2,8 +2,11 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
+
+import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Recording
@@ -13,34 +16,25 @@ from cender.pipeline.config import Config
 from cender.pipeline.detecting import detect_neurons
 from cender.pipeline.extracting import extract_traces, measured_channels
 from cender.pipeline.inputs import PathLike, RecordingSource, as_path, open_recording
-from cender.pipeline.results import NEURON_FILES, TRACE_FILES, Results, write_results
+from cender.pipeline.results import TRACE_FILES, TRACK_FILES, Results, write_results
 from cender.pipeline.tracking import Tracker, track_neurons
 from cender.report.page import OVERLAY, REPORT, write_report
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
 from cender.verbs.trained import Weights
 
-RUN_FILES = (*NEURON_FILES, *TRACE_FILES, REPORT, OVERLAY)
+RUN_FILES = (*TRACK_FILES, *TRACE_FILES, REPORT, OVERLAY)
 
 log = logging.getLogger(__name__)
 
 
-def analyse(
-    recording: Recording,
-    detector: Detector,
-    tracker: Tracker,
-    config: Config,
-    record: dict[str, Any],
-) -> Results:
-    """Every stage in turn. The template's t is noted in `record`."""
+def analyse(recording: Recording, detector: Detector, tracker: Tracker, config: Config) -> Results:
     measured_channels(recording, config.channels)  # a wrong channel should fail before the work
     device = resolve_device(config.device)
     detected = tables_of(detect_neurons(recording, detector, config, device))
-    tracked, record["template"] = track_neurons(detected, tracker, device)
-    traces, intensities = extract_traces(recording, tracked.neurons, config)
-    return Results(
-        **vars(tracked), traces=traces, intensities=intensities, ids_from=tracker.source_of_ids
-    )
+    tracked = track_neurons(detected, tracker, device, config.seed, len(recording))
+    traces, intensities = extract_traces(recording, tracked.neurons, tracked.filled, config)
+    return replace(tracked, traces=traces, intensities=intensities)
 
 
 def write_run(folder: Path, results: Results, recording: Recording, config: Config) -> None:
@@ -61,9 +55,9 @@ def _run_one(
         open_recording(input, job.config) as recording,
     ):
         detector, tracker = weights.detector(job), weights.tracker(job)
-        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.source_of_ids}
+        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
         output = job.optional_output(out, RUN_FILES, {"input": input}, recording=recording, **facts)
-        results = analyse(recording, detector, tracker, job.config, output.record if output else {})
+        results = analyse(recording, detector, tracker, job.config)
         if output:
             with output.writing() as folder:
                 write_run(folder, results, recording, job.config)
@@ -71,21 +65,24 @@ def _run_one(
 
 
 def _run_many(
-    inputs: Sequence[PathLike],
+    inputs: Sequence[RecordingSource],
     out: PathLike | None,
     model: PathLike | None,
     settings: Mapping[str, Any],
 ) -> list[Results]:
-    paths = [as_path(source) for source in inputs]
+    paths = [
+        Path(str(index)) if isinstance(source, np.ndarray) else as_path(source)
+        for index, source in enumerate(inputs)
+    ]
     if not paths or len({path.stem.lower() for path in paths}) < len(paths):
         raise CenderError("input= needs recordings with different names: each gets its own folder.")
     with start("run", settings, Weights(model).preset):
         pass  # a bad setting or model is reported once, not for each recording
     finished, failed = [], []
-    for path in paths:
+    for source, path in zip(inputs, paths, strict=True):
         try:
             folder = None if out is None else as_path(out) / path.stem
-            finished.append(_run_one(path, folder, model, settings))
+            finished.append(_run_one(source, folder, model, settings))
         except (CenderError, OSError) as error:
             log.error("%s", error)
             failed.append(path.name)
@@ -104,20 +101,20 @@ def run(
 ) -> Results: ...
 @overload
 def run(
-    input: list[PathLike],
+    input: list[RecordingSource],
     *,
     out: PathLike | None = ...,
     model: PathLike | None = ...,
     **settings: Any,
 ) -> list[Results]: ...
 def run(
-    input: RecordingSource | list[PathLike],
+    input: RecordingSource | list[RecordingSource],
     *,
     out: PathLike | None = None,
     model: PathLike | None = None,
     **settings: Any,
 ) -> Results | list[Results]:
-    """Detect, track and extract. Each recording of a list gets a folder of its name in `out`."""
+    """Detect, track and extract. Each of a list gets a folder in `out`, by name or index."""
     if isinstance(input, list | tuple):
         return _run_many(input, out, model, settings)
     return _run_one(input, out, model, settings)

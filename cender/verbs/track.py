@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from cender.pipeline.config import flattened
 from cender.pipeline.inputs import PathLike, TableSource, load_neurons
-from cender.pipeline.results import NEURON_FILES, Results, saved
+from cender.pipeline.provenance import reading_settings
+from cender.pipeline.results import TRACK_FILES, Results, saved
 from cender.pipeline.tracking import track_neurons
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
@@ -19,11 +21,10 @@ def track(
 ) -> Results:
     """Give identities to the rows of a points table or of earlier results, keeping their order."""
     weights = Weights(model)
+    settings = reading_settings(input) | dict(flattened(settings))  # handed on to `extract`
     with start("track", settings, weights.preset) as job:
         tables, tracker = load_neurons(input, job.config.merge), weights.tracker(job)
-        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.source_of_ids}
-        output = job.optional_output(out, NEURON_FILES, {"input": input}, **facts)
-        tracked, template = track_neurons(tables, tracker, resolve_device(job.config.device))
-    if output:
-        output.record["template"] = template
-    return saved(Results(**vars(tracked), ids_from=tracker.source_of_ids), output)
+        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
+        output = job.optional_output(out, TRACK_FILES, {"input": input}, **facts)
+        tracked = track_neurons(tables, tracker, resolve_device(job.config.device), job.config.seed)
+    return saved(tracked, output)

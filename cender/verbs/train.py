@@ -10,8 +10,6 @@ from typing import Any
 from pytorch_lightning.loggers import WandbLogger
 
 from cender.core.errors import CenderError
-from cender.detection.module import Detector
-from cender.identity.module import Recognizer
 from cender.io.manifests import MODEL
 from cender.pipeline.config import Config
 from cender.pipeline.inputs import (
@@ -23,8 +21,8 @@ from cender.pipeline.inputs import (
     open_recording,
     require_inside,
 )
-from cender.pipeline.learning import has_ids, learn_detector, learn_recognizer, split_volumes
-from cender.pipeline.models import WEIGHT_FILES, save_part
+from cender.pipeline.learning import learn_detector, learn_recognizer, split_volumes
+from cender.pipeline.models import WEIGHT_FILES, Part, save_part
 from cender.pipeline.outputs import OutputFolder
 from cender.training.devices import resolve_device
 from cender.training.fit import Workspace
@@ -90,17 +88,18 @@ def train(
 
         volumes = tables.volumes()
         with_detector = config.training.detector and recording is not None
-        with_recognizer = config.training.recognizer and any(map(has_ids, volumes.values()))
-        if not with_detector:
-            volumes = {key: points for key, points in volumes.items() if has_ids(points)}
-        if not volumes or not (with_detector or with_recognizer):
+        with_recognizer = config.training.recognizer and any(v.labels for v in volumes.values())
+        labelled = {
+            key: points for key, points in volumes.items() if with_detector or points.labels
+        }
+        if not labelled or not (with_detector or with_recognizer):
             raise CenderError(
                 "There is nothing to train: a detector needs a recording and labelled neurons, and "
                 "a recognizer needs an id column with ids."
             )
         if config.training.recognizer and not with_recognizer:
             log.warning("The labels have no `id` column with ids, so only a detector is trained.")
-        split = split_volumes(volumes, config.training, config.seed)
+        split = split_volumes(labelled, config.training, config.seed)
         sources, names = {"input": input, "labels": labels}, tuple(WEIGHT_FILES.values())
         output = job.output(
             out, names, sources, MODEL, recording, preset=config.preset, volumes=vars(split)
@@ -110,11 +109,11 @@ def train(
             return output.path
 
         with _workspace(output, config) as workspace:
-            parts: list[Detector | Recognizer] = []
+            parts: list[Part] = []
             if recording and with_detector:
                 parts.append(learn_detector(recording, volumes, split, config, workspace))
             if with_recognizer:
-                parts.append(learn_recognizer(recording, volumes, split, config, workspace))
+                parts += learn_recognizer(recording, volumes, split, config, workspace)
             with output.writing() as folder:
                 for part in parts:
                     output.record |= save_part(part, folder)

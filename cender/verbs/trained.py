@@ -7,7 +7,7 @@ from cender.core.settings import Settings
 from cender.detection.module import Detector
 from cender.pipeline.config import flattened
 from cender.pipeline.inputs import PathLike, as_path
-from cender.pipeline.models import DESIGNS, DETECTOR, RECOGNIZER, Model, model_with
+from cender.pipeline.models import ANIMAL, DESIGNS, DETECTOR, RECOGNIZER, Model, model_with
 from cender.pipeline.tracking import Tracker
 from cender.verbs.job import Job
 
@@ -26,20 +26,33 @@ class Weights:
     def detector(self, job: Job) -> Detector:
         source = model_with(DETECTOR, self.model, job.config.preset)
         detector = source.detector(job.config.detector)
+        learned = source.manifest.get("config", {}).get("channels", {}).get("reference")
+        channel = job.config.channels.reference
+        if learned not in (None, channel) and "channels.reference" not in job.overrides:
+            raise CenderError(
+                f"The model was trained with channels.reference={learned}; give that, or "
+                f"channels.reference={channel} if this recording's channels are in another order."
+            )
         self._note(DETECTOR, source, "detector", detector.settings, job)
         return detector
 
     def tracker(self, job: Job) -> Tracker:
-        source = model_with(RECOGNIZER, self.model, job.config.preset)
+        # A network that was tuned to one animal does worse on another than the shipped one.
+        anew = job.config.tracker.ids_from == "recording" or job.config.tracker.template is not None
+        tuned = self.model is not None and ANIMAL in self.model
+        source = model_with(RECOGNIZER, None if anew and tuned else self.model, job.config.preset)
         recognizer = source.recognizer(job.config.tracker)
         self._note(RECOGNIZER, source, "tracker", recognizer.settings, job)
-        match = job.config.tracker.match
-        if match == "classes" and source.is_shipped:
-            raise CenderError("tracker.match=classes needs a model= trained on this animal's ids.")
-        if match == "auto":
-            by_template = source.is_shipped or job.config.tracker.template is not None
-            return Tracker(recognizer, by_template)
-        return Tracker(recognizer, match == "template")
+        ids_from, template = job.config.tracker.ids_from, job.config.tracker.template
+        if ids_from == "model" and source.is_shipped:
+            raise CenderError("tracker.ids_from=model needs a model= trained on this animal's ids.")
+        if ids_from == "model" or (
+            ids_from == "auto" and not source.is_shipped and template is None
+        ):
+            if ANIMAL in source:
+                self.used[ANIMAL] = {"sha256": source.digest(ANIMAL)}
+            return Tracker(recognizer, "model", source.animal())
+        return Tracker(recognizer, "recording")
 
     def _note(self, part: str, source: Model, section: str, settings: Settings, job: Job) -> None:
         fixed = {*DESIGNS[part].model_fields, "training"}

@@ -31,6 +31,8 @@ detector:
 merge: {depth_agreement: null}
 
 tracker:
+  min_confidence: 0.0
+  fill: false
   assignment: cosine
   network: paper
   width: 128

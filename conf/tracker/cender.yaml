@@ -1,7 +1,16 @@
 name: cender
-match: auto # classes: the model's own animal. template: another. auto: classes if model= has them
-template: null # the template's t; null picks the volume most like the others
-assignment: probability # leaves very unlikely neurons without an id; or cosine
+ids_from: auto # model: its own animal's. recording: learned anew. auto: the model's, if it has any
+anchors: true # ids in the input stay, and guide the rest; false gives them anew
+min_confidence: 0.1 # a neuron that is less sure gets no id
+other_ids: false # with a model's ids, also number the neurons that its labels left out
+fill: true # place missing identities, and take back those far from their place, in filled.csv
+suggestions: 10 # volumes in to_label.csv for each reason
+
+assignment: shape # network and shape model together; the network alone: probability or cosine
+template: null # the t that identities start from; null picks the volume most like the others
+adapt: true # learn from the unlabelled volumes too
+discover: true # add, merge and drop identities as the evidence comes in
+time: true # use the volumes just before and after
 
 # Fixed by training: a model brings its own.
 network: compact # or paper
@@ -15,12 +24,13 @@ d: 64 # dimensions of the embedding
 s: 24.0 # radius of the hypersphere
 
 training: # Adam
+  pretrained: true # with the shape model, start from the shipped network if the design is the same
   m1: 1.05 # the margins of Eq 10
   m2: 0.0
   m3: 0.05
-  epochs: 10
+  epochs: 2
   batch_size: 256
-  learning_rate: 0.003
+  learning_rate: 0.001
   anneal: true # warm up, then decay; false keeps the rate constant
-  copies: 1200 # bent, jittered and thinned copies of the labelled volumes
-  min_presence: 0.0 # an id in a smaller share of the training volumes joins the extra class
+  copies: 400 # bent, jittered and thinned copies of the labelled volumes
+  min_presence: 0.0 # an id in a smaller share of the training volumes is not learned

@@ -1,0 +1,59 @@
+"""What is known of one animal, and a volume in the form that is compared with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.midline import HALF_TURN, straighten
+from cender.identity.module import Recognizer
+from cender.identity.shape import Shape
+
+ABSENT = -1
+"""In place of a row or a column: the identity has no neuron, or the neuron no identity."""
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """A volume's neurons, straightened and embedded. Its heading is not yet known."""
+
+    straight: Array  # (N, 3) in heading 0
+    embeddings: Array  # (2, N, d)
+    ids: Array  # (N,) the user's, or UNKNOWN
+
+    def positions(self, heading: int) -> Array:
+        return self.straight * HALF_TURN if heading else self.straight
+
+    def without_ids(self) -> "Cloud":
+        return replace(self, ids=np.full_like(self.ids, UNKNOWN))
+
+
+def clouds_of(volumes: Sequence[Points], recognizer: Recognizer) -> list[Cloud]:
+    return [
+        Cloud(straighten(points.positions), recognizer.embed_volume(points), points.ids)
+        for points in volumes
+    ]
+
+
+@dataclass(frozen=True)
+class Census:
+    """Every neuron that is seen again and again, whether or not the user has labelled it."""
+
+    ids: Array  # (M,) the user's id of each identity, or UNKNOWN
+    vectors: Array  # (M, d) its mean embedding, of unit length
+    shape: Shape
+    usual_fit: float  # the median `Match.fit` of the volumes that it was learned from
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+def columns_of(ids: Array, among: Array) -> Array:
+    """Where each id is `among` the identities' ids, or ABSENT."""
+    same = (ids[:, None] == among) & (among != UNKNOWN)
+    return np.where(same.any(axis=1), same.argmax(axis=1), ABSENT)
+
+
+def unit_rows(vectors: Array) -> Array:
+    return (vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-9)).astype("f4")

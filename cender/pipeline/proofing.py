@@ -1,0 +1,90 @@
+"""After tracking: gaps and outliers, each volume's quality, and what to label next."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cender.core.types import UNKNOWN, Array, Points
+from cender.identity.assignment import Identities
+from cender.identity.consensus import Tracks, consensus
+from cender.identity.settings import TrackerSettings
+from cender.identity.suggestions import covering_postures, least_sure, worth_labelling
+from cender.io.tables import DECIMALS, XYZ, NeuronTables, volume_column
+from cender.pipeline.results import Results
+
+MOST_FILLED_IDS = 600
+
+
+def _gaps_filled(neurons: pd.DataFrame, given: Identities) -> tuple[Identities, pd.DataFrame]:
+    """The identities less their outliers, and a position for each that a volume then lacks."""
+    key, rows = volume_column(neurons), np.flatnonzero(given.ids != UNKNOWN)
+    volume, keys = pd.factorize(neurons[key], sort=True)
+    # Ids that differ from volume to volume would make these arrays huge, and cannot be filled.
+    ids = np.sort(pd.Series(given.ids[rows]).value_counts().index[:MOST_FILLED_IDS].to_numpy())
+    rows = rows[np.isin(given.ids[rows], ids)]
+    cells, shape = (volume[rows], np.searchsorted(ids, given.ids[rows])), (len(keys), len(ids))
+    tracks = Tracks(np.full((*shape, 3), np.nan), np.full(shape, np.nan))
+    tracks.positions[cells] = neurons[XYZ].to_numpy(float)[rows]
+    tracks.confidence[cells] = given.confidence[rows]
+    fixed = np.zeros(shape, bool)
+    fixed[cells] = neurons["id"].to_numpy()[rows] != UNKNOWN
+
+    agreed = consensus(tracks, fixed)
+    kept, wrong = Identities(given.ids.copy(), given.confidence.copy()), agreed.outliers[cells]
+    kept.ids[rows[wrong]], kept.confidence[rows[wrong]] = UNKNOWN, np.nan
+    gaps = np.nonzero((~tracks.seen | agreed.outliers) & ~np.isnan(agreed.spread))
+    filled = pd.DataFrame({key: keys[gaps[0]], "id": ids[gaps[1]]})
+    filled[[*XYZ, "spread"]] = np.column_stack([agreed.positions[gaps], agreed.spread[gaps]])
+    filled["reason"] = np.where(agreed.outliers[gaps], "outlier", "missing")
+    return kept, filled.round(DECIMALS)
+
+
+def _volumes_table(neurons: pd.DataFrame, length: int | None) -> pd.DataFrame:
+    """Quality is the expected number of right ids, out of the ids that a good volume has."""
+    key = volume_column(neurons)
+    table = neurons.groupby(key)["confidence"].agg(neurons="size", identified="count", right="sum")
+    usual = max(table["identified"].quantile(0.75), 1) if len(table) else 1
+    table["quality"] = (table.pop("right") / table["identified"].clip(lower=usual)).round(DECIMALS)
+    if length is not None:
+        table = table.reindex(pd.RangeIndex(length, name=key), fill_value=0)
+    return table.reset_index()
+
+
+def _to_label(
+    tables: NeuronTables, quality: pd.DataFrame, learned_from: Sequence[Points], count: int
+) -> pd.DataFrame:
+    key, by_key = volume_column(tables.neurons), tables.volumes()
+    keys, volumes = list(by_key), list(by_key.values())
+    rows = []
+    if volumes and count:
+        # A model keeps its labelled volumes, though not their t, which may be another recording's.
+        learned = {points.positions.tobytes() for points in learned_from}
+        anchored = [2 * points.labels >= len(points) for points in volumes]
+        done: Array = np.array([v.positions.tobytes() in learned for v in volumes]) | anchored
+        labelled = [*learned_from, *(volumes[index] for index in np.flatnonzero(anchored)[:500])]
+        candidates = worth_labelling(volumes, done)
+        scores = quality.set_index(key)["quality"][keys].to_numpy()
+        for reason, chosen in {
+            "posture": covering_postures(volumes, candidates, labelled, count),
+            "doubt": least_sure(scores, candidates, count),
+        }.items():
+            rows += [(keys[index], reason, rank) for rank, index in enumerate(chosen, 1)]
+    return pd.DataFrame(rows, columns=[key, "reason", "rank"])
+
+
+def proofed(
+    tables: NeuronTables,
+    given: Identities,
+    learned_from: Sequence[Points],
+    settings: TrackerSettings,
+    length: int | None,
+) -> Results:
+    """`tables` is the input with its anchors, and `given` has an answer for each of its rows."""
+    filled = None
+    if settings.fill:
+        given, filled = _gaps_filled(tables.neurons, given)
+    tracked = tables.with_identities(given.ids, given.confidence)
+    volumes = _volumes_table(tracked.neurons, length)
+    to_label = _to_label(tables, volumes, learned_from, settings.suggestions)
+    return Results(**vars(tracked), filled=filled, volumes=volumes, to_label=to_label)

@@ -1,0 +1,63 @@
+"""Where an input came from: its digests, and what the results folder around it records."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cender.io.manifests import RESULTS, read_manifest
+from cender.pipeline.config import flattened
+from cender.pipeline.inputs import RecordingSource, TableSource, as_path
+from cender.pipeline.outputs import file_digest
+from cender.pipeline.results import NEURON_FILES, Results
+
+READING_SETTINGS = ("voxel_size", "axes", "channels")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Which data an input was, so that results from different data are told apart."""
+
+    name: str
+    digests: list[str]
+    files: list[Path]
+
+
+def provenance(source: RecordingSource | TableSource) -> Provenance:
+    if isinstance(source, Results):
+        return provenance(source.neurons)
+    if isinstance(source, pd.DataFrame):
+        return Provenance("a table", [hashlib.sha256(source.to_csv().encode()).hexdigest()], [])
+    if isinstance(source, np.ndarray):
+        digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
+        for part in source:
+            digest.update(np.ascontiguousarray(part).data)
+        return Provenance("an array", [digest.hexdigest()], [])
+    path = as_path(source)
+    inside = [path / name for name in (*NEURON_FILES, "filled.csv", "labels.csv")]
+    files = [file for file in (path, *inside) if file.is_file()]
+    return Provenance(str(path), [file_digest(file) for file in files], files)
+
+
+def _manifest(source: TableSource) -> dict[str, Any]:
+    """Of the results folder that `source` is, or is one of the files of; otherwise empty."""
+    if isinstance(source, np.ndarray | pd.DataFrame | Results):
+        return {}
+    path = as_path(source)
+    folder = path if path.is_dir() else path.parent
+    manifest = read_manifest(folder / RESULTS) if (folder / RESULTS).is_file() else {}
+    return manifest if path == folder or path.name in manifest.get("files", {}) else {}
+
+
+def source_of_ids(source: TableSource) -> str | None:
+    """Where the ids of cender's results came from, "model" or "recording"; else None."""
+    return source.ids_from if isinstance(source, Results) else _manifest(source).get("ids_from")
+
+
+def reading_settings(source: TableSource) -> dict[str, Any]:
+    """How the recording was read when these neurons were found in it."""
+    config = _manifest(source).get("config", {})
+    return dict(flattened({key: config[key] for key in READING_SETTINGS if key in config}))
