@@ -7,7 +7,7 @@ SMALL_SIMULATION = {"volumes": 8, "seed": 5, "voxel_size": (0.45, 0.45, 1.5), "s
 TINY_TRAINING = {
     "training.volumes": 5,
     "detector": {"width": 16, "training": {"epochs": 14, "first_period": 2}},
-    "tracker": {"width": 96, "training": {"epochs": 4, "copies": 150}},
+    "tracker": {"training": {"copies": 100}},
 }
 
 

@@ -14,6 +14,7 @@ from cender.identity.roster import Roster
 from cender.identity.shape_fitting import fit_shape
 
 LABELLED_WEIGHT = 3.0
+LONE_PRIOR = 12.0  # sightings alone that it takes to outweigh the others
 POOR_FIT = 0.6  # of the median: such volumes are not learned from
 
 
@@ -21,7 +22,8 @@ def census_of_one(cloud: Cloud) -> Census:
     """Every neuron of one volume as an identity, moving as any worm's do."""
     everywhere = np.ones((1, len(cloud.ids)), bool)
     shape = fit_shape(cloud.straight[None], everywhere, np.ones(1), steps=0)
-    return Census(cloud.ids, cloud.embeddings[0], shape, usual_fit=0.0)
+    vectors = cloud.embeddings[0]
+    return Census(cloud.ids, vectors, shape, 0.0, np.zeros_like(shape.mean), vectors)
 
 
 def _relabelled(census: Census, labelled: Sequence[Cloud]) -> Census:
@@ -42,10 +44,16 @@ def _relabelled(census: Census, labelled: Sequence[Cloud]) -> Census:
 def _fitted(roster: Roster, weights: Array, steps: int) -> Census:
     roster.keep(roster.seen.sum(axis=0) > 0)
     matches, seen = roster.matches, roster.seen
-    shape = fit_shape(roster.gathered([m.positions for m in matches]), seen, weights, steps)
+    positions = roster.gathered([m.positions for m in matches])
+    shape = fit_shape(positions, seen, weights, steps)
     embeddings = roster.gathered([m.embeddings for m in matches])
     vectors = unit_rows(np.einsum("tm,tmd->md", weights[:, None] * seen, embeddings))
-    return Census(roster.ids, vectors, shape, float(np.median([m.fit for m in matches])))
+
+    alone, resting = roster.seen_alone()[..., None], roster.at_rest()
+    offsets = ((resting - roster.places()) * alone).sum(axis=0) / (alone.sum(axis=0) + LONE_PRIOR)
+    lone_vectors = unit_rows((embeddings * alone).sum(axis=0) + LONE_PRIOR * vectors)
+    usual_fit = float(np.median([match.fit for match in matches]))
+    return Census(roster.ids, vectors, shape, usual_fit, offsets, lone_vectors)
 
 
 def well_matched(clouds: Sequence[Cloud], census: Census) -> dict[int, Match]:
@@ -77,6 +85,8 @@ def refined(
                 roster.settle_pairs()
             roster.add_recurring()
             roster.drop_rare()
+        if not roster.seen.any():
+            break  # these clouds have no order to learn
         weights = np.where(np.arange(len(roster.matches)) < len(labelled), LABELLED_WEIGHT, 1.0)
         census = _fitted(roster, weights, steps=3 if last else 1)
     return census

@@ -10,10 +10,11 @@ from cender.core.types import UNKNOWN, Array, Points
 from cender.identity.adaptation import census_of_one, refined
 from cender.identity.assignment import Identities
 from cender.identity.census import Census, clouds_of
-from cender.identity.decision import decide, targets_of
+from cender.identity.decision import decide
 from cender.identity.drift import drifts
 from cender.identity.matching import match_volume
 from cender.identity.module import Recognizer
+from cender.identity.targets import targets_of
 from cender.identity.template import choose_template
 
 # Volumes in each round of learning: from one volume, and from a census that is nearly right.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.midline import HALF_TURN, straighten
 from cender.identity.module import Recognizer
 from cender.identity.shape import Shape
+
+DEPTH_COUNTS_LESS = np.array([1, 1, 0.6])  # in judging which neurons touch
 
 ABSENT = -1
 """In place of a row or a column: the identity has no neuron, or the neuron no identity."""
@@ -44,9 +47,17 @@ class Census:
     vectors: Array  # (M, d) its mean embedding, of unit length
     shape: Shape
     usual_fit: float  # the median `Match.fit` of the volumes that it was learned from
+    # Where a nucleus is sometimes detected twice, the single detections show what it is like.
+    lone_offsets: Array  # (M, 3) from its expected place, when its rarer neighbour is not seen
+    lone_vectors: Array  # (M, d) its mean embedding then
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def steadiness(self) -> Array:
+        """(M,) how often each identity is seen, where 1 is as often as most are."""
+        return (self.shape.presence / np.median(self.shape.presence)).clip(max=1)
 
 
 def columns_of(ids: Array, among: Array) -> Array:

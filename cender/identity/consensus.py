@@ -74,8 +74,13 @@ def consensus(tracks: Tracks, fixed: Array) -> Consensus:
     # Votes can agree and all miss a neuron that always wanders, so its usual error counts too.
     errors = np.linalg.norm(positions - tracks.positions, axis=2)
     usual = np.ma.median(np.ma.masked_invalid(errors), axis=0).filled(np.nan)
-    limit = np.maximum(DEVIATIONS * np.hypot(spread, usual), LEAST_OUTLIER)
-    outliers = (errors > limit) & ~fixed
-    for t in np.flatnonzero((outliers & known).any(axis=1)).tolist():
-        positions[t], spread[t] = voters.vote(t, tracks.positions[t], known[t] & ~outliers[t])
-    return Consensus(positions, spread, outliers)
+
+    def too_far() -> Array:
+        limit = np.maximum(DEVIATIONS * np.hypot(spread, usual), LEAST_OUTLIER)
+        return (np.linalg.norm(positions - tracks.positions, axis=2) > limit) & ~fixed
+
+    # A real outlier drags its neighbours' votes along, so all suspects are tried again without any.
+    suspects = too_far()
+    for t in np.flatnonzero((suspects & known).any(axis=1)).tolist():
+        positions[t], spread[t] = voters.vote(t, tracks.positions[t], known[t] & ~suspects[t])
+    return Consensus(positions, spread, suspects & too_far())

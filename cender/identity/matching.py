@@ -37,10 +37,6 @@ class Match:
         return float(np.interp(relative, [0.25, 0.5, 0.8, 0.9], [0, 0.6, 0.92, 1]))
 
 
-def presence_odds(census: Census) -> Array:
-    return logit(census.shape.presence.clip(0.02, 0.98))
-
-
 def anchoring(ids: Array, census: Census) -> Array:
     """(N, M) log odds to add, so that a neuron with an id takes that identity and no other."""
     odds, columns = np.zeros((len(ids), len(census))), columns_of(ids, census.ids)
@@ -55,7 +51,8 @@ def _match_heading(cloud: Cloud, heading: int, census: Census) -> Match:
     positions, embeddings = cloud.positions(heading), cloud.embeddings[heading]
     network = log_softmax(SHARPNESS * (embeddings @ census.vectors.T), axis=1).astype(float)
     anchors = anchoring(cloud.ids, census)
-    prior = NETWORK_WEIGHT * network.clip(-20) + presence_odds(census) - LOG_CLUTTER + anchors
+    presence = logit(shape.presence.clip(0.02, 0.98))
+    prior = NETWORK_WEIGHT * network.clip(-20) + presence - LOG_CLUTTER + anchors
 
     probability = match_probabilities(network + 3 + anchors, rounds=4)
     reliability = np.full(probability.shape, 1 / WIDENING[0])

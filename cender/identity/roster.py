@@ -6,17 +6,17 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from cender.core.types import UNKNOWN, Array
-from cender.identity.census import ABSENT, Census, columns_of
+from cender.identity.census import ABSENT, DEPTH_COUNTS_LESS, Census, columns_of
 from cender.identity.matching import Match
 
 SURE = 0.5
 SAME_PLACE = 2.5  # µm within which unmatched neurons of different volumes may be one
+TOUCHING = 4.0  # µm
 NEIGHBOURS = 5.0  # µm within which two identities compete for detections
 # Least share of the volumes for an identity. Beside another it is higher, since a nucleus that
 # is now and then detected twice must not become two.
 LEAST_SHARE_ALONE, LEAST_SHARE_BESIDE = 0.08, 0.2
 KEPT_DOWN_TO = 0.75  # of those shares
-DEPTH_COUNTS_LESS = np.array([1, 1, 0.6])
 
 
 class Roster:
@@ -41,8 +41,11 @@ class Roster:
     def _append(self, rows: Array | list[int], label: int) -> None:
         self.rows, self.ids = np.column_stack([self.rows, rows]), np.append(self.ids, label)
 
-    def _places(self) -> Array:
-        totals = (self.gathered(self._resting) * self.seen[..., None]).sum(axis=0)
+    def at_rest(self) -> Array:
+        return self.gathered(self._resting)
+
+    def places(self) -> Array:
+        totals = (self.at_rest() * self.seen[..., None]).sum(axis=0)
         return totals / np.maximum(self.seen.sum(axis=0), 1)[:, None]
 
     def _needed(self, gaps: Array) -> Array:
@@ -52,7 +55,7 @@ class Roster:
 
     def _neighbours(self) -> list[tuple[int, int]]:
         """Pairs of a rarer identity and a commoner one nearby, nearest first."""
-        places, counts = self._places(), self.seen.sum(axis=0)
+        places, counts = self.places(), self.seen.sum(axis=0)
         distances = cdist(places, places)
         rank = np.argsort(np.argsort(counts, kind="stable"))
         pairs = np.argwhere(
@@ -75,7 +78,7 @@ class Roster:
 
         Left alone, whichever identity first got the single detections would keep them.
         """
-        resting, moved = self.gathered(self._resting) * DEPTH_COUNTS_LESS, set[int]()
+        resting, moved = self.at_rest() * DEPTH_COUNTS_LESS, set[int]()
         for rare, common in self._neighbours():
             if moved & {rare, common} or (self.ids[[rare, common]] != UNKNOWN).any():
                 continue
@@ -98,7 +101,7 @@ class Roster:
         volume = np.repeat(np.arange(len(spare)), [len(rows) for rows in spare])
         places = np.vstack([rest[rows] for rest, rows in zip(self._resting, spare, strict=True)])
         row, tree, unused = np.concatenate(spare), KDTree(places), np.ones(len(places), bool)
-        needed = self._needed(KDTree(self._places()).query(places)[0])
+        needed = self._needed(KDTree(self.places()).query(places)[0])
         for seed in np.argsort(-tree.query_ball_point(places, SAME_PLACE, return_length=True)):
             if not unused[seed]:
                 continue
@@ -115,6 +118,13 @@ class Roster:
         counts, gaps = self.seen.sum(axis=0), np.full(len(self.ids), np.inf)
         gaps[[rare for rare, _ in self._neighbours()]] = 0
         self.keep((counts >= KEPT_DOWN_TO * self._needed(gaps)) | (self.ids != UNKNOWN))
+
+    def seen_alone(self) -> Array:
+        """(T, M) whether an identity that has a rarer neighbour was seen without the nearest."""
+        places, seen = self.places() * DEPTH_COUNTS_LESS, self.seen
+        counts = seen.sum(axis=0)
+        gaps = np.where(counts < counts[:, None], cdist(places, places), np.inf)
+        return seen & ~seen[:, gaps.argmin(axis=1)] & (gaps.min(axis=1) < TOUCHING)
 
     def keep(self, wanted: Array) -> None:
         self.rows, self.ids = self.rows[:, wanted], self.ids[wanted]

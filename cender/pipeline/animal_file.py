@@ -11,14 +11,14 @@ from cender.identity.animal import Animal
 from cender.identity.census import Census
 from cender.identity.shape import Shape
 
+CENSUS_ARRAYS = ["ids", "vectors", "lone_offsets", "lone_vectors"]
 SHAPE_FIELDS = [field.name for field in fields(Shape)]
 
 
 def animal_tensors(animal: Animal) -> dict[str, Tensor]:
     census, labelled = animal.census, animal.labelled
     arrays = {
-        "ids": census.ids,
-        "vectors": census.vectors,
+        **{name: getattr(census, name) for name in CENSUS_ARRAYS},
         **{name: getattr(census.shape, name) for name in SHAPE_FIELDS},
         "usual_fit": np.float64(census.usual_fit),
         "volumes": animal.volumes,
@@ -32,7 +32,11 @@ def animal_tensors(animal: Animal) -> dict[str, Tensor]:
 def animal_from(tensors: dict[str, Tensor]) -> Animal:
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     shape = Shape(*(arrays[name] for name in SHAPE_FIELDS))
-    census = Census(arrays["ids"], arrays["vectors"], shape, float(arrays["usual_fit"]))
+    census = Census(
+        shape=shape,
+        usual_fit=float(arrays["usual_fit"]),
+        **{name: arrays[name] for name in CENSUS_ARRAYS},
+    )
     ends = np.cumsum(arrays["labelled_sizes"])[:-1]
     positions, ids = (np.split(arrays[f"labelled_{name}"], ends) for name in ("positions", "ids"))
     return Animal(census, list(map(Points, positions, ids)), int(arrays["volumes"]))

@@ -528,5 +528,5 @@ detector:
     - width: 25.5
       depths: [0.0]
       relative: false
-  threshold: 0.6
-  validation: {f1_2d: 0.8989}
+  threshold: 0.45
+  validation: {f1_2d: 0.9003}

@@ -2,7 +2,6 @@
 
 import json
 import tempfile
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -33,23 +32,22 @@ class Trial:
 
 def _run(trial: Trial, points: pd.DataFrame, scratch: Path) -> dict[str, Any]:
     settings = {"seed": trial.seed, "progress": False, **trial.settings}
-    start, model = time.perf_counter(), None
+    model = None
     if trial.labelled:
         labels = points.assign(id=points["id"].where(trial.shown(points), -1))
         model = cender.train(labels, out=scratch / "model", **settings)
         settings = {key: value for key, value in settings.items() if ".training." not in key}
     tracked = cender.track(points.drop(columns="id"), model=model, **settings).neurons
     assert tracked is not None
-    answers = tracked[["id", "confidence"]].to_dict("list")
-    return {"seconds": time.perf_counter() - start, **answers}
+    return tracked[["id", "confidence"]].to_dict("list")
 
 
-def outcome(trial: Trial, points: pd.DataFrame, cache: Path) -> tuple[pd.DataFrame, float]:
-    """The volumes that were not shown, with `given` ids and `confidence`; and the seconds taken."""
+def outcome(trial: Trial, points: pd.DataFrame, cache: Path) -> pd.DataFrame:
+    """The volumes that were not shown, with `given` ids and `confidence`."""
     file = cache / f"{trial.name}.json"
     if not file.exists():
         with tempfile.TemporaryDirectory() as scratch:
             file.write_text(json.dumps(_run(trial, points, Path(scratch))))
     saved = json.loads(file.read_text())
     answered = points.assign(given=saved["id"], confidence=saved["confidence"])
-    return answered[~trial.shown(points)], saved["seconds"]
+    return answered[~trial.shown(points)]

@@ -43,6 +43,7 @@ def test_several_recordings_can_be_listed_or_repeated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for words in (["input=[a.tif, b.tif]"], ["input=a.tif", "input=b.tif"]):
         assert split_paths("run", [*words, "out=r"])[0]["input"] == ["a.tif", "b.tif"]
+    assert split_paths("run", ['input=["a,1.tif", b]', "out=r"])[0]["input"] == ["a,1.tif", "b"]
     (tmp_path / "[a,b]").touch()
     assert split_paths("run", ["input=[a,b]", "out=r"])[0]["input"] == "[a,b]"
 
@@ -82,7 +83,7 @@ def test_info_says_where_each_fact_came_from(recording, capsys):
         ("run input=TIFF out=OUT device=tpu", "device=tpu is unknown"),
         ("run input=TIFF out=OUT model=nowhere", "has no model.yaml"),
         ("track input=TIFF out=OUT", "not a text file"),
-        ("track input=LABELS out=OUT tracker.match=classes", "needs a model="),
+        ("track input=LABELS out=OUT tracker.ids_from=model", "needs a model="),
         ("train input=TIFF out=OUT", "needs labels="),
         ("train input=LABELS out=OUT training.volumes=30", "only 8 are labelled"),
         ("train -m input=LABELS out=OUT sed=1,2", "did you mean seed"),

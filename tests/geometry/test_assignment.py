@@ -1,3 +1,4 @@
+import itertools
 from itertools import permutations
 
 import numpy as np
@@ -5,7 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cender.geometry.assignment import match_by_gain, match_closest_within, match_most_within
+from cender.geometry.assignment import (
+    match_by_gain,
+    match_closest_within,
+    match_most_within,
+    match_probabilities,
+)
 
 
 @given(st.integers(0, 4), st.integers(0, 4), st.integers(0, 10**6))
@@ -27,3 +33,17 @@ def test_most_pairs_and_closest_pairs_differ_on_a_shifted_chain():
 
 def test_nothing_matches_beyond_the_radius():
     assert len(match_most_within(np.zeros((1, 3)), np.full((1, 3), 2.0), 3)[0]) == 0
+
+
+@given(st.integers(1, 3), st.integers(1, 4), st.integers(0, 10**6))
+def test_pair_probabilities_are_near_those_from_listing_every_matching(rows, columns, seed):
+    log_odds = np.random.default_rng(seed).normal(-1, 1, (rows, columns))
+    exact, total = np.zeros((rows, columns)), 0
+    for choice in itertools.product(range(-1, columns), repeat=rows):
+        pairs = [(row, column) for row, column in enumerate(choice) if column >= 0]
+        if len({column for _, column in pairs}) == len(pairs):
+            weight = np.exp(sum(log_odds[pair] for pair in pairs))
+            total += weight
+            for pair in pairs:
+                exact[pair] += weight
+    assert match_probabilities(log_odds) == pytest.approx(exact / total, abs=0.05)

@@ -70,7 +70,7 @@ def test_unlabelled_and_rare_neurons_form_the_extra_class(paper):
 @pytest.mark.parametrize(
     ("settings", "floor"),
     [
-        ({"tracker.training": {"copies": 200, "epochs": 4}}, 0.93),
+        ({"tracker.training": {"copies": 200, "epochs": 4, "learning_rate": 0.003}}, 0.93),
         ({"preset": "paper", "tracker.training.epochs": 60}, 0.6),
     ],
 )

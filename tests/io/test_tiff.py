@@ -143,3 +143,10 @@ def test_voxels_without_data_become_background():
 def test_real_files_read_as_tifffile_reads_them_whole(data, name):
     path = data / "formats" / name
     assert np.array_equal(read(path, size=SIZE)[0].squeeze(), tifffile.imread(path))
+
+
+def test_a_flat_run_of_planes_is_not_taken_for_one_volume(tmp_path):
+    planes = np.zeros((72, 16, 16), np.uint16)
+    tifffile.imwrite(tmp_path / "a.tif", planes, imagej=True, metadata={"axes": "ZYX"})
+    with pytest.raises(CenderError, match="one run of 72 planes"):
+        read(tmp_path / "a.tif", "TZCYX", SIZE)

@@ -1,12 +1,15 @@
 import pytest
 
 from cender import CenderError
+from cender.io.manifests import read_manifest
 from cender.pipeline.outputs import OutputFolder
 from tests.helpers import contents
 
 
-def write(path, job="a", names=("x.csv",), inputs=(), overwrite=False, fail=False):
-    with OutputFolder(path, "results.yaml", names, {}, job, inputs, overwrite).writing() as folder:
+def write(path, job="a", names=("x.csv",), inputs=(), overwrite=False, fail=False, verb="run"):
+    with OutputFolder(
+        path, "results.yaml", names, {"command": verb}, job, inputs, overwrite
+    ).writing() as folder:
         for name in names:
             (folder / name).write_text(job)
         if fail:
@@ -34,32 +37,38 @@ def test_only_the_same_job_may_replace_unedited_files(tmp_path):
         write(tmp_path)
 
 
-def test_overwriting_clears_stale_results_and_nothing_else(tmp_path):
-    (tmp_path / "notes.txt").write_text("mine")
-    write(tmp_path, names=("x.csv", "y.csv"))
-    write(tmp_path, "b", overwrite=True)
-    assert sorted(path.name for path in tmp_path.iterdir()) == [
-        "notes.txt",
-        "results.yaml",
-        "x.csv",
-    ]
-
-
 def test_an_input_is_never_replaced(tmp_path):
     (tmp_path / "x.csv").write_text("labels")
     with pytest.raises(CenderError, match="is an input"):
         write(tmp_path, inputs=[tmp_path / "x.csv"], overwrite=True)
 
 
-def test_a_manifest_cannot_name_files_outside_its_folder(tmp_path):
-    (tmp_path / "out").mkdir()
-    (tmp_path / "out/results.yaml").write_text("format_version: 1\nfiles: {../keep.txt: abc}")
-    (tmp_path / "keep.txt").write_text("mine")
-    write(tmp_path / "out", overwrite=True)
-    assert (tmp_path / "keep.txt").exists()
-
-
 def test_out_must_be_a_folder(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(CenderError, match="not a folder"):
         write(tmp_path / "file/inside")
+
+
+def test_overwriting_never_removes_or_strands_files_that_the_command_does_not_write(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    write(tmp_path, names=("x.csv", "y.csv"))
+    before = contents(tmp_path)
+    with pytest.raises(CenderError, match=r"y\.csv, from `cender run`, would no longer fit"):
+        write(tmp_path, "b", overwrite=True, verb="track")
+    assert contents(tmp_path) == before
+    write(tmp_path, "b", ("x.csv", "y.csv"), overwrite=True)
+    assert [(tmp_path / name).read_text() for name in ("notes.txt", "y.csv")] == ["mine", "b"]
+
+
+def test_new_files_can_be_added_to_another_commands_folder(tmp_path):
+    write(tmp_path)
+    for _ in range(2):
+        write(tmp_path, "b", ("y.csv",), inputs=[tmp_path / "x.csv"], verb="extract")
+    write(tmp_path)
+    manifest = read_manifest(tmp_path / "results.yaml")
+    assert (manifest["job"], manifest["added"]["extract"]["job"]) == ("a", "b")
+    assert (tmp_path / "y.csv").read_text() == "b"
+    with pytest.raises(CenderError, match="overwrite=true"):
+        write(tmp_path, "c", ("y.csv",), verb="extract")
+    with pytest.raises(CenderError, match="would no longer fit"):
+        write(tmp_path, "c", overwrite=True)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import cender
-from cender.traces.intensities import sphere_means
+from cender.traces.intensities import background, sphere_means
 from tests.helpers import VOXEL, blobs
 
 SHAPE, CENTRE = (5, 60, 70), [12.0, 6.0, 3.0]
@@ -48,6 +48,12 @@ def test_channels_can_be_swapped():
 def test_one_channel_gives_the_change_over_its_20th_percentile():
     trace = cender.extract(movie()[:, :1], neurons=NEURONS, voxel_size=VOXEL).traces[42]
     assert trace[2] == pytest.approx(2000 / 900 - 1, abs=1e-3)
+
+
+def test_zero_padding_is_not_background_but_a_filtered_volumes_zeros_are():
+    raw = np.random.default_rng(0).normal(400, 20, SHAPE)
+    assert background(np.pad(raw, 30)) == pytest.approx(400, abs=2)
+    assert background((raw - 420).clip(0)) == 0
 
 
 def test_a_sphere_is_cut_at_the_edge_and_empty_outside():

@@ -21,7 +21,7 @@ def test_the_shipped_weights_find_and_identify_a_new_animal(results, simulated):
     scores = cender.evaluate(results, labels=simulated)
     assert scores["ids_renamed"]
     assert scores["f1_3d"] > 0.91
-    assert scores["end_to_end"] > 0.7
+    assert scores["end_to_end"] > 0.85
 
 
 def test_the_stages_one_by_one_give_the_same_files_as_run(recording, results, tmp_path):
@@ -32,6 +32,8 @@ def test_the_stages_one_by_one_give_the_same_files_as_run(recording, results, tm
         "t/neurons.csv",
         "t/regions.csv",
         "t/axes.csv",
+        "t/filled.csv",
+        "t/to_label.csv",
         "e/traces.csv",
         "e/intensities.csv",
     ):
@@ -52,6 +54,7 @@ def test_a_blank_volume_keeps_its_empty_row_of_traces(volumes):
     results = cender.run(np.stack([volumes[0], 0 * volumes[0], volumes[1]]), voxel_size=SIZE)
     assert set(results.neurons["t"]) == {0, 2}
     assert list(results.traces.set_index("t").notna().any(axis=1)) == [True, False, True]
+    assert list(results.volumes["quality"] > 0) == [True, False, True]
 
 
 def test_a_recording_without_an_animal_gives_empty_tables_and_a_report(tmp_path):
@@ -77,24 +80,29 @@ def test_one_bad_recording_does_not_stop_the_others(volumes, tmp_path):
     assert [path.name for path in (tmp_path / "r").iterdir()] == ["good"]
 
 
-def test_track_keeps_rows_their_order_other_columns_and_given_ids(simulated):
-    rows = pd.read_csv(simulated / "labels.csv").sample(frac=1, random_state=1, ignore_index=True)
-    anchored = (rows["t"] == 3) | (rows.index % 50 == 0)
-    tracked = cender.track(rows.assign(id=rows["id"].where(anchored))).neurons
-    pd.testing.assert_frame_equal(
-        tracked.drop(columns=["id", "confidence"]), rows.drop(columns="id")
+def test_extract_reads_the_recording_as_detect_did(volumes, tmp_path):
+    swapped, told = (
+        volumes[:, ::-1],
+        {"voxel_size": SIZE, "channels": {"reference": 1, "activity": 0}},
     )
-    assert (tracked["id"] == rows["id"])[anchored].all()
-    assert (tracked["id"] == rows["id"]).mean() > 0.75
+    cender.detect(swapped, out=tmp_path / "d", **told)
+    cender.track(tmp_path / "d", out=tmp_path / "t")
+    traces = cender.extract(swapped, neurons=tmp_path / "t", out=tmp_path / "t").traces
+    pd.testing.assert_frame_equal(traces, cender.run([volumes], voxel_size=SIZE)[0].traces)
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
-def test_the_chosen_template_numbers_the_neurons(simulated, preset):
-    rows = pd.read_csv(simulated / "labels.csv")
-    tracked = cender.track(rows.drop(columns="id"), preset=preset, tracker={"template": 5})
-    own = tracked.neurons.query("t == 5")["id"]
-    assert list(own) == list(range(len(own)))
-    assert cender.evaluate(tracked, labels=rows, evaluation={"rename": True})["top1"] > 0.3
+def test_filled_positions_are_measured_only_on_request_and_flagged(recording, results):
+    assert not pd.read_csv(results / "intensities.csv")["filled"].any()
+    measured = cender.extract(recording, neurons=results, traces={"use_filled": True}).intensities
+    flagged = measured[measured["filled"]][["t", "id"]].to_numpy().tolist()
+    assert flagged == pd.read_csv(results / "filled.csv")[["t", "id"]].to_numpy().tolist() != []
+
+
+@pytest.mark.parametrize("spoil", [{"x": "y", "y": "x"}, {"z": "slice"}, {}])
+def test_positions_that_miss_the_nuclei_get_a_warning(recording, simulated, caplog, spoil):
+    labels = pd.read_csv(simulated / "labels.csv").eval("slice = z / 1.5")
+    cender.extract(recording, neurons=labels.assign(**{k: labels[v] for k, v in spoil.items()}))
+    assert ("brighter than their surroundings" in caplog.text) == bool(spoil)
 
 
 def test_what_training_fixed_cannot_be_changed_later(recording, model):
@@ -107,6 +115,7 @@ def test_what_training_fixed_cannot_be_changed_later(recording, model):
     [
         ("detector.pt", b"junk", "is damaged"),
         ("recognizer.pt", None, "recognizer.pt is missing"),
+        ("animal.pt", b"junk", "is damaged"),
         ("model.yaml", None, "has no model.yaml"),
         ("model.yaml", b"format_version: 99", "upgrade cender"),
         ("model.yaml", b"format_version: 1\ndetector: {threshold: 0.5}", "lacks detector.design"),
@@ -131,11 +140,3 @@ def test_real_volumes_run_and_the_marks_are_on_the_labelled_nuclei(data, tmp_pat
     cender.run(data / "moving-worm/volumes.tif", out=tmp_path)
     assert cender.evaluate(tmp_path, labels=data / "moving-worm/labels.csv")["f1_centres"] > 0.7
     assert len(pd.read_csv(tmp_path / "traces.csv")) == 7
-
-
-def test_a_recognizer_learns_a_real_animal(data, tmp_path):
-    points = pd.read_csv(data / "nerve/points.csv").query("t < 200")
-    brief = {"training": {"volumes": 20}, "tracker.training": {"copies": 300, "epochs": 4}}
-    cender.train(points, out=tmp_path, **brief)
-    tracked = cender.track(points.drop(columns="id"), model=tmp_path)
-    assert cender.evaluate(tracked, labels=points, model=tmp_path)["top1"] > 0.8

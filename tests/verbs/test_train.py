@@ -9,8 +9,7 @@ from cender import CenderError
 from cender.core.types import Points
 from cender.detection.module import Detector
 from cender.identity.module import Recognizer
-from cender.io.tables import tables_of
-from cender.pipeline.learning import split_volumes
+from cender.pipeline.learning import detector_example, split_volumes
 from tests.helpers import TINY_TRAINING
 
 BRIEF = {
@@ -44,6 +43,7 @@ def test_the_model_folder_says_how_it_was_made(model):
         log["validation/f1_2d"].max(), abs=1e-4
     )
     assert sorted(path.name for path in model.iterdir()) == [
+        "animal.pt",
         "detector.pt",
         "logs",
         "model.yaml",
@@ -93,7 +93,7 @@ def test_a_resumed_training_equals_an_unbroken_one(
     resumed = train("broken")
     assert epochs_run == {2}
     assert manifest(resumed) == manifest(whole)
-    for name in ("detector.pt", "recognizer.pt"):
+    for name in ("detector.pt", "recognizer.pt", "animal.pt"):
         torch.testing.assert_close(
             *(torch.load(f / name, weights_only=True) for f in (whole, resumed)), rtol=0, atol=0
         )
@@ -119,6 +119,17 @@ def test_the_paper_preset_trains_from_boxes_and_its_model_brings_the_preset(
     assert (design["frame"], design["density_from"]) == ("image_axes", "regions")
     cender.run(recording, model=model, out=tmp_path / "r", detector={"threshold": 0.1})
     assert yaml.safe_load((tmp_path / "r/results.yaml").read_text())["config"]["preset"] == "paper"
+
+
+def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, config):
+    truth = worm.truth(0)
+    positions = np.vstack([truth.positions, truth.positions[1] + 30 * np.eye(3)[0]])
+    positions[0, 1] += 6
+    edited = Points.unidentified(positions, truth.regions)
+    regions = detector_example(worm.recording, 0, edited, config)[1].regions
+    assert set(regions.neuron) == set(range(len(positions)))
+    assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 3
+    assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
 
 
 def test_wandb_logs_offline_when_asked(simulated, tmp_path):
@@ -168,15 +179,8 @@ def test_training_and_running_work_in_mixed_precision(recording, simulated, tmp_
     monkeypatch.setattr("cender.training.devices.trainer_options", lambda device: options)
     cender.train(recording, labels=simulated, out=tmp_path, **BRIEF)
     assert manifest(tmp_path)["detector"]["validation"]["f1_2d"] > 0.3
-    scores = cender.evaluate(cender.run(recording), labels=simulated, evaluation={"rename": True})
+    scores = cender.evaluate(cender.run(recording), labels=simulated)
     assert scores["end_to_end"] > 0.7
-
-
-def test_another_animal_is_noticed_and_can_be_tracked_by_template(model, worm, simulated, caplog):
-    cender.track(pd.read_csv(simulated / "labels.csv").drop(columns="id"), model=model)
-    assert "another animal" not in caplog.text
-    other = tables_of({t: worm.truth(t) for t in range(8)}).neurons
-    cender.track(other.drop(columns="id"), model=model)
-    assert "another animal" in caplog.text
-    tracked = cender.track(other.drop(columns="id"), model=model, tracker={"match": "template"})
-    assert cender.evaluate(tracked, labels=other)["top1"] > 0.6
+    assert (
+        cender.evaluate(cender.detect(recording, model=tmp_path), labels=simulated)["f1_2d"] > 0.3
+    )

@@ -1,0 +1,82 @@
+"""The pipeline on images."""
+
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+import cender
+from benchmarks.bench import Bench, Rows, real_data, timed
+from cender.core.types import Points
+from cender.evaluation.scores import centre_scores
+from cender.evaluation.watershed import watershed_centres
+from cender.pipeline.config import load_config
+from cender.simulation.worm import SimulatedWorm
+
+DETECTION = ["f1_2d", "f1_3d", "f1_centres", "recall_centres"]
+
+
+def picked(scores: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: scores[name] for name in names}
+
+
+def difficulty(bench: Bench) -> Rows:
+    """Plain watershed at its best F1. It is tuned on the scored volumes, which favours it."""
+    worms = [SimulatedWorm(load_config().simulation, 1, seed) for seed in range(20)]
+    volumes = [(worm.recording.read(0, 0), worm.truth(0)) for worm in worms]
+    voxel, tried = worms[0].recording.voxel_size, []
+    for smoothing, level in product((0.2, 0.25, 0.3, 0.4), (0.2, 0.3, 0.4)):
+        pairs = [
+            (Points.unidentified(watershed_centres(volume, voxel, smoothing, level)), truth)
+            for volume, truth in volumes
+        ]
+        tried.append({"smoothing": smoothing, "level": level, **centre_scores(pairs, 3)})
+    yield max(tried, key=lambda row: row["f1_centres"])
+
+
+def shipped(bench: Bench) -> Rows:
+    for seed in bench.seeds:
+        scores, seconds = timed(cender.demo, out=bench.scratch / "demo", seed=seed, overwrite=True)
+        yield {"seed": seed, **picked(scores, *DETECTION, "top1", "end_to_end"), "seconds": seconds}
+
+
+def trained(bench: Bench) -> Rows:
+    """On 30 of an animal's 150 volumes, a second apart; scored on the rest."""
+    for seed in bench.seeds:
+        common: dict[str, Any] = {"overwrite": True, "progress": False, "seed": seed}
+        labels = cender.simulate(
+            out=bench.scratch / "worm", volumes=150, simulation={"rate": 1}, **common
+        )
+        recording, thirty = labels / "recording.tif", {"volumes": 30}
+        model, seconds = timed(
+            cender.train,
+            recording,
+            labels=labels,
+            out=bench.scratch / f"model{seed}",
+            training=thirty,
+            seed=seed,
+        )
+        scores = cender.evaluate(
+            cender.run(recording, model=model, **common), labels=labels, model=model
+        )
+        identity = picked(scores, "top1_on_labels", "top1", "end_to_end")
+        yield {"seed": seed, **picked(scores, *DETECTION), **identity, "train_seconds": seconds}
+
+
+def moving_worm(bench: Bench) -> Rows:
+    """The shipped weights. Times are per volume, after a first run that loads the libraries."""
+    recording = real_data("moving-worm/volumes.tif")
+    results, _ = timed(cender.run, recording, out=bench.scratch / "first")
+    volumes = cender.info(recording)["shape"]["T"]
+    seconds = {
+        f"{verb.__name__}_seconds": timed(verb, recording, out=bench.scratch / verb.__name__)[1]
+        / volumes
+        for verb in (cender.detect, cender.run)
+    }
+    for t, labels in pd.read_csv(real_data("moving-worm/labels.csv")).groupby("t"):
+        scores = cender.evaluate(results, labels=labels)
+        yield {
+            "t": t,
+            **picked(scores, "f1_centres", "precision_centres", "recall_centres"),
+            **seconds,
+        }

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from cender.identity.consensus import Tracks, consensus
+from cender.identity.suggestions import covering_postures, least_sure
+
+
+@pytest.fixture(scope="module")
+def truth(worm):
+    volumes = [worm.truth(t) for t in range(0, 120, 4)]
+    always = list(set.intersection(*(set(points.ids) for points in volumes)))
+    return np.stack([points.positions[np.isin(points.ids, always)] for points in volumes])
+
+
+def test_missing_neurons_are_placed_within_a_nucleus_of_the_truth(truth):
+    missing = np.random.default_rng(0).random(truth.shape[:2]) < 0.15
+    tracks = Tracks(np.where(missing[..., None], np.nan, truth), np.where(missing, np.nan, 1))
+    agreed = consensus(tracks, np.zeros_like(missing))
+    assert np.median(np.linalg.norm(agreed.positions - truth, axis=2)[missing]) < 1.3
+    assert agreed.outliers.mean() < 0.002
+
+
+def test_a_swap_is_found_and_put_right_unless_the_user_made_it(truth):
+    ends = [truth[7, :, 0].argmin(), truth[7, :, 0].argmax()]
+    positions, fixed = truth.copy(), np.zeros(truth.shape[:2], bool)
+    positions[7, ends] = positions[7, ends[::-1]]
+    tracks = Tracks(positions, np.ones(fixed.shape))
+    agreed = consensus(tracks, fixed)
+    assert set(np.flatnonzero(agreed.outliers[7])) == set(ends)
+    assert np.linalg.norm(agreed.positions - truth, axis=2)[7, ends].max() < 4
+    fixed[7, ends] = True
+    assert not consensus(tracks, fixed).outliers[7, ends].any()
+
+
+def test_one_volume_has_nobody_to_vote(truth):
+    tracks = Tracks(truth[:1], np.ones((1, truth.shape[1])))
+    assert np.isnan(consensus(tracks, ~tracks.seen).positions).all()
+
+
+def test_suggestions_cover_each_posture_that_is_not_labelled_yet(worm):
+    volumes = [worm.truth(t) for t in (0, 47, 93)] * 4
+    chosen = covering_postures(volumes, np.arange(12), [], 3)
+    assert sorted(index % 3 for index in chosen) == [0, 1, 2]
+    chosen = covering_postures(volumes, np.arange(12), volumes[1:2], 2)
+    assert sorted(index % 3 for index in chosen) == [0, 2]
+
+
+def test_one_volume_stands_for_a_doubtful_stretch():
+    quality = np.ones(100)
+    quality[[40, 41, 42, 80]] = 0.2, 0.1, 0.3, 0.5
+    assert least_sure(quality, np.arange(100), 2) == [41, 80]

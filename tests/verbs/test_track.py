@@ -1,0 +1,190 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import cender
+from cender import CenderError
+from cender.evaluation.answers import answer_scores, renamed
+from cender.simulation.detections import detections
+
+XYZ = ["x", "y", "z"]
+
+
+@pytest.fixture(scope="module")
+def points(worm):
+    return detections([worm.truth(t) for t in range(0, 120, 2)], seed=0)
+
+
+@pytest.fixture(scope="module")
+def label_free(points):
+    return cender.track(points.drop(columns="id"))
+
+
+@pytest.fixture(scope="module")
+def few_shot(points, tmp_path_factory):
+    """From three volumes in which only the even ids are labelled."""
+    labels = points[points["t"].isin([3, 25, 50])]
+    labels = labels.assign(id=labels["id"].where(labels["id"] % 2 == 0))
+    brief = {"copies": 100}
+    return cender.train(labels, out=tmp_path_factory.mktemp("few"), tracker={"training": brief})
+
+
+def answers(points, results):
+    tracked = results.neurons.set_axis(points.index)
+    return points.assign(given=tracked["id"], confidence=tracked["confidence"])
+
+
+def accuracy_without_labels(points, **settings):
+    tracked = cender.track(points.drop(columns="id"), **settings)
+    return answer_scores(renamed(answers(points, tracked)))["accuracy"]
+
+
+def test_without_labels_the_neurons_are_counted_and_identified_with_honest_confidence(
+    points, label_free
+):
+    scores = answer_scores(renamed(answers(points, label_free)))
+    assert scores["accuracy"] > 0.97
+    assert scores["calibration_error"] < 0.05
+    assert abs(label_free.neurons["id"].nunique() - points["id"].nunique()) <= 3
+
+
+def test_a_neuron_that_the_first_volume_lacks_still_gets_an_identity(points):
+    some = points[points["t"] < 20]
+    lacking = some[(some["t"] > 0) | (some["id"] % 5 > 0)]
+    assert accuracy_without_labels(lacking, tracker={"template": 0}) > 0.95
+    assert accuracy_without_labels(lacking, tracker={"template": 0, "discover": False}) < 0.85
+
+
+@pytest.mark.parametrize(
+    ("volumes", "floor"), [([4], 0.999), ([4, 31], 0.85), (range(0, 56, 8), 0.92)]
+)
+def test_short_recordings(points, volumes, floor):
+    assert accuracy_without_labels(points[points["t"].isin(volumes)]) > floor
+
+
+def test_volumes_in_any_order_or_named_by_animal(points):
+    some, order = points[points["t"] < 20], np.random.default_rng(0).permutation(20)
+    assert accuracy_without_labels(some.assign(t=order[some["t"]])) > 0.95
+    named = some.assign(animal="w" + some["t"].astype(str)).drop(columns=["t", "id"])
+    tracked = cender.track(named, tracker={"template": "w3"})
+    assert answer_scores(renamed(answers(some, tracked)))["accuracy"] > 0.95
+    assert list(tracked.filled.columns[:2]) == ["animal", "id"]
+
+
+def test_an_immobilized_animal(worm):
+    assert accuracy_without_labels(detections([worm.truth(0)] * 12, seed=1)) > 0.98
+
+
+@pytest.mark.parametrize(
+    "cloud",
+    [np.zeros((1, 3)), np.eye(3) * 9, np.zeros((12, 3)), np.outer(range(20), [4, 0, 0])],
+    ids=["one", "three", "coincident", "line"],
+)
+def test_degenerate_clouds_get_each_id_at_most_once(cloud):
+    rows = np.vstack([np.column_stack([np.full(len(cloud), t), cloud]) for t in range(3)])
+    neurons = cender.track(rows).neurons
+    assert len(neurons) == len(rows)
+    assert not neurons[neurons["id"] >= 0].duplicated(["t", "id"]).any()
+
+
+def test_bad_volumes_are_doubted_and_harm_no_others(points):
+    rng, some = np.random.default_rng(0), points[points["t"] < 30].copy()
+    blurred = some["t"].isin([0, 10])
+    some.loc[blurred, XYZ] += rng.normal(0, 6, (blurred.sum(), 3))
+    halved = (some["t"] == 15) & (some["x"] > some.query("t == 15")["x"].median())
+    some = some[~halved & (some["t"] != 20)]
+    tracked = cender.track(some.drop(columns="id"))
+    given = renamed(answers(some, tracked))
+    for t in (1, 11, 16, 21):
+        assert answer_scores(given[given["t"] == t])["accuracy"] > 0.94
+    quality = tracked.volumes.set_index("t")["quality"]
+    assert quality[[0, 10, 15]].max() < 0.5 < quality.drop([0, 10, 15]).min()
+    bad = given[given["t"].isin([0, 10, 15]) & (given["confidence"] > 0.5)]
+    assert (bad["id"] != bad["given"]).sum() < 10
+
+
+def test_gaps_are_filled_in_a_table_of_their_own(worm, points, label_free):
+    given = answers(points, label_free)
+    names = given[given["given"] >= 0].groupby("given")["id"].agg(lambda ids: ids.mode()[0])
+    assert label_free.filled.merge(label_free.neurons, on=["t", "id"]).empty
+    assert len(label_free.filled) > 0.05 * len(points)
+    errors = []
+    for t, filled in label_free.filled.groupby("t"):
+        truth = worm.truth(2 * t)
+        true = pd.DataFrame(truth.positions, truth.ids).reindex(names[filled["id"]])
+        errors += list(np.linalg.norm(filled[XYZ].to_numpy() - true.to_numpy(), axis=1))
+    assert np.nanmedian(errors) < 1.5
+
+
+def test_the_threshold_only_takes_answers_away(points, few_shot):
+    some = points[points["t"] < 4].drop(columns="id")
+    loose, strict = (
+        cender.track(some, model=few_shot, tracker={"min_confidence": least, "fill": False}).neurons
+        for least in (0, 0.9495)
+    )
+    assert list(strict["id"]) == list(loose["id"].where(loose["confidence"] > 0.9495, -1))
+    assert 0 < (strict["id"] >= 0).sum() < (loose["id"] >= 0).sum()
+
+
+def test_partly_labelled_volumes_teach_their_ids_and_the_rest_can_be_numbered(points, few_shot):
+    tracked = cender.track(points.drop(columns="id"), model=few_shot)
+    assert (tracked.neurons["id"].replace(-1, 0) % 2 == 0).all()
+    even = answers(points.assign(id=points["id"].where(points["id"] % 2 == 0, -1)), tracked)
+    assert answer_scores(even)["accuracy"] > 0.96
+    assert (even["given"] == even["id"])[even["given"] >= 0].mean() > 0.96
+    assert not {3, 25, 50} & set(tracked.to_label["t"])
+    assert tracked.to_label["reason"].value_counts().to_dict() == {"posture": 10, "doubt": 10}
+    assert accuracy_without_labels(points, model=few_shot, tracker={"other_ids": True}) > 0.96
+
+
+def test_anchors_come_back_unchanged_even_if_wrong_and_name_their_neuron_elsewhere(points):
+    some = points[points["t"] < 12]
+    anchored = (some["t"] == 3) & (some["id"] >= 0) | (some.index % 50 == 0) & (some["id"] >= 0)
+    given = some["id"].where(anchored, -1)
+    given[some.index[(some["t"] == 7) & ~anchored][0]] = 9999
+    table = some.assign(id=given, note="mine").sample(frac=1, random_state=1, ignore_index=True)
+    tracked = cender.track(table).neurons
+    pd.testing.assert_frame_equal(tracked[["t", *XYZ, "note"]], table[["t", *XYZ, "note"]])
+    assert (tracked["id"] == table["id"])[table["id"] >= 0].all()
+    assert (tracked["confidence"] == 1)[table["id"] >= 0].all()
+    both = tracked.merge(some[some["id"].isin(given) & (some["id"] >= 0)], on=["t", *XYZ])
+    assert (both["id_x"] == both["id_y"]).mean() > 0.95
+
+
+def test_earlier_ids_keep_their_confidence_or_are_given_anew(points, label_free, few_shot):
+    earlier = label_free.neurons[points["t"] < 3]
+    kept = cender.track(earlier).neurons[earlier["id"] >= 0]
+    pd.testing.assert_frame_equal(kept, earlier[earlier["id"] >= 0])
+    anew = cender.track(earlier, model=few_shot, tracker={"anchors": False}).neurons
+    assert (anew["id"] == points["id"][anew.index])[anew["id"] >= 0].mean() > 0.9
+
+
+def test_the_papers_template_numbers_the_neurons(simulated):
+    rows = pd.read_csv(simulated / "labels.csv")
+    tracked = cender.track(rows.drop(columns="id"), preset="paper", tracker={"template": 5})
+    own = tracked.neurons.query("t == 5")["id"]
+    assert list(own) == list(range(len(own)))
+    assert cender.evaluate(tracked, labels=rows)["top1"] > 0.3
+
+
+def test_another_animal_is_noticed_and_can_be_learned_anew(points, model, simulated, caplog):
+    cender.track(pd.read_csv(simulated / "labels.csv").drop(columns="id"), model=model)
+    assert "another animal" not in caplog.text
+    other = points[points["t"] < 8]
+    mistaken = cender.track(other.drop(columns="id"), model=model)
+    assert "another animal" in caplog.text
+    assert mistaken.volumes["quality"].max() < 0.5
+    assert accuracy_without_labels(other, model=model, tracker={"ids_from": "recording"}) > 0.9
+
+
+def test_several_animals_in_one_recording_are_refused(points):
+    with pytest.raises(CenderError, match="holds one animal"):
+        cender.track(points.assign(animal=points.index % 2, id=-1))
+
+
+def test_a_real_animal_with_few_labels_and_with_none(data, tmp_path):
+    points = pd.read_csv(data / "nerve/points.csv").query("t < 150")
+    assert accuracy_without_labels(points) > 0.88
+    cender.train(points, out=tmp_path, training={"volumes": 10})
+    tracked = cender.track(points.drop(columns="id"), model=tmp_path)
+    assert cender.evaluate(tracked, labels=points, model=tmp_path)["top1"] > 0.89
