@@ -20,6 +20,7 @@ from cender.identity.template import choose_template
 # Volumes in each round of learning: from one volume, and from a census that is nearly right.
 FIRST_ROUNDS, LATER_ROUNDS = (40, 80, 120, 120, 120, 250), (120, 120, 250)
 MOST_LABELLED, MOST_OTHERS = 200, 600  # volumes learned from, so that time and memory are bounded
+SAME_ANIMAL = 0.47  # of the usual fit; other animals reach about 0.38, and the same at least 0.55
 VOLUMES_AT_ONCE = 400
 
 
@@ -77,10 +78,20 @@ def learn_animal(
     return adapted(census, sample, recognizer, rng, FIRST_ROUNDS)
 
 
-def usual_trust(census: Census, volumes: Sequence[Points], recognizer: Recognizer) -> float:
-    """How well volumes that may be of another animal fit the census, from 0 to 1."""
-    clouds = clouds_of([points.without_ids() for points in volumes], recognizer)
-    return float(np.median([match_volume(cloud, census).trust(census) for cloud in clouds]))
+def adapted_to(
+    animal: Animal, sample: Sample, recognizer: Recognizer, rng: np.random.Generator
+) -> Animal | None:
+    """A model's animal, revised on new volumes; None if those seem to be of another animal."""
+    volumes, census = [*sample.others, *sample.labelled], animal.census
+    clouds = clouds_of([points.without_ids() for points in volumes[:30]], recognizer)
+    if np.median([match_volume(c, census).fit for c in clouds]) < SAME_ANIMAL * census.usual_fit:
+        return None
+    # A census from many volumes has nothing to gain from a few.
+    if not recognizer.settings.adapt or 2 * len(volumes) < animal.volumes:
+        return animal
+    both = Sample([*animal.labelled, *sample.labelled], sample.others)
+    rounds = FIRST_ROUNDS if animal.volumes < 20 else LATER_ROUNDS
+    return adapted(census, both, recognizer, rng, rounds)
 
 
 def numbered(census: Census, first_free_id: int) -> Array:

@@ -77,6 +77,8 @@ def consensus(tracks: Tracks, fixed: Array) -> Consensus:
 
     def too_far() -> Array:
         limit = np.maximum(DEVIATIONS * np.hypot(spread, usual), LEAST_OUTLIER)
+        # A sure neuron must be twice as far: the animal can jerk between the slices of a volume.
+        limit = np.where(known, 2 * limit, limit)
         return (np.linalg.norm(positions - tracks.positions, axis=2) > limit) & ~fixed
 
     # A real outlier drags its neighbours' votes along, so all suspects are tried again without any.

@@ -12,9 +12,9 @@ from cender.identity.shape import log_density, squared_distances
 from cender.identity.targets import Targets
 
 USUAL_COSINE = 0.8
-LOG_CLUTTER = -10.0
+LOG_CLUTTER = -8.0
 LEAST_PROBABILITY = 0.01
-SPLIT_RISK = 0.15
+SPLIT_RISK = 0.17
 
 
 def _split_risk(match: Match, census: Census) -> Array:

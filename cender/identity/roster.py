@@ -51,7 +51,7 @@ class Roster:
     def _needed(self, gaps: Array) -> Array:
         """The sightings that an identity needs, by its distance from the nearest commoner one."""
         share = np.where(gaps < NEIGHBOURS, LEAST_SHARE_BESIDE, LEAST_SHARE_ALONE)
-        return share * len(self.matches)
+        return np.maximum(share * len(self.matches), min(2, len(self.matches) - 1))
 
     def _neighbours(self) -> list[tuple[int, int]]:
         """Pairs of a rarer identity and a commoner one nearby, nearest first."""

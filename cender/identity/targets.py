@@ -15,7 +15,8 @@ FARTHEST_LABEL = 6.0  # µm from its identity; one farther off counts as this fa
 LABELS_TO_MOVE, LABELS_TO_RESHAPE = 2.0, 10.0  # the labels that it takes to outweigh the census
 NETWORK_WEIGHTS = (6.0, 12.0)  # of a cosine, with no labels of the identity and with many
 # Position and embedding rest on the same evidence, so their odds are too sure as they stand.
-TEMPERING = (0.2, 0.5)  # for an identity that comes and goes, and for a steady or labelled one
+TEMPERING = (0.2, 0.5)  # for an identity that comes and goes, and for a steady one
+LABELLED_TEMPERING = 0.65
 STEADINESS_POWER = 8
 DOUBLE_PENALTY, DOUBLE_SHARE = 10.0, 0.02
 
@@ -71,12 +72,12 @@ def targets_of(census: Census, labelled: Sequence[tuple[Match, Array]]) -> Targe
         full = np.median(counts[counts > 0] / presence[counts > 0])
         given = (counts + LABELS_TO_MOVE * presence) / (full + LABELS_TO_MOVE)
         presence = np.where(counts > 0, given, presence)
-    steady = np.where(counts > 0, 1, census.steadiness**STEADINESS_POWER)
+    tempering = np.interp(census.steadiness**STEADINESS_POWER, [0, 1], TEMPERING)
     return Targets(
         census.lone_offsets + offsets,
         noise,
         unit_rows(vectors),
         np.interp(counts, [0, 20], NETWORK_WEIGHTS),
-        np.interp(steady, [0, 1], TEMPERING),
+        np.where(counts > 0, LABELLED_TEMPERING, tempering),
         logit(presence.clip(0.02, 0.98)) - DOUBLE_PENALTY * _doubles(census, labelled),
     )

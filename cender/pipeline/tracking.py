@@ -13,11 +13,10 @@ from cender.core.types import UNKNOWN, Array, Points
 from cender.identity.animal import (
     Animal,
     Sample,
-    adapted,
+    adapted_to,
     identify,
     learn_animal,
     numbered,
-    usual_trust,
 )
 from cender.identity.assignment import Identities
 from cender.identity.module import Recognizer
@@ -34,7 +33,6 @@ from cender.pipeline.tracking_checks import (
 from cender.training.predict import predict
 
 VOLUMES_PER_BATCH = 32
-LEAST_TRUST = 0.6  # in a typical volume; with less, the model is of another animal
 
 Volumes = dict[VolumeKey, Points]
 
@@ -83,15 +81,10 @@ def _animal(volumes: Volumes, tracker: Tracker, seed: int) -> Animal:
     sample = Sample.of(list(volumes.values()), rng)
     if animal is None:
         return learn_animal(sample, recognizer, rng, _chosen_template(volumes, recognizer))
-    tried = [*sample.others, *sample.labelled][:40]
-    if usual_trust(animal.census, tried, recognizer) < LEAST_TRUST:
+    fitting = adapted_to(animal, sample, recognizer, rng)
+    if fitting is None:
         warn_of_another_animal()
-        return animal
-    # A census from many volumes has nothing to gain from a few.
-    if not recognizer.settings.adapt or 2 * len(volumes) < animal.volumes:
-        return animal
-    both = Sample([*animal.labelled, *sample.labelled], sample.others)
-    return adapted(animal.census, both, recognizer, rng)
+    return fitting or animal
 
 
 def _by_shape(volumes: Volumes, tracker: Tracker, timed: bool, seed: int) -> list[Identities]:

@@ -100,7 +100,7 @@ def test_bad_volumes_are_doubted_and_harm_no_others(points):
     quality = tracked.volumes.set_index("t")["quality"]
     assert quality[[0, 10, 15]].max() < 0.5 < quality.drop([0, 10, 15]).min()
     bad = given[given["t"].isin([0, 10, 15]) & (given["confidence"] > 0.5)]
-    assert (bad["id"] != bad["given"]).sum() < 10
+    assert (bad["id"] != bad["given"]).sum() < 0.05 * given["t"].isin([0, 10, 15]).sum()
 
 
 def test_gaps_are_filled_in_a_table_of_their_own(worm, points, label_free):
