@@ -9,13 +9,13 @@ from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array, Points
 from cender.identity.adaptation import census_of_one, refined
 from cender.identity.assignment import Identities
-from cender.identity.census import Census, clouds_of
+from cender.identity.census import ABSENT, Census, clouds_of, columns_of
 from cender.identity.decision import decide
 from cender.identity.drift import drifts
 from cender.identity.matching import match_volume
 from cender.identity.module import Recognizer
 from cender.identity.targets import targets_of
-from cender.identity.template import choose_template
+from cender.identity.template import LEAST_FULLNESS, choose_template, usual_size
 
 # Volumes in each round of learning: from one volume, and from a census that is nearly right.
 FIRST_ROUNDS, LATER_ROUNDS = (40, 80, 120, 120, 120, 250), (120, 120, 250)
@@ -36,7 +36,9 @@ class Sample:
         drawn = [volumes[index] for index in rng.permutation(len(volumes))]
         drawn.sort(key=lambda points: -points.labels)
         count = min(sum(points.labels > 0 for points in drawn), MOST_LABELLED)
-        return cls(drawn[:count], drawn[count : count + MOST_OTHERS])
+        least = LEAST_FULLNESS * usual_size(volumes)
+        others = [points for points in drawn[count:] if len(points) >= least]
+        return cls(drawn[:count], others[:MOST_OTHERS])
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,11 @@ class Animal:
 def first_volume(sample: Sample, recognizer: Recognizer) -> Points:
     """A well-filled volume to start from. The rounds that follow make up for what it lacks."""
     volumes = [*sample.labelled, *sample.others]
-    usual = np.median([len(points) for points in volumes])
+    usual = usual_size(volumes)
     for points in sample.labelled:
         if len(points) >= 0.9 * usual and points.labels >= 0.25 * len(points):
             return points
+    volumes = [points for points in volumes if 0.8 <= len(points) / usual <= 1.3]
     return volumes[choose_template([points.without_ids() for points in volumes], recognizer)]
 
 
@@ -86,12 +89,26 @@ def adapted_to(
     clouds = clouds_of([points.without_ids() for points in volumes[:30]], recognizer)
     if np.median([match_volume(c, census).fit for c in clouds]) < SAME_ANIMAL * census.usual_fit:
         return None
-    # A census from many volumes has nothing to gain from a few.
-    if not recognizer.settings.adapt or 2 * len(volumes) < animal.volumes:
+    # A census from many volumes has nothing to gain from a few, unless they bring new ids.
+    too_few = 2 * len(volumes) < animal.volumes
+    known = all(np.isin(v.ids, [UNKNOWN, *census.ids]).all() for v in sample.labelled)
+    if known and (too_few or not recognizer.settings.adapt):
         return animal
     both = Sample([*animal.labelled, *sample.labelled], sample.others)
     rounds = FIRST_ROUNDS if animal.volumes < 20 else LATER_ROUNDS
     return adapted(census, both, recognizer, rng, rounds)
+
+
+def contradicts(animal: Animal, labelled: Sequence[Points], recognizer: Recognizer) -> bool:
+    """Whether most of the volumes' ids sit on other neurons than the animal's do."""
+    census, agreeing = animal.census, []
+    for cloud in clouds_of(labelled[:10], recognizer):
+        columns, rows = (
+            columns_of(cloud.ids, census.ids),
+            match_volume(cloud.without_ids(), census).rows,
+        )
+        agreeing += [rows[columns[row]] == row for row in np.flatnonzero(columns != ABSENT)]
+    return len(agreeing) >= 10 and sum(agreeing) < len(agreeing) / 2
 
 
 def numbered(census: Census, first_free_id: int) -> Array:

@@ -39,14 +39,17 @@ def decide(match: Match, drift: Array, census: Census, targets: Targets, ids: Ar
     centres = match.expected + targets.offsets + drift
     place = log_density(squared_distances(match.positions, centres, covariances), covariances)
     likeness = targets.network_weight * (match.embeddings @ targets.vectors.T - USUAL_COSINE)
-    anchors = anchoring(match.ids, census)
-    odds = targets.tempering * (place + likeness - LOG_CLUTTER) + targets.prior + anchors
-    probability = match_probabilities(odds, rounds=12)
-    rows, columns = match_by_gain(
-        (probability - LEAST_PROBABILITY) * (anchors == 0) * (ids != UNKNOWN)
-    )
+    odds = targets.tempering * (place + likeness - LOG_CLUTTER) + targets.prior
+    trust = match.trust(census) * (1 - _split_risk(match, census))
 
-    result = Identities.given(match.ids)
-    trust = match.trust(census) * (1 - _split_risk(match, census)[rows])
-    result.ids[rows], result.confidence[rows] = ids[columns], probability[rows, columns] * trust
+    # The user's identities choose first, and the others share the neurons that are left.
+    result, labelled = Identities.given(match.ids), census.ids != UNKNOWN
+    for choosing, handicap in ((labelled, targets.handicap), (~labelled & (ids != UNKNOWN), 0)):
+        if choosing.any():
+            taken = anchoring(result.ids, census)
+            probability = match_probabilities(odds - handicap + taken, rounds=12)
+            gain = (probability - LEAST_PROBABILITY) * (taken == 0) * choosing
+            rows, columns = match_by_gain(gain)
+            result.ids[rows] = ids[columns]
+            result.confidence[rows] = probability[rows, columns] * trust[rows]
     return result

@@ -34,7 +34,10 @@ class Match:
     def trust(self, census: Census) -> float:
         """From 0, where the volume fits no better than a wrong animal, to 1 for a usual fit."""
         relative = self.fit / max(census.usual_fit, LEAST_USUAL_FIT)
-        return float(np.interp(relative, [0.25, 0.5, 0.8, 0.9], [0, 0.6, 0.92, 1]))
+        # A handful of neurons fits well somewhere in any head.
+        fullness = len(self.positions) / census.shape.presence.sum()
+        by_fit = np.interp(relative, [0.25, 0.5, 0.8, 0.9], [0, 0.6, 0.92, 1])
+        return float(by_fit * np.interp(fullness, [0.15, 0.45], [0, 1]))
 
 
 def anchoring(ids: Array, census: Census) -> Array:

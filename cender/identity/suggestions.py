@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cender.core.types import Array, Points
+from cender.identity.template import LEAST_FULLNESS, usual_size
 
 SECTIONS = 8
 MOST_CANDIDATES = 2000
-LEAST_FULLNESS = 0.7  # of the usual number of neurons; less is a fault of the image
 
 
 def _outlines(positions: Array) -> Array:
@@ -34,7 +34,7 @@ def _posture_distances(first: Sequence[Points], second: Sequence[Points]) -> Arr
 def worth_labelling(volumes: Sequence[Points], done: Array) -> Array:
     """Indices of the well-filled volumes that are not yet `done`."""
     sizes = np.array([len(points) for points in volumes])
-    return np.flatnonzero(~done & (sizes >= LEAST_FULLNESS * np.median(sizes)))
+    return np.flatnonzero(~done & (sizes >= LEAST_FULLNESS * usual_size(volumes)))
 
 
 def covering_postures(

@@ -18,7 +18,7 @@ NETWORK_WEIGHTS = (6.0, 12.0)  # of a cosine, with no labels of the identity and
 TEMPERING = (0.2, 0.5)  # for an identity that comes and goes, and for a steady one
 LABELLED_TEMPERING = 0.65
 STEADINESS_POWER = 8
-DOUBLE_PENALTY, DOUBLE_SHARE = 10.0, 0.02
+DOUBLE_HANDICAP, DOUBLE_SHARE = 10.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Targets:
     network_weight: Array  # (M,)
     tempering: Array  # (M,)
     prior: Array  # (M,) log odds that a volume has it
+    handicap: Array  # (M,) log odds that it loses where it competes with a labelled identity
 
 
 def _doubles(census: Census, labelled: Sequence[tuple[Match, Array]]) -> Array:
@@ -79,5 +80,6 @@ def targets_of(census: Census, labelled: Sequence[tuple[Match, Array]]) -> Targe
         unit_rows(vectors),
         np.interp(counts, [0, 20], NETWORK_WEIGHTS),
         np.where(counts > 0, LABELLED_TEMPERING, tempering),
-        logit(presence.clip(0.02, 0.98)) - DOUBLE_PENALTY * _doubles(census, labelled),
+        logit(presence.clip(0.02, 0.98)),
+        DOUBLE_HANDICAP * _doubles(census, labelled),
     )

@@ -10,6 +10,13 @@ from cender.identity.assignment import References
 from cender.identity.module import Recognizer
 
 CANDIDATES = 24
+LEAST_FULLNESS = 0.7  # of the usual number of neurons; less is a fault of the image
+
+
+def usual_size(volumes: Sequence[Points]) -> int:
+    """The neurons in a good volume: a median that leans to the fuller ones, as many may be bad."""
+    sizes = [len(points) for points in volumes]
+    return int(np.quantile(sizes, 0.5, weights=np.sqrt(sizes), method="inverted_cdf"))
 
 
 def _likeness(template: Array, volume: Array) -> float:

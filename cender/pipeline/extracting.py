@@ -61,9 +61,7 @@ def extract_traces(
     channels = measured_channels(recording, config.channels)
     named = neurons.loc[neurons["id"] != UNKNOWN, ["t", "id", *XYZ]].assign(filled=False)
     if config.traces.use_filled and filled is not None and len(filled):
-        # A neuron that the user has since given the id takes the filled position's place.
         named = pd.concat([named, filled[["t", "id", *XYZ]].assign(filled=True)])
-        named = named.drop_duplicates(["t", "id"])
     named = named.sort_values(["t", "id"], ignore_index=True)
     positions = {"reference": named[XYZ].to_numpy(float)}
     positions["activity"] = in_activity_channel(positions["reference"], config.traces)

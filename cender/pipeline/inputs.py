@@ -80,17 +80,6 @@ def _array_as_table(array: Array) -> pd.DataFrame:
     return pd.DataFrame(array, columns=ARRAY_COLUMNS[array.shape[1]])
 
 
-def load_filled(source: TableSource) -> pd.DataFrame:
-    """The filled positions that belong to tracked neurons."""
-    if isinstance(source, Results) and source.filled is not None:
-        return source.filled
-    if isinstance(source, str | os.PathLike):
-        path = as_path(source)
-        if (file := (path if path.is_dir() else path.parent) / "filled.csv").is_file():
-            return tables.points_table(tables.open_table(file))
-    raise CenderError("traces.use_filled needs filled.csv; give the folder from `cender track`.")
-
-
 def load_neurons(source: TableSource, merge: MergeSettings) -> NeuronTables:
     """A points table, a regions table, or a folder that has both."""
     if isinstance(source, np.ndarray):

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cender.core.errors import CenderError
 from cender.io.manifests import RESULTS, read_manifest
+from cender.io.tables import open_table, points_table
 from cender.pipeline.config import flattened
 from cender.pipeline.inputs import RecordingSource, TableSource, as_path
 from cender.pipeline.outputs import file_digest
@@ -55,6 +57,32 @@ def _manifest(source: TableSource) -> dict[str, Any]:
 def source_of_ids(source: TableSource) -> str | None:
     """Where the ids of cender's results came from, "model" or "recording"; else None."""
     return source.ids_from if isinstance(source, Results) else _manifest(source).get("ids_from")
+
+
+def _neurons_file(source: TableSource) -> Path:
+    path = as_path(source)
+    return path / NEURON_FILES[0] if path.is_dir() else path
+
+
+def is_as_tracked(source: TableSource) -> bool:
+    """Whether these are neurons to which cender gave ids, and that nobody has edited since."""
+    if source_of_ids(source) is None or isinstance(source, Results):
+        return isinstance(source, Results) and source.ids_from is not None
+    written = _manifest(source).get("files", {}).get(NEURON_FILES[0])
+    return written == file_digest(_neurons_file(source))
+
+
+def filled_positions(source: TableSource) -> pd.DataFrame:
+    if is_as_tracked(source):
+        if isinstance(source, Results):
+            if source.filled is not None:
+                return source.filled
+        elif (file := _neurons_file(source).with_name("filled.csv")).is_file():
+            return points_table(open_table(file))
+    raise CenderError(
+        "traces.use_filled needs the filled.csv that belongs to these neurons; run `cender track` "
+        "on them, and give its folder as neurons=."
+    )
 
 
 def reading_settings(source: TableSource) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from cender.identity.animal import (
     Animal,
     Sample,
     adapted_to,
+    contradicts,
     identify,
     learn_animal,
     numbered,
@@ -81,6 +82,12 @@ def _animal(volumes: Volumes, tracker: Tracker, seed: int) -> Animal:
     sample = Sample.of(list(volumes.values()), rng)
     if animal is None:
         return learn_animal(sample, recognizer, rng, _chosen_template(volumes, recognizer))
+    if contradicts(animal, sample.labelled, recognizer):
+        log.warning(
+            "Most ids in the input disagree with the model's, but are kept. If they are from "
+            "another run, add tracker.anchors=false."
+        )
+        return animal
     fitting = adapted_to(animal, sample, recognizer, rng)
     if fitting is None:
         warn_of_another_animal()
@@ -97,26 +104,26 @@ def _by_shape(volumes: Volumes, tracker: Tracker, timed: bool, seed: int) -> lis
     return list(identify(list(volumes.values()), times, animal, ids, recognizer))
 
 
-def _anchors_confidence(neurons: pd.DataFrame) -> Array:
-    """An id from an earlier run stays as sure as it was. Any other that is given counts as 1."""
-    earlier = pd.to_numeric(neurons.get("confidence", np.nan), errors="coerce")
-    return np.where((earlier >= 0) & (earlier <= 1), earlier, 1.0) * np.ones(len(neurons))
-
-
 def track_neurons(
     tables: NeuronTables,
     tracker: Tracker,
     device: torch.device,
     seed: int,
     length: int | None = None,
+    retracking: bool = False,
 ) -> Results:
-    """Ids, and what `proofed` adds. `length` is the recording's, which may have empty volumes."""
+    """Ids, and what `proofed` adds. `length` is the recording's, which may have empty volumes.
+
+    When `retracking` unedited results, their ids stay only as sure as they were.
+    """
     settings = tracker.recognizer.settings
     if not settings.anchors:
         tables = replace(tables, neurons=tables.neurons.assign(id=UNKNOWN))
     volumes, ids = tables.volumes(), tables.neurons["id"].to_numpy(np.int64, copy=True)
     anchored = ids != UNKNOWN
-    confidence = np.where(anchored, _anchors_confidence(tables.neurons), np.nan)
+    confidence = np.where(anchored, 1.0, np.nan)
+    if retracking:
+        confidence[anchored] = pd.to_numeric(tables.neurons["confidence"][anchored]).fillna(1)
     if anchored.any():
         log.info(
             "%d of the %d neurons already have ids, and keep them; tracker.anchors=false would "

@@ -10,12 +10,11 @@ from cender.pipeline.inputs import (
     PathLike,
     RecordingSource,
     TableSource,
-    load_filled,
     load_neurons,
     open_recording,
     require_inside,
 )
-from cender.pipeline.provenance import reading_settings
+from cender.pipeline.provenance import filled_positions, reading_settings
 from cender.pipeline.results import TRACE_FILES, Results, saved
 from cender.verbs.job import start
 
@@ -33,6 +32,6 @@ def extract(
         sources = {"input": input, "neurons": neurons}
         output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
         warn_if_off_nuclei(recording, tables.neurons, job.config.channels.reference)
-        filled = load_filled(neurons) if job.config.traces.use_filled else None
+        filled = filled_positions(neurons) if job.config.traces.use_filled else None
         traces, intensities = extract_traces(recording, tables.neurons, filled, job.config)
     return saved(Results(traces=traces, intensities=intensities), output)

@@ -4,7 +4,7 @@ from typing import Any
 
 from cender.pipeline.config import flattened
 from cender.pipeline.inputs import PathLike, TableSource, load_neurons
-from cender.pipeline.provenance import reading_settings
+from cender.pipeline.provenance import is_as_tracked, reading_settings
 from cender.pipeline.results import TRACK_FILES, Results, saved
 from cender.pipeline.tracking import track_neurons
 from cender.training.devices import resolve_device
@@ -26,5 +26,6 @@ def track(
         tables, tracker = load_neurons(input, job.config.merge), weights.tracker(job)
         facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
         output = job.optional_output(out, TRACK_FILES, {"input": input}, **facts)
-        tracked = track_neurons(tables, tracker, resolve_device(job.config.device), job.config.seed)
+        device, seed = resolve_device(job.config.device), job.config.seed
+        tracked = track_neurons(tables, tracker, device, seed, retracking=is_as_tracked(input))
     return saved(tracked, output)

@@ -37,22 +37,29 @@ class Weights:
         return detector
 
     def tracker(self, job: Job) -> Tracker:
-        # A network that was tuned to one animal does worse on another than the shipped one.
-        anew = job.config.tracker.ids_from == "recording" or job.config.tracker.template is not None
-        tuned = self.model is not None and ANIMAL in self.model
-        source = model_with(RECOGNIZER, None if anew and tuned else self.model, job.config.preset)
+        ids_from = self._ids_from(job)
+        # The shipped network knows many animals; this one was tuned to a single other.
+        tuned_to_another = ids_from == "recording" and self.model and ANIMAL in self.model
+        source = model_with(RECOGNIZER, None if tuned_to_another else self.model, job.config.preset)
         recognizer = source.recognizer(job.config.tracker)
         self._note(RECOGNIZER, source, "tracker", recognizer.settings, job)
-        ids_from, template = job.config.tracker.ids_from, job.config.tracker.template
-        if ids_from == "model" and source.is_shipped:
+        if ANIMAL in source:
+            self.used[ANIMAL] = {"sha256": source.digest(ANIMAL)}
+        return Tracker(recognizer, ids_from, source.animal())
+
+    def _ids_from(self, job: Job) -> str:
+        asked, model = job.config.tracker.ids_from, self.model
+        has_ids = model is not None and RECOGNIZER in model and not model.is_shipped
+        if asked == "model" and not has_ids:
             raise CenderError("tracker.ids_from=model needs a model= trained on this animal's ids.")
-        if ids_from == "model" or (
-            ids_from == "auto" and not source.is_shipped and template is None
-        ):
-            if ANIMAL in source:
-                self.used[ANIMAL] = {"sha256": source.digest(ANIMAL)}
-            return Tracker(recognizer, "model", source.animal())
-        return Tracker(recognizer, "recording")
+        if asked == "recording" or not has_ids:
+            return "recording"
+        if job.config.tracker.template is not None:
+            raise CenderError(
+                "tracker.template= starts new ids in place of the model's; leave it out, or add "
+                "tracker.ids_from=recording."
+            )
+        return "model"
 
     def _note(self, part: str, source: Model, section: str, settings: Settings, job: Job) -> None:
         fixed = {*DESIGNS[part].model_fields, "training"}

@@ -91,11 +91,15 @@ def test_extract_reads_the_recording_as_detect_did(volumes, tmp_path):
     pd.testing.assert_frame_equal(traces, cender.run([volumes], voxel_size=SIZE)[0].traces)
 
 
-def test_filled_positions_are_measured_only_on_request_and_flagged(recording, results):
+def test_filled_positions_are_measured_only_on_request_and_flagged(recording, results, tmp_path):
     assert not pd.read_csv(results / "intensities.csv")["filled"].any()
     measured = cender.extract(recording, neurons=results, traces={"use_filled": True}).intensities
     flagged = measured[measured["filled"]][["t", "id"]].to_numpy().tolist()
     assert flagged == pd.read_csv(results / "filled.csv")[["t", "id"]].to_numpy().tolist() != []
+    edited = shutil.copytree(results, tmp_path / "edited") / "neurons.csv"
+    pd.read_csv(edited).replace({"id": {0: 900}}).to_csv(edited, index=False)
+    with pytest.raises(CenderError, match="belongs to these neurons"):
+        cender.extract(recording, neurons=edited, traces={"use_filled": True})
 
 
 @pytest.mark.parametrize("spoil", [{"x": "y", "y": "x"}, {"z": "slice"}, {}])

@@ -151,12 +151,36 @@ def test_anchors_come_back_unchanged_even_if_wrong_and_name_their_neuron_elsewhe
     assert (both["id_x"] == both["id_y"]).mean() > 0.95
 
 
-def test_earlier_ids_keep_their_confidence_or_are_given_anew(points, label_free, few_shot):
-    earlier = label_free.neurons[points["t"] < 3]
-    kept = cender.track(earlier).neurons[earlier["id"] >= 0]
-    pd.testing.assert_frame_equal(kept, earlier[earlier["id"] >= 0])
+def test_earlier_ids_keep_their_confidence_or_are_given_anew(points, few_shot, tmp_path, caplog):
+    earlier = cender.track(points[points["t"] < 3].drop(columns="id"), out=tmp_path).neurons
+    named = earlier["id"] >= 0
+    kept = cender.track(tmp_path, model=few_shot).neurons
+    assert kept[named][["id", "confidence"]].equals(earlier[named][["id", "confidence"]])
+    assert "disagree with the model's" in caplog.text
+    earlier.assign(id=earlier["id"].replace(0, 900)).to_csv(tmp_path / "neurons.csv", index=False)
+    assert (cender.track(tmp_path).neurons["confidence"][named] == 1).all()
     anew = cender.track(earlier, model=few_shot, tracker={"anchors": False}).neurons
     assert (anew["id"] == points["id"][anew.index])[anew["id"] >= 0].mean() > 0.9
+
+
+def test_an_id_that_is_new_to_the_model_is_carried_to_other_volumes(points, few_shot):
+    some = points[points["t"] < 5]
+    odd = some["id"][some["id"] % 2 == 1].value_counts().drop(-1).index[0]
+    table = some.assign(id=np.where((some["id"] == odd) & (some["t"] == 0), 5000, -1))
+    tracked = cender.track(table, model=few_shot, tracker={"adapt": False})
+    assert list(answers(some, tracked).query("given == 5000")["id"]) == [odd] * 5
+
+
+def test_a_template_cannot_replace_a_models_ids_unnoticed(points, few_shot):
+    with pytest.raises(CenderError, match="in place of the model's"):
+        cender.track(points, model=few_shot, tracker={"template": 0})
+
+
+def test_a_majority_of_nearly_empty_volumes_gets_no_ids_and_harms_no_others(points):
+    some = points[(points["t"] < 20) & ((points["t"] < 8) | (points.groupby("t").cumcount() < 4))]
+    given = renamed(answers(some, cender.track(some.drop(columns="id"))))
+    assert (given.query("t >= 8")["given"] == -1).all()
+    assert answer_scores(given.query("t < 8"))["accuracy"] > 0.93
 
 
 def test_the_papers_template_numbers_the_neurons(simulated):
@@ -183,8 +207,9 @@ def test_several_animals_in_one_recording_are_refused(points):
 
 
 def test_a_real_animal_with_few_labels_and_with_none(data, tmp_path):
-    points = pd.read_csv(data / "nerve/points.csv").query("t < 150")
+    points = pd.read_csv(data / "nerve/points.csv").query("t < 100")
     assert accuracy_without_labels(points) > 0.88
     cender.train(points, out=tmp_path, training={"volumes": 10})
-    tracked = cender.track(points.drop(columns="id"), model=tmp_path)
+    tracked = cender.track(points.drop(columns="id"), model=tmp_path, tracker={"other_ids": True})
+    assert (tracked.neurons["id"] >= 0).mean() > 0.9
     assert cender.evaluate(tracked, labels=points, model=tmp_path)["top1"] > 0.89
