@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 
 from cender.core.types import Regions, VoxelSize
 
@@ -36,3 +37,14 @@ def contents(folder):
     return {
         path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()
     }
+
+
+def small_animal():
+    """A (6, 2, 7, 50, 110) recording of 14 well-spaced nuclei in VOXEL, and its labels."""
+    rng = np.random.default_rng(3)
+    grid = np.array([[4.0 + 4 * (i // 2), 4.5 + 5.5 * (i % 2), 4.5] for i in range(14)])
+    body = grid + rng.uniform(-1, 1, grid.shape) * [0.6, 1.2, 2]
+    centres = body + rng.normal(0, 0.1, (6, *body.shape))
+    volumes = np.array([[blobs((7, 50, 110), volume)] * 2 for volume in centres])
+    rows = [(t, 10 * i, *centres[t, i].round(2)) for t in range(6) for i in range(14)]
+    return rng.normal(volumes, 5), pd.DataFrame(rows, columns=["t", "id", "x", "y", "z"])
