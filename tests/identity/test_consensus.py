@@ -21,15 +21,15 @@ def test_missing_neurons_are_placed_within_a_nucleus_of_the_truth(truth):
 
 
 def test_a_swap_is_found_and_put_right_unless_the_user_made_it(truth):
-    ends = [truth[7, :, 0].argmin(), truth[7, :, 0].argmax()]
+    pair = truth[7, :, 0].argsort()[[30, -30]]
     positions, fixed = truth.copy(), np.zeros(truth.shape[:2], bool)
-    positions[7, ends] = positions[7, ends[::-1]]
+    positions[7, pair] = positions[7, pair[::-1]]
     tracks = Tracks(positions, np.ones(fixed.shape))
     agreed = consensus(tracks, fixed)
-    assert set(np.flatnonzero(agreed.outliers[7])) == set(ends)
-    assert np.linalg.norm(agreed.positions - truth, axis=2)[7, ends].max() < 4
-    fixed[7, ends] = True
-    assert not consensus(tracks, fixed).outliers[7, ends].any()
+    assert set(np.flatnonzero(agreed.outliers[7])) == set(pair)
+    assert np.linalg.norm(agreed.positions - truth, axis=2)[7, pair].max() < 4
+    fixed[7, pair] = True
+    assert not consensus(tracks, fixed).outliers[7, pair].any()
 
 
 def test_one_volume_has_nobody_to_vote(truth):

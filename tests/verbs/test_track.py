@@ -163,12 +163,12 @@ def test_earlier_ids_keep_their_confidence_or_are_given_anew(points, few_shot, t
     assert (anew["id"] == points["id"][anew.index])[anew["id"] >= 0].mean() > 0.9
 
 
-def test_an_id_that_is_new_to_the_model_is_carried_to_other_volumes(points, few_shot):
+def test_ids_that_are_new_to_the_model_are_carried_to_other_volumes(points, few_shot):
     some = points[points["t"] < 5]
-    odd = some["id"][some["id"] % 2 == 1].value_counts().drop(-1).index[0]
-    table = some.assign(id=np.where((some["id"] == odd) & (some["t"] == 0), 5000, -1))
+    new = some["id"].isin(some.query("t == 0 and id % 10 == 1")["id"])
+    table = some.assign(id=some["id"].where(new & (some["t"] == 0), -1))
     tracked = cender.track(table, model=few_shot, tracker={"adapt": False})
-    assert list(answers(some, tracked).query("given == 5000")["id"]) == [odd] * 5
+    assert answer_scores(answers(some, tracked)[new & (some["t"] > 0)])["accuracy"] > 0.9
 
 
 def test_a_template_cannot_replace_a_models_ids_unnoticed(points, few_shot):

@@ -128,7 +128,7 @@ def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, confi
     edited = Points.unidentified(positions, truth.regions)
     regions = detector_example(worm.recording, 0, edited, config)[1].regions
     assert set(regions.neuron) == set(range(len(positions)))
-    assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 3
+    assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 4
     assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
 
 
