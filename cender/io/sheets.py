@@ -1,9 +1,10 @@
 """CSV files as people save them: any common delimiter, decimal mark, letter case or title row."""
 
 import csv
-import io
 import re
-from collections.abc import Collection
+from array import array
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -20,6 +21,11 @@ DELIMITERS = ",;\t|"
 MOST_TITLE_LINES = 30
 MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
 _UNIT = re.compile(r"[\s_]*[(\[]?(um|µm|μm|microns?)[)\]]?$")
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One at a time: StringIO would copy a long table at four bytes a character."""
+    return (line[0] for line in re.finditer(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text))
 
 
 def _column_name(heading: object, known: Collection[str]) -> str:
@@ -47,7 +53,7 @@ class Sheet:
     def read(cls, path: Path, known: Collection[str]) -> Self:
         """The header is the first line that names at least three of the `known` columns."""
         text = read_text(path)
-        for skipped, line in enumerate(islice(io.StringIO(text, newline=""), MOST_TITLE_LINES)):
+        for skipped, line in enumerate(islice(_lines(text), MOST_TITLE_LINES)):
             for delimiter in DELIMITERS:
                 if sum(_column_name(cell, known) in known for cell in line.split(delimiter)) >= 3:
                     return cls.from_frame(_cells(text, skipped, delimiter, path), known, str(path))
@@ -74,6 +80,9 @@ class Sheet:
 
     def numbers(self, column: str, if_empty: float | None = None) -> Array:
         cells = self.cells[column]
+        with suppress(ValueError, TypeError):  # most columns need no cleaning, and are long
+            if cells.dtype == object and (plain := pd.to_numeric(cells)).notna().all():
+                cells = plain
         if pd.api.types.is_numeric_dtype(cells):
             values, empty = cells.to_numpy(float, na_value=np.nan), cells.isna().to_numpy()
         else:
@@ -90,9 +99,10 @@ class Sheet:
     def whole_numbers(self, column: str, lowest: int, if_empty: int | None = None) -> Array:
         values = self.numbers(column, if_empty)
         if not pd.api.types.is_numeric_dtype(self.cells[column]):
-            text = self.cells[column].fillna("").astype(str).str.strip()
+            which, distinct = pd.factorize(self.cells[column].fillna(""))
+            text = pd.Series(distinct).astype(str).str.strip()
             if text.str.fullmatch(r"\d+").any():
-                grouped = text.str.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}").to_numpy(bool)
+                grouped = text.str.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}").to_numpy(bool)[which]
                 self.refuse(grouped, column, "which is ambiguous; leave out thousands separators")
         bad = (values != np.rint(values)) | (values < lowest) | (values >= 2**53)
         self.refuse(bad, column, f"but should be a whole number from {lowest}")
@@ -100,9 +110,10 @@ class Sheet:
 
 
 def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
-    lines = islice(io.StringIO(text, newline=""), skipped, None)
+    lines = islice(_lines(text), skipped, None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows, numbers = [], []
+    flat: list[str] = []  # a list for each row would take half as much memory again
+    numbers = array("q")
     try:
         header = next(reader)
         for row in reader:
@@ -110,10 +121,10 @@ def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
                 continue
             if "".join(row[len(header) :]).strip():
                 raise csv.Error(f"{len(row)} values under {len(header)} headings")
-            cells = [cell.strip() for cell in row[: len(header)]]
-            rows.append(cells + [""] * (len(header) - len(row)))
+            flat += [cell.strip() for cell in row[: len(header)]] + [""] * (len(header) - len(row))
             numbers.append(skipped + reader.line_num)
     except csv.Error as error:
         line = skipped + reader.line_num
         raise CenderError(f"{path}, line {line}: {error}; correct that line.") from None
-    return pd.DataFrame(rows, numbers, header, dtype=object)
+    rows = np.array(flat, object).reshape(-1, len(header))
+    return pd.DataFrame(rows, np.array(numbers), header, dtype=object, copy=False)
