@@ -1,7 +1,7 @@
 """Measure the figures in docs/benchmarks.md. Each part prints its table.
 
 python scripts/benchmark.py identity   # headline, curve, ingredients, speed and length
-python scripts/benchmark.py images     # difficulty, shipped, trained and moving-worm
+python scripts/benchmark.py images     # difficulty, shipped, trained, slow-scan and moving-worm
 
 Real data is found through CENDER_DATA.
 """
@@ -15,11 +15,11 @@ import pandas as pd
 from benchmarks.bench import Bench
 from benchmarks.identity import curve, headline, ingredients
 from benchmarks.identity_speed import length, speed
-from benchmarks.images import difficulty, moving_worm, shipped, trained
+from benchmarks.images import difficulty, moving_worm, shipped, slow_scan, trained
 
 GROUPS = {
     "identity": [headline, curve, ingredients, speed, length],
-    "images": [difficulty, shipped, trained, moving_worm],
+    "images": [difficulty, shipped, trained, slow_scan, moving_worm],
 }
 PARTS = {part.__name__.replace("_", "-"): [part] for group in GROUPS.values() for part in group}
 

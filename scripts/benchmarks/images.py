@@ -1,6 +1,8 @@
 """The pipeline on images."""
 
+from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,6 +12,8 @@ from benchmarks.bench import Bench, Rows, real_data, timed
 from cender.core.types import Points
 from cender.evaluation.scores import centre_scores
 from cender.evaluation.watershed import watershed_centres
+from cender.io.tables import tables_of, write_table
+from cender.io.tiff import write_hyperstack
 from cender.pipeline.config import load_config
 from cender.simulation.worm import SimulatedWorm
 
@@ -40,27 +44,42 @@ def shipped(bench: Bench) -> Rows:
         yield {"seed": seed, **picked(scores, *DETECTION, "top1", "end_to_end"), "seconds": seconds}
 
 
-def trained(bench: Bench) -> Rows:
-    """On 30 of an animal's 150 volumes, a second apart; scored on the rest."""
+def _spaced_volumes(folder: Path, rate: float, seed: int) -> Path:
+    """150 volumes a second apart, so that those scored do not repeat a trained posture."""
+    step = round(rate)
+    worm = SimulatedWorm(load_config({"simulation.rate": rate}).simulation, 150 * step, seed)
+    whole = worm.recording
+    spaced = replace(
+        whole, shape=(150, *whole.shape[1:]), read=lambda t, channel: whole.read(t * step, channel)
+    )
+    write_hyperstack(folder / "recording.tif", spaced, 1)
+    truth = tables_of({t: worm.truth(t * step) for t in range(len(spaced))})
+    write_table(truth.neurons, folder / "labels.csv")
+    write_table(truth.regions, folder / "regions.csv")
+    return folder / "recording.tif"
+
+
+def _trained(bench: Bench, rate: float) -> Rows:
     for seed in bench.seeds:
-        common: dict[str, Any] = {"overwrite": True, "progress": False, "seed": seed}
-        labels = cender.simulate(
-            out=bench.scratch / "worm", volumes=150, simulation={"rate": 1}, **common
-        )
-        recording, thirty = labels / "recording.tif", {"volumes": 30}
+        recording, labels = _spaced_volumes(bench.scratch, rate, seed), bench.scratch
+        out, thirty = bench.scratch / f"model{seed}", {"volumes": 30}
         model, seconds = timed(
-            cender.train,
-            recording,
-            labels=labels,
-            out=bench.scratch / f"model{seed}",
-            training=thirty,
-            seed=seed,
+            cender.train, recording, labels=labels, out=out, training=thirty, seed=seed
         )
-        scores = cender.evaluate(
-            cender.run(recording, model=model, **common), labels=labels, model=model
-        )
+        results, _ = timed(cender.run, recording, model=model)
+        scores, _ = timed(cender.evaluate, results, labels=labels, model=model)
         identity = picked(scores, "top1_on_labels", "top1", "end_to_end")
         yield {"seed": seed, **picked(scores, *DETECTION), **identity, "train_seconds": seconds}
+
+
+def trained(bench: Bench) -> Rows:
+    """On 30 of an animal's volumes, and scored on the other 120."""
+    return _trained(bench, load_config().simulation.rate)
+
+
+def slow_scan(bench: Bench) -> Rows:
+    """The same at one volume a second, so that the animal moves far more between slices."""
+    return _trained(bench, rate=1)
 
 
 def moving_worm(bench: Bench) -> Rows:
