@@ -87,3 +87,4 @@ def curve(bench: Bench) -> Rows:
 def ingredients(bench: Bench) -> Rows:
     for name, settings in INGREDIENTS.items():
         yield {"with": name, **scores(bench, "nerve", 30, settings)}
+    yield {"with": "simulated, no time", **scores(bench, "simulated", 30, {"tracker.time": False})}
