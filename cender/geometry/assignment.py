@@ -6,6 +6,8 @@ from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
 
+NEGLIGIBLE_LOG_ODDS = -7.0
+
 
 def match_by_gain(gain: Array) -> tuple[Array, Array]:
     """Rows and columns of the matching with the largest total gain; a pair must gain above 0."""
@@ -31,11 +33,11 @@ def match_probabilities(log_odds: Array, rounds: int = 12) -> Array:
 
     By belief propagation (Williams and Lau 2014, doi:10.1109/TAES.2014.120568).
     """
-    odds = np.exp(log_odds.clip(-30, 25))
-    to_rows = np.ones_like(odds)
+    rows, columns = np.nonzero(log_odds > NEGLIGIBLE_LOG_ODDS)
+    offered = odds = np.exp(np.minimum(log_odds[rows, columns], 25))
     for _ in range(rounds):
-        offered = odds * to_rows
-        to_columns = odds / (1 + offered.sum(axis=1, keepdims=True) - offered)
-        to_rows = 1 / (1 + to_columns.sum(axis=0) - to_columns)
-    offered = odds * to_rows
-    return offered / (1 + offered.sum(axis=1, keepdims=True))
+        asked = odds / ((1 + np.bincount(rows, offered))[rows] - offered)
+        offered = odds / ((1 + np.bincount(columns, asked))[columns] - asked)
+    probabilities = np.zeros(log_odds.shape)
+    probabilities[rows, columns] = offered / (1 + np.bincount(rows, offered))[rows]
+    return probabilities

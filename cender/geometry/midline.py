@@ -39,12 +39,14 @@ def straighten(positions: Array) -> Array:
     if len(positions) < 8 or np.ptp(x) < 1:
         return np.column_stack([x, y, centred[:, 2]])
 
-    midline = np.polynomial.Polynomial.fit(x, y, 2)
+    square, slope, offset = np.linalg.lstsq(np.vander(x, 3), y)[0]
     samples = np.linspace(x.min() - 10, x.max() + 10, 128)
-    curve = samples + 1j * midline(samples)
-    tangent = np.exp(1j * np.arctan(midline.deriv()(samples)))
+    curve = samples + 1j * ((square * samples + slope) * samples + offset)
+    tangent = np.exp(1j * np.arctan(2 * square * samples + slope))
     arc = np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
-    nearest = cdist(np.column_stack([x, y]), np.column_stack([samples, curve.imag])).argmin(axis=1)
+    nearest = cdist(
+        np.column_stack([x, y]), np.column_stack([samples, curve.imag]), "sqeuclidean"
+    ).argmin(axis=1)
     local = (plane - curve[nearest]) / tangent[nearest]
     along = arc[nearest] + local.real
     return np.column_stack([along - along.mean(), local.imag, centred[:, 2]])

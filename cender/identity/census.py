@@ -8,9 +8,11 @@ import numpy as np
 
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.midline import HALF_TURN, straighten
+from cender.identity.features import volume_features
 from cender.identity.module import Recognizer
 from cender.identity.shape import Shape
 
+VOLUMES_PER_PASS = 8
 DEPTH_COUNTS_LESS = np.array([1, 1, 0.6])  # in judging which neurons touch
 
 ABSENT = -1
@@ -33,10 +35,15 @@ class Cloud:
 
 
 def clouds_of(volumes: Sequence[Points], recognizer: Recognizer) -> list[Cloud]:
-    return [
-        Cloud(straighten(points.positions), recognizer.embed_volume(points), points.ids)
-        for points in volumes
-    ]
+    clouds = []
+    for start in range(0, len(volumes), VOLUMES_PER_PASS):
+        batch = volumes[start : start + VOLUMES_PER_PASS]
+        embedded = recognizer.embed([volume_features(v, recognizer.settings) for v in batch])
+        clouds += [
+            Cloud(straighten(points.positions), embeddings, points.ids)
+            for points, embeddings in zip(batch, embedded, strict=True)
+        ]
+    return clouds
 
 
 @dataclass(frozen=True)

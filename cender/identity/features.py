@@ -58,9 +58,11 @@ def grid_feature(neurons: Array, spacing: float) -> Array:
     weights = []
     for axis, size in enumerate(GRID_SHAPE):
         nodes = np.arange(size, dtype=np.float32)[:, None] - size // 2
-        gap = scaled[:, axis] - scaled[:, axis, None, None] - nodes
+        exponent = scaled[:, axis] - scaled[:, axis, None, None] - nodes
+        exponent *= exponent
+        exponent *= -1.5
         # The floor keeps products clear of denormal numbers, which are slow.
-        weights.append(np.exp(np.maximum(-1.5 * gap * gap, -25)))
+        weights.append(np.exp(exponent.clip(-25, 0, out=exponent), out=exponent))
     along, across, deep = weights
     own = np.arange(len(neurons))
     along[own, :, own] = 0
@@ -107,6 +109,25 @@ def features_in_frame(points: Points, located: Array, design: RecognizerDesign) 
     return _features(neurons, neurons, np.arange(len(neurons)), design)
 
 
+def _half_turned(features: Array, design: RecognizerDesign) -> Array:
+    """Midline features in the other heading. They only change places and signs."""
+    k, count = design.k, len(features)
+    radii, angles, heights, density, grids, position = np.split(
+        features, [k, 2 * k, 3 * k, 3 * k + 4 * design.q, -3], axis=1
+    )
+    parts = [
+        radii,
+        angles - np.sign(angles),
+        heights,
+        density.reshape(count, 2, 2, design.q)[:, :, ::-1],
+        grids.reshape(count, len(design.grids), *GRID_SHAPE)[:, :, ::-1, ::-1],
+        position * HALF_TURN,
+    ]
+    return np.hstack([part.reshape(count, -1) for part in parts], dtype=np.float32)
+
+
 def volume_features(points: Points, design: RecognizerDesign) -> Array:
     """(headings, N, features) of a volume with at least one neuron."""
-    return np.stack([features_in_frame(points, view, design) for view in framed(points, design)])
+    views = framed(points, design)
+    features = features_in_frame(points, views[0], design)
+    return np.stack([features, _half_turned(features, design)] if len(views) > 1 else [features])

@@ -7,6 +7,8 @@ from cender.core.types import Points
 from cender.identity.features import (
     density_feature,
     feature_count,
+    features_in_frame,
+    framed,
     grid_feature,
     knn_feature,
     volume_features,
@@ -58,3 +60,11 @@ def test_tiny_flat_clouds_have_finite_features(config, paper, count):
         features = volume_features(points, design)
         assert features.shape[1:] == (count, feature_count(design))
         assert np.isfinite(features).all()
+
+
+@given(st.integers(1, 40), st.integers(1, 6), st.booleans(), st.integers(0, 10**6))
+def test_the_other_headings_features_equal_those_computed_afresh(config, count, k, grids, seed):
+    design = config.tracker.model_copy(update={"k": k, "grids": (5.0, 11.0) * grids})
+    points = Points.unidentified(np.random.default_rng(seed).normal(0, [25, 8, 5], (count, 3)))
+    afresh = [features_in_frame(points, view, design) for view in framed(points, design)]
+    assert volume_features(points, design) == pytest.approx(np.stack(afresh), abs=1e-4)
