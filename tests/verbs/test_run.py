@@ -144,6 +144,6 @@ def test_real_volumes_run_and_the_marks_are_on_the_labelled_nuclei(data, tmp_pat
     cender.run(data / "moving-worm/volumes.tif", out=tmp_path)
     labels = pd.read_csv(data / "moving-worm/labels.csv")
     assert cender.evaluate(tmp_path, labels=labels)["recall_centres"] > 0.85
-    # The second labelled volume also shows another animal, whose nuclei have no labels.
+    # The second labelled volume also shows another animal, which gets false marks.
     assert cender.evaluate(tmp_path, labels=labels.query("t == 0"))["f1_centres"] > 0.75
     assert len(pd.read_csv(tmp_path / "traces.csv")) == 7
