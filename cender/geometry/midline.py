@@ -27,17 +27,23 @@ def bend(body: Array, arc: Array, direction: Array) -> Array:
     return np.column_stack([plane.real, plane.imag, body[:, 2]])
 
 
+def along_long_axis(positions: Array) -> Array:
+    """(N, 3) points centred, and turned about z so that their longest spread lies along x."""
+    centred = positions - positions.mean(axis=0)
+    plane = centred[:, 0] + 1j * centred[:, 1]
+    plane = plane * np.exp(-0.5j * np.angle((plane**2).sum()))
+    return np.column_stack([plane.real, plane.imag, centred[:, 2]])
+
+
 def straighten(positions: Array) -> Array:
     """(N, 3) points as length along a quadratic midline, offset from it, and z; all centred.
 
     Handedness is kept. Which end is the nose is arbitrary: see `HALF_TURN`.
     """
-    centred = positions - positions.mean(axis=0)
-    plane = centred[:, 0] + 1j * centred[:, 1]
-    plane = plane * np.exp(-0.5j * np.angle((plane**2).sum()))
-    x, y = plane.real, plane.imag
+    centred = along_long_axis(positions)
+    x, y = centred[:, 0], centred[:, 1]
     if len(positions) < 8 or np.ptp(x) < 1:
-        return np.column_stack([x, y, centred[:, 2]])
+        return centred
 
     square, slope, offset = np.linalg.lstsq(np.vander(x, 3), y)[0]
     samples = np.linspace(x.min() - 10, x.max() + 10, 128)
@@ -47,6 +53,6 @@ def straighten(positions: Array) -> Array:
     nearest = cdist(
         np.column_stack([x, y]), np.column_stack([samples, curve.imag]), "sqeuclidean"
     ).argmin(axis=1)
-    local = (plane - curve[nearest]) / tangent[nearest]
+    local = (x + 1j * y - curve[nearest]) / tangent[nearest]
     along = arc[nearest] + local.real
     return np.column_stack([along - along.mean(), local.imag, centred[:, 2]])

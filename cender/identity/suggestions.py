@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cender.core.types import Array, Points
+from cender.geometry.midline import HALF_TURN, along_long_axis
 from cender.identity.template import LEAST_FULLNESS, usual_size
 
 SECTIONS = 8
@@ -17,18 +18,17 @@ def _outlines(positions: Array) -> Array:
 
     It needs no ids, which are least reliable in the postures that most need labels.
     """
-    centred = positions - positions.mean(axis=0)
-    plane = centred[:, 0] + 1j * centred[:, 1]
-    plane = plane * np.exp(-0.5j * np.angle((plane**2).sum()))
-    body = np.column_stack([plane.real, plane.imag, centred[:, 2]])[np.argsort(plane.real)]
+    body = along_long_axis(positions)
+    body = body[np.argsort(body[:, 0])]
     sections = np.array_split(np.repeat(body, SECTIONS, axis=0), SECTIONS)
     centres = np.stack([section.mean(axis=0) for section in sections])
-    return np.stack([centres.ravel(), (centres[::-1] * [-1, -1, 1]).ravel()])
+    return np.stack([centres.ravel(), (centres[::-1] * HALF_TURN).ravel()])
 
 
-def _posture_distances(first: Sequence[Points], second: Sequence[Points]) -> Array:
-    ones, others = (np.stack([_outlines(v.positions) for v in part]) for part in (first, second))
-    return np.minimum(*(cdist(ones[:, 0], others[:, end]) for end in (0, 1)))
+def _posture_distances(clouds: Sequence[Points], labelled: Sequence[Points]) -> Array:
+    """From each of `clouds` to each of them, and then to each labelled volume."""
+    outlines = np.stack([_outlines(points.positions) for points in (*clouds, *labelled)])
+    return np.minimum(*(cdist(outlines[: len(clouds), 0], outlines[:, end]) for end in (0, 1)))
 
 
 def worth_labelling(volumes: Sequence[Points], done: Array) -> Array:
@@ -45,7 +45,7 @@ def covering_postures(
         return []
     candidates = candidates[:: -(-len(candidates) // MOST_CANDIDATES)]
     clouds = [volumes[index] for index in candidates]
-    costs = _posture_distances(clouds, [*clouds, *labelled]) ** 2
+    costs = _posture_distances(clouds, labelled) ** 2
     nearest = costs[:, len(clouds) :].min(axis=1, initial=costs.max())
     chosen: list[int] = []
     for _ in range(min(count, len(clouds))):

@@ -31,7 +31,7 @@ def _examples(
     labelled: Sequence[Points], others: Sequence[Points], census: Census, recognizer: Recognizer
 ) -> list[Points]:
     matches = [match_volume(cloud, census) for cloud in clouds_of(labelled, recognizer)]
-    wanted = max(LEAST_EXAMPLES - len(matches), 0) * recognizer.settings.adapt
+    wanted = max(LEAST_EXAMPLES - len(matches), 0)
     matches += well_matched(clouds_of(others[:wanted], recognizer), census).values()
     return [_as_example(match) for match in matches]
 

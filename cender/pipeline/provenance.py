@@ -66,9 +66,12 @@ def _neurons_file(source: TableSource) -> Path:
 
 def is_as_tracked(source: TableSource) -> bool:
     """Whether these are neurons to which cender gave ids, and that nobody has edited since."""
-    if source_of_ids(source) is None or isinstance(source, Results):
-        return isinstance(source, Results) and source.ids_from is not None
-    written = _manifest(source).get("files", {}).get(NEURON_FILES[0])
+    if isinstance(source, Results):
+        return source.ids_from is not None
+    manifest = _manifest(source)
+    if manifest.get("ids_from") is None:
+        return False
+    written = manifest.get("files", {}).get(NEURON_FILES[0])
     return written == file_digest(_neurons_file(source))
 
 
