@@ -2,15 +2,28 @@
 voxel_size: [0.3, 0.3, 1.5] # the paper's; voxel_size= replaces it
 shape: null # [slices, rows, columns]; null is 27 × 154 × 154 µm, at most 1024 pixels across
 rate: 5.0 # volumes per second
-nuclei: [160, 188] # fewest and most in an animal; the anatomy has 188
+part: head # or tail: made-up ganglia in a tapering body
+nuclei: [160, 188] # fewest and most in that part; the anatomy has 188
+cord: 0 # more nuclei, in a row along the belly
 nucleus_sigma: 0.83 # a typical nucleus, as the standard deviation of a Gaussian
+nucleus_edge: 1.0 # 1 is a Gaussian; 2 has a flat top and a sharp edge
+irregularity: 0.0 # up to 1: nuclei differ more in size and shape, and are lumpy
 brightness: 450.0 # counts at the centre of a typical nucleus
 brightness_range: 10.0 # brightest nucleus / dimmest
 motion: 1.0 # 1 crawls with deep bends, 0 lies still
+heading: null # degrees from the x axis at the start; null is random
 blur: [0.4, 1.22] # standard deviations of the point spread, across and in depth
+blur_tails: 0.0 # share of the point spread that reaches 2.5 times as deep
+attenuation: 50.0 # depth of tissue that dims the light to 1/e
 haze: 1.2 # scattered light / focused light
 bleaching: 0.05 # share of the signal lost per minute
 granules: 40 # autofluorescent gut granules
+clutter: # nothing of it is labelled
+  neighbour: 0.0 # a second animal's body beside the head: its brightness / a nucleus's
+  glow: 0.0 # the same for the animal's own body
+  neurites: 0
+  other_cells: 0 # large, faint nuclei that are no neurons
+  debris: 0 # specks and lumps anywhere in view
 activity: 1.5 # ΔF/F of a typical neuron when fully active; 0 is a constant control
 camera: # counts
   offset: 400.0

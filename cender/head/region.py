@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from cender.core.types import Array, HeadAxes, VoxelSize
+from cender.geometry.hulls import grown_hull
 from cender.head.axes import head_axes
 from cender.head.settings import HeadSettings
 
@@ -54,7 +55,7 @@ def find_head(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> Head |
     )
     if settings.join:
         contour = _with_neighbours(contour, bright, _square(settings.join, voxel))
-    return Head(_grown_hull(contour[:, 0] * pixel, settings.margin), axes)
+    return Head(grown_hull(contour[:, 0] * pixel, settings.margin), axes)
 
 
 def _with_neighbours(contour: Array, bright: Array, gap: Array) -> Array:
@@ -62,9 +63,3 @@ def _with_neighbours(contour: Array, bright: Array, gap: Array) -> Array:
     groups = cv2.connectedComponents(cv2.dilate(bright, gap))[1]
     x, y = contour[0, 0]
     return np.vstack(_blobs(bright & (groups == groups[y, x])))
-
-
-def _grown_hull(points: Array, margin: float) -> Array:
-    angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
-    grown = points[:, None] + margin * np.column_stack([np.cos(angles), np.sin(angles)])
-    return cv2.convexHull(grown.reshape(-1, 2).astype(np.float32))[:, 0].astype(float)

@@ -11,7 +11,7 @@ from cender.core.errors import CenderError
 from cender.core.resources import CHECKPOINTS
 from cender.core.types import Array
 from cender.geometry.midline import roll
-from cender.simulation.settings import SimulationSettings
+from cender.simulation.settings import ClutterSettings, SimulationSettings
 
 # With this contact distance the nearest-neighbour spacing matches fully annotated real heads.
 CONTACT = 2.9
@@ -19,7 +19,7 @@ CONTACT = 2.9
 
 @dataclass(frozen=True)
 class Animal:
-    """Glowing bodies in a straight worm, x from nose to tail. Nuclei come first, then granules."""
+    """Glowing bodies in a straight worm, x from nose to tail. Nuclei come first, then clutter."""
 
     names: list[str]  # of the nuclei
     positions: Array  # (N, 3)
@@ -45,32 +45,69 @@ def push_apart(positions: Array, contact: float, rounds: int) -> Array:
     return positions
 
 
-def draw_animal(settings: SimulationSettings, rng: np.random.Generator) -> Animal:
+def _head(count: int, rng: np.random.Generator) -> tuple[list[str], Array]:
     anatomy = _anatomy()
-    fewest, most = settings.nuclei
-    if not fewest <= most <= len(anatomy):
-        raise CenderError(f"simulation.nuclei must be [fewest, most], at most {len(anatomy)}.")
-    count = rng.integers(fewest, most + 1)
     weights = anatomy["animals"] / anatomy["animals"].sum()
     chosen = anatomy.iloc[np.sort(rng.choice(len(anatomy), count, replace=False, p=weights))]
-
     scatter = chosen[["sd_x", "sd_y", "sd_z"]].to_numpy() * rng.normal(size=(count, 3)).clip(-2, 2)
-    nuclei = (chosen[["x", "y", "z"]].to_numpy() + scatter) * rng.normal(1, 0.04, 3)
+    positions = (chosen[["x", "y", "z"]].to_numpy() + scatter) * rng.normal(1, 0.04, 3)
+    return list(chosen["name"]), positions
+
+
+def _tail(count: int, rng: np.random.Generator) -> tuple[list[str], Array]:
+    """Ganglia near the wall of a cone, its tip where a nose would be."""
+    along, angle = rng.uniform([-40, 0], [20, 2 * np.pi], (7, 2)).T
+    radius = 4 + 0.13 * (along + 40)
+    ganglia = np.column_stack([along, radius * np.cos(angle), radius * np.sin(angle)])
+    positions = rng.normal(ganglia[rng.integers(len(ganglia), size=count)], [6, 2, 2])
+    return [f"tail{index}" for index in range(count)], positions
+
+
+def _cord(start: float, count: int, rng: np.random.Generator) -> Array:
+    along = start + np.cumsum(CONTACT + rng.exponential(3.5, count))
+    return np.column_stack([along, rng.normal([-11, 0], 0.6, (count, 2))])
+
+
+def _other_bodies(clutter: ClutterSettings, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Positions, sigmas and brightness of the neurites, then of the cells that are no neurons."""
+
+    def between(neurite: list[list[float]], cell: list[list[float]]) -> Array:
+        ranges = np.repeat([neurite, cell], [clutter.neurites, clutter.other_cells], axis=0)
+        return rng.uniform(ranges[:, 0], ranges[:, 1])
+
+    return (
+        between([[-60, -12, -10], [70, 12, 10]], [[-30, -17, -12], [90, 17, 12]]),
+        between([[3, 0.2, 0.2], [10, 0.6, 0.6]], [[1.4, 0.9, 0.9], [2.8, 1.5, 1.5]]),
+        np.exp(between([[-3.0], [-0.7]], [[-3.2], [-1.6]]))[:, 0],
+    )
+
+
+def draw_animal(settings: SimulationSettings, rng: np.random.Generator) -> Animal:
+    fewest, most = settings.nuclei
+    if not fewest <= most <= len(_anatomy()):
+        raise CenderError(f"simulation.nuclei must be [fewest, most], at most {len(_anatomy())}.")
+    part = _head if settings.part == "head" else _tail
+    names, nuclei = part(int(rng.integers(fewest, most + 1)), rng)
+    nuclei = np.vstack([nuclei, _cord(np.percentile(nuclei[:, 0], 97), settings.cord, rng)])
+    names += [f"cord{index}" for index in range(settings.cord)]
     granules = rng.uniform([48, -2, -9], [100, 14, 9], (settings.granules, 3))
+    others, other_sigmas, other_glow = _other_bodies(settings.clutter, rng)
     # A worm crawls on either side, and the coverslip presses it flat.
-    lying = roll(np.vstack([nuclei, granules]), rng.integers(2) * np.pi + rng.normal(0, 0.2))
+    side = rng.integers(2) * np.pi + rng.normal(0, 0.2)
+    lying = roll(np.vstack([nuclei, granules, others]), side)
     lying[:, 2] = 13 * np.tanh(lying[:, 2] / 13)
 
-    size = settings.nucleus_sigma * np.exp(rng.normal(0, 0.1, (count, 1)))
-    elongation = np.exp(rng.normal([0.1, -0.05, -0.05], 0.08, (count, 3)))
+    count, spread = len(names), 1 + settings.irregularity
+    size = settings.nucleus_sigma * np.exp(rng.normal(0, 0.1 * spread, (count, 1)))
+    elongation = np.exp(rng.normal([0.1, -0.05, -0.05], 0.08 * spread, (count, 3)))
     granule_size = rng.uniform(0.25, 0.7, (settings.granules, 1)) * np.ones(3)
 
     expression = settings.brightness_range ** rng.uniform(-0.5, 0.5, count)
     indicator = 0.5 * expression * np.exp(rng.normal(0, 0.2, count))
-    glow = np.exp(rng.normal(-0.9, 0.6, settings.granules))
+    glow = np.append(np.exp(rng.normal(-0.9, 0.6, settings.granules)), other_glow)
     return Animal(
-        names=list(chosen["name"]),
+        names=names,
         positions=push_apart(lying, CONTACT, rounds=8),
-        sigmas=np.vstack([size * elongation, granule_size]),
+        sigmas=np.vstack([size * elongation, granule_size, other_sigmas]),
         brightness=settings.brightness * np.block([[expression, glow], [indicator, 2 * glow]]),
     )

@@ -26,7 +26,9 @@ class Wander:
 class Crawl:
     """A tracking stage keeps the head near the origin while it bends, rolls and turns."""
 
-    def __init__(self, body: Array, vigour: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, body: Array, vigour: float, rng: np.random.Generator, heading: float | None = None
+    ) -> None:
         self._body, self._vigour = body, vigour
         self._start_heading, self._start_phase = rng.uniform(0, 2 * np.pi, 2)
         self._heading, self._turn = Wander(rng, 12), Wander(rng, 2.5)
@@ -37,6 +39,8 @@ class Crawl:
         self._bulges, self._jostle = Wander(rng, 0.7, 12, 3), Wander(rng, 0.6, len(body), 3)
         centres = body[rng.integers(len(body), size=12)]
         self._bulge_reach = np.exp(-((body[:, None] - centres) ** 2).sum(axis=2) / (2 * 12**2))
+        if heading is not None:
+            self._start_heading += np.radians(heading) - np.interp(0, ARC, self._direction(0))
 
     def _direction(self, time: float) -> Array:
         phase = self._start_phase + 2 * np.pi * (0.25 * time + 1.2 * self._reversal(time))

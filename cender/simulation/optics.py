@@ -10,7 +10,7 @@ from cender.geometry.boxes import boxes_around
 from cender.simulation.settings import SimulationSettings
 
 DEFOCUS = 0.2  # µm of extra blur per µm out of focus
-ATTENUATION_DEPTH = 50.0  # µm of tissue that dim the light to 1/e
+TAIL_REACH = 2.5  # of the point spread's tails, in depths of its core
 HAZE_SIGMA = (3.5, 6.0)  # µm across and in depth
 BOX_HALF_WIDTH = 1.4  # standard deviations; a typical box is then 2.7 µm, as in the paper
 BOX_MIN_FOCUS = 0.2  # a nucleus has a box where its centre keeps this share of its brightness
@@ -23,7 +23,8 @@ class Spots:
     centres: Array  # (N, 2)
     offsets: Array  # (N,) depth of the body less that of the slice
     covariances: Array  # (N, 2, 2)
-    focus: Array  # (N,) brightness here / brightness in focus
+    off_focus: Array  # (N,) half the square of the offset, in standard deviations
+    focus: Array  # (N,) brightness here / brightness in focus, were the body a Gaussian
     transmission: Array  # (N,) share of the light that the tissue lets through
 
     @property
@@ -36,20 +37,22 @@ class Spots:
 
 
 def spots_in_slice(
-    positions: Array, directions: Array, sigmas: Array, z: float, blur: tuple[float, float]
+    positions: Array, directions: Array, sigmas: Array, z: float, settings: SimulationSettings
 ) -> Spots:
-    offsets = positions[:, 2] - z
+    offsets, blur, tails = positions[:, 2] - z, settings.blur, settings.blur_tails
     in_focus = sigmas[:, :2] ** 2 + blur[0] ** 2
     variances = in_focus + (DEFOCUS * offsets[:, None]) ** 2
-    sectioning = np.exp(-(offsets**2) / (2 * (sigmas[:, 2] ** 2 + blur[1] ** 2)))
+    off_focus = offsets**2 / (2 * (sigmas[:, 2] ** 2 + blur[1] ** 2))
+    sectioning = (1 - tails) * np.exp(-off_focus) + tails * np.exp(-off_focus / TAIL_REACH**2)
     cos, sin = np.cos(directions), np.sin(directions)
     rotations = np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], -2)
     return Spots(
         centres=positions[:, :2],
         offsets=offsets,
         covariances=(rotations * variances[:, None]) @ rotations.swapaxes(1, 2),
+        off_focus=off_focus,
         focus=sectioning * np.sqrt((in_focus / variances).prod(axis=1)),
-        transmission=np.exp(-(positions[:, 2] - positions[:, 2].mean()) / ATTENUATION_DEPTH),
+        transmission=np.exp(-(positions[:, 2] - positions[:, 2].mean()) / settings.attenuation),
     )
 
 
@@ -68,12 +71,14 @@ def render_slice(
     starts = np.clip(np.floor((spots.centres - reach) / pixel), 0, shape[::-1]).astype(int)
     stops = np.clip(np.ceil((spots.centres + reach) / pixel) + 1, 0, shape[::-1]).astype(int)
     precisions = np.linalg.inv(spots.covariances)
+    # A sharp edge shows in focus only.
+    edges = 1 + (settings.nucleus_edge - 1) * np.exp(-spots.off_focus / 2)
     for body in np.flatnonzero(spots.focus > 0.003):
         (x0, y0), (x1, y1) = starts[body], stops[body]
         dx = np.arange(x0, x1) * voxel.x - spots.centres[body, 0]
         dy = np.arange(y0, y1)[:, None] * voxel.y - spots.centres[body, 1]
         (xx, xy), (_, yy) = precisions[body]
-        profile = np.exp(-(xx * dx**2 + 2 * xy * dx * dy + yy * dy**2) / 2)
+        profile = np.exp(-(((xx * dx**2 + 2 * xy * dx * dy + yy * dy**2) / 2) ** edges[body]))
         image[y0:y1, x0:x1] += light[body] * spots.focus[body] * profile
     return image
 

@@ -1,8 +1,8 @@
 """Settings of the simulator; conf/simulation.yaml explains each."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from cender.core.settings import Settings, Share
 
@@ -17,18 +17,34 @@ class CameraSettings(Settings):
     stripe: NonNegativeFloat
 
 
+class ClutterSettings(Settings):
+    neighbour: NonNegativeFloat
+    glow: NonNegativeFloat
+    neurites: NonNegativeInt
+    other_cells: NonNegativeInt
+    debris: NonNegativeInt
+
+
 class SimulationSettings(Settings):
     voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
     shape: tuple[PositiveInt, FrameSide, FrameSide] | None
     rate: PositiveFloat
+    part: Literal["head", "tail"]
     nuclei: tuple[PositiveInt, PositiveInt]
+    cord: Annotated[int, Field(ge=0, le=40)]
     nucleus_sigma: PositiveFloat
+    nucleus_edge: Annotated[float, Field(ge=1, le=3)]
+    irregularity: Share
     brightness: PositiveFloat
     brightness_range: Annotated[float, Field(ge=1)]
     motion: Annotated[float, Field(ge=0, le=1.5)]
+    heading: float | None
     blur: tuple[NonNegativeFloat, NonNegativeFloat]
+    blur_tails: Share
+    attenuation: Annotated[float, Field(ge=5)]
     haze: NonNegativeFloat
     bleaching: Share
     granules: Annotated[int, Field(ge=0)]
+    clutter: ClutterSettings
     activity: NonNegativeFloat
     camera: CameraSettings

@@ -6,6 +6,7 @@ from cender.core.types import Array, Points, Recording, Regions, VoxelSize
 from cender.simulation.activity import calcium
 from cender.simulation.anatomy import draw_animal
 from cender.simulation.camera import Camera
+from cender.simulation.clutter import with_clutter
 from cender.simulation.motion import Crawl
 from cender.simulation.optics import BOX_MIN_FOCUS, Spots, render_slice, spots_in_slice
 from cender.simulation.settings import SimulationSettings
@@ -26,7 +27,7 @@ class SimulatedWorm:
         self._shape = settings.shape or _default_shape(self._voxel)
         anatomy, motion, activity, camera = np.random.default_rng(seed).spawn(4)
         self._animal = draw_animal(settings, anatomy)
-        self._crawl = Crawl(self._animal.positions, settings.motion, motion)
+        self._crawl = Crawl(self._animal.positions, settings.motion, motion, settings.heading)
         self._cameras = [Camera(settings.camera, self._shape[1:], camera) for _ in range(2)]
         self.names = self._animal.names
         self.activity = settings.activity * calcium(
@@ -43,10 +44,8 @@ class SimulatedWorm:
         for index in range(self._shape[0]):
             time = (t + SCAN_SHARE * index / self._shape[0]) / self._settings.rate
             positions, directions = self._crawl(time)
-            z, blur = index * self._voxel.z, self._settings.blur
-            scan.append(
-                spots_in_slice(positions + middle, directions, self._animal.sigmas, z, blur)
-            )
+            z, sigmas = index * self._voxel.z, self._animal.sigmas
+            scan.append(spots_in_slice(positions + middle, directions, sigmas, z, self._settings))
         return scan
 
     def _render(self, t: int, channel: int) -> Array:
@@ -56,12 +55,15 @@ class SimulatedWorm:
         minutes = t / self._settings.rate / 60
         # The green indicator fades a little more slowly than the red reference.
         brightness *= (1 - self._settings.bleaching) ** (minutes * (1, 0.8)[channel])
-        light = [
-            render_slice(spots, brightness, self._shape[1:], self._voxel, self._settings)
-            for spots in self._scan(t)
-        ]
+        scan, shape = self._scan(t), self._shape[1:]
+        light = np.stack(
+            [render_slice(spots, brightness, shape, self._voxel, self._settings) for spots in scan]
+        )
+        nuclei = scan[len(scan) // 2].centres[: len(self.names)]
+        scenery = np.random.default_rng([self._seed, t, 0, 2])
+        light = with_clutter(light, nuclei, self._voxel, self._settings, scenery)
         noise = np.random.default_rng([self._seed, t, channel, 1])
-        return self._cameras[channel].expose(np.stack(light), noise)
+        return self._cameras[channel].expose(light, noise)
 
     def truth(self, t: int) -> Points:
         """Every nucleus whose centre is in view, however dim, where its nearest slice saw it."""

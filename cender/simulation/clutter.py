@@ -1,0 +1,108 @@
+"""Light that comes from no nucleus: a second animal, the body's own glow, and debris."""
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from cender.core.types import Array, VoxelSize
+from cender.simulation.optics import render_slice, spots_in_slice
+from cender.simulation.settings import SimulationSettings
+
+GRAIN = np.array([1.5, 0.6, 0.6])  # µm between the samples of a texture, along z, y and x
+
+
+def _texture(shape: tuple[int, ...], sigmas: Array, rng: np.random.Generator) -> Array:
+    """Smooth noise of unit variance, sampled every GRAIN."""
+    z, y, x = sigmas / GRAIN
+    noise = ndimage.gaussian_filter1d(rng.standard_normal(shape, np.float32), z, axis=0, truncate=3)
+    smooth = np.stack([cv2.GaussianBlur(plane, (0, 0), x, sigmaY=y) for plane in noise])
+    return smooth / smooth.std()
+
+
+def _on_voxels(texture: Array, u: Array, v: Array, slices: int, z_step: float) -> Array:
+    """A texture, looked up at the (Y, X) coordinates u and v in µm."""
+    columns, rows = (u / GRAIN[2]).astype(np.float32), (v / GRAIN[1]).astype(np.float32)
+    planes = np.stack([cv2.remap(plane, columns, rows, cv2.INTER_LINEAR) for plane in texture])
+    above, share = np.divmod(np.arange(slices) * z_step / GRAIN[0], 1)
+    return np.stack(
+        [
+            cv2.addWeighted(planes[index], 1 - part, planes[index + 1], part, 0)
+            for index, part in zip(above.astype(int), share, strict=True)
+        ]
+    )
+
+
+def _body(
+    length: float, radius: float, depth: float, blur: float, mottle: float, rng: np.random.Generator
+) -> Array:
+    """A straight, autofluorescent tube of brightness about 1: mottled, streaked, with a skin."""
+    shape = tuple((np.array([depth, 2 * radius + 12, length]) / GRAIN).astype(int) + 2)
+    z, v = np.ogrid[: shape[0], : shape[1]]
+    z = z * GRAIN[0] - depth * rng.uniform(0.2, 0.8)
+    inside = radius - np.hypot(z * rng.uniform(1, 1.8), v * GRAIN[1] - radius - 6)[..., None]
+    skin = rng.uniform(0, 2.5) * np.exp(-((inside / rng.uniform(1, 2.5)) ** 2))
+    size = rng.uniform(0.6, 1.6)
+    spots = _texture(shape, np.array([blur + size, size, size * rng.uniform(1, 2)]), rng)
+    streaks = _texture(shape, np.array([blur + 1, rng.uniform(0.6, 2), rng.uniform(4, 15)]), rng)
+    outline = (1 / (1 + np.exp(-inside)) + mottle * skin).astype(np.float32)
+    patches = _texture((1, *shape[1:]), np.array([1, 4, 7]), rng)
+    weights = (mottle * rng.uniform(0.1, 0.55, 3)).astype(np.float32)
+    return outline * np.exp(weights[0] * spots + weights[1] * streaks + weights[2] * patches) / 2
+
+
+def _frame(nuclei: Array, x: Array, y: Array, turn: float) -> tuple[Array, Array, float]:
+    """Each pixel's place along and across the animal, and how far across its nuclei reach."""
+    centre = nuclei.mean(axis=0) @ [1, 1j]
+    offsets = nuclei @ [1, 1j] - centre
+    unturn = np.exp(-1j * (np.angle((offsets**2).sum()) / 2 + turn))
+    place = (x + 1j * y - centre) * unturn
+    return place.real, place.imag, np.percentile((offsets * unturn).imag, 95)
+
+
+def _debris(
+    shape: tuple[int, ...], voxel: VoxelSize, settings: SimulationSettings, rng: np.random.Generator
+) -> Array:
+    """Specks smaller than any nucleus, and lumps larger than any."""
+    count = settings.clutter.debris
+    positions = rng.random((count, 3)) * shape[::-1] * voxel
+    lump = rng.random((count, 1)) < 0.25
+    sigmas = np.where(lump, rng.uniform(2, 4, (count, 3)), rng.uniform(0.05, 0.3, (count, 3)))
+    brightness = settings.brightness * np.exp(rng.normal(0, 1.1, count))
+    directions = rng.uniform(0, np.pi, count)
+    clear = settings.model_copy(update={"haze": 0.0, "attenuation": np.inf})
+    scan = (
+        spots_in_slice(positions, directions, sigmas, i * voxel.z, clear) for i in range(shape[0])
+    )
+    return np.stack([render_slice(spots, brightness, shape[1:], voxel, clear) for spots in scan])
+
+
+def with_clutter(
+    light: Array,
+    nuclei: Array,
+    voxel: VoxelSize,
+    settings: SimulationSettings,
+    rng: np.random.Generator,
+) -> Array:
+    """(Z, Y, X) light with lumps in it and clutter added, given the nuclei's x and y."""
+    clutter, slices = settings.clutter, len(light)
+    x, y = np.meshgrid(np.arange(light.shape[2]) * voxel.x, np.arange(light.shape[1]) * voxel.y)
+    depth, length = slices * voxel.z, np.hypot(x.max(), y.max()) + 40
+    if settings.irregularity:
+        shape = tuple((np.array([depth, y.max(), x.max()]) / GRAIN).astype(int) + 2)
+        lumps = _on_voxels(_texture(shape, np.array([1.8, 0.7, 0.7]), rng), x, y, slices, voxel.z)
+        light = light * np.exp(0.14 * settings.irregularity * lumps)
+    if clutter.glow:
+        along, across, _ = _frame(nuclei, x, y, 0)
+        radius = rng.uniform(15, 24)
+        body = _body(length, radius, depth, settings.blur[1], rng.uniform(0.1, 0.6), rng)
+        glow = _on_voxels(body, along + length / 2, across + radius + 6, slices, voxel.z)
+        light = light + clutter.glow * settings.brightness * glow
+    if clutter.neighbour:
+        along, across, reach = _frame(nuclei, x, y, rng.integers(2) * np.pi + rng.normal(0, 0.2))
+        across = across - reach - rng.uniform(-3, 6) - rng.uniform(0, 0.004) * along**2
+        body = _body(length, rng.uniform(15, 35), depth, settings.blur[1], 1, rng)
+        other = _on_voxels(body, along + length / 2, across, slices, voxel.z)
+        light = light + clutter.neighbour * settings.brightness * other
+    if clutter.debris:
+        light = light + _debris(light.shape, voxel, settings, rng)
+    return light
