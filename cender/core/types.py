@@ -1,7 +1,7 @@
 """What the stages hand to each other. Lengths are µm; voxel (0, 0, 0) is centred on the origin."""
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -86,6 +86,8 @@ class Points:
     ids: Array  # (N,) identity, or UNKNOWN
     regions: Regions | None = None
     axes: HeadAxes | None = None
+    # (N, 7) peak above background in the image's units, then covariance xx, xy, xz, yy, yz, zz
+    ellipsoids: Array | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -96,7 +98,7 @@ class Points:
         return int((self.ids != UNKNOWN).sum())
 
     def without_ids(self) -> Self:
-        return self.unidentified(self.positions, self.regions, self.axes)
+        return replace(self, ids=np.full(len(self), UNKNOWN))
 
     @classmethod
     def unidentified(

@@ -1,6 +1,6 @@
 """The points, regions and axes tables (docs/files.md), to and from each volume's Points."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,12 @@ from cender.io.sheets import Sheet
 XYZ = ["x", "y", "z"]
 BOX = ["x0", "y0", "x1", "y1"]
 AXES = [f"{part}_{axis}" for part in ("origin", "anterior", "ventral") for axis in "xy"]
+ELLIPSOID = ["intensity", *(f"cov_{axes}" for axes in ("xx", "xy", "xz", "yy", "yz", "zz"))]
 COLUMNS = frozenset(
     ["t", "animal", "id", "neuron", "confidence", "score", "name", *XYZ, *BOX, *AXES]
 )
 DECIMALS = 3
+INTENSITY_DIGITS = 6
 FARTHEST = 1e6  # µm
 
 VolumeKey = Any
@@ -138,6 +140,21 @@ def _frame(blocks: list[Array], columns: list[str]) -> pd.DataFrame:
     return pd.DataFrame(values, columns=columns).astype(whole)
 
 
+def _ellipsoid_columns(volumes: Collection[Points]) -> pd.DataFrame:
+    """Empty for the neurons of volumes without ellipsoids; no columns if none has them."""
+    if all(points.ellipsoids is None for points in volumes):
+        return pd.DataFrame()
+    blocks = [
+        np.full((len(points), len(ELLIPSOID)), np.nan)
+        if points.ellipsoids is None
+        else points.ellipsoids
+        for points in volumes
+    ]
+    # Images come in any unit, so intensities keep significant digits instead of decimals.
+    peaks = [float(f"{peak:.{INTENSITY_DIGITS}g}") for block in blocks for peak in block[:, 0]]
+    return _frame(blocks, ELLIPSOID).assign(intensity=np.array(peaks))
+
+
 def tables_of(volumes: Mapping[int, Points]) -> NeuronTables:
     neurons, regions, axes = [], [], []
     for t, points in volumes.items():
@@ -150,7 +167,7 @@ def tables_of(volumes: Mapping[int, Points]) -> NeuronTables:
         if points.axes:
             axes.append(np.r_[t, points.axes.origin, points.axes.anterior, points.axes.ventral])
     return NeuronTables(
-        _frame(neurons, ["t", "id", *XYZ, "neuron"]),
+        _frame(neurons, ["t", "id", *XYZ, "neuron"]).join(_ellipsoid_columns(volumes.values())),
         _frame(regions, ["t", "id", *BOX, "z", "score", "neuron"]),
         _frame(axes, ["t", *AXES]),
     )

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cender import CenderError
+from cender.core.types import Points
 from cender.io.tables import open_table, points_table, regions_table, tables_of
 
 CLEAN = "t,id,x,y,z\n0,12,1.5,-2.25,3\n1,-1,4,5,6.125\n"
@@ -102,3 +105,13 @@ def test_regions_follow_their_neuron_when_rows_are_sorted_or_deleted(worm):
     assert list(edited.ids[edited.regions.neuron]) == [
         i for i in truth.ids[truth.regions.neuron] if i != truth.ids[0]
     ]
+
+
+def test_ellipsoids_become_columns_that_keep_faint_intensities():
+    plain = Points.unidentified(np.ones((1, 3)))
+    fitted = replace(plain, ellipsoids=np.array([[1.23456789e-4, 1.23456, 0.1, 0.2, 2, 0.3, 3]]))
+    assert list(tables_of({0: plain}).neurons) == ["t", "id", "x", "y", "z", "neuron"]
+    columns = tables_of({0: plain, 1: fitted.without_ids()}).neurons.iloc[:, 6:]
+    assert " ".join(columns) == "intensity cov_xx cov_xy cov_xz cov_yy cov_yz cov_zz"
+    assert columns.iloc[0].isna().all()
+    assert columns.iloc[1].tolist() == [1.23457e-4, 1.235, 0.1, 0.2, 2, 0.3, 3]
