@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cender.core.types import UNKNOWN, Array, Points, Regions
 from cender.geometry.assignment import match_by_gain, match_closest_within, match_most_within
@@ -27,6 +28,31 @@ def centre_scores(pairs: Sequence[Pair], radius: float) -> dict[str, float]:
         for found, true in pairs
     ]
     return _f1("centres", counts)
+
+
+def _mutual_neighbours(found: Array, true: Array) -> int:
+    if not len(found) or not len(true):
+        return 0
+    nearest_true, nearest_found = KDTree(true).query(found)[1], KDTree(found).query(true)[1]
+    return int((nearest_found[nearest_true] == np.arange(len(found))).sum())
+
+
+def mutual_scores(pairs: Sequence[Pair]) -> dict[str, float]:
+    """Toyoshima 2016's scores: a hit is two points that are each other's nearest, however far.
+
+    All three rates are out of the true nuclei, so that of false positives can exceed 1.
+    """
+    hits = sum(_mutual_neighbours(found.positions, true.positions) for found, true in pairs)
+    extra = sum(len(found) for found, _ in pairs) - hits
+    missed = sum(len(true) for _, true in pairs) - hits
+    nuclei = max(hits + missed, 1)
+    return {
+        "true_positive_rate": hits / nuclei,
+        "false_positive_rate": extra / nuclei,
+        "false_negative_rate": missed / nuclei,
+        "f_measure": 2 * hits / max(2 * hits + missed + extra, 1),
+        "accuracy": hits / max(hits + missed + extra, 1),
+    }
 
 
 def overlap_scores(pairs: Sequence[Pair]) -> dict[str, float]:

@@ -10,7 +10,13 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Points
-from cender.evaluation.scores import Pair, centre_scores, identity_scores, overlap_scores
+from cender.evaluation.scores import (
+    Pair,
+    centre_scores,
+    identity_scores,
+    mutual_scores,
+    overlap_scores,
+)
 from cender.io.tables import NeuronTables, volume_column
 from cender.pipeline.inputs import PathLike, TableSource, load_neurons
 from cender.pipeline.models import RECOGNIZER
@@ -38,6 +44,7 @@ def score(found: NeuronTables, labels: NeuronTables, radius: float, rename: bool
     """Each score that both sides have the columns for."""
     pairs = _pairs(found, labels)
     scores: dict[str, Any] = {"volumes": len(pairs), **centre_scores(pairs, radius)}
+    scores |= mutual_scores(pairs)
     if found.regions is not None and labels.regions is not None:
         scores |= overlap_scores(pairs)
     if _has_ids(found) and _has_ids(labels):

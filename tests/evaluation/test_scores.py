@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import cender
+from cender.core.types import Points
+from cender.evaluation.scores import mutual_scores
 
 
 def table(*rows):
@@ -32,3 +34,17 @@ def test_boxes_give_2d_and_3d_f1():
     labels = pd.DataFrame([[0, 1, 0, 0, 3, 3, z] for z in np.arange(4) * 1.5], columns=columns)
     scores = cender.evaluate(labels.assign(id=[1, 1, 2, 2]), labels=labels)
     assert (scores["f1_2d"], scores["f1_3d"]) == (1, pytest.approx(2 / 3))
+
+
+def test_mutual_scores_pair_nearest_neighbours_at_any_distance():
+    # 1 and 38 are hits; 2 loses the label at 0 to 1; 14 takes the label at 10 and leaves 20.
+    found = table((0, -1, 1), (0, -1, 2), (0, -1, 14), (0, -1, 38))
+    scores = cender.evaluate(found, labels=LABELS)
+    assert scores["true_positive_rate"] == 3 / 5
+    assert (scores["false_positive_rate"], scores["false_negative_rate"]) == (1 / 5, 2 / 5)
+    assert (scores["f_measure"], scores["accuracy"]) == (6 / 9, 3 / 6)
+
+
+def test_mutual_scores_of_nothing_are_zero():
+    nothing = Points.unidentified(np.empty((0, 3)))
+    assert set(mutual_scores([(nothing, nothing)]).values()) == {0}
