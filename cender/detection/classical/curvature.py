@@ -1,18 +1,33 @@
-"""The curvature detector's entry point. For now it gives the intensity peaks."""
+"""The detector of Toyoshima 2016: watershed, splitting by curvature, and a Gaussian mixture."""
+
+from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
-from skimage.feature import peak_local_max
 
 from cender.core.types import Array, Points, VoxelSize
-from cender.detection.anchors import nominal_regions
+from cender.detection.classical.clumps import split_clumps
+from cender.detection.classical.placement import ellipsoids_of, neurons_of, no_neurons
+from cender.detection.classical.preparation import Prepared, prepare
+from cender.detection.classical.refinement import fitted_nuclei
+from cender.detection.classical.segments import basins, centres_of, without_dim_rims, without_small
 from cender.detection.classical.settings import CurvatureSettings
 
 
+def segment_centres(prepared: Prepared, settings: CurvatureSettings) -> Array:
+    """(N, 3) x, y, z in the prepared volume, from the paper's steps 2 and 3."""
+    smooth, voxel = prepared.smooth, prepared.voxel
+    labels = basins(smooth, prepared.foreground, voxel, settings.peak_spacing)
+    labels = without_small(labels, voxel, settings.min_width)
+    labels = without_dim_rims(labels, smooth, settings.segment_level)
+    if settings.split.enabled:
+        labels = split_clumps(labels, smooth, voxel, settings.split)
+    return centres_of(without_small(labels, voxel, settings.min_width), smooth**2, voxel)
+
+
 def curvature_nuclei(volume: Array, voxel: VoxelSize, settings: CurvatureSettings) -> Points:
-    steps = np.array(voxel[::-1])
-    smooth = ndimage.gaussian_filter(volume.astype(float), 0.4 / steps)
-    peaks = peak_local_max(smooth - np.median(smooth), threshold_rel=0.1, exclude_border=False)
-    positions = (peaks * steps)[:, ::-1]
-    regions = nominal_regions(positions, (2.7, 4.6), voxel.z, len(volume))
-    return Points.unidentified(positions, regions)
+    """The nuclei in a (Z, Y, X) volume, with their boxes and ellipsoids."""
+    prepared = prepare(volume, voxel, settings)
+    if prepared is None or not len(centres := segment_centres(prepared, settings)):
+        return replace(no_neurons(), ellipsoids=np.empty((0, 7)))
+    nuclei = fitted_nuclei(prepared, centres, settings.fit)
+    return replace(neurons_of(nuclei, prepared), ellipsoids=ellipsoids_of(nuclei, prepared))

@@ -1,18 +1,51 @@
-"""The hessian detector's entry point. For now it gives the intensity peaks."""
+"""The segmentation of Nguyen 2017: where the intensity curves down in every direction."""
 
 import numpy as np
 from scipy import ndimage
-from skimage.feature import peak_local_max
 
 from cender.core.types import Array, Points, VoxelSize
-from cender.detection.anchors import nominal_regions
+from cender.detection.classical.derivatives import derivatives
+from cender.detection.classical.mixture import Mixture
+from cender.detection.classical.placement import neurons_of, no_neurons
+from cender.detection.classical.preparation import Prepared, prepare
+from cender.detection.classical.segments import (
+    centres_of,
+    positions_of,
+    split_at_necks,
+    without_small,
+)
 from cender.detection.classical.settings import HessianSettings
+from cender.geometry.groups import group_means
+
+# A Gaussian curves down within one standard deviation: a ball with a fifth of its variance.
+CORE_VARIANCE = 1 / 5
+
+
+def _cores(prepared: Prepared) -> Array:
+    """Where all the Hessian's eigenvalues are negative."""
+    cores = prepared.foreground
+    _, hessians = derivatives(prepared.smooth, prepared.voxel, cores)
+    cores[cores.copy()] = np.linalg.eigvalsh(hessians)[:, -1] < 0
+    # A clipped top is flat, but it is the middle of a nucleus.
+    return cores | (prepared.saturated & prepared.foreground)
+
+
+def _nuclei(labels: Array, prepared: Prepared) -> Mixture:
+    """A Gaussian for each core, from its centre and its spread."""
+    inside, voxel = labels > 0, prepared.voxel
+    owner = labels[inside] - 1
+    centres = centres_of(labels, prepared.smooth**2, voxel)
+    spread = group_means((positions_of(inside, voxel) - centres[owner]) ** 2, owner)
+    variances = (spread + np.square(voxel) / 12) / CORE_VARIANCE
+    peaks = ndimage.maximum(prepared.smooth[inside], owner, np.arange(len(centres)))
+    return Mixture(np.asarray(peaks), centres, variances[:, None] * np.eye(3))
 
 
 def hessian_nuclei(volume: Array, voxel: VoxelSize, settings: HessianSettings) -> Points:
-    steps = np.array(voxel[::-1])
-    smooth = ndimage.gaussian_filter(volume.astype(float), 0.4 / steps)
-    peaks = peak_local_max(smooth - np.median(smooth), threshold_rel=0.1, exclude_border=False)
-    positions = (peaks * steps)[:, ::-1]
-    regions = nominal_regions(positions, (2.7, 4.6), voxel.z, len(volume))
-    return Points.unidentified(positions, regions)
+    """The nuclei in a (Z, Y, X) volume, with their boxes."""
+    prepared = prepare(volume, voxel, settings)
+    if prepared is None:
+        return no_neurons()
+    labels = split_at_necks(_cores(prepared), prepared.voxel, settings.seed_spacing)
+    labels = without_small(labels, prepared.voxel, settings.min_width)
+    return neurons_of(_nuclei(labels, prepared), prepared) if labels.any() else no_neurons()

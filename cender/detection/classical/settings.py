@@ -2,12 +2,59 @@
 
 from typing import Literal
 
-from cender.core.settings import Settings
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from cender.core.settings import Settings, Share
 
 
-class CurvatureSettings(Settings):
+class AlignmentSettings(Settings):
+    enabled: bool
+    max_shift: PositiveFloat
+    min_correlation: Share
+    min_nuclei: PositiveInt
+
+
+class PreparationSettings(Settings):
+    finest_voxel: tuple[PositiveFloat, PositiveFloat]
+    median_width: NonNegativeFloat
+    background_width: PositiveFloat
+    alignment: AlignmentSettings
+    smoothing: tuple[PositiveFloat, NonNegativeFloat]
+    noise_level: PositiveFloat
+    bright_level: Share
+
+
+class SplitSettings(Settings):
+    enabled: bool
+    curvature: NonNegativeFloat
+    border: NonNegativeFloat
+    min_concave: NonNegativeFloat
+    seed_spacing: PositiveFloat
+
+
+class FitSettings(Settings):
+    pixel: PositiveFloat
+    sigma: tuple[PositiveFloat, PositiveFloat]
+    stiffness: NonNegativeFloat
+    iterations: PositiveInt
+    min_distance: PositiveFloat
+    min_size: Share
+    haze_sigma: PositiveFloat | None
+    searches: NonNegativeInt
+    min_share: Share
+    min_brightness: Share
+
+
+class CurvatureSettings(PreparationSettings):
     name: Literal["curvature"]
+    peak_spacing: PositiveFloat
+    min_width: NonNegativeFloat
+    segment_level: Share
+    split: SplitSettings
+    fit: FitSettings
 
 
-class HessianSettings(Settings):
+class HessianSettings(PreparationSettings):
     name: Literal["hessian"]
+    seed_spacing: PositiveFloat
+    min_width: NonNegativeFloat

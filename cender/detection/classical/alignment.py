@@ -1,0 +1,74 @@
+"""Undoing the animal's movement from slice to slice (Toyoshima 2016, step 1)."""
+
+from itertools import pairwise
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from cender.core.types import Array, VoxelSize
+from cender.detection.classical.filters import blur
+from cender.detection.classical.settings import AlignmentSettings
+
+SPOT_SIGMAS = (0.5, 1.5)  # µm; the band that keeps nuclei and drops noise and haze
+SHARED_LEVEL = 0.1  # of the strongest overlap, from which a nucleus counts as being in both slices
+
+
+def _vertex(before: float, at: float, after: float) -> float:
+    """Where the parabola through three samples peaks, from the middle one."""
+    return 0.5 * (before - after) / min(before - 2 * at + after, -1e-12)
+
+
+def _shared_spots(first: Array, second: Array) -> int:
+    overlap = first * second
+    peaks = overlap == cv2.dilate(overlap, np.ones((3, 3), np.uint8))
+    return ndimage.label(peaks & (overlap > SHARED_LEVEL * overlap.max()))[1]
+
+
+def _step(first: Array, second: Array, reach: int, settings: AlignmentSettings) -> Array:
+    """Pixels (x, y) by which `second` is displaced, or zero unless the slices clearly agree."""
+    energy = np.linalg.norm(first) * np.linalg.norm(second)
+    if not energy:
+        return np.zeros(2)
+    padded = np.pad(second, reach)
+    match = cv2.matchTemplate(padded, first, cv2.TM_CCORR) / energy
+    row, column = np.unravel_index(match.argmax(), match.shape)
+    if match.max() < settings.min_correlation or {row, column} & {0, 2 * reach}:
+        return np.zeros(2)
+    # Any one nucleus can be laid on any other, so several must agree.
+    moved = padded[row : row + first.shape[0], column : column + first.shape[1]]
+    if _shared_spots(first, moved) < settings.min_nuclei:
+        return np.zeros(2)
+    x = column + _vertex(*match[row, column - 1 : column + 2])
+    y = row + _vertex(*match[row - 1 : row + 2, column])
+    return np.array([x, y]) - reach
+
+
+def slice_shifts(
+    image: Array, voxel: VoxelSize, level: float, settings: AlignmentSettings
+) -> Array:
+    """(Z, 2) µm along x and y by which each slice is displaced. Light below `level` is ignored."""
+    if not settings.enabled:
+        return np.zeros((len(image), 2))
+    fine, coarse = (blur(image, voxel, sigma) for sigma in SPOT_SIGMAS)
+    # The root gives dim nuclei a say beside bright ones.
+    spots = np.sqrt(np.maximum(fine - coarse, level)) - np.sqrt(np.float32(level))
+    reach = int(np.ceil(settings.max_shift / min(voxel[:2]))) + 1
+    steps = [_step(first, second, reach, settings) for first, second in pairwise(spots)]
+    shifts = np.cumsum([np.zeros(2), *steps], axis=0)
+    return (shifts - shifts.max(axis=0)) * voxel[:2]
+
+
+def aligned(image: Array, voxel: VoxelSize, shifts: Array) -> Array:
+    """The slices moved back by `slice_shifts`, on a canvas that is grown to hold them all."""
+    if not shifts.any():
+        return image
+    pixels = shifts / voxel[:2]
+    size = (image.shape[:0:-1] + np.ceil(-pixels.min(axis=0))).astype(int).tolist()
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    return np.stack(
+        [
+            cv2.warpAffine(plane, np.column_stack([np.eye(2), shift]), size, flags=flags)
+            for plane, shift in zip(image, pixels, strict=True)
+        ]
+    )

@@ -1,0 +1,210 @@
+"""Least-squares fit of a sum of Gaussians to a volume (Toyoshima 2016, step 4).
+
+All Gaussians move at once, by Levenberg-Marquardt steps. Each is computed in its own window, and
+its ten parameters are changed in its own whitened frame: the logarithm of its peak, its mean in
+standard deviations, and the logarithm of a stretch. Peaks and covariances thus stay positive.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from cender.core.types import Array, VoxelSize
+
+REACH = 3.3  # half the width of a window, in standard deviations
+LARGEST_STEP = 0.7  # of any parameter
+TOLERANCE = 0.01  # a fit has converged when no step is larger
+PEAK, MEAN, SHAPE = 0, slice(1, 4), slice(4, 10)
+ROWS, COLUMNS = np.triu_indices(3)
+# An orthonormal basis of the symmetric matrices, and one of the turns.
+STRETCHES = np.zeros((6, 3, 3))
+STRETCHES[range(6), ROWS, COLUMNS] = STRETCHES[range(6), COLUMNS, ROWS] = np.where(
+    ROWS == COLUMNS, 1, 0.5**0.5
+)
+TURNS = np.cross(np.eye(3)[:, None], np.eye(3))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    peaks: Array  # (N,) positive
+    means: Array  # (N, 3) x, y, z
+    covariances: Array  # (N, 3, 3) in the same order
+
+    def __len__(self) -> int:
+        return len(self.peaks)
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(self.peaks[rows], self.means[rows], self.covariances[rows])
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            np.concatenate([self.peaks, other.peaks]),
+            np.concatenate([self.means, other.means]),
+            np.concatenate([self.covariances, other.covariances]),
+        )
+
+    @property
+    def sigmas(self) -> Array:
+        """(N, 3) standard deviations along x, y and z."""
+        return np.sqrt(np.einsum("nii->ni", self.covariances))
+
+
+def _of_eigenvalues(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[:, None]) @ vectors.swapaxes(1, 2)
+
+
+class _Windows:
+    """The W voxels around each Gaussian, and its light in them."""
+
+    def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, reach: Array):
+        steps, size = np.array(voxel), np.array(shape[::-1])
+        width = np.minimum(2 * np.ceil(reach / steps).astype(int) + 1, size)
+        corner = (np.rint(mixture.means / steps) - width // 2).clip(0, size - width).astype(int)
+        grid = np.indices(width[::-1]).reshape(3, -1)[::-1]
+        strides = np.array([1, size[0], size[0] * size[1]])
+        self.voxels = (corner @ strides)[:, None] + strides @ grid  # (N, W) in the flat image
+        self.size = int(size.prod())
+        self.whitening = _of_eigenvalues(mixture.covariances, lambda values: values**-0.5)
+        offsets = (corner * steps - mixture.means)[:, :, None] + grid * steps[:, None]
+        self.offsets = (self.whitening @ offsets).astype(np.float32)  # (N, 3, W)
+        # The cap keeps far voxels clear of denormal numbers, which are slow.
+        profile = np.exp(-np.minimum((self.offsets**2).sum(axis=1) / 2, 20))
+        self.light = mixture.peaks[:, None].astype(np.float32) * profile  # (N, W)
+
+    def summed(self, values: Array) -> Array:
+        """The flat image of (N, W) values."""
+        return np.bincount(self.voxels.ravel(), values.ravel(), self.size)
+
+    def jacobian(self) -> Array:
+        """(N, 10, W) change of the light with each parameter."""
+        weights = STRETCHES.sum(axis=(1, 2)).astype(np.float32)[:, None] / 2
+        stretches = self.offsets[:, ROWS] * self.offsets[:, COLUMNS] * weights
+        constant = np.ones_like(self.light)[:, None]
+        return np.concatenate([constant, self.offsets, stretches], axis=1) * self.light[:, None]
+
+
+def _reach(mixture: Mixture) -> Array:
+    return REACH * np.percentile(mixture.sigmas, 80, axis=0)
+
+
+def render(mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize) -> Array:
+    """The mixture as a (Z, Y, X) image."""
+    if not len(mixture):
+        return np.zeros(shape, np.float32)
+    windows = _Windows(mixture, shape, voxel, _reach(mixture))
+    return windows.summed(windows.light).reshape(shape).astype(np.float32)
+
+
+def _turns_only(mixture: Mixture, whitening: Array) -> Array:
+    """(N, 10, 10) projections of the steps onto those that leave the sizes as they are."""
+    turned = TURNS @ mixture.covariances[:, None]
+    change = whitening[:, None] @ (turned + turned.swapaxes(2, 3)) @ whitening[:, None]
+    basis = np.einsum("ntij,sij->nst", change, STRETCHES)
+    projections = np.tile(np.eye(10), (len(mixture), 1, 1))
+    projections[:, SHAPE, SHAPE] = basis @ np.linalg.pinv(basis, 1e-6)
+    return projections
+
+
+def _solve(windows: _Windows, jacobian: Array, diagonal: Array, descent: Array) -> Array:
+    """The (N, 10) step, by conjugate gradients, so that neighbours allow for each other."""
+    blocks = jacobian @ jacobian.swapaxes(1, 2) + diagonal[:, None] * np.eye(10)
+    inverses = np.linalg.inv(blocks)
+
+    def normal(flat: Array) -> Array:
+        step = flat.reshape(-1, 10)
+        change = windows.summed(step[:, None].astype(np.float32) @ jacobian)
+        seen = change[windows.voxels].astype(np.float32)
+        return (jacobian @ seen[:, :, None])[:, :, 0] + diagonal * step
+
+    def each_alone(flat: Array) -> Array:
+        return inverses @ flat.reshape(-1, 10, 1)
+
+    system, guess = (
+        LinearOperator((descent.size,) * 2, product, dtype=float)
+        for product in (normal, each_alone)
+    )
+    step = cg(system, descent.ravel(), M=guess, rtol=0.01, maxiter=6)[0].reshape(-1, 10)
+    return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / LARGEST_STEP, 1)
+
+
+def _stepped(mixture: Mixture, step: Array, keep_sizes: bool) -> Mixture:
+    root = _of_eigenvalues(mixture.covariances, np.sqrt)
+    stretch = _of_eigenvalues(np.tensordot(step[:, SHAPE], STRETCHES, 1), np.exp)
+    covariances = root @ stretch @ root
+    if keep_sizes:
+        sizes = np.linalg.eigvalsh(mixture.covariances)
+        covariances = _of_eigenvalues(covariances, lambda _: sizes)
+    means = mixture.means + (root @ step[:, MEAN, None])[:, :, 0]
+    return Mixture(mixture.peaks * np.exp(step[:, PEAK]), means, covariances)
+
+
+def fit_mixture(
+    image: Array,
+    voxel: VoxelSize,
+    start: Mixture,
+    iterations: int,
+    *,
+    keep_sizes: bool = False,
+    stiffness: float = 0,
+    usual_shape: Array | None = None,
+    saturated: Array | None = None,
+) -> Mixture:
+    """The mixture near `start` that best fits a (Z, Y, X) image whose background is 0.
+
+    With `keep_sizes`, covariances only turn: their eigenvalues stay. `stiffness` draws them
+    towards `usual_shape` (by default, each one's start); at 1 that counts about as much as the
+    image. Voxels in the mask `saturated` may have been brighter than they show.
+    """
+    if not len(start):
+        return start
+    scale = start.peaks.max()
+    data = image.ravel() / scale
+    mixture = Mixture(start.peaks / scale, start.means, start.covariances)
+    usual = start.covariances if usual_shape is None else usual_shape
+    clipped = np.flatnonzero(saturated) if saturated is not None else np.empty(0, int)
+    reach = _reach(start)
+    windows = _Windows(mixture, image.shape, voxel, reach)
+    # About what the image says of one shape parameter. A dim Gaussian is held as firmly as a
+    # typical one, or it would spread to take up the misfit of bright neighbours.
+    energy = (windows.light**2).sum(axis=1)
+    energy = np.maximum(energy, max(np.median(energy), 1e-9))
+    firmness = stiffness * energy[:, None] / 8
+
+    def misfit(windows: _Windows) -> tuple[float, Array, Array]:
+        residual = data - windows.summed(windows.light)
+        residual[clipped] = np.maximum(residual[clipped], 0)
+        to_usual = _of_eigenvalues(windows.whitening @ usual @ windows.whitening, np.log)
+        pull = np.tensordot(to_usual, STRETCHES, ((1, 2), (1, 2)))
+        return residual @ residual + (firmness * pull**2).sum(), residual, pull
+
+    (cost, residual, pull), damping = misfit(windows), 0.03
+    for _ in range(iterations):
+        jacobian, seen = windows.jacobian(), residual[windows.voxels].astype(np.float32)
+        if len(clipped):
+            jacobian *= seen[:, None] != 0
+        if keep_sizes:
+            allowed = _turns_only(mixture, windows.whitening)
+            jacobian = allowed.astype(np.float32) @ jacobian
+            pull = (allowed[:, SHAPE, SHAPE] @ pull[:, :, None])[:, :, 0]
+        descent = (jacobian @ seen[:, :, None])[:, :, 0].astype(float)
+        descent[:, SHAPE] += firmness * pull
+        own = (windows.light**2).sum(axis=1) + 1e-4 * energy
+        diagonal = np.outer(damping * own, np.ones(10))
+        diagonal[:, SHAPE] += firmness
+        step = _solve(windows, jacobian, diagonal, descent)
+
+        trial = _stepped(mixture, step, keep_sizes)
+        trial_windows = _Windows(trial, image.shape, voxel, reach)
+        outcome = misfit(trial_windows)
+        if outcome[0] < cost:
+            mixture, windows, (cost, residual, pull) = trial, trial_windows, outcome
+            damping = max(damping / 3, 1e-3)
+        else:
+            damping *= 8
+        if np.abs(step).max() < TOLERANCE:
+            break
+    return Mixture(mixture.peaks * scale, mixture.means, mixture.covariances)

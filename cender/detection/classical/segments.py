@@ -1,0 +1,79 @@
+"""Label images: seeded watersheds, and what is done to their segments. 0 is the background."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+from skimage.filters import threshold_otsu
+from skimage.segmentation import watershed
+
+from cender.core.types import Array, VoxelSize
+from cender.detection.classical.filters import odd_width
+from cender.geometry.groups import group_means
+
+TIE_SMOOTHING = 0.35  # µm
+
+
+def positions_of(mask: Array, voxel: VoxelSize) -> Array:
+    """(M, 3) x, y, z of the mask's voxels."""
+    return np.argwhere(mask)[:, ::-1] * np.array(voxel)
+
+
+def peaks_of(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Array:
+    """A mask of local maxima; of those within `spacing` of each other, only the highest."""
+    size = [max(odd_width(spacing, step), 3) for step in voxel[::-1]]
+    peaks = mask & (height == ndimage.maximum_filter(height, size, mode="nearest"))
+    at, positions = np.flatnonzero(peaks), positions_of(peaks, voxel)
+    tree = KDTree(positions)
+    for row in np.argsort(-height[peaks], kind="stable"):
+        if peaks.flat[at[row]]:
+            peaks.flat[at[tree.query_ball_point(positions[row], spacing)]] = False
+            peaks.flat[at[row]] = True
+    return peaks
+
+
+def basins(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Array:
+    """The mask divided among the peaks of `height`."""
+    peaks = peaks_of(height, mask, voxel, spacing)
+    seeds = np.zeros(mask.shape, np.int32)
+    seeds[peaks] = np.arange(peaks.sum()) + 1
+    return watershed(-height, seeds, mask=mask)
+
+
+def split_at_necks(mask: Array, voxel: VoxelSize, spacing: float) -> Array:
+    """The watershed of the mask's distance transform."""
+    if mask.all():
+        return mask.astype(np.int32)
+    distance = ndimage.distance_transform_edt(mask, voxel[::-1])
+    # Distances on a grid are full of ties, which would each be a peak.
+    distance = ndimage.gaussian_filter(distance, TIE_SMOOTHING / np.array(voxel[::-1]))
+    return basins(distance, mask, voxel, spacing)
+
+
+def size_of(width: float, voxel: VoxelSize, slices: int) -> float:
+    """How many voxels a ball of this diameter takes; a disc, if a slice is thicker than it."""
+    depth = np.clip(2 / 3 * width / voxel.z, 1, slices)
+    return float(np.pi / 4 * width**2 / (voxel.x * voxel.y) * depth)
+
+
+def without_small(labels: Array, voxel: VoxelSize, width: float) -> Array:
+    """Drops the segments smaller than a ball of this diameter, and closes up the numbers."""
+    kept = np.bincount(labels.ravel()) >= max(size_of(width, voxel, len(labels)), 1)
+    kept[0] = False
+    return (np.cumsum(kept, dtype=np.int32) * kept)[labels]
+
+
+def without_dim_rims(labels: Array, image: Array, level: float) -> Array:
+    """Keeps each segment's voxels from `level` times its own Otsu threshold up."""
+    thresholds = [
+        threshold_otsu(image[box][labels[box] == label], nbins=64)
+        for label, box in enumerate(ndimage.find_objects(labels), 1)
+    ]
+    return labels * (image >= level * np.array([0, *thresholds], np.float32)[labels])
+
+
+def centres_of(labels: Array, weights: Array, voxel: VoxelSize) -> Array:
+    """(N, 3) x, y, z of segments that are numbered without gaps."""
+    inside = labels > 0
+    if not inside.any():
+        return np.empty((0, 3))
+    return group_means(positions_of(inside, voxel), labels[inside] - 1, weights[inside])
