@@ -2,7 +2,7 @@
 defaults:
   - _self_
   - simulation
-  - detector: multifield
+  - detector: dense
   - tracker: cender
   - preset: default
 
@@ -13,19 +13,21 @@ channels:
   activity: 1 # null, or a recording with one channel, gives ΔF/F0 of the reference
 device: auto # CUDA, else MPS, else the CPU; or cpu, mps, cuda, cuda:1
 seed: 0
-batch_size: 4 # volumes in each step of detection
+batch_size: 4 # volumes that detection works on at once, if there are as many cores
 overwrite: false # whether different results already in out= may be replaced
 progress: true
 volumes: 40 # that `simulate` and `demo` make
 
-head:
-  dilation: 11.1 # sides of the squares that close the projection into blobs
+head: # finding the animal
+  method: nuclei # the best group of nuclei; or blob, the projection's largest, as in the paper
+  region: null # [x0, y0, x1, y1]: keep every neuron in this rectangle instead
+  join: 15.0 # nuclei or blobs this near each other are one animal's
+  margin: 5.0 # added around the area that is searched
+  dilation: 11.1 # sides of the squares that close the projection into blobs, and for the axes
   erosion: 7.5
-  compress: true # threshold the square root, and lower, to keep the dim parts of a head
-  join: 15.0 # blobs this near the largest belong to the head too
-  margin: 5.0 # added around the head's hull
+  compress: true # threshold the square root, and lower, to keep the dim parts of a blob
 
-merge:
+merge: # of boxes into neurons: for detector=multifield, and for labels that are boxes alone
   min_iou: 0.05 # for linking regions in adjacent slices
   split: true # cut a neuron where its brightness dips along z
   depth_agreement: 1.5 # link only regions whose nuclei the detector puts this close in z

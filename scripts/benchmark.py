@@ -1,7 +1,8 @@
 """Measure the figures in docs/benchmarks.md. Each part prints its table.
 
 python scripts/benchmark.py identity   # headline, curve, ingredients, speed and length
-python scripts/benchmark.py images     # difficulty, shipped, trained, slow-scan and moving-worm
+python scripts/benchmark.py detection  # simulated, varied, real, camera, detection-speed and stages
+python scripts/benchmark.py images     # difficulty, shipped, trained and slow-scan
 
 Real data is found through CENDER_DATA.
 """
@@ -13,13 +14,16 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.bench import Bench
+from benchmarks.detection import camera, real, simulated, varied
+from benchmarks.detection_speed import detection_speed, stages
 from benchmarks.identity import curve, headline, ingredients
 from benchmarks.identity_speed import length, speed
-from benchmarks.images import difficulty, moving_worm, shipped, slow_scan, trained
+from benchmarks.images import difficulty, shipped, slow_scan, trained
 
 GROUPS = {
     "identity": [headline, curve, ingredients, speed, length],
-    "images": [difficulty, shipped, trained, slow_scan, moving_worm],
+    "images": [difficulty, shipped, trained, slow_scan],
+    "detection": [simulated, varied, real, camera, detection_speed, stages],
 }
 PARTS = {part.__name__.replace("_", "-"): [part] for group in GROUPS.values() for part in group}
 
@@ -33,13 +37,15 @@ def main() -> None:
     parser.add_argument(
         "--cache", type=Path, help="keeps finished trials; empty it when the code has changed"
     )
+    parser.add_argument("--pictures", type=Path, default=Path("overlays"), help="for overlays")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as own_cache:
         cache = arguments.cache or Path(own_cache)
         cache.mkdir(parents=True, exist_ok=True)
         for part in (part for name in arguments.parts for part in (GROUPS | PARTS)[name]):
             with tempfile.TemporaryDirectory() as scratch:
-                table = pd.DataFrame(part(Bench(Path(scratch), cache, arguments.seeds)))
+                bench = Bench(Path(scratch), cache, arguments.seeds, arguments.pictures)
+                table = pd.DataFrame(part(bench))
             print(part.__name__, table.round(4).to_string(index=False), "", sep="\n", flush=True)
 
 

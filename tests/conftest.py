@@ -21,6 +21,11 @@ def config():
 
 
 @pytest.fixture(scope="session")
+def multifield():
+    return load_config({"detector": "multifield"})
+
+
+@pytest.fixture(scope="session")
 def paper():
     return load_config({"preset": "paper"})
 

@@ -4,10 +4,11 @@ import pandas as pd
 from cender.core.types import Regions, VoxelSize
 
 VOXEL = VoxelSize(0.3, 0.3, 1.5)
+EVERYWHERE = np.array([[0.0, 0], [999, 0], [999, 999], [0, 999]])
 SMALL_SIMULATION = {"volumes": 8, "seed": 5, "voxel_size": (0.45, 0.45, 1.5), "simulation.rate": 2}
 TINY_TRAINING = {
     "training.volumes": 5,
-    "detector": {"width": 16, "training": {"epochs": 14, "first_period": 2}},
+    "detector.training": {"epochs": 2, "steps": 15},
     "tracker": {"training": {"copies": 100}},
 }
 

@@ -6,7 +6,7 @@ from cender.core.resources import CONF
 from cender.verbs.catalogue import COMMON_SETTINGS, VERBS
 
 SECTION_FILES = {
-    "detector": "detector/multifield.yaml",
+    "detector": "detector/dense.yaml",
     "tracker": "tracker/cender.yaml",
     "simulation": "simulation.yaml",
 }

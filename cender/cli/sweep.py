@@ -45,6 +45,8 @@ def sweep(
         "hydra/job_logging=none",
         "hydra/hydra_logging=none",
     ]
+    # Which detector a setting belongs to is decided in each job, so Hydra must let it through.
+    words = [f"++{word}" if word.startswith("detector.") else word for word in words]
     try:
         with (
             patch.dict(os.environ, environment),

@@ -97,6 +97,19 @@ class Points:
         """How many of the neurons have an id."""
         return int((self.ids != UNKNOWN).sum())
 
+    def only(self, kept: Array) -> Self:
+        """The neurons for which the mask is true, with their regions."""
+        regions = self.regions
+        if regions is not None:
+            regions = regions[kept[regions.neuron]]
+            regions = replace(regions, neuron=(np.cumsum(kept) - 1)[regions.neuron])
+        ellipsoids = None if self.ellipsoids is None else self.ellipsoids[kept]
+        return type(self)(self.positions[kept], self.ids[kept], regions, self.axes, ellipsoids)
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls.unidentified(np.empty((0, 3)), Regions.empty())
+
     def without_ids(self) -> Self:
         return replace(self, ids=np.full(len(self), UNKNOWN))
 

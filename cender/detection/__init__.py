@@ -1,1 +1,1 @@
-"""Stages 2 and 3: find regions in each slice and merge them into neurons."""
+"""Stages 2 and 3: the detectors, each behind the `Finder` protocol."""

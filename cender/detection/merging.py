@@ -4,12 +4,22 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from pydantic import PositiveFloat
 
+from cender.core.settings import Settings, Share
 from cender.core.types import Array, Points, Regions
-from cender.detection.settings import MergeSettings
 from cender.geometry.assignment import match_by_gain
 from cender.geometry.boxes import iou
 from cender.geometry.groups import group_means
+
+
+class MergeSettings(Settings):
+    min_iou: Share
+    split: bool
+    depth_agreement: PositiveFloat | None
+    min_depth: PositiveFloat | None
+    max_depth: PositiveFloat | None
+
 
 Chain = list[int]
 """One neuron's regions, by increasing z."""
@@ -80,7 +90,7 @@ def merge_regions(
     if settings.min_depth:
         chains = [chain for chain in chains if len(chain) * z_step + 1e-6 >= settings.min_depth]
     if not chains:
-        return Points.unidentified(np.empty((0, 3)), Regions.empty())
+        return Points.none()
 
     rows = np.concatenate(chains)
     neuron = np.repeat(np.arange(len(chains)), [len(chain) for chain in chains])

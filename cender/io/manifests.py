@@ -10,7 +10,7 @@ from cender.core.version import __version__
 from cender.io.text import read_text
 
 MODEL, RESULTS = "model.yaml", "results.yaml"
-FORMAT_VERSIONS = {MODEL: 1, RESULTS: 1}
+FORMAT_VERSIONS = {MODEL: 2, RESULTS: 1}
 
 
 def write_manifest(path: Path, content: dict[str, Any]) -> None:

@@ -87,15 +87,24 @@ def _read_pages(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, index:
     numbers = np.arange(math.prod(series.shape[:split])).reshape(series.shape[:split])
     wanted = np.asarray(numbers[index[:split]])
 
-    def page(number: int) -> Array:
+    def read_into(page: Array, number: int) -> Array:
         if series.dataoffset is None:
-            return series.asarray(key=number)
-        # By position, since an ImageJ file over 4 GB lists only its first page.
-        file.filehandle.seek(series.dataoffset + number * series.keyframe.nbytes)
-        return file.filehandle.read_array(file.byteorder + series.dtype.char, per_page)
+            page[...] = series.asarray(key=number).reshape(page.shape)
+        else:
+            # By position, since an ImageJ file over 4 GB lists only its first page.
+            file.filehandle.seek(series.dataoffset + number * series.keyframe.nbytes)
+            file.filehandle.read_array(file.byteorder + series.dtype.char, per_page, out=page)
+        return page
 
-    planes = [page(int(n)).reshape(series.shape[split:])[index[split:]] for n in wanted.flat]
-    return np.stack(planes).reshape(wanted.shape + planes[0].shape)
+    whole = np.empty(series.shape[split:], series.dtype)
+    shape = whole[index[split:]].shape
+    planes = np.empty((wanted.size, *shape), series.dtype)
+    for row, number in enumerate(wanted.ravel().tolist()):
+        if shape == whole.shape:
+            read_into(planes[row], number)  # a copy would take as long as the reading
+        else:
+            planes[row] = read_into(whole, number)[index[split:]]
+    return planes.reshape(wanted.shape + shape)
 
 
 def _describe(path: Path, file: tifffile.TiffFile) -> Image:

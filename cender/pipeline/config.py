@@ -1,10 +1,12 @@
 """All settings: composed by Hydra from conf/, overridden by the user, then checked."""
 
 import difflib
+import logging
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
@@ -13,13 +15,19 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, Validati
 from cender.core.errors import CenderError
 from cender.core.resources import CONF
 from cender.core.settings import Settings
-from cender.detection.settings import DetectorSettings, MergeSettings
+from cender.detection.classical.settings import CurvatureSettings, HessianSettings
+from cender.detection.dense.settings import DenseSettings
+from cender.detection.merging import MergeSettings
+from cender.detection.multifield.settings import MultifieldSettings
 from cender.head.settings import HeadSettings
 from cender.identity.settings import TrackerSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
 
 GROUPS = ("preset", "detector", "tracker")
+DetectorSettings = DenseSettings | MultifieldSettings | CurvatureSettings | HessianSettings
+
+log = logging.getLogger(__name__)
 
 
 class Channels(Settings):
@@ -56,7 +64,7 @@ class Config(Settings):
     progress: bool
     volumes: PositiveInt
     head: HeadSettings
-    detector: DetectorSettings
+    detector: Annotated[DetectorSettings, Field(discriminator="name")]
     merge: MergeSettings
     tracker: TrackerSettings
     traces: TraceSettings
@@ -92,17 +100,52 @@ def _composed(choices: Mapping[str, Any]) -> Any:
         GlobalHydra.instance().hydra = outer
 
 
-def load_config(settings: Mapping[str, Any] | None = None) -> Config:
-    """The defaults with `settings`, nested or dotted, laid over them."""
+def _keys_of_detector(name: str) -> set[str]:
+    text = (CONF / "detector" / f"{name}.yaml").read_text("utf-8")
+    return {key for key, _ in flattened(yaml.safe_load(text), "detector.")}
+
+
+def _choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[str, Any]:
+    """Take the choice of each group out of `overrides`. The user's beats the model's."""
+    if "detector.name" in overrides:
+        name = overrides.pop("detector.name")
+        if overrides.setdefault("detector", name) != name:
+            raise CenderError(f"detector={overrides['detector']} and detector.name={name} differ.")
+    choices = {**models, **{group: overrides.pop(group) for group in GROUPS if group in overrides}}
+    if choices.get("preset") == "paper":
+        if choices.get("detector") == "multifield":
+            choices["detector"] = "paper"
+    elif "detector" not in choices:
+        own = _keys_of_detector("multifield") - _keys_of_detector("dense")
+        if given := [key for key in overrides if key in own or key.startswith("merge.")]:
+            log.info("%s is a setting of detector=multifield, so that one is used.", given[0])
+            choices["detector"] = "multifield"
+    return choices
+
+
+def _unknown_setting(key: str, keys: list[str], detector: str) -> CenderError:
+    for other in ("dense", "multifield", "curvature", "hessian"):
+        if key in _keys_of_detector(other):
+            return CenderError(f"{key} is a setting of detector={other}, not of {detector}.")
+    similar = [k for k in keys if k.startswith(f"{key}.") or k.endswith(f".{key}")]
+    similar = similar or difflib.get_close_matches(key, keys, 1)
+    hint = f"did you mean {similar[0]}?" if similar else "see --help."
+    return CenderError(f"There is no setting {key}; {hint}")
+
+
+def load_config(
+    settings: Mapping[str, Any] | None = None, models: Mapping[str, str] | None = None
+) -> Config:
+    """The defaults with `settings`, nested or dotted, laid over them.
+
+    `models` are the preset and detector that a model brings.
+    """
     overrides = dict(flattened(settings or {}))
-    tree = _composed({group: overrides.pop(group) for group in GROUPS if group in overrides})
+    tree = _composed(_choices(overrides, models or {}))
     keys = [key for key, _ in flattened(tree)]
     for key, value in overrides.items():
         if key not in keys:
-            similar = [k for k in keys if k.startswith(f"{key}.") or k.endswith(f".{key}")]
-            similar = similar or difflib.get_close_matches(key, keys, 1)
-            hint = f"did you mean {similar[0]}?" if similar else "see --help."
-            raise CenderError(f"There is no setting {key}; {hint}")
+            raise _unknown_setting(key, keys, tree["detector"]["name"])
         *sections, leaf = key.split(".")
         node = tree
         for section in sections:
@@ -121,7 +164,9 @@ def load_config(settings: Mapping[str, Any] | None = None) -> Config:
 
 def _first_problem(error: ValidationError, overrides: Mapping[str, Any]) -> str:
     problem = error.errors()[0]
-    place = ".".join(map(str, problem["loc"]))
+    # Pydantic puts the detector's name between the section and the key.
+    parts = problem["loc"]
+    place = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] == "detector" else parts))
     key = next((key for key in overrides if f"{place}.".startswith(f"{key}.")), place)
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] in ("missing", "tuple_type", "too_long"):

@@ -1,64 +1,67 @@
-"""Stages 1 to 3 as one Lightning module, run over batches of volumes."""
+"""Stages 1 to 3 over a recording: one thread reads while others each work on a volume."""
 
-from dataclasses import replace
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 
-import numpy as np
+import cv2
 import torch
-from pytorch_lightning import LightningModule
+from threadpoolctl import threadpool_limits
 
-from cender.core.types import Array, Points, Recording, Regions, VoxelSize
-from cender.detection.anchors import Proposal, corrected_regions, propose
-from cender.detection.merging import merge_regions
-from cender.detection.module import Detector
-from cender.geometry.boxes import mean_intensities
+from cender.core.progress import progress
+from cender.core.types import Array, Points, Recording
+from cender.detection.classical.finder import ClassicalFinder
+from cender.detection.dense.module import DenseDetector
+from cender.detection.finder import Finder, neurons_in
+from cender.detection.multifield.finder import MultifieldFinder
+from cender.detection.multifield.module import MultifieldDetector
 from cender.pipeline.config import Config
-from cender.training.predict import predict
+from cender.training.devices import inference
+
+Detector = DenseDetector | MultifieldDetector | ClassicalFinder
 
 
-class NeuronFinder(LightningModule):
-    """From a list of (Z, Y, X) volumes to their neurons. A batch's anchors are scored together."""
+def finder_of(detector: Detector, config: Config, device: torch.device) -> Finder:
+    if isinstance(detector, ClassicalFinder):
+        return detector
+    detector.to(device)
+    if isinstance(detector, MultifieldDetector):
+        return MultifieldFinder(detector, config.merge)
+    return detector
 
-    def __init__(self, detector: Detector, voxel: VoxelSize, config: Config) -> None:
-        super().__init__()
-        self.detector, self.voxel, self.config = detector, voxel, config
 
-    def predict_step(self, volumes: list[Array]) -> list[Points]:
-        design = self.detector.settings
-        proposals = [propose(volume, self.voxel, self.config.head, design) for volume in volumes]
-        fields = [proposal.anchors.fields for proposal in proposals if proposal]
-        outputs = []
-        if fields:
-            ends = np.cumsum([len(part) for part in fields])
-            outputs = np.split(self.detector.outputs(np.concatenate(fields)), ends[:-1])
-        nothing = Points.unidentified(np.empty((0, 3)), Regions.empty())
-        return [self._neurons(p, outputs.pop(0)) if p else nothing for p in proposals]
-
-    def _neurons(self, proposal: Proposal, output: Array) -> Points:
-        detector, crop = self.detector, proposal.crop
-        regions, depths = corrected_regions(
-            proposal.anchors, output, detector.threshold, detector.settings.max_overlap
-        )
-        intensities = mean_intensities(
-            crop.image,
-            np.rint(regions.z / crop.z_step).astype(int),
-            (regions.boxes - np.tile(crop.origin, 2)) / crop.pixel,
-        )
-        if depths is not None:
-            # A single plane says nothing of depth, and no centre may leave the recording.
-            depths = depths.clip(0, (len(crop.image) - 1) * crop.z_step)
-        neurons = merge_regions(regions, crop.z_step, self.config.merge, intensities, depths)
-        return replace(neurons, axes=proposal.axes)
+@contextmanager
+def _workers(most: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
+    """The cores, shared among at most so many threads. Volumes divide better than layers do."""
+    cores, opencv_threads = torch.get_num_threads(), cv2.getNumThreads()
+    count = min(most, cores)
+    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(cores // count,))
+    try:
+        cv2.setNumThreads(cores // count)
+        with threadpool_limits(1, "blas"):
+            yield pool, count
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(cores)
+        cv2.setNumThreads(opencv_threads)
 
 
 def detect_neurons(
     recording: Recording, detector: Detector, config: Config, device: torch.device
 ) -> dict[int, Points]:
-    found = predict(
-        NeuronFinder(detector, recording.voxel_size, config),
-        lambda t: recording.read(t, config.channels.reference),
-        len(recording),
-        config.batch_size,
-        device,
-        "Detecting",
-    )
+    finder = finder_of(detector, config, device)
+
+    def neurons(volume: Array) -> Points:
+        with inference(device):
+            return neurons_in(volume, recording.voxel_size, finder, config.head)
+
+    found: list[Points] = []
+    waiting: deque[Future[Points]] = deque()
+    with _workers(min(config.batch_size, len(recording))) as (pool, count):
+        for t in progress(range(len(recording)), "Detecting"):
+            waiting.append(pool.submit(neurons, recording.read(t, config.channels.reference)))
+            if len(waiting) > count:
+                found.append(waiting.popleft().result())
+        found += [future.result() for future in waiting]
     return dict(enumerate(found))

@@ -12,8 +12,7 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array, Recording, Regions
-from cender.detection.merging import merge_regions
-from cender.detection.settings import MergeSettings
+from cender.detection.merging import MergeSettings, merge_regions
 from cender.io import tables
 from cender.io.axes import Image, array_image, as_recording
 from cender.io.manifests import RESULTS, read_manifest

@@ -1,4 +1,4 @@
-"""From labels to trained parts: choosing the volumes, and preparing what each part learns from."""
+"""Choosing the volumes to train on, and from their labels to a trained recognizer."""
 
 import logging
 from collections import Counter
@@ -8,21 +8,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cender.core.errors import CenderError
-from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Points, Recording
-from cender.detection.anchors import Anchors, nominal_regions, propose
-from cender.detection.module import Detector, train_detector
-from cender.geometry.boxes import iou, same_slice
-from cender.head.region import find_head
+from cender.head.search import animals_axes
 from cender.identity.training import train_recognizer
 from cender.identity.tuning import train_on_animal
 from cender.io.tables import VolumeKey
 from cender.pipeline.config import Config, TrainingSettings
-from cender.pipeline.models import RECOGNIZER, Part, model_with
+from cender.pipeline.models import Part, recognizer_source
 from cender.pipeline.tracking_checks import fits_shape_model, warn_of_odd_spacing
 from cender.training.fit import Workspace
-
-LEAST_LABELS_ON_PEAKS = 0.6
 
 log = logging.getLogger(__name__)
 
@@ -58,76 +52,10 @@ def split_volumes(labels: dict[VolumeKey, Points], settings: TrainingSettings, s
     return Split(sorted(set(drawn) - set(validation)), sorted(validation))
 
 
-def _with_regions(points: Points, t: int, recording: Recording, config: Config) -> Points:
-    z_step, slices = recording.voxel_size.z, recording.shape[2]
-    size = config.detector.training.nucleus_size
-    nominal = nominal_regions(points.positions, size, z_step, slices)
-    if not points.regions:
-        return replace(points, regions=nominal)
-    index = points.regions.z / z_step
-    off_slice = np.abs(index - np.rint(index)) > 0.2
-    if off_slice.any():
-        raise CenderError(
-            f"A box in volume {t} has z={points.regions.z[off_slice][0]:g}, between slices "
-            f"{z_step:g} µm apart; z must be the slice's index × that step."
-        )
-    drawn = replace(points.regions, z=np.rint(index) * z_step)
-    # A neuron that the user added or moved has no box around its centre.
-    centres = points.positions[drawn.neuron]
-    around = (drawn.boxes[:, :2] <= centres[:, :2]) & (centres[:, :2] <= drawn.boxes[:, 2:])
-    boxed = drawn.neuron[around.all(axis=1) & (np.abs(drawn.z - centres[:, 2]) <= z_step)]
-    regions = drawn[np.isin(drawn.neuron, boxed)] + nominal[~np.isin(nominal.neuron, boxed)]
-    return replace(points, regions=regions)
-
-
-def detector_example(
-    recording: Recording, t: int, labels: Points, config: Config
-) -> tuple[Anchors, Points]:
-    volume = recording.read(t, config.channels.reference)
-    proposal = propose(volume, recording.voxel_size, config.head, config.detector)
-    if proposal is None:
-        raise CenderError(f"Volume {t} is labelled but blank; check t and channels.reference.")
-    anchors = replace(proposal.anchors, fields=proposal.anchors.fields.astype(np.float16))
-    return anchors, _with_regions(labels, t, recording, config)
-
-
-def _require_labels_on_peaks(examples: list[tuple[Anchors, Points]], least_iou: float) -> None:
-    reached = 0
-    for anchors, truth in examples:
-        if regions := truth.regions:
-            overlap = iou(regions.boxes, anchors.boxes) * same_slice(regions.z, anchors.z)
-            reached += len(np.unique(regions.neuron[overlap.max(axis=1) >= least_iou]))
-    share = reached / sum(len(truth) for _, truth in examples)
-    if share < LEAST_LABELS_ON_PEAKS:
-        raise CenderError(
-            f"Only {share:.0%} of the labels lie on a nucleus in the recording; check that they "
-            "are in µm, that t counts from 0, and voxel_size= and channels.reference."
-        )
-
-
-def learn_detector(
-    recording: Recording,
-    labels: dict[VolumeKey, Points],
-    split: Split,
-    config: Config,
-    workspace: Workspace,
-) -> Detector:
-    keys = progress([*split.training, *split.validation], "Cutting out anchors")
-    examples = [detector_example(recording, t, labels[t], config) for t in keys]
-    _require_labels_on_peaks(examples, config.detector.training.positive_iou)
-    if config.detector.network == "paper" and workspace.device.type == "cpu":
-        log.warning(
-            "The published detector takes days to train on a CPU; "
-            "training.detector=false leaves it out."
-        )
-    count = len(split.training)
-    return train_detector(examples[:count], examples[count:], config.detector, workspace)
-
-
 def _with_axes(points: Points, t: int, recording: Recording, config: Config) -> Points:
     volume = recording.read(t, config.channels.reference)
-    head = find_head(volume, recording.voxel_size, config.head)
-    return replace(points, axes=head.axes if head else None)
+    axes = animals_axes(points.positions, volume, recording.voxel_size, config.head)
+    return replace(points, axes=axes)
 
 
 def learn_recognizer(
@@ -155,7 +83,7 @@ def learn_recognizer(
     )
     if not fits_shape_model(training, settings):
         return [train_recognizer(training, validation, settings, workspace)]
-    general = model_with(RECOGNIZER, None, "default").recognizer(settings)
+    general = recognizer_source("default", None).recognizer(settings)
     unlabelled = [points.without_ids() for key, points in labels.items() if key not in used]
     with threadpool_limits(1, "blas"):
         return [*train_on_animal(training, validation, unlabelled, general, settings, workspace)]

@@ -14,8 +14,10 @@ from pydantic import ValidationError
 from cender.core.errors import CenderError, one_line
 from cender.core.resources import CHECKPOINTS
 from cender.core.settings import Settings
-from cender.detection.module import Detector
-from cender.detection.settings import DetectorDesign, DetectorSettings
+from cender.detection.dense.module import DenseDetector
+from cender.detection.dense.settings import DenseDesign, DenseSettings
+from cender.detection.multifield.module import MultifieldDetector
+from cender.detection.multifield.settings import MultifieldDesign, MultifieldSettings
 from cender.identity.animal import Animal
 from cender.identity.module import Recognizer
 from cender.identity.settings import RecognizerDesign, TrackerSettings
@@ -24,12 +26,19 @@ from cender.pipeline.animal_file import animal_from, animal_tensors
 
 DETECTOR, RECOGNIZER, ANIMAL = "detector", "recognizer", "animal"
 WEIGHT_FILES = {part: f"{part}.pt" for part in (DETECTOR, RECOGNIZER, ANIMAL)}
-DESIGNS: dict[str, type[Settings]] = {DETECTOR: DetectorDesign, RECOGNIZER: RecognizerDesign}
+DESIGNS: dict[type[Settings], type[Settings]] = {
+    DenseSettings: DenseDesign,
+    MultifieldSettings: MultifieldDesign,
+    TrackerSettings: RecognizerDesign,
+}
+SHIPPED_DETECTORS = {"dense": "default", "multifield": "multifield"}
 
 log = logging.getLogger(__name__)
 AnySettings = TypeVar("AnySettings", bound=Settings)
 Loaded = TypeVar("Loaded")
-Part = Detector | Recognizer | Animal
+Learned = TypeVar("Learned", DenseSettings, MultifieldSettings)
+Network = TypeVar("Network", bound=torch.nn.Module)
+Part = DenseDetector | MultifieldDetector | Recognizer | Animal
 
 
 def save_part(module: Part, folder: Path) -> dict[str, Any]:
@@ -37,12 +46,13 @@ def save_part(module: Part, folder: Path) -> dict[str, Any]:
     if isinstance(module, Animal):
         torch.save(animal_tensors(module), folder / WEIGHT_FILES[ANIMAL])
         return {ANIMAL: {"identities": len(module.census), "volumes": module.volumes}}
-    part = DETECTOR if isinstance(module, Detector) else RECOGNIZER
+    part = RECOGNIZER if isinstance(module, Recognizer) else DETECTOR
     torch.save(dict(module.state_dict()), folder / WEIGHT_FILES[part])
-    design = module.settings.model_dump(mode="json", include=set(DESIGNS[part].model_fields))
+    fixed = set(DESIGNS[type(module.settings)].model_fields)
+    design = module.settings.model_dump(mode="json", include=fixed)
     scores = {name: round(score, 4) for name, score in module.best_scores.items()}
     scores.pop("threshold", None)
-    if isinstance(module, Detector):
+    if not isinstance(module, Recognizer):
         return {part: {"design": design, "threshold": module.threshold, "validation": scores}}
     return {part: {"design": design, "ids": module.ids.tolist(), "validation": scores}}
 
@@ -79,11 +89,30 @@ class Model:
         """The SHA-256 of a part's weights file."""
         return hashlib.sha256(self._weights_file(part).read_bytes()).hexdigest()
 
-    def detector(self, settings: DetectorSettings) -> Detector:
+    @property
+    def detector_name(self) -> str | None:
+        if DETECTOR not in self:
+            return None
+        design = self._entry(DETECTOR, "design")
+        # Only the dense detector names itself: format 1 knew no other than the multi-field one.
+        name = design.get("name", "multifield") if isinstance(design, dict) else None
+        if name not in tuple(SHIPPED_DETECTORS):
+            raise self._damaged(f"{DETECTOR}: name is not valid")
+        return name
+
+    def dense(self, settings: DenseSettings) -> DenseDetector:
+        return self._with_weights(DenseDetector(self._detector_settings(settings)))
+
+    def multifield(self, settings: MultifieldSettings) -> MultifieldDetector:
+        return self._with_weights(MultifieldDetector(self._detector_settings(settings)))
+
+    def _detector_settings(self, settings: Learned) -> Learned:
         threshold = settings.threshold
         if threshold is None:
             threshold = self._entry(DETECTOR, "threshold")
-        detector = Detector(self._with_design(DETECTOR, settings, threshold=threshold))
+        return self._with_design(DETECTOR, settings, threshold=threshold)
+
+    def _with_weights(self, detector: Network) -> Network:
         self._load(DETECTOR, detector.load_state_dict)
         return detector.eval()
 
@@ -108,7 +137,7 @@ class Model:
 
     def _with_design(self, part: str, settings: AnySettings, **changes: Any) -> AnySettings:
         try:
-            design = DESIGNS[part].model_validate(self._entry(part, "design"))
+            design = DESIGNS[type(settings)].model_validate(self._entry(part, "design"))
             return type(settings)(**(dict(settings) | dict(design) | changes))
         except ValidationError as error:
             raise self._damaged(f"{part}: {error.errors()[0]['loc'][0]} is not valid") from None
@@ -126,19 +155,28 @@ class Model:
             raise self._damaged(f"{file.name}: {one_line(error)[:80]}") from None
 
 
-def model_with(part: str, given: Model | None, preset: str) -> Model:
-    """The user's model if it has the part; otherwise the shipped one."""
-    if given is not None and part in given:
+def shipped_detector(name: str) -> Model:
+    return Model.open(CHECKPOINTS / SHIPPED_DETECTORS[name])
+
+
+def detector_source(settings: DenseSettings | MultifieldSettings, given: Model | None) -> Model:
+    """The user's model if it has that detector; otherwise the shipped one."""
+    if given is not None and given.detector_name == settings.name:
         return given
     if given is not None:
-        log.info("%s has no %s, so the shipped one is used.", given.folder, part)
-    if (CHECKPOINTS / preset / WEIGHT_FILES[part]).is_file():
-        return Model.open(CHECKPOINTS / preset)
-    log.warning(
-        "No %s ships for preset=%s, so the default network stands in. `cender train preset=%s` "
-        "makes one.",
-        part,
-        preset,
-        preset,
-    )
-    return Model.open(CHECKPOINTS / "default")
+        log.info("%s has no %s detector, so the shipped one is used.", given.folder, settings.name)
+    if isinstance(settings, MultifieldSettings) and settings.network == "paper":
+        log.warning(
+            "No detector ships for preset=paper, so a compact network stands in. "
+            "`cender train preset=paper` makes one."
+        )
+    return shipped_detector(settings.name)
+
+
+def recognizer_source(preset: str, given: Model | None) -> Model:
+    """The user's model if it has a recognizer; otherwise the shipped one."""
+    if given is not None and RECOGNIZER in given:
+        return given
+    if given is not None:
+        log.info("%s has no recognizer, so the shipped one is used.", given.folder)
+    return Model.open(CHECKPOINTS / preset)

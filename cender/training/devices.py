@@ -1,6 +1,8 @@
 """The device to compute on."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -28,3 +30,23 @@ def trainer_options(device: torch.device) -> dict[str, Any]:
         "devices": [device.index or 0] if device.type == "cuda" else 1,
         "precision": "32-true" if device.type == "cpu" else "16-mixed",
     }
+
+
+def quickest_precision(device: torch.device, asked: str) -> torch.dtype:
+    """`auto` is bfloat16 only where a CPU has instructions for it: emulated, it is slower."""
+    if asked != "auto":
+        return getattr(torch, asked)
+    # Older releases of PyTorch cannot say.
+    able = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    native = device.type == "cpu" and (able.get("avx512_bf16") or able.get("amx_bf16"))
+    return torch.bfloat16 if native else torch.float32
+
+
+@contextmanager
+def inference(device: torch.device) -> Iterator[None]:
+    """For one thread: no gradients, and the precision that a trainer would use."""
+    precision = trainer_options(device)["precision"]
+    half = torch.bfloat16 if precision.startswith("bf16") else torch.float16
+    mixed = torch.autocast(device.type, half) if precision.endswith("mixed") else nullcontext()
+    with torch.inference_mode(), mixed:
+        yield

@@ -19,7 +19,10 @@ class KeepsBest(LightningModule):
 
     def offer(self, merit: float, scores: dict[str, float]) -> None:
         """Log an epoch's validation scores; keep its weights unless an earlier one beat them."""
-        self.log_dict({f"validation/{name}": score for name, score in scores.items()})
+        self.log_dict({f"validation/{name}": score for name, score in scores.items()}, batch_size=1)
+        self.keep(merit, scores)
+
+    def keep(self, merit: float, scores: dict[str, float]) -> None:
         if merit >= self._best.get("merit", -torch.inf):
             weights = {name: t.detach().cpu().clone() for name, t in self.state_dict().items()}
             self._best = {"merit": merit, "scores": scores, "weights": weights}

@@ -21,7 +21,7 @@ def detect(
     """Find the neurons, with their regions, in a TIFF file or a (T, C, Z, Y, X) array."""
     weights = Weights(model)
     with (
-        start("detect", settings, weights.preset) as job,
+        start("detect", settings, weights.choices) as job,
         open_recording(input, job.config) as recording,
     ):
         detector, device = weights.detector(job), resolve_device(job.config.device)

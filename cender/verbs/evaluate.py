@@ -66,7 +66,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """Scores by name (docs/benchmarks.md). With `model`, its training volumes are left out."""
     weights = Weights(model)
-    with start("evaluate", settings, weights.preset) as job:
+    with start("evaluate", settings, weights.choices) as job:
         config, ids_from = job.config, source_of_ids(input)
         found, truth = (load_neurons(source, config.merge) for source in (input, labels))
         if weights.model:

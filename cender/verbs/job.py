@@ -66,13 +66,15 @@ class Job:
 
 
 @contextmanager
-def start(verb: str, settings: Mapping[str, Any], preset: str | None = None) -> Iterator[Job]:
-    """Check the settings. `preset` is the model's, which holds unless the user names another."""
+def start(
+    verb: str, settings: Mapping[str, Any], models: Mapping[str, str] | None = None
+) -> Iterator[Job]:
+    """Check the settings. The choices in `models` hold unless the user makes others."""
     overrides = dict(flattened(settings))
     foreign = {*Config.model_fields, *PATH_KEYS} - {*COMMON_SETTINGS, *VERBS[verb].settings}
     for key in overrides:
         if key.split(".")[0] in foreign:
             raise CenderError(f"{verb} does not take {key}=; see `cender {verb} --help`.")
-    config = load_config(({"preset": preset} if preset else {}) | overrides)
+    config = load_config(overrides, models)
     with showing_progress(config.progress):
         yield Job(verb, config, overrides)

@@ -10,10 +10,9 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Recording
-from cender.detection.module import Detector
 from cender.io.tables import tables_of
 from cender.pipeline.config import Config
-from cender.pipeline.detecting import detect_neurons
+from cender.pipeline.detecting import Detector, detect_neurons
 from cender.pipeline.extracting import extract_traces, measured_channels
 from cender.pipeline.inputs import PathLike, RecordingSource, as_path, open_recording
 from cender.pipeline.results import TRACE_FILES, TRACK_FILES, Results, write_results
@@ -51,7 +50,7 @@ def _run_one(
 ) -> Results:
     weights = Weights(model)
     with (
-        start("run", settings, weights.preset) as job,
+        start("run", settings, weights.choices) as job,
         open_recording(input, job.config) as recording,
     ):
         detector, tracker = weights.detector(job), weights.tracker(job)
@@ -76,7 +75,7 @@ def _run_many(
     ]
     if not paths or len({path.stem.lower() for path in paths}) < len(paths):
         raise CenderError("input= needs recordings with different names: each gets its own folder.")
-    with start("run", settings, Weights(model).preset):
+    with start("run", settings, Weights(model).choices):
         pass  # a bad setting or model is reported once, not for each recording
     finished, failed = [], []
     for source, path in zip(inputs, paths, strict=True):

@@ -22,7 +22,7 @@ def track(
     """Give identities to the rows of a points table or of earlier results, keeping their order."""
     weights = Weights(model)
     settings = reading_settings(input) | dict(flattened(settings))  # handed on to `extract`
-    with start("track", settings, weights.preset) as job:
+    with start("track", settings, weights.choices) as job:
         tables, tracker = load_neurons(input, job.config.merge), weights.tracker(job)
         facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
         output = job.optional_output(out, TRACK_FILES, {"input": input}, **facts)

@@ -10,8 +10,11 @@ from typing import Any
 from pytorch_lightning.loggers import WandbLogger
 
 from cender.core.errors import CenderError
+from cender.detection.dense.settings import DenseSettings
+from cender.detection.multifield.settings import MultifieldSettings
 from cender.io.manifests import MODEL
 from cender.pipeline.config import Config
+from cender.pipeline.detector_training import learn_detector
 from cender.pipeline.inputs import (
     PathLike,
     RecordingSource,
@@ -21,7 +24,7 @@ from cender.pipeline.inputs import (
     open_recording,
     require_inside,
 )
-from cender.pipeline.learning import learn_detector, learn_recognizer, split_volumes
+from cender.pipeline.learning import learn_recognizer, split_volumes
 from cender.pipeline.models import WEIGHT_FILES, Part, save_part
 from cender.pipeline.outputs import OutputFolder
 from cender.training.devices import resolve_device
@@ -87,7 +90,13 @@ def train(
             require_inside(tables, recording)
 
         volumes = tables.volumes()
+        detector = config.detector
         with_detector = config.training.detector and recording is not None
+        if with_detector and not isinstance(detector, DenseSettings | MultifieldSettings):
+            raise CenderError(
+                f"detector={detector.name} has nothing to learn; give it to `cender run` instead, "
+                "and train with training.detector=false."
+            )
         with_recognizer = config.training.recognizer and any(v.labels for v in volumes.values())
         labelled = {
             key: points for key, points in volumes.items() if with_detector or points.labels
@@ -111,7 +120,8 @@ def train(
         with _workspace(output, config) as workspace:
             parts: list[Part] = []
             if recording and with_detector:
-                parts.append(learn_detector(recording, volumes, split, config, workspace))
+                assert isinstance(detector, DenseSettings | MultifieldSettings)
+                parts.append(learn_detector(recording, volumes, split, detector, config, workspace))
             if with_recognizer:
                 parts += learn_recognizer(recording, volumes, split, config, workspace)
             with output.writing() as folder:

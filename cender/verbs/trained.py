@@ -4,10 +4,21 @@ from typing import Any
 
 from cender.core.errors import CenderError
 from cender.core.settings import Settings
-from cender.detection.module import Detector
+from cender.detection.classical.finder import ClassicalFinder
+from cender.detection.dense.settings import DenseSettings
+from cender.detection.multifield.settings import MultifieldSettings
 from cender.pipeline.config import flattened
+from cender.pipeline.detecting import Detector
 from cender.pipeline.inputs import PathLike, as_path
-from cender.pipeline.models import ANIMAL, DESIGNS, DETECTOR, RECOGNIZER, Model, model_with
+from cender.pipeline.models import (
+    ANIMAL,
+    DESIGNS,
+    DETECTOR,
+    RECOGNIZER,
+    Model,
+    detector_source,
+    recognizer_source,
+)
 from cender.pipeline.tracking import Tracker
 from cender.verbs.job import Job
 
@@ -20,12 +31,23 @@ class Weights:
         self.used: dict[str, Any] = {}
 
     @property
-    def preset(self) -> str | None:
-        return self.model.manifest.get("preset") if self.model else None
+    def choices(self) -> dict[str, str]:
+        """The preset and detector that the model was trained with."""
+        if self.model is None:
+            return {}
+        made = {"preset": self.model.manifest.get("preset"), "detector": self.model.detector_name}
+        return {group: choice for group, choice in made.items() if choice}
 
     def detector(self, job: Job) -> Detector:
-        source = model_with(DETECTOR, self.model, job.config.preset)
-        detector = source.detector(job.config.detector)
+        settings = job.config.detector
+        if not isinstance(settings, DenseSettings | MultifieldSettings):
+            return ClassicalFinder(settings)
+        source = detector_source(settings, self.model)
+        detector = (
+            source.dense(settings)
+            if isinstance(settings, DenseSettings)
+            else source.multifield(settings)
+        )
         learned = source.manifest.get("config", {}).get("channels", {}).get("reference")
         channel = job.config.channels.reference
         if learned not in (None, channel) and "channels.reference" not in job.overrides:
@@ -40,7 +62,7 @@ class Weights:
         ids_from = self._ids_from(job)
         # The shipped network knows many animals; this one was tuned to a single other.
         tuned_to_another = ids_from == "recording" and self.model and ANIMAL in self.model
-        source = model_with(RECOGNIZER, None if tuned_to_another else self.model, job.config.preset)
+        source = recognizer_source(job.config.preset, None if tuned_to_another else self.model)
         recognizer = source.recognizer(job.config.tracker)
         self._note(RECOGNIZER, source, "tracker", recognizer.settings, job)
         if ANIMAL in source:
@@ -62,7 +84,7 @@ class Weights:
         return "model"
 
     def _note(self, part: str, source: Model, section: str, settings: Settings, job: Job) -> None:
-        fixed = {*DESIGNS[part].model_fields, "training"}
+        fixed = {*DESIGNS[type(settings)].model_fields, "training"}
         asked = dict(flattened(getattr(job.config, section).model_dump(include=fixed)))
         trained = dict(flattened(settings.model_dump(include=fixed)))
         for key, value in trained.items():

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 cender_version: 0.1.0
 preset: default
 recognizer:
@@ -510,23 +510,6 @@ recognizer:
     9543, 9544, 9545, 9546, 9547, 9548, 9549, 9550, 9551, 9552, 9553]
   validation: {}
 detector:
-  design:
-    network: compact
-    width: 32
-    pixel: 0.3
-    scaling: background
-    peaks: {of: curvature, smoothing: 0.48, level: 3.5, most_per_slice: 500}
-    anchors: [2.7]
-    field_pixels: 15
-    fields:
-    - width: 4.5
-      depths: [-3.0, -1.5, 0.0, 1.5, 3.0]
-      relative: true
-    - width: 8.7
-      depths: [-1.5, 0.0, 1.5]
-      relative: true
-    - width: 25.5
-      depths: [0.0]
-      relative: false
-  threshold: 0.45
-  validation: {f1_2d: 0.9003}
+  design: {name: dense, channels: 32}
+  threshold: 0.4
+  validation: {f1_centres: 0.8862}

@@ -15,6 +15,7 @@ class Bench:
     scratch: Path
     cache: Path  # finished trials, so that a stopped run goes on
     seeds: list[int]
+    pictures: Path
 
 
 def real_data(name: str) -> Path:

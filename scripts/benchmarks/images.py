@@ -5,10 +5,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import cender
-from benchmarks.bench import Bench, Rows, real_data, timed
+from benchmarks.bench import Bench, Rows, timed
 from cender.core.types import Points
 from cender.evaluation.scores import centre_scores
 from cender.evaluation.watershed import watershed_centres
@@ -80,22 +78,3 @@ def trained(bench: Bench) -> Rows:
 def slow_scan(bench: Bench) -> Rows:
     """The same at one volume a second, so that the animal moves far more between slices."""
     return _trained(bench, rate=1)
-
-
-def moving_worm(bench: Bench) -> Rows:
-    """The shipped weights. Times are per volume, after a first run that loads the libraries."""
-    recording = real_data("moving-worm/volumes.tif")
-    results, _ = timed(cender.run, recording, out=bench.scratch / "first")
-    volumes = cender.info(recording)["shape"]["T"]
-    seconds = {
-        f"{verb.__name__}_seconds": timed(verb, recording, out=bench.scratch / verb.__name__)[1]
-        / volumes
-        for verb in (cender.detect, cender.run)
-    }
-    for t, labels in pd.read_csv(real_data("moving-worm/labels.csv")).groupby("t"):
-        scores = cender.evaluate(results, labels=labels)
-        yield {
-            "t": t,
-            **picked(scores, "f1_centres", "precision_centres", "recall_centres"),
-            **seconds,
-        }

@@ -9,7 +9,6 @@ import yaml
 
 from cender.cli.arguments import parse_settings, split_paths
 from cender.cli.main import main
-from cender.pipeline.detecting import NeuronFinder
 from cender.verbs.catalogue import VERBS
 
 AWKWARD = "wörm [3], {a}=b ${c} (1)'s"
@@ -82,6 +81,10 @@ def test_info_says_where_each_fact_came_from(recording, capsys):
         ("run input=TIFF out=OUT channels.reference=1", "are both 1"),
         ("run input=TIFF out=OUT device=tpu", "device=tpu is unknown"),
         ("run input=TIFF out=OUT model=nowhere", "has no model.yaml"),
+        ("run input=TIFF out=OUT detector=best", "detector=best is unknown"),
+        ("run input=TIFF out=OUT head.region=[400,0,500,50]", "in µm, not pixels"),
+        ("run input=TIFF out=OUT head.region=[9,0,5,50]", "x1 above x0"),
+        ("train input=TIFF labels=LABELS out=OUT detector=hessian", "nothing to learn"),
         ("track input=TIFF out=OUT", "not a text file"),
         ("track input=LABELS out=OUT tracker.ids_from=model", "needs a model="),
         ("train input=TIFF out=OUT", "needs labels="),
@@ -102,7 +105,9 @@ def test_bad_input_gets_one_line_and_no_output(recording, tmp_path, capsys, comm
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_run_cleanly(recording, tmp_path, monkeypatch, capsys, number):
-    monkeypatch.setattr(NeuronFinder, "predict_step", lambda *_: signal.raise_signal(number))
+    monkeypatch.setattr(
+        "cender.pipeline.detecting.neurons_in", lambda *_: signal.raise_signal(number)
+    )
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     assert main(["run", f"input={recording}", f"out={tmp_path / 'o'}"]) == 130
     assert capsys.readouterr().err == "cender: stopped\n"

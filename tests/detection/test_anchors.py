@@ -5,19 +5,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cender.core.types import Points, VoxelSize
-from cender.detection.anchors import (
+from cender.detection.extents import regions_around
+from cender.detection.multifield.anchors import (
     Anchors,
     anchor_targets,
     corrected_regions,
-    nominal_regions,
     propose,
 )
-from cender.detection.crop import Crop
-from cender.detection.fields import anchor_fields
-from cender.detection.module import flipped
-from cender.detection.network import build_network
+from cender.detection.multifield.crop import Crop
+from cender.detection.multifield.fields import anchor_fields
+from cender.detection.multifield.module import flipped
+from cender.detection.multifield.network import build_network
 from cender.geometry.boxes import box_centres, box_sizes, boxes_around
-from tests.helpers import VOXEL, blobs, regions
+from tests.helpers import EVERYWHERE, VOXEL, blobs, regions
 
 
 def nearest_anchor(proposal, position):
@@ -26,23 +26,23 @@ def nearest_anchor(proposal, position):
 
 
 @pytest.mark.parametrize("voxel", [VOXEL, VoxelSize(0.16, 0.16, 0.5), VoxelSize(0.6, 0.45, 1.5)])
-def test_an_anchor_sits_on_the_nucleus_at_any_voxel_size(config, voxel):
+def test_an_anchor_sits_on_the_nucleus_at_any_voxel_size(multifield, voxel):
     shape = np.rint(np.array([9, 40, 50]) / voxel[::-1]).astype(int)
     proposal = propose(
-        blobs(shape, [[31.2, 18, 4.5]], voxel=voxel), voxel, config.head, config.detector
+        blobs(shape, [[31.2, 18, 4.5]], voxel=voxel), voxel, EVERYWHERE, multifield.detector
     )
     assert nearest_anchor(proposal, [31.2, 18, 4.5]) < 0.25
 
 
-def test_a_dim_nucleus_on_a_bright_flank_gets_an_anchor_unlike_in_the_paper(config, paper):
+def test_a_dim_nucleus_on_a_bright_flank_gets_an_anchor_unlike_in_the_paper(multifield, paper):
     volume = blobs((5, 120, 120), [[15, 18, 3], [17.7, 18, 3]], heights=[1000, 200])
-    found, published = (propose(volume, VOXEL, c.head, c.detector) for c in (config, paper))
+    found, published = (propose(volume, VOXEL, EVERYWHERE, c.detector) for c in (multifield, paper))
     assert nearest_anchor(found, [17.7, 18, 3]) < 1 < nearest_anchor(published, [17.7, 18, 3])
 
 
-def test_two_anchor_sizes_give_each_peak_two_boxes(config):
-    design = config.detector.model_copy(update={"anchors": (2.1, 3.3)})
-    anchors = propose(blobs((1, 99, 99), [[15, 15, 0]]), VOXEL, config.head, design).anchors
+def test_two_anchor_sizes_give_each_peak_two_boxes(multifield):
+    design = multifield.detector.model_copy(update={"anchors": (2.1, 3.3)})
+    anchors = propose(blobs((1, 99, 99), [[15, 15, 0]]), VOXEL, EVERYWHERE, design).anchors
     small, large = np.split(np.arange(len(anchors.z)), 2)
     assert box_sizes(anchors.boxes)[[small[0], large[0]], 0] == pytest.approx([2.1, 3.3])
     assert box_centres(anchors.boxes[small]) == pytest.approx(box_centres(anchors.boxes[large]))
@@ -58,13 +58,13 @@ def test_the_papers_fields_are_padded_or_shrunk_to_41_pixels(paper):
 
 
 @given(st.integers(0, 10**6))
-def test_correcting_an_anchor_by_its_target_gives_the_true_box(config, seed):
+def test_correcting_an_anchor_by_its_target_gives_the_true_box(multifield, seed):
     rng = np.random.default_rng(seed)
     box = boxes_around(10 + rng.uniform(-0.4, 0.4, (1, 2)), rng.uniform(2.2, 3.5, (1, 2)))
     truth = Points(np.array([[10, 10, 3.7]]), np.array([0]), regions([*box[0], 3]))
     boxes = boxes_around(np.array([[10.0, 10], [10, 10], [20, 10]]), 2.7)
     anchors = Anchors(boxes, np.array([3, 4.5, 3]), None)
-    targets = anchor_targets(anchors, truth, config.detector.training)
+    targets = anchor_targets(anchors, truth, multifield.detector.training)
     assert list(targets[:, 0]) == [1, 0, 0]
     found, depths = corrected_regions(anchors, targets, threshold=0.6, max_overlap=0.3)
     assert found.boxes == pytest.approx(box, abs=1e-5)
@@ -82,7 +82,7 @@ def test_flips_move_a_field_and_its_target_alike(x, y, swap):
 
 
 def test_a_centre_becomes_boxes_in_the_slices_that_it_spans():
-    made = nominal_regions(np.array([[5, 6, 3.1], [1, 1, 0]]), (2, 4.6), z_step=1.5, slices=9)
+    made = regions_around(np.array([[5, 6, 3.1], [1, 1, 0]]), (2, 4.6), z_step=1.5, slices=9)
     assert list(zip(made.neuron, made.z, strict=True)) == [
         (0, 1.5),
         (0, 3),
@@ -91,7 +91,7 @@ def test_a_centre_becomes_boxes_in_the_slices_that_it_spans():
         (1, 1.5),
     ]
     assert list(made.boxes[0]) == [4, 5, 6, 7]
-    assert list(nominal_regions(np.array([[0, 0, 4.0]]), (2, 4.6), 10, 3).z) == [0]
+    assert list(regions_around(np.array([[0, 0, 4.0]]), (2, 4.6), 10, 3).z) == [0]
 
 
 def test_the_papers_network_has_the_published_size(paper):

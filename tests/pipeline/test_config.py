@@ -20,6 +20,9 @@ def test_nested_and_dotted_settings_agree_and_beat_the_preset():
         ({"voxel_size": [0.3, 0, 1]}, "voxel_size=.* greater than 0"),
         ({"detector.anchors": [7, 11]}, "sides are in µm"),
         ({"detector.threshold": float("nan")}, "detector.threshold"),
+        ({"detector": "hessian", "detector.width": 4}, "of detector=multifield, not of hessian"),
+        ({"detector": "hessian", "detector.name": "dense"}, "differ"),
+        ({"detector": "curvature", "detector.fit.sigma": [1]}, r"^detector.fit.sigma=.* a list"),
         ({"preset": "best"}, "use default or paper"),
         ({"preset": "paper", "tracker.training.copies": 5}, "tracker.frame"),
     ],
@@ -27,6 +30,28 @@ def test_nested_and_dotted_settings_agree_and_beat_the_preset():
 def test_a_bad_setting_is_named(settings, message):
     with pytest.raises(CenderError, match=message):
         load_config(settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "models", "name", "network"),
+    [
+        ({}, {}, "dense", None),
+        ({"detector": {"threshold": 0.6, "training": {"epochs": 2}}}, {}, "dense", None),
+        ({"detector": {"name": "hessian", "min_width": 2}}, {}, "hessian", None),
+        ({"detector.peaks.level": 4}, {}, "multifield", "compact"),
+        ({"merge.split": False}, {}, "multifield", "compact"),
+        ({"preset": "paper"}, {}, "multifield", "paper"),
+        ({"preset": "paper", "detector": "multifield"}, {}, "multifield", "paper"),
+        ({"preset": "paper", "detector": "curvature"}, {}, "curvature", None),
+        ({}, {"detector": "multifield"}, "multifield", "compact"),
+        ({"detector": "curvature"}, {"detector": "multifield"}, "curvature", None),
+    ],
+)
+def test_the_detector_is_the_users_or_the_models_or_the_one_that_has_the_settings(
+    settings, models, name, network
+):
+    detector = load_config(settings, models).detector
+    assert (detector.name, getattr(detector, "network", None)) == (name, network)
 
 
 def test_a_callers_own_hydra_state_survives(tmp_path):

@@ -85,3 +85,14 @@ def test_the_dark_noise_is_like_a_real_cameras(worm, data):
     simulated = worm.recording.read(0, 0)[0, :60, :60]
     assert simulated.mean() == pytest.approx(real.mean(), rel=0.05)
     assert simulated.std() == pytest.approx(real.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("kind", ["neighbour", "glow", "neurites", "other_cells", "debris"])
+def test_clutter_adds_light_and_no_label(config, kind):
+    plain = config.simulation.model_copy(update={"voxel_size": (0.6, 0.6, 2), "nuclei": (40, 40)})
+    amount = 0.5 if kind in ("neighbour", "glow") else 20
+    more = plain.model_copy(update={"clutter": plain.clutter.model_copy(update={kind: amount})})
+    before, after = (SimulatedWorm(settings, 1, 0) for settings in (plain, more))
+    bright = [(worm.recording.read(0, 0) > 480).sum() for worm in (before, after)]
+    assert bright[1] > 1.05 * bright[0]
+    assert len(after.truth(0)) == len(before.truth(0))

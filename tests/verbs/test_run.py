@@ -142,8 +142,6 @@ def test_a_gpu_finds_what_the_cpu_finds(volumes):
 
 def test_real_volumes_run_and_the_marks_are_on_the_labelled_nuclei(data, tmp_path):
     cender.run(data / "moving-worm/volumes.tif", out=tmp_path)
-    labels = pd.read_csv(data / "moving-worm/labels.csv")
-    assert cender.evaluate(tmp_path, labels=labels)["recall_centres"] > 0.85
-    # The second labelled volume also shows another animal, which gets false marks.
-    assert cender.evaluate(tmp_path, labels=labels.query("t == 0"))["f1_centres"] > 0.75
+    labels = pd.read_csv(data / "moving-worm/labels.csv").groupby("t")
+    assert np.mean([cender.evaluate(tmp_path, labels=v)["f1_centres"] for _, v in labels]) >= 0.82
     assert len(pd.read_csv(tmp_path / "traces.csv")) == 7

@@ -7,16 +7,20 @@ import yaml
 import cender
 from cender import CenderError
 from cender.core.types import Points
-from cender.detection.module import Detector
+from cender.detection.dense.module import DenseDetector
+from cender.detection.multifield.module import MultifieldDetector
 from cender.identity.module import Recognizer
-from cender.pipeline.learning import detector_example, split_volumes
-from tests.helpers import TINY_TRAINING
+from cender.pipeline.detector_training import dense_example, multifield_example
+from cender.pipeline.learning import split_volumes
+from cender.pipeline.models import shipped_detector
+from tests.helpers import TINY_TRAINING, VOXEL, blobs
 
 BRIEF = {
     "training.volumes": 3,
-    "detector": {"width": 4, "training": {"epochs": 3, "first_period": 1}},
+    "detector": {"training": {"epochs": 3, "steps": 2}},
     "tracker": {"width": 16, "training": {"epochs": 3, "copies": 6}},
 }
+BRIEF_MULTIFIELD = BRIEF | {"detector": {"width": 4, "training": {"epochs": 3, "first_period": 1}}}
 
 
 def manifest(folder):
@@ -39,9 +43,8 @@ def test_the_model_folder_says_how_it_was_made(model):
     assert stored["recording"]["voxel_size"] == [0.45, 0.45, 1.5]
     assert [len(stored["volumes"][side]) for side in ("training", "validation")] == [4, 1]
     log = pd.read_csv(model / "logs/detector/version_0/metrics.csv")
-    assert stored["detector"]["validation"]["f1_2d"] == pytest.approx(
-        log["validation/f1_2d"].max(), abs=1e-4
-    )
+    best = stored["detector"]["validation"]["f1_centres"]
+    assert 0.9 < log["validation/f1_centres"].max() <= best + 1e-4
     assert sorted(path.name for path in model.iterdir()) == [
         "animal.pt",
         "detector.pt",
@@ -51,9 +54,39 @@ def test_the_model_folder_says_how_it_was_made(model):
     ]
 
 
-def test_centres_alone_train_a_detector(recording, simulated, tmp_path):
+def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path):
+    """Here the large cells are the neurons, which is not what the shipped weights assume."""
+    rng = np.random.default_rng(0)
+    grid = np.array([[5.0 + 8 * (i // 5), 5 + 8 * (i % 5), 7.5] for i in range(30)])
+    volumes, rows = [], []
+    for t in range(3):
+        large, small = np.split(rng.permutation(grid + rng.uniform(-1, 1, grid.shape)), 2)
+        cells = [blobs((10, 140, 170), c, sigma=s) for c, s in ((large, 1.3), (small, 0.95))]
+        volumes.append([rng.normal(sum(cells), 15)])
+        rows += [(t, *centre) for centre in large]
+    volumes, labels = np.array(volumes), pd.DataFrame(rows, columns=["t", "x", "y", "z"])
+    brief = {"training": {"epochs": 2, "steps": 25}}
+    cender.train(
+        volumes, labels=labels.query("t < 2"), out=tmp_path, voxel_size=VOXEL, detector=brief
+    )
+    before, after = (cender.detect(volumes, model=m, voxel_size=VOXEL) for m in (None, tmp_path))
+    assert cender.evaluate(before, labels=labels.query("t == 2"))["f1_centres"] < 0.8
+    assert cender.evaluate(after, labels=labels.query("t == 2"))["f1_centres"] > 0.95
+    assert (after.regions["x1"] - after.regions["x0"]).median() == pytest.approx(3.7, abs=0.6)
+
+
+def test_the_shipped_weights_stand_if_training_does_harm(recording, simulated, tmp_path):
+    ruinous = {"training": {"epochs": 1, "steps": 5, "rate": 0.3}}
+    only = {"volumes": 2, "recognizer": False}
+    cender.train(recording, labels=simulated, out=tmp_path, detector=ruinous, training=only)
+    folders = tmp_path, shipped_detector("dense").folder
+    torch.testing.assert_close(*(torch.load(f / "detector.pt", weights_only=True) for f in folders))
+
+
+def test_centres_alone_train_the_multifield_detector(recording, simulated, tmp_path):
     labels = pd.read_csv(simulated / "labels.csv")[["t", "x", "y", "z"]]
-    cender.train(recording, labels=labels, out=tmp_path, **TINY_TRAINING)
+    narrow = {"width": 16, "training": {"epochs": 14, "first_period": 2}}
+    cender.train(recording, labels=labels, out=tmp_path, detector=narrow, training={"volumes": 5})
     assert "recognizer" not in manifest(tmp_path)
     found = cender.detect(recording, model=tmp_path)
     assert cender.evaluate(found, labels=labels, model=tmp_path)["f1_centres"] > 0.88
@@ -67,12 +100,13 @@ def test_a_points_table_trains_a_recognizer_that_gives_back_the_users_ids(simula
     assert (tracked["id"].to_numpy() == later["id"].to_numpy()).mean() > 0.85
 
 
-@pytest.mark.parametrize("stopped_in", [Detector, Recognizer])
+@pytest.mark.parametrize("stopped_in", [DenseDetector, MultifieldDetector, Recognizer])
 def test_a_resumed_training_equals_an_unbroken_one(
     recording, simulated, tmp_path, monkeypatch, stopped_in
 ):
     def train(name, **more):
-        return cender.train(recording, labels=simulated, out=tmp_path / name, **BRIEF, **more)
+        brief = BRIEF_MULTIFIELD if stopped_in is MultifieldDetector else BRIEF
+        return cender.train(recording, labels=simulated, out=tmp_path / name, **brief, **more)
 
     step, epochs_run = stopped_in.training_step, set()
 
@@ -121,15 +155,19 @@ def test_the_paper_preset_trains_from_boxes_and_its_model_brings_the_preset(
     assert yaml.safe_load((tmp_path / "r/results.yaml").read_text())["config"]["preset"] == "paper"
 
 
-def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, config):
+def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, config, multifield):
     truth = worm.truth(0)
     positions = np.vstack([truth.positions, truth.positions[1] + 30 * np.eye(3)[0]])
     positions[0, 1] += 6
     edited = Points.unidentified(positions, truth.regions)
-    regions = detector_example(worm.recording, 0, edited, config)[1].regions
+    regions = multifield_example(worm.recording, 0, edited, multifield.detector, config)[1].regions
     assert set(regions.neuron) == set(range(len(positions)))
     assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 4
     assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
+    shipped = shipped_detector("dense").dense(config.detector)
+    sizes = dense_example(worm.recording, 0, edited, shipped, config).sizes
+    assert sizes[5, 1] == 1.5 * (truth.regions.neuron == 5).sum()
+    assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.25)
 
 
 def test_wandb_logs_offline_when_asked(simulated, tmp_path):
@@ -165,20 +203,24 @@ def test_one_labelled_volume_is_enough_to_train(simulated, tmp_path):
         (lambda rows: rows[:0], "nothing to train"),
     ],
 )
+@pytest.mark.parametrize("brief", [BRIEF, BRIEF_MULTIFIELD])
 def test_labels_that_do_not_fit_the_recording_are_refused(
-    recording, simulated, tmp_path, spoil, message
+    recording, simulated, tmp_path, spoil, message, brief
 ):
     labels = spoil(pd.read_csv(simulated / "labels.csv"))
     with pytest.raises(CenderError, match=message):
-        cender.train(recording, labels=labels, out=tmp_path / "model", **BRIEF)
+        cender.train(recording, labels=labels, out=tmp_path / "model", **brief)
     assert not (tmp_path / "model").exists()
 
 
-def test_training_and_running_work_in_mixed_precision(recording, simulated, tmp_path, monkeypatch):
+@pytest.mark.parametrize("brief", [BRIEF, BRIEF_MULTIFIELD])
+def test_training_and_running_work_in_mixed_precision(
+    recording, simulated, tmp_path, monkeypatch, brief
+):
     options = {"accelerator": "cpu", "precision": "bf16-mixed"}
     monkeypatch.setattr("cender.training.devices.trainer_options", lambda device: options)
-    cender.train(recording, labels=simulated, out=tmp_path, **BRIEF)
-    assert manifest(tmp_path)["detector"]["validation"]["f1_2d"] > 0.3
+    cender.train(recording, labels=simulated, out=tmp_path, **brief)
+    assert max(manifest(tmp_path)["detector"]["validation"].values()) > 0.3
     scores = cender.evaluate(cender.run(recording), labels=simulated)
     assert scores["end_to_end"] > 0.7
     assert (

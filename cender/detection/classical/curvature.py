@@ -6,7 +6,7 @@ import numpy as np
 
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.classical.clumps import split_clumps
-from cender.detection.classical.placement import ellipsoids_of, neurons_of, no_neurons
+from cender.detection.classical.placement import ellipsoids_of, neurons_of
 from cender.detection.classical.preparation import Prepared, prepare
 from cender.detection.classical.refinement import fitted_nuclei
 from cender.detection.classical.segments import basins, centres_of, without_dim_rims, without_small
@@ -28,6 +28,6 @@ def curvature_nuclei(volume: Array, voxel: VoxelSize, settings: CurvatureSetting
     """The nuclei in a (Z, Y, X) volume, with their boxes and ellipsoids."""
     prepared = prepare(volume, voxel, settings)
     if prepared is None or not len(centres := segment_centres(prepared, settings)):
-        return replace(no_neurons(), ellipsoids=np.empty((0, 7)))
+        return replace(Points.none(), ellipsoids=np.empty((0, 7)))
     nuclei = fitted_nuclei(prepared, centres, settings.fit)
     return replace(neurons_of(nuclei, prepared), ellipsoids=ellipsoids_of(nuclei, prepared))

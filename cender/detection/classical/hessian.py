@@ -6,7 +6,7 @@ from scipy import ndimage
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.classical.derivatives import derivatives
 from cender.detection.classical.mixture import Mixture
-from cender.detection.classical.placement import neurons_of, no_neurons
+from cender.detection.classical.placement import neurons_of
 from cender.detection.classical.preparation import Prepared, prepare
 from cender.detection.classical.segments import (
     centres_of,
@@ -45,7 +45,7 @@ def hessian_nuclei(volume: Array, voxel: VoxelSize, settings: HessianSettings) -
     """The nuclei in a (Z, Y, X) volume, with their boxes."""
     prepared = prepare(volume, voxel, settings)
     if prepared is None:
-        return no_neurons()
+        return Points.none()
     labels = split_at_necks(_cores(prepared), prepared.voxel, settings.seed_spacing)
     labels = without_small(labels, prepared.voxel, settings.min_width)
-    return neurons_of(_nuclei(labels, prepared), prepared) if labels.any() else no_neurons()
+    return neurons_of(_nuclei(labels, prepared), prepared) if labels.any() else Points.none()

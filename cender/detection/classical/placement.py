@@ -40,7 +40,3 @@ def ellipsoids_of(nuclei: Mixture, prepared: Prepared) -> Array:
     """(N, 7) as `Points.ellipsoids`."""
     rows, columns = np.triu_indices(3)
     return np.column_stack([nuclei.peaks * prepared.unit, nuclei.covariances[:, rows, columns]])
-
-
-def no_neurons() -> Points:
-    return Points.unidentified(np.empty((0, 3)), Regions.empty())

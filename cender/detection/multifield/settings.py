@@ -1,4 +1,4 @@
-"""Settings of stages 2 and 3; conf/detector/multifield.yaml and conf/config.yaml explain each."""
+"""Settings of the multi-field detector; conf/detector/multifield.yaml explains each."""
 
 from typing import Annotated, Literal
 
@@ -22,7 +22,7 @@ class PeakSettings(Settings):
     most_per_slice: PositiveInt
 
 
-class DetectorDesign(Settings):
+class MultifieldDesign(Settings):
     """What the weights depend on: fixed by training and stored with the model."""
 
     network: Literal["compact", "paper"]
@@ -53,7 +53,7 @@ class DetectorDesign(Settings):
         return 1 + sum(len(field.depths) for field in self.fields)
 
 
-class DetectorTraining(Settings):
+class MultifieldTraining(Settings):
     epochs: PositiveInt
     batch_size: Annotated[int, Field(ge=2)]
     learning_rate: PositiveFloat
@@ -68,16 +68,8 @@ class DetectorTraining(Settings):
     nucleus_size: tuple[PositiveFloat, PositiveFloat]
 
 
-class DetectorSettings(DetectorDesign):
+class MultifieldSettings(MultifieldDesign):
     name: Literal["multifield"]
     threshold: Share | None
     max_overlap: Share
-    training: DetectorTraining
-
-
-class MergeSettings(Settings):
-    min_iou: Share
-    split: bool
-    depth_agreement: PositiveFloat | None
-    min_depth: PositiveFloat | None
-    max_depth: PositiveFloat | None
+    training: MultifieldTraining

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from cender.core.types import Array
-from cender.detection.crop import Crop, blur_slices
-from cender.detection.settings import PeakSettings
+from cender.detection.multifield.crop import Crop, blur_slices
+from cender.detection.multifield.settings import PeakSettings
 
 # Filtered or synthetic images can be free of noise; their ripples are still no nuclei.
 LEAST_NOISE = 0.004

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from cender.core.types import Array, HeadAxes, Points, Regions, VoxelSize
-from cender.detection.crop import Crop, crop_head
-from cender.detection.fields import anchor_fields
-from cender.detection.peaks import find_peaks
-from cender.detection.settings import DetectorDesign, DetectorTraining
+from cender.core.types import Array, Points, Regions, VoxelSize
+from cender.detection.multifield.crop import Crop, crop_head
+from cender.detection.multifield.fields import anchor_fields
+from cender.detection.multifield.peaks import find_peaks
+from cender.detection.multifield.settings import MultifieldDesign, MultifieldTraining
 from cender.geometry.boxes import (
     box_centres,
     box_sizes,
@@ -18,8 +18,6 @@ from cender.geometry.boxes import (
     same_slice,
     suppress_overlaps,
 )
-from cender.head.region import find_head
-from cender.head.settings import HeadSettings
 
 # Columns of the network's output and of its targets. The published network has no DEPTH.
 SCORE, SHIFT, GROWTH, DEPTH = 0, slice(1, 3), slice(3, 5), 5
@@ -41,17 +39,13 @@ class Proposal:
 
     anchors: Anchors
     crop: Crop
-    axes: HeadAxes
 
 
 def propose(
-    volume: Array, voxel: VoxelSize, head_settings: HeadSettings, design: DetectorDesign
+    volume: Array, voxel: VoxelSize, hull: Array, design: MultifieldDesign
 ) -> Proposal | None:
-    """Anchors on the peaks of the head in a (Z, Y, X) volume; None if there are none."""
-    head = find_head(volume, voxel, head_settings)
-    if head is None:
-        return None
-    crop = crop_head(volume, voxel, head.hull, design)
+    """Anchors on the peaks within a hull in a (Z, Y, X) volume; None if there are none."""
+    crop = crop_head(volume, voxel, hull, design)
     peaks = find_peaks(crop, design.peaks)
     if not len(peaks):
         return None
@@ -61,10 +55,10 @@ def propose(
         z=np.tile(peaks[:, 0] * voxel.z, len(design.anchors)),
         fields=anchor_fields(crop, peaks, design),
     )
-    return Proposal(anchors, crop, head.axes)
+    return Proposal(anchors, crop)
 
 
-def anchor_targets(anchors: Anchors, truth: Points, training: DetectorTraining) -> Array:
+def anchor_targets(anchors: Anchors, truth: Points, training: MultifieldTraining) -> Array:
     """(A, 6) score, then corrections towards the true box that overlaps most. Misses are all 0."""
     targets = np.zeros((len(anchors.z), 6), np.float32)
     if not truth.regions:
@@ -97,14 +91,3 @@ def corrected_regions(
     if output.shape[1] <= DEPTH:
         return regions, None
     return regions, regions.z + output[rows, DEPTH] * DEPTH_UNIT
-
-
-def nominal_regions(
-    positions: Array, size: tuple[float, float], z_step: float, slices: int
-) -> Regions:
-    """Boxes for labels that are centres alone: one in each slice within a nucleus's depth."""
-    width, depth = size
-    distance = np.abs(positions[:, 2:] - np.arange(slices) * z_step)
-    neuron, index = np.nonzero(distance <= np.maximum(depth / 2, distance.min(1, keepdims=True)))
-    boxes = boxes_around(positions[neuron, :2], width)
-    return Regions(boxes, index * z_step, np.ones(len(neuron)), neuron)

@@ -6,7 +6,8 @@ import cv2
 import numpy as np
 
 from cender.core.types import Array, VoxelSize
-from cender.detection.settings import DetectorDesign
+from cender.detection.multifield.settings import MultifieldDesign
+from cender.geometry.hulls import cut_around
 
 LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's noise
 
@@ -25,14 +26,9 @@ def blur_slices(image: Array, sigma: float) -> Array:
     return np.stack([cv2.GaussianBlur(plane, (0, 0), sigma) for plane in image])
 
 
-def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: DetectorDesign) -> Crop:
-    step = np.array(voxel[:2])
-    last = np.array(volume.shape[:0:-1]) - 1
-    x0, y0 = np.clip(np.floor(hull.min(axis=0) / step), 0, last).astype(int)
-    x1, y1 = np.clip(np.ceil(hull.max(axis=0) / step), 0, last).astype(int)
-    image = _resampled(volume[:, y0 : y1 + 1, x0 : x1 + 1].astype(np.float32), design.pixel / step)
-
-    origin = np.array([x0, y0]) * step
+def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultifieldDesign) -> Crop:
+    part, origin = cut_around(volume, voxel, hull)
+    image = _resampled(part.astype(np.float32), design.pixel / np.array(voxel[:2]))
     corners = np.rint((hull - origin) / design.pixel).astype(np.int32)
     inside = cv2.fillConvexPoly(np.zeros(image.shape[1:], np.uint8), corners, (1,)).astype(bool)
     if design.scaling == "zscore":

@@ -10,9 +10,9 @@ from torch.nn import functional
 from torchmetrics import Metric
 
 from cender.core.types import Array, Points, Regions
-from cender.detection.anchors import SCORE, Anchors, anchor_targets, corrected_regions
-from cender.detection.network import build_network
-from cender.detection.settings import DetectorSettings
+from cender.detection.multifield.anchors import SCORE, Anchors, anchor_targets, corrected_regions
+from cender.detection.multifield.network import build_network
+from cender.detection.multifield.settings import MultifieldSettings
 from cender.geometry.overlap import region_hits
 from cender.training.fit import Workspace, fit
 from cender.training.module import KeepsBest
@@ -50,8 +50,8 @@ def flipped(fields: Tensor, targets: Tensor, x: bool, y: bool, swap: bool) -> tu
     return (fields.transpose(2, 3), targets[:, [0, 2, 1, 4, 3, 5]]) if swap else (fields, targets)
 
 
-class Detector(KeepsBest):
-    def __init__(self, settings: DetectorSettings) -> None:
+class MultifieldDetector(KeepsBest):
+    def __init__(self, settings: MultifieldSettings) -> None:
         super().__init__()
         self.settings = settings
         self.network = build_network(settings)
@@ -118,15 +118,15 @@ class Detector(KeepsBest):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": restarts, "interval": "step"}}
 
 
-def train_detector(
+def train_multifield(
     training: Sequence[tuple[Anchors, Points]],
     validation: Sequence[tuple[Anchors, Points]],
-    settings: DetectorSettings,
+    settings: MultifieldSettings,
     workspace: Workspace,
-) -> Detector:
+) -> MultifieldDetector:
     """Learn from volumes' anchors and their true neurons, which must have regions."""
     torch.manual_seed(workspace.seed)
-    detector, schedule = Detector(settings), settings.training
+    detector, schedule = MultifieldDetector(settings), settings.training
     fields = np.concatenate([anchors.fields for anchors, _ in training], dtype=np.float16)
     targets = np.concatenate([anchor_targets(*volume, schedule) for volume in training])
     examples = torch.from_numpy(fields), torch.from_numpy(targets)

@@ -1,0 +1,1 @@
+"""The default detector: one network pass over the animal, whose cells vote for centres."""

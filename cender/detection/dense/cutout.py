@@ -1,0 +1,106 @@
+"""The animal as the network sees it: turned level, resampled, and scaled in brightness."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.types import Array, VoxelSize
+from cender.geometry.hulls import cut_around
+
+PIXEL = 0.45  # µm
+DEEPEST_BIN = 1.76  # µm; finer slices are averaged, and coarser ones are never interpolated
+SIDE_MULTIPLE = 12  # pixels in the network's coarsest cell
+PLANE_STEP = 1.5  # µm; stands for the step of a single plane, which has none
+MOST_VOXELS = 40_000_000  # 60 heads' worth, for which the network needs about 3 GB
+LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's noise
+
+
+@dataclass(frozen=True)
+class Cutout:
+    image: Array  # (Z, Y, X) float32; 0 at the background and 1 at bright nuclei
+    to_volume: Array  # (3, 4) affine from column, row and slice to µm
+    z_step: float
+
+    def in_volume(self, places: Array) -> Array:
+        return places @ self.to_volume[:, :3].T + self.to_volume[:, 3]
+
+    def in_image(self, positions: Array) -> Array:
+        return (positions - self.to_volume[:, 3]) @ np.linalg.inv(self.to_volume[:, :3]).T
+
+    def at(self, places: Array) -> Array:
+        """The value of the voxel nearest to each column, row and slice."""
+        index = np.rint(places[:, ::-1]).astype(int).clip(0, np.array(self.image.shape) - 1)
+        return self.image[tuple(index.T)].astype(np.float32)
+
+
+def _frame(hull: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The (2, 3) affine from pixels to µm, and the size, of the least rectangle round the hull."""
+    inner = np.clip(hull, low, high)
+    centre, sides, degrees = cv2.minAreaRect(inner.astype(np.float32))
+    if np.prod(sides) > 0.85 * np.prod(np.ptp(inner, axis=0)):
+        centre, sides, degrees = inner.min(axis=0) / 2 + inner.max(axis=0) / 2, np.ptp(inner, 0), 0
+    size = SIDE_MULTIPLE * (np.array(sides) / PIXEL // SIDE_MULTIPLE + 1).astype(int)
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    turn = PIXEL * np.array([[cos, -sin], [sin, cos]])
+    return np.column_stack([turn, centre - turn @ (size - 1) / 2]), size
+
+
+def _binned(part: Array, factor: int) -> list[Array]:
+    """Means of `factor` slices each; the last may have fewer."""
+    if factor == 1:
+        return [plane.astype(np.float32) for plane in part]
+    starts = range(0, len(part), factor)
+    return [part[start : start + factor].mean(axis=0, dtype=np.float32) for start in starts]
+
+
+def _brightness_scale(image: Array, recorded: Array) -> tuple[float, float]:
+    """The background, and how far above it bright nuclei are."""
+    sample = np.sort(image[:, ::2, ::2][:, recorded[::2, ::2]], axis=None)
+    if not len(sample):
+        return 0.0, 1.0
+    dark, background, bright = sample[(np.array([0.05, 0.3, 0.999]) * len(sample)).astype(int)]
+    # Without the floor, a volume of pure noise would be scaled up until it looked like nuclei.
+    level = max(bright - background, LEAST_CONTRAST * (background - dark), np.ptp(sample) / 50)
+    return float(background), float(level) or 1.0
+
+
+def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
+    step = np.array(voxel[:2])
+    affine, size = _frame(hull, np.zeros(2), (np.array(volume.shape[:0:-1]) - 1) * step)
+    factor = int(np.clip(DEEPEST_BIN / voxel.z, 1, len(volume)))
+    if size.prod() * len(volume) / factor > MOST_VOXELS:
+        raise CenderError(
+            f"The area to search, {size[0] * PIXEL:.0f} × {size[1] * PIXEL:.0f} µm in "
+            f"{len(volume)} slices, is too large; check voxel_size=, or give head.region=."
+        )
+    corners = np.array([[0, 0, 1], [size[0], 0, 1], [0, size[1], 1], [*size, 1]]) @ affine.T
+    part, origin = cut_around(volume, voxel, corners)
+    to_part = (affine - np.column_stack([np.zeros((2, 2)), origin])) / step[:, None]
+    # Finer pixels are averaged, not skipped, so that their photons still count.
+    sigmas = 0.4 * np.sqrt(np.maximum((PIXEL / step) ** 2 - 1, 1e-6))
+    kernel = (2 * np.rint(2 * sigmas).astype(int) + 1).tolist()
+
+    def warped(plane: Array, border: int) -> Array:
+        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+        return cv2.warpAffine(plane, to_part, size.tolist(), flags=flags, borderMode=border)
+
+    image = np.stack(
+        [
+            warped(
+                cv2.GaussianBlur(plane, kernel, sigmas[0], None, sigmas[1]), cv2.BORDER_REPLICATE
+            )
+            for plane in _binned(part, factor)
+        ]
+    )
+    recorded = warped(np.ones(part.shape[1:], np.float32), cv2.BORDER_CONSTANT) > 0.5
+    background, level = _brightness_scale(image, recorded)
+    image -= background
+    image *= recorded / np.float32(level)
+
+    z_step = factor * voxel.z if len(image) > 1 else PLANE_STEP
+    to_volume = np.zeros((3, 4))
+    to_volume[:2, [0, 1, 3]] = affine
+    to_volume[2, 2:] = z_step, (factor - 1) * voxel.z / 2
+    return Cutout(image, to_volume, z_step)

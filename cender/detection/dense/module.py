@@ -1,0 +1,153 @@
+"""The default detector as a Lightning module."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
+from torch import Tensor
+from torch.nn import functional
+
+from cender.core.types import Array, Points, VoxelSize
+from cender.detection.dense.cutout import PIXEL, Cutout, cut_out
+from cender.detection.dense.network import CELL, UNIT_SIZE, Cells, DenseNetwork
+from cender.detection.dense.patches import Example, Patch, random_patch, vote_targets
+from cender.detection.dense.settings import DenseSettings
+from cender.detection.dense.typical import typical_nucleus
+from cender.detection.dense.votes import Votes, tally
+from cender.detection.extents import regions_around
+from cender.evaluation.scores import centre_scores
+from cender.training.devices import quickest_precision
+from cender.training.fit import Workspace, fit
+from cender.training.module import KeepsBest
+
+# A little under a half, since some of a nucleus's votes stray.
+USUAL_THRESHOLD = 0.4
+NUCLEI_PER_PATCH = 40  # roughly; brings the loss to about 1
+
+
+class DenseDetector(KeepsBest):
+    def __init__(self, settings: DenseSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.network = DenseNetwork(settings.channels)
+        self.examples: list[Sequence[Example]] = []  # each step draws from each list
+
+    @property
+    def threshold(self) -> float:
+        return USUAL_THRESHOLD if self.settings.threshold is None else self.settings.threshold
+
+    def forward(self, images: Array, z_steps: Sequence[float]) -> Cells:
+        dtype = quickest_precision(self.device, self.settings.precision)
+        return self.network(self._tensor(images), self._tensor(z_steps), dtype)
+
+    def _tensor(self, values: Array | Sequence[float]) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float32, device=self.device)
+
+    @torch.no_grad()
+    def votes(self, cutout: Cutout, cells: Cells) -> Votes:
+        rows = cells.voters()
+        grid = np.array(cutout.image.shape) // [1, CELL, CELL]
+        index = np.column_stack(np.unravel_index(rows.cpu().numpy(), grid)[::-1])
+        side, spacing = np.array([CELL, CELL, 1]), np.array([PIXEL, PIXEL, cutout.z_step])
+        places = index * side + (side - 1) / 2 + cells.offsets[rows].cpu().numpy() / spacing
+        sizes = cells.log_sizes[rows].clamp(-1.5, 1.5).exp().cpu().numpy() * UNIT_SIZE
+        weights = cells.log_odds[rows].sigmoid().cpu().numpy().astype(float)
+        # What is typical depends on which are nuclei, and the reverse.
+        for _ in range(2):
+            typical = typical_nucleus(sizes, cutout.at(places), weights)
+            judged = self.network.judged(cells, rows, self._tensor(typical[None]))
+            weights = judged.sigmoid().cpu().numpy().astype(float) + 1e-9
+        return Votes(cutout.in_volume(places), weights, sizes)
+
+    @torch.no_grad()
+    def nuclei(self, cutout: Cutout) -> Votes:
+        found = tally(self.votes(cutout, self(cutout.image[None], [cutout.z_step])))
+        return found[found.weights >= self.threshold]
+
+    def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
+        found = self.nuclei(cut_out(volume, voxel, hull))
+        # A single plane says nothing of depth, and no centre may leave the recording.
+        positions = found.positions.clip(0, (np.array(volume.shape[::-1]) - 1) * voxel)
+        scores = found.weights.clip(max=1)
+        regions = regions_around(positions, found.sizes, voxel.z, len(volume), scores)
+        return Points.unidentified(positions, regions)
+
+    def _loss(self, patches: Sequence[Patch]) -> Tensor:
+        """Summed over patches of one depth."""
+        cells = self(np.stack([p.image for p in patches]), [p.z_step for p in patches])
+        rows, shares, wanted = (torch.from_numpy(a).to(self.device) for a in vote_targets(patches))
+        present = torch.zeros_like(cells.log_odds).index_add_(0, rows, shares).clamp_(max=1)
+        given = torch.cat([cells.offsets[rows], cells.log_sizes[rows]], dim=1)
+        misfit = functional.smooth_l1_loss(given, wanted, reduction="none", beta=0.1).sum(dim=1)
+        voters = cells.voters()
+        typical = self._tensor(np.stack([patch.typical for patch in patches]))
+        judged = self.network.judged(cells, voters, typical[voters * len(patches) // len(present)])
+        surprise = functional.binary_cross_entropy_with_logits(
+            torch.cat([cells.log_odds, judged]),
+            torch.cat([present, present[voters]]),
+            reduction="sum",
+        )
+        return 0.7 * surprise + (misfit * shares).sum()
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        rng, count = np.random.default_rng(int(torch.randint(2**62, ()))), len(batch[0])
+        patches = [
+            random_patch(examples[index], rng)
+            for examples in self.examples
+            for index in rng.integers(len(examples), size=count)
+        ]
+        depths = sorted({len(patch.image) for patch in patches})
+        losses = [self._loss([p for p in patches if len(p.image) == depth]) for depth in depths]
+        loss = torch.stack(losses).sum() / (count * NUCLEI_PER_PATCH)
+        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=count)
+        return loss
+
+    def f1(self, examples: Sequence[Example]) -> float:
+        pairs = [
+            (Points.unidentified(self.nuclei(e.cutout).positions), Points.unidentified(e.positions))
+            for e in examples
+        ]
+        return centre_scores(pairs, 3)["f1_centres"]
+
+    def validation_step(self, examples: Sequence[Example]) -> None:
+        f1 = self.f1(examples)
+        self.offer(f1, {"f1_centres": f1})
+
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        training = self.settings.training
+        optimizer = torch.optim.Muon(
+            self.parameters(), training.rate, 0.02, 0.9, adjust_lr_fn="match_rms_adamw"
+        )
+        steps = training.epochs * training.steps
+        rising = min(steps / 10, 100)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min((step + 1) / rising, 1, (1 - step / steps) / 0.8)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def train_dense(
+    training: Sequence[Example],
+    validation: Sequence[Example],
+    settings: DenseSettings,
+    workspace: Workspace,
+    start: DenseDetector | None = None,
+) -> DenseDetector:
+    """From the weights of `start`, which stand if no epoch beats them on the validation volumes."""
+    torch.manual_seed(workspace.seed)
+    detector, schedule = DenseDetector(settings), settings.training
+    if start:
+        detector.load_state_dict(start.state_dict())
+    if start and validation:
+        f1 = detector.f1(validation)
+        detector.keep(f1, {"f1_centres": f1})
+    planes, volumes = (
+        [e for e in training if (len(e.cutout.image) > 1) == deep] for deep in (0, 1)
+    )
+    detector.examples = [examples for examples in (volumes, planes) if examples]
+    draws = (torch.arange(schedule.steps * schedule.patches),)
+    scored = [validation] if validation else []
+    fit(detector, "detector", draws, scored, schedule.epochs, schedule.patches, workspace)
+    detector.examples = []
+    return detector

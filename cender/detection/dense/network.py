@@ -1,0 +1,157 @@
+"""A small U-Net that says, for each cell of a volume, whether a nucleus is centred there.
+
+Its 3D convolutions are each split into one within slices and one across them. Both are 2D to
+PyTorch, which has quick kernels for those on every device.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+CELL = 3  # pixels along a cell's side; a cell is one slice deep
+UNIT_SIZE = (2.8, 5.0)  # µm; the width and depth that have a log size of 0
+DIMMEST = 0.04  # of the volume's bright level; keeps noise from being scaled up without bound
+EMPTY_LOG_ODDS = -6.0  # nearly every cell is empty
+VOTING_LOG_ODDS = -4.6  # below this a cell's vote is too small to count
+
+
+class _Convolution(nn.Module):
+    """Its weights and biases are one matrix, which is what the Muon optimizer takes."""
+
+    def __init__(
+        self, inputs: int, outputs: int, kernel: tuple[int, int], stride: int = 1, gain: float = 1.4
+    ) -> None:
+        super().__init__()
+        self.kernel, self.stride = kernel, stride
+        fan_in = inputs * kernel[0] * kernel[1]
+        weights = torch.randn(outputs, fan_in) * gain / fan_in**0.5
+        self.matrix = nn.Parameter(functional.pad(weights, (0, 1)))
+
+    def forward(self, maps: Tensor) -> Tensor:
+        matrix = self.matrix.to(maps.dtype)
+        weights = matrix[:, :-1].contiguous().unflatten(1, (*self.kernel, -1)).permute(0, 3, 1, 2)
+        padding = [(side - 1) // 2 for side in self.kernel]
+        return functional.conv2d(maps, weights, matrix[:, -1].contiguous(), self.stride, padding)
+
+
+class _Dense(_Convolution):
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.4) -> None:
+        super().__init__(inputs, outputs, (1, 1), gain=gain)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        matrix = self.matrix.to(rows.dtype)
+        return functional.linear(rows, matrix[:, :-1], matrix[:, -1])
+
+
+def _as_stacks(maps: Tensor, slices: int) -> Tensor:
+    """(N × Z, C, Y, X) maps as (N, C, Z, Y × X). With channels last in memory, nothing moves."""
+    _, channels, rows, columns = maps.shape
+    return (
+        maps.permute(0, 2, 3, 1).reshape(-1, slices, rows * columns, channels).permute(0, 3, 1, 2)
+    )
+
+
+class _Blocks(nn.Module):
+    """Residual blocks of one resolution."""
+
+    def __init__(self, channels: int, count: int) -> None:
+        super().__init__()
+        self.within = nn.ModuleList(_Convolution(channels, channels, (3, 3)) for _ in range(count))
+        self.across = nn.ModuleList(
+            _Convolution(channels, channels, (3, 1), gain=0.4) for _ in range(count)
+        )
+
+    def forward(self, maps: Tensor, slices: int) -> Tensor:
+        _, channels, rows, columns = maps.shape
+        for within, across in zip(self.within, self.across, strict=True):
+            change = across(_as_stacks(within(maps).relu_(), slices))
+            stacks = change.add_(_as_stacks(maps, slices)).relu_().permute(0, 2, 3, 1)
+            maps = stacks.reshape(-1, rows, columns, channels).permute(0, 3, 1, 2)
+        return maps
+
+
+def _views(images: Tensor, pixels: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each cell's pixels, relative to the light nearby and compressed, and the slices' step."""
+    nearby = functional.avg_pool2d(images, 2 * CELL).clamp_(min=0)
+    padded = functional.pad(nearby, (0, 0, 0, 0, 1, 1))
+    nearby = torch.maximum(torch.maximum(padded[:, 2:], padded[:, :-2]), nearby)
+    nearby = functional.avg_pool2d(nearby, 3, 1, 1, count_include_pad=False)
+    nearby = functional.interpolate(nearby, pixels.shape[2:4], mode="bilinear")[..., None]
+    # Relative to its surroundings, a dim nucleus looks like a bright one.
+    relative = pixels / (2 * nearby + DIMMEST)
+    compressed = pixels.abs().add_(DIMMEST).mul_(0.25).rsqrt_().mul_(pixels)
+    steps = (2 * z_steps - 2).view(-1, 1, 1, 1, 1).expand_as(nearby)
+    views = torch.cat([view.to(dtype) for view in (relative, compressed, steps)], dim=4)
+    return views.flatten(0, 1).permute(0, 3, 1, 2)
+
+
+def _log_brightness(values: Tensor) -> Tensor:
+    return (values.clamp(min=0) + DIMMEST / 4).log()
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The network's answers, with a row for each cell of (N, Z, Y / CELL, X / CELL)."""
+
+    log_odds: Tensor
+    offsets: Tensor  # x, y, z from the cell's middle to the nucleus's centre, µm
+    log_sizes: Tensor  # width and depth
+    features: Tensor
+    pixels: Tensor
+
+    def voters(self) -> Tensor:
+        return (self.log_odds > VOTING_LOG_ODDS).nonzero()[:, 0]
+
+
+class DenseNetwork(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        wide = 3 * channels // 2
+        self.stem = _Convolution(2 * CELL**2 + 1, channels, (3, 3))
+        self.fine_in, self.fine_out = _Blocks(channels, 1), _Blocks(channels, 2)
+        self.to_middle = _Convolution(channels, channels, (2, 2), 2)
+        self.middle_in, self.middle_out = _Blocks(channels, 1), _Blocks(channels, 1)
+        self.to_coarse = _Convolution(channels, wide, (2, 2), 2)
+        self.coarse = _Blocks(wide, 2)
+        self.from_coarse = _Convolution(wide, channels, (1, 1), gain=0.5)
+        self.from_middle = _Convolution(channels, channels, (1, 1), gain=0.5)
+        self.head = _Convolution(channels, 6, (1, 1), gain=0.05)
+        self.judge = nn.Sequential(
+            _Dense(channels + 7, 2 * channels), nn.ReLU(), _Dense(2 * channels, 1, gain=0.05)
+        )
+
+    def forward(self, images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Cells:
+        """For (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
+        slices = images.shape[1]
+        pixels = images.unflatten(3, (-1, CELL)).unflatten(2, (-1, CELL)).transpose(3, 4).flatten(4)
+        fine = self.fine_in(self.stem(_views(images, pixels, z_steps, dtype)).relu_(), slices)
+        middle = self.middle_in(self.to_middle(fine).relu_(), slices)
+        coarse = self.coarse(self.to_coarse(middle).relu_(), slices)
+        middle = functional.interpolate(self.from_coarse(coarse), scale_factor=2.0).add_(middle)
+        middle = self.middle_out(middle, slices)
+        fine = functional.interpolate(self.from_middle(middle), scale_factor=2.0).add_(fine)
+        fine = self.fine_out(fine, slices)
+        output, features = (m.permute(0, 2, 3, 1).flatten(0, 2) for m in (self.head(fine), fine))
+        output = output.float()
+        log_odds = output[:, 0] + EMPTY_LOG_ODDS
+        return Cells(log_odds, output[:, 1:4], output[:, 4:], features, pixels.flatten(0, 3))
+
+    def judged(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
+        """The log odds of some cells, given a row of `typical_nucleus` for each, or one for all.
+
+        A large gut granule looks like a small nucleus of another animal. Only beside this animal's
+        nuclei, which may be far away, is it too small.
+        """
+        log_sizes = (typical[:, :2] / typical.new_tensor(UNIT_SIZE)).log().expand(len(rows), 2)
+        level, spread = _log_brightness(typical[:, 2:3]), typical[:, 3:].log()
+        known = [
+            cells.features[rows].float(),
+            # The factors bring each to a range of a few units.
+            15 * (cells.log_sizes[rows].detach() - log_sizes),
+            _log_brightness(cells.pixels[rows].amax(dim=1, keepdim=True)) - level,
+            4 * log_sizes,
+            torch.cat([level / 2, 25 * spread - 3], dim=1).expand(len(rows), 2),
+        ]
+        return cells.log_odds[rows] + self.judge(torch.cat(known, dim=1))[:, 0].float()

@@ -1,0 +1,28 @@
+"""Settings of the default detector; conf/detector/dense.yaml explains each."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from cender.core.settings import Settings, Share
+
+
+class DenseDesign(Settings):
+    """What the weights depend on: fixed by training and stored with the model."""
+
+    name: Literal["dense"]
+    channels: Annotated[int, Field(ge=2, le=256)]
+
+
+class DenseTraining(Settings):
+    pretrained: bool
+    epochs: PositiveInt
+    steps: PositiveInt
+    patches: PositiveInt
+    rate: PositiveFloat
+
+
+class DenseSettings(DenseDesign):
+    threshold: Share | None
+    precision: Literal["auto", "float32", "bfloat16"]
+    training: DenseTraining

@@ -1,0 +1,53 @@
+"""Which of the points in a field of view belong to one animal."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from cender.core.types import Array
+from cender.geometry.groups import group_means
+
+LONG_GAP = 2.5  # times `join`: the gap that may lie between ganglia, along the body
+MOST_NUCLEI = 260  # in one animal's head and cord; a worm has 302 neurons in all
+
+
+def _clusters(points: Array, join: float) -> Array:
+    pairs = KDTree(points).query_pairs(join, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(len(points),) * 2)
+    return connected_components(links, directed=False)[1]
+
+
+def _in_line(body: Array, points: Array) -> Array:
+    """Whether each point lies ahead of or behind the body, rather than beside it."""
+    plane, offsets = ((p - body.mean(axis=0)) @ [1, 1j] for p in (body, points))
+    length = (plane**2).sum()
+    if abs(length) <= 0.5 * (np.abs(plane) ** 2).sum():  # a round clump points nowhere
+        return np.ones(len(points), bool)
+    return (offsets**2 / length).real >= 0
+
+
+def centrality(points: Array, view: Array) -> Array:
+    """1 in the middle of a view of that width and height, and about 0.4 at its edges.
+
+    A tracking stage keeps its animal in the middle, and any other is at the side.
+    """
+    return np.exp(-(((points / view - 0.5) * 2) ** 2).sum(axis=1))
+
+
+def main_animal(points: Array, weights: Array, join: float) -> Array:
+    """Whether each of (N, 2) points is in the weightiest cluster, or in one that continues it."""
+    if not len(points):
+        return np.zeros(0, bool)
+    cluster = _clusters(points, join)
+    sizes, centres = np.bincount(cluster), group_means(points, cluster)
+    member = cluster == np.bincount(cluster, weights).argmax()
+    while True:
+        gaps = KDTree(points[member]).query(points)[0]
+        fits = sizes[cluster] <= max(MOST_NUCLEI - member.sum(), member.sum() / 4)
+        near = (
+            ~member & fits & (gaps <= LONG_GAP * join) & _in_line(points[member], centres)[cluster]
+        )
+        if not near.any():
+            return member
+        member |= cluster == cluster[near][gaps[near].argmin()]

@@ -1,0 +1,74 @@
+"""Where in a volume to look for neurons, and which of those found are the animal's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.types import Array, HeadAxes, VoxelSize
+from cender.geometry.hulls import cut_around, grown_hull, within_hull
+from cender.head.grouping import centrality, main_animal
+from cender.head.region import find_head
+from cender.head.settings import HeadSettings
+from cender.head.spots import find_spots
+
+MOST_AREAS = 3
+RIVAL_SHARE = 0.25  # of the best area's weight; a lighter one is not worth the detector's time
+
+
+def _view(volume: Array, voxel: VoxelSize) -> Array:
+    return np.array(volume.shape[:0:-1]) * voxel[:2]
+
+
+def _given_area(region: tuple[float, float, float, float], view: Array) -> Array:
+    x0, y0, x1, y1 = region
+    if x0 >= view[0] or y0 >= view[1] or min(x1, y1) <= 0:
+        raise CenderError(
+            f"head.region={list(region)} lies outside the {view[0]:.0f} × {view[1]:.0f} µm of the "
+            "recording; give it in µm, not pixels."
+        )
+    return np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
+
+
+def search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> list[Array]:
+    """Convex hulls in µm, the likeliest first. Only a detector can tell a gut from a head."""
+    view = _view(volume, voxel)
+    if settings.region:
+        return [_given_area(settings.region, view)]
+    if settings.method == "blob":
+        head = find_head(volume, voxel, settings)
+        return [head.hull] if head else []
+    spots, weights = find_spots(volume, voxel)
+    weights, areas, least = weights * centrality(spots, view), list[Array](), 0.0
+    while len(spots) and len(areas) < MOST_AREAS:
+        member = main_animal(spots, weights, settings.join)
+        if weights[member].sum() < least:
+            break
+        least = max(least, RIVAL_SHARE * weights[member].sum())
+        areas.append(grown_hull(spots[member], settings.margin))
+        spots, weights = spots[~member], weights[~member]
+    return areas
+
+
+def animals_share(
+    positions: Array, volume: Array, voxel: VoxelSize, settings: HeadSettings
+) -> Array:
+    """How much each neuron speaks for its area being the animal's; 0 if it is not the animal's."""
+    points, view = positions[:, :2], _view(volume, voxel)
+    weights = centrality(points, view)
+    if settings.region:
+        return weights * within_hull(points, _given_area(settings.region, view))
+    if settings.method == "blob":
+        return weights
+    return weights * main_animal(points, weights, settings.join)
+
+
+def animals_axes(
+    positions: Array, volume: Array, voxel: VoxelSize, settings: HeadSettings
+) -> HeadAxes | None:
+    """Algorithm 1, on the part of the image that shows these neurons."""
+    origin = np.zeros(2)
+    if settings.method == "nuclei" or settings.region:
+        volume, origin = cut_around(volume, voxel, grown_hull(positions[:, :2], settings.dilation))
+    head = find_head(volume, voxel, settings)
+    return replace(head.axes, origin=head.axes.origin + origin) if head else None

@@ -1,0 +1,55 @@
+"""A quick, generous look for anything in a volume that may be a nucleus."""
+
+import cv2
+import numpy as np
+
+from cender.core.types import Array, VoxelSize
+
+PIXEL, DEPTH = 0.75, 2.0  # µm; voxels are binned to about this, to lift dim nuclei out of the noise
+SMOOTHING = 0.9  # µm
+NOISE_LEVEL = 3.5  # standard deviations
+DIMMEST = 0.03  # of a bright spot; ripples in noiseless or filtered images stay below it
+
+
+def _projection(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
+    """The brightest bin along z, and the bins' x and y sides in voxels."""
+    slices, rows, columns = volume.shape
+    factors = np.clip(np.rint(PIXEL / np.array(voxel[:2]) - 0.01), 1, [columns, rows]).astype(int)
+    size = np.array([columns, rows]) // factors
+    whole = volume[:, : size[1] * factors[1], : size[0] * factors[0]]
+    depth = int(np.clip(DEPTH / voxel.z, 1, slices))
+    projection = np.full(size[::-1], -np.inf, np.float32)
+    for start in range(0, slices, depth):
+        slab = whole[min(start, slices - depth) :][:depth]
+        plane = slab.sum(axis=0, dtype=np.float32) if depth > 1 else slab[0].astype(np.float32)
+        binned = cv2.resize(plane, size.tolist(), interpolation=cv2.INTER_AREA)
+        np.maximum(projection, binned, out=projection)
+    return projection, factors
+
+
+def _roundness(image: Array, pixel: Array) -> tuple[Array, float]:
+    """The lesser downward curvature, which stripes and edges lack, and the noise of a curvature."""
+    smooth = cv2.GaussianBlur(image, (0, 0), SMOOTHING / pixel[0], None, SMOOTHING / pixel[1])
+    xx, yy, xy = (
+        cv2.Sobel(smooth, cv2.CV_32F, dx, dy, scale=-1 / (pixel[0] ** dx * pixel[1] ** dy))
+        for dx, dy in ((2, 0), (0, 2), (1, 1))
+    )
+    # Faulty rows and columns leave the mixed derivative alone. It has a third of the variance.
+    noise = 1.4826 * 3**0.5 * float(np.median(np.abs(xy[::3, ::3])))
+    return (xx + yy) / 2 - cv2.magnitude((xx - yy) / 2, xy), noise
+
+
+def find_spots(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
+    """(N, 2) x, y in µm, and how much each counts: up to 1, so that no speck outweighs a head."""
+    projection, factors = _projection(volume, voxel)
+    roundness, noise = _roundness(projection - projection.min(), factors * voxel[:2])
+    highest = roundness == cv2.dilate(roundness, np.ones((3, 3), np.uint8))
+    rows, columns = np.nonzero(highest & (roundness > NOISE_LEVEL * noise))
+    heights = roundness[rows, columns]
+    if not len(heights):
+        return np.empty((0, 2)), np.empty(0)
+    # The tenth, since a few specks can be far brighter than any nucleus.
+    bright = np.sort(heights)[-min(10, (len(heights) + 1) // 2)]
+    kept = heights > max(DIMMEST * bright, 1e-3 * heights.max())
+    spots = (np.column_stack([columns, rows]) * factors + (factors - 1) / 2) * voxel[:2]
+    return spots[kept], np.sqrt(heights[kept] / bright).clip(max=1)

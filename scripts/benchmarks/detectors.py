@@ -1,0 +1,34 @@
+"""Every detector, and plain watershed, as a function from a volume to its neurons."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from cender.core.types import Array, Points, VoxelSize
+from cender.detection.finder import neurons_in
+from cender.evaluation.watershed import watershed_centres
+from cender.pipeline.detecting import finder_of
+from cender.training.devices import inference
+from cender.verbs.job import start
+from cender.verbs.trained import Weights
+
+DETECTORS = ("dense", "multifield", "curvature", "hessian")
+WATERSHED = {"smoothing": 0.25, "level": 0.3}  # the best of `difficulty`
+CPU = torch.device("cpu")
+
+Method = Callable[[Array, VoxelSize], Points]
+
+
+def detector(name: str, **settings: object) -> Method:
+    with start("detect", {"detector.name": name, **settings}) as job:
+        finder = finder_of(Weights(None).detector(job), job.config, CPU)
+    return inference(CPU)(partial(neurons_in, finder=finder, head=job.config.head))
+
+
+def watershed(volume: Array, voxel: VoxelSize) -> Points:
+    return Points.unidentified(watershed_centres(volume, voxel, **WATERSHED))
+
+
+def methods() -> dict[str, Method]:
+    return {**{name: detector(name) for name in DETECTORS}, "watershed": watershed}

@@ -1,0 +1,71 @@
+"""The default detector."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cender.core.progress import progress
+from cender.detection.dense.cutout import cut_out
+from cender.detection.dense.module import DenseDetector, train_dense
+from cender.detection.dense.network import UNIT_SIZE
+from cender.detection.dense.patches import Example
+from cender.detection.dense.settings import DenseSettings
+from cender.detection.extents import sizes_of
+from cender.geometry.hulls import grown_hull
+from cender.pipeline.config import load_config
+from cender.simulation.settings import SimulationSettings
+from cender.simulation.variety import Scene, random_plane, random_scene
+from cender.simulation.worm import SimulatedWorm
+from cender.training.fit import Workspace
+from shipped import FIRST_SEED
+
+VALIDATION_SEEDS = range(FIRST_SEED, FIRST_SEED + 40)
+VARIED_SEEDS = range(FIRST_SEED + 100, FIRST_SEED + 2200)
+PLAIN_SEEDS = range(FIRST_SEED + 2200, FIRST_SEED + 2600)
+SCHEDULE = {"epochs": 26, "steps": 1000, "rate": 0.007}
+
+
+def plain_scene(usual: SimulationSettings, seed: int) -> Scene:
+    """A whole head and the start of its gut, under a microscope near the simulator's default."""
+    rng = np.random.default_rng([seed, 1])
+    voxel = np.array(usual.voxel_size) * np.exp(rng.uniform(-0.15, [0.45, 0.2]))[[0, 0, 1]]
+    changes = {
+        "voxel_size": tuple(voxel),
+        "shape": tuple(np.rint([170, 80, 27] / voxel).astype(int)[::-1].tolist()),
+        "heading": rng.normal(0, 10),
+        "rate": rng.uniform(2, 8),
+        "brightness": usual.brightness * np.exp(rng.uniform(-0.7, 1)),
+        "granules": int(rng.integers(20, 120)),
+    }
+    worm = SimulatedWorm(usual.model_copy(update=changes), 1, seed)
+    return Scene(worm.recording.read(0, 0), worm.recording.voxel_size, worm.truth(0), {})
+
+
+def example(scene: Scene, seed: int) -> Example:
+    """Cut out with a random margin, which takes in some of the clutter."""
+    truth, (slices, rows, columns) = scene.truth, scene.volume.shape
+    middle = np.array([[columns, rows]]) * scene.voxel.x / 2
+    margin = np.random.default_rng([seed, 3]).uniform(5, 25) + 20 * (len(truth) < 10)
+    hull = grown_hull(truth.positions[:, :2] if len(truth) else middle, margin)
+    cutout = cut_out(scene.volume, scene.voxel, hull)
+    assert truth.regions is not None
+    sizes = sizes_of(truth.regions, len(truth), scene.voxel.z if slices > 1 else UNIT_SIZE[1])
+    return Example(replace(cutout, image=cutout.image.astype(np.float16)), truth.positions, sizes)
+
+
+def varied_examples(usual: SimulationSettings, seeds: range) -> list[Example]:
+    examples = []
+    for seed in progress(seeds, "Simulating"):
+        scene = random_scene(usual, seed)
+        examples += [example(scene, seed), example(random_plane(scene, seed), seed)]
+    return examples
+
+
+def build_dense(workspace: Workspace) -> DenseDetector:
+    config = load_config({"detector.training": SCHEDULE})
+    usual, settings = config.simulation, config.detector
+    assert isinstance(settings, DenseSettings)
+    training = varied_examples(usual, VARIED_SEEDS)
+    training += [example(plain_scene(usual, s), s) for s in progress(PLAIN_SEEDS, "Simulating")]
+    validation = varied_examples(usual, VALIDATION_SEEDS)
+    return train_dense(training, validation, settings, workspace)

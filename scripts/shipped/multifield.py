@@ -1,0 +1,84 @@
+"""The compact multi-field detector."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from cender.core.progress import progress
+from cender.core.types import Array, Points, Recording
+from cender.detection.multifield.anchors import Anchors
+from cender.detection.multifield.module import MultifieldDetector, train_multifield
+from cender.detection.multifield.settings import MultifieldSettings
+from cender.pipeline.config import Config, load_config
+from cender.pipeline.detector_training import multifield_example
+from cender.simulation.settings import SimulationSettings
+from cender.simulation.worm import SimulatedWorm
+from cender.training.fit import Workspace
+from shipped import FIRST_SEED
+
+ANIMALS, VALIDATION_ANIMALS = 480, 24
+
+
+def random_microscope(usual: SimulationSettings, rng: np.random.Generator) -> SimulationSettings:
+    def around(value: float, low: float, high: float) -> float:
+        return value * np.exp(rng.uniform(np.log(low), np.log(high)))
+
+    pixel = around(0.3, 0.7, 1.9)
+    camera = usual.camera.model_copy(
+        update={"read_noise": around(usual.camera.read_noise, 0.3, 1.5)}
+    )
+    return usual.model_copy(
+        update={
+            "voxel_size": (pixel, pixel, rng.uniform(0.9, 2.0)),
+            "nuclei": (70, 188) if rng.random() < 0.3 else usual.nuclei,
+            "nucleus_sigma": around(usual.nucleus_sigma, 0.75, 1.3),
+            "brightness": around(usual.brightness, 0.5, 5),
+            "brightness_range": around(usual.brightness_range, 0.5, 2),
+            "motion": rng.uniform(0.2, 1.2),
+            "blur": (around(usual.blur[0], 0.5, 1.5), around(usual.blur[1], 0.6, 1.6)),
+            "haze": around(usual.haze, 0.3, 2.5),
+            "granules": int(rng.integers(120)),
+            "camera": camera,
+        }
+    )
+
+
+def band_passed(recording: Recording, rng: np.random.Generator) -> Recording:
+    """As some labs store recordings: smoothed, less its local background, in 8 bits."""
+    fine, coarse, floor = rng.uniform(0.2, 0.6), rng.uniform(1.5, 5), rng.uniform(0, 0.03)
+    per_micrometre = np.array([0, 1, 1]) / recording.voxel_size.x
+
+    def read(t: int, channel: int) -> Array:
+        volume = recording.read(t, channel).astype(np.float32)
+        smooth, background = (
+            ndimage.gaussian_filter(volume, s * per_micrometre) for s in (fine, coarse)
+        )
+        passed = smooth - background
+        return (255 * (passed / passed.max() - floor)).clip(0, 255).astype(np.uint8)
+
+    return replace(recording, read=read)
+
+
+def detector_volume(
+    seed: int, settings: MultifieldSettings, config: Config
+) -> tuple[Anchors, Points]:
+    rng = np.random.default_rng([seed, 1])
+    worm = SimulatedWorm(random_microscope(config.simulation, rng), 1, seed)
+    recording = band_passed(worm.recording, rng) if rng.random() < 0.25 else worm.recording
+    return multifield_example(recording, 0, worm.truth(0), settings, config)
+
+
+def build_multifield(workspace: Workspace) -> MultifieldDetector:
+    schedule = {"epochs": 6, "first_period": 2, "batch_size": 256, "weight_decay": 5e-5}
+    config = load_config(
+        {"detector": "multifield", "detector.training": schedule, "head.method": "blob"}
+    )
+    settings = config.detector
+    assert isinstance(settings, MultifieldSettings)
+    seeds = FIRST_SEED + np.arange(VALIDATION_ANIMALS + ANIMALS)
+    volumes = [
+        detector_volume(int(seed), settings, config) for seed in progress(seeds, "Simulating")
+    ]
+    validation, training = volumes[:VALIDATION_ANIMALS], volumes[VALIDATION_ANIMALS:]
+    return train_multifield(training, validation, settings, workspace)

@@ -1,0 +1,42 @@
+"""The default recognizer, and the published one."""
+
+import numpy as np
+
+from cender.core.types import Points
+from cender.identity.module import Recognizer
+from cender.identity.training import train_recognizer
+from cender.pipeline.config import Config, load_config
+from cender.simulation.worm import SimulatedWorm
+from cender.training.fit import Workspace
+from shipped import FIRST_SEED
+
+ANIMALS, POSTURES = 48, 12
+
+
+def postures(seed: int, count: int, config: Config) -> list[Points]:
+    worm = SimulatedWorm(config.simulation, 1, seed)
+    return [worm.truth(t) for t in range(0, 17 * count, 17)]
+
+
+def build_recognizer(workspace: Workspace) -> Recognizer:
+    """Every nucleus of every animal is a class, so that the embedding suits new animals."""
+    schedule = {"copies": 6000, "epochs": 4, "batch_size": 512, "learning_rate": 0.003}
+    config = load_config({"tracker.training": schedule})
+    volumes = []
+    for animal in range(ANIMALS):
+        rng = np.random.default_rng([FIRST_SEED + animal, 2])
+        # Real data sets show anything from half of the nuclei to all, and at different sizes.
+        simulation = config.simulation.model_copy(update={"nuclei": (80, 188)})
+        own = config.model_copy(update={"simulation": simulation})
+        scale = np.exp(rng.normal(0.05, [0.12, 0.12, 0.25]))[[0, 0, 2]]
+        for points in postures(FIRST_SEED + animal, POSTURES, own):
+            volumes.append(Points(points.positions * scale, points.ids + 200 * animal))
+    return train_recognizer(volumes, [], config.tracker, workspace)
+
+
+def build_paper_recognizer(workspace: Workspace) -> Recognizer:
+    """As in the paper's tests across animals: 130 volumes of one animal, and 20 for validation."""
+    tracker = {"frame": "neuron_axes", "density_from": "centres", "training.epochs": 150}
+    config = load_config({"preset": "paper", **{f"tracker.{k}": v for k, v in tracker.items()}})
+    volumes = postures(FIRST_SEED, 150, config)
+    return train_recognizer(volumes[:130], volumes[130:], config.tracker, workspace)
