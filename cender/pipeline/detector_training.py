@@ -158,7 +158,7 @@ def _learn_dense(
     if start is None and schedule.epochs * schedule.steps < FEWEST_STEPS_FROM_SCRATCH:
         log.warning(
             "The detector starts from random weights, and needs a longer training than this, such "
-            "as detector.training.steps=1000 detector.training.rate=0.007."
+            "as detector.training.steps=1000 detector.training.rate=0.005."
         )
     return train_dense(examples[:count], examples[count:], settings, workspace, start)
 

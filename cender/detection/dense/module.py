@@ -117,7 +117,11 @@ class DenseDetector(KeepsBest):
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         training = self.settings.training
         optimizer = torch.optim.Muon(
-            self.parameters(), training.rate, 0.02, 0.9, adjust_lr_fn="match_rms_adamw"
+            self.parameters(),
+            training.rate,
+            weight_decay=0.08,
+            momentum=0.9,
+            adjust_lr_fn="match_rms_adamw",
         )
         steps = training.epochs * training.steps
         rising = min(steps / 10, 100)

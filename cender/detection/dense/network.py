@@ -67,7 +67,9 @@ class _Blocks(nn.Module):
         _, channels, rows, columns = maps.shape
         for within, across in zip(self.within, self.across, strict=True):
             change = across(_as_stacks(within(maps).relu_(), slices))
-            stacks = change.add_(_as_stacks(maps, slices)).relu_().permute(0, 2, 3, 1)
+            # With a plain ReLU here, the coarse level falls silent early in training, for good.
+            summed = functional.leaky_relu_(change.add_(_as_stacks(maps, slices)), 0.25)
+            stacks = summed.permute(0, 2, 3, 1)
             maps = stacks.reshape(-1, rows, columns, channels).permute(0, 3, 1, 2)
         return maps
 
@@ -111,9 +113,9 @@ class DenseNetwork(nn.Module):
         wide = 3 * channels // 2
         self.stem = _Convolution(2 * CELL**2 + 1, channels, (3, 3))
         self.fine_in, self.fine_out = _Blocks(channels, 1), _Blocks(channels, 2)
-        self.to_middle = _Convolution(channels, channels, (2, 2), 2)
+        self.to_middle = _Convolution(channels, channels, (2, 2), 2, gain=1)
         self.middle_in, self.middle_out = _Blocks(channels, 1), _Blocks(channels, 1)
-        self.to_coarse = _Convolution(channels, wide, (2, 2), 2)
+        self.to_coarse = _Convolution(channels, wide, (2, 2), 2, gain=1)
         self.coarse = _Blocks(wide, 2)
         self.from_coarse = _Convolution(wide, channels, (1, 1), gain=0.5)
         self.from_middle = _Convolution(channels, channels, (1, 1), gain=0.5)
@@ -127,8 +129,8 @@ class DenseNetwork(nn.Module):
         slices = images.shape[1]
         pixels = images.unflatten(3, (-1, CELL)).unflatten(2, (-1, CELL)).transpose(3, 4).flatten(4)
         fine = self.fine_in(self.stem(_views(images, pixels, z_steps, dtype)).relu_(), slices)
-        middle = self.middle_in(self.to_middle(fine).relu_(), slices)
-        coarse = self.coarse(self.to_coarse(middle).relu_(), slices)
+        middle = self.middle_in(self.to_middle(fine), slices)
+        coarse = self.coarse(self.to_coarse(middle), slices)
         middle = functional.interpolate(self.from_coarse(coarse), scale_factor=2.0).add_(middle)
         middle = self.middle_out(middle, slices)
         fine = functional.interpolate(self.from_middle(middle), scale_factor=2.0).add_(fine)

@@ -43,7 +43,7 @@ def _random_turn(rng: np.random.Generator) -> Array:
     """A flip, stretch and turn. Half are quarter turns alone, which leave the noise as it is."""
     exact = rng.random() < 0.5
     angle = rng.integers(4) * np.pi / 2 if exact else rng.uniform(0, 2 * np.pi)
-    stretch = np.ones(2) if exact else np.exp(rng.uniform(-0.1, 0.22, 2))
+    stretch = np.ones(2) if exact else np.exp(rng.uniform(-0.1, 0.15, 2))
     cos, sin = np.cos(angle), np.sin(angle)
     return np.array([[cos, -sin], [sin, cos]]) * stretch * [1, rng.choice([-1, 1])]
 
