@@ -1,12 +1,13 @@
 """The text of --help."""
 
 import re
+from collections.abc import Sequence
 
-from cender.core.resources import CONF
+from cender.core.resources import CONF, DETECTORS
 from cender.verbs.catalogue import COMMON_SETTINGS, VERBS
 
 SECTION_FILES = {
-    "detector": "detector/dense.yaml",
+    "detector": "detector/{detector}.yaml",
     "tracker": "tracker/cender.yaml",
     "simulation": "simulation.yaml",
 }
@@ -21,12 +22,16 @@ def overview() -> str:
     )
 
 
-def _defaults(section: str) -> str:
+def _defaults(section: str, detector: str) -> str:
     """A section of conf/ as it is written, comments included."""
     if section == "preset":
         return "preset: default # or paper, the published method; a model brings its own"
     if section in SECTION_FILES:
-        lines = (CONF / SECTION_FILES[section]).read_text("utf-8").splitlines()
+        lines = (
+            (CONF / SECTION_FILES[section].format(detector=detector))
+            .read_text("utf-8")
+            .splitlines()
+        )
         return "\n".join(
             [f"{section}:", *(f"  {line}" for line in lines if line and "@" not in line)]
         )
@@ -34,8 +39,10 @@ def _defaults(section: str) -> str:
     return re.findall(rf"^{section}:.*(?:\n .*)*", text, re.MULTILINE)[0]
 
 
-def verb_help(name: str) -> str:
-    verb = VERBS[name]
+def verb_help(name: str, words: Sequence[str]) -> str:
+    """With the settings of the detector that `words` name."""
+    named = (d for d in DETECTORS if {f"detector={d}", f"detector.name={d}"} & set(words))
+    verb, detector = VERBS[name], next(named, DETECTORS[0])
     paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
     paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]
     return "\n\n".join(
@@ -45,6 +52,8 @@ def verb_help(name: str) -> str:
             "\n".join(paths),
             "Settings and their defaults. Lengths are µm. Join levels with a dot "
             "(channels.reference=1).\nWith -m, seed=0,1,2 runs each value into a numbered folder.",
-            "\n".join(_defaults(section) for section in (*COMMON_SETTINGS, *verb.settings)),
+            "\n".join(
+                _defaults(section, detector) for section in (*COMMON_SETTINGS, *verb.settings)
+            ),
         ]
     )

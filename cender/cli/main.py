@@ -50,7 +50,7 @@ def _dispatch(words: list[str]) -> None:
     if verb not in VERBS:
         raise CenderError(f"There is no verb {verb!r}; use one of {', '.join(VERBS)}.")
     if {"-h", "--help"} & set(rest):
-        return print(verb_help(verb))
+        return print(verb_help(verb, rest))
     paths, rest = split_paths(verb, rest)
     if multirun:
         from cender.cli.sweep import sweep  # slow to import

@@ -8,3 +8,5 @@ _ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 
 CONF = _ROOT / "conf"
 CHECKPOINTS = _ROOT / "checkpoints"
+DETECTORS = ("dense", "multifield", "curvature", "hessian")
+"""Those with a file of all their settings in conf/detector, the default first."""

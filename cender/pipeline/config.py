@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
 from cender.core.errors import CenderError
-from cender.core.resources import CONF
+from cender.core.resources import CONF, DETECTORS
 from cender.core.settings import Settings
 from cender.detection.classical.settings import CurvatureSettings, HessianSettings
 from cender.detection.dense.settings import DenseSettings
@@ -124,7 +124,7 @@ def _choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[str, 
 
 
 def _unknown_setting(key: str, keys: list[str], detector: str) -> CenderError:
-    for other in ("dense", "multifield", "curvature", "hessian"):
+    for other in DETECTORS:
         if key in _keys_of_detector(other):
             return CenderError(f"{key} is a setting of detector={other}, not of {detector}.")
     similar = [k for k in keys if k.startswith(f"{key}.") or k.endswith(f".{key}")]

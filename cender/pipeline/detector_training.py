@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import Array, Points, Recording, Regions
-from cender.detection.dense.cutout import PIXEL, cut_out
+from cender.detection.dense.cutout import cut_out
 from cender.detection.dense.module import DenseDetector, train_dense
 from cender.detection.dense.network import UNIT_SIZE
 from cender.detection.dense.patches import Example
@@ -26,10 +26,10 @@ from cender.head.settings import HeadSettings
 from cender.pipeline.config import Config
 from cender.pipeline.learning import Split
 from cender.pipeline.models import shipped_detector
+from cender.traces.intensities import brighter_than_around
 from cender.training.fit import Workspace
 
 LEAST_LABELS_ON_PEAKS, LEAST_LABELS_ON_LIGHT = 0.6, 0.7
-RING = 2.7  # µm from a label, at which a nucleus is dimmer than at its centre
 FEWEST_STEPS_FROM_SCRATCH = 2000
 
 log = logging.getLogger(__name__)
@@ -125,18 +125,11 @@ def dense_example(
     return Example(replace(cutout, image=cutout.image.astype(np.float16)), positions, sizes)
 
 
-def _share_on_light(examples: Sequence[Example]) -> float:
-    """Of the labels, those brighter than a ring around them. By chance it is under a half."""
-    angles = np.arange(8) * np.pi / 4
-    circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-    brighter = []
-    for example in examples:
-        places = example.cutout.in_image(example.positions)[:, None]
-        centre, ring = (
-            example.cutout.at((places + radius * circle).reshape(-1, 3)).reshape(-1, 8).mean(axis=1)
-            for radius in (1, RING / PIXEL)
-        )
-        brighter.append(centre > ring)
+def _share_on_light(recording: Recording, labels: dict[int, Points], channel: int) -> float:
+    brighter = [
+        brighter_than_around(recording.read(t, channel), recording.voxel_size, points.positions)
+        for t, points in labels.items()
+    ]
     return float(np.concatenate(brighter).mean())
 
 
@@ -151,7 +144,8 @@ def _learn_dense(
     shipped, schedule = shipped_detector("dense").dense(settings), settings.training
     volumes = progress(labels.items(), "Cutting out the animal")
     examples = [dense_example(recording, t, points, shipped, config) for t, points in volumes]
-    _require_labels_on_nuclei(_share_on_light(examples), LEAST_LABELS_ON_LIGHT)
+    share = _share_on_light(recording, labels, config.channels.reference)
+    _require_labels_on_nuclei(share, LEAST_LABELS_ON_LIGHT)
     start = (
         shipped if schedule.pretrained and shipped.settings.channels == settings.channels else None
     )

@@ -1,4 +1,4 @@
-name: dense # or multifield, curvature, hessian; detector=NAME is short for this
+name: dense # or multifield, curvature, hessian; `detector=NAME --help` lists their settings
 threshold: null # chance that a nucleus needs; null is the model's
 precision: auto # bfloat16 on a CPU that computes in it, else float32; or either of those
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 
+from cender.core.resources import DETECTORS
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.finder import neurons_in
 from cender.evaluation.watershed import watershed_centres
@@ -13,7 +14,6 @@ from cender.training.devices import inference
 from cender.verbs.job import start
 from cender.verbs.trained import Weights
 
-DETECTORS = ("dense", "multifield", "curvature", "hessian")
 WATERSHED = {"smoothing": 0.25, "level": 0.3}  # the best of `difficulty`
 CPU = torch.device("cpu")
 

@@ -22,6 +22,18 @@ def test_help_has_an_example_that_parses(verb, capsys):
     assert len(paths) + len(parse_settings(rest)) == example.count("=")
 
 
+def test_help_lists_the_settings_of_the_detector_asked_for(capsys):
+    assert main(["detect", "detector=curvature", "--help"]) == 0
+    assert "min_concave" in capsys.readouterr().out
+
+
+def test_a_sweep_can_vary_the_settings_of_any_detector(recording, tmp_path):
+    small = ["head.region=[70,70,85,85]", f"input={recording}", f"out={tmp_path}"]
+    assert main(["detect", "-m", "detector.max_overlap=0.2,0.4", *small]) == 0
+    used = yaml.safe_load((tmp_path / "1/results.yaml").read_text())["config"]["detector"]
+    assert (used["name"], used["max_overlap"]) == ("multifield", 0.4)
+
+
 def test_the_demo_writes_a_recording_results_and_scores(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "volumes=3"]) == 0
