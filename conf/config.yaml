@@ -21,11 +21,13 @@ volumes: 40 # that `simulate` and `demo` make
 head: # finding the animal
   method: nuclei # the best group of nuclei; or blob, the projection's largest, as in the paper
   region: null # [x0, y0, x1, y1]: keep every neuron in this rectangle instead
-  join: 15.0 # nuclei or blobs this near each other are one animal's
+  gap: 15.0 # nuclei this near each other are one animal's
   margin: 5.0 # added around the area that is searched
-  dilation: 11.1 # sides of the squares that close the projection into blobs, and for the axes
+  # These are for method=blob, and select it if no method is given.
+  dilation: 11.1 # sides of the squares that close the projection into blobs
   erosion: 7.5
-  compress: true # threshold the square root, and lower, to keep the dim parts of a blob
+  compress: true # threshold the square root, and lower, to keep the dim parts of a head
+  join: 15.0 # blobs this near the largest belong to the head too
 
 merge: # of boxes into neurons: for detector=multifield, and for labels that are boxes alone
   min_iou: 0.05 # for linking regions in adjacent slices

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from cender.core.types import Array, Points, VoxelSize
+from cender.head.padding import without_padding
 from cender.head.search import animals_axes, animals_share, search_areas
 from cender.head.settings import HeadSettings
 
@@ -17,7 +18,7 @@ class Finder(Protocol):
 
 
 def neurons_in(volume: Array, voxel: VoxelSize, finder: Finder, head: HeadSettings) -> Points:
-    animal, best = Points.none(), 0.0
+    volume, animal, best = without_padding(volume), Points.none(), 0.0
     for hull in search_areas(volume, voxel, head):
         found = finder.find(volume, voxel, hull)
         shares = animals_share(found.positions, volume, voxel, head)

@@ -8,12 +8,12 @@ from scipy.spatial import KDTree
 from cender.core.types import Array
 from cender.geometry.groups import group_means
 
-LONG_GAP = 2.5  # times `join`: the gap that may lie between ganglia, along the body
+LONG_GAP = 2.5  # times `gap`: the gap that may lie between ganglia, along the body
 MOST_NUCLEI = 260  # in one animal's head and cord; a worm has 302 neurons in all
 
 
-def _clusters(points: Array, join: float) -> Array:
-    pairs = KDTree(points).query_pairs(join, output_type="ndarray")
+def _clusters(points: Array, gap: float) -> Array:
+    pairs = KDTree(points).query_pairs(gap, output_type="ndarray")
     links = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(len(points),) * 2)
     return connected_components(links, directed=False)[1]
 
@@ -35,19 +35,22 @@ def centrality(points: Array, view: Array) -> Array:
     return np.exp(-(((points / view - 0.5) * 2) ** 2).sum(axis=1))
 
 
-def main_animal(points: Array, weights: Array, join: float) -> Array:
+def main_animal(points: Array, weights: Array, gap: float) -> Array:
     """Whether each of (N, 2) points is in the weightiest cluster, or in one that continues it."""
     if not len(points):
         return np.zeros(0, bool)
-    cluster = _clusters(points, join)
+    cluster = _clusters(points, gap)
     sizes, centres = np.bincount(cluster), group_means(points, cluster)
     member = cluster == np.bincount(cluster, weights).argmax()
     while True:
-        gaps = KDTree(points[member]).query(points)[0]
+        distances = KDTree(points[member]).query(points)[0]
         fits = sizes[cluster] <= max(MOST_NUCLEI - member.sum(), member.sum() / 4)
         near = (
-            ~member & fits & (gaps <= LONG_GAP * join) & _in_line(points[member], centres)[cluster]
+            ~member
+            & fits
+            & (distances <= LONG_GAP * gap)
+            & _in_line(points[member], centres)[cluster]
         )
         if not near.any():
             return member
-        member |= cluster == cluster[near][gaps[near].argmin()]
+        member |= cluster == cluster[near][distances[near].argmin()]

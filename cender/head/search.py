@@ -41,7 +41,7 @@ def search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> lis
     spots, weights = find_spots(volume, voxel)
     weights, areas, least = weights * centrality(spots, view), list[Array](), 0.0
     while len(spots) and len(areas) < MOST_AREAS:
-        member = main_animal(spots, weights, settings.join)
+        member = main_animal(spots, weights, settings.gap)
         if weights[member].sum() < least:
             break
         least = max(least, RIVAL_SHARE * weights[member].sum())
@@ -60,7 +60,7 @@ def animals_share(
         return weights * within_hull(points, _given_area(settings.region, view))
     if settings.method == "blob":
         return weights
-    return weights * main_animal(points, weights, settings.join)
+    return weights * main_animal(points, weights, settings.gap)
 
 
 def animals_axes(

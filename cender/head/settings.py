@@ -1,8 +1,8 @@
 """Settings of stage 1; conf/config.yaml explains each."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import NonNegativeFloat, PositiveFloat, field_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator
 
 from cender.core.settings import Settings
 
@@ -12,6 +12,7 @@ Rectangle = tuple[float, float, float, float]
 class HeadSettings(Settings):
     method: Literal["nuclei", "blob"]
     region: Rectangle | None
+    gap: Annotated[float, Field(ge=5)]
     join: NonNegativeFloat
     margin: NonNegativeFloat
     dilation: PositiveFloat

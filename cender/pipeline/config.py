@@ -25,6 +25,7 @@ from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
 
 GROUPS = ("preset", "detector", "tracker")
+BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}
 DetectorSettings = DenseSettings | MultifieldSettings | CurvatureSettings | HessianSettings
 
 log = logging.getLogger(__name__)
@@ -118,7 +119,7 @@ def _choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[str, 
     elif "detector" not in choices:
         own = _keys_of_detector("multifield") - _keys_of_detector("dense")
         if given := [key for key in overrides if key in own or key.startswith("merge.")]:
-            log.info("%s is a setting of detector=multifield, so that one is used.", given[0])
+            log.warning("%s selects detector=multifield, since no detector= is given.", given[0])
             choices["detector"] = "multifield"
     return choices
 
@@ -141,6 +142,8 @@ def load_config(
     `models` are the preset and detector that a model brings.
     """
     overrides = dict(flattened(settings or {}))
+    if BLOB_KEYS & set(overrides):
+        overrides.setdefault("head.method", "blob")
     tree = _composed(_choices(overrides, models or {}))
     keys = [key for key, _ in flattened(tree)]
     for key, value in overrides.items():

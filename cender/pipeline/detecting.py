@@ -58,7 +58,8 @@ def detect_neurons(
 
     found: list[Points] = []
     waiting: deque[Future[Points]] = deque()
-    with _workers(min(config.batch_size, len(recording))) as (pool, count):
+    most = 1 if device.type == "mps" else min(config.batch_size, len(recording))  # not thread-safe
+    with _workers(most) as (pool, count):
         for t in progress(range(len(recording)), "Detecting"):
             waiting.append(pool.submit(neurons, recording.read(t, config.channels.reference)))
             if len(waiting) > count:

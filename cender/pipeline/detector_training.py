@@ -21,6 +21,7 @@ from cender.detection.multifield.module import MultifieldDetector, train_multifi
 from cender.detection.multifield.settings import MultifieldSettings
 from cender.geometry.boxes import iou, same_slice
 from cender.geometry.hulls import grown_hull, within_hull
+from cender.head.padding import without_padding
 from cender.head.search import search_areas
 from cender.head.settings import HeadSettings
 from cender.pipeline.config import Config
@@ -31,6 +32,8 @@ from cender.training.fit import Workspace
 
 LEAST_LABELS_ON_PEAKS, LEAST_LABELS_ON_LIGHT = 0.6, 0.7
 FEWEST_STEPS_FROM_SCRATCH = 2000
+LEAST_MARKED = 0.4  # of the nuclei that the shipped weights find, for labels to count as complete
+PARTLY_LABELLED_TRUST = 0.15
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +42,7 @@ def _labelled_area(
     recording: Recording, t: int, labels: Points, config: Config
 ) -> tuple[Array, Array]:
     """The volume, and the area that detection would search for these neurons."""
-    volume, head = recording.read(t, config.channels.reference), config.head
+    volume, head = without_padding(recording.read(t, config.channels.reference)), config.head
     if volume.min() == volume.max():
         raise CenderError(f"Volume {t} is labelled but blank; check t and channels.reference.")
     return volume, _area_around(labels.positions[:, :2], volume, recording, head)
@@ -106,7 +109,7 @@ def _share_on_peaks(examples: Sequence[tuple[Anchors, Points]], least_iou: float
 def dense_example(
     recording: Recording, t: int, labels: Points, shipped: DenseDetector, config: Config
 ) -> Example:
-    """A neuron without boxes gets the size that the shipped weights see there."""
+    """What the labels leave out, sizes or whole nuclei, the shipped weights supply."""
     volume, hull = _labelled_area(recording, t, labels, config)
     cutout, z_step = cut_out(volume, recording.voxel_size, hull), recording.voxel_size.z
     sizes, seen = np.tile(UNIT_SIZE, (len(labels), 1)), shipped.nuclei(cutout)
@@ -122,7 +125,13 @@ def dense_example(
     # A click on the first or last slice may be a little beyond it.
     positions = labels.positions.copy()
     positions[:, 2] = positions[:, 2].clip(0, (len(volume) - 1) * z_step)
-    return Example(replace(cutout, image=cutout.image.astype(np.float16)), positions, sizes)
+    cutout = replace(cutout, image=cutout.image.astype(np.float16))
+    marked = shipped.settings.training.labels
+    if marked == "all" or (marked == "auto" and len(labels) >= LEAST_MARKED * len(seen.weights)):
+        return Example(cutout, positions, sizes)
+    others = seen[KDTree(positions).query(seen.positions)[0] > 2]
+    positions, sizes = np.vstack([positions, others.positions]), np.vstack([sizes, others.sizes])
+    return Example(cutout, positions, sizes, PARTLY_LABELLED_TRUST)
 
 
 def _share_on_light(recording: Recording, labels: dict[int, Points], channel: int) -> float:
@@ -142,10 +151,20 @@ def _learn_dense(
     workspace: Workspace,
 ) -> DenseDetector:
     shipped, schedule = shipped_detector("dense").dense(settings), settings.training
-    volumes = progress(labels.items(), "Cutting out the animal")
-    examples = [dense_example(recording, t, points, shipped, config) for t, points in volumes]
     share = _share_on_light(recording, labels, config.channels.reference)
     _require_labels_on_nuclei(share, LEAST_LABELS_ON_LIGHT)
+    volumes = progress(labels.items(), "Cutting out the animal")
+    examples = [dense_example(recording, t, points, shipped, config) for t, points in volumes]
+    partly = [example for example in examples if example.background_trust < 1]
+    if partly and schedule.labels == "auto":
+        log.warning(
+            "In %d volume(s), few of the nuclei are labelled, so the rest are not learned as "
+            "background. If they are no neurons, add detector.training.labels=all.",
+            len(partly),
+        )
+    # Only complete labels can score an epoch.
+    training = examples[:count] + [e for e in examples[count:] if e.background_trust < 1]
+    validation = [e for e in examples[count:] if e.background_trust == 1]
     start = (
         shipped if schedule.pretrained and shipped.settings.channels == settings.channels else None
     )
@@ -154,7 +173,17 @@ def _learn_dense(
             "The detector starts from random weights, and needs a longer training than this, such "
             "as detector.training.steps=1000 detector.training.rate=0.005."
         )
-    return train_dense(examples[:count], examples[count:], settings, workspace, start)
+    return train_dense(training, validation, settings, workspace, start)
+
+
+def _within_region(labels: Points, t: int, head: HeadSettings) -> Points:
+    if head.region is None:
+        return labels
+    low, high = np.reshape(head.region, (2, 2))
+    inside = ((labels.positions[:, :2] >= low) & (labels.positions[:, :2] <= high)).all(axis=1)
+    if not inside.any():
+        raise CenderError(f"No label of volume {t} lies in head.region; widen it, or leave it out.")
+    return labels.only(inside)
 
 
 def learn_detector(
@@ -165,7 +194,8 @@ def learn_detector(
     config: Config,
     workspace: Workspace,
 ) -> DenseDetector | MultifieldDetector:
-    used, count = {t: labels[t] for t in (*split.training, *split.validation)}, len(split.training)
+    keys, count = (*split.training, *split.validation), len(split.training)
+    used = {t: _within_region(labels[t], t, config.head) for t in keys}
     if isinstance(settings, DenseSettings):
         return _learn_dense(recording, used, count, settings, config, workspace)
     volumes = progress(used.items(), "Cutting out anchors")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cender.core.errors import CenderError
+from cender.core.version import __version__
 from cender.io.manifests import read_manifest, write_manifest
 
 SAMPLE_BYTES, SAMPLES = 2**20, 32
@@ -78,8 +79,10 @@ class OutputFolder:
             if not self._earlier and (path / manifest).exists():
                 changed.append(path / manifest)
         if (at_risk := changed or self._replaced) and not overwrite:
+            release = self._earlier.get("cender_version", __version__)
+            origin = "another command" if release == __version__ else f"cender {release}"
             raise CenderError(
-                f"{at_risk[0]} is from another command or was edited; "
+                f"{at_risk[0]} is from {origin} or was edited; "
                 "give another out=, or overwrite=true to replace it."
             )
 

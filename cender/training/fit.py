@@ -58,7 +58,7 @@ class _Epochs(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
         if not np.isfinite(metrics["loss"]):
-            raise CenderError(f"The {self._name}'s training diverged; lower its learning_rate.")
+            raise CenderError(f"The {self._name}'s training diverged; lower its learning rate.")
         draft = self._checkpoint.with_suffix(".draft")
         trainer.save_checkpoint(draft, weights_only=False)
         draft.replace(self._checkpoint)

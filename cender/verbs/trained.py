@@ -1,5 +1,6 @@
 """The trained parts that a verb runs: the user's where there are any, otherwise the shipped."""
 
+import logging
 from typing import Any
 
 from cender.core.errors import CenderError
@@ -22,6 +23,8 @@ from cender.pipeline.models import (
 from cender.pipeline.tracking import Tracker
 from cender.verbs.job import Job
 
+log = logging.getLogger(__name__)
+
 
 class Weights:
     """Loads parts as they are asked for, and remembers which for the results' manifest."""
@@ -36,11 +39,15 @@ class Weights:
         if self.model is None:
             return {}
         made = {"preset": self.model.manifest.get("preset"), "detector": self.model.detector_name}
+        if self.model.is_shipped and made["detector"] == "dense":
+            del made["detector"]  # the default anyway, and settings may select another
         return {group: choice for group, choice in made.items() if choice}
 
     def detector(self, job: Job) -> Detector:
         settings = job.config.detector
         if not isinstance(settings, DenseSettings | MultifieldSettings):
+            if self.model and DETECTOR in self.model:
+                log.info("detector=%s is used in place of the model's.", settings.name)
             return ClassicalFinder(settings)
         source = detector_source(settings, self.model)
         detector = (

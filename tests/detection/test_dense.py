@@ -111,3 +111,14 @@ def test_a_dim_nucleus_without_a_peak_of_its_own_is_found_to_a_fraction_of_a_vox
     errors = np.linalg.norm(found[:, None] - centres, axis=2).min(axis=0)
     assert errors[1] < 0.6
     assert np.delete(errors, 1).max() < 0.3
+
+
+@pytest.mark.parametrize(("slices", "step"), [(8, 0.25), (4, 0.5), (36, 0.25), (5, 3)])
+def test_bins_of_slices_are_centred_in_their_depths(slices, step):
+    depths = np.arange(slices) * step
+    ramp = np.broadcast_to(depths[:, None, None], (slices, 30, 30))
+    cutout = cut_out(ramp, VoxelSize(0.45, 0.45, step), EVERYWHERE)
+    places = np.array([[15, 15, index] for index in range(len(cutout.image))])
+    z, seen = cutout.in_volume(places)[:, 2], cutout.at(places)
+    assert z.mean() == pytest.approx(depths.mean())
+    assert (seen - seen[0]) / np.ptp(seen) == pytest.approx((z - z[0]) / np.ptp(z), abs=0.02)

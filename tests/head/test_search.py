@@ -41,13 +41,13 @@ def test_a_spot_is_found_on_a_nucleus_and_few_on_a_stripe_or_noise(voxel):
 def test_a_ganglion_in_line_is_the_animals_but_one_beside_it_is_anothers(angle):
     parts = [ganglion(0, 0), ganglion(60, 4, 25, 25), ganglion(0, 35, 25), ganglion(-130, 0, 25)]
     points = turned(np.vstack(parts), angle)[:, :2]
-    member = main_animal(points, np.ones(len(points)), join=15)
+    member = main_animal(points, np.ones(len(points)), gap=15)
     assert list(member) == [True] * 65 + [False] * 50
 
 
 def test_two_whole_heads_nose_to_nose_are_two_animals():
     points = np.vstack([ganglion(0, 0, 170, 100), ganglion(125, 0, 160, 100)])[:, :2]
-    assert main_animal(points, np.ones(330), join=15).sum() == 170
+    assert main_animal(points, np.ones(330), gap=15).sum() == 170
 
 
 def test_one_very_bright_speck_does_not_hide_the_head(config):

@@ -7,6 +7,7 @@ import torch
 import cender
 from cender.simulation.variety import random_plane, random_scene
 from cender.simulation.worm import SimulatedWorm
+from tests.helpers import VOXEL, blobs
 
 SIZE = (0.45, 0.45, 1.5)
 
@@ -55,6 +56,40 @@ def test_each_detector_finds_a_head_and_nothing_in_noise(config, detector, least
 )
 def test_the_animal_is_found_among_other_things(config, scene):
     assert scores(*animal(config, **scene))["f1_centres"] > 0.9
+
+
+GRID = np.array([[5.0 + 6 * (i // 4), 12 + 6 * (i % 4), 6] for i in range(28)])
+
+
+def grid_volume():
+    return np.random.default_rng(0).normal(blobs((9, 120, 160), GRID, 400, offset=2100.0), 10)
+
+
+@pytest.mark.parametrize("detector", ["dense", "curvature"])
+@pytest.mark.parametrize("padding", [np.s_[8], np.s_[:, :20]], ids=["slice", "border"])
+def test_zeros_where_nothing_was_recorded_hide_no_nucleus(detector, padding):
+    volume = grid_volume()
+    volume[padding] = 0
+    assert scores(volume, GRID, VOXEL, detector=detector)["f1_centres"] == 1
+
+
+def test_a_glaring_speck_hides_no_nucleus():
+    volume = grid_volume()
+    volume[:, 48:52, 24:28] = 65535
+    assert scores(volume, GRID, VOXEL)["recall_centres"] > 0.85
+
+
+def test_slices_far_apart_are_separate_planes():
+    layers = [GRID[index::2] * [1, 1, 0] for index in range(2)]
+    planes = np.vstack([blobs((1, 120, 160), layer, 400) for layer in layers])
+    true = np.vstack([layers[0], layers[1] + [0, 0, 10]])
+    volume = np.random.default_rng(0).normal(planes, 10)
+    assert scores(volume, true, (0.3, 0.3, 10))["f1_centres"] == 1
+
+
+def test_the_settings_of_the_blob_search_select_it(config):
+    volume, true = animal(config)
+    assert scores(volume, true, head={"join": 0})["f1_centres"] > 0.85
 
 
 def test_of_two_heads_the_central_one_is_taken_unless_a_region_says_otherwise(config):

@@ -75,6 +75,31 @@ def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path
     assert (after.regions["x1"] - after.regions["x0"]).median() == pytest.approx(3.7, abs=0.6)
 
 
+def test_a_few_clicks_add_missed_nuclei_and_lose_no_others(tmp_path, caplog):
+    """A third are so large that the shipped weights take them for other cells."""
+    rng = np.random.default_rng(0)
+    grid = np.array([[6.0 + 9 * (i // 6), 6 + 9 * (i % 6), 7.5] for i in range(42)])
+    volumes, clicks = [], []
+    for t in range(3):
+        every = rng.permutation(grid + rng.uniform(-1, 1, grid.shape))
+        kinds = (every[:14], 150, 1.9), (every[14:], 1000, 0.9)
+        light = sum(blobs((10, 190, 220), c, h, sigma=s) for c, h, s in kinds)
+        volumes.append([rng.normal(light, 10)])
+        clicks += [(t, *centre) for centre in every[:6] if t < 2]
+    volumes, last = np.array(volumes), np.column_stack([np.full(42, 2), every])
+    brief = {"training": {"epochs": 2, "steps": 25}}
+    cender.train(volumes, labels=np.array(clicks), out=tmp_path, voxel_size=VOXEL, detector=brief)
+    assert "few of the nuclei are labelled" in caplog.text
+    before, after = (cender.detect(volumes, model=m, voxel_size=VOXEL) for m in (None, tmp_path))
+    assert cender.evaluate(before, labels=last)["f1_centres"] < 0.9
+    assert cender.evaluate(after, labels=last)["f1_centres"] > 0.95
+
+
+def test_a_region_without_labels_is_refused(recording, simulated, tmp_path):
+    with pytest.raises(CenderError, match=r"lies in head\.region"):
+        cender.train(recording, labels=simulated, out=tmp_path, head={"region": [0, 0, 9, 9]})
+
+
 def test_the_shipped_weights_stand_if_training_does_harm(recording, simulated, tmp_path):
     ruinous = {"training": {"epochs": 1, "steps": 5, "rate": 0.3}}
     only = {"volumes": 2, "recognizer": False}

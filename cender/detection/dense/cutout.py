@@ -1,6 +1,8 @@
 """The animal as the network sees it: turned level, resampled, and scaled in brightness."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -13,6 +15,8 @@ PIXEL = 0.45  # µm
 DEEPEST_BIN = 1.76  # µm; finer slices are averaged, and coarser ones are never interpolated
 SIDE_MULTIPLE = 12  # pixels in the network's coarsest cell
 PLANE_STEP = 1.5  # µm; stands for the step of a single plane, which has none
+LARGEST_STEP, PLANES_APART = 2.2, 4.5  # µm; the network has learned steps up to 2
+BRIGHTEST = 50.0  # times a bright nucleus
 MOST_VOXELS = 40_000_000  # 60 heads' worth, for which the network needs about 3 GB
 LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's noise
 
@@ -21,7 +25,12 @@ LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's
 class Cutout:
     image: Array  # (Z, Y, X) float32; 0 at the background and 1 at bright nuclei
     to_volume: Array  # (3, 4) affine from column, row and slice to µm
-    z_step: float
+    z_step: float  # as the network is told it
+
+    @property
+    def slices_apart(self) -> bool:
+        """Whether each slice is a plane of its own, since no nucleus shows in two."""
+        return len(self.image) == 1 or self.to_volume[2, 2] > PLANES_APART
 
     def in_volume(self, places: Array) -> Array:
         return places @ self.to_volume[:, :3].T + self.to_volume[:, 3]
@@ -47,12 +56,22 @@ def _frame(hull: Array, low: Array, high: Array) -> tuple[Array, Array]:
     return np.column_stack([turn, centre - turn @ (size - 1) / 2]), size
 
 
-def _binned(part: Array, factor: int) -> list[Array]:
-    """Means of `factor` slices each; the last may have fewer."""
-    if factor == 1:
-        return [plane.astype(np.float32) for plane in part]
-    starts = range(0, len(part), factor)
-    return [part[start : start + factor].mean(axis=0, dtype=np.float32) for start in starts]
+def _binned(part: Array, bins: int) -> Iterator[Array]:
+    """Means over equal depths; a slice on a boundary is shared."""
+    if bins == len(part):
+        yield from (plane.astype(np.float32) for plane in part)
+        return
+    for low, high in pairwise(np.linspace(0, len(part), bins + 1)):
+        index = np.arange(int(low), min(int(np.ceil(high)), len(part)))
+        shares = (np.minimum(index + 1, high) - np.maximum(index, low)) / (high - low)
+        slab = part[index[0] : index[-1] + 1].astype(np.float32)
+        yield np.tensordot(shares.astype(np.float32), slab, 1)
+
+
+def _tenth_peak(image: Array) -> float:
+    projection = image.max(axis=0)
+    peaks = projection[projection == cv2.dilate(projection, np.ones((7, 7), np.uint8))]
+    return float(np.sort(peaks)[-10]) if len(peaks) >= 10 else -np.inf
 
 
 def _brightness_scale(image: Array, recorded: Array) -> tuple[float, float]:
@@ -62,15 +81,18 @@ def _brightness_scale(image: Array, recorded: Array) -> tuple[float, float]:
         return 0.0, 1.0
     dark, background, bright = sample[(np.array([0.05, 0.3, 0.999]) * len(sample)).astype(int)]
     # Without the floor, a volume of pure noise would be scaled up until it looked like nuclei.
-    level = max(bright - background, LEAST_CONTRAST * (background - dark), np.ptp(sample) / 50)
-    return float(background), float(level) or 1.0
+    floor = LEAST_CONTRAST * (background - dark)
+    level = max(bright - background, floor, np.ptp(sample) / BRIGHTEST)
+    # A few pieces of debris may outshine all the nuclei.
+    tenth = _tenth_peak(image) - background
+    return float(background), float(tenth if 0 < floor < tenth < level / 8 else level) or 1.0
 
 
 def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
     step = np.array(voxel[:2])
     affine, size = _frame(hull, np.zeros(2), (np.array(volume.shape[:0:-1]) - 1) * step)
-    factor = int(np.clip(DEEPEST_BIN / voxel.z, 1, len(volume)))
-    if size.prod() * len(volume) / factor > MOST_VOXELS:
+    bins = -(-len(volume) // max(int(DEEPEST_BIN / voxel.z), 1))
+    if size.prod() * bins > MOST_VOXELS:
         raise CenderError(
             f"The area to search, {size[0] * PIXEL:.0f} × {size[1] * PIXEL:.0f} µm in "
             f"{len(volume)} slices, is too large; check voxel_size=, or give head.region=."
@@ -91,16 +113,21 @@ def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
             warped(
                 cv2.GaussianBlur(plane, kernel, sigmas[0], None, sigmas[1]), cv2.BORDER_REPLICATE
             )
-            for plane in _binned(part, factor)
+            for plane in _binned(part, bins)
         ]
     )
     recorded = warped(np.ones(part.shape[1:], np.float32), cv2.BORDER_CONSTANT) > 0.5
     background, level = _brightness_scale(image, recorded)
     image -= background
     image *= recorded / np.float32(level)
+    np.minimum(image, BRIGHTEST, out=image)
 
-    z_step = factor * voxel.z if len(image) > 1 else PLANE_STEP
+    depth = voxel.z * len(volume) / bins
     to_volume = np.zeros((3, 4))
     to_volume[:2, [0, 1, 3]] = affine
-    to_volume[2, 2:] = z_step, (factor - 1) * voxel.z / 2
-    return Cutout(image, to_volume, z_step)
+    to_volume[2, 2:] = depth, (depth - voxel.z) / 2
+    return Cutout(
+        image,
+        to_volume,
+        PLANE_STEP if bins == 1 or depth > PLANES_APART else min(depth, LARGEST_STEP),
+    )

@@ -1,6 +1,8 @@
 """The default detector as a Lightning module."""
 
+import logging
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -25,6 +27,8 @@ from cender.training.module import KeepsBest
 USUAL_THRESHOLD = 0.4
 NUCLEI_PER_PATCH = 40  # roughly; brings the loss to about 1
 
+log = logging.getLogger(__name__)
+
 
 class DenseDetector(KeepsBest):
     def __init__(self, settings: DenseSettings) -> None:
@@ -39,7 +43,10 @@ class DenseDetector(KeepsBest):
 
     def forward(self, images: Array, z_steps: Sequence[float]) -> Cells:
         dtype = quickest_precision(self.device, self.settings.precision)
-        return self.network(self._tensor(images), self._tensor(z_steps), dtype)
+        # A precision that the user asks for overrules a GPU's mixed one.
+        mixed = self.settings.precision == "auto"
+        with nullcontext() if mixed else torch.autocast(self.device.type, enabled=False):
+            return self.network(self._tensor(images), self._tensor(z_steps), dtype)
 
     def _tensor(self, values: Array | Sequence[float]) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self.device)
@@ -62,7 +69,8 @@ class DenseDetector(KeepsBest):
 
     @torch.no_grad()
     def nuclei(self, cutout: Cutout) -> Votes:
-        found = tally(self.votes(cutout, self(cutout.image[None], [cutout.z_step])))
+        images = cutout.image[:, None] if cutout.slices_apart else cutout.image[None]
+        found = tally(self.votes(cutout, self(images, [cutout.z_step] * len(images))))
         return found[found.weights >= self.threshold]
 
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
@@ -83,9 +91,12 @@ class DenseDetector(KeepsBest):
         voters = cells.voters()
         typical = self._tensor(np.stack([patch.typical for patch in patches]))
         judged = self.network.judged(cells, voters, typical[voters * len(patches) // len(present)])
+        trust = self._tensor([patch.background_trust for patch in patches])
+        trust = trust.repeat_interleave(len(present) // len(patches)).index_fill_(0, rows, 1)
         surprise = functional.binary_cross_entropy_with_logits(
             torch.cat([cells.log_odds, judged]),
             torch.cat([present, present[voters]]),
+            torch.cat([trust, trust[voters]]),
             reduction="sum",
         )
         return 0.7 * surprise + (misfit * shares).sum()
@@ -146,12 +157,15 @@ def train_dense(
     if start and validation:
         f1 = detector.f1(validation)
         detector.keep(f1, {"f1_centres": f1})
-    planes, volumes = (
-        [e for e in training if (len(e.cutout.image) > 1) == deep] for deep in (0, 1)
-    )
+    volumes = [example for example in training if not example.cutout.slices_apart]
+    planes = [example for example in training if example.cutout.slices_apart]
     detector.examples = [examples for examples in (volumes, planes) if examples]
     draws = (torch.arange(schedule.steps * schedule.patches),)
     scored = [validation] if validation else []
     fit(detector, "detector", draws, scored, schedule.epochs, schedule.patches, workspace)
     detector.examples = []
+    if start and torch.equal(detector.network.head.matrix, start.network.head.matrix):
+        log.warning(
+            "Training did not improve the detector on the validation volumes; it is unchanged."
+        )
     return detector

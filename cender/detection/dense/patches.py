@@ -23,6 +23,7 @@ class Example:
     cutout: Cutout
     positions: Array  # (N, 3) of every nucleus, µm
     sizes: Array  # (N, 2) width and depth, µm
+    background_trust: float = 1.0  # below 1 where nuclei may have gone unlabelled
 
     @cached_property
     def typical(self) -> Array:
@@ -37,6 +38,7 @@ class Patch:
     places: Array  # (N, 3) column, row and slice of the nuclei in it
     sizes: Array
     typical: Array  # of the whole animal
+    background_trust: float = 1.0
 
 
 def _random_turn(rng: np.random.Generator) -> Array:
@@ -63,6 +65,8 @@ def _camera_faults(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
 def random_patch(example: Example, rng: np.random.Generator) -> Patch:
     image, places = example.cutout.image, example.cutout.in_image(example.positions)
     depths = [depth for depth in DEPTHS if depth <= len(image)]
+    if example.cutout.slices_apart:
+        depths = [1]
     depth = depths[-1] if rng.random() < 0.93 else int(rng.choice(depths[1:] or depths))
     if len(places) and rng.random() < 0.55:
         middle = places[rng.integers(len(places))]
@@ -92,7 +96,14 @@ def random_patch(example: Example, rng: np.random.Generator) -> Patch:
     typical = (
         example.typical * [zoom, 1, gain, 1] * np.exp(rng.normal(0, [0.025, 0.05, 0.2, 0.015]))
     )
-    return Patch(patch * gain, example.cutout.z_step, places[inside], sizes, typical)
+    return Patch(
+        patch * gain,
+        example.cutout.z_step,
+        places[inside],
+        sizes,
+        typical,
+        example.background_trust,
+    )
 
 
 def vote_targets(patches: Sequence[Patch]) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ class DenseDesign(Settings):
 
 class DenseTraining(Settings):
     pretrained: bool
+    labels: Literal["auto", "all", "some"]
     epochs: PositiveInt
     steps: PositiveInt
     patches: PositiveInt
