@@ -1,5 +1,5 @@
 format_version: 2
-cender_version: 0.1.0
+cender_version: 0.2.0
 preset: default
 recognizer:
   design:
@@ -512,4 +512,4 @@ recognizer:
 detector:
   design: {name: dense, channels: 32}
   threshold: 0.4
-  validation: {f1_centres: 0.8862}
+  validation: {f1_centres: 0.8962}

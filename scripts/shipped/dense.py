@@ -22,7 +22,7 @@ from shipped import FIRST_SEED
 VALIDATION_SEEDS = range(FIRST_SEED, FIRST_SEED + 40)
 VARIED_SEEDS = range(FIRST_SEED + 100, FIRST_SEED + 2200)
 PLAIN_SEEDS = range(FIRST_SEED + 2200, FIRST_SEED + 2600)
-SCHEDULE = {"epochs": 20, "steps": 1000, "rate": 0.005}
+SCHEDULE = {"epochs": 16, "steps": 1000, "rate": 0.005}
 
 
 def plain_scene(usual: SimulationSettings, seed: int) -> Scene:

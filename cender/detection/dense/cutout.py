@@ -58,13 +58,22 @@ def _frame(hull: Array, low: Array, high: Array) -> tuple[Array, Array]:
 
 def _binned(part: Array, bins: int) -> Iterator[Array]:
     """Means over equal depths; a slice on a boundary is shared."""
+    sample = part[:, ::5, ::5]
+    lowest, span = float(sample.min()), float(sample.max()) - float(sample.min())
+
+    def unitless(values: Array) -> Array:
+        # Done first and exactly, so that an image's units cannot change how anything rounds.
+        exact = np.subtract(values, lowest, dtype=np.result_type(values, np.float32))
+        exact /= span or 1
+        return exact.astype(np.float32, copy=False)
+
     if bins == len(part):
-        yield from (plane.astype(np.float32) for plane in part)
+        yield from map(unitless, part)
         return
     for low, high in pairwise(np.linspace(0, len(part), bins + 1)):
         index = np.arange(int(low), min(int(np.ceil(high)), len(part)))
         shares = (np.minimum(index + 1, high) - np.maximum(index, low)) / (high - low)
-        slab = part[index[0] : index[-1] + 1].astype(np.float32)
+        slab = unitless(part[index[0] : index[-1] + 1])
         yield np.tensordot(shares.astype(np.float32), slab, 1)
 
 
