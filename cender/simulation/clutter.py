@@ -50,6 +50,20 @@ def _body(
     return outline * np.exp(weights[0] * spots + weights[1] * streaks + weights[2] * patches) / 2
 
 
+def _organs(body: Array, blur: float, rng: np.random.Generator) -> Array:
+    """What makes a body hard to tell from a ganglion: crowds of lumps, and spindles of muscle."""
+
+    def crests(sigmas: list[float], above: float) -> Array:
+        return (_texture(body.shape, np.array(sigmas), rng) - above).clip(0)
+
+    size = rng.uniform(0.6, 1.3)
+    lumps = crests([blur + size / 2, size, size * rng.uniform(1, 1.5)], rng.uniform(0.3, 1.6))
+    crowded = 0.3 + crests([6, 7, 12], -0.3)
+    spindles = crests([blur + 2, rng.uniform(0.8, 1.8), rng.uniform(4, 10)], rng.uniform(1.5, 2.5))
+    inside = np.minimum(2 * body, 1)
+    return inside * (rng.uniform(0, 0.6) * lumps * crowded + rng.uniform(0, 2.5) * spindles)
+
+
 def _frame(nuclei: Array, x: Array, y: Array, turn: float) -> tuple[Array, Array, float]:
     """Each pixel's place along and across the animal, and how far across its nuclei reach."""
     centre = nuclei.mean(axis=0) @ [1, 1j]
@@ -101,6 +115,7 @@ def with_clutter(
         along, across, reach = _frame(nuclei, x, y, rng.integers(2) * np.pi + rng.normal(0, 0.2))
         across = across - reach - rng.uniform(-3, 6) - rng.uniform(0, 0.004) * along**2
         body = _body(length, rng.uniform(15, 35), depth, settings.blur[1], 1, rng)
+        body = body * rng.uniform(0.3, 1) + _organs(body, settings.blur[1], rng)
         other = _on_voxels(body, along + length / 2, across, slices, voxel.z)
         light = light + clutter.neighbour * settings.brightness * other
     if clutter.debris:

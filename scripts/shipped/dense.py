@@ -45,7 +45,8 @@ def example(scene: Scene, seed: int) -> Example:
     """Cut out with a random margin, which takes in some of the clutter."""
     truth, (slices, rows, columns) = scene.truth, scene.volume.shape
     middle = np.array([[columns, rows]]) * scene.voxel.x / 2
-    margin = np.random.default_rng([seed, 3]).uniform(5, 25) + 20 * (len(truth) < 10)
+    wider = len(truth) < 10 or scene.traits.get("second animal", False)
+    margin = np.random.default_rng([seed, 3]).uniform(5, 25) + 15 * wider
     hull = grown_hull(truth.positions[:, :2] if len(truth) else middle, margin)
     cutout = cut_out(scene.volume, scene.voxel, hull)
     assert truth.regions is not None
