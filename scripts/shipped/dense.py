@@ -18,11 +18,12 @@ from cender.simulation.variety import Scene, random_plane, random_scene
 from cender.simulation.worm import SimulatedWorm
 from cender.training.fit import Workspace
 from shipped import FIRST_SEED
+from shipped.judge import refit_judge
 
 VALIDATION_SEEDS = range(FIRST_SEED, FIRST_SEED + 40)
 VARIED_SEEDS = range(FIRST_SEED + 100, FIRST_SEED + 2200)
 PLAIN_SEEDS = range(FIRST_SEED + 2200, FIRST_SEED + 2600)
-SCHEDULE = {"epochs": 16, "steps": 1000, "rate": 0.005}
+SCHEDULE = {"epochs": 27, "steps": 1000, "rate": 0.004}
 
 
 def plain_scene(usual: SimulationSettings, seed: int) -> Scene:
@@ -69,4 +70,8 @@ def build_dense(workspace: Workspace) -> DenseDetector:
     training = varied_examples(usual, VARIED_SEEDS)
     training += [example(plain_scene(usual, s), s) for s in progress(PLAIN_SEEDS, "Simulating")]
     validation = varied_examples(usual, VALIDATION_SEEDS)
-    return train_dense(training, validation, settings, workspace)
+    detector = train_dense(training, validation, settings, workspace)
+    refit_judge(detector, training)
+    f1 = detector.f1(validation)
+    detector.keep(f1, {"f1_centres": f1})
+    return detector

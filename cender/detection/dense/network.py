@@ -106,6 +106,20 @@ class Cells:
     def voters(self) -> Tensor:
         return (self.log_odds > VOTING_LOG_ODDS).nonzero()[:, 0]
 
+    def evidence(self, rows: Tensor, typical: Tensor) -> Tensor:
+        """The judge's input, given a row of `typical_nucleus` for each cell, or one for all."""
+        log_sizes = (typical[:, :2] / typical.new_tensor(UNIT_SIZE)).log().expand(len(rows), 2)
+        level, spread = _log_brightness(typical[:, 2:3]), typical[:, 3:].log()
+        known = [
+            self.features[rows].float(),
+            # The factors bring each to a range of a few units.
+            15 * (self.log_sizes[rows].detach() - log_sizes),
+            _log_brightness(self.pixels[rows].amax(dim=1, keepdim=True)) - level,
+            4 * log_sizes,
+            torch.cat([level / 2, 25 * spread - 3], dim=1).expand(len(rows), 2),
+        ]
+        return torch.cat(known, dim=1)
+
 
 class DenseNetwork(nn.Module):
     def __init__(self, channels: int) -> None:
@@ -141,19 +155,9 @@ class DenseNetwork(nn.Module):
         return Cells(log_odds, output[:, 1:4], output[:, 4:], features, pixels.flatten(0, 3))
 
     def judged(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
-        """The log odds of some cells, given a row of `typical_nucleus` for each, or one for all.
+        """The log odds of some cells, given the animal's typical nucleus.
 
         A large gut granule looks like a small nucleus of another animal. Only beside this animal's
         nuclei, which may be far away, is it too small.
         """
-        log_sizes = (typical[:, :2] / typical.new_tensor(UNIT_SIZE)).log().expand(len(rows), 2)
-        level, spread = _log_brightness(typical[:, 2:3]), typical[:, 3:].log()
-        known = [
-            cells.features[rows].float(),
-            # The factors bring each to a range of a few units.
-            15 * (cells.log_sizes[rows].detach() - log_sizes),
-            _log_brightness(cells.pixels[rows].amax(dim=1, keepdim=True)) - level,
-            4 * log_sizes,
-            torch.cat([level / 2, 25 * spread - 3], dim=1).expand(len(rows), 2),
-        ]
-        return cells.log_odds[rows] + self.judge(torch.cat(known, dim=1))[:, 0].float()
+        return cells.log_odds[rows] + self.judge(cells.evidence(rows, typical))[:, 0].float()

@@ -33,7 +33,7 @@ class Example:
 
 @dataclass(frozen=True)
 class Patch:
-    image: Array  # (Z, SIDE, SIDE)
+    image: Array  # (Z, Y, X)
     z_step: float
     places: Array  # (N, 3) column, row and slice of the nuclei in it
     sizes: Array
@@ -113,8 +113,8 @@ def vote_targets(patches: Sequence[Patch]) -> tuple[Array, Array, Array]:
     and log sizes that the cell should give.
     """
     owner = np.repeat(np.arange(len(patches)), [len(patch.places) for patch in patches])
-    grid = np.array([SIDE // CELL, SIDE // CELL, len(patches[0].image)])
     cell = np.array([CELL, CELL, 1])
+    grid = patches[0].image.shape[::-1] // cell
     places = (np.vstack([patch.places for patch in patches]) - (cell - 1) / 2) / cell
     within = places.clip(0, grid - 1)[:, None]
     cells = np.floor(within).astype(int) + CORNERS

@@ -1,0 +1,53 @@
+"""The last stage of the default detector's training: its judge alone, on whole volumes.
+
+Patches hold few granules and are told the true typical nucleus. Here the judge meets the clutter
+in its real proportions, and a typical nucleus that is estimated, as it is in use.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from cender.core.progress import progress
+from cender.detection.dense.module import DenseDetector
+from cender.detection.dense.patches import Example, Patch, vote_targets
+from cender.detection.dense.typical import typical_nucleus
+
+STEPS, BATCH, RATE = 16_000, 4096, 0.003
+
+
+@torch.no_grad()
+def _cases(detector: DenseDetector, example: Example) -> tuple[Tensor, Tensor, Tensor]:
+    """For each voting cell: the evidence, its log odds before judging, and its true share."""
+    cutout = example.cutout
+    cells = detector(cutout.image[None], [cutout.z_step])
+    votes, rows = detector.votes(cutout, cells), cells.voters()
+    brightness = cutout.at(cutout.in_image(votes.positions))
+    typical = typical_nucleus(votes.sizes, brightness, votes.weights)
+    places = cutout.in_image(example.positions)
+    inside = ((places >= -0.5) & (places < np.array(cutout.image.shape[::-1]) - 0.5)).all(axis=1)
+    whole = Patch(cutout.image, cutout.z_step, places[inside], example.sizes[inside], typical)
+    index, shares, _ = vote_targets([whole])
+    present = torch.tensor(np.bincount(index, shares, len(cells.log_odds)).clip(max=1)).float()
+    evidence = cells.evidence(rows, torch.tensor(typical[None]).float())
+    return evidence, cells.log_odds[rows], present[rows]
+
+
+def refit_judge(detector: DenseDetector, examples: Sequence[Example]) -> None:
+    cases = [_cases(detector, example) for example in progress(examples, "Voting")]
+    evidence, log_odds, present = map(torch.cat, zip(*cases, strict=True))
+    judge, generator = detector.network.judge, torch.Generator().manual_seed(0)
+    optimizer = torch.optim.Muon(
+        judge.parameters(), RATE, weight_decay=0.01, momentum=0.9, adjust_lr_fn="match_rms_adamw"
+    )
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, STEPS)
+    for _ in progress(range(STEPS), "Training the judge", "step"):
+        rows = torch.randint(len(present), (BATCH,), generator=generator)
+        judged = log_odds[rows] + judge(evidence[rows])[:, 0]
+        optimizer.zero_grad()
+        functional.binary_cross_entropy_with_logits(judged, present[rows]).backward()
+        optimizer.step()
+        schedule.step()
