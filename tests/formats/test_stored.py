@@ -8,7 +8,12 @@ import pytest
 import cender
 from tests.helpers import VOXEL, small_animal
 
-pytestmark = pytest.mark.parametrize("stored", [Path(__file__).parent / "1"], ids=["1"])
+RECALLS = {"1": 13 / 14, "2": 1}
+
+
+@pytest.fixture(params=RECALLS)
+def stored(request):
+    return Path(__file__).parent / request.param
 
 
 def test_a_stored_model_finds_and_names_its_animal(stored):
@@ -21,7 +26,8 @@ def test_a_stored_model_finds_and_names_its_animal(stored):
 def test_stored_results_can_be_scored_tracked_and_measured_again(stored):
     results, recording = stored / "results", small_animal()[0]
     scores = cender.evaluate(results, labels=stored / "labels.csv")
-    assert (scores["top1"], scores["recall_centres"], scores["ids_renamed"]) == (1, 13 / 14, False)
+    assert (scores["top1"], scores["ids_renamed"]) == (1, False)
+    assert scores["recall_centres"] == RECALLS[stored.name]
     again = cender.track(results)
     for table in ("neurons", "regions", "axes"):
         expected = pd.read_csv(results / f"{table}.csv")
