@@ -47,11 +47,11 @@ def mutual_scores(pairs: Sequence[Pair]) -> dict[str, float]:
     missed = sum(len(true) for _, true in pairs) - hits
     nuclei = max(hits + missed, 1)
     return {
-        "true_positive_rate": hits / nuclei,
-        "false_positive_rate": extra / nuclei,
-        "false_negative_rate": missed / nuclei,
-        "f_measure": 2 * hits / max(2 * hits + missed + extra, 1),
-        "accuracy": hits / max(hits + missed + extra, 1),
+        "mutual_true_positive_rate": hits / nuclei,
+        "mutual_false_positive_rate": extra / nuclei,
+        "mutual_false_negative_rate": missed / nuclei,
+        "mutual_f_measure": 2 * hits / max(2 * hits + missed + extra, 1),
+        "mutual_accuracy": hits / max(hits + missed + extra, 1),
     }
 
 

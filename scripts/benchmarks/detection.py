@@ -33,7 +33,7 @@ def _scores(pairs: list[Pair]) -> dict[str, float]:
     return {
         "f1": scores["f1_centres"],
         "missed": 1 - scores["recall_centres"],
-        "mutual_f1": mutual_scores(pairs)["f_measure"],
+        "mutual_f1": mutual_scores(pairs)["mutual_f_measure"],
         "median_error": float(np.median(errors)),
     }
 

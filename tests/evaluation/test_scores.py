@@ -40,9 +40,10 @@ def test_mutual_scores_pair_nearest_neighbours_at_any_distance():
     # 1 and 38 are hits; 2 loses the label at 0 to 1; 14 takes the label at 10 and leaves 20.
     found = table((0, -1, 1), (0, -1, 2), (0, -1, 14), (0, -1, 38))
     scores = cender.evaluate(found, labels=LABELS)
-    assert scores["true_positive_rate"] == 3 / 5
-    assert (scores["false_positive_rate"], scores["false_negative_rate"]) == (1 / 5, 2 / 5)
-    assert (scores["f_measure"], scores["accuracy"]) == (6 / 9, 3 / 6)
+    assert scores["mutual_true_positive_rate"] == 3 / 5
+    assert scores["mutual_false_positive_rate"] == 1 / 5
+    assert scores["mutual_false_negative_rate"] == 2 / 5
+    assert (scores["mutual_f_measure"], scores["mutual_accuracy"]) == (6 / 9, 3 / 6)
 
 
 def test_mutual_scores_of_nothing_are_zero():

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import tifffile
 import torch
+from scipy.ndimage import gaussian_filter
 
 import cender
 from cender.simulation.variety import random_plane, random_scene
@@ -71,6 +72,19 @@ def test_zeros_where_nothing_was_recorded_hide_no_nucleus(detector, padding):
     volume = grid_volume()
     volume[padding] = 0
     assert scores(volume, GRID, VOXEL, detector=detector)["f1_centres"] == 1
+
+
+def test_a_border_of_zeros_may_be_most_of_the_frame():
+    volume = np.pad(grid_volume(), ((0, 0), (100, 100), (100, 100)))
+    true = GRID + np.array([30, 30, 0])
+    assert scores(volume, true, VOXEL, detector="curvature")["f1_centres"] == 1
+
+
+@pytest.mark.parametrize("detector", ["dense", "curvature", "hessian"])
+def test_smoothed_noise_holds_no_nucleus(detector):
+    volume = gaussian_filter(np.random.default_rng(0).normal(100, 5, (9, 120, 120)), (0, 1, 1))
+    settings = {"detector": detector, "head": {"region": [0, 0, 99, 99]}}
+    assert cender.detect(volume, axes="ZYX", voxel_size=VOXEL, **settings).neurons.empty
 
 
 def test_a_glaring_speck_hides_no_nucleus():

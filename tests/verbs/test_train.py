@@ -10,7 +10,8 @@ from cender.core.types import Points
 from cender.detection.dense.module import DenseDetector
 from cender.detection.multifield.module import MultifieldDetector
 from cender.identity.module import Recognizer
-from cender.pipeline.detector_training import dense_example, multifield_example
+from cender.pipeline.dense_training import dense_lesson
+from cender.pipeline.detector_training import multifield_example
 from cender.pipeline.learning import split_volumes
 from cender.pipeline.models import shipped_detector
 from tests.helpers import TINY_TRAINING, VOXEL, blobs
@@ -93,6 +94,25 @@ def test_a_few_clicks_add_missed_nuclei_and_lose_no_others(tmp_path, caplog):
     before, after = (cender.detect(volumes, model=m, voxel_size=VOXEL) for m in (None, tmp_path))
     assert cender.evaluate(before, labels=last)["f1_centres"] < 0.9
     assert cender.evaluate(after, labels=last)["f1_centres"] > 0.95
+
+
+def test_clicks_on_nuclei_without_a_peak_are_accepted_but_not_clicks_on_nothing(tmp_path, caplog):
+    bright = np.array([[6.0 + 9 * (i // 3), 6 + 9 * (i % 3), 6] for i in range(12)])
+    dim = bright[:4] + np.array([2.2, 0, 0])
+    light = blobs((9, 160, 140), np.vstack([bright, dim]), [1000] * 12 + [150] * 4)
+    volumes = np.random.default_rng(0).normal(light, 5, (2, 1, *light.shape))
+
+    def train(centres, name):
+        labels = np.array([(t, *centre) for t in range(2) for centre in centres])
+        brief = {"training": {"epochs": 1, "steps": 1}}
+        cender.train(volumes, labels=labels, out=tmp_path / name, voxel_size=VOXEL, detector=brief)
+
+    train(dim, "dim")
+    assert "Partly labelled volumes cannot validate" in caplog.text
+    train(bright[:8], "most")
+    assert "the rest are learned as background" in caplog.text
+    with pytest.raises(CenderError, match="lie on a nucleus"):
+        train(bright[::3] + np.array([0, 30, 0]), "astray")
 
 
 def test_a_region_without_labels_is_refused(recording, simulated, tmp_path):
@@ -190,7 +210,7 @@ def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, confi
     assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 4
     assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
     shipped = shipped_detector("dense").dense(config.detector)
-    sizes = dense_example(worm.recording, 0, edited, shipped, config).sizes
+    sizes = dense_lesson(worm.recording, 0, edited, shipped, config).example.sizes
     assert sizes[5, 1] == 1.5 * (truth.regions.neuron == 5).sum()
     assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.25)
 

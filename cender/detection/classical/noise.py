@@ -8,6 +8,7 @@ from cender.detection.classical.filters import blur
 
 LEAST_NOISE = 1e-4  # ripples in a noise-free image are no nuclei
 MOST_CORRELATED = 2.5  # how far noise at the scale of nuclei may exceed the grain
+LOPSIDED = 1.3  # nuclei make peaks higher than troughs are deep; noise does not
 SAMPLE = 100_000  # voxels
 
 
@@ -35,7 +36,10 @@ def pixel_noise(image: Array, voxel: VoxelSize, sigma: float) -> float:
     # The band sees noise that neighbouring pixels share. But it also sees the nuclei in a tight
     # crop, and its median misses sparse noise.
     if min(image.shape[1:]) > 4:
-        noise = max(min(noise, MOST_CORRELATED * _grain(image[:, ::2, ::2])), _grain(image))
+        trough, peak = np.percentile(band[:, ::2, ::2], [0.1, 99.9])
+        if peak > LOPSIDED * -trough:
+            noise = min(noise, MOST_CORRELATED * _grain(image[:, ::2, ::2]))
+        noise = max(noise, _grain(image))
     return max(float(noise), LEAST_NOISE)
 
 

@@ -1,0 +1,57 @@
+"""What any detector's training takes from a labelled volume."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.types import Array, Points, Recording, Regions
+from cender.geometry.hulls import grown_hull, within_hull
+from cender.head.padding import without_padding
+from cender.head.search import search_areas
+from cender.head.settings import HeadSettings
+from cender.pipeline.config import Config
+
+
+def labelled_area(
+    recording: Recording, t: int, labels: Points, config: Config
+) -> tuple[Array, Array]:
+    """The volume, and the area that detection would search for these neurons."""
+    volume, head = without_padding(recording.read(t, config.channels.reference)), config.head
+    if volume.min() == volume.max():
+        raise CenderError(f"Volume {t} is labelled but blank; check t and channels.reference.")
+    return volume, _area_around(labels.positions[:, :2], volume, recording, head)
+
+
+def _area_around(points: Array, volume: Array, recording: Recording, head: HeadSettings) -> Array:
+    areas = search_areas(volume, recording.voxel_size, head)
+    if areas and (head.region or head.method == "blob"):
+        return areas[0]
+    holding = [hull for hull in areas if within_hull(points, hull).any()]
+    return grown_hull(np.vstack([grown_hull(points, head.margin), *holding]), 0)
+
+
+def drawn_regions(labels: Points, t: int, z_step: float) -> Regions:
+    """The user's boxes, less those of neurons that were moved away from them."""
+    if not labels.regions:
+        return Regions.empty()
+    index = labels.regions.z / z_step
+    off_slice = np.abs(index - np.rint(index)) > 0.2
+    if off_slice.any():
+        raise CenderError(
+            f"A box in volume {t} has z={labels.regions.z[off_slice][0]:g}, between slices "
+            f"{z_step:g} µm apart; z must be the slice's index × that step."
+        )
+    drawn = replace(labels.regions, z=np.rint(index) * z_step)
+    centres = labels.positions[drawn.neuron]
+    around = (drawn.boxes[:, :2] <= centres[:, :2]) & (centres[:, :2] <= drawn.boxes[:, 2:])
+    boxed = drawn.neuron[around.all(axis=1) & (np.abs(drawn.z - centres[:, 2]) <= z_step)]
+    return drawn[np.isin(drawn.neuron, boxed)]
+
+
+def require_labels_on_nuclei(share: float, least: float) -> None:
+    if share < least:
+        raise CenderError(
+            f"Only {share:.0%} of the labels lie on a nucleus in the recording; check that they "
+            "are in µm, that t counts from 0, and voxel_size= and channels.reference."
+        )
