@@ -512,4 +512,4 @@ recognizer:
 detector:
   design: {name: dense, channels: 32}
   threshold: 0.4
-  validation: {f1_centres: 0.9134}
+  validation: {f1_centres: 0.9205}

@@ -69,9 +69,8 @@ def build_dense(workspace: Workspace) -> DenseDetector:
     assert isinstance(settings, DenseSettings)
     training = varied_examples(usual, VARIED_SEEDS)
     training += [example(plain_scene(usual, s), s) for s in progress(PLAIN_SEEDS, "Simulating")]
-    validation = varied_examples(usual, VALIDATION_SEEDS)
-    detector = train_dense(training, validation, settings, workspace)
+    detector = train_dense(training, [], settings, workspace)
     refit_judge(detector, training)
-    f1 = detector.f1(validation)
+    f1 = detector.f1(varied_examples(usual, VALIDATION_SEEDS))
     detector.keep(f1, {"f1_centres": f1})
     return detector

@@ -88,7 +88,7 @@ def test_a_few_clicks_add_missed_nuclei_and_lose_no_others(tmp_path, caplog):
         volumes.append([rng.normal(light, 10)])
         clicks += [(t, *centre) for centre in every[:6] if t < 2]
     volumes, last = np.array(volumes), np.column_stack([np.full(42, 2), every])
-    brief = {"training": {"epochs": 2, "steps": 25}}
+    brief = {"training": {"epochs": 2, "steps": 25, "rate": 0.001}}
     cender.train(volumes, labels=np.array(clicks), out=tmp_path, voxel_size=VOXEL, detector=brief)
     assert "few of the nuclei are labelled" in caplog.text
     before, after = (cender.detect(volumes, model=m, voxel_size=VOXEL) for m in (None, tmp_path))
