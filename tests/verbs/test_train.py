@@ -6,6 +6,7 @@ import yaml
 
 import cender
 from cender import CenderError
+from cender.core.resources import CHECKPOINTS
 from cender.core.types import Points
 from cender.detection.dense.module import DenseDetector
 from cender.detection.multifield.module import MultifieldDetector
@@ -14,7 +15,7 @@ from cender.pipeline.dense_training import dense_lesson
 from cender.pipeline.detector_training import multifield_example
 from cender.pipeline.learning import split_volumes
 from cender.pipeline.models import shipped_detector
-from tests.helpers import TINY_TRAINING, VOXEL, blobs
+from tests.helpers import TINY_TRAINING, VOXEL, blobs, small_animal
 
 BRIEF = {
     "training.volumes": 3,
@@ -113,6 +114,24 @@ def test_clicks_on_nuclei_without_a_peak_are_accepted_but_not_clicks_on_nothing(
     assert "the rest are learned as background" in caplog.text
     with pytest.raises(CenderError, match="lie on a nucleus"):
         train(bright[::3] + np.array([0, 30, 0]), "astray")
+
+
+def test_one_labelled_volume_counts_as_much_as_the_shipped_weights(tmp_path, monkeypatch):
+    recording, labels = small_animal()
+    one, brief = labels.loc[labels["t"] == 0, list("txyz")], {"training": {"epochs": 1, "steps": 3}}
+
+    def head(folder):
+        return torch.load(folder / "detector.pt")["network.head.matrix"]
+
+    def trained(name):
+        out = tmp_path / name
+        return head(cender.train(recording, labels=one, out=out, voxel_size=VOXEL, detector=brief))
+
+    shipped, averaged = head(CHECKPOINTS / "default"), trained("averaged")
+    monkeypatch.setattr(DenseDetector, "temper", lambda self: None)
+    plain = trained("plain")
+    assert (plain - shipped).abs().max() > 1e-4
+    assert torch.allclose(averaged, (plain + shipped) / 2, atol=1e-6, rtol=0)
 
 
 def test_a_region_without_labels_is_refused(recording, simulated, tmp_path):

@@ -9,12 +9,13 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array, VoxelSize
-from cender.geometry.hulls import cut_around
+from cender.geometry.hulls import cut_around, grown_hull
 
 PIXEL = 0.45  # µm
 DEEPEST_BIN = 1.76  # µm; finer slices are averaged, and coarser ones are never interpolated
 SIDE_MULTIPLE = 12  # pixels in the network's coarsest cell
 PLANE_STEP = 1.5  # µm; stands for the step of a single plane, which has none
+PLANE_SURROUNDINGS = 10.0  # µm more for a single plane, which else may show no background
 LARGEST_STEP, PLANES_APART = 2.2, 4.5  # µm; the network has learned steps up to 2
 BRIGHTEST = 50.0  # times a bright nucleus
 MOST_VOXELS = 40_000_000  # 60 heads' worth, for which the network needs about 3 GB
@@ -99,6 +100,8 @@ def _brightness_scale(image: Array, recorded: Array) -> tuple[float, float]:
 
 def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
     step = np.array(voxel[:2])
+    if len(volume) == 1:
+        hull = grown_hull(hull, PLANE_SURROUNDINGS)
     affine, size = _frame(hull, np.zeros(2), (np.array(volume.shape[:0:-1]) - 1) * step)
     bins = -(-len(volume) // max(int(DEEPEST_BIN / voxel.z), 1))
     if size.prod() * bins > MOST_VOXELS:

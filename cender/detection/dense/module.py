@@ -9,6 +9,7 @@ import torch
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.utils import parameters_to_vector
 
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.dense.cutout import PIXEL, Cutout, cut_out
@@ -36,6 +37,7 @@ class DenseDetector(KeepsBest):
         self.settings = settings
         self.network = DenseNetwork(settings.channels)
         self.examples: list[Sequence[Example]] = []  # each step draws from each list
+        self.start: Tensor | None = None  # the weights before training, if they were trained ones
 
     @property
     def threshold(self) -> float:
@@ -122,8 +124,27 @@ class DenseDetector(KeepsBest):
         return centre_scores(pairs, 3)["f1_centres"]
 
     def validation_step(self, examples: Sequence[Example]) -> None:
+        trained = parameters_to_vector(self.parameters())
+        self.temper()
         f1 = self.f1(examples)
         self.offer(f1, {"f1_centres": f1})
+        self._set_weights(trained)
+
+    @torch.no_grad()
+    def _set_weights(self, weights: Tensor) -> None:
+        sizes = [parameter.numel() for parameter in self.parameters()]
+        for parameter, values in zip(self.parameters(), weights.split(sizes), strict=True):
+            parameter.copy_(values.view_as(parameter))
+
+    def temper(self) -> None:
+        """Average with the starting weights, which count as much as one labelled volume.
+
+        A few volumes show little of what may come into view, and the rest would be forgotten.
+        """
+        if self.start is not None:
+            trained = parameters_to_vector(self.parameters())
+            volumes = sum(map(len, self.examples))
+            self._set_weights(trained.lerp(self.start.to(trained), 1 / (volumes + 1)))
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         training = self.settings.training
@@ -154,6 +175,7 @@ def train_dense(
     detector, schedule = DenseDetector(settings), settings.training
     if start:
         detector.load_state_dict(start.state_dict())
+        detector.start = parameters_to_vector(start.parameters()).detach()
     if start and validation:
         f1 = detector.f1(validation)
         detector.keep(f1, {"f1_centres": f1})
@@ -163,7 +185,9 @@ def train_dense(
     draws = (torch.arange(schedule.steps * schedule.patches),)
     scored = [validation] if validation else []
     fit(detector, "detector", draws, scored, schedule.epochs, schedule.patches, workspace)
-    detector.examples = []
+    if not validation:
+        detector.temper()
+    detector.examples, detector.start = [], None
     if start and torch.equal(detector.network.head.matrix, start.network.head.matrix):
         log.warning(
             "Training did not improve the detector on the validation volumes; it is unchanged."
