@@ -1,4 +1,4 @@
-"""Rebuild the shipped weights from simulated animals alone (about two hours on two cores).
+"""Rebuild the shipped weights from simulated animals alone (about three hours on two cores).
 
 python scripts/build_checkpoints.py            # all of them, into checkpoints/
 python scripts/build_checkpoints.py detector   # one part
