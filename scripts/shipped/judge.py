@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from cender.core.progress import progress
 from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.patches import Example, Patch, vote_targets
+from cender.detection.dense.patches import Example, Patch, vote_targets, within_image
 from cender.detection.dense.typical import typical_nucleus
 
 STEPS, BATCH, RATE = 16_000, 4096, 0.003
@@ -28,7 +28,7 @@ def _cases(detector: DenseDetector, example: Example) -> tuple[Tensor, Tensor, T
     brightness = cutout.at(cutout.in_image(votes.positions))
     typical = typical_nucleus(votes.sizes, brightness, votes.weights)
     places = cutout.in_image(example.positions)
-    inside = ((places >= -0.5) & (places < np.array(cutout.image.shape[::-1]) - 0.5)).all(axis=1)
+    inside = within_image(places, cutout.image)
     whole = Patch(cutout.image, cutout.z_step, places[inside], example.sizes[inside], typical)
     index, shares, _ = vote_targets([whole])
     present = torch.tensor(np.bincount(index, shares, len(cells.log_odds)).clip(max=1)).float()

@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Sequence
 from contextlib import nullcontext
+from copy import deepcopy
 
 import numpy as np
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 from torch.nn import functional
-from torch.nn.utils import parameters_to_vector
 
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.dense.cutout import PIXEL, Cutout, cut_out
@@ -37,7 +37,7 @@ class DenseDetector(KeepsBest):
         self.settings = settings
         self.network = DenseNetwork(settings.channels)
         self.examples: list[Sequence[Example]] = []  # each step draws from each list
-        self.start: Tensor | None = None  # the weights before training, if they were trained ones
+        self.start: dict[str, Tensor] = {}  # the weights before training, if they were trained ones
 
     @property
     def threshold(self) -> float:
@@ -124,27 +124,20 @@ class DenseDetector(KeepsBest):
         return centre_scores(pairs, 3)["f1_centres"]
 
     def validation_step(self, examples: Sequence[Example]) -> None:
-        trained = parameters_to_vector(self.parameters())
+        trained = deepcopy(self.state_dict())
         self.temper()
         f1 = self.f1(examples)
         self.offer(f1, {"f1_centres": f1})
-        self._set_weights(trained)
-
-    @torch.no_grad()
-    def _set_weights(self, weights: Tensor) -> None:
-        sizes = [parameter.numel() for parameter in self.parameters()]
-        for parameter, values in zip(self.parameters(), weights.split(sizes), strict=True):
-            parameter.copy_(values.view_as(parameter))
+        self.load_state_dict(trained)
 
     def temper(self) -> None:
         """Average with the starting weights, which count as much as one labelled volume.
 
         A few volumes show little of what may come into view, and the rest would be forgotten.
         """
-        if self.start is not None:
-            trained = parameters_to_vector(self.parameters())
-            volumes = sum(map(len, self.examples))
-            self._set_weights(trained.lerp(self.start.to(trained), 1 / (volumes + 1)))
+        trained, volumes = self.state_dict(), sum(map(len, self.examples))
+        for name, start in self.start.items():
+            trained[name].lerp_(start.to(self.device), 1 / (volumes + 1))
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         training = self.settings.training
@@ -174,8 +167,8 @@ def train_dense(
     torch.manual_seed(workspace.seed)
     detector, schedule = DenseDetector(settings), settings.training
     if start:
-        detector.load_state_dict(start.state_dict())
-        detector.start = parameters_to_vector(start.parameters()).detach()
+        detector.start = start.state_dict()
+        detector.load_state_dict(detector.start)
     if start and validation:
         f1 = detector.f1(validation)
         detector.keep(f1, {"f1_centres": f1})
@@ -187,7 +180,7 @@ def train_dense(
     fit(detector, "detector", draws, scored, schedule.epochs, schedule.patches, workspace)
     if not validation:
         detector.temper()
-    detector.examples, detector.start = [], None
+    detector.examples, detector.start = [], {}
     if start and torch.equal(detector.network.head.matrix, start.network.head.matrix):
         log.warning(
             "Training did not improve the detector on the validation volumes; it is unchanged."

@@ -41,6 +41,11 @@ class Patch:
     background_trust: float = 1.0
 
 
+def within_image(places: Array, image: Array) -> Array:
+    """Whether each column, row and slice lies in a voxel of the (Z, Y, X) image."""
+    return ((places >= -0.5) & (places < np.array(image.shape[::-1]) - 0.5)).all(axis=1)
+
+
 def _random_turn(rng: np.random.Generator) -> Array:
     """A flip, stretch and turn. Half are quarter turns alone, which leave the noise as it is."""
     exact = rng.random() < 0.5
@@ -87,7 +92,7 @@ def random_patch(example: Example, rng: np.random.Generator) -> Patch:
     places = np.column_stack([places[:, :2] @ turn.T + affine[:, 2], places[:, 2] - first])
     if rng.random() < 0.5:
         patch, places[:, 2] = patch[::-1], depth - 1 - places[:, 2]
-    inside = ((places >= -0.5) & (places < np.array(patch.shape[::-1]) - 0.5)).all(axis=1)
+    inside = within_image(places, patch)
     if rng.random() < (0.08 if depth > 1 else 0.25):
         patch = patch + _camera_faults(patch.shape, rng)
     gain = np.float32(np.exp(rng.normal(0, 0.2)))
