@@ -101,7 +101,11 @@ def _save_overlays(planes: list[tuple[np.ndarray, float]], found: list[Points], 
         light = np.sqrt((plane - np.percentile(plane, 2)).clip(0))
         axes.imshow(light, cmap="gray", vmax=np.percentile(light, 99.95))
         axes.scatter(*(points.positions[:, :2] / pixel).T, s=7, c="red")
+        axes.plot([15, 15 + 10 / pixel], [len(plane) - 15] * 2, c="yellow", lw=4)
         axes.set_axis_off()
+    figure.suptitle(
+        f"{path.stem}: real planes; bars are 10 µm, at assumed pixel sizes", fontsize=24
+    )
     figure.savefig(path, dpi=80)
 
 
