@@ -1,6 +1,11 @@
 # Every setting and its default. Lengths are µm.
 defaults:
   - _self_
+  - reading
+  - table
+  - export
+  - cluster
+  - ddp
   - simulation
   - detector: dense
   - tracker: cender
@@ -13,7 +18,8 @@ channels:
   activity: 1 # null, or a recording with one channel, gives ΔF/F0 of the reference
 device: auto # CUDA, else MPS, else the CPU; or cpu, mps, cuda, cuda:1
 seed: 0
-batch_size: 4 # volumes that detection works on at once, if there are as many cores
+batch_size: 4 # volumes that detection works on at once: on a GPU together, or one for each core
+chunk_size: 50 # volumes whose results are saved together, or that a cluster's worker takes
 overwrite: false # whether different results already in out= may be replaced
 progress: true
 volumes: 40 # that `simulate` and `demo` make

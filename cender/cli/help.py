@@ -9,7 +9,7 @@ from cender.verbs.catalogue import COMMON_SETTINGS, VERBS
 SECTION_FILES = {
     "detector": "detector/{detector}.yaml",
     "tracker": "tracker/cender.yaml",
-    "simulation": "simulation.yaml",
+    **{name: f"{name}.yaml" for name in ("simulation", "reading", "table", "cluster", "ddp")},
 }
 
 
@@ -35,7 +35,7 @@ def _defaults(section: str, detector: str) -> str:
         return "\n".join(
             [f"{section}:", *(f"  {line}" for line in lines if line and "@" not in line)]
         )
-    text = (CONF / "config.yaml").read_text("utf-8")
+    text = "".join((CONF / name).read_text("utf-8") for name in ("config.yaml", "export.yaml"))
     return re.findall(rf"^{section}:.*(?:\n .*)*", text, re.MULTILINE)[0]
 
 

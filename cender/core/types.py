@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, fields, replace
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,6 +28,8 @@ class Recording:
     shape: tuple[int, ...]
     voxel_size: VoxelSize
     read: Callable[[int, int], Array]
+    files: tuple[Path, ...] = ()  # that hold it; a folder stands for all that is inside
+    rate: float | None = None  # volumes per second, where the file says
 
     def __len__(self) -> int:
         return self.shape[0]

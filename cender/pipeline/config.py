@@ -21,8 +21,11 @@ from cender.detection.merging import MergeSettings
 from cender.detection.multifield.settings import MultifieldSettings
 from cender.head.settings import HeadSettings
 from cender.identity.settings import TrackerSettings
+from cender.io.reading import ReadingSettings
+from cender.io.settings import ExportSettings, TableSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
+from cender.training.settings import DdpSettings
 
 GROUPS = ("preset", "detector", "tracker")
 BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}
@@ -53,14 +56,24 @@ class EvaluationSettings(Settings):
     rename: Literal["auto"] | bool
 
 
-class Config(Settings):
+class ClusterSettings(Settings):
+    workers: PositiveInt | None
+    address: str | None
+
+
+class Config(ExportSettings):
     preset: str
     voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None
     axes: str | None
     channels: Channels
+    reading: ReadingSettings
+    table: TableSettings
     device: str
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     batch_size: PositiveInt
+    chunk_size: PositiveInt
+    cluster: ClusterSettings
+    ddp: DdpSettings
     overwrite: bool
     progress: bool
     volumes: PositiveInt

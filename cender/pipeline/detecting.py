@@ -1,7 +1,7 @@
 """Stages 1 to 3 over a recording: one thread reads while others each work on a volume."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -9,8 +9,8 @@ import cv2
 import torch
 from threadpoolctl import threadpool_limits
 
-from cender.core.progress import progress
-from cender.core.types import Array, Points, Recording
+from cender.core.errors import VolumeError
+from cender.core.types import Array, Points, VoxelSize
 from cender.detection.classical.finder import ClassicalFinder
 from cender.detection.dense.module import DenseDetector
 from cender.detection.finder import Finder, neurons_in
@@ -47,22 +47,29 @@ def _workers(most: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
         cv2.setNumThreads(opencv_threads)
 
 
-def detect_neurons(
-    recording: Recording, detector: Detector, config: Config, device: torch.device
-) -> dict[int, Points]:
+def neurons_of(
+    volumes: Iterable[tuple[int, Array]],
+    voxel: VoxelSize,
+    detector: Detector,
+    config: Config,
+    device: torch.device,
+) -> Iterator[tuple[int, Points | VolumeError]]:
+    """For each t and volume in turn, its neurons or why it was refused."""
     finder = finder_of(detector, config, device)
 
-    def neurons(volume: Array) -> Points:
-        with inference(device):
-            return neurons_in(volume, recording.voxel_size, finder, config.head)
+    def neurons(t: int, volume: Array) -> tuple[int, Points | VolumeError]:
+        try:
+            with inference(device):
+                return t, neurons_in(volume, voxel, finder, config.head)
+        except VolumeError as error:
+            return t, error
 
-    found: list[Points] = []
-    waiting: deque[Future[Points]] = deque()
-    most = 1 if device.type == "mps" else min(config.batch_size, len(recording))  # not thread-safe
+    waiting: deque[Future[tuple[int, Points | VolumeError]]] = deque()
+    most = 1 if device.type == "mps" else config.batch_size  # MPS is not thread-safe
     with _workers(most) as (pool, count):
-        for t in progress(range(len(recording)), "Detecting"):
-            waiting.append(pool.submit(neurons, recording.read(t, config.channels.reference)))
+        for t, volume in volumes:
+            waiting.append(pool.submit(neurons, t, volume))
             if len(waiting) > count:
-                found.append(waiting.popleft().result())
-        found += [future.result() for future in waiting]
-    return dict(enumerate(found))
+                yield waiting.popleft().result()
+        for future in waiting:
+            yield future.result()

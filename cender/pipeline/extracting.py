@@ -10,7 +10,7 @@ from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Recording
 from cender.io.tables import XYZ, rows_by_volume
 from cender.pipeline.config import Channels, Config
-from cender.pipeline.inputs import require_channel
+from cender.pipeline.recordings import require_channel
 from cender.traces.intensities import (
     background,
     brighter_than_around,

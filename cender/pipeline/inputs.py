@@ -1,9 +1,6 @@
-"""Whatever a user hands over, as a recording or as neuron tables."""
+"""Whatever a user hands over, as neuron tables."""
 
 import logging
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,33 +8,24 @@ import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError
+from cender.core.limits import MOST_NEURONS_PER_VOLUME
+from cender.core.paths import PathLike, as_path
 from cender.core.types import UNKNOWN, Array, Recording, Regions
 from cender.detection.merging import MergeSettings, merge_regions
 from cender.io import tables
-from cender.io.axes import Image, array_image, as_recording
 from cender.io.manifests import RESULTS, read_manifest
 from cender.io.tables import NeuronTables
-from cender.io.tiff import open_tiff
 from cender.pipeline.config import Config
 from cender.pipeline.results import NEURON_FILES, Results
 
-PathLike = str | os.PathLike[str]
 Table: TypeAlias = Path | pd.DataFrame
-RecordingSource = PathLike | Array
 TableSource: TypeAlias = PathLike | pd.DataFrame | Results | Array
 
 POINTS_FILES = ("neurons.csv", "labels.csv")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 ARRAY_COLUMNS = {4: ["t", *tables.XYZ], 5: ["t", "id", *tables.XYZ]}
-MOST_NEURONS_PER_VOLUME = 3000
 
 log = logging.getLogger(__name__)
-
-
-def as_path(source: Any) -> Path:
-    if not isinstance(source, str | os.PathLike):
-        raise CenderError(f"A path was expected, not a {type(source).__name__}.")
-    return Path(source).expanduser()
 
 
 def is_table(source: Any) -> bool:
@@ -46,29 +34,11 @@ def is_table(source: Any) -> bool:
     return as_path(source).is_dir() or as_path(source).suffix.lower() in TABLE_SUFFIXES
 
 
-@contextmanager
-def open_image(source: RecordingSource) -> Iterator[Image]:
-    if isinstance(source, np.ndarray):
-        yield array_image(source)
-    else:
-        with open_tiff(as_path(source)) as image:
-            yield image
-
-
-@contextmanager
-def open_recording(source: RecordingSource, config: Config) -> Iterator[Recording]:
-    with open_image(source) as image:
-        recording = as_recording(image, config.axes, config.voxel_size)
-        require_channel(recording, "reference", config.channels.reference)
-        yield recording
-
-
-def require_channel(recording: Recording, role: str, channel: int) -> None:
-    if channel >= recording.channels:
-        raise CenderError(
-            f"channels.{role}={channel}, but {recording.name} has {recording.channels} "
-            "channel(s), counted from 0."
-        )
+def table_files(source: PathLike) -> list[Path]:
+    """The files that `load_neurons` may read for this path."""
+    path = as_path(source)
+    inside = [path / name for name in (*NEURON_FILES, "filled.csv", "labels.csv")]
+    return [file for file in (path, *inside) if file.is_file()]
 
 
 def _array_as_table(array: Array) -> pd.DataFrame:
@@ -79,7 +49,9 @@ def _array_as_table(array: Array) -> pd.DataFrame:
     return pd.DataFrame(array, columns=ARRAY_COLUMNS[array.shape[1]])
 
 
-def load_neurons(source: TableSource, merge: MergeSettings) -> NeuronTables:
+def load_neurons(
+    source: TableSource, config: Config, recording: Recording | None = None
+) -> NeuronTables:
     """A points table, a regions table, or a folder that has both."""
     if isinstance(source, np.ndarray):
         source = _array_as_table(source)
@@ -92,7 +64,7 @@ def load_neurons(source: TableSource, merge: MergeSettings) -> NeuronTables:
     else:
         sheet = tables.open_table(source if isinstance(source, pd.DataFrame) else as_path(source))
         if "x0" in sheet and "x" not in sheet:
-            loaded = _from_regions(tables.regions_table(sheet), merge)
+            loaded = _from_regions(tables.regions_table(sheet), config.merge)
         else:
             loaded = NeuronTables(tables.points_table(sheet))
     sizes = loaded.neurons[tables.volume_column(loaded.neurons)].value_counts()

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError
+from cender.core.paths import as_path
 from cender.io.manifests import RESULTS, read_manifest
 from cender.io.tables import open_table, points_table
 from cender.pipeline.config import flattened
-from cender.pipeline.inputs import RecordingSource, TableSource, as_path
+from cender.pipeline.inputs import TableSource, table_files
 from cender.pipeline.outputs import file_digest
+from cender.pipeline.recordings import RecordingSource
 from cender.pipeline.results import NEURON_FILES, Results
 
-READING_SETTINGS = ("voxel_size", "axes", "channels")
+READING_SETTINGS = ("voxel_size", "axes", "channels", "reading")
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,7 @@ def provenance(source: RecordingSource | TableSource) -> Provenance:
             digest.update(np.ascontiguousarray(part).data)
         return Provenance("an array", [digest.hexdigest()], [])
     path = as_path(source)
-    inside = [path / name for name in (*NEURON_FILES, "filled.csv", "labels.csv")]
-    files = [file for file in (path, *inside) if file.is_file()]
+    files = table_files(path)
     return Provenance(str(path), [file_digest(file) for file in files], files)
 
 

@@ -7,14 +7,16 @@ COMMON_SETTINGS = (
     "voxel_size",
     "axes",
     "channels",
+    "reading",
     "device",
     "seed",
     "overwrite",
     "progress",
 )
 DETECTION = ("batch_size", "head", "detector", "merge")
+CHUNKS = ("chunk_size", "cluster")
 
-RECORDING = "a TIFF recording"
+RECORDING = "a recording (a file, folder or glob)"
 MODEL = "a folder from `cender train`; without it, the shipped weights"
 OUT = "the folder to write"
 DEMO_FOLDER = "cender-demo"
@@ -59,35 +61,35 @@ VERBS = {
         "input=worm.tif labels=labels.csv out=model",
         {"input": f"{RECORDING}, or a points table with ids (trains the recognizer)", "out": OUT},
         {"labels": "the recording's points table or regions table, or a folder with both"},
-        ("training", "head", "detector", "merge", "tracker", "wandb"),
+        ("table", "training", "ddp", "head", "detector", "merge", "tracker", "wandb"),
     ),
     "detect": Verb(
         "Find the neurons in each volume.",
         "input=worm.tif out=detected",
         {"input": RECORDING, "out": OUT},
         {"model": MODEL},
-        DETECTION,
+        (*DETECTION, *CHUNKS),
     ),
     "track": Verb(
         "Give each neuron its identity. Ids in the input stay as they are.",
         "input=detected model=model out=tracked",
         {"input": "a points table or a results folder", "out": OUT},
         {"model": MODEL},
-        ("tracker",),
+        ("table", "tracker"),
     ),
     "extract": Verb(
         "Measure the activity of identified neurons.",
         "input=worm.tif neurons=tracked out=traces",
         {"input": RECORDING, "neurons": "a points table with ids or a results folder", "out": OUT},
         {},
-        ("traces",),
+        ("table", "traces", *CHUNKS),
     ),
     "run": Verb(
         "Detect, track and extract, and write a report.",
         "input=worm.tif model=model out=results",
         {"input": f"{RECORDING}, or several as [a.tif,b.tif]", "out": OUT},
         {"model": MODEL},
-        (*DETECTION, "tracker", "traces"),
+        (*DETECTION, "tracker", "traces", *CHUNKS),
     ),
     "evaluate": Verb(
         "Score results against labels, in the labelled volumes.",
@@ -97,7 +99,7 @@ VERBS = {
             "model": "leaves out the volumes that it was trained on, and adds the paper's top-1",
             "out": "a folder for scores.json",
         },
-        ("evaluation", "tracker"),
+        ("table", "evaluation", "tracker"),
     ),
 }
 PATH_KEYS = {key for verb in VERBS.values() for key in verb.paths}

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from cender.core.paths import PathLike, as_path
 from cender.pipeline.config import flattened
-from cender.pipeline.inputs import PathLike, as_path, load_neurons, open_recording
+from cender.pipeline.inputs import load_neurons
+from cender.pipeline.recordings import open_recording
 from cender.verbs.catalogue import DEMO_FOLDER, VERBS
 from cender.verbs.evaluate import SCORES, score, write_scores
 from cender.verbs.job import start
@@ -26,7 +28,7 @@ def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
         with open_recording(simulated / RECORDING, config) as recording, output.writing() as folder:
             results = analyse(recording, detector, tracker, config)
             write_run(folder, results, recording, config)
-            found, truth = (load_neurons(source, config.merge) for source in (results, simulated))
+            found, truth = (load_neurons(source, config) for source in (results, simulated))
             scores = score(found, truth, config.evaluation.radius, rename=True)
             write_scores(scores, folder)
     return scores

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from cender.core.paths import PathLike
 from cender.io.tables import tables_of
-from cender.pipeline.detecting import detect_neurons
-from cender.pipeline.inputs import PathLike, RecordingSource, open_recording
+from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.pipeline.results import NEURON_FILES, Results, saved
+from cender.pipeline.stages import detect_neurons
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
 from cender.verbs.trained import Weights

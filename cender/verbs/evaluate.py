@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cender.core.errors import CenderError
+from cender.core.paths import PathLike
 from cender.core.types import UNKNOWN, Points
 from cender.evaluation.scores import (
     Pair,
@@ -18,7 +19,7 @@ from cender.evaluation.scores import (
     overlap_scores,
 )
 from cender.io.tables import NeuronTables, volume_column
-from cender.pipeline.inputs import PathLike, TableSource, load_neurons
+from cender.pipeline.inputs import TableSource, load_neurons
 from cender.pipeline.models import RECOGNIZER
 from cender.pipeline.provenance import source_of_ids
 from cender.pipeline.tracking import track_neurons
@@ -68,7 +69,7 @@ def evaluate(
     weights = Weights(model)
     with start("evaluate", settings, weights.choices) as job:
         config, ids_from = job.config, source_of_ids(input)
-        found, truth = (load_neurons(source, config.merge) for source in (input, labels))
+        found, truth = (load_neurons(source, config) for source in (input, labels))
         if weights.model:
             seen = truth.neurons[volume_column(truth.neurons)].isin(weights.model.seen_volumes)
             log.info(

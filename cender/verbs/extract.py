@@ -3,18 +3,13 @@
 from typing import Any
 
 from cender.core.errors import CenderError
+from cender.core.paths import PathLike
 from cender.core.types import UNKNOWN
 from cender.pipeline.config import flattened
 from cender.pipeline.extracting import extract_traces, warn_if_off_nuclei
-from cender.pipeline.inputs import (
-    PathLike,
-    RecordingSource,
-    TableSource,
-    load_neurons,
-    open_recording,
-    require_inside,
-)
+from cender.pipeline.inputs import TableSource, load_neurons, require_inside
 from cender.pipeline.provenance import filled_positions, reading_settings
+from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.pipeline.results import TRACE_FILES, Results, saved
 from cender.verbs.job import start
 
@@ -25,7 +20,7 @@ def extract(
     """Measure traces and raw intensities in a recording, at the neurons that have an id."""
     settings = reading_settings(neurons) | dict(flattened(settings))
     with start("extract", settings) as job, open_recording(input, job.config) as recording:
-        tables = load_neurons(neurons, job.config.merge)
+        tables = load_neurons(neurons, job.config, recording)
         require_inside(tables, recording)
         if (tables.neurons["id"] == UNKNOWN).all():
             raise CenderError("None of the neurons has an id; run `cender track` on them first.")

@@ -5,7 +5,7 @@ from typing import Any
 from cender.core.errors import CenderError
 from cender.io.axes import ORDER, as_recording, full_shape, stored_axes
 from cender.pipeline.extracting import measured_channels
-from cender.pipeline.inputs import RecordingSource, open_image, require_channel
+from cender.pipeline.recordings import RecordingSource, open_image, require_channel
 from cender.verbs.job import start
 
 

@@ -6,17 +6,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from cender.core.errors import CenderError
+from cender.core.paths import PathLike, as_path
 from cender.core.progress import showing_progress
 from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.io.manifests import RESULTS
 from cender.pipeline.config import Config, flattened, load_config
-from cender.pipeline.inputs import PathLike, as_path
 from cender.pipeline.outputs import OutputFolder, digest_of
 from cender.pipeline.provenance import provenance
 from cender.verbs.catalogue import COMMON_SETTINGS, PATH_KEYS, VERBS
 
-NO_EFFECT_ON_RESULTS = {"overwrite", "progress", "device", "batch_size", "wandb"}
+NO_EFFECT_ON_RESULTS = {
+    "overwrite",
+    "progress",
+    "device",
+    "batch_size",
+    "chunk_size",
+    "cluster",
+    "wandb",
+}
 
 
 @dataclass(frozen=True)

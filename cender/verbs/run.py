@@ -9,13 +9,15 @@ from typing import Any, overload
 import numpy as np
 
 from cender.core.errors import CenderError
+from cender.core.paths import PathLike, as_path
 from cender.core.types import Recording
 from cender.io.tables import tables_of
 from cender.pipeline.config import Config
-from cender.pipeline.detecting import Detector, detect_neurons
+from cender.pipeline.detecting import Detector
 from cender.pipeline.extracting import extract_traces, measured_channels
-from cender.pipeline.inputs import PathLike, RecordingSource, as_path, open_recording
+from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.pipeline.results import TRACE_FILES, TRACK_FILES, Results, write_results
+from cender.pipeline.stages import detect_neurons
 from cender.pipeline.tracking import Tracker, track_neurons
 from cender.report.page import OVERLAY, REPORT, write_report
 from cender.training.devices import resolve_device

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from cender.core.paths import PathLike
 from cender.core.progress import progress
 from cender.io.tables import NeuronTables, tables_of, write_table
 from cender.io.tiff import write_hyperstack
 from cender.pipeline.config import Config
-from cender.pipeline.inputs import PathLike
 from cender.simulation.worm import SimulatedWorm
 from cender.verbs.job import start
 

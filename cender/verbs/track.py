@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from cender.core.paths import PathLike
 from cender.pipeline.config import flattened
-from cender.pipeline.inputs import PathLike, TableSource, load_neurons
+from cender.pipeline.inputs import TableSource, load_neurons
 from cender.pipeline.provenance import is_as_tracked, reading_settings
 from cender.pipeline.results import TRACK_FILES, Results, saved
 from cender.pipeline.tracking import track_neurons
@@ -23,7 +24,7 @@ def track(
     weights = Weights(model)
     settings = reading_settings(input) | dict(flattened(settings))  # handed on to `extract`
     with start("track", settings, weights.choices) as job:
-        tables, tracker = load_neurons(input, job.config.merge), weights.tracker(job)
+        tables, tracker = load_neurons(input, job.config), weights.tracker(job)
         facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
         output = job.optional_output(out, TRACK_FILES, {"input": input}, **facts)
         device, seed = resolve_device(job.config.device), job.config.seed

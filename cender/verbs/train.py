@@ -10,23 +10,17 @@ from typing import Any
 from pytorch_lightning.loggers import WandbLogger
 
 from cender.core.errors import CenderError
+from cender.core.paths import PathLike
 from cender.detection.dense.settings import DenseSettings
 from cender.detection.multifield.settings import MultifieldSettings
 from cender.io.manifests import MODEL
 from cender.pipeline.config import Config
 from cender.pipeline.detector_training import learn_detector
-from cender.pipeline.inputs import (
-    PathLike,
-    RecordingSource,
-    TableSource,
-    is_table,
-    load_neurons,
-    open_recording,
-    require_inside,
-)
+from cender.pipeline.inputs import TableSource, is_table, load_neurons, require_inside
 from cender.pipeline.learning import learn_recognizer, split_volumes
 from cender.pipeline.models import WEIGHT_FILES, Part, save_part
 from cender.pipeline.outputs import OutputFolder
+from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.training.devices import resolve_device
 from cender.training.fit import Workspace
 from cender.verbs.job import start
@@ -85,7 +79,7 @@ def train(
             recording = stack.enter_context(open_recording(source, config))
             if labels is None:
                 raise CenderError("Training on a recording needs labels=, a table of its neurons.")
-        tables = load_neurons(source if labels is None else labels, config.merge)
+        tables = load_neurons(source if labels is None else labels, config, recording)
         if recording:
             require_inside(tables, recording)
 

@@ -4,13 +4,13 @@ import logging
 from typing import Any
 
 from cender.core.errors import CenderError
+from cender.core.paths import PathLike, as_path
 from cender.core.settings import Settings
 from cender.detection.classical.finder import ClassicalFinder
 from cender.detection.dense.settings import DenseSettings
 from cender.detection.multifield.settings import MultifieldSettings
 from cender.pipeline.config import flattened
 from cender.pipeline.detecting import Detector
-from cender.pipeline.inputs import PathLike, as_path
 from cender.pipeline.models import (
     ANIMAL,
     DESIGNS,

@@ -15,7 +15,8 @@ from cender.core.types import Points, VoxelSize
 from cender.evaluation.scores import Pair, centre_scores, mutual_scores
 from cender.geometry.assignment import match_closest_within
 from cender.pipeline.config import load_config
-from cender.pipeline.inputs import load_neurons, open_recording
+from cender.pipeline.inputs import load_neurons
+from cender.pipeline.recordings import open_recording
 from cender.simulation.variety import random_plane, random_scene
 from cender.simulation.worm import SimulatedWorm
 
@@ -78,7 +79,7 @@ def real(bench: Bench) -> Rows:
     """The moving worm's two labelled volumes. Trained, each is scored by the other's model."""
     path, config = real_data("moving-worm/volumes.tif"), load_config()
     labels = pd.read_csv(real_data("moving-worm/labels.csv"))
-    truth = load_neurons(labels, config.merge).volumes()
+    truth = load_neurons(labels, config).volumes()
     with open_recording(path, config) as recording:
         for name, method in methods().items():
             found = [method(recording.read(t, 0), recording.voxel_size) for t in truth]

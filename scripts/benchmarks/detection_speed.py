@@ -22,8 +22,8 @@ from cender.detection.multifield.settings import MultifieldSettings
 from cender.head.search import animals_axes, animals_share, search_areas
 from cender.io.manifests import MODEL, write_manifest
 from cender.pipeline.config import load_config
-from cender.pipeline.inputs import open_recording
 from cender.pipeline.models import save_part
+from cender.pipeline.recordings import open_recording
 from cender.training.devices import inference
 from cender.verbs.job import start
 from cender.verbs.trained import Weights

@@ -1,0 +1,2 @@
+# @package ddp
+processes: 1 # that train together, each on its own GPU or on the CPU

@@ -1,0 +1,4 @@
+# @package _global_
+format: nwb
+nwb:
+  description: null
