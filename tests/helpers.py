@@ -6,6 +6,7 @@ from cender.core.types import Regions, VoxelSize
 VOXEL = VoxelSize(0.3, 0.3, 1.5)
 EVERYWHERE = np.array([[0.0, 0], [999, 0], [999, 999], [0, 999]])
 SMALL_SIMULATION = {"volumes": 8, "seed": 5, "voxel_size": (0.45, 0.45, 1.5), "simulation.rate": 2}
+IN_CHUNKS = {"chunk_size": 2, "device": "cpu"}
 TINY_TRAINING = {
     "training.volumes": 5,
     "detector.training": {"epochs": 2, "steps": 15},
@@ -49,3 +50,7 @@ def small_animal():
     volumes = np.array([[blobs((7, 50, 110), volume)] * 2 for volume in centres])
     rows = [(t, 10 * i, *centres[t, i].round(2)) for t in range(6) for i in range(14)]
     return rng.normal(volumes, 5), pd.DataFrame(rows, columns=["t", "id", "x", "y", "z"])
+
+
+def tables_in(folder):
+    return {name: data for name, data in contents(folder).items() if name.suffix == ".csv"}

@@ -2,10 +2,12 @@
 
 import io
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import cender
@@ -18,6 +20,7 @@ INTERRUPTED = 130
 
 
 def _print_facts(facts: dict[str, Any]) -> None:
+    width = max(18, *map(len, facts))
     for name, value in facts.items():
         if name.endswith("_from") or (name, value) == ("problem", None):
             continue
@@ -26,11 +29,12 @@ def _print_facts(facts: dict[str, Any]) -> None:
         text = f"{value:.4f}" if isinstance(value, float) else "unknown" if value is None else value
         unit = " µm (x, y, z)" if name == "voxel_size" and value else ""
         origin = f", from {facts[f'{name}_from']}" if facts.get(f"{name}_from") else ""
-        print(f"{name:18} {text}{unit}{origin}")
+        print(f"{name:{width}} {text}{unit}{origin}")
 
 
 def _perform(verb: str, arguments: dict[str, Any]) -> None:
-    outcome = getattr(cender, verb)(**arguments)
+    function = import_module("cender.verbs.run").run_to_files if verb == "run" else None
+    outcome = (function or getattr(cender, verb))(**arguments)
     if isinstance(outcome, dict):
         _print_facts(outcome)
     if verb == "demo":
@@ -70,6 +74,9 @@ def main(words: Sequence[str] | None = None) -> int:
     on_termination = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         _dispatch(list(sys.argv[1:] if words is None else words))
+    except BrokenPipeError:  # as in `cender --help | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (CenderError, OSError) as error:
         log.error("error: %s", one_line(error))
         return 1

@@ -1,4 +1,6 @@
-"""The error that users are meant to read."""
+"""The errors that users are meant to read."""
+
+from typing import Any
 
 
 class CenderError(Exception):
@@ -7,6 +9,14 @@ class CenderError(Exception):
 
 class VolumeError(CenderError):
     """A fault of one volume, which need not stop the work on the others."""
+
+
+class SkippedVolumesError(CenderError):
+    """The work is done but for some volumes."""
+
+    def __init__(self, message: str, results: Any = None) -> None:
+        super().__init__(message)
+        self.results = results
 
 
 def one_line(error: BaseException) -> str:

@@ -22,5 +22,6 @@ def showing_progress(shown: bool) -> Iterator[None]:
 def progress(
     items: Iterable[Any] | None, task: str, unit: str = "volume", **options: Any
 ) -> "tqdm[Any]":
+    hidden = not _shown.get() or options.get("total") == 0
     # The delay keeps quick steps, and errors found at once, free of bars.
-    return tqdm(items, task, unit=unit, disable=not _shown.get(), delay=1, mininterval=1, **options)
+    return tqdm(items, task, unit=unit, disable=hidden, delay=1, mininterval=1, **options)

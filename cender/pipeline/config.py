@@ -3,14 +3,21 @@
 import difflib
 import logging
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
 
 from cender.core.errors import CenderError
 from cender.core.resources import CONF, DETECTORS
@@ -59,6 +66,12 @@ class EvaluationSettings(Settings):
 class ClusterSettings(Settings):
     workers: PositiveInt | None
     address: str | None
+
+    @model_validator(mode="after")
+    def _one_or_the_other(self) -> Self:
+        if self.workers and self.address:
+            raise ValueError("give cluster.workers or cluster.address, not both")
+        return self
 
 
 class Config(ExportSettings):

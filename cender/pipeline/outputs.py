@@ -1,40 +1,28 @@
 """Output folders that are written whole or not at all, and never lose earlier work."""
 
-import hashlib
-import json
-import os
+import logging
 import shutil
-import tempfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from cender.core.errors import CenderError
 from cender.core.version import __version__
-from cender.io.manifests import read_manifest, write_manifest
+from cender.io.manifests import MODEL, read_manifest, write_manifest
+from cender.pipeline.digests import Fingerprint, digest_of, file_digest
+from cender.pipeline.folders import all_at_once
 
-SAMPLE_BYTES, SAMPLES = 2**20, 32
-
-
-def file_digest(path: Path) -> str:
-    """SHA-256 of a file; of a large one, such as a recording, only its size and samples count."""
-    size = path.stat().st_size
-    digest = hashlib.sha256(str(size).encode())
-    with path.open("rb") as file:
-        whole = path.suffix.lower() not in (".tif", ".tiff", ".btf")
-        for offset in range(0, size, SAMPLE_BYTES if whole else max(SAMPLE_BYTES, size // SAMPLES)):
-            file.seek(offset)
-            digest.update(file.read(SAMPLE_BYTES))
-    return digest.hexdigest()
+log = logging.getLogger(__name__)
 
 
-def digest_of(description: Any) -> str:
-    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+def _identity(file: Path) -> tuple[int, int]:
+    stat = file.stat()
+    return stat.st_dev, stat.st_ino
 
 
 class OutputFolder:
-    """Checks at once that `names` may be written in `path`, so that no long run is wasted.
+    """Checks at once that `names` may be written in a claimed `path`, to waste no long run.
 
     Files that are there may be replaced if the same job wrote them and they are unedited, or if
     the user allows it. The job's own `inputs` never may, nor any file that is not in `names`.
@@ -50,12 +38,13 @@ class OutputFolder:
         job: str,
         inputs: Collection[Path],
         overwrite: bool,
+        fingerprints: Collection[Fingerprint] = (),
     ) -> None:
         self.path, self.job, self._manifest = path, job, manifest
         self.record = record  # what the manifest will say
-        nearest = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise CenderError(f"{nearest} is not a folder that can be written; give another out=.")
+        self._overwrite, self._sampled = overwrite, [f for f in fingerprints if f.dates]
+        version = digest_of([job, [sampled.dates for sampled in self._sampled]])
+        self._unfinished = path / f"unfinished-{version[:12]}"
         self._earlier = self._earlier_manifest()
         self._added, owned = self._earlier.get("added", {}), self._files_of(self._earlier)
         self._is_added = bool(owned) and not owned.keys() & set(names)
@@ -63,14 +52,19 @@ class OutputFolder:
 
         digests = self._files_of(earlier)
         self._replaced = sorted(path / name for name in names if (path / name).exists())
+        kept = set(map(_identity, inputs)) if self._replaced else set()
         for file in self._replaced:
-            if file.is_dir() or any(file.samefile(source) for source in inputs):
+            if file.is_dir() or _identity(file) in kept:
                 raise CenderError(
                     f"{file} is an input or a folder and must stay; give another out=."
                 )
         changed = [file for file in self._replaced if digests.get(file.name) != file_digest(file)]
         repeated = earlier.get("job") == job and not changed
-        self.is_current = repeated and digests == earlier.get("files")
+        whole = repeated and digests == earlier.get("files") and not earlier.get("skipped")
+        self.is_current = whole and self._same_inputs(earlier)
+        self._expected = digests if whole and not self.is_current and not overwrite else {}
+        if self.is_current:  # a kill may have come just before this was removed
+            shutil.rmtree(self._unfinished, ignore_errors=True)
         if repeated:
             return
         if not self._is_added:
@@ -85,6 +79,12 @@ class OutputFolder:
                 f"{at_risk[0]} is from {origin} or was edited; "
                 "give another out=, or overwrite=true to replace it."
             )
+
+    def _same_inputs(self, earlier: dict[str, Any]) -> bool:
+        """Equal digests do not settle that for inputs of which only samples were read."""
+        written = (self.path / self._manifest).stat().st_mtime_ns
+        named_alike = earlier.get("inputs") == self.record.get("inputs")
+        return all(named_alike and sampled.changed < written for sampled in self._sampled)
 
     def _files_of(self, entry: dict[str, Any]) -> dict[str, str]:
         """The digests of an earlier command's files that are still there."""
@@ -106,29 +106,42 @@ class OutputFolder:
             return {}
 
     @contextmanager
+    def unfinished(self) -> Iterator[Path]:
+        """Where work in progress is kept, under the job's digest so that only that job resumes."""
+        own, work = self._unfinished, "training" if self._manifest == MODEL else "run"
+        others = [path for path in self.path.glob("unfinished-" + "[0-9a-f]" * 12) if path != own]
+        if others and not self._overwrite:
+            raise CenderError(
+                f"{self.path} holds an unfinished {work} with other settings or data; repeat that "
+                "command, or give another out=, or overwrite=true to start again."
+            )
+        if own.exists():
+            log.info("Resuming the unfinished %s in %s.", work, self.path)
+        yield own
+        for folder in (own, *others):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    @contextmanager
     def writing(self) -> Iterator[Path]:
         """A scratch folder whose files move in at the end, followed by the manifest."""
-        created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
-        self.path.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=self.path))
-        try:
+        with all_at_once(self.path) as scratch:
             yield scratch
             files = {file.name: file_digest(file) for file in sorted(scratch.iterdir())}
+            self._require_as_before(files)
             entry = self.record | {"job": self.job, "files": files}
             if self._is_added:
                 entry = self._earlier | {"added": self._added | {self.record["command"]: entry}}
             elif self._added:
                 entry |= {"added": self._added}
             write_manifest(scratch / self._manifest, entry)
-            # Without its manifest, a half-replaced folder cannot pass for a whole one.
-            if not self._is_added:
-                (self.path / self._manifest).unlink(missing_ok=True)
             for file in self._replaced:
-                file.unlink(missing_ok=True)
-            for name in (*files, self._manifest):
-                (scratch / name).replace(self.path / name)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-            for folder in created:
-                with suppress(OSError):  # it stays unless it is empty
-                    folder.rmdir()
+                if file.name not in files:
+                    file.unlink(missing_ok=True)
+
+    def _require_as_before(self, files: Mapping[str, str]) -> None:
+        for name, digest in self._expected.items():
+            if files.get(name) != digest and not name.endswith(".html"):  # which names the input
+                raise CenderError(
+                    f"The input is not the one that gave {self.path / name}; give another out=, "
+                    "or overwrite=true to replace it."
+                )

@@ -1,6 +1,7 @@
 """Where an input came from: its digests, and what the results folder around it records."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,12 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.paths import as_path
+from cender.core.types import Recording
 from cender.io.manifests import RESULTS, read_manifest
 from cender.io.tables import open_table, points_table
 from cender.pipeline.config import flattened
+from cender.pipeline.digests import Fingerprint, file_digest
 from cender.pipeline.inputs import TableSource, table_files
-from cender.pipeline.outputs import file_digest
 from cender.pipeline.recordings import RecordingSource
 from cender.pipeline.results import NEURON_FILES, Results
 
@@ -26,23 +28,36 @@ class Provenance:
     """Which data an input was, so that results from different data are told apart."""
 
     name: str
-    digests: list[str]
+    fingerprint: Fingerprint
     files: list[Path]
 
 
-def provenance(source: RecordingSource | TableSource) -> Provenance:
+def _files_in(paths: Iterable[Path]) -> list[Path]:
+    return [
+        file
+        for path in paths
+        for file in (sorted(path.rglob("*")) if path.is_dir() else [path])
+        if file.is_file() and file.name != ".DS_Store"
+    ]
+
+
+def provenance(
+    source: RecordingSource | TableSource, opened: Recording | None = None
+) -> Provenance:
+    """`opened` is the source as a recording, if it is one."""
     if isinstance(source, Results):
         return provenance(source.neurons)
     if isinstance(source, pd.DataFrame):
-        return Provenance("a table", [hashlib.sha256(source.to_csv().encode()).hexdigest()], [])
+        text = source.to_csv().encode()
+        return Provenance("a table", Fingerprint(hashlib.sha256(text).hexdigest()), [])
     if isinstance(source, np.ndarray):
         digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
         for part in source:
             digest.update(np.ascontiguousarray(part).data)
-        return Provenance("an array", [digest.hexdigest()], [])
+        return Provenance("an array", Fingerprint(digest.hexdigest()), [])
     path = as_path(source)
-    files = table_files(path)
-    return Provenance(str(path), [file_digest(file) for file in files], files)
+    files = _files_in(opened.files if opened else table_files(path))
+    return Provenance(str(path), Fingerprint.of(files), files)
 
 
 def _manifest(source: TableSource) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The tables that a verb returns, and their files in a results folder."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -27,11 +28,29 @@ class Results:
     intensities: pd.DataFrame | None = None
     ids_from: str | None = None  # "model" or "recording", where the verb gave identities
 
+    def tables(self) -> dict[str, Any]:
+        return {name: it for name, it in vars(self).items() if isinstance(it, pd.DataFrame)}
+
 
 def write_results(results: Results, folder: Path) -> None:
-    for field in fields(results):
-        if isinstance(table := getattr(results, field.name), pd.DataFrame):
-            write_table(table, folder / f"{field.name}.csv")
+    for name, table in results.tables().items():
+        write_table(table, folder / f"{name}.csv")
+
+
+def _read_table(file: Path) -> pd.DataFrame:
+    table = pd.read_csv(file)
+    if len(table):
+        return table
+    kinds = dict.fromkeys(["t", "id", "neuron", "rank"], int) | {"reason": str, "filled": bool}
+    return table.astype({column: kinds.get(column, float) for column in table})
+
+
+def read_results(folder: Path, ids_from: str) -> Results:
+    """What `run` returned, from the unedited files that it wrote."""
+    files = [folder / name for name in (*TRACK_FILES, *TRACE_FILES) if (folder / name).exists()]
+    tables = {file.stem: _read_table(file) for file in files}
+    tables["traces"] = tables["traces"].rename(columns=lambda id: id if id == "t" else int(id))
+    return Results(**tables, ids_from=ids_from)
 
 
 def saved(results: Results, output: OutputFolder | None) -> Results:

@@ -1,21 +1,111 @@
-"""The stages over a whole recording."""
+"""Detection, tracking and measuring over a whole recording, each cut into steps."""
 
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
 import torch
 
-from cender.core.errors import VolumeError
-from cender.core.progress import progress
-from cender.core.types import Points, Recording
+from cender.core.errors import CenderError, VolumeError, one_line
+from cender.core.types import Array, Points
+from cender.detection.dense.settings import DenseSettings
+from cender.io.tables import NeuronTables, tables_of
 from cender.pipeline.config import Config
 from cender.pipeline.detecting import Detector, neurons_of
+from cender.pipeline.digests import table_digest
+from cender.pipeline.extracting import measure, measured_channels, places_to_measure, traces_of
+from cender.pipeline.results import Results
+from cender.pipeline.steps import Outcome, Place, Step, Work
+from cender.pipeline.tracking import Tracker, track_neurons
+from cender.training.devices import quickest_precision
+
+log = logging.getLogger(__name__)
 
 
-def detect_neurons(
-    recording: Recording, detector: Detector, config: Config, device: torch.device
-) -> dict[int, Points]:
-    times, found = progress(range(len(recording)), "Detecting"), {}
-    volumes = ((t, recording.read(t, config.channels.reference)) for t in times)
-    for t, points in neurons_of(volumes, recording.voxel_size, detector, config, device):
+def _chunks(volumes: int, config: Config) -> list[range]:
+    size = config.chunk_size
+    return [range(start, min(start + size, volumes)) for start in range(0, volumes, size)]
+
+
+def _arithmetic(device: torch.device, config: Config) -> str:
+    if device.type == "cpu" and isinstance(config.detector, DenseSettings):
+        return f"cpu ({quickest_precision(device, config.detector.precision)})"
+    return device.type
+
+
+def _detect(times: range, detector: Detector, config: Config, place: Place) -> Outcome:
+    recording, found, skipped = place.recording, dict[int, Points](), dict[int, str]()
+
+    def readable() -> Iterator[tuple[int, Array]]:
+        for t in times:
+            try:
+                yield t, recording.read(t, config.channels.reference)
+            except (CenderError, OSError) as error:
+                skipped[t] = one_line(error)
+            place.advance()
+
+    config = config.model_copy(update={"batch_size": min(config.batch_size, len(recording))})
+    for t, points in neurons_of(readable(), recording.voxel_size, detector, config, place.device):
         if isinstance(points, VolumeError):
-            raise points
-        found[t] = points
-    return found
+            skipped[t] = one_line(points)
+        else:
+            found[t] = points
+    devices = pd.DataFrame({"type": [_arithmetic(place.device, config)]})
+    return Outcome(vars(tables_of(found)) | {"devices": devices}, skipped)
+
+
+def detected(work: Work, detector: Detector, config: Config) -> NeuronTables:
+    steps = [
+        Step(f"detected-{c.start}-{c.stop}", partial(_detect, c, detector, config), len(c))
+        for c in _chunks(len(work.recording), config)
+    ]
+    chunks = work.tables(steps, "Detecting")
+    if len(work.skipped) == len(work.recording):
+        raise CenderError(f"No volume of {work.recording.name} is usable. {work.skipped[0]}")
+    tables = {
+        name: pd.concat([chunk.pop(name) for chunk in chunks], ignore_index=True)
+        for name in list(chunks[0])
+    }
+    if len(devices := sorted(set(tables.pop("devices")["type"]))) > 1:
+        log.warning("Volumes were detected on %s, which round differently.", " and ".join(devices))
+    return NeuronTables(**tables)
+
+
+def _track(tables: NeuronTables, tracker: Tracker, seed: int, place: Place) -> Outcome:
+    results = track_neurons(tables, tracker, place.device, seed, len(place.recording))
+    return Outcome(results.tables())
+
+
+def tracked(work: Work, tables: NeuronTables, tracker: Tracker, config: Config) -> Results:
+    name = f"tracked-{table_digest(tables.neurons)[:16]}"
+    (found,) = work.tables([Step(name, partial(_track, tables, tracker, config.seed))], "Tracking")
+    return Results(**found, ids_from=tracker.ids_from)
+
+
+def _measure(places: pd.DataFrame, config: Config, place: Place) -> Outcome:
+    intensities, skipped = measure(place.recording, places, config, place.advance)
+    return Outcome({"intensities": intensities}, skipped)
+
+
+def measured(
+    work: Work, neurons: pd.DataFrame, filled: pd.DataFrame | None, config: Config
+) -> Results:
+    """The traces, and the raw intensities of each identified neuron in each volume."""
+    places, steps = places_to_measure(neurons, filled, config), list[Step]()
+    for chunk in _chunks(len(work.recording), config):
+        rows = places.iloc[slice(*places["t"].searchsorted([chunk.start, chunk.stop]))]
+        if len(rows) or not steps:  # even a table without rows has its columns
+            name = f"measured-{chunk.start}-{table_digest(rows)[:16]}"
+            steps.append(Step(name, partial(_measure, rows, config), rows["t"].nunique()))
+    chunks = [tables["intensities"] for tables in work.tables(steps, "Measuring")]
+    intensities = pd.concat(chunks, ignore_index=True)
+    traces = traces_of(intensities, len(work.recording), config)
+    return Results(traces=traces, intensities=intensities)
+
+
+def analysed(work: Work, detector: Detector, tracker: Tracker, config: Config) -> Results:
+    measured_channels(work.recording, config.channels)  # a wrong one should fail before the work
+    results = tracked(work, detected(work, detector, config), tracker, config)
+    return replace(results, **measured(work, results.neurons, results.filled, config).tables())

@@ -1,16 +1,18 @@
 """report.html: one file that needs no network."""
 
 import base64
+from collections.abc import Collection, Mapping
 from html import escape
 from pathlib import Path
 from string import Template
+from typing import Any
 
 import pandas as pd
 import yaml
 
 from cender.core.types import UNKNOWN, Recording
 from cender.core.version import __version__
-from cender.pipeline.config import Config
+from cender.pipeline.results import Results
 from cender.report.figures import activity_heat_map, labelled_projection
 
 REPORT, OVERLAY = "report.html", "overlay.png"
@@ -35,22 +37,26 @@ def _summary(recording: Recording, neurons: pd.DataFrame, traces: pd.DataFrame) 
 def write_report(
     folder: Path,
     recording: Recording,
-    neurons: pd.DataFrame,
-    traces: pd.DataFrame,
-    unit: str,
-    config: Config,
+    results: Results,
+    channels: Mapping[str, int],
+    skipped: Collection[int],
+    settings: Mapping[str, Any],
 ) -> None:
+    neurons, traces = results.tables()["neurons"], results.tables()["traces"]
+    unit = "ΔR/R0" if "activity" in channels else "ΔF/F0"
     # A volume of median fullness, so that the picture does not flatter the run.
     counts = neurons["t"].value_counts().sort_index().sort_values(kind="stable")
-    t = int(counts.index[len(counts) // 2]) if len(counts) else 0
-    volume = recording.read(t, config.channels.reference)
+    times = [t for t in [*counts.index] or range(len(recording)) if t not in skipped]
+    t = int(times[len(times) // 2] if times else counts.index[0])
+    volume = recording.read(t, channels["reference"])
     overlay = labelled_projection(volume, recording.voxel_size, neurons[neurons["t"] == t])
     heat_map = "<p>No neuron has a trace.</p>"
     if traces.iloc[:, 1:].notna().to_numpy().any():
         heat_map = _image(activity_heat_map(traces, unit), "Heat map of activity")
 
-    rows = _summary(recording, neurons, traces).items()
-    settings = config.model_dump(mode="json", exclude={"simulation", "volumes"})
+    rows = list(_summary(recording, neurons, traces).items())
+    if skipped:
+        rows.insert(1, ("Skipped volumes", f"{len(skipped)}; results.yaml says why"))
     page = Template(Path(__file__).with_suffix(".html").read_text("utf-8")).substitute(
         name=escape(recording.name),
         summary="".join(f"<tr><th>{label}</th><td>{value}</td></tr>" for label, value in rows),

@@ -6,10 +6,14 @@ from cender.core.paths import PathLike, as_path
 from cender.pipeline.config import flattened
 from cender.pipeline.inputs import load_neurons
 from cender.pipeline.recordings import open_recording
+from cender.pipeline.results import write_results
+from cender.pipeline.stages import analysed
+from cender.pipeline.steps import LocalRunner, Work
+from cender.training.devices import resolve_device
 from cender.verbs.catalogue import DEMO_FOLDER, VERBS
 from cender.verbs.evaluate import SCORES, score, write_scores
 from cender.verbs.job import start
-from cender.verbs.run import RUN_FILES, analyse, write_run
+from cender.verbs.run import RUN_FILES, add_report
 from cender.verbs.simulate import RECORDING, simulate
 from cender.verbs.trained import Weights
 
@@ -26,8 +30,10 @@ def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
         own = {k: v for k, v in flattened(settings) if k.split(".")[0] in SIMULATOR_SETTINGS}
         simulated = simulate(out=as_path(out) / "simulated", **own)
         with open_recording(simulated / RECORDING, config) as recording, output.writing() as folder:
-            results = analyse(recording, detector, tracker, config)
-            write_run(folder, results, recording, config)
+            work = Work(recording, LocalRunner(recording, resolve_device(config.device)))
+            results = analysed(work, detector, tracker, config)
+            write_results(results, folder)
+            add_report(job, folder, results, work)
             found, truth = (load_neurons(source, config) for source in (results, simulated))
             scores = score(found, truth, config.evaluation.radius, rename=True)
             write_scores(scores, folder)

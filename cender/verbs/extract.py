@@ -5,13 +5,16 @@ from typing import Any
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike
 from cender.core.types import UNKNOWN
+from cender.pipeline.cluster import open_cluster
 from cender.pipeline.config import flattened
-from cender.pipeline.extracting import extract_traces, warn_if_off_nuclei
+from cender.pipeline.extracting import warn_if_off_nuclei
 from cender.pipeline.inputs import TableSource, load_neurons, require_inside
 from cender.pipeline.provenance import filled_positions, reading_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import TRACE_FILES, Results, saved
+from cender.pipeline.results import TRACE_FILES, Results
+from cender.pipeline.stages import measured
 from cender.verbs.job import start
+from cender.verbs.working import carried_out, runner_for
 
 
 def extract(
@@ -20,13 +23,19 @@ def extract(
     """Measure traces and raw intensities in a recording, at the neurons that have an id."""
     settings = reading_settings(neurons) | dict(flattened(settings))
     with start("extract", settings) as job, open_recording(input, job.config) as recording:
-        tables = load_neurons(neurons, job.config, recording)
+        config, tables = job.config, load_neurons(neurons, job.config, recording)
         require_inside(tables, recording)
         if (tables.neurons["id"] == UNKNOWN).all():
             raise CenderError("None of the neurons has an id; run `cender track` on them first.")
         sources = {"input": input, "neurons": neurons}
         output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
-        warn_if_off_nuclei(recording, tables.neurons, job.config.channels.reference)
-        filled = filled_positions(neurons) if job.config.traces.use_filled else None
-        traces, intensities = extract_traces(recording, tables.neurons, filled, job.config)
-    return saved(Results(traces=traces, intensities=intensities), output)
+        warn_if_off_nuclei(recording, tables.neurons, config.channels.reference)
+        filled = filled_positions(neurons) if config.traces.use_filled else None
+        with open_cluster(config) as cluster:
+            runner = runner_for(input, recording, cluster, config)
+            return carried_out(
+                lambda work: measured(work, tables.neurons, filled, config),
+                recording,
+                runner,
+                output,
+            )

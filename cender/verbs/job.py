@@ -1,8 +1,8 @@
 """What every verb does around its own work: settings, model, output folder and provenance."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cender.core.errors import CenderError
@@ -12,7 +12,9 @@ from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.io.manifests import RESULTS
 from cender.pipeline.config import Config, flattened, load_config
-from cender.pipeline.outputs import OutputFolder, digest_of
+from cender.pipeline.digests import digest_of
+from cender.pipeline.folders import claimed
+from cender.pipeline.outputs import OutputFolder
 from cender.pipeline.provenance import provenance
 from cender.verbs.catalogue import COMMON_SETTINGS, PATH_KEYS, VERBS
 
@@ -32,6 +34,17 @@ class Job:
     verb: str
     config: Config
     overrides: dict[str, Any]
+    claims: ExitStack  # holds each output folder until the job ends
+
+    @contextmanager
+    def part(self) -> Iterator["Job"]:
+        """The job for one recording of many, whose folder is free again sooner."""
+        with ExitStack() as claims:
+            yield replace(self, claims=claims)
+
+    def deciding_settings(self) -> dict[str, Any]:
+        used = {*COMMON_SETTINGS, *VERBS[self.verb].settings} - NO_EFFECT_ON_RESULTS
+        return self.config.model_dump(mode="json", include=used)
 
     def output(
         self,
@@ -46,25 +59,31 @@ class Job:
         if recording is not None:
             shape, voxel = list(recording.shape), list(recording.voxel_size)
             facts = {"recording": {"shape": shape, "voxel_size": voxel}} | facts
-        inputs = {key: provenance(source) for key, source in sources.items() if source is not None}
+        recording_key = "recording" if "recording" in sources else "input"
+        inputs = {
+            key: provenance(source, recording if key == recording_key else None)
+            for key, source in sources.items()
+            if source is not None
+        }
         used = {*COMMON_SETTINGS, *VERBS[self.verb].settings}
         config = self.config.model_dump(mode="json", include=used)
-        deciding = {key: value for key, value in config.items() if key not in NO_EFFECT_ON_RESULTS}
-        digests = {key: source.digests for key, source in inputs.items()}
+        digests = {key: source.fingerprint.digest for key, source in inputs.items()}
         record = {
             "command": self.verb,
             "inputs": {key: source.name for key, source in inputs.items()},
             **facts,
             "config": config,
         }
+        self.claims.enter_context(claimed(as_path(out)))
         return OutputFolder(
             as_path(out),
             manifest,
             names,
             record,
-            job=digest_of([self.verb, __version__, digests, facts, deciding]),
+            job=digest_of([self.verb, __version__, digests, facts, self.deciding_settings()]),
             inputs=[file for source in inputs.values() for file in source.files],
             overwrite=self.config.overwrite,
+            fingerprints=[source.fingerprint for source in inputs.values()],
         )
 
     def optional_output(
@@ -84,5 +103,5 @@ def start(
         if key.split(".")[0] in foreign:
             raise CenderError(f"{verb} does not take {key}=; see `cender {verb} --help`.")
     config = load_config(overrides, models)
-    with showing_progress(config.progress):
-        yield Job(verb, config, overrides)
+    with showing_progress(config.progress), ExitStack() as claims:
+        yield Job(verb, config, overrides, claims)

@@ -1,15 +1,17 @@
+from pathlib import Path
+
 import pytest
 
 from cender import CenderError
 from cender.io.manifests import read_manifest
+from cender.pipeline.folders import claimed
 from cender.pipeline.outputs import OutputFolder
 from tests.helpers import contents
 
 
 def write(path, job="a", names=("x.csv",), inputs=(), overwrite=False, fail=False, verb="run"):
-    with OutputFolder(
-        path, "results.yaml", names, {"command": verb}, job, inputs, overwrite
-    ).writing() as folder:
+    checked = path, "results.yaml", names, {"command": verb}, job, inputs, overwrite
+    with claimed(path), OutputFolder(*checked).writing() as folder:
         for name in names:
             (folder / name).write_text(job)
         if fail:
@@ -72,3 +74,24 @@ def test_new_files_can_be_added_to_another_commands_folder(tmp_path):
         write(tmp_path, "c", ("y.csv",), verb="extract")
     with pytest.raises(CenderError, match="would no longer fit"):
         write(tmp_path, "c", overwrite=True)
+
+
+@pytest.mark.parametrize("moves", range(4))
+def test_a_stop_between_any_two_moves_is_made_good_by_the_next_command(
+    tmp_path, monkeypatch, moves
+):
+    names, move, left = ("x.csv", "y.csv"), Path.replace, iter(range(moves))
+    write(tmp_path / "whole", "b", names)
+    write(tmp_path / "cut", "a", names)
+
+    def stopping(source, target):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        move(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", stopping)
+        write(tmp_path / "cut", "b", names, overwrite=True)
+    assert (tmp_path / "cut/results.yaml").exists() == (moves == 0)
+    write(tmp_path / "cut", "b", names, overwrite=moves == 0)
+    assert contents(tmp_path / "cut") == contents(tmp_path / "whole")

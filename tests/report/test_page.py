@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from cender.pipeline.results import read_results
 from cender.report.page import write_report
 
 
@@ -18,8 +19,7 @@ def test_the_report_embeds_the_overlay_and_a_heat_map(results):
     assert f"Identities</th><td>{pd.read_csv(results / 'traces.csv').shape[1] - 1}<" in page
 
 
-def test_a_files_name_stays_text(worm, results, config, tmp_path):
+def test_a_files_name_stays_text(worm, results, tmp_path):
     recording = replace(worm.recording, name="<b>$t & é.tif")
-    neurons, traces = (pd.read_csv(results / name) for name in ("neurons.csv", "traces.csv"))
-    write_report(tmp_path, recording, neurons, traces, "ΔR/R0", config)
+    write_report(tmp_path, recording, read_results(results, "recording"), {"reference": 0}, [], {})
     assert "<h1>&lt;b&gt;$t &amp; é.tif</h1>" in (tmp_path / "report.html").read_text("utf-8")
