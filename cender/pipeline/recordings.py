@@ -10,10 +10,16 @@ from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.types import Array, Recording
 from cender.io.axes import Image, array_image, as_recording
+from cender.io.recordings.listing import names_recording
 from cender.io.tiff import open_tiff
 from cender.pipeline.config import Config
 
 RecordingSource = PathLike | Array
+
+
+def is_recording(path: PathLike) -> bool:
+    """Whether a path or glob names images, rather than a table or a folder of results."""
+    return names_recording(as_path(path))
 
 
 def recordings_in(source: RecordingSource, config: Config) -> list[RecordingSource]:

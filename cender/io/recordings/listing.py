@@ -1,0 +1,115 @@
+"""The files that a folder or a glob names, in natural order."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+from cender.io.manifests import MODEL, RESULTS
+from cender.io.recordings.contents import holds_images
+
+IMAGE_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".nd2")
+CONTAINER_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".nwb")  # which may hold labels instead
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+NDTIFF_MARKS = ("NDTiff.index", "Full resolution/NDTiff.index")
+ZEPHIR_DATA = "data.h5"
+TABLE_MARKS = (RESULTS, MODEL, "neurons.csv", "labels.csv", "regions.csv")
+TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+NUMBER = re.compile(r"([0-9]+)")
+WILDCARD = re.compile(r"[*?[]")
+
+
+def marked(folder: Path, marks: Iterable[str]) -> Path | None:
+    """The first of these files that the folder has."""
+    return next((folder / mark for mark in marks if (folder / mark).is_file()), None)
+
+
+def is_store(path: Path) -> bool:
+    """Whether this is a folder that is one recording by its format."""
+    return marked(path, (*ZARR_MARKS, *NDTIFF_MARKS, ZEPHIR_DATA)) is not None
+
+
+def pieces(name: str) -> list[str]:
+    """Text and numbers in turn, beginning and ending with text. The suffix is left out."""
+    stem, dot, suffix = name.lower().rpartition(".")
+    known = dot + suffix in IMAGE_SUFFIXES + CONTAINER_SUFFIXES
+    return NUMBER.split(stem if known else name.lower())
+
+
+def _natural(name: str) -> tuple[list[str | int], str]:
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces(name))], name
+
+
+def _matches(pattern: Path) -> list[str]:
+    """Leading folders that exist are taken literally, and so are brackets if that finds files."""
+    root = next(parent for parent in pattern.parents if parent.is_dir())
+    rest = str(pattern.relative_to(root))
+    for attempt in dict.fromkeys([rest.replace("[", "[[]"), rest]):
+        if found := glob.glob(attempt, root_dir=root, recursive=True):  # noqa: PTH207
+            return [f"{root}{os.sep}{name}" for name in found]
+    return []
+
+
+def _without_side_files(files: list[str]) -> list[str]:
+    """Files that are named alike are taken to be of one kind, so that few need opening."""
+    alike = defaultdict(list)
+    for file in files:
+        if file.lower().endswith(CONTAINER_SUFFIXES):
+            alike[NUMBER.sub("0", file)].append(file)
+    side = {
+        file
+        for group in alike.values()
+        if len(group) < len(files) and not any(holds_images(Path(group[i])) for i in (0, -1))
+        for file in group
+    }
+    return [file for file in files if file not in side]
+
+
+def members(source: Path, depth: int = 2) -> list[str]:
+    """The recordings' files or folders in a folder or glob; any other path is its own member.
+
+    They are strings, since making 100,000 Paths is slow.
+    """
+    if source.is_file() or is_store(source):
+        return [str(source)]
+    if source.is_dir():
+        with os.scandir(source) as entries:
+            found = [entry.path for entry in entries]
+    else:
+        found = _matches(source) if WILDCARD.search(str(source)) else []
+    files, folders = [], []
+    for name in found:
+        if name.rpartition(os.sep)[2].startswith((".", "~$")):
+            continue
+        if name.lower().endswith(IMAGE_SUFFIXES + CONTAINER_SUFFIXES):
+            files.append(name)
+        elif Path(name).is_dir():
+            folders.append(name)
+    kept = _without_side_files(files) + [name for name in folders if is_store(Path(name))]
+    if not kept and depth:
+        kept = [name for name in folders if _folder_is_recording(Path(name), depth - 1)]
+    return sorted(kept, key=_natural)
+
+
+def _folder_is_recording(folder: Path, depth: int) -> bool:
+    """A folder of tables may have the recording that they belong to, or an export, beside them."""
+    found = members(folder, depth)
+    if marked(folder, TABLE_MARKS) and not is_store(folder):
+        return sum(name.lower().endswith(IMAGE_SUFFIXES) for name in found) > 1
+    return len(found) > 1 or any(names_recording(Path(name)) for name in found[:1])
+
+
+def names_recording(source: Path) -> bool:
+    suffix = source.suffix.lower()
+    if source.is_dir():
+        return is_store(source) or _folder_is_recording(source, 2)
+    if source.is_file():
+        if suffix in CONTAINER_SUFFIXES:
+            return holds_images(source)
+        with source.open("rb") as file:
+            return suffix in IMAGE_SUFFIXES or file.read(4) in TIFF_STARTS
+    if found := members(source):
+        return any(names_recording(Path(found[i])) for i in (0, -1))
+    return suffix in (*IMAGE_SUFFIXES, ".zarr")
