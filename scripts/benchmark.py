@@ -3,6 +3,7 @@
 python scripts/benchmark.py identity   # headline, curve, ingredients, speed and length
 python scripts/benchmark.py detection  # simulated, varied, real, camera, detection-speed and stages
 python scripts/benchmark.py images     # difficulty, shipped, trained and slow-scan
+python scripts/benchmark.py batch      # recording-length
 
 Real data is found through CENDER_DATA.
 """
@@ -19,11 +20,13 @@ from benchmarks.detection_speed import detection_speed, stages
 from benchmarks.identity import curve, headline, ingredients
 from benchmarks.identity_speed import length, speed
 from benchmarks.images import difficulty, shipped, slow_scan, trained
+from benchmarks.recording_length import recording_length
 
 GROUPS = {
     "identity": [headline, curve, ingredients, speed, length],
     "images": [difficulty, shipped, trained, slow_scan],
     "detection": [simulated, varied, real, camera, detection_speed, stages],
+    "batch": [recording_length],
 }
 PARTS = {part.__name__.replace("_", "-"): [part] for group in GROUPS.values() for part in group}
 

@@ -1,8 +1,5 @@
 """Time and memory of the default tracker. Run it alone, on an idle machine."""
 
-import os
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -10,7 +7,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import cender
-from benchmarks.bench import Bench, Rows, timed
+from benchmarks.bench import Bench, Rows, command_cost, timed
 from benchmarks.identity import table, true_postures
 from benchmarks.trials import Trial
 from cender.core.types import UNKNOWN, Array, Points
@@ -69,13 +66,10 @@ def length(bench: Bench) -> Rows:
         file, out = bench.scratch / "points.csv", bench.scratch / str(volumes)
         points = detections(postures * (volumes // len(postures)), seed=0)
         points.drop(columns="id").to_csv(file, index=False)
-        command = ["-m", "cender", "track", f"input={file}", f"out={out}", "progress=false"]
-        start = time.perf_counter()
-        process = subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL)
-        usage = os.wait4(process.pid, 0)[2]
+        seconds, peak = command_cost("track", f"input={file}", f"out={out}")
         yield {
             "volumes": volumes,
-            "seconds": time.perf_counter() - start,
-            "peak_gb": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+            "seconds": seconds,
+            "peak_gb": peak,
             "identities": pd.read_csv(out / "neurons.csv")["id"].max() + 1,
         }

@@ -1,0 +1,52 @@
+"""Time and memory of the whole `cender run` command on a short and a long recording."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tifffile
+
+from benchmarks.bench import Bench, Rows, command_cost
+from cender.core.progress import progress
+from cender.pipeline.config import load_config
+from cender.verbs.simulate import simulated_worm
+
+LENGTHS, SHAPE = (300, 3000), [18, 1024, 1024]
+
+
+def _volume_files(folder: Path) -> list[Path]:
+    """Kept in the cache: simulating takes far longer than analysing."""
+    config = load_config({"volumes": LENGTHS[0], "seed": 100, "simulation.shape": SHAPE})
+    recording, files = simulated_worm(config).recording, []
+    folder.mkdir(exist_ok=True)
+    for t in progress(range(len(recording)), "Simulating"):
+        files.append(folder / f"{t}.tif")
+        if not files[-1].exists():
+            volume = np.stack([recording.read(t, channel) for channel in range(2)], axis=1)
+            tifffile.imwrite(folder / "draft", volume, imagej=True, metadata={"axes": "ZCYX"})
+            (folder / "draft").replace(files[-1])
+    return files
+
+
+def recording_length(bench: Bench) -> Rows:
+    """The long one plays the short one forth and back, through links: it would take 226 GB."""
+    files, each = _volume_files(bench.cache / "length"), []
+    there_and_back = [*files, *files[::-1]]
+    for length in LENGTHS:
+        folder, out = bench.scratch / f"volumes-{length}", bench.scratch / f"results-{length}"
+        folder.mkdir()
+        for t in range(length):
+            (folder / f"volume_{t}.tif").symlink_to(
+                there_and_back[t % len(there_and_back)].absolute()
+            )
+        words = f"input={folder}", f"out={out}", "axes=TZCYX", "voxel_size=[0.3,0.3,1.5]"
+        seconds, peak = command_cost("run", *words)
+        each.append(seconds / length)
+        yield {
+            "volumes": length,
+            "seconds": seconds,
+            "seconds_per_volume": each[-1],
+            "ratio": each[-1] / each[0],
+            "peak_gb": peak,
+            "identified_per_volume": pd.read_csv(out / "volumes.csv")["identified"].mean(),
+        }
