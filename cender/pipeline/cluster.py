@@ -80,6 +80,9 @@ def open_cluster(config: Config) -> Iterator[Cluster | None]:
         yield None
         return
     with ExitStack() as stack:
+        dask_log = logging.getLogger(_dask().Client.__module__)
+        stack.callback(dask_log.setLevel, dask_log.level)
+        dask_log.setLevel(logging.CRITICAL)  # it would add a traceback to each of our errors
         scheduler = stack.enter_context(_local_cluster(workers)) if workers else address
         try:
             client = stack.enter_context(_dask().Client(scheduler, set_as_default=False))

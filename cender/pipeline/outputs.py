@@ -3,7 +3,7 @@
 import logging
 import shutil
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +117,11 @@ class OutputFolder:
             )
         if own.exists():
             log.info("Resuming the unfinished %s in %s.", work, self.path)
-        yield own
+        try:
+            yield own
+        finally:
+            with suppress(OSError):  # if nothing was saved, nothing should stand in the way
+                own.rmdir()
         for folder in (own, *others):
             shutil.rmtree(folder, ignore_errors=True)
 

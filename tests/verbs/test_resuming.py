@@ -89,6 +89,11 @@ def test_a_full_disk_is_named_and_costs_one_step(tiny, unbroken, tmp_path, perfo
     assert contents(tmp_path) == contents(unbroken)
 
 
+def test_a_run_that_saved_nothing_leaves_nothing(tiny, tmp_path):
+    stopped(cender.run, tiny, tmp_path / "r", 0)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_damaged_chunk_is_done_again(tiny, unbroken, tmp_path, performed):
     stopped(cender.run, tiny, tmp_path, 3)
     cut, flipped, _ = sorted(tmp_path.glob("unfinished-*/*"))
