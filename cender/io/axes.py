@@ -1,18 +1,24 @@
 """Images in any axis order, seen as (T, C, Z, Y, X)."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
+from threading import Lock
 
 import numpy as np
 
-from cender.core.errors import CenderError
+from cender.core.errors import CenderError, VolumeError
+from cender.core.limits import MOST_VOXELS_PER_VOLUME
 from cender.core.types import Array, Recording, VoxelSize
 
 ORDER = "TCZYX"
 MOST_CHANNELS = 8
 PLAUSIBLE_PIXEL, PLAUSIBLE_STEP = (0.01, 3.0), (0.01, 20.0)
+USER = "your setting"
 
 Index = tuple[int | slice, ...]
+Sizes = tuple[float | None, float | None, float | None]
 
 
 @dataclass(frozen=True)
@@ -24,8 +30,13 @@ class Image:
     dtype: np.dtype
     read: Callable[[Index], Array]
     axes: str | None = None  # may hold letters that are not in ORDER, where it does not say
-    voxel_size: tuple[float | None, float | None, float | None] = (None, None, None)
-    metadata: str = "the array"
+    voxel_size: Sizes = (None, None, None)
+    metadata: str = "the array"  # what states the voxel size, and the axes but for `axes_from`
+    format: str = "array"
+    files: tuple[Path, ...] = ()
+    rate: float | None = None
+    axes_from: str | None = None
+    verify: Callable[[], None] = lambda: None  # raises if data are missing; may take a while
 
 
 def array_image(array: Array) -> Image:
@@ -33,20 +44,25 @@ def array_image(array: Array) -> Image:
     return Image("the array", array.shape, array.dtype, array.__getitem__, axes)
 
 
+def checked_axes(given: str) -> str:
+    axes = given.upper()
+    if len(set(axes)) != len(axes) or not {"Y", "X"} <= set(axes) <= set(ORDER):
+        raise CenderError(f"axes={given} must hold Y and X, and may hold T, C and Z, once each.")
+    return axes
+
+
 def stored_axes(image: Image, given: str | None) -> str | None:
     """One letter for each stored dimension, or None if neither the file nor the user says."""
     if given is None:
         known = image.axes and set(image.axes) <= set(ORDER)
         return image.axes if known and len(set(image.axes or "")) == len(image.shape) else None
-    axes = given.upper()
-    if len(set(axes)) != len(axes) or not {"Y", "X"} <= set(axes) <= set(ORDER):
-        raise CenderError(f"axes={given} must hold Y and X, and may hold T, C and Z, once each.")
+    axes = checked_axes(given)
     if len(axes) == len(image.shape):
         return axes
     if len(image.shape) == 3 < len(axes):
         raise CenderError(
             f"axes={given} names {len(axes)} axes but {image.name} is one run of {image.shape[0]} "
-            "planes; give axes=ZYX if it is one volume, or else save it as a hyperstack."
+            "planes; give axes=ZYX if it is one volume, or else reading.slices= for each volume."
         )
     # TIFF drops axes of length 1, which the user may still name.
     if image.axes and "".join(a for a in axes if a in image.axes) == image.axes:
@@ -55,6 +71,10 @@ def stored_axes(image: Image, given: str | None) -> str | None:
         f"axes={given} names {len(axes)} axes but {image.name} has the shape {image.shape}; "
         "give one letter for each."
     )
+
+
+def with_axes(image: Image, given: str | None) -> Image:
+    return replace(image, axes=stored_axes(image, given), axes_from=USER) if given else image
 
 
 def full_shape(image: Image, axes: str) -> tuple[int, ...]:
@@ -78,34 +98,54 @@ def _voxel_size(image: Image, slices: int, given: tuple[float, float, float] | N
     return VoxelSize(x, y, z)
 
 
-def as_recording(
-    image: Image, given_axes: str | None, voxel_size: tuple[float, float, float] | None
-) -> Recording:
-    axes = stored_axes(image, given_axes)
-    if axes is None:
-        raise CenderError(
-            f"{image.name} does not say what the axes of its shape {image.shape} are; "
-            "name them in order, for example axes=TZCYX."
-        )
+def _checked_shape(image: Image, axes: str) -> tuple[int, ...]:
     shape = full_shape(image, axes)
     if image.dtype.kind not in "uif" or not all(shape):
         raise CenderError(f"{image.name} holds no intensities ({image.dtype}, {image.shape}).")
-    if given_axes is None and shape[1] > MOST_CHANNELS:
+    if image.axes_from != USER and shape[1] > MOST_CHANNELS:
         raise CenderError(
             f"{image.name} claims {shape[1]} channels (axes {axes}, shape {image.shape}); "
             "name the real axes with axes=."
         )
+    if image.axes_from == USER and min(shape[3:]) < 8 <= max(shape[1:3]):
+        raise CenderError(f"axes={axes} makes slices of {shape[3]} × {shape[4]}; check it.")
+    if math.prod(shape[2:]) > MOST_VOXELS_PER_VOLUME:
+        raise CenderError(
+            f"A volume of {image.name} would be {' × '.join(map(str, shape[2:]))} voxels, over the "
+            f"limit of {MOST_VOXELS_PER_VOLUME:,}; check axes=, give reading.slices= if it is a "
+            "run of many volumes, or crop it."
+        )
+    return shape
+
+
+def as_recording(
+    image: Image, given_axes: str | None, voxel_size: tuple[float, float, float] | None
+) -> Recording:
+    image = with_axes(image, given_axes)
+    axes = stored_axes(image, None)
+    if axes is None:
+        flat = ", or give reading.slices= for a run of volumes" if len(image.shape) == 3 else ""
+        example = {2: "YX", 3: "ZYX", 4: "TZYX"}.get(len(image.shape), "TZCYX")
+        raise CenderError(
+            f"{image.name} does not say what the axes of its shape {image.shape} are; "
+            f"name them in order, for example axes={example}{flat}."
+        )
+    shape, lock = _checked_shape(image, axes), Lock()
     spatial = [axis for axis in axes if axis in "ZYX"]
-    if given_axes and min(shape[3:]) < 8 <= max(shape[1:3]):
-        raise CenderError(f"axes={given_axes} makes slices of {shape[3]} × {shape[4]}; check it.")
 
     def read(t: int, channel: int) -> Array:
-        stored = image.read(tuple({"T": t, "C": channel}.get(axis, slice(None)) for axis in axes))
+        index = tuple({"T": t, "C": channel}.get(axis, slice(None)) for axis in axes)
+        try:
+            with lock:
+                stored = image.read(index)
+        except CenderError as error:
+            raise VolumeError(str(error)) from None
         volume = np.transpose(stored, [spatial.index(axis) for axis in "ZYX" if axis in spatial])
         volume = np.ascontiguousarray(volume, image.dtype.newbyteorder("=")).reshape(shape[2:])
         return _finite(volume) if image.dtype.kind == "f" else volume
 
-    return Recording(image.name, shape, _voxel_size(image, shape[2], voxel_size), read)
+    size = _voxel_size(image, shape[2], voxel_size)
+    return Recording(image.name, shape, size, read, image.files, image.rate)
 
 
 def _finite(volume: Array) -> Array:

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.types import Array, Recording
-from cender.io.axes import Image, array_image, as_recording
+from cender.io.axes import Image, array_image, as_recording, checked_axes
 from cender.io.recordings.listing import names_recording
-from cender.io.tiff import open_tiff
+from cender.io.recordings.scan import corrected
+from cender.io.recordings.sources import arranged, open_source, separate_recordings
 from cender.pipeline.config import Config
 
 RecordingSource = PathLike | Array
@@ -24,25 +24,33 @@ def is_recording(path: PathLike) -> bool:
 
 def recordings_in(source: RecordingSource, config: Config) -> list[RecordingSource]:
     """The separate recordings that `source` names."""
-    return [source]
+    if isinstance(source, np.ndarray):
+        return [source]
+    axes = config.axes and config.axes.upper()
+    return [*separate_recordings(as_path(source), axes, config.reading)] or [source]
 
 
 @contextmanager
-def open_image(source: RecordingSource) -> Iterator[Image]:
+def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
+    """With the user's axes; the voxel size and the corrections of the scan are still to come."""
+    axes = config.axes and checked_axes(config.axes)
     if isinstance(source, np.ndarray):
-        yield array_image(source)
+        yield arranged(array_image(source), axes, config.reading)
     else:
-        with open_tiff(as_path(source)) as image:
+        with open_source(as_path(source), axes, config.reading) as image:
             yield image
+
+
+def recording_of(image: Image, config: Config) -> Recording:
+    recording = corrected(as_recording(image, None, config.voxel_size), config.reading)
+    require_channel(recording, "reference", config.channels.reference)
+    return recording
 
 
 @contextmanager
 def open_recording(source: RecordingSource, config: Config) -> Iterator[Recording]:
-    with open_image(source) as image:
-        recording = as_recording(image, config.axes, config.voxel_size)
-        require_channel(recording, "reference", config.channels.reference)
-        files = () if isinstance(source, np.ndarray) else (as_path(source),)
-        yield replace(recording, files=files)
+    with open_image(source, config) as image:
+        yield recording_of(image, config)
 
 
 def require_channel(recording: Recording, role: str, channel: int) -> None:

@@ -79,15 +79,17 @@ def test_an_axis_of_length_one_may_be_named(tmp_path):
 
 def test_only_the_wanted_pages_are_decoded(tmp_path, monkeypatch):
     tifffile.imwrite(tmp_path / "a.tif", TZCYX, compression="zlib", **IMAGEJ)
-    keys, asarray = [], tifffile.TiffPageSeries.asarray
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        numbers = {page.offset: page.index for page in file.pages}
+    decoded, asarray = [], tifffile.TiffPage.asarray
     monkeypatch.setattr(
-        tifffile.TiffPageSeries,
+        tifffile.TiffPage,
         "asarray",
-        lambda self, key: keys.append(key) or asarray(self, key=key),
+        lambda self, **options: decoded.append(numbers[self.offset]) or asarray(self, **options),
     )
     with open_tiff(tmp_path / "a.tif") as image:
         as_recording(image, None, None).read(1, 1)
-    assert keys == [11, 13, 15, 17, 19]
+    assert decoded == [11, 13, 15, 17, 19]
 
 
 def test_a_written_hyperstack_reads_back(tmp_path):
@@ -128,8 +130,9 @@ def test_a_cut_file_is_refused(tmp_path, options, share):
 def test_appended_images_are_not_read_as_just_the_first(tmp_path):
     for volume in TCZYX[:, 0]:
         tifffile.imwrite(tmp_path / "a.tif", volume, append=True)
-    with pytest.raises(CenderError, match="3 separate images"):
+    with pytest.raises(CenderError, match=r"has the shape \(3, 5, 12, 16\)"):
         read(tmp_path / "a.tif", "ZYX", SIZE)
+    assert np.array_equal(read(tmp_path / "a.tif", "TZYX", SIZE)[0], TCZYX[:, :1])
 
 
 def test_voxels_without_data_become_background():

@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from cender.io.manifests import MODEL, RESULTS
@@ -36,6 +36,11 @@ def pieces(name: str) -> list[str]:
     stem, dot, suffix = name.lower().rpartition(".")
     known = dot + suffix in IMAGE_SUFFIXES + CONTAINER_SUFFIXES
     return NUMBER.split(stem if known else name.lower())
+
+
+def below_common_folder(names: Sequence[str]) -> list[str]:
+    shared = os.path.commonprefix(list(names)).rfind(os.sep) + 1  # noqa: RUF071
+    return [name[shared:] for name in names]
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:

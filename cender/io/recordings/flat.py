@@ -1,0 +1,86 @@
+"""A run of planes, cut into volumes of a stated number of slices."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+from cender.io.axes import USER, Image, Index
+from cender.io.reading import ReadingSettings
+from cender.io.recordings.parts import in_parts
+
+INTERLEAVED = "TZC"
+
+
+def run_axes(image: Image, given: str | None, reading: ReadingSettings) -> str:
+    """The stored axes, with Q for each along which the planes merely run."""
+    axes, dimensions = image.axes or "", len(image.shape)
+    if given and len(given) == dimensions:
+        axes = given
+    elif given and not reading.channels and len(given.replace("Z", "")) == dimensions:
+        axes = given.replace("Z", "")
+    if len(axes) != dimensions or not {"Y", "X"} <= set(axes):
+        axes = "YX".rjust(dimensions, "Q")
+    kept = "YX" if reading.channels else "YXCS"
+    return "".join(axis if axis in kept else "Q" for axis in axes)
+
+
+def planes_in(image: Image, given: str | None, reading: ReadingSettings) -> int:
+    axes = run_axes(image, given, reading)
+    return math.prod(size for axis, size in zip(axes, image.shape, strict=False) if axis == "Q")
+
+
+def planes_per_volume(reading: ReadingSettings) -> int:
+    return (reading.slices or 1) * (reading.channels or 1)
+
+
+def _volumes(image: Image, given: str | None, reading: ReadingSettings) -> int:
+    planes, each = planes_in(image, given, reading), planes_per_volume(reading)
+    volumes, left = divmod(planes, each)
+    if left and not (reading.volumes and reading.volumes <= volumes):
+        stopped = f", or give reading.volumes={volumes} if it stopped in mid-volume" * (volumes > 0)
+        raise CenderError(
+            f"{image.name} has {planes} planes, which do not make whole volumes of {each}; check "
+            f"reading.slices and reading.channels{stopped}."
+        )
+    return volumes
+
+
+def in_volumes(image: Image, given: str | None, reading: ReadingSettings) -> Image:
+    """`given` may name the stored axes, the order of the planes (TCZYX), or both."""
+    assert reading.slices
+    named = given if given and len(given) == len(image.shape) else image.axes or ""
+    stated = dict(zip(named, image.shape, strict=False))
+    if "T" in stated and stated.get("Z") == reading.slices and not reading.channels:
+        return replace(image, axes=named, axes_from=USER) if named == given else image
+    if stated.get("T", 1) > 1 and stated.get("Z", 1) > 1 and stated["Z"] % reading.slices:
+        raise CenderError(
+            f"{image.name} already has volumes of {stated['Z']} slices; leave out reading.slices."
+        )
+    axes = run_axes(image, given, reading)
+    sizes = {"T": _volumes(image, given, reading), "Z": reading.slices, "C": reading.channels or 0}
+    order = [axis for axis in given or "" if sizes.get(axis)]
+    if len(order) < sum(map(bool, sizes.values())):
+        order = [axis for axis in INTERLEAVED if sizes[axis]]
+    if order[0] != "T" and planes_in(image, given, reading) % planes_per_volume(reading):
+        raise CenderError(
+            f"With axes={given}, {image.name} must hold whole volumes; check reading.slices."
+        )
+    run = [1, *(size for axis, size in zip(axes, image.shape, strict=True) if axis == "Q")]
+    within = [size for axis, size in zip(axes, image.shape, strict=True) if axis != "Q"]
+
+    def part(number: int, index: Index) -> Array:
+        along, across = iter(map(int, np.unravel_index(number, run)[1:])), iter(index)
+        return image.read(tuple(next(along if axis == "Q" else across) for axis in axes))
+
+    outer = [sizes[axis] for axis in order]
+    return replace(
+        image,
+        shape=(*outer, *within),
+        read=in_parts(outer, within, image.dtype, part),
+        axes="".join(order) + axes.replace("Q", "").replace("S", "C"),
+        axes_from=USER,
+        rate=None,  # the file's may be of planes or of volumes
+    )

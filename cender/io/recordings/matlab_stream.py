@@ -1,0 +1,156 @@
+"""Variables of a MATLAB file before version 7.3, read in pieces.
+
+SciPy loads a whole variable, which is up to 2 GB here. Each element of the file is a type, a
+length, and data padded to 8 bytes; a variable is such an element, compressed as one stream.
+"""
+
+import math
+import struct
+import zlib
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cender.core.types import Array
+from cender.io.recordings.parts import Stamp
+
+HEADER_BYTES, COMPRESSED, CELL, COMPLEX = 128, 15, 1, 0x800
+STORED = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))
+CLASSES = dict(enumerate("dfbBhHiIqQ", 6))
+BLOCK_BYTES, PIECE_BYTES, MATRIX_HEADER_BYTES = 2**22, 2**16, 512
+
+Mark = tuple[int, Any]  # an offset in the file, and the inflater's state there
+
+
+class Matrix(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype | None  # None unless it holds real numbers
+    is_cell: bool
+    contents: int  # the position of its numbers or first cell
+    stored: str  # MATLAB keeps whole numbers in the smallest type that fits
+    end: int
+
+
+class Variable:
+    def __init__(self, path: Path, order: str, start: int, compressed: bool) -> None:
+        self._path, self._order, self._start, self._compressed = path, order, start, compressed
+        self._block = -1, b""
+        # Listing the variables should not wait for the pass over the whole stream.
+        self._head = (
+            self._inflated((start, zlib.decompressobj()), 2 * MATRIX_HEADER_BYTES)[0]
+            if compressed
+            else self._read(0, 2 * MATRIX_HEADER_BYTES)
+        )
+        self.matrix = self._matrix(self._head, 0)
+
+    def _inflated(self, mark: Mark, count: int) -> tuple[bytes, Mark]:
+        offset, inflater, block = mark[0], mark[1].copy(), bytearray()
+        with self._path.open("rb") as file:
+            while len(block) < count and not inflater.eof:
+                file.seek(offset)
+                piece = file.read(PIECE_BYTES)
+                block += inflater.decompress(piece, count - len(block))
+                offset += len(piece) - len(inflater.unconsumed_tail)
+                if not piece:
+                    break
+        return bytes(block), (offset, inflater)
+
+    @cached_property
+    def _marks(self) -> list[Mark] | str:
+        """Where each block begins, or what is wrong: only the stream's end has a checksum."""
+        marks: list[Mark] = [(self._start, zlib.decompressobj())]
+        try:
+            while True:
+                block, mark = self._inflated(marks[-1], BLOCK_BYTES)
+                if len(block) < BLOCK_BYTES:
+                    return marks
+                marks.append(mark)
+        except zlib.error as error:
+            return str(error)
+
+    def _read(self, position: int, count: int) -> bytes:
+        """Fewer bytes where the file ends."""
+        if not self._compressed:
+            with self._path.open("rb") as file:
+                file.seek(self._start + position)
+                return file.read(count)
+        if isinstance(marks := self._marks, str):
+            raise ValueError(marks)
+        pieces, stop = [], position + count
+        for number in range(position // BLOCK_BYTES, min(-(-stop // BLOCK_BYTES), len(marks))):
+            if (block := self._block)[0] != number:
+                block = self._block = number, self._inflated(marks[number], BLOCK_BYTES)[0]
+            begins = number * BLOCK_BYTES
+            pieces.append(block[1][max(position - begins, 0) : stop - begins])
+        return b"".join(pieces)
+
+    def _element(self, data: bytes, at: int) -> tuple[int, int, int, int]:
+        """Its type, where its data start and stop, and where the next one starts."""
+        if len(data) < at + 8:
+            raise EOFError("it ends too early")
+        kind, length = struct.unpack_from(self._order + "II", data, at)
+        if kind >> 16:  # up to four bytes share the tag's eight
+            return kind & 0xFFFF, at + 4, at + 4 + (kind >> 16), at + 8
+        return kind, at + 8, at + 8 + length, at + 8 + length + -length % 8
+
+    def _matrix(self, data: bytes, position: int) -> Matrix:
+        _, at, stop, end = self._element(data, 0)
+        if at == stop:
+            return Matrix("", (0, 0), None, False, 0, "", position + end)
+        fields = []
+        for _ in ("flags", "dimensions", "name"):
+            _, start, stop, at = self._element(data, at)
+            fields.append(data[start:stop])
+        (flags,) = struct.unpack_from(self._order + "I", fields[0])
+        kind, name = flags & 0xFF, fields[2].decode("latin-1")
+        if kind != CELL and (kind not in CLASSES or flags & COMPLEX):
+            return Matrix(name, (), None, False, 0, "", position + end)
+        shape = tuple(np.frombuffer(fields[1], self._order + "i4").tolist())
+        if kind == CELL:
+            return Matrix(name, shape, None, True, position + at, "", position + end)
+        stored, start, *_ = self._element(data, at)
+        dtype, contents = np.dtype(CLASSES[kind]), position + start
+        return Matrix(name, shape, dtype, False, contents, STORED[stored], position + end)
+
+    def _matrix_at(self, position: int) -> Matrix:
+        if position < MATRIX_HEADER_BYTES:
+            return self._matrix(self._head[position:], position)
+        return self._matrix(self._read(position, MATRIX_HEADER_BYTES), position)
+
+    @cached_property
+    def _cell_starts(self) -> dict[int, int]:
+        """Those that are known: all, if the cells are of one length."""
+        start, cells = self.matrix.contents, math.prod(self.matrix.shape)
+        stride = self._matrix_at(start).end - start
+        alike = start + cells * stride == self.matrix.end
+        return dict(enumerate(range(start, self.matrix.end, stride) if alike else [start]))
+
+    def cell(self, number: int) -> Matrix:
+        starts = self._cell_starts
+        for known in range(len(starts) - 1, number):
+            starts[known + 1] = self._matrix_at(starts[known]).end
+        return self._matrix_at(starts[number])
+
+    def numbers(self, matrix: Matrix, first: int, count: int) -> Array:
+        """In MATLAB's order, where the first index changes fastest."""
+        stored = np.dtype(self._order + matrix.stored)
+        data = self._read(matrix.contents + first * stored.itemsize, count * stored.itemsize)
+        if len(data) < count * stored.itemsize:
+            raise EOFError("it ends too early")
+        return np.frombuffer(data, stored)
+
+
+@lru_cache(maxsize=4)
+def variables(stamp: Stamp) -> dict[str, Variable]:
+    path, size, found = stamp[0], stamp[1], []
+    with path.open("rb") as file:
+        order = {b"IM": "<", b"MI": ">"}[file.read(HEADER_BYTES)[-2:]]
+        while (start := file.tell()) + 8 < size:
+            kind, length = struct.unpack(order + "II", file.read(8))
+            compressed = kind == COMPRESSED
+            found.append(Variable(path, order, start + 8 * compressed, compressed))
+            file.seek(start + 8 + length)
+    return {variable.matrix.name: variable for variable in found}

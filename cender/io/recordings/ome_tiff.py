@@ -1,0 +1,132 @@
+"""OME-TIFF, in one file or many. The XML says which page of which file holds each plane."""
+
+import math
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+from cender.io.axes import Image, Index
+from cender.io.recordings.damage import Damage, damage_reported
+from cender.io.recordings.parts import Pool, Stamp, chosen, in_parts, stamp
+from cender.io.recordings.tiff_pages import Pages, open_pages
+from cender.io.recordings.units import micrometres, per_second
+
+COMPANION = ".ome"
+
+
+class Run(NamedTuple):
+    """Successive planes on successive pages of one file."""
+
+    plane: int
+    planes: float  # infinite where they fill the file
+    file: str
+    page: int
+
+
+@dataclass(frozen=True)
+class Pixels:
+    name: str
+    stated: dict[str, str]
+    sizes: dict[str, int]  # of the axes along which pages follow each other, slowest first
+    runs: list[Run]
+    files: tuple[Path, ...]
+
+
+def _pixels(image: ElementTree.Element, path: Path, uuid: str | None) -> Pixels:
+    pixels = image.findall("{*}Pixels")[0]
+    stated = pixels.attrib
+    sizes = {axis: int(stated[f"Size{axis}"]) for axis in stated["DimensionOrder"][:1:-1]}
+    if (channel := pixels.find("{*}Channel")) is not None:
+        sizes["C"] = max(sizes["C"] // int(channel.get("SamplesPerPixel", 1)), 1)
+    runs = []
+    for data in pixels.iterfind("{*}TiffData"):
+        plane, link = 0, data.find("{*}UUID")
+        for axis, size in sizes.items():
+            plane = plane * size + int(data.get(f"First{axis}", 0))
+        count = int(data.get("PlaneCount", data.get("NumPlanes", int("IFD" in data.attrib))))
+        # By its UUID a file knows itself, even after it was renamed.
+        file = path.name if link is None or link.text == uuid else link.get("FileName", path.name)
+        runs.append(Run(plane, count or math.inf, file, int(data.get("IFD", 0))))
+    runs = sorted(runs) or [Run(0, math.inf, path.name, 0)]
+    files = tuple(path.parent / name for name in dict.fromkeys(run.file for run in runs))
+    return Pixels(image.get("Name", ""), dict(stated), sizes, runs, files)
+
+
+@lru_cache(maxsize=4)
+def _images(file: Stamp) -> tuple[list[Pixels], Path, bool]:
+    """The images, the file that describes them, and whether it subdivides their axes."""
+    path = file[0]
+    if path.suffix == COMPANION:
+        root = ElementTree.parse(path).getroot()
+    else:
+        with open_pages(path) as pages:
+            root = ElementTree.fromstring(pages.file.ome_metadata or "")
+    if (elsewhere := root.find("{*}BinaryOnly")) is not None:
+        return _images(stamp(path.parent / elsewhere.attrib["MetadataFile"]))
+    images = [_pixels(image, path, root.get("UUID")) for image in root.iterfind("{*}Image")]
+    return images, path, root.find("{*}StructuredAnnotations//{*}Modulo") is not None
+
+
+def _own_image(path: Path, images: list[Pixels], dataset: str | None) -> Pixels:
+    own = [image for image in images if path.absolute() in image.files]
+    if not own:
+        raise CenderError(
+            f"{path} is not among the files that its OME metadata lists; give it back the name "
+            "that it was saved with."
+        )
+    names = [image.name for image in own]
+    if not all(names) or len(set(names)) < len(names):
+        names = [str(number) for number in range(len(own))]
+    return own[chosen(path, names, dataset, "separate images")]
+
+
+def ome_image(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
+    images, described_in, subdivided = _images(stamp(path))
+    pixels, pages = _own_image(path, images, dataset), pool[path]
+    stated, runs = pixels.stated, pixels.runs
+    own = next(run for run in runs if run.file == path.name)
+    first = pages.page_at(pages.offset(own.page))
+    shape, dtype = first.shape, first.dtype or pages.dtype
+
+    def place(plane: int) -> tuple[Pages, int]:
+        run = runs[max(bisect_right(runs, plane, key=lambda run: run.plane) - 1, 0)]
+        if not 0 <= plane - run.plane < run.planes:
+            raise Damage(path, f"its OME metadata has no page for plane {plane}")
+        holder = pool[path.parent / run.file]
+        return holder, holder.offset(run.page + plane - run.plane)
+
+    def part(plane: int, index: Index) -> Array:
+        holder, offset = place(plane)
+        return holder.decoded(offset, shape, dtype)[index]
+
+    def verify() -> None:
+        ends = {run.plane - 1 for run in runs[1:]} | {math.prod(pixels.sizes.values()) - 1}
+        for plane in sorted(ends):
+            holder, offset = place(plane)
+            with damage_reported(holder.path):
+                holder.require_data(holder.page_at(offset))
+
+    sizes = {axis: size for axis, size in pixels.sizes.items() if size != 1}
+    x, y, z = (
+        micrometres(stated.get(f"PhysicalSize{a}"), stated.get(f"PhysicalSize{a}Unit", "µm"))
+        for a in "XYZ"
+    )
+    files = (*pixels.files, *[described_in] * (described_in not in pixels.files))
+    return Image(
+        str(path),
+        (*sizes.values(), *shape),
+        dtype,
+        in_parts(list(sizes.values()), shape, dtype, part),
+        ("Q" * len(sizes) if subdivided else "".join(sizes)) + first.axes,
+        (x, y, z),
+        "OME metadata",
+        "OME-TIFF",
+        files if len(files) > 1 else (path,),
+        per_second(stated.get("TimeIncrement"), stated.get("TimeIncrementUnit", "s")),
+        verify=verify,
+    )

@@ -1,0 +1,86 @@
+"""Images that are stored in parts: pages, frames, cells or files."""
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+from cender.io.axes import Index
+
+MOST_OPEN_FILES = 4
+MOST_NAMES_SHOWN = 8
+
+Opened = TypeVar("Opened")
+Stamp = tuple[Path, int, int, int]
+
+
+def stamp(path: Path) -> Stamp:
+    """The key under which a file's index is kept, since workers open it again for every chunk."""
+    status = path.stat()
+    return path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def in_parts(
+    outer: Sequence[int], inner: Sequence[int], dtype: np.dtype, part: Callable[[int, Index], Array]
+) -> Callable[[Index], Array]:
+    """Reads an image of the shape (*outer, *inner) from parts that are numbered in C order."""
+
+    def read(index: Index) -> Array:
+        index = (*index, *[slice(None)] * (len(outer) + len(inner) - len(index)))
+        chosen = [range(size)[i] for size, i in zip((*outer, *inner), index, strict=True)]
+        places = [c if isinstance(c, range) else [c] for c in chosen[: len(outer)]]
+        shape = [len(c) for c in chosen if isinstance(c, range)]
+        within = [len(c) for c in chosen[len(outer) :] if isinstance(c, range)]
+        whole = np.empty(shape, dtype)
+        rows = whole.reshape(-1, *within)
+        for row, place in enumerate(itertools.product(*places)):
+            number = 0
+            for size, position in zip(outer, place, strict=True):
+                number = number * size + position
+            rows[row] = part(number, index[len(outer) :])
+        return whole
+
+    return read
+
+
+class Pool(Generic[Opened]):
+    """Opens files when they are asked for, and keeps the last few open."""
+
+    def __init__(self, opener: Callable[[Path], AbstractContextManager[Opened]]) -> None:
+        self._opener = opener
+        self._open: OrderedDict[Path, tuple[Opened, ExitStack]] = OrderedDict()
+
+    def __getitem__(self, path: Path) -> Opened:
+        if path not in self._open:
+            stack = ExitStack()
+            self._open[path] = stack.enter_context(self._opener(path)), stack
+            if len(self._open) > MOST_OPEN_FILES:
+                self._open.popitem(last=False)[1][1].close()
+        self._open.move_to_end(path)
+        return self._open[path][0]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        while self._open:
+            self._open.popitem()[1][1].close()
+
+
+def chosen(path: Path, names: Sequence[str], dataset: str | None, kind: str) -> int:
+    """Which of a file's images to read: the only one, or the one that the user names."""
+    if dataset is None and len(names) == 1:
+        return 0
+    if dataset is not None and dataset.strip("/") in names:
+        return names.index(dataset.strip("/"))
+    if not names:
+        raise CenderError(f"{path} holds no {kind}; give a file with the recording's images.")
+    shown = ", ".join(names[:MOST_NAMES_SHOWN]) + ", ..." * (len(names) > MOST_NAMES_SHOWN)
+    problem = f"holds {len(names)} {kind}" if dataset is None else f"has no {dataset!r}"
+    raise CenderError(f"{path} {problem}; give reading.dataset= one of {shown}.")

@@ -1,0 +1,131 @@
+"""The pages of one TIFF file, each read on its own so that damage stays local.
+
+tifffile's series are not used: they parse every page at opening, and fill gaps with zeros.
+"""
+
+import logging
+import math
+import struct
+from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+
+from cender.core.types import Array
+from cender.io.recordings.damage import Damage, damage_reported
+from cender.io.recordings.parts import Stamp, stamp
+
+MOST_TAGS = 4096
+
+_faults: ContextVar[list[str] | None] = ContextVar("faults", default=None)
+
+
+def _noted(record: logging.LogRecord) -> bool:
+    faults = _faults.get()
+    if faults is not None and record.levelno >= logging.ERROR:
+        faults.append(record.getMessage())
+    return faults is None
+
+
+@contextmanager
+def logged_faults() -> Iterator[list[str]]:
+    """The errors that tifffile logs in this thread before it reads on. None is printed."""
+    tifffile.logger().addFilter(_noted)  # once, and it stays: other threads may be relying on it
+    faults: list[str] = []
+    token = _faults.set(faults)
+    try:
+        yield faults
+    finally:
+        _faults.reset(token)
+
+
+class Chain(NamedTuple):
+    offsets: Sequence[int]  # of the pages that can be found
+    broken_at: int  # the offset of the first that cannot, or 0
+
+
+@lru_cache(maxsize=16)
+def _chain(file: Stamp, layout: tifffile.TiffFormat, offset: int) -> Chain:
+    offsets, seen = array("Q"), set()
+    with file[0].open("rb", buffering=0) as handle:
+        while 0 < offset < file[1] and offset not in seen:
+            seen.add(offset)
+            try:
+                handle.seek(offset)
+                (tags,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+                if not 0 < tags <= MOST_TAGS:
+                    break
+                handle.seek(offset + layout.tagnosize + tags * layout.tagsize)
+                (following,) = struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))
+            except struct.error:
+                break
+            offsets.append(offset)
+            offset = following
+    return Chain(offsets, offset)
+
+
+class Pages:
+    def __init__(self, path: Path, file: tifffile.TiffFile, faults: list[str]) -> None:
+        self.path, self.file, self.faults = path, file, faults
+        if not file.pages or file.pages.first.dtype is None:
+            raise Damage(path, "it has no readable page")
+        self.first, self.dtype = file.pages.first, np.dtype(file.pages.first.dtype)
+
+    @cached_property
+    def chain(self) -> Chain:
+        return _chain(stamp(self.path), self.file.tiff, self.first.offset)
+
+    def offset(self, number: int) -> int:
+        if number >= len(self.chain.offsets):
+            raise Damage(self.path, f"it has only {len(self.chain.offsets)} readable pages")
+        return self.chain.offsets[number]
+
+    def page_at(self, offset: int) -> tifffile.TiffPage:
+        if offset == self.first.offset:
+            return self.first
+        with damage_reported(self.path), logged_faults():
+            self.file.filehandle.seek(offset)
+            return tifffile.TiffPage(self.file, 1)
+
+    def require_data(self, page: tifffile.TiffPage) -> None:
+        segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))
+        if len(segments) < math.prod(page.chunked) or not all(
+            0 < start < start + length <= self.file.filehandle.size for start, length in segments
+        ):
+            raise Damage(self.path, "a page's pixels are missing")
+
+    def decoded(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        """The page that is described at `offset`, which must be like the recording's others."""
+        page = self.page_at(offset)
+        if (page.shape, page.dtype) != (shape, dtype):
+            cause = f"a page is {page.shape} {page.dtype}, where others are {shape} {dtype}"
+            raise Damage(self.path, cause, "save only the recording's planes in it")
+        with damage_reported(self.path), logged_faults():
+            self.require_data(page)
+            return page.asarray(maxworkers=1)
+
+    def raw(self, start: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        """The uncompressed plane whose pixels begin at `start`."""
+        if start + math.prod(shape) * dtype.itemsize > self.file.filehandle.size:
+            raise Damage(self.path, "it ends before its last plane")
+        with damage_reported(self.path):
+            self.file.filehandle.seek(start)
+            stored = dtype.newbyteorder(self.file.byteorder)
+            return self.file.filehandle.read_array(stored, math.prod(shape)).reshape(shape)
+
+
+@contextmanager
+def open_pages(path: Path) -> Iterator[Pages]:
+    with damage_reported(path):
+        handle = path.open("rb")
+    with handle:
+        with damage_reported(path), logged_faults() as faults:
+            pages = Pages(path, tifffile.TiffFile(handle), faults)
+        with pages.file:
+            yield pages

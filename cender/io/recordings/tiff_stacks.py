@@ -1,0 +1,175 @@
+"""Stacks in one TIFF file: ImageJ's, tifffile's, plain runs of pages and a few makers' own."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import tifffile
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+from cender.io.axes import Image, Index, Sizes
+from cender.io.recordings.damage import Damage, damage_reported
+from cender.io.recordings.parts import in_parts
+from cender.io.recordings.tiff_pages import Pages, logged_faults
+from cender.io.recordings.units import micrometres, per_second
+
+MAKERS = ("lsm", "stk", "fluoview", "sis", "scanimage")
+IMAGEJ_COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
+
+Plane = Callable[[int], Array]
+
+
+def _described_shape(page: tifffile.TiffPage) -> tuple[dict[str, Any], tuple[int, ...]]:
+    text = page.shaped_description or ""
+    if text.startswith("shape="):
+        return {}, tuple(int(size) for size in text[6:].strip("(), ").split(","))
+    stated = json.loads(text) if text else {}
+    return stated, tuple(stated.get("shape", ()))
+
+
+def _by_position(pages: Pages, count: int) -> Plane | None:
+    """Where all pixels follow the first page's. An ImageJ file over 4 GB lists no other page."""
+    first, (offsets, broken_at) = pages.first, pages.chain
+    second = offsets[1] if len(offsets) > 1 else broken_at
+    if not first.is_final or 0 < second < first.dataoffsets[0] + count * first.nbytes:
+        return None
+    return lambda n: pages.raw(first.dataoffsets[0] + n * first.nbytes, first.shape, pages.dtype)
+
+
+def _repeats(pages: Pages, count: int) -> int:
+    """How often the stack that the first page describes is there: people append one at a time."""
+    offsets, broken_at = pages.chain
+    described = pages.file.is_imagej or pages.file.is_shaped
+    if broken_at and not (described and count > 1 and len(offsets) <= count):
+        fix = "copy it again, or open it in Fiji and save the planes that are left"
+        raise Damage(pages.path, f"its length is unknown after page {len(offsets)}", fix)
+    if len(offsets) == 1 or (len(offsets) > count and pages.page_at(offsets[count]).is_reduced):
+        return 1
+    another = 1 < len(offsets) <= count and pages.page_at(offsets[1]).shaped_description
+    if another or (len(offsets) > count and len(offsets) % count):
+        raise CenderError(
+            f"{pages.path} holds separate images of different sizes, or ones that list a single "
+            "page each; save them as one hyperstack."
+        )
+    return max(len(offsets) // count, 1)
+
+
+def _stack(pages: Pages, shape: tuple[int, ...], axes: str) -> Image:
+    """`shape` is what the first page says of the stack that it begins."""
+    first, dtype = pages.first, pages.dtype
+    split = min(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= first.size)
+    count, within = math.prod(shape[:split]), shape[split:]
+    if math.prod(within) != first.size or not count:
+        raise Damage(pages.path, f"pages of {first.shape} do not make up its shape {shape}")
+    repeats, described = _repeats(pages, count), _described_shape(first)[1]
+    by_position = _by_position(pages, count) if repeats == 1 else None
+    alike = {0}
+
+    def by_page(number: int) -> Array:
+        head = number - number % count
+        if count > 1 and described and head not in alike:
+            with damage_reported(pages.path):
+                if _described_shape(pages.page_at(pages.offset(head)))[1] != described:
+                    raise CenderError(
+                        f"{pages.path} holds separate images, not all of the shape {described}; "
+                        "save them with one shape."
+                    )
+            alike.add(head)
+        return pages.decoded(pages.offset(number), first.shape, dtype)
+
+    plane, appended = by_position or by_page, (repeats,) * (repeats > 1)
+    read = in_parts(
+        (*appended, *shape[:split]), within, dtype, lambda n, i: plane(n).reshape(within)[i]
+    )
+
+    def verify() -> None:
+        plane(repeats * count - 1)
+
+    return Image(
+        str(pages.path),
+        (*appended, *shape),
+        dtype,
+        read,
+        "Q" * len(appended) + axes,
+        metadata="the file",
+        format="BigTIFF" if pages.file.is_bigtiff else "TIFF",
+        files=(pages.path,),
+        verify=verify,
+    )
+
+
+def _imagej_voxel_size(stated: dict[str, Any], tags: tifffile.TiffTags) -> Sizes:
+    unit = stated.get("unit")
+
+    def pixel(tag: str, unit: object) -> float | None:
+        pixels, length = tags.valueof(tag, (0, 0))
+        return micrometres(length / pixels if pixels else None, unit)
+
+    return (
+        pixel("XResolution", unit),
+        pixel("YResolution", stated.get("yunit", unit)),
+        micrometres(stated.get("spacing"), stated.get("zunit", unit)),
+    )
+
+
+def _imagej(pages: Pages) -> Image:
+    stated, first = pages.file.imagej_metadata or {}, pages.first
+    order = str(stated.get("order", "")).upper()[::-1]
+    sizes = {
+        axis: int(stated.get(IMAGEJ_COUNTS[axis], 1))
+        for axis in (order if sorted(order) == sorted(IMAGEJ_COUNTS) else "TZC")
+    }
+    images, page_axes = int(stated.get("images", 1)), first.axes
+    if first.shaped[0] > 1 and first.shaped[0] == sizes["C"]:  # as Bio-Formats writes samples
+        sizes["C"], page_axes = 1, page_axes.replace("S", "C")
+    elif first.shaped[-1] == sizes["C"] and images == sizes["T"] * sizes["Z"]:
+        sizes["C"] = 1
+    if math.prod(sizes.values()) == 1 and first.samplesperpixel == 1:
+        sizes = {"I": images}
+    sizes = {axis: size for axis, size in sizes.items() if size != 1}
+    return replace(
+        _stack(pages, (*sizes.values(), *first.shape), "".join(sizes) + page_axes),
+        voxel_size=_imagej_voxel_size(stated, first.tags),
+        rate=per_second(stated.get("finterval"), stated.get("tunit", "s")),
+        metadata="ImageJ metadata",
+        format="ImageJ TIFF",
+    )
+
+
+def _makers(pages: Pages, maker: str) -> Image:
+    """Their layouts are left to tifffile."""
+    with logged_faults() as faults:
+        series = pages.file.series[0]
+    if faults:
+        raise Damage(pages.path, faults[0])
+    first, shape = series.keyframe, series.shape
+    split = min(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= first.size)
+
+    def part(number: int, index: Index) -> Array:
+        if series.dataoffset is not None:
+            start = series.dataoffset + number * first.nbytes
+            return pages.raw(start, shape[split:], series.dtype)[index]
+        with damage_reported(pages.path), logged_faults():
+            return series.asarray(key=number).reshape(shape[split:])[index]
+
+    read = in_parts(shape[:split], shape[split:], series.dtype, part)
+    image = Image(str(pages.path), shape, series.dtype, read, series.axes, metadata="the file")
+    return replace(image, format=f"TIFF ({maker})", files=(pages.path,))
+
+
+def stack_image(pages: Pages) -> Image:
+    stated, shape = _described_shape(pages.first)
+    if shape:
+        unnamed = pages.first.axes.rjust(len(shape), "Q")
+        if shape[-len(pages.first.shape) :] != pages.first.shape:
+            unnamed = "Q" * len(shape)
+        named = str(stated.get("axes", "")).upper()
+        return _stack(pages, shape, named if len(named) == len(shape) else unnamed)
+    if pages.file.is_imagej:
+        return _imagej(pages)
+    if maker := next((maker for maker in MAKERS if getattr(pages.file, f"is_{maker}")), None):
+        return _makers(pages, maker)
+    return _stack(pages, pages.first.shape, pages.first.axes)
