@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cender.verbs.demo import demo
     from cender.verbs.detect import detect
     from cender.verbs.evaluate import evaluate
+    from cender.verbs.export import export
     from cender.verbs.extract import extract
     from cender.verbs.info import info
     from cender.verbs.run import run
@@ -29,6 +30,7 @@ __all__ = [
     "demo",
     "detect",
     "evaluate",
+    "export",
     "extract",
     "info",
     "run",

@@ -1,20 +1,99 @@
 """How to read a user's table, and what to export."""
 
-from typing import Literal
+import os
+import re
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import ConfigDict, PositiveFloat, field_validator
 
 from cender.core.settings import Settings
+from cender.io.headings import UNITS
+
+FORMAT_SYNONYMS = {
+    "nwb": ("nwb",),
+    "zephir": ("zephir",),
+    "cender": ("cender", "json", "cender_json"),
+    "matlab": ("matlab", "mat"),
+    "labels": ("labels", "label", "tif", "tiff", "masks", "mask", "imagej", "fiji"),
+}
+SEXES = {"hermaphrodite": "XX", "male": "XO", "xx": "XX", "xo": "XO"}
+_NUMBER = r"\d+(\.\d+)?"
+_DURATION = rf"P(?=.)({_NUMBER}[YMWD])*(T({_NUMBER}[HMS])+)?"
 
 
 class TableSettings(Settings):
-    units: Literal["um", "voxels"]
+    units: Literal["um", "nm", "mm", "voxels"] | None
+    first_index: Literal[0, 1] | None
+    axes: str | None
+    label_values: Literal["auto", "id", "id_plus_1", "objects"]
+    checked_only: bool
+    heads: str | None
+
+    @field_validator("units", mode="before")
+    @classmethod
+    def _any_spelling(cls, value: Any) -> Any:
+        return UNITS.get(str(value).lower(), value)
+
+    @field_validator("heads", mode="before")
+    @classmethod
+    def _any_path(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 class NwbSettings(Settings):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    start_time: datetime | None
+    rate: PositiveFloat | None
+    subject_id: str | None
+    age: str | None
+    sex: Literal["XX", "XO"] | None
+    species: str
+    strain: str | None
+    indicator: str | None
     description: str | None
+    experimenter: str | None
+    institution: str | None
+
+    @field_validator("start_time", mode="before")
+    @classmethod
+    def _written_out(cls, value: Any) -> Any:
+        """Pydantic alone would take 20240517 for seconds since 1970."""
+        try:
+            return value if value is None else datetime.fromisoformat(str(value))
+        except ValueError:
+            raise ValueError("write it like 2024-05-17T14:30+02:00") from None
+
+    @field_validator("sex", mode="before")
+    @classmethod
+    def _in_words(cls, value: Any) -> Any:
+        return SEXES.get(str(value).lower(), value)
+
+    @field_validator("age")
+    @classmethod
+    def _a_duration(cls, value: str | None) -> str | None:
+        if value is not None and not re.fullmatch(f"{_DURATION}(/({_DURATION})?)?", value):
+            raise ValueError("write it like P3D for 3 days, PT60H for 60 hours, or P2D/P3D")
+        return value
 
 
 class ExportSettings(Settings):
     """Keys at the top of the configuration."""
 
-    format: str
+    format: tuple[str, ...]
+    mask_radius: PositiveFloat
     nwb: NwbSettings
+
+    @field_validator("format", mode="before")
+    @classmethod
+    def _known_formats(cls, value: Any) -> tuple[str, ...]:
+        named = {word: name for name, words in FORMAT_SYNONYMS.items() for word in words}
+        given = value if isinstance(value, list | tuple) else [value]
+        words = [str(word).lower().lstrip(".") for word in given]
+        if not words or not set(words) <= set(named):
+            raise ValueError(
+                "use nwb, zephir (HDF5), cender (JSON), matlab (.mat) or labels (TIFF); a "
+                "results folder already has CSV"
+            )
+        return tuple(dict.fromkeys(named[word] for word in words))

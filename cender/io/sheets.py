@@ -15,12 +15,12 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
+from cender.io.headings import is_coordinate, name_and_unit
 from cender.io.text import read_text
 
 DELIMITERS = ",;\t|"
 MOST_TITLE_LINES = 30
 MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
-_UNIT = re.compile(r"[\s_]*[(\[]?(um|µm|μm|microns?)[)\]]?$")
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -30,8 +30,12 @@ def _lines(text: str) -> Iterator[str]:
 
 def _column_name(heading: object, known: Collection[str]) -> str:
     """Our name for a column that we know, such as `x` for `X (µm)`; others keep theirs."""
-    plain = _UNIT.sub("", str(heading).strip().lstrip("#\ufeff ").strip('"').lower())
-    return plain if plain in known else str(heading).strip()
+    name, unit = name_and_unit(heading)
+    return name if name in known and unit in (None, "um") else str(heading).strip()
+
+
+def _count_known(cells: list[str], known: Collection[str]) -> int:
+    return sum(name_and_unit(cell)[0] in known or is_coordinate(cell) for cell in cells)
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Sheet:
 
     name: str
     cells: pd.DataFrame
+    headings: tuple[str, ...] = ()  # as they were written
+    counted_in: str = "line"  # what the index numbers
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, known: Collection[str], name: str) -> Self:
@@ -47,15 +53,15 @@ class Sheet:
         repeated = [column for column in cells.columns[cells.columns.duplicated()] if column]
         if repeated:
             raise CenderError(f"{name} has two columns named {repeated[0]}; rename or remove one.")
-        return cls(name, cells.loc[:, cells.columns != ""])
+        return cls(name, cells.loc[:, cells.columns != ""], tuple(map(str, frame.columns)))
 
     @classmethod
-    def read(cls, path: Path, known: Collection[str]) -> Self:
-        """The header is the first line that names at least three of the `known` columns."""
+    def read(cls, path: Path, known: Collection[str], least_known: int = 3) -> Self:
+        """The header is the first line that names enough of the `known` columns."""
         text = read_text(path)
         for skipped, line in enumerate(islice(_lines(text), MOST_TITLE_LINES)):
             for delimiter in DELIMITERS:
-                if sum(_column_name(cell, known) in known for cell in line.split(delimiter)) >= 3:
+                if _count_known(line.split(delimiter), known) >= least_known:
                     return cls.from_frame(_cells(text, skipped, delimiter, path), known, str(path))
         raise CenderError(f"{path} has no header row; its first line should be like t,id,x,y,z.")
 
@@ -75,10 +81,12 @@ class Sheet:
             self._fail(int(bad.argmax()), column, problem)
 
     def _fail(self, row: int, column: str, problem: str) -> NoReturn:
-        line, value = self.cells.index[row], str(self.cells[column].iloc[row])
-        raise CenderError(f"{self.name}, line {line}: {column} is {value!r}, {problem}.")
+        place = f"{self.counted_in} {self.cells.index[row]}"
+        value = str(self.cells[column].iloc[row])
+        raise CenderError(f"{self.name}, {place}: {column} is {value!r}, {problem}.")
 
-    def numbers(self, column: str, if_empty: float | None = None) -> Array:
+    def _parsed(self, column: str) -> tuple[Array, Array]:
+        """The numbers, NaN where there is none, and which cells are empty."""
         cells = self.cells[column]
         with suppress(ValueError, TypeError):  # most columns need no cleaning, and are long
             if cells.dtype == object and (plain := pd.to_numeric(cells)).notna().all():
@@ -91,9 +99,19 @@ class Sheet:
             if not text.str.contains(".", regex=False).any():
                 text = text.str.replace(",", ".")
             values = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)
+        return values, empty
+
+    def numbers(self, column: str, if_empty: float | None = None) -> Array:
+        values, empty = self._parsed(column)
         if if_empty is not None:
             values = np.where(empty, if_empty, values)
         self.refuse(~np.isfinite(values), column, "but should be a plain number")
+        return values
+
+    def measurements(self, column: str) -> Array:
+        """Numbers, of which empty ones are NaN."""
+        values, empty = self._parsed(column)
+        self.refuse(np.isnan(values) & ~empty, column, "but should be a plain number or empty")
         return values
 
     def whole_numbers(self, column: str, lowest: int, if_empty: int | None = None) -> Array:

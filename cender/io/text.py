@@ -6,6 +6,8 @@ from pathlib import Path
 
 from cender.core.errors import CenderError
 
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods; .xls
+
 log = logging.getLogger(__name__)
 
 
@@ -23,6 +25,11 @@ def read_text(path: Path) -> str:
     if not path.is_file():
         raise CenderError(f"{path} is not a file that exists; check the path.")
     data = path.read_bytes()
+    if data.startswith(WORKBOOK_SIGNATURES):
+        raise CenderError(
+            f"{path} is not a text file but a workbook or archive; in Excel, choose Save As and "
+            "CSV UTF-8."
+        )
     try:
         text, legacy = data.decode(_marked_encoding(data)), False
     except UnicodeDecodeError:

@@ -1,6 +1,7 @@
 """Whatever a user hands over, as neuron tables."""
 
 import logging
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -8,37 +9,59 @@ import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError
-from cender.core.limits import MOST_NEURONS_PER_VOLUME
 from cender.core.paths import PathLike, as_path
-from cender.core.types import UNKNOWN, Array, Recording, Regions
-from cender.detection.merging import MergeSettings, merge_regions
+from cender.core.types import Array, Recording
 from cender.io import tables
+from cender.io.grid import Grid
+from cender.io.labels.common import Labels
+from cender.io.labels.dialects import in_our_terms
+from cender.io.labels.formats import companions, is_our_label_image, main_files, read_labels
 from cender.io.manifests import RESULTS, read_manifest
+from cender.io.sheets import Sheet
 from cender.io.tables import NeuronTables
 from cender.pipeline.config import Config
+from cender.pipeline.corrections import with_corrected_heads
+from cender.pipeline.linking import from_regions, linked
+from cender.pipeline.plausibility import check_inside, check_scale
+from cender.pipeline.recordings import is_recording
 from cender.pipeline.results import NEURON_FILES, Results
 
-Table: TypeAlias = Path | pd.DataFrame
 TableSource: TypeAlias = PathLike | pd.DataFrame | Results | Array
 
-POINTS_FILES = ("neurons.csv", "labels.csv")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npy")
 ARRAY_COLUMNS = {4: ["t", *tables.XYZ], 5: ["t", "id", *tables.XYZ]}
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Loaded:
+    tables: NeuronTables
+    grid: Grid  # what the input, or the results.yaml beside it, says of its recording
+    traces: pd.DataFrame | None = None  # if the file that holds the neurons has them too
+    in_voxels: bool = False
+
+
 def is_table(source: Any) -> bool:
     if isinstance(source, np.ndarray | pd.DataFrame | Results):
         return not isinstance(source, np.ndarray) or source.shape[1:] in ((4,), (5,))
-    return as_path(source).is_dir() or as_path(source).suffix.lower() in TABLE_SUFFIXES
+    path = as_path(source)
+    files = main_files(path)
+    if not files and not path.exists():
+        return path.suffix.lower() in TABLE_SUFFIXES
+    # What cender wrote stays a table, though it is a label image or has an export's data.h5.
+    ours = any(file.name == NEURON_FILES[0] or is_our_label_image(file) for file in files[:1])
+    return ours or not is_recording(path)
 
 
 def table_files(source: PathLike) -> list[Path]:
     """The files that `load_neurons` may read for this path."""
     path = as_path(source)
-    inside = [path / name for name in (*NEURON_FILES, "filled.csv", "labels.csv")]
-    return [file for file in (path, *inside) if file.is_file()]
+    files = main_files(path)
+    if path.is_dir() and files and files[0].suffix == ".csv":
+        inside = [path / name for name in (*NEURON_FILES, "filled.csv", "labels.csv")]
+        return [file for file in inside if file.is_file()]
+    return files + companions(files[0]) if files else []
 
 
 def _array_as_table(array: Array) -> pd.DataFrame:
@@ -49,104 +72,95 @@ def _array_as_table(array: Array) -> pd.DataFrame:
     return pd.DataFrame(array, columns=ARRAY_COLUMNS[array.shape[1]])
 
 
-def load_neurons(
-    source: TableSource, config: Config, recording: Recording | None = None
-) -> NeuronTables:
-    """A points table, a regions table, or a folder that has both."""
+def _recorded_grid(file: Path) -> Grid | None:
+    """What results.yaml says of the recording; None unless cender wrote a file of this name."""
+    if not file.with_name(RESULTS).is_file():
+        return None
+    manifest = read_manifest(file.with_name(RESULTS))  # refuses a newer format
+    added = manifest.get("added", {})
+    for entry in (manifest, *added.values()):
+        if file.name in entry.get("files", {}):
+            facts = entry.get("recording") or added.get("extract", {}).get("recording", {})
+            return Grid.stated(*(facts.get(key) for key in ("voxel_size", "shape", "rate")))
+    return None
+
+
+def _from_sheet(sheet: Sheet, config: Config) -> NeuronTables:
+    if "x0" in sheet and "x" not in sheet:
+        return from_regions(tables.regions_table(sheet), config.merge)
+    return NeuronTables(tables.points_table(sheet))
+
+
+def _from_labels(labels: Labels, name: str, config: Config) -> NeuronTables:
+    def sheet(frame: pd.DataFrame) -> Sheet:
+        # Conversions leave long tails of digits.
+        cells = frame.round(dict.fromkeys([*tables.XYZ, *tables.BOX], 6))
+        return Sheet(name, cells.set_axis(frame["t"].to_numpy(np.int64)), counted_in="volume")
+
+    parts = (labels.neurons, labels.regions, labels.axes)
+    points, boxes, axes = (None if frame is None else sheet(frame) for frame in parts)
+    return linked(points, boxes, axes) if points else _from_sheet(sheet(labels.regions), config)
+
+
+def _from_path(path: Path, config: Config, grid: Grid) -> Loaded:
+    files = main_files(path)
+    if not files and path.is_dir():
+        raise CenderError(
+            f"{path} has no neurons.csv, nor labels in a format of docs/labels.md; give a results "
+            "folder, or the table's own file."
+        )
+    files = files or [path]
+    recorded = _recorded_grid(files[0])
+    own = recorded or Grid()
+    if labels := read_labels(files, grid | Grid(own.voxel_size), config.table):
+        neurons = _from_labels(labels, str(path), config)
+        return Loaded(neurons, own | labels.grid, labels.traces, labels.in_voxels)
+    if recorded and config.table.units not in (None, "um"):
+        log.info("%s is cender's own, so it is read as µm whatever table.units says.", files[0])
+
+    def sheet(file: Path) -> Sheet:
+        opened = tables.open_table(file)
+        return opened if recorded else in_our_terms(opened, grid, config.table)
+
+    if not path.is_dir():
+        return Loaded(_from_sheet(sheet(files[0]), config), own)
+    regions, axes = (path / name for name in NEURON_FILES[1:])
+    boxes = sheet(regions) if regions.is_file() else None
+    head_axes = tables.open_table(axes) if axes.is_file() else None
+    return Loaded(linked(sheet(files[0]), boxes, head_axes), own)
+
+
+def load_table(source: TableSource, config: Config, grid: Grid) -> Loaded:
+    """The neurons in µm. `grid` is what is known of their recording; voxel_size= adds to it."""
+    grid, name = grid | Grid.stated(config.voxel_size), "the table"
     if isinstance(source, np.ndarray):
         source = _array_as_table(source)
     if isinstance(source, Results):
         if source.neurons is None:
             raise CenderError("These results have no neurons; give those of detect, track or run.")
-        loaded = _linked(source.neurons, source.regions, source.axes)
-    elif not isinstance(source, pd.DataFrame) and as_path(source).is_dir():
-        loaded = _from_folder(as_path(source))
-    else:
-        sheet = tables.open_table(source if isinstance(source, pd.DataFrame) else as_path(source))
-        if "x0" in sheet and "x" not in sheet:
-            loaded = _from_regions(tables.regions_table(sheet), config.merge)
-        else:
-            loaded = NeuronTables(tables.points_table(sheet))
-    sizes = loaded.neurons[tables.volume_column(loaded.neurons)].value_counts()
-    if len(sizes) and sizes.iloc[0] > MOST_NEURONS_PER_VOLUME:
-        raise CenderError(
-            f"Volume {sizes.index[0]} has {sizes.iloc[0]} neurons, and the most is "
-            f"{MOST_NEURONS_PER_VOLUME}; check that the t column numbers the volumes."
+        boxes, axes = (
+            f if f is None else tables.open_table(f) for f in (source.regions, source.axes)
         )
-    return loaded
-
-
-def _from_folder(folder: Path) -> NeuronTables:
-    if (folder / RESULTS).is_file():
-        read_manifest(folder / RESULTS)  # refuses a newer format
-    file = next((folder / name for name in POINTS_FILES if (folder / name).is_file()), None)
-    if file is None:
-        raise CenderError(f"{folder} has no neurons.csv; give a results folder or a CSV table.")
-    regions, axes = (folder / name for name in NEURON_FILES[1:])
-    return _linked(file, regions if regions.is_file() else None, axes if axes.is_file() else None)
-
-
-def _linked(points: Table, boxes: Table | None, head_axes: Table | None) -> NeuronTables:
-    sheet = tables.open_table(points)
-    neurons = tables.points_table(sheet)
-    regions = None if boxes is None else tables.regions_table(tables.open_table(boxes))
-    axes = None if head_axes is None else tables.axes_table(tables.open_table(head_axes))
-    if regions is not None:
-        if tables.has_neuron_numbers(neurons) and tables.has_neuron_numbers(regions):
-            twice = neurons.duplicated([tables.volume_column(neurons), "neuron"]).to_numpy()
-            sheet.refuse(twice, "neuron", "which its volume already has; give it an unused number")
-        else:
-            log.warning("No `neuron` column links every region to a neuron; regions are not used.")
-            regions = None
-    return NeuronTables(neurons, regions, axes)
-
-
-def _from_regions(regions: pd.DataFrame, merge: MergeSettings) -> NeuronTables:
-    """Boxes with one id are one neuron. The rest are grouped by `neuron`, or else by overlap."""
-    key, ids = tables.volume_column(regions), regions["id"].to_numpy()
-    if tables.has_neuron_numbers(regions):
-        groups = regions["neuron"].to_numpy()
+        loaded = Loaded(
+            linked(tables.open_table(source.neurons), boxes, axes), Grid(), source.traces
+        )
+    elif isinstance(source, pd.DataFrame):
+        sheet = in_our_terms(tables.open_table(source), grid, config.table)
+        loaded = Loaded(_from_sheet(sheet, config), Grid())
     else:
-        groups = _groups_by_overlap(regions, merge)
-    regions = regions.assign(neuron=np.where(ids == UNKNOWN, -1 - groups, ids))
-    regions["neuron"] = regions.groupby(key)["neuron"].transform(lambda n: pd.factorize(n)[0])
-    centred = regions.assign(x=(regions.x0 + regions.x1) / 2, y=(regions.y0 + regions.y1) / 2)
-    neurons = centred.groupby([key, "neuron"], as_index=False, sort=False).agg(
-        {"id": "first", "x": "mean", "y": "mean", "z": "mean"}
-    )
-    return NeuronTables(neurons[[key, "id", *tables.XYZ, "neuron"]].round(tables.DECIMALS), regions)
+        loaded, name = _from_path(as_path(source), config, grid), str(source)
+    grid |= loaded.grid
+    check_scale(loaded.tables.neurons, grid, name)
+    return replace(loaded, tables=with_corrected_heads(loaded.tables, grid, config.table))
 
 
-def _groups_by_overlap(regions: pd.DataFrame, merge: MergeSettings) -> Array:
-    gaps = np.diff(np.unique(regions["z"].round(2)))
-    z_step = gaps.min() if len(gaps) else 1.0
-    linking = merge.model_copy(update={"min_depth": None})
-    boxes, z = regions[tables.BOX].to_numpy(), regions["z"].to_numpy()
-    groups = np.zeros(len(regions), int)
-    for rows in tables.rows_by_volume(regions).values():
-        rows = rows[regions["id"].to_numpy()[rows] == UNKNOWN]
-        # The score column carries each box's row through the merging.
-        merged = merge_regions(Regions(boxes[rows], z[rows], rows, rows), z_step, linking).regions
-        if merged:
-            groups[merged.score] = merged.neuron
-    return groups
+def load_neurons(
+    source: TableSource, config: Config, recording: Recording | None = None
+) -> NeuronTables:
+    """A points table, a regions table, a folder that has both, or another program's labels."""
+    return load_table(source, config, Grid() if recording is None else Grid.of(recording)).tables
 
 
 def require_inside(neurons: NeuronTables, recording: Recording) -> None:
     """Refuse a table that cannot belong to the recording, such as one in voxels."""
-    frame = neurons.neurons
-    if "t" not in frame:
-        raise CenderError(f"The table needs a t column to say which volume of {recording.name}.")
-    if len(frame) and frame["t"].max() >= len(recording):
-        raise CenderError(
-            f"The table has t={frame['t'].max()}, but {recording.name} has {len(recording)} "
-            "volume(s), counted from 0."
-        )
-    positions = frame[tables.XYZ].to_numpy(float)
-    outside = ((positions < -5) | (positions > recording.extent + 5)).any(axis=1)
-    if outside.sum() > 0.1 * len(frame):
-        span = " × ".join(f"{length:.0f}" for length in recording.extent)
-        raise CenderError(
-            f"{outside.sum()} of the table's {len(frame)} neurons lie outside the {span} µm of "
-            f"{recording.name}; x, y and z must be µm, not voxels, and voxel_size= must be right."
-        )
+    check_inside(neurons.neurons, Grid.of(recording), recording.name)

@@ -19,6 +19,9 @@ CHUNKS = ("chunk_size", "cluster")
 RECORDING = "a recording (a file, folder or glob)"
 MODEL = "a folder from `cender train`; without it, the shipped weights"
 OUT = "the folder to write"
+TABLE = "a table, or another program's labels"
+# Listed with the paths, so that it too is taken as typed.
+HEADS = {"table.heads": " a folder of LabelMe head corrections"}
 DEMO_FOLDER = "cender-demo"
 
 
@@ -60,7 +63,7 @@ VERBS = {
         "Train a detector and a recognizer on labelled volumes. Run it again to resume.",
         "input=worm.tif labels=labels.csv out=model",
         {"input": f"{RECORDING}, or a points table with ids (trains the recognizer)", "out": OUT},
-        {"labels": "the recording's points table or regions table, or a folder with both"},
+        {"labels": f"the recording's points or regions: {TABLE}", **HEADS},
         ("table", "training", "ddp", "head", "detector", "merge", "tracker", "wandb"),
     ),
     "detect": Verb(
@@ -73,8 +76,8 @@ VERBS = {
     "track": Verb(
         "Give each neuron its identity. Ids in the input stay as they are.",
         "input=detected model=model out=tracked",
-        {"input": "a points table or a results folder", "out": OUT},
-        {"model": MODEL},
+        {"input": f"a results folder, {TABLE}", "out": OUT},
+        {"model": MODEL, **HEADS},
         ("table", "tracker"),
     ),
     "extract": Verb(
@@ -94,12 +97,20 @@ VERBS = {
     "evaluate": Verb(
         "Score results against labels, in the labelled volumes.",
         "input=results labels=labels.csv model=model",
-        {"input": "a results folder or a table", "labels": "a table, or a folder of tables"},
+        {"input": "a results folder or a table", "labels": TABLE},
         {
             "model": "leaves out the volumes that it was trained on, and adds the paper's top-1",
             "out": "a folder for scores.json",
+            **HEADS,
         },
         ("table", "evaluation", "tracker"),
+    ),
+    "export": Verb(
+        "Write results as NWB, ZephIR, CeNDeR JSON, MATLAB or a label image.",
+        "input=results format=nwb out=exported",
+        {"input": f"a results folder, {TABLE}", "out": OUT},
+        {"recording": " gives the shape and voxel size, and ZephIR's data.h5", **HEADS},
+        ("table", "format", "mask_radius", "nwb"),
     ),
 }
 PATH_KEYS = {key for verb in VERBS.values() for key in verb.paths}

@@ -18,11 +18,15 @@ from cender.evaluation.scores import (
     mutual_scores,
     overlap_scores,
 )
+from cender.io.grid import Grid
 from cender.io.tables import NeuronTables, volume_column
-from cender.pipeline.inputs import TableSource, load_neurons
+from cender.pipeline.config import Config
+from cender.pipeline.inputs import TableSource, load_table
 from cender.pipeline.models import RECOGNIZER
+from cender.pipeline.plausibility import warn_of_strays
 from cender.pipeline.provenance import source_of_ids
 from cender.pipeline.tracking import track_neurons
+from cender.pipeline.tracking_checks import warn_of_odd_spacing
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
 from cender.verbs.trained import Weights
@@ -53,6 +57,17 @@ def score(found: NeuronTables, labels: NeuronTables, radius: float, rename: bool
     return scores
 
 
+def _both_tables(input: TableSource, labels: TableSource, config: Config) -> list[NeuronTables]:
+    """Labels in voxels take their size from the results, unless voxel_size= is given."""
+    found = load_table(input, config, Grid())
+    grid = Grid.stated(config.voxel_size) | found.grid
+    truth = load_table(labels, config, grid).tables
+    warn_of_strays(truth.neurons, grid, "the recording")
+    if len(truth.neurons):
+        warn_of_odd_spacing(list(truth.volumes().values()))
+    return [found.tables, truth]
+
+
 def write_scores(scores: dict[str, Any], folder: Path) -> None:
     (folder / SCORES).write_text(json.dumps(scores, indent=2) + "\n", "utf-8")
 
@@ -69,7 +84,7 @@ def evaluate(
     weights = Weights(model)
     with start("evaluate", settings, weights.choices) as job:
         config, ids_from = job.config, source_of_ids(input)
-        found, truth = (load_neurons(source, config) for source in (input, labels))
+        found, truth = _both_tables(input, labels, config)
         if weights.model:
             seen = truth.neurons[volume_column(truth.neurons)].isin(weights.model.seen_volumes)
             log.info(
@@ -102,7 +117,7 @@ def evaluate(
             on_labels = identity_scores(pairs, 0.01, tracker.ids_from == "recording")
             scores["top1_on_labels"] = on_labels["end_to_end"]
 
-        sources = {"input": input, "labels": labels}
+        sources = {"input": input, "labels": labels, "heads": config.table.heads}
         if output := job.optional_output(out, (SCORES,), sources, model=weights.used):
             with output.writing() as folder:
                 write_scores(scores, folder)

@@ -3,8 +3,10 @@
 from typing import Any
 
 from cender.core.paths import PathLike
+from cender.io.grid import Grid
 from cender.pipeline.config import flattened
-from cender.pipeline.inputs import TableSource, load_neurons
+from cender.pipeline.corrections import warn_if_unused
+from cender.pipeline.inputs import TableSource, load_table
 from cender.pipeline.provenance import is_as_tracked, reading_settings
 from cender.pipeline.results import TRACK_FILES, Results, saved
 from cender.pipeline.tracking import track_neurons
@@ -24,9 +26,15 @@ def track(
     weights = Weights(model)
     settings = reading_settings(input) | dict(flattened(settings))  # handed on to `extract`
     with start("track", settings, weights.choices) as job:
-        tables, tracker = load_neurons(input, job.config), weights.tracker(job)
+        loaded, tracker = load_table(input, job.config, Grid()), weights.tracker(job)
+        warn_if_unused(job.config.table, tracker.recognizer.settings.frame)
         facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
-        output = job.optional_output(out, TRACK_FILES, {"input": input}, **facts)
+        sources = {"input": input, "heads": job.config.table.heads}
+        output = job.optional_output(out, TRACK_FILES, sources, **facts)
+        if output and (grid := (Grid.stated(job.config.voxel_size) | loaded.grid).facts()):
+            output.record["recording"] = grid  # handed on to `evaluate` and `export`
         device, seed = resolve_device(job.config.device), job.config.seed
-        tracked = track_neurons(tables, tracker, device, seed, retracking=is_as_tracked(input))
-    return saved(tracked, output)
+        tracked = track_neurons(
+            loaded.tables, tracker, device, seed, retracking=is_as_tracked(input)
+        )
+        return saved(tracked, output)

@@ -1,0 +1,112 @@
+"""A label image: an ImageJ hyperstack in which a neuron's voxels hold its id + 1."""
+
+import json
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from cender.core.errors import CenderError
+from cender.core.limits import MOST_NEURONS_PER_VOLUME, MOST_VOXELS_PER_VOLUME
+from cender.core.progress import progress
+from cender.core.types import UNKNOWN, Array, Points
+from cender.core.version import __version__
+from cender.io.exports.content import Content
+from cender.io.grid import box_pixels
+from cender.io.labels.common import EXPORT_FORMAT
+from cender.io.labels.images import MARK
+from cender.io.settings import ExportSettings
+from cender.io.tables import XYZ
+
+FILE = "labels.tif"
+CLASSIC_TIFF_BYTES = 2**32 - 2**26
+PAGE_BYTES = 256  # of tags, beside each plane's pixels
+LARGEST_EXACT = 2**24  # in float32, which is ImageJ's only type above 16 bits
+
+log = logging.getLogger(__name__)
+
+
+def files(content: Content) -> tuple[str, ...]:
+    content.require_in_image("labels")
+    if (content.ids >= LARGEST_EXACT - MOST_NEURONS_PER_VOLUME - 1).any():
+        raise CenderError(f"ImageJ cannot hold the id {content.ids[-1]}; use smaller ids.")
+    return (FILE,)
+
+
+def _smallest_shape(content: Content, voxel: Array, margin: float) -> tuple[int, ...]:
+    farthest = content.tables.neurons[XYZ].max().to_numpy() + margin
+    shape = tuple(int(length) for length in (farthest // voxel).clip(0)[::-1] + 2)
+    if math.prod(shape) > MOST_VOXELS_PER_VOLUME:
+        raise CenderError(f"These neurons would need volumes of {shape} voxels; are they in µm?")
+    log.warning(
+        "The recording's shape is not known, so %s is just large enough for the neurons; "
+        "recording= would make it fit.",
+        FILE,
+    )
+    return shape
+
+
+def _owned_voxels(points: Points, zyx: tuple[int, ...], voxel: Array) -> tuple[Array, Array]:
+    """The flat index and neuron of each voxel in a box's ellipse. The nearest centre wins."""
+    if not (regions := points.regions):
+        return np.empty(0, int), np.empty(0, int)
+    pixels = box_pixels(regions.boxes, voxel)
+    middle, radii = (pixels[:, :2] + pixels[:, 2:] - 1) / 2, (pixels[:, 2:] - pixels[:, :2]) / 2
+    first, after = (corner.clip(0, zyx[:0:-1]) for corner in (pixels[:, :2], pixels[:, 2:]))
+    widths, areas = (after - first)[:, 0], (after - first).prod(axis=1)
+    box = np.repeat(np.arange(len(regions)), areas)
+    row, column = np.divmod(np.arange(len(box)) - (np.cumsum(areas) - areas)[box], widths[box])
+    xy, z = first[box] + np.column_stack([column, row]), np.rint(regions.z / voxel[2])[box]
+    inside = ((((xy - middle[box]) / radii[box]) ** 2).sum(axis=1) <= 1) & (z >= 0) & (z < zyx[0])
+    xyz, neuron = np.column_stack([xy, z])[inside], regions.neuron[box[inside]]
+    order = np.argsort(((xyz * voxel - points.positions[neuron]) ** 2).sum(axis=1), kind="stable")
+    flat = np.ravel_multi_index(tuple(xyz[order].astype(np.int64).T[::-1]), zyx)
+    flat, nearest = np.unique(flat, return_index=True)
+    return flat, neuron[order][nearest]
+
+
+def write(content: Content, folder: Path, settings: ExportSettings) -> None:
+    voxel, grid, neurons = content.grid.voxel("format=labels"), content.grid, content.tables.neurons
+    zyx = grid.shape[2:] if grid.shape else _smallest_shape(content, voxel, settings.mask_radius)
+    first_free = int(content.ids.max(initial=-1)) + 2
+    top = first_free - 1 + int((neurons["id"] == UNKNOWN).groupby(neurons["t"]).sum().max())
+    dtype, hidden = np.dtype(np.uint16 if top < 2**16 else np.float32), 0
+
+    def planes() -> Iterator[Array]:
+        nonlocal hidden
+        for t in progress(range(content.volumes), "Writing the label image"):
+            points, volume = content.boxed(t), np.zeros(zyx, dtype)
+            unknown = points.ids == UNKNOWN
+            values = np.where(unknown, first_free - 1 + np.cumsum(unknown), points.ids + 1)
+            flat, neuron = _owned_voxels(points, zyx, voxel)
+            volume.flat[flat] = values[neuron]
+            hidden += len(points) - len(np.unique(neuron))
+            yield from volume
+
+    mark = {"format": EXPORT_FORMAT, "cender_version": __version__, "unidentified_from": first_free}
+    info = (
+        f"A value is a neuron's id + 1, and the same in every volume. Values from {first_free} are "
+        f"neurons without an id, and hold for one volume only.\n{MARK} = {json.dumps(mark)}\n"
+    )
+    metadata = {"axes": "TZYX", "unit": "um", "spacing": float(voxel[2]), "Info": info}
+    size = content.volumes * zyx[0] * (zyx[1] * zyx[2] * dtype.itemsize + PAGE_BYTES)
+    tifffile.imwrite(
+        folder / FILE,
+        planes(),
+        shape=(content.volumes, *zyx),
+        dtype=dtype,
+        imagej=True,
+        bigtiff=False,
+        truncate=size > CLASSIC_TIFF_BYTES,  # ImageJ's own way: only the first plane is listed
+        resolution=(1 / voxel[0], 1 / voxel[1]),
+        metadata=metadata
+        | {"min": 0, "max": top}
+        | ({"finterval": 1 / grid.rate} if grid.rate else {}),
+    )
+    if hidden:
+        log.warning(
+            "%d neuron(s) lie outside the image or under another, and are not drawn.", hidden
+        )

@@ -1,0 +1,69 @@
+"""A MATLAB file: arrays by volume and identity, and each table as a struct of columns."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.io
+
+from cender.core.types import Array
+from cender.core.version import __version__
+from cender.io.exports.content import Content, plain_columns
+from cender.io.labels.common import EXPORT_FORMAT
+from cender.io.labels.matlab import TABLES
+from cender.io.settings import ExportSettings
+from cender.io.tables import XYZ
+
+FILE = "neurons.mat"
+LONGEST_NAME = 63
+README = (
+    "Row i of positions, confidence and traces is volume t(i) = i - 1, and column j is the neuron "
+    "ids(j). Ids are labels, not indices: they may be 0, and -1 means unknown. NaN means not seen. "
+    "Lengths are micrometres; the voxel of (x, y, z) is round([x y z] ./ voxel_size) + 1. "
+    "struct2table(neurons) lists every detection."
+)
+
+
+def files(content: Content) -> tuple[str, ...]:
+    content.require_few_ids("matlab")
+    return (FILE,)
+
+
+def _struct(table: pd.DataFrame) -> dict[str, Array]:
+    """Doubles throughout, since MATLAB's integers round whatever they are combined with."""
+    fields: dict[str, Array] = {}
+    for heading, values in plain_columns(table).items():
+        name = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", heading, flags=re.ASCII))
+        name = (
+            f"{name[: LONGEST_NAME - 8]}_{len(fields)}"
+            if name in fields or name[LONGEST_NAME:]
+            else name
+        )
+        fields[name] = (values if values.dtype == object else values.astype(float)).reshape(-1, 1)
+    return fields
+
+
+def write(content: Content, folder: Path, settings: ExportSettings) -> None:
+    grid, points = content.grid, pd.DataFrame(plain_columns(content.identified))
+    variables: dict[str, Any] = {
+        "README": README,
+        "t": np.arange(content.volumes, dtype=float)[:, None],
+        "ids": content.ids.astype(float)[None],
+        "positions": content.by_identity(points, XYZ),
+        **content.signals(),
+        "cender_format": float(EXPORT_FORMAT),
+        "cender_version": __version__,
+    }
+    if "confidence" in points and pd.api.types.is_numeric_dtype(points["confidence"]):
+        variables["confidence"] = content.by_identity(points, "confidence")
+    if any(content.names):
+        variables["names"] = np.array([content.names], object)
+    facts = {"voxel_size": grid.voxel_size, "shape_tczyx": grid.shape, "rate": grid.rate}
+    variables |= {name: np.array(fact, float) for name, fact in facts.items() if fact}
+    for table, name in TABLES.items():
+        if (frame := getattr(content.tables, table)) is not None:
+            variables[name] = _struct(frame)
+    with (folder / FILE).open("wb") as file:
+        scipy.io.savemat(file, variables, long_field_names=True, do_compression=True)

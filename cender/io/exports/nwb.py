@@ -1,0 +1,167 @@
+"""NWB with core types only, at the paths that the WormID data sets use."""
+
+import logging
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from cender.core.progress import progress
+from cender.core.types import Array
+from cender.io.exports.content import Content, plain_columns
+from cender.io.exports.nwb_session import add_imaging_volume, load_pynwb, new_session
+from cender.io.labels import nwb as layout
+from cender.io.settings import ExportSettings
+from cender.io.tables import DECIMALS, XYZ
+
+FILE = "neurons.nwb"
+VOXEL = np.dtype([("x", "u4"), ("y", "u4"), ("z", "u4"), ("weight", "f4")])
+RESERVED = {"description", "colnames", "columns", "namespace", "neurodata_type", "object_id"}
+ABOUT_TABLES = {
+    "neurons": "Every detection: its volume t from 0, its centre in µm, and its id or -1.",
+    "regions": "Each neuron's box in each slice, in µm; t and neuron link it to Neurons.",
+    "axes": "The head's origin in µm, and its anterior and ventral unit vectors.",
+}
+
+log = logging.getLogger(__name__)
+
+
+def files(content: Content) -> tuple[str, ...]:
+    load_pynwb()
+    content.grid.voxel("NWB's segmentation")
+    content.require_few_ids("nwb")
+    return (FILE,)
+
+
+def _packed(values: Array) -> Any:
+    if values.dtype == object or not values.size:
+        return values
+    return load_pynwb().H5DataIO(values, compression="gzip", compression_opts=2, shuffle=True)
+
+
+def _table(name: str, about: str, columns: dict[str, Array], ids: Array) -> Any:
+    core = load_pynwb().core
+    return core.DynamicTable(
+        name=name,
+        description=about,
+        id=core.ElementIdentifiers(name="id", data=_packed(ids)),
+        columns=[
+            core.VectorData(name=key, description=f"The column {key}.", data=_packed(values))
+            for key, values in columns.items()
+        ],
+    )
+
+
+def _columns(frame: pd.DataFrame) -> dict[str, Array]:
+    columns: dict[str, Array] = {}
+    for heading, values in plain_columns(frame).items():
+        name = layout.COLUMN_NAMES.get(heading) or re.sub(r"[/:\\]", "_", heading)
+        theirs = name in layout.COLUMN_NAMES.values() and name == heading
+        while theirs or name in columns or name in RESERVED or name.endswith("_index"):
+            name, theirs = f"{name}_", False
+        if values.dtype == float:
+            single = values.astype(np.float32)  # half the size, where the reader can undo it
+            if np.array_equal(single.astype(float).round(DECIMALS), values, equal_nan=True):
+                values = single
+        columns[name] = values
+    return columns
+
+
+def _centre_voxels(content: Content, voxel: Array) -> tuple[Array, Array]:
+    """(T, ids) masks of one voxel each, and voxel (0, 0, 0)'s place: masks cannot be negative."""
+    index = np.rint(content.by_identity(content.identified, XYZ) / voxel)
+    seen = np.isfinite(index).all(axis=2)
+    corner = np.zeros(3) if content.grid.shape else index[seen].min(axis=0, initial=0)
+    last = np.subtract(content.grid.shape[:1:-1], 1) if content.grid.shape else None
+    masks = np.zeros(seen.shape, VOXEL)
+    for axis, values in zip(XYZ, (index[seen] - corner).clip(0, last).T, strict=True):
+        masks[axis][seen] = values
+    masks["weight"] = seen
+    return masks, corner * voxel
+
+
+def _segmentation(t: int, masks: Array, ids: Array, plane: Any) -> Any:
+    pynwb = load_pynwb()
+    voxels = pynwb.core.VectorData(name="voxel_mask", description="Centres.", data=masks)
+    ends = np.arange(1, len(ids) + 1, dtype=np.uint16)
+    return pynwb.ophys.PlaneSegmentation(
+        name=f"{layout.VOLUME}{t}",
+        description="A row is one neuron in all volumes. Weight 0: not seen.",
+        imaging_plane=plane,
+        id=ids,
+        columns=[voxels, pynwb.core.VectorIndex(name="voxel_mask_index", data=ends, target=voxels)],
+    )
+
+
+def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float | None) -> None:
+    if signals and rate is None:
+        log.warning("The rate is not known, so the traces' is NaN; give nwb.rate= in volumes/s.")
+    if signals and len(first) > len(next(iter(signals.values()))):
+        log.info("There are more neurons than volumes, so nwbinspector will suspect a transpose.")
+    ophys, two = load_pynwb().ophys, "activity" in signals
+    change = "ΔR/R0" if two else "ΔF/F0" if "reference" in signals else "ΔR/R0 or ΔF/F0"
+    places = {
+        "traces": (layout.CHANGE, layout.SERIES, change),
+        "reference": ("ReferenceRawFluor", "ReferenceCalciumImResponseSeries", "Raw intensity"),
+        "activity" if two else "reference": ("SignalRawFluor", layout.SERIES, "Raw intensity"),
+    }
+    for key in (key for key in places if key in signals):
+        group, name, about = places[key]
+        holder = (ophys.DfOverF if key == "traces" else ophys.Fluorescence)(name=group)
+        module.add(holder)
+        holder.create_roi_response_series(
+            name=name,
+            description=f"{about} by volume and neuron; NaN where it was not seen.",
+            data=_packed(signals[key]),
+            unit="n.a." if key == "traces" else "a.u.",
+            rois=first.create_roi_table_region("All neurons.", list(range(len(first)))),
+            rate=rate or math.nan,
+        )
+
+
+def _add_activity(session: Any, content: Content, masks: Array, plane: Any, rate: Any) -> None:
+    module = session.create_processing_module(layout.ACTIVITY, "Identified neurons and traces.")
+    tables = [_segmentation(t, voxels, content.ids, plane) for t, voxels in enumerate(masks[:2])]
+    module.add(load_pynwb().ophys.ImageSegmentation(tables, name=layout.SEGMENTATION))
+    labels = [name or str(id) for name, id in zip(content.names, content.ids, strict=True)]
+    tables[0].add_column("ID_labels", "Each neuron's name, or else its id.", labels)
+    columns = {"labels": np.array(labels, object)}
+    module.add(_table("NeuronIDs", "Each neuron's id, and its name if any.", columns, content.ids))
+    _add_signals(module, tables[0], content.signals(), rate)
+
+
+def _copy_segmentations(path: Path, masks: Array) -> None:
+    """The later volumes' tables are copies of the second, since pynwb is slow to make thousands."""
+    with h5py.File(path, "r+") as file:
+        group = file[f"processing/{layout.ACTIVITY}/{layout.SEGMENTATION}"]
+        for t in progress(range(2, len(masks)), "Writing NWB"):
+            group.copy(f"{layout.VOLUME}1", f"{layout.VOLUME}{t}")
+            table = group[f"{layout.VOLUME}{t}"]
+            ids, voxels, ends = (table[name] for name in ("id", "voxel_mask", "voxel_mask_index"))
+            voxels[...] = masks[t]
+            ends.attrs.modify("target", voxels.ref)
+            for part in (table, ids, voxels, ends):
+                part.attrs.modify("object_id", str(uuid4()))
+
+
+def write(content: Content, folder: Path, settings: ExportSettings) -> None:
+    grid = replace(content.grid, rate=settings.nwb.rate or content.grid.rate)
+    voxel, session = grid.voxel(FILE), new_session(grid, settings.nwb)
+    masks, origin = _centre_voxels(content, voxel)
+    plane = add_imaging_volume(session, voxel, origin, settings.nwb)
+    module = session.create_processing_module(layout.OURS, "cender's tables.")
+    for table, name in layout.TABLES.items():
+        if (frame := getattr(content.tables, table)) is not None and len(frame):
+            module.add(_table(name, ABOUT_TABLES[table], _columns(frame), np.arange(len(frame))))
+    if len(content.ids):
+        _add_activity(session, content, masks, plane, grid.rate)
+    with load_pynwb().NWBHDF5IO(folder / FILE, "w") as io:
+        io.write(session)
+    if len(content.ids):
+        _copy_segmentations(folder / FILE, masks)

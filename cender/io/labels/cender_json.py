@@ -1,0 +1,48 @@
+"""CeNDeR's results: 001.json, 002.json, ..., from id to boxes, with everything counted from 1."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN, Array
+from cender.io.grid import Grid
+from cender.io.labels.common import Labels, numbered_volumes, read_as, read_json, regions_frame
+from cender.io.settings import TableSettings
+
+LAST_MATCHED = 2000  # higher keys are neurons without an identity
+KIND = "CeNDeR's results"
+
+
+def _rows(path: Path, content: dict[str, list[list[float]]]) -> Array:
+    """(R, 6) key, x0, y0, x1, y1, z, as in the file."""
+    rows = []
+    for key, boxes in content.items():
+        if not key.strip().isdecimal() or int(key) < 1:
+            raise CenderError(f"{path} has the key {key!r}; CeNDeR's are ids counted from 1.")
+        for box in boxes:
+            if not isinstance(box, list) or len(box) != 5 or not float(box[4]) >= 1:
+                raise CenderError(
+                    f"{path}: id {key} has {str(box)[:60]}, but a box is [x0,y0,x1,y1,z], counted "
+                    "from 1."
+                )
+            rows.append([int(key), *box])
+    return np.array(rows, float).reshape(-1, 6)
+
+
+def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
+    blocks = []
+    for path in files:
+        content = read_json(path)
+        if isinstance(content, dict) and "shapes" in content:
+            raise CenderError(
+                f"{path} is LabelMe's and has no neurons; give its folder as table.heads=, beside "
+                "a table of neurons."
+            )
+        with read_as(path, KIND):
+            blocks.append(_rows(path, content))
+    t = np.repeat(numbered_volumes(files, 1, KIND), [len(block) for block in blocks])
+    rows, voxel = np.vstack(blocks) - 1, grid.voxel(files[0])
+    ids = np.where(rows[:, 0] < LAST_MATCHED, rows[:, 0], UNKNOWN)
+    regions = regions_frame(t, ids, rows[:, 1:5], rows[:, 5], voxel)
+    return Labels(regions=regions.assign(neuron=rows[:, 0].astype(np.int64)))

@@ -1,0 +1,105 @@
+"""What the readers return, and what several of them need."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError, one_line
+from cender.core.types import Array
+from cender.core.version import __version__
+from cender.io.grid import Grid, box_edges
+from cender.io.tables import BOX, XYZ
+from cender.io.text import read_text
+
+EXPORT_FORMAT = 1
+"""The version of the layouts that `export` writes."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Tables in µm, not yet checked. There are neurons or regions, or both linked by `neuron`."""
+
+    neurons: pd.DataFrame | None = None
+    regions: pd.DataFrame | None = None
+    axes: pd.DataFrame | None = None
+    traces: pd.DataFrame | None = None
+    grid: Grid = field(default_factory=Grid)  # what the file itself says of its recording
+    in_voxels: bool = True  # whether the µm depend on the voxel size that it was read with
+
+
+@contextmanager
+def read_as(path: Path, kind: str) -> Iterator[None]:
+    """A file of another layout, or a damaged one, can fail anywhere in a reader."""
+    try:
+        yield
+    except (CenderError, MemoryError):
+        raise
+    except Exception as error:
+        raise CenderError(
+            f"{path} cannot be read as {kind} ({one_line(error)}); it is damaged, or not laid "
+            "out as docs/labels.md describes."
+        ) from None
+
+
+def require_known_format(version: Any, path: Path) -> None:
+    if int(version) > EXPORT_FORMAT:
+        raise CenderError(
+            f"{path} has format {int(version)}, which is newer than cender {__version__} reads; "
+            "upgrade cender."
+        )
+
+
+def read_json(path: Path) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(content := dict(pairs)) < len(pairs):
+            keys = [key for key, _ in pairs]
+            raise CenderError(f"{path} has {max(keys, key=keys.count)!r} twice; remove one.")
+        return content
+
+    try:
+        return json.loads(read_text(path), object_pairs_hook=without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise CenderError(f"{path} is not valid JSON ({one_line(error)}); correct it.") from None
+
+
+def file_numbers(files: list[Path]) -> list[int] | None:
+    """The one number that differs between the names, or a lone file's last number."""
+    found = [[int(number) for number in re.findall(r"\d+", file.stem)] for file in files]
+    if len({len(numbers) for numbers in found}) > 1 or not found[0]:
+        return None
+    if len(files) == 1:
+        return found[0][-1:]
+    varying = [column for column in zip(*found, strict=True) if len(set(column)) > 1]
+    return list(varying[0]) if len(varying) == 1 and len(set(varying[0])) == len(files) else None
+
+
+def numbered_volumes(files: list[Path], first: int, kind: str) -> list[int]:
+    """Each file's t, for a format whose names count the volumes from `first`."""
+    numbers = file_numbers(files)
+    if numbers is None or min(numbers) < first:
+        raise CenderError(
+            f"{files[0]}: {kind} are one file for each volume, named {first:03d}.json, "
+            f"{first + 1:03d}.json and so on; rename them."
+        )
+    return [number - first for number in numbers]
+
+
+def points_frame(t: Any, ids: Any, positions: Array) -> pd.DataFrame:
+    return pd.DataFrame({"t": t, "id": ids, **dict(zip(XYZ, positions.T, strict=True))})
+
+
+def regions_frame(t: Any, ids: Any, pixels: Array, slices: Array, voxel: Array) -> pd.DataFrame:
+    edges = dict(zip(BOX, box_edges(pixels, voxel).T, strict=True))
+    return pd.DataFrame({"t": t, "id": ids, **edges, "z": slices * voxel[2]})
+
+
+def traces_frame(values: Array, ids: Array) -> pd.DataFrame:
+    table = pd.DataFrame(values, columns=np.ravel(ids).astype(np.int64))
+    return table.rename_axis("t").reset_index()

@@ -1,0 +1,154 @@
+"""CSV tables with other programs' headings, units and counting, turned into ours."""
+
+import logging
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.io.grid import Grid
+from cender.io.headings import NUMBERED_AXIS, OTHER_NAMES, UNITS, name_and_unit
+from cender.io.settings import TableSettings
+from cender.io.sheets import Sheet
+from cender.io.tables import BOX, XYZ
+
+MICROMETRES_PER = {"um": 1.0, "nm": 1e-3, "mm": 1e3}
+ID_LIKE = {"track_id", "trackid", "neuron_id", "worldline_id", "particle", "cell_id", "identity"}
+TRACKMATE_EXTRA_HEADERS = 3
+
+Units = dict[str, str | None]
+
+log = logging.getLogger(__name__)
+
+
+def _renamed(sheet: Sheet, names: dict[str, str]) -> Sheet:
+    return replace(sheet, cells=sheet.cells.rename(columns=names))
+
+
+def _from_trackmate(sheet: Sheet) -> tuple[Sheet, Units]:
+    """Its ID numbers spots, not neurons. Since version 7, rows of names and units come first."""
+    sheet = _renamed(sheet, {"id": "spot_id", "TRACK_ID": "id"})
+    top = sheet.cells["POSITION_X"].iloc[:TRACKMATE_EXTRA_HEADERS].astype(str)
+    extra = [text for text in top if not re.search(r"\d", text)]
+    stated = next((text[1:-1].lower() for text in extra if text.startswith("(")), None)
+    if stated and stated not in UNITS:
+        raise CenderError(f"{sheet.name} has positions in {stated}; calibrate the image in µm.")
+    units: Units = dict.fromkeys(XYZ, UNITS[stated]) if stated else {}
+    return replace(sheet, cells=sheet.cells.iloc[len(extra) :]), units
+
+
+def _numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str, str]:
+    """Our name for each of napari's axis-0, axis-1, ..."""
+    columns = sorted(c for c in sheet.cells if NUMBERED_AXIS.fullmatch(name_and_unit(c)[0]))
+    if not columns:
+        return {}
+    one_volume = not grid.shape or grid.shape[0] == 1
+    order = (order or {3: "ZYX" if one_volume else "", 4: "TZYX"}.get(len(columns), "")).lower()
+    if len({*order}) != len(order) or len(order) != len(columns) or not {*"zyx"} <= {*order}:
+        raise CenderError(
+            f"{sheet.name} has {len(columns)} axes, which must include z, y and x; name them in "
+            "order, as in table.axes=TZCYX."
+        )
+    return {column: axis for column, axis in zip(columns, order, strict=True) if axis in "tzyx"}
+
+
+def _sources(sheet: Sheet, wanted: list[str]) -> dict[str, str]:
+    """For each of our columns that is missing, the one that holds it under another heading."""
+    sources: dict[str, str] = {}
+    for ours in wanted:
+        if ours in sheet or (ours == "t" and "animal" in sheet):
+            continue
+        names = {column: name_and_unit(column)[0] for column in sheet.cells}
+        found = [column for column, name in names.items() if name == ours] or [
+            column for column, name in names.items() if OTHER_NAMES.get(name) == ours
+        ]
+        if len(found) > 1:
+            raise CenderError(
+                f"In {sheet.name}, {found[0]} and {found[1]} could both be {ours}; remove one."
+            )
+        sources |= dict.fromkeys(found, ours)
+    return sources
+
+
+def _first_index(sheet: Sheet, column: str, heading: str, settings: TableSettings) -> int:
+    """Where `frame` or `slice` starts: some programs count from 0, and others from 1."""
+    if settings.first_index is not None:
+        return settings.first_index
+    doubtful = name_and_unit(heading)[0] in ("frame", "slice", "timepoint", "time_point")
+    if not doubtful or "POSITION_X" in sheet.headings:
+        return 0
+    if {"X", "Y", "Slice"} <= {*sheet.headings} and not sheet.headings[0].strip():
+        return 1  # Fiji's Results, whose first column has no heading
+    if (sheet.numbers(column) >= 1).all() and len(sheet.cells):
+        raise CenderError(
+            f"{sheet.name} does not show whether {heading} counts from 0 or from 1; give "
+            "table.first_index=0 or 1."
+        )
+    return 0
+
+
+def _units(sheet: Sheet, stated: Units, settings: TableSettings) -> dict[str, str]:
+    # Slices beside µm are usual, so they say nothing of x and y.
+    said = {unit for column, unit in stated.items() if unit and (column, unit) != ("z", "voxels")}
+    silent = [column for column, unit in stated.items() if unit is None]
+    if settings.units is None and silent and said - {"um"}:
+        raise CenderError(
+            f"{sheet.name} states a unit for some lengths but not for {silent[0]}; add it to the "
+            "heading, or give table.units=voxels or um."
+        )
+    if settings.units and not silent and said != {settings.units}:
+        log.warning("%s states its own units, so table.units is not used.", sheet.name)
+    return {column: unit or settings.units or "um" for column, unit in stated.items()}
+
+
+def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
+    """napari and ASCENT usually save voxels, but do not say so."""
+    z = sheet.numbers("z")
+    if from_napari and len(z) and (z == np.rint(z)).all():
+        raise CenderError(
+            f"{sheet.name} is from napari, which does not state units, and its z looks like "
+            "slices; give table.units=voxels, or table.units=um."
+        )
+    log.warning("%s is read as µm. If it is in voxels, add table.units=voxels.", sheet.name)
+
+
+def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings) -> Sheet:
+    """The sheet with t from 0 and lengths in µm, under our headings."""
+    stated: Units = {}
+    if "POSITION_X" in sheet and "x" not in sheet:
+        sheet, stated = _from_trackmate(sheet)
+    numbered = {} if "x" in sheet or "x0" in sheet else _numbered_axes(sheet, grid, settings.axes)
+    sheet = _renamed(sheet, {old: new for old, new in numbered.items() if new not in sheet})
+    plain = {name_and_unit(column)[0]: column for column in sheet.cells}
+    lengths = [*BOX, "z"] if "x0" in plain and "x" not in plain else XYZ
+    sources = _sources(sheet, ["t", *lengths])
+    sheet = _renamed(sheet, sources)
+    if "id" not in sheet and (similar := sorted(ID_LIKE & plain.keys())):
+        log.warning("%s has no id column. If %s is it, rename it.", sheet.name, plain[similar[0]])
+    if not all(column in sheet for column in lengths):
+        return sheet
+
+    headings = {
+        name: h for h in sheet.headings for name, unit in [name_and_unit(h)] if unit == "um"
+    }
+    headings = {c: headings.get(c, c) for c in sheet.cells} | {v: k for k, v in sources.items()}
+    stated = {c: stated.get(c) or name_and_unit(headings[c])[1] for c in lengths}
+    stated |= {"z": "voxels"} if name_and_unit(headings["z"])[0] == "slice" else {}
+    if (numbered or "object_id" in plain) and not settings.units and not any(stated.values()):
+        _doubt_units(sheet, bool(numbered))
+
+    changed = {}
+    for column, unit in _units(sheet, stated, settings).items():
+        if unit == "voxels":
+            first = _first_index(sheet, column, headings[column], settings)
+            size = grid.voxel(sheet.name)["xyz".index(column[0])]
+            changed[column] = ((sheet.numbers(column) - first) * size).round(6)
+        elif unit != "um":
+            changed[column] = (sheet.numbers(column) * MICROMETRES_PER[unit]).round(6)
+    if "t" in sheet:
+        if first := _first_index(sheet, "t", headings["t"], settings):
+            changed["t"] = sheet.whole_numbers("t", first) - first
+    elif "animal" not in sheet and (numbered or (grid.shape and grid.shape[0] == 1)):
+        changed["t"] = np.zeros(len(sheet.cells), int)
+    return replace(sheet, cells=sheet.cells.assign(**changed))

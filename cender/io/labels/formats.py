@@ -1,0 +1,112 @@
+"""Which files a path stands for, and which reader takes them."""
+
+import glob
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+
+from cender.core.errors import CenderError
+from cender.io.grid import Grid
+from cender.io.labels import cender_json, fdnc, images, matlab, nwb, targettrack, zephir
+from cender.io.labels.common import Labels, read_as
+from cender.io.settings import TableSettings
+
+Reader = Callable[[list[Path], Grid, TableSettings], Labels]
+
+TIFFS, HDF5 = (".tif", ".tiff", ".btf"), (".h5", ".hdf5", ".hdf")
+PICKLES = (".data", ".pkl", ".pickle", ".pt")
+ONE_FOR_EACH_VOLUME = (".json", ".npy", *TIFFS)
+# A folder stands for the first of these that it has.
+NAMED = (
+    "neurons.csv",
+    "labels.csv",
+    "neurons.nwb",
+    "neurons.mat",
+    zephir.ANNOTATIONS,
+    "coordinates.h5",
+)
+READERS: dict[str, tuple[Reader, str]] = {
+    ".mat": (matlab.read, "a MATLAB file of labels"),
+    ".nwb": (nwb.read, "NWB"),
+    ".npy": (fdnc.read, "fDNC's point clouds"),
+    ".json": (cender_json.read, cender_json.KIND),
+    **dict.fromkeys(TIFFS, (images.read, "a label image")),
+    **dict.fromkeys(HDF5, (targettrack.read, "ZephIR's or Targettrack's annotations")),
+}
+
+
+def _natural(path: Path) -> list[str | int]:
+    parts = re.split(r"(\d+)", str(path).lower())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def listed_files(path: Path) -> list[Path]:
+    """The file itself, or the visible files of a folder or glob, in natural order."""
+    if path.is_file():
+        return [path]
+    # Brackets in the name of a folder that exists are no pattern.
+    pattern = Path(glob.escape(str(path.parent))) / path.name if path.parent.is_dir() else path
+    found = path.iterdir() if path.is_dir() else map(Path, glob.iglob(str(pattern)))  # noqa: PTH207
+    return sorted((f for f in found if f.is_file() and not f.name.startswith(".")), key=_natural)
+
+
+def numbered_json(files: list[Path]) -> list[Path]:
+    return [file for file in files if file.suffix.lower() == ".json" and file.stem[-1].isdecimal()]
+
+
+def main_files(path: Path) -> list[Path]:
+    """The files that hold a path's neurons; none if it has none."""
+    if not path.is_dir():
+        return listed_files(path)
+    if named := [path / name for name in NAMED if (path / name).is_file()]:
+        return named[:1]
+    files = listed_files(path)
+    others = [file for file in files if file.suffix.lower() in (".npy", *TIFFS)]
+    return numbered_json(files) + others or [f for f in files if f.suffix.lower() in PICKLES]
+
+
+def _is_zephirs(path: Path) -> bool:
+    if path.suffix.lower() not in HDF5:
+        return False
+    try:
+        with h5py.File(path, "r") as file:
+            return "t_idx" in file
+    except OSError:
+        return False  # reading it will say why
+
+
+def companions(file: Path) -> list[Path]:
+    """The other files that reading this one reads."""
+    beside = (zephir.METADATA, zephir.WORLDLINES) if _is_zephirs(file) else ()
+    return [file.with_name(name) for name in beside if file.with_name(name).is_file()]
+
+
+def is_our_label_image(file: Path) -> bool:
+    try:
+        return file.suffix.lower() in TIFFS and images.our_mark(file) is not None
+    except CenderError:
+        return False
+
+
+def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> Labels | None:
+    """None for a file that is no other program's, and so is a CSV table."""
+    suffix = files[0].suffix.lower()
+    if suffix in PICKLES:
+        raise CenderError(
+            f"{files[0]} is a pickle, which could run code and is never opened; give fDNC's .npy "
+            "files, or a CSV table."
+        )
+    if other := [
+        f for f in files[1:] if f.suffix.lower() != suffix or suffix not in ONE_FOR_EACH_VOLUME
+    ]:
+        raise CenderError(
+            f"{files[0]} and {other[0].name} cannot be read as one table; give one file, or a "
+            "glob such as 'folder/*.tif' for one .tif, .npy or .json in each volume."
+        )
+    if suffix not in READERS:
+        return None
+    reader, kind = READERS[suffix]
+    with read_as(files[0], kind):
+        return (zephir.read if _is_zephirs(files[0]) else reader)(files, grid, settings)

@@ -1,0 +1,123 @@
+"""Label images: TIFFs in which each nucleus has its own value, read a volume at a time."""
+
+import json
+import logging
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from cender.core.errors import CenderError
+from cender.core.progress import progress
+from cender.core.types import UNKNOWN, Array
+from cender.io.axes import ORDER, Image
+from cender.io.grid import Grid
+from cender.io.labels.common import Labels, file_numbers, read_as, require_known_format
+from cender.io.labels.masks import mask_tables
+from cender.io.settings import TableSettings
+from cender.io.tiff import open_tiff
+
+MARK = "cender_labels"  # starts a line of ImageJ's Info, which Fiji keeps when it saves
+
+log = logging.getLogger(__name__)
+
+
+def our_mark(path: Path) -> dict[str, Any] | None:
+    """What `export` noted in this file, if it wrote it."""
+    with read_as(path, "a TIFF"), path.open("rb") as handle, tifffile.TiffFile(handle) as file:
+        info = str((file.imagej_metadata or {}).get("Info", ""))
+        line = re.search(rf"^{MARK} = (.*)$", info, re.MULTILINE)
+        return json.loads(line[1]) if line else None
+
+
+def _axes(image: Image, grid: Grid, given: str | None) -> str:
+    """A letter for each axis: the user's, else the file's, else those of the recording it fits."""
+    fitting = ""
+    if grid.shape and image.shape[-3:] == grid.shape[2:] and len(image.shape) <= 4:
+        fitting = "TZYX"[-len(image.shape) :]
+    for axes in [given.upper()] if given else [image.axes or "", fitting]:
+        named = len({*axes}) == len(axes) == len(image.shape) and {*"YX"} <= {*axes} <= {*ORDER}
+        if named and _lengths(image, axes)[1] == 1:
+            return axes
+    raise CenderError(
+        f"{image.name} is not a text file, nor a label image with one channel and known axes (its "
+        f"shape is {image.shape}); name a label image's axes, as in table.axes=TZYX, or find a "
+        "recording's neurons with `cender detect`."
+    )
+
+
+def _lengths(image: Image, axes: str) -> tuple[int, ...]:
+    return tuple(image.shape[axes.index(axis)] if axis in axes else 1 for axis in ORDER)
+
+
+def _volume(image: Image, axes: str, t: int) -> Array:
+    stored = image.read(tuple({"T": t, "C": 0}.get(axis, slice(None)) for axis in axes))
+    spatial = [axis for axis in axes if axis in "ZYX"]
+    volume = np.transpose(stored, [spatial.index(axis) for axis in "ZYX" if axis in spatial])
+    return volume.reshape(_lengths(image, axes)[2:])
+
+
+def _times(files: list[Path], each: int, grid: Grid, first: int | None) -> list[int]:
+    """The t of each file's first volume. People often segment only a few volumes."""
+    numbers, count = file_numbers(files), each * len(files)
+    if first is not None and numbers and each == 1:
+        return [number - first for number in numbers]
+    whole = grid.shape is not None and grid.shape[0] == count
+    in_a_row = not numbers or (np.ptp(numbers) < len(files) and min(numbers) <= 1)
+    if not whole and not in_a_row and each == 1 and (len(files) > 1 or grid.shape):
+        raise CenderError(
+            f"The numbers in the names of {files[0]} and its like may be volumes; give "
+            "table.first_index=0 or 1 to say where they start."
+        )
+    if grid.shape and count < grid.shape[0]:
+        log.warning("%s is taken to start at the first of %d volumes.", files[0], grid.shape[0])
+    return list(range(0, count, each))
+
+
+def _ids(path: Path, meaning: str) -> Callable[[Array], Array] | None:
+    if meaning == "auto" and (mark := our_mark(path)):
+        require_known_format(mark["format"], path)
+        return lambda values: np.where(values < mark["unidentified_from"], values - 1, UNKNOWN)
+    if meaning == "auto":
+        log.warning(
+            "The values in %s are not taken as ids. If each is the same neuron in every volume, "
+            "add table.label_values=id; table.label_values=objects silences this.",
+            path,
+        )
+    offset = {"id": 0, "id_plus_1": 1}.get(meaning)
+    return None if offset is None else lambda values: values - offset
+
+
+def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
+    with open_tiff(files[0]) as first:
+        axes = _axes(first, grid, settings.axes)
+    each, _, *zyx = _lengths(first, axes)
+    if len(files) > 1 and axes == "YX" and not settings.axes:
+        raise CenderError(
+            f"{files[0]} is a single plane; save each volume as one stack, or give table.axes=YX "
+            "if the recording has one slice."
+        )
+    grid.require_shape(tuple(zyx), files[0])
+    times = _times(files, each, grid, settings.first_index)
+    x, y, z = first.voxel_size
+    own = Grid.stated((x, y, z or float(zyx[0] == 1)), (max(times) + each, 1, *zyx))
+
+    def masks() -> Iterator[tuple[int, Array]]:
+        with progress(None, "Reading labels", total=each * len(files)) as bar:
+            for file, start in zip(files, times, strict=True):
+                with open_tiff(file) as image:
+                    if image.shape != first.shape:
+                        raise CenderError(
+                            f"{file} has the shape {image.shape}, but {files[0].name} has "
+                            f"{first.shape}; keep only one recording's label images together."
+                        )
+                    for t in range(each):
+                        yield start + t, _volume(image, axes, t)
+                        bar.update()
+
+    voxel, name = (grid | own).voxel(files[0]), files[0] if len(files) == 1 else files[0].parent
+    ids_of = _ids(files[0], settings.label_values)
+    return Labels(*mask_tables(masks(), voxel, ids_of, str(name)), grid=own)

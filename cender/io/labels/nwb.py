@@ -1,0 +1,106 @@
+"""Neurons in an NWB file: the tables that `export` writes, or the worm field's segmentations.
+
+h5py reads them in a fraction of the time that pynwb takes to open thousands of tables.
+"""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.progress import progress
+from cender.core.types import UNKNOWN, Array
+from cender.io.grid import Grid
+from cender.io.headings import UNITS
+from cender.io.labels.common import Labels, points_frame, require_known_format, traces_frame
+from cender.io.settings import TableSettings
+from cender.io.tables import DECIMALS, XYZ
+
+ACTIVITY, OURS = "CalciumActivity", "cender"
+SEGMENTATION, VOLUME = "CalciumSeriesSegmentation", "Seg_tpoint_"
+CHANGE, SERIES = "SignalDFoF", "SignalCalciumImResponseSeries"
+NEUROPAL = "processing/NeuroPAL/NeuroPALSegmentation/NeuroPALNeurons"
+TABLES = {"neurons": "Neurons", "regions": "Regions", "axes": "HeadAxes"}
+# NWB keeps `id` and `name` for its own use.
+COLUMN_NAMES = {"id": "neuron_id", "name": "neuron_name"}
+
+
+def _column(dataset: h5py.Dataset) -> Array:
+    if h5py.check_string_dtype(dataset.dtype):
+        return dataset.asstr("utf-8")[()]
+    return dataset[()].astype(float).round(DECIMALS) if dataset.dtype == "f4" else dataset[()]
+
+
+def _ours(file: h5py.File, path: Path) -> Labels:
+    module = file[f"processing/{OURS}"]
+    facts = json.loads(file["general/data_collection"][()])
+    require_known_format(facts["cender_format"], path)
+    renamed = {theirs: ours for ours, theirs in COLUMN_NAMES.items()}
+    tables = {
+        table: pd.DataFrame({renamed.get(c, c): _column(group[c]) for c in group.attrs["colnames"]})
+        for table, name in TABLES.items()
+        if (group := module.get(name)) is not None
+    }
+    if (traces := file.get(f"processing/{ACTIVITY}/{CHANGE}/{SERIES}/data")) is not None:
+        tables["traces"] = traces_frame(traces[()], file[f"processing/{ACTIVITY}/NeuronIDs/id"][()])
+    grid = Grid.stated(facts["voxel_size_um"], facts["shape_tczyx"], facts["rate"])
+    return Labels(**tables, grid=grid, in_voxels=False)
+
+
+def _centres(table: h5py.Group) -> Array:
+    """(N, 3) weighted mean voxel of each row's mask; NaN if the mask is empty."""
+    count = len(table["id"])
+    if "voxel_mask" in table:
+        voxels = table["voxel_mask"][()]
+        ends = table["voxel_mask_index"][()].astype(np.int64)
+        row = np.repeat(np.arange(count), np.diff(ends, prepend=0))
+        weight, where = voxels["weight"], [voxels[axis] for axis in XYZ]
+    else:
+        found = [(np.argwhere(mask > 0), mask[mask > 0]) for mask in table["image_mask"]]
+        row = np.repeat(np.arange(count), [len(weights) for _, weights in found])
+        places, weight = map(np.concatenate, zip(*found, strict=True))
+        where = list(places.T)
+    sums = np.column_stack([np.bincount(row, weight * axis.astype(float), count) for axis in where])
+    with np.errstate(invalid="ignore"):
+        return sums / np.bincount(row, weight, count)[:, None]
+
+
+def _spacing(table: h5py.Group) -> Grid:
+    spacing = table.get("imaging_plane/grid_spacing")
+    unit = "" if spacing is None else np.array(spacing.attrs.get("unit", ""), "U").item().lower()
+    scale = 1e6 if unit == "meters" else 1.0 if UNITS.get(unit) == "um" else None
+    # Metres are NWB's default, and often stay when the numbers are µm.
+    if scale is None or spacing[0] * scale > 100:
+        return Grid()
+    return Grid.stated(spacing[()].astype(float) * scale)
+
+
+def _volume(t: int, table: h5py.Group, tracked: bool, voxel: Array) -> pd.DataFrame:
+    centres = _centres(table)
+    frame = points_frame(t, np.arange(len(centres)) if tracked else UNKNOWN, centres * voxel)
+    if "ID_labels" in table and "ID_labels_index" not in table:
+        frame["name"] = _column(table["ID_labels"])
+    return frame[np.isfinite(centres).all(axis=1)]
+
+
+def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
+    (path,) = files
+    with h5py.File(path, "r") as file:
+        if f"processing/{OURS}" in file:
+            return _ours(file, path)
+        tracked = file.get(f"processing/{ACTIVITY}/{SEGMENTATION}")
+        group = tracked or file.get(f"processing/{ACTIVITY}/{SEGMENTATION}Untracked") or {}
+        tables = {int(k.removeprefix(VOLUME)): group[k] for k in group if k.startswith(VOLUME)}
+        tables = tables or ({0: file[NEUROPAL]} if NEUROPAL in file else {})
+        if not tables:
+            raise CenderError(
+                f"{path} has no neurons in processing/{ACTIVITY}/{SEGMENTATION} or {NEUROPAL}; "
+                "give a file with a segmentation."
+            )
+        own = _spacing(tables[min(tables)])
+        voxel, times = (grid | own).voxel(path), progress(sorted(tables), "Reading labels")
+        frames = [_volume(t, tables[t], bool(tracked), voxel) for t in times]
+    return Labels(pd.concat(frames), grid=own)

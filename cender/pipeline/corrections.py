@@ -1,0 +1,52 @@
+"""Head axes that a person has corrected, given as `table.heads`."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.paths import as_path
+from cender.io.grid import Grid
+from cender.io.labels.common import numbered_volumes
+from cender.io.labels.formats import listed_files, numbered_json
+from cender.io.labels.labelme import KIND, read_heads
+from cender.io.settings import TableSettings
+from cender.io.tables import NeuronTables
+
+log = logging.getLogger(__name__)
+
+
+def _files(heads: str) -> list[Path]:
+    if files := numbered_json(listed_files(as_path(heads))):
+        return files
+    raise CenderError(f"table.heads={heads} has no 000.json or the like; give LabelMe's folder.")
+
+
+def corrected_volumes(settings: TableSettings) -> set[int]:
+    return set(numbered_volumes(_files(settings.heads), 0, KIND)) if settings.heads else set()
+
+
+def with_corrected_heads(tables: NeuronTables, grid: Grid, settings: TableSettings) -> NeuronTables:
+    """Volumes without a correction keep the axes that they have."""
+    if not settings.heads:
+        return tables
+    corrected = read_heads(_files(settings.heads), grid)
+    if "t" not in tables.neurons or not corrected["t"].isin(tables.neurons["t"]).any():
+        raise CenderError(
+            f"No file in table.heads={settings.heads} belongs to a volume with neurons; 000.json "
+            "is t=0."
+        )
+    axes = corrected if tables.axes is None else pd.concat([tables.axes, corrected])
+    axes = axes.drop_duplicates("t", keep="last").sort_values("t", ignore_index=True)
+    return replace(tables, axes=axes)
+
+
+def warn_if_unused(settings: TableSettings, frame: str) -> None:
+    if settings.heads and frame != "image_axes":
+        log.warning(
+            "table.heads does not affect ids with tracker.frame=%s; only image_axes, as in "
+            "preset=paper, uses the head's axes.",
+            frame,
+        )

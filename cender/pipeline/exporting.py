@@ -1,0 +1,92 @@
+"""From results or a table to what the export formats are written from."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.paths import as_path
+from cender.core.types import Points, Recording
+from cender.detection.extents import regions_around
+from cender.io.exports.content import Content
+from cender.io.grid import Grid
+from cender.io.signals import intensities_table, traces_table
+from cender.pipeline.config import Config
+from cender.pipeline.inputs import Loaded, TableSource, load_table
+from cender.pipeline.labelled_volumes import drawn_regions
+from cender.pipeline.plausibility import check_inside
+from cender.pipeline.provenance import is_as_tracked, source_of_ids
+from cender.pipeline.results import TRACE_FILES, Results
+from cender.pipeline.tracking_checks import warn_of_odd_spacing
+
+MOST_VOLUMES = 200_000  # nine hours at 6 volumes a second
+
+log = logging.getLogger(__name__)
+
+
+def trace_files(source: TableSource) -> dict[str, Path]:
+    """Those in a results folder, by their table's name."""
+    if isinstance(source, np.ndarray | pd.DataFrame | Results):
+        return {}
+    files = (as_path(source) / name for name in TRACE_FILES)
+    return {file.stem: file for file in files if file.is_file()}
+
+
+def _agreed_grid(loaded: Loaded, given: Grid) -> Grid:
+    """A file in voxels was read with the `given` size. One in µm must agree with it."""
+    own, other = loaded.grid.voxel_size, given.voxel_size
+    if not loaded.in_voxels and own and other and not np.allclose(own, other, rtol=1e-4):
+        raise CenderError(
+            f"These neurons were found with voxel_size={list(own)}, not {list(other)}; give that, "
+            "and their own recording."
+        )
+    if loaded.grid.shape:
+        given.require_shape(loaded.grid.shape[2:], "The input")
+    return given | loaded.grid
+
+
+def _with_boxes(points: Points, t: int, grid: Grid, radius: float) -> Points:
+    """Neurons that have no boxes, or were moved away from theirs, get squares."""
+    step = grid.voxel("A box")[2]
+    drawn = drawn_regions(points, t, step)
+    bare = np.setdiff1d(np.arange(len(points)), drawn.neuron)
+    if not len(bare):
+        return replace(points, regions=drawn)
+    slices = (
+        grid.shape[2]
+        if grid.shape
+        else max(int((points.positions[:, 2].max() + radius) / step), 0) + 2
+    )
+    added = regions_around(points.positions[bare], np.full(2, 2 * radius), step, slices)
+    return replace(points, regions=drawn + replace(added, neuron=bare[added.neuron]))
+
+
+def gather(source: TableSource, recording: Recording | None, config: Config) -> Content:
+    given = Grid.stated(config.voxel_size) if recording is None else Grid.of(recording)
+    loaded = load_table(source, config, given)
+    tables, grid = loaded.tables, _agreed_grid(loaded, given)
+    check_inside(tables.neurons, grid, "the recording")
+    if tables.neurons.empty:
+        raise CenderError("The input has no neurons, so there is nothing to export.")
+
+    signals = {"traces": loaded.traces, "intensities": getattr(source, "intensities", None)}
+    signals |= (files := trace_files(source))
+    if files and source_of_ids(source) and not is_as_tracked(source):
+        log.warning("neurons.csv was edited, so the traces may not fit it; `extract` renews them.")
+    traces = None if signals["traces"] is None else traces_table(signals["traces"])
+    raw = None if signals["intensities"] is None else intensities_table(signals["intensities"])
+    last = max([tables.neurons["t"].max(), *([] if traces is None else traces.index[-1:])])
+    volumes = max(grid.shape[0] if grid.shape else 0, int(last) + 1)
+    if volumes > MOST_VOLUMES:
+        raise CenderError(f"The table has t={last}; t must count volumes from 0, not time.")
+
+    by_volume = tables.volumes()
+    warn_of_odd_spacing(list(by_volume.values()))
+
+    def boxed(t: int) -> Points:
+        return _with_boxes(by_volume.get(t, Points.none()), t, grid, config.mask_radius)
+
+    return Content(tables, volumes, grid, boxed, traces, raw, recording)

@@ -1,0 +1,42 @@
+"""cender export"""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cender.core.paths import PathLike, as_path
+from cender.io.exports import cender_json, images, matlab, nwb, zephir
+from cender.pipeline.config import flattened
+from cender.pipeline.exporting import gather, trace_files
+from cender.pipeline.inputs import TableSource
+from cender.pipeline.provenance import reading_settings
+from cender.pipeline.recordings import RecordingSource, open_recording
+from cender.verbs.job import start
+
+FORMATS = {"nwb": nwb, "zephir": zephir, "cender": cender_json, "matlab": matlab, "labels": images}
+
+
+def export(
+    input: TableSource, *, out: PathLike, recording: RecordingSource | None = None, **settings: Any
+) -> Path:
+    """Write results or a table in each `format` (docs/export.md). Returns the folder."""
+    settings = reading_settings(input) | dict(flattened(settings))
+    with (
+        start("export", settings) as job,
+        nullcontext() if recording is None else open_recording(recording, job.config) as opened,
+    ):
+        config = job.config
+        content = gather(input, opened, config)
+        names = {name: FORMATS[name].files(content) for name in config.format}  # all checks first
+        sources = {"input": input, "recording": recording, "heads": config.table.heads}
+        sources |= trace_files(input)
+        for name, files in names.items():
+            # Each format is a job of its own, so that a folder can gain them in any order.
+            with replace(job, config=config.model_copy(update={"format": (name,)})).part() as part:
+                command = f"export format={name}"
+                output = part.output(out, files, sources, recording=opened, command=command)
+                output.record["recording"] = content.grid.facts()
+                with output.writing() as folder:
+                    FORMATS[name].write(content, folder, config)
+    return as_path(out)

@@ -1,0 +1,125 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from cender import CenderError
+from cender.core.types import Recording, VoxelSize
+from cender.pipeline.inputs import require_inside
+
+TRACKMATE = """LABEL,ID,TRACK_ID,QUALITY,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME
+Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame
+Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame
+,,,(quality),({0}),({0}),({0}),(sec),
+ID900,900,7,1.5,{1},0.5,3
+"""
+VOXELS = {"units": "voxels"}
+
+
+@pytest.fixture
+def table(tmp_path):
+    def table(text):
+        (tmp_path / "a.csv").write_text(text, "utf-8")
+        return tmp_path / "a.csv"
+
+    return table
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "id"),
+    [
+        ("t,id,x,y,z\n3,7,20,16,3", VOXELS, 7),
+        ("t,id,x,y,z\n4,7,21,17,4", {"units": "px", "first_index": 1}, 7),
+        ("t,id,x,y,z\n3,7,0.01,0.004,0.006", {"units": "mm"}, 7),
+        ("t;id;X (px);Y [pixels];z_slice\n3;7;20,0;16,0;3", {}, 7),
+        ("t,id,x (nm),y_nm,z / nm\n3,7,10000,4000,6000", {}, 7),
+        ("t,id,x (px),y (px),z (µm)\n3,7,20,16,6", {}, 7),
+        ("t,id,x (px),y (px),z\n3,7,20,16,3", VOXELS, 7),
+        ("t,id,x_um,y_um,z_um\n3,7,10,4,6", VOXELS, 7),
+        ("t,id,x_px,x,y,z\n3,7,20,10,4,6", {}, 7),
+        ("Frame,ID,Position X,Position Y,Position Z\n4,7,10,4,6", {"first_index": 1}, 7),
+        ("index,axis-0,axis-1,axis-2,axis-3\n0,3.0,3.0,16.0,20.0", VOXELS, -1),
+        ("index,axis-0,axis-1,axis-2,axis-3,id\n0,3,6,4,10,7", {"units": "um"}, 7),
+        ("axis-0,axis-1,axis-2,axis-3,axis-4\n3,3,1,16,20", VOXELS | {"axes": "TZCYX"}, -1),
+        ("t,label,centroid-0,centroid-1,centroid-2\n3,9,3,16,20", VOXELS, -1),
+        ("object_id,t,z,y,x\n900,3,3,16,20", VOXELS, -1),
+        (" ,Area,Mean,X,Y,Ch,Slice,Frame\n1,0,80,10,4,1,4,4", {}, -1),
+        (TRACKMATE.format("micron", "10,4,6"), {}, 7),
+        (TRACKMATE.format("pixel", "20,16,3"), {}, 7),
+        ("Label,ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_Z,FRAME\na,9,None,10,4,6,3", {}, -1),
+    ],
+)
+def test_other_headings_and_units_give_the_same_neuron(rows, table, text, settings, id):
+    assert rows(table(text), **settings) == [[3, id, 10, 4, 6]]
+
+
+def test_boxes_in_voxels(load, table):
+    regions = load(table("t,id,x0,y0,x1,y1,z\n0,1,2,4,6,12,3"), units="voxels").regions
+    assert regions[["x0", "y0", "x1", "y1", "z"]].to_numpy().tolist() == [[1, 1, 3, 3, 6]]
+
+
+def test_frames_and_slices_that_include_zero_count_from_it(rows, table):
+    assert rows(table("frame,x,y,slice\n0,1,2,3\n2,1,2,0")) == [[0, -1, 1, 2, 6], [2, -1, 1, 2, 0]]
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "message"),
+    [
+        ("t,x,y,z\n0,1,2,3", VOXELS | {"voxel_size": None}, "give voxel_size="),
+        ("t,x (px),y (px),z\n0,1,2,3", {}, "but not for z"),
+        ("t,x,y,z (nm)\n0,1,2,3", {}, "but not for x"),
+        ("t,x (inch),y (inch),z,id\n0,1,2,3,4", {}, "no column x, y"),
+        ("frame,x,y,z\n1,1,2,3", {}, "table.first_index"),
+        ("t,x,y,slice\n0,1,2,3", {}, "table.first_index"),
+        ("t,x,y,z\n0,1,2,3", {"first_index": 1}, "whole number from 1"),
+        ("t (s),x,y,z\n1,1,2,3", {}, "no column t"),
+        ("t,x_px,x_nm,y,z\n0,1,1,2,3", {}, "could both be x"),
+        ("index,axis-0,axis-1,axis-2,axis-3\n0,3,3,16.2,20.1", {}, "table.units=voxels"),
+        ("index,axis-0,axis-1,axis-2\n0,3,16,20", {"shape": (5, 1, 9, 40, 40)}, "table.axes"),
+        ("axis-0,axis-1,axis-2,axis-3,axis-4\n3,3,1,16,20", VOXELS, "table.axes"),
+        ("PK\x03\x04 a workbook", {}, "Save As"),
+    ],
+)
+def test_what_is_ambiguous_stops(load, table, text, settings, message):
+    with pytest.raises(CenderError, match=message):
+        load(table(text), **settings)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("object_id,t,z,y,x\n900,3,3,16,20", "is read as µm"),
+        ("t,track_id,x,y,z\n0,4,1,2,3", "If track_id is it"),
+    ],
+)
+def test_what_is_doubtful_warns(load, table, caplog, text, message):
+    load(table(text))
+    assert message in caplog.text
+
+
+@pytest.fixture(scope="module")
+def head(worm):
+    return pd.DataFrame(worm.truth(0).positions, columns=list("xyz")).assign(t=0)
+
+
+@pytest.mark.parametrize(("scale", "message"), [(1e3, "units=nm"), (1 / 150, "fractions")])
+def test_coordinates_that_cannot_be_micrometres_are_refused(load, head, scale, message):
+    with pytest.raises(CenderError, match=message):
+        load(head * scale, voxel_size=None)
+
+
+@pytest.mark.parametrize("voxel_size", [None, (0.3, 0.3, 1.5)])
+def test_voxels_are_noticed_without_a_recording(load, head, caplog, voxel_size):
+    load(head, voxel_size=voxel_size)
+    assert not caplog.text
+    load((head / [0.3, 0.3, 1.5, 1]).round(), voxel_size=voxel_size)
+    assert "table.units=voxels" in caplog.text
+
+
+def test_even_one_neuron_outside_the_recording_is_named(load, caplog):
+    recording = Recording("worm.tif", (1, 1, 10, 100, 200), VoxelSize(0.5, 0.5, 2), None)
+    points = np.column_stack([np.zeros(20), np.linspace(0, 99.5, 20), [49.5] * 20, [18] * 20])
+    require_inside(load(points), recording)
+    assert not caplog.text
+    points[3, 2] = 52
+    require_inside(load(points), recording)
+    assert "1 of the 20 neurons lie outside worm.tif" in caplog.text

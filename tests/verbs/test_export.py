@@ -1,0 +1,202 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import tifffile
+
+import cender
+from cender import CenderError
+from cender.cli.main import main
+from cender.pipeline.inputs import is_table, load_neurons
+from tests.helpers import VOXEL, contents, small_animal
+
+STORED = Path(__file__).parent.parent / "formats/2/results"
+XYZ = ["x", "y", "z"]
+FILES = {
+    "nwb": "neurons.nwb",
+    "zephir": "annotations.h5",
+    "cender": "*[0-9].json",
+    "matlab": "neurons.mat",
+    "labels": "labels.tif",
+}
+SESSION = {"start_time": "2024-05-17T14:30+02:00", "subject_id": 7, "age": "P3D", "sex": "male"}
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    """Results with id 0, neurons without an id, a missing neuron and an empty volume."""
+    folder = shutil.copytree(STORED, tmp_path_factory.mktemp("found") / "wörm [1]")
+    neurons = pd.read_csv(folder / "neurons.csv").drop(index=20).query("t != 3")
+    neurons.loc[[2, 5], ["id", "confidence"]] = -1, np.nan
+    neurons.assign(name=neurons["id"].map({10: "AVAL"})).to_csv(folder / "neurons.csv", index=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def exported(found, tmp_path_factory):
+    pytest.importorskip("pynwb")
+    out, images = tmp_path_factory.mktemp("exported"), small_animal()[0].astype("u2")
+    nwb = SESSION | {"rate": 4}
+    return cender.export(
+        found, out=out, format=[*FILES], recording=images, voxel_size=VOXEL, nwb=nwb
+    )
+
+
+def in_order(neurons):
+    return neurons.sort_values(["t", "id", "x"], ignore_index=True)
+
+
+@pytest.mark.parametrize("format", FILES)
+def test_each_format_round_trips(found, exported, config, format):
+    before = in_order(pd.read_csv(found / "neurons.csv"))
+    after = in_order(load_neurons(exported / FILES[format], config).neurons)
+    if format == "zephir":
+        before = in_order(before.query("id >= 0"))
+    assert after[["t", "id"]].equals(before[["t", "id"]])
+    # Boxes and masks hold a centre only as well as their voxels do.
+    allowed = {"zephir": 1e-4, "cender": [0.16, 0.16, 0.8], "labels": [0.2, 0.2, 0.8]}
+    assert ((after[XYZ] - before[XYZ]).abs().max() <= allowed.get(format, 0)).all()
+    if format in ("nwb", "matlab", "zephir"):
+        assert after["name"].tolist() == before["name"].fillna("").tolist()
+
+
+@pytest.mark.parametrize("format", ["nwb", "matlab"])
+def test_every_table_survives_conversion(found, exported, config, tmp_path, format):
+    before, after = (load_neurons(path, config) for path in (found, exported / FILES[format]))
+    pd.testing.assert_frame_equal(after.regions, before.regions)
+    pd.testing.assert_frame_equal(after.axes, before.axes)
+    cender.export(exported / FILES[format], format="mat", out=tmp_path)
+    saved = scipy.io.loadmat(tmp_path / "neurons.mat")
+    assert np.array_equal(saved["traces"], pd.read_csv(found / "traces.csv").iloc[:, 1:])
+    assert saved["confidence"][0, 0] == 1
+    assert saved["rate"] == 4 if format == "nwb" else "rate" not in saved
+
+
+def test_matlabs_arrays_are_by_volume_and_id(found, exported):
+    saved = scipy.io.loadmat(exported / "neurons.mat", simplify_cells=True)
+    row = pd.read_csv(found / "neurons.csv").query("t == 4 and id == 10")
+    assert (saved["ids"][1], saved["names"][1]) == (10, "AVAL")
+    assert saved["positions"][4, 1].tolist() == row[XYZ].iloc[0].tolist()
+    assert np.isnan(saved["positions"][3]).all()
+    assert saved["activity"][0, 0] == pytest.approx(704.406, abs=1e-3)
+
+
+def test_nwb_is_valid_and_laid_out_as_the_field_expects(found, exported):
+    pynwb = pytest.importorskip("pynwb")
+    assert not pynwb.validate(path=exported / "neurons.nwb")
+    centre = pd.read_csv(found / "neurons.csv").query("t == 4 and id == 10")[XYZ] / [*VOXEL]
+    with pynwb.NWBHDF5IO(exported / "neurons.nwb") as io:
+        file = io.read()
+        module = file.processing["CalciumActivity"]
+        volumes = module["CalciumSeriesSegmentation"]
+        assert volumes["Seg_tpoint_4"]["voxel_mask"][1].tolist() == [(*centre.round().iloc[0], 1)]
+        assert not volumes["Seg_tpoint_3"].voxel_mask.data[:]["weight"].any()
+        assert module["NeuronIDs"]["labels"][:2].tolist() == ["0", "AVAL"]
+        series = module["SignalDFoF"]["SignalCalciumImResponseSeries"]
+        assert (series.rate, series.data[0, 1], file.subject.sex) == (4, 0.0039, "XO")
+        assert len({part.object_id for part in file.all_children()}) == len(file.all_children())
+
+
+def test_nwbinspector_finds_nothing_critical(tmp_path):
+    inspector = pytest.importorskip("nwbinspector")
+    neurons, traces = (pd.read_csv(STORED / name) for name in ("neurons.csv", "traces.csv"))
+    few = cender.Results(neurons=neurons.query("id < 30"), traces=traces.iloc[:, :4])
+    cender.export(few, out=tmp_path, voxel_size=VOXEL, nwb=SESSION)
+    findings = inspector.inspect_nwbfile(tmp_path / "neurons.nwb", importance_threshold="CRITICAL")
+    assert [finding.message for finding in findings] == []
+
+
+def test_nwb_marks_what_it_was_not_told(tmp_path, caplog):
+    pytest.importorskip("pynwb")
+    with h5py.File(cender.export(STORED, out=tmp_path) / "neurons.nwb") as file:
+        series = file["processing/CalciumActivity/SignalDFoF/SignalCalciumImResponseSeries"]
+        assert np.isnan(series["starting_time"].attrs["rate"])
+        assert b"unknown" in file["general/notes"][()]
+        assert "age" not in file["general/subject"]
+    assert all(key in caplog.text for key in ("nwb.rate", "nwb.start_time", "nwb.age"))
+
+
+def test_zephir_gets_fractions_and_the_recording(exported):
+    with h5py.File(exported / "annotations.h5") as file:
+        assert {file[key].dtype.str for key in file} == {"<u4", "<f4", "|S4"}
+        assert (file["id"][0], file["worldline_id"][0]) == (1, 60)
+        assert file["x"][0] == pytest.approx((16.287 / 0.3 + 0.5) / 110)
+    with h5py.File(exported / "data.h5") as file:
+        assert np.array_equal(file["data"], small_animal()[0].astype("u2"))
+
+
+def test_cenders_json_counts_from_one(exported):
+    first = json.loads((exported / "001.json").read_text())
+    assert first["61"] == [[51, 10, 60, 19, 2], [51, 10, 60, 19, 3]]
+    assert {"2001", "2002"} <= first.keys()
+    assert json.loads((exported / "004.json").read_text()) == {}
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize(("volumes", "slices"), [(3, 4), (1, 4), (3, 1), (1, 1)])
+def test_a_label_image_states_its_axes(tmp_path, config, monkeypatch, volumes, slices, large):
+    if large:
+        monkeypatch.setattr("cender.io.exports.images.CLASSIC_TIFF_BYTES", 0)
+    t, images = volumes - 1, np.zeros((volumes, 1, slices, 20, 30))
+    points = np.array([[t, 70000 * large, 3, 1.5, 0]])
+    size = {"voxel_size": (0.5, 0.25, 2), "mask_radius": 0.7}
+    path = (
+        cender.export(points, out=tmp_path, format="tiff", recording=images, **size) / "labels.tif"
+    )
+    with tifffile.TiffFile(path) as file:
+        stated, page = file.imagej_metadata, file.pages.first
+        assert (stated.get("frames", 1), stated.get("slices", 1)) == (volumes, slices)
+        assert (page.resolution, stated["spacing"], stated["unit"]) == ((2, 4), 2, "um")
+        assert len(file.pages) == (1 if large else volumes * slices)
+        assert file.asarray().reshape(images.shape)[t, 0, 0, 6, 6] == points[0, 1] + 1
+    (tmp_path / "results.yaml").unlink()
+    back = load_neurons(path, config).neurons[["t", "id", *XYZ]].to_numpy()
+    assert back == pytest.approx(points, abs=0.13)
+    assert is_table(path)
+
+
+def test_formats_join_a_results_folder_in_any_order(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "results")
+    for format in ("matlab", "[labels,zephir]", "json", "matlab", "zephir"):
+        assert main(["export", f"input={folder}", f"out={folder}", f"format={format}"]) == 0
+    assert len(contents(STORED).items() - contents(folder).items()) == 1  # results.yaml
+    (folder / "neurons.mat").write_text("edited")
+    with pytest.raises(CenderError, match="was edited"):
+        cender.export(folder, out=folder, format="matlab")
+
+
+def test_tracking_hands_on_the_recordings_shape_and_labels_in_voxels_use_it(tmp_path):
+    cender.track(STORED, out=tmp_path)
+    cender.export(tmp_path, out=tmp_path, format="zephir")
+    assert json.loads((tmp_path / "metadata.json").read_text())["shape_x"] == 110
+    labels = small_animal()[1] / [1, 1, *VOXEL]
+    assert cender.evaluate(tmp_path, labels=labels, table={"units": "voxels"})["end_to_end"] == 1
+
+
+POINT = np.array([[0, 5, 3.0, 3, 3]])
+
+
+@pytest.mark.parametrize(
+    ("source", "settings", "message"),
+    [
+        (POINT, {"format": "csv"}, "use nwb, zephir"),
+        (POINT, {"format": "labels"}, "voxel_size="),
+        (POINT, {"format": ["matlab", "zephir"], "voxel_size": VOXEL}, "recording="),
+        (POINT * [1, 400, 1, 1, 1], {"format": "cender", "voxel_size": VOXEL}, "unmatched"),
+        (POINT * [1, 1, -1, 1, 1], {"format": "cender", "voxel_size": VOXEL}, "negative"),
+        (POINT[:0], {"format": "matlab"}, "no neurons"),
+        (POINT, {"nwb": {"age": "3 days"}}, "P3D"),
+        (POINT, {"nwb": {"start_time": 17}}, "write it like"),
+        (STORED, {"format": "labels", "voxel_size": (1, 1, 1)}, "were found with"),
+        (STORED, {"recording": np.zeros((6, 2, 7, 9, 9)), "voxel_size": VOXEL}, "made for"),
+    ],
+)
+def test_what_cannot_be_exported_writes_nothing(tmp_path, source, settings, message):
+    with pytest.raises(CenderError, match=message):
+        cender.export(source, out=tmp_path / "out", **settings)
+    assert not (tmp_path / "out").exists()
