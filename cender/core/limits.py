@@ -1,5 +1,34 @@
 """Sizes beyond which an input is refused. Each is well above any real recording's."""
 
+import math
+from collections.abc import Sequence
+
+from cender.core.errors import VolumeError
+
 MOST_VOXELS_PER_VOLUME = 2**29  # 2048 × 2048 × 128
 MOST_PEAKS_PER_VOLUME = 100_000  # a head has about 1,500
 MOST_NEURONS_PER_VOLUME = 3000  # a whole worm has under 400
+MOST_SEARCHED_VOXELS = 80_000_000  # of about 0.3 µm across; 2048 × 2048 × 18 fits
+
+_FIX = "; it may be noise. Check channels.reference and voxel_size=, or narrow head.region=."
+
+
+def require_few_peaks(count: int) -> None:
+    if count > MOST_PEAKS_PER_VOLUME:
+        raise VolumeError(f"The volume has over {MOST_PEAKS_PER_VOLUME:,} peaks{_FIX}")
+
+
+def require_few_neurons(count: int) -> None:
+    if count > MOST_NEURONS_PER_VOLUME:
+        raise VolumeError(
+            f"The volume shows {count:,} nuclei, and the most is {MOST_NEURONS_PER_VOLUME:,}{_FIX}"
+        )
+
+
+def require_small_area(sides: Sequence[float], steps: Sequence[float], most_voxels: int) -> None:
+    """For the image that a detector would make of an area; both are along x, y and z."""
+    if math.prod(map(int, sides)) > most_voxels:
+        size = " × ".join(f"{side * step:.0f}" for side, step in zip(sides, steps, strict=True))
+        raise VolumeError(
+            f"The area to search, {size} µm, is too large; check voxel_size=, or give head.region=."
+        )

@@ -1,8 +1,10 @@
 """What every detector offers, and how one finds the animal's neurons in a whole volume."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Protocol
 
+from cender.core.limits import require_few_neurons
 from cender.core.types import Array, Points, VoxelSize
 from cender.head.padding import without_padding
 from cender.head.search import animals_axes, animals_share, search_areas
@@ -18,9 +20,18 @@ class Finder(Protocol):
 
 
 def neurons_in(volume: Array, voxel: VoxelSize, finder: Finder, head: HeadSettings) -> Points:
-    volume, animal, best = without_padding(volume), Points.none(), 0.0
-    for hull in search_areas(volume, voxel, head):
-        found = finder.find(volume, voxel, hull)
+    volume = without_padding(volume)
+    areas = (finder.find(volume, voxel, hull) for hull in search_areas(volume, voxel, head))
+    return animals_neurons(areas, volume, voxel, head)
+
+
+def animals_neurons(
+    areas: Iterable[Points], volume: Array, voxel: VoxelSize, head: HeadSettings
+) -> Points:
+    """Those of the best area, given the nuclei found in each."""
+    animal, best = Points.none(), 0.0
+    for found in areas:
+        require_few_neurons(len(found))
         shares = animals_share(found.positions, volume, voxel, head)
         if shares.sum() > best:
             animal, best = found.only(shares > 0), shares.sum()

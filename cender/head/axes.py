@@ -4,6 +4,8 @@ import numpy as np
 
 from cender.core.types import Array, HeadAxes
 
+MOST_CROSSINGS = 4_000_000  # of lines with edges; noise has outlines too ragged to try every corner
+
 
 def _cross(a: Array, b: Array) -> Array:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
@@ -14,7 +16,7 @@ def longest_chord(contour: Array, origin: Array) -> Array:
     start = contour - origin
     edge = np.roll(start, -1, axis=0) - start
     # Between two corners a chord's length is convex in its angle, so the longest meets a corner.
-    angles = np.arctan2(start[:, 1], start[:, 0])
+    angles = np.arctan2(start[:, 1], start[:, 0])[:: len(start) ** 2 // MOST_CROSSINGS + 1]
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     with np.errstate(divide="ignore", invalid="ignore"):
         slant = _cross(directions[:, None], edge)

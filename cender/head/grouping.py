@@ -3,17 +3,28 @@
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+from scipy.spatial import Delaunay, KDTree
 
 from cender.core.types import Array
 from cender.geometry.groups import group_means
 
 LONG_GAP = 2.5  # times `gap`: the gap that may lie between ganglia, along the body
 MOST_NUCLEI = 260  # in one animal's head and cord; a worm has 302 neurons in all
+FEW_POINTS = 1000  # whose pairs can all be listed
+
+
+def _links(points: Array, gap: float) -> Array:
+    """Pairs within `gap`: all, or of many points enough to make the same clusters."""
+    if len(points) <= FEW_POINTS:
+        return KDTree(points).query_pairs(gap, output_type="ndarray")
+    # A triangulation holds the shortest spanning tree. QJ lets points coincide or lie in line.
+    triangles = Delaunay(points, qhull_options="QJ").simplices
+    pairs = triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
+    return pairs[np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1) <= gap]
 
 
 def _clusters(points: Array, gap: float) -> Array:
-    pairs = KDTree(points).query_pairs(gap, output_type="ndarray")
+    pairs = _links(points, gap)
     links = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(len(points),) * 2)
     return connected_components(links, directed=False)[1]
 
@@ -42,8 +53,9 @@ def main_animal(points: Array, weights: Array, gap: float) -> Array:
     cluster = _clusters(points, gap)
     sizes, centres = np.bincount(cluster), group_means(points, cluster)
     member = cluster == np.bincount(cluster, weights).argmax()
-    while True:
-        distances = KDTree(points[member]).query(points)[0]
+    distances, joined = np.full(len(points), np.inf), member
+    for _ in range(MOST_NUCLEI):  # scattered specks would else be joined one by one without end
+        distances = np.minimum(distances, KDTree(points[joined]).query(points)[0])
         fits = sizes[cluster] <= max(MOST_NUCLEI - member.sum(), member.sum() / 4)
         near = (
             ~member
@@ -52,5 +64,7 @@ def main_animal(points: Array, weights: Array, gap: float) -> Array:
             & _in_line(points[member], centres)[cluster]
         )
         if not near.any():
-            return member
-        member |= cluster == cluster[near][distances[near].argmin()]
+            break
+        joined = cluster == cluster[near][distances[near].argmin()]
+        member |= joined
+    return member

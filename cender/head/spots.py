@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from cender.core.limits import require_few_peaks
 from cender.core.types import Array, VoxelSize
 
 PIXEL, DEPTH = 0.75, 2.0  # µm; voxels are binned to about this, to lift dim nuclei out of the noise
@@ -51,5 +52,6 @@ def find_spots(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
     # The tenth, since a few specks can be far brighter than any nucleus.
     bright = np.sort(heights)[-min(10, (len(heights) + 1) // 2)]
     kept = heights > max(DIMMEST * bright, 1e-3 * heights.max())
+    require_few_peaks(int(kept.sum()))
     spots = (np.column_stack([columns, rows]) * factors + (factors - 1) / 2) * voxel[:2]
     return spots[kept], np.sqrt(heights[kept] / bright).clip(max=1)

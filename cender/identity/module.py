@@ -18,6 +18,8 @@ from cender.training.module import KeepsBest
 class Recognizer(KeepsBest):
     """Class i is the identity `ids[i]`. One more, the extra class, stands for all other neurons."""
 
+    batch_setting = "tracker.training.batch_size"
+
     def __init__(self, settings: TrackerSettings, ids: Array) -> None:
         super().__init__()
         self.settings, self.ids = settings, ids
@@ -54,7 +56,7 @@ class Recognizer(KeepsBest):
         cosines = self(features) @ functional.normalize(self.classes).T
         margins = self.settings.training
         loss = margin_loss(cosines, classes, self.settings.s, margins.m1, margins.m2, margins.m3)
-        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=len(classes))
+        self.log_loss(loss, len(classes))
         return loss
 
     def validation_step(self, batch: tuple[Array, Array]) -> None:

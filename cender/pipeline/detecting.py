@@ -10,12 +10,13 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from cender.core.errors import VolumeError
-from cender.core.types import Array, Points, VoxelSize
+from cender.core.types import Array, VoxelSize
 from cender.detection.classical.finder import ClassicalFinder
 from cender.detection.dense.module import DenseDetector
 from cender.detection.finder import Finder, neurons_in
 from cender.detection.multifield.finder import MultifieldFinder
 from cender.detection.multifield.module import MultifieldDetector
+from cender.pipeline.batched_detecting import BatchedDetection, Outcome
 from cender.pipeline.config import Config
 from cender.training.devices import inference
 
@@ -53,18 +54,23 @@ def neurons_of(
     detector: Detector,
     config: Config,
     device: torch.device,
-) -> Iterator[tuple[int, Points | VolumeError]]:
+) -> Iterator[Outcome]:
     """For each t and volume in turn, its neurons or why it was refused."""
     finder = finder_of(detector, config, device)
+    if isinstance(finder, DenseDetector) and device.type != "cpu":
+        with _workers(config.batch_size) as (pool, _):
+            batched = BatchedDetection(finder, voxel, config.head, config.batch_size, pool)
+            yield from batched.neurons_of(volumes)
+        return
 
-    def neurons(t: int, volume: Array) -> tuple[int, Points | VolumeError]:
+    def neurons(t: int, volume: Array) -> Outcome:
         try:
             with inference(device):
                 return t, neurons_in(volume, voxel, finder, config.head)
         except VolumeError as error:
             return t, error
 
-    waiting: deque[Future[tuple[int, Points | VolumeError]]] = deque()
+    waiting: deque[Future[Outcome]] = deque()
     most = 1 if device.type == "mps" else config.batch_size  # MPS is not thread-safe
     with _workers(most) as (pool, count):
         for t, volume in volumes:

@@ -32,14 +32,14 @@ def multifield_example(
     recording: Recording, t: int, labels: Points, settings: MultifieldSettings, config: Config
 ) -> tuple[Anchors, Points]:
     volume, hull = labelled_area(recording, t, labels, config)
-    proposal = propose(volume, recording.voxel_size, hull, settings)
-    if proposal is None:
+    anchors = propose(volume, recording.voxel_size, hull, settings)
+    if anchors is None:
         raise CenderError(f"Volume {t} is labelled but blank; check t and channels.reference.")
     z_step, size = recording.voxel_size.z, np.array(settings.training.nucleus_size)
     drawn = drawn_regions(labels, t, z_step)
     nominal = regions_around(labels.positions, size, z_step, len(volume))
     regions = drawn + nominal[~np.isin(nominal.neuron, drawn.neuron)]
-    anchors = replace(proposal.anchors, fields=proposal.anchors.fields.astype(np.float16))
+    anchors = replace(anchors, fields=anchors.fields.astype(np.float16))
     return anchors, replace(labels, regions=regions)
 
 

@@ -23,6 +23,21 @@ def resolve_device(name: str) -> torch.device:
     return device
 
 
+def devices_for(first: torch.device, processes: int) -> list[torch.device]:
+    """Where each of the processes that train together computes: CUDA gives each its own GPU."""
+    if first.type == "cpu" or processes == 1:
+        return [first] * processes
+    if first.type == "mps":
+        raise CenderError(f"ddp.processes={processes} cannot share MPS; give 1, or device=cpu.")
+    start, present = first.index or 0, torch.cuda.device_count()
+    if start + processes > present:
+        raise CenderError(
+            f"ddp.processes={processes} needs a GPU for each, but PyTorch finds "
+            f"{present - start} from cuda:{start} on; give fewer, or device=cpu."
+        )
+    return [torch.device("cuda", start + rank) for rank in range(processes)]
+
+
 def trainer_options(device: torch.device) -> dict[str, Any]:
     """Lightning's options for the device, with mixed precision on a GPU."""
     return {

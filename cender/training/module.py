@@ -5,9 +5,13 @@ from typing import Any
 import torch
 from pytorch_lightning import LightningModule
 
+from cender.training.memory import sent
+
 
 class KeepsBest(LightningModule):
     """The best weights travel inside each checkpoint, so a resumed run still has them."""
+
+    batch_setting = "the batch size"  # as messages name it
 
     def __init__(self) -> None:
         super().__init__()
@@ -16,6 +20,10 @@ class KeepsBest(LightningModule):
     @property
     def best_scores(self) -> dict[str, float]:
         return self._best.get("scores", {})
+
+    def log_loss(self, loss: torch.Tensor, rows: int) -> None:
+        """Towards the epoch's mean over the rows of all processes."""
+        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)
 
     def offer(self, merit: float, scores: dict[str, float]) -> None:
         """Log an epoch's validation scores; keep its weights unless an earlier one beat them."""
@@ -34,7 +42,7 @@ class KeepsBest(LightningModule):
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
         # Outside training, batches are whole volumes as arrays, and each step moves what it needs.
-        return [part.to(device) for part in batch] if self.training else batch
+        return [sent(part, device) for part in batch] if self.training else batch
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["best"] = self._best

@@ -33,7 +33,7 @@ def _silence() -> Iterator[None]:
 
 
 @contextmanager
-def quiet_trainer(device: torch.device, callback: Callback, **options: Any) -> Iterator[Trainer]:
+def quiet_trainer(device: torch.device, *callbacks: Callback, **options: Any) -> Iterator[Trainer]:
     """A trainer that writes and prints nothing unless `options` ask for it."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
@@ -48,11 +48,11 @@ def quiet_trainer(device: torch.device, callback: Callback, **options: Any) -> I
     with _silence():
         try:
             yield Trainer(
-                callbacks=[signals, callback],
+                callbacks=[signals, *callbacks],
                 enable_checkpointing=False,
                 enable_progress_bar=False,
                 enable_model_summary=False,
-                # One process, whatever a cluster's environment variables suggest.
+                # No other processes than ours, whatever a cluster's variables suggest.
                 plugins=[LightningEnvironment()],
                 **options,
             )

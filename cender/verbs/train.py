@@ -21,7 +21,7 @@ from cender.pipeline.learning import learn_recognizer, split_volumes
 from cender.pipeline.models import WEIGHT_FILES, Part, save_part
 from cender.pipeline.outputs import OutputFolder
 from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.training.devices import resolve_device
+from cender.training.devices import devices_for, resolve_device
 from cender.training.fit import Workspace
 from cender.verbs.job import start
 
@@ -43,6 +43,7 @@ def _workspace(output: OutputFolder, config: Config) -> Iterator[Workspace]:
     if checkpoints.exists():
         log.info("Resuming the unfinished training in %s.", output.path)
     device, loggers = resolve_device(config.device), []
+    devices_for(device, config.ddp.processes)  # too few are refused before any work
     if config.wandb.mode != "disabled":
         logs.mkdir(parents=True, exist_ok=True)
         settings = config.model_dump(mode="json")
@@ -52,7 +53,7 @@ def _workspace(output: OutputFolder, config: Config) -> Iterator[Workspace]:
             )
         )
     try:
-        yield Workspace(checkpoints, logs, device, config.seed, loggers)
+        yield Workspace(checkpoints, logs, device, config.seed, loggers, config.ddp.processes)
     finally:
         for logger in loggers:
             logger.experiment.finish()

@@ -20,18 +20,18 @@ from cender.geometry.boxes import box_centres, box_sizes, boxes_around
 from tests.helpers import EVERYWHERE, VOXEL, blobs, regions
 
 
-def nearest_anchor(proposal, position):
-    centres = np.column_stack([box_centres(proposal.anchors.boxes), proposal.anchors.z])
+def nearest_anchor(anchors, position):
+    centres = np.column_stack([box_centres(anchors.boxes), anchors.z])
     return np.linalg.norm(centres - position, axis=1).min()
 
 
 @pytest.mark.parametrize("voxel", [VOXEL, VoxelSize(0.16, 0.16, 0.5), VoxelSize(0.6, 0.45, 1.5)])
 def test_an_anchor_sits_on_the_nucleus_at_any_voxel_size(multifield, voxel):
     shape = np.rint(np.array([9, 40, 50]) / voxel[::-1]).astype(int)
-    proposal = propose(
+    anchors = propose(
         blobs(shape, [[31.2, 18, 4.5]], voxel=voxel), voxel, EVERYWHERE, multifield.detector
     )
-    assert nearest_anchor(proposal, [31.2, 18, 4.5]) < 0.25
+    assert nearest_anchor(anchors, [31.2, 18, 4.5]) < 0.25
 
 
 def test_a_dim_nucleus_on_a_bright_flank_gets_an_anchor_unlike_in_the_paper(multifield, paper):
@@ -42,7 +42,7 @@ def test_a_dim_nucleus_on_a_bright_flank_gets_an_anchor_unlike_in_the_paper(mult
 
 def test_two_anchor_sizes_give_each_peak_two_boxes(multifield):
     design = multifield.detector.model_copy(update={"anchors": (2.1, 3.3)})
-    anchors = propose(blobs((1, 99, 99), [[15, 15, 0]]), VOXEL, EVERYWHERE, design).anchors
+    anchors = propose(blobs((1, 99, 99), [[15, 15, 0]]), VOXEL, EVERYWHERE, design)
     small, large = np.split(np.arange(len(anchors.z)), 2)
     assert box_sizes(anchors.boxes)[[small[0], large[0]], 0] == pytest.approx([2.1, 3.3])
     assert box_centres(anchors.boxes[small]) == pytest.approx(box_centres(anchors.boxes[large]))

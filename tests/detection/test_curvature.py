@@ -8,7 +8,7 @@ from cender.core.types import Points, VoxelSize
 from cender.detection.classical.alignment import slice_shifts
 from cender.detection.classical.clumps import is_clump
 from cender.detection.classical.curvature import curvature_nuclei
-from cender.detection.classical.derivatives import derivatives, smaller_curvature
+from cender.detection.classical.derivatives import of_derivatives, smaller_curvature
 from cender.detection.classical.preparation import prepare
 from cender.detection.classical.refinement import fitted_nuclei
 from cender.detection.classical.settings import CurvatureSettings
@@ -86,7 +86,7 @@ def test_curvature_of_known_surfaces(slices, weights, times_radius):
     offsets = grid((slices, 21, 21), voxel) - np.multiply([10, 10, slices // 2], voxel)
     mask = np.zeros((slices, 21, 21), bool)
     mask[slices // 2, 14, 14] = True  # at a radius of 2
-    found = smaller_curvature(*derivatives(-(offsets**2) @ weights, voxel, mask))
+    found = of_derivatives(smaller_curvature, -(offsets**2) @ weights, voxel, mask)
     assert found == pytest.approx([times_radius / 2], abs=1e-6)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from cender.core.types import Array, VoxelSize
-from cender.detection.classical.derivatives import derivatives, smaller_curvature
+from cender.detection.classical.derivatives import of_derivatives, smaller_curvature
 from cender.detection.classical.segments import size_of, split_at_necks
 from cender.detection.classical.settings import SplitSettings
 
@@ -16,7 +16,7 @@ def concave_voxels(image: Array, mask: Array, voxel: VoxelSize, curvature: float
         # The logarithm has the same surfaces, and its differences are exact for a Gaussian
         # however thick the slices are.
         logarithm = np.log(np.maximum(image, image[mask].min() / 10))
-        concave[mask] = smaller_curvature(*derivatives(logarithm, voxel, mask)) < -curvature
+        concave[mask] = of_derivatives(smaller_curvature, logarithm, voxel, mask) < -curvature
     return concave
 
 

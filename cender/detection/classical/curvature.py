@@ -4,20 +4,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from cender.core.limits import require_few_neurons
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.classical.clumps import split_clumps
 from cender.detection.classical.placement import ellipsoids_of, neurons_of
 from cender.detection.classical.preparation import Prepared, prepare
 from cender.detection.classical.refinement import fitted_nuclei
-from cender.detection.classical.segments import basins, centres_of, without_dim_rims, without_small
+from cender.detection.classical.segments import (
+    basins,
+    centres_of,
+    require_few_pieces,
+    without_dim_rims,
+    without_small,
+)
 from cender.detection.classical.settings import CurvatureSettings
 
 
 def segment_centres(prepared: Prepared, settings: CurvatureSettings) -> Array:
     """(N, 3) x, y, z in the prepared volume, from the paper's steps 2 and 3."""
     smooth, voxel = prepared.smooth, prepared.voxel
+    require_few_pieces(prepared.foreground, voxel, settings.min_width)
     labels = basins(smooth, prepared.foreground, voxel, settings.peak_spacing)
     labels = without_small(labels, voxel, settings.min_width)
+    require_few_neurons(labels.max())
     labels = without_dim_rims(labels, smooth, settings.segment_level)
     if settings.split.enabled:
         labels = split_clumps(labels, smooth, voxel, settings.split)

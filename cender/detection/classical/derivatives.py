@@ -1,17 +1,27 @@
 """Derivatives of an image at chosen voxels. A single plane has the 2D forms."""
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
 
 from cender.core.types import Array, VoxelSize
 
+VOXELS_AT_ONCE = 250_000  # each takes some 400 bytes
 
-def derivatives(image: Array, voxel: VoxelSize, mask: Array) -> tuple[Array, Array]:
-    """(M, D) gradients and (M, D, D) Hessians per µm in the mask, along x, y and perhaps z."""
-    dimensions = 2 if len(image) == 1 else 3
-    padded = np.pad(image, 1, mode="edge")
-    values, at = padded.ravel(), np.flatnonzero(np.pad(mask, 1))
+
+def of_derivatives(
+    measure: Callable[[Array, Array], Array], image: Array, voxel: VoxelSize, mask: Array
+) -> Array:
+    """A measure of (M, D) gradients and (M, D, D) Hessians per µm, for the voxels in the mask."""
+    padded, at = np.pad(image, 1, mode="edge"), np.flatnonzero(np.pad(mask, 1))
+    parts = np.array_split(at, len(at) // VOXELS_AT_ONCE + 1)
+    return np.concatenate([measure(*_derivatives(padded, voxel, part)) for part in parts])
+
+
+def _derivatives(padded: Array, voxel: VoxelSize, at: Array) -> tuple[Array, Array]:
+    """Along x, y and perhaps z."""
+    values, dimensions = padded.ravel(), 2 if len(padded) == 3 else 3
     strides = [1, padded.shape[2], padded.shape[2] * padded.shape[1]][:dimensions]
     gradient = np.empty((len(at), dimensions))
     hessian = np.empty((len(at), dimensions, dimensions))

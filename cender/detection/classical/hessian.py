@@ -4,13 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from cender.core.types import Array, Points, VoxelSize
-from cender.detection.classical.derivatives import derivatives
+from cender.detection.classical.derivatives import of_derivatives
 from cender.detection.classical.mixture import Mixture
 from cender.detection.classical.placement import neurons_of
 from cender.detection.classical.preparation import Prepared, prepare
 from cender.detection.classical.segments import (
     centres_of,
     positions_of,
+    require_few_pieces,
     split_at_necks,
     without_small,
 )
@@ -21,11 +22,14 @@ from cender.geometry.groups import group_means
 CORE_VARIANCE = 1 / 5
 
 
+def _curves_down(_gradients: Array, hessians: Array) -> Array:
+    return np.linalg.eigvalsh(hessians)[:, -1] < 0
+
+
 def _cores(prepared: Prepared) -> Array:
     """Where all the Hessian's eigenvalues are negative."""
     cores = prepared.foreground
-    _, hessians = derivatives(prepared.smooth, prepared.voxel, cores)
-    cores[cores.copy()] = np.linalg.eigvalsh(hessians)[:, -1] < 0
+    cores[cores.copy()] = of_derivatives(_curves_down, prepared.smooth, prepared.voxel, cores)
     # A clipped top is flat, but it is the middle of a nucleus.
     return cores | (prepared.saturated & prepared.foreground)
 
@@ -46,6 +50,8 @@ def hessian_nuclei(volume: Array, voxel: VoxelSize, settings: HessianSettings) -
     prepared = prepare(volume, voxel, settings)
     if prepared is None:
         return Points.none()
-    labels = split_at_necks(_cores(prepared), prepared.voxel, settings.seed_spacing)
+    cores = _cores(prepared)
+    require_few_pieces(cores, prepared.voxel, settings.min_width)
+    labels = split_at_necks(cores, prepared.voxel, settings.seed_spacing)
     labels = without_small(labels, prepared.voxel, settings.min_width)
     return neurons_of(_nuclei(labels, prepared), prepared) if labels.any() else Points.none()

@@ -12,9 +12,11 @@ from typing import Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from cender.core.errors import VolumeError
 from cender.core.types import Array, VoxelSize
 
 REACH = 3.3  # half the width of a window, in standard deviations
+MOST_WINDOW_VOXELS = 15_000_000  # about 50 heads' worth, for which a fit needs 2 GB
 LARGEST_STEP = 0.7  # of any parameter
 TOLERANCE = 0.01  # a fit has converged when no step is larger
 PEAK, MEAN, SHAPE = 0, slice(1, 4), slice(4, 10)
@@ -63,6 +65,11 @@ class _Windows:
     def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, reach: Array):
         steps, size = np.array(voxel), np.array(shape[::-1])
         width = np.minimum(2 * np.ceil(reach / steps).astype(int) + 1, size)
+        if len(mixture) * width.prod() > MOST_WINDOW_VOXELS:
+            raise VolumeError(
+                f"The volume's {len(mixture):,} bright spots are too many or too wide to fit; "
+                "check channels.reference and voxel_size=, or narrow head.region=."
+            )
         corner = (np.rint(mixture.means / steps) - width // 2).clip(0, size - width).astype(int)
         grid = np.indices(width[::-1]).reshape(3, -1)[::-1]
         strides = np.array([1, size[0], size[0] * size[1]])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cender.core.limits import MOST_SEARCHED_VOXELS, require_small_area
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.alignment import aligned, slice_shifts
 from cender.detection.classical.filters import bin_factors, binned, blur, median, opening
@@ -35,14 +36,14 @@ class Prepared:
 
 def _unit_range(volume: Array) -> tuple[Array, float]:
     """The volume from 0 to 1, and its range. Voxels that are not numbers become background."""
-    values = volume.astype(float)
-    finite = np.isfinite(values)
-    if not finite.all():
-        values[~finite] = np.median(values[finite]) if finite.any() else 0
-    values -= values.min()
-    span = float(values.max())
-    values /= span or 1
-    return values.astype(np.float32), span
+    if not (finite := np.isfinite(volume)).all():
+        middle = np.median(volume[finite].astype(float)) if finite.any() else 0
+        volume = np.where(finite, volume, np.float64(middle))
+    lowest, image = float(volume.min()), np.empty(volume.shape, np.float32)
+    span = float(volume.max()) - lowest
+    for index, plane in enumerate(volume):  # one at a time, since doubles take much memory
+        image[index] = (plane.astype(float) - lowest) / (span or 1)
+    return image, span
 
 
 def _above_background(image: Array, voxel: VoxelSize, noise: float, width: float) -> Array:
@@ -58,12 +59,13 @@ def prepare(volume: Array, raw_voxel: VoxelSize, settings: PreparationSettings) 
     """None if nothing in the (Z, Y, X) volume stands out from its noise."""
     if not volume.size:
         return None
-    image, unit = _unit_range(volume)
-    if not unit:
-        return None
     factors = bin_factors(volume.shape, raw_voxel, *settings.finest_voxel)
     in_plane, in_depth = np.array([*factors[:2], 1]), np.array([1, 1, factors[2]])
     thin, voxel = (VoxelSize(*(steps * raw_voxel).tolist()) for steps in (in_plane, factors))
+    require_small_area(volume.shape[::-1] // in_plane, thin, MOST_SEARCHED_VOXELS)
+    image, unit = _unit_range(volume)
+    if not unit:
+        return None
     clipped = image == 1
     # Where most voxels count no photon, chance clusters are far likelier than a deviation says.
     least_level = LEAST_GREY_STEPS * grey_step(image) / factors.prod() ** 0.5

@@ -6,11 +6,13 @@ from scipy.spatial import KDTree
 from skimage.filters import threshold_otsu
 from skimage.segmentation import watershed
 
+from cender.core.limits import require_few_neurons, require_few_peaks
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.filters import odd_width
 from cender.geometry.groups import group_means
 
 TIE_SMOOTHING = 0.35  # µm
+QUICKLY_SEGMENTED = 4_000_000  # voxels; more than a head's
 
 
 def positions_of(mask: Array, voxel: VoxelSize) -> Array:
@@ -22,7 +24,9 @@ def peaks_of(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Ar
     """A mask of local maxima; of those within `spacing` of each other, only the highest."""
     size = [max(odd_width(spacing, step), 3) for step in voxel[::-1]]
     peaks = mask & (height == ndimage.maximum_filter(height, size, mode="nearest"))
-    at, positions = np.flatnonzero(peaks), positions_of(peaks, voxel)
+    at = np.flatnonzero(peaks)
+    require_few_peaks(len(at))
+    positions = positions_of(peaks, voxel)
     tree = KDTree(positions)
     for row in np.argsort(-height[peaks], kind="stable"):
         if peaks.flat[at[row]]:
@@ -60,6 +64,12 @@ def without_small(labels: Array, voxel: VoxelSize, width: float) -> Array:
     kept = np.bincount(labels.ravel()) >= max(size_of(width, voxel, len(labels)), 1)
     kept[0] = False
     return (np.cumsum(kept, dtype=np.int32) * kept)[labels]
+
+
+def require_few_pieces(mask: Array, voxel: VoxelSize, width: float) -> None:
+    """Before a slow watershed, which would only divide the mask's pieces further."""
+    if mask.size > QUICKLY_SEGMENTED:
+        require_few_neurons(without_small(ndimage.label(mask)[0], voxel, width).max())
 
 
 def without_dim_rims(labels: Array, image: Array, level: float) -> Array:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import cv2
 import numpy as np
 
-from cender.core.errors import CenderError
+from cender.core.limits import require_small_area
 from cender.core.types import Array, VoxelSize
 from cender.geometry.hulls import cut_around, grown_hull
 
@@ -32,6 +32,11 @@ class Cutout:
     def slices_apart(self) -> bool:
         """Whether each slice is a plane of its own, since no nucleus shows in two."""
         return len(self.image) == 1 or self.to_volume[2, 2] > PLANES_APART
+
+    @property
+    def stacks(self) -> Array:
+        """(N, Z, Y, X): the network looks across slices only within a stack."""
+        return self.image[:, None] if self.slices_apart else self.image[None]
 
     def in_volume(self, places: Array) -> Array:
         return places @ self.to_volume[:, :3].T + self.to_volume[:, 3]
@@ -104,11 +109,8 @@ def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
         hull = grown_hull(hull, PLANE_SURROUNDINGS)
     affine, size = _frame(hull, np.zeros(2), (np.array(volume.shape[:0:-1]) - 1) * step)
     bins = -(-len(volume) // max(int(DEEPEST_BIN / voxel.z), 1))
-    if size.prod() * bins > MOST_VOXELS:
-        raise CenderError(
-            f"The area to search, {size[0] * PIXEL:.0f} × {size[1] * PIXEL:.0f} µm in "
-            f"{len(volume)} slices, is too large; check voxel_size=, or give head.region=."
-        )
+    depth = voxel.z * len(volume) / bins
+    require_small_area((*size, bins), (PIXEL, PIXEL, depth), MOST_VOXELS)
     corners = np.array([[0, 0, 1], [size[0], 0, 1], [0, size[1], 1], [*size, 1]]) @ affine.T
     part, origin = cut_around(volume, voxel, corners)
     to_part = (affine - np.column_stack([np.zeros((2, 2)), origin])) / step[:, None]
@@ -134,7 +136,6 @@ def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
     image *= recorded / np.float32(level)
     np.minimum(image, BRIGHTEST, out=image)
 
-    depth = voxel.z * len(volume) / bins
     to_volume = np.zeros((3, 4))
     to_volume[:2, [0, 1, 3]] = affine
     to_volume[2, 2:] = depth, (depth - voxel.z) / 2

@@ -1,8 +1,8 @@
 """The default detector as a Lightning module."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 
 import numpy as np
@@ -11,6 +11,7 @@ from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 from torch.nn import functional
 
+from cender.core.limits import require_few_peaks
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.dense.cutout import PIXEL, Cutout, cut_out
 from cender.detection.dense.network import CELL, UNIT_SIZE, Cells, DenseNetwork
@@ -22,6 +23,7 @@ from cender.detection.extents import regions_around
 from cender.evaluation.scores import centre_scores
 from cender.training.devices import quickest_precision
 from cender.training.fit import Workspace, fit
+from cender.training.memory import sent
 from cender.training.module import KeepsBest
 
 # A little under a half, since some of a nucleus's votes stray.
@@ -32,6 +34,8 @@ log = logging.getLogger(__name__)
 
 
 class DenseDetector(KeepsBest):
+    batch_setting = "detector.training.patches"
+
     def __init__(self, settings: DenseSettings) -> None:
         super().__init__()
         self.settings = settings
@@ -43,15 +47,19 @@ class DenseDetector(KeepsBest):
     def threshold(self) -> float:
         return USUAL_THRESHOLD if self.settings.threshold is None else self.settings.threshold
 
-    def forward(self, images: Array, z_steps: Sequence[float]) -> Cells:
-        dtype = quickest_precision(self.device, self.settings.precision)
+    @contextmanager
+    def precision(self) -> Iterator[torch.dtype]:
         # A precision that the user asks for overrules a GPU's mixed one.
         mixed = self.settings.precision == "auto"
         with nullcontext() if mixed else torch.autocast(self.device.type, enabled=False):
-            return self.network(self._tensor(images), self._tensor(z_steps), dtype)
+            yield quickest_precision(self.device, self.settings.precision)
 
-    def _tensor(self, values: Array | Sequence[float]) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=self.device)
+    def forward(self, images: Array, z_steps: Sequence[float]) -> Cells:
+        with self.precision() as dtype:
+            return self.network(self.tensor(images), self.tensor(z_steps), dtype)
+
+    def tensor(self, values: Array | Sequence[float]) -> Tensor:
+        return sent(torch.as_tensor(values, dtype=torch.float32), self.device)
 
     @torch.no_grad()
     def votes(self, cutout: Cutout, cells: Cells) -> Votes:
@@ -65,18 +73,27 @@ class DenseDetector(KeepsBest):
         # What is typical depends on which are nuclei, and the reverse.
         for _ in range(2):
             typical = typical_nucleus(sizes, cutout.at(places), weights)
-            judged = self.network.judged(cells, rows, self._tensor(typical[None]))
+            judged = self.network.judged(cells, rows, self.tensor(typical[None]))
             weights = judged.sigmoid().cpu().numpy().astype(float) + 1e-9
         return Votes(cutout.in_volume(places), weights, sizes)
 
     @torch.no_grad()
-    def nuclei(self, cutout: Cutout) -> Votes:
-        images = cutout.image[:, None] if cutout.slices_apart else cutout.image[None]
-        found = tally(self.votes(cutout, self(images, [cutout.z_step] * len(images))))
+    def _votes_alone(self, cutout: Cutout) -> Votes:
+        return self.votes(cutout, self(cutout.stacks, [cutout.z_step] * len(cutout.stacks)))
+
+    def _elected(self, votes: Votes) -> Votes:
+        found = tally(votes)
         return found[found.weights >= self.threshold]
 
+    def nuclei(self, cutout: Cutout) -> Votes:
+        return self._elected(self._votes_alone(cutout))
+
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
-        found = self.nuclei(cut_out(volume, voxel, hull))
+        return self.neurons(self._votes_alone(cut_out(volume, voxel, hull)), volume, voxel)
+
+    def neurons(self, votes: Votes, volume: Array, voxel: VoxelSize) -> Points:
+        require_few_peaks(len(votes.weights))
+        found = self._elected(votes)
         # A single plane says nothing of depth, and no centre may leave the recording.
         positions = found.positions.clip(0, (np.array(volume.shape[::-1]) - 1) * voxel)
         scores = found.weights.clip(max=1)
@@ -86,14 +103,16 @@ class DenseDetector(KeepsBest):
     def _loss(self, patches: Sequence[Patch]) -> Tensor:
         """Summed over patches of one depth."""
         cells = self(np.stack([p.image for p in patches]), [p.z_step for p in patches])
-        rows, shares, wanted = (torch.from_numpy(a).to(self.device) for a in vote_targets(patches))
+        rows, shares, wanted = (
+            sent(torch.from_numpy(a), self.device) for a in vote_targets(patches)
+        )
         present = torch.zeros_like(cells.log_odds).index_add_(0, rows, shares).clamp_(max=1)
         given = torch.cat([cells.offsets[rows], cells.log_sizes[rows]], dim=1)
         misfit = functional.smooth_l1_loss(given, wanted, reduction="none", beta=0.1).sum(dim=1)
         voters = cells.voters()
-        typical = self._tensor(np.stack([patch.typical for patch in patches]))
+        typical = self.tensor(np.stack([patch.typical for patch in patches]))
         judged = self.network.judged(cells, voters, typical[voters * len(patches) // len(present)])
-        trust = self._tensor([patch.background_trust for patch in patches])
+        trust = self.tensor([patch.background_trust for patch in patches])
         trust = trust.repeat_interleave(len(present) // len(patches)).index_fill_(0, rows, 1)
         surprise = functional.binary_cross_entropy_with_logits(
             torch.cat([cells.log_odds, judged]),
@@ -104,7 +123,9 @@ class DenseDetector(KeepsBest):
         return 0.7 * surprise + (misfit * shares).sum()
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
-        rng, count = np.random.default_rng(int(torch.randint(2**62, ()))), len(batch[0])
+        # Processes that train together are seeded alike, and must draw different patches.
+        rng = np.random.default_rng(int(torch.randint(2**62, ())) + self.global_rank)
+        count = len(batch[0])
         patches = [
             random_patch(examples[index], rng)
             for examples in self.examples
@@ -113,7 +134,7 @@ class DenseDetector(KeepsBest):
         depths = sorted({len(patch.image) for patch in patches})
         losses = [self._loss([p for p in patches if len(p.image) == depth]) for depth in depths]
         loss = torch.stack(losses).sum() / (count * NUCLEI_PER_PATCH)
-        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=count)
+        self.log_loss(loss, count)
         return loss
 
     def f1(self, examples: Sequence[Example]) -> float:

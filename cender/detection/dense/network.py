@@ -63,9 +63,12 @@ class _Blocks(nn.Module):
             _Convolution(channels, channels, (3, 1), gain=0.4) for _ in range(count)
         )
 
-    def forward(self, maps: Tensor, slices: int) -> Tensor:
+    def forward(self, maps: Tensor, slices: int, outside: Tensor | None) -> Tensor:
         _, channels, rows, columns = maps.shape
         for within, across in zip(self.within, self.across, strict=True):
+            if outside is not None:
+                stride = outside.shape[2] // rows
+                maps.masked_fill_(outside[..., ::stride, ::stride], 0)
             change = across(_as_stacks(within(maps).relu_(), slices))
             # With a plain ReLU here, the coarse level falls silent early in training, for good.
             summed = functional.leaky_relu_(change.add_(_as_stacks(maps, slices)), 0.25)
@@ -74,8 +77,12 @@ class _Blocks(nn.Module):
         return maps
 
 
-def _views(images: Tensor, pixels: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Tensor:
-    """Each cell's pixels, relative to the light nearby and compressed, and the slices' step."""
+def views_of(images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The network's input, and each cell's plain pixels.
+
+    The input is those pixels, relative to the light nearby and compressed, and the slices' step.
+    """
+    pixels = images.unflatten(3, (-1, CELL)).unflatten(2, (-1, CELL)).transpose(3, 4).flatten(4)
     nearby = functional.avg_pool2d(images, 2 * CELL).clamp_(min=0)
     padded = functional.pad(nearby, (0, 0, 0, 0, 1, 1))
     nearby = torch.maximum(torch.maximum(padded[:, 2:], padded[:, :-2]), nearby)
@@ -86,7 +93,7 @@ def _views(images: Tensor, pixels: Tensor, z_steps: Tensor, dtype: torch.dtype) 
     compressed = pixels.abs().add_(DIMMEST).mul_(0.25).rsqrt_().mul_(pixels)
     steps = (2 * z_steps - 2).view(-1, 1, 1, 1, 1).expand_as(nearby)
     views = torch.cat([view.to(dtype) for view in (relative, compressed, steps)], dim=4)
-    return views.flatten(0, 1).permute(0, 3, 1, 2)
+    return views.flatten(0, 1).permute(0, 3, 1, 2), pixels
 
 
 def _log_brightness(values: Tensor) -> Tensor:
@@ -121,6 +128,13 @@ class Cells:
         return torch.cat(known, dim=1)
 
 
+def cells_of(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
+    output, features = (maps.permute(0, 2, 3, 1).flatten(0, 2) for maps in (output, features))
+    output = output.float()
+    log_odds = output[:, 0] + EMPTY_LOG_ODDS
+    return Cells(log_odds, output[:, 1:4], output[:, 4:], features, pixels.flatten(0, 3))
+
+
 class DenseNetwork(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -140,19 +154,24 @@ class DenseNetwork(nn.Module):
 
     def forward(self, images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Cells:
         """For (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
-        slices = images.shape[1]
-        pixels = images.unflatten(3, (-1, CELL)).unflatten(2, (-1, CELL)).transpose(3, 4).flatten(4)
-        fine = self.fine_in(self.stem(_views(images, pixels, z_steps, dtype)).relu_(), slices)
-        middle = self.middle_in(self.to_middle(fine), slices)
-        coarse = self.coarse(self.to_coarse(middle), slices)
+        views, pixels = views_of(images, z_steps, dtype)
+        return cells_of(*self.maps(views, images.shape[1]), pixels)
+
+    def maps(
+        self, views: Tensor, slices: int, outside: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Output and features. Padding is 0 in `views`, and true in the mask `outside`.
+
+        It is made 0 again wherever a convolution would see it, as that sees 0 beyond an edge.
+        """
+        fine = self.fine_in(self.stem(views).relu_(), slices, outside)
+        middle = self.middle_in(self.to_middle(fine), slices, outside)
+        coarse = self.coarse(self.to_coarse(middle), slices, outside)
         middle = functional.interpolate(self.from_coarse(coarse), scale_factor=2.0).add_(middle)
-        middle = self.middle_out(middle, slices)
+        middle = self.middle_out(middle, slices, outside)
         fine = functional.interpolate(self.from_middle(middle), scale_factor=2.0).add_(fine)
-        fine = self.fine_out(fine, slices)
-        output, features = (m.permute(0, 2, 3, 1).flatten(0, 2) for m in (self.head(fine), fine))
-        output = output.float()
-        log_odds = output[:, 0] + EMPTY_LOG_ODDS
-        return Cells(log_odds, output[:, 1:4], output[:, 4:], features, pixels.flatten(0, 3))
+        fine = self.fine_out(fine, slices, outside)
+        return self.head(fine), fine
 
     def judged(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
         """The log odds of some cells, given the animal's typical nucleus.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from cender.core.limits import require_few_neurons
 from cender.core.types import Array, Points, Regions, VoxelSize
 from cender.detection.multifield.crop import Crop, crop_head
 from cender.detection.multifield.fields import anchor_fields
@@ -33,29 +34,22 @@ class Anchors:
     fields: Array  # (A, channels, S, S)
 
 
-@dataclass(frozen=True)
-class Proposal:
-    """What the detector needs of a volume that shows a head."""
-
-    anchors: Anchors
-    crop: Crop
+def anchors_on(peaks: Array, crop: Crop, design: MultifieldDesign) -> Anchors:
+    centres = crop.origin + peaks[:, :0:-1] * crop.pixel
+    return Anchors(
+        boxes=np.vstack([boxes_around(centres, side) for side in design.anchors]),
+        z=np.tile(peaks[:, 0] * crop.z_step, len(design.anchors)),
+        fields=anchor_fields(crop, peaks, design),
+    )
 
 
 def propose(
     volume: Array, voxel: VoxelSize, hull: Array, design: MultifieldDesign
-) -> Proposal | None:
+) -> Anchors | None:
     """Anchors on the peaks within a hull in a (Z, Y, X) volume; None if there are none."""
     crop = crop_head(volume, voxel, hull, design)
     peaks = find_peaks(crop, design.peaks)
-    if not len(peaks):
-        return None
-    centres = crop.origin + peaks[:, :0:-1] * crop.pixel
-    anchors = Anchors(
-        boxes=np.vstack([boxes_around(centres, side) for side in design.anchors]),
-        z=np.tile(peaks[:, 0] * voxel.z, len(design.anchors)),
-        fields=anchor_fields(crop, peaks, design),
-    )
-    return Proposal(anchors, crop)
+    return anchors_on(peaks, crop, design) if len(peaks) else None
 
 
 def anchor_targets(anchors: Anchors, truth: Points, training: MultifieldTraining) -> Array:
@@ -86,6 +80,8 @@ def corrected_regions(
     )
     scores = expit(output[:, SCORE])
     rows = np.flatnonzero(scores >= threshold)
+    # Those of a slice are all compared with each other.
+    require_few_neurons(np.unique(anchors.z[rows], return_counts=True)[1].max(initial=0))
     rows = rows[suppress_overlaps(boxes[rows], scores[rows], anchors.z[rows], max_overlap)]
     regions = Regions(boxes[rows], anchors.z[rows], scores[rows], np.arange(len(rows)))
     if output.shape[1] <= DEPTH:

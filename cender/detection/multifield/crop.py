@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from cender.core.limits import MOST_SEARCHED_VOXELS, require_small_area
 from cender.core.types import Array, VoxelSize
 from cender.detection.multifield.settings import MultifieldDesign
 from cender.geometry.hulls import cut_around
@@ -28,7 +29,10 @@ def blur_slices(image: Array, sigma: float) -> Array:
 
 def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultifieldDesign) -> Crop:
     part, origin = cut_around(volume, voxel, hull)
-    image = _resampled(part.astype(np.float32), design.pixel / np.array(voxel[:2]))
+    stride = design.pixel / np.array(voxel[:2])
+    sides = (*(part.shape[:0:-1] / stride), len(part))
+    require_small_area(sides, (design.pixel, design.pixel, voxel.z), MOST_SEARCHED_VOXELS)
+    image = _resampled(part, stride)
     corners = np.rint((hull - origin) / design.pixel).astype(np.int32)
     inside = cv2.fillConvexPoly(np.zeros(image.shape[1:], np.uint8), corners, (1,)).astype(bool)
     if design.scaling == "zscore":
@@ -46,14 +50,14 @@ def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultifieldDe
 def _resampled(image: Array, stride: Array) -> Array:
     """Samples every `stride` (x, y) pixels, starting at the first."""
     if np.allclose(stride, 1, atol=1e-4):
-        return image
+        return image.astype(np.float32)
     size = ((np.array(image.shape[:0:-1]) - 1) / stride).astype(int) + 1
     # Finer pixels are averaged, not skipped, so that their photons still count.
     sigma_x, sigma_y = 0.4 * np.sqrt(np.maximum(stride**2 - 1, 1e-6))
     return np.stack(
         [
             cv2.warpAffine(
-                cv2.GaussianBlur(plane, (0, 0), sigma_x, sigmaY=sigma_y),
+                cv2.GaussianBlur(plane.astype(np.float32), (0, 0), sigma_x, sigmaY=sigma_y),
                 np.column_stack([np.diag(stride), np.zeros(2)]),
                 size.tolist(),
                 flags=cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP,

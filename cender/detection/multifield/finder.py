@@ -1,14 +1,28 @@
 """Stages 2 and 3 of the paper, behind the common protocol."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
-from cender.core.types import Array, Points, VoxelSize
+from cender.core.types import Array, Points, Regions, VoxelSize
 from cender.detection.merging import MergeSettings, merge_regions
-from cender.detection.multifield.anchors import corrected_regions, propose
+from cender.detection.multifield.anchors import anchors_on, corrected_regions
+from cender.detection.multifield.crop import Crop, crop_head
 from cender.detection.multifield.module import MultifieldDetector
+from cender.detection.multifield.peaks import find_peaks
+from cender.detection.multifield.settings import MultifieldDesign
 from cender.geometry.boxes import mean_intensities
+
+FIELD_VALUES_AT_ONCE = 50_000_000  # 22,000 peaks' worth with the shipped design
+
+
+def _in_parts(peaks: Array, design: MultifieldDesign) -> list[Array]:
+    """Runs of whole slices whose fields fit in memory."""
+    values = len(design.anchors) * design.channels * design.field_pixels**2
+    earlier = np.searchsorted(peaks[:, 0], peaks[:, 0])
+    return np.split(peaks, 1 + np.flatnonzero(np.diff(earlier * values // FIELD_VALUES_AT_ONCE)))
 
 
 @dataclass(frozen=True)
@@ -16,24 +30,26 @@ class MultifieldFinder:
     detector: MultifieldDetector
     merge: MergeSettings
 
+    def _regions(self, peaks: Array, crop: Crop) -> tuple[Regions, Array | None]:
+        detector, settings = self.detector, self.detector.settings
+        anchors = anchors_on(peaks, crop, settings)
+        output = detector.outputs(anchors.fields)
+        return corrected_regions(anchors, output, detector.threshold, settings.max_overlap)
+
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
-        detector = self.detector
-        proposal = propose(volume, voxel, hull, detector.settings)
-        if proposal is None:
+        design = self.detector.settings
+        crop = crop_head(volume, voxel, hull, design)
+        peaks = find_peaks(crop, design.peaks)
+        if not len(peaks):
             return Points.none()
-        anchors, crop = proposal.anchors, proposal.crop
-        regions, depths = corrected_regions(
-            anchors,
-            detector.outputs(anchors.fields),
-            detector.threshold,
-            detector.settings.max_overlap,
-        )
+        found = [self._regions(part, crop) for part in _in_parts(peaks, design)]
+        regions = reduce(add, (regions for regions, _ in found))
+        known = [depths for _, depths in found if depths is not None]
         intensities = mean_intensities(
             crop.image,
             np.rint(regions.z / crop.z_step).astype(int),
             (regions.boxes - np.tile(crop.origin, 2)) / crop.pixel,
         )
-        if depths is not None:
-            # A single plane says nothing of depth, and no centre may leave the recording.
-            depths = depths.clip(0, (len(crop.image) - 1) * crop.z_step)
+        # A single plane says nothing of depth, and no centre may leave the recording.
+        depths = np.concatenate(known).clip(0, (len(volume) - 1) * voxel.z) if known else None
         return merge_regions(regions, crop.z_step, self.merge, intensities, depths)

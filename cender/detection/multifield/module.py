@@ -15,6 +15,7 @@ from cender.detection.multifield.network import build_network
 from cender.detection.multifield.settings import MultifieldSettings
 from cender.geometry.overlap import region_hits
 from cender.training.fit import Workspace, fit
+from cender.training.memory import passes_on, sent
 from cender.training.module import KeepsBest
 
 UNTUNED_THRESHOLD = 0.5
@@ -51,6 +52,8 @@ def flipped(fields: Tensor, targets: Tensor, x: bool, y: bool, swap: bool) -> tu
 
 
 class MultifieldDetector(KeepsBest):
+    batch_setting = "detector.training.batch_size"
+
     def __init__(self, settings: MultifieldSettings) -> None:
         super().__init__()
         self.settings = settings
@@ -71,8 +74,10 @@ class MultifieldDetector(KeepsBest):
 
     def outputs(self, fields: Array) -> Array:
         """The network's output for any number of anchors, in passes of bounded memory."""
-        parts = torch.from_numpy(fields).split(ANCHORS_PER_PASS[self.settings.network])
-        return torch.cat([self(part.to(self.device)) for part in parts]).detach().cpu().numpy()
+        anchors, device = torch.from_numpy(fields), self.device
+        passes = passes_on(device, "anchor", ANCHORS_PER_PASS[self.settings.network])
+        parts = passes.over(len(anchors), lambda rows: self(sent(anchors[rows], device)).detach())
+        return torch.cat(parts).cpu().numpy()
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         training = self.settings.training
@@ -88,7 +93,7 @@ class MultifieldDetector(KeepsBest):
             penalty = functional.smooth_l1_loss(error, 0 * error, reduction="none", beta=0.05)
         box_loss = (penalty.sum(dim=1) * (targets[:, SCORE] > 0)).mean()
         loss = (1 - training.box_weight) * score_loss + training.box_weight * box_loss
-        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=len(fields))
+        self.log_loss(loss, len(fields))
         return loss
 
     def validation_step(self, batch: tuple[Anchors, Points]) -> None:

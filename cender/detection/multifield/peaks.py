@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from cender.core.limits import require_few_peaks
 from cender.core.types import Array
 from cender.detection.multifield.crop import Crop, blur_slices
 from cender.detection.multifield.settings import PeakSettings
@@ -23,10 +24,12 @@ def find_peaks(crop: Crop, settings: PeakSettings) -> Array:
     response = blur_slices(crop.image, settings.smoothing / crop.pixel)
     if settings.of == "curvature":
         response = _curvature(response)
-    peaks = []
+    peaks, count = [], 0
     for index, plane in enumerate(response):
         highest = plane == cv2.dilate(plane, np.ones((3, 3), np.uint8))
         rows, columns = np.nonzero(highest & (plane > settings.level) & crop.inside)
+        count += len(rows)
+        require_few_peaks(count)
         strongest = np.argsort(-plane[rows, columns], kind="stable")[: settings.most_per_slice]
         peaks.append(np.column_stack([np.full(len(rows), index), rows, columns])[strongest])
     return np.vstack(peaks)

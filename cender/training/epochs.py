@@ -1,0 +1,107 @@
+"""One process's part in a seeded training that can be stopped and resumed with the same result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from torch.utils.data import DataLoader, TensorDataset
+
+from cender.core.errors import CenderError
+from cender.training.batches import AsOneLoader, ShuffledBatches
+from cender.training.memory import is_out_of_gpu_memory
+from cender.training.module import KeepsBest
+from cender.training.trainer import quiet_trainer
+
+Report = Callable[[int, dict[str, float]], None]
+"""Is told how many epochs are done: at the start, and then with each saved epoch's metrics."""
+
+
+@dataclass(frozen=True)
+class Course:
+    """What is learned from what."""
+
+    module: KeepsBest
+    name: str
+    examples: Sequence[torch.Tensor]
+    validation: Sequence[Any]
+    epochs: int
+    batch_size: int
+    seed: int
+
+    def batches(self, rank: int = 0, processes: int = 1) -> ShuffledBatches:
+        return ShuffledBatches(len(self.examples[0]), self.batch_size, rank, processes)
+
+
+class _Epochs(Callback):
+    """Seeds each epoch on its own, and saves after it."""
+
+    def __init__(self, course: Course, checkpoint: Path, report: Report) -> None:
+        self._course, self._checkpoint, self._report = course, checkpoint, report
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._report(trainer.current_epoch, {})
+
+    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        sequence = np.random.SeedSequence([self._course.seed, trainer.current_epoch])
+        torch.manual_seed(int(sequence.generate_state(1)[0]))
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        if not np.isfinite(metrics["loss"]):
+            name = self._course.name
+            raise CenderError(f"The {name}'s training diverged; lower its learning rate.")
+        draft = self._checkpoint.with_suffix(".draft")
+        trainer.save_checkpoint(draft, weights_only=False)
+        if trainer.is_global_zero:
+            draft.replace(self._checkpoint)
+            self._report(trainer.current_epoch + 1, metrics)
+
+
+def run_epochs(
+    course: Course,
+    batches: ShuffledBatches,
+    device: torch.device,
+    checkpoint: Path,
+    report: Report,
+    **options: Any,
+) -> None:
+    """Those that the checkpoint, if there is one, has not done. `options` are the trainer's."""
+    loader = DataLoader(
+        TensorDataset(*course.examples),
+        sampler=batches,
+        batch_size=None,
+        generator=torch.Generator(),
+        pin_memory=device.type == "cuda",
+    )
+    with quiet_trainer(
+        device,
+        batches,
+        _Epochs(course, checkpoint, report),
+        max_epochs=course.epochs,
+        num_sanity_val_steps=0,
+        limit_val_batches=1.0 if course.validation else 0,
+        use_distributed_sampler=False,
+        **options,
+    ) as trainer:
+        try:
+            trainer.fit(
+                course.module,
+                loader,
+                AsOneLoader(course.validation),
+                ckpt_path=checkpoint if checkpoint.exists() else None,
+                weights_only=True,
+            )
+        except RuntimeError as error:
+            if not is_out_of_gpu_memory(error):
+                raise
+            # Halving the batch unasked would change what is learned.
+            raise CenderError(
+                f"The GPU ({device}) ran out of memory in the {course.name}'s training; lower "
+                f"{course.module.batch_setting} from {course.batch_size}, close other programs "
+                "that use it, or give device=cpu."
+            ) from None

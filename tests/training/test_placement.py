@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+import torch
+
+from cender import CenderError
+from cender.core.types import Points
+from cender.detection.dense.cutout import cut_out
+from cender.detection.dense.module import DenseDetector
+from cender.detection.dense.patches import Example
+from cender.detection.extents import regions_around
+from cender.detection.multifield.anchors import anchor_targets, propose
+from cender.detection.multifield.module import MultifieldDetector
+from cender.identity.features import volume_features
+from cender.identity.module import Recognizer
+from cender.pipeline.models import shipped_detector
+from cender.training.memory import Passes, passes_on
+from cender.training.module import KeepsBest
+from tests.helpers import EVERYWHERE, VOXEL, small_animal
+from tests.training.fake_gpu import GPU, FakeGpu, WrongDevice, place_of
+
+
+@pytest.fixture(scope="module")
+def scene():
+    volumes, labels = small_animal()
+    positions = labels.query("t == 0")[["x", "y", "z"]].to_numpy()
+    regions = regions_around(positions, np.array([2.7, 4.6]), VOXEL.z, 7)
+    return volumes[0, 0], Points(positions, np.arange(14), regions)
+
+
+@pytest.fixture(autouse=True)
+def without_a_trainer(monkeypatch):
+    monkeypatch.setattr(KeepsBest, "log", lambda *_, **__: None)
+    passes_on.cache_clear()
+
+
+def train_and_validate(module, batch, validation):
+    with FakeGpu() as gpu:
+        module.to(GPU).train()
+        gpu.uploads.clear()
+        loss = module.training_step(module.transfer_batch_to_device(batch, GPU, 0))
+        loss.backward()
+        uploads = set(gpu.uploads)
+        with torch.no_grad():
+            module.eval().validation_step(validation)
+            module.on_validation_epoch_end()
+    assert place_of(loss) == "gpu"
+    assert uploads == {("pinned", True)}
+    assert module.best_scores
+    assert all(weight.grad is not None for weight in module.parameters())
+
+
+def dense_steps(scene, config):
+    volume, truth = scene
+    example = Example(cut_out(volume, VOXEL, EVERYWHERE), truth.positions, np.full((14, 2), 3.0))
+    detector = shipped_detector("dense").dense(config.detector)
+    detector.examples = [[example]]
+    train_and_validate(detector, [torch.arange(2)], [example])
+
+
+def test_the_dense_detectors_steps_keep_to_the_gpu(scene, config):
+    dense_steps(scene, config)
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        ("cender.detection.dense.module.sent", lambda tensor, device: tensor),
+        ("torch.zeros_like", lambda tensor: torch.zeros(tensor.shape)),
+        ("torch.Tensor.cpu", lambda tensor: tensor),
+    ],
+)
+def test_a_tensor_on_the_wrong_device_would_be_noticed(scene, config, monkeypatch, name, fault):
+    monkeypatch.setattr(name, fault)
+    with pytest.raises(WrongDevice):
+        dense_steps(scene, config)
+
+
+@pytest.mark.parametrize("preset", ["multifield", "paper"])
+def test_the_multifield_detectors_steps_keep_to_the_gpu(scene, preset, request):
+    settings = request.getfixturevalue(preset).detector.model_copy(update={"width": 2})
+    anchors = propose(scene[0], VOXEL, EVERYWHERE / 30, settings)
+    arrays = anchors.fields, anchor_targets(anchors, scene[1], settings.training)
+    batch = [torch.from_numpy(array[:8]) for array in arrays]
+    train_and_validate(MultifieldDetector(settings), batch, (anchors, scene[1]))
+
+
+@pytest.mark.parametrize("preset", ["config", "paper"])
+def test_the_recognizers_steps_keep_to_the_gpu(scene, preset, request):
+    settings, truth = request.getfixturevalue(preset).tracker, scene[1]
+    recognizer, features = Recognizer(settings, truth.ids), volume_features(truth, settings)
+    batch = [torch.from_numpy(features[0]), torch.arange(14)]
+    train_and_validate(recognizer, batch, (features, truth.ids))
+    with FakeGpu():
+        assert len(recognizer.predict_step([truth.without_ids()])[0].ids) == 14
+
+
+def test_the_networks_run_forwards_and_backwards_on_meta_tensors(config, multifield):
+    dense = DenseDetector(config.detector).to("meta")
+    anchors = MultifieldDetector(multifield.detector).to("meta")
+    outputs = {
+        dense.network.head.matrix: dense(np.zeros((1, 2, 12, 24)), [1.5]).offsets,
+        anchors.network[-1].weight: anchors(torch.empty(2, 10, 15, 15, device="meta")),
+    }
+    for weight, output in outputs.items():
+        output.sum().backward()
+        assert weight.grad.is_meta
+
+
+def test_passes_of_anchors_are_pinned_and_halve(multifield, caplog):
+    detector = shipped_detector("multifield").multifield(multifield.detector)
+    fields = np.random.default_rng(0).random((300, 10, 15, 15), np.float32)
+    expected = detector.outputs(fields)
+    with FakeGpu(room=200) as gpu:
+        detector.to(GPU)
+        gpu.uploads.clear()
+        assert detector.outputs(fields) == pytest.approx(expected, abs=1e-4)
+    assert [shape[0] for shape in gpu.passes if shape[1] == 10] == [128, 128, 44]
+    assert gpu.uploads == {("pinned", True)}
+    assert caplog.text.count("ran out of memory") == 1
+
+
+@pytest.mark.parametrize(
+    ("message", "raised"),
+    [("MPS backend out of memory (MPS allocated: 8 GB)", CenderError), ("other", RuntimeError)],
+)
+def test_only_a_lack_of_memory_halves_a_pass(message, raised):
+    sizes = []
+
+    def work(rows):
+        sizes.append(rows.stop - rows.start)
+        raise RuntimeError(message)
+
+    with pytest.raises(raised):
+        Passes(torch.device("mps"), "volume", 5).over(9, work)
+    assert sizes == ([5, 2, 1] if raised is CenderError else [5])
