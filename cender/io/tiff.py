@@ -14,10 +14,11 @@ from cender.core.types import Array, Recording
 from cender.io.axes import Image
 from cender.io.recordings.damage import Damage, damage_reported
 from cender.io.recordings.listing import NDTIFF_MARKS, TIFF_STARTS
-from cender.io.recordings.micromanager import mmstack_image, ndtiff_image
+from cender.io.recordings.mmstack import is_mmstack, mmstack_image
+from cender.io.recordings.ndtiff import ndtiff_image
 from cender.io.recordings.ome_tiff import ome_image
 from cender.io.recordings.parts import Pool
-from cender.io.recordings.tiff_pages import Pages, open_pages
+from cender.io.recordings.tiff_pages import Pages, logged_faults, open_pages
 from cender.io.recordings.tiff_stacks import stack_image
 
 CLASSIC_TIFF_BYTES = 2**32 - 2**26
@@ -27,7 +28,7 @@ def _describe(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
     pages = pool[path]
     if pages.file.is_ndtiff and (index := path.with_name(NDTIFF_MARKS[0])).is_file():
         return ndtiff_image(index, pool, dataset)
-    if pages.file.is_mmstack:
+    if is_mmstack(pages):
         return mmstack_image(path, pool, dataset)
     if pages.faults:
         raise Damage(path, pages.faults[0])
@@ -47,7 +48,7 @@ def open_tiff(path: Path, dataset: str | None = None) -> Iterator[Image]:
             f"{path} is no TIFF, nor HDF5, MATLAB, NWB or ND2; export the images as a TIFF."
         )
     with Pool(open_pages) as pool:
-        with damage_reported(path):
+        with damage_reported(path), logged_faults():
             image = _describe(path, pool, dataset)
         yield image
 

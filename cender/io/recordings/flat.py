@@ -19,25 +19,30 @@ def run_axes(image: Image, given: str | None, reading: ReadingSettings) -> str:
     axes, dimensions = image.axes or "", len(image.shape)
     if given and len(given) == dimensions:
         axes = given
-    elif given and not reading.channels and len(given.replace("Z", "")) == dimensions:
-        axes = given.replace("Z", "")
+    elif given and not reading.channels and "C" not in axes:
+        merged = given.replace("Z", "")
+        axes = merged if len(merged) == dimensions else axes
     if len(axes) != dimensions or not {"Y", "X"} <= set(axes):
         axes = "YX".rjust(dimensions, "Q")
-    kept = "YX" if reading.channels else "YXCS"
-    return "".join(axis if axis in kept else "Q" for axis in axes)
+
+    def role(axis: str, size: int) -> str:
+        """Channels with nothing else to run along are planes under a wrong name."""
+        colours = axis == "S" or (axis == "C" and dimensions > 3)
+        return (
+            "C" if colours and reading.channels in (None, size) else axis if axis in "YX" else "Q"
+        )
+
+    return "".join(map(role, axes, image.shape))
 
 
-def planes_in(image: Image, given: str | None, reading: ReadingSettings) -> int:
+def planes_in(image: Image, given: str | None, reading: ReadingSettings) -> tuple[int, int]:
+    """How many planes the run has, and how many of them make a volume."""
     axes = run_axes(image, given, reading)
-    return math.prod(size for axis, size in zip(axes, image.shape, strict=False) if axis == "Q")
+    planes = math.prod(size for axis, size in zip(axes, image.shape, strict=False) if axis == "Q")
+    return planes, (reading.slices or 1) * (1 if "C" in axes else reading.channels or 1)
 
 
-def planes_per_volume(reading: ReadingSettings) -> int:
-    return (reading.slices or 1) * (reading.channels or 1)
-
-
-def _volumes(image: Image, given: str | None, reading: ReadingSettings) -> int:
-    planes, each = planes_in(image, given, reading), planes_per_volume(reading)
+def _volumes(image: Image, planes: int, each: int, reading: ReadingSettings) -> int:
     volumes, left = divmod(planes, each)
     if left and not (reading.volumes and reading.volumes <= volumes):
         stopped = f", or give reading.volumes={volumes} if it stopped in mid-volume" * (volumes > 0)
@@ -51,6 +56,7 @@ def _volumes(image: Image, given: str | None, reading: ReadingSettings) -> int:
 def in_volumes(image: Image, given: str | None, reading: ReadingSettings) -> Image:
     """`given` may name the stored axes, the order of the planes (TCZYX), or both."""
     assert reading.slices
+    given = None if image.axes_from == USER else given
     named = given if given and len(given) == len(image.shape) else image.axes or ""
     stated = dict(zip(named, image.shape, strict=False))
     if "T" in stated and stated.get("Z") == reading.slices and not reading.channels:
@@ -59,12 +65,13 @@ def in_volumes(image: Image, given: str | None, reading: ReadingSettings) -> Ima
         raise CenderError(
             f"{image.name} already has volumes of {stated['Z']} slices; leave out reading.slices."
         )
-    axes = run_axes(image, given, reading)
-    sizes = {"T": _volumes(image, given, reading), "Z": reading.slices, "C": reading.channels or 0}
+    axes, (planes, each) = run_axes(image, given, reading), planes_in(image, given, reading)
+    channels = 0 if "C" in axes else reading.channels or 0
+    sizes = {"T": _volumes(image, planes, each, reading), "Z": reading.slices, "C": channels}
     order = [axis for axis in given or "" if sizes.get(axis)]
     if len(order) < sum(map(bool, sizes.values())):
         order = [axis for axis in INTERLEAVED if sizes[axis]]
-    if order[0] != "T" and planes_in(image, given, reading) % planes_per_volume(reading):
+    if order[0] != "T" and planes % each:
         raise CenderError(
             f"With axes={given}, {image.name} must hold whole volumes; check reading.slices."
         )
@@ -80,7 +87,7 @@ def in_volumes(image: Image, given: str | None, reading: ReadingSettings) -> Ima
         image,
         shape=(*outer, *within),
         read=in_parts(outer, within, image.dtype, part),
-        axes="".join(order) + axes.replace("Q", "").replace("S", "C"),
+        axes="".join(order) + axes.replace("Q", ""),
         axes_from=USER,
         rate=None,  # the file's may be of planes or of volumes
     )

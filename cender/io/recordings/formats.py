@@ -13,7 +13,7 @@ from cender.io.recordings.hdf5 import open_hdf5
 from cender.io.recordings.hdf5_layouts import hdf5_image
 from cender.io.recordings.listing import NDTIFF_MARKS, ZARR_MARKS, ZEPHIR_DATA, marked
 from cender.io.recordings.matlab import v7_image, v73_image
-from cender.io.recordings.micromanager import ndtiff_image
+from cender.io.recordings.ndtiff import ndtiff_image
 from cender.io.recordings.nikon import open_nd2
 from cender.io.recordings.nwb import nwb_image
 from cender.io.recordings.ome_zarr import zarr_image

@@ -1,6 +1,7 @@
 """Where other trackers keep a recording in an HDF5 file, and data sets that the user names."""
 
 import json
+import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,17 +14,17 @@ from cender.io.axes import ORDER, Image, Index
 from cender.io.recordings.contents import is_image
 from cender.io.recordings.damage import Damage, damage_reported
 from cender.io.recordings.hdf5 import data_image, read_data
+from cender.io.recordings.listing import ZEPHIR_METADATA
 from cender.io.recordings.parts import chosen, in_parts
 from cender.io.text import read_text
-
-ZEPHIR_METADATA = "metadata.json"
 
 
 def _of_data_sets(
     path: Path, file: h5py.File, outer: tuple[int, ...], name: Callable[[int], str], axes: str
 ) -> Image:
     """An image with a data set for each volume."""
-    first = data_image(path, file[name(0)])
+    present = (name(number) for number in range(math.prod(outer)) if name(number) in file)
+    first = data_image(path, file[next(present, name(0))])
 
     def part(number: int, index: Index) -> Array:
         with damage_reported(path):
@@ -82,7 +83,7 @@ def _named(path: Path, file: h5py.File, dataset: str | None) -> h5py.Dataset:
 
 
 def hdf5_image(path: Path, file: h5py.File, dataset: str | None) -> Image:
-    if dataset is None and "0/frame" in file:
+    if dataset is None and ("0/frame" in file or {"W", "H", "D", "T"} <= set(file.attrs)):
         return _targettrack(path, file)
     if dataset is None and "t0/c0" in file:
         return _ascent(path, file)

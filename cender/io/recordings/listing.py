@@ -14,7 +14,7 @@ IMAGE_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".nd2
 CONTAINER_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".nwb")  # which may hold labels instead
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 NDTIFF_MARKS = ("NDTiff.index", "Full resolution/NDTiff.index")
-ZEPHIR_DATA = "data.h5"
+ZEPHIR_DATA, ZEPHIR_METADATA = "data.h5", "metadata.json"
 TABLE_MARKS = (RESULTS, MODEL, "neurons.csv", "labels.csv", "regions.csv")
 TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 NUMBER = re.compile(r"([0-9]+)")
@@ -28,7 +28,8 @@ def marked(folder: Path, marks: Iterable[str]) -> Path | None:
 
 def is_store(path: Path) -> bool:
     """Whether this is a folder that is one recording by its format."""
-    return marked(path, (*ZARR_MARKS, *NDTIFF_MARKS, ZEPHIR_DATA)) is not None
+    zephir = (path / ZEPHIR_DATA).is_file() and (path / ZEPHIR_METADATA).is_file()
+    return zephir or marked(path, (*ZARR_MARKS, *NDTIFF_MARKS)) is not None
 
 
 def pieces(name: str) -> list[str]:
@@ -92,9 +93,14 @@ def members(source: Path, depth: int = 2) -> list[str]:
             files.append(name)
         elif Path(name).is_dir():
             folders.append(name)
-    kept = _without_side_files(files) + [name for name in folders if is_store(Path(name))]
-    if not kept and depth:
-        kept = [name for name in folders if _folder_is_recording(Path(name), depth - 1)]
+    kept = _without_side_files(files)
+    if kept:  # an export of the results may be a recording too
+        folders = [name for name in folders if not marked(Path(name), [RESULTS])]
+    stores = [name for name in folders if is_store(Path(name))]
+    kept += stores
+    if depth and len(kept) == len(stores):
+        plain = set(folders).difference(stores)
+        kept += [name for name in plain if _folder_is_recording(Path(name), depth - 1)]
     return sorted(kept, key=_natural)
 
 

@@ -31,7 +31,11 @@ def _reversed(image: Image) -> Image:
 
 
 def _of_cells(path: Path, name: str, shape: tuple[int, ...], cell: Callable[[int], Image]) -> Image:
-    first, outer = cell(0), [size for size in shape if size != 1] or [1]
+    outer = [size for size in shape if size != 1] or [1]
+    try:
+        first = cell(0)
+    except CenderError:
+        first = cell(min(1, math.prod(outer) - 1))
 
     def part(number: int, index: Index) -> Array:
         with damage_reported(path):

@@ -1,12 +1,8 @@
-"""Micro-Manager's MMStack and NDTiff: TIFF files with an index of where each plane is."""
+"""What Micro-Manager's MMStack and NDTiff share: TIFF files with an index of where each plane is."""
 
-import json
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,27 +12,26 @@ from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.io.axes import Image
 from cender.io.recordings.damage import Damage
-from cender.io.recordings.parts import Pool, Stamp, chosen, in_parts, stamp
-from cender.io.recordings.tiff_pages import Pages, logged_faults, open_pages
+from cender.io.recordings.parts import in_parts
+from cender.io.recordings.tiff_pages import Pages, logged_faults
 from cender.io.recordings.units import micrometres, per_second
-
-PLANE_TAG = 51123
-INDEX_KEYS = ("ChannelIndex", "SliceIndex", "FrameIndex", "PositionIndex")
-NDTIFF_AXES = ("time", "z", "channel")
-NDTIFF_COLOUR = 2  # the one pixel type that is not grey
-NDTIFF_PAGE_BYTES = 256  # at most, besides the pixels and their notes
 
 Place = tuple[Any, ...]  # a file's name, then offsets in it
 Planes = dict[tuple[int, ...], Place]  # by t, z and channel
 
 
-def _summary(pages: Pages) -> dict[str, Any]:
+def summary_of(pages: Pages) -> dict[str, Any]:
     with logged_faults():
         header = tifffile.read_micromanager_metadata(pages.file.filehandle, {"Summary"})
     return header.get("Summary", {})
 
 
-def _indexed_image(
+def first_name(name: str) -> str:
+    """Every 4 GB a new file is begun, with _1, _2, ... added to the name."""
+    return re.sub(r"_[0-9]+(?=(\.ome)?\.tif$)", "", name)
+
+
+def indexed_image(
     pages: Pages,
     planes: Planes,
     planned: list[int],
@@ -44,7 +39,7 @@ def _indexed_image(
     facts: Callable[[Place], dict[str, Any]],
 ) -> Image:
     """`planned` is how many volumes, slices and channels the acquisition was to have."""
-    path, shape, dtype, summary = pages.path, pages.first.shape, pages.dtype, _summary(pages)
+    path, shape, dtype, summary = pages.path, pages.first.shape, pages.dtype, summary_of(pages)
     first, last = min(planes), max(planes)
     sizes = np.maximum(np.max(list(planes), axis=0) + 1, planned).tolist()
 
@@ -80,109 +75,4 @@ def _indexed_image(
         "Micro-Manager metadata",
         rate=rate,
         verify=verify,
-    )
-
-
-def _index_map(path: Path) -> Iterator[list[int]]:
-    """Channel, slice, frame, position and offset of each page."""
-    with open_pages(path) as pages, logged_faults():
-        header = tifffile.read_micromanager_metadata(pages.file.filehandle, {"IndexMap"})
-        if len(header.get("IndexMap", ())):
-            yield from (row for row in header["IndexMap"].tolist() if row[-1])
-            return
-        for offset in pages.chain.offsets:  # a crash leaves no map, but each page names its place
-            with suppress(Damage, KeyError, TypeError, ValueError):
-                stated = pages.page_at(offset).tags.valueof(PLANE_TAG)
-                yield [*(int(stated[key]) for key in INDEX_KEYS), offset]
-
-
-@lru_cache(maxsize=2)
-def _mmstack_positions(files: tuple[Stamp, ...]) -> dict[int, Planes]:
-    positions: dict[int, Planes] = defaultdict(dict)
-    for path, *_ in files:
-        with suppress(Damage):  # its planes are then reported as missing
-            for channel, z, t, position, offset in _index_map(path):
-                positions[position][t, z, channel] = path.name, offset
-    return positions
-
-
-def mmstack_image(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
-    prefix, marker, _ = path.name.partition("_MMStack")
-    siblings = [
-        file
-        for file in sorted(path.parent.iterdir())
-        if file.name.startswith(prefix + marker) and file.suffix == path.suffix
-    ]
-    positions = _mmstack_positions(tuple(map(stamp, siblings if marker else [path])))
-    names = {
-        position: {place[0] for place in positions[position].values()} for position in positions
-    }
-    own = sorted(position for position in positions if path.name in names[position])
-    if not own:
-        raise Damage(path, "it lists no plane")
-    position = own[chosen(path, [str(p) for p in own], dataset, "stage positions")]
-    pages = pool[path]
-    shape, dtype, summary = pages.first.shape, pages.dtype, _summary(pages)
-    image = _indexed_image(
-        pages,
-        positions[position],
-        [int(summary.get(key, 1)) for key in ("Frames", "Slices", "Channels")],
-        lambda place: pool[path.with_name(place[0])].decoded(place[1], shape, dtype),
-        lambda place: pool[path.with_name(place[0])].page_at(place[1]).tags[PLANE_TAG].value,
-    )
-    files = tuple(map(path.with_name, sorted(names[position])))
-    return replace(image, format="Micro-Manager MMStack", files=files)
-
-
-def _counted(values: list[Any]) -> list[int]:
-    """From 0: numbers may start anywhere, and names count in the order of their appearance."""
-    if all(isinstance(value, int) for value in values):
-        return (np.array(values) - min(values)).tolist()
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(values))}
-    return [numbers[value] for value in values]
-
-
-@lru_cache(maxsize=2)
-def _ndtiff_positions(index: Stamp) -> tuple[dict[str, Planes], Place]:
-    """The planes for each value of any further axes, and the plane that was written last."""
-    with logged_faults():
-        entries = list(tifffile.read_ndtiff_index(index[0]))
-    if len({entry[3:7] for entry in entries}) != 1 or entries[0][5] == NDTIFF_COLOUR:
-        raise Damage(index[0], "it does not list grey planes of one size", "export them as a TIFF")
-    keys = zip(*(_counted([e[0].get(a, 0) for e in entries]) for a in NDTIFF_AXES), strict=True)
-    positions: dict[str, Planes] = defaultdict(dict)
-    for key, (axes, file, start, *_, notes, length, _) in zip(keys, entries, strict=True):
-        others = "_".join(str(axes[axis]) for axis in sorted(axes) if axis not in NDTIFF_AXES)
-        positions[others][key] = place = file, start, notes, length
-    return positions, place
-
-
-def ndtiff_image(index: Path, pool: Pool[Pages], dataset: str | None) -> Image:
-    positions, last = _ndtiff_positions(stamp(index))
-    names = list(positions)
-    planes = positions[names[chosen(index.parent, names, dataset, "positions or other series")]]
-    files = tuple(map(index.with_name, dict.fromkeys(place[0] for place in planes.values())))
-    pages = pool[next(filter(Path.is_file, files), files[0])]
-    shape, dtype = pages.first.shape, pages.dtype
-
-    def read(file: str, start: int, length: int) -> bytes:
-        handle = pool[index.with_name(file)].file.filehandle
-        handle.seek(start)
-        return handle.read(length)
-
-    # A crash can leave one plane unlisted and zeros after it, but no more.
-    stride, unlisted = pages.first.nbytes + last[3] + NDTIFF_PAGE_BYTES, b""
-    with suppress(CenderError):
-        unlisted = read(last[0], last[2] + last[3] + stride, stride)
-    if any(unlisted):
-        raise Damage(index, f"{last[0]} holds planes that it does not list")
-    image = _indexed_image(
-        pages,
-        planes,
-        [1, 1, 1],
-        lambda place: pool[index.with_name(place[0])].raw(place[1], shape, dtype),
-        lambda place: json.loads(read(place[0], *place[2:])),
-    )
-    return replace(
-        image, name=str(index.parent), format="Micro-Manager NDTiff", files=(*files, index)
     )

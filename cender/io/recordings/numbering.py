@@ -5,7 +5,7 @@ from collections import Counter as Tally
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from math import prod
 
 from cender.core.errors import CenderError
@@ -41,10 +41,16 @@ def _count_all(counters: Sequence[Counter], files: int) -> bool:
     return len(places) == files and prod(counter.size for counter in counters) <= 2 * files
 
 
+def differ_in_one_word(names: Sequence[str]) -> bool:
+    """As channels do. With a_red, a_green, b_red and b_green, no word tells all apart."""
+    columns = zip_longest(*(re.findall(r"[^\W\d_]+|\d+", name) for name in names))
+    return len(names) <= MOST_CHANNELS and any(len(set(c)) == len(names) for c in columns)
+
+
 def _words_as_channels(forms: list[tuple[str, ...]]) -> tuple[int, Counter] | None:
     """Names that differ in a word, as a counter, and how many numbers come before that word."""
     kinds = sorted(set(forms))
-    if len(kinds) > MOST_CHANNELS or len(set(map(len, kinds))) > 1:
+    if len(set(map(len, kinds))) > 1 or not differ_in_one_word([" ".join(k) for k in kinds]):
         return None
     place = next(i for i, words in enumerate(zip(*kinds, strict=True)) if len(set(words)) > 1)
     return place, Counter("C", [kinds.index(form) for form in forms], 0, len(kinds))

@@ -68,7 +68,10 @@ def _images(file: Stamp) -> tuple[list[Pixels], Path, bool]:
             root = ElementTree.fromstring(pages.file.ome_metadata or "")
     if (elsewhere := root.find("{*}BinaryOnly")) is not None:
         return _images(stamp(path.parent / elsewhere.attrib["MetadataFile"]))
-    images = [_pixels(image, path, root.get("UUID")) for image in root.iterfind("{*}Image")]
+    uuid, links = root.get("UUID"), {link.text for link in root.iterfind(".//{*}TiffData/{*}UUID")}
+    if uuid is None and len(links) == 1 and path.suffix != COMPANION:
+        uuid = links.pop()
+    images = [_pixels(image, path, uuid) for image in root.iterfind("{*}Image")]
     return images, path, root.find("{*}StructuredAnnotations//{*}Modulo") is not None
 
 
@@ -105,9 +108,12 @@ def ome_image(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
         return holder.decoded(offset, shape, dtype)[index]
 
     def verify() -> None:
-        ends = {run.plane - 1 for run in runs[1:]} | {math.prod(pixels.sizes.values()) - 1}
-        for plane in sorted(ends):
-            holder, offset = place(plane)
+        """Looks at the last plane of each file, and into any gap."""
+        stops = [*(run.plane for run in runs[1:]), math.prod(pixels.sizes.values())]
+        spans = list(zip(runs, stops, strict=True))
+        gaps = [stop for run, stop in spans if stop - run.plane > run.planes]
+        for stop in [1, *gaps, *{run.file: stop for run, stop in spans}.values()]:
+            holder, offset = place(stop - 1)
             with damage_reported(holder.path):
                 holder.require_data(holder.page_at(offset))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from cender.core.errors import CenderError
 from cender.io.axes import USER, Image, stored_axes
 from cender.io.reading import ReadingSettings
-from cender.io.recordings.flat import planes_in, planes_per_volume, run_axes
+from cender.io.recordings.flat import planes_in, run_axes
 from cender.io.recordings.formats import open_stored
 from cender.io.recordings.joining import joined
 from cender.io.recordings.listing import is_store, members
@@ -42,7 +42,8 @@ class Opener:
 
     def _is_series(self, image: Image) -> bool:
         if self.reading.slices:
-            return planes_in(image, self.given, self.reading) > planes_per_volume(self.reading)
+            planes, each = planes_in(image, self.given, self.reading)
+            return planes > each
         axes = self._own_axes(image)
         return "T" in axes and image.shape[axes.index("T")] > 1
 
@@ -78,7 +79,8 @@ class Opener:
 
     def are_whole(self, names: Sequence[str], pool: Pool[Image]) -> bool:
         """Whether the members are each a recording, rather than a volume, slice or channel."""
-        if any(Path(names[place]).is_dir() for place in (0, -1)):
+        folders = [Path(names[place]).is_dir() for place in {0, len(names) // 2, len(names) - 1}]
+        if 2 * sum(folders) >= len(folders):
             return True
         samples = self.samples(names, pool)
         whole = [self._is_series(i) or i.format.startswith("Micro-Manager") for i in samples]

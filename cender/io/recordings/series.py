@@ -10,11 +10,13 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import MOST_CHANNELS, USER, Image, Index
+from cender.io.axes import USER, Image, Index
 from cender.io.reading import ReadingSettings
 from cender.io.recordings.joining import common_voxel_size, described, is_like
-from cender.io.recordings.numbering import Counter, counters_in
+from cender.io.recordings.numbering import Counter, counters_in, differ_in_one_word
 from cender.io.recordings.parts import Pool, in_parts
+
+IN_ORDER = "TZC"
 
 
 def counters_for(
@@ -28,7 +30,7 @@ def counters_for(
     try:
         counters, constant = counters_in(tuple(names), "C" in wanted and "C" not in own)
     except CenderError:
-        if wanted.startswith("C") and len(names) <= MOST_CHANNELS:
+        if wanted.startswith("C") and differ_in_one_word(names):
             return in_order
         raise
     extra = [counter for counter in constant if counter.letter in set(wanted) - set(own)]
@@ -41,11 +43,17 @@ def counters_for(
             f"The names from {names[0]} to {names[-1]} seem to count animals or stage positions; "
             "give the files of one, or add reading.join=true if they are all one recording."
         )
-    order = wanted if set(letters) <= set(wanted) else "TZC"
-    if set(letters) <= set(order):
-        # Names that say what they count are not overruled by the order of axes=.
-        return sorted(counters, key=lambda counter: order.index(counter.letter))
+    if set(letters) <= set(IN_ORDER):
+        return sorted(counters, key=lambda counter: IN_ORDER.index(counter.letter))
     return counters
+
+
+def _given_for_each(given: str | None, counters: list[Counter], dimensions: int) -> str | None:
+    """The user's axes for one file. Names such as z07_t003 are not swapped by axes=TZYX."""
+    named = {counter.letter for counter in counters}
+    if given and len(named) > 1 and named <= set(given):
+        given = "".join(axis for axis in given if axis not in named)
+    return given if given and len(given) == dimensions else None
 
 
 def _outer_axes(counters: list[Counter], own: dict[str, int]) -> str:
@@ -93,8 +101,10 @@ def series_image(
                 file(place).verify()
                 sound.add(size)
 
-    by_user = given is not None and len(given) == len(model.shape) and not reading.slices
-    own = given if given and by_user else model.axes or "Q" * len(model.shape)
+    by_user = _given_for_each(given, counters, len(model.shape))
+    if reading.slices and not {"T", "Z"} <= {counter.letter for counter in counters}:
+        by_user = None  # they then describe the run of planes
+    own = by_user or model.axes or "Q" * len(model.shape)
     outer = _outer_axes(counters, dict(zip(own, model.shape, strict=False)))
     # A file may name an axis that the files run along, if it holds one step of it.
     kept = [
@@ -107,6 +117,9 @@ def series_image(
         inner = iter(index)
         return file(place).read(tuple(next(inner) if keep else 0 for keep in kept))
 
+    files = tuple(map(Path, names))
+    if len(model.files) > 1:
+        files = tuple(file for path in files for file in pool[path].files)
     origin = model.axes_from or model.metadata
     return replace(
         model,
@@ -117,6 +130,6 @@ def series_image(
         axes_from=USER if by_user else "the files' names" + f" and {origin}" * (len(own) > 2),
         voxel_size=common_voxel_size([image for image in samples if is_like(image, model)]),
         format=f"{model.format}, {len(names)} files",
-        files=tuple(map(Path, names)),
+        files=files,
         verify=verify,
     )

@@ -93,7 +93,7 @@ class Pages:
             self.file.filehandle.seek(offset)
             return tifffile.TiffPage(self.file, 1)
 
-    def require_data(self, page: tifffile.TiffPage) -> None:
+    def require_data(self, page: tifffile.TiffPage | tifffile.TiffFrame) -> None:
         segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))
         if len(segments) < math.prod(page.chunked) or not all(
             0 < start < start + length <= self.file.filehandle.size for start, length in segments

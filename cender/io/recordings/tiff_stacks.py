@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -30,12 +31,25 @@ def _described_shape(page: tifffile.TiffPage) -> tuple[dict[str, Any], tuple[int
     return stated, tuple(stated.get("shape", ()))
 
 
+def _page_or_none(pages: Pages, offset: int) -> tifffile.TiffPage | None:
+    with suppress(Damage):
+        return pages.page_at(offset)
+    return None
+
+
 def _by_position(pages: Pages, count: int) -> Plane | None:
     """Where all pixels follow the first page's. An ImageJ file over 4 GB lists no other page."""
     first, (offsets, broken_at) = pages.first, pages.chain
     second = offsets[1] if len(offsets) > 1 else broken_at
-    if not first.is_final or 0 < second < first.dataoffsets[0] + count * first.nbytes:
+    if not first.is_final:
         return None
+    end = first.dataoffsets[0] + count * first.nbytes
+    if 0 < second < end:
+        # Past 4 GB, some writers' offsets wrap around and point into the pixels.
+        wrapped = end > 2**32 and not pages.file.is_bigtiff
+        page = _page_or_none(pages, second) if wrapped else first
+        if page and page.shape == first.shape:
+            return None
     return lambda n: pages.raw(first.dataoffsets[0] + n * first.nbytes, first.shape, pages.dtype)
 
 
@@ -46,9 +60,12 @@ def _repeats(pages: Pages, count: int) -> int:
     if broken_at and not (described and count > 1 and len(offsets) <= count):
         fix = "copy it again, or open it in Fiji and save the planes that are left"
         raise Damage(pages.path, f"its length is unknown after page {len(offsets)}", fix)
-    if len(offsets) == 1 or (len(offsets) > count and pages.page_at(offsets[count]).is_reduced):
+    if len(offsets) == 1:
         return 1
-    another = 1 < len(offsets) <= count and pages.page_at(offsets[1]).shaped_description
+    following = _page_or_none(pages, offsets[count if len(offsets) > count else 1])
+    if following and following.is_reduced:
+        return 1
+    another = len(offsets) <= count and following and following.shaped_description
     if another or (len(offsets) > count and len(offsets) % count):
         raise CenderError(
             f"{pages.path} holds separate images of different sizes, or ones that list a single "
@@ -153,6 +170,8 @@ def _makers(pages: Pages, maker: str) -> Image:
             start = series.dataoffset + number * first.nbytes
             return pages.raw(start, shape[split:], series.dtype)[index]
         with damage_reported(pages.path), logged_faults():
+            if page := series[number]:
+                pages.require_data(page)
             return series.asarray(key=number).reshape(shape[split:])[index]
 
     read = in_parts(shape[:split], shape[split:], series.dtype, part)

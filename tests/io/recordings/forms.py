@@ -14,6 +14,7 @@ import scipy.io
 import tifffile
 import zarr
 
+from cender.core.errors import VolumeError
 from cender.pipeline.config import load_config
 from cender.pipeline.recordings import open_recording
 from tests.helpers import VOXEL
@@ -355,7 +356,9 @@ def write_core_nwb(path, series_by_name, kind):
     file = pynwb.NWBFile("a worm", "1", datetime(2020, 1, 1, tzinfo=UTC))
     plane = file.create_imaging_plane(
         name="head",
-        optical_channel=pynwb.ophys.OpticalChannel("red", "RFP", 600.0),
+        optical_channel=pynwb.ophys.OpticalChannel(
+            name="red", description="RFP", emission_lambda=600.0
+        ),
         description="the head",
         device=file.create_device("microscope"),
         excitation_lambda=561.0,
@@ -369,3 +372,16 @@ def write_core_nwb(path, series_by_name, kind):
         file.add_acquisition(series(name=name, imaging_plane=plane, data=data, unit="n", rate=4.0))
     with pynwb.NWBHDF5IO(path, "w") as io:
         io.write(file)
+
+
+def unreadable(source, settings=None, expected=VOLUMES):
+    """The volumes that cannot be read. All others must be right."""
+    failed = set()
+    with opened(source, settings) as recording:
+        assert recording.shape == expected.shape
+        for t, channel in np.ndindex(recording.shape[:2]):
+            try:
+                assert np.array_equal(recording.read(t, channel), expected[t, channel])
+            except VolumeError:
+                failed.add(t)
+    return sorted(failed)
