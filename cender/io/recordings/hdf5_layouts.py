@@ -62,7 +62,7 @@ def _as_zephir(image: Image, metadata: Path) -> Image:
     try:
         stated = json.loads(read_text(metadata))
         sizes = {axis: int(stated[f"shape_{axis.lower()}"]) for axis in ORDER}
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, OverflowError, TypeError, ValueError):
         return image
     for axes in (ORDER, "".join(axis for axis in ORDER if sizes[axis] > 1)):
         # The length is not compared: people track only the start by lowering it.

@@ -5,6 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from cender.io.manifests import MODEL, RESULTS
@@ -44,8 +45,14 @@ def below_common_folder(names: Sequence[str]) -> list[str]:
     return [name[shared:] for name in names]
 
 
-def _natural(name: str) -> tuple[list[str | int], str]:
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces(name))], name
+@lru_cache(maxsize=4)
+def _in_natural_order(names: tuple[str, ...]) -> list[str]:
+    """Kept, as workers list a folder again for every chunk, and this is the slow part."""
+
+    def key(name: str) -> list[str | int]:
+        return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces(name))]
+
+    return sorted(sorted(names), key=key)
 
 
 def _matches(pattern: Path) -> list[str]:
@@ -85,11 +92,11 @@ def members(source: Path, depth: int = 2) -> list[str]:
             found = [entry.path for entry in entries]
     else:
         found = _matches(source) if WILDCARD.search(str(source)) else []
-    files, folders = [], []
+    files, folders, suffixes = [], [], IMAGE_SUFFIXES + CONTAINER_SUFFIXES
     for name in found:
         if name.rpartition(os.sep)[2].startswith((".", "~$")):
             continue
-        if name.lower().endswith(IMAGE_SUFFIXES + CONTAINER_SUFFIXES):
+        if name.lower().endswith(suffixes):
             files.append(name)
         elif Path(name).is_dir():
             folders.append(name)
@@ -99,9 +106,9 @@ def members(source: Path, depth: int = 2) -> list[str]:
     stores = [name for name in folders if is_store(Path(name))]
     kept += stores
     if depth and len(kept) == len(stores):
-        plain = set(folders).difference(stores)
+        plain = sorted(set(folders).difference(stores))
         kept += [name for name in plain if _folder_is_recording(Path(name), depth - 1)]
-    return sorted(kept, key=_natural)
+    return list(_in_natural_order(tuple(kept)))
 
 
 def _folder_is_recording(folder: Path, depth: int) -> bool:

@@ -1,4 +1,4 @@
-"""What Micro-Manager's MMStack and NDTiff share: TIFF files with an index of where each plane is."""
+"""What Micro-Manager's MMStack and NDTiff share: TIFF files and an index of their planes."""
 
 import re
 from collections.abc import Callable

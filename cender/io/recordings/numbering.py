@@ -56,7 +56,7 @@ def _words_as_channels(forms: list[tuple[str, ...]]) -> tuple[int, Counter] | No
     return place, Counter("C", [kinds.index(form) for form in forms], 0, len(kinds))
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def counters_in(names: tuple[str, ...], channels: bool) -> tuple[list[Counter], list[Counter]]:
     """The counters that place each file, and the named ones that never change.
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import compress
 from pathlib import Path
 
@@ -17,6 +18,11 @@ from cender.io.recordings.numbering import Counter, counters_in, differ_in_one_w
 from cender.io.recordings.parts import Pool, in_parts
 
 IN_ORDER = "TZC"
+
+
+@lru_cache(maxsize=4)
+def _paths(names: tuple[str, ...]) -> tuple[Path, ...]:
+    return tuple(map(Path, names))
 
 
 def counters_for(
@@ -93,9 +99,9 @@ def series_image(
 
     def verify() -> None:
         """A file as long as a sound one is not cut short, and need not be opened."""
-        sound = set()
+        sound, paths = set(), _paths(tuple(names))
         for place, number in enumerate(numbers.tolist()):
-            path = Path(names[number])
+            path = paths[number]
             size = path.stat().st_size if number >= 0 and path.is_file() else None
             if size is None or size not in sound:
                 file(place).verify()
@@ -117,7 +123,7 @@ def series_image(
         inner = iter(index)
         return file(place).read(tuple(next(inner) if keep else 0 for keep in kept))
 
-    files = tuple(map(Path, names))
+    files = _paths(tuple(names))
     if len(model.files) > 1:
         files = tuple(file for path in files for file in pool[path].files)
     origin = model.axes_from or model.metadata
