@@ -82,7 +82,8 @@ def counters_in(names: tuple[str, ...], channels: bool) -> tuple[list[Counter], 
     constant = [counter for counter in found if counter.size == 1 and counter.letter in "TZC"]
     named = [counter for counter in varying if counter.letter != "Q"]
     # Other numbers, such as a time stamp or a running total, may change along with the counters.
-    for chosen in (named, varying, *([counter] for counter in varying)):
+    alone = [] if any(counter.letter in "CP" for counter in varying) else varying
+    for chosen in (named, varying, *([counter] for counter in alone)):
         if len(names) == 1 or (chosen and _count_all(chosen, len(names))):
             return chosen, constant
     raise CenderError(

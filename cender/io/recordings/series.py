@@ -14,7 +14,12 @@ from cender.core.types import Array
 from cender.io.axes import USER, Image, Index
 from cender.io.reading import ReadingSettings
 from cender.io.recordings.joining import common_voxel_size, described, is_like
-from cender.io.recordings.numbering import Counter, counters_in, differ_in_one_word
+from cender.io.recordings.numbering import (
+    WHATEVER_THE_NAMES,
+    Counter,
+    counters_in,
+    differ_in_one_word,
+)
 from cender.io.recordings.parts import Pool, in_parts
 
 IN_ORDER = "TZC"
@@ -39,6 +44,12 @@ def counters_for(
         if wanted.startswith("C") and differ_in_one_word(names):
             return in_order
         raise
+    letters = [counter.letter for counter in counters]
+    if letters == ["C"] and not wanted.startswith("C"):
+        counters_in(tuple(names), False)  # a and b alone may as well be volumes or animals
+    left = set(wanted[: len(letters)]) - set(letters)
+    if len(letters) > 1 and letters.count("Q") == len(left) == 1:
+        counters = [replace(c, letter=min(left)) if c.letter == "Q" else c for c in counters]
     extra = [counter for counter in constant if counter.letter in set(wanted) - set(own)]
     if len(extra) == len(wanted) - len(counters) - len(model.shape) and not reading.slices:
         counters = counters + extra
@@ -57,7 +68,7 @@ def counters_for(
 def _given_for_each(given: str | None, counters: list[Counter], dimensions: int) -> str | None:
     """The user's axes for one file. Names such as z07_t003 are not swapped by axes=TZYX."""
     named = {counter.letter for counter in counters}
-    if given and len(named) > 1 and named <= set(given):
+    if given and (len(named) > 1 or named == {"C"}) and named <= set(given):
         given = "".join(axis for axis in given if axis not in named)
     return given if given and len(given) == dimensions else None
 
@@ -88,7 +99,9 @@ def series_image(
         if numbers[place] < 0:
             at = np.unravel_index(place, sizes)
             lacking = ", ".join(str(c.lowest + i) for c, i in zip(counters, at, strict=True))
-            raise CenderError(f"{name} has no file numbered {lacking}; copy it there again.")
+            raise CenderError(
+                f"{name} has no file numbered {lacking}; copy it there, {WHATEVER_THE_NAMES}."
+            )
         image = pool[Path(names[numbers[place]])]
         if not is_like(image, model):
             raise CenderError(

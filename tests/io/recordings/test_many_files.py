@@ -63,6 +63,7 @@ def test_volumes_follow_their_numbers_and_side_files_are_ignored(tmp_path, names
         (["v0.tif", "v1.tif", "v2.tif", "z_mask.tif"], "z_mask.tif is not named like"),
         (["v0.tif", "v10.tif", "v20.tif", "v30.tif"], "wide gaps"),
         (["v01.tif", "v1.tif", "v2.tif", "v3.tif"], "repeat"),
+        (["worm1_t0.tif", "worm1_t1.tif", "worm2_t2.tif", "worm3_t3.tif"], "wide gaps"),
         ([f"worm{n}.tif" for n in range(4)], "count animals"),
         (["worm1_t0.tif", "worm1_t1.tif", "worm2_t0.tif", "worm2_t1.tif"], "count animals"),
     ],
@@ -94,6 +95,21 @@ def test_named_counters_leave_the_other_axes_to_the_files(tmp_path, given):
     for t, z in np.ndindex(4, 5):
         tifffile.imwrite(tmp_path / f"z{z}_t{t}.tif", VOLUMES[t, :, z])
     assert np.array_equal(whole(tmp_path, SIZE | given), VOLUMES)
+
+
+def test_one_named_counter_settles_the_other(tmp_path):
+    for t, z in np.ndindex(4, 5):
+        tifffile.imwrite(tmp_path / f"z{z}_{t}.tif", RED[t, 0, z])
+    assert np.array_equal(whole(tmp_path, SIZE | {"axes": "TZYX"}), RED)
+
+
+def test_files_of_channels_are_not_taken_for_volumes(tmp_path):
+    for channel, word in enumerate("ab"):
+        for name in (f"ch{channel}.tif", f"worm_{word}.tif"):
+            tifffile.imwrite(tmp_path / name, VOLUMES[:, channel], **GREY)
+    assert np.array_equal(whole(tmp_path / "ch*", SIZE | {"axes": "TZCYX"}), VOLUMES)
+    with pytest.raises(CenderError, match="is not named like"):
+        whole(tmp_path / "worm*", SIZE | {"axes": "TZCYX"})
 
 
 def test_results_inside_the_folder_are_no_part_of_it(tmp_path):
