@@ -1,6 +1,7 @@
 """CSV files as people save them: any common delimiter, decimal mark, letter case or title row."""
 
 import csv
+import io
 import re
 from array import array
 from collections.abc import Collection, Iterator
@@ -20,6 +21,7 @@ from cender.io.text import read_text
 
 DELIMITERS = ",;\t|"
 MOST_TITLE_LINES = 30
+LONG = 100_000  # characters
 MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
 
 
@@ -62,7 +64,10 @@ class Sheet:
         for skipped, line in enumerate(islice(_lines(text), MOST_TITLE_LINES)):
             for delimiter in DELIMITERS:
                 if _count_known(line.split(delimiter), known) >= least_known:
-                    return cls.from_frame(_cells(text, skipped, delimiter, path), known, str(path))
+                    cells = None if skipped else _plain_numbers(text, known)
+                    if cells is None:
+                        cells = _cells(text, skipped, delimiter, path)
+                    return cls.from_frame(cells, known, str(path))
         raise CenderError(f"{path} has no header row; its first line should be like t,id,x,y,z.")
 
     def __contains__(self, column: str) -> bool:
@@ -125,6 +130,28 @@ class Sheet:
         bad = (values != np.rint(values)) | (values < lowest) | (values >= 2**53)
         self.refuse(bad, column, f"but should be a whole number from {lowest}")
         return values.astype(np.int64)
+
+
+def _plain_numbers(text: str, known: Collection[str]) -> pd.DataFrame | None:
+    """A long table of nothing but numbers, as cender writes them, without a string for each cell.
+
+    None if anything in it needs a closer look.
+    """
+    plain = len(text) > LONG and re.fullmatch(r"([a-z0-9_,]+)\n[-0-9.,e\n]+\n", text)
+    header = plain[1].split(",") if plain else []
+    if len({*header} - {"", "animal", "name"}) != len(header) or not plain or "\n\n" in text:
+        return None
+    rows, as_text = text.count("\n") - 1, {name: object for name in header if name not in known}
+    if text.count(",") != (rows + 1) * (len(header) - 1):
+        return None
+    try:
+        cells = pd.read_csv(io.BytesIO(text.encode()), dtype=as_text)
+    except ValueError:
+        return None
+    counts = cells.filter(["t", "id", "neuron"]).dtypes
+    if not isinstance(cells.index, pd.RangeIndex) or (counts != np.int64).any():
+        return None
+    return cells.fillna(dict.fromkeys(as_text, "")).set_axis(range(2, rows + 2))
 
 
 def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:

@@ -115,3 +115,24 @@ def test_ellipsoids_become_columns_that_keep_faint_intensities():
     assert " ".join(columns) == "intensity cov_xx cov_xy cov_xz cov_yy cov_yz cov_zz"
     assert columns.iloc[0].isna().all()
     assert columns.iloc[1].tolist() == [1.23457e-4, 1.235, 0.1, 0.2, 2, 0.3, 3]
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("9000,,1,2,3,007", None),
+        ("9000,4,1e-05,2,3,", None),
+        ("9.000,4,1,2,3,4", "line 9002: t is '9.000', which is ambiguous"),
+        ("9000,4,1,2-3,3,4", "line 9002: y is '2-3'"),
+        ("9000,4,1,2,3,4,5\n9001,4,1,2,3", "line 9002: 7 values"),
+        ("8999,1,1,2,3,4", "line 9002: id is '1', which its volume already has"),
+    ],
+)
+def test_a_long_table_reads_like_a_short_one(tmp_path, last, message):
+    rows = "".join(f"{t},1,{t / 7:.3f},2.5,3,01\n" for t in range(9000))
+    text = f"t,id,x,y,z,note\n{rows}{last}\n"
+    if message:
+        with pytest.raises(CenderError, match=message):
+            read(tmp_path, text)
+    else:
+        pd.testing.assert_frame_equal(read(tmp_path, text), read(tmp_path, f"A title\n{text}"))
