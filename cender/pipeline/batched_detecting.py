@@ -54,7 +54,7 @@ class BatchedDetection:
             hulls = search_areas(volume, self.voxel, self.head)
             return _Prepared(t, volume, [cut_out(volume, self.voxel, hull) for hull in hulls])
         except VolumeError as error:
-            return _Prepared(t, volume, [], error)
+            return _Prepared(t, volume, [], error.with_traceback(None))
 
     def _finished(self, batch: list[_Prepared]) -> Iterator[Outcome]:
         device, cutouts = self.detector.device, [c for item in batch for c in item.cutouts]
@@ -71,4 +71,4 @@ class BatchedDetection:
                 found, item.volume, self.voxel, self.head
             )
         except VolumeError as error:
-            return item.t, error
+            return item.t, error.with_traceback(None)

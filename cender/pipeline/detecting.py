@@ -68,7 +68,7 @@ def neurons_of(
             with inference(device):
                 return t, neurons_in(volume, voxel, finder, config.head)
         except VolumeError as error:
-            return t, error
+            return t, error.with_traceback(None)  # which would keep the volume's arrays alive
 
     waiting: deque[Future[Outcome]] = deque()
     most = 1 if device.type == "mps" else config.batch_size  # MPS is not thread-safe

@@ -62,6 +62,7 @@ def test_thousands_of_nuclei_are_refused_and_the_next_volume_is_not(name):
     refused, few = outcomes(name, [lattice(8, 20), lattice(1, 4)], COARSE, **WHOLE_FRAME)
     assert isinstance(refused, VolumeError)
     assert "nuclei, and the most is 3,000" in str(refused)
+    assert refused.__traceback__ is None
     assert len(few) == 16
 
 
@@ -108,7 +109,7 @@ def test_a_vast_area_is_refused_before_it_is_copied(name):
 )
 def test_a_large_area_of_many_pieces_is_refused_before_its_watershed(name, slow, monkeypatch):
     monkeypatch.setattr("cender.core.limits.MOST_NEURONS_PER_VOLUME", 2)
-    monkeypatch.setattr("cender.detection.classical.segments.QUICKLY_SEGMENTED", 1000)
+    monkeypatch.setattr(f"cender.detection.classical.{name}.SLOW_WATERSHED", 1000)
     monkeypatch.setattr(f"cender.detection.classical.{slow}", None)
     apart = blobs((7, 40, 120), [[x, 6, 4.5] for x in (6, 18, 30)])
     assert "shows 3 nuclei" in str(*outcomes(name, [apart]))

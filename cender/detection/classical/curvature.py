@@ -11,9 +11,11 @@ from cender.detection.classical.placement import ellipsoids_of, neurons_of
 from cender.detection.classical.preparation import Prepared, prepare
 from cender.detection.classical.refinement import fitted_nuclei
 from cender.detection.classical.segments import (
+    SLOW_WATERSHED,
     basins,
     centres_of,
-    require_few_pieces,
+    peaks_of,
+    pieces_of,
     without_dim_rims,
     without_small,
 )
@@ -23,7 +25,9 @@ from cender.detection.classical.settings import CurvatureSettings
 def segment_centres(prepared: Prepared, settings: CurvatureSettings) -> Array:
     """(N, 3) x, y, z in the prepared volume, from the paper's steps 2 and 3."""
     smooth, voxel = prepared.smooth, prepared.voxel
-    require_few_pieces(prepared.foreground, voxel, settings.min_width)
+    if smooth.size > SLOW_WATERSHED:
+        pieces = pieces_of(prepared.foreground, voxel, settings.min_width)
+        require_few_neurons(peaks_of(smooth, pieces > 0, voxel, settings.peak_spacing).sum())
     labels = basins(smooth, prepared.foreground, voxel, settings.peak_spacing)
     labels = without_small(labels, voxel, settings.min_width)
     require_few_neurons(labels.max())

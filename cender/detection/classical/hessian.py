@@ -3,15 +3,17 @@
 import numpy as np
 from scipy import ndimage
 
+from cender.core.limits import require_few_neurons
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.classical.derivatives import of_derivatives
 from cender.detection.classical.mixture import Mixture
 from cender.detection.classical.placement import neurons_of
 from cender.detection.classical.preparation import Prepared, prepare
 from cender.detection.classical.segments import (
+    SLOW_WATERSHED,
     centres_of,
+    pieces_of,
     positions_of,
-    require_few_pieces,
     split_at_necks,
     without_small,
 )
@@ -51,7 +53,10 @@ def hessian_nuclei(volume: Array, voxel: VoxelSize, settings: HessianSettings) -
     if prepared is None:
         return Points.none()
     cores = _cores(prepared)
-    require_few_pieces(cores, prepared.voxel, settings.min_width)
+    if cores.size > SLOW_WATERSHED:
+        if not (count := pieces_of(cores, prepared.voxel, settings.min_width).max()):
+            return Points.none()
+        require_few_neurons(count)
     labels = split_at_necks(cores, prepared.voxel, settings.seed_spacing)
     labels = without_small(labels, prepared.voxel, settings.min_width)
     return neurons_of(_nuclei(labels, prepared), prepared) if labels.any() else Points.none()

@@ -6,13 +6,13 @@ from scipy.spatial import KDTree
 from skimage.filters import threshold_otsu
 from skimage.segmentation import watershed
 
-from cender.core.limits import require_few_neurons, require_few_peaks
+from cender.core.limits import require_few_peaks
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.filters import odd_width
 from cender.geometry.groups import group_means
 
 TIE_SMOOTHING = 0.35  # µm
-QUICKLY_SEGMENTED = 4_000_000  # voxels; more than a head's
+SLOW_WATERSHED = 6_000_000  # voxels, several heads' worth, from which nuclei are counted beforehand
 
 
 def positions_of(mask: Array, voxel: VoxelSize) -> Array:
@@ -66,10 +66,9 @@ def without_small(labels: Array, voxel: VoxelSize, width: float) -> Array:
     return (np.cumsum(kept, dtype=np.int32) * kept)[labels]
 
 
-def require_few_pieces(mask: Array, voxel: VoxelSize, width: float) -> None:
-    """Before a slow watershed, which would only divide the mask's pieces further."""
-    if mask.size > QUICKLY_SEGMENTED:
-        require_few_neurons(without_small(ndimage.label(mask)[0], voxel, width).max())
+def pieces_of(mask: Array, voxel: VoxelSize, width: float) -> Array:
+    """The connected parts that are at least as large as a ball of this diameter."""
+    return without_small(ndimage.label(mask)[0], voxel, width)
 
 
 def without_dim_rims(labels: Array, image: Array, level: float) -> Array:
