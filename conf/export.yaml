@@ -13,3 +13,4 @@ nwb: # what is left out is marked as unknown in the file
   description: null # of the session
   experimenter: null
   institution: null
+  every_volume: true # has its own table of masks; with false only the first, and pynwb opens it sooner

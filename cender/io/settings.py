@@ -55,6 +55,7 @@ class NwbSettings(Settings):
     description: str | None
     experimenter: str | None
     institution: str | None
+    every_volume: bool
 
     @field_validator("start_time", mode="before")
     @classmethod

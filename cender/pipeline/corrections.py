@@ -38,6 +38,8 @@ def with_corrected_heads(tables: NeuronTables, grid: Grid, settings: TableSettin
             f"No file in table.heads={settings.heads} belongs to a volume with neurons; 000.json "
             "is t=0."
         )
+    if others := len(set(tables.neurons["t"]) - set(corrected["t"])):
+        log.info("%d volume(s) have no head correction, and keep automatic axes.", others)
     axes = corrected if tables.axes is None else pd.concat([tables.axes, corrected])
     axes = axes.drop_duplicates("t", keep="last").sort_values("t", ignore_index=True)
     return replace(tables, axes=axes)

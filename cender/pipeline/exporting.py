@@ -72,7 +72,8 @@ def gather(source: TableSource, recording: Recording | None, config: Config) -> 
     if tables.neurons.empty:
         raise CenderError("The input has no neurons, so there is nothing to export.")
 
-    signals = {"traces": loaded.traces, "intensities": getattr(source, "intensities", None)}
+    intensities = source.intensities if isinstance(source, Results) else None
+    signals = {"traces": loaded.traces, "intensities": intensities}
     signals |= (files := trace_files(source))
     if files and source_of_ids(source) and not is_as_tracked(source):
         log.warning("neurons.csv was edited, so the traces may not fit it; `extract` renews them.")

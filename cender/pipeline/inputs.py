@@ -109,10 +109,18 @@ def _from_path(path: Path, config: Config, grid: Grid) -> Loaded:
             f"{path} has no neurons.csv, nor labels in a format of docs/labels.md; give a results "
             "folder, or the table's own file."
         )
-    files = files or [path]
+    if not files:
+        raise CenderError(f"{path} is not a file that exists, and matches none; check the path.")
     recorded = _recorded_grid(files[0])
     own = recorded or Grid()
     if labels := read_labels(files, grid | Grid(own.voxel_size), config.table):
+        restacked = config.reading.drop_first or config.reading.reversed != "none"
+        if restacked and labels.in_voxels and not recorded:
+            log.warning(
+                "The slices in %s are taken as they are after reading.drop_first and "
+                "reading.reversed, not as the recording stores them.",
+                path,
+            )
         neurons = _from_labels(labels, str(path), config)
         return Loaded(neurons, own | labels.grid, labels.traces, labels.in_voxels)
     if recorded and config.table.units not in (None, "um"):

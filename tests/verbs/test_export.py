@@ -121,6 +121,16 @@ def test_nwb_marks_what_it_was_not_told(tmp_path, caplog):
     assert all(key in caplog.text for key in ("nwb.rate", "nwb.start_time", "nwb.age"))
 
 
+def test_nwb_keeps_every_position_without_a_table_for_each_volume(tmp_path, config):
+    pytest.importorskip("pynwb")
+    path = cender.export(STORED, out=tmp_path, nwb={"every_volume": False}) / "neurons.nwb"
+    with h5py.File(path) as file:
+        assert list(file["processing/CalciumActivity/CalciumSeriesSegmentation"]) == [
+            "Seg_tpoint_0"
+        ]
+    assert len(load_neurons(path, config).neurons) == 84
+
+
 def test_zephir_gets_fractions_and_the_recording(exported):
     with h5py.File(exported / "annotations.h5") as file:
         assert {file[key].dtype.str for key in file} == {"<u4", "<f4", "|S4"}

@@ -20,9 +20,9 @@ from cender.io.labels.common import EXPORT_FORMAT
 from cender.io.labels.images import MARK
 from cender.io.settings import ExportSettings
 from cender.io.tables import XYZ
+from cender.io.tiff import CLASSIC_TIFF_BYTES
 
 FILE = "labels.tif"
-CLASSIC_TIFF_BYTES = 2**32 - 2**26
 PAGE_BYTES = 256  # of tags, beside each plane's pixels
 LARGEST_EXACT = 2**24  # in float32, which is ImageJ's only type above 16 bits
 

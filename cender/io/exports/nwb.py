@@ -154,6 +154,7 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
     grid = replace(content.grid, rate=settings.nwb.rate or content.grid.rate)
     voxel, session = grid.voxel(FILE), new_session(grid, settings.nwb)
     masks, origin = _centre_voxels(content, voxel)
+    masks = masks if settings.nwb.every_volume else masks[:1]
     plane = add_imaging_volume(session, voxel, origin, settings.nwb)
     module = session.create_processing_module(layout.OURS, "cender's tables.")
     for table, name in layout.TABLES.items():

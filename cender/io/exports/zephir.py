@@ -73,7 +73,7 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
     if unknown := len(content.tables.neurons) - len(points):
         log.warning("ZephIR has no place for the %d neuron(s) without an id.", unknown)
     fractions = (points[XYZ].to_numpy(float) / voxel + 0.5) / shape[:1:-1]
-    provenance = points.get("provenance", [""] * len(points))
+    provenance = points["provenance"].fillna("") if "provenance" in points else [""] * len(points)
     _write_columns(
         folder / ANNOTATIONS,
         id=np.arange(1, len(points) + 1, dtype=np.uint32),

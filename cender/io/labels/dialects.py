@@ -9,13 +9,14 @@ import numpy as np
 from cender.core.errors import CenderError
 from cender.io.grid import Grid
 from cender.io.headings import NUMBERED_AXIS, OTHER_NAMES, UNITS, name_and_unit
+from cender.io.recordings.units import MICROMETRES_PER
 from cender.io.settings import TableSettings
 from cender.io.sheets import Sheet
 from cender.io.tables import BOX, XYZ
 
-MICROMETRES_PER = {"um": 1.0, "nm": 1e-3, "mm": 1e3}
 ID_LIKE = {"track_id", "trackid", "neuron_id", "worldline_id", "particle", "cell_id", "identity"}
-TRACKMATE_EXTRA_HEADERS = 3
+TRACKMATES_OWN, TRACKMATE_EXTRA_HEADERS = {"track_id", "position_t", "quality"}, 3
+SUMMARIES = ("total", "sum", "mean", "average", "sd", "min", "max")
 
 Units = dict[str, str | None]
 
@@ -26,10 +27,28 @@ def _renamed(sheet: Sheet, names: dict[str, str]) -> Sheet:
     return replace(sheet, cells=sheet.cells.rename(columns=names))
 
 
+def _by_plain_name(sheet: Sheet) -> dict[str, str]:
+    return {name_and_unit(column)[0]: column for column in sheet.cells}
+
+
+def _is_trackmates(sheet: Sheet) -> bool:
+    names = {name_and_unit(heading)[0] for heading in sheet.headings}
+    return {"position_x", "frame"} <= names and "x" not in names and bool(TRACKMATES_OWN & names)
+
+
+def _refuse_summary(sheet: Sheet) -> None:
+    """Under a column of text, a row of totals would pass for a neuron."""
+    last_rows = replace(sheet, cells=sheet.cells.tail(len(SUMMARIES)))
+    for column in sheet.cells.columns[:1]:
+        words = last_rows.cells[column].astype(str).str.lower().str.strip(": ")
+        last_rows.refuse(words.isin(SUMMARIES).to_numpy(), column, "which is no neuron; remove it")
+
+
 def _from_trackmate(sheet: Sheet) -> tuple[Sheet, Units]:
     """Its ID numbers spots, not neurons. Since version 7, rows of names and units come first."""
-    sheet = _renamed(sheet, {"id": "spot_id", "TRACK_ID": "id"})
-    top = sheet.cells["POSITION_X"].iloc[:TRACKMATE_EXTRA_HEADERS].astype(str)
+    columns = _by_plain_name(sheet)
+    sheet = _renamed(sheet, {"id": "spot_id", columns.get("track_id", "track_id"): "id"})
+    top = sheet.cells[columns["position_x"]].iloc[:TRACKMATE_EXTRA_HEADERS].astype(str)
     extra = [text for text in top if not re.search(r"\d", text)]
     stated = next((text[1:-1].lower() for text in extra if text.startswith("(")), None)
     if stated and stated not in UNITS:
@@ -76,9 +95,9 @@ def _first_index(sheet: Sheet, column: str, heading: str, settings: TableSetting
     if settings.first_index is not None:
         return settings.first_index
     doubtful = name_and_unit(heading)[0] in ("frame", "slice", "timepoint", "time_point")
-    if not doubtful or "POSITION_X" in sheet.headings:
+    if not doubtful or _is_trackmates(sheet):
         return 0
-    if {"X", "Y", "Slice"} <= {*sheet.headings} and not sheet.headings[0].strip():
+    if {"X", "Y", "Slice"} <= {*map(str.strip, sheet.headings)} and not sheet.headings[0].strip():
         return 1  # Fiji's Results, whose first column has no heading
     if (sheet.numbers(column) >= 1).all() and len(sheet.cells):
         raise CenderError(
@@ -116,11 +135,12 @@ def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
 def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings) -> Sheet:
     """The sheet with t from 0 and lengths in µm, under our headings."""
     stated: Units = {}
-    if "POSITION_X" in sheet and "x" not in sheet:
+    _refuse_summary(sheet)
+    if _is_trackmates(sheet):
         sheet, stated = _from_trackmate(sheet)
     numbered = {} if "x" in sheet or "x0" in sheet else _numbered_axes(sheet, grid, settings.axes)
     sheet = _renamed(sheet, {old: new for old, new in numbered.items() if new not in sheet})
-    plain = {name_and_unit(column)[0]: column for column in sheet.cells}
+    plain = _by_plain_name(sheet)
     lengths = [*BOX, "z"] if "x0" in plain and "x" not in plain else XYZ
     sources = _sources(sheet, ["t", *lengths])
     sheet = _renamed(sheet, sources)

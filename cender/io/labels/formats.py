@@ -1,7 +1,6 @@
 """Which files a path stands for, and which reader takes them."""
 
 import glob
-import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from cender.core.errors import CenderError
 from cender.io.grid import Grid
 from cender.io.labels import cender_json, fdnc, images, matlab, nwb, targettrack, zephir
 from cender.io.labels.common import Labels, read_as
+from cender.io.recordings.listing import pieces
 from cender.io.settings import TableSettings
 
 Reader = Callable[[list[Path], Grid, TableSettings], Labels]
@@ -38,8 +38,7 @@ READERS: dict[str, tuple[Reader, str]] = {
 
 
 def _natural(path: Path) -> list[str | int]:
-    parts = re.split(r"(\d+)", str(path).lower())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+    return [int(part) if index % 2 else part for index, part in enumerate(pieces(str(path)))]
 
 
 def listed_files(path: Path) -> list[Path]:

@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import tifffile
 from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array
-from cender.io.axes import ORDER, Image
+from cender.io.axes import ORDER, Image, as_recording, full_shape
 from cender.io.grid import Grid
 from cender.io.labels.common import Labels, file_numbers, read_as, require_known_format
 from cender.io.labels.masks import mask_tables
@@ -21,6 +22,7 @@ from cender.io.settings import TableSettings
 from cender.io.tiff import open_tiff
 
 MARK = "cender_labels"  # starts a line of ImageJ's Info, which Fiji keeps when it saves
+ANY_VOXEL = (1.0, 1.0, 1.0)
 
 log = logging.getLogger(__name__)
 
@@ -40,24 +42,13 @@ def _axes(image: Image, grid: Grid, given: str | None) -> str:
         fitting = "TZYX"[-len(image.shape) :]
     for axes in [given.upper()] if given else [image.axes or "", fitting]:
         named = len({*axes}) == len(axes) == len(image.shape) and {*"YX"} <= {*axes} <= {*ORDER}
-        if named and _lengths(image, axes)[1] == 1:
+        if named and full_shape(image, axes)[1] == 1:
             return axes
     raise CenderError(
         f"{image.name} is not a text file, nor a label image with one channel and known axes (its "
         f"shape is {image.shape}); name a label image's axes, as in table.axes=TZYX, or find a "
         "recording's neurons with `cender detect`."
     )
-
-
-def _lengths(image: Image, axes: str) -> tuple[int, ...]:
-    return tuple(image.shape[axes.index(axis)] if axis in axes else 1 for axis in ORDER)
-
-
-def _volume(image: Image, axes: str, t: int) -> Array:
-    stored = image.read(tuple({"T": t, "C": 0}.get(axis, slice(None)) for axis in axes))
-    spatial = [axis for axis in axes if axis in "ZYX"]
-    volume = np.transpose(stored, [spatial.index(axis) for axis in "ZYX" if axis in spatial])
-    return volume.reshape(_lengths(image, axes)[2:])
 
 
 def _times(files: list[Path], each: int, grid: Grid, first: int | None) -> list[int]:
@@ -94,7 +85,7 @@ def _ids(path: Path, meaning: str) -> Callable[[Array], Array] | None:
 def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
     with open_tiff(files[0]) as first:
         axes = _axes(first, grid, settings.axes)
-    each, _, *zyx = _lengths(first, axes)
+    each, _, *zyx = full_shape(first, axes)
     if len(files) > 1 and axes == "YX" and not settings.axes:
         raise CenderError(
             f"{files[0]} is a single plane; save each volume as one stack, or give table.axes=YX "
@@ -103,7 +94,7 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
     grid.require_shape(tuple(zyx), files[0])
     times = _times(files, each, grid, settings.first_index)
     x, y, z = first.voxel_size
-    own = Grid.stated((x, y, z or float(zyx[0] == 1)), (max(times) + each, 1, *zyx))
+    own = Grid.stated((x, y, z or float(zyx[0] == 1)), (max(times) + each, 1, *zyx), first.rate)
 
     def masks() -> Iterator[tuple[int, Array]]:
         with progress(None, "Reading labels", total=each * len(files)) as bar:
@@ -114,8 +105,9 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
                             f"{file} has the shape {image.shape}, but {files[0].name} has "
                             f"{first.shape}; keep only one recording's label images together."
                         )
+                    volumes = as_recording(replace(image, axes=axes), None, ANY_VOXEL)
                     for t in range(each):
-                        yield start + t, _volume(image, axes, t)
+                        yield start + t, volumes.read(t, 0)
                         bar.update()
 
     voxel, name = (grid | own).voxel(files[0]), files[0] if len(files) == 1 else files[0].parent

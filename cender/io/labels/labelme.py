@@ -19,7 +19,9 @@ KIND = "LabelMe's head corrections"
 def _point(shapes: list[dict[str, Any]], label: str, path: Path) -> Array:
     found = [shape["points"] for shape in shapes if shape["label"].strip().lower() == label]
     points = np.array([point for points in found for point in points], float)
-    if points.shape != (1, 2) or not np.isfinite(points).all():
+    if not np.isfinite(points).all():
+        raise CenderError(f"In {path}, {label} is at no real place; set it again in LabelMe.")
+    if points.shape != (1, 2):
         raise CenderError(
             f"{path} needs exactly one point labelled {label}, and has {len(points)}; correct it "
             "in LabelMe."

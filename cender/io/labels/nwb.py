@@ -13,9 +13,10 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array
+from cender.io.axes import PLAUSIBLE_STEP
 from cender.io.grid import Grid
-from cender.io.headings import UNITS
 from cender.io.labels.common import Labels, points_frame, require_known_format, traces_frame
+from cender.io.recordings.units import micrometres
 from cender.io.settings import TableSettings
 from cender.io.tables import DECIMALS, XYZ
 
@@ -70,12 +71,13 @@ def _centres(table: h5py.Group) -> Array:
 
 def _spacing(table: h5py.Group) -> Grid:
     spacing = table.get("imaging_plane/grid_spacing")
-    unit = "" if spacing is None else np.array(spacing.attrs.get("unit", ""), "U").item().lower()
-    scale = 1e6 if unit == "meters" else 1.0 if UNITS.get(unit) == "um" else None
-    # Metres are NWB's default, and often stay when the numbers are µm.
-    if scale is None or spacing[0] * scale > 100:
+    if spacing is None:
         return Grid()
-    return Grid.stated(spacing[()].astype(float) * scale)
+    sizes = [micrometres(size, spacing.attrs.get("unit")) for size in spacing[()]]
+    # Metres are NWB's default, and often stay when the numbers are µm.
+    return (
+        Grid() if any(size and size > PLAUSIBLE_STEP[1] for size in sizes) else Grid.stated(sizes)
+    )
 
 
 def _volume(t: int, table: h5py.Group, tracked: bool, voxel: Array) -> pd.DataFrame:

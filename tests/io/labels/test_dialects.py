@@ -45,6 +45,7 @@ def table(tmp_path):
         (" ,Area,Mean,X,Y,Ch,Slice,Frame\n1,0,80,10,4,1,4,4", {}, -1),
         (TRACKMATE.format("micron", "10,4,6"), {}, 7),
         (TRACKMATE.format("pixel", "20,16,3"), {}, 7),
+        (TRACKMATE.format("micron", "10,4,6").lower().replace("_", " "), {}, 7),
         ("Label,ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_Z,FRAME\na,9,None,10,4,6,3", {}, -1),
     ],
 )
@@ -76,6 +77,7 @@ def test_frames_and_slices_that_include_zero_count_from_it(rows, table):
         ("index,axis-0,axis-1,axis-2,axis-3\n0,3,3,16.2,20.1", {}, "table.units=voxels"),
         ("index,axis-0,axis-1,axis-2\n0,3,16,20", {"shape": (5, 1, 9, 40, 40)}, "table.axes"),
         ("axis-0,axis-1,axis-2,axis-3,axis-4\n3,3,1,16,20", VOXELS, "table.axes"),
+        ("name,t,x,y,z\nAVAL,0,1,2,3\nTotal,0,1,2,3", {}, "line 3: name is 'Total'"),
         ("PK\x03\x04 a workbook", {}, "Save As"),
     ],
 )
