@@ -1,7 +1,6 @@
 """cender train"""
 
 import logging
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -29,19 +28,8 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def _workspace(output: OutputFolder, config: Config) -> Iterator[Workspace]:
-    """Checkpoints are kept under the job's digest until it ends, so only the same job resumes."""
-    checkpoints, logs = output.path / f"unfinished-{output.job[:12]}", output.path / "logs"
-    others = [
-        path for path in output.path.glob("unfinished-" + "[0-9a-f]" * 12) if path != checkpoints
-    ]
-    if others and not config.overwrite:
-        raise CenderError(
-            f"{output.path} holds an unfinished training with other settings or data; repeat that "
-            "command, or give another out= or overwrite=true."
-        )
-    if checkpoints.exists():
-        log.info("Resuming the unfinished training in %s.", output.path)
+def _workspace(output: OutputFolder, checkpoints: Path, config: Config) -> Iterator[Workspace]:
+    logs = output.path / "logs"
     device, loggers = resolve_device(config.device), []
     devices_for(device, config.ddp.processes)  # too few are refused before any work
     if config.wandb.mode != "disabled":
@@ -57,8 +45,6 @@ def _workspace(output: OutputFolder, config: Config) -> Iterator[Workspace]:
     finally:
         for logger in loggers:
             logger.experiment.finish()
-    for folder in (checkpoints, *others):
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def train(
@@ -114,7 +100,7 @@ def train(
             log.info("%s already holds this model.", output.path)
             return output.path
 
-        with _workspace(output, config) as workspace:
+        with output.unfinished() as kept, _workspace(output, kept, config) as workspace:
             parts: list[Part] = []
             if recording and with_detector:
                 assert isinstance(detector, DenseSettings | MultifieldSettings)

@@ -111,3 +111,19 @@ def test_each_recording_gets_a_folder_of_its_own(sources, names):
 def test_no_recording_or_the_same_twice_is_refused(sources):
     with pytest.raises(CenderError, match="different names"):
         folder_names(sources)
+
+
+def test_a_truncated_file_in_a_folder_of_recordings_costs_only_its_lost_volumes(
+    tiny, unbroken, tmp_path, capsys
+):
+    (day := tmp_path / "day").mkdir()
+    whole = tiny.read_bytes()
+    (day / "cut.tif").write_bytes(whole[: int(0.75 * len(whole))])
+    (day / "empty.tif").touch()
+    (day / "whole.tif").write_bytes(whole)
+    assert main(["run", f"input={day}/*.tif", f"out={tmp_path / 'r'}", "device=cpu"]) == 1
+    assert "2 of 3 recordings failed" in capsys.readouterr().err
+    assert tables_in(tmp_path / "r" / "whole") == tables_in(unbroken)
+    kept, all_ = (pd.read_csv(f / "neurons.csv") for f in (tmp_path / "r" / "cut", unbroken))
+    assert kept[["t", *"xyz"]].equals(all_.loc[all_["t"] < 4, ["t", *"xyz"]])
+    assert len(pd.read_csv(tmp_path / "r" / "cut" / "traces.csv")) == 6
