@@ -16,6 +16,7 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
+from cender.io.formulas import unguarded
 from cender.io.headings import is_coordinate, name_and_unit
 from cender.io.text import read_text
 
@@ -171,5 +172,7 @@ def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
     except csv.Error as error:
         line = skipped + reader.line_num
         raise CenderError(f"{path}, line {line}: {error}; correct that line.") from None
+    if "'" in text:
+        header, flat = [*map(unguarded, header)], [*map(unguarded, flat)]
     rows = np.array(flat, object).reshape(-1, len(header))
     return pd.DataFrame(rows, np.array(numbers), header, dtype=object, copy=False)

@@ -1,5 +1,6 @@
 """The points, regions and axes tables (docs/files.md), to and from each volume's Points."""
 
+import csv
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cender.core.types import UNKNOWN, Array, HeadAxes, Points, Regions
+from cender.io.formulas import without_formulas
 from cender.io.sheets import Sheet
 
 XYZ = ["x", "y", "z"]
@@ -173,5 +175,16 @@ def tables_of(volumes: Mapping[int, Points]) -> NeuronTables:
     )
 
 
+def _has_carriage_return(frame: pd.DataFrame) -> bool:
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    distinct = (text for _, column in texts.items() for text in column.astype(str).unique())
+    return any("\r" in str(text) for text in (*frame.columns, *distinct))
+
+
 def write_table(frame: pd.DataFrame, path: Path) -> None:
-    frame.to_csv(path, index=False, lineterminator="\n")
+    """No text in the file is a formula to a spreadsheet. `Sheet.read` gives the text back."""
+    # Older Pythons quote only the line ending in use, so a lone \r would start a row.
+    quoting = csv.QUOTE_NONNUMERIC if _has_carriage_return(frame) else csv.QUOTE_MINIMAL
+    without_formulas(frame).to_csv(
+        path, index=False, lineterminator="\n", quoting=quoting, errors="backslashreplace"
+    )
