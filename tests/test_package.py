@@ -58,4 +58,6 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count(str(tmp_path / "site")) == 2
-    assert (tmp_path / "cender-demo/report.html").exists()
+    page = (tmp_path / "cender-demo/report.html").read_text("utf-8")
+    for asset in (ROOT / "cender/report/assets").glob("*.*s"):  # scripts and style sheets
+        assert asset.read_text("utf-8") in page

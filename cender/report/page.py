@@ -1,37 +1,47 @@
 """report.html: one file that needs no network."""
 
-import base64
 from collections.abc import Collection, Mapping
-from html import escape
 from pathlib import Path
 from string import Template
 from typing import Any
 
-import pandas as pd
-import yaml
-
-from cender.core.types import UNKNOWN, Recording
+from cender.core.types import Array, Recording
 from cender.core.version import __version__
 from cender.pipeline.results import Results
-from cender.report.figures import activity_heat_map, labelled_projection
+from cender.report import choosing, sections
+from cender.report.framing import Framing
+from cender.report.markup import Html, content_security_policy, joined, script_json
+from cender.report.overlay import overlay_png
+from cender.report.payload import payload
+from cender.report.projections import framed_jpeg, projection_of
+from cender.report.samples import Samples
 
 REPORT, OVERLAY = "report.html", "overlay.png"
+ASSETS = Path(__file__).with_name("assets")
+MOST_TRIED = 5  # volumes, until one can be read for the overlay
 
 
-def _image(png: bytes, description: str) -> str:
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+def _inlined(suffix: str) -> Html:
+    """The scripts only declare things, so their order is free but for main.js, which is last."""
+    files = sorted(ASSETS.glob(f"[a-z]*{suffix}"), key=lambda it: (it.stem == "main", it.name))
+    return Html("\n".join(file.read_text("utf-8") for file in files))
 
 
-def _summary(recording: Recording, neurons: pd.DataFrame, traces: pd.DataFrame) -> dict[str, str]:
-    counts = neurons["t"].value_counts().reindex(range(len(recording)), fill_value=0)
-    identified = int((neurons["id"] != UNKNOWN).sum())
-    return {
-        "Volumes": f"{len(recording)}, of which {(counts == 0).sum()} without neurons",
-        "Voxel": " × ".join(f"{size:g}" for size in recording.voxel_size) + " µm",
-        "Neurons per volume": f"{counts.median():.0f} (from {counts.min()} to {counts.max()})",
-        "Identities": str(traces.shape[1] - 1),
-        "Neurons with an identity": f"{identified / max(len(neurons), 1):.1%}",
-    }
+def _filled_in(**parts: object) -> bytes:
+    script, style = _inlined(".js"), _inlined(".css")
+    parts |= {"script": script, "style": style, "policy": content_security_policy(script, style)}
+    # One pass: a placeholder inside a user's text is never looked at.
+    template = Template((ASSETS / "page.html").read_text("utf-8"))
+    return template.substitute({name: joined([part]) for name, part in parts.items()}).encode()
+
+
+def _first_readable(
+    recording: Recording, times: list[int], channel: int
+) -> tuple[int, Array | None]:
+    for t in times[:MOST_TRIED]:
+        if (projection := projection_of(recording, t, channel)) is not None:
+            return t, projection
+    return times[0] if times else 0, None
 
 
 def write_report(
@@ -42,30 +52,39 @@ def write_report(
     skipped: Collection[int],
     settings: Mapping[str, Any],
 ) -> None:
-    neurons, traces = results.tables()["neurons"], results.tables()["traces"]
-    unit = "ΔR/R0" if "activity" in channels else "ΔF/F0"
-    # A volume of median fullness, so that the picture does not flatter the run.
-    counts = neurons["t"].value_counts().sort_index().sort_values(kind="stable")
-    times = [t for t in [*counts.index] or range(len(recording)) if t not in skipped]
-    t = int(times[len(times) // 2] if times else counts.index[0])
-    volume = recording.read(t, channels["reference"])
-    overlay = labelled_projection(volume, recording.voxel_size, neurons[neurons["t"] == t])
-    heat_map = "<p>No neuron has a trace.</p>"
-    if traces.iloc[:, 1:].notna().to_numpy().any():
-        heat_map = _image(activity_heat_map(traces, unit), "Heat map of activity")
+    """Write report.html and overlay.png. `skipped` may map each of its volumes to the reason."""
+    tables, voxel, channel = results.tables(), recording.voxel_size, channels["reference"]
+    neurons, samples = tables["neurons"], Samples.of(results, len(recording))
+    by_volume, by_neuron = samples.by_volume(results), samples.by_neuron()
+    if "times" in tables:
+        by_volume["seconds"] = tables["times"].set_index("t")["seconds"]
+    worst = choosing.worst_volumes(by_volume, skipped)
+    to_label = choosing.volumes_to_label(results.to_label)
 
-    rows = list(_summary(recording, neurons, traces).items())
-    if skipped:
-        rows.insert(1, ("Skipped volumes", f"{len(skipped)}; results.yaml says why"))
-    page = Template(Path(__file__).with_suffix(".html").read_text("utf-8")).substitute(
-        name=escape(recording.name),
-        summary="".join(f"<tr><th>{label}</th><td>{value}</td></tr>" for label, value in rows),
-        t=t,
-        projection=_image(overlay, "Projection with identities"),
+    typical, shown = _first_readable(recording, choosing.typical_first(by_volume, skipped), channel)
+    own = neurons[neurons["t"] == typical]
+    (folder / OVERLAY).write_bytes(overlay_png(shown, recording.extent[:2], voxel, own, typical))
+
+    framing, images = Framing.of(recording, neurons, samples.positions), dict[int, bytes | None]()
+    for t in choosing.volumes_with_images(recording, [typical, *worst, *to_label], skipped):
+        projection = projection_of(recording, t, channel)
+        images[t] = None if projection is None else framed_jpeg(projection, voxel, framing, t)
+
+    unit = "ΔR/R0" if "activity" in channels else "ΔF/F0"
+    data = payload(samples, neurons, by_volume, framing, images, skipped)
+    page = _filled_in(
+        name=recording.name,
+        title=sections.title(recording.name),
+        description=sections.description(recording, channels),
+        summary=sections.summary(by_volume, by_neuron, skipped),
         unit=unit,
-        heat_map=heat_map,
+        thinning=sections.thinning(images, len(recording), skipped),
+        worst=sections.worst_list(worst, by_volume),
+        to_label=sections.to_label_list(to_label, by_volume),
+        skipped=sections.skipped_section(skipped),
+        neurons=sections.neuron_rows(by_neuron),
+        settings=sections.settings_groups(settings, tables.get("calibration")),
         version=__version__,
-        settings=escape(yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)),
+        data=script_json(data | {"unit": unit, "typical": typical}),
     )
-    (folder / OVERLAY).write_bytes(overlay)
-    (folder / REPORT).write_text(page, "utf-8", errors="replace")
+    (folder / REPORT).write_bytes(page)

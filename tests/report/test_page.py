@@ -1,25 +1,120 @@
-import base64
-import re
 from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
 
+import cv2
+import matplotlib
+import numpy as np
 import pandas as pd
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from cender.pipeline.results import read_results
-from cender.report.page import write_report
+from cender.core.types import VoxelSize
+from cender.pipeline.results import read_results, write_results
+from cender.report.choosing import volumes_with_images
+from cender.report.framing import Framing
+from cender.report.ordering import by_similarity
+from cender.report.overlay import overlay_figure
+from cender.report.projections import framed_jpeg, projection_of
+from cender.report.samples import Samples
+from tests.helpers import VOXEL, blobs, contents
+from tests.report import made_up
+from tests.report.made_up import images_in, written
 
 
-def test_the_report_embeds_the_overlay_and_a_heat_map(results):
-    page = (results / "report.html").read_text("utf-8")
-    sources = re.findall(r'src="([^"]*)"', page)
-    pictures = [
-        base64.b64decode(source.removeprefix("data:image/png;base64,")) for source in sources
-    ]
-    assert [picture[1:4] for picture in pictures] == [b"PNG", b"PNG"]
-    assert pictures[0] == (results / "overlay.png").read_bytes()
-    assert f"Identities</th><td>{pd.read_csv(results / 'traces.csv').shape[1] - 1}<" in page
+def test_the_same_results_give_the_same_bytes_from_files_and_in_any_style(tmp_path):
+    worm, results = made_up.recording(12), made_up.results(12)
+    write_results(results, tmp_path)
+    written(tmp_path / "a", worm, results)
+    with matplotlib.rc_context({"font.size": 30, "text.usetex": True}):
+        written(tmp_path / "b", worm, read_results(tmp_path, "recording"))
+    assert contents(tmp_path / "a") == contents(tmp_path / "b")
 
 
-def test_a_files_name_stays_text(worm, results, tmp_path):
-    recording = replace(worm.recording, name="<b>$t & é.tif")
-    write_report(tmp_path, recording, read_results(results, "recording"), {"reference": 0}, [], {})
-    assert "<h1>&lt;b&gt;$t &amp; é.tif</h1>" in (tmp_path / "report.html").read_text("utf-8")
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_results_of_earlier_versions_get_a_report(tmp_path, version):
+    results = read_results(Path(__file__).parents[1] / "formats" / version / "results", "model")
+    page = written(tmp_path, made_up.recording(6), results).read_text("utf-8")
+    assert f"Identities</th><td>{results.traces.shape[1] - 1}<" in page
+
+
+def test_a_recording_that_can_no_longer_be_read_still_gets_both_files(tmp_path):
+    def read(t, channel):
+        raise OSError("The disk is gone")
+
+    report = written(tmp_path, replace(made_up.recording(3), read=read))
+    assert not images_in(report)
+    assert "3 volumes could not be read" in report.read_text("utf-8")
+    assert cv2.imread(tmp_path / "overlay.png").shape[1] > 600
+
+
+def test_the_overlay_labels_every_identity_and_no_label_covers_another(worm):
+    truth = worm.truth(0)
+    neurons = pd.DataFrame(truth.positions, columns=[*"xyz"]).assign(id=truth.ids * 7)
+    figure = overlay_figure(None, worm.recording.extent[:2], VOXEL, neurons, 0)
+    FigureCanvasAgg(figure).draw()
+    labels = figure.axes[0].texts
+    assert [int(label.get_text()) for label in labels] == list(neurons["id"])
+    boxes = [label.get_bbox_patch().get_window_extent() for label in labels]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    marks = figure.axes[0].transData.transform(truth.positions[:, :2])
+    assert not any(box.count_contains(marks) for box in boxes)
+
+
+def test_labels_without_room_are_counted_in_the_title():
+    pile = pd.DataFrame({"id": range(300), "x": 20.0, "y": 20.0})
+    axes = overlay_figure(None, np.array([40, 40]), VOXEL, pile, 0).axes[0]
+    assert f"{300 - len(axes.texts)} labels had no room" in axes.get_title("left")
+
+
+@pytest.mark.parametrize("voxel", [VOXEL, VoxelSize(0.1, 0.4, 1.5)])
+@pytest.mark.parametrize("t", [0, 9, 21])
+def test_marks_lie_on_their_nuclei_in_the_turned_image(voxel, t):
+    shape, results = (3, round(45 / voxel.y), round(45 / voxel.x)), made_up.results()
+    volume = blobs(shape, made_up.centres(t), voxel=voxel)
+    worm = replace(
+        made_up.recording(), shape=(40, 2, *shape), voxel_size=voxel, read=lambda *_: volume
+    )
+    positions = Samples.of(results, 40).positions
+    framing = Framing.of(worm, results.neurons, positions)
+    jpeg = framed_jpeg(projection_of(worm, t, 0), voxel, framing, t)
+    image = cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_GRAYSCALE).astype(float) ** 2
+    height, width = image.shape
+    y, x = np.indices(image.shape) + 0.5
+    grid = (x / width - 0.5) + 1j * (y / height - 0.5) / framing.aspect
+    places = framing.in_view(t, positions[t])
+    for place in places:
+        near = np.abs(grid - place) * framing.widths[t] < 2.5
+        assert abs(np.average(grid[near], weights=image[near]) - place) * framing.widths[t] < 0.08
+    assert list(np.argsort(places.real)) == list(range(6))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_volume_of_noise_or_of_nothing_stays_dark():
+    noise = np.random.default_rng(0).normal(400, 20, made_up.SHAPE)
+    for volume in (noise, np.zeros_like(noise, np.uint16), noise * np.nan):
+        projection = projection_of(replace(made_up.recording(), read=lambda *_, v=volume: v), 0, 0)
+        assert np.percentile(projection, 99) < 0.25
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_similarity_survives_gaps_a_wild_sample_and_flat_or_empty_traces():
+    rng = np.random.default_rng(0)
+    group = rng.permutation(np.repeat(range(3), 8))
+    activity = rng.normal(size=(400, 3))[:, group] * rng.uniform(0.5, 5, 24) + rng.normal(size=24)
+    activity += rng.normal(0, 0.3, activity.shape)
+    activity[rng.random(activity.shape) < 0.3] = np.nan
+    activity[:200, ::4], activity[300, ::3] = np.nan, 1e4
+    order = by_similarity(np.column_stack([activity, np.full(400, np.nan), np.ones(400)]))
+    assert sorted(order) == list(range(26))
+    assert order[-1] == 24
+    assert np.count_nonzero(np.diff(group[order[order < 24]])) == 2
+
+
+@pytest.mark.parametrize(
+    ("volumes", "images"), [(20, 20), (1000, 39), (10_000, 200), (90_000, 300)]
+)
+def test_the_number_of_images_is_bounded(volumes, images):
+    worm = replace(made_up.recording(), shape=(volumes, 2, 18, 1024, 1024))
+    assert len(volumes_with_images(worm, [], [])) == images
+    assert {1, 2} & {*volumes_with_images(worm, [1, 2], [2])} == {1}

@@ -1,0 +1,145 @@
+"""The parts of the page that are text and tables."""
+
+from collections.abc import Collection, Mapping
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from cender.core.types import Recording
+from cender.report.markup import Html, joined, tag
+
+MOST_SKIPPED_LISTED = 8
+REASONS = {"posture": "new posture", "doubt": "doubtful ids"}
+
+
+def _percent(share: float) -> str:
+    """Only all is 100%, and only none is 0%."""
+    if np.isnan(share):
+        return "−"
+    return f"{np.clip(share, 0.001, 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"
+
+
+def _decimals(value: float) -> str:
+    return "−" if np.isnan(value) else f"{value:.2f}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _row(heading: object, *cells: object) -> Html:
+    return tag("tr", tag("th", heading), *(tag("td", cell) for cell in cells))
+
+
+def title(name: str) -> Html:
+    """A path's folders step back."""
+    start = max(name.rstrip("/\\").rfind(separator) for separator in "/\\") + 1
+    return tag("bdi", tag("small", name[:start]), name[start:])
+
+
+def description(recording: Recording, channels: Mapping[str, int]) -> str:
+    slices, rows, columns = recording.shape[2:]
+    voxel = " × ".join(f"{size:g}" for size in recording.voxel_size)
+    roles = ", ".join(f"{role} channel {channel}" for role, channel in channels.items())
+    return f"{columns} × {rows} × {slices} voxels of {voxel} µm; {roles}"
+
+
+def summary(by_volume: pd.DataFrame, by_neuron: pd.DataFrame, skipped: Collection[int]) -> Html:
+    counts, notes = by_volume["neurons"].astype(int), []
+    if "seconds" in by_volume:
+        notes.append(f"over {by_volume['seconds'].max() - by_volume['seconds'].min():,.1f} s")
+    if empty := int((counts == 0).sum()):
+        notes.append(f"{empty:,} without neurons")
+    identified = (by_volume["found"] * len(by_neuron)).sum().round() / max(counts.sum(), 1)
+    facts = {
+        "Volumes": (f"{len(counts):,}", "; ".join(notes)),
+        "Skipped volumes": (f"{len(skipped):,}", "left empty in the traces"),
+        "Neurons per volume": (f"{counts.median():.0f}", f"from {counts.min()} to {counts.max()}"),
+        "Identities": (len(by_neuron), f"for {_percent(identified)} of the neurons"),
+        "Coverage": (_percent(by_neuron["traced"].mean()), "of the traces' samples"),
+        "Confidence": (_decimals(by_volume["confidence"].median()), "in the median volume"),
+    }
+    if not skipped:
+        del facts["Skipped volumes"]
+    return joined(_row(name, *fact) for name, fact in facts.items())
+
+
+def _volume_list(notes: Mapping[int, str], by_volume: pd.DataFrame, if_none: str) -> Html:
+    def item(t: int, note: str) -> Html:
+        seconds = by_volume["seconds"][t] if "seconds" in by_volume else np.nan
+        time = tag("small", "" if np.isnan(seconds) else f"{seconds:.1f} s")
+        return tag("li", tag("button", tag("b", t), time, tag("span", note), data_t=t))
+
+    items = [item(t, note) for t, note in notes.items()]
+    return tag("ol", *items, class_="volumes") if items else tag("p", if_none, class_="hint")
+
+
+def worst_list(worst: list[int], by_volume: pd.DataFrame) -> Html:
+    quality, counts = by_volume["quality"], by_volume["neurons"]
+    notes = {t: f"quality {quality[t]:.2f}" if counts[t] else "no neurons" for t in worst}
+    return _volume_list(notes, by_volume, "None.")
+
+
+def to_label_list(to_label: Mapping[int, list[str]], by_volume: pd.DataFrame) -> Html:
+    notes = {t: ", ".join(REASONS.get(it, it) for it in why) for t, why in to_label.items()}
+    return _volume_list(notes, by_volume, "None is suggested.")
+
+
+def skipped_section(skipped: Collection[int]) -> Html:
+    """With the reasons, if `skipped` maps each volume to one."""
+    if not skipped:
+        return Html()
+    steps = groupby(enumerate(sorted(skipped)), lambda pair: pair[1] - pair[0])
+    runs, items = [[t for _, t in run] for _, run in steps], []
+    for first, *rest in runs[:MOST_SKIPPED_LISTED]:
+        reason = skipped[first] if isinstance(skipped, Mapping) else ""
+        span = f"{first} to {rest[-1]}" if rest else first
+        items.append(tag("li", tag("button", tag("b", span), tag("bdi", reason), data_t=first)))
+    hint = "results.yaml has all of them, each with its reason."
+    parts = tag("h2", "Skipped"), tag("p", hint, class_="hint"), tag("ol", *items, class_="volumes")
+    return tag("section", *parts, id="skipped", class_="card")
+
+
+def neuron_rows(by_neuron: pd.DataFrame) -> Html:
+    """The least covered first. `data-value` is what a column sorts by."""
+    formats: dict[str, Any] = {"found": _percent, "traced": _percent, "confidence": _decimals}
+
+    def row(id: int, values: dict[str, float]) -> Html:
+        cells = [
+            tag("td", formats.get(name, str)(value), data_value=f"{np.nan_to_num(value, nan=-1):g}")
+            for name, value in values.items()
+        ]
+        return tag("tr", tag("th", tag("button", id), data_value=id), *cells, data_id=id)
+
+    ordered = by_neuron.sort_values("traced", kind="stable").to_dict("index")
+    return joined(row(id, values) for id, values in ordered.items())
+
+
+def thinning(images: Mapping[int, bytes | None], volumes: int, skipped: Collection[int]) -> str:
+    read = sum(image is not None for image in images.values())
+    notes = []
+    if len(images) + len(skipped) < volumes:
+        notes.append(
+            f"To keep this file small, only {read:,} of the {volumes:,} volumes have an image: "
+            "evenly spaced ones, and the listed ones. Positions and traces are here for all."
+        )
+    if read < len(images):
+        notes.append(f"{_count(len(images) - read, 'volume')} could not be read for this page.")
+    return " ".join(notes)
+
+
+def settings_groups(settings: Mapping[str, Any], calibration: pd.DataFrame | None) -> Html:
+    def group(name: str, values: Any) -> Html:
+        style = None if any(isinstance(it, Mapping | list) for it in values.values()) else False
+        text = yaml.safe_dump(values, sort_keys=False, default_flow_style=style, allow_unicode=True)
+        return tag("div", tag("h3", name), tag("pre", text))
+
+    groups = {name: it for name, it in settings.items() if isinstance(it, dict)}
+    groups = {"general": {k: v for k, v in settings.items() if k not in groups}} | groups
+    if calibration is not None:
+        fitted = zip(calibration["quantity"].tolist(), calibration["value"].tolist(), strict=True)
+        groups["fitted to this recording"] = dict(fitted)
+    return joined(group(name, values) for name, values in groups.items() if values)
