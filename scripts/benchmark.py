@@ -4,6 +4,7 @@ python scripts/benchmark.py identity   # headline, curve, ingredients, speed and
 python scripts/benchmark.py detection  # simulated, varied, real, camera, detection-speed and stages
 python scripts/benchmark.py images     # difficulty, shipped, trained and slow-scan
 python scripts/benchmark.py batch      # recording-length
+python scripts/benchmark.py report     # report-length and report-picture
 
 Real data is found through CENDER_DATA.
 """
@@ -21,12 +22,14 @@ from benchmarks.identity import curve, headline, ingredients
 from benchmarks.identity_speed import length, speed
 from benchmarks.images import difficulty, shipped, slow_scan, trained
 from benchmarks.recording_length import recording_length
+from benchmarks.report_length import report_length, report_picture
 
 GROUPS = {
     "identity": [headline, curve, ingredients, speed, length],
     "images": [difficulty, shipped, trained, slow_scan],
     "detection": [simulated, varied, real, camera, detection_speed, stages],
     "batch": [recording_length],
+    "report": [report_length, report_picture],
 }
 PARTS = {part.__name__.replace("_", "-"): [part] for group in GROUPS.values() for part in group}
 
