@@ -7,18 +7,22 @@ import numpy as np
 import pandas as pd
 
 from cender.core.types import Recording
-from cender.identity.suggestions import least_sure
 
 LISTED = 8
+STRETCHES = 100  # volumes nearer than a recording's length over this count as one trouble
 IMAGES = (30, 300)  # the fewest and the most that are spread over a recording
 VOXELS_READ = 750_000_000  # about a second's reading
 VOLUMES_PER_IMAGE = 50  # a long recording took so long to analyse that it can afford more
 
 
 def worst_volumes(by_volume: pd.DataFrame, skipped: Collection[int]) -> list[int]:
-    """Skipped ones have their own list."""
-    candidates = np.setdiff1d(by_volume.index, [*skipped]).astype(int)
-    return least_sure(by_volume["quality"].to_numpy(), candidates, LISTED)
+    """Each stands for those around it, or one bad stretch would fill the list."""
+    left, reach = by_volume["quality"].drop([*skipped]), len(by_volume) // STRETCHES
+    worst: list[int] = []
+    while len(left) and len(worst) < LISTED:
+        worst.append(int(left.idxmin()))
+        left = left[abs(left.index - worst[-1]) > reach]
+    return worst
 
 
 def volumes_to_label(to_label: pd.DataFrame | None) -> dict[int, list[str]]:
@@ -33,7 +37,7 @@ def volumes_to_label(to_label: pd.DataFrame | None) -> dict[int, list[str]]:
 
 def typical_first(by_volume: pd.DataFrame, skipped: Collection[int]) -> list[int]:
     """From median fullness outwards, so that a picture of the first does not flatter the run."""
-    counts = by_volume["neurons"].drop([*skipped], errors="ignore")
+    counts = by_volume["neurons"].drop([*skipped])
     counts = counts[counts > 0] if counts.any() else counts
     return (counts - counts.median()).abs().sort_values(kind="stable").index.tolist()
 

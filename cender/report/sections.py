@@ -26,10 +26,6 @@ def _decimals(value: float) -> str:
     return "−" if np.isnan(value) else f"{value:.2f}"
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _row(heading: object, *cells: object) -> Html:
     return tag("tr", tag("th", heading), *(tag("td", cell) for cell in cells))
 
@@ -123,18 +119,22 @@ def thinning(images: Mapping[int, bytes | None], volumes: int, skipped: Collecti
     notes = []
     if len(images) + len(skipped) < volumes:
         notes.append(
-            f"To keep this file small, only {read:,} of the {volumes:,} volumes have an image: "
-            "evenly spaced ones, and the listed ones. Positions and traces are here for all."
+            f"To save space, only {read:,} of the {volumes:,} volumes have an image: "
+            "evenly spaced ones and those listed. All have their marks and traces."
         )
     if read < len(images):
-        notes.append(f"{_count(len(images) - read, 'volume')} could not be read for this page.")
+        notes.append(f"{len(images) - read:,} of the volumes could not be read for this page.")
     return " ".join(notes)
+
+
+class _ListsInLine(yaml.SafeDumper):
+    def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> Any:
+        return super().represent_sequence(tag, sequence, flow_style=True)
 
 
 def settings_groups(settings: Mapping[str, Any], calibration: pd.DataFrame | None) -> Html:
     def group(name: str, values: Any) -> Html:
-        style = None if any(isinstance(it, Mapping | list) for it in values.values()) else False
-        text = yaml.safe_dump(values, sort_keys=False, default_flow_style=style, allow_unicode=True)
+        text = yaml.dump(values, Dumper=_ListsInLine, sort_keys=False, allow_unicode=True)
         return tag("div", tag("h3", name), tag("pre", text))
 
     groups = {name: it for name, it in settings.items() if isinstance(it, dict)}

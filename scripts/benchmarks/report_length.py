@@ -111,6 +111,6 @@ def report_picture(bench: Bench) -> Rows:
         height = page.locator("#heat-map").evaluate("it => it.getBoundingClientRect().bottom")
         page.screenshot(path=picture, clip={"x": 0, "y": 0, "width": 1200, "height": height + 6})
     with Image.open(picture) as image:
-        small = image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
+        small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
     small.save(picture, optimize=True)
     yield {"picture": str(picture), "kilobytes": picture.stat().st_size / 1e3}

@@ -40,12 +40,12 @@ def pixels(page, part):
 
 def x_of(page, t):
     width = page.locator("#heat-map canvas").bounding_box()["width"] - LEFT - RIGHT
-    return int(LEFT + (t + 0.5) / VOLUMES * width)
+    return np.int64(LEFT + (t + 0.5) / VOLUMES * width).tolist()
 
 
 def volumes_showing(page, image, colour):
     near = (np.abs(image - colour).max(axis=2) < 30).any(axis=0)
-    return [t for t in range(VOLUMES) if near[x_of(page, t)]]
+    return np.flatnonzero(near[x_of(page, np.arange(VOLUMES))]).tolist()
 
 
 def expect_volume(page, t):
@@ -141,7 +141,7 @@ def test_the_heat_map_groups_alike_neurons_and_leaves_empty_samples_white(page):
     for row, id in enumerate(order):
         line = image[TOP + ROW * row + ROW // 2][None]
         assert volumes_showing(page, line, 255) == ([*LOST, SATURATED] if id == 21 else [])
-    green = image[TOP + ROW * order.index(3) + 1, [x_of(page, t) for t in range(VOLUMES)], 1]
+    green = image[TOP + ROW * order.index(3) + 1, x_of(page, np.arange(VOLUMES)), 1]
     assert np.corrcoef(green, made_up.activity(np.arange(VOLUMES), 3))[0, 1] > 0.98
 
 
@@ -245,7 +245,7 @@ def test_skipped_and_unreadable_volumes_say_so(visit, tmp_path):
     assert not nuclei(page)
     go_to(page, 4)
     assert page.text_content("#image-note") == "This volume could not be read."
-    assert page.text_content("#thinning") == "2 volumes could not be read for this page."
+    assert page.text_content("#thinning") == "2 of the volumes could not be read for this page."
 
 
 def no_neurons(results):

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -11,12 +12,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from cender.core.types import VoxelSize
 from cender.pipeline.results import read_results, write_results
-from cender.report.choosing import volumes_with_images
+from cender.report.choosing import volumes_with_images, worst_volumes
 from cender.report.framing import Framing
 from cender.report.ordering import by_similarity
 from cender.report.overlay import overlay_figure
 from cender.report.projections import framed_jpeg, projection_of
 from cender.report.samples import Samples
+from cender.report.sections import settings_groups
 from tests.helpers import VOXEL, blobs, contents
 from tests.report import made_up
 from tests.report.made_up import images_in, written
@@ -44,7 +46,7 @@ def test_a_recording_that_can_no_longer_be_read_still_gets_both_files(tmp_path):
 
     report = written(tmp_path, replace(made_up.recording(3), read=read))
     assert not images_in(report)
-    assert "3 volumes could not be read" in report.read_text("utf-8")
+    assert "3 of the volumes could not be read" in report.read_text("utf-8")
     assert cv2.imread(tmp_path / "overlay.png").shape[1] > 600
 
 
@@ -118,3 +120,16 @@ def test_the_number_of_images_is_bounded(volumes, images):
     worm = replace(made_up.recording(), shape=(volumes, 2, 18, 1024, 1024))
     assert len(volumes_with_images(worm, [], [])) == images
     assert {1, 2} & {*volumes_with_images(worm, [1, 2], [2])} == {1}
+
+
+def test_a_long_bad_stretch_does_not_hide_the_other_bad_volumes():
+    quality = np.linspace(0.9, 1, 10_000)
+    quality[4000:4090], quality[[7000, 9000]], quality[5000] = 0.1, [0.5, 0.4], 0
+    assert worst_volumes(pd.DataFrame({"quality": quality}), [5000])[:4] == [4000, 9000, 7000, 0]
+
+
+def test_the_settings_and_the_calibration_are_listed():
+    calibration = pd.DataFrame({"quantity": ["shift_x"], "value": [0.75]})
+    page = settings_groups({"seed": 4, "traces": {"transform": [[1, 0], [0, 1]]}}, calibration)
+    texts = re.findall(r"<pre>(.*?)\n</pre>", page)
+    assert texts == ["seed: 4", "transform: [[1, 0], [0, 1]]", "shift_x: 0.75"]

@@ -83,7 +83,7 @@ class TimeChart {
   begin() {
     const { context } = cleared(this.canvas);
     const [{ first, last }, { seconds }] = [this.state, this.results];
-    const [bottom, most] = [TOP + this.height, Math.max(this.width / 70, 2)];
+    const [bottom, most] = [TOP + this.height, Math.max(this.width / 60, 2)];
     const label = (text, x, line) => {
       const half = context.measureText(text).width / 2;
       const inside = clamp(x, LEFT + half, LEFT + this.width + RIGHT - half);
