@@ -22,6 +22,7 @@ function drawMark(context, { x, y, row, found, colour }, radius) {
   } else if (found) {
     circle(context, x, y, radius, colour, "#000b", 0.9);
   } else {
+    circle(context, x, y, radius + 1, null, "#000a", 2.4);
     context.setLineDash([1.5, 2]);
     circle(context, x, y, radius + 1, null, colour, 1.2);
     context.setLineDash([]);
