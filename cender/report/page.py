@@ -70,7 +70,7 @@ def write_report(
         projection = projection_of(recording, t, channel)
         images[t] = None if projection is None else framed_jpeg(projection, voxel, framing, t)
 
-    unit = "ΔR/R0" if "activity" in channels else "ΔF/F0"
+    unit = sections.unit(channels, settings)
     data = payload(samples, neurons, by_volume, framing, images, skipped)
     page = _filled_in(
         name=recording.name,

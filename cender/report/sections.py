@@ -43,6 +43,12 @@ def description(recording: Recording, channels: Mapping[str, int]) -> str:
     return f"{columns} × {rows} × {slices} voxels of {voxel} µm; {roles}"
 
 
+def unit(channels: Mapping[str, int], settings: Mapping[str, Any]) -> str:
+    """With traces.motion=null, the activity channel is not divided by the reference."""
+    divided = "activity" in channels and settings.get("traces", {}).get("motion", True)
+    return "ΔR/R0" if divided else "ΔF/F0"
+
+
 def summary(by_volume: pd.DataFrame, by_neuron: pd.DataFrame, skipped: Collection[int]) -> Html:
     counts, notes = by_volume["neurons"].astype(int), []
     if "seconds" in by_volume:

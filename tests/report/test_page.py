@@ -18,7 +18,7 @@ from cender.report.ordering import by_similarity
 from cender.report.overlay import overlay_figure
 from cender.report.projections import framed_jpeg, projection_of
 from cender.report.samples import Samples
-from cender.report.sections import settings_groups
+from cender.report.sections import settings_groups, unit
 from tests.helpers import VOXEL, blobs, contents
 from tests.report import made_up
 from tests.report.made_up import images_in, written
@@ -133,3 +133,8 @@ def test_the_settings_and_the_calibration_are_listed():
     page = settings_groups({"seed": 4, "traces": {"transform": [[1, 0], [0, 1]]}}, calibration)
     texts = re.findall(r"<pre>(.*?)\n</pre>", page)
     assert texts == ["seed: 4", "transform: [[1, 0], [0, 1]]", "shift_x: 0.75"]
+
+
+@pytest.mark.parametrize(("motion", "expected"), [("ratio", "ΔR/R0"), (None, "ΔF/F0")])
+def test_two_channels_are_called_a_ratio_only_if_they_were_divided(motion, expected):
+    assert unit(made_up.TWO_CHANNELS, {"traces": {"motion": motion}}) == expected
