@@ -25,6 +25,10 @@ clutter: # nothing of it is labelled
   other_cells: 0 # large, faint nuclei that are no neurons
   debris: 0 # specks and lumps anywhere in view
 activity: 1.5 # ΔF/F of a typical neuron when fully active; 0 is a constant control
+misalignment: # of the activity channel, about the middle of the view
+  shift: [0.0, 0.0, 0.0]
+  rotation: 0.0 # degrees
+  magnification: 1.0
 camera: # counts
   offset: 400.0
   gain: 2.0 # per photoelectron

@@ -25,6 +25,12 @@ class ClutterSettings(Settings):
     debris: NonNegativeInt
 
 
+class MisalignmentSettings(Settings):
+    shift: tuple[float, float, float]
+    rotation: float
+    magnification: PositiveFloat
+
+
 class SimulationSettings(Settings):
     voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
     shape: tuple[PositiveInt, FrameSide, FrameSide] | None
@@ -47,4 +53,5 @@ class SimulationSettings(Settings):
     granules: Annotated[int, Field(ge=0)]
     clutter: ClutterSettings
     activity: NonNegativeFloat
+    misalignment: MisalignmentSettings
     camera: CameraSettings

@@ -25,6 +25,7 @@ class SimulatedWorm:
         self._settings, self._seed = settings, seed
         self._voxel = VoxelSize(*settings.voxel_size)
         self._shape = settings.shape or _default_shape(self._voxel)
+        self._middle = (np.array(self._shape[::-1]) - 1) * self._voxel / 2
         anatomy, motion, activity, camera = np.random.default_rng(seed).spawn(4)
         self._animal = draw_animal(settings, anatomy)
         self._crawl = Crawl(self._animal.positions, settings.motion, motion, settings.heading)
@@ -34,18 +35,33 @@ class SimulatedWorm:
             volumes, len(self.names), settings.rate, activity
         )
         self.recording = Recording(
-            f"simulated animal {seed}", (volumes, 2, *self._shape), self._voxel, self._render
+            f"simulated animal {seed}",
+            (volumes, 2, *self._shape),
+            self._voxel,
+            self._render,
+            rate=settings.rate,
         )
 
-    def _scan(self, t: int) -> list[Spots]:
+    def in_activity_channel(self, positions: Array) -> Array:
+        """Where the activity channel shows what the reference channel has at each x, y, z."""
+        error = self._settings.misalignment
+        cos, sin = np.cos(np.radians(error.rotation)), np.sin(np.radians(error.rotation))
+        linear = np.eye(3)
+        linear[:2, :2] = error.magnification * np.array([[cos, -sin], [sin, cos]])
+        return positions + (positions - self._middle) @ (linear - np.eye(3)).T + error.shift
+
+    def _scan(self, t: int, channel: int = 0) -> list[Spots]:
         """Slices are taken one after another, and the animal moves in between."""
-        middle = (np.array(self._shape[::-1]) - 1) * self._voxel / 2
         scan = []
         for index in range(self._shape[0]):
             time = (t + SCAN_SHARE * index / self._shape[0]) / self._settings.rate
             positions, directions = self._crawl(time)
+            positions = positions + self._middle
+            if channel == 1:
+                positions = self.in_activity_channel(positions)
+                directions = directions + np.radians(self._settings.misalignment.rotation)
             z, sigmas = index * self._voxel.z, self._animal.sigmas
-            scan.append(spots_in_slice(positions + middle, directions, sigmas, z, self._settings))
+            scan.append(spots_in_slice(positions, directions, sigmas, z, self._settings))
         return scan
 
     def _render(self, t: int, channel: int) -> Array:
@@ -55,7 +71,7 @@ class SimulatedWorm:
         minutes = t / self._settings.rate / 60
         # The green indicator fades a little more slowly than the red reference.
         brightness *= (1 - self._settings.bleaching) ** (minutes * (1, 0.8)[channel])
-        scan, shape = self._scan(t), self._shape[1:]
+        scan, shape = self._scan(t, channel), self._shape[1:]
         light = np.stack(
             [render_slice(spots, brightness, shape, self._voxel, self._settings) for spots in scan]
         )
