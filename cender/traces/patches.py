@@ -1,0 +1,81 @@
+"""Weighted least squares in a small box of voxels around each of many places.
+
+Every term is a product of one factor along each axis, so no design matrix is ever built.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cender.core.types import Array, VoxelSize
+
+MOST_VOXELS = 4_000_000  # in the patches that are held at once
+RIDGE = 1e-6  # a term that no voxel shows, such as a slope in depth in one plane, then gets 0
+
+Terms = Sequence[Array]
+"""(N, K, length) for x, y and z: the factors of K terms in each of N patches."""
+
+
+def _sides(shape: tuple[int, ...], voxel: VoxelSize, reach: Array) -> Array:
+    return np.minimum(2 * np.ceil(reach / voxel - 0.5).astype(int) + 1, shape[::-1])
+
+
+def blocks(count: int, shape: tuple[int, ...], voxel: VoxelSize, reach: Array) -> Iterator[slice]:
+    """Runs of places whose patches fit in memory together, however fine the voxels."""
+    most = max(MOST_VOXELS // int(_sides(shape, voxel, reach).prod()), 1)
+    return (slice(start, start + most) for start in range(0, count, most))
+
+
+@dataclass(frozen=True)
+class Patches:
+    values: Array  # (N, Z, Y, X)
+    offsets: Sequence[Array]  # (N, length) for x, y and z: of each voxel from the patch's place
+
+    @classmethod
+    def around(cls, volume: Array, voxel: VoxelSize, places: Array, reach: Array) -> Self:
+        """At the volume's edge a patch moves inwards, so that all its voxels are real."""
+        sides = _sides(volume.shape, voxel, reach)
+        starts = np.rint(places / voxel).astype(int) - sides // 2
+        starts = starts.clip(0, volume.shape[::-1] - sides)
+        boxes = sliding_window_view(volume, tuple(sides[::-1]))[tuple(starts.T[::-1])]
+        offsets = [
+            (starts[:, axis, None] + np.arange(sides[axis])) * voxel[axis] - places[:, axis, None]
+            for axis in range(3)
+        ]
+        return cls(boxes.astype(np.float32), [offset.astype(np.float32) for offset in offsets])
+
+    def grids(self) -> tuple[Array, Array, Array]:
+        """The offsets along x, y and z, shaped to broadcast with the values."""
+        x, y, z = self.offsets
+        return x[:, None, None, :], y[:, None, :, None], z[:, :, None, None]
+
+
+def weighted(terms: Terms, window: Sequence[Array]) -> Terms:
+    return [factor * weight[:, None] for factor, weight in zip(terms, window, strict=True)]
+
+
+def overlaps(first: Terms, second: Terms) -> Array:
+    """(N, K, K) sums over the patch of each term of `first` times each of `second`."""
+    x, y, z = (
+        a.astype(float) @ b.astype(float).swapaxes(1, 2) for a, b in zip(first, second, strict=True)
+    )
+    return x * y * z
+
+
+def projections(values: Array, terms: Terms) -> Array:
+    """(N, K) sums over the patch of the values times each term."""
+    x, y, z = terms
+    count, slices, rows, columns = values.shape
+    along_x = x @ values.reshape(count, -1, columns).swapaxes(1, 2)
+    along_y = along_x.reshape(count, -1, slices, rows) @ y[..., None]
+    return (along_y[..., 0] * z).sum(axis=2, dtype=float)
+
+
+def solved(gram: Array, right: Array) -> Array:
+    """(N, K) solutions of the normal equations."""
+    scale = np.einsum("nkk->nk", gram)
+    ridge = RIDGE * (scale + 1e-3 * scale.max(axis=1, keepdims=True)) + 1e-30
+    return np.linalg.solve(gram + ridge[..., None] * np.eye(gram.shape[1]), right[..., None])[..., 0]
