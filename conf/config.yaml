@@ -13,6 +13,7 @@ defaults:
 
 voxel_size: null # [x, y, z]; null takes it from the file
 axes: null # the order in the file, such as TZCYX; null takes it from the file
+rate: null # volumes per second; null takes it from the file
 channels:
   reference: 0 # shows every nucleus whatever its activity
   activity: 1 # null, or a recording with one channel, gives ΔF/F0 of the reference
@@ -43,10 +44,18 @@ merge: # of boxes into neurons: for detector=multifield, and for labels that are
   max_depth: null # cut neurons whose slices span more
 
 traces:
-  radius: 1.2 # of the sphere measured around each centre
-  baseline_percentile: 20.0 # R0
+  method: fit # take away the local background and neighbours' light; mean takes only the camera's offset
+  aperture: sphere # or regions: each neuron's boxes
+  radius: 2.0 # of the sphere
+  # From (x, y, z, 1) in the reference channel to the activity channel, as 3 rows of 4.
+  transform: auto # estimated from the recording; null for channels that are aligned
+  beads: null # a table of bead pairs to fit it to instead
+  min_confidence: 0.5 # samples with a less certain identity are left empty
+  saturation: auto # the value at which the camera clips; null keeps clipped samples
   use_filled: false # measure at the positions in filled.csv too; intensities.csv flags them
-  transform: null # 3 rows of 4: from (x, y, z, 1) in the reference channel to the activity channel
+  motion: ratio # divide by the reference channel; denoised filters that first; null does not divide
+  bleaching: null # remove an exponential decay: shared by all neurons, or each one's own
+  baseline_percentile: 20.0 # R0
 
 training:
   volumes: null # use only this many of the labelled volumes, drawn at random

@@ -1,7 +1,7 @@
 # @package simulation
 voxel_size: [0.3, 0.3, 1.5] # the paper's; voxel_size= replaces it
 shape: null # [slices, rows, columns]; null is 27 × 154 × 154 µm, at most 1024 pixels across
-rate: 5.0 # volumes per second
+rate: 5.0 # volumes per second; rate= replaces it
 part: head # or tail: made-up ganglia in a tapering body
 nuclei: [160, 188] # fewest and most in that part; the anatomy has 188
 cord: 0 # more nuclei, in a row along the belly

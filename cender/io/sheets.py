@@ -59,7 +59,9 @@ class Sheet:
         return cls(name, cells.loc[:, cells.columns != ""], tuple(map(str, frame.columns)))
 
     @classmethod
-    def read(cls, path: Path, known: Collection[str], least_known: int = 3) -> Self:
+    def read(
+        cls, path: Path, known: Collection[str], least_known: int = 3, example: str = "t,id,x,y,z"
+    ) -> Self:
         """The header is the first line that names enough of the `known` columns."""
         text = read_text(path)
         for skipped, line in enumerate(islice(_lines(text), MOST_TITLE_LINES)):
@@ -69,7 +71,7 @@ class Sheet:
                     if cells is None:
                         cells = _cells(text, skipped, delimiter, path)
                     return cls.from_frame(cells, known, str(path))
-        raise CenderError(f"{path} has no header row; its first line should be like t,id,x,y,z.")
+        raise CenderError(f"{path} has no header row; its first line should be like {example}.")
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells

@@ -7,7 +7,8 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.io.sheets import Sheet
 
-RAW = [f"{role}{part}" for role in ("reference", "activity") for part in ("", "_background")]
+PARTS = ("", "_background", "_signal", "_error")
+RAW = [*(role + part for role in ("reference", "activity") for part in PARTS), "ratio"]
 
 
 def _sheet(source: Path | pd.DataFrame, known: list[str], name: str) -> Sheet:

@@ -78,6 +78,7 @@ class Config(ExportSettings):
     preset: str
     voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None
     axes: str | None
+    rate: PositiveFloat | None
     channels: Channels
     reading: ReadingSettings
     table: TableSettings

@@ -19,7 +19,7 @@ from cender.pipeline.inputs import Loaded, TableSource, load_table
 from cender.pipeline.labelled_volumes import drawn_regions
 from cender.pipeline.plausibility import check_inside
 from cender.pipeline.provenance import is_as_tracked, source_of_ids
-from cender.pipeline.results import TRACE_FILES, Results
+from cender.pipeline.results import Results
 from cender.pipeline.tracking_checks import warn_of_odd_spacing
 
 MOST_VOLUMES = 200_000  # nine hours at 6 volumes a second
@@ -31,7 +31,7 @@ def trace_files(source: TableSource) -> dict[str, Path]:
     """Those in a results folder, by their table's name."""
     if isinstance(source, np.ndarray | pd.DataFrame | Results):
         return {}
-    files = (as_path(source) / name for name in TRACE_FILES)
+    files = (as_path(source) / name for name in ("traces.csv", "intensities.csv"))
     return {file.stem: file for file in files if file.is_file()}
 
 
@@ -65,7 +65,8 @@ def _with_boxes(points: Points, t: int, grid: Grid, radius: float) -> Points:
 
 
 def gather(source: TableSource, recording: Recording | None, config: Config) -> Content:
-    given = Grid.stated(config.voxel_size) if recording is None else Grid.of(recording)
+    stated = Grid.stated(config.voxel_size, rate=config.rate)
+    given = stated if recording is None else Grid.of(recording)
     loaded = load_table(source, config, given)
     tables, grid = loaded.tables, _agreed_grid(loaded, given)
     check_inside(tables.neurons, grid, "the recording")

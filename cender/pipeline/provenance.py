@@ -20,7 +20,7 @@ from cender.pipeline.inputs import TableSource, table_files
 from cender.pipeline.recordings import RecordingSource
 from cender.pipeline.results import NEURON_FILES, Results
 
-READING_SETTINGS = ("voxel_size", "axes", "channels", "reading")
+READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
 
 
 @dataclass(frozen=True)

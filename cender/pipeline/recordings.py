@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
 def recording_of(image: Image, config: Config) -> Recording:
     recording = corrected(as_recording(image, None, config.voxel_size), config.reading)
     require_channel(recording, "reference", config.channels.reference)
-    return recording
+    return replace(recording, rate=config.rate or recording.rate)
 
 
 @contextmanager

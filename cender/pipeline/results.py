@@ -11,7 +11,7 @@ from cender.pipeline.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
 TRACK_FILES = (*NEURON_FILES, "filled.csv", "volumes.csv", "to_label.csv")
-TRACE_FILES = ("traces.csv", "intensities.csv")
+TRACE_FILES = ("traces.csv", "intensities.csv", "times.csv", "calibration.csv")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,8 @@ class Results:
     to_label: pd.DataFrame | None = None
     traces: pd.DataFrame | None = None
     intensities: pd.DataFrame | None = None
+    times: pd.DataFrame | None = None
+    calibration: pd.DataFrame | None = None
     ids_from: str | None = None  # "model" or "recording", where the verb gave identities
 
     def tables(self) -> dict[str, Any]:

@@ -9,13 +9,15 @@ import pandas as pd
 import torch
 
 from cender.core.errors import CenderError, VolumeError, one_line
-from cender.core.types import Array, Points
+from cender.core.types import Array, Points, Recording
 from cender.detection.dense.settings import DenseSettings
 from cender.io.tables import NeuronTables, tables_of
 from cender.pipeline.config import Config
 from cender.pipeline.detecting import Detector, neurons_of
-from cender.pipeline.digests import table_digest
-from cender.pipeline.extracting import measure, measured_channels, places_to_measure, traces_of
+from cender.pipeline.digests import digest_of, table_digest
+from cender.pipeline.calibrating import StatedMap, calibrate, sampled, stated_map
+from cender.pipeline.extracting import measure, measured_channels, places_to_measure, times_of, traces_of, with_flags_in_words
+from cender.traces.calibration import Calibration
 from cender.pipeline.results import Results
 from cender.pipeline.steps import Outcome, Place, Step, Work
 from cender.pipeline.tracking import Tracker, track_neurons
@@ -84,28 +86,70 @@ def tracked(work: Work, tables: NeuronTables, tracker: Tracker, config: Config) 
     return Results(**found, ids_from=tracker.ids_from)
 
 
-def _measure(places: pd.DataFrame, config: Config, place: Place) -> Outcome:
-    intensities, skipped = measure(place.recording, places, config, place.advance)
-    return Outcome({"intensities": intensities}, skipped)
+def _calibrate(
+    sample: pd.DataFrame, stated: StatedMap | None, config: Config, place: Place
+) -> Outcome:
+    channels = measured_channels(place.recording, config.channels)
+    calibration, skipped = calibrate(place.recording, sample, channels, stated)
+    return Outcome({"calibration": calibration.table()}, skipped)
+
+
+def _calibrated(work: Work, places: pd.DataFrame, config: Config) -> pd.DataFrame:
+    sample, stated = sampled(places), stated_map(config.traces, work.recording)
+    step = Step(f"calibrated-{table_digest(sample)[:16]}", partial(_calibrate, sample, stated, config))
+    return work.tables([step], "Calibrating")[0]["calibration"]
+
+
+def _measure(
+    places: pd.DataFrame,
+    regions: pd.DataFrame | None,
+    calibration: Calibration,
+    config: Config,
+    place: Place,
+) -> Outcome:
+    table, skipped = measure(place.recording, places, regions, calibration, config, place.advance)
+    return Outcome({"intensities": table}, skipped)
 
 
 def measured(
-    work: Work, neurons: pd.DataFrame, filled: pd.DataFrame | None, config: Config
+    work: Work,
+    neurons: pd.DataFrame,
+    filled: pd.DataFrame | None,
+    config: Config,
+    regions: pd.DataFrame | None = None,
 ) -> Results:
     """The traces, and the raw intensities of each identified neuron in each volume."""
+    if config.traces.aperture == "sphere":
+        regions = None
+    elif regions is None:
+        log.warning("These neurons have no regions, so each is measured in a sphere.")
     places, steps = places_to_measure(neurons, filled, config), list[Step]()
+    calibration = _calibrated(work, places, config)
     for chunk in _chunks(len(work.recording), config):
         rows = places.iloc[slice(*places["t"].searchsorted([chunk.start, chunk.stop]))]
         if len(rows) or not steps:  # even a table without rows has its columns
-            name = f"measured-{chunk.start}-{table_digest(rows)[:16]}"
-            steps.append(Step(name, partial(_measure, rows, config), rows["t"].nunique()))
+            boxes = None if regions is None else regions[regions["t"].between(chunk[0], chunk[-1])]
+            digest = digest_of([table_digest(it) for it in (rows, boxes, calibration) if it is not None])
+            task = partial(_measure, rows, boxes, Calibration.from_table(calibration), config)
+            steps.append(Step(f"measured-{chunk.start}-{digest[:16]}", task, rows["t"].nunique()))
     chunks = [tables["intensities"] for tables in work.tables(steps, "Measuring")]
-    intensities = pd.concat(chunks, ignore_index=True)
-    traces = traces_of(intensities, len(work.recording), config)
-    return Results(traces=traces, intensities=intensities)
+    intensities = with_flags_in_words(pd.concat(chunks, ignore_index=True))
+    return Results(
+        traces=traces_of(intensities, len(work.recording), config),
+        intensities=intensities,
+        times=times_of(work.recording),
+        calibration=calibration,
+    )
+
+
+def require_measurable(recording: Recording, config: Config) -> None:
+    """A wrong channel or table of beads should fail before the long work."""
+    measured_channels(recording, config.channels)
+    stated_map(config.traces, recording)
 
 
 def analysed(work: Work, detector: Detector, tracker: Tracker, config: Config) -> Results:
-    measured_channels(work.recording, config.channels)  # a wrong one should fail before the work
+    require_measurable(work.recording, config)
     results = tracked(work, detected(work, detector, config), tracker, config)
-    return replace(results, **measured(work, results.neurons, results.filled, config).tables())
+    traces = measured(work, results.neurons, results.filled, config, results.regions)
+    return replace(results, **traces.tables())

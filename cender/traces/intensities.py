@@ -1,17 +1,8 @@
-"""How bright each neuron is in one channel of one volume."""
+"""Plain brightness in one channel of one volume, with no model of the nuclei."""
 
 import numpy as np
 
 from cender.core.types import Array, VoxelSize
-from cender.traces.settings import TraceSettings
-
-
-def in_activity_channel(positions: Array, settings: TraceSettings) -> Array:
-    """The linear map from the reference channel (Fig 7C)."""
-    if settings.transform is None:
-        return positions
-    transform = np.array(settings.transform)
-    return positions @ transform[:, :3].T + transform[:, 3]
 
 
 def background(volume: Array) -> float:

@@ -5,6 +5,7 @@ Every term is a product of one factor along each axis, so no design matrix is ev
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -31,7 +32,8 @@ def blocks(count: int, shape: tuple[int, ...], voxel: VoxelSize, reach: Array) -
 
 @dataclass(frozen=True)
 class Patches:
-    values: Array  # (N, Z, Y, X)
+    values: Array  # (N, Z, Y, X), less the floor so that a large offset costs no precision
+    floor: Array  # (N,) each patch's least value
     offsets: Sequence[Array]  # (N, length) for x, y and z: of each voxel from the patch's place
 
     @classmethod
@@ -45,7 +47,25 @@ class Patches:
             (starts[:, axis, None] + np.arange(sides[axis])) * voxel[axis] - places[:, axis, None]
             for axis in range(3)
         ]
-        return cls(boxes.astype(np.float32), [offset.astype(np.float32) for offset in offsets])
+        floor = boxes.min(axis=(1, 2, 3), keepdims=True)
+        values = np.subtract(boxes, floor, dtype=np.result_type(boxes, np.float32))
+        return cls(
+            values.astype(np.float32, copy=False),
+            floor.ravel().astype(float),
+            [offset.astype(np.float32) for offset in offsets],
+        )
+
+    @cached_property
+    def noise(self) -> Array:
+        """(N,) standard deviation of a voxel near the middle, where shot noise is highest.
+
+        Second differences along both x and y (Immerkær 1996) leave little of a smooth image.
+        """
+        _, slices, rows, columns = self.values.shape
+        z, y, x = (slices - 1) // 3, max(rows - 5, 0) // 3, max(columns - 5, 0) // 3
+        middle = self.values[:, z : slices - z, y : rows - y, x : columns - x]
+        rough = np.diff(np.diff(middle, 2, axis=2), 2, axis=3).reshape(len(middle), -1)
+        return np.sqrt((rough.astype(float) ** 2).sum(axis=1) / (36 * max(rough.shape[1], 1)))
 
     def grids(self) -> tuple[Array, Array, Array]:
         """The offsets along x, y and z, shaped to broadcast with the values."""

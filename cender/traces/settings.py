@@ -1,16 +1,59 @@
 """Settings of trace extraction; conf/config.yaml explains each."""
 
-from typing import Annotated
+import os
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
 
-from cender.core.settings import Settings
+from cender.core.settings import Settings, Share
 
 Row = tuple[float, float, float, float]
+Transform = tuple[Row, Row, Row]
 
 
 class TraceSettings(Settings):
+    method: Literal["fit", "mean"]
+    aperture: Literal["sphere", "regions"]
     radius: Annotated[float, Field(gt=0, le=5)]
-    baseline_percentile: Annotated[float, Field(ge=0, le=100)]
+    transform: Transform | Literal["auto"] | None
+    beads: str | None
+    min_confidence: Share
+    saturation: float | Literal["auto"] | None
     use_filled: bool
-    transform: tuple[Row, Row, Row] | None
+    motion: Literal["ratio", "denoised"] | None
+    bleaching: Literal["shared", "each"] | None
+    baseline_percentile: Annotated[float, Field(ge=0, le=100)]
+
+    @field_validator("transform", mode="before")
+    @classmethod
+    def _an_affine_map(cls, value: Any) -> Any:
+        if value is None or value == "auto":
+            return value
+        try:
+            rows = TypeAdapter(Transform).validate_python(value)
+        except ValidationError:
+            raise ValueError(
+                "give auto, null, or 3 rows of 4 numbers, like [[1,0,0,0.9],[0,1,0,0],[0,0,1,0]]"
+            ) from None
+        if not np.isfinite(rows).all() or np.linalg.matrix_rank(np.array(rows)[:, :3]) < 3:
+            raise ValueError("it flattens the volume; the row for z is usually [0,0,1,0]")
+        return rows
+
+    @field_validator("beads", mode="before")
+    @classmethod
+    def _any_path(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @field_validator("motion", "bleaching", "saturation", mode="before")
+    @classmethod
+    def _on_or_off(cls, value: Any, info: Any) -> Any:
+        if value is True:
+            return {"motion": "denoised", "bleaching": "shared"}.get(info.field_name, "auto")
+        return None if value is False or value in ("none", "off") else value
+
+    @model_validator(mode="after")
+    def _one_map(self) -> Self:
+        if self.beads and isinstance(self.transform, tuple):
+            raise ValueError("give traces.beads or traces.transform, not both")
+        return self

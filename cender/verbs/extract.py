@@ -34,7 +34,7 @@ def extract(
         with open_cluster(config) as cluster:
             runner = runner_for(input, recording, cluster, config)
             return carried_out(
-                lambda work: measured(work, tables.neurons, filled, config),
+                lambda work: measured(work, tables.neurons, filled, config, tables.regions),
                 recording,
                 runner,
                 output,

@@ -64,7 +64,7 @@ def _facts(image: Image, job: Job) -> dict[str, Any]:
         "dtype": image.dtype.name,
         "voxel_size": voxel_size if any(voxel_size) else None,
         "voxel_size_from": origin("voxel_size", any(voxel_size), image.metadata),
-        "volumes_per_second": image.rate,
+        "volumes_per_second": config.rate or image.rate,
         "channels": channels,
         "channels_from": origin("channels", True, "the default"),
     }

@@ -10,6 +10,7 @@ from cender.core.paths import PathLike, as_path
 from cender.core.progress import showing_progress
 from cender.core.types import Recording
 from cender.core.version import __version__
+from cender.io.grid import Grid
 from cender.io.manifests import RESULTS
 from cender.pipeline.config import Config, flattened, load_config
 from cender.pipeline.digests import digest_of
@@ -57,8 +58,9 @@ class Job:
     ) -> OutputFolder:
         """The checked folder for `names`, which will record the inputs, `facts` and settings."""
         if recording is not None:
-            shape, voxel = list(recording.shape), list(recording.voxel_size)
-            facts = {"recording": {"shape": shape, "voxel_size": voxel}} | facts
+            facts = {"recording": Grid.of(recording).facts()} | facts
+        if "traces" in VERBS[self.verb].settings:
+            sources = {**sources, "beads": self.config.traces.beads}
         recording_key = "recording" if "recording" in sources else "input"
         inputs = {
             key: provenance(source, recording if key == recording_key else None)

@@ -21,6 +21,8 @@ def simulated_worm(config: Config) -> SimulatedWorm:
     settings = config.simulation
     if config.voxel_size:
         settings = settings.model_copy(update={"voxel_size": config.voxel_size})
+    if config.rate:
+        settings = settings.model_copy(update={"rate": config.rate})
     return SimulatedWorm(settings, config.volumes, config.seed)
 
 
@@ -38,7 +40,7 @@ def simulate(*, out: PathLike, **settings: Any) -> Path:
         output = job.output(out, SIMULATION_FILES, {}, recording=worm.recording)
         if not output.is_current:
             with output.writing() as folder:
-                write_hyperstack(folder / RECORDING, worm.recording, job.config.simulation.rate)
+                write_hyperstack(folder / RECORDING, worm.recording, worm.recording.rate)
                 truth = true_tables(worm)
                 activity = pd.DataFrame(worm.activity.round(4)).rename_axis("t").reset_index()
                 tables = truth.neurons, truth.regions, activity

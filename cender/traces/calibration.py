@@ -1,0 +1,63 @@
+"""What holds for a whole recording: the size of its nuclei, and how its channels are aligned."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from cender.core.types import Array, VoxelSize
+from cender.traces.bodies import Bodies
+from cender.traces.peaks import peaks
+from cender.traces.unmixing import completed, refined
+
+USUAL_SIGMAS = np.array([0.95, 0.95, 1.4])
+SIGMA_RANGE = (0.4, 3.0)  # of the usual
+MAP_ENTRIES = [f"map_{to}_{part}" for to in "xyz" for part in ("x", "y", "z", "shift")]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    sigmas: Array  # (3,) of a typical nucleus in the reference channel
+    transform: Array | None = None  # None with one channel
+    fit: dict[str, float] = field(default_factory=dict)  # how well that was determined
+
+    def table(self) -> pd.DataFrame:
+        values = {"nucleus_sigma_xy": self.sigmas[0], "nucleus_sigma_z": self.sigmas[2]}
+        if self.transform is not None:
+            values |= dict(zip(MAP_ENTRIES, self.transform.ravel(), strict=True)) | self.fit
+        rounded = np.round(list(values.values()), 6) + 0.0
+        return pd.DataFrame({"quantity": list(values), "value": rounded})
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame) -> Self:
+        values = table.set_index("quantity")["value"]
+        sigmas = values[["nucleus_sigma_xy", "nucleus_sigma_xy", "nucleus_sigma_z"]].to_numpy()
+        has_map = MAP_ENTRIES[0] in values
+        return cls(sigmas, values[MAP_ENTRIES].to_numpy().reshape(3, 4) if has_map else None)
+
+
+def nucleus_sigmas(volume: Array, voxel: VoxelSize, centres: Array) -> Array:
+    """Those of the median nucleus."""
+    limits = [np.maximum(k * USUAL_SIGMAS, 0.4 * np.array(voxel)) for k in SIGMA_RANGE]
+    sigmas = USUAL_SIGMAS.clip(*limits)
+    for _ in range(12):
+        bodies = completed(volume, voxel, Bodies.alike(centres, sigmas))
+        change = np.median(np.log(bodies.sigmas[: len(centres)] / sigmas), axis=0)
+        change[:2] = change[:2].mean()
+        # Each step is damped to about half of the way.
+        sigmas = (sigmas * np.exp(1.5 * change)).clip(*limits)
+        if np.abs(change).max() < 0.01:
+            break
+    return sigmas
+
+
+def spots_in_both(
+    reference: Array, activity: Array, voxel: VoxelSize, nuclei: Bodies
+) -> tuple[Array, Array]:
+    """Fitted centres: of the nuclei in the reference channel, and of all peaks in the other."""
+    spots = Bodies.alike(peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50], nuclei.typical)
+    nuclei = completed(reference, voxel, nuclei)
+    for _ in range(2):
+        spots = refined(activity, voxel, spots, np.arange(len(spots)))
+    return refined(reference, voxel, nuclei, np.arange(len(nuclei))).centres, spots.centres

@@ -1,0 +1,106 @@
+"""The affine map from the reference channel to the activity channel (Fig 7C), as 3 rows of 4."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import cv2
+import numpy as np
+from scipy.spatial import KDTree
+
+from cender.core.types import Array
+from cender.traces.bodies import applied
+
+IDENTITY = np.eye(3, 4)
+LEAST_SPREAD = 2.0  # µm; along a direction in which the pairs span less, the map only shifts
+MOST_VOTERS = 250  # in each volume and channel
+DEEPEST_SHIFT = 4.5  # µm
+TURNS = (0, -2, 2, -4, 4, -6, 6, -8, 8)  # degrees
+CLEARLY_BETTER = 1.25  # what a mirror or a turn must gain over a simpler map
+LEAST_MATCHED = 4  # nuclei in a typical volume
+CLOSE = 1.0  # µm
+
+Clouds = Sequence[tuple[Array, Array]]
+"""For each of some volumes, (N, 3) centres in the reference channel and (M, 3) in the other."""
+
+
+def fitted_to_pairs(reference: Array, activity: Array, start: Array = IDENTITY) -> Array:
+    """Least squares; `start` settles what the pairs leave open, as beads on a slide do depth."""
+    middle, errors = reference.mean(axis=0), activity - applied(start, reference)
+    weights, spreads, directions = np.linalg.svd(reference - middle, full_matrices=False)
+    known = spreads > LEAST_SPREAD * np.sqrt(len(reference))
+    linear = (errors.T @ weights[:, known] / spreads[known]) @ directions[known]
+    return start + np.column_stack([linear, errors.mean(axis=0) - linear @ middle])
+
+
+def misfits(transform: Array, reference: Array, activity: Array) -> Array:
+    return np.linalg.norm(applied(transform, reference) - activity, axis=1)
+
+
+def fitted_robustly(reference: Array, activity: Array, start: Array) -> Array:
+    transform = fitted_to_pairs(reference, activity, start)
+    for _ in range(3):
+        errors = misfits(transform, reference, activity)
+        kept = errors <= 2 * np.median(errors)
+        transform = fitted_to_pairs(reference[kept], activity[kept], start)
+    return transform
+
+
+def matched_pairs(clouds: Clouds, transform: Array, radius: float) -> tuple[Array, Array]:
+    firsts, seconds = [], []
+    for reference, activity in clouds:
+        distances, nearest = KDTree(activity).query(applied(transform, reference))
+        firsts.append(reference[distances < radius])
+        seconds.append(activity[nearest[distances < radius]])
+    return np.vstack(firsts), np.vstack(seconds)
+
+
+def _mirrors_and_turns() -> Iterator[Array]:
+    """The simplest first. An image splitter or a second camera often mirrors one channel."""
+    for (x, y), degrees in product([(1, 1), (-1, 1), (1, -1), (-1, -1)], TURNS):
+        cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+        yield np.array([[x * cos, -y * sin, 0], [x * sin, y * cos, 0], [0, 0, 1]])
+
+
+def _voted(clouds: Clouds) -> Array | None:
+    """Each pair of spots in a volume votes for the shift between them, and the true pairs agree."""
+    pairs = []
+    for reference, activity in clouds:
+        reference, activity = reference[:MOST_VOTERS], activity[:MOST_VOTERS]
+        first, second = np.nonzero(np.abs(reference[:, 2:] - activity[:, 2]) < DEEPEST_SHIFT)
+        pairs.append((reference[first], activity[second]))
+    sources, targets = map(np.vstack, zip(*pairs, strict=True))
+    best, most = None, 0.0
+    for linear in _mirrors_and_turns() if len(sources) else ():
+        shifts = targets - sources @ linear.T
+        x, y = np.rint(shifts[:, 0]).astype(int), np.rint(shifts[:, 1]).astype(int)
+        left, top, width, height = x.min() - 8, y.min() - 8, np.ptp(x) + 17, np.ptp(y) + 17
+        votes = np.bincount((y - top) * width + x - left, minlength=width * height)
+        votes = votes.reshape(height, width).astype(np.float32)
+        # Chance pairs make a broad hill, whose height says nothing.
+        sharp = cv2.GaussianBlur(votes, (0, 0), 1) - cv2.GaussianBlur(votes, (0, 0), 3)
+        if sharp.max() > CLEARLY_BETTER * most:
+            row, column = np.unravel_index(sharp.argmax(), sharp.shape)
+            agreeing = np.hypot(x - left - column, y - top - row) < 1.5
+            if agreeing.any():
+                most = sharp.max()
+                best = np.column_stack([linear, np.median(shifts[agreeing], axis=0)])
+    return best
+
+
+def estimated(clouds: Clouds) -> Array | None:
+    """The map that lays the clouds on each other, or None if none does much better than chance."""
+    if (start := _voted(clouds)) is None:
+        return None
+    transform = start
+    for radius in CLOSE * np.array([2, 2, 1.5, 1.5, 1, 1]):
+        pairs = matched_pairs(clouds, transform, radius)
+        if len(pairs[0]) < LEAST_MATCHED * len(clouds):
+            return None
+        transform = fitted_robustly(*pairs, start)
+
+    def matches(x: float, y: float) -> int:
+        moved = transform + np.outer([x, y, 0], [0, 0, 0, 1])
+        return len(matched_pairs(clouds, moved, CLOSE)[0])
+
+    chance = np.median([matches(x, y) for x, y in product((-4, 3), (-3, 4))])
+    return transform if matches(0, 0) > 3 * chance else None
