@@ -19,8 +19,8 @@ from cender.traces.bodies import Bodies
 from cender.traces.calibration import Calibration
 from cender.traces.intensities import brighter_than_around
 from cender.traces.measuring import PARTS, Measurements, measurements
-from cender.traces.unmixing import completed
 from cender.traces.ratios import relative_change
+from cender.traces.unmixing import completed
 
 LEAST_ON_PEAKS = 0.75  # positions that miss the nuclei reach about a half
 LEAST_REFERENCE = 2.0  # standard errors; dividing by less would give mostly noise
@@ -92,7 +92,7 @@ def _regions_of(places: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
     if regions is None:
         return Regions.empty()
     numbered = np.flatnonzero(places["neuron"] >= 0)
-    (points,) = [*NeuronTables(places.iloc[numbered], regions).volumes().values()] or [None]
+    points = next(iter(NeuronTables(places.iloc[numbered], regions).volumes().values()), None)
     if points is None or points.regions is None:
         return Regions.empty()
     return replace(points.regions, neuron=numbered[points.regions.neuron])
@@ -187,4 +187,6 @@ def traces_of(intensities: pd.DataFrame, volumes: int, config: Config) -> pd.Dat
 
 def times_of(recording: Recording) -> pd.DataFrame | None:
     t = np.arange(len(recording))
-    return pd.DataFrame({"t": t, "seconds": (t / recording.rate).round(6)}) if recording.rate else None
+    return (
+        pd.DataFrame({"t": t, "seconds": (t / recording.rate).round(6)}) if recording.rate else None
+    )

@@ -40,10 +40,11 @@ def write_results(results: Results, folder: Path) -> None:
 
 
 def _read_table(file: Path) -> pd.DataFrame:
-    table = pd.read_csv(file)
+    table = pd.read_csv(file, dtype={"flag": object})
     if len(table):
         return table
     kinds = dict.fromkeys(["t", "id", "neuron", "rank"], int) | {"reason": str, "filled": bool}
+    kinds["flag"] = object
     return table.astype({column: kinds.get(column, float) for column in table})
 
 

@@ -12,15 +12,22 @@ from cender.core.errors import CenderError, VolumeError, one_line
 from cender.core.types import Array, Points, Recording
 from cender.detection.dense.settings import DenseSettings
 from cender.io.tables import NeuronTables, tables_of
+from cender.pipeline.calibrating import StatedMap, calibrate, sampled, stated_map
 from cender.pipeline.config import Config
 from cender.pipeline.detecting import Detector, neurons_of
 from cender.pipeline.digests import digest_of, table_digest
-from cender.pipeline.calibrating import StatedMap, calibrate, sampled, stated_map
-from cender.pipeline.extracting import measure, measured_channels, places_to_measure, times_of, traces_of, with_flags_in_words
-from cender.traces.calibration import Calibration
+from cender.pipeline.extracting import (
+    measure,
+    measured_channels,
+    places_to_measure,
+    times_of,
+    traces_of,
+    with_flags_in_words,
+)
 from cender.pipeline.results import Results
 from cender.pipeline.steps import Outcome, Place, Step, Work
 from cender.pipeline.tracking import Tracker, track_neurons
+from cender.traces.calibration import Calibration
 from cender.training.devices import quickest_precision
 
 log = logging.getLogger(__name__)
@@ -96,7 +103,9 @@ def _calibrate(
 
 def _calibrated(work: Work, places: pd.DataFrame, config: Config) -> pd.DataFrame:
     sample, stated = sampled(places), stated_map(config.traces, work.recording)
-    step = Step(f"calibrated-{table_digest(sample)[:16]}", partial(_calibrate, sample, stated, config))
+    step = Step(
+        f"calibrated-{table_digest(sample)[:16]}", partial(_calibrate, sample, stated, config)
+    )
     return work.tables([step], "Calibrating")[0]["calibration"]
 
 
@@ -129,7 +138,9 @@ def measured(
         rows = places.iloc[slice(*places["t"].searchsorted([chunk.start, chunk.stop]))]
         if len(rows) or not steps:  # even a table without rows has its columns
             boxes = None if regions is None else regions[regions["t"].between(chunk[0], chunk[-1])]
-            digest = digest_of([table_digest(it) for it in (rows, boxes, calibration) if it is not None])
+            digest = digest_of(
+                [table_digest(it) for it in (rows, boxes, calibration) if it is not None]
+            )
             task = partial(_measure, rows, boxes, Calibration.from_table(calibration), config)
             steps.append(Step(f"measured-{chunk.start}-{digest[:16]}", task, rows["t"].nunique()))
     chunks = [tables["intensities"] for tables in work.tables(steps, "Measuring")]

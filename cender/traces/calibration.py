@@ -56,7 +56,9 @@ def spots_in_both(
     reference: Array, activity: Array, voxel: VoxelSize, nuclei: Bodies
 ) -> tuple[Array, Array]:
     """Fitted centres: of the nuclei in the reference channel, and of all peaks in the other."""
-    spots = Bodies.alike(peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50], nuclei.typical)
+    spots = Bodies.alike(
+        peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50], nuclei.typical
+    )
     nuclei = completed(reference, voxel, nuclei)
     for _ in range(2):
         spots = refined(activity, voxel, spots, np.arange(len(spots)))

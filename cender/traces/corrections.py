@@ -32,7 +32,10 @@ def _denoised(series: Array, noise_variance: float) -> Array:
 def denoised(signals: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
     """A Wiener filter for each neuron: of the changes at each time scale, it keeps the share that
     the measured noise does not explain. In the reference channel, that is the motion artefact."""
-    values, variances = signals.to_numpy(float, copy=True), (errors**2).where(signals.notna()).mean()
+    values, variances = (
+        signals.to_numpy(float, copy=True),
+        (errors**2).where(signals.notna()).mean(),
+    )
     for series, variance in zip(values.T, variances, strict=True):
         if (seen := ~np.isnan(series)).any():
             series[seen] = _denoised(series[seen], variance)

@@ -98,4 +98,6 @@ def solved(gram: Array, right: Array) -> Array:
     """(N, K) solutions of the normal equations."""
     scale = np.einsum("nkk->nk", gram)
     ridge = RIDGE * (scale + 1e-3 * scale.max(axis=1, keepdims=True)) + 1e-30
-    return np.linalg.solve(gram + ridge[..., None] * np.eye(gram.shape[1]), right[..., None])[..., 0]
+    return np.linalg.solve(gram + ridge[..., None] * np.eye(gram.shape[1]), right[..., None])[
+        ..., 0
+    ]

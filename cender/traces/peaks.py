@@ -43,7 +43,7 @@ def peaks(volume: Array, voxel: VoxelSize, sigmas: Array) -> Array:
 
     padded = np.pad(response, 1, mode="edge")
     flat, strides = padded.ravel(), np.array(padded.strides) // padded.itemsize
-    at = (np.column_stack(np.unravel_index(np.flatnonzero(response > least), response.shape)) + 1)
+    at = np.column_stack(np.unravel_index(np.flatnonzero(response > least), response.shape)) + 1
     at = at @ strides
     for offset in _AROUND @ strides:
         at = at[flat[at] >= flat[at + offset]]
@@ -62,7 +62,9 @@ def bystanders(volume: Array, voxel: VoxelSize, listed: Bodies) -> Array:
     """(N, 3) peaks that are not in the list but may shine on what is: other cells, granules."""
     margin = (APART[1] + 3) * listed.typical
     corners = np.array([listed.centres.min(axis=0) - margin, listed.centres.max(axis=0) + margin])
-    start, stop = (np.floor(corners / voxel) + np.c_[0, 1].T).clip(0, volume.shape[::-1]).astype(int)
+    start, stop = (
+        (np.floor(corners / voxel) + np.c_[0, 1].T).clip(0, volume.shape[::-1]).astype(int)
+    )
     if (stop <= start).any():
         return np.empty((0, 3))
     crop = volume[start[2] : stop[2], start[1] : stop[1], start[0] : stop[0]]

@@ -21,7 +21,11 @@ def clipping_level(volume: Array) -> float:
     # Scaled, or less an offset, the level can be anything; but noise never piles up at one value.
     noisy = np.mean(volume[:, ::4, 1:] != volume[:, ::4, :-1]) > 0.5
     just_below = np.count_nonzero(volume > top - 0.01 * (float(top) - float(volume.min()))) - pile
-    return float(top) if noisy and pile > just_below and np.ptp(volume) > 50 * _step(volume) else np.inf
+    return (
+        float(top)
+        if noisy and pile > just_below and np.ptp(volume) > 50 * _step(volume)
+        else np.inf
+    )
 
 
 def _step(volume: Array) -> float:

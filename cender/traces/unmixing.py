@@ -33,7 +33,9 @@ class Surroundings:
     def with_changes(self, sigmas: Array) -> "Surroundings":
         """With six more terms: how that Gaussian changes as it moves and grows along each axis."""
         terms = []
-        for axis, (factor, offsets) in enumerate(zip(self.terms, self.patches.offsets, strict=True)):
+        for axis, (factor, offsets) in enumerate(
+            zip(self.terms, self.patches.offsets, strict=True)
+        ):
             scaled = offsets / sigmas[:, axis, None]
             changes = np.repeat(factor[:, :1], 6, axis=1)
             changes[:, axis] *= scaled

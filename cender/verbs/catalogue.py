@@ -6,6 +6,7 @@ COMMON_SETTINGS = (
     "preset",
     "voxel_size",
     "axes",
+    "rate",
     "channels",
     "reading",
     "device",
@@ -22,6 +23,7 @@ OUT = "the folder to write"
 TABLE = "a table, or another program's labels"
 # Listed with the paths, so that it too is taken as typed.
 HEADS = {"table.heads": " a folder of LabelMe head corrections"}
+BEADS = {"traces.beads": " a table of the same beads in both channels"}
 DEMO_FOLDER = "cender-demo"
 
 
@@ -84,14 +86,14 @@ VERBS = {
         "Measure the activity of identified neurons.",
         "input=worm.tif neurons=tracked out=traces",
         {"input": RECORDING, "neurons": "a points table with ids or a results folder", "out": OUT},
-        {},
+        BEADS,
         ("table", "traces", *CHUNKS),
     ),
     "run": Verb(
         "Detect, track and extract, and write a report.",
         "input=worm.tif model=model out=results",
         {"input": f"{RECORDING}, or several as [a.tif,b.tif]", "out": OUT},
-        {"model": MODEL},
+        {"model": MODEL, **BEADS},
         (*DETECTION, "tracker", "traces", *CHUNKS),
     ),
     "evaluate": Verb(

@@ -17,7 +17,14 @@ from cender.verbs.run import RUN_FILES, add_report
 from cender.verbs.simulate import RECORDING, simulate
 from cender.verbs.trained import Weights
 
-SIMULATOR_SETTINGS = ("seed", "voxel_size", "rate", "overwrite", "progress", *VERBS["simulate"].settings)
+SIMULATOR_SETTINGS = (
+    "seed",
+    "voxel_size",
+    "rate",
+    "overwrite",
+    "progress",
+    *VERBS["simulate"].settings,
+)
 
 
 def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:

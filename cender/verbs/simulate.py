@@ -40,7 +40,8 @@ def simulate(*, out: PathLike, **settings: Any) -> Path:
         output = job.output(out, SIMULATION_FILES, {}, recording=worm.recording)
         if not output.is_current:
             with output.writing() as folder:
-                write_hyperstack(folder / RECORDING, worm.recording, worm.recording.rate)
+                rate = job.config.rate or job.config.simulation.rate
+                write_hyperstack(folder / RECORDING, worm.recording, rate)
                 truth = true_tables(worm)
                 activity = pd.DataFrame(worm.activity.round(4)).rename_axis("t").reset_index()
                 tables = truth.neurons, truth.regions, activity
