@@ -9,6 +9,7 @@ import pandas as pd
 from cender.core.errors import CenderError, one_line
 from cender.core.paths import as_path
 from cender.core.types import Array, Recording
+from cender.geometry import affine
 from cender.io.beads import read_beads
 from cender.io.tables import XYZ, rows_by_volume
 from cender.traces import channel_map
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 def _quality(transform: Array, reference: Array, activity: Array) -> dict[str, float]:
-    misfits = channel_map.misfits(transform, reference, activity)
+    misfits = affine.misfits(transform, reference, activity)
     return {"map_pairs": len(misfits), "map_median_error": float(np.median(misfits))}
 
 
@@ -35,10 +36,10 @@ def stated_map(settings: TraceSettings, recording: Recording) -> StatedMap | Non
     if not settings.beads:
         if settings.transform == "auto":
             return None
-        return np.array(settings.transform or channel_map.IDENTITY), {}
+        return np.array(settings.transform or affine.IDENTITY), {}
     sheet, reference, activity = read_beads(as_path(settings.beads), recording.extent)
-    transform = channel_map.fitted_to_pairs(reference, activity)
-    misfits = channel_map.misfits(transform, reference, activity)
+    transform = affine.fitted_to_pairs(reference, activity)
+    misfits = affine.misfits(transform, reference, activity)
     if misfits.max() > WORST_BEAD:
         raise CenderError(
             f"{sheet.name}, line {sheet.cells.index[misfits.argmax()]}: this bead is "
@@ -65,7 +66,7 @@ def _estimated_map(clouds: channel_map.Clouds) -> tuple[Array, dict[str, float]]
             "The activity channel shows too few of the nuclei to align it, so it is taken as "
             "aligned. If it is not, give traces.beads= or traces.transform=."
         )
-    return channel_map.IDENTITY, {"map_pairs": 0}
+    return affine.IDENTITY, {"map_pairs": 0}
 
 
 def calibrate(

@@ -5,6 +5,7 @@ import numpy as np
 from scipy import ndimage
 
 from cender.core.types import Array, VoxelSize
+from cender.geometry.affine import IDENTITY, applied
 from cender.simulation.optics import render_slice, spots_in_slice
 from cender.simulation.settings import SimulationSettings
 
@@ -19,11 +20,11 @@ def _texture(shape: tuple[int, ...], sigmas: Array, rng: np.random.Generator) ->
     return smooth / smooth.std()
 
 
-def _on_voxels(texture: Array, u: Array, v: Array, slices: int, z_step: float) -> Array:
-    """A texture, looked up at the (Y, X) coordinates u and v in µm."""
+def _on_voxels(texture: Array, u: Array, v: Array, depths: Array) -> Array:
+    """A texture, looked up at the (Y, X) coordinates u and v and the slices' depths, in µm."""
     columns, rows = (u / GRAIN[2]).astype(np.float32), (v / GRAIN[1]).astype(np.float32)
     planes = np.stack([cv2.remap(plane, columns, rows, cv2.INTER_LINEAR) for plane in texture])
-    above, share = np.divmod(np.arange(slices) * z_step / GRAIN[0], 1)
+    above, share = np.divmod(depths / GRAIN[0], 1)
     return np.stack(
         [
             cv2.addWeighted(planes[index], 1 - part, planes[index + 1], part, 0)
@@ -74,11 +75,15 @@ def _frame(nuclei: Array, x: Array, y: Array, turn: float) -> tuple[Array, Array
 
 
 def _debris(
-    shape: tuple[int, ...], voxel: VoxelSize, settings: SimulationSettings, rng: np.random.Generator
+    shape: tuple[int, ...],
+    voxel: VoxelSize,
+    settings: SimulationSettings,
+    view: Array,
+    rng: np.random.Generator,
 ) -> Array:
     """Specks smaller than any nucleus, and lumps larger than any."""
     count = settings.clutter.debris
-    positions = rng.random((count, 3)) * shape[::-1] * voxel
+    positions = applied(view, rng.random((count, 3)) * shape[::-1] * voxel)
     lump = rng.random((count, 1)) < 0.25
     sigmas = np.where(lump, rng.uniform(2, 4, (count, 3)), rng.uniform(0.05, 0.3, (count, 3)))
     brightness = settings.brightness * np.exp(rng.normal(0, 1.1, count))
@@ -95,29 +100,38 @@ def with_clutter(
     nuclei: Array,
     voxel: VoxelSize,
     settings: SimulationSettings,
+    view: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """(Z, Y, X) light with lumps in it and clutter added, given the nuclei's x and y."""
+    """(Z, Y, X) light with lumps in it and clutter added, given the nuclei's x and y in it.
+
+    `view` maps the scene to this channel; it may turn only about z.
+    """
     clutter, slices = settings.clutter, len(light)
     x, y = np.meshgrid(np.arange(light.shape[2]) * voxel.x, np.arange(light.shape[1]) * voxel.y)
     depth, length = slices * voxel.z, np.hypot(x.max(), y.max()) + 40
+    shape = tuple((np.array([depth, y.max(), x.max()]) / GRAIN).astype(int) + 2)
+    depths = np.arange(slices) * voxel.z
+    if not np.array_equal(view, IDENTITY):
+        back, shift = np.linalg.inv(view[:2, :2]), view[:2, 3]
+        x, y = np.tensordot(back, [x - shift[0], y - shift[1]], 1)
+        nuclei, depths = (nuclei - shift) @ back.T, (depths - view[2, 3]).clip(0, depth)
     if settings.irregularity:
-        shape = tuple((np.array([depth, y.max(), x.max()]) / GRAIN).astype(int) + 2)
-        lumps = _on_voxels(_texture(shape, np.array([1.8, 0.7, 0.7]), rng), x, y, slices, voxel.z)
+        lumps = _on_voxels(_texture(shape, np.array([1.8, 0.7, 0.7]), rng), x, y, depths)
         light = light * np.exp(0.14 * settings.irregularity * lumps)
     if clutter.glow:
         along, across, _ = _frame(nuclei, x, y, 0)
         radius = rng.uniform(15, 24)
         body = _body(length, radius, depth, settings.blur[1], rng.uniform(0.1, 0.6), rng)
-        glow = _on_voxels(body, along + length / 2, across + radius + 6, slices, voxel.z)
+        glow = _on_voxels(body, along + length / 2, across + radius + 6, depths)
         light = light + clutter.glow * settings.brightness * glow
     if clutter.neighbour:
         along, across, reach = _frame(nuclei, x, y, rng.integers(2) * np.pi + rng.normal(0, 0.2))
         across = across - reach - rng.uniform(-3, 6) - rng.uniform(0, 0.004) * along**2
         body = _body(length, rng.uniform(15, 35), depth, settings.blur[1], 1, rng)
         body = body * rng.uniform(0.3, 1) + _organs(body, settings.blur[1], rng)
-        other = _on_voxels(body, along + length / 2, across, slices, voxel.z)
+        other = _on_voxels(body, along + length / 2, across, depths)
         light = light + clutter.neighbour * settings.brightness * other
     if clutter.debris:
-        light = light + _debris(light.shape, voxel, settings, rng)
+        light = light + _debris(light.shape, voxel, settings, view, rng)
     return light

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cender.core.types import Array, Points, Recording, Regions, VoxelSize
+from cender.geometry.affine import IDENTITY, applied
 from cender.simulation.activity import calcium
 from cender.simulation.anatomy import draw_animal
 from cender.simulation.camera import Camera
@@ -42,13 +43,14 @@ class SimulatedWorm:
             rate=settings.rate,
         )
 
-    def in_activity_channel(self, positions: Array) -> Array:
-        """Where the activity channel shows what the reference channel has at each x, y, z."""
+    @property
+    def channel_map(self) -> Array:
+        """(3, 4): where the activity channel shows what the reference channel has at x, y, z."""
         error = self._settings.misalignment
         cos, sin = np.cos(np.radians(error.rotation)), np.sin(np.radians(error.rotation))
         linear = np.eye(3)
         linear[:2, :2] = error.magnification * np.array([[cos, -sin], [sin, cos]])
-        return positions + (positions - self._middle) @ (linear - np.eye(3)).T + error.shift
+        return np.column_stack([linear, self._middle - linear @ self._middle + error.shift])
 
     def _scan(self, t: int, channel: int = 0) -> list[Spots]:
         """Slices are taken one after another, and the animal moves in between."""
@@ -58,7 +60,7 @@ class SimulatedWorm:
             positions, directions = self._crawl(time)
             positions = positions + self._middle
             if channel == 1:
-                positions = self.in_activity_channel(positions)
+                positions = applied(self.channel_map, positions)
                 directions = directions + np.radians(self._settings.misalignment.rotation)
             z, sigmas = index * self._voxel.z, self._animal.sigmas
             scan.append(spots_in_slice(positions, directions, sigmas, z, self._settings))
@@ -77,7 +79,8 @@ class SimulatedWorm:
         )
         nuclei = scan[len(scan) // 2].centres[: len(self.names)]
         scenery = np.random.default_rng([self._seed, t, 0, 2])
-        light = with_clutter(light, nuclei, self._voxel, self._settings, scenery)
+        view = self.channel_map if channel else IDENTITY
+        light = with_clutter(light, nuclei, self._voxel, self._settings, view, scenery)
         noise = np.random.default_rng([self._seed, t, channel, 1])
         return self._cameras[channel].expose(light, noise)
 

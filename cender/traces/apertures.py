@@ -3,7 +3,7 @@
 import numpy as np
 
 from cender.core.types import Array, Regions, VoxelSize
-from cender.traces.bodies import applied
+from cender.geometry.affine import applied
 from cender.traces.patches import Patches
 
 WIDEST_REGION = 5.0  # µm from the centre

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from cender.core.types import Array
+from cender.geometry.affine import applied
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,3 @@ class Bodies:
         squares = transform[:, :3].T ** 2
         sigmas, typical = (np.sqrt(it**2 @ squares) for it in (self.sigmas, self.typical))
         return type(self)(applied(transform, self.centres), sigmas, typical)
-
-
-def applied(transform: Array, positions: Array) -> Array:
-    return positions @ transform[:, :3].T + transform[:, 3]

@@ -8,10 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cender.core.types import Array
-from cender.traces.bodies import applied
+from cender.geometry.affine import applied, fitted_robustly
 
-IDENTITY = np.eye(3, 4)
-LEAST_SPREAD = 2.0  # µm; along a direction in which the pairs span less, the map only shifts
 MOST_VOTERS = 250  # in each volume and channel
 DEEPEST_SHIFT = 4.5  # µm
 TURNS = (0, -2, 2, -4, 4, -6, 6, -8, 8)  # degrees
@@ -21,28 +19,6 @@ CLOSE = 1.0  # µm
 
 Clouds = Sequence[tuple[Array, Array]]
 """For each of some volumes, (N, 3) centres in the reference channel and (M, 3) in the other."""
-
-
-def fitted_to_pairs(reference: Array, activity: Array, start: Array = IDENTITY) -> Array:
-    """Least squares; `start` settles what the pairs leave open, as beads on a slide do depth."""
-    middle, errors = reference.mean(axis=0), activity - applied(start, reference)
-    weights, spreads, directions = np.linalg.svd(reference - middle, full_matrices=False)
-    known = spreads > LEAST_SPREAD * np.sqrt(len(reference))
-    linear = (errors.T @ weights[:, known] / spreads[known]) @ directions[known]
-    return start + np.column_stack([linear, errors.mean(axis=0) - linear @ middle])
-
-
-def misfits(transform: Array, reference: Array, activity: Array) -> Array:
-    return np.linalg.norm(applied(transform, reference) - activity, axis=1)
-
-
-def fitted_robustly(reference: Array, activity: Array, start: Array) -> Array:
-    transform = fitted_to_pairs(reference, activity, start)
-    for _ in range(3):
-        errors = misfits(transform, reference, activity)
-        kept = errors <= 2 * np.median(errors)
-        transform = fitted_to_pairs(reference[kept], activity[kept], start)
-    return transform
 
 
 def matched_pairs(clouds: Clouds, transform: Array, radius: float) -> tuple[Array, Array]:
