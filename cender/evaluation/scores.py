@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from cender.core.types import UNKNOWN, Array, Points, Regions
@@ -75,15 +76,21 @@ def _matched_ids(pairs: Sequence[Pair], radius: float) -> Array:
     return ids[ids[:, 1] != UNKNOWN]
 
 
-def _correct_after_renaming(ids: Array) -> int:
-    """Right answers under the best one-to-one renaming, made once for the whole recording."""
+def _renaming(ids: Array) -> dict[int, int]:
+    """The best one-to-one change from given ids to true ones, made once for the whole recording."""
     ids = ids[ids[:, 0] != UNKNOWN]
     if not len(ids):
-        return 0
-    given, true = (np.unique(column, return_inverse=True)[1] for column in ids.T)
-    votes = np.zeros((given.max() + 1, true.max() + 1))
-    np.add.at(votes, (given, true), 1)
-    return int(votes[match_by_gain(votes)].sum())
+        return {}
+    (given, rows), (true, columns) = (np.unique(column, return_inverse=True) for column in ids.T)
+    votes = np.zeros((len(given), len(true)))
+    np.add.at(votes, (rows, columns), 1)
+    rows, columns = match_by_gain(votes)
+    return dict(zip(given[rows].tolist(), true[columns].tolist(), strict=True))
+
+
+def _correct_after_renaming(ids: Array) -> int:
+    renaming = _renaming(ids)
+    return sum(renaming.get(given) == true for given, true in ids.tolist())
 
 
 def identity_scores(pairs: Sequence[Pair], radius: float, rename: bool) -> dict[str, float]:
@@ -92,3 +99,20 @@ def identity_scores(pairs: Sequence[Pair], radius: float, rename: bool) -> dict[
     correct = _correct_after_renaming(ids) if rename else int((ids[:, 0] == ids[:, 1]).sum())
     labelled = sum(int((true.ids != UNKNOWN).sum()) for _, true in pairs)
     return {"top1": correct / max(len(ids), 1), "end_to_end": correct / max(labelled, 1)}
+
+
+def renamed_traces(traces: pd.DataFrame, pairs: Sequence[Pair], radius: float) -> pd.DataFrame:
+    """Headed by the true ids; traces that match none are left out."""
+    renaming = _renaming(_matched_ids(pairs, radius))
+    return traces[traces.columns.intersection(list(renaming))].rename(columns=renaming)
+
+
+def trace_scores(traces: pd.DataFrame, activity: pd.DataFrame) -> dict[str, float]:
+    """Over the true neurons that vary; one with no trace, or under three samples, counts as 0."""
+    activity = activity.loc[:, activity.std() > 0]
+    if activity.empty:
+        return {}
+    traces = traces.reindex_like(activity)
+    scored = (traces.count() > 2) & (traces.std() > 0)
+    correlations = traces.loc[:, scored].corrwith(activity).fillna(0)
+    return {"trace_correlation": float(correlations.median())}

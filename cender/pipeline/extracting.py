@@ -177,10 +177,15 @@ def traces_of(intensities: pd.DataFrame, volumes: int, config: Config) -> pd.Dat
     for flag, share in (intensities["flag"].value_counts() / len(intensities)).items():
         if share > WORTH_A_WARNING and FLAGS[flag]:
             log.warning("%.0f%% of the samples are left empty: %s", 100 * share, FLAGS[flag])
-    usable = intensities.loc[intensities["flag"].isna(), "id"].unique()
-    if blank := int(traces[usable].isna().all().sum()):
+    role = "activity" if "activity" in intensities else "reference"
+    usable = intensities.loc[intensities["flag"].isna(), ["id", f"{role}_signal", f"{role}_error"]]
+    baselines = usable.groupby("id").quantile(config.traces.baseline_percentile / 100)
+    if len(dark := baselines.index[baselines.iloc[:, 0] <= baselines.iloc[:, 1]]):
         log.warning(
-            "%d neuron(s) have an empty trace: their baseline is not above background.", blank
+            "%d neuron(s), such as id %d, are not above the background at rest, so their traces "
+            "are empty or of uncertain size; intensities.csv has their light as it was measured.",
+            len(dark),
+            dark[0],
         )
     return (traces.round(4) + 0.0).reset_index()
 

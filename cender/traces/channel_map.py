@@ -15,6 +15,7 @@ DEEPEST_SHIFT = 4.5  # µm
 TURNS = (0, -2, 2, -4, 4, -6, 6, -8, 8)  # degrees
 CLEARLY_BETTER = 1.25  # what a mirror or a turn must gain over a simpler map
 LEAST_MATCHED = 4  # nuclei in a typical volume
+COINCIDENCES = 13  # that the best of all maps may find in a volume by luck
 CLOSE = 1.0  # µm
 
 Clouds = Sequence[tuple[Array, Array]]
@@ -79,4 +80,7 @@ def estimated(clouds: Clouds) -> Array | None:
         return len(matched_pairs(clouds, moved, CLOSE)[0])
 
     chance = np.median([matches(x, y) for x, y in product((-4, 3), (-3, 4))])
-    return transform if matches(0, 0) > 3 * chance else None
+    spots = sum(max(map(len, cloud)) for cloud in clouds)
+    # In a still animal, the same few coincidences come back in every volume.
+    enough = 3 * chance + min(COINCIDENCES * len(clouds), 0.6 * spots)
+    return transform if matches(0, 0) > enough else None

@@ -19,15 +19,13 @@ def clipping_level(volume: Array) -> float:
     if pile < LEAST_PILE:
         return np.inf
     # Scaled, or less an offset, the level can be anything; but noise never piles up at one value.
-    noisy = np.mean(volume[:, ::4, 1:] != volume[:, ::4, :-1]) > 0.5
-    just_below = np.count_nonzero(volume > top - 0.01 * (float(top) - float(volume.min()))) - pile
-    return (
-        float(top)
-        if noisy and pile > just_below and np.ptp(volume) > 50 * _step(volume)
-        else np.inf
-    )
+    near = np.count_nonzero(volume > top - 0.01 * (float(top) - float(volume.min())))
+    return float(top) if pile > near / 2 and _from_a_camera(volume) else np.inf
 
 
-def _step(volume: Array) -> float:
-    """The least difference between values, so that a few levels of dark noise count as none."""
-    return float(np.diff(np.unique(volume[:, ::4, ::4]).astype(float)).min(initial=np.inf))
+def _from_a_camera(volume: Array) -> bool:
+    """Noisy, unlike a drawing, and with more values than a few levels of dark noise."""
+    rows = volume[:, ::4].astype(float)
+    slopes = np.diff(rows)
+    zigzag = np.count_nonzero(slopes[..., 1:] * slopes[..., :-1] < 0) > 0.25 * rows.size
+    return bool(zigzag) and len(np.unique(rows)) > 50

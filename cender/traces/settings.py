@@ -4,12 +4,20 @@ import os
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
+from pydantic import (
+    Field,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from cender.core.settings import Settings, Share
 
 Row = tuple[float, float, float, float]
 Transform = tuple[Row, Row, Row]
+_TRANSFORM = TypeAdapter(Transform)
 
 
 class TraceSettings(Settings):
@@ -31,7 +39,7 @@ class TraceSettings(Settings):
         if value is None or value == "auto":
             return value
         try:
-            rows = TypeAdapter(Transform).validate_python(value)
+            rows = _TRANSFORM.validate_python(value)
         except ValidationError:
             raise ValueError(
                 "give auto, null, or 3 rows of 4 numbers, like [[1,0,0,0.9],[0,1,0,0],[0,0,1,0]]"
@@ -47,9 +55,9 @@ class TraceSettings(Settings):
 
     @field_validator("motion", "bleaching", "saturation", mode="before")
     @classmethod
-    def _on_or_off(cls, value: Any, info: Any) -> Any:
+    def _on_or_off(cls, value: Any, info: ValidationInfo) -> Any:
         if value is True:
-            return {"motion": "denoised", "bleaching": "shared"}.get(info.field_name, "auto")
+            return {"motion": "denoised", "bleaching": "shared"}.get(str(info.field_name), "auto")
         return None if value is False or value in ("none", "off") else value
 
     @model_validator(mode="after")

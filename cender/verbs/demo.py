@@ -11,7 +11,7 @@ from cender.pipeline.stages import analysed
 from cender.pipeline.steps import LocalRunner, Work
 from cender.training.devices import resolve_device
 from cender.verbs.catalogue import DEMO_FOLDER, VERBS
-from cender.verbs.evaluate import SCORES, score, write_scores
+from cender.verbs.evaluate import SCORES, activity_scores, paired, score, write_scores
 from cender.verbs.job import start
 from cender.verbs.run import RUN_FILES, add_report
 from cender.verbs.simulate import RECORDING, simulate
@@ -42,6 +42,8 @@ def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
             write_results(results, folder)
             add_report(job, folder, results, work)
             found, truth = (load_neurons(source, config) for source in (results, simulated))
-            scores = score(found, truth, config.evaluation.radius, rename=True)
+            radius = config.evaluation.radius
+            scores = score(found, truth, radius, rename=True)
+            scores |= activity_scores(results, simulated, paired(found, truth), radius, rename=True)
             write_scores(scores, folder)
     return scores

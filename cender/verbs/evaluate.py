@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cender.core.errors import CenderError
-from cender.core.paths import PathLike
+from cender.core.paths import PathLike, as_path
 from cender.core.types import UNKNOWN, Points
 from cender.evaluation.scores import (
     Pair,
@@ -17,18 +18,24 @@ from cender.evaluation.scores import (
     identity_scores,
     mutual_scores,
     overlap_scores,
+    renamed_traces,
+    trace_scores,
 )
 from cender.io.grid import Grid
+from cender.io.signals import traces_table
 from cender.io.tables import NeuronTables, volume_column
 from cender.pipeline.config import Config
+from cender.pipeline.exporting import trace_files
 from cender.pipeline.inputs import TableSource, load_table
 from cender.pipeline.models import RECOGNIZER
 from cender.pipeline.plausibility import warn_of_strays
 from cender.pipeline.provenance import source_of_ids
+from cender.pipeline.results import Results
 from cender.pipeline.tracking import track_neurons
 from cender.pipeline.tracking_checks import warn_of_odd_spacing
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
+from cender.verbs.simulate import ACTIVITY
 from cender.verbs.trained import Weights
 
 SCORES = "scores.json"
@@ -36,7 +43,7 @@ SCORES = "scores.json"
 log = logging.getLogger(__name__)
 
 
-def _pairs(found: NeuronTables, labels: NeuronTables) -> list[Pair]:
+def paired(found: NeuronTables, labels: NeuronTables) -> list[Pair]:
     volumes, nothing = found.volumes(), Points.unidentified(np.empty((0, 3)))
     return [(volumes.get(key, nothing), true) for key, true in labels.volumes().items()]
 
@@ -47,7 +54,7 @@ def _has_ids(tables: NeuronTables) -> bool:
 
 def score(found: NeuronTables, labels: NeuronTables, radius: float, rename: bool) -> dict[str, Any]:
     """Each score that both sides have the columns for."""
-    pairs = _pairs(found, labels)
+    pairs = paired(found, labels)
     scores: dict[str, Any] = {"volumes": len(pairs), **centre_scores(pairs, radius)}
     scores |= mutual_scores(pairs)
     if found.regions is not None and labels.regions is not None:
@@ -55,6 +62,20 @@ def score(found: NeuronTables, labels: NeuronTables, radius: float, rename: bool
     if _has_ids(found) and _has_ids(labels):
         scores |= {"ids_renamed": rename, **identity_scores(pairs, radius, rename)}
     return scores
+
+
+def activity_scores(
+    input: TableSource, labels: TableSource, pairs: list[Pair], radius: float, rename: bool
+) -> dict[str, float]:
+    """If the input has traces, and the labels are a folder with the true activity."""
+    source = input.traces if isinstance(input, Results) else trace_files(input).get("traces")
+    if source is None or not isinstance(labels, str | os.PathLike):
+        return {}
+    if not (file := as_path(labels) / ACTIVITY).is_file():
+        return {}
+    traces = traces_table(source)
+    traces = renamed_traces(traces, pairs, radius) if rename else traces
+    return trace_scores(traces, traces_table(file))
 
 
 def _both_tables(input: TableSource, labels: TableSource, config: Config) -> list[NeuronTables]:
@@ -104,6 +125,10 @@ def evaluate(
         if rename == "auto":
             rename = ids_from == "recording"
         scores = score(found, truth, config.evaluation.radius, rename)
+        if "end_to_end" in scores:
+            scores |= activity_scores(
+                input, labels, paired(found, truth), config.evaluation.radius, rename
+            )
         if len(found.neurons) and scores["recall_centres"] < 0.1:
             log.warning(
                 "Hardly any label is near a neuron of the input. Check that both are in µm, and "
@@ -113,7 +138,7 @@ def evaluate(
             hidden = replace(truth, neurons=truth.neurons.assign(id=UNKNOWN), axes=found.axes)
             tracker = weights.tracker(job)
             tracked = track_neurons(hidden, tracker, resolve_device(config.device), config.seed)
-            pairs = _pairs(NeuronTables(tracked.neurons), truth)
+            pairs = paired(NeuronTables(tracked.neurons), truth)
             on_labels = identity_scores(pairs, 0.01, tracker.ids_from == "recording")
             scores["top1_on_labels"] = on_labels["end_to_end"]
 

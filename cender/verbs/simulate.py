@@ -14,7 +14,8 @@ from cender.simulation.worm import SimulatedWorm
 from cender.verbs.job import start
 
 RECORDING = "recording.tif"
-SIMULATION_FILES = (RECORDING, "labels.csv", "regions.csv", "activity.csv")
+ACTIVITY = "activity.csv"
+SIMULATION_FILES = (RECORDING, "labels.csv", "regions.csv", ACTIVITY)
 
 
 def simulated_worm(config: Config) -> SimulatedWorm:

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from cender.evaluation.watershed import watershed_centres
 from cender.geometry.assignment import match_most_within
 from cender.head.axes import axes_of_neurons
+from cender.pipeline.config import load_config
 from cender.simulation.anatomy import draw_animal
 from cender.simulation.motion import Crawl
 from cender.simulation.worm import SimulatedWorm
@@ -96,3 +97,16 @@ def test_clutter_adds_light_and_no_label(config, kind):
     bright = [(worm.recording.read(0, 0) > 480).sum() for worm in (before, after)]
     assert bright[1] > 1.05 * bright[0]
     assert len(after.truth(0)) == len(before.truth(0))
+
+
+def test_a_misalignment_moves_all_of_the_activity_channel_and_nothing_else():
+    def worm(shift):
+        scene = {"irregularity": 0.8, "clutter": {"glow": 0.5, "debris": 9, "neighbour": 0.5}}
+        quiet = {"gain": 1e-6, "read_noise": 0, "row_noise": 0, "stripe": 0}
+        scene |= {"voxel_size": (0.6, 0.6, 3), "camera": quiet, "misalignment": {"shift": shift}}
+        return SimulatedWorm(load_config({"simulation": scene}).simulation, 1, 0).recording
+
+    aligned, shifted = worm((0, 0, 0)), worm((2.4, -2.4, 0))
+    assert (shifted.read(0, 0) == aligned.read(0, 0)).all()
+    moved_back = np.roll(shifted.read(0, 1), (4, -4), axis=(1, 2)).astype(float)
+    assert np.abs(moved_back - aligned.read(0, 1))[:, 12:-12, 12:-12].max() <= 3

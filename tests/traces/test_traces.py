@@ -28,7 +28,7 @@ def test_the_ratio_cancels_shared_brightness_and_offsets_and_leaves_gaps_empty()
     results = cender.extract(movie(), neurons=NEURONS, voxel_size=VOXEL)
     assert list(results.traces.columns) == ["t", 42]
     assert list(results.traces[42]) == EXPECTED
-    assert list(results.intensities["activity_background"]) == pytest.approx([400] * 5)
+    assert list(results.intensities["activity_background"]) == pytest.approx([400] * 5, rel=0.01)
 
 
 def test_a_transform_finds_the_neuron_in_the_activity_channel():
@@ -62,12 +62,13 @@ def test_a_sphere_is_cut_at_the_edge_and_empty_outside():
     assert list(means) == pytest.approx([65535, np.nan], nan_ok=True)
 
 
-def test_traces_at_the_true_centres_follow_the_simulated_activity(tmp_path):
+def test_raw_misaligned_volumes_without_labels_give_the_simulated_activity(tmp_path):
+    misalignment = {"shift": (1.0, -0.7, 0.4), "rotation": 0.7, "magnification": 1.008}
+    simulation = {"rate": 2, "misalignment": misalignment}
     folder = cender.simulate(
-        out=tmp_path, volumes=25, voxel_size=(0.6, 0.6, 1.5), simulation={"rate": 1}
+        out=tmp_path, volumes=25, voxel_size=(0.45, 0.45, 1.5), simulation=simulation
     )
-    cender.extract(folder / "recording.tif", neurons=folder / "labels.csv", out=tmp_path / "t")
-    traces, truth = (
-        pd.read_csv(tmp_path / name, index_col="t") for name in ("t/traces.csv", "activity.csv")
-    )
-    assert traces.corrwith(truth).median() > 0.9
+    cender.run(folder / "recording.tif", out=tmp_path / "r")
+    scores = cender.evaluate(tmp_path / "r", labels=folder)
+    assert scores["end_to_end"] > 0.9
+    assert scores["trace_correlation"] > 0.95

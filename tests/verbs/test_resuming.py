@@ -85,7 +85,7 @@ def test_a_full_disk_is_named_and_costs_one_step(tiny, unbroken, tmp_path, perfo
     full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     assert "repeat the command to resume" in stopped(cender.run, tiny, tmp_path, saves, full)
     cender.run(tiny, out=tmp_path, **IN_CHUNKS)
-    assert len(performed) == 3 + 1 + 3 + 1
+    assert len(performed) == 3 + 1 + 1 + 3 + 1
     assert contents(tmp_path) == contents(unbroken)
 
 
@@ -106,10 +106,10 @@ def test_a_damaged_chunk_is_done_again(tiny, unbroken, tmp_path, performed):
 
 
 def test_detect_and_extract_resume_too(tiny, unbroken, tmp_path, performed):
-    for verb, more in ((cender.detect, {}), (cender.extract, {"neurons": unbroken})):
+    for verb, saves, more in ((cender.detect, 2, {}), (cender.extract, 3, {"neurons": unbroken})):
         cut, whole = (tmp_path / verb.__name__ / name for name in ("cut", "whole"))
         verb(tiny, out=whole, **IN_CHUNKS, **more)
-        stopped(verb, tiny, cut, 2, **more)
+        stopped(verb, tiny, cut, saves, **more)
         performed.clear()
         verb(tiny, out=cut, **IN_CHUNKS, **more)
         assert len(performed) == 1
