@@ -3,6 +3,7 @@
 python scripts/benchmark.py identity   # headline, curve, ingredients, speed and length
 python scripts/benchmark.py detection  # simulated, varied, real, camera, detection-speed and stages
 python scripts/benchmark.py images     # difficulty, shipped, trained and slow-scan
+python scripts/benchmark.py traces     # activity and control
 python scripts/benchmark.py batch      # recording-length
 python scripts/benchmark.py report     # report-length and report-picture
 
@@ -23,11 +24,13 @@ from benchmarks.identity_speed import length, speed
 from benchmarks.images import difficulty, shipped, slow_scan, trained
 from benchmarks.recording_length import recording_length
 from benchmarks.report_length import report_length, report_picture
+from benchmarks.traces import activity, control
 
 GROUPS = {
     "identity": [headline, curve, ingredients, speed, length],
     "images": [difficulty, shipped, trained, slow_scan],
     "detection": [simulated, varied, real, camera, detection_speed, stages],
+    "traces": [activity, control],
     "batch": [recording_length],
     "report": [report_length, report_picture],
 }

@@ -80,7 +80,8 @@ def control(bench: Bench) -> Rows:
     for name, scene in (("default", {}), ("dim", {"brightness": 150})):
         for settings, folder, results in _runs(bench, scene | {"activity": 0}):
             alone, denoised = (
-                _extracted(folder, results, motion=motion)[0].traces for motion in (None, "denoised")
+                _extracted(folder, results, motion=motion)[0].traces
+                for motion in (None, "denoised")
             )
             yield {
                 "scene": name,
