@@ -19,7 +19,7 @@ channels:
   activity: 1 # null, or a recording with one channel, gives ΔF/F0 of the reference
 device: auto # CUDA, else MPS, else the CPU; or cpu, mps, cuda, cuda:1
 seed: 0
-batch_size: 4 # volumes that detection works on at once: on a GPU together, or one for each core
+batch_size: 4 # volumes that are worked on at once: on a GPU together, or one for each core
 chunk_size: 50 # volumes whose results are saved together, or that a cluster's worker takes
 overwrite: false # whether different results already in out= may be replaced
 progress: true

@@ -1,41 +1,19 @@
-"""Intensities at the identified neurons, and their traces."""
+"""What is measured in a recording: which channels, where, and when."""
 
 import logging
-from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cender.core.errors import CenderError, one_line
-from cender.core.types import UNKNOWN, Array, Recording, Regions
-from cender.io.tables import XYZ, NeuronTables, has_neuron_numbers, rows_by_volume
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN, Recording
+from cender.io.tables import XYZ, has_neuron_numbers, rows_by_volume
 from cender.pipeline.config import Channels, Config
 from cender.pipeline.recordings import require_channel
-from cender.traces.apertures import mapped_regions
-from cender.traces.bodies import Bodies
-from cender.traces.calibration import Calibration
 from cender.traces.intensities import brighter_than_around
-from cender.traces.measuring import PARTS, Measurements, measurements
-from cender.traces.ratios import relative_change
-from cender.traces.unmixing import completed
 
 LEAST_ON_PEAKS = 0.75  # positions that miss the nuclei reach about a half
-LEAST_REFERENCE = 2.0  # standard errors; dividing by less would give mostly noise
-DIGITS = 6
-WORTH_A_WARNING = 0.05  # of the samples
-# Why a sample is left out of the traces, with advice. The first that applies is given.
-FLAGS = {
-    "unreadable": "",
-    "outside": "they lie outside the volume in one channel; see calibration.csv.",
-    "saturated": "the camera clipped them. traces.saturation=null keeps them.",
-    "low_confidence": "their identity is doubtful. Label some volumes, or lower "
-    "traces.min_confidence.",
-    "faint": "the reference channel does not show them above its noise. Check the positions, or "
-    "measure the activity channel alone with traces.motion=null.",
-}
 
 log = logging.getLogger(__name__)
 
@@ -85,109 +63,6 @@ def places_to_measure(
         places = pd.concat([places, guessed])
     places = places[places["t"].isin(places.loc[places["id"] != UNKNOWN, "t"])]
     return places.sort_values(["t", "id", *XYZ], ignore_index=True)
-
-
-def _regions_of(places: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
-    """Of one volume's places."""
-    if regions is None:
-        return Regions.empty()
-    numbered = np.flatnonzero(places["neuron"] >= 0)
-    points = next(iter(NeuronTables(places.iloc[numbered], regions).volumes().values()), None)
-    if points is None or points.regions is None:
-        return Regions.empty()
-    return replace(points.regions, neuron=numbered[points.regions.neuron])
-
-
-def _channels_of_volume(
-    recording: Recording,
-    places: pd.DataFrame,
-    regions: Regions,
-    calibration: Calibration,
-    config: Config,
-) -> Iterator[tuple[str, Measurements]]:
-    t, rows = int(places["t"].iloc[0]), np.flatnonzero(places["id"] != UNKNOWN)
-    bodies = Bodies.alike(places[XYZ].to_numpy(float), calibration.sigmas)
-    for role, channel in measured_channels(recording, config.channels).items():
-        volume, voxel = recording.read(t, channel), recording.voxel_size
-        if role == "activity" and calibration.transform is not None:
-            bodies = bodies.mapped(calibration.transform)
-            regions = mapped_regions(regions, calibration.transform)
-        if config.traces.method == "fit":
-            # Shapes come from the reference channel alone, so that activity cannot change them.
-            bodies = completed(volume, voxel, bodies, keep_listed=role == "activity")
-        yield role, measurements(volume, voxel, bodies, rows, regions, config.traces)
-
-
-def _significant(values: Array) -> Array:
-    """Images come in any unit, so intensities keep significant digits instead of decimals."""
-    return np.array([float(f"{value:.{DIGITS}g}") for value in values.tolist()])
-
-
-def measure(
-    recording: Recording,
-    places: pd.DataFrame,
-    regions: pd.DataFrame | None,
-    calibration: Calibration,
-    config: Config,
-    advance: Callable[[], Any],
-) -> tuple[pd.DataFrame, dict[int, str]]:
-    """The intensities, each `flag` as its index in FLAGS or -1, and why any volume has none."""
-    roles, skipped = measured_channels(recording, config.channels), {}
-    named = places[places["id"] != UNKNOWN].reset_index(drop=True)
-    values = {role: np.full((len(named), len(PARTS)), np.nan) for role in roles}
-    saturated, named_rows = np.zeros(len(named), bool), rows_by_volume(named)
-    for t, rows in rows_by_volume(places).items():
-        own = places.iloc[rows]
-        boxes = _regions_of(own, None if regions is None else regions[regions["t"] == t])
-        try:
-            for role, found in _channels_of_volume(recording, own, boxes, calibration, config):
-                values[role][named_rows[t]] = found.values
-                saturated[named_rows[t]] |= found.saturated
-        except (CenderError, OSError) as error:
-            skipped[t] = one_line(error)
-        advance()
-
-    def columns(*parts: str) -> dict[str, Array]:
-        return {
-            role + part: _significant(values[role][:, PARTS.index(part)])
-            for role in roles
-            for part in parts
-        }
-
-    table = named[["t", "id"]].assign(**columns("", "_background"), filled=named["filled"])
-    table = table.assign(**columns("_signal", "_error"))
-    faint = np.zeros(len(table), bool)
-    if "activity" in roles:
-        lit = table["reference_signal"] > LEAST_REFERENCE * table["reference_error"]
-        ratio = table["activity_signal"] / table["reference_signal"].where(lit)
-        table["ratio"] = _significant(ratio.to_numpy())
-        faint = ~lit & bool(config.traces.motion)
-    unseen = table[list(roles)].isna().any(axis=1)
-    reasons = [table["t"].isin(skipped), unseen, saturated, named["doubted"], faint]
-    return table.assign(flag=np.select(reasons, range(len(FLAGS)), -1)), skipped
-
-
-def with_flags_in_words(intensities: pd.DataFrame) -> pd.DataFrame:
-    words = np.array([*FLAGS, np.nan], object)
-    return intensities.assign(flag=pd.Series(words[intensities["flag"]], dtype=object))
-
-
-def traces_of(intensities: pd.DataFrame, volumes: int, config: Config) -> pd.DataFrame:
-    traces = relative_change(intensities, volumes, config.traces)
-    for flag, share in (intensities["flag"].value_counts() / len(intensities)).items():
-        if share > WORTH_A_WARNING and FLAGS[flag]:
-            log.warning("%.0f%% of the samples are left empty: %s", 100 * share, FLAGS[flag])
-    role = "activity" if "activity" in intensities else "reference"
-    usable = intensities.loc[intensities["flag"].isna(), ["id", f"{role}_signal", f"{role}_error"]]
-    baselines = usable.groupby("id").quantile(config.traces.baseline_percentile / 100)
-    if len(dark := baselines.index[baselines.iloc[:, 0] <= baselines.iloc[:, 1]]):
-        log.warning(
-            "%d neuron(s), such as id %d, are not above the background at rest, so their traces "
-            "are empty or of uncertain size; intensities.csv has their light as it was measured.",
-            len(dark),
-            dark[0],
-        )
-    return (traces.round(4) + 0.0).reset_index()
 
 
 def times_of(recording: Recording) -> pd.DataFrame | None:

@@ -16,18 +16,14 @@ from cender.pipeline.calibrating import StatedMap, calibrate, sampled, stated_ma
 from cender.pipeline.config import Config
 from cender.pipeline.detecting import Detector, neurons_of
 from cender.pipeline.digests import digest_of, table_digest
-from cender.pipeline.extracting import (
-    measure,
-    measured_channels,
-    places_to_measure,
-    times_of,
-    traces_of,
-    with_flags_in_words,
-)
+from cender.pipeline.extracting import measured_channels, places_to_measure, times_of
+from cender.pipeline.intensities import measure
 from cender.pipeline.results import Results
 from cender.pipeline.steps import Outcome, Place, Step, Work
 from cender.pipeline.tracking import Tracker, track_neurons
 from cender.traces.calibration import Calibration
+from cender.traces.flags import warn_of_losses, with_flags_in_words
+from cender.traces.ratios import relative_change
 from cender.training.devices import quickest_precision
 
 log = logging.getLogger(__name__)
@@ -145,8 +141,10 @@ def measured(
             steps.append(Step(f"measured-{chunk.start}-{digest[:16]}", task, rows["t"].nunique()))
     chunks = [tables["intensities"] for tables in work.tables(steps, "Measuring")]
     intensities = with_flags_in_words(pd.concat(chunks, ignore_index=True))
+    warn_of_losses(intensities, config.traces)
+    traces = relative_change(intensities, len(work.recording), config.traces)
     return Results(
-        traces=traces_of(intensities, len(work.recording), config),
+        traces=(traces.round(4) + 0.0).reset_index(),
         intensities=intensities,
         times=times_of(work.recording),
         calibration=calibration,

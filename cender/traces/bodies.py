@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cender.core.types import Array
+from cender.core.types import Array, VoxelSize
 from cender.geometry.affine import applied
 
 
@@ -21,6 +21,14 @@ class Bodies:
 
     def __len__(self) -> int:
         return len(self.centres)
+
+    def cut_out(self, volume: Array, voxel: VoxelSize, margin: Array) -> tuple[Array, Array]:
+        """The part of the volume around them, which may be empty, and its first voxel's place."""
+        low, high = self.centres.min(axis=0) - margin, self.centres.max(axis=0) + margin
+        start, stop = (
+            np.floor([low / voxel, high / voxel + 1]).clip(0, volume.shape[::-1]).astype(int)
+        )
+        return volume[tuple(map(slice, start[::-1], stop[::-1]))], start * voxel
 
     def joined_by(self, centres: Array) -> Self:
         sigmas = np.vstack([self.sigmas, np.tile(self.typical, (len(centres), 1))])

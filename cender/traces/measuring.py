@@ -1,16 +1,18 @@
-"""One channel of one volume, measured at its neurons."""
+"""One volume, measured at its neurons."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cender.core.types import Array, Regions, VoxelSize
-from cender.traces.apertures import apertures, reach_of
+from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
+from cender.traces.apertures import apertures, mapped_regions, reach_of
 from cender.traces.bodies import Bodies
+from cender.traces.calibration import Calibration
 from cender.traces.intensities import background
 from cender.traces.saturation import clipping_level
 from cender.traces.settings import TraceSettings
-from cender.traces.unmixing import own_light, surroundings
+from cender.traces.unmixing import completed, own_light, surroundings
 
 PARTS = ("", "_background", "_signal", "_error")
 
@@ -31,9 +33,11 @@ def measurements(
 ) -> Measurements:
     """Of the bodies in `rows`, which must rise."""
     values, saturated = np.empty((len(bodies), len(PARTS))), np.zeros(len(bodies), bool)
-    level = clipping_level(volume) if settings.saturation == "auto" else settings.saturation
     offset = background(volume) if settings.method == "mean" else np.nan
     reach = reach_of(bodies.centres, regions, settings.radius)
+    level = settings.saturation
+    if level == "auto":
+        level = clipping_level(bodies.cut_out(volume, voxel, reach + voxel)[0])
     for own, around in surroundings(volume, voxel, bodies, rows, reach):
         patches = around.patches
         masks = apertures(patches, voxel, bodies.centres, own, regions, settings.radius)
@@ -50,3 +54,24 @@ def measurements(
             highest = patches.values.max(axis=(1, 2, 3), where=masks, initial=-np.inf)
             saturated[own] = highest + patches.floor >= level - 1e-6 * abs(level)
     return Measurements(values[rows], saturated[rows])
+
+
+def in_each_channel(
+    volumes: Sequence[Array],
+    voxel: VoxelSize,
+    points: Points,
+    calibration: Calibration,
+    settings: TraceSettings,
+) -> list[Measurements]:
+    """Of the points that have an id: in the reference channel, then in the activity channel."""
+    rows, regions = np.flatnonzero(points.ids != UNKNOWN), points.regions or Regions.empty()
+    bodies, found = Bodies.alike(points.positions, calibration.sigmas), list[Measurements]()
+    for volume in volumes:
+        if found and calibration.transform is not None:
+            bodies = bodies.mapped(calibration.transform)
+            regions = mapped_regions(regions, calibration.transform)
+        if settings.method == "fit":
+            # Shapes come from the reference channel alone, so that activity cannot change them.
+            bodies = completed(volume, voxel, bodies, keep_listed=bool(found))
+        found.append(measurements(volume, voxel, bodies, rows, regions, settings))
+    return found

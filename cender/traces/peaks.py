@@ -60,14 +60,9 @@ def peaks(volume: Array, voxel: VoxelSize, sigmas: Array) -> Array:
 
 def bystanders(volume: Array, voxel: VoxelSize, listed: Bodies) -> Array:
     """(N, 3) peaks that are not in the list but may shine on what is: other cells, granules."""
-    margin = (APART[1] + 3) * listed.typical
-    corners = np.array([listed.centres.min(axis=0) - margin, listed.centres.max(axis=0) + margin])
-    start, stop = (
-        (np.floor(corners / voxel) + np.c_[0, 1].T).clip(0, volume.shape[::-1]).astype(int)
-    )
-    if (stop <= start).any():
+    crop, corner = listed.cut_out(volume, voxel, (APART[1] + 3) * listed.typical)
+    if not crop.size:
         return np.empty((0, 3))
-    crop = volume[start[2] : stop[2], start[1] : stop[1], start[0] : stop[0]]
-    found = peaks(crop, voxel, listed.typical) + start * voxel
+    found = peaks(crop, voxel, listed.typical) + corner
     distances, _ = KDTree(listed.centres / listed.typical).query(found / listed.typical)
     return found[(distances > APART[0]) & (distances < APART[1])]

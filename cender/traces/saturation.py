@@ -10,6 +10,8 @@ LEAST_PILE = 8
 
 def clipping_level(volume: Array) -> float:
     """Infinite if no voxel is clipped."""
+    if not volume.size:
+        return np.inf
     top = volume.max()
     if volume.dtype.kind in "iu" and top == np.iinfo(volume.dtype).max:
         return float(top)

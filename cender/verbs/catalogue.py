@@ -87,7 +87,7 @@ VERBS = {
         "input=worm.tif neurons=tracked out=traces",
         {"input": RECORDING, "neurons": "a points table with ids or a results folder", "out": OUT},
         BEADS,
-        ("table", "traces", *CHUNKS),
+        ("table", "traces", "batch_size", *CHUNKS),
     ),
     "run": Verb(
         "Detect, track and extract, and write a report.",
