@@ -56,8 +56,8 @@ def write_report(
     tables, voxel, channel = results.tables(), recording.voxel_size, channels["reference"]
     neurons, samples = tables["neurons"], Samples.of(results, len(recording))
     by_volume, by_neuron = samples.by_volume(results), samples.by_neuron()
-    if "times" in tables:
-        by_volume["seconds"] = tables["times"].set_index("t")["seconds"]
+    if results.times is not None:
+        by_volume["seconds"] = results.times.set_index("t")["seconds"]
     worst = choosing.worst_volumes(by_volume, skipped)
     to_label = choosing.volumes_to_label(results.to_label)
 
@@ -83,7 +83,7 @@ def write_report(
         to_label=sections.to_label_list(to_label, by_volume),
         skipped=sections.skipped_section(skipped),
         neurons=sections.neuron_rows(by_neuron),
-        settings=sections.settings_groups(settings, tables.get("calibration")),
+        settings=sections.settings_groups(settings, results.calibration),
         version=__version__,
         data=script_json(data | {"unit": unit, "typical": typical}),
     )

@@ -1,11 +1,10 @@
 """What report.html costs for a short and a long recording, and its picture for the manual."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from cender.pipeline.recordings import open_recording
 from cender.pipeline.results import Results
 from cender.report.page import REPORT, write_report
 
-SIMULATED, LENGTHS, REPEATS, PRESSES = 300, (1000, 10_000), 3, 20
+SIMULATED, LENGTHS, REPEATS, PRESSES = 300, (1000, 10_000), 5, 20
 CHANNELS = {"reference": 0, "activity": 1}
 # Frames come every 17 ms, so that is the least that a key can take.
 DRAWN = """async () => {
@@ -46,7 +45,7 @@ def _lengthened(recording: Recording, results: Results, source: Array) -> tuple[
         for name, table in results.tables().items()
         if name in ("neurons", "filled", "volumes", "traces", "intensities")
     }
-    if (times := results.tables().get("times")) is not None:
+    if (times := results.times) is not None:
         tables["times"] = played[["t"]].assign(seconds=played["t"] * times["seconds"][1])
     longer = replace(
         recording,
@@ -56,13 +55,14 @@ def _lengthened(recording: Recording, results: Results, source: Array) -> tuple[
     return longer, replace(results, **tables)
 
 
-def _seconds(action: Callable[[], object], repeats: int) -> float:
-    taken = []
-    for _ in range(repeats):
+def _seconds(actions: Sequence[Callable[[], object]], repeats: int) -> Array:
+    """The median of each. They take turns, so that a busy moment slows all alike."""
+    taken = np.empty((repeats, len(actions)))
+    for repeat, index in np.ndindex(taken.shape):
         start = time.perf_counter()
-        action()
-        taken.append(time.perf_counter() - start)
-    return median(taken)
+        actions[index]()
+        taken[repeat, index] = time.perf_counter() - start
+    return np.median(taken, axis=0)
 
 
 def _open(page: Page, folder: Path) -> None:
@@ -70,34 +70,36 @@ def _open(page: Page, folder: Path) -> None:
     page.evaluate(DRAWN)
 
 
-def _in_browser(browser: Browser, folder: Path) -> dict[str, float]:
-    def press(key: str) -> None:
-        page.keyboard.press(key)
-        page.evaluate(DRAWN)
+def _press(page: Page, key: str) -> None:
+    page.keyboard.press(key)
+    page.evaluate(DRAWN)
 
-    with browser.new_page(viewport={"width": 1366, "height": 1400}) as page:
-        opening = _seconds(partial(_open, page, folder), REPEATS)
+
+def _in_browser(browser: Browser, folders: list[Path]) -> dict[str, Array]:
+    pages = [browser.new_page(viewport={"width": 1366, "height": 1400}) for _ in folders]
+    openings = [partial(_open, *pair) for pair in zip(pages, folders, strict=True)]
+    costs = {"open_s": _seconds(openings, REPEATS)}
+    for page in pages:
         page.locator("#heat-map").click(position={"x": 70, "y": 10})
-        return {
-            "open_s": opening,
-            "next_volume_s": _seconds(partial(press, "ArrowRight"), PRESSES),
-            "next_neuron_s": _seconds(partial(press, "ArrowDown"), PRESSES),
-        }
+    for name, key in {"next_volume_s": "ArrowRight", "next_neuron_s": "ArrowDown"}.items():
+        costs[name] = _seconds([partial(_press, page, key) for page in pages], PRESSES)
+    return costs
 
 
 def report_length(bench: Bench) -> Rows:
     """Both play one simulated recording forth and back. The page's compression cannot use that."""
-    (path, results), costs = _analysed(bench), []
+    (path, results), writings = _analysed(bench), []
     there_and_back = np.r_[:SIMULATED, SIMULATED - 1 : -1 : -1]
+    folders = [bench.scratch / str(length) for length in LENGTHS]
     with open_recording(path, load_config()) as recording, chromium() as browser:
-        for length in LENGTHS:
+        for length, folder in zip(LENGTHS, folders, strict=True):
+            folder.mkdir()
             longer = _lengthened(recording, results, np.resize(there_and_back, length))
-            write = partial(write_report, bench.scratch, *longer, CHANNELS, [], {})
-            cost = {"write_s": _seconds(write, REPEATS)}
-            cost["megabytes"] = (bench.scratch / REPORT).stat().st_size / 1e6
-            costs.append(cost | _in_browser(browser, bench.scratch))
-            yield {"volumes": length, **costs[-1]}
-    yield {"volumes": "ratio", **{name: costs[1][name] / costs[0][name] for name in costs[0]}}
+            writings.append(partial(write_report, folder, *longer, CHANNELS, [], {}))
+        costs = {"write_s": _seconds(writings, REPEATS)} | _in_browser(browser, folders)
+    costs["megabytes"] = np.array([(folder / REPORT).stat().st_size / 1e6 for folder in folders])
+    for name, (short, long) in costs.items():
+        yield {"cost": name, str(LENGTHS[0]): short, str(LENGTHS[1]): long, "ratio": long / short}
 
 
 def report_picture(bench: Bench) -> Rows:

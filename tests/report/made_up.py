@@ -4,7 +4,6 @@ import base64
 import json
 import re
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -57,8 +56,7 @@ def results(volumes=VOLUMES):
 
 def timed(results, rate=4):
     t = results.traces["t"]
-    tables = results.tables() | {"times": pd.DataFrame({"t": t, "seconds": t / rate})}
-    return SimpleNamespace(**vars(results) | tables, tables=lambda: tables)
+    return replace(results, times=pd.DataFrame({"t": t, "seconds": t / rate}))
 
 
 def without_volumes(results, times):
