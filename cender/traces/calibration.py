@@ -9,7 +9,7 @@ import pandas as pd
 from cender.core.types import Array, VoxelSize
 from cender.traces.bodies import Bodies
 from cender.traces.peaks import peaks
-from cender.traces.unmixing import completed, refined
+from cender.traces.refining import completed, refined
 
 USUAL_SIGMAS = np.array([0.95, 0.95, 1.4])
 SIGMA_RANGE = (0.4, 3.0)  # of the usual

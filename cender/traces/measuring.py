@@ -10,9 +10,11 @@ from cender.traces.apertures import apertures, mapped_regions, reach_of
 from cender.traces.bodies import Bodies
 from cender.traces.calibration import Calibration
 from cender.traces.intensities import background
+from cender.traces.refining import completed
 from cender.traces.saturation import clipping_level
 from cender.traces.settings import TraceSettings
-from cender.traces.unmixing import completed, own_light, surroundings
+from cender.traces.surroundings import surroundings
+from cender.traces.unmixing import own_light
 
 PARTS = ("", "_background", "_signal", "_error")
 

@@ -25,6 +25,22 @@ def test_a_bright_flashing_neighbour_leaves_a_dim_neuron_flat(offset, listed):
     assert extracted(recording, neurons, method="mean").traces[0].max() > 0.5
 
 
+@pytest.mark.parametrize("kind", ["slanted", "flat-topped"])
+def test_a_bright_neighbour_need_not_be_a_round_gaussian(kind):
+    def nucleus(centre):
+        x, y, z = (
+            np.indices(SHAPE)[::-1] * np.reshape(VOXEL, (3, 1, 1, 1)) - centre[:, None, None, None]
+        )
+        if kind == "slanted":
+            return np.exp(-((x + y) ** 2) / 6.4 - (x - y) ** 2 / 2.1 - z**2 / 3.4)
+        return np.exp(-(((x**2 + y**2) / 2.2) ** 2) - z**2 / 3.4)
+
+    centres = [CENTRE, CENTRE + np.array([3.2, 0.9, 0])]
+    peaks = [[[300, 1500], [200, 600 * k]] for k in (1, 1, 4, 1, 1)]
+    recording = 100 + np.tensordot(peaks, [nucleus(centre) for centre in centres], 1)
+    assert extracted(recording, table(centres, 5)).traces[0].abs().max() < 0.1
+
+
 def test_a_granule_that_only_the_activity_channel_shows_is_taken_away():
     centres = [CENTRE, CENTRE + np.array([3, 0.5, 0])]
     recording = movie(centres, [500, 0], [[200, k] for k in (0, 0, 2000, 0, 0)])
