@@ -105,7 +105,8 @@ def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float
     if signals and len(first) > len(next(iter(signals.values()))):
         log.info("There are more neurons than volumes, so nwbinspector will suspect a transpose.")
     ophys, two = load_pynwb().ophys, "activity" in signals
-    change = "ΔR/R0" if two else "ΔF/F0" if "reference" in signals else "ΔR/R0 or ΔF/F0"
+    change = "ΔF/F0" if "reference" in signals else "ΔR/R0 or ΔF/F0"
+    change = "ΔR/R0 (ΔF/F0 if measured with traces.motion=null)" if two else change
     places = {
         "traces": (layout.CHANGE, layout.SERIES, change),
         "reference": ("ReferenceRawFluor", "ReferenceCalciumImResponseSeries", "Raw intensity"),
