@@ -1,4 +1,4 @@
-"""Head axes that a person has corrected, given as `table.heads`."""
+"""Head axes that a person has corrected, in `cender view` or as `table.heads`."""
 
 import logging
 from dataclasses import replace
@@ -40,6 +40,12 @@ def with_corrected_heads(tables: NeuronTables, grid: Grid, settings: TableSettin
         )
     if others := len(set(tables.neurons["t"]) - set(corrected["t"])):
         log.info("%d volume(s) have no head correction, and keep automatic axes.", others)
+    return with_axes(tables, corrected)
+
+
+def with_axes(tables: NeuronTables, corrected: pd.DataFrame) -> NeuronTables:
+    if corrected.empty:
+        return tables
     axes = corrected if tables.axes is None else pd.concat([tables.axes, corrected])
     axes = axes.drop_duplicates("t", keep="last").sort_values("t", ignore_index=True)
     return replace(tables, axes=axes)

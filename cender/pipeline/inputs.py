@@ -12,6 +12,7 @@ from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.types import Array, Recording
 from cender.io import tables
+from cender.io.edits import checked_labels, holds_edits
 from cender.io.grid import Grid
 from cender.io.labels.common import Labels
 from cender.io.labels.dialects import in_our_terms
@@ -86,6 +87,8 @@ def _recorded_grid(file: Path) -> Grid | None:
 
 
 def _from_sheet(sheet: Sheet, config: Config) -> NeuronTables:
+    if holds_edits(sheet):
+        return checked_labels(sheet)
     if "x0" in sheet and "x" not in sheet:
         return from_regions(tables.regions_table(sheet), config.merge)
     return NeuronTables(tables.points_table(sheet))
@@ -130,12 +133,13 @@ def _from_path(path: Path, config: Config, grid: Grid) -> Loaded:
         opened = tables.open_table(file)
         return opened if recorded else in_our_terms(opened, grid, config.table)
 
-    if not path.is_dir():
-        return Loaded(_from_sheet(sheet(files[0]), config), own)
+    points = sheet(files[0])
+    if not path.is_dir() or holds_edits(points):
+        return Loaded(_from_sheet(points, config), own)
     regions, axes = (path / name for name in NEURON_FILES[1:])
     boxes = sheet(regions) if regions.is_file() else None
     head_axes = tables.open_table(axes) if axes.is_file() else None
-    return Loaded(linked(sheet(files[0]), boxes, head_axes), own)
+    return Loaded(linked(points, boxes, head_axes), own)
 
 
 def load_table(source: TableSource, config: Config, grid: Grid) -> Loaded:

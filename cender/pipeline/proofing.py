@@ -16,7 +16,7 @@ from cender.pipeline.results import Results
 MOST_FILLED_IDS = 600
 
 
-def _gaps_filled(neurons: pd.DataFrame, given: Identities) -> tuple[Identities, pd.DataFrame]:
+def _gaps_filled(neurons: pd.DataFrame, given: Identities, settled: Array) -> tuple[Identities, pd.DataFrame]:
     """The identities less their outliers, and a position for each that a volume then lacks."""
     key, rows = volume_column(neurons), np.flatnonzero(given.ids != UNKNOWN)
     volume, keys = pd.factorize(neurons[key], sort=True)
@@ -28,7 +28,7 @@ def _gaps_filled(neurons: pd.DataFrame, given: Identities) -> tuple[Identities, 
     tracks.positions[cells] = neurons[XYZ].to_numpy(float)[rows]
     tracks.confidence[cells] = given.confidence[rows]
     fixed = np.zeros(shape, bool)
-    fixed[cells] = neurons["id"].to_numpy()[rows] != UNKNOWN
+    fixed[cells] = settled[rows]
 
     agreed = consensus(tracks, fixed)
     kept, wrong = Identities(given.ids.copy(), given.confidence.copy()), agreed.outliers[cells]
@@ -79,11 +79,16 @@ def proofed(
     learned_from: Sequence[Points],
     settings: TrackerSettings,
     length: int | None,
+    settled: Array | bool = False,
 ) -> Results:
-    """`tables` is the input with its anchors, and `given` has an answer for each of its rows."""
+    """`tables` is the input with its anchors, and `given` has an answer for each of its rows.
+
+    Anchors, and rows that are `settled`, are never outliers.
+    """
     filled = None
     if settings.fill:
-        given, filled = _gaps_filled(tables.neurons, given)
+        anchored = tables.neurons["id"].to_numpy() != UNKNOWN
+        given, filled = _gaps_filled(tables.neurons, given, anchored | settled)
     tracked = tables.with_identities(given.ids, given.confidence)
     volumes = _volumes_table(tracked.neurons, length)
     to_label = _to_label(tables, volumes, learned_from, settings.suggestions)

@@ -46,6 +46,10 @@ class Tracker:
     ids_from: str  # "model", or "recording" if they are learned from the input
     animal: Animal | None = None  # the model's, if the ids are
 
+    @property
+    def labelled(self) -> list[Points]:
+        return self.animal.labelled if self.animal else []
+
 
 def _chosen_template(volumes: Volumes, recognizer: Recognizer) -> Points | None:
     chosen = recognizer.settings.template
@@ -60,13 +64,13 @@ def _first_free_id(volumes: Volumes, *more: Array) -> int:
     return max(int(ids.max()) for ids in (*(v.ids for v in volumes.values()), *more)) + 1
 
 
-def _by_network(volumes: Volumes, tracker: Tracker, device: torch.device) -> list[Identities]:
+def _by_network(volumes: Volumes, taught: Volumes, tracker: Tracker, device: torch.device) -> list[Identities]:
     recognizer, ordered = tracker.recognizer, list(volumes.values())
     recognizer.template = None
     if tracker.ids_from == "recording":
-        template = _chosen_template(volumes, recognizer)
-        template = template or ordered[choose_template(ordered, recognizer)]
-        recognizer.template = template_references(template, _first_free_id(volumes), recognizer)
+        template, choice = _chosen_template(taught, recognizer), list(taught.values())
+        template = template or choice[choose_template(choice, recognizer)]
+        recognizer.template = template_references(template, _first_free_id(taught), recognizer)
     answers = predict(
         recognizer, ordered.__getitem__, len(ordered), VOLUMES_PER_BATCH, device, "Identifying"
     )
@@ -94,14 +98,42 @@ def _animal(volumes: Volumes, tracker: Tracker, seed: int) -> Animal:
     return fitting or animal
 
 
-def _by_shape(volumes: Volumes, tracker: Tracker, timed: bool, seed: int) -> list[Identities]:
+def _by_shape(volumes: Volumes, taught: Volumes, tracker: Tracker, timed: bool, seed: int) -> list[Identities]:
     recognizer, settings = tracker.recognizer, tracker.recognizer.settings
-    animal = _animal(volumes, tracker, seed)
+    animal = _animal(taught, tracker, seed)
+    if taught is not volumes:  # guesses say what each id means, but are no examples to follow
+        examples = Sample.of(list(volumes.values()), np.random.default_rng(seed)).labelled
+        animal = replace(animal, labelled=[*tracker.labelled, *examples])
     ids = animal.census.ids
     if tracker.ids_from == "recording" or settings.other_ids:
         ids = numbered(animal.census, _first_free_id(volumes, ids))
     times = np.array(list(volumes)) if timed and settings.time else None
     return list(identify(list(volumes.values()), times, animal, ids, recognizer))
+
+
+def identified(
+    tables: NeuronTables,
+    tracker: Tracker,
+    device: torch.device,
+    seed: int,
+    taught: Volumes | None = None,
+) -> Identities:
+    """An answer for each row. `taught` are the same volumes with more ids, to be learned from."""
+    volumes, recognizer = tables.volumes(), tracker.recognizer
+    result = Identities.given(tables.neurons["id"].to_numpy(np.int64))
+    if not volumes:
+        return result
+    ordered, taught = list(volumes.values()), taught or volumes
+    warn_of_odd_spacing(ordered)
+    warn_of_missing_inputs(ordered[0], recognizer)
+    can_learn = tracker.animal or tracker.ids_from == "recording"
+    if can_learn and fits_shape_model(ordered, recognizer.settings):
+        answers = _by_shape(volumes, taught, tracker, "t" in tables.neurons, seed)
+    else:
+        answers = _by_network(volumes, taught, tracker, device)
+    for rows, answer in zip(rows_by_volume(tables.neurons).values(), answers, strict=True):
+        result.ids[rows], result.confidence[rows] = answer.ids, answer.confidence
+    return result
 
 
 def track_neurons(
@@ -119,7 +151,7 @@ def track_neurons(
     settings = tracker.recognizer.settings
     if not settings.anchors:
         tables = replace(tables, neurons=tables.neurons.assign(id=UNKNOWN))
-    volumes, ids = tables.volumes(), tables.neurons["id"].to_numpy(np.int64, copy=True)
+    ids = tables.neurons["id"].to_numpy(np.int64, copy=True)
     anchored = ids != UNKNOWN
     confidence = np.where(anchored, 1.0, np.nan)
     if retracking:
@@ -133,18 +165,8 @@ def track_neurons(
         )
     # The matrices are so small that more threads only get in each other's way.
     with threadpool_limits(1, "blas"):
-        if volumes:
-            ordered = list(volumes.values())
-            warn_of_odd_spacing(ordered)
-            warn_of_missing_inputs(ordered[0], tracker.recognizer)
-            can_learn = tracker.animal or tracker.ids_from == "recording"
-            if can_learn and fits_shape_model(ordered, settings):
-                answers = _by_shape(volumes, tracker, "t" in tables.neurons, seed)
-            else:
-                answers = _by_network(volumes, tracker, device)
-            for rows, answer in zip(rows_by_volume(tables.neurons).values(), answers, strict=True):
-                sure = ~anchored[rows] & (answer.confidence >= settings.min_confidence)
-                ids[rows[sure]], confidence[rows[sure]] = answer.ids[sure], answer.confidence[sure]
-        labelled = tracker.animal.labelled if tracker.animal else []
-        results = proofed(tables, Identities(ids, confidence), labelled, settings, length)
+        answers = identified(tables, tracker, device, seed)
+        sure = ~anchored & (answers.confidence >= settings.min_confidence)
+        ids[sure], confidence[sure] = answers.ids[sure], answers.confidence[sure]
+        results = proofed(tables, Identities(ids, confidence), tracker.labelled, settings, length)
     return replace(results, ids_from=tracker.ids_from)

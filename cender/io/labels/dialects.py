@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cender.core.errors import CenderError
+from cender.io.edits import holds_edits
 from cender.io.grid import Grid
 from cender.io.headings import NUMBERED_AXIS, OTHER_NAMES, UNITS, name_and_unit
 from cender.io.recordings.units import MICROMETRES_PER
@@ -134,6 +135,8 @@ def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
 
 def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings) -> Sheet:
     """The sheet with t from 0 and lengths in µm, under our headings."""
+    if holds_edits(sheet):
+        return sheet
     stated: Units = {}
     _refuse_summary(sheet)
     if _is_trackmates(sheet):

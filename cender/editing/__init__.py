@@ -1,0 +1,1 @@
+"""Correcting and labelling neurons, without a window."""

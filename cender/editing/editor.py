@@ -1,0 +1,213 @@
+"""The edits that a person can make to a volume, with undo and redo."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cender.core.edits import (
+    SAME_SPOT,
+    UNEDITED,
+    Edits,
+    Naming,
+    Neuron,
+    Place,
+    Position,
+    VolumeEdits,
+)
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN
+from cender.io.tables import DECIMALS
+from cender.pipeline.overlay import overlaid, positions_of
+
+LARGEST_ID = 999_999_999
+
+
+@dataclass(frozen=True)
+class Change:
+    t: int
+    what: str
+    before: VolumeEdits
+    after: VolumeEdits
+
+
+def rounded(values: ArrayLike) -> tuple[float, ...]:
+    """As they are saved, so that a reopened table is the one that was closed."""
+    if not np.isfinite(numbers := np.asarray(values, float)).all():
+        raise CenderError(f"{numbers} is no position.")
+    return tuple((numbers.round(DECIMALS) + 0.0).tolist())
+
+
+def called(neuron: Neuron) -> str:
+    return "a neuron without id" if neuron.id == UNKNOWN else f"neuron {neuron.id}"
+
+
+def _named(neuron: Neuron, id: int) -> Neuron:
+    return replace(neuron, id=id, naming=Naming.GIVEN, confidence=None)
+
+
+def _nameless(neuron: Neuron) -> Neuron:
+    return replace(neuron, id=UNKNOWN, naming=Naming.GUESSED, confidence=None)
+
+
+def _moved(neuron: Neuron, position: ArrayLike) -> Neuron:
+    if (spot := rounded(position)) == neuron.position:
+        return neuron
+    place = Place.ADDED if neuron.place == Place.ADDED else Place.MOVED
+    return replace(neuron, position=spot, place=place, ellipsoid=None)
+
+
+def _accepted(neuron: Neuron) -> Neuron:
+    if neuron.is_anchor or neuron.id == UNKNOWN:
+        return neuron
+    return replace(neuron, naming=Naming.ACCEPTED, confidence=None)
+
+
+def _doubted(neuron: Neuron) -> Neuron:
+    return replace(neuron, naming=Naming.GUESSED) if neuron.naming == Naming.ACCEPTED else neuron
+
+
+class Editor:
+    """A neuron is given by its volume and its index in `neurons(t)`.
+
+    `found(t)` are cender's own neurons, which are never changed.
+    """
+
+    def __init__(self, found: Callable[[int], Sequence[Neuron]], edits: Edits) -> None:
+        self.found, self.edits = found, dict(edits)
+        self.done: list[Change] = []
+        self.undone: list[Change] = []
+
+    def volume(self, t: int) -> VolumeEdits:
+        return self.edits.get(t, UNEDITED)
+
+    def neurons(self, t: int) -> list[Neuron]:
+        return [neuron for neuron, _ in overlaid(self.found(t), self.volume(t))]
+
+    def index_of(self, t: int, id: int) -> int | None:
+        ids = [neuron.id for neuron in self.neurons(t)]
+        return ids.index(id) if id != UNKNOWN and id in ids else None
+
+    def index_at(self, t: int, position: ArrayLike) -> int | None:
+        gaps = np.linalg.norm(positions_of(self.neurons(t)) - position, axis=1)
+        return int(gaps.argmin()) if (gaps < SAME_SPOT).any() else None
+
+    def add(self, t: int, position: ArrayLike, id: int = UNKNOWN) -> None:
+        """Without an id, the tracker will give it one."""
+        self._require_free(t, position)
+        neuron, neurons = Neuron(rounded(position), place=Place.ADDED), self._freeing(t, id)
+        neuron = neuron if id == UNKNOWN else _named(neuron, id)
+        self._set_neurons(t, f"add {called(neuron)}", [*neurons, neuron])
+
+    def move(self, t: int, index: int, position: ArrayLike) -> None:
+        """This says "that neuron is here", so its id becomes the person's."""
+        self._require_free(t, position, index)
+        neurons = self.neurons(t)
+        if (neuron := _moved(neurons[index], position)) != neurons[index]:
+            neurons[index] = neuron if neuron.id == UNKNOWN else _named(neuron, neuron.id)
+            self._set_neurons(t, f"move {called(neuron)}", neurons)
+
+    def delete(self, t: int, index: int) -> None:
+        neurons = self.neurons(t)
+        self._set_neurons(t, f"delete {called(neurons.pop(index))}", neurons)
+
+    def rename(self, t: int, index: int, id: int) -> None:
+        """Another neuron that has the id loses it. Its own id confirms it; UNKNOWN forbids any."""
+        old, neurons = self.neurons(t)[index], self._freeing(t, id)
+        neurons[index] = _named(old, id)
+        what = f"give id {id} to {called(old)}" if id != old.id else f"confirm {called(old)}"
+        self._set_neurons(t, f"clear the id of {called(old)}" if id == UNKNOWN else what, neurons)
+
+    def swap(self, t: int, first: int, second: int) -> None:
+        neurons = self.neurons(t)
+        one, other = neurons[first], neurons[second]
+        if one.id == other.id:
+            raise CenderError("To swap, choose two neurons of which at least one has an id.")
+        for index, neuron, id in ((first, one, other.id), (second, other, one.id)):
+            neurons[index] = _nameless(neuron) if id == UNKNOWN else _named(neuron, id)
+        self._set_neurons(t, f"swap {called(one)} and {called(other)}", neurons)
+
+    def reshape(self, t: int, fitted: Mapping[int, tuple[ArrayLike, tuple[float, ...]]]) -> None:
+        """New centres and ellipsoids by index. A guess stays a guess, since nobody looked at it."""
+        neurons = self.neurons(t)
+        for index, (position, ellipsoid) in fitted.items():
+            neuron = _moved(neurons[index], position)
+            place = Place.MOVED if neuron.place == Place.DETECTED else neuron.place
+            neurons[index] = replace(neuron, place=place, ellipsoid=ellipsoid)
+        self._set_neurons(t, f"refit {len(fitted)} neuron(s)", neurons)
+
+    def set_checked(self, t: int, checked: bool) -> None:
+        """Checking makes every neuron of the volume a label, with the id that it shows."""
+        neurons = self.neurons(t)
+        if checked and not neurons:
+            raise CenderError(f"Volume {t} has no neurons, so it cannot be a labelled volume.")
+        neurons = [(_accepted if checked else _doubted)(neuron) for neuron in neurons]
+        self._set_neurons(t, f"{'check' if checked else 'uncheck'} the volume", neurons, checked)
+
+    def set_axes(self, t: int, origin: ArrayLike, anterior: ArrayLike, ventral: ArrayLike) -> None:
+        """Each is (x, y). `ventral` only says on which side of `anterior` that is."""
+        if (length := np.linalg.norm(anterior)) < SAME_SPOT:
+            raise CenderError("The head's axis has no length; drag from its centre to the nose.")
+        forward = np.asarray(anterior) / length
+        across = np.array([-forward[1], forward[0]])
+        across *= 1 if across @ np.asarray(ventral) >= 0 else -1
+        axes = rounded(np.r_[origin, forward, across])
+        self._record(t, "correct the head's axes", replace(self.volume(t), axes=axes))
+
+    def revert(self, t: int) -> None:
+        self._record(t, "discard the volume's edits", UNEDITED)
+
+    def undo(self) -> Change:
+        if not self.done:
+            raise CenderError("There is nothing to undo.")
+        self.undone.append(change := self.done.pop())
+        self._put(change.t, change.before)
+        return change
+
+    def redo(self) -> Change:
+        if not self.undone:
+            raise CenderError("There is nothing to redo.")
+        self.done.append(change := self.undone.pop())
+        self._put(change.t, change.after)
+        return change
+
+    def adopt(self, edits: Edits) -> list[int]:
+        """Take over another window's work, which undo must not then wipe out. Returns its t."""
+        theirs = {t for t in {*edits, *self.edits} if edits.get(t) != self.edits.get(t)}
+        for history in (self.done, self.undone):
+            history[:] = [change for change in history if change.t not in theirs]
+        self.edits = dict(edits)
+        return sorted(theirs)
+
+    def _require_free(self, t: int, position: ArrayLike, but: int | None = None) -> None:
+        if self.index_at(t, rounded(position)) not in (None, but):
+            raise CenderError("There is a neuron at that very spot already.")
+
+    def _freeing(self, t: int, id: int) -> list[Neuron]:
+        if not UNKNOWN <= id <= LARGEST_ID:
+            raise CenderError(f"An id is a whole number from 0 to {LARGEST_ID}, not {id}.")
+        return [_nameless(n) if n.id == id != UNKNOWN else n for n in self.neurons(t)]
+
+    def _set_neurons(
+        self, t: int, what: str, neurons: list[Neuron], checked: bool | None = None
+    ) -> None:
+        volume = self.volume(t)
+        checked = volume.checked if checked is None else checked
+        spots: set[Position] = {neuron.position for neuron in neurons}
+        # Every spot that is left is noted, since any of them may be in some re-tracked results.
+        left = [*volume.deleted, *(neuron.position for neuron in self.neurons(t))]
+        deleted = tuple(dict.fromkeys(spot for spot in left if spot not in spots))
+        kept = tuple(neuron for neuron in neurons if checked or neuron.is_edited)
+        self._record(t, what, VolumeEdits(kept, deleted, checked and bool(kept), volume.axes))
+
+    def _record(self, t: int, what: str, after: VolumeEdits) -> None:
+        if after != self.volume(t):
+            self.done.append(Change(t, what, self.volume(t), after))
+            self.undone.clear()
+            self._put(t, after)
+
+    def _put(self, t: int, volume: VolumeEdits) -> None:
+        self.edits[t] = volume
+        if volume == UNEDITED:
+            del self.edits[t]

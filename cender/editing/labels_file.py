@@ -1,0 +1,120 @@
+"""The labels table on disk: whole at every moment, and shared safely between windows."""
+
+import logging
+import os
+import shutil
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock
+
+from cender.core.edits import Edits
+from cender.core.errors import CenderError, one_line
+from cender.io.edits import edits_text, holds_edits, read_edits
+from cender.io.tables import open_table
+
+LOCK_WAIT = 3.0  # seconds
+UNSAVED = ".unsaved-"
+
+log = logging.getLogger(__name__)
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(OSError):  # a lab may share the file through its permissions
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _merged(mine: Edits, theirs: Edits, common: Edits, path: Path) -> Edits:
+    merged = {}
+    for t in sorted({*mine, *theirs}):
+        own, other, before = mine.get(t), theirs.get(t), common.get(t)
+        if before not in (own, other) and own != other:
+            raise CenderError(
+                f"Another window or program has changed volume {t} in {path.name}; undo your "
+                "edits of that volume to take theirs, or save under another name."
+            )
+        if volume := other if own == before else own:
+            merged[t] = volume
+    return merged
+
+
+class LabelsFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path.resolve()  # a link must go on pointing at the labels
+        if self.path.is_dir() or not self.path.parent.is_dir():
+            raise CenderError(
+                f"labels={path} must name a file, such as labels.csv, in a folder that exists."
+            )
+        self._content = self._on_disk()
+        self.saved = self._read() if self._content is not None else {}
+        self.copy: Path | None = None  # of edits that could not be saved
+        self._copy_name = f"{self.path.stem}{UNSAVED}{time.strftime('%Y%m%d-%H%M%S')}-"
+
+    def _on_disk(self) -> bytes | None:
+        return self.path.read_bytes() if self.path.exists() else None
+
+    def _read(self) -> Edits:
+        if not holds_edits(sheet := open_table(self.path)):
+            raise CenderError(
+                f"{self.path} was not written by `cender view`, and must stay as it is; give it "
+                "as neurons= to start from it, and another name as labels=."
+            )
+        return read_edits(sheet)
+
+    def _refuges(self) -> list[Path]:
+        return [self.path.parent, Path.home(), Path(tempfile.gettempdir())]
+
+    def earlier_copies(self) -> list[Path]:
+        """What an earlier window could not save."""
+        copies = []
+        for folder in dict.fromkeys(self._refuges()):
+            with suppress(OSError):
+                copies += [f for f in folder.iterdir() if f.name.startswith(self.path.stem + UNSAVED)]
+        return sorted(copies)
+
+    def save(self, edits: Edits) -> Edits:
+        """Returns what the file now holds, which includes other windows' volumes."""
+        lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), LOCK_WAIT)
+        try:
+            with lock:
+                if self._on_disk() not in (self._content, None):
+                    edits = _merged(edits, self._read(), self.saved, self.path)
+                content = edits_text(edits).encode()
+                _write_whole(self.path, content)
+        except OSError as error:
+            raise CenderError(
+                f"{self.path} cannot be written ({error.strerror or one_line(error)}); close any "
+                "program that has it open, free some room, or save under another name."
+            ) from None
+        self._content, self.saved = content, dict(edits)
+        self.drop_copy()
+        return edits
+
+    def keep_copy(self, edits: Edits) -> None:
+        """Put edits that could not be saved wherever there is room, and note where in `copy`."""
+        content, earlier, self.copy = edits_text(edits).encode(), self.copy, None
+        name = f"{self._copy_name}{os.getpid()}-{id(self) % 9973}.csv"
+        for path in [earlier] * bool(earlier) + [folder / name for folder in self._refuges()]:
+            with suppress(OSError):
+                _write_whole(path, content)
+                self.copy = path
+                break
+        if self.copy and self.copy != earlier:
+            log.warning("%s could not be saved; your edits are in %s.", self.path, self.copy)
+
+    def drop_copy(self) -> None:
+        if self.copy:
+            with suppress(OSError):
+                self.copy.unlink()
+            self.copy = None
