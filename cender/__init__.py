@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cender.verbs.simulate import simulate
     from cender.verbs.track import track
     from cender.verbs.train import train
+    from cender.verbs.view import view
 
 __all__ = [
     "CenderError",
@@ -37,6 +38,7 @@ __all__ = [
     "simulate",
     "track",
     "train",
+    "view",
 ]
 
 

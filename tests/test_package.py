@@ -15,9 +15,11 @@ LAYERS = [
     {"head", "traces", "simulation", "evaluation"},
     {"detection", "identity"},
     {"pipeline"},
-    {"report"},
+    {"report", "editing"},
+    {"viewer"},
     {"verbs"},
     {"cli"},
+    {"plugin"},
 ]
 
 

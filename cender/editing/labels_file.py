@@ -2,6 +2,7 @@
 
 import logging
 import os
+import secrets
 import shutil
 import tempfile
 import time
@@ -59,7 +60,8 @@ class LabelsFile:
         self._content = self._on_disk()
         self.saved = self._read() if self._content is not None else {}
         self.copy: Path | None = None  # of edits that could not be saved
-        self._copy_name = f"{self.path.stem}{UNSAVED}{time.strftime('%Y%m%d-%H%M%S')}-"
+        unique = f"{time.strftime('%Y%m%d-%H%M')}-{secrets.token_hex(2)}"
+        self._copy_name = f"{self.path.stem}{UNSAVED}{unique}.csv"
 
     def _on_disk(self) -> bytes | None:
         return self.path.read_bytes() if self.path.exists() else None
@@ -80,7 +82,9 @@ class LabelsFile:
         copies = []
         for folder in dict.fromkeys(self._refuges()):
             with suppress(OSError):
-                copies += [f for f in folder.iterdir() if f.name.startswith(self.path.stem + UNSAVED)]
+                copies += [
+                    f for f in folder.iterdir() if f.name.startswith(self.path.stem + UNSAVED)
+                ]
         return sorted(copies)
 
     def save(self, edits: Edits) -> Edits:
@@ -104,8 +108,7 @@ class LabelsFile:
     def keep_copy(self, edits: Edits) -> None:
         """Put edits that could not be saved wherever there is room, and note where in `copy`."""
         content, earlier, self.copy = edits_text(edits).encode(), self.copy, None
-        name = f"{self._copy_name}{os.getpid()}-{id(self) % 9973}.csv"
-        for path in [earlier] * bool(earlier) + [folder / name for folder in self._refuges()]:
+        for path in (folder / self._copy_name for folder in self._refuges()):
             with suppress(OSError):
                 _write_whole(path, content)
                 self.copy = path
@@ -114,7 +117,7 @@ class LabelsFile:
             log.warning("%s could not be saved; your edits are in %s.", self.path, self.copy)
 
     def drop_copy(self) -> None:
-        if self.copy:
+        for folder in self._refuges() if self.copy else ():
             with suppress(OSError):
-                self.copy.unlink()
-            self.copy = None
+                (folder / self._copy_name).unlink()
+        self.copy = None

@@ -67,7 +67,9 @@ def refitted(volume: Array, voxel: VoxelSize, neurons: Sequence[Neuron], around:
         mixture, noise = _fit(part, voxel, positions[rows] - origin)
         centres = (mixture.means + origin).clip(0, last * voxel)
         good = (gaps[rows] <= NEIGHBOURS) & (mixture.peaks > LEAST_PEAK * noise)
-        for at in np.flatnonzero(good & (np.linalg.norm(centres - positions[rows], axis=1) < FARTHEST)):
+        for at in np.flatnonzero(
+            good & (np.linalg.norm(centres - positions[rows], axis=1) < FARTHEST)
+        ):
             peak = float(f"{mixture.peaks[at]:.{INTENSITY_DIGITS}g}")
             shape = rounded(mixture.covariances[at, ROWS, COLUMNS])
             fitted[int(rows[at])] = centres[at], (peak, *shape)

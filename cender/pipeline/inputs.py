@@ -173,6 +173,18 @@ def load_neurons(
     return load_table(source, config, Grid() if recording is None else Grid.of(recording)).tables
 
 
+def load_for(recording: Recording, source: TableSource, config: Config) -> Loaded:
+    """Neurons that must have been found in this very recording."""
+    loaded = load_table(source, config, Grid.of(recording))
+    if loaded.grid.shape not in (None, recording.shape):
+        raise CenderError(
+            f"These neurons were found in a recording of shape {loaded.grid.shape}, but "
+            f"{recording.name} has {recording.shape}; give the recording that they belong to."
+        )
+    require_inside(loaded.tables, recording)
+    return loaded
+
+
 def require_inside(neurons: NeuronTables, recording: Recording) -> None:
     """Refuse a table that cannot belong to the recording, such as one in voxels."""
     check_inside(neurons.neurons, Grid.of(recording), recording.name)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from cender.core.edits import SAME_SPOT, Edits, Neuron, Place, Position, VolumeEdits
+from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
 from cender.geometry.assignment import match_by_gain
 from cender.io.edits import corrected_axes
@@ -105,6 +106,8 @@ def _numbered(neurons: pd.DataFrame, new: Array, earlier: NeuronTables) -> pd.Se
 
 def edited_tables(tables: NeuronTables, edits: Edits) -> Edited:
     """Rows keep their order, and added or moved neurons, which have no regions, follow theirs."""
+    if "t" not in tables.neurons:
+        raise CenderError("labels= belong to volumes of one animal, so the input needs a t column.")
     earlier, by_volume = tables.neurons.reset_index(drop=True), rows_by_volume(tables.neurons)
     untouched = np.flatnonzero(~earlier["t"].isin(edits))
     changed, sources, places, times, touched = list[Neuron](), [], [], [], set[int]()

@@ -16,7 +16,9 @@ from cender.pipeline.results import Results
 MOST_FILLED_IDS = 600
 
 
-def _gaps_filled(neurons: pd.DataFrame, given: Identities, settled: Array) -> tuple[Identities, pd.DataFrame]:
+def _gaps_filled(
+    neurons: pd.DataFrame, given: Identities, settled: Array
+) -> tuple[Identities, pd.DataFrame]:
     """The identities less their outliers, and a position for each that a volume then lacks."""
     key, rows = volume_column(neurons), np.flatnonzero(given.ids != UNKNOWN)
     volume, keys = pd.factorize(neurons[key], sort=True)

@@ -1,7 +1,7 @@
 """Where an input came from: its digests, and what the results folder around it records."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,7 +60,7 @@ def provenance(
     return Provenance(str(path), Fingerprint.of(files), files)
 
 
-def _manifest(source: TableSource) -> dict[str, Any]:
+def manifest_of(source: TableSource) -> dict[str, Any]:
     """Of the results folder that `source` is, or is one of the files of; otherwise empty."""
     if isinstance(source, np.ndarray | pd.DataFrame | Results):
         return {}
@@ -72,7 +72,7 @@ def _manifest(source: TableSource) -> dict[str, Any]:
 
 def source_of_ids(source: TableSource) -> str | None:
     """Where the ids of cender's results came from, "model" or "recording"; else None."""
-    return source.ids_from if isinstance(source, Results) else _manifest(source).get("ids_from")
+    return source.ids_from if isinstance(source, Results) else manifest_of(source).get("ids_from")
 
 
 def _neurons_file(source: TableSource) -> Path:
@@ -84,7 +84,7 @@ def is_as_tracked(source: TableSource) -> bool:
     """Whether these are neurons to which cender gave ids, and that nobody has edited since."""
     if isinstance(source, Results):
         return source.ids_from is not None
-    manifest = _manifest(source)
+    manifest = manifest_of(source)
     if manifest.get("ids_from") is None:
         return False
     written = manifest.get("files", {}).get(NEURON_FILES[0])
@@ -106,5 +106,18 @@ def filled_positions(source: TableSource) -> pd.DataFrame:
 
 def reading_settings(source: TableSource) -> dict[str, Any]:
     """How the recording was read when these neurons were found in it."""
-    config = _manifest(source).get("config", {})
+    config = manifest_of(source).get("config", {})
     return dict(flattened({key: config[key] for key in READING_SETTINGS if key in config}))
+
+
+REPEATED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
+
+
+def repeated_settings(source: TableSource, given: Collection[str], model: Any) -> dict[str, Any]:
+    """How these neurons were read, tracked and measured, for doing that again.
+
+    A preset among the `given` settings, or a model's, brings its own.
+    """
+    used = dict(flattened(manifest_of(source).get("config", {})))
+    wanted = () if "preset" in given else REPEATED_SETTINGS + ("preset",) * (model is None)
+    return reading_settings(source) | {key: used[key] for key in used if key.startswith(wanted)}

@@ -1,6 +1,6 @@
 """Tracking earlier results again, with a person's labels as anchors."""
 
-import logging, os
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -11,35 +11,21 @@ from threadpoolctl import threadpool_limits
 from cender.core.edits import Edits
 from cender.core.types import UNKNOWN, Array
 from cender.identity.assignment import Identities
-from cender.identity.carrying import carried
 from cender.identity.consensus import SURE
-from cender.io.tables import NeuronTables, rows_by_volume
+from cender.io.tables import NeuronTables
 from cender.pipeline.overlay import Edited, edited_tables
 from cender.pipeline.proofing import proofed
 from cender.pipeline.results import Results
-from cender.pipeline.tracking import Tracker, Volumes, identified
+from cender.pipeline.tracking import Tracker, identified
 
 TEACHING_VOLUMES = 40  # whose sure guesses tell the tracker what each number means
-CARRIED_CONFIDENCE = 0.75
 FEWEST_TO_JUDGE = 10
 
 log = logging.getLogger(__name__)
 
 
-def _with_ids(tables: NeuronTables, ids: Array) -> NeuronTables:
-    return replace(tables, neurons=tables.neurons.assign(id=ids))
-
-
-def _renamings(edited: Edited, known: Array) -> dict[int, int]:
-    """A number that is new to the results replaces the old one, unless that is given too."""
-    ids, before = edited.tables.neurons["id"].to_numpy(), edited.before
-    new = edited.anchors & ~np.isin(ids, [UNKNOWN, *known])
-    new &= ~np.isin(before, [UNKNOWN, *ids[edited.anchors]])
-    votes = pd.DataFrame({"old": before[new], "new": ids[new]}).value_counts().reset_index()
-    pairs = votes.drop_duplicates("new").drop_duplicates("old")
-    for old, number in zip(pairs["old"], pairs["new"], strict=True):
-        log.info("Neuron %d is called %d in every volume.", old, number)
-    return dict(zip(pairs["old"], pairs["new"], strict=True))
+def _with_ids(edited: Edited, ids: Array) -> NeuronTables:
+    return replace(edited.tables, neurons=edited.tables.neurons.assign(id=ids))
 
 
 def _warn_of_other_numbering(edited: Edited) -> None:
@@ -53,44 +39,30 @@ def _warn_of_other_numbering(edited: Edited) -> None:
         )
 
 
-def _one_to_one(t: Array, offers: list[tuple[Identities, Array | float]]) -> Identities:
-    """Each neuron gets one id, and each id one neuron in a volume. Offers come with their rank."""
-    frames = [
-        pd.DataFrame({"t": t, "id": offer.ids, "confidence": offer.confidence, "rank": rank})
-        for offer, rank in offers
-    ]
-    left = pd.concat(frames).query("id != @UNKNOWN").rename_axis("row").reset_index()
-    left = left.sort_values("rank", ascending=False, kind="stable")
-    result = Identities.given(np.full(len(t), UNKNOWN))
-    while len(left):
-        left = left.assign(pair=left.groupby(["t", "id"]).ngroup())
-        won = left[~left.duplicated("row") & ~left.duplicated("pair")]
-        result.ids[won["row"]], result.confidence[won["row"]] = won["id"], won["confidence"]
-        left = left[~left["row"].isin(won["row"]) & ~left["pair"].isin(won["pair"])]
-    return result
-
-
 def _only(identities: Identities, kept: Array) -> Identities:
     return Identities(np.where(kept, identities.ids, UNKNOWN), identities.confidence)
 
 
-def _carried(edited: Edited, guesses: Array) -> Identities:
-    neurons, by_volume = edited.tables.neurons, rows_by_volume(edited.tables.neurons)
-    spots = neurons.assign(row=neurons.groupby("t").cumcount())[edited.anchors]
-    anchors = {(t, row): id for t, row, id in spots[["t", "row", "id"]].to_numpy().tolist()}
-    ids = np.full(len(neurons), UNKNOWN)
-    volumes = NeuronTables(neurons.assign(id=guesses)).volumes()
-    for (t, row), id in carried(volumes, anchors).items():
-        ids[by_volume[t][row]] = id
-    return Identities(ids, np.full(len(ids), CARRIED_CONFIDENCE))
+def _first_come(t: Array, *offers: Identities) -> Identities:
+    """Each offer fills the neurons that have no id yet, with ids that their volume still lacks."""
+    result = Identities.given(np.full(len(t), UNKNOWN))
+    for offer in offers:
+        asked, taken = (pd.MultiIndex.from_arrays([t, it.ids]) for it in (offer, result))
+        free = (result.ids == UNKNOWN) & (offer.ids != UNKNOWN) & ~asked.isin(taken)
+        result.ids[free], result.confidence[free] = offer.ids[free], offer.confidence[free]
+    return result
 
 
-def _teaching(t: Array, known: Identities, anchors: Array) -> Array:
-    """The rows whose ids are learned from: the best volume of each stretch, and the edited ones."""
-    sure = (known.ids != UNKNOWN) & (known.confidence >= SURE)
-    merit = pd.Series(np.where(sure, known.confidence, 0)).groupby(t).sum()
-    stretch = np.arange(len(merit)) * TEACHING_VOLUMES // max(len(merit), 1)
-    return sure & np.isin(t, [*merit.groupby(stretch).idxmax(), *t[anchors]])
+def _taught(t: Array, given: Identities, guesses: Identities) -> Array:
+    """Ids to learn from: the sure ones of the best volume in each stretch, and of edited volumes.
+
+    From the anchors alone, a corrected id would be learned as the name of the neuron that the
+    tracker mistakes it for, and the mistake would be made everywhere else.
+    """
+    sure = _first_come(t, given, _only(guesses, guesses.confidence >= SURE))
+    merit = pd.Series(sure.confidence).groupby(t).sum()
+    best = merit.groupby(np.arange(len(merit)) * TEACHING_VOLUMES // len(merit)).idxmax()
+    return np.where(np.isin(t, np.union1d(best, t[given.ids != UNKNOWN])), sure.ids, UNKNOWN)
 
 
 def retrack(
@@ -101,29 +73,31 @@ def retrack(
     seed: int,
     length: int | None = None,
 ) -> Results:
-    """The ids in `tables` are guesses. Only those that the edits touch are decided anew."""
-    settings = tracker.recognizer.settings
-    edited = edited_tables(tables, edits)
+    """Ids that cender gave are guesses. Only those that the edits touch are decided anew."""
+    settings, edited = tracker.recognizer.settings, edited_tables(tables, edits)
     neurons, anchors = edited.tables.neurons, edited.anchors
     t, ids = neurons["t"].to_numpy(), neurons["id"].to_numpy(np.int64)
+    was_tracked = settings.anchors and "confidence" in tables.neurons
+    if settings.anchors and not was_tracked:  # then any ids in the input are a person's too
+        anchors = anchors | (ids != UNKNOWN) & (ids == edited.before)
     given = Identities.given(np.where(anchors, ids, UNKNOWN))
-    nameless = anchors & (ids == UNKNOWN)
-    had = np.where(anchors, edited.before, ids) if settings.anchors else np.full_like(ids, UNKNOWN)
-    anew = (had == UNKNOWN).all()
-    if not anew:
-        _warn_of_other_numbering(edited)
-    guesses = Identities(had, neurons["confidence"].fillna(SURE).to_numpy(float))
+    guessed = Identities(ids, neurons["confidence"].fillna(1).to_numpy(float))
+    guesses, anchored = _only(guessed, ~anchors & was_tracked), _with_ids(edited, given.ids)
+    log.info("The labels give %d id(s) in %d volume(s).", (given.ids != UNKNOWN).sum(), len(edits))
 
     with threadpool_limits(1, "blas"):
-        offers = [(given, 3.0), (_only(guesses, ~anchors), guesses.confidence)]
-        if not os.environ.get("NOCARRY"): offers.append((_carried(edited, had), 2.0))
-        known = _one_to_one(t, offers)
-        taught = np.where(_teaching(t, known, anchors), known.ids, UNKNOWN)
-        answers = identified(_with_ids(edited.tables, given.ids), tracker, device, seed, None if anew else _with_ids(edited.tables, taught).volumes())
-        wanted = (answers.confidence >= settings.min_confidence) & ~nameless
-        wanted &= anew | np.isin(answers.ids, [*edited.touched])
-        import builtins; builtins.DEBUG=(t,offers,answers,wanted,guesses,anchors,edited)
-        final = _one_to_one(t, [*offers, (_only(answers, wanted), answers.confidence)])
-        settled = (final.ids == known.ids)
-        results = proofed(_with_ids(edited.tables, given.ids), final, tracker.labelled, settings, length, settled)
+        if (guesses.ids == UNKNOWN).all():
+            answers, wanted = identified(anchored, tracker, device, seed), ~anchors
+        else:
+            _warn_of_other_numbering(edited)
+            taught = _with_ids(edited, _taught(t, given, guesses)).volumes()
+            answers = identified(anchored, tracker, device, seed, taught)
+            # In an edited volume, a new or displaced neuron may take any id that is free.
+            free = np.isin(t, [*edits]) & np.isin(answers.ids, ids)
+            wanted = ~anchors & (np.isin(answers.ids, [*edited.touched]) | free)
+        answers = _only(answers, wanted & (answers.confidence >= settings.min_confidence))
+        untouched = _only(guesses, ~np.isin(ids, [*edited.touched]))
+        final = _first_come(t, given, untouched, answers, guesses)
+        settled = untouched.ids != UNKNOWN
+        results = proofed(anchored, final, tracker.labelled, settings, length, settled)
     return replace(results, ids_from=tracker.ids_from)

@@ -64,7 +64,9 @@ def _first_free_id(volumes: Volumes, *more: Array) -> int:
     return max(int(ids.max()) for ids in (*(v.ids for v in volumes.values()), *more)) + 1
 
 
-def _by_network(volumes: Volumes, taught: Volumes, tracker: Tracker, device: torch.device) -> list[Identities]:
+def _by_network(
+    volumes: Volumes, taught: Volumes, tracker: Tracker, device: torch.device
+) -> list[Identities]:
     recognizer, ordered = tracker.recognizer, list(volumes.values())
     recognizer.template = None
     if tracker.ids_from == "recording":
@@ -98,7 +100,9 @@ def _animal(volumes: Volumes, tracker: Tracker, seed: int) -> Animal:
     return fitting or animal
 
 
-def _by_shape(volumes: Volumes, taught: Volumes, tracker: Tracker, timed: bool, seed: int) -> list[Identities]:
+def _by_shape(
+    volumes: Volumes, taught: Volumes, tracker: Tracker, timed: bool, seed: int
+) -> list[Identities]:
     recognizer, settings = tracker.recognizer, tracker.recognizer.settings
     animal = _animal(taught, tracker, seed)
     if taught is not volumes:  # guesses say what each id means, but are no examples to follow

@@ -21,6 +21,7 @@ RECORDING = "a recording (a file, folder or glob)"
 MODEL = "a folder from `cender train`; without it, the shipped weights"
 OUT = "the folder to write"
 TABLE = "a table, or another program's labels"
+CORRECTIONS = "the table from `cender view`, or other labels: anchors that correct earlier ids"
 # Listed with the paths, so that it too is taken as typed.
 HEADS = {"table.heads": " a folder of LabelMe head corrections"}
 BEADS = {"traces.beads": " a table of the same beads in both channels"}
@@ -79,7 +80,7 @@ VERBS = {
         "Give each neuron its identity. Ids in the input stay as they are.",
         "input=detected model=model out=tracked",
         {"input": f"a results folder, {TABLE}", "out": OUT},
-        {"model": MODEL, **HEADS},
+        {"labels": CORRECTIONS, "model": MODEL, **HEADS},
         ("table", "tracker"),
     ),
     "extract": Verb(
@@ -93,8 +94,26 @@ VERBS = {
         "Detect, track and extract, and write a report.",
         "input=worm.tif model=model out=results",
         {"input": f"{RECORDING}, or several as [a.tif,b.tif]", "out": OUT},
-        {"model": MODEL, **BEADS},
-        (*DETECTION, "tracker", "traces", *CHUNKS),
+        {
+            "model": MODEL,
+            "neurons": " earlier results or a table, to track and measure without detecting",
+            "labels": CORRECTIONS,
+            **BEADS,
+        },
+        ("table", *DETECTION, "tracker", "traces", *CHUNKS),
+    ),
+    "view": Verb(
+        "Look at the neurons in napari, correct them, and label volumes.",
+        "input=results",
+        {"input": f"a results folder, or {RECORDING}"},
+        {
+            "recording": " of the results, if it has been moved",
+            "neurons": " of the recording: results or a table; without it, they are detected",
+            "labels": "the table of your edits; NAME-labels.csv beside the input by default",
+            "model": MODEL,
+            **BEADS,
+        },
+        ("table", *DETECTION, "tracker", "traces"),
     ),
     "evaluate": Verb(
         "Score results against labels, in the labelled volumes.",

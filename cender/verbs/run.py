@@ -3,17 +3,26 @@
 import logging
 import threading
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, overload
 
+from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
+from cender.io.grid import Grid
+from cender.pipeline.anchors import load_anchors
 from cender.pipeline.cluster import Cluster, open_cluster
+from cender.pipeline.config import flattened
 from cender.pipeline.extracting import measured_channels
+from cender.pipeline.inputs import TableSource, load_for
+from cender.pipeline.provenance import is_as_tracked, repeated_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.pipeline.results import TRACE_FILES, TRACK_FILES, Results, read_results
-from cender.pipeline.stages import analysed
+from cender.pipeline.retracking import retrack
+from cender.pipeline.stages import analysed, detected, measured
 from cender.pipeline.steps import Work
+from cender.pipeline.tracking import track_neurons
 from cender.pipeline.worker import MOST_OPEN
 from cender.report.page import OVERLAY, REPORT, write_report
 from cender.training.devices import resolve_device
@@ -23,6 +32,7 @@ from cender.verbs.trained import Weights
 from cender.verbs.working import carried_out, runner_for
 
 RUN_FILES = (*TRACK_FILES, *TRACE_FILES, REPORT, OVERLAY)
+TABLES = ("neurons", "labels")
 
 log = logging.getLogger(__name__)
 _drawing = threading.Lock()  # Matplotlib is not thread-safe
@@ -36,29 +46,52 @@ def add_report(job: Job, folder: Path, results: Results, work: Work) -> None:
 
 
 class _Analysis:
-    """The weights, loaded once for all recordings."""
+    """The weights, loaded once for all recordings. `tables` are any `neurons` and `labels`."""
 
-    def __init__(self, job: Job, weights: Weights, returning: bool) -> None:
-        self._job, self._returning = job, returning
-        self._detector, self._tracker = weights.detector(job), weights.tracker(job)
+    def __init__(
+        self, job: Job, weights: Weights, tables: Mapping[str, TableSource], returning: bool
+    ) -> None:
+        self._job, self._tables, self._returning = job, tables, returning
+        self._detector = None if "neurons" in tables else weights.detector(job)
+        self._tracker = weights.tracker(job)
         self._facts: dict[str, Any] = {"model": weights.used, "ids_from": self._tracker.ids_from}
 
+    def _from_tables(self, work: Work) -> Results:
+        config, recording, tracker = self._job.config, work.recording, self._tracker
+        measured_channels(recording, config.channels)
+        neurons: Any = self._tables.get("neurons")
+        labels = self._tables.get("labels")
+        edits = None if labels is None else load_anchors(labels, config, Grid.of(recording))
+        if self._detector is None:
+            tables = load_for(recording, neurons, config).tables
+        else:
+            log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
+            tables = detected(work, self._detector, config)
+        how = tracker, resolve_device(config.device), config.seed, len(recording)
+        if edits is None:
+            results = track_neurons(tables, *how, retracking=is_as_tracked(neurons))
+        else:
+            results = retrack(tables, edits, *how)
+        return replace(results, **measured(work, results.neurons, results.filled, config).tables())
+
+    def _stages(self, work: Work) -> Results:
+        if self._tables or self._detector is None:
+            return self._from_tables(work)
+        return analysed(work, self._detector, self._tracker, self._job.config)
+
     def of(self, source: RecordingSource, out: PathLike | None, cluster: Cluster | None) -> Any:
-        config = self._job.config
+        config, sources = self._job.config, {"input": source, **self._tables}
         with self._job.part() as job, open_recording(source, config) as recording:
             output = job.optional_output(
-                out, RUN_FILES, {"input": source}, recording=recording, **self._facts
+                out, RUN_FILES, sources, recording=recording, **self._facts
             )
             if output and output.is_current:
                 log.info("%s already holds these results.", output.path)
                 return (
                     read_results(output.path, self._tracker.ids_from) if self._returning else None
                 )
-            stages = partial(
-                analysed, detector=self._detector, tracker=self._tracker, config=config
-            )
             runner = runner_for(source, recording, cluster, config)
-            results = carried_out(stages, recording, runner, output, partial(add_report, job))
+            results = carried_out(self._stages, recording, runner, output, partial(add_report, job))
         return results if self._returning else None
 
 
@@ -70,10 +103,18 @@ def _run(
     returning: bool,
 ) -> Any:
     weights, listed = Weights(model), isinstance(input, list | tuple)
+    tables = {key: settings[key] for key in TABLES if settings.get(key) is not None}
+    settings = dict(flattened({key: settings[key] for key in settings if key not in TABLES}))
+    if not tables and (unused := [key for key in settings if key.startswith("table.")]):
+        raise CenderError(f"run does not take {unused[0]}= without neurons= or labels=.")
+    if "neurons" in tables:
+        settings = repeated_settings(tables["neurons"], settings, model) | settings
     with start("run", settings, weights.choices) as job:
-        analysis, config = _Analysis(job, weights, returning), job.config
+        analysis, config = _Analysis(job, weights, tables, returning), job.config
         sources = members(input if listed else [input], config)
         alone = not listed and len(sources) == 1 and sources[0] is input
+        if tables and len(sources) > 1:
+            raise CenderError(f"{next(iter(tables))}= belong to one recording; give one input=.")
         if not config.cluster.address:
             resolve_device(config.device)  # reported once, not for each recording
         with open_cluster(config) as cluster:
@@ -101,6 +142,8 @@ def run(
     *,
     out: PathLike | None = ...,
     model: PathLike | None = ...,
+    neurons: TableSource | None = ...,
+    labels: TableSource | None = ...,
     **settings: Any,
 ) -> Results: ...
 @overload
@@ -116,10 +159,14 @@ def run(
     *,
     out: PathLike | None = None,
     model: PathLike | None = None,
+    neurons: TableSource | None = None,
+    labels: TableSource | None = None,
     **settings: Any,
 ) -> Results | list[Results]:
     """Detect, track and extract. Each of several recordings gets its own folder in `out`.
 
     Several are a list, or a folder or glob of whole recordings; their results are a list.
+    Earlier results as `neurons` take the place of detection, and `labels` correct them.
     """
+    settings |= {"neurons": neurons, "labels": labels}
     return _run(input, out, model, settings, returning=True)

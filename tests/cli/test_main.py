@@ -84,7 +84,7 @@ def test_info_says_where_each_fact_came_from(recording, capsys):
         ("run TIFF out=OUT", "is not key=value"),
         ("run input=lost.tif out=OUT", "lost.tif does not exist"),
         ("run input=LABELS out=OUT", "no TIFF"),
-        ("run input=TIFF out=OUT labels=LABELS", "run does not take labels="),
+        ("detect input=TIFF out=OUT labels=LABELS", "detect does not take labels="),
         ("run input=TIFF out=OUT volumes=3", "run does not take volumes="),
         ("run input=TIFF out=OUT sed=1", "did you mean seed"),
         ("run input=TIFF out=OUT seed=1,2", "add -m"),

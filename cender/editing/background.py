@@ -1,0 +1,78 @@
+"""`cender run` in a process of its own, which leaves a window free and can be stopped."""
+
+import io
+import logging
+import pickle
+import re
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from threading import Thread
+from typing import Any
+
+import cender
+from cender.core.errors import CenderError, SkippedVolumesError, one_line
+
+WARNING = "Warning: "
+
+
+class BackgroundRun:
+    def __init__(self, out: Path, arguments: dict[str, Any]) -> None:
+        self.out, self.last_line, self.warnings = out, "Starting", list[str]()
+        self.stopped = False
+        # -P keeps scripts in the user's folder from standing in for modules of the same name.
+        command, pipe = [sys.executable, "-P", "-X", "utf8", "-m", __name__], subprocess.PIPE
+        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT)
+        self._listener = Thread(target=self._listen, args=(arguments | {"out": out},), daemon=True)
+        self._listener.start()
+
+    def _listen(self, arguments: dict[str, Any]) -> None:
+        with self._process as process:
+            assert process.stdin and process.stdout
+            with suppress(OSError), process.stdin:  # if it has ended, its last line says why
+                pickle.dump(arguments, process.stdin)
+            # As text, the lines end where a progress bar is redrawn too.
+            for line in io.TextIOWrapper(process.stdout, "utf-8", errors="replace"):
+                if line.startswith(WARNING):
+                    self.warnings.append(line.removeprefix(WARNING).strip())
+                self.last_line = re.sub(r"\|.*\|", "", line).strip() or self.last_line
+
+    @property
+    def running(self) -> bool:
+        return self._listener.is_alive()
+
+    @property
+    def succeeded(self) -> bool:
+        return not self.running and self._process.returncode == 0
+
+    def wait(self) -> None:
+        self._listener.join()
+
+    def stop(self) -> None:
+        self.stopped = True
+        self._process.terminate()
+
+
+class _Marked(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "\n" + WARNING * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+def _work() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # to tidy up when stopped
+    log, handler = logging.getLogger("cender"), logging.StreamHandler()
+    handler.setFormatter(_Marked())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        cender.run(**pickle.load(sys.stdin.buffer))
+    except SkippedVolumesError as error:
+        log.warning("%s", error)
+    except (CenderError, OSError, KeyboardInterrupt) as error:
+        sys.exit(f"\n{one_line(error)}")
+
+
+if __name__ == "__main__":
+    _work()

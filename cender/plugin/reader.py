@@ -1,0 +1,64 @@
+"""File > Open in napari: a recording in µm, with the neurons if the path is a results folder."""
+
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cender.io.manifests import RESULTS
+from cender.io.recordings.listing import names_recording
+
+SOURCE = "cender_input"  # in a layer's metadata: the path that it was read from
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+def as_input(path: Path) -> Path:
+    return path.parent if path.name == RESULTS else path
+
+
+def reader_for(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    if isinstance(path, list):
+        return None
+    source = as_input(Path(path))
+    return read if (source / RESULTS).is_file() or names_recording(source) else None
+
+
+def read(path: str) -> list[LayerData]:
+    # napari asks `reader_for` about every file, which must not wait for PyTorch.
+    from cender.editing.findings import earlier
+    from cender.editing.whereabouts import recording_of
+    from cender.pipeline.config import load_config
+    from cender.pipeline.provenance import reading_settings
+    from cender.pipeline.recordings import open_recording
+    from cender.viewer.images import geometry, image_layers
+    from cender.viewer.scene import COLOURS, DIAMETER
+
+    source = as_input(Path(path))
+    is_results, marked = (source / RESULTS).is_file(), {"metadata": {SOURCE: str(source)}}
+    config = load_config(reading_settings(source) if is_results else {})
+    with ExitStack() as files:
+        stored = recording_of(source) if is_results else source
+        recording = files.enter_context(open_recording(stored, config))
+        # The layers share this copy, and the files stay open until the last of them is gone.
+        shared = replace(recording)
+        layers: list[LayerData] = [
+            (data, it | marked, "image") for data, it in image_layers(shared, config.channels)
+        ]
+        if is_results:
+            table = earlier(source, recording, config).table
+            placed = geometry(recording, timed=True)
+            looks = {
+                "name": "neurons (a copy)",
+                "features": {"id": table["id"].to_numpy()},
+                "size": DIAMETER / recording.voxel_size.x,
+                "face_color": "transparent",
+                "border_color": COLOURS["tracked"],
+            }
+            voxels = table[["t", "z", "y", "x"]].to_numpy(float) / placed["scale"]
+            inside = voxels.clip(0, [n - 1 for n in layers[0][0].shape])
+            layers.append((inside, looks | placed | marked, "points"))
+        weakref.finalize(shared, files.pop_all().close)
+    return layers

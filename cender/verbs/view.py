@@ -1,0 +1,102 @@
+"""cender view"""
+
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from cender.core.errors import CenderError
+from cender.core.extras import import_extra
+from cender.core.paths import PathLike, as_path, is_path
+from cender.editing.findings import earlier, on_demand
+from cender.editing.labels_file import LabelsFile
+from cender.editing.session import Session
+from cender.editing.whereabouts import labels_of, recording_of
+from cender.io.recordings.listing import members
+from cender.pipeline.config import flattened
+from cender.pipeline.extracting import measured_channels
+from cender.pipeline.inputs import TableSource, is_table
+from cender.pipeline.provenance import reading_settings
+from cender.pipeline.recordings import RecordingSource, open_recording
+from cender.verbs.job import start
+from cender.verbs.trained import Weights
+from cender.viewer.display import require_display
+
+log = logging.getLogger(__name__)
+
+
+def _absolute(source: Any) -> Any:
+    """Re-tracking happens later, when the working folder may be another."""
+    return as_path(source).absolute() if is_path(source) else source
+
+
+def _recording_and_neurons(input: Any, recording: Any, neurons: Any) -> tuple[Any, Any]:
+    if is_path(input) and not as_path(input).exists() and not members(as_path(input)):
+        raise CenderError(f"{input} does not exist; give a results folder or a recording.")
+    if not is_table(input):
+        if recording is not None:
+            raise CenderError("input= is a recording already; give its results as neurons=.")
+        return input, neurons
+    if neurons is not None:
+        raise CenderError("With neurons=, input= must be the recording.")
+    if recording is None and not is_path(input):
+        raise CenderError("A table does not say which recording it belongs to; add recording=.")
+    return recording_of(as_path(input)) if recording is None else recording, input
+
+
+def open_session(
+    input: RecordingSource | TableSource,
+    *,
+    recording: RecordingSource | None = None,
+    neurons: TableSource | None = None,
+    labels: PathLike | None = None,
+    model: PathLike | None = None,
+    **settings: Any,
+) -> Session:
+    """All that `view` works on, without its window. The caller closes it."""
+    source, neurons = map(_absolute, _recording_and_neurons(input, recording, neurons))
+    if labels is None:
+        if not (named := next(filter(is_path, (neurons, source)), None)):
+            raise CenderError("With an array, give labels=, the file in which to keep the edits.")
+        labels = labels_of(named)
+    weights, settings = Weights(model), dict(flattened(settings))
+    inherited = {} if neurons is None else reading_settings(neurons)
+    with start("view", inherited | settings, weights.choices) as job, ExitStack() as resources:
+        config, file = job.config, LabelsFile(as_path(labels))
+        opened = resources.enter_context(open_recording(source, config))
+        measured_channels(opened, config.channels)
+        if neurons is None:
+            findings = on_demand(weights.detector(job), opened, config)
+        else:
+            findings = earlier(neurons, opened, config)
+        arguments = settings | {"input": source, "model": _absolute(model), "progress": True}
+        session = Session(opened, config, findings, file, arguments, ExitStack())
+        session.resources.push(resources.pop_all())
+    return session
+
+
+def view(
+    input: RecordingSource | TableSource,
+    *,
+    recording: RecordingSource | None = None,
+    neurons: TableSource | None = None,
+    labels: PathLike | None = None,
+    model: PathLike | None = None,
+    **settings: Any,
+) -> Path:
+    """Open results, or a recording, in napari until its window is closed.
+
+    Returns the path of the labels table, which exists once something has been edited.
+    """
+    import_extra("napari", "view", "The viewer")
+    session = open_session(
+        input, recording=recording, neurons=neurons, labels=labels, model=model, **settings
+    )
+    with ExitStack() as on_failure:
+        on_failure.callback(session.close)
+        require_display()
+        import_extra("cender.viewer.window", "view", "The viewer").show(session)
+        on_failure.pop_all()
+    if session.file.path.exists():
+        log.info("Your edits are in %s.", session.file.copy or session.file.path)
+    return session.file.path

@@ -1,0 +1,1 @@
+"""The napari window of `cender view`."""

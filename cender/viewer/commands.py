@@ -1,0 +1,289 @@
+"""What the keys, buttons and mouse do. Each command returns what to tell the person."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cender.core.edits import Neuron
+from cender.core.errors import CenderError, one_line
+from cender.core.types import UNKNOWN, Array
+from cender.editing.doubts import Doubts, next_to_label
+from cender.editing.editor import Change, Editor
+from cender.editing.session import Session
+from cender.head.axes import axes_of_neurons
+from cender.pipeline.overlay import positions_of
+from cender.viewer.scene import CLOSE_UP, Scene
+
+HINTS = {
+    "select": "Click a neuron to select it. Drag the selected one to move it.",
+    "add": "Click the centre of each missing nucleus. Esc ends.",
+    "swap": "Click the neuron to swap ids with. Esc cancels.",
+    "head": "Drag from the centre of the head towards the nose. Esc ends.",
+}
+
+
+class _Warnings(logging.Handler):
+    """The terminal is hidden behind the window, so warnings are repeated in it."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.said: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.said.append(record.getMessage())
+
+
+class Commands:
+    def __init__(self, session: Session, scene: Scene) -> None:
+        self.session, self.scene, self.doubts = session, scene, Doubts(session.findings)
+        self.tool, self.with_ids, self.with_axes = "select", True, False
+        self.message, self.failed = HINTS[self.tool], False
+        self.changed: Callable[[], None] = lambda: None
+        self.warnings = _Warnings()
+        self.followed = UNKNOWN  # the selection's id, by which it is found in other volumes
+        self._spot: tuple[int, Sequence[float]] | None = None
+        self._drawn_t, self._busy = -1, False
+
+    @property
+    def t(self) -> int:
+        return self.scene.t
+
+    @property
+    def neurons(self) -> list[Neuron]:
+        return self.session.editor.neurons(self.t)
+
+    @property
+    def selected(self) -> int | None:
+        editor = self.session.editor
+        here = editor.index_at(*self._spot) if self._spot and self._spot[0] == self.t else None
+        return editor.index_of(self.t, self.followed) if here is None else here
+
+    @property
+    def _index(self) -> int:
+        if (index := self.selected) is None:
+            raise CenderError("Click a neuron first.")
+        return index
+
+    def perform(self, command: Callable[..., str | None], *arguments: Any) -> None:
+        """Run a command, and show its outcome. A mistake is told, and changes nothing."""
+        self._busy = True
+        try:
+            message, self.failed = command(*arguments) or HINTS[self.tool], False
+        except (CenderError, OSError) as error:
+            message, self.failed = one_line(error), True
+        finally:
+            self._busy = False
+        self._draw()
+        self.message = " ".join([message, *dict.fromkeys(self.warnings.said)])
+        self.failed |= bool(self.warnings.said)
+        self.warnings.said.clear()
+        self.changed()
+
+    def _draw(self) -> None:
+        neurons, index, self._drawn_t = self.neurons, self.selected, self.t
+        if index is not None:
+            self.select(index)  # an edit may have changed its id
+        self.scene.draw_neurons(neurons, self.with_ids)
+        self.draw_marks(None if index is None else neurons[index].position)
+
+    def draw_marks(self, ring: Any, axes: Sequence[float] | None = None) -> None:
+        shown = axes or (self._axes() if self.with_axes else None)
+        self.scene.draw_marks(self.neurons, ring, shown)
+
+    def view_changed(self) -> None:
+        """napari's sliders or buttons have moved the view."""
+        if not self._busy:
+            self.perform(self._follow if self.t != self._drawn_t else lambda: None)
+
+    def _follow(self) -> None:
+        if (index := self.selected) is not None:
+            self.scene.show_slice_of(position := self.neurons[index].position)
+            self.scene.keep_in_view(position)
+
+    def select(self, index: int | None) -> None:
+        neuron = None if index is None else self.neurons[index]
+        self.followed = neuron.id if neuron else UNKNOWN
+        self._spot = (self.t, neuron.position) if neuron else None
+
+    def use(self, tool: str) -> None:
+        """Asked for again, a tool is put away."""
+        if tool != "select" and not self.scene.is_flat:
+            raise CenderError("Editing needs the flat view; leave 3D with Ctrl+Y.")
+        if tool == "swap":
+            self.select(self._index)
+        self.tool = "select" if tool == self.tool else tool
+        self.with_axes = self.tool == "head"
+
+    def cancel(self) -> None:
+        if self.tool == "select":
+            self.select(None)
+        self.use("select")
+
+    def _edit(self, edit: Callable[..., None], *arguments: Any) -> str:
+        """`edit` is a method of Editor, for this volume."""
+        with self.session.editing() as editor:
+            before = editor.volume(self.t)
+            edit(editor, self.t, *arguments)
+            changed = editor.volume(self.t) != before
+            return f"Done: {editor.done[-1].what}." if changed else "Nothing changed."
+
+    def click(self, position: Array) -> str | None:
+        if self.tool == "add":
+            said = self._edit(Editor.add, position := self.scene.with_depth(position))
+            self.select(self.session.editor.index_at(self.t, position))
+            return f"{said} Type its id, or leave that to re-tracking."
+        gaps, chosen = self.scene.reaches(self.neurons, position), self.selected
+        hits = [int(index) for index in np.argsort(gaps) if np.isfinite(gaps[index])]
+        if self.tool == "swap":
+            if not (others := [index for index in hits if index != chosen]):
+                return None
+            self.tool = "select"
+            return self._edit(Editor.swap, self._index, others[0])
+        # Clicking again goes on to a neuron that lies behind.
+        turn = hits.index(chosen) + 1 if chosen in hits else 0
+        self.select(hits[turn % len(hits)] if hits else None)
+        if self.scene.projected:
+            self._follow()
+        return "Neurons overlap here; click again for the next." if hits[1:] else None
+
+    def _move(self, position: Array) -> str:
+        said = self._edit(Editor.move, self._index, position)
+        self.select(self.session.editor.index_at(self.t, position))
+        return said
+
+    def drop(self, position: Array) -> str:
+        return self._move(self.scene.with_depth(position, self.neurons[self._index].position))
+
+    def move_in_depth(self, slices: float) -> str:
+        step = [0, 0, slices * self.session.recording.voxel_size.z]
+        said = self._move(self.scene.inside(np.add(self.neurons[self._index].position, step)))
+        self._follow()
+        return said
+
+    def delete(self) -> str:
+        said = self._edit(Editor.delete, self._index)
+        self.select(None)
+        return said
+
+    def rename(self, text: str) -> str:
+        if (text := text.strip()) and not (text.isdecimal() and len(text) < 20):
+            raise CenderError(f"An id is a whole number from 0, not {text!r}; empty means none.")
+        index, id = self._index, int(text or UNKNOWN)
+        loses = self.session.editor.index_of(self.t, id) not in (None, index)
+        said = self._edit(Editor.rename, index, id)
+        return said + f" The neuron that was {id} now has no id." * loses
+
+    def confirm(self) -> str:
+        if (id := self.neurons[self._index].id) == UNKNOWN:
+            raise CenderError("This neuron has no id to confirm; type one.")
+        return self._edit(Editor.rename, self._index, id)
+
+    def refit(self) -> str:
+        index, before = self.selected, self.neurons
+        fitted = self.session.refit(self.t, index)
+        if index is not None:
+            spot = fitted[index][0] if index in fitted else before[index].position
+            self.select(self.session.editor.index_at(self.t, spot))
+        missed = index is not None and index not in fitted
+        return f"Done: refit {len(fitted)} neuron(s)." + " This one is on no nucleus." * missed
+
+    def toggle_checked(self) -> str:
+        return self._edit(Editor.set_checked, not self.session.editor.volume(self.t).checked)
+
+    def revert(self) -> str:
+        return self._edit(Editor.revert)
+
+    def _axes(self) -> Sequence[float] | None:
+        if (axes := self.session.axes(self.t)) or not self.neurons:
+            return axes
+        guess = axes_of_neurons(positions_of(self.neurons))
+        return np.r_[guess.origin, guess.anterior, guess.ventral].tolist()
+
+    def axes_towards(self, origin: Array, nose: Array) -> list[float]:
+        """With the ventral side kept on the same hand."""
+        _, old, side = np.reshape(self._axes() or [0, 0, 1, 0, 0, 1], (3, 2))
+        x, y = (nose - origin)[:2] / max(np.linalg.norm((nose - origin)[:2]), 1e-9)
+        hand = np.sign(old[0] * side[1] - old[1] * side[0]) or 1
+        return [*origin[:2], x, y, -hand * y, hand * x]
+
+    def set_axes(self, axes: Sequence[float]) -> str:
+        return self._edit(Editor.set_axes, *np.reshape(axes, (3, 2)))
+
+    def flip_ventral(self) -> str:
+        if not (axes := self._axes()):
+            raise CenderError("This volume has no axes yet; draw them with Head.")
+        self.tool, self.with_axes = "head", True
+        return self.set_axes(np.multiply(axes, [1, 1, 1, 1, -1, -1]).tolist())
+
+    def _travel(self, step: Callable[[Editor], Change], verb: str) -> str:
+        with self.session.editing() as editor:
+            change = step(editor)
+        self.scene.go_to(change.t)
+        return f"{verb}: {change.what}, in volume {change.t}."
+
+    def undo(self) -> str:
+        return self._travel(Editor.undo, "Undone")
+
+    def redo(self) -> str:
+        return self._travel(Editor.redo, "Redone")
+
+    def go_to(self, t: int) -> None:
+        self.scene.go_to(min(max(t, 0), len(self.session.recording) - 1))
+        self._follow()
+
+    def step_slice(self, steps: int) -> None:
+        if self.scene.projected:
+            self.scene.project(False)
+        else:
+            self.scene.step_slice(steps)
+
+    def toggle_projection(self) -> None:
+        self.scene.project(not self.scene.projected)
+        self._follow()
+
+    def toggle_ids(self) -> None:
+        self.with_ids = not self.with_ids
+
+    def find(self, text: str) -> str | None:
+        if not (text := text.strip()).isdecimal():
+            raise CenderError(f"An id is a whole number from 0, not {text!r}.")
+        self.followed, self._spot = int(text), None
+        self._follow()
+        return f"Neuron {text} is not in this volume." if self.selected is None else None
+
+    def next_doubt(self, direction: int = 1) -> str:
+        t, index = self.doubts.step(self.session.editor, direction)
+        self.tool = "select"
+        self.scene.go_to(t)
+        self.select(index)
+        self._follow()
+        self.scene.look_at(positions_of([self.neurons[index]]), CLOSE_UP)
+        return (
+            f"Doubt {self.doubts.at + 1} of {len(self.doubts)}. Compare with the volumes before "
+            "and after (← →), then confirm or correct it."
+        )
+
+    def show_head(self) -> None:
+        if len(positions := positions_of(self.neurons)):
+            self.scene.look_at(positions, max(1.15 * np.ptp(positions, axis=0).max(), CLOSE_UP))
+
+    def next_to_label(self) -> str:
+        session = self.session
+        self.go_to(next_to_label(session.findings, session.editor, len(session.recording), self.t))
+        self.show_head()
+        return "Correct every neuron of this volume, then mark it as checked."
+
+    def retrack(self) -> str:
+        if self.session.run:
+            self.session.run.stop()
+            return "Stopping."
+        self.session.start_retracking()
+        return "Re-tracking. You can go on meanwhile."
+
+    def take_results(self) -> str:
+        run = self.session.finish_retracking()
+        self.doubts = Doubts(self.session.findings)
+        self.warnings.said += run.warnings
+        return f"Now showing the new results in {run.out}."

@@ -1,0 +1,140 @@
+"""A session in a napari window, from opening to closing."""
+
+import logging
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import napari
+from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtWidgets import QMessageBox
+
+from cender.core.errors import CenderError
+from cender.editing.session import Session
+from cender.pipeline.extracting import measured_channels
+from cender.viewer.commands import Commands
+from cender.viewer.mouse import dragging
+from cender.viewer.panel import Panel
+from cender.viewer.scene import Scene
+from cender.viewer.trace_plot import TracePlot
+
+POLLING = 200  # ms between looks at a re-tracking
+
+log = logging.getLogger(__name__)
+
+
+class Window(QObject):
+    """It belongs to napari's window, and closes the session with it."""
+
+    def __init__(self, viewer: Any, session: Session) -> None:
+        super().__init__()
+        if viewer.dims.ndim > 4:
+            raise CenderError("This window has layers of over four axes; remove them first.")
+        self.viewer, self.session = viewer, session
+        recording, channels = session.recording, session.config.channels
+        do = self.commands = Commands(session, Scene(viewer, recording, channels))
+        unit = "ΔR/R0" if "activity" in measured_channels(recording, channels) else "ΔF/F0"
+        self.panel = Panel(do)
+        self.plot = TracePlot(len(recording), unit, partial(do.perform, do.go_to))
+        self._docks = [
+            viewer.window.add_dock_widget(self.panel, name="cender", area="right"),
+            viewer.window.add_dock_widget(self.plot, name="trace", area="bottom"),
+        ]
+        self.main = self.panel.window()
+        self.setParent(self.main)
+        self.main.installEventFilter(self)
+
+        self._dragging = partial(dragging, do)
+        viewer.mouse_drag_callbacks.append(self._dragging)
+        self._events = [getattr(viewer.dims.events, it) for it in ("point", "order", "ndisplay")]
+        for event in self._events:
+            event.connect(do.view_changed)
+        self._timer = QTimer(self, interval=POLLING, timeout=self._poll)
+        self._timer.start()
+        logging.getLogger("cender").addHandler(do.warnings)
+        for copy in session.file.earlier_copies():
+            log.warning("%s holds edits that could not be saved; open it as labels=.", copy)
+        do.changed = self._refresh
+        do.perform(do.go_to, 0)
+
+    def _refresh(self) -> None:
+        do, session, source = self.commands, self.session, self.session.findings.source
+        self.panel.refresh()
+        self.plot.show_trace(session.findings.traces, do.followed, do.t, session.editor.edits)
+        results = f"{source.name} of " if isinstance(source, Path) else ""
+        self.viewer.title = f"cender: {results}{session.recording.name}"
+
+    def _poll(self) -> None:
+        if self.session.run and not self.session.run.running:
+            self.commands.perform(self.commands.take_results)
+        elif self.session.run:
+            self.panel.show_progress()
+
+    def _may_close(self) -> bool:
+        self.commands.perform(self.session.save)
+        if self.session.would_lose_edits:
+            question = f"{self.session.problem}\n\nClose, and lose the unsaved edits?"
+        elif self.session.run:
+            question = "Your edits are saved, but re-tracking is not done. Stop it and close?"
+        else:
+            return True
+        buttons = QMessageBox.StandardButton
+        answer = QMessageBox.warning(
+            self.main, "cender", question, buttons.Yes | buttons.No, buttons.No
+        )
+        return answer == buttons.Yes
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        if event.type() != QEvent.Type.Close:
+            return False
+        if not self._may_close():
+            event.ignore()
+            return True
+        self.main.removeEventFilter(self)
+        self.main.event(event)  # napari may ask too, and be told to stay
+        if event.isAccepted():
+            self._release()
+        else:
+            self.main.installEventFilter(self)
+        return True
+
+    def _release(self) -> None:
+        self._timer.stop()
+        for event in self._events:
+            event.disconnect(self.commands.view_changed)
+        self.viewer.mouse_drag_callbacks.remove(self._dragging)
+        logging.getLogger("cender").removeHandler(self.commands.warnings)
+        self.session.close()
+
+    def detach(self) -> bool:
+        """Leave napari's window free for another session, unless the person says no."""
+        if not self._may_close():
+            return False
+        self.main.removeEventFilter(self)
+        self._release()
+        self.commands.scene.remove()
+        for dock in self._docks:
+            self.viewer.window.remove_dock_widget(dock)
+        self.setParent(None)
+        return True
+
+
+def window_of(viewer: Any) -> Window | None:
+    panel = viewer.window.dock_widgets.get("cender")
+    return panel and next(iter(panel.window().findChildren(Window)), None)
+
+
+def opened(session: Session) -> Window:
+    viewer = napari.Viewer(title="cender", show=False)
+    window = Window(viewer, session)
+    screen = window.main.screen().availableGeometry()
+    viewer.window.resize(min(1500, screen.width()), min(950, screen.height()))
+    viewer.show()
+    QTimer.singleShot(0, window, partial(window.commands.perform, window.commands.show_head))
+    return window
+
+
+def show(session: Session) -> None:
+    """Returns when the window is closed, or at once where IPython runs Qt's loop."""
+    opened(session)
+    napari.run()
