@@ -8,6 +8,19 @@ packages=()
 if [[ -z "${CENDER_BROWSER:-}" && -z "$(type -P chromium google-chrome chromium-browser)" ]]; then
     packages+=(chromium fonts-dejavu-core)
 fi
+# The viewer's tests: a virtual screen, keys and clicks for it, software OpenGL and Qt's libraries.
+viewer=(xvfb xdotool libgl1 libgl1-mesa-dri libegl1 libdbus-1-3 libfontconfig1 libglib2.0-0
+    libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxkbcommon-x11-0 fonts-dejavu-core)
+if type -P dpkg-query >/dev/null; then
+    # With what they provide, since newer releases have renamed some.
+    installed="$(dpkg-query --show --showformat='${db:Status-Abbrev}${Package} ${Provides} \n' |
+        grep '^ii' | tr , ' ')"
+    for package in "${viewer[@]}"; do
+        [[ "$installed" == *" $package "* ]] || packages+=("$package")
+    done
+elif [[ "$OSTYPE" == linux* && -z "$(type -P Xvfb)" ]]; then
+    packages+=("${viewer[@]}")
+fi
 ((${#packages[@]})) || exit 0
 
 as_root() {

@@ -1,6 +1,7 @@
 """Gaussians fitted again around an edit, as in RoiEdit3D (Toyoshima 2016)."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -9,19 +10,22 @@ from scipy.spatial.distance import cdist
 from cender.core.edits import Neuron
 from cender.core.errors import CenderError
 from cender.core.types import Array, VoxelSize
-from cender.detection.classical.filters import blur
-from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture, fit_mixture, render
+from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture, fit_mixture
+from cender.detection.classical.placement import ellipsoids_of
+from cender.detection.classical.preparation import Prepared, prepare
+from cender.detection.classical.segments import peaks_of
+from cender.detection.classical.segments import positions_of as peak_positions
+from cender.detection.classical.settings import CurvatureSettings
 from cender.editing.editor import rounded
 from cender.io.tables import INTENSITY_DIGITS
+from cender.pipeline.config import load_config
 from cender.pipeline.overlay import positions_of
 
 NEIGHBOURS = 4.0  # µm around an edit, in which neurons share its light and are refitted
 CONTEXT = 6.0  # µm farther, in which they are fitted only to account for their light
-SIGMAS = (1.0, 1.0, 1.4)  # µm that a Gaussian starts with
-STIFFNESS, ITERATIONS = 0.05, 15
-HAZE_SIGMA = 3.0  # µm
+UNMARKED = 2.5  # µm from every neuron, beyond which a peak is something else, such as a granule
+STIFFNESS = 0.1  # more than in detection, as a few nuclei cannot show what is usual
 FARTHEST = 2.5  # µm that a fit may move a neuron; any farther, it has gone to another nucleus
-LEAST_PEAK = 3.0  # noise deviations
 
 Fitted = dict[int, tuple[Array, tuple[float, ...]]]
 
@@ -32,20 +36,35 @@ def covariance_of(ellipsoid: Sequence[float]) -> Array:
     return covariance
 
 
-def _fit(part: Array, voxel: VoxelSize, centres: Array) -> tuple[Mixture, float]:
-    """The mixture, and the noise that it leaves."""
-    image = part.astype(np.float32) - np.percentile(part, 20)
-    peaks = ndimage.map_coordinates(image, (centres / voxel).T[::-1], float, 1, "nearest")
-    usual = np.diag(SIGMAS) ** 2
-    mixture = Mixture(peaks.clip(0.05 * image.max()), centres, np.tile(usual, (len(peaks), 1, 1)))
-    for _ in range(2):  # the first fit shows what is haze, and the nuclei's usual shape
+@cache
+def _settings() -> CurvatureSettings:
+    """Those of detector=curvature. Neurons are marked in the slices as they lie, unaligned."""
+    settings = load_config({"detector": "curvature", "detector.alignment.enabled": False}).detector
+    assert isinstance(settings, CurvatureSettings)
+    return settings
+
+
+def _fit(prepared: Prepared, centres: Array) -> Mixture:
+    """A Gaussian for each centre. Unmarked peaks get their own, so as not to draw those away."""
+    image, voxel, settings = prepared.image, prepared.voxel, _settings().fit
+    bright = peaks_of(prepared.smooth, prepared.foreground, voxel, UNMARKED)
+    others = peak_positions(bright, voxel)
+    starts = np.vstack([centres, others[cdist(others, centres).min(axis=1) > UNMARKED]])
+    peaks = ndimage.map_coordinates(prepared.smooth, (starts / voxel).T[::-1], float, 1, "nearest")
+    usual = np.diag(np.array(settings.sigma)[[0, 0, 1]]) ** 2
+    mixture = Mixture(peaks.clip(prepared.level), starts, np.tile(usual, (len(starts), 1, 1)))
+    for _ in range(2):  # the first fit shows the nuclei's usual shape
         mixture = fit_mixture(
-            image, voxel, mixture, ITERATIONS, stiffness=STIFFNESS, usual_shape=usual
+            image,
+            voxel,
+            mixture,
+            settings.iterations,
+            stiffness=STIFFNESS,
+            usual_shape=usual,
+            saturated=prepared.saturated,
         )
-        left = image - render(mixture, image.shape, voxel)
-        image = image - blur(left, voxel, HAZE_SIGMA)
         usual = np.median(mixture.covariances[mixture.peaks >= np.median(mixture.peaks)], axis=0)
-    return mixture, 1.48 * float(np.median(np.abs(left - np.median(left))))
+    return mixture[np.arange(len(centres))]
 
 
 def refitted(volume: Array, voxel: VoxelSize, neurons: Sequence[Neuron], around: Array) -> Fitted:
@@ -63,16 +82,16 @@ def refitted(volume: Array, voxel: VoxelSize, neurons: Sequence[Neuron], around:
     part, origin = volume[tuple(map(slice, low[::-1], high[::-1] + 1))], low * voxel
     rows = np.flatnonzero(((positions > origin - 2) & (positions < high * voxel + 2)).all(axis=1))
     fitted: Fitted = {}
-    if len(rows) and part.max() > np.percentile(part, 20):
-        mixture, noise = _fit(part, voxel, positions[rows] - origin)
+    if len(rows) and (prepared := prepare(part, voxel, _settings())):
+        origin = origin + prepared.offsets[0]
+        mixture = _fit(prepared, positions[rows] - origin)
         centres = (mixture.means + origin).clip(0, last * voxel)
-        good = (gaps[rows] <= NEIGHBOURS) & (mixture.peaks > LEAST_PEAK * noise)
-        for at in np.flatnonzero(
-            good & (np.linalg.norm(centres - positions[rows], axis=1) < FARTHEST)
+        near = np.linalg.norm(centres - positions[rows], axis=1) < FARTHEST
+        good = (gaps[rows] <= NEIGHBOURS) & near & (mixture.peaks > prepared.level)
+        for row, centre, (peak, *shape) in zip(
+            rows[good], centres[good], ellipsoids_of(mixture[good], prepared), strict=True
         ):
-            peak = float(f"{mixture.peaks[at]:.{INTENSITY_DIGITS}g}")
-            shape = rounded(mixture.covariances[at, ROWS, COLUMNS])
-            fitted[int(rows[at])] = centres[at], (peak, *shape)
+            fitted[int(row)] = centre, (float(f"{peak:.{INTENSITY_DIGITS}g}"), *rounded(shape))
     if not fitted:
         raise CenderError("No nucleus was found there; move the neuron nearer to one.")
     return fitted

@@ -42,10 +42,11 @@ class Opener(QWidget):
         self.input = QLineEdit(read[-1] if read else "", placeholderText="results, or a recording")
         self.settings = QLineEdit(placeholderText="such as voxel_size=[0.3,0.3,1.5]")
         self.problem = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
-        self.button, browsing = QPushButton("Open", clicked=self.open), QHBoxLayout()
-        browsing.addWidget(QPushButton("Folder…", clicked=self._choose_folder))
-        browsing.addWidget(QPushButton("File…", clicked=self._choose_file))
-        browsing.addWidget(self.button)
+        browsing = QHBoxLayout()
+        actions = {"Folder…": self._choose_folder, "File…": self._choose_file, "Open": self.open}
+        for name, action in actions.items():
+            browsing.addWidget(button := QPushButton(name))
+            button.clicked.connect(action)
         form = QFormLayout(self)
         form.addRow("Input", self.input)
         form.addRow("Settings", self.settings)

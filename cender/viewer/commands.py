@@ -38,13 +38,13 @@ class _Warnings(logging.Handler):
 class Commands:
     def __init__(self, session: Session, scene: Scene) -> None:
         self.session, self.scene, self.doubts = session, scene, Doubts(session.findings)
-        self.tool, self.with_ids, self.with_axes = "select", True, False
+        self.tool, self.with_ids = "select", True
         self.message, self.failed = HINTS[self.tool], False
         self.changed: Callable[[], None] = lambda: None
         self.warnings = _Warnings()
         self.followed = UNKNOWN  # the selection's id, by which it is found in other volumes
         self._spot: tuple[int, Sequence[float]] | None = None
-        self._drawn_t, self._busy = -1, False
+        self._drawn_at, self._busy = scene.viewer.dims.point, False
 
     @property
     def t(self) -> int:
@@ -82,20 +82,26 @@ class Commands:
         self.changed()
 
     def _draw(self) -> None:
-        neurons, index, self._drawn_t = self.neurons, self.selected, self.t
+        neurons, index, self._drawn_at = self.neurons, self.selected, self.scene.viewer.dims.point
         if index is not None:
             self.select(index)  # an edit may have changed its id
         self.scene.draw_neurons(neurons, self.with_ids)
         self.draw_marks(None if index is None else neurons[index].position)
 
     def draw_marks(self, ring: Any, axes: Sequence[float] | None = None) -> None:
-        shown = axes or (self._axes() if self.with_axes else None)
+        shown = axes or (self._axes() if self.tool == "head" else None)
         self.scene.draw_marks(self.neurons, ring, shown)
 
     def view_changed(self) -> None:
         """napari's sliders or buttons have moved the view."""
         if not self._busy:
-            self.perform(self._follow if self.t != self._drawn_t else lambda: None)
+            self.perform(self._catch_up)
+
+    def _catch_up(self) -> None:
+        if self.t != round(self._drawn_at[0]):
+            self._follow()
+        elif self.scene.viewer.dims.point != self._drawn_at:  # a projection has no slices to step
+            self.scene.project(False)
 
     def _follow(self) -> None:
         if (index := self.selected) is not None:
@@ -114,7 +120,8 @@ class Commands:
         if tool == "swap":
             self.select(self._index)
         self.tool = "select" if tool == self.tool else tool
-        self.with_axes = self.tool == "head"
+        if self.tool == "head":
+            self.show_head()
 
     def cancel(self) -> None:
         if self.tool == "select":
@@ -214,7 +221,7 @@ class Commands:
     def flip_ventral(self) -> str:
         if not (axes := self._axes()):
             raise CenderError("This volume has no axes yet; draw them with Head.")
-        self.tool, self.with_axes = "head", True
+        self.tool = "head"
         return self.set_axes(np.multiply(axes, [1, 1, 1, 1, -1, -1]).tolist())
 
     def _travel(self, step: Callable[[Editor], Change], verb: str) -> str:
@@ -256,6 +263,7 @@ class Commands:
     def next_doubt(self, direction: int = 1) -> str:
         t, index = self.doubts.step(self.session.editor, direction)
         self.tool = "select"
+        self.scene.project(False)
         self.scene.go_to(t)
         self.select(index)
         self._follow()

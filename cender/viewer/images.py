@@ -69,7 +69,7 @@ class LazyChannel:
 
 
 def image_layers(recording: Recording, channels: Channels) -> list[tuple[LazyChannel, dict]]:
-    """Each channel with its arguments for `add_image`. The reference is first, and alone is shown."""
+    """Each channel with its arguments for `add_image`. Only the first, the reference, is shown."""
     roles = {channel: role for role, channel in measured_channels(recording, channels).items()}
     layers = []
     for channel in dict.fromkeys([*roles, *range(recording.channels)]):

@@ -19,14 +19,13 @@ def dragging(commands: Commands, viewer: Any, event: Any) -> Iterator[None]:
     pressed, start = np.array(event.pos), scene.under(event.position)
     neurons, selected = commands.neurons, commands.selected
     # Only a neuron that is already selected moves, so that panning cannot displace one.
-    holds = commands.tool == "select" and selected is not None
-    holds = holds and np.isfinite(scene.reaches(neurons, start)[selected])
-    grip = (
-        np.subtract(neurons[selected].position, start) if holds and selected is not None else None
-    )
+    grip = None
+    if commands.tool == "select" and selected is not None:
+        held = np.isfinite(scene.reaches(neurons, start)[selected])
+        grip = neurons[selected].position - start if held else None
     draws, dragged, t = commands.tool == "head", False, commands.t
     camera, could_pan = viewer.scene.camera, viewer.scene.camera.mouse_pan
-    camera.mouse_pan = could_pan and not (holds or draws)
+    camera.mouse_pan = could_pan and grip is None and not draws
     try:
         yield
         while event.type == "mouse_move":

@@ -40,7 +40,7 @@ def _described(neuron: Neuron) -> str:
         who = "your id"
     else:
         who = "tracked" if neuron.confidence is None else f"tracked, {neuron.confidence:.0%} sure"
-    return "{}; x {:.1f}, y {:.1f}, z {:.1f} µm".format(who, *neuron.position)
+    return "{}<br>x {:.1f}, y {:.1f}, z {:.1f} µm".format(who, *neuron.position)
 
 
 class Panel(QWidget):
@@ -150,10 +150,11 @@ class Panel(QWidget):
         tip: str,
         command: Callable[..., Any],
         *arguments: Any,
-        kind: type[QAbstractButton] = QPushButton,
+        kind: type[QPushButton | QCheckBox] = QPushButton,
     ) -> QAbstractButton:
         shown = key and QKeySequence(key).toString(QKeySequence.SequenceFormat.NativeText)
-        button = self.buttons[name] = kind(f"{name} ({shown})" if key else name, toolTip=tip)
+        button = self.buttons[name] = kind(f"{name} ({shown})" if key else name)
+        button.setToolTip(tip)
         button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         button.clicked.connect(lambda *_: self.commands.perform(command, *arguments))
         if key:
@@ -161,7 +162,8 @@ class Panel(QWidget):
         return button
 
     def _field(self, name: str, key: str, command: Callable[[str], Any]) -> QLineEdit:
-        field = QLineEdit(placeholderText=f"{name} ({key})", toolTip="Type it, and press Enter")
+        field = QLineEdit(placeholderText=f"{name} ({key})")
+        field.setToolTip("Type it, and press Enter")
         field.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
 
         def entered() -> None:
@@ -201,6 +203,7 @@ class Panel(QWidget):
         run = self.commands.session.run
         self.buttons["Re-track"].setText("Stop re-tracking (T)" if run else "Re-track (T)")
         self.progress.setText(escape(run.last_line) if run else "")
+        self.progress.setVisible(run is not None)
 
     def refresh(self) -> None:
         do, session = self.commands, self.commands.session
@@ -211,9 +214,9 @@ class Panel(QWidget):
             name = "Neuron" if do.followed == UNKNOWN else f"Neuron {do.followed}"
             self.selection.setText(f"<b>{name}</b>: {_described(neurons[index])}")
         elif do.followed != UNKNOWN:
-            self.selection.setText(f"<b>Neuron {do.followed}</b> is not in this volume.")
+            self.selection.setText(f"<b>Neuron {do.followed}</b> is not in this volume.<br>")
         else:
-            self.selection.setText("No neuron is selected.")
+            self.selection.setText("No neuron is selected.<br>")
         for field in (self.id, self.wanted):
             field.clear()
             field.clearFocus()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from cender.core.edits import Neuron
 from cender.core.types import UNKNOWN, Array, Recording
@@ -19,6 +20,7 @@ DIAMETER = 3.0  # µm of a neuron's ring
 SLICE_REACH = 1.6  # µm beyond a slice in which its neurons are shown
 AXIS_LENGTH = 25.0  # µm
 OUTLINE = 1.5  # standard deviations at which an ellipsoid is drawn
+CROWDED = 5.0  # µm between two ids
 CLOSE_UP = 45.0  # µm across the canvas
 
 
@@ -40,7 +42,7 @@ class Scene:
             name="fits and head",
             ndim=3,
             vector_style="line",
-            edge_width=0.15 / self._voxel[0],
+            opacity=1,
             **placed,
         )
         self.rings, self._marks = (
@@ -48,7 +50,8 @@ class Scene:
             for name in ("neurons", "selection")
         )
         self.layers = [*self.images, self._lines, self.rings, self._marks]
-        self.rings.editable = self._marks.editable = False  # napari's own tools would not be saved
+        for layer in self.layers:
+            layer.locked = True
         viewer.layers.selection.active = self.images[0]
         viewer.canvas.overlays.scale_bar.visible = True
         self.project(True)
@@ -150,6 +153,7 @@ class Scene:
 
     def _put(self, layer: Any, positions: Array, sizes: Any, colours: list, words: list) -> None:
         layer.data = self._voxels(positions)
+        layer.editable = False  # what napari's own tools do would not be saved
         if len(words):
             layer.size = np.divide(sizes, self._voxel[0])
             layer.border_color, layer.border_width = colours, 0.09 if layer is self._marks else 0.06
@@ -158,11 +162,29 @@ class Scene:
                 "color": colours,
                 "size": 8 if layer is self.rings else 11,
                 "anchor": "center",
-                "translation": np.array([0, -0.8, 0.0]) * DIAMETER / self._voxel[::-1],
+                "translation": np.array([0, -0.9, 0.0]) * DIAMETER / self._voxel[::-1],
             }
 
+    def _legible(self, neurons: Sequence[Neuron]) -> Array:
+        """In a projection, ids that would be printed over each other are left out."""
+        legible = np.ones(len(neurons), bool)
+        if self.projected:
+            places = positions_of(neurons)
+            places[:, self._hidden] = 0
+            crowded = (cdist(places, places) < CROWDED) & ~np.eye(len(places), dtype=bool)
+            # Those that need attention are printed first.
+            order = np.argsort([kind_of(neuron) == "tracked" for neuron in neurons], kind="stable")
+            for index in order:
+                if legible[index]:
+                    legible[crowded[index]] = False
+        return legible
+
     def draw_neurons(self, neurons: Sequence[Neuron], with_ids: bool) -> None:
-        words = [str(n.id) if with_ids and n.id != UNKNOWN else "" for n in neurons]
+        legible = self._legible(neurons) & with_ids
+        words = [
+            str(n.id) * (n.id != UNKNOWN and bool(it))
+            for n, it in zip(neurons, legible, strict=True)
+        ]
         colours = [COLOURS[kind_of(neuron)] for neuron in neurons]
         self._put(self.rings, positions_of(neurons), DIAMETER, colours, words)
 
@@ -183,7 +205,7 @@ class Scene:
         axes: Sequence[float] | None,
     ) -> None:
         """The selection's ring, the fitted ellipsoids, and the head's axes."""
-        marks = [] if selected is None else [(selected, 1.4 * DIAMETER, SELECTED, "")]
+        marks = [] if selected is None else [(selected, 1.25 * DIAMETER, SELECTED, "")]
         lines = [(ends, SELECTED) for n in neurons if n.ellipsoid for ends in self._outline(n)]
         if axes:
             origin, anterior, ventral = np.column_stack(
@@ -202,6 +224,7 @@ class Scene:
             ends = self._voxels(np.array([line for line, _ in lines])).reshape(-1, 2, 3)
             self._lines.data = np.stack([ends[:, 0], ends[:, 1] - ends[:, 0]], axis=1)
         if lines:
+            self._lines.edge_width = (0.6 if axes else 0.15) / self._voxel[0]
             self._lines.edge_color = [colour for _, colour in lines]
 
     def remove(self) -> None:

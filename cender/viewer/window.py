@@ -18,6 +18,7 @@ from cender.viewer.panel import Panel
 from cender.viewer.scene import Scene
 from cender.viewer.trace_plot import TracePlot
 
+PANEL = "cender"
 POLLING = 200  # ms between looks at a re-tracking
 
 log = logging.getLogger(__name__)
@@ -36,10 +37,7 @@ class Window(QObject):
         unit = "ΔR/R0" if "activity" in measured_channels(recording, channels) else "ΔF/F0"
         self.panel = Panel(do)
         self.plot = TracePlot(len(recording), unit, partial(do.perform, do.go_to))
-        self._docks = [
-            viewer.window.add_dock_widget(self.panel, name="cender", area="right"),
-            viewer.window.add_dock_widget(self.plot, name="trace", area="bottom"),
-        ]
+        self._dock()
         self.main = self.panel.window()
         self.setParent(self.main)
         self.main.installEventFilter(self)
@@ -49,13 +47,21 @@ class Window(QObject):
         self._events = [getattr(viewer.dims.events, it) for it in ("point", "order", "ndisplay")]
         for event in self._events:
             event.connect(do.view_changed)
-        self._timer = QTimer(self, interval=POLLING, timeout=self._poll)
+        self._timer = QTimer(self, interval=POLLING)
+        self._timer.timeout.connect(self._poll)
         self._timer.start()
         logging.getLogger("cender").addHandler(do.warnings)
         for copy in session.file.earlier_copies():
             log.warning("%s holds edits that could not be saved; open it as labels=.", copy)
         do.changed = self._refresh
         do.perform(do.go_to, 0)
+
+    def _dock(self) -> None:
+        """Again after a dock's × was pressed, since no key works without the panel."""
+        window = self.viewer.window
+        for widget, name, area in ((self.panel, PANEL, "right"), (self.plot, "trace", "bottom")):
+            if widget.parent() is None:
+                window.add_dock_widget(widget, name=name, area=area, menu=window.window_menu)
 
     def _refresh(self) -> None:
         do, session, source = self.commands, self.session, self.session.findings.source
@@ -65,6 +71,7 @@ class Window(QObject):
         self.viewer.title = f"cender: {results}{session.recording.name}"
 
     def _poll(self) -> None:
+        self._dock()
         if self.session.run and not self.session.run.running:
             self.commands.perform(self.commands.take_results)
         elif self.session.run:
@@ -113,14 +120,14 @@ class Window(QObject):
         self.main.removeEventFilter(self)
         self._release()
         self.commands.scene.remove()
-        for dock in self._docks:
-            self.viewer.window.remove_dock_widget(dock)
+        for widget in (self.panel, self.plot):
+            self.viewer.window.remove_dock_widget(widget, self.viewer.window.window_menu)
         self.setParent(None)
         return True
 
 
 def window_of(viewer: Any) -> Window | None:
-    panel = viewer.window.dock_widgets.get("cender")
+    panel = viewer.window.dock_widgets.get(PANEL)
     return panel and next(iter(panel.window().findChildren(Window)), None)
 
 

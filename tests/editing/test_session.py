@@ -1,0 +1,167 @@
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import cender
+from cender import CenderError
+from cender.cli.main import main
+from cender.core.edits import Neuron
+from cender.core.types import Recording
+from cender.editing.doubts import Doubts, next_to_label
+from cender.editing.refitting import refitted
+from cender.viewer.images import LazyChannel
+from tests.helpers import VOXEL, blobs, small_animal
+from tests.mistakes import FALSE_ONE, SWAPPED, place
+
+
+def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, monkeypatch):
+    with opened().editing() as editor:
+        editor.rename(2, 0, 500)
+    monkeypatch.chdir(lab)
+    cender.track("first", labels="first-labels.csv", out="deep/second")
+    monkeypatch.chdir(lab.parent)
+    session = opened(lab / "deep/second")
+    assert session.recording.files == (lab / "worm.tif",)
+    assert (session.file.path, session.editor.edits) == (lab / "first-labels.csv", editor.edits)
+
+
+def test_a_moved_recording_is_asked_for_and_another_is_refused(lab, opened):
+    moved = (lab / "worm.tif").rename(lab / "moved.tif")
+    with pytest.raises(CenderError, match=r"made from worm.tif, was not found; add recording="):
+        opened()
+    assert len(opened(recording=moved).findings.traces) == 6
+    with pytest.raises(CenderError, match="recording that they belong to"):
+        opened(recording=np.zeros((6, 2, 7, 60, 110), np.uint16), voxel_size=VOXEL)
+
+
+def test_labelling_from_scratch_detects_only_what_is_seen_and_trains(lab, opened, caplog):
+    session = opened(lab / "worm.tif")
+    for t in (0, 2):
+        with session.editing() as editor:
+            for id in range(0, 140, 10):
+                gaps = [np.linalg.norm(n.position - place(t, id)) for n in editor.neurons(t)]
+                editor.rename(t, int(np.argmin(gaps)), id)
+            editor.set_checked(t, True)
+    with session.editing() as editor:
+        editor.rename(5, 0, 999)
+    assert session.findings.neurons.cache_info().currsize == 3
+    assert next_to_label(session.findings, editor, 6, 1) == 3
+
+    labels, brief = lab / "worm-labels.csv", {"training": {"copies": 20, "epochs": 1}}
+    model = cender.train(labels, out=lab / "model", tracker=brief, table={"units": "voxels"})
+    assert "1 edited volume(s)" in caplog.text
+    neurons = cender.run(lab / "worm.tif", model=model).neurons
+    assert set(neurons["id"]) - {-1} == set(range(0, 140, 10))
+    anchored = cender.run(lab / "worm.tif", labels=labels)
+    assert 999 in anchored.traces
+    assert (
+        cender.evaluate(anchored, labels=small_animal()[1], evaluation={"rename": False})["top1"]
+        > 0.9
+    )
+
+
+def test_an_array_needs_a_place_for_its_labels(lab, opened):
+    images, neurons = small_animal()
+    with pytest.raises(CenderError, match="give labels="):
+        opened(images, neurons=neurons, voxel_size=VOXEL)
+    session = opened(images, neurons=neurons, voxel_size=VOXEL, labels=lab / "mine.csv")
+    assert len(session.editor.neurons(5)) == 14
+
+
+def test_doubts_come_least_certain_first_and_settled_ones_are_passed(opened):
+    session = opened()
+    doubts, editor = Doubts(session.findings), session.editor
+
+    def step(direction=1):
+        t, index = doubts.step(editor, direction)
+        return t, editor.neurons(t)[index].id
+
+    assert [step(), step(), step(), step(-1)] == [(1, 130), (SWAPPED, 20), (SWAPPED, 90), (3, 20)]
+    editor.set_checked(SWAPPED, True)
+    assert [step(), step()] == [(1, 130)] * 2
+    editor.rename(1, editor.index_of(1, 130), 130)
+    with pytest.raises(CenderError, match="is left"):
+        step()
+
+
+def test_refitting_parts_two_nuclei_that_were_found_as_one():
+    true = np.array([[12.0, 7, 4.5], [14.6, 7.4, 5], [25, 7, 4.5]])
+    volume = np.random.default_rng(0).normal(blobs((7, 50, 110), true), 10)
+    marked = [Neuron((13.0, 7.2, 4.5)), Neuron((15.5, 8.0, 6.0)), Neuron((25.4, 7.0, 4.5))]
+    fitted = refitted(volume, VOXEL, marked, np.array([marked[1].position]))
+    assert list(fitted) == [0, 1]
+    for index, (centre, (peak, *_)) in fitted.items():
+        assert np.linalg.norm(centre - true[index]) < 0.3
+        assert peak == pytest.approx(1000, rel=0.35)
+
+
+def test_refitting_centres_the_edits_and_refuses_the_dark(opened):
+    session = opened()
+    with pytest.raises(CenderError, match="nothing to refit"):
+        session.refit(2, None)
+    session.editor.move(2, 0, place(2, 0) + np.array([0.8, -0.6, 0]))
+    session.refit(2, None)
+    neuron = session.editor.neurons(2)[session.editor.index_of(2, 0)]
+    assert np.linalg.norm(neuron.position - place(2, 0)) < 0.3
+    assert opened().editor.edits == session.editor.edits
+    with pytest.raises(CenderError, match="No nucleus"):
+        refitted(np.full((7, 50, 110), 100), VOXEL, [Neuron(FALSE_ONE)], np.array([FALSE_ONE]))
+
+
+def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
+    session = opened()
+    with pytest.raises(CenderError, match="Nothing has been edited"):
+        session.start_retracking()
+    session.editor.delete(0, 0)
+    session.start_retracking()
+    session.run.stop()
+    with pytest.raises(CenderError, match="was stopped"):
+        session.finish_retracking()
+    assert (session.findings.source, len(session.editor.done)) == (lab / "first", 1)
+    assert not (lab / "first-2").exists()
+
+
+def test_images_are_read_as_they_are_shown_and_a_damaged_volume_is_black(caplog):
+    asked = []
+
+    def read(t, channel):
+        asked.append(t)
+        if t == 0:
+            raise CenderError("It is damaged.")
+        return np.full((2, 3, 4), t, np.uint16)
+
+    channel = LazyChannel(Recording("long", (10_000, 1, 2, 3, 4), VOXEL, read), 0)
+    assert (channel[9000, 1].max(), channel[9000:9001, :, 0].shape) == (9000, (1, 2, 4))
+    assert asked == [0, 1, 9000]
+    assert channel[0].max() == 0
+    assert "Volume 0 cannot be shown" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("input=lost", "lost does not exist"),
+        ("input=first neurons=first", "input= must be the recording"),
+        ("input=worm.tif recording=worm.tif", "give its results as neurons="),
+        ("input=first channels.activity=5", "has 2 channel(s)"),
+        ("input=first", "needs a display"),
+    ],
+)
+def test_bad_input_gets_one_line(lab, monkeypatch, capsys, words, message):
+    monkeypatch.setitem(sys.modules, "napari", sys.modules.get("napari", sys))
+    monkeypatch.setattr("cender.viewer.display._has_application", lambda: False)
+    monkeypatch.setattr("cender.viewer.display.sys", SimpleNamespace(platform="linux"))
+    monkeypatch.delenv("DISPLAY", raising=False)
+    monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
+    monkeypatch.chdir(lab)
+    assert main(["view", *words.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_without_napari_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "napari", None)
+    with pytest.raises(CenderError, match=r"needs napari.*pip install '.\[view\]'"):
+        cender.view("anything")
