@@ -1,5 +1,7 @@
 """A small recording, with results that have known mistakes, for the viewer to correct."""
 
+import errno
+import os
 import shutil
 from contextlib import chdir
 from functools import cache
@@ -55,3 +57,15 @@ def lab_folder(tmp_path_factory):
     """A folder of the test's own, with worm.tif and its results in `first`."""
     made = _made(tmp_path_factory.getbasetemp() / "mistaken")
     return shutil.copytree(made, tmp_path_factory.mktemp("lab") / "my wörm [1]")
+
+
+def fill_disk(monkeypatch, folder):
+    """Writing into the folder then fails as late as it can."""
+    replace = os.replace
+
+    def failing(source, target):
+        if str(target).startswith(str(folder)):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", failing)

@@ -20,7 +20,7 @@ from cender.pipeline.provenance import is_as_tracked, repeated_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.pipeline.results import TRACE_FILES, TRACK_FILES, Results, read_results
 from cender.pipeline.retracking import retrack
-from cender.pipeline.stages import analysed, detected, measured
+from cender.pipeline.stages import analysed, detected, measured, require_measurable
 from cender.pipeline.steps import Work
 from cender.pipeline.tracking import track_neurons
 from cender.pipeline.worker import MOST_OPEN
@@ -58,7 +58,7 @@ class _Analysis:
 
     def _from_tables(self, work: Work) -> Results:
         config, recording, tracker = self._job.config, work.recording, self._tracker
-        measured_channels(recording, config.channels)
+        require_measurable(recording, config)
         neurons: Any = self._tables.get("neurons")
         labels = self._tables.get("labels")
         edits = None if labels is None else load_anchors(labels, config, Grid.of(recording))
@@ -72,7 +72,8 @@ class _Analysis:
             results = track_neurons(tables, *how, retracking=is_as_tracked(neurons))
         else:
             results = retrack(tables, edits, *how)
-        return replace(results, **measured(work, results.neurons, results.filled, config).tables())
+        traces = measured(work, results.neurons, results.filled, config, results.regions)
+        return replace(results, **traces.tables())
 
     def _stages(self, work: Work) -> Results:
         if self._tables or self._detector is None:

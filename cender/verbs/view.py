@@ -16,7 +16,7 @@ from cender.io.recordings.listing import members
 from cender.pipeline.config import flattened
 from cender.pipeline.extracting import measured_channels
 from cender.pipeline.inputs import TableSource, is_table
-from cender.pipeline.provenance import reading_settings
+from cender.pipeline.provenance import repeated_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.verbs.job import start
 from cender.verbs.trained import Weights
@@ -60,7 +60,7 @@ def open_session(
             raise CenderError("With an array, give labels=, the file in which to keep the edits.")
         labels = labels_of(named)
     weights, settings = Weights(model), dict(flattened(settings))
-    inherited = {} if neurons is None else reading_settings(neurons)
+    inherited = {} if neurons is None else repeated_settings(neurons, settings, model)
     with start("view", inherited | settings, weights.choices) as job, ExitStack() as resources:
         config, file = job.config, LabelsFile(as_path(labels))
         opened = resources.enter_context(open_recording(source, config))

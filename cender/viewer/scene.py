@@ -49,11 +49,13 @@ class Scene:
             viewer.add_points(name=name, ndim=3, face_color="transparent", **placed)
             for name in ("neurons", "selection")
         )
+        self._drawn: dict[int, Any] = {}
         self.layers = [*self.images, self._lines, self.rings, self._marks]
         for layer in self.layers:
             layer.locked = True
         viewer.layers.selection.active = self.images[0]
         viewer.canvas.overlays.scale_bar.visible = True
+        viewer.dims.rollable = (False, True, True, True)  # showing time would read every volume
         self.project(True)
 
     @property
@@ -67,7 +69,7 @@ class Scene:
 
     @property
     def is_flat(self) -> bool:
-        return len(self._hidden) == 1
+        return self.viewer.dims.ndisplay == 2 and len(self._hidden) == 1
 
     def project(self, projected: bool) -> None:
         """Show the brightest of all slices, or one."""
@@ -152,8 +154,11 @@ class Scene:
         return (self.inside(np.reshape(positions, (-1, 3))) / self._voxel)[:, ::-1]
 
     def _put(self, layer: Any, positions: Array, sizes: Any, colours: list, words: list) -> None:
-        layer.data = self._voxels(positions)
         layer.editable = False  # what napari's own tools do would not be saved
+        if (content := (positions.tolist(), colours, words)) == self._drawn.get(id(layer)):
+            return
+        self._drawn[id(layer)] = content
+        layer.data = self._voxels(positions)
         if len(words):
             layer.size = np.divide(sizes, self._voxel[0])
             layer.border_color, layer.border_width = colours, 0.09 if layer is self._marks else 0.06

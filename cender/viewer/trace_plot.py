@@ -20,7 +20,7 @@ class TracePlot(FigureCanvasQTAgg):
     """A click on it goes to that volume."""
 
     def __init__(self, volumes: int, unit: str, go_to: Callable[[int], None]) -> None:
-        super().__init__(Figure(figsize=(6, 1.6), facecolor=BACKGROUND, layout="constrained"))
+        super().__init__(Figure(figsize=(6, 1.6), facecolor=BACKGROUND))
         self.setMinimumHeight(130)
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         axes = self._axes = self.figure.add_subplot(facecolor=BACKGROUND)
@@ -41,9 +41,21 @@ class TracePlot(FigureCanvasQTAgg):
             if event.xdata is not None:
                 go_to(round(event.xdata))
 
+        def resized(event: Any) -> None:
+            # Matplotlib's own layout would double the time of each step through the volumes.
+            width, height = self.figure.get_size_inches().clip(1.0)
+            self.figure.subplots_adjust(
+                0.7 / width, 0.42 / height, 1 - 0.15 / width, 1 - 0.25 / height
+            )
+
         self.mpl_connect("button_press_event", clicked)
+        self.mpl_connect("resize_event", resized)
+        self._shown: tuple[Any, ...] = (None,)
 
     def show_trace(self, traces: pd.DataFrame, id: int, t: int, edited: Collection[int]) -> None:
+        if traces is self._shown[0] and (id, t, set(edited)) == self._shown[1:]:
+            return
+        self._shown = traces, id, t, set(edited)
         trace = traces.get(id, pd.Series(dtype=float)).dropna()
         if traces.empty:
             title = "There are no traces yet: Re-track measures them."

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QMessageBox
 from cender.core.errors import CenderError
 from cender.editing.session import Session
 from cender.pipeline.extracting import measured_channels
+from cender.report.sections import unit
 from cender.viewer.commands import Commands
 from cender.viewer.mouse import dragging
 from cender.viewer.panel import Panel
@@ -34,9 +35,9 @@ class Window(QObject):
         self.viewer, self.session = viewer, session
         recording, channels = session.recording, session.config.channels
         do = self.commands = Commands(session, Scene(viewer, recording, channels))
-        unit = "ΔR/R0" if "activity" in measured_channels(recording, channels) else "ΔF/F0"
+        measure = unit(measured_channels(recording, channels), session.config.model_dump())
         self.panel = Panel(do)
-        self.plot = TracePlot(len(recording), unit, partial(do.perform, do.go_to))
+        self.plot = TracePlot(len(recording), measure, partial(do.perform, do.go_to))
         self._dock()
         self.main = self.panel.window()
         self.setParent(self.main)
@@ -47,6 +48,7 @@ class Window(QObject):
         self._events = [getattr(viewer.dims.events, it) for it in ("point", "order", "ndisplay")]
         for event in self._events:
             event.connect(do.view_changed)
+        viewer.layers.events.removing.connect(self._removing)
         self._timer = QTimer(self, interval=POLLING)
         self._timer.timeout.connect(self._poll)
         self._timer.start()
@@ -105,8 +107,17 @@ class Window(QObject):
             self.main.installEventFilter(self)
         return True
 
+    def _removing(self, event: Any) -> None:
+        """Nothing can be shown without our layers, as when a script closes the viewer."""
+        if self.viewer.layers[event.index] in self.commands.scene.layers:
+            self._release()
+
     def _release(self) -> None:
         self._timer.stop()
+        self.main.removeEventFilter(self)
+        self.viewer.layers.events.removing.disconnect(self._removing)
+        self.panel.setEnabled(False)
+        self.plot.setEnabled(False)
         for event in self._events:
             event.disconnect(self.commands.view_changed)
         self.viewer.mouse_drag_callbacks.remove(self._dragging)
@@ -115,13 +126,14 @@ class Window(QObject):
 
     def detach(self) -> bool:
         """Leave napari's window free for another session, unless the person says no."""
-        if not self._may_close():
-            return False
-        self.main.removeEventFilter(self)
-        self._release()
+        if self.panel.isEnabled():
+            if not self._may_close():
+                return False
+            self._release()
         self.commands.scene.remove()
         for widget in (self.panel, self.plot):
-            self.viewer.window.remove_dock_widget(widget, self.viewer.window.window_menu)
+            if widget.parent():
+                self.viewer.window.remove_dock_widget(widget, self.viewer.window.window_menu)
         self.setParent(None)
         return True
 

@@ -211,7 +211,7 @@ def test_the_stored_table_opens():
     assert [volume.checked for volume in edits.values()] == [False, True]
     assert edits[0].neurons[0] == Neuron((0, 1, 3), 7, Place.DETECTED, Naming.GIVEN)
     assert ids(editor_of(edits=edits)) == [7, -1, 1, -1]
-    assert edits[0].neurons[2].ellipsoid == (900, 1, 0, 0, 1, 0, 2)
+    assert edits[0].neurons[1].ellipsoid == (900, 1, 0, 0, 1, 0, 2)
     assert edits[1].axes == (5, 6, 0.6, 0.8, 0.8, -0.6)
 
 

@@ -1,12 +1,10 @@
-import errno
-import os
-
 import pandas as pd
 import pytest
 
 from cender import CenderError
 from cender.editing.labels_file import LabelsFile
 from tests.helpers import contents
+from tests.mistakes import fill_disk
 
 
 @pytest.fixture(autouse=True)
@@ -23,18 +21,6 @@ def rename(session, t, id):
 
 def first_ids(session):
     return [session.editor.neurons(t)[0].id for t in range(3)]
-
-
-def fill_disk(monkeypatch, folder):
-    """Writing into the folder then fails as late as it can."""
-    replace = os.replace
-
-    def failing(source, target):
-        if str(target).startswith(str(folder)):
-            raise OSError(errno.ENOSPC, "No space left on device")
-        replace(source, target)
-
-    monkeypatch.setattr(os, "replace", failing)
 
 
 def test_an_edit_is_on_disk_at_once_and_the_results_stay_as_they_were(lab, opened):
