@@ -1,6 +1,6 @@
 """Measure the figures in docs/benchmarks.md. Each part prints its table.
 
-python scripts/benchmark.py identity   # headline, curve, ingredients, speed and length
+python scripts/benchmark.py identity   # headline, curve, ingredients, speed, length, corrections
 python scripts/benchmark.py detection  # simulated, varied, real, camera, detection-speed and stages
 python scripts/benchmark.py images     # difficulty, shipped, trained and slow-scan
 python scripts/benchmark.py traces     # activity and control
@@ -17,6 +17,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.bench import Bench
+from benchmarks.corrections import corrections
 from benchmarks.detection import camera, real, simulated, varied
 from benchmarks.detection_speed import detection_speed, stages
 from benchmarks.identity import curve, headline, ingredients
@@ -27,7 +28,7 @@ from benchmarks.report_length import report_length, report_picture
 from benchmarks.traces import activity, control
 
 GROUPS = {
-    "identity": [headline, curve, ingredients, speed, length],
+    "identity": [headline, curve, ingredients, speed, length, corrections],
     "images": [difficulty, shipped, trained, slow_scan],
     "detection": [simulated, varied, real, camera, detection_speed, stages],
     "traces": [activity, control],

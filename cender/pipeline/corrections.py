@@ -9,9 +9,8 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.paths import as_path
 from cender.io.grid import Grid
-from cender.io.labels.common import numbered_volumes
 from cender.io.labels.formats import listed_files, numbered_json
-from cender.io.labels.labelme import KIND, read_heads
+from cender.io.labels.labelme import read_heads
 from cender.io.settings import TableSettings
 from cender.io.tables import NeuronTables
 
@@ -22,10 +21,6 @@ def _files(heads: str) -> list[Path]:
     if files := numbered_json(listed_files(as_path(heads))):
         return files
     raise CenderError(f"table.heads={heads} has no 000.json or the like; give LabelMe's folder.")
-
-
-def corrected_volumes(settings: TableSettings) -> set[int]:
-    return set(numbered_volumes(_files(settings.heads), 0, KIND)) if settings.heads else set()
 
 
 def with_corrected_heads(tables: NeuronTables, grid: Grid, settings: TableSettings) -> NeuronTables:

@@ -14,7 +14,7 @@ from cender.identity.training import train_recognizer
 from cender.identity.tuning import train_on_animal
 from cender.io.tables import VolumeKey
 from cender.pipeline.config import Config, TrainingSettings
-from cender.pipeline.corrections import corrected_volumes, warn_if_unused
+from cender.pipeline.corrections import warn_if_unused
 from cender.pipeline.models import Part, recognizer_source
 from cender.pipeline.tracking_checks import fits_shape_model, warn_of_odd_spacing
 from cender.training.fit import Workspace
@@ -74,8 +74,8 @@ def learn_recognizer(
     warn_of_odd_spacing(list(used.values()))
     warn_if_unused(config.table, settings.frame)
     if recording and settings.frame == "image_axes":
-        uncorrected = used.keys() - corrected_volumes(config.table)
-        used |= {t: _with_axes(used[t], t, recording, config) for t in sorted(uncorrected)}
+        uncorrected = [t for t in used if used[t].axes is None]
+        used |= {t: _with_axes(used[t], t, recording, config) for t in uncorrected}
     # The model records what it really learned from, so that it is later given the same.
     if settings.frame == "image_axes" and not any(points.axes for points in used.values()):
         settings = settings.model_copy(update={"frame": "neuron_axes"})

@@ -21,6 +21,7 @@ from cender.pipeline.recordings import RecordingSource
 from cender.pipeline.results import NEURON_FILES, Results
 
 READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
+REPEATED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,6 @@ def reading_settings(source: TableSource) -> dict[str, Any]:
     """How the recording was read when these neurons were found in it."""
     config = manifest_of(source).get("config", {})
     return dict(flattened({key: config[key] for key in READING_SETTINGS if key in config}))
-
-
-REPEATED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
 
 
 def repeated_settings(source: TableSource, given: Collection[str], model: Any) -> dict[str, Any]:

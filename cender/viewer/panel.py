@@ -98,7 +98,9 @@ class Panel(QWidget):
         )
         self._row(
             button("Refit", "F", "Fit Gaussians around the selection, or else the edits", do.refit),
-            button("Head", "H", "Show and redraw the head's axes", do.use, "head"),
+            button(
+                "Head", "H", "Redraw the head's axes, which only preset=paper uses", do.use, "head"
+            ),
             button("Flip ventral", "V", "To the head's other side", do.flip_ventral),
         )
         self._row(

@@ -15,11 +15,11 @@ from cender.pipeline.overlay import positions_of
 from cender.viewer.images import geometry, image_layers
 
 COLOURS = {"yours": "#35e08a", "tracked": "#56b4e9", "doubtful": "#ff9d2e", "no id": "#c9a0dc"}
-SELECTED, NOSE, VENTRAL = "#ffee33", "#ff5d5d", "#ffffff"
+SELECTED, FITTED, NOSE, VENTRAL = "#ffee33", "#ff5df1", "#ff5d5d", "#ffffff"
 DIAMETER = 3.0  # µm of a neuron's ring
 SLICE_REACH = 1.6  # µm beyond a slice in which its neurons are shown
 AXIS_LENGTH = 25.0  # µm
-OUTLINE = 1.5  # standard deviations at which an ellipsoid is drawn
+OUTLINE = 1.0  # standard deviations at which an ellipsoid is drawn
 CROWDED = 5.0  # µm between two ids
 CLOSE_UP = 45.0  # µm across the canvas
 
@@ -211,7 +211,7 @@ class Scene:
     ) -> None:
         """The selection's ring, the fitted ellipsoids, and the head's axes."""
         marks = [] if selected is None else [(selected, 1.25 * DIAMETER, SELECTED, "")]
-        lines = [(ends, SELECTED) for n in neurons if n.ellipsoid for ends in self._outline(n)]
+        lines = [(ends, FITTED) for n in neurons if n.ellipsoid for ends in self._outline(n)]
         if axes:
             origin, anterior, ventral = np.column_stack(
                 [np.reshape(axes, (3, 2)), [self._point[2], 0, 0]]

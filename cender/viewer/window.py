@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import napari
-from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QMessageBox
 
 from cender.core.errors import CenderError
@@ -19,6 +19,7 @@ from cender.viewer.panel import Panel
 from cender.viewer.scene import Scene
 from cender.viewer.trace_plot import TracePlot
 
+SIZE = (1500, 950)
 PANEL = "cender"
 POLLING = 200  # ms between looks at a re-tracking
 
@@ -146,9 +147,11 @@ def window_of(viewer: Any) -> Window | None:
 def opened(session: Session) -> Window:
     viewer = napari.Viewer(title="cender", show=False)
     window = Window(viewer, session)
-    screen = window.main.screen().availableGeometry()
-    viewer.window.resize(min(1500, screen.width()), min(950, screen.height()))
+    # With the trace under the canvas alone, the window fits a laptop's screen.
+    window.main.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
+    window.main.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
     viewer.show()
+    window.main.resize(QSize(*SIZE).boundedTo(window.main.screen().availableSize()))
     QTimer.singleShot(0, window, partial(window.commands.perform, window.commands.show_head))
     return window
 

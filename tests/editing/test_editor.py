@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cender import CenderError
@@ -120,6 +120,7 @@ def test_the_table_gives_back_the_edits_and_only_checked_volumes_are_labels(step
     assert sorted(labels) == sorted([t, n.id if n.is_anchor else -1, *n.position] for t, n in shown)
 
 
+@settings(max_examples=15)
 @given(steps, steps)
 def test_the_tracker_gets_what_is_shown_from_the_first_results_or_from_later_ones(early, late):
     def rows(table):

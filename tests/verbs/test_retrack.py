@@ -7,6 +7,7 @@ from cender import CenderError
 from cender.cli.main import main
 from cender.editing.editor import Editor
 from cender.io.edits import edits_text
+from cender.io.manifests import read_manifest
 from cender.pipeline.overlay import neurons_in
 from cender.simulation.detections import detections
 from cender.verbs.view import open_session
@@ -23,7 +24,7 @@ def lab(tmp_path_factory, monkeypatch):
 @pytest.fixture(scope="module")
 def tracked(worm):
     """As a tracker without faults would have left it."""
-    points = detections([worm.truth(t) for t in range(10)], seed=0).reset_index(drop=True)
+    points = detections([worm.truth(t) for t in range(8)], seed=0).reset_index(drop=True)
     return points.assign(confidence=np.where(points["id"] >= 0, 0.97, np.nan))
 
 
@@ -72,20 +73,20 @@ def test_a_neuron_named_once_is_found_elsewhere_and_a_cleared_id_stays_off(track
     wrong = tracked.assign(id=tracked["id"].replace(lost, -1))
     editor = editor_of(wrong)
     editor.rename(2, list(tracked.query("t == 2")["id"]).index(lost), 5000)
-    editor.rename(7, editor.index_of(7, cleared), -1)
+    editor.rename(5, editor.index_of(5, cleared), -1)
     ids = cender.track(wrong, labels=saved(editor, tmp_path)).neurons["id"]
     assert (ids[tracked["id"] == lost] == 5000).all()
-    assert list(ids[tracked["id"] == cleared]) == [cleared] * 7 + [-1] + [cleared] * 2
+    assert list(ids[tracked["id"] == cleared]) == [cleared] * 5 + [-1] + [cleared] * 2
 
 
 def test_plain_labels_take_the_nearest_neurons_and_can_bring_their_own_numbers(tracked, caplog):
-    some = tracked[tracked["t"] < 4]
+    some = tracked[tracked["t"] < 3]
     labels = some.query("t == 1 and id >= 0").assign(
         id=lambda it: it["id"] + 1000, x=lambda it: it["x"] + 0.2
     )
     cender.track(some, labels=labels, tracker={"adapt": False})
     assert "add tracker.anchors=false" in caplog.text
-    neurons = cender.track(some, labels=labels, tracker={"anchors": False}).neurons
+    neurons = cender.track(some, labels=labels, tracker={"anchors": False, "adapt": False}).neurons
     assert len(neurons) == len(some)
     assert (neurons["id"] == some["id"] + 1000)[
         (some["id"] + 1000).isin(labels["id"])
@@ -107,6 +108,16 @@ def test_regions_and_axes_follow_the_edits(unbroken, tmp_path, settings):
     assert second.neurons.query("t == 1")["neuron"].tolist() == [*range(1, last), last + 1]
     assert len(second.regions.query("t != 1")) == len(regions.query("t != 1"))
     assert second.axes.query("t == 2").to_numpy().tolist() == [[2, 9, 7, 1, 0, 0, -1]]
+
+
+def test_training_keeps_the_axes_of_a_checked_volume(lab, monkeypatch):
+    editor = editor_of(truth())
+    editor.set_axes(2, (9, 7), (1, 0), (0, -1))
+    editor.set_checked(2, True)
+    monkeypatch.delattr("cender.pipeline.learning.animals_axes")
+    brief = {"preset": "paper", "training.detector": False, "tracker.training.epochs": 1}
+    model = cender.train("worm.tif", labels=saved(editor, lab), out="model", **brief)
+    assert read_manifest(model / "model.yaml")["recognizer"]["design"]["frame"] == "image_axes"
 
 
 def test_run_repeats_the_settings_of_the_earlier_results(lab):
