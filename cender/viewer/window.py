@@ -40,7 +40,7 @@ class Window(QObject):
         self.panel = Panel(do)
         self.plot = TracePlot(len(recording), measure, partial(do.perform, do.go_to))
         self._dock()
-        self.main = self.panel.window()
+        self.main: Any = self.panel.window()
         self.setParent(self.main)
         self.main.installEventFilter(self)
 
