@@ -32,3 +32,14 @@ def fitted_robustly(sources: Array, targets: Array, start: Array) -> Array:
         kept = errors <= 2 * np.median(errors)
         transform = fitted_to_pairs(sources[kept], targets[kept], start)
     return transform
+
+
+def similarity(sources: Array, targets: Array, weights: Array) -> Array:
+    """The turn and shift that fit best, with the scale that makes the spreads equal. No mirror."""
+    shares = weights / weights.sum()
+    own, other = sources - shares @ sources, targets - shares @ targets
+    left, _, right = np.linalg.svd(other.T @ (own * shares[:, None]))
+    left[:, 2] *= np.linalg.det(left @ right)
+    scale = np.sqrt(((shares @ other**2).sum() + 1e-9) / ((shares @ own**2).sum() + 1e-9))
+    linear = scale * left @ right
+    return np.column_stack([linear, shares @ targets - linear @ (shares @ sources)])

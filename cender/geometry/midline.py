@@ -56,3 +56,12 @@ def straighten(positions: Array) -> Array:
     local = (x + 1j * y - curve[nearest]) / tangent[nearest]
     along = arc[nearest] + local.real
     return np.column_stack([along - along.mean(), local.imag, centred[:, 2]])
+
+
+def straighten_in_any_plane(positions: Array) -> Array:
+    """`straighten` for an animal that need not lie in the xy plane."""
+    centred = positions - positions.mean(axis=0)
+    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    # Signs come from the cloud's skew, so that its orientation in the image makes no difference.
+    axes = axes * np.where(((centred @ axes) ** 3).sum(axis=0) < 0, -1, 1)
+    return straighten(centred @ (axes * [1, 1, np.linalg.det(axes)]))

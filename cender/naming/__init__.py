@@ -1,0 +1,1 @@
+"""Cell names for the nuclei of one head, from an atlas."""

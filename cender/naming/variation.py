@@ -1,0 +1,101 @@
+"""How three values of each named cell, its position or its colour, vary between animals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import gammaln
+
+from cender.core.types import Array
+
+FREEDOM = 5.0  # of the Student-t errors
+LOG_SCALE = gammaln((FREEDOM + 3) / 2) - gammaln(FREEDOM / 2) - 1.5 * np.log(FREEDOM * np.pi)
+
+
+def trust(squares: Array) -> Array:
+    """The weight of an observation at this squared Mahalanobis distance, under Student's t."""
+    return (FREEDOM + 3) / (FREEDOM + squares)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What each of K cells should look like in one animal."""
+
+    mean: Array  # (K, 3)
+    scatter: Array  # (K, 3, 3)
+
+    @cached_property
+    def precision(self) -> Array:
+        return np.linalg.inv(self.scatter)
+
+    def squares(self, values: Array) -> Array:
+        """(N, K) squared Mahalanobis distances of (N, 3) values."""
+        pulls = times(self.precision, self.mean)
+        products = (values[:, :, None] * values[:, None]).reshape(-1, 9)
+        quadratic = products @ self.precision.reshape(-1, 9).T - 2 * values @ pulls.T
+        return np.maximum(quadratic + (pulls * self.mean).sum(axis=1), 0)
+
+    def own_squares(self, values: Array) -> Array:
+        """(..., K) the same for one value of each cell."""
+        return (times(self.precision, values - self.mean) * (values - self.mean)).sum(axis=-1)
+
+    def log_density(self, squares: Array) -> Array:
+        peak = LOG_SCALE - 0.5 * np.linalg.slogdet(self.scatter)[1]
+        return peak - (FREEDOM + 3) / 2 * np.log1p(squares / FREEDOM)
+
+    def widened(self, variance: float) -> Self:
+        return type(self)(self.mean, self.scatter + variance * np.eye(3))
+
+
+@dataclass(frozen=True)
+class Variation:
+    """A factor model: the mean, plus modes that move many cells together, plus each one's noise."""
+
+    mean: Array  # (K, 3)
+    modes: Array  # (K, 3, R) at one standard deviation, the largest first
+    noise: Array  # (K, 3, 3)
+
+    @cached_property
+    def _whitening(self) -> Array:
+        return np.linalg.inv(np.linalg.cholesky(self.noise))
+
+    @cached_property
+    def _white_modes(self) -> Array:
+        return self._whitening @ self.modes
+
+    def prior(self) -> Expected:
+        return Expected(self.mean, self.noise + self.modes @ self.modes.swapaxes(1, 2))
+
+    def coarse(self, count: int) -> Self:
+        """With the first `count` modes; the others become noise."""
+        rest = self.modes[..., count:]
+        return type(self)(self.mean, self.modes[..., :count], self.noise + rest @ rest.mT)
+
+    def _posterior(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """The modes' amounts, and the Cholesky factor of their precision."""
+        count, roots = self.modes.shape[2], np.sqrt(weights)
+        design = (self._white_modes * roots[:, None, None]).reshape(-1, count)
+        offsets = times(self._whitening, values - self.mean) * roots[:, None]
+        factor = np.linalg.cholesky(np.eye(count) + design.T @ design)
+        root = solve_triangular(factor, np.eye(count), lower=True, check_finite=False)
+        return root.T @ (root @ (design.T @ offsets.ravel())), root
+
+    def fitted(self, values: Array, weights: Array) -> Array:
+        """(K, 3) the animal's values without noise. A cell of weight 0 was not seen."""
+        return self.mean + self.modes @ self._posterior(values, weights)[0]
+
+    def from_others(self, values: Array, weights: Array) -> Expected:
+        """Each cell as the others predict it, so that a wrong match cannot confirm itself."""
+        amounts, root = self._posterior(values, weights)
+        spread = (self.modes.reshape(-1, len(root)) @ root.T).reshape(self.modes.shape)
+        doubt = spread @ spread.mT
+        own_share = doubt @ (self._whitening.mT @ self._whitening * weights[:, None, None])
+        undo = np.linalg.inv(np.eye(3) - own_share)
+        offsets = times(undo, self.modes @ amounts - times(own_share, values - self.mean))
+        return Expected(self.mean + offsets, self.noise + undo @ doubt)
