@@ -13,7 +13,7 @@ LAYERS = [
     {"core"},
     {"io", "geometry", "training"},
     {"head", "traces", "simulation", "evaluation"},
-    {"detection", "identity"},
+    {"detection", "identity", "naming"},
     {"pipeline"},
     {"report", "editing"},
     {"viewer"},

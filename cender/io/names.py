@@ -1,0 +1,119 @@
+"""The columns of names and colours in tables (docs/files.md)."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN, Array
+from cender.io.sheets import MISSING, Sheet
+from cender.io.tables import COLUMNS, DECIMALS
+
+NAMES, ID_NAMES = "names.csv", "id_names.csv"
+RUNNERS_UP = [f"name_{rank}" for rank in range(2, 6)]
+THEIR_CONFIDENCE = [f"confidence_{rank}" for rank in range(2, 6)]
+GUESS = "guess"  # the name as cender wrote it, by which a correction is recognised
+ANSWER_COLUMNS = ["name", "confidence", *RUNNERS_UP, *THEIR_CONFIDENCE, GUESS]
+COLOURS = {"r": "red", "g": "green", "b": "blue"}
+SURE, WORTH_SHOWING = 0.9, 0.3
+
+
+
+def _column(frame: pd.DataFrame, *headings: str) -> str | None:
+    found = [column for column in frame if str(column).lower() in headings]
+    if len(found) > 1:
+        raise CenderError(f"{found[0]} and {found[1]} are the same column; remove one.")
+    return found[0] if found else None
+
+
+def _texts(frame: pd.DataFrame, heading: str) -> Array:
+    if (column := _column(frame, heading)) is None:
+        return np.full(len(frame), "", object)
+    text = frame[column].astype(object).fillna("").astype(str).str.strip()
+    return text.mask(text.str.lower().isin(MISSING), "").to_numpy(object)
+
+
+def _is_named_by_cender(frame: pd.DataFrame) -> bool:
+    return bool(_column(frame, RUNNERS_UP[0]) or _column(frame, GUESS))
+
+
+def given_names(frame: pd.DataFrame) -> Array:
+    """The user's own: all in `name` but those that cender wrote there. Others are empty."""
+    names = _texts(frame, "name")
+    return np.where(names == _texts(frame, GUESS), "", names)
+
+
+def colours_of(frame: pd.DataFrame, name: str) -> Array | None:
+    """(N, 3), NaN in a row that lacks any of the three; None if the table has no colours."""
+    columns = {short: _column(frame, short, long) for short, long in COLOURS.items()}
+    if not any(columns.values()):
+        return None
+    if missing := [short for short, column in columns.items() if column is None]:
+        raise CenderError(
+            f"{name} has no column {missing[0]}; colours need r, g and b. Add it, or use positions "
+            "alone with naming.use_colours=false."
+        )
+    sheet = Sheet(name, frame.set_axis(range(1, len(frame) + 1)), counted_in="row")
+    colours = np.column_stack([sheet.measurements(str(column)) for column in columns.values()])
+    return np.where(np.isfinite(colours).all(axis=1, keepdims=True), colours, np.nan)
+
+
+def answer_columns(names: Array, confidence: Array, given: Array) -> pd.DataFrame:
+    """From (N, 5) names and confidences, the best first."""
+    rounded = np.floor(confidence * 10**DECIMALS) / 10**DECIMALS  # never up to a limit
+    columns = [names[:, 0], rounded[:, 0], *names.T[1:], *rounded.T[1:]]
+    columns.append(np.where(given, "", names[:, 0]))
+    return pd.DataFrame(dict(zip(ANSWER_COLUMNS, columns, strict=True)))
+
+
+def with_answers(frame: pd.DataFrame, answers: pd.DataFrame) -> pd.DataFrame:
+    """The table's own columns, then the answers, which replace earlier ones."""
+    earlier = ANSWER_COLUMNS if _is_named_by_cender(frame) else ["name"]
+    own = frame.drop(columns=[column for column in frame if str(column).lower() in earlier])
+    clashing = {column: f"input_{column}" for column in ANSWER_COLUMNS}
+    return own.rename(columns=clashing).reset_index(drop=True).join(answers.reset_index(drop=True))
+
+
+def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
+    """`id`, `name`, `confidence` and `guess` from id_names.csv, or a user's table of id and name."""
+    if isinstance(source, pd.DataFrame):
+        sheet = Sheet.from_frame(source.set_axis(range(1, len(source) + 1)), COLUMNS, "the table")
+    else:
+        file = source / ID_NAMES if source.is_dir() else source
+        if not file.is_file():
+            raise CenderError(f"{file} does not exist; `cender name` writes it for tracked neurons.")
+        sheet = Sheet.read(file, COLUMNS, least_known=2, example="id,name")
+    if "id" not in sheet or "name" not in sheet:
+        raise CenderError(f"{sheet.name} needs the columns id and name.")
+    given = given_names(sheet.cells) != ""
+    stated = sheet.measurements("confidence") if "confidence" in sheet else np.nan
+    names = _texts(sheet.cells, "name")
+    table = pd.DataFrame(
+        {
+            "id": sheet.whole_numbers("id", UNKNOWN, if_empty=UNKNOWN),
+            "name": names,
+            "confidence": np.where(given, 1, stated),
+            GUESS: np.where(given, "", names),
+        }
+    )
+    # A table with a row for each volume repeats an id, and a correction may be in one row only.
+    table = table[(table["id"] != UNKNOWN) & (names != "")]
+    table = table[(table[GUESS] == "") | ~table["id"].isin(table["id"][table[GUESS] == ""])]
+    table = table.drop_duplicates(["id", "name"])
+    if (twice := table["id"].duplicated(keep=False)).any():
+        id = table["id"][twice].iloc[0]
+        first, second = table["name"][table["id"] == id].iloc[:2]
+        raise CenderError(f"{sheet.name} names id {id} both {first} and {second}; keep one.")
+    return table.reset_index(drop=True)
+
+
+def shown_names(id_names: pd.DataFrame) -> Mapping[int, str]:
+    """As traces, pictures and exports have them: with a ? unless sure, and none if unlikely."""
+    given = given_names(id_names) != ""
+    names, confidence = id_names["name"].to_numpy(object), id_names["confidence"].to_numpy(float)
+    overruled = id_names["name"].str.upper().isin([name.upper() for name in names[given]])
+    kept = given | ((names != "") & ~(confidence < WORTH_SHOWING) & ~overruled.to_numpy())
+    shown = np.where(given | (confidence >= SURE), names, names + "?")
+    return dict(zip(id_names["id"][kept].tolist(), shown[kept], strict=True))
