@@ -23,6 +23,10 @@ class Head:
     def __len__(self) -> int:
         return len(self.positions)
 
+    def __getitem__(self, rows: Array) -> Self:
+        colours = None if self.colours is None else self.colours[rows]
+        return type(self)(self.positions[rows], colours, self.names[rows])
+
     def mirrored(self) -> Self:
         return replace(self, positions=self.positions * MIRROR)
 

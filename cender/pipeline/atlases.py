@@ -1,0 +1,133 @@
+"""Whatever a user hands over as an atlas, or as the animals to build one from."""
+
+import logging
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.paths import as_path, is_path
+from cender.core.resources import CHECKPOINTS
+from cender.geometry.midline import straighten_in_any_plane
+from cender.io.grid import Grid
+from cender.io.labels.bare_atlas import bare_atlas
+from cender.io.manifests import ATLAS
+from cender.io.names import colours_of, given_names
+from cender.io.tables import XYZ, VolumeKey, rows_by_volume, volume_column
+from cender.naming.atlas import Atlas
+from cender.naming.atlas_fitting import by_name, fitted_atlas
+from cender.naming.cell_names import certain
+from cender.naming.heads import Head
+from cender.naming.superposing import FEWEST_SHARED, mirror_fits_better
+from cender.pipeline.atlas_files import read_atlas
+from cender.pipeline.config import Config
+from cender.pipeline.inputs import TableSource, load_table
+
+SHIPPED_ATLAS = CHECKPOINTS / "atlas"
+
+log = logging.getLogger(__name__)
+
+
+@cache
+def shipped_atlas() -> Atlas:
+    return read_atlas(SHIPPED_ATLAS)
+
+
+def load_nuclei(source: TableSource, config: Config) -> pd.DataFrame:
+    """A points table, which needs no `t` or `animal` if it is one animal's."""
+    if is_path(source) and (bare := bare_atlas(as_path(source))) is not None:
+        source = bare
+    return load_table(source, config, Grid(), timeless=True).tables.neurons
+
+
+def heads_of(nuclei: pd.DataFrame, config: Config, source: str) -> dict[VolumeKey, Head]:
+    """Each `animal` or `t`, with the names that the user gave."""
+    positions, names = nuclei[XYZ].to_numpy(float), given_names(nuclei)
+    colours = colours_of(nuclei, source) if config.naming.use_colours else None
+    heads = {}
+    for key, rows in rows_by_volume(nuclei).items():
+        has_colours = colours is not None and np.isfinite(colours[rows]).any()
+        own = colours[rows] if colours is not None and has_colours else None
+        heads[key] = Head(positions[rows], own, names[rows])
+    return heads
+
+
+def _of_one_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
+    """That of the shipped atlas, or with unusual names that of the best-named animal."""
+    fullest = max(heads.values(), key=lambda head: (certain(head.names) != "").sum())
+    names, model = shipped_atlas().names, shipped_atlas().median_positions
+    if np.isin(certain(fullest.names), names).sum() < 3 * FEWEST_SHARED:
+        named = certain(fullest.names) != ""
+        names, model = certain(fullest.names)[named], straighten_in_any_plane(fullest.positions)[named]
+
+    def is_mirrored(head: Head) -> bool:
+        shared = np.isin(certain(head.names), names)
+        if shared.sum() < FEWEST_SHARED:
+            return False
+        straight = straighten_in_any_plane(head.positions[shared])
+        return mirror_fits_better(by_name(straight, head.names[shared], names), model)
+
+    mirrored = [key for key, head in heads.items() if is_mirrored(head)]
+    if mirrored:
+        log.info(
+            "Their names show %d of the %d animal(s) for the atlas to be mirrored, so those were "
+            "turned over: %s.",
+            len(mirrored),
+            len(heads),
+            ", ".join(map(str, mirrored[:5])) + ", ..." * (len(mirrored) > 5),
+        )
+    return [head.mirrored() if key in mirrored else head for key, head in heads.items()]
+
+
+def named_heads(nuclei: pd.DataFrame, config: Config, source: str) -> dict[VolumeKey, Head]:
+    heads = heads_of(nuclei, config, source)
+    named = {k: it for k, it in heads.items() if (certain(it.names) != "").sum() >= FEWEST_SHARED}
+    if not named:
+        raise CenderError(
+            f"{source} has no animal with names of yours; it needs the columns animal,name,x,y,z. "
+            "To accept a name that cender wrote, clear its `guess`."
+        )
+    if left_out := [key for key in heads if key not in named]:
+        log.warning("%d animal(s) with hardly any names are left out, such as %s.", len(left_out), left_out[0])
+    return named
+
+
+def atlas_of(heads: dict[VolumeKey, Head]) -> Atlas:
+    return fitted_atlas(_of_one_handedness(heads))
+
+
+def _head_end(head: Head) -> Head:
+    """Of a whole body: the cells that the shipped atlas has."""
+    return head[np.isin(certain(head.names), shipped_atlas().names)]
+
+
+def typical_length(nuclei: pd.DataFrame) -> float:
+    """The diagonal of the box around the median animal or volume, in µm."""
+    groups = nuclei.groupby(volume_column(nuclei))[XYZ]
+    return float(np.median(np.linalg.norm(groups.max() - groups.min(), axis=1))) if len(groups) else 0
+
+
+def atlas_folder(source: TableSource | None) -> Path | None:
+    if source is None:
+        return SHIPPED_ATLAS
+    path = as_path(source) if is_path(source) else None
+    return path and (path.parent if path.name == ATLAS else path if path.is_dir() else None)
+
+
+def load_atlas(source: TableSource | None, config: Config, length: float) -> Atlas:
+    """`length` is that of the clouds to be named, in µm: of a far longer table, the head is used."""
+    if source is None:
+        return shipped_atlas()
+    if folder := atlas_folder(source):
+        return read_atlas(folder)
+    # The settings for reading tables are the input's, so an atlas is always in µm.
+    plain = config.model_copy(update={"table": config.table.model_copy(update={"units": None})})
+    name = str(source) if is_path(source) else "the atlas"
+    nuclei = load_nuclei(source, plain)
+    heads = named_heads(nuclei, plain, name)
+    if typical_length(nuclei) > 2.5 * length:
+        log.info("%s is far longer than the input, so only its head's cells are used.", name)
+        heads = {key: _head_end(head) for key, head in heads.items()}
+    return atlas_of(heads)

@@ -1,0 +1,60 @@
+"""The nuclei of a NeuroPAL volume, with their colours."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError, VolumeError
+from cender.core.types import Recording
+from cender.io.names import COLOURS
+from cender.io.tables import DECIMALS, XYZ, tables_of
+from cender.naming.colours import all_colours_together, brightness_at
+from cender.pipeline.config import Config
+from cender.pipeline.detecting import Detector, neurons_of
+from cender.training.devices import resolve_device
+
+log = logging.getLogger(__name__)
+
+
+def colour_channels(image: Recording, config: Config) -> tuple[int, ...]:
+    """Empty when naming by positions alone."""
+    channels = config.naming.channels
+    if len(image) > 1:
+        raise CenderError(
+            f"{image.name} has {len(image)} volumes, and a NeuroPAL image has one. If those are "
+            "its channels, give axes=; to name a recording, give the results of `cender run`."
+        )
+    if not config.naming.use_colours or (channels is None and image.channels < len(COLOURS)):
+        return ()
+    if channels is None or len(set(channels)) < len(COLOURS) or max(channels) >= image.channels:
+        raise CenderError(
+            f"Say which three of the {image.channels} channels of {image.name}, counted from 0, "
+            "are mNeptune2.5, CyOFP1 and mTagBFP2, as in naming.channels=[2,1,0]."
+        )
+    return channels
+
+
+def coloured_nuclei(image: Recording, detector: Detector, config: Config) -> pd.DataFrame:
+    """A points table. They are found in the reference channel, unless that is one of the colours."""
+    channels, reference = colour_channels(image, config), config.channels.reference
+    if reference in channels:
+        log.info(
+            "Finding nuclei in the sum of the colours. If a channel shows all of them (TagRFP-T), "
+            "give it as channels.reference=."
+        )
+        volume = all_colours_together(image.read(0, channel) for channel in channels)
+    else:
+        log.info("Finding nuclei in channel %d (channels.reference).", reference)
+        volume = image.read(0, reference)
+    device = resolve_device(config.device)
+    ((_, points),) = neurons_of([(0, volume)], image.voxel_size, detector, config, device)
+    if isinstance(points, VolumeError):
+        raise points
+    nuclei = tables_of({0: points}).neurons[["t", "id", *XYZ]].copy()
+    for column, channel in zip(COLOURS, channels, strict=False):
+        light = image.read(0, channel), image.voxel_size, points.positions, config.naming.radius
+        values = brightness_at(*light)
+        digits = DECIMALS + 2 - int(np.log10(np.abs(values).max(initial=0) or 1))
+        nuclei[column] = values.round(digits)
+    return nuclei

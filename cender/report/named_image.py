@@ -1,0 +1,71 @@
+"""names.png: a NeuroPAL image in colour, with the names on its nuclei."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from cender.core.types import Array, Recording
+from cender.io.names import shown_names
+from cender.report.label_places import label_places
+from cender.report.overlay import BORDER, DPI, FONT_SIZE, LINE, MARGIN, MARK_RADIUS
+
+NAMED_IMAGE = "names.png"
+LONGER_SIDE, LETTER = 1500, 8.2  # pixels
+
+
+def _projection(volumes: Sequence[Array], slices: slice) -> Array:
+    planes = []
+    for volume in volumes:
+        dark, bright = np.percentile(volume.max(axis=0), [30, 99.8])
+        plane = volume[slices].max(axis=0, initial=volume.min())
+        planes.append(np.clip((plane - dark) / (bright - dark or 1), 0, 1) ** 0.7)
+    return np.dstack(planes * (3 // len(planes)))
+
+
+def _label(axes: Axes, positions: Array, words: Sequence[str]) -> None:
+    axes.scatter(*positions.T, s=5, c="white", edgecolors="black", linewidths=0.4)
+    sizes = np.array([(round(LETTER * len(it)) + 4, LINE + 2) if it else (0, 0) for it in words])
+    corner, canvas = axes.bbox.min, (int(axes.bbox.width), int(axes.bbox.height))
+    pixels = label_places(axes.transData.transform(positions) - corner, sizes, MARK_RADIUS, canvas)
+    placed = np.flatnonzero(~np.isnan(pixels[:, 0]))
+    places = axes.transData.inverted().transform(pixels[placed] + corner)
+    lines = list(np.stack([positions[placed], places], axis=1))
+    axes.add_collection(LineCollection(lines, colors="white", linewidths=0.5))
+    backing = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 0.5}
+    for place, row in zip(places, placed, strict=True):
+        colour = "orange" if words[row].endswith("?") else "white"
+        text = {"size": FONT_SIZE, "ha": "center", "va": "center", "parse_math": False}
+        axes.annotate(words[row], place, c=colour, bbox=backing, **text)
+
+
+def named_image_png(image: Recording, channels: Sequence[int], named: pd.DataFrame) -> bytes:
+    """The two halves of the stack apart, since the two sides of a head hide each other."""
+    positions, voxel = named[["x", "y"]].to_numpy(float), np.array(image.voxel_size)
+    shown = shown_names(named.assign(id=range(len(named))))
+    words = np.array([shown.get(row, "") for row in range(len(named))], object)
+    low, high = positions.min(axis=0) - MARGIN, positions.max(axis=0) + MARGIN
+    size = (high - low) / (high - low).max() * LONGER_SIDE
+    step = (size + BORDER) * ([0, 1] if size[0] >= size[1] else [1, 0])
+    whole, middle = np.ceil(size + step + 2 * BORDER), round(named["z"].median() / voxel[2] + 0.5)
+    first, last = -voxel[:2] / 2, image.extent[:2] - voxel[:2] / 2
+    volumes, deeper = [image.read(0, it) for it in channels], named["z"] / voxel[2] > middle - 0.5
+    buffer = io.BytesIO()
+    with style.context("default"):
+        figure = Figure(figsize=tuple(whole / DPI), dpi=DPI)
+        for half, slices in enumerate((slice(0, middle), slice(middle, image.shape[2]))):
+            corner = BORDER + step * [half, 1 - half]
+            axes = figure.add_axes((*corner / whole, *size / whole), facecolor="black")
+            edges = (first[0], last[0], last[1], first[1])
+            axes.imshow(_projection(volumes, slices), extent=edges, aspect="auto")
+            axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]))
+            axes.set_title(f"Slices {slices.start} to {slices.stop - 1}; axes in µm", loc="left")
+            if (own := deeper.to_numpy() == half).any():
+                _label(axes, positions[own], list(words[own]))
+        figure.savefig(buffer, format="png", metadata={"Software": None})
+    return buffer.getvalue()

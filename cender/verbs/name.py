@@ -1,0 +1,131 @@
+"""cender name"""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from cender.core.errors import CenderError
+from cender.core.paths import PathLike, as_path, is_path
+from cender.core.types import Recording
+from cender.io.names import GUESS, ID_NAMES, NAMES, given_names, read_id_names, shown_names
+from cender.io.signals import traces_table
+from cender.pipeline.atlas_files import ARRAYS
+from cender.pipeline.atlases import atlas_folder, load_atlas, load_nuclei, typical_length
+from cender.pipeline.digests import file_digest
+from cender.pipeline.exporting import trace_files
+from cender.pipeline.id_names import NamesSource, id_names_for, named_traces
+from cender.pipeline.inputs import TableSource, is_table
+from cender.pipeline.naming import is_tracked, name_animals, name_identities
+from cender.pipeline.neuropal import colour_channels, coloured_nuclei
+from cender.pipeline.recordings import RecordingSource, open_recording
+from cender.pipeline.results import Results, write_results
+from cender.report.named_image import NAMED_IMAGE, named_image_png
+from cender.verbs.job import Job, start
+from cender.verbs.named_report import NAMED_REPORT, named_report
+from cender.verbs.trained import Weights
+
+NAME_FILES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", NAMED_REPORT, NAMED_IMAGE)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Nuclei:
+    table: pd.DataFrame
+    name: str
+    source: Any
+    image: Recording | None = None
+
+
+def _nuclei(source: Any, job: Job, weights: Weights, opened: ExitStack) -> _Nuclei:
+    if isinstance(source, Results) and source.neurons is None and source.names is not None:
+        source = source.names
+    elif is_path(source) and [file.name for file in as_path(source).glob("n*s.csv")] == [NAMES]:
+        source = as_path(source) / NAMES  # a folder from this verb, without neurons.csv
+    if is_table(source):
+        name = str(source) if is_path(source) else "The table"
+        return _Nuclei(load_nuclei(source, job.config), name, source)
+    image = opened.enter_context(open_recording(source, job.config))
+    table = coloured_nuclei(image, weights.detector(job), job.config)
+    return _Nuclei(table, image.name, source, image)
+
+
+def _given_to_ids(own: _Nuclei, names: NamesSource | None) -> pd.DataFrame:
+    """The user's names in the input and in `names`, which count more."""
+    tables = [read_id_names(own.table[given_names(own.table) != ""])] if "name" in own.table else []
+    listed = id_names_for(names, own.source, own.table)
+    tables += [] if listed is None else [listed[listed[GUESS] == ""]]
+    given = {id: name for it in tables for id, name in zip(it["id"], it["name"], strict=True)}
+    return pd.DataFrame({"id": list(given), "name": list(given.values())})
+
+
+def _with_traces(results: Results, source: Any) -> Results:
+    traces = source.traces if isinstance(source, Results) else trace_files(source).get("traces")
+    if traces is None or results.id_names is None:
+        return results
+    by_id = traces_table(traces).rename_axis("t").reset_index()
+    return replace(results, named_traces=named_traces(by_id, shown_names(results.id_names)))
+
+
+def name(
+    input: TableSource | RecordingSource,
+    *,
+    out: PathLike | None = None,
+    atlas: TableSource | None = None,
+    neuropal: TableSource | RecordingSource | None = None,
+    names: NamesSource | None = None,
+    recording: RecordingSource | None = None,
+    model: PathLike | None = None,
+    **settings: Any,
+) -> Results:
+    """Give cell names to the nuclei of a table or a NeuroPAL image, or to tracked identities.
+
+    `neuropal` is the tracked animal's own image or table. Names that you give are kept.
+    """
+    weights = Weights(model)
+    with start("name", settings, weights.choices) as job, ExitStack() as opened:
+        config, own = job.config, _nuclei(input, job, weights, opened)
+        if not (tracked := is_tracked(own.table)) and (neuropal is not None or names is not None):
+            raise CenderError(
+                f"{'names' if neuropal is None else 'neuropal'}= is for the ids of a tracked "
+                f"recording, and {own.name} has none; give the results of `cender run` or `track`."
+            )
+        still = own if neuropal is None else _nuclei(neuropal, job, weights, opened)
+        given = _given_to_ids(own, names) if tracked else None
+        folder = atlas_folder(atlas)
+        cells = load_atlas(atlas, config, typical_length(still.table))
+
+        facts: dict[str, Any] = {"atlas_sha256": file_digest(folder / ARRAYS)} if folder else {}
+        facts |= {"model": weights.used} if weights.used else {}
+        sources = {"input": own.source, "atlas": None if folder else atlas, "names": given}
+        sources |= {} if still is own else {"neuropal": still.source}
+        sources |= {} if own.image else trace_files(own.source)
+        images = {"input" if still is own else "neuropal": still.image} if still.image else {}
+        output = job.optional_output(out, NAME_FILES, sources, images=images, **facts)
+
+        if config.mirrored is None:
+            log.info("Taking mirrored=false; docs/naming.md says how to tell left from right.")
+        with threadpool_limits(1, "blas"):  # the matrices are small
+            if given is None:
+                results = name_animals(own.table, cells, config, own.name)
+            else:
+                by_id = dict(zip(given["id"].tolist(), given["name"], strict=True))
+                table, called = None if still is own else still.table, (own.name, still.name)
+                results = name_identities(own.table, by_id, table, cells, config, called)
+                results = _with_traces(results, own.source)
+        if output:
+            with output.writing() as scratch:
+                write_results(results, scratch)
+                if still.image:
+                    named = results.names if still is own else results.neuropal
+                    channels = colour_channels(still.image, config) or (config.channels.reference,)
+                    (scratch / NAMED_IMAGE).write_bytes(named_image_png(still.image, channels, named))
+                if results.id_names is not None and is_path(own.source):
+                    shown = shown_names(results.id_names)
+                    if page := named_report(as_path(own.source), recording, shown):
+                        (scratch / NAMED_REPORT).write_bytes(page)
+        return results
