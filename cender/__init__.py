@@ -12,12 +12,14 @@ from cender.core.version import __version__
 
 if TYPE_CHECKING:
     from cender.pipeline.results import Results
+    from cender.verbs.atlas import atlas
     from cender.verbs.demo import demo
     from cender.verbs.detect import detect
     from cender.verbs.evaluate import evaluate
     from cender.verbs.export import export
     from cender.verbs.extract import extract
     from cender.verbs.info import info
+    from cender.verbs.name import name
     from cender.verbs.run import run
     from cender.verbs.simulate import simulate
     from cender.verbs.track import track
@@ -28,12 +30,14 @@ __all__ = [
     "CenderError",
     "Results",
     "__version__",
+    "atlas",
     "demo",
     "detect",
     "evaluate",
     "export",
     "extract",
     "info",
+    "name",
     "run",
     "simulate",
     "track",
@@ -42,12 +46,12 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(wanted: str) -> Any:
     # Loaded on first use, since importing PyTorch takes seconds.
-    if name not in __all__:
-        raise AttributeError(f"module 'cender' has no attribute {name!r}")
-    module = "pipeline.results" if name == "Results" else f"verbs.{name}"
-    return getattr(import_module(f"cender.{module}"), name)
+    if wanted not in __all__:
+        raise AttributeError(f"module 'cender' has no attribute {wanted!r}")
+    module = "pipeline.results" if wanted == "Results" else f"verbs.{wanted}"
+    return getattr(import_module(f"cender.{module}"), wanted)
 
 
 def __dir__() -> list[str]:

@@ -7,6 +7,8 @@ defaults:
   - cluster
   - ddp
   - simulation
+  - naming
+  - naming_published@naming.published
   - detector: dense
   - tracker: cender
   - preset: default
@@ -23,6 +25,7 @@ batch_size: 4 # volumes that are worked on at once: on a GPU together, or one fo
 chunk_size: 50 # volumes whose results are saved together, or that a cluster's worker takes
 overwrite: false # whether different results already in out= may be replaced
 progress: true
+mirrored: null # true if the image is a mirror image (see docs/naming.md); null is false, with a notice
 volumes: 40 # that `simulate` and `demo` make
 
 head: # finding the animal

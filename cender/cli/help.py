@@ -9,7 +9,10 @@ from cender.verbs.catalogue import COMMON_SETTINGS, VERBS
 SECTION_FILES = {
     "detector": "detector/{detector}.yaml",
     "tracker": "tracker/cender.yaml",
-    **{name: f"{name}.yaml" for name in ("simulation", "reading", "table", "cluster", "ddp")},
+    **{
+        name: f"{name}.yaml"
+        for name in ("simulation", "reading", "table", "cluster", "ddp", "naming")
+    },
 }
 
 

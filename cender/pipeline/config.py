@@ -30,6 +30,7 @@ from cender.head.settings import HeadSettings
 from cender.identity.settings import TrackerSettings
 from cender.io.reading import ReadingSettings
 from cender.io.settings import ExportSettings, TableSettings
+from cender.naming.settings import NamingSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
 from cender.training.settings import DdpSettings
@@ -96,6 +97,8 @@ class Config(ExportSettings):
     merge: MergeSettings
     tracker: TrackerSettings
     traces: TraceSettings
+    mirrored: bool | None
+    naming: NamingSettings
     training: TrainingSettings
     wandb: WandbSettings
     evaluation: EvaluationSettings

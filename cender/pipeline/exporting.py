@@ -15,6 +15,7 @@ from cender.io.exports.content import Content
 from cender.io.grid import Grid
 from cender.io.signals import intensities_table, traces_table
 from cender.pipeline.config import Config
+from cender.pipeline.id_names import NamesSource, names_to_show
 from cender.pipeline.inputs import Loaded, TableSource, load_table
 from cender.pipeline.labelled_volumes import drawn_regions
 from cender.pipeline.plausibility import check_inside
@@ -64,7 +65,7 @@ def _with_boxes(points: Points, t: int, grid: Grid, radius: float) -> Points:
     return replace(points, regions=drawn + replace(added, neuron=bare[added.neuron]))
 
 
-def gather(source: TableSource, recording: Recording | None, config: Config) -> Content:
+def gather(source: TableSource, recording: Recording | None, config: Config, names: NamesSource | None = None) -> Content:
     stated = Grid.stated(config.voxel_size, rate=config.rate)
     given = stated if recording is None else Grid.of(recording)
     loaded = load_table(source, config, given)
@@ -72,6 +73,9 @@ def gather(source: TableSource, recording: Recording | None, config: Config) -> 
     check_inside(tables.neurons, grid, "the recording")
     if tables.neurons.empty:
         raise CenderError("The input has no neurons, so there is nothing to export.")
+    if shown := names_to_show(names, source, tables.neurons):
+        named = tables.neurons["id"].map(shown).fillna(tables.neurons.get("name", ""))
+        tables = replace(tables, neurons=tables.neurons.assign(name=named))
 
     intensities = source.intensities if isinstance(source, Results) else None
     signals = {"traces": loaded.traces, "intensities": intensities}

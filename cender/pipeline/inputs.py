@@ -105,7 +105,7 @@ def _from_labels(labels: Labels, name: str, config: Config) -> NeuronTables:
     return linked(points, boxes, axes) if points else _from_sheet(sheet(labels.regions), config)
 
 
-def _from_path(path: Path, config: Config, grid: Grid) -> Loaded:
+def _from_path(path: Path, config: Config, grid: Grid, timeless: bool) -> Loaded:
     files = main_files(path)
     if not files and path.is_dir():
         raise CenderError(
@@ -131,7 +131,7 @@ def _from_path(path: Path, config: Config, grid: Grid) -> Loaded:
 
     def sheet(file: Path) -> Sheet:
         opened = tables.open_table(file)
-        return opened if recorded else in_our_terms(opened, grid, config.table)
+        return opened if recorded else in_our_terms(opened, grid, config.table, timeless)
 
     points = sheet(files[0])
     if not path.is_dir() or holds_edits(points):
@@ -142,8 +142,11 @@ def _from_path(path: Path, config: Config, grid: Grid) -> Loaded:
     return Loaded(linked(points, boxes, head_axes), own)
 
 
-def load_table(source: TableSource, config: Config, grid: Grid) -> Loaded:
-    """The neurons in µm. `grid` is what is known of their recording; voxel_size= adds to it."""
+def load_table(source: TableSource, config: Config, grid: Grid, timeless: bool = False) -> Loaded:
+    """The neurons in µm. `grid` is what is known of their recording; voxel_size= adds to it.
+
+    A `timeless` table needs no t: it is then one volume.
+    """
     grid, name = grid | Grid.stated(config.voxel_size), "the table"
     if isinstance(source, np.ndarray):
         source = _array_as_table(source)
@@ -157,10 +160,10 @@ def load_table(source: TableSource, config: Config, grid: Grid) -> Loaded:
             linked(tables.open_table(source.neurons), boxes, axes), Grid(), source.traces
         )
     elif isinstance(source, pd.DataFrame):
-        sheet = in_our_terms(tables.open_table(source), grid, config.table)
+        sheet = in_our_terms(tables.open_table(source), grid, config.table, timeless)
         loaded = Loaded(_from_sheet(sheet, config), Grid())
     else:
-        loaded, name = _from_path(as_path(source), config, grid), str(source)
+        loaded, name = _from_path(as_path(source), config, grid, timeless), str(source)
     grid |= loaded.grid
     check_scale(loaded.tables.neurons, grid, name)
     return replace(loaded, tables=with_corrected_heads(loaded.tables, grid, config.table))

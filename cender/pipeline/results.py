@@ -28,6 +28,10 @@ class Results:
     intensities: pd.DataFrame | None = None
     times: pd.DataFrame | None = None
     calibration: pd.DataFrame | None = None
+    names: pd.DataFrame | None = None
+    id_names: pd.DataFrame | None = None
+    named_traces: pd.DataFrame | None = None
+    neuropal: pd.DataFrame | None = None
     ids_from: str | None = None  # "model" or "recording", where the verb gave identities
 
     def tables(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from cender.core.version import __version__
 from cender.pipeline.results import Results
 from cender.report import choosing, sections
 from cender.report.framing import Framing
-from cender.report.markup import Html, content_security_policy, joined, script_json
+from cender.report.markup import Html, content_security_policy, joined, legible, script_json
 from cender.report.overlay import overlay_png
 from cender.report.payload import payload
 from cender.report.projections import framed_jpeg, projection_of
@@ -44,15 +44,15 @@ def _first_readable(
     return times[0] if times else 0, None
 
 
-def write_report(
-    folder: Path,
+def report_files(
     recording: Recording,
     results: Results,
     channels: Mapping[str, int],
     skipped: Collection[int],
     settings: Mapping[str, Any],
-) -> None:
-    """Write report.html and overlay.png. `skipped` may map each of its volumes to the reason."""
+    names: Mapping[int, str],
+) -> dict[str, bytes]:
+    """report.html and overlay.png. `skipped` may map each of its volumes to the reason."""
     tables, voxel, channel = results.tables(), recording.voxel_size, channels["reference"]
     neurons, samples = tables["neurons"], Samples.of(results, len(recording))
     by_volume, by_neuron = samples.by_volume(results), samples.by_neuron()
@@ -63,7 +63,7 @@ def write_report(
 
     typical, shown = _first_readable(recording, choosing.typical_first(by_volume, skipped), channel)
     own = neurons[neurons["t"] == typical]
-    (folder / OVERLAY).write_bytes(overlay_png(shown, recording.extent[:2], voxel, own, typical))
+    overlay = overlay_png(shown, recording.extent[:2], voxel, own, typical)
 
     framing, images = Framing.of(recording, neurons, samples.positions), dict[int, bytes | None]()
     for t in choosing.volumes_with_images(recording, [typical, *worst, *to_label], skipped):
@@ -72,6 +72,7 @@ def write_report(
 
     unit = sections.unit(channels, settings)
     data = payload(samples, neurons, by_volume, framing, images, skipped)
+    legible_names = {str(id): legible(name) for id, name in names.items()}
     page = _filled_in(
         name=recording.name,
         title=sections.title(recording.name),
@@ -82,9 +83,21 @@ def write_report(
         worst=sections.worst_list(worst, by_volume),
         to_label=sections.to_label_list(to_label, by_volume),
         skipped=sections.skipped_section(skipped),
-        neurons=sections.neuron_rows(by_neuron),
+        neurons=sections.neuron_rows(by_neuron, names),
         settings=sections.settings_groups(settings, results.calibration),
         version=__version__,
-        data=script_json(data | {"unit": unit, "typical": typical}),
+        data=script_json(data | {"unit": unit, "typical": typical, "names": legible_names}),
     )
-    (folder / REPORT).write_bytes(page)
+    return {REPORT: page, OVERLAY: overlay}
+
+
+def write_report(
+    folder: Path,
+    recording: Recording,
+    results: Results,
+    channels: Mapping[str, int],
+    skipped: Collection[int],
+    settings: Mapping[str, Any],
+) -> None:
+    for name, content in report_files(recording, results, channels, skipped, settings, {}).items():
+        (folder / name).write_bytes(content)

@@ -105,7 +105,7 @@ def skipped_section(skipped: Collection[int]) -> Html:
     return tag("section", *parts, id="skipped", class_="card")
 
 
-def neuron_rows(by_neuron: pd.DataFrame) -> Html:
+def neuron_rows(by_neuron: pd.DataFrame, names: Mapping[int, str]) -> Html:
     """The least covered first. `data-value` is what a column sorts by."""
     formats: dict[str, Any] = {"found": _percent, "traced": _percent, "confidence": _decimals}
 
@@ -114,7 +114,8 @@ def neuron_rows(by_neuron: pd.DataFrame) -> Html:
             tag("td", formats.get(name, str)(value), data_value=f"{np.nan_to_num(value, nan=-1):g}")
             for name, value in values.items()
         ]
-        return tag("tr", tag("th", tag("button", id), data_value=id), *cells, data_id=id)
+        button = tag("button", f"{id} {names[id]}" if id in names else id)
+        return tag("tr", tag("th", button, data_value=id), *cells, data_id=id)
 
     ordered = by_neuron.sort_values("traced", kind="stable").to_dict("index")
     return joined(row(id, values) for id, values in ordered.items())

@@ -25,6 +25,7 @@ CORRECTIONS = "the table from `cender view`, or other labels: anchors that corre
 # Listed with the paths, so that it too is taken as typed.
 HEADS = {"table.heads": " a folder of LabelMe head corrections"}
 BEADS = {"traces.beads": " a table of the same beads in both channels"}
+NAMES = "what `cender name` wrote, or a table of id,name; by default those in the results folder"
 DEMO_FOLDER = "cender-demo"
 
 
@@ -102,6 +103,26 @@ VERBS = {
         },
         ("table", *DETECTION, "tracker", "traces", *CHUNKS),
     ),
+    "name": Verb(
+        "Give cell names, such as AVAL, to the nuclei of a head. Names in the input are kept.",
+        "input=nuclei.csv mirrored=false out=named",
+        {"input": "a table of x,y,z and any r,g,b; a NeuroPAL image; or results", "out": OUT},
+        {
+            "atlas": "a folder from `cender atlas`, or a table; the shipped head by default",
+            "neuropal": " with results: the same animal's NeuroPAL image, or its table",
+            "names": NAMES,
+            "recording": " of the results, if it has been moved",
+            "model": f"for an image: {MODEL}",
+        },
+        ("mirrored", "naming", "table", *DETECTION),
+    ),
+    "atlas": Verb(
+        "Build an atlas for `cender name` from your own animals.",
+        "input=animals.csv out=my_atlas",
+        {"input": "a table of animal,name,x,y,z and any r,g,b", "out": OUT},
+        {},
+        ("table",),
+    ),
     "view": Verb(
         "Look at the neurons in napari, correct them, and label volumes.",
         "input=results",
@@ -110,6 +131,7 @@ VERBS = {
             "recording": " of the results, if it has been moved",
             "neurons": " of the recording: results or a table; without it, they are detected",
             "labels": "the table of your edits; NAME-labels.csv beside the input by default",
+            "names": NAMES,
             "model": MODEL,
             **BEADS,
         },
@@ -130,7 +152,11 @@ VERBS = {
         "Write results as NWB, ZephIR, CeNDeR JSON, MATLAB or a label image.",
         "input=results format=nwb out=exported",
         {"input": f"a results folder, {TABLE}", "out": OUT},
-        {"recording": " gives the shape and voxel size, and ZephIR's data.h5", **HEADS},
+        {
+            "recording": " gives the shape and voxel size, and ZephIR's data.h5",
+            "names": NAMES,
+            **HEADS,
+        },
         ("table", "format", "mask_radius", "nwb"),
     ),
 }

@@ -5,10 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cender.core.paths import PathLike, as_path
 from cender.io.exports import cender_json, images, matlab, nwb, zephir
 from cender.pipeline.config import flattened
 from cender.pipeline.exporting import gather, trace_files
+from cender.pipeline.id_names import NamesSource
 from cender.pipeline.inputs import TableSource
 from cender.pipeline.provenance import reading_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
@@ -18,7 +21,7 @@ FORMATS = {"nwb": nwb, "zephir": zephir, "cender": cender_json, "matlab": matlab
 
 
 def export(
-    input: TableSource, *, out: PathLike, recording: RecordingSource | None = None, **settings: Any
+    input: TableSource, *, out: PathLike, recording: RecordingSource | None = None, names: NamesSource | None = None, **settings: Any
 ) -> Path:
     """Write results or a table in each `format` (docs/export.md). Returns the folder."""
     settings = reading_settings(input) | dict(flattened(settings))
@@ -27,11 +30,12 @@ def export(
         nullcontext() if recording is None else open_recording(recording, job.config) as opened,
     ):
         config = job.config
-        content = gather(input, opened, config)
-        names = {name: FORMATS[name].files(content) for name in config.format}  # all checks first
+        content = gather(input, opened, config, names)
+        written = {name: FORMATS[name].files(content) for name in config.format}  # all checks first
         sources = {"input": input, "recording": recording, "heads": config.table.heads}
         sources |= trace_files(input)
-        for name, files in names.items():
+        sources |= {"names": pd.DataFrame({"name": content.names})} if any(content.names) else {}
+        for name, files in written.items():
             # Each format is a job of its own, so that a folder can gain them in any order.
             with replace(job, config=config.model_copy(update={"format": (name,)})).part() as part:
                 command = f"export format={name}"

@@ -54,16 +54,20 @@ class Job:
         sources: Mapping[str, Any],
         manifest: str = RESULTS,
         recording: Recording | None = None,
+        images: Mapping[str, Recording] | None = None,
         **facts: Any,
     ) -> OutputFolder:
-        """The checked folder for `names`, which will record the inputs, `facts` and settings."""
+        """The checked folder for `names`, which will record the inputs, `facts` and settings.
+
+        `images` are those of the `sources` that are open as recordings, other than `recording`.
+        """
         if recording is not None:
             facts = {"recording": Grid.of(recording).facts()} | facts
         if "traces" in VERBS[self.verb].settings:
             sources = {**sources, "beads": self.config.traces.beads}
-        recording_key = "recording" if "recording" in sources else "input"
+        opened = {"recording" if "recording" in sources else "input": recording, **(images or {})}
         inputs = {
-            key: provenance(source, recording if key == recording_key else None)
+            key: provenance(source, opened.get(key))
             for key, source in sources.items()
             if source is not None
         }

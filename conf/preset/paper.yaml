@@ -10,6 +10,8 @@ head: {method: blob, compress: false, join: 0.0, margin: 0.0}
 
 merge: {depth_agreement: null}
 
+naming: {method: generalized_mean} # Skuhersky et al. 2022
+
 traces: {method: mean, aperture: regions, min_confidence: 0.0}
 
 tracker:

@@ -133,8 +133,8 @@ def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
     log.warning("%s is read as µm. If it is in voxels, add table.units=voxels.", sheet.name)
 
 
-def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings) -> Sheet:
-    """The sheet with t from 0 and lengths in µm, under our headings."""
+def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings, timeless: bool = False) -> Sheet:
+    """The sheet with t from 0 and lengths in µm, under our headings. If `timeless`, t may lack."""
     if holds_edits(sheet):
         return sheet
     stated: Units = {}
@@ -172,6 +172,6 @@ def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings) -> Sheet:
     if "t" in sheet:
         if first := _first_index(sheet, "t", headings["t"], settings):
             changed["t"] = sheet.whole_numbers("t", first) - first
-    elif "animal" not in sheet and (numbered or (grid.shape and grid.shape[0] == 1)):
+    elif "animal" not in sheet and (timeless or numbered or (grid.shape and grid.shape[0] == 1)):
         changed["t"] = np.zeros(len(sheet.cells), int)
     return replace(sheet, cells=sheet.cells.assign(**changed))

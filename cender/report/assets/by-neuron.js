@@ -60,6 +60,6 @@ function showByNeuron(results, state) {
   addTooltip(canvas, (at) => {
     const [dot] = marksNear(dots, at, 10);
     canvas.style.cursor = dot ? "pointer" : "";
-    return dot && [`Neuron ${results.ids[dot.row]}`];
+    return dot && [`Neuron ${results.titles[dot.row]}`];
   });
 }

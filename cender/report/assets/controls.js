@@ -22,7 +22,8 @@ function addOptions(results, state) {
 
 function addNeuronChoice(results, state) {
   const choice = element("neuron");
-  choice.append(...results.ids.map((id, row) => new Option(id, row)).sort((a, b) => a.text - b.text));
+  const inOrder = (a, b) => results.labels[a.value].localeCompare(results.labels[b.value], "en", { numeric: true });
+  choice.append(...results.titles.map((title, row) => new Option(title, row)).sort(inOrder));
   choice.hidden = !results.ids.length;
   choice.addEventListener("change", () => state.set({ row: Number(choice.value) }));
   state.watch(["row"], () => (choice.value = state.row));

@@ -45,7 +45,7 @@ function showHeatMap(results, state) {
     height: rows * rowHeight || 48,
     choose: (y) => (rows ? { row: rowAt(y) } : {}),
     describe: (t, y) =>
-      rows && [`Neuron ${results.ids[rowAt(y)]}`, results.timeText(t), results.sampleText(rowAt(y), t)],
+      rows && [`Neuron ${results.titles[rowAt(y)]}`, results.timeText(t), results.sampleText(rowAt(y), t)],
   });
   const blank = results.identities.activity.every(Number.isNaN);
   showColourBar(results, state);
@@ -57,7 +57,7 @@ function showHeatMap(results, state) {
     context.drawImage(heatMapImage(results, state, columns), LEFT, TOP, chart.width, chart.height);
     if (chart.height > 150) writeUpright(context, `${rows} neurons, by similarity`, 8, TOP + chart.height / 2);
     if (rowHeight >= 11) {
-      results.ids.forEach((id, row) => write(context, id, LEFT - 7, TOP + (row + 0.5) * rowHeight, "right"));
+      results.labels.forEach((text, row) => write(context, text, LEFT - 7, TOP + (row + 0.5) * rowHeight, "right"));
     }
     const most = Math.ceil(chart.count / columns.length);
     const note = `A column is the mean of up to ${most} volumes, paler as more of them are empty. Drag to zoom in.`;
@@ -70,6 +70,6 @@ function showHeatMap(results, state) {
   marker.hidden = blank;
   state.watch(["row"], () => {
     marker.style.top = `${TOP + state.row * rowHeight}px`;
-    label.textContent = results.ids[state.row];
+    label.textContent = results.labels[state.row];
   });
 }

@@ -6,7 +6,7 @@ const SAME_PLACE = 3; // pixels within which neurons hide each other
 
 /** In steps from the centre of the view. A mark without a row has no identity. */
 function marksOf(results, { t, row: selected }) {
-  const marks = results.ids
+  const marks = results.labels
     .map((id, row) => ({ id, row, colour: results.identities.colours[row], selected: row === selected, ...results.sample(row, t) }))
     .filter((mark) => mark.found || mark.estimated);
   const { starts, x, y } = results.nameless;
@@ -108,6 +108,6 @@ function showProjection(results, state) {
   addTooltip(canvas, (at) => {
     const [mark] = marksNear(marks, at, CLICK_REACH);
     canvas.style.cursor = mark?.id ? "pointer" : "";
-    return mark && (mark.id ? [`Neuron ${mark.id}`, results.sampleText(mark.row, state.t)] : ["No identity"]);
+    return mark && (mark.id ? [`Neuron ${results.titles[mark.row]}`, results.sampleText(mark.row, state.t)] : ["No identity"]);
   });
 }

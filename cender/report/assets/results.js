@@ -8,6 +8,8 @@ class Results {
   constructor(data) {
     Object.assign(this, data);
     this.ids = data.identities.ids;
+    this.labels = this.ids.map((id) => data.names[id] ?? id);
+    this.titles = this.ids.map((id) => (id in data.names ? `${id} ${data.names[id]}` : id));
     this.seconds = data.volumes.seconds;
     this.withImage = Object.keys(data.images).map(Number);
   }
