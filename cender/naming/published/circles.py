@@ -1,0 +1,125 @@
+"""The circles inscribed in a worm's hull: Eqs. 1 to 3. Points of the plane are x + iy."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+
+CIRCLES, EDGE_POINTS = 1000, 2000
+OUTLINE_BLUR, MIDLINE_BLUR = 0.25, 0.3  # in mean widths of the body
+LEAST_OPPOSITION = np.radians(130)  # between a circle's two contacts; less is the cap of a tip
+# What one free worm looks like:
+LEAST_SLENDERNESS = 6.0  # length over greatest width
+MOST_BULGE = 1.45  # greatest radius over the median
+LEAST_WAIST = 0.65  # a radius over the greatest on its thinner side
+MOST_UNCOVERED = 1.0  # how far the hull lies outside every circle, in median radii
+
+
+class Circles(NamedTuple):
+    centres: Array  # (CIRCLES,) x + iy, evenly spaced from tip to tip
+    radii: Array
+
+    def reversed(self) -> "Circles":
+        return Circles(self.centres[::-1], self.radii[::-1])
+
+    def outside(self, points: Array) -> Array:
+        """(N, CIRCLES) how far each point is outside each circle."""
+        return np.abs(points[:, None] - self.centres) - self.radii
+
+
+def arc_lengths(curve: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
+
+
+def _evenly(curve: Array, values: Array, count: int) -> Array:
+    arc = arc_lengths(curve)
+    return np.interp(np.linspace(0, arc[-1], count), arc, values)
+
+
+def _tangled(sign: str) -> CenderError:
+    return CenderError(
+        f"The outline is not that of one free worm: {sign}. The animal may be coiled, or touch "
+        "another object; use another image, or a mask that parts them."
+    )
+
+
+def _smooth_outline(hull: Array) -> tuple[Array, Array, float]:
+    """Evenly spaced points around the hull, their inward normals, and the body's mean width."""
+    loop = np.append(hull, hull[:1], axis=0) @ [1, 1j]
+    area, perimeter = (loop[:-1].conj() * loop[1:]).imag.sum() / 2, arc_lengths(loop)[-1]
+    if abs(area) <= 1e-6 * perimeter**2:
+        raise _tangled("it has no area")
+    loop, width = loop if area > 0 else loop[::-1], 2 * abs(area) / perimeter
+    blur = OUTLINE_BLUR * width / perimeter * EDGE_POINTS
+    knots = gaussian_filter1d(_evenly(loop, loop, EDGE_POINTS + 1)[:-1], blur, mode="wrap")
+    knots = np.append(knots, knots[0])
+    arc = arc_lengths(knots)
+    spline = CubicSpline(arc, knots, bc_type="periodic")
+    places = np.linspace(0, arc[-1], EDGE_POINTS, endpoint=False)
+    return spline(places), 1j * np.exp(1j * np.angle(spline(places, 1))), width
+
+
+def _tips(outline: Array, width: float) -> tuple[int, int]:
+    """The sharpest outward corner, and the sharpest that is far from it around the outline."""
+    reach = max(round(width / abs(outline[1] - outline[0])), 1)
+    turn = np.angle((np.roll(outline, -reach) - outline) / (outline - np.roll(outline, reach)))
+    first = int(turn.argmax())
+    far = (first + np.arange(EDGE_POINTS // 3, 2 * EDGE_POINTS // 3)) % EDGE_POINTS
+    return first, int(far[turn[far].argmax()])
+
+
+def _touching_both(edge: Array, normals: Array, opposite: Array) -> Circles:
+    """The circle at each point of one edge that touches the other, but for the tips' caps."""
+    # Eq. 1 is 0 at t = |chord|² / (2 chord·n), so Eq. 2 is first 0 at the least such t.
+    chords = (opposite - edge[:, None]) * normals.conj()[:, None]
+    radii = np.abs(chords) ** 2 / np.maximum(2 * chords.real, 1e-12)
+    contacts = np.arange(len(edge)), radii.argmin(axis=1)
+    across = np.pi - 2 * np.abs(np.angle(chords[contacts])) > LEAST_OPPOSITION
+    return Circles((edge + normals * radii[contacts])[across], radii[contacts][across])
+
+
+def _from_tip_to_tip(circles: Circles, tips: Array, width: float) -> Circles:
+    """Smoothed, continued straight to the tips, and evenly spaced."""
+    centres, radii = (_evenly(circles.centres, values, CIRCLES) for values in circles)
+    blur = min(MIDLINE_BLUR * width / arc_lengths(centres)[-1], 0.05) * CIRCLES
+    # An odd reflection keeps the ends where they are.
+    padded = np.pad(centres, CIRCLES // 4, "reflect", reflect_type="odd")
+    centres = gaussian_filter1d(padded, blur)[CIRCLES // 4 : -(CIRCLES // 4)]
+    ends = centres[[0, -1]]
+    outward = np.exp(1j * np.angle(ends - centres[[1, -2]]))
+    first, last = ends + outward * np.maximum(((tips - ends) / outward).real, 0)
+    centres, radii = np.concatenate([[first], centres, [last]]), np.pad(radii, 1)
+    return Circles(_evenly(centres, centres, CIRCLES), _evenly(centres, radii, CIRCLES))
+
+
+def _check_one_worm(circles: Circles, outline: Array) -> None:
+    radii, usual = circles.radii, np.median(circles.radii)
+    if arc_lengths(circles.centres)[-1] < LEAST_SLENDERNESS * 2 * radii.max():
+        raise _tangled("it is too wide for its length")
+    if radii.max() > MOST_BULGE * usual:
+        raise _tangled("it bulges")
+    if circles.outside(outline[::4]).min(axis=1).max() > MOST_UNCOVERED * usual:
+        raise _tangled("it branches")
+    either_side = np.minimum(np.maximum.accumulate(radii), np.maximum.accumulate(radii[::-1])[::-1])
+    if (either_side - radii).max() > (1 - LEAST_WAIST) * usual:
+        raise _tangled("it has a waist")
+
+
+def inscribed_circles(hull: Array) -> Circles:
+    """The circles within a (K, 2) outline. Which end comes first is arbitrary."""
+    if hull.ndim != 2 or hull.shape[1] != 2 or len(hull) < 4 or not np.isfinite(hull).all():
+        raise CenderError("A hull is four or more finite x, y, in order around the worm.")
+    outline, normals, width = _smooth_outline(hull)
+    first, second = _tips(outline, width)
+    around = (first + np.arange(1, EDGE_POINTS)) % EDGE_POINTS
+    one, other = np.split(around, [(second - first) % EDGE_POINTS])
+    circles = _touching_both(outline[one], normals[one], outline[other])
+    if len(circles.radii) < len(one) / 2 or arc_lengths(circles.centres)[-1] < width:
+        raise _tangled("it has no two edges that face each other")
+    circles = _from_tip_to_tip(circles, outline[[first, second]], width)
+    _check_one_worm(circles, outline)
+    return circles

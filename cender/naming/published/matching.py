@@ -1,0 +1,112 @@
+"""Match a cloud to an atlas by one of the paper's three alignments and its greedy assignment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+from cender.geometry.coherent_drift import deformable_drift, rigid_drift
+from cender.naming.published.clouds import checked_positions
+from cender.naming.published.generalized_mean import deformed, rigidly_aligned
+from cender.naming.published.greedy import greedy_rows
+from cender.naming.published.settings import DeformableDriftSettings, PublishedSettings
+from cender.naming.published.starts import along_x, starts
+
+Method = Literal["generalized_mean", "rigid_cpd", "deformable_cpd"]
+METHODS: tuple[Method, ...] = get_args(Method)
+FEWEST_POINTS = 4
+OTHER_COLOUR = 2.0  # the squared distance between two indexed colours, as rows of an identity
+
+
+@dataclass(frozen=True)
+class Match:
+    rows: Array  # (N,) the atlas row of each point, or -1
+    costs: Array  # (N, K) µm after alignment, colour included; inf where colours rule a pair out
+
+
+def _likeness(colour_squares: Array, width: float) -> Array:
+    """The δ of Eq. 4, extended to measured colours. Its floor keeps a stray colour finite."""
+    exponent = np.where(colour_squares < OTHER_COLOUR, colour_squares / (2 * width**2), np.inf)
+    return np.exp(-np.minimum(exponent, 60))
+
+
+def _by_generalized_mean(
+    atlas: Array, poses: list[Array], colour_squares: Array, settings: PublishedSettings
+) -> Array:
+    own = settings.generalized_mean
+    weights = _likeness(colour_squares, own.colour_width)
+    weights /= weights.sum(axis=1, keepdims=True)
+    rigid = [rigidly_aligned(pose, atlas, weights, own) for pose in poses]
+    finalists = sorted(rigid, key=lambda fit: fit[0])[: settings.finalists]
+    fits = [deformed(pose, atlas, weights, own) for _, pose in finalists]
+    return cdist(min(fits, key=lambda fit: fit[0])[1], atlas)
+
+
+def _by_drift(
+    atlas: Array, poses: list[Array], colour_squares: Array, settings: PublishedSettings, method
+) -> Array:
+    own = getattr(settings, method)
+    likeness = _likeness(colour_squares, own.colour_width)
+    unit = np.sqrt(poses[0].var(axis=0).sum())
+    pairs = [(pose / unit, atlas / unit) for pose in poses]
+    if own.moving == "atlas":
+        pairs, likeness = [pair[::-1] for pair in pairs], np.ascontiguousarray(likeness.T)
+    variance = (own.reach / unit) ** 2
+    fits = [
+        (rigid_drift(moving, fixed, own.most_scale, own.clutter, variance, likeness), fixed)
+        for moving, fixed in pairs
+    ]
+    if isinstance(own, DeformableDriftSettings):
+        options = own.width / unit, (unit / own.amplitude) ** 2, own.clutter
+        fits = [
+            (deformable_drift(rigid.moved, fixed, *options, max(rigid.variance, variance), likeness), fixed)
+            for rigid, fixed in sorted(fits, key=lambda fit: fit[0].loss)[: settings.finalists]
+        ]
+    best, fixed = min(fits, key=lambda fit: fit[0].loss)
+    distances = cdist(best.moved, fixed) * unit
+    return distances.T if own.moving == "atlas" else distances
+
+
+def _colour_squares(colours: Array | None, theirs: Array | None, shape: tuple[int, int]) -> Array:
+    if colours is None or theirs is None:
+        return np.zeros(shape)
+    channels = colours.shape[1:]
+    if len(channels) != 1 or (colours.shape, theirs.shape) != tuple((n, *channels) for n in shape):
+        raise CenderError("Give a colour for each neuron, with the same channels as the atlas.")
+    if not all(((values >= 0) & (values <= 1)).all() for values in (colours, theirs)):
+        raise CenderError("Colours must be from 0 to 1, with none missing; give ranks, or none.")
+    return cdist(colours, theirs, "sqeuclidean")
+
+
+def match(
+    method: str,
+    atlas_positions: Array,
+    positions: Array,
+    atlas_colours: Array | None,
+    colours: Array | None,
+    settings: PublishedSettings,
+) -> Match:
+    """Match (N, 3) positions to the atlas's (K, 3). Colours count if both have them.
+
+    Colours are from 0 to 1. The paper's indexed colours are rows of an identity matrix.
+    """
+    if method not in METHODS:
+        raise CenderError(f"The method {method} is unknown; use {' or '.join(METHODS)}.")
+    atlas = checked_positions(atlas_positions, "The atlas", FEWEST_POINTS)
+    positions = checked_positions(positions, "The animal", FEWEST_POINTS)
+    colour_squares = _colour_squares(colours, atlas_colours, (len(positions), len(atlas)))
+    poses = [positions]
+    if settings.rolls:
+        atlas, body = along_x(atlas, settings.unbend), along_x(positions, settings.unbend)
+        poses = list(starts(atlas, body, settings.rolls, settings.girth))
+    if method == "generalized_mean":
+        distances = _by_generalized_mean(atlas, poses, colour_squares, settings)
+    else:
+        distances = _by_drift(atlas, poses, colour_squares, settings, method)
+    costs = np.sqrt(distances**2 + settings.colour_length**2 * colour_squares)
+    costs[colour_squares >= OTHER_COLOUR] = np.inf
+    return Match(greedy_rows(costs), costs)
