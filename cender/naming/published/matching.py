@@ -13,7 +13,11 @@ from cender.geometry.coherent_drift import deformable_drift, rigid_drift
 from cender.naming.published.clouds import checked_positions
 from cender.naming.published.generalized_mean import deformed, rigidly_aligned
 from cender.naming.published.greedy import greedy_rows
-from cender.naming.published.settings import DeformableDriftSettings, PublishedSettings
+from cender.naming.published.settings import (
+    DeformableDriftSettings,
+    DriftSettings,
+    PublishedSettings,
+)
 from cender.naming.published.starts import along_x, starts
 
 Method = Literal["generalized_mean", "rigid_cpd", "deformable_cpd"]
@@ -47,24 +51,20 @@ def _by_generalized_mean(
 
 
 def _by_drift(
-    atlas: Array, poses: list[Array], colour_squares: Array, settings: PublishedSettings, method
+    atlas: Array, poses: list[Array], colour_squares: Array, own: DriftSettings, finalists: int
 ) -> Array:
-    own = getattr(settings, method)
     likeness = _likeness(colour_squares, own.colour_width)
     unit = np.sqrt(poses[0].var(axis=0).sum())
     pairs = [(pose / unit, atlas / unit) for pose in poses]
     if own.moving == "atlas":
         pairs, likeness = [pair[::-1] for pair in pairs], np.ascontiguousarray(likeness.T)
-    variance = (own.reach / unit) ** 2
-    fits = [
-        (rigid_drift(moving, fixed, own.most_scale, own.clutter, variance, likeness), fixed)
-        for moving, fixed in pairs
-    ]
+    mixture = own.clutter, (own.reach / unit) ** 2, likeness
+    fits = [(rigid_drift(cloud, fixed, own.most_scale, *mixture), fixed) for cloud, fixed in pairs]
     if isinstance(own, DeformableDriftSettings):
-        options = own.width / unit, (unit / own.amplitude) ** 2, own.clutter
+        width, stiffness = own.width / unit, (unit / own.amplitude) ** 2
         fits = [
-            (deformable_drift(rigid.moved, fixed, *options, max(rigid.variance, variance), likeness), fixed)
-            for rigid, fixed in sorted(fits, key=lambda fit: fit[0].loss)[: settings.finalists]
+            (deformable_drift(rigid.moved, fixed, width, stiffness, *mixture), fixed)
+            for rigid, fixed in sorted(fits, key=lambda fit: fit[0].loss)[:finalists]
         ]
     best, fixed = min(fits, key=lambda fit: fit[0].loss)
     distances = cdist(best.moved, fixed) * unit
@@ -101,12 +101,13 @@ def match(
     colour_squares = _colour_squares(colours, atlas_colours, (len(positions), len(atlas)))
     poses = [positions]
     if settings.rolls:
-        atlas, body = along_x(atlas, settings.unbend), along_x(positions, settings.unbend)
-        poses = list(starts(atlas, body, settings.rolls, settings.girth))
+        atlas, body = along_x(atlas), along_x(positions)
+        poses = list(starts(atlas, body, settings.rolls))
     if method == "generalized_mean":
         distances = _by_generalized_mean(atlas, poses, colour_squares, settings)
     else:
-        distances = _by_drift(atlas, poses, colour_squares, settings, method)
+        own = settings.rigid_cpd if method == "rigid_cpd" else settings.deformable_cpd
+        distances = _by_drift(atlas, poses, colour_squares, own, settings.finalists)
     costs = np.sqrt(distances**2 + settings.colour_length**2 * colour_squares)
     costs[colour_squares >= OTHER_COLOUR] = np.inf
     return Match(greedy_rows(costs), costs)

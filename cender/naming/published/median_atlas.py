@@ -93,7 +93,9 @@ def median_atlas(worms: Sequence[Worm], straight: bool = True) -> MedianAtlas:
     consensus = dict(named[order[0]])
     for _ in range(ROUNDS):
         for index in order:
-            motion = _fitted(*_pairs(named[index], consensus, owners[index]), straight, owners[index])
+            motion = _fitted(
+                *_pairs(named[index], consensus, owners[index]), straight, owners[index]
+            )
             named[index] = {name: motion(position) for name, position in named[index].items()}
             consensus = named[index] | consensus
         atlas = _summary(named)

@@ -34,8 +34,6 @@ class DeformableDriftSettings(DriftSettings):
 
 class PublishedSettings(Settings):
     rolls: NonNegativeInt
-    unbend: bool
-    girth: bool
     finalists: PositiveInt
     colour_length: PositiveFloat
     generalized_mean: GeneralizedMeanSettings

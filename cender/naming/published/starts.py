@@ -11,11 +11,9 @@ from cender.geometry.rigid import in_principal_axes
 MUCH_LONGER = 2.5  # an atlas this many times as long as the cloud covers more of the body
 
 
-def along_x(positions: Array, unbend: bool) -> Array:
+def along_x(positions: Array) -> Array:
     """The cloud with its long axis on x, and its bend taken out in whichever plane it lies."""
     body = in_principal_axes(positions)
-    if not unbend:
-        return body
     bend_y, bend_z = np.linalg.lstsq(np.vander(body[:, 0], 3), body[:, 1:])[0][0]
     return straighten(roll(body, -np.arctan2(bend_z, bend_y)))
 
@@ -30,14 +28,9 @@ def _parts(atlas: Array, body: Array) -> list[Array]:
     return [part for part in parts if len(part) >= min(len(body), len(parts[-1])) / 2]
 
 
-def _girth(body: Array) -> float:
-    return np.sqrt(body[:, 1:].var(axis=0).sum())
-
-
-def starts(atlas: Array, body: Array, rolls: int, girth: bool) -> Iterator[Array]:
+def starts(atlas: Array, body: Array, rolls: int) -> Iterator[Array]:
     """Both headings at each roll. Both clouds lie along x."""
     for part in _parts(atlas, body):
-        factor = _girth(part) / _girth(body) if girth else 1
         for heading in (1, HALF_TURN):
             for angle in np.arange(rolls) * 2 * np.pi / rolls:
-                yield roll(body * heading * [1, factor, factor], angle) + part.mean(axis=0)
+                yield roll(body * heading, angle) + part.mean(axis=0)
