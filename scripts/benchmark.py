@@ -4,6 +4,7 @@ python scripts/benchmark.py identity   # headline, curve, ingredients, speed, le
 python scripts/benchmark.py detection  # simulated, varied, real, camera, detection-speed and stages
 python scripts/benchmark.py images     # difficulty, shipped, trained and slow-scan
 python scripts/benchmark.py traces     # activity and control
+python scripts/benchmark.py names      # accuracy, labs, calibration, faults, name-images, ...
 python scripts/benchmark.py batch      # recording-length
 python scripts/benchmark.py report     # report-length and report-picture
 
@@ -23,6 +24,9 @@ from benchmarks.detection_speed import detection_speed, stages
 from benchmarks.identity import curve, headline, ingredients
 from benchmarks.identity_speed import length, speed
 from benchmarks.images import difficulty, shipped, slow_scan, trained
+from benchmarks.name_faults import faults
+from benchmarks.name_images import name_images, same_animal
+from benchmarks.names import accuracy, calibration, labs
 from benchmarks.recording_length import recording_length
 from benchmarks.report_length import report_length, report_picture
 from benchmarks.traces import activity, control
@@ -32,6 +36,7 @@ GROUPS = {
     "images": [difficulty, shipped, trained, slow_scan],
     "detection": [simulated, varied, real, camera, detection_speed, stages],
     "traces": [activity, control],
+    "names": [accuracy, labs, calibration, faults, name_images, same_animal],
     "batch": [recording_length],
     "report": [report_length, report_picture],
 }

@@ -20,7 +20,6 @@ COLOURS = {"r": "red", "g": "green", "b": "blue"}
 SURE, WORTH_SHOWING = 0.9, 0.3
 
 
-
 def _column(frame: pd.DataFrame, *headings: str) -> str | None:
     found = [column for column in frame if str(column).lower() in headings]
     if len(found) > 1:
@@ -83,7 +82,9 @@ def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
     else:
         file = source / ID_NAMES if source.is_dir() else source
         if not file.is_file():
-            raise CenderError(f"{file} does not exist; `cender name` writes it for tracked neurons.")
+            raise CenderError(
+                f"{file} does not exist; `cender name` writes it for tracked neurons."
+            )
         sheet = Sheet.read(file, COLUMNS, least_known=2, example="id,name")
     if "id" not in sheet or "name" not in sheet:
         raise CenderError(f"{sheet.name} needs the columns id and name.")

@@ -23,5 +23,7 @@ def all_colours_together(volumes: Iterable[Array]) -> Array:
     total = np.float32(0)
     for volume in volumes:
         dark, bright = np.percentile(volume[:, ::2, ::2], [50, 99.9])
-        total = total + (volume.astype(np.float32) - np.float32(dark)) / np.float32(bright - dark or 1)
+        total = total + (volume.astype(np.float32) - np.float32(dark)) / np.float32(
+            bright - dark or 1
+        )
     return np.asarray(total)

@@ -14,7 +14,7 @@ from cender.naming.variation import Expected, trust
 
 ROUNDS = 5
 # Errors of neighbours are not independent, which would make the plain odds too sure.
-TEMPERING, MATCH_BONUS = 0.75, 3.0
+TEMPERING, TEMPERING_WITHOUT_COLOURS, MATCH_BONUS = 0.75, 0.95, 3.0
 SHARE_POWER = 1.5
 
 
@@ -23,8 +23,11 @@ class Match:
     probabilities: Array  # (N, K)
     log_odds: Array  # (N, K)
     support: float
-    position_fit: float  # the mean log odds that a matched nucleus gets from its position
-    colour_fit: float  # and from its colour
+    position_fit: float  # the mean log odds that a nucleus gets from its position
+
+    def agrees_with(self, other: "Match") -> bool:
+        shared = np.minimum(self.probabilities, other.probabilities).sum()
+        return bool(shared > 0.4 * self.probabilities.sum())
 
 
 def colour_odds(expected: Expected, colours: Array) -> tuple[Array, Array]:
@@ -40,6 +43,7 @@ def matched(atlas: Atlas, pose: Pose, colours: Array | None, given: Array) -> Ma
     colour_weights, by_colour = pose.shares, np.zeros(pose.shares.shape)
     if colours is not None:
         colour_weights = colour_weights * np.isfinite(colours).all(axis=1, keepdims=True)
+    tempering = TEMPERING_WITHOUT_COLOURS if colours is None else TEMPERING
     for _ in range(ROUNDS):
         means, weights = cell_means(position_weights, positions)
         move = similarity(means, atlas.positions.mean, weights)
@@ -51,9 +55,9 @@ def matched(atlas: Atlas, pose: Pose, colours: Array | None, given: Array) -> Ma
             seen = cell_means(colour_weights, np.nan_to_num(colours))
             by_colour, colour_weights = colour_odds(atlas.colours.from_others(*seen), colours)
         log_odds = with_given(by_position + by_colour + SHARE_POWER * np.log(atlas.shares), given)
-        probabilities = match_probabilities(TEMPERING * log_odds + MATCH_BONUS, rounds=30)
+        probabilities = match_probabilities(tempering * log_odds + MATCH_BONUS, rounds=30)
         # Squared, so that the doubtful pairs have little say in the next prediction.
         position_weights = probabilities**2 * trust(squares)
         colour_weights = probabilities**2 * colour_weights
-    fits = ((probabilities * it).sum() / len(positions) for it in (by_position, by_colour))
-    return Match(probabilities, log_odds, support(log_odds, positions), *map(float, fits))
+    fit = float((probabilities * by_position).sum() / len(positions))
+    return Match(probabilities, log_odds, support(log_odds, positions), fit)

@@ -28,7 +28,9 @@ def deformations(positions: Array) -> Array:
     """(K, 3, R) µm: shift, stretch and shear; bend, taper and twist; wide and narrow bulges."""
     unit = _standardised(positions)
     along = unit[:, :1]
-    trends = np.hstack([np.full_like(along, 2), 1.5 * unit, along**2 - 1, 0.7 * along * unit[:, 1:]])
+    trends = np.hstack(
+        [np.full_like(along, 2), 1.5 * unit, along**2 - 1, 0.7 * along * unit[:, 1:]]
+    )
     bulges = _bumps(positions, 1.4, 20) + _bumps(positions, 0.85, 8)
     return _for_each_axis(trends @ trends.T + bulges, 50)
 
@@ -36,6 +38,8 @@ def deformations(positions: Array) -> Array:
 def colour_casts(colours: Array, positions: Array) -> Array:
     """(K, 3, R): offset, gain and bleed-through; a bent response; uneven light."""
     unit = _standardised(colours)
-    trends = np.hstack([np.full((len(unit), 1), 0.08), 0.04 * unit, 0.03 * _standardised(positions)])
+    trends = np.hstack(
+        [np.full((len(unit), 1), 0.08), 0.04 * unit, 0.03 * _standardised(positions)]
+    )
     curves = _bumps(unit, 0.04, 1) + _bumps(positions, 0.03, 15)
     return _for_each_axis(trends @ trends.T + curves, 25)

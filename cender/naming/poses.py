@@ -9,6 +9,7 @@ from cender.geometry.affine import applied, similarity
 from cender.geometry.midline import HALF_TURN, roll
 from cender.naming.atlas import Atlas
 from cender.naming.evidence import STRAY, cell_means, support, with_given
+from cender.naming.heads import MIRROR
 from cender.naming.superposing import FEWEST_SHARED
 from cender.naming.variation import Expected, trust
 
@@ -79,11 +80,17 @@ class Search:
             starts.append(applied(similarity(*pairs, np.ones(known.sum())), straight))
         return starts
 
+    def reflected(self, pose: Pose) -> Pose:
+        """With left and right exchanged."""
+        return self._settled(pose.positions * MIRROR, self._model.mean, LATER_BLURS)
+
     def poses(self, straight: Array, partial: bool = False) -> list[Pose]:
         """The most promising ones. A `partial` head keeps its size, and is tried at both ends."""
         starts = self._starts(straight, partial)
         tried = [self._settled(start, self._model.mean, FIRST_BLURS) for start in starts]
-        return [self._settled(it.positions, it.cells, LATER_BLURS) for it in distinct(tried, FOLLOWED)]
+        return [
+            self._settled(it.positions, it.cells, LATER_BLURS) for it in distinct(tried, FOLLOWED)
+        ]
 
 
 def distinct(poses: list[Pose], count: int) -> list[Pose]:

@@ -21,7 +21,9 @@ PARTS = ("mean", "modes", "noise")
 def summary(atlas: Atlas) -> pd.DataFrame:
     """For people and other programs."""
     table = pd.DataFrame(atlas.median_positions, columns=XYZ)
-    table[[f"sd_{axis}" for axis in XYZ]] = np.einsum("kii->ki", atlas.positions.prior().scatter) ** 0.5
+    table[[f"sd_{axis}" for axis in XYZ]] = (
+        np.einsum("kii->ki", atlas.positions.prior().scatter) ** 0.5
+    )
     if atlas.median_colours is not None:
         table[list(COLOURS)] = atlas.median_colours
     table.insert(0, "name", atlas.names)

@@ -60,7 +60,10 @@ def _of_one_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
     names, model = shipped_atlas().names, shipped_atlas().median_positions
     if np.isin(certain(fullest.names), names).sum() < 3 * FEWEST_SHARED:
         named = certain(fullest.names) != ""
-        names, model = certain(fullest.names)[named], straighten_in_any_plane(fullest.positions)[named]
+        names, model = (
+            certain(fullest.names)[named],
+            straighten_in_any_plane(fullest.positions)[named],
+        )
 
     def is_mirrored(head: Head) -> bool:
         shared = np.isin(certain(head.names), names)
@@ -90,7 +93,11 @@ def named_heads(nuclei: pd.DataFrame, config: Config, source: str) -> dict[Volum
             "To accept a name that cender wrote, clear its `guess`."
         )
     if left_out := [key for key in heads if key not in named]:
-        log.warning("%d animal(s) with hardly any names are left out, such as %s.", len(left_out), left_out[0])
+        log.warning(
+            "%d animal(s) with hardly any names are left out, such as %s.",
+            len(left_out),
+            left_out[0],
+        )
     return named
 
 
@@ -106,7 +113,9 @@ def _head_end(head: Head) -> Head:
 def typical_length(nuclei: pd.DataFrame) -> float:
     """The diagonal of the box around the median animal or volume, in µm."""
     groups = nuclei.groupby(volume_column(nuclei))[XYZ]
-    return float(np.median(np.linalg.norm(groups.max() - groups.min(), axis=1))) if len(groups) else 0
+    return (
+        float(np.median(np.linalg.norm(groups.max() - groups.min(), axis=1))) if len(groups) else 0
+    )
 
 
 def atlas_folder(source: TableSource | None) -> Path | None:

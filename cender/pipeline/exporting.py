@@ -65,7 +65,12 @@ def _with_boxes(points: Points, t: int, grid: Grid, radius: float) -> Points:
     return replace(points, regions=drawn + replace(added, neuron=bare[added.neuron]))
 
 
-def gather(source: TableSource, recording: Recording | None, config: Config, names: NamesSource | None = None) -> Content:
+def gather(
+    source: TableSource,
+    recording: Recording | None,
+    config: Config,
+    names: NamesSource | None = None,
+) -> Content:
     stated = Grid.stated(config.voxel_size, rate=config.rate)
     given = stated if recording is None else Grid.of(recording)
     loaded = load_table(source, config, given)

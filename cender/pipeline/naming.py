@@ -41,7 +41,7 @@ def _size_problem(head: Head, who: str) -> str | None:
 def _chances(head: Head, atlas: Atlas, config: Config, who: str) -> Chances:
     if problem := _size_problem(head, who):
         raise CenderError(problem)
-    chances, concerns = chances_of(head, atlas, config.naming, bool(config.mirrored))
+    chances, concerns = chances_of(head, atlas, config.naming, config.mirrored)
     for concern in concerns:
         log.warning("%s: %s", who, concern)
     return chances
@@ -85,7 +85,9 @@ def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str
     return Results(names=with_answers(nuclei, pd.concat(parts).sort_index()))
 
 
-def _pooled(nuclei: pd.DataFrame, ids: Array, given: Mapping[int, str], colours: Array | None) -> Head:
+def _pooled(
+    nuclei: pd.DataFrame, ids: Array, given: Mapping[int, str], colours: Array | None
+) -> Head:
     positions = pooled_positions(list(NeuronTables(nuclei).volumes().values()), ids)
     if colours is not None:
         medians = pd.DataFrame(colours, columns=list(COLOURS)).groupby(nuclei["id"].to_numpy())
@@ -149,4 +151,6 @@ def name_identities(
         ]
     )
     id_names = by_id.sort_index().rename_axis("id").reset_index()
-    return Results(names=with_answers(nuclei, by_row.sort_index()), id_names=id_names, neuropal=neuropal)
+    return Results(
+        names=with_answers(nuclei, by_row.sort_index()), id_names=id_names, neuropal=neuropal
+    )

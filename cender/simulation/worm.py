@@ -5,7 +5,7 @@ import numpy as np
 from cender.core.types import Array, Points, Recording, Regions, VoxelSize
 from cender.geometry.affine import IDENTITY, applied
 from cender.simulation.activity import calcium
-from cender.simulation.anatomy import draw_animal
+from cender.simulation.anatomy import Animal, draw_animal
 from cender.simulation.camera import Camera
 from cender.simulation.clutter import with_clutter
 from cender.simulation.motion import Crawl
@@ -22,13 +22,15 @@ def _default_shape(voxel: VoxelSize) -> tuple[int, int, int]:
 
 
 class SimulatedWorm:
-    def __init__(self, settings: SimulationSettings, volumes: int, seed: int) -> None:
+    def __init__(
+        self, settings: SimulationSettings, volumes: int, seed: int, animal: Animal | None = None
+    ) -> None:
         self._settings, self._seed = settings, seed
         self._voxel = VoxelSize(*settings.voxel_size)
         self._shape = settings.shape or _default_shape(self._voxel)
         self._middle = (np.array(self._shape[::-1]) - 1) * self._voxel / 2
         anatomy, motion, activity, camera = np.random.default_rng(seed).spawn(4)
-        self._animal = draw_animal(settings, anatomy)
+        self._animal = animal or draw_animal(settings, anatomy)
         self._crawl = Crawl(self._animal.positions, settings.motion, motion, settings.heading)
         self._cameras = [Camera(settings.camera, self._shape[1:], camera) for _ in range(2)]
         self.names = self._animal.names

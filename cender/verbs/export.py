@@ -21,7 +21,12 @@ FORMATS = {"nwb": nwb, "zephir": zephir, "cender": cender_json, "matlab": matlab
 
 
 def export(
-    input: TableSource, *, out: PathLike, recording: RecordingSource | None = None, names: NamesSource | None = None, **settings: Any
+    input: TableSource,
+    *,
+    out: PathLike,
+    recording: RecordingSource | None = None,
+    names: NamesSource | None = None,
+    **settings: Any,
 ) -> Path:
     """Write results or a table in each `format` (docs/export.md). Returns the folder."""
     settings = reading_settings(input) | dict(flattened(settings))

@@ -123,7 +123,9 @@ def name(
                 if still.image:
                     named = results.names if still is own else results.neuropal
                     channels = colour_channels(still.image, config) or (config.channels.reference,)
-                    (scratch / NAMED_IMAGE).write_bytes(named_image_png(still.image, channels, named))
+                    (scratch / NAMED_IMAGE).write_bytes(
+                        named_image_png(still.image, channels, named)
+                    )
                 if results.id_names is not None and is_path(own.source):
                     shown = shown_names(results.id_names)
                     if page := named_report(as_path(own.source), recording, shown):

@@ -133,7 +133,9 @@ def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
     log.warning("%s is read as µm. If it is in voxels, add table.units=voxels.", sheet.name)
 
 
-def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings, timeless: bool = False) -> Sheet:
+def in_our_terms(
+    sheet: Sheet, grid: Grid, settings: TableSettings, timeless: bool = False
+) -> Sheet:
     """The sheet with t from 0 and lengths in µm, under our headings. If `timeless`, t may lack."""
     if holds_edits(sheet):
         return sheet

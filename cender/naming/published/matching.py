@@ -1,6 +1,5 @@
 """Match a cloud to an atlas by one of the paper's three alignments and its greedy assignment."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 

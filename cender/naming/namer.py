@@ -1,0 +1,101 @@
+"""The chance of each name for each nucleus of one head, and what is amiss with the head."""
+
+from itertools import permutations
+
+import numpy as np
+
+from cender.core.types import Array
+from cender.naming.atlas import Atlas
+from cender.naming.cell_names import certain
+from cender.naming.deciding import Chances, settled_cells
+from cender.naming.fitter import Fit, Fitter
+from cender.naming.heads import Head, levels, ranks
+from cender.naming.matching import colour_odds
+from cender.naming.published.matching import match
+from cender.naming.settings import NamingSettings
+from cender.naming.variation import Variation
+
+FEWEST_NUCLEI, MOST_NUCLEI = 20, 1000
+DOUBTFUL = 0.5
+CLEAR_MIRROR_LEAD = 12.0  # log likelihood
+CLEAR_COLOUR_LEAD = 0.1  # the same, for each nucleus
+USUAL_SIZES = (0.6, 1.6)  # of the atlas's
+
+
+def _usable_colours(head: Head, atlas: Atlas, concerns: list[str]) -> Array | None:
+    if head.colours is None:
+        return None
+    read = head.colours[np.isfinite(head.colours).all(axis=1)]
+    if atlas.colours is None:
+        concerns.append("The atlas has no colours, so positions alone are used.")
+    elif len(read) < FEWEST_NUCLEI or not np.ptp(read, axis=0).all():
+        concerns.append("Too few colours are given, or one never varies; positions alone are used.")
+    else:
+        return head.colours
+    return None
+
+
+def _better_order(fit: Fit, model: Variation, colours: Array) -> str | None:
+    """Such as `b,g,r`, if those columns would be clearly better as red, green and blue."""
+    expected, shares = model.prior(), fit.match.probabilities / len(colours)
+    fits = {
+        order: (shares * colour_odds(expected, colours[:, order])[0]).sum()
+        for order in permutations(range(3))
+    }
+    best = max(fits, key=fits.__getitem__)
+    clear = fits[best] - fits[0, 1, 2] > CLEAR_COLOUR_LEAD
+    return ",".join("rgb"[column] for column in best) if clear else None
+
+
+def _by_model(
+    head: Head, colours: Array | None, atlas: Atlas, mirrored: bool | None, concerns: list[str]
+) -> Chances:
+    colours = None if colours is None else levels(colours)
+    given = settled_cells(head.names, atlas.names)
+    fitter = Fitter(atlas, colours, given)
+    fit = fitter.fit(head.positions)
+    belief, size = (
+        fit.belief,
+        np.sqrt(head.positions.var(0).sum() / fit.pose.positions.var(0).sum()),
+    )
+    if belief < DOUBTFUL:
+        concerns.append(
+            "It fits the atlas poorly, so no name is sure. Check that it is one whole head, with "
+            "x, y and z all in µm."
+        )
+    else:
+        if fitter.lead_of_mirror(fit) > CLEAR_MIRROR_LEAD:
+            concerns.append(
+                "Its mirror image fits clearly better, so left and right may be swapped. Check "
+                f"whether it needs mirrored={str(not mirrored).lower()} (docs/naming.md)."
+            )
+            belief *= DOUBTFUL if mirrored is None else 1
+        if atlas.colours and colours is not None:
+            if order := _better_order(fit, atlas.colours, colours):
+                concerns.append(
+                    f"Its colours would fit better in the order {order}. Red must be mNeptune2.5, "
+                    "green CyOFP1 and blue mTagBFP2."
+                )
+                belief *= DOUBTFUL
+        if not USUAL_SIZES[0] < size < USUAL_SIZES[1]:
+            concerns.append(f"It is {size:.1f} times the atlas's size; check the units.")
+    return Chances(belief * fit.match.probabilities, fit.match.log_odds)
+
+
+def chances_of(
+    head: Head, atlas: Atlas, settings: NamingSettings, mirrored: bool | None
+) -> tuple[Chances, list[str]]:
+    """And any concerns, as sentences. `mirrored` is None if the user has not said."""
+    head, concerns = head.mirrored() if mirrored else head, list[str]()
+    colours, known = _usable_colours(head, atlas, concerns), certain(head.names)
+    if len(strange := known[(known != "") & ~np.isin(known, atlas.names)]):
+        concerns.append(
+            f"{len(strange)} given name(s), such as {strange[0]}, are not in the atlas. They are "
+            "kept, but guide nothing."
+        )
+    if settings.method == "cender":
+        return _by_model(head, colours, atlas, mirrored, concerns), concerns
+    ranked = None if colours is None else np.nan_to_num(ranks(colours), nan=0.5)
+    medians = atlas.median_positions, head.positions, atlas.median_colours, ranked
+    found = match(settings.method, *medians, settings.published)
+    return Chances(np.full(found.costs.shape, np.nan), -found.costs, found.rows), concerns

@@ -1,0 +1,69 @@
+"""What naming does with heads that are mirrored, cut, partly named, or no heads at all."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.bench import Bench, Rows
+from benchmarks.names import CHOSEN_ON, INPUT, groups, judged, named, scores
+from cender.geometry.midline import straighten_in_any_plane
+from cender.io.tables import XYZ
+
+Rng = np.random.Generator
+WARNINGS = {"mirror": "mirror image fits", "order": "in the order", "poor": "atlas poorly"}
+
+
+def _cut(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
+    along = straighten_in_any_plane(head[XYZ].to_numpy())[:, 0] * rng.choice([-1, 1])
+    return head[along < np.quantile(along, 0.6)]
+
+
+def _shuffled(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
+    mixed = rng.permuted(straighten_in_any_plane(head[XYZ].to_numpy()), axis=0)
+    return head.assign(**dict(zip(XYZ, mixed.T, strict=True)))
+
+
+def _ten_given(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
+    """The given ones are not scored."""
+    shown = head.index.isin(head["name"].dropna().sample(10, random_state=rng).index)
+    return head.assign(given=head["name"].where(shown), name=head["name"].mask(shown))
+
+
+CHANGES: dict[str, Callable[[pd.DataFrame, Rng], pd.DataFrame]] = {
+    "none": lambda head, _: head,
+    "ten names given": _ten_given,
+    "40% cut off one end": _cut,
+    "30 nuclei": lambda head, rng: head.sample(30, random_state=rng),
+    "mirrored": lambda head, _: head.assign(z=-head["z"]),
+    "red and blue swapped": lambda head, _: head.assign(r=head["b"], b=head["r"]),
+    "coordinates shuffled": _shuffled,
+}
+
+
+@contextmanager
+def _warnings() -> Iterator[list[logging.LogRecord]]:
+    handler, log = BufferingHandler(10**6), logging.getLogger("cender")
+    log.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        log.removeHandler(handler)
+
+
+def faults(bench: Bench) -> Rows:
+    """On the folds that no setting was chosen on."""
+    for label, change in CHANGES.items():
+        rng, parts = np.random.default_rng(bench.seeds[0]), []
+        with _warnings() as said:
+            for fold, animals in groups("fold"):
+                if fold not in CHOSEN_ON:
+                    test = pd.concat(change(head, rng) for _, head in animals.groupby("animal"))
+                    shown = test[INPUT].assign(name=test.get("given", ""))
+                    parts.append(judged(named(bench, "fold", fold, shown), test))
+        nuclei = pd.concat(parts)
+        warned = {k: sum(text in it.getMessage() for it in said) for k, text in WARNINGS.items()}
+        yield {"change": label, "animals": nuclei["animal"].nunique(), **scores(nuclei), **warned}

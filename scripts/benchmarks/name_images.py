@@ -1,0 +1,95 @@
+"""From a NeuroPAL image to the names of a recording's identities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cender
+from benchmarks.bench import Bench, Rows, timed
+from benchmarks.identity import CHOSEN_ON as FIRST_VOLUMES
+from benchmarks.identity import table
+from benchmarks.names import CHOSEN_ON, atlas_without, groups
+from cender.core.types import UNKNOWN, Array
+from cender.geometry.assignment import match_most_within
+from cender.geometry.midline import straighten
+from cender.io.names import SURE
+from cender.io.tables import XYZ, NeuronTables
+from cender.naming.heads import Head
+from cender.naming.pooling import pooled_positions
+from cender.naming.same_animal import same_nuclei
+from cender.pipeline.config import load_config
+from cender.simulation.neuropal import NeuropalWorm
+
+VOLUMES, STILLS, RADIUS = 30, 20, 2.0
+
+
+def _scored(named: pd.DataFrame, true_positions: Array, true_names: Array) -> dict[str, float]:
+    """Out of all truly named nuclei, found or not."""
+    rows, true = match_most_within(named[XYZ].to_numpy(), true_positions, RADIUS)
+    known = pd.notna(true_names[true])
+    found, names = named.iloc[rows[known]], true_names[true[known]]
+    right, sure = found["name"].to_numpy(object) == names, found["confidence"] >= SURE
+    counts = {"found": len(found), "right": right.sum(), "sure": sure.sum()}
+    counts["sure_and_right"] = (right & sure).sum()
+    return {name: count / pd.notna(true_names).sum() for name, count in counts.items()}
+
+
+def name_images(bench: Bench) -> Rows:
+    """Real heads' positions and colours in simulated images: one for each lab and unused fold."""
+    rows, settings = [], load_config().simulation
+    for fold, animals in groups("fold"):
+        for animal in [] if fold in CHOSEN_ON else animals.groupby("lab")["animal"].first():
+            head, atlas = animals[animals["animal"] == animal], atlas_without(bench, "fold", fold)
+            names, colours = head["name"].to_numpy(object), head[["r", "g", "b"]].to_numpy(float)
+            worm = NeuropalWorm(straighten(head[XYZ].to_numpy()), colours, settings, len(rows))
+            (image, still), moving = worm.still(), worm.moving(VOLUMES)
+            volumes = [[moving.recording.read(t, 0)] for t in range(VOLUMES)]
+            results, _ = timed(cender.run, np.array(volumes), voxel_size=settings.voxel_size)
+            naming: dict[str, Any] = {"atlas": atlas, "mirrored": False}
+            reading = {"voxel_size": worm.STILL_VOXEL, "channels.reference": 3}
+            reading |= {"naming.channels": [0, 1, 2]}
+            both, _ = timed(cender.name, results, neuropal=image, **naming, **reading)
+            alone, _ = timed(cender.name, results, **naming)
+            exact, _ = timed(cender.name, head[[*XYZ, "r", "g", "b"]], **naming)
+            ways = {
+                "the table itself": _scored(exact.names, head[XYZ].to_numpy(), names),
+                "NeuroPAL image": _scored(both.neuropal, still.positions, names[still.ids]),
+            }
+            truth = moving.truth(VOLUMES // 2)
+            for way, outcome in {"recording, by the image": both, "recording alone": alone}.items():
+                middle = outcome.names[outcome.names["t"] == VOLUMES // 2]
+                ways[way] = _scored(middle, truth.positions, names[truth.ids])
+            rows += [{"way": way, **scores} for way, scores in ways.items()]
+    yield from pd.DataFrame(rows).groupby("way", sort=False).mean().reset_index().to_dict("records")
+
+
+def same_animal(bench: Bench) -> Rows:
+    """Single volumes of the real moving worm stand in for its NeuroPAL image.
+
+    They are from its last 400 volumes, and the identities' positions are pooled from the first 700.
+    """
+    points = table("nerve")
+    late = points["t"] >= np.unique(points["t"])[FIRST_VOLUMES]
+    tracked, _ = timed(cender.track, points[~late].drop(columns="id"), seed=bench.seeds[0])
+    pairs = pd.DataFrame({"true": points["id"][~late], "own": tracked.neurons["id"].to_numpy()})
+    meant = (
+        pairs[(pairs != UNKNOWN).all(axis=1)].groupby("true")["own"].agg(lambda it: it.mode()[0])
+    )
+    ids = np.setdiff1d(pairs["own"], [UNKNOWN])
+    pooled = pooled_positions(list(NeuronTables(tracked.neurons).volumes().values()), ids)
+    stills, rows = list(NeuronTables(points[late]).volumes().values()), []
+    for still in stills[:: len(stills) // STILLS]:
+        heads = (Head(it, None, np.full(len(it), "", object)) for it in (pooled, still.positions))
+        chances, concerns = same_nuclei(*heads)
+        known = np.isin(still.ids, meant.index)
+        right = ids[chances.argmax(axis=0)[known]] == meant[still.ids[known]].to_numpy()
+        sure = chances.max(axis=0)[known] >= SURE
+        means = {
+            "right": right,
+            "sure": sure,
+            "sure_and_right": right & sure,
+            "warned": bool(concerns),
+        }
+        rows.append({name: np.mean(values) for name, values in means.items()})
+    yield pd.DataFrame(rows).mean().to_dict()
