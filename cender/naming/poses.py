@@ -15,6 +15,7 @@ from cender.naming.variation import Expected, trust
 
 ROLLS, FOLLOWED, COARSE_MODES = 8, 4, 15
 FIRST_BLURS, LATER_BLURS = (8, 6, 4, 3), (4, 3, 2, 2, 1, 0)  # µm, at each step
+INSIDE_OUT = 1e4
 APART = 7.0  # µm between the same nuclei, beyond which two poses are different answers
 
 
@@ -60,7 +61,10 @@ class Search:
             cells = model.fitted(applied(move, means), weights * 5 / (5 + blur**2))
         expected = Expected(cells, model.noise)
         log_odds = self._log_odds(expected, expected.squares(positions))
-        return Pose(positions, cells, shares, support(log_odds, positions))
+        # Enough squeezing turns the atlas inside out, and would pass off a mirror image as a fit.
+        stretch = np.linalg.lstsq(model.mean - model.mean.mean(axis=0), cells)[0]
+        penalty = INSIDE_OUT * (np.linalg.det(stretch) < 0)
+        return Pose(positions, cells, shares, support(log_odds, positions) - penalty)
 
     def _starts(self, straight: Array, partial: bool) -> list[Array]:
         cells, shares = self._model.mean, self._atlas.shares / self._atlas.shares.sum()
@@ -68,7 +72,7 @@ class Search:
         spread = np.sqrt(shares @ (cells - centre) ** 2)
         places = [(np.linalg.norm(spread / np.linalg.norm(straight.std(axis=0))), centre)]
         if partial:
-            places = [(1.0, centre + [step * spread[0], 0, 0]) for step in (-0.6, 0, 0.6)]
+            places = [(1.0, centre + spread * [step, 0, 0]) for step in (-0.6, 0, 0.6)]
         starts = [
             scale * roll(straight * heading, angle) + place
             for scale, place in places
@@ -97,6 +101,8 @@ def distinct(poses: list[Pose], count: int) -> list[Pose]:
     """The best poses that differ from every better one."""
     kept: list[Pose] = []
     for pose in sorted(poses, key=lambda it: -it.support):
-        if len(kept) < count and all(pose.differs_from(better) for better in kept):
+        if kept and (len(kept) == count or pose.support < kept[0].support - INSIDE_OUT / 2):
+            break
+        if all(pose.differs_from(better) for better in kept):
             kept.append(pose)
     return kept

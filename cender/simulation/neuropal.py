@@ -9,7 +9,7 @@ from cender.simulation.anatomy import Animal
 from cender.simulation.settings import SimulationSettings
 from cender.simulation.worm import SimulatedWorm
 
-FROZEN = 1e9  # volumes per second
+FROZEN = 1000.0  # volumes per second
 DEPTH_MARGIN = 8.0  # µm
 
 
