@@ -1,7 +1,7 @@
 # @package reading
 slices: null # in each volume of a file or folder that is one run of planes, fly-back included
 channels: null # in such a run: they alternate plane by plane, or by the volume with axes=TCZYX
-dataset: null # the data set, variable, series or stage position, in a file that has several
+dataset: null # the data set, variable, series or stage position, in a file that has several; [red,green] if each is a channel
 channel_files: null # [red,green]: each channel has its own file, whose path differs by these words
 join: false # true: the recordings in a folder or glob are successive parts of one
 any_names: false # true: take files in natural order even if their names differ or skip numbers

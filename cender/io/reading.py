@@ -15,7 +15,7 @@ class ReadingSettings(Settings):
 
     slices: PositiveInt | None
     channels: PositiveInt | None
-    dataset: Word | None
+    dataset: Word | Annotated[tuple[Word, ...], Field(min_length=1)] | None
     channel_files: Annotated[tuple[Word, ...], Field(min_length=2)] | None
     join: bool
     any_names: bool
@@ -24,10 +24,19 @@ class ReadingSettings(Settings):
     drop_last: NonNegativeInt
     reversed: Literal["none", "odd", "even"]
 
+    @property
+    def datasets(self) -> tuple[str, ...]:
+        """Several are the channels."""
+        return (self.dataset,) if isinstance(self.dataset, str) else self.dataset or ()
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.channels and not self.slices:
             raise CenderError("reading.channels is for a run of planes; give reading.slices too.")
         if self.channel_files and len(set(self.channel_files)) < len(self.channel_files):
             raise CenderError("reading.channel_files needs a different word for each channel.")
+        if len(set(self.datasets)) < len(self.datasets):
+            raise CenderError("reading.dataset needs a different name for each channel.")
+        if self.channel_files and len(self.datasets) > 1:
+            raise CenderError("Give the channels by reading.channel_files or by reading.dataset.")
         return self

@@ -10,6 +10,7 @@ from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.types import Array, Recording
 from cender.io.axes import Image, array_image, as_recording, checked_axes
+from cender.io.recordings.doubts import check_depth
 from cender.io.recordings.listing import names_recording
 from cender.io.recordings.scan import corrected
 from cender.io.recordings.sources import arranged, open_source, separate_recordings
@@ -44,6 +45,7 @@ def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
 
 def recording_of(image: Image, config: Config) -> Recording:
     recording = corrected(as_recording(image, None, config.voxel_size), config.reading)
+    check_depth(recording, image.axes or "", told=bool(config.axes or config.reading.slices))
     require_channel(recording, "reference", config.channels.reference)
     return replace(recording, rate=config.rate or recording.rate)
 

@@ -138,6 +138,7 @@ def test_zephir_gets_fractions_and_the_recording(exported):
         assert file["x"][0] == pytest.approx((16.287 / 0.3 + 0.5) / 110)
     with h5py.File(exported / "data.h5") as file:
         assert np.array_equal(file["data"], small_animal()[0].astype("u2"))
+    assert cender.info(exported)["voxel_size"] == VOXEL
 
 
 def test_cenders_json_counts_from_one(exported):

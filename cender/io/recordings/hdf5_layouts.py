@@ -11,6 +11,7 @@ import h5py
 
 from cender.core.types import Array
 from cender.io.axes import ORDER, Image, Index
+from cender.io.grid import Grid
 from cender.io.recordings.contents import is_image
 from cender.io.recordings.damage import Damage, damage_reported
 from cender.io.recordings.hdf5 import data_image, read_data
@@ -62,6 +63,7 @@ def _as_zephir(image: Image, metadata: Path) -> Image:
     try:
         stated = json.loads(read_text(metadata))
         sizes = {axis: int(stated[f"shape_{axis.lower()}"]) for axis in ORDER}
+        exported = Grid.stated(stated.get("voxel_size_um")).voxel_size
     except (KeyError, OverflowError, TypeError, ValueError):
         return image
     for axes in (ORDER, "".join(axis for axis in ORDER if sizes[axis] > 1)):
@@ -70,6 +72,7 @@ def _as_zephir(image: Image, metadata: Path) -> Image:
             axis == "T" or sizes[axis] == size for axis, size in zip(axes, image.shape, strict=True)
         ):
             origin = f"ZephIR's {ZEPHIR_METADATA}"
+            image = replace(image, voxel_size=exported, metadata=origin) if exported else image
             return replace(image, axes=axes, format="ZephIR HDF5", axes_from=origin)
     return image
 

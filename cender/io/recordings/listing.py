@@ -80,13 +80,8 @@ def _without_side_files(files: list[str]) -> list[str]:
     return [file for file in files if file not in side]
 
 
-def members(source: Path, depth: int = 2) -> list[str]:
-    """The recordings' files or folders in a folder or glob; any other path is its own member.
-
-    They are strings, since making 100,000 Paths is slow.
-    """
-    if source.is_file() or is_store(source):
-        return [str(source)]
+def _files_and_folders(source: Path) -> tuple[list[str], list[str]]:
+    """The visible ones in a folder or glob. Files must be named like images."""
     if source.is_dir():
         with os.scandir(source) as entries:
             found = [entry.path for entry in entries]
@@ -100,6 +95,17 @@ def members(source: Path, depth: int = 2) -> list[str]:
             files.append(name)
         elif Path(name).is_dir():
             folders.append(name)
+    return files, folders
+
+
+def members(source: Path, depth: int = 2) -> list[str]:
+    """The recordings' files or folders in a folder or glob; any other path is its own member.
+
+    They are strings, since making 100,000 Paths is slow.
+    """
+    if source.is_file() or is_store(source):
+        return [str(source)]
+    files, folders = _files_and_folders(source)
     kept = _without_side_files(files)
     if kept:  # an export of the results may be a recording too
         folders = [name for name in folders if not marked(Path(name), [RESULTS])]
@@ -109,6 +115,15 @@ def members(source: Path, depth: int = 2) -> list[str]:
         plain = sorted(set(folders).difference(stores))
         kept += [name for name in plain if _folder_is_recording(Path(name), depth - 1)]
     return list(_in_natural_order(tuple(kept)))
+
+
+def passed_over(source: Path) -> list[str]:
+    """The folders of images that are not among the members."""
+    if source.is_file() or is_store(source):
+        return []
+    folders = _files_and_folders(source)[1]
+    left = sorted(set(folders).difference(members(source) if folders else ()))
+    return [n for n in left if not marked(Path(n), [RESULTS]) and _folder_is_recording(Path(n), 1)]
 
 
 def _folder_is_recording(folder: Path, depth: int) -> bool:

@@ -35,7 +35,8 @@ def _voxel_size(series: h5py.Group) -> Sizes:
 
 def _rate(series: h5py.Group) -> float | None:
     if "starting_time" in series:
-        return round(float(series["starting_time"].attrs.get("rate", 0)), 6) or None
+        rate = round(float(series["starting_time"].attrs.get("rate", 0)), 6)
+        return rate if rate > 0 else None  # NaN stands for unknown
     times = series.get("timestamps", ())
     return per_second((times[-1] - times[0]) / (len(times) - 1), "s") if len(times) > 1 else None
 

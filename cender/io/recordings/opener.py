@@ -32,7 +32,8 @@ class Opener:
             if _is_plain_folder(str(path)):
                 yield self.whole(str(path), members(path), stack)
             else:
-                yield stack.enter_context(open_stored(path, self.reading.dataset))
+                dataset = next(iter(self.reading.datasets), None)
+                yield stack.enter_context(open_stored(path, dataset))
 
     def _own_axes(self, image: Image) -> str:
         """Of one member. The user's axes may be its own, or begin with those of the files."""

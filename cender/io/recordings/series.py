@@ -47,9 +47,9 @@ def counters_for(
     letters = [counter.letter for counter in counters]
     if letters == ["C"] and not wanted.startswith("C"):
         counters_in(tuple(names), False)  # a and b alone may as well be volumes or animals
-    left = set(wanted[: len(letters)]) - set(letters)
-    if len(letters) > 1 and letters.count("Q") == len(left) == 1:
-        counters = [replace(c, letter=min(left)) if c.letter == "Q" else c for c in counters]
+    left = [axis for axis in wanted[: len(letters)] if axis not in letters]
+    if letters.count("Q") == len(left) < len(letters):
+        counters = [replace(c, letter=left.pop(0)) if c.letter == "Q" else c for c in counters]
     extra = [counter for counter in constant if counter.letter in set(wanted) - set(own)]
     if len(extra) == len(wanted) - len(counters) - len(model.shape) and not reading.slices:
         counters = counters + extra

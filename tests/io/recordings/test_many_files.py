@@ -103,6 +103,39 @@ def test_one_named_counter_settles_the_other(tmp_path):
     assert np.array_equal(whole(tmp_path, SIZE | {"axes": "TZYX"}), RED)
 
 
+@pytest.mark.parametrize("axes", ["TCZYX", "TZCYX"])
+def test_a_named_counter_keeps_its_axis_between_two_without_a_name(tmp_path, axes):
+    for t, c, z in np.ndindex(4, 2, 5):
+        tifffile.imwrite(tmp_path / f"Cycle{t + 1:05}_Ch{c + 1}_{z + 1:06}.tif", VOLUMES[t, c, z])
+    assert np.array_equal(whole(tmp_path, SIZE | {"axes": axes}), VOLUMES)
+
+
+@pytest.mark.parametrize("beside", [["beads.tif"], ["a.tif", "b.tif"]])
+def test_folders_beside_files_are_not_left_out_in_silence(tmp_path, caplog, beside):
+    save(tmp_path, beside, [TZCYX] * len(beside), "TZCYX")
+    (tmp_path / "notes").mkdir()
+    separate(tmp_path) or whole(tmp_path)
+    assert not caplog.text
+    save(tmp_path, [f"worm/vol{t}.tif" for t in range(4)], TZCYX, "ZCYX")
+    separate(tmp_path) or whole(tmp_path)
+    assert caplog.text.count("such as worm, are not read") == 1
+
+
+@pytest.mark.parametrize(
+    ("names", "hint"),
+    [
+        (["C1-worm.tif", "C2-worm.tif"], "reading.channel_files="),
+        (["a_red.tif", "b_red.tif", "b_green.tif"], "reading.channel_files="),
+        (["worm_t001.tif", "worm_t002.tif"], "reading.join=true"),
+        (["rec1_red.tif", "rec2_red.tif", "mutant1.tif", "mutant2.tif"], None),
+    ],
+)
+def test_recordings_that_are_named_like_parts_of_one_get_a_warning(tmp_path, caplog, names, hint):
+    save(tmp_path, names, [RED[:, 0]] * len(names), "TZYX")
+    assert separate(tmp_path) == sorted(names)
+    assert hint in caplog.text if hint else not caplog.text
+
+
 def test_files_of_channels_are_not_taken_for_volumes(tmp_path):
     for channel, word in enumerate("ab"):
         for name in (f"ch{channel}.tif", f"worm_{word}.tif"):

@@ -11,6 +11,7 @@ import zarr
 import cender
 from cender import CenderError
 from cender.cli.main import main
+from cender.pipeline.recordings import recordings_in
 from tests.helpers import VOXEL
 from tests.io.recordings.forms import (
     FORMS,
@@ -18,6 +19,7 @@ from tests.io.recordings.forms import (
     SIZE,
     VOLUMES,
     Style,
+    configured,
     opened,
     whole,
     write_core_nwb,
@@ -44,6 +46,21 @@ def test_fly_back_is_dropped_before_a_scan_is_reversed(backwards, first):
 def test_a_flat_stack_is_cut_whatever_its_planes_are_called(tmp_path, stated, axes):
     write_imagej(tmp_path / "a.tif", PLANES, stated)
     assert np.array_equal(whole(tmp_path / "a.tif", FLAT | {"axes": axes}), RED)
+
+
+def test_a_flat_stack_does_not_pass_for_one_volume_or_for_single_slices(tmp_path, caplog):
+    planes = np.tile(PLANES, (10, 1, 1))
+    write_imagej(tmp_path / "slices.tif", planes, "ZYX")
+    write_imagej(tmp_path / "frames.tif", planes, "TYX")
+    with pytest.raises(CenderError, match=r"200 slices and 298 µm deep.*reading.slices=.*axes=ZYX"):
+        whole(tmp_path / "slices.tif")
+    assert len(whole(tmp_path / "slices.tif", FLAT)) == 40
+    assert len(whole(tmp_path / "frames.tif", SIZE | {"axes": "TYX"})) == 200
+    assert not caplog.text
+    assert len(whole(tmp_path / "slices.tif", {"axes": "ZYX"})) == 1
+    assert "298 µm deep" in caplog.text
+    whole(tmp_path / "frames.tif", SIZE)
+    assert "200 volumes of one slice" in caplog.text
 
 
 def test_a_flat_stack_keeps_the_channels_that_it_states(tmp_path):
@@ -97,6 +114,8 @@ def test_left_over_planes_need_the_users_word():
         ({"drop_first": 3, "drop_last": 2}, "leave none of the 5 slices"),
         ({"reversed": "all"}, "'none', 'odd' or 'even'"),
         ({"channel_files": ["red", "red"]}, "a different word"),
+        ({"dataset": ["red", "red"]}, "a different name"),
+        ({"dataset": ["a", "b"], "channel_files": ["red", "green"]}, "or by reading.dataset"),
     ],
 )
 def test_settings_that_cannot_hold_are_refused(reading, message):
@@ -113,7 +132,7 @@ def _several_ome(path):
 def _several_hdf5(path):
     with h5py.File(path, "w") as file:
         file["first"], file["second"] = RED + 1, RED
-        file["second"].attrs["axes"] = "tczyx"
+        file["first"].attrs["axes"] = file["second"].attrs["axes"] = "tczyx"
 
 
 def _several_zarr(path):
@@ -140,6 +159,20 @@ def test_one_of_several_images_must_be_named(tmp_path, name, write):
         with pytest.raises(CenderError, match=r"reading.dataset= one of .*first, .*second"):
             whole(tmp_path / name, SIZE | {"reading.dataset": dataset})
     assert np.array_equal(whole(tmp_path / name, SIZE | {"reading.dataset": "second"}), RED)
+    channels = whole(tmp_path / name, SIZE | {"reading.dataset": ["second", "first"]})
+    assert np.array_equal(channels, np.hstack([RED, RED + 1]))
+
+
+@pytest.mark.parametrize("axes", ["TZYX", "CTZYX"])
+def test_data_sets_are_channels_across_a_batch(tmp_path, capsys, axes):
+    for name in ("a.h5", "b.h5"):
+        with h5py.File(tmp_path / name, "w") as file:
+            file["561"], file["488"] = VOLUMES.swapaxes(0, 1)
+    given = SIZE | {"axes": axes, "reading.dataset": [561, 488]}
+    assert len(recordings_in(tmp_path, configured(**given))) == 2
+    assert np.array_equal(whole(tmp_path / "a.h5", given), VOLUMES)
+    main(["info", f"input={tmp_path}/a.h5", f"axes={axes}", "reading.dataset=[561,488]"])
+    assert "HDF5 (/561) and HDF5 (/488), for each channel" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("kind", ["OnePhotonSeries", "TwoPhotonSeries"])
@@ -148,6 +181,10 @@ def test_pynwbs_own_series_are_read(tmp_path, kind):
     assert np.array_equal(whole(tmp_path / "a.nwb"), RED)
     with opened(tmp_path / "a.nwb") as recording:
         assert (recording.voxel_size, recording.rate) == (VOXEL, 4)
+    with h5py.File(tmp_path / "a.nwb", "r+") as file:
+        file["acquisition/images/starting_time"].attrs["rate"] = np.nan
+    with opened(tmp_path / "a.nwb") as recording:
+        assert recording.rate is None
 
 
 @pytest.mark.parametrize(
