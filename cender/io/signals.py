@@ -33,4 +33,7 @@ def intensities_table(source: Path | pd.DataFrame) -> pd.DataFrame:
     sheet = _sheet(source, ["t", "id", *RAW], "the intensities")
     sheet.require("t", "id", "reference")
     keys = {column: sheet.whole_numbers(column, 0) for column in ("t", "id")}
-    return pd.DataFrame(keys | {c: sheet.measurements(c) for c in RAW if c in sheet})
+    table = pd.DataFrame(keys | {c: sheet.measurements(c) for c in RAW if c in sheet})
+    if "filled" in sheet:
+        table["filled"] = (sheet.cells["filled"].astype(str).str.lower() == "true").to_numpy()
+    return table

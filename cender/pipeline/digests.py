@@ -63,5 +63,14 @@ class Fingerprint:
         return cls(digest.hexdigest(), digest_of([stat.st_mtime_ns for stat in stats]), changed)
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """Which data an input was, so that results from different data are told apart."""
+
+    name: str
+    fingerprint: Fingerprint
+    files: list[Path]
+
+
 def file_digest(path: Path) -> str:
     return Fingerprint.of([path]).digest

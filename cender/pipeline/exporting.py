@@ -15,7 +15,7 @@ from cender.io.exports.content import Content
 from cender.io.grid import Grid
 from cender.io.signals import intensities_table, traces_table
 from cender.pipeline.config import Config
-from cender.pipeline.inputs import Loaded, TableSource, load_table
+from cender.pipeline.inputs import Loaded, TableSource, load_table, table_files
 from cender.pipeline.labelled_volumes import drawn_regions
 from cender.pipeline.plausibility import check_inside
 from cender.pipeline.provenance import is_as_tracked, source_of_ids
@@ -23,6 +23,7 @@ from cender.pipeline.results import Results
 from cender.pipeline.tracking_checks import warn_of_odd_spacing
 
 MOST_VOLUMES = 200_000  # nine hours at 6 volumes a second
+BOTH = "`cender run input=RECORDING neurons=RESULTS out=NEW` writes both together"
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,9 @@ def _with_boxes(points: Points, t: int, grid: Grid, radius: float) -> Points:
 
 
 def gather(source: TableSource, recording: Recording | None, config: Config) -> Content:
+    files = trace_files(source)
+    if files and not table_files(next(iter(files.values())).parent):
+        raise CenderError(f"{source} has traces but not their neurons; {BOTH}.")
     stated = Grid.stated(config.voxel_size, rate=config.rate)
     given = stated if recording is None else Grid.of(recording)
     loaded = load_table(source, config, given)
@@ -75,9 +79,9 @@ def gather(source: TableSource, recording: Recording | None, config: Config) -> 
 
     intensities = source.intensities if isinstance(source, Results) else None
     signals = {"traces": loaded.traces, "intensities": intensities}
-    signals |= (files := trace_files(source))
+    signals |= files
     if files and source_of_ids(source) and not is_as_tracked(source):
-        log.warning("neurons.csv was edited, so the traces may not fit it; `extract` renews them.")
+        log.warning("neurons.csv was edited, so the traces may not fit it; %s.", BOTH)
     traces = None if signals["traces"] is None else traces_table(signals["traces"])
     raw = None if signals["intensities"] is None else intensities_table(signals["intensities"])
     last = max([tables.neurons["t"].max(), *([] if traces is None else traces.index[-1:])])

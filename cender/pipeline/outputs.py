@@ -10,8 +10,10 @@ from typing import Any
 from cender.core.errors import CenderError
 from cender.core.version import __version__
 from cender.io.manifests import MODEL, read_manifest, write_manifest
-from cender.pipeline.digests import Fingerprint, digest_of, file_digest
+from cender.pipeline.digests import Fingerprint, Provenance, digest_of, file_digest
 from cender.pipeline.folders import all_at_once
+
+ADDING = ("extract", "evaluate", "export")  # the verbs that may add to another's folder
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +28,7 @@ class OutputFolder:
 
     Files that are there may be replaced if the same job wrote them and they are unedited, or if
     the user allows it. The job's own `inputs` never may, nor any file that is not in `names`.
-    A command whose files are all new to another's folder is listed in that manifest as `added`.
+    An ADDING verb whose files are all new to another's folder is in that manifest as `added`.
     """
 
     def __init__(
@@ -47,7 +49,8 @@ class OutputFolder:
         self._unfinished = path / f"unfinished-{version[:12]}"
         self._earlier = self._earlier_manifest()
         self._added, owned = self._earlier.get("added", {}), self._files_of(self._earlier)
-        self._is_added = bool(owned) and not owned.keys() & set(names)
+        adding = record["command"].startswith(ADDING)
+        self._is_added = adding and bool(owned) and not owned.keys() & set(names)
         earlier = self._added.get(record["command"], {}) if self._is_added else self._earlier
 
         digests = self._files_of(earlier)
@@ -78,6 +81,19 @@ class OutputFolder:
             raise CenderError(
                 f"{at_risk[0]} is from {origin} or was edited; "
                 "give another out=, or overwrite=true to replace it."
+            )
+
+    def require_related(self, source: Provenance) -> None:
+        """Files made from `source` go only beside its own files, or beside others made from it."""
+        if not self._is_added or self._overwrite or not source.files:
+            return
+        entries = (self._earlier, *self._added.values())
+        named = [Path(name) for entry in entries for name in entry.get("inputs", {}).values()]
+        inside = any(file.parent.samefile(self.path) for file in source.files)
+        if not inside and Path(source.name).resolve() not in map(Path.resolve, named):
+            raise CenderError(
+                f"{self.path} holds the results of another input than {source.name}; give another "
+                "out=, or overwrite=true to add to them."
             )
 
     def _same_inputs(self, earlier: dict[str, Any]) -> bool:

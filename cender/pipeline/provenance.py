@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +10,18 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.paths import as_path
-from cender.core.types import Recording
+from cender.core.types import UNKNOWN, Recording
 from cender.io.manifests import RESULTS, read_manifest
-from cender.io.tables import open_table, points_table
+from cender.io.tables import XYZ, open_table, points_table
 from cender.pipeline.config import flattened
-from cender.pipeline.digests import Fingerprint, file_digest
+from cender.pipeline.digests import Fingerprint, Provenance, file_digest
 from cender.pipeline.inputs import TableSource, table_files
 from cender.pipeline.recordings import RecordingSource
 from cender.pipeline.results import NEURON_FILES, Results
 
 READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
 REPEATED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """Which data an input was, so that results from different data are told apart."""
-
-    name: str
-    fingerprint: Fingerprint
-    files: list[Path]
+SAME_NUCLEUS = 2.0  # µm
 
 
 def _files_in(paths: Iterable[Path]) -> list[Path]:
@@ -103,6 +94,29 @@ def filled_positions(source: TableSource) -> pd.DataFrame:
         "traces.use_filled needs the filled.csv that belongs to these neurons; run `cender track` "
         "on them, and give its folder as neurons=."
     )
+
+
+def require_neurons_of(folder: Path, neurons: pd.DataFrame) -> None:
+    """Traces beside a neurons.csv are taken for those of its neurons."""
+    if not (file := folder / NEURON_FILES[0]).is_file():
+        return
+    theirs = points_table(open_table(file)).reindex(columns=["t", "id", *XYZ]).astype(float)
+    ours = neurons.loc[neurons["id"] != UNKNOWN, ["t", "id", *XYZ]].astype(float)
+    matched = ours[["t", "id"]].merge(theirs, how="left")
+    if not (abs(matched[XYZ].to_numpy() - ours[XYZ].to_numpy()) <= SAME_NUCLEUS).all():
+        raise CenderError(
+            f"{file} has other neurons or ids than those to be measured, so the traces would not "
+            "fit it; give another out=."
+        )
+
+
+def rate_of_traces(source: TableSource) -> dict[str, float]:
+    """As a setting, where `extract` may have known it better than whatever found the neurons."""
+    if isinstance(source, Results) and source.times is not None and len(source.times) > 1:
+        t, seconds = source.times[["t", "seconds"]].iloc[-1]
+        return {"rate": float(f"{t / seconds:.5g}")}
+    measured = manifest_of(source).get("added", {}).get("extract", {}).get("recording", {})
+    return {"rate": measured["rate"]} if "rate" in measured else {}
 
 
 def reading_settings(source: TableSource) -> dict[str, Any]:

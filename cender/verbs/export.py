@@ -10,7 +10,7 @@ from cender.io.exports import cender_json, images, matlab, nwb, zephir
 from cender.pipeline.config import flattened
 from cender.pipeline.exporting import gather, trace_files
 from cender.pipeline.inputs import TableSource
-from cender.pipeline.provenance import reading_settings
+from cender.pipeline.provenance import rate_of_traces, reading_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.verbs.job import start
 
@@ -21,7 +21,7 @@ def export(
     input: TableSource, *, out: PathLike, recording: RecordingSource | None = None, **settings: Any
 ) -> Path:
     """Write results or a table in each `format` (docs/export.md). Returns the folder."""
-    settings = reading_settings(input) | dict(flattened(settings))
+    settings = reading_settings(input) | rate_of_traces(input) | dict(flattened(settings))
     with (
         start("export", settings) as job,
         nullcontext() if recording is None else open_recording(recording, job.config) as opened,

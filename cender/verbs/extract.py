@@ -9,7 +9,7 @@ from cender.pipeline.cluster import open_cluster
 from cender.pipeline.config import flattened
 from cender.pipeline.extracting import warn_if_off_nuclei
 from cender.pipeline.inputs import TableSource, load_neurons, require_inside
-from cender.pipeline.provenance import filled_positions, reading_settings
+from cender.pipeline.provenance import filled_positions, reading_settings, require_neurons_of
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.pipeline.results import TRACE_FILES, Results
 from cender.pipeline.stages import measured
@@ -29,6 +29,8 @@ def extract(
             raise CenderError("None of the neurons has an id; run `cender track` on them first.")
         sources = {"input": input, "neurons": neurons}
         output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
+        if output:
+            require_neurons_of(output.path, tables.neurons)
         warn_if_off_nuclei(recording, tables.neurons, config.channels.reference)
         filled = filled_positions(neurons) if config.traces.use_filled else None
         with open_cluster(config) as cluster:

@@ -77,7 +77,7 @@ class Job:
             "config": config,
         }
         self.claims.enter_context(claimed(as_path(out)))
-        return OutputFolder(
+        output = OutputFolder(
             as_path(out),
             manifest,
             names,
@@ -87,6 +87,9 @@ class Job:
             overwrite=self.config.overwrite,
             fingerprints=[source.fingerprint for source in inputs.values()],
         )
+        if subject := inputs.get("neurons", inputs.get("input")):
+            output.require_related(subject)
+        return output
 
     def optional_output(
         self, out: PathLike | None, *args: Any, **facts: Any

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -12,6 +13,7 @@ import tifffile
 import cender
 from cender import CenderError
 from cender.cli.main import main
+from cender.io.tables import write_table
 from cender.pipeline.inputs import is_table, load_neurons
 from tests.helpers import VOXEL, contents, small_animal
 
@@ -187,6 +189,46 @@ def test_tracking_hands_on_the_recordings_shape_and_labels_in_voxels_use_it(tmp_
     assert json.loads((tmp_path / "metadata.json").read_text())["shape_x"] == 110
     labels = small_animal()[1] / [1, 1, *VOXEL]
     assert cender.evaluate(tmp_path, labels=labels, table={"units": "voxels"})["end_to_end"] == 1
+
+
+@pytest.fixture
+def tracked(tmp_path):
+    """A folder without traces, whose recording was said to have 2 volumes a second."""
+    cender.track(STORED, out=tmp_path / "tracked", rate=2)
+    return tmp_path / "tracked"
+
+
+def test_traces_keep_their_rate_and_which_samples_were_filled(tracked, tmp_path):
+    measured = cender.extract(small_animal()[0], neurons=tracked, out=tracked, rate=6)
+    measured.intensities.loc[1, "filled"] = True
+    write_table(measured.intensities, tracked / "intensities.csv")
+    both = replace(measured, neurons=pd.read_csv(tracked / "neurons.csv"))
+    for name, source in {"folder": tracked, "python": both}.items():
+        out = cender.export(source, out=tmp_path / name, format="matlab")
+        saved = scipy.io.loadmat(out / "neurons.mat")
+        assert saved["rate"] == 6
+        assert np.argwhere(saved["filled"] == 1).tolist() == [[0, 1]]
+
+
+def test_files_of_different_neurons_never_share_a_folder(tracked, tmp_path):
+    volumes, before = small_animal()[0], contents(tracked)
+    swapped = pd.read_csv(tracked / "neurons.csv").replace({"id": {0: 10, 10: 0}})
+    with pytest.raises(CenderError, match="has other neurons or ids"):
+        cender.extract(volumes, neurons=swapped, voxel_size=VOXEL, out=tracked, overwrite=True)
+    with pytest.raises(CenderError, match="results of another input"):
+        cender.export(STORED, format="matlab", out=tracked)
+    assert contents(tracked) == before
+
+    for format in ("matlab", "zephir"):
+        cender.export(tracked, format=format, out=tmp_path / "exported")
+    with pytest.raises(CenderError, match="results of another input"):
+        cender.export(STORED, format="json", out=tmp_path / "exported")
+
+    cender.extract(volumes, neurons=swapped, voxel_size=VOXEL, out=tmp_path / "traces")
+    with pytest.raises(CenderError, match="would no longer fit"):
+        cender.track(STORED, out=tmp_path / "traces")
+    with pytest.raises(CenderError, match=r"traces but not their neurons.*cender run"):
+        cender.export(tmp_path / "traces", format="matlab", out=tmp_path / "new")
 
 
 POINT = np.array([[0, 5, 3.0, 3, 3]])

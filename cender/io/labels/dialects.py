@@ -61,6 +61,8 @@ def _from_trackmate(sheet: Sheet) -> tuple[Sheet, Units]:
 def _numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str, str]:
     """Our name for each of napari's axis-0, axis-1, ..."""
     columns = sorted(c for c in sheet.cells if NUMBERED_AXIS.fullmatch(name_and_unit(c)[0]))
+    if columns and "vertex-index" in sheet:
+        raise CenderError(f"{sheet.name} has the corners of napari's shapes; save a Points layer.")
     if not columns:
         return {}
     one_volume = not grid.shape or grid.shape[0] == 1
@@ -133,6 +135,18 @@ def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
     log.warning("%s is read as µm. If it is in voxels, add table.units=voxels.", sheet.name)
 
 
+def _doubt_ids(sheet: Sheet, similar: str) -> None:
+    """Imaris and others number each spot as ID, and each neuron in a second column."""
+    if "id" not in sheet:
+        log.warning("%s has no id column. If %s is it, rename it.", sheet.name, similar)
+    elif sheet.cells["id"].is_unique and not sheet.cells[similar].is_unique:
+        log.warning(
+            "No id in %s occurs twice. If it is %s that numbers the neurons, remove id and rename "
+            "that.",
+            *(sheet.name, similar),
+        )
+
+
 def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings) -> Sheet:
     """The sheet with t from 0 and lengths in µm, under our headings."""
     if holds_edits(sheet):
@@ -147,8 +161,8 @@ def in_our_terms(sheet: Sheet, grid: Grid, settings: TableSettings) -> Sheet:
     lengths = [*BOX, "z"] if "x0" in plain and "x" not in plain else XYZ
     sources = _sources(sheet, ["t", *lengths])
     sheet = _renamed(sheet, sources)
-    if "id" not in sheet and (similar := sorted(ID_LIKE & plain.keys())):
-        log.warning("%s has no id column. If %s is it, rename it.", sheet.name, plain[similar[0]])
+    if similar := sorted(ID_LIKE & plain.keys()):
+        _doubt_ids(sheet, plain[similar[0]])
     if not all(column in sheet for column in lengths):
         return sheet
 

@@ -77,6 +77,7 @@ def test_frames_and_slices_that_include_zero_count_from_it(rows, table):
         ("index,axis-0,axis-1,axis-2,axis-3\n0,3,3,16.2,20.1", {}, "table.units=voxels"),
         ("index,axis-0,axis-1,axis-2\n0,3,16,20", {"shape": (5, 1, 9, 40, 40)}, "table.axes"),
         ("axis-0,axis-1,axis-2,axis-3,axis-4\n3,3,1,16,20", VOXELS, "table.axes"),
+        ("index,shape-type,vertex-index,axis-0,axis-1,axis-2\n0,line,0,3,1,2", VOXELS, "Points"),
         ("name,t,x,y,z\nAVAL,0,1,2,3\nTotal,0,1,2,3", {}, "line 3: name is 'Total'"),
         ("PK\x03\x04 a workbook", {}, "Save As"),
     ],
@@ -91,6 +92,7 @@ def test_what_is_ambiguous_stops(load, table, text, settings, message):
     [
         ("object_id,t,z,y,x\n900,3,3,16,20", "is read as µm"),
         ("t,track_id,x,y,z\n0,4,1,2,3", "If track_id is it"),
+        ("t,TrackID,ID,x,y,z\n0,4,0,1,2,3\n1,4,1,1,2,3", "If it is TrackID that numbers"),
     ],
 )
 def test_what_is_doubtful_warns(load, table, caplog, text, message):
