@@ -14,6 +14,7 @@ from cender.pipeline.digests import Fingerprint, Provenance, digest_of, file_dig
 from cender.pipeline.folders import all_at_once
 
 ADDING = ("extract", "evaluate", "export")  # the verbs that may add to another's folder
+TRACES = "traces.csv"
 
 log = logging.getLogger(__name__)
 
@@ -70,8 +71,11 @@ class OutputFolder:
             shutil.rmtree(self._unfinished, ignore_errors=True)
         if repeated:
             return
+        if self._is_added and TRACES in names:
+            made_from_traces = [e for e in self._added.values() if "traces" in e.get("inputs", {})]
+            self._require_nothing_left_behind(names, made_from_traces)
         if not self._is_added:
-            self._require_nothing_left_behind(names)
+            self._require_nothing_left_behind(names, [self._earlier, *self._added.values()])
             self._added = {}
             if not self._earlier and (path / manifest).exists():
                 changed.append(path / manifest)
@@ -107,8 +111,10 @@ class OutputFolder:
         listed = entry.get("files", {})
         return {name: digest for name, digest in listed.items() if (self.path / name).exists()}
 
-    def _require_nothing_left_behind(self, names: Collection[str]) -> None:
-        for entry in (self._earlier, *self._added.values()):
+    def _require_nothing_left_behind(
+        self, names: Collection[str], entries: list[dict[str, Any]]
+    ) -> None:
+        for entry in entries:
             if others := sorted(self._files_of(entry).keys() - set(names)):
                 raise CenderError(
                     f"{self.path / others[0]}, from `cender {entry.get('command')}`, would no "

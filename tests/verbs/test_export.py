@@ -210,6 +210,13 @@ def test_traces_keep_their_rate_and_which_samples_were_filled(tracked, tmp_path)
         assert np.argwhere(saved["filled"] == 1).tolist() == [[0, 1]]
 
 
+def test_new_traces_leave_no_export_of_the_old_ones_beside_them(tracked):
+    cender.extract(small_animal()[0], neurons=tracked, out=tracked)
+    cender.export(tracked, format="matlab", out=tracked)
+    with pytest.raises(CenderError, match=r"neurons\.mat.*would no longer fit"):
+        cender.extract(small_animal()[0], neurons=tracked, out=tracked, rate=6, overwrite=True)
+
+
 def test_files_of_different_neurons_never_share_a_folder(tracked, tmp_path):
     volumes, before = small_animal()[0], contents(tracked)
     swapped = pd.read_csv(tracked / "neurons.csv").replace({"id": {0: 10, 10: 0}})
