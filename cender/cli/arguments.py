@@ -1,4 +1,4 @@
-"""key=value words from the command line. Paths are taken as typed; the rest is Hydra's grammar."""
+"""key=value words from the command line. Paths and names are as typed; the rest is Hydra's."""
 
 import re
 from collections.abc import Iterable
@@ -10,6 +10,11 @@ from hydra.errors import HydraException
 
 from cender.core.errors import CenderError
 from cender.verbs.catalogue import PATH_KEYS, VERBS
+
+# Hydra would refuse Zoé or a comma in these, and take 2024_05_17 or 1.10 for a number.
+NWB_TEXTS = ("subject_id", "strain", "indicator", "description", "experimenter", "institution")
+TEXT_KEYS = {f"nwb.{key}" for key in (*NWB_TEXTS, "species")}
+NAME_KEYS = {"reading.dataset", "reading.channel_files"}  # which may be lists
 
 
 def _unquoted(text: str) -> str:
@@ -59,8 +64,13 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
 
 def parse_settings(words: Iterable[str], sweeping: bool = False) -> dict[str, Any]:
     """Values by dotted key. When `sweeping`, a key with several values gets its first."""
-    settings, parser = {}, OverridesParser.create()
+    settings, parser = dict[str, Any](), OverridesParser.create()
     for word in words:
+        key, _, text = word.partition("=")
+        if key in TEXT_KEYS | NAME_KEYS and text != "null" and not sweeping:
+            listed = key in NAME_KEYS and text.startswith("[") and text.endswith("]")
+            settings[key] = _listed(text) if listed else _unquoted(text)
+            continue
         try:
             override = parser.parse_override(word)
         except HydraException:

@@ -24,6 +24,10 @@ def _identity(file: Path) -> tuple[int, int]:
     return stat.st_dev, stat.st_ino
 
 
+def _is_adding(entry: dict[str, Any]) -> bool:
+    return str(entry.get("command")).startswith(ADDING)
+
+
 class OutputFolder:
     """Checks at once that `names` may be written in a claimed `path`, to waste no long run.
 
@@ -50,8 +54,7 @@ class OutputFolder:
         self._unfinished = path / f"unfinished-{version[:12]}"
         self._earlier = self._earlier_manifest()
         self._added, owned = self._earlier.get("added", {}), self._files_of(self._earlier)
-        adding = record["command"].startswith(ADDING)
-        self._is_added = adding and bool(owned) and not owned.keys() & set(names)
+        self._is_added = _is_adding(record) and bool(owned) and not owned.keys() & set(names)
         earlier = self._added.get(record["command"], {}) if self._is_added else self._earlier
 
         digests = self._files_of(earlier)
@@ -91,7 +94,7 @@ class OutputFolder:
         """Files made from `source` go only beside its own files, or beside others made from it."""
         if not self._is_added or self._overwrite or not source.files:
             return
-        entries = (self._earlier, *self._added.values())
+        entries = [e for e in (self._earlier, *self._added.values()) if _is_adding(e)]
         named = [Path(name) for entry in entries for name in entry.get("inputs", {}).values()]
         inside = any(file.parent.samefile(self.path) for file in source.files)
         if not inside and Path(source.name).resolve() not in map(Path.resolve, named):

@@ -75,6 +75,11 @@ def detected(work: Work, detector: Detector, config: Config) -> NeuronTables:
     }
     if len(devices := sorted(set(tables.pop("devices")["type"]))) > 1:
         log.warning("Volumes were detected on %s, which round differently.", " and ".join(devices))
+    if tables["neurons"].empty:
+        log.warning(
+            "No neuron was found in %s; check channels.reference, axes= and voxel_size=.",
+            work.recording.name,
+        )
     return NeuronTables(**tables)
 
 

@@ -125,3 +125,18 @@ def test_a_signal_stops_a_run_cleanly(recording, tmp_path, monkeypatch, capsys, 
     assert capsys.readouterr().err == "cender: stopped\n"
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "value"),
+    [
+        ("nwb.experimenter", "Curie, Zoé", "Curie, Zoé"),
+        ("nwb.subject_id", "2024_05_17", "2024_05_17"),
+        ("nwb.description", "'on agar (20 °C)'", "on agar (20 °C)"),
+        ("nwb.strain", "null", None),
+        ("reading.dataset", "Series 1 (red)", "Series 1 (red)"),
+        ("reading.channel_files", "[rot, grün]", ["rot", "grün"]),
+    ],
+)
+def test_names_and_descriptions_are_taken_as_typed(key, text, value):
+    assert parse_settings([f"{key}={text}"]) == {key: value}

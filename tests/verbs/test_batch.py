@@ -72,6 +72,11 @@ def test_a_recording_without_a_usable_volume_leaves_no_results(tiny, tmp_path, u
     assert not list(tmp_path.iterdir())
 
 
+def test_a_recording_without_neurons_does_not_pass_in_silence(caplog):
+    assert cender.detect(np.zeros((1, 1, 5, 40, 40)), voxel_size=(0.3, 0.3, 1.5)).neurons.empty
+    assert "No neuron was found in the array" in caplog.text
+
+
 def test_a_batch_outlives_any_fault_and_later_does_only_what_is_left(
     tiny, unbroken, tmp_path, monkeypatch, caplog
 ):
