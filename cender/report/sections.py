@@ -53,11 +53,14 @@ def summary(by_volume: pd.DataFrame, by_neuron: pd.DataFrame, skipped: Collectio
     counts, notes = by_volume["neurons"].astype(int), []
     if "seconds" in by_volume:
         notes.append(f"over {by_volume['seconds'].max() - by_volume['seconds'].min():,.1f} s")
+    if len(skipped) < len(counts):
+        counts = counts.drop([*skipped])  # nobody knows how many neurons they have
     if empty := int((counts == 0).sum()):
         notes.append(f"{empty:,} without neurons")
-    identified = (by_volume["found"] * len(by_neuron)).sum().round() / max(counts.sum(), 1)
+    found = (by_volume["found"] * len(by_neuron)).sum().round()
+    identified = found / max(by_volume["neurons"].sum(), 1)
     facts = {
-        "Volumes": (f"{len(counts):,}", "; ".join(notes)),
+        "Volumes": (f"{len(by_volume):,}", "; ".join(notes)),
         "Skipped volumes": (f"{len(skipped):,}", "left empty in the traces"),
         "Neurons per volume": (f"{counts.median():.0f}", f"from {counts.min()} to {counts.max()}"),
         "Identities": (len(by_neuron), f"for {_percent(identified)} of the neurons"),

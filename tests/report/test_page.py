@@ -18,7 +18,7 @@ from cender.report.ordering import by_similarity
 from cender.report.overlay import overlay_figure
 from cender.report.projections import framed_jpeg, projection_of
 from cender.report.samples import Samples
-from cender.report.sections import settings_groups, unit
+from cender.report.sections import settings_groups, summary, unit
 from tests.helpers import VOXEL, blobs, contents
 from tests.report import made_up
 from tests.report.made_up import images_in, written
@@ -138,3 +138,10 @@ def test_the_settings_and_the_calibration_are_listed():
 @pytest.mark.parametrize(("motion", "expected"), [("ratio", "ΔR/R0"), (None, "ΔF/F0")])
 def test_two_channels_are_called_a_ratio_only_if_they_were_divided(motion, expected):
     assert unit(made_up.TWO_CHANNELS, {"traces": {"motion": motion}}) == expected
+
+
+def test_skipped_volumes_do_not_count_as_volumes_without_neurons():
+    by_volume = pd.DataFrame({"neurons": [14, 12, 0, 0], "found": 0.5, "confidence": 1.0})
+    text = summary(by_volume, pd.DataFrame({"traced": [0.5] * 13}), [2, 3])
+    assert "<td>4</td><td></td>" in text
+    assert "<td>13</td><td>from 12 to 14</td>" in text
