@@ -10,8 +10,11 @@ from typing import Any
 from cender.core.errors import CenderError
 from cender.core.version import __version__
 from cender.io.manifests import MODEL, read_manifest, write_manifest
-from cender.pipeline.digests import Fingerprint, digest_of, file_digest
+from cender.pipeline.digests import Fingerprint, Provenance, digest_of, file_digest
 from cender.pipeline.folders import all_at_once
+
+ADDING = ("extract", "evaluate", "export")  # the verbs that may add to another's folder
+TRACES = "traces.csv"
 
 log = logging.getLogger(__name__)
 
@@ -21,12 +24,16 @@ def _identity(file: Path) -> tuple[int, int]:
     return stat.st_dev, stat.st_ino
 
 
+def _is_adding(entry: dict[str, Any]) -> bool:
+    return str(entry.get("command")).startswith(ADDING)
+
+
 class OutputFolder:
     """Checks at once that `names` may be written in a claimed `path`, to waste no long run.
 
     Files that are there may be replaced if the same job wrote them and they are unedited, or if
     the user allows it. The job's own `inputs` never may, nor any file that is not in `names`.
-    A command whose files are all new to another's folder is listed in that manifest as `added`.
+    An ADDING verb whose files are all new to another's folder is in that manifest as `added`.
     """
 
     def __init__(
@@ -47,7 +54,7 @@ class OutputFolder:
         self._unfinished = path / f"unfinished-{version[:12]}"
         self._earlier = self._earlier_manifest()
         self._added, owned = self._earlier.get("added", {}), self._files_of(self._earlier)
-        self._is_added = bool(owned) and not owned.keys() & set(names)
+        self._is_added = _is_adding(record) and bool(owned) and not owned.keys() & set(names)
         earlier = self._added.get(record["command"], {}) if self._is_added else self._earlier
 
         digests = self._files_of(earlier)
@@ -67,8 +74,11 @@ class OutputFolder:
             shutil.rmtree(self._unfinished, ignore_errors=True)
         if repeated:
             return
+        if self._is_added and TRACES in names:
+            made_from_traces = [e for e in self._added.values() if "traces" in e.get("inputs", {})]
+            self._require_nothing_left_behind(names, made_from_traces)
         if not self._is_added:
-            self._require_nothing_left_behind(names)
+            self._require_nothing_left_behind(names, [self._earlier, *self._added.values()])
             self._added = {}
             if not self._earlier and (path / manifest).exists():
                 changed.append(path / manifest)
@@ -78,6 +88,19 @@ class OutputFolder:
             raise CenderError(
                 f"{at_risk[0]} is from {origin} or was edited; "
                 "give another out=, or overwrite=true to replace it."
+            )
+
+    def require_related(self, source: Provenance) -> None:
+        """Files made from `source` go only beside its own files, or beside others made from it."""
+        if not self._is_added or self._overwrite or not source.files:
+            return
+        entries = [e for e in (self._earlier, *self._added.values()) if _is_adding(e)]
+        named = [Path(name) for entry in entries for name in entry.get("inputs", {}).values()]
+        inside = any(file.parent.samefile(self.path) for file in source.files)
+        if not inside and Path(source.name).resolve() not in map(Path.resolve, named):
+            raise CenderError(
+                f"{self.path} holds the results of another input than {source.name}; give another "
+                "out=, or overwrite=true to add to them."
             )
 
     def _same_inputs(self, earlier: dict[str, Any]) -> bool:
@@ -91,8 +114,10 @@ class OutputFolder:
         listed = entry.get("files", {})
         return {name: digest for name, digest in listed.items() if (self.path / name).exists()}
 
-    def _require_nothing_left_behind(self, names: Collection[str]) -> None:
-        for entry in (self._earlier, *self._added.values()):
+    def _require_nothing_left_behind(
+        self, names: Collection[str], entries: list[dict[str, Any]]
+    ) -> None:
+        for entry in entries:
             if others := sorted(self._files_of(entry).keys() - set(names)):
                 raise CenderError(
                     f"{self.path / others[0]}, from `cender {entry.get('command')}`, would no "

@@ -13,7 +13,7 @@ from cender.pipeline.config import flattened
 from cender.pipeline.exporting import gather, trace_files
 from cender.pipeline.id_names import NamesSource
 from cender.pipeline.inputs import TableSource
-from cender.pipeline.provenance import reading_settings
+from cender.pipeline.provenance import rate_of_traces, reading_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.verbs.job import start
 
@@ -29,7 +29,7 @@ def export(
     **settings: Any,
 ) -> Path:
     """Write results or a table in each `format` (docs/export.md). Returns the folder."""
-    settings = reading_settings(input) | dict(flattened(settings))
+    settings = reading_settings(input) | rate_of_traces(input) | dict(flattened(settings))
     with (
         start("export", settings) as job,
         nullcontext() if recording is None else open_recording(recording, job.config) as opened,
