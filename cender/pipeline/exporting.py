@@ -2,13 +2,10 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from cender.core.errors import CenderError
-from cender.core.paths import as_path
 from cender.core.types import Points, Recording
 from cender.detection.extents import regions_around
 from cender.io.exports.content import Content
@@ -19,7 +16,7 @@ from cender.pipeline.id_names import NamesSource, names_to_show
 from cender.pipeline.inputs import Loaded, TableSource, load_table, table_files
 from cender.pipeline.labelled_volumes import drawn_regions
 from cender.pipeline.plausibility import check_inside
-from cender.pipeline.provenance import is_as_tracked, source_of_ids
+from cender.pipeline.provenance import is_as_tracked, source_of_ids, trace_files
 from cender.pipeline.results import Results
 from cender.pipeline.tracking_checks import warn_of_odd_spacing
 
@@ -27,14 +24,6 @@ MOST_VOLUMES = 200_000  # nine hours at 6 volumes a second
 BOTH = "`cender run input=RECORDING neurons=RESULTS out=NEW` writes both together"
 
 log = logging.getLogger(__name__)
-
-
-def trace_files(source: TableSource) -> dict[str, Path]:
-    """Those in a results folder, by their table's name."""
-    if isinstance(source, np.ndarray | pd.DataFrame | Results):
-        return {}
-    files = (as_path(source) / name for name in ("traces.csv", "intensities.csv"))
-    return {file.stem: file for file in files if file.is_file()}
 
 
 def _agreed_grid(loaded: Loaded, given: Grid) -> Grid:

@@ -62,6 +62,14 @@ def manifest_of(source: TableSource) -> dict[str, Any]:
     return manifest if path == folder or path.name in manifest.get("files", {}) else {}
 
 
+def trace_files(source: TableSource) -> dict[str, Path]:
+    """Those in a results folder, by their table's name."""
+    if isinstance(source, np.ndarray | pd.DataFrame | Results):
+        return {}
+    files = (as_path(source) / name for name in ("traces.csv", "intensities.csv"))
+    return {file.stem: file for file in files if file.is_file()}
+
+
 def source_of_ids(source: TableSource) -> str | None:
     """Where the ids of cender's results came from, "model" or "recording"; else None."""
     return source.ids_from if isinstance(source, Results) else manifest_of(source).get("ids_from")

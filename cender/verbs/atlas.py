@@ -5,20 +5,42 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path, is_path
 from cender.io.manifests import ATLAS
-from cender.pipeline.atlas_files import ATLAS_FILES, write_atlas
+from cender.pipeline.atlas_files import ATLAS_FILES, summary, write_atlas
 from cender.pipeline.atlases import atlas_of, load_nuclei, named_heads
 from cender.pipeline.inputs import TableSource
+from cender.pipeline.median_atlases import published_atlas
 from cender.verbs.job import start
 
 
-def atlas(input: TableSource, *, out: PathLike, **settings: Any) -> Path:
+def atlas(
+    input: TableSource,
+    *,
+    out: PathLike,
+    finer_head: TableSource | None = None,
+    finer_tail: TableSource | None = None,
+    **settings: Any,
+) -> Path:
     """Build an atlas for `name` from a table of animals with named cells. Returns the folder."""
+    given = {"input": input, "finer_head": finer_head, "finer_tail": finer_tail}
+    sources: dict[str, Any] = {key: it for key, it in given.items() if it is not None}
     with start("atlas", settings) as job, threadpool_limits(1, "blas"):
-        source = str(input) if is_path(input) else "The table"
-        heads = named_heads(load_nuclei(input, job.config), job.config, source)
-        output = job.output(out, ATLAS_FILES, {"input": input}, ATLAS, animals=len(heads))
+        config = job.config
+        if len(sources) > 1 and config.preset != "paper":
+            raise CenderError(
+                f"{list(sources)[1]}= needs preset=paper. Otherwise, put all animals in one table."
+            )
+        animals, *finer = (
+            named_heads(load_nuclei(it, config), config, str(it) if is_path(it) else "The table")
+            for it in sources.values()
+        )
+        output = job.output(out, ATLAS_FILES, sources, ATLAS, animals=len(animals))
+        if config.preset == "paper":
+            cells, table = published_atlas(animals, finer)
+        else:
+            table = summary(cells := atlas_of(animals))
         with output.writing() as folder:
-            write_atlas(atlas_of(heads), folder)
+            write_atlas(cells, table, folder)
     return as_path(out)

@@ -1,0 +1,42 @@
+"""cender straighten"""
+
+from typing import Any
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.paths import PathLike
+from cender.io.grid import Grid
+from cender.io.tables import DECIMALS, XYZ, rows_by_volume
+from cender.naming.published.hull import hull_of
+from cender.naming.published.straightening import straightened
+from cender.pipeline.inputs import TableSource, load_table
+from cender.pipeline.plausibility import check_inside
+from cender.pipeline.recordings import RecordingSource, open_recording
+from cender.pipeline.results import NEURON_FILES, Results, saved
+from cender.verbs.job import start
+
+
+def straighten(
+    input: TableSource, *, recording: RecordingSource, out: PathLike | None = None, **settings: Any
+) -> Results:
+    """A whole worm's nuclei along its straightened body, from 0 at the nose to 800 µm.
+
+    The outline is that of the reference channel, in the volume that each nucleus's `t` names.
+    """
+    with start("straighten", settings) as job, open_recording(recording, job.config) as image:
+        config, grid = job.config, Grid.of(image)
+        nuclei = load_table(input, config, grid, timeless=True).tables.neurons
+        if "t" not in nuclei and nuclei["animal"].nunique() > 1:
+            raise CenderError("The table has several animals; straighten each with its own image.")
+        in_plane = nuclei.assign(t=nuclei.get("t", 0), z=0.0)  # the image may be a single slice
+        check_inside(in_plane, grid, image.name)
+        sources = {"input": input, "recording": recording}
+        output = job.optional_output(out, NEURON_FILES[:1], sources, images={"recording": image})
+        positions = np.array(nuclei[XYZ], float)
+        for t, rows in rows_by_volume(in_plane).items():
+            hull = hull_of(image.read(t, config.channels.reference), image.voxel_size[:2])
+            positions[rows] = straightened(hull, positions[rows], config.nose).round(DECIMALS)
+        return saved(
+            Results(neurons=nuclei.assign(**dict(zip(XYZ, positions.T, strict=True)))), output
+        )

@@ -1,0 +1,117 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cender
+from cender.cli.main import main
+from cender.geometry.midline import bend
+from cender.pipeline.atlases import SHIPPED_ATLAS, shipped_atlas
+from tests.naming.animals import RGB, XYZ, head, right
+
+
+@pytest.fixture(scope="module")
+def animals():
+    return pd.concat(head(seed).assign(animal=f"worm {seed}") for seed in range(1, 6))
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return head(0)
+
+
+def accuracy(truth, atlas):
+    return right(cender.name(truth.drop(columns="name"), atlas=atlas, mirrored=False).names, truth)
+
+
+def test_an_atlas_of_a_few_animals_names_another_though_one_is_mirrored(animals, truth, tmp_path):
+    flipped = animals.assign(z=animals["z"].mask(animals["animal"] == "worm 1", -animals["z"]))
+    flipped.to_csv(tmp_path / "animals.csv", index=False)
+    assert main(["atlas", f"input={tmp_path / 'animals.csv'}", f"out={tmp_path / 'atlas'}"]) == 0
+    assert accuracy(truth, tmp_path / "atlas") > 0.85
+    assert accuracy(truth, tmp_path / "atlas/atlas.csv") > 0.7
+
+
+def test_names_of_ones_own_make_an_atlas_too(animals, truth):
+    renamed = [it.assign(name="CELL " + it["name"] + ".") for it in (animals, truth)]
+    assert accuracy(renamed[1], renamed[0]) > 0.8
+
+
+def test_a_whole_body_table_without_a_header_names_a_head(truth, tmp_path, caplog):
+    cells = pd.DataFrame(shipped_atlas().median_positions * [1, 1, -1], shipped_atlas().names)
+    cells.loc["PVR"], cells.loc["PQR"] = [-700, 0, 3], [-710, 0, -3]
+    cells.round(2).to_csv(tmp_path / "atlas.csv", header=False)
+    assert accuracy(truth.drop(columns=RGB), tmp_path / "atlas.csv") > 0.5
+    (tmp_path / "atlas.csv").write_text("AVAL,1,2,3\nAVAR,1,2\n")
+    with pytest.raises(cender.CenderError, match="line 2"):
+        accuracy(truth, tmp_path / "atlas.csv")
+
+
+def test_the_published_atlas_table_names_a_real_head(data):
+    heads = pd.read_csv(data / "neuropal/heads.csv")
+    one = heads[heads["animal"] == "EY_20191030_03"][["name", *XYZ]]
+    assert accuracy(one, data / "atlas/skuhersky-2022.csv") > 0.1
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "message"),
+    [
+        ("atlas.yaml", b"format_version: 2", "upgrade cender"),
+        ("atlas.npz", b"", "cannot be read"),
+        ("atlas.npz", (SHIPPED_ATLAS / "atlas.npz").read_bytes()[:9000], "cannot be read"),
+    ],
+    ids=["newer", "empty", "cut"],
+)
+def test_a_newer_or_damaged_atlas_is_refused(truth, tmp_path, file, content, message):
+    shutil.copytree(SHIPPED_ATLAS, tmp_path / "atlas")
+    (tmp_path / "atlas" / file).write_bytes(content)
+    with pytest.raises(cender.CenderError, match=message):
+        accuracy(truth, tmp_path / "atlas")
+
+
+def test_an_atlas_needs_the_users_own_names(truth, tmp_path):
+    for table in (truth[XYZ], truth.assign(guess=truth["name"])):
+        with pytest.raises(cender.CenderError, match="no animal with names of yours"):
+            cender.atlas(table, out=tmp_path)
+    with pytest.raises(cender.CenderError, match="these animals have 10"):
+        cender.atlas(truth[:10], out=tmp_path)
+
+
+def test_a_stored_atlas_names_the_animal_that_it_was_made_from():
+    stored = Path(__file__).parents[1] / "formats/atlas-1"
+    assert accuracy(pd.read_csv(stored / "animal.csv"), stored / "atlas") == 1
+
+
+def whole_worm(curvature):
+    """An image with 2 µm pixels, its named nuclei, and where those lie when it is straight."""
+    rng, arc = np.random.default_rng(0), np.linspace(-420, 420, 211)
+    along = np.r_[-400, rng.uniform(-400, -300, 25), rng.uniform(-300, 400, 13), 400]
+    body = np.column_stack([along, rng.uniform(-8, 8, (40, 2))])
+    direction = 150 * curvature * np.sin(arc / 150)
+    midline = bend(np.outer(arc, [1, 0, 0]), arc, direction)[:, :2] + [450, 300]
+    pixels = 2 * np.moveaxis(np.indices((300, 450))[::-1], 0, -1)
+    image = np.zeros((300, 450), bool)
+    for centre, radius in zip(midline, 10 + 15 * np.cos(arc / 280), strict=True):
+        image |= np.linalg.norm(pixels - centre, axis=-1) < radius
+    nuclei = pd.DataFrame(bend(body, arc, direction) + np.array([450, 300, 10]), columns=XYZ)
+    return 100.0 * image, nuclei.assign(name=[f"C{row + 1}" for row in range(40)]), body
+
+
+def test_straightened_worms_and_a_finer_head_make_the_published_atlas(tmp_path):
+    worms = []
+    for animal, curvature in enumerate([0.004, -0.003]):
+        image, nuclei, body = whole_worm(curvature)
+        reading = {"axes": "YX", "voxel_size": (2, 2, 1), "out": tmp_path / str(animal)}
+        straight = cender.straighten(nuclei, recording=image, **reading).neurons
+        np.testing.assert_allclose(straight["x"], body[:, 0] + 400, atol=4)
+        worms.append(straight.drop(columns="t").assign(animal=animal))
+    finer = pd.DataFrame(np.vstack([body[:20], [-350, 0, 0]])[:, [1, 2, 0]], columns=XYZ)
+    finer["name"] = [*nuclei["name"][:20], "NEW"]
+    out = cender.atlas(pd.concat(worms), finer_head=finer, preset="paper", out=tmp_path / "atlas")
+    cells = pd.read_csv(out / "atlas.csv", index_col="name")
+    assert cells.loc["NEW", "x"] == pytest.approx(50, abs=4)
+    assert (cells.loc["C40", "x"], cells.loc["C40", "animals"]) == (800, 2)
+    with pytest.raises(cender.CenderError, match="needs preset=paper"):
+        cender.atlas(pd.concat(worms), finer_head=finer, out=tmp_path / "other")

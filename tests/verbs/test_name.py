@@ -1,0 +1,161 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cender
+from cender.cli.main import main
+from cender.io.names import ANSWER_COLUMNS, RUNNERS_UP
+from tests.naming.animals import RGB, XYZ, head, right
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return head(0)
+
+
+@pytest.fixture(scope="module")
+def nuclei(truth):
+    return truth.drop(columns="name")
+
+
+@pytest.fixture(scope="module")
+def named(nuclei):
+    return cender.name(nuclei, mirrored=False).names
+
+
+def test_each_row_gets_a_name_and_four_more_after_its_own_columns(truth, nuclei, named):
+    assert list(named)[:6] == list(nuclei)
+    assert list(named)[-len(ANSWER_COLUMNS) :] == ANSWER_COLUMNS
+    pd.testing.assert_frame_equal(named[list(nuclei)], nuclei)
+    assert right(named, truth) > 0.9
+    assert named[["name", *RUNNERS_UP]].nunique(axis=1).eq(5).all()
+    assert named["confidence"].between(0, 0.999).all()
+
+
+def test_order_orientation_and_gain_change_no_name(nuclei, named):
+    other = nuclei.assign(x=nuclei["y"], y=nuclei["z"], z=nuclei["x"], g=nuclei["g"] / 4095)[::-1]
+    assert list(cender.name(other, mirrored=False).names["name"])[::-1] == list(named["name"])
+
+
+def test_positions_alone_do_with_less_confidence(truth, nuclei, named):
+    plain = cender.name(nuclei[XYZ]).names
+    assert right(plain, truth) > 0.6
+    assert plain["confidence"].mean() < named["confidence"].mean()
+    assert cender.name(nuclei, naming={"use_colours": False}).names["name"].equals(plain["name"])
+
+
+def test_a_mirror_image_is_noticed_and_can_be_declared(nuclei, named, caplog):
+    mirrored = nuclei.assign(z=200 - nuclei["z"])
+    assert cender.name(mirrored, mirrored=True).names["name"].equals(named["name"])
+    assert "mirror" not in caplog.text
+    assert cender.name(mirrored).names["confidence"].max() < 0.9
+    assert "needs mirrored=true" in caplog.text
+
+
+def test_swapped_colours_are_noticed(nuclei, caplog):
+    swapped = cender.name(nuclei.rename(columns={"r": "b", "b": "r"}), mirrored=False).names
+    assert "in the order b,g,r" in caplog.text
+    assert swapped["confidence"].max() < 0.9
+
+
+def clouds(count=120):
+    rng = np.random.default_rng(0)
+    yield "blob", rng.normal(0, [25, 7, 7], (count, 3))
+    yield "box", rng.uniform(0, 60, (count, 3))
+    yield "plane", rng.uniform(0, [100, 30, 0], (count, 3))
+    yield "line", np.arange(30)[:, None] * [4.0, 0, 0]
+
+
+@pytest.mark.parametrize("cloud", [pytest.param(it, id=name) for name, it in clouds()])
+def test_a_cloud_that_is_no_head_gets_no_confident_name(cloud, caplog):
+    assert cender.name(pd.DataFrame(cloud, columns=XYZ)).names["confidence"].max() < 0.5
+    assert "fits the atlas poorly" in caplog.text
+
+
+def test_given_names_are_kept_as_typed_and_guide_the_rest(truth):
+    few = truth[:45].drop(columns=RGB)
+    typed = [*few["name"][:25].str.lower(), "my cell", "AVA?", *[None] * 18]
+    guided, alone = cender.name(few.assign(name=typed)).names, cender.name(few[XYZ]).names
+    assert list(guided["name"][:27]) == typed[:27]
+    assert (guided["confidence"][:26] == 1).all()
+    assert np.isnan(guided["confidence"][26])
+    assert not guided["name"][27:].isin(few["name"][:25]).any()
+    assert guided["confidence"][27:].mean() > alone["confidence"][27:].mean()
+    assert right(guided[27:], few[27:]) >= right(alone[27:], few[27:])
+
+
+def test_in_its_own_output_only_changed_or_accepted_names_are_the_users(nuclei, tmp_path):
+    cender.name(nuclei, out=tmp_path / "first")
+    edited = pd.read_csv(tmp_path / "first/names.csv")
+    edited.loc[0, "name"], edited.loc[1, "guess"] = edited["name"][2], None
+    edited.to_csv(tmp_path / "first/names.csv", index=False, sep=";", decimal=",")
+    again = cender.name(tmp_path / "first").names
+    assert list(again) == list(edited)
+    assert list(np.flatnonzero(again["confidence"] == 1)) == [0, 1]
+    assert again["name"][0] == edited["name"][2] != again["name"][2]
+
+
+def test_animals_are_named_apart_and_a_tiny_one_does_not_stop_them(nuclei, named, caplog):
+    both = pd.concat([nuclei.assign(animal="whole"), nuclei[:5].assign(animal="bit")]).sort_index()
+    names = cender.name(both, mirrored=False).names
+    assert list(names["name"][names["animal"] == "whole"]) == list(named["name"])
+    assert (names["name"][names["animal"] == "bit"] == "").all()
+    assert "animal bit has 5 nuclei" in caplog.text
+
+
+def test_nuclei_without_a_colour_or_marked_twice_are_named_too(truth, nuclei):
+    gaps = pd.concat([nuclei.assign(r=nuclei["r"].mask(nuclei.index < 10)), nuclei[-1:]])
+    assert right(cender.name(gaps).names[:-1], truth) > 0.85
+
+
+@pytest.mark.parametrize("method", ["generalized_mean", "rigid_cpd", "deformable_cpd"])
+def test_the_published_methods_name_without_a_confidence(method, truth, nuclei):
+    names = cender.name(nuclei, naming={"method": method}).names
+    assert right(names, truth) > 0.4
+    assert names["confidence"].isna().all()
+    assert (names["name_2"] != "").all()
+
+
+@pytest.mark.parametrize(
+    ("change", "settings", "message"),
+    [
+        (lambda it: it[:19], {}, "has 19 nuclei"),
+        (lambda it: it[:0], {}, "no nuclei"),
+        (lambda it: it.drop(columns="g"), {}, "no column g"),
+        (lambda it: it.assign(r="bright"), {}, "r is 'bright'"),
+        (lambda it: it, {"neuropal": "a.tif"}, "is for the ids of a tracked"),
+        (lambda it: it, {"atlas": "."}, "has no atlas.yaml"),
+        (lambda it: it.assign(t=range(len(it))), {}, "run `cender track` first"),
+    ],
+)
+def test_bad_input_is_explained(nuclei, change, settings, message):
+    with pytest.raises(cender.CenderError, match=message):
+        cender.name(change(nuclei), **settings)
+
+
+def test_the_command_reads_a_spreadsheet_and_may_be_repeated(nuclei, named, tmp_path):
+    spelled = nuclei.rename(columns={"r": "Red", "g": "G", "b": "blue", "x": "X (µm)"})
+    spelled.to_csv(tmp_path / "in.csv", sep=";", decimal=",", index=False, encoding="utf-8-sig")
+    words = ["name", f"input={tmp_path / 'in.csv'}", "mirrored=false", f"out={tmp_path / 'out'}"]
+    assert main(words) == main(words) == 0
+    assert list(pd.read_csv(tmp_path / "out/names.csv")["name"]) == list(named["name"])
+
+
+def test_naming_a_table_does_not_wait_for_pytorch():
+    check = "import sys, cender; cender.name; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def test_real_heads_are_named_by_an_atlas_of_the_other_folds(data, tmp_path):
+    heads = pd.read_csv(data / "neuropal/heads.csv", dtype={"fold": str})
+    atlas = cender.atlas(heads[heads["fold"] != "0"], out=tmp_path)
+    test = heads[heads["animal"].isin(heads.query("fold == '0'").groupby("lab")["animal"].first())]
+    names = cender.name(test.drop(columns="name"), atlas=atlas, mirrored=False).names
+    known = test["name"].notna().to_numpy()
+    sure = known & (names["confidence"] >= 0.9).to_numpy()
+    assert right(names[known], test[known]) > 0.75
+    assert right(names[sure], test[sure]) > 0.9
+    assert sure.sum() > 0.5 * known.sum()
