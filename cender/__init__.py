@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cender.verbs.name import name
     from cender.verbs.run import run
     from cender.verbs.simulate import simulate
+    from cender.verbs.straighten import straighten
     from cender.verbs.track import track
     from cender.verbs.train import train
     from cender.verbs.view import view
@@ -40,6 +41,7 @@ __all__ = [
     "name",
     "run",
     "simulate",
+    "straighten",
     "track",
     "train",
     "view",

@@ -17,7 +17,7 @@ SECTION_FILES = {
 
 
 def overview() -> str:
-    verbs = "\n".join(f"  {name:9} {verb.summary}" for name, verb in VERBS.items())
+    verbs = "\n".join(f"  {name:10} {verb.summary}" for name, verb in VERBS.items())
     return (
         "Neurons, identities and activity traces from whole-brain recordings of C. elegans.\n\n"
         f"Usage: cender VERB key=value ...\n\n{verbs}\n\n"

@@ -76,7 +76,7 @@ def with_answers(frame: pd.DataFrame, answers: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
-    """`id`, `name`, `confidence` and `guess` from id_names.csv, or a user's table of id and name."""
+    """`id`, `name`, `confidence` and `guess` from id_names.csv, or a table of id and name."""
     if isinstance(source, pd.DataFrame):
         sheet = Sheet.from_frame(source.set_axis(range(1, len(source) + 1)), COLUMNS, "the table")
     else:

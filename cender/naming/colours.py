@@ -1,6 +1,7 @@
 """The colours of nuclei in a NeuroPAL image."""
 
 from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 from scipy.ndimage import map_coordinates
@@ -18,12 +19,11 @@ def brightness_at(volume: Array, voxel: VoxelSize, positions: Array, radius: flo
     return map_coordinates(volume, places.T[::-1], float, order=1, mode="nearest").mean(axis=0)
 
 
+def _evened(volume: Array) -> Array:
+    dark, bright = np.percentile(volume[:, ::2, ::2], [50, 99.9]).tolist()
+    return (volume.astype(np.float32) - dark) / (bright - dark or 1)
+
+
 def all_colours_together(volumes: Iterable[Array]) -> Array:
     """A channel that shows a nucleus of any colour, whatever each channel's gain."""
-    total = np.float32(0)
-    for volume in volumes:
-        dark, bright = np.percentile(volume[:, ::2, ::2], [50, 99.9])
-        total = total + (volume.astype(np.float32) - np.float32(dark)) / np.float32(
-            bright - dark or 1
-        )
-    return np.asarray(total)
+    return reduce(np.add, map(_evened, volumes))

@@ -35,8 +35,10 @@ def _usable_colours(head: Head, atlas: Atlas, concerns: list[str]) -> Array | No
     return None
 
 
-def _better_order(fit: Fit, model: Variation, colours: Array) -> str | None:
+def _better_order(fit: Fit, model: Variation | None, colours: Array | None) -> str | None:
     """Such as `b,g,r`, if those columns would be clearly better as red, green and blue."""
+    if model is None or colours is None:
+        return None
     expected, shares = model.prior(), fit.match.probabilities / len(colours)
     fits = {
         order: (shares * colour_odds(expected, colours[:, order])[0]).sum()
@@ -70,13 +72,12 @@ def _by_model(
                 f"whether it needs mirrored={str(not mirrored).lower()} (docs/naming.md)."
             )
             belief *= DOUBTFUL if mirrored is None else 1
-        if atlas.colours and colours is not None:
-            if order := _better_order(fit, atlas.colours, colours):
-                concerns.append(
-                    f"Its colours would fit better in the order {order}. Red must be mNeptune2.5, "
-                    "green CyOFP1 and blue mTagBFP2."
-                )
-                belief *= DOUBTFUL
+        if order := _better_order(fit, atlas.colours, colours):
+            concerns.append(
+                f"Its colours would fit better in the order {order}. Red must be mNeptune2.5, "
+                "green CyOFP1 and blue mTagBFP2."
+            )
+            belief *= DOUBTFUL
         if not USUAL_SIZES[0] < size < USUAL_SIZES[1]:
             concerns.append(f"It is {size:.1f} times the atlas's size; check the units.")
     return Chances(belief * fit.match.probabilities, fit.match.log_odds)

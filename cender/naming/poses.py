@@ -70,7 +70,7 @@ class Search:
         cells, shares = self._model.mean, self._atlas.shares / self._atlas.shares.sum()
         centre = shares @ cells
         spread = np.sqrt(shares @ (cells - centre) ** 2)
-        places = [(np.linalg.norm(spread / np.linalg.norm(straight.std(axis=0))), centre)]
+        places = [(float(np.linalg.norm(spread) / np.linalg.norm(straight.std(axis=0))), centre)]
         if partial:
             places = [(1.0, centre + spread * [step, 0, 0]) for step in (-0.6, 0, 0.6)]
         starts = [

@@ -42,7 +42,7 @@ def _noise(residuals: Array, weights: Array, twins: Array, prior: Prior) -> Arra
 def fitted_variation(values: Array, twins: Array, prior: Prior) -> Variation:
     """From (A, K, 3) values, NaN where an animal lacks a cell. Each cell's `twins` row is its own
     or that of its mirror image, whose animals then count for it too."""
-    seen, values = np.isfinite(values).all(axis=2), np.nan_to_num(values)
+    seen, values = np.isfinite(values.sum(axis=2)), np.nan_to_num(values)
     (animals, cells), weights = seen.shape, seen.astype(float)
     mean, noise = _mean(values, weights), np.tile(prior.noise**2 * np.eye(3), (cells, 1, 1))
     for _ in range(ROUNDS):

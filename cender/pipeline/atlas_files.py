@@ -30,7 +30,7 @@ def summary(atlas: Atlas) -> pd.DataFrame:
     return table.assign(share=atlas.shares).round(DECIMALS)
 
 
-def write_atlas(atlas: Atlas, folder: Path) -> None:
+def write_atlas(atlas: Atlas, table: pd.DataFrame, folder: Path) -> None:
     arrays = {"shares": atlas.shares, "median_positions": atlas.median_positions}
     if atlas.median_colours is not None:
         arrays["median_colours"] = atlas.median_colours
@@ -39,7 +39,7 @@ def write_atlas(atlas: Atlas, folder: Path) -> None:
             arrays |= {f"{kind}_{part}": getattr(variation, part) for part in PARTS}
     arrays = {name: array.astype(np.float32) for name, array in arrays.items()}
     np.savez(folder / ARRAYS, names=atlas.names.astype(str), **arrays)  # type: ignore[arg-type]
-    write_table(summary(atlas), folder / SUMMARY)
+    write_table(table, folder / SUMMARY)
 
 
 def _from_arrays(names: Array, arrays: dict[str, Array]) -> Atlas:

@@ -26,6 +26,7 @@ from cender.pipeline.config import Config
 from cender.pipeline.inputs import TableSource, load_table
 
 SHIPPED_ATLAS = CHECKPOINTS / "atlas"
+WHOLE_BODY = 400.0  # µm; no head is as long
 
 log = logging.getLogger(__name__)
 
@@ -126,17 +127,20 @@ def atlas_folder(source: TableSource | None) -> Path | None:
 
 
 def load_atlas(source: TableSource | None, config: Config, length: float) -> Atlas:
-    """`length` is that of the clouds to be named, in µm: of a far longer table, the head is used."""
+    """`length` is that of the clouds to be named: of a far longer atlas, the head is used."""
     if source is None:
         return shipped_atlas()
+    name = str(source) if is_path(source) else "The atlas"
     if folder := atlas_folder(source):
-        return read_atlas(folder)
-    # The settings for reading tables are the input's, so an atlas is always in µm.
-    plain = config.model_copy(update={"table": config.table.model_copy(update={"units": None})})
-    name = str(source) if is_path(source) else "the atlas"
-    nuclei = load_nuclei(source, plain)
-    heads = named_heads(nuclei, plain, name)
-    if typical_length(nuclei) > 2.5 * length:
-        log.info("%s is far longer than the input, so only its head's cells are used.", name)
-        heads = {key: _head_end(head) for key, head in heads.items()}
-    return atlas_of(heads)
+        atlas = read_atlas(folder)
+        heads = {name: Head(atlas.median_positions, atlas.median_colours, atlas.names)}
+    else:
+        # The settings for reading tables are the input's, so an atlas is always in µm.
+        table = config.table.model_copy(update={"units": None})
+        plain = config.model_copy(update={"table": table})
+        heads = named_heads(load_nuclei(source, plain), plain, name)
+    longest = max(float(np.linalg.norm(np.ptp(it.positions, axis=0))) for it in heads.values())
+    if longest > max(WHOLE_BODY, 2 * length):
+        log.info("%s is of a whole body and the input is not, so its head is used.", name)
+        return atlas_of({key: _head_end(head) for key, head in heads.items()})
+    return atlas if folder else atlas_of(heads)

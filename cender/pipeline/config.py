@@ -98,6 +98,7 @@ class Config(ExportSettings):
     tracker: TrackerSettings
     traces: TraceSettings
     mirrored: bool | None
+    nose: tuple[float, float] | None
     naming: NamingSettings
     training: TrainingSettings
     wandb: WandbSettings

@@ -133,7 +133,7 @@ def name_identities(
         raise CenderError(f"Id {strangers[0]} is given a name, but {source} has no such id.")
     colours = colours_of(nuclei, source) if config.naming.use_colours else None
     head = _pooled(nuclei, ids, given, colours)
-    placed = np.isfinite(head.positions).all(axis=1)
+    placed = np.isfinite(head.positions[:, 0])
     if neuropal is None:
         chances = _chances(head[placed], atlas, config, source)
     else:

@@ -36,7 +36,7 @@ def colour_channels(image: Recording, config: Config) -> tuple[int, ...]:
 
 
 def coloured_nuclei(image: Recording, detector: Detector, config: Config) -> pd.DataFrame:
-    """A points table. They are found in the reference channel, unless that is one of the colours."""
+    """A points table, found in the reference channel unless that is one of the colours."""
     channels, reference = colour_channels(image, config), config.channels.reference
     if reference in channels:
         log.info(

@@ -13,7 +13,7 @@ from cender.io.manifests import MODEL, read_manifest, write_manifest
 from cender.pipeline.digests import Fingerprint, Provenance, digest_of, file_digest
 from cender.pipeline.folders import all_at_once
 
-ADDING = ("extract", "evaluate", "export")  # the verbs that may add to another's folder
+ADDING = ("extract", "evaluate", "export", "name")  # the verbs that may add to another's folder
 TRACES = "traces.csv"
 
 log = logging.getLogger(__name__)

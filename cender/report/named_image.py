@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,6 @@ from cender.io.names import shown_names
 from cender.report.label_places import label_places
 from cender.report.overlay import BORDER, DPI, FONT_SIZE, LINE, MARGIN, MARK_RADIUS
 
-NAMED_IMAGE = "names.png"
 LONGER_SIDE, LETTER = 1500, 8.2  # pixels
 
 
@@ -28,8 +28,8 @@ def _projection(volumes: Sequence[Array], slices: slice) -> Array:
     return np.dstack(planes * (3 // len(planes)))
 
 
-def _label(axes: Axes, positions: Array, words: Sequence[str]) -> None:
-    axes.scatter(*positions.T, s=5, c="white", edgecolors="black", linewidths=0.4)
+def _label(axes: Axes, positions: Array, words: Array) -> None:
+    axes.scatter(positions[:, 0], positions[:, 1], s=5, c="white", edgecolors="black", linewidths=0.4)
     sizes = np.array([(round(LETTER * len(it)) + 4, LINE + 2) if it else (0, 0) for it in words])
     corner, canvas = axes.bbox.min, (int(axes.bbox.width), int(axes.bbox.height))
     pixels = label_places(axes.transData.transform(positions) - corner, sizes, MARK_RADIUS, canvas)
@@ -40,7 +40,7 @@ def _label(axes: Axes, positions: Array, words: Sequence[str]) -> None:
     backing = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 0.5}
     for place, row in zip(places, placed, strict=True):
         colour = "orange" if words[row].endswith("?") else "white"
-        text = {"size": FONT_SIZE, "ha": "center", "va": "center", "parse_math": False}
+        text: dict[str, Any] = {"size": FONT_SIZE, "ha": "center", "va": "center", "parse_math": False}
         axes.annotate(words[row], place, c=colour, bbox=backing, **text)
 
 
@@ -66,6 +66,6 @@ def named_image_png(image: Recording, channels: Sequence[int], named: pd.DataFra
             axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]))
             axes.set_title(f"Slices {slices.start} to {slices.stop - 1}; axes in µm", loc="left")
             if (own := deeper.to_numpy() == half).any():
-                _label(axes, positions[own], list(words[own]))
+                _label(axes, positions[own], words[own])
         figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()

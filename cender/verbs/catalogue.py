@@ -120,8 +120,18 @@ VERBS = {
         "Build an atlas for `cender name` from your own animals.",
         "input=animals.csv out=my_atlas",
         {"input": "a table of animal,name,x,y,z and any r,g,b", "out": OUT},
-        {},
+        {
+            "finer_head": " with preset=paper: a table of heads, to align into the whole body's",
+            "finer_tail": " the same for tails",
+        },
         ("table",),
+    ),
+    "straighten": Verb(
+        "Straighten the nuclei of a whole worm along its outline, and scale it to 800 µm.",
+        "input=nuclei.csv recording=body.tif out=straight",
+        {"input": TABLE, "recording": "an image that shows the whole body", "out": OUT},
+        {},
+        ("table", "nose"),
     ),
     "view": Verb(
         "Look at the neurons in napari, correct them, and label volumes.",

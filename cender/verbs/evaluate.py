@@ -25,7 +25,7 @@ from cender.io.grid import Grid
 from cender.io.signals import traces_table
 from cender.io.tables import NeuronTables, volume_column
 from cender.pipeline.config import Config
-from cender.pipeline.exporting import trace_files
+from cender.pipeline.provenance import trace_files
 from cender.pipeline.inputs import TableSource, load_table
 from cender.pipeline.models import RECOGNIZER
 from cender.pipeline.plausibility import warn_of_strays

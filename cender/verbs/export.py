@@ -10,10 +10,10 @@ import pandas as pd
 from cender.core.paths import PathLike, as_path
 from cender.io.exports import cender_json, images, matlab, nwb, zephir
 from cender.pipeline.config import flattened
-from cender.pipeline.exporting import gather, trace_files
+from cender.pipeline.exporting import gather
 from cender.pipeline.id_names import NamesSource
 from cender.pipeline.inputs import TableSource
-from cender.pipeline.provenance import rate_of_traces, reading_settings
+from cender.pipeline.provenance import rate_of_traces, reading_settings, trace_files
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.verbs.job import start
 

@@ -3,7 +3,7 @@
 import logging
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -16,18 +16,20 @@ from cender.io.signals import traces_table
 from cender.pipeline.atlas_files import ARRAYS
 from cender.pipeline.atlases import atlas_folder, load_atlas, load_nuclei, typical_length
 from cender.pipeline.digests import file_digest
-from cender.pipeline.exporting import trace_files
+from cender.pipeline.provenance import trace_files
 from cender.pipeline.id_names import NamesSource, id_names_for, named_traces
 from cender.pipeline.inputs import TableSource, is_table
 from cender.pipeline.naming import is_tracked, name_animals, name_identities
-from cender.pipeline.neuropal import colour_channels, coloured_nuclei
 from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import Results, write_results
-from cender.report.named_image import NAMED_IMAGE, named_image_png
+from cender.pipeline.results import NEURON_FILES, Results, write_results
+from cender.pipeline.outputs import OutputFolder
 from cender.verbs.job import Job, start
 from cender.verbs.named_report import NAMED_REPORT, named_report
-from cender.verbs.trained import Weights
 
+if TYPE_CHECKING:
+    from cender.verbs.neuropal_image import NeuropalImage
+
+NAMED_IMAGE = "names.png"
 NAME_FILES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", NAMED_REPORT, NAMED_IMAGE)
 
 log = logging.getLogger(__name__)
@@ -38,20 +40,31 @@ class _Nuclei:
     table: pd.DataFrame
     name: str
     source: Any
-    image: Recording | None = None
+    image: "NeuropalImage | None" = None
 
 
-def _nuclei(source: Any, job: Job, weights: Weights, opened: ExitStack) -> _Nuclei:
+def _choices(model: PathLike | None) -> dict[str, str]:
+    """The model's detector. Its preset has no say in how cells are named."""
+    if model is None:
+        return {}
+    from cender.verbs.trained import Weights
+
+    return {group: it for group, it in Weights(model).choices.items() if group == "detector"}
+
+
+def _nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
     if isinstance(source, Results) and source.neurons is None and source.names is not None:
         source = source.names
-    elif is_path(source) and [file.name for file in as_path(source).glob("n*s.csv")] == [NAMES]:
-        source = as_path(source) / NAMES  # a folder from this verb, without neurons.csv
+    elif is_path(source) and (folder := as_path(source)).is_dir():
+        only_named = (folder / NAMES).is_file() and not (folder / NEURON_FILES[0]).exists()
+        source = folder / NAMES if only_named else source
     if is_table(source):
         name = str(source) if is_path(source) else "The table"
         return _Nuclei(load_nuclei(source, job.config), name, source)
-    image = opened.enter_context(open_recording(source, job.config))
-    table = coloured_nuclei(image, weights.detector(job), job.config)
-    return _Nuclei(table, image.name, source, image)
+    from cender.verbs.neuropal_image import NeuropalImage  # PyTorch takes seconds to import
+
+    image = NeuropalImage(source, job, model)
+    return _Nuclei(image.nuclei, image.recording.name, source, image)
 
 
 def _given_to_ids(own: _Nuclei, names: NamesSource | None) -> pd.DataFrame:
@@ -71,6 +84,18 @@ def _with_traces(results: Results, source: Any) -> Results:
     return replace(results, named_traces=named_traces(by_id, shown_names(results.id_names)))
 
 
+def _output(
+    job: Job, out: PathLike, own: _Nuclei, still: _Nuclei, atlas: Any, given: pd.DataFrame | None
+) -> OutputFolder:
+    folder, role = atlas_folder(atlas), "input" if still is own else "neuropal"
+    facts: dict[str, Any] = {"atlas_sha256": file_digest(folder / ARRAYS)} if folder else {}
+    sources = {"input": own.source, role: still.source, "atlas": None if folder else atlas}
+    sources |= {"names": given} | ({} if own.image else trace_files(own.source))
+    if still.image:
+        facts |= {"model": still.image.weights.used, "images": {role: still.image.recording}}
+    return job.output(out, NAME_FILES, sources, **facts)
+
+
 def name(
     input: TableSource | RecordingSource,
     *,
@@ -86,30 +111,20 @@ def name(
 
     `neuropal` is the tracked animal's own image or table. Names that you give are kept.
     """
-    weights = Weights(model)
-    with start("name", settings, weights.choices) as job, ExitStack() as opened:
-        config, own = job.config, _nuclei(input, job, weights, opened)
+    with start("name", settings, _choices(model)) as job:
+        config, own = job.config, _nuclei(input, job, model)
         if not (tracked := is_tracked(own.table)) and (neuropal is not None or names is not None):
             raise CenderError(
                 f"{'names' if neuropal is None else 'neuropal'}= is for the ids of a tracked "
                 f"recording, and {own.name} has none; give the results of `cender run` or `track`."
             )
-        still = own if neuropal is None else _nuclei(neuropal, job, weights, opened)
+        still = own if neuropal is None else _nuclei(neuropal, job, model)
         given = _given_to_ids(own, names) if tracked else None
-        folder = atlas_folder(atlas)
-        cells = load_atlas(atlas, config, typical_length(still.table))
-
-        facts: dict[str, Any] = {"atlas_sha256": file_digest(folder / ARRAYS)} if folder else {}
-        facts |= {"model": weights.used} if weights.used else {}
-        sources = {"input": own.source, "atlas": None if folder else atlas, "names": given}
-        sources |= {} if still is own else {"neuropal": still.source}
-        sources |= {} if own.image else trace_files(own.source)
-        images = {"input" if still is own else "neuropal": still.image} if still.image else {}
-        output = job.optional_output(out, NAME_FILES, sources, images=images, **facts)
-
         if config.mirrored is None:
             log.info("Taking mirrored=false; docs/naming.md says how to tell left from right.")
         with threadpool_limits(1, "blas"):  # the matrices are small
+            cells = load_atlas(atlas, config, typical_length(still.table))
+            output = None if out is None else _output(job, out, own, still, atlas, given)
             if given is None:
                 results = name_animals(own.table, cells, config, own.name)
             else:
@@ -118,16 +133,13 @@ def name(
                 results = name_identities(own.table, by_id, table, cells, config, called)
                 results = _with_traces(results, own.source)
         if output:
-            with output.writing() as scratch:
-                write_results(results, scratch)
+            with output.writing() as folder:
+                write_results(results, folder)
                 if still.image:
                     named = results.names if still is own else results.neuropal
-                    channels = colour_channels(still.image, config) or (config.channels.reference,)
-                    (scratch / NAMED_IMAGE).write_bytes(
-                        named_image_png(still.image, channels, named)
-                    )
+                    (folder / NAMED_IMAGE).write_bytes(still.image.picture(named))
                 if results.id_names is not None and is_path(own.source):
                     shown = shown_names(results.id_names)
                     if page := named_report(as_path(own.source), recording, shown):
-                        (scratch / NAMED_REPORT).write_bytes(page)
+                        (folder / NAMED_REPORT).write_bytes(page)
         return results

@@ -24,9 +24,8 @@ def _page(folder: Path, recording: RecordingSource | None, names: Mapping[int, s
     manifest, config = manifest_of(folder), load_config(reading_settings(folder))
     for file, digest in manifest["files"].items():
         path = folder / file
-        if path.suffix == ".csv" and "/" not in file:
-            if not path.is_file() or file_digest(path) != digest:
-                raise CenderError(f"{path} was changed; `cender run neurons=` makes new results.")
+        if path.suffix == ".csv" and not (path.is_file() and file_digest(path) == digest):
+            raise CenderError(f"{path} was changed; `cender run neurons=` makes new results.")
     with open_recording(recording_of(folder) if recording is None else recording, config) as opened:
         if list(opened.shape) != manifest["recording"]["shape"]:
             raise CenderError(f"{opened.name} is not their recording; add recording=.")

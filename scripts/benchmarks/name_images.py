@@ -37,7 +37,7 @@ def _scored(named: pd.DataFrame, true_positions: Array, true_names: Array) -> di
 
 def name_images(bench: Bench) -> Rows:
     """Real heads' positions and colours in simulated images: one for each lab and unused fold."""
-    rows, settings = [], load_config().simulation
+    rows, settings = list[dict[str, Any]](), load_config().simulation
     for fold, animals in groups("fold"):
         for animal in [] if fold in CHOSEN_ON else animals.groupby("lab")["animal"].first():
             head, atlas = animals[animals["animal"] == animal], atlas_without(bench, "fold", fold)

@@ -92,7 +92,7 @@ def test_names_are_spelled_one_way_and_doubtful_ones_do_not_count():
 
 def test_a_colour_is_read_at_its_own_nucleus():
     centres = np.array([[4.0, 9, 3], [12, 3, 6]])
-    volume = blobs((7, 50, 60), centres, [1000, 200], offset=0).astype(np.uint16)
+    volume = blobs((7, 50, 60), centres, [1000, 200], offset=0.0).astype(np.uint16)
     first, second, beside = brightness_at(volume, VOXEL, np.vstack([centres, [4, 3, 3]]), 1)
     assert (first / second, beside) == (pytest.approx(5, rel=0.05), 0)
 
