@@ -14,9 +14,9 @@ from cender.naming.matching import matched
 from cender.naming.modes import deformations
 from cender.naming.variation import Variation
 
-# µm that a nucleus may be off once the body's deformation is fitted. Two animals need the largest.
-NOISES = (0.7, 1.0, 1.4, 2.0)
-SEARCH_NOISE = 1.4
+# µm that a nucleus may be off once the body's deformation is fitted.
+ONE_ANIMAL, _, TWO_ANIMALS = NOISES = (0.7, 1.0, 1.4)
+LUCKY_LEAD, LEAD_SPREAD = 0.05, 0.08  # of the first over the last, in log likelihood per nucleus
 FOUND_AGAIN = 0.8
 DOUBTFUL = 0.5
 MIRROR_DOUBT = 8.0  # log likelihood by which the better handedness may lead by luck
@@ -36,7 +36,7 @@ def same_nuclei(tracked: Head, still: Head) -> tuple[Array, list[str]]:
     straight, names = straighten_in_any_plane(still.positions), certain(tracked.names)
     modes = deformations(straight)
     given = np.where(names == "", -1, rows_of(names, certain(still.names)))
-    fitter = Fitter(_as_atlas(straight, modes, SEARCH_NOISE), None, given)
+    fitter = Fitter(_as_atlas(straight, modes, TWO_ANIMALS), None, given)
     fits: list[Fit] = [fitter.fit(head.positions) for head in (tracked, tracked.mirrored())]
     best = max(fits, key=lambda fit: fit.match.support)
     matches = {
@@ -45,9 +45,10 @@ def same_nuclei(tracked: Head, still: Head) -> tuple[Array, list[str]]:
     }
     noise = max(matches, key=lambda it: matches[it].support)
     belief = best.belief * expit(abs(fits[0].match.support - fits[1].match.support) / MIRROR_DOUBT)
-    belief *= DOUBTFUL if noise == NOISES[-1] else 1
+    lead = matches[ONE_ANIMAL].support - matches[TWO_ANIMALS].support
+    belief *= expit((lead / min(len(tracked), len(still)) - LUCKY_LEAD) / LEAD_SPREAD)
     concerns = []
-    if belief <= DOUBTFUL:
+    if belief < DOUBTFUL:
         concerns.append(
             "The recording matches the NeuroPAL nuclei poorly, so no name is sure. Check that both "
             "are the same animal's head, with the right voxel sizes."

@@ -29,7 +29,9 @@ def _projection(volumes: Sequence[Array], slices: slice) -> Array:
 
 
 def _label(axes: Axes, positions: Array, words: Array) -> None:
-    axes.scatter(positions[:, 0], positions[:, 1], s=5, c="white", edgecolors="black", linewidths=0.4)
+    axes.scatter(
+        positions[:, 0], positions[:, 1], s=5, c="white", edgecolors="black", linewidths=0.4
+    )
     sizes = np.array([(round(LETTER * len(it)) + 4, LINE + 2) if it else (0, 0) for it in words])
     corner, canvas = axes.bbox.min, (int(axes.bbox.width), int(axes.bbox.height))
     pixels = label_places(axes.transData.transform(positions) - corner, sizes, MARK_RADIUS, canvas)
@@ -40,7 +42,12 @@ def _label(axes: Axes, positions: Array, words: Array) -> None:
     backing = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 0.5}
     for place, row in zip(places, placed, strict=True):
         colour = "orange" if words[row].endswith("?") else "white"
-        text: dict[str, Any] = {"size": FONT_SIZE, "ha": "center", "va": "center", "parse_math": False}
+        text: dict[str, Any] = {
+            "size": FONT_SIZE,
+            "ha": "center",
+            "va": "center",
+            "parse_math": False,
+        }
         axes.annotate(words[row], place, c=colour, bbox=backing, **text)
 
 

@@ -16,8 +16,6 @@ DEPTH_MARGIN = 8.0  # µm
 class NeuropalWorm:
     """`positions` lie along x, centred. `colours` are (N, 3), in any units."""
 
-    STILL_VOXEL = (0.3, 0.3, 1.0)
-
     def __init__(
         self, positions: Array, colours: Array, settings: SimulationSettings, seed: int
     ) -> None:
@@ -39,13 +37,11 @@ class NeuropalWorm:
     def moving(self, volumes: int) -> SimulatedWorm:
         return self._worm(self._animal, volumes, self._seed)
 
-    def still(self) -> tuple[Array, Points]:
+    def still(self, voxel: tuple[float, float, float]) -> tuple[Array, Points]:
         """A (1, 4, Z, Y, X) image of red, green, blue and all nuclei, in a posture of its own."""
         channels = []
         for index, light in enumerate([*self._colours.T, self._animal.brightness[0]]):
             animal = replace(self._animal, brightness=np.array([light, light]))
-            worm = self._worm(
-                animal, 4, self._seed + 1000, rate=FROZEN, voxel_size=self.STILL_VOXEL
-            )
+            worm = self._worm(animal, 4, self._seed + 1000, rate=FROZEN, voxel_size=voxel)
             channels.append(worm.recording.read(index, 0))  # each t has noise of its own
         return np.array([channels]), worm.truth(0)

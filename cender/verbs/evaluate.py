@@ -25,11 +25,10 @@ from cender.io.grid import Grid
 from cender.io.signals import traces_table
 from cender.io.tables import NeuronTables, volume_column
 from cender.pipeline.config import Config
-from cender.pipeline.provenance import trace_files
 from cender.pipeline.inputs import TableSource, load_table
 from cender.pipeline.models import RECOGNIZER
 from cender.pipeline.plausibility import warn_of_strays
-from cender.pipeline.provenance import source_of_ids
+from cender.pipeline.provenance import source_of_ids, trace_files
 from cender.pipeline.results import Results
 from cender.pipeline.tracking import track_neurons
 from cender.pipeline.tracking_checks import warn_of_odd_spacing

@@ -1,7 +1,6 @@
 """cender name"""
 
 import logging
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,19 +9,18 @@ from threadpoolctl import threadpool_limits
 
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path, is_path
-from cender.core.types import Recording
 from cender.io.names import GUESS, ID_NAMES, NAMES, given_names, read_id_names, shown_names
 from cender.io.signals import traces_table
 from cender.pipeline.atlas_files import ARRAYS
 from cender.pipeline.atlases import atlas_folder, load_atlas, load_nuclei, typical_length
 from cender.pipeline.digests import file_digest
-from cender.pipeline.provenance import trace_files
 from cender.pipeline.id_names import NamesSource, id_names_for, named_traces
 from cender.pipeline.inputs import TableSource, is_table
 from cender.pipeline.naming import is_tracked, name_animals, name_identities
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import NEURON_FILES, Results, write_results
 from cender.pipeline.outputs import OutputFolder
+from cender.pipeline.provenance import trace_files
+from cender.pipeline.recordings import RecordingSource
+from cender.pipeline.results import NEURON_FILES, Results, write_results
 from cender.verbs.job import Job, start
 from cender.verbs.named_report import NAMED_REPORT, named_report
 

@@ -22,6 +22,7 @@ from cender.pipeline.config import load_config
 from cender.simulation.neuropal import NeuropalWorm
 
 VOLUMES, STILLS, RADIUS = 30, 20, 2.0
+STILL_VOXEL = (0.3, 0.3, 1.0)
 
 
 def _scored(named: pd.DataFrame, true_positions: Array, true_names: Array) -> dict[str, float]:
@@ -43,11 +44,11 @@ def name_images(bench: Bench) -> Rows:
             head, atlas = animals[animals["animal"] == animal], atlas_without(bench, "fold", fold)
             names, colours = head["name"].to_numpy(object), head[["r", "g", "b"]].to_numpy(float)
             worm = NeuropalWorm(straighten(head[XYZ].to_numpy()), colours, settings, len(rows))
-            (image, still), moving = worm.still(), worm.moving(VOLUMES)
+            (image, still), moving = worm.still(STILL_VOXEL), worm.moving(VOLUMES)
             volumes = [[moving.recording.read(t, 0)] for t in range(VOLUMES)]
             results, _ = timed(cender.run, np.array(volumes), voxel_size=settings.voxel_size)
             naming: dict[str, Any] = {"atlas": atlas, "mirrored": False}
-            reading = {"voxel_size": worm.STILL_VOXEL, "channels.reference": 3}
+            reading = {"voxel_size": STILL_VOXEL, "channels.reference": 3}
             reading |= {"naming.channels": [0, 1, 2]}
             both, _ = timed(cender.name, results, neuropal=image, **naming, **reading)
             alone, _ = timed(cender.name, results, **naming)

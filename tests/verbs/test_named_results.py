@@ -1,0 +1,132 @@
+"""Names on their way from a NeuroPAL image to the traces, the report and the exports."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from scipy.io import loadmat
+
+import cender
+from cender.geometry.assignment import match_most_within
+from cender.io.names import read_id_names, shown_names
+from cender.pipeline.config import load_config
+from cender.simulation.neuropal import NeuropalWorm
+from tests.naming.animals import RGB, XYZ, head
+
+NEUROPAL = {"naming.channels": [0, 1, 2], "channels.reference": 3, "mirrored": False}
+VOXEL, STILL_VOXEL = (0.45, 0.45, 1.5), (0.45, 0.45, 1.0)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    whole = head(1, turned=False)
+    return whole[whole["x"] > -30].reset_index(drop=True)
+
+
+@pytest.fixture(scope="module")
+def worm(truth):
+    positions = (truth[XYZ] - truth[XYZ].mean()).to_numpy()
+    settings = load_config({"simulation.voxel_size": VOXEL}).simulation
+    return NeuropalWorm(positions, truth[RGB].to_numpy(), settings, seed=0)
+
+
+@pytest.fixture(scope="module")
+def still(worm):
+    return worm.still(STILL_VOXEL)
+
+
+@pytest.fixture(scope="module")
+def first(worm, still, tmp_path_factory):
+    """Results, with the names added to their folder."""
+    folder, moving = tmp_path_factory.mktemp("named"), worm.moving(6).recording
+    tifffile.imwrite(folder / "worm.tif", np.array([moving.read(t, 0) for t in range(6)]))
+    cender.run(folder / "worm.tif", out=folder / "first", axes="TZYX", voxel_size=VOXEL)
+    reading = NEUROPAL | {"voxel_size": STILL_VOXEL}
+    cender.name(folder / "first", neuropal=still[0], out=folder / "first", **reading)
+    return folder / "first"
+
+
+@pytest.fixture
+def copy(first, tmp_path):
+    return shutil.copytree(first.parent, tmp_path / "copy") / "first"
+
+
+def accuracy(named, points, truth):
+    rows, true = match_most_within(named[XYZ].to_numpy(), points.positions, 2)
+    right = named["name"].to_numpy(object)[rows] == truth["name"].to_numpy(object)[points.ids[true]]
+    return right.sum() / len(truth)
+
+
+def test_an_image_is_named_in_its_colours_alone_and_drawn(truth, still, tmp_path):
+    reading = {"voxel_size": STILL_VOXEL, "naming.channels": [2, 1, 0], "out": tmp_path}
+    assert accuracy(cender.name(still[0][:, 2::-1], **reading).names, still[1], truth) > 0.5
+    assert (tmp_path / "names.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_images_channels_are_never_guessed(still):
+    for channels in (None, [0, 1, 4], [0, 0, 1]):
+        with pytest.raises(cender.CenderError, match=r"naming.channels=\["):
+            cender.name(still[0], voxel_size=STILL_VOXEL, naming={"channels": channels})
+    with pytest.raises(cender.CenderError, match="has 2 volumes"):
+        cender.name(np.vstack([still[0]] * 2), voxel_size=STILL_VOXEL, **NEUROPAL)
+
+
+def test_names_go_from_the_image_to_the_tracked_neurons(first, worm, still, truth):
+    assert accuracy(pd.read_csv(first / "neuropal.csv"), still[1], truth) > 0.8
+    names, neurons = (pd.read_csv(first / f"{it}.csv") for it in ("names", "neurons"))
+    pd.testing.assert_frame_equal(names[["t", "id", *XYZ]], neurons[["t", "id", *XYZ]])
+    assert names["input_confidence"].equals(neurons["confidence"])
+    assert accuracy(names[names["t"] == 3], worm.moving(6).truth(3), truth) > 0.75
+
+
+def test_traces_report_and_exports_carry_the_names(first, tmp_path):
+    by_id = pd.read_csv(first / "id_names.csv")
+    id, name = by_id.loc[by_id["confidence"].idxmax(), ["id", "name"]]
+    traces, named = (pd.read_csv(first / f"{it}.csv") for it in ("traces", "named_traces"))
+    np.testing.assert_array_equal(named[name], traces[str(id)])
+    assert f"{id} {name}" in (first / "named_report.html").read_text("utf-8")
+
+    cender.export(first, format=["nwb", "matlab"], out=tmp_path)
+    exported = loadmat(tmp_path / "neurons.mat", simplify_cells=True)
+    assert exported["names"][list(exported["ids"]).index(id)] == name
+    with pytest.importorskip("pynwb").NWBHDF5IO(tmp_path / "neurons.nwb") as file:
+        labels = file.read().processing["CalciumActivity"]["NeuronIDs"].to_dataframe()["labels"]
+    assert labels[id] == name
+
+
+def test_a_corrected_name_survives_naming_again(copy):
+    by_id = pd.read_csv(copy / "id_names.csv")
+    by_id.loc[0, "name"] = by_id["name"][1]
+    by_id.to_csv(copy / "id_names.csv", index=False)
+    assert 1 not in shown_names(read_id_names(copy))
+    again = cender.name(copy, neuropal=pd.read_csv(copy / "neuropal.csv"), out=copy, overwrite=True)
+    assert list(again.id_names["name"] == by_id["name"][0]).count(True) == 1
+    assert list(again.id_names.loc[0, ["name", "confidence"]]) == [by_id["name"][0], 1]
+
+
+def test_names_are_refused_for_neurons_that_are_numbered_otherwise(first, tmp_path):
+    neurons = pd.read_csv(first / "neurons.csv")
+    renumbered = neurons.assign(id=neurons["id"].mask(neurons["id"] >= 0, neurons["id"] + 1))
+    with pytest.raises(cender.CenderError, match="under other ids"):
+        cender.export(renumbered, names=first, format="matlab", out=tmp_path)
+    with pytest.raises(cender.CenderError, match="no such id"):
+        cender.name(neurons, names=pd.DataFrame({"id": [9999], "name": ["AVAL"]}))
+
+
+def test_without_the_recording_all_but_the_report_is_written(copy, tmp_path, caplog):
+    (copy.parent / "worm.tif").write_bytes(b"")
+    cender.name(copy, recording=copy.parent / "worm.tif", out=tmp_path / "out")
+    assert "no report with names" in caplog.text
+    assert (tmp_path / "out/named_traces.csv").exists()
+
+
+def test_only_sure_names_are_shown_without_a_question_mark():
+    names = ["AVAL", "AVAR", "RIS", "mine", "ALA"]
+    guesses = ["AVAL", "AVAR", "RIS", "RID", "ALA"]
+    table = {"id": range(5), "name": names, "confidence": [0.9, 0.89, 0.2, 0.1, None]}
+    shown = shown_names(read_id_names(pd.DataFrame(table | {"guess": guesses})))
+    assert shown == {0: "AVAL", 1: "AVAR?", 3: "mine", 4: "ALA?"}
+    with pytest.raises(cender.CenderError, match="names id 1 both A and B"):
+        read_id_names(pd.DataFrame({"id": [1, 1], "name": ["A", "B"]}))
