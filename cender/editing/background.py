@@ -19,12 +19,16 @@ WARNING = "Warning: "
 
 
 class BackgroundRun:
+    """It works in the folder above `out`, from which the paths among the arguments are seen."""
+
     def __init__(self, out: Path, arguments: dict[str, Any]) -> None:
         self.out, self.last_line, self.warnings = out, "Starting", list[str]()
         self.stopped = False
         # -P keeps scripts in the user's folder from standing in for modules of the same name.
         command, pipe = [sys.executable, "-P", "-X", "utf8", "-m", __name__], subprocess.PIPE
-        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT)
+        self._process = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, cwd=out.parent
+        )
         self._listener = Thread(target=self._listen, args=(arguments | {"out": out},), daemon=True)
         self._listener.start()
 

@@ -17,7 +17,7 @@ from cender.editing.editor import Editor
 from cender.editing.findings import Findings, earlier
 from cender.editing.labels_file import LabelsFile
 from cender.editing.refitting import Fitted, refitted
-from cender.editing.whereabouts import next_results
+from cender.editing.whereabouts import next_results, seen_from
 from cender.io.grid import Grid
 from cender.pipeline.anchors import require_edits_inside
 from cender.pipeline.config import Config
@@ -98,7 +98,8 @@ class Session:
             if self.findings.source is not None and len(self.findings.traces):
                 raise CenderError("Nothing has been edited, so re-tracking would change nothing.")
             self.file.save(self.editor.edits)  # so that the results lead back to these labels
-        self.run = BackgroundRun(next_results(self.file.path), self.run_arguments | tables)
+        out, arguments = next_results(self.file.path), self.run_arguments | tables
+        self.run = BackgroundRun(out, {k: seen_from(out.parent, v) for k, v in arguments.items()})
 
     def finish_retracking(self) -> BackgroundRun:
         """Wait for the new results, and go on with those."""

@@ -4,22 +4,24 @@ import re
 from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from cender.core.errors import CenderError
 from cender.io.edits import holds_edits
 from cender.io.recordings.listing import WILDCARD, members
 from cender.io.tables import open_table
-from cender.pipeline.provenance import manifest_of
+from cender.pipeline.provenance import manifest_of, places_of
 from cender.pipeline.recordings import is_recording
 
 SIMULATED = ("recording.tif", "simulated/recording.tif")
 LABELS = "-labels.csv"
 
 
-def _places(name: str, results: Path) -> list[Path]:
-    """A command's paths are recorded as typed, most likely in a folder above its results."""
-    folders = [*results.resolve().parents, Path.cwd()]
-    return list(dict.fromkeys(folder / Path(name).expanduser() for folder in folders))
+def seen_from(folder: Path, source: Any) -> Any:
+    """Relative if it is a path in that folder, so that the two can be moved or copied together."""
+    if not isinstance(source, Path):
+        return source
+    return next((source.relative_to(up) for up in source.parents if up.resolve() == folder), source)
 
 
 def _recordings(results: Path, depth: int = 8) -> Iterator[Path]:
@@ -28,11 +30,16 @@ def _recordings(results: Path, depth: int = 8) -> Iterator[Path]:
     if manifest.get("command") in ("demo", "simulate"):
         yield from (folder / name for name in SIMULATED if (folder / name).is_file())
     for entry in (manifest, *manifest.get("added", {}).values()):
-        for path in _places(str(entry.get("inputs", {}).get("input", "?")), folder):
+        for path in places_of(str(entry.get("inputs", {}).get("input", "?")), folder):
             if entry.get("command") == "track":
                 yield from _recordings(path, depth - 1) if depth and path.exists() else ()
             elif entry.get("inputs", {}).get("input") and members(path) and is_recording(path):
                 yield path
+    inputs = manifest.get("inputs", {})
+    if depth and "neurons" in inputs:  # the earlier results may know where it is now
+        for earlier in filter(Path.exists, places_of(inputs["neurons"], folder)):
+            name = Path(inputs["input"]).name
+            yield from (path for path in _recordings(earlier, depth - 1) if path.name == name)
 
 
 def recording_of(results: Path) -> Path:
@@ -53,8 +60,7 @@ def _is_ours(labels: Path) -> bool:
 def labels_of(source: Path) -> Path:
     """The table that these results were corrected with, or else one beside them."""
     if named := manifest_of(source).get("inputs", {}).get("labels"):
-        folder = source if source.is_dir() else source.parent
-        if used := next(filter(_is_ours, _places(named, folder)), None):
+        if used := next(filter(_is_ours, places_of(named, source)), None):
             return used
     source = source.resolve()
     while not source.exists() and WILDCARD.search(str(source)):

@@ -22,6 +22,7 @@ from cender.pipeline.results import NEURON_FILES, Results
 READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
 REPEATED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
 SAME_NUCLEUS = 2.0  # µm
+CHANNEL_MAP = ("traces.beads", "traces.transform")  # either takes the other's place
 
 
 def _files_in(paths: Iterable[Path]) -> list[Path]:
@@ -125,11 +126,28 @@ def reading_settings(source: TableSource) -> dict[str, Any]:
     return dict(flattened({key: config[key] for key in READING_SETTINGS if key in config}))
 
 
+def places_of(name: str, results: Path) -> list[Path]:
+    """A command's paths are recorded as typed, most likely in a folder above its results."""
+    folder = results if results.is_dir() else results.parent
+    folders = [*folder.resolve().parents, Path.cwd()]
+    return list(dict.fromkeys(folder / as_path(name) for folder in folders))
+
+
 def repeated_settings(source: TableSource, given: Collection[str], model: Any) -> dict[str, Any]:
     """How these neurons were read, tracked and measured, for doing that again.
 
     A preset among the `given` settings, or a model's, brings its own.
     """
-    used = dict(flattened(manifest_of(source).get("config", {})))
+    manifest = manifest_of(source)
+    # Traces that `extract` added to the folder were measured with settings of their own.
+    later = manifest.get("added", {}).get("extract", {}).get("config", {})
+    later = {key: later[key] for key in (*READING_SETTINGS, "traces") if key in later}
+    used = dict(flattened(manifest.get("config", {}) | later))
+    if any(key in given for key in CHANNEL_MAP):
+        used = {key: used[key] for key in used if key not in CHANNEL_MAP}
+    if beads := used.get("traces.beads"):
+        found = next(filter(Path.is_file, places_of(beads, as_path(source))), None)
+        if found and found != as_path(beads).absolute():
+            used["traces.beads"] = str(found)
     wanted = () if "preset" in given else REPEATED_SETTINGS + ("preset",) * (model is None)
-    return reading_settings(source) | {key: used[key] for key in used if key.startswith(wanted)}
+    return {key: used[key] for key in used if key.startswith((*READING_SETTINGS, *wanted))}

@@ -31,14 +31,14 @@ def read(path: str) -> list[LayerData]:
     from cender.editing.findings import earlier
     from cender.editing.whereabouts import recording_of
     from cender.pipeline.config import load_config
-    from cender.pipeline.provenance import reading_settings
+    from cender.pipeline.provenance import repeated_settings
     from cender.pipeline.recordings import open_recording
     from cender.viewer.images import geometry, image_layers
     from cender.viewer.scene import COLOURS, DIAMETER
 
     source = as_input(Path(path))
     is_results, marked = (source / RESULTS).is_file(), {"metadata": {SOURCE: str(source)}}
-    config = load_config(reading_settings(source) if is_results else {})
+    config = load_config(repeated_settings(source, (), None) if is_results else {})
     with ExitStack() as files:
         stored = recording_of(source) if is_results else source
         recording = files.enter_context(open_recording(stored, config))

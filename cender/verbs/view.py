@@ -22,6 +22,8 @@ from cender.verbs.job import start
 from cender.verbs.trained import Weights
 from cender.viewer.display import require_display
 
+PATH_SETTINGS = ("traces.beads", "table.heads")
+
 log = logging.getLogger(__name__)
 
 
@@ -69,7 +71,9 @@ def open_session(
             findings = on_demand(weights.detector(job), opened, config)
         else:
             findings = earlier(neurons, opened, config)
-        arguments = settings | {"input": source, "model": _absolute(model), "progress": True}
+        paths = {key: _absolute(settings[key]) for key in PATH_SETTINGS if key in settings}
+        paths |= {"input": source, "model": _absolute(model)}
+        arguments = settings | paths | {"progress": True}
         session = Session(opened, config, findings, file, arguments, ExitStack())
         session.resources.push(resources.pop_all())
     return session

@@ -1,7 +1,9 @@
+import shutil
 import sys
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cender
@@ -11,9 +13,10 @@ from cender.core.edits import Neuron
 from cender.core.types import Recording
 from cender.editing.doubts import Doubts, next_to_label
 from cender.editing.refitting import refitted
+from cender.io.manifests import read_manifest, write_manifest
 from cender.viewer.images import LazyChannel
 from tests.helpers import VOXEL, blobs, small_animal
-from tests.mistakes import FALSE_ONE, SWAPPED, place
+from tests.mistakes import FALSE_ONE, SWAPPED, place, truth
 
 
 def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, monkeypatch):
@@ -165,3 +168,43 @@ def test_without_napari_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "napari", None)
     with pytest.raises(CenderError, match=r"needs napari.*pip install '.\[view\]'"):
         cender.view("anything")
+
+
+def test_a_copied_or_moved_folder_keeps_its_recording_edits_and_beads(lab, opened, monkeypatch):
+    corners = [(x, y, x + 0.3, y) for x in (2, 30) for y in (2, 12)]
+    columns = ["reference_x", "reference_y", "activity_x", "activity_y"]
+    pd.DataFrame(corners, columns=columns).to_csv(lab / "beads.csv", index=False)
+    monkeypatch.chdir(lab.parent)
+    session = opened(traces={"beads": f"{lab.name}/beads.csv"})
+    session.editor.delete(0, 0)
+    session.start_retracking()
+    session.finish_retracking()
+    copy = shutil.copytree(lab, lab.with_name("copy"))
+    later = opened(copy / "first-2")
+    assert later.recording.files == (copy / "worm.tif",)
+    assert (later.file.path, later.editor.edits) == (
+        copy / "first-labels.csv",
+        session.editor.edits,
+    )
+    assert later.config.traces.beads == str(copy / "beads.csv")
+    assert opened(copy / "first-2", traces={"transform": None}).config.traces.beads is None
+
+
+def test_later_results_find_a_moved_recording_through_the_first(lab, opened):
+    cender.run(lab / "worm.tif", neurons=lab / "first", out=lab / "second")
+    manifest = read_manifest(lab / "second/results.yaml")
+    manifest["inputs"] = {"input": "/gone/worm.tif", "neurons": "first"}
+    write_manifest(lab / "second/results.yaml", manifest)
+    assert opened(lab / "second").recording.files == (lab / "worm.tif",)
+    manifest["inputs"]["input"] = "/gone/filtered.tif"
+    write_manifest(lab / "second/results.yaml", manifest)
+    with pytest.raises(CenderError, match="add recording="):
+        opened(lab / "second")
+
+
+def test_traces_that_were_added_to_a_folder_are_measured_again_as_they_were(lab, opened):
+    cender.track(truth(), out=(out := lab / "tracked"))
+    settings = {"channels": {"reference": 1, "activity": 0}, "traces": {"motion": "denoised"}}
+    traces = cender.extract(lab / "worm.tif", neurons=out, out=out, **settings).traces
+    assert opened(out).config.channels.reference == 1
+    pd.testing.assert_frame_equal(cender.run(lab / "worm.tif", neurons=out).traces, traces)
