@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from cender.io.tables import write_table
+from cender.io.tables import COLUMNS, ELLIPSOID, open_table, write_table
 from cender.pipeline.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
@@ -39,8 +39,19 @@ def write_results(results: Results, folder: Path) -> None:
         write_table(table, folder / f"{name}.csv")
 
 
+def _with_users_text(table: pd.DataFrame, file: Path) -> pd.DataFrame:
+    """pandas would keep a formula's guard, and take 007 for a number and NA for nothing."""
+    ours = {*COLUMNS, *ELLIPSOID} - {"animal", "name"}
+    numbers = {name: it for name, it in table.select_dtypes("number").items() if name in ours}
+    if len(numbers) == len(table.columns):
+        return table
+    return open_table(file).cells.reset_index(drop=True).assign(**numbers)
+
+
 def _read_table(file: Path) -> pd.DataFrame:
     table = pd.read_csv(file, dtype={"flag": object})
+    if len(table) and file.name in NEURON_FILES:
+        return _with_users_text(table, file)
     if len(table):
         return table
     kinds = dict.fromkeys(["t", "id", "neuron", "rank"], int) | {"reason": str, "filled": bool}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import cender
 from cender.io.formulas import guarded, unguarded
 from cender.io.tables import open_table, write_table
-from tests.helpers import small_animal
+from tests.helpers import VOXEL, small_animal
 
 FORMULAS = [
     "=1+1",
@@ -82,3 +82,15 @@ def test_a_users_text_survives_tracking_twice(tmp_path):
     files = list(tmp_path.glob("*/*.csv"))
     assert len(files) >= 6
     assert [formula for file in files for formula in formulas_in(file, ",")] == []
+
+
+def test_a_repeated_run_returns_a_users_text_as_the_first_did(tmp_path, caplog):
+    images, table = small_animal()
+    names = np.resize([*FORMULAS, "NA", "", "AVAL"], len(table))
+    write_table(table.assign(name=names, **{"@cage": "007"}), tmp_path / "named.csv")
+    given = {"neurons": tmp_path / "named.csv", "out": tmp_path / "out", "voxel_size": VOXEL}
+    with caplog.at_level("INFO"):
+        first, again = (cender.run(images, **given).neurons for _ in range(2))
+    assert "already holds" in caplog.text
+    assert (list(again["name"]), set(again["@cage"])) == (list(names), {"007"})
+    pd.testing.assert_frame_equal(first, again)
