@@ -20,6 +20,7 @@ from cender.pipeline.config import Config
 from cender.pipeline.detecting import Detector, neurons_of
 from cender.pipeline.inputs import TableSource, load_for
 from cender.pipeline.overlay import neurons_in
+from cender.pipeline.provenance import manifest_of
 from cender.pipeline.results import Results
 from cender.training.devices import resolve_device
 
@@ -34,6 +35,7 @@ class Findings:
     table: pd.DataFrame = field(default_factory=pd.DataFrame)  # all the neurons, if they are known
     traces: pd.DataFrame = field(default_factory=pd.DataFrame)  # by t, with a column for each id
     to_label: tuple[int, ...] = ()  # volumes, the most useful first
+    holds_edits: bool = False  # whether they were tracked with labels
 
 
 def _axes_at(axes: pd.DataFrame | None, t: int) -> tuple[float, ...] | None:
@@ -70,6 +72,7 @@ def earlier(source: TableSource, recording: Recording, config: Config) -> Findin
         table,
         pd.DataFrame() if traces is None else traces_table(traces),
         tuple(dict.fromkeys(t for t in ranked if t < len(recording))),
+        "labels" in manifest_of(source).get("inputs", {}),
     )
 
 

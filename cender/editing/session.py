@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from cender.core.edits import Place
+from cender.core.edits import Place, VolumeEdits
 from cender.core.errors import CenderError
 from cender.core.types import Recording
 from cender.editing.background import BackgroundRun
+from cender.editing.cautions import cautions
 from cender.editing.editor import Editor
 from cender.editing.findings import Findings, earlier
 from cender.editing.labels_file import LabelsFile
 from cender.editing.refitting import Fitted, refitted
 from cender.editing.whereabouts import next_results, seen_from
+from cender.editing.withdrawals import brought_back
 from cender.io.grid import Grid
 from cender.pipeline.anchors import require_edits_inside
 from cender.pipeline.config import Config
@@ -39,6 +41,11 @@ class Session:
     def __post_init__(self) -> None:
         require_edits_inside(self.file.saved, Grid.of(self.recording))
         self.editor = Editor(self.findings.neurons, self.file.saved)
+        channel = self.config.channels.reference
+        self.cautions = list(cautions(self.recording, channel, self.findings, self.file))
+        for caution in self.cautions:
+            log.warning("%s", caution)
+        self._offered: set[tuple[int, VolumeEdits]] = set()  # all that the run may have read
 
     @contextmanager
     def editing(self) -> Iterator[Editor]:
@@ -57,6 +64,8 @@ class Session:
         except CenderError as error:
             theirs, self.problem = [], str(error)
             self.file.keep_copy(self.editor.edits)
+        if self.run:
+            self._offered.update(self.file.saved.items())
         if theirs:
             log.warning("Another window's edits of %d volume(s) were taken in.", len(theirs))
 
@@ -98,6 +107,7 @@ class Session:
             if self.findings.source is not None and len(self.findings.traces):
                 raise CenderError("Nothing has been edited, so re-tracking would change nothing.")
             self.file.save(self.editor.edits)  # so that the results lead back to these labels
+        self._offered = set(self.file.saved.items())
         out, arguments = next_results(self.file.path), self.run_arguments | tables
         self.run = BackgroundRun(out, {k: seen_from(out.parent, v) for k, v in arguments.items()})
 
@@ -112,9 +122,15 @@ class Session:
                 if run.stopped
                 else f"Re-tracking failed. {run.last_line}"
             )
-        self.findings = earlier(run.out, self.recording, self.config)
+        findings = earlier(run.out, self.recording, self.config)
         # The new results hold the edits, so undoing one could no longer take it back.
-        self.editor = Editor(self.findings.neurons, self.editor.edits)
+        editor = Editor(findings.neurons, self.editor.edits)
+        if volumes := brought_back(self._offered, self.editor, editor):
+            raise CenderError(
+                f"{run.out.name} holds an edit of volume {volumes[0]} that you took back "
+                "meanwhile, so the window stays with the earlier results. Re-track again."
+            )
+        self.findings, self.editor = findings, editor
         return run
 
     def close(self) -> None:

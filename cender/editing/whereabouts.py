@@ -59,9 +59,9 @@ def _is_ours(labels: Path) -> bool:
 
 def labels_of(source: Path) -> Path:
     """The table that these results were corrected with, or else one beside them."""
-    if named := manifest_of(source).get("inputs", {}).get("labels"):
-        if used := next(filter(_is_ours, places_of(named, source)), None):
-            return used
+    named = manifest_of(source).get("inputs", {}).get("labels")
+    if named and (used := next(filter(_is_ours, places_of(named, source)), None)):
+        return used
     source = source.resolve()
     while not source.exists() and WILDCARD.search(str(source)):
         source = source.parent

@@ -30,19 +30,26 @@ def measured_channels(recording: Recording, channels: Channels) -> dict[str, int
     return {"reference": channels.reference, "activity": channels.activity}
 
 
-def warn_if_off_nuclei(recording: Recording, neurons: pd.DataFrame, channel: int) -> None:
+def off_nuclei(recording: Recording, neurons: pd.DataFrame, channel: int) -> str | None:
+    """What to tell the user, if the neurons seem not to be this recording's."""
     volumes, positions = list(rows_by_volume(neurons).items()), neurons[XYZ].to_numpy(float)
     on_peaks: list[bool] = []
-    for t, rows in volumes[:: -(-len(volumes) // 4)]:
+    for t, rows in volumes[:: -(-len(volumes) // 4) or 1]:
         with suppress(CenderError, OSError):  # measuring reports an unreadable volume
             volume = recording.read(t, channel)
             on_peaks += brighter_than_around(volume, recording.voxel_size, positions[rows]).tolist()
-    if len(on_peaks) >= 20 and np.mean(on_peaks) < LEAST_ON_PEAKS:
-        log.warning(
-            "Only %.0f%% of the neurons are brighter than their surroundings. Check that x is the "
-            "column, that z is in µm, that t counts from 0, and channels.reference.",
-            100 * np.mean(on_peaks),
-        )
+    if len(on_peaks) < 20 or np.mean(on_peaks) >= LEAST_ON_PEAKS:
+        return None
+    return (
+        f"Only {np.mean(on_peaks):.0%} of the neurons are brighter than their surroundings. Check "
+        f"that they belong to {recording.name}, that x is the column, that z is in µm, that t "
+        "counts from 0, and channels.reference."
+    )
+
+
+def warn_if_off_nuclei(recording: Recording, neurons: pd.DataFrame, channel: int) -> None:
+    if problem := off_nuclei(recording, neurons, channel):
+        log.warning("%s", problem)
 
 
 def places_to_measure(

@@ -1,6 +1,6 @@
 """A person's edits laid over the neurons that cender found. The window and the tracker share it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -86,6 +86,17 @@ def overlaid(found: Sequence[Neuron], edits: VolumeEdits) -> list[tuple[Neuron, 
             neurons[index] = replace(neuron, id=UNKNOWN, confidence=None), row
         taken.add(neuron.id)
     return neurons
+
+
+def are_astray(found: Callable[[int], Sequence[Neuron]], edits: Edits) -> bool:
+    """Whether most labels that should lie on a found neuron do not, as another recording's."""
+    lost = [
+        row == NEW
+        for t, volume in edits.items()
+        for neuron, row in zip(volume.neurons, _rows_meant(found(t), volume), strict=False)
+        if neuron.place == Place.DETECTED
+    ]
+    return 2 * sum(lost) > len(lost)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from cender.core.edits import Edits
 from cender.core.types import UNKNOWN, Array
 from cender.identity.assignment import Identities
 from cender.identity.consensus import SURE
-from cender.io.tables import NeuronTables
-from cender.pipeline.overlay import Edited, edited_tables
+from cender.io.tables import NeuronTables, rows_by_volume
+from cender.pipeline.overlay import Edited, are_astray, edited_tables, neurons_in
 from cender.pipeline.proofing import proofed
 from cender.pipeline.results import Results
 from cender.pipeline.tracking import Tracker, identified
@@ -36,6 +36,15 @@ def _warn_of_other_numbering(edited: Edited) -> None:
         log.warning(
             "The labels change most ids in their volumes. If they are numbered in another way "
             "than the results, add tracker.anchors=false to number every volume as they do."
+        )
+
+
+def _warn_if_astray(neurons: pd.DataFrame, edits: Edits) -> None:
+    rows = rows_by_volume(neurons)
+    if are_astray(lambda t: neurons_in(neurons.iloc[rows.get(t, [])]), edits):
+        log.warning(
+            "Most of the labels lie on no neuron of the input, and are added as new ones. Check "
+            "that they belong to this recording, and that t counts from 0."
         )
 
 
@@ -75,6 +84,7 @@ def retrack(
 ) -> Results:
     """Ids that cender gave are guesses. Only those that the edits touch are decided anew."""
     settings, edited = tracker.recognizer.settings, edited_tables(tables, edits)
+    _warn_if_astray(tables.neurons, edits)
     neurons, anchors = edited.tables.neurons, edited.anchors
     t, ids = neurons["t"].to_numpy(), neurons["id"].to_numpy(np.int64)
     was_tracked = settings.anchors and "confidence" in tables.neurons

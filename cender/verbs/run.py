@@ -14,7 +14,7 @@ from cender.io.grid import Grid
 from cender.pipeline.anchors import load_anchors
 from cender.pipeline.cluster import Cluster, open_cluster
 from cender.pipeline.config import flattened
-from cender.pipeline.extracting import measured_channels
+from cender.pipeline.extracting import measured_channels, warn_if_off_nuclei
 from cender.pipeline.inputs import TableSource, load_for
 from cender.pipeline.provenance import is_as_tracked, repeated_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
@@ -64,6 +64,7 @@ class _Analysis:
         edits = None if labels is None else load_anchors(labels, config, Grid.of(recording))
         if self._detector is None:
             tables = load_for(recording, neurons, config).tables
+            warn_if_off_nuclei(recording, tables.neurons, config.channels.reference)
         else:
             log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
             tables = detected(work, self._detector, config)

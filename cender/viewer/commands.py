@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cender.core.edits import Neuron
+from cender.core.edits import UNEDITED, Neuron
 from cender.core.errors import CenderError, one_line
 from cender.core.types import UNKNOWN, Array
 from cender.editing.doubts import Doubts, next_to_label
@@ -22,6 +22,8 @@ HINTS = {
     "swap": "Click the neuron to swap ids with. Esc cancels.",
     "head": "Drag from the centre of the head towards the nose. Esc ends.",
 }
+
+log = logging.getLogger(__name__)
 
 
 class _Warnings(logging.Handler):
@@ -200,7 +202,16 @@ class Commands:
         return self._edit(Editor.set_checked, not self.session.editor.volume(self.t).checked)
 
     def revert(self) -> str:
-        return self._edit(Editor.revert)
+        findings, editor = self.session.findings, self.session.editor
+        # Undo reaches back to the last re-tracking, or to the opening of the window.
+        first = next((it.before for it in editor.done if it.t == self.t), editor.volume(self.t))
+        said = self._edit(Editor.revert)
+        if findings.holds_edits and first != UNEDITED:
+            log.warning(
+                "Edits that these results were tracked with still show. Correct them by hand, or "
+                "open the first results and re-track those."
+            )
+        return said
 
     def _axes(self) -> Sequence[float] | None:
         if (axes := self.session.axes(self.t)) or not self.neurons:

@@ -56,6 +56,9 @@ class Panel(QWidget):
         self._add_finishing()
         self.message = self._text()
         self._column.addStretch()
+        self.cautions = self._text()
+        self.cautions.setText(_coloured(" ".join(commands.session.cautions), ALARM))
+        self.cautions.setVisible(bool(commands.session.cautions))
         self.saving = self._text()
         self._row(self._button("Save as…", None, "Go on in a new labels file", self._save_as))
 

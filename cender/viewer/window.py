@@ -23,8 +23,6 @@ SIZE = (1500, 950)
 PANEL = "cender"
 POLLING = 200  # ms between looks at a re-tracking
 
-log = logging.getLogger(__name__)
-
 
 class Window(QObject):
     """It belongs to napari's window, and closes the session with it."""
@@ -54,8 +52,6 @@ class Window(QObject):
         self._timer.timeout.connect(self._poll)
         self._timer.start()
         logging.getLogger("cender").addHandler(do.warnings)
-        for copy in session.file.earlier_copies():
-            log.warning("%s holds edits that could not be saved; open it as labels=.", copy)
         do.changed = self._refresh
         do.perform(do.go_to, 0)
 

@@ -12,7 +12,9 @@ from cender.cli.main import main
 from cender.core.edits import Neuron
 from cender.core.types import Recording
 from cender.editing.doubts import Doubts, next_to_label
+from cender.editing.editor import Editor
 from cender.editing.refitting import refitted
+from cender.editing.withdrawals import brought_back
 from cender.io.manifests import read_manifest, write_manifest
 from cender.viewer.images import LazyChannel
 from tests.helpers import VOXEL, blobs, small_animal
@@ -124,6 +126,56 @@ def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
         session.finish_retracking()
     assert (session.findings.source, len(session.editor.done)) == (lab / "first", 1)
     assert not (lab / "first-2").exists()
+
+
+def test_an_edit_that_is_undone_while_it_is_retracked_does_not_come_back(opened):
+    session = opened()
+    session.editor.delete(0, 0)
+    session.start_retracking()
+    session.run.wait()
+    with session.editing() as editor:
+        editor.undo()
+    with pytest.raises(CenderError, match="first-2 holds an edit of volume 0 that you took back"):
+        session.finish_retracking()
+    assert session.editor.index_of(0, 0) == 0
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda editor: editor.add(2, FALSE_ONE),
+        lambda editor: editor.move(2, 0, FALSE_ONE),
+        lambda editor: editor.swap(2, 0, 1),
+        lambda editor: editor.rename(2, 0, -1),
+    ],
+)
+def test_only_an_edit_that_was_read_and_taken_back_spoils_new_results(opened, edit):
+    editor = opened().editor
+    unread = editor.found
+    edit(editor)
+    offered, read = list(editor.edits.items()), editor.neurons(2)
+
+    def spoiled(found):
+        return brought_back(offered, editor, Editor(found, editor.edits))
+
+    editor.rename(2, 5, 777)
+    assert spoiled(lambda t: read) == []
+    editor.revert(2)
+    assert (spoiled(lambda t: read), spoiled(unread)) == ([2], [])
+
+
+def test_edits_or_neurons_of_another_recording_are_pointed_out(lab, opened, caplog):
+    with opened().editing() as editor:
+        editor.set_checked(2, True)
+    assert opened().cautions == []
+    other, labels = truth().assign(x=truth()["x"] + 2, y=truth()["y"] + 2), lab / "first-labels.csv"
+    off, astray = opened(lab / "worm.tif", neurons=other, labels=labels).cautions
+    assert "belong to worm.tif" in off
+    assert "Most edits in first-labels.csv lie on no neuron" in astray
+    caplog.clear()
+    cender.run(lab / "worm.tif", neurons=other, labels=labels)
+    assert "belong to worm.tif" in caplog.text
+    assert "Most of the labels lie on no neuron" in caplog.text
 
 
 def test_images_are_read_as_they_are_shown_and_a_damaged_volume_is_black(caplog):

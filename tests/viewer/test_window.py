@@ -40,6 +40,8 @@ def test_a_correction_made_by_hand_is_retracked_and_shows_in_the_trace(person, l
     assert contents(lab / "first") == results
     scores = cender.evaluate(lab / "first-2", labels=lab / "first-labels.csv")
     assert scores["top1"] == 1
+    person.click_on(panel.buttons["Discard its edits"])
+    assert "still show" in panel.message.text()
 
 
 def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, lab, monkeypatch):
@@ -135,12 +137,16 @@ def test_the_command_returns_when_its_window_is_closed(screen, lab, qt_errors, c
     from cender.cli.main import main
     from cender.viewer.window import window_of
 
+    (lab / "first-labels.unsaved-1.csv").touch()
+
     def work():
         import napari
 
         window = window_of(napari.current_viewer())
         window.panel.buttons["Volume is checked"].click()
+        cautions = window.panel.cautions.isVisible() and window.panel.cautions.text()
         window.main.close()
+        assert "unsaved-1.csv" in cautions  # still, after other messages
 
     QTimer.singleShot(0, work)
     assert main(["view", f"input={lab / 'first'}"]) == 0
