@@ -26,6 +26,9 @@ class Doubts:
         confidence = pd.to_numeric(table["confidence"], errors="coerce")
         doubtful = confidence[(confidence < DOUBTFUL) & (table["id"] != UNKNOWN)]
         rows = table.loc[doubtful.sort_values(kind="stable").index]
+        # An id that is never sure enough for a trace is usually a granule, and not worth the time.
+        traced = rows["id"].isin(findings.traces.dropna(axis=1, how="all").columns)
+        rows = pd.concat([rows[traced], rows[~traced]])
         self._times, self._positions = rows["t"].tolist(), rows[XYZ].to_numpy(float)
         self.at = -1
 

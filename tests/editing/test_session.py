@@ -91,6 +91,13 @@ def test_doubts_come_least_certain_first_and_settled_ones_are_passed(opened):
         step()
 
 
+def test_doubts_about_an_id_without_a_trace_come_last(opened):
+    session = opened()
+    session.findings.traces[130] = np.nan
+    doubts = Doubts(session.findings)
+    assert [doubts.step(session.editor)[0] for _ in range(3)] == [SWAPPED, SWAPPED, 1]
+
+
 def test_refitting_parts_two_nuclei_that_were_found_as_one():
     true = np.array([[12.0, 7, 4.5], [14.6, 7.4, 5], [25, 7, 4.5]])
     volume = np.random.default_rng(0).normal(blobs((7, 50, 110), true), 10)
@@ -128,18 +135,6 @@ def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
     assert not (lab / "first-2").exists()
 
 
-def test_an_edit_that_is_undone_while_it_is_retracked_does_not_come_back(opened):
-    session = opened()
-    session.editor.delete(0, 0)
-    session.start_retracking()
-    session.run.wait()
-    with session.editing() as editor:
-        editor.undo()
-    with pytest.raises(CenderError, match="first-2 holds an edit of volume 0 that you took back"):
-        session.finish_retracking()
-    assert session.editor.index_of(0, 0) == 0
-
-
 @pytest.mark.parametrize(
     "edit",
     [
@@ -170,11 +165,11 @@ def test_edits_or_neurons_of_another_recording_are_pointed_out(lab, opened, capl
     assert opened().cautions == []
     other, labels = truth().assign(x=truth()["x"] + 2, y=truth()["y"] + 2), lab / "first-labels.csv"
     off, astray = opened(lab / "worm.tif", neurons=other, labels=labels).cautions
-    assert "belong to worm.tif" in off
+    assert "worm.tif, that x" in off
     assert "Most edits in first-labels.csv lie on no neuron" in astray
     caplog.clear()
     cender.run(lab / "worm.tif", neurons=other, labels=labels)
-    assert "belong to worm.tif" in caplog.text
+    assert "worm.tif, that x" in caplog.text
     assert "Most of the labels lie on no neuron" in caplog.text
 
 
@@ -222,7 +217,7 @@ def test_without_napari_the_error_says_what_to_install(monkeypatch):
         cender.view("anything")
 
 
-def test_a_copied_or_moved_folder_keeps_its_recording_edits_and_beads(lab, opened, monkeypatch):
+def test_retracked_results_respect_an_undo_and_work_in_a_copied_folder(lab, opened, monkeypatch):
     corners = [(x, y, x + 0.3, y) for x in (2, 30) for y in (2, 12)]
     columns = ["reference_x", "reference_y", "activity_x", "activity_y"]
     pd.DataFrame(corners, columns=columns).to_csv(lab / "beads.csv", index=False)
@@ -230,7 +225,13 @@ def test_a_copied_or_moved_folder_keeps_its_recording_edits_and_beads(lab, opene
     session = opened(traces={"beads": f"{lab.name}/beads.csv"})
     session.editor.delete(0, 0)
     session.start_retracking()
-    session.finish_retracking()
+    session.run.wait()
+    session.editor.undo()  # too late for this run, whose results must not bring the edit back
+    with pytest.raises(CenderError, match="first-2 holds an edit of volume 0 that you took back"):
+        session.finish_retracking()
+    assert session.editor.index_of(0, 0) == 0
+    session.editor.redo()
+
     copy = shutil.copytree(lab, lab.with_name("copy"))
     later = opened(copy / "first-2")
     assert later.recording.files == (copy / "worm.tif",)
