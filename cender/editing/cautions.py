@@ -14,6 +14,11 @@ def cautions(
 ) -> Iterator[str]:
     for copy in file.earlier_copies():
         yield f"{copy} holds edits that could not be saved; open it as labels=."
+    if file.other_columns:
+        yield (
+            f"Your next edit removes the column(s) {', '.join(file.other_columns)} from "
+            f"{file.path.name}; to keep them, choose Save as first."
+        )
     if findings.source is None:  # comparing would mean detecting
         return
     if problem := off_nuclei(recording, findings.table, channel):

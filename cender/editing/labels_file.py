@@ -13,7 +13,7 @@ from filelock import FileLock
 
 from cender.core.edits import Edits
 from cender.core.errors import CenderError, one_line
-from cender.io.edits import edits_text, holds_edits, read_edits
+from cender.io.edits import HEADINGS, edits_text, holds_edits, read_edits
 from cender.io.tables import open_table
 
 LOCK_WAIT = 3.0  # seconds
@@ -57,7 +57,7 @@ class LabelsFile:
             raise CenderError(
                 f"labels={path} must name a file, such as labels.csv, in a folder that exists."
             )
-        self._content = self._on_disk()
+        self._content, self.other_columns = self._on_disk(), list[str]()
         self.saved = self._read() if self._content is not None else {}
         self.copy: Path | None = None  # of edits that could not be saved
         unique = f"{time.strftime('%Y%m%d-%H%M')}-{secrets.token_hex(2)}"
@@ -72,6 +72,7 @@ class LabelsFile:
                 f"{self.path} was not written by `cender view`, and must stay as it is; give it "
                 "as neurons= to start from it, and another name as labels=."
             )
+        self.other_columns = [name for name in sheet.cells if name.lower() not in HEADINGS]
         return read_edits(sheet)
 
     def _refuges(self) -> list[Path]:

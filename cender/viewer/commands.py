@@ -142,7 +142,7 @@ class Commands:
         if self.tool == "add":
             said = self._edit(Editor.add, position := self.scene.with_depth(position))
             self.select(self.session.editor.index_at(self.t, position))
-            return f"{said} Type its id, or leave that to re-tracking."
+            return f"{said} Press R to type its id, or leave that to re-tracking."
         gaps, chosen = self.scene.reaches(self.neurons, position), self.selected
         hits = [int(index) for index in np.argsort(gaps) if np.isfinite(gaps[index])]
         if self.tool == "swap":
@@ -186,7 +186,7 @@ class Commands:
 
     def confirm(self) -> str:
         if (id := self.neurons[self._index].id) == UNKNOWN:
-            raise CenderError("This neuron has no id to confirm; type one.")
+            raise CenderError("This neuron has no id to confirm; press R to type one.")
         return self._edit(Editor.rename, self._index, id)
 
     def refit(self) -> str:

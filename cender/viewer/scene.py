@@ -53,6 +53,7 @@ class Scene:
         self.layers = [*self.images, self._lines, self.rings, self._marks]
         for layer in self.layers:
             layer.locked = True
+            layer.editable = False  # napari's transform tool would slide an image off its rings
         viewer.layers.selection.active = self.images[0]
         viewer.canvas.overlays.scale_bar.visible = True
         viewer.dims.rollable = (False, True, True, True)  # showing time would read every volume

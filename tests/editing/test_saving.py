@@ -108,6 +108,13 @@ def test_other_tables_and_results_are_never_taken_as_the_file_to_save_in(lab, op
             opened(labels=path)
 
 
+def test_a_column_of_the_users_own_is_not_dropped_without_notice(opened):
+    rename(session := opened(), 0, 500)
+    pd.read_csv(session.file.path).assign(Notes="AVAL?").to_csv(session.file.path, index=False)
+    (caution,) = opened().cautions
+    assert "removes the column(s) Notes from first-labels.csv" in caution
+
+
 def test_a_table_saved_by_a_spreadsheet_is_the_same(opened):
     with (session := opened()).editing() as editor:
         editor.delete(0, 1)

@@ -51,6 +51,8 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
     panel, rings = window.panel, person.commands.scene.rings
     assert tuple(window.viewer.layers["reference"].scale) == (1, *VOXEL[::-1])
     assert np.allclose(rings.data_to_world(rings.data[0]), place(0, 0)[::-1])
+    window.viewer.layers["reference"].mode = "transform"  # napari's key 2
+    assert window.viewer.layers["reference"].mode == "pan_zoom"
     person.press("Delete")
     assert "Click a neuron first" in panel.message.text()
 
