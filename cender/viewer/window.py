@@ -40,6 +40,7 @@ class Window(QObject):
         self._dock()
         self.main: Any = self.panel.window()
         self.setParent(self.main)
+        self._closing = False
         self.main.installEventFilter(self)
 
         self._dragging = partial(dragging, do)
@@ -91,18 +92,16 @@ class Window(QObject):
         return answer == buttons.Yes
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if event.type() != QEvent.Type.Close:
-            return False
-        if not self._may_close():
-            event.ignore()
-            return True
-        self.main.removeEventFilter(self)
-        self.main.event(event)  # napari may ask too, and be told to stay
-        if event.isAccepted():
+        # napari may ask too, and be told to stay, so the session ends only when the window goes.
+        # Delivering the event from here to learn that would crash Qt on File > Exit.
+        if event.type() == QEvent.Type.Close:
+            self._closing = self._may_close()
+            if not self._closing:
+                event.ignore()
+                return True
+        elif event.type() == QEvent.Type.Hide and self._closing and not event.spontaneous():
             self._release()
-        else:
-            self.main.installEventFilter(self)
-        return True
+        return False
 
     def _removing(self, event: Any) -> None:
         """Nothing can be shown without our layers, as when a script closes the viewer."""

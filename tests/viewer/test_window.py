@@ -94,6 +94,7 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
         assert "lose the unsaved edits" in asked[0]
     window.main.close()
     assert not window.main.isVisible()
+    assert not panel.isEnabled()  # the session has ended with it
     assert LabelsFile(lab / "first-labels.csv").saved[2].checked
 
 
@@ -147,7 +148,7 @@ def test_the_command_returns_when_its_window_is_closed(screen, lab, qt_errors, c
         window = window_of(napari.current_viewer())
         window.panel.buttons["Volume is checked"].click()
         cautions = window.panel.cautions.isVisible() and window.panel.cautions.text()
-        window.main.close()
+        window.main.close(quit_app=True)  # File > Exit
         assert "unsaved-1.csv" in cautions  # still, after other messages
 
     QTimer.singleShot(0, work)
