@@ -53,9 +53,10 @@ def _merged(mine: Edits, theirs: Edits, common: Edits, path: Path) -> Edits:
 class LabelsFile:
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()  # a link must go on pointing at the labels
-        if self.path.is_dir() or not self.path.parent.is_dir():
+        misnamed = not self.path.exists() and path.suffix.lower() != ".csv"
+        if misnamed or self.path.is_dir() or not self.path.parent.is_dir():
             raise CenderError(
-                f"labels={path} must name a file, such as labels.csv, in a folder that exists."
+                f"labels={path} must name a CSV file, such as labels.csv, in a folder that exists."
             )
         self._content, self.other_columns = self._on_disk(), list[str]()
         self.saved = self._read() if self._content is not None else {}

@@ -8,6 +8,7 @@ from typing import Any
 
 from cender.core.errors import CenderError
 from cender.io.edits import holds_edits
+from cender.io.manifests import RESULTS
 from cender.io.recordings.listing import WILDCARD, members
 from cender.io.tables import open_table
 from cender.pipeline.provenance import manifest_of, places_of
@@ -45,9 +46,23 @@ def _recordings(results: Path, depth: int = 8) -> Iterator[Path]:
 def recording_of(results: Path) -> Path:
     if found := next(_recordings(results), None):
         return found
+    if _is_ours(results):
+        raise CenderError(f"{results} holds edits; give it as labels=, and its results as input=.")
     named = manifest_of(results).get("inputs", {}).get("input")
     made_from = f", which was made from {named}," if named else ""
     raise CenderError(f"The recording of {results}{made_from} was not found; add recording=.")
+
+
+def results_meant(source: Path) -> Path:
+    """A file of a results folder stands for the folder, which has the traces and regions too."""
+    folder = source if source.is_dir() else source.parent
+    manifest = manifest_of(folder if source.name == RESULTS else source)
+    if manifest and (folder / "neurons.csv").is_file():
+        return folder
+    if manifest.get("command") == "extract":
+        neurons = manifest.get("inputs", {}).get("neurons")
+        raise CenderError(f"{folder} holds only traces; open their neurons, which were {neurons}.")
+    return source
 
 
 def _is_ours(labels: Path) -> bool:

@@ -1,5 +1,7 @@
 """Corrections of (T, neurons) signals, in which missing samples are NaN."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
@@ -9,6 +11,8 @@ from cender.core.types import Array
 SCALES = (1, 2, 4, 8, 16)  # volumes; what changes more slowly is never taken for noise
 STRETCHES = 10
 LEAST_STRETCH = 5  # volumes
+
+log = logging.getLogger(__name__)
 
 
 def _band_powers(series: Array, mode: str = "reflect") -> tuple[Array, Array]:
@@ -60,6 +64,12 @@ def bleaching_rates(signals: pd.DataFrame, percentile: float) -> pd.Series:
 def unbleached(signals: pd.DataFrame, percentile: float, shared: bool) -> pd.DataFrame:
     """Divided by an exponential decay: each neuron's own, or the median neuron's."""
     rates = bleaching_rates(signals, percentile)
-    typical = rates.median() if rates.notna().any() else 0.0
+    if rates.isna().all():
+        log.warning(
+            "Bleaching is not corrected: that needs at least %d volumes with samples.",
+            2 * LEAST_STRETCH,
+        )
+        return signals
+    typical = rates.median()
     rates = pd.Series(typical, rates.index) if shared else rates.fillna(typical)
     return signals * np.exp(np.outer(signals.index, rates))

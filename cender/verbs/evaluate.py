@@ -29,7 +29,7 @@ from cender.pipeline.exporting import trace_files
 from cender.pipeline.inputs import TableSource, load_table
 from cender.pipeline.models import RECOGNIZER
 from cender.pipeline.plausibility import warn_of_strays
-from cender.pipeline.provenance import source_of_ids
+from cender.pipeline.provenance import manifest_of, source_of_ids
 from cender.pipeline.results import Results
 from cender.pipeline.tracking import track_neurons
 from cender.pipeline.tracking_checks import warn_of_odd_spacing
@@ -116,6 +116,12 @@ def evaluate(
             truth = replace(truth, neurons=truth.neurons[~seen].reset_index(drop=True))
         elif ids_from == "model":
             log.warning("Volumes that the model was trained on count too; model= leaves them out.")
+        if anchors := manifest_of(input).get("inputs", {}).get("labels"):
+            log.warning(
+                "These results were tracked with %s, so any of those labels is right by "
+                "construction; score other volumes, or the results from before.",
+                anchors,
+            )
         if truth.neurons.empty:
             raise CenderError(
                 "No labelled volume is left to score; label some that were not trained on."

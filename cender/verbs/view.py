@@ -11,7 +11,7 @@ from cender.core.paths import PathLike, as_path, is_path
 from cender.editing.findings import earlier, on_demand
 from cender.editing.labels_file import LabelsFile
 from cender.editing.session import Session
-from cender.editing.whereabouts import labels_of, recording_of
+from cender.editing.whereabouts import labels_of, recording_of, results_meant
 from cender.io.recordings.listing import members
 from cender.pipeline.config import flattened
 from cender.pipeline.extracting import measured_channels
@@ -38,11 +38,12 @@ def _recording_and_neurons(input: Any, recording: Any, neurons: Any) -> tuple[An
     if not is_table(input):
         if recording is not None:
             raise CenderError("input= is a recording already; give its results as neurons=.")
-        return input, neurons
+        return input, results_meant(as_path(neurons)) if is_path(neurons) else neurons
     if neurons is not None:
         raise CenderError("With neurons=, input= must be the recording.")
     if recording is None and not is_path(input):
         raise CenderError("A table does not say which recording it belongs to; add recording=.")
+    input = results_meant(as_path(input)) if is_path(input) else input
     return recording_of(as_path(input)) if recording is None else recording, input
 
 

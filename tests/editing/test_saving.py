@@ -104,7 +104,7 @@ def test_other_tables_and_results_are_never_taken_as_the_file_to_save_in(lab, op
     with pytest.raises(CenderError, match="give it as neurons="):
         opened(labels=lab / "first/neurons.csv")
     for path in (lab / "first", lab / "nowhere/labels.csv"):
-        with pytest.raises(CenderError, match="must name a file"):
+        with pytest.raises(CenderError, match="must name a CSV file"):
             opened(labels=path)
 
 

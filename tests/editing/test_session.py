@@ -32,6 +32,18 @@ def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, mo
     assert (session.file.path, session.editor.edits) == (lab / "first-labels.csv", editor.edits)
 
 
+def test_a_file_of_the_results_opens_them_all_and_other_files_say_what_to_open(lab, opened):
+    for name in ("results.yaml", "neurons.csv", "report.html"):
+        assert opened(lab / "first" / name).findings.traces.shape == (6, 14)
+    with opened().editing() as editor:
+        editor.delete(0, 0)
+    with pytest.raises(CenderError, match="give it as labels="):
+        opened(lab / "first-labels.csv")
+    cender.extract(lab / "worm.tif", neurons=lab / "first", out=lab / "traces")
+    with pytest.raises(CenderError, match=r"holds only traces; open their neurons.*first"):
+        opened(lab / "traces")
+
+
 def test_a_moved_recording_is_asked_for_and_another_is_refused(lab, opened):
     moved = (lab / "worm.tif").rename(lab / "moved.tif")
     with pytest.raises(CenderError, match=r"made from worm.tif, was not found; add recording="):
@@ -196,6 +208,7 @@ def test_images_are_read_as_they_are_shown_and_a_damaged_volume_is_black(caplog)
         ("input=first neurons=first", "input= must be the recording"),
         ("input=worm.tif recording=worm.tif", "give its results as neurons="),
         ("input=first channels.activity=5", "has 2 channel(s)"),
+        ("input=first labels=edits.xlsx", "must name a CSV file"),
         ("input=first", "needs a display"),
     ],
 )

@@ -77,6 +77,7 @@ def test_a_shared_decay_spares_one_neuron_s_slow_change():
     assert traces(1, green, bleaching="shared").to_numpy() == pytest.approx(change(green))
 
 
-def test_a_recording_too_short_to_show_bleaching_is_left_as_it_is():
+def test_a_recording_too_short_to_show_bleaching_is_left_as_it_is(caplog):
     green = np.array([[4.0], [3], [2]])
     assert traces(1, green, bleaching="each").to_numpy() == pytest.approx(change(green))
+    assert "Bleaching is not corrected" in caplog.text

@@ -37,7 +37,7 @@ def saved(editor, folder):
     return folder / "edits.csv"
 
 
-def test_run_corrects_earlier_results_without_detecting(lab, monkeypatch):
+def test_run_corrects_earlier_results_without_detecting(lab, monkeypatch, caplog):
     session, before = open_session("first"), contents(lab / "first")
     with session.editing() as editor:
         editor.swap(SWAPPED, editor.index_of(SWAPPED, 20), editor.index_of(SWAPPED, 90))
@@ -52,6 +52,8 @@ def test_run_corrects_earlier_results_without_detecting(lab, monkeypatch):
     assert pd.read_csv("first/traces.csv")["20"][SWAPPED] > 1
     assert (pd.read_csv("second/traces.csv")[["20", "50", "90"]].abs() < 0.1).all(axis=None)
     assert (lab / "second/report.html").exists()
+    cender.evaluate("second", labels=truth())
+    assert "tracked with first-labels.csv, so any of those labels is right" in caplog.text
     assert main([*words, "out=first", "overwrite=true"]) == 1
     assert contents(lab / "first") == before
 
