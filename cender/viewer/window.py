@@ -23,8 +23,6 @@ SIZE = (1500, 950)
 PANEL = "cender"
 POLLING = 200  # ms between looks at a re-tracking
 
-log = logging.getLogger(__name__)
-
 
 class Window(QObject):
     """It belongs to napari's window, and closes the session with it."""
@@ -42,6 +40,7 @@ class Window(QObject):
         self._dock()
         self.main: Any = self.panel.window()
         self.setParent(self.main)
+        self._closing = False
         self.main.installEventFilter(self)
 
         self._dragging = partial(dragging, do)
@@ -54,8 +53,6 @@ class Window(QObject):
         self._timer.timeout.connect(self._poll)
         self._timer.start()
         logging.getLogger("cender").addHandler(do.warnings)
-        for copy in session.file.earlier_copies():
-            log.warning("%s holds edits that could not be saved; open it as labels=.", copy)
         do.changed = self._refresh
         do.perform(do.go_to, 0)
 
@@ -95,18 +92,16 @@ class Window(QObject):
         return answer == buttons.Yes
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if event.type() != QEvent.Type.Close:
-            return False
-        if not self._may_close():
-            event.ignore()
-            return True
-        self.main.removeEventFilter(self)
-        self.main.event(event)  # napari may ask too, and be told to stay
-        if event.isAccepted():
+        # napari may ask too, and be told to stay, so the session ends only when the window goes.
+        # Delivering the event from here to learn that would crash Qt on File > Exit.
+        if event.type() == QEvent.Type.Close:
+            self._closing = self._may_close()
+            if not self._closing:
+                event.ignore()
+                return True
+        elif event.type() == QEvent.Type.Hide and self._closing and not event.spontaneous():
             self._release()
-        else:
-            self.main.installEventFilter(self)
-        return True
+        return False
 
     def _removing(self, event: Any) -> None:
         """Nothing can be shown without our layers, as when a script closes the viewer."""

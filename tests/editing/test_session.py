@@ -1,7 +1,9 @@
+import shutil
 import sys
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cender
@@ -10,10 +12,13 @@ from cender.cli.main import main
 from cender.core.edits import Neuron
 from cender.core.types import Recording
 from cender.editing.doubts import Doubts, next_to_label
+from cender.editing.editor import Editor
 from cender.editing.refitting import refitted
+from cender.editing.withdrawals import brought_back
+from cender.io.manifests import read_manifest, write_manifest
 from cender.viewer.images import LazyChannel
 from tests.helpers import VOXEL, blobs, small_animal
-from tests.mistakes import FALSE_ONE, SWAPPED, place
+from tests.mistakes import FALSE_ONE, SWAPPED, place, truth
 
 
 def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, monkeypatch):
@@ -25,6 +30,18 @@ def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, mo
     session = opened(lab / "deep/second")
     assert session.recording.files == (lab / "worm.tif",)
     assert (session.file.path, session.editor.edits) == (lab / "first-labels.csv", editor.edits)
+
+
+def test_a_file_of_the_results_opens_them_all_and_other_files_say_what_to_open(lab, opened):
+    for name in ("results.yaml", "neurons.csv", "report.html"):
+        assert opened(lab / "first" / name).findings.traces.shape == (6, 14)
+    with opened().editing() as editor:
+        editor.delete(0, 0)
+    with pytest.raises(CenderError, match="give it as labels="):
+        opened(lab / "first-labels.csv")
+    cender.extract(lab / "worm.tif", neurons=lab / "first", out=lab / "traces")
+    with pytest.raises(CenderError, match=r"holds only traces; open their neurons.*first"):
+        opened(lab / "traces")
 
 
 def test_a_moved_recording_is_asked_for_and_another_is_refused(lab, opened):
@@ -86,6 +103,13 @@ def test_doubts_come_least_certain_first_and_settled_ones_are_passed(opened):
         step()
 
 
+def test_doubts_about_an_id_without_a_trace_come_last(opened):
+    session = opened()
+    session.findings.traces[130] = np.nan
+    doubts = Doubts(session.findings)
+    assert [doubts.step(session.editor)[0] for _ in range(3)] == [SWAPPED, SWAPPED, 1]
+
+
 def test_refitting_parts_two_nuclei_that_were_found_as_one():
     true = np.array([[12.0, 7, 4.5], [14.6, 7.4, 5], [25, 7, 4.5]])
     volume = np.random.default_rng(0).normal(blobs((7, 50, 110), true), 10)
@@ -123,6 +147,44 @@ def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
     assert not (lab / "first-2").exists()
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda editor: editor.add(2, FALSE_ONE),
+        lambda editor: editor.move(2, 0, FALSE_ONE),
+        lambda editor: editor.swap(2, 0, 1),
+        lambda editor: editor.rename(2, 0, -1),
+    ],
+)
+def test_only_an_edit_that_was_read_and_taken_back_spoils_new_results(opened, edit):
+    editor = opened().editor
+    unread = editor.found
+    edit(editor)
+    offered, read = list(editor.edits.items()), editor.neurons(2)
+
+    def spoiled(found):
+        return brought_back(offered, editor, Editor(found, editor.edits))
+
+    editor.rename(2, 5, 777)
+    assert spoiled(lambda t: read) == []
+    editor.revert(2)
+    assert (spoiled(lambda t: read), spoiled(unread)) == ([2], [])
+
+
+def test_edits_or_neurons_of_another_recording_are_pointed_out(lab, opened, caplog):
+    with opened().editing() as editor:
+        editor.set_checked(2, True)
+    assert opened().cautions == []
+    other, labels = truth().assign(x=truth()["x"] + 2, y=truth()["y"] + 2), lab / "first-labels.csv"
+    off, astray = opened(lab / "worm.tif", neurons=other, labels=labels).cautions
+    assert "worm.tif, that x" in off
+    assert "Most edits in first-labels.csv lie on no neuron" in astray
+    caplog.clear()
+    cender.run(lab / "worm.tif", neurons=other, labels=labels)
+    assert "worm.tif, that x" in caplog.text
+    assert "Most of the labels lie on no neuron" in caplog.text
+
+
 def test_images_are_read_as_they_are_shown_and_a_damaged_volume_is_black(caplog):
     asked = []
 
@@ -146,6 +208,7 @@ def test_images_are_read_as_they_are_shown_and_a_damaged_volume_is_black(caplog)
         ("input=first neurons=first", "input= must be the recording"),
         ("input=worm.tif recording=worm.tif", "give its results as neurons="),
         ("input=first channels.activity=5", "has 2 channel(s)"),
+        ("input=first labels=edits.xlsx", "must name a CSV file"),
         ("input=first", "needs a display"),
     ],
 )
@@ -165,3 +228,49 @@ def test_without_napari_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "napari", None)
     with pytest.raises(CenderError, match=r"needs napari.*pip install '.\[view\]'"):
         cender.view("anything")
+
+
+def test_retracked_results_respect_an_undo_and_work_in_a_copied_folder(lab, opened, monkeypatch):
+    corners = [(x, y, x + 0.3, y) for x in (2, 30) for y in (2, 12)]
+    columns = ["reference_x", "reference_y", "activity_x", "activity_y"]
+    pd.DataFrame(corners, columns=columns).to_csv(lab / "beads.csv", index=False)
+    monkeypatch.chdir(lab.parent)
+    session = opened(traces={"beads": f"{lab.name}/beads.csv"})
+    session.editor.delete(0, 0)
+    session.start_retracking()
+    session.run.wait()
+    session.editor.undo()  # too late for this run, whose results must not bring the edit back
+    with pytest.raises(CenderError, match="first-2 holds an edit of volume 0 that you took back"):
+        session.finish_retracking()
+    assert session.editor.index_of(0, 0) == 0
+    session.editor.redo()
+
+    copy = shutil.copytree(lab, lab.with_name("copy"))
+    later = opened(copy / "first-2")
+    assert later.recording.files == (copy / "worm.tif",)
+    assert (later.file.path, later.editor.edits) == (
+        copy / "first-labels.csv",
+        session.editor.edits,
+    )
+    assert later.config.traces.beads == str(copy / "beads.csv")
+    assert opened(copy / "first-2", traces={"transform": None}).config.traces.beads is None
+
+
+def test_later_results_find_a_moved_recording_through_the_first(lab, opened):
+    cender.run(lab / "worm.tif", neurons=lab / "first", out=lab / "second")
+    manifest = read_manifest(lab / "second/results.yaml")
+    manifest["inputs"] = {"input": "/gone/worm.tif", "neurons": "first"}
+    write_manifest(lab / "second/results.yaml", manifest)
+    assert opened(lab / "second").recording.files == (lab / "worm.tif",)
+    manifest["inputs"]["input"] = "/gone/filtered.tif"
+    write_manifest(lab / "second/results.yaml", manifest)
+    with pytest.raises(CenderError, match="add recording="):
+        opened(lab / "second")
+
+
+def test_traces_that_were_added_to_a_folder_are_measured_again_as_they_were(lab, opened):
+    cender.track(truth(), out=(out := lab / "tracked"))
+    settings = {"channels": {"reference": 1, "activity": 0}, "traces": {"motion": "denoised"}}
+    traces = cender.extract(lab / "worm.tif", neurons=out, out=out, **settings).traces
+    assert opened(out).config.channels.reference == 1
+    pd.testing.assert_frame_equal(cender.run(lab / "worm.tif", neurons=out).traces, traces)

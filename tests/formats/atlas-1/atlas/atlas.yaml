@@ -1,5 +1,5 @@
 format_version: 1
-cender_version: 0.4.0
+cender_version: 0.5.0
 command: atlas
 inputs: {input: animal.csv}
 animals: 1
@@ -17,6 +17,6 @@ config:
   seed: 0
   overwrite: false
   progress: true
-job: 22d9926358fd29e9af165059e740b6684085e5f304a89afe184c3ec089a32f43
+job: 948d7b3c0571a944f23b96c36418c23a5ecc11060cd36f07fa8a776b28d5cc2c
 files: {atlas.csv: d20f9094563e34fa55057bf4fe0d4098c25573f20ba0171aea8d385e96f0370a,
   atlas.npz: ea6702b0f16301f42a7b728c9be50bd0efb34717da781c027de1325bab3f93d4}
