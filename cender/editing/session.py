@@ -1,7 +1,7 @@
 """One recording being proofread: its findings, the edits, their file, and re-tracking."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,6 +35,7 @@ class Session:
     file: LabelsFile
     run_arguments: dict[str, Any]  # with which `cender.run` would read and analyse the recording
     resources: ExitStack  # keeps the recording open
+    names: Mapping[int, str]  # of the cells, by id
     problem: str | None = field(default=None, init=False)  # why the edits are not saved
     run: BackgroundRun | None = field(default=None, init=False)
 
@@ -80,6 +81,20 @@ class Session:
     @property
     def would_lose_edits(self) -> bool:
         return self.problem is not None and self.file.copy is None
+
+    def title(self, id: int) -> str:
+        return f"Neuron {id} {self.names.get(id, '')}".strip()
+
+    def id_meant(self, text: str) -> int:
+        """By a number, or by a cell's name."""
+        if text.isdecimal():
+            return int(text)
+        for id, name in self.names.items():
+            if name.rstrip("?").upper() == text.rstrip("?").upper():
+                return id
+        if self.names:
+            raise CenderError(f"No neuron is named {text}.")
+        raise CenderError(f"An id is a whole number from 0, not {text!r}.")
 
     def axes(self, t: int) -> tuple[float, ...] | None:
         return self.editor.volume(t).axes or self.findings.axes(t)

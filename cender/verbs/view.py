@@ -15,6 +15,7 @@ from cender.editing.whereabouts import labels_of, recording_of, results_meant
 from cender.io.recordings.listing import members
 from cender.pipeline.config import flattened
 from cender.pipeline.extracting import measured_channels
+from cender.pipeline.id_names import NamesSource, names_to_show
 from cender.pipeline.inputs import TableSource, is_table
 from cender.pipeline.provenance import repeated_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
@@ -54,6 +55,7 @@ def open_session(
     neurons: TableSource | None = None,
     labels: PathLike | None = None,
     model: PathLike | None = None,
+    names: NamesSource | None = None,
     **settings: Any,
 ) -> Session:
     """All that `view` works on, without its window. The caller closes it."""
@@ -75,7 +77,8 @@ def open_session(
         paths = {key: _absolute(settings[key]) for key in PATH_SETTINGS if key in settings}
         paths |= {"input": source, "model": _absolute(model)}
         arguments = settings | paths | {"progress": True}
-        session = Session(opened, config, findings, file, arguments, ExitStack())
+        shown = names_to_show(names, neurons, findings.table)
+        session = Session(opened, config, findings, file, arguments, ExitStack(), shown)
         session.resources.push(resources.pop_all())
     return session
 
@@ -87,6 +90,7 @@ def view(
     neurons: TableSource | None = None,
     labels: PathLike | None = None,
     model: PathLike | None = None,
+    names: NamesSource | None = None,
     **settings: Any,
 ) -> Path:
     """Open results, or a recording, in napari until its window is closed.
@@ -95,7 +99,13 @@ def view(
     """
     import_extra("napari", "view", "The viewer")
     session = open_session(
-        input, recording=recording, neurons=neurons, labels=labels, model=model, **settings
+        input,
+        recording=recording,
+        neurons=neurons,
+        labels=labels,
+        model=model,
+        names=names,
+        **settings,
     )
     with ExitStack() as on_failure:
         on_failure.callback(session.close)

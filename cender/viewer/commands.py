@@ -87,7 +87,7 @@ class Commands:
         neurons, index, self._drawn_at = self.neurons, self.selected, self.scene.viewer.dims.point
         if index is not None:
             self.select(index)  # an edit may have changed its id
-        self.scene.draw_neurons(neurons, self.with_ids)
+        self.scene.draw_neurons(neurons, self.with_ids, self.session.names)
         self.draw_marks(None if index is None else neurons[index].position)
 
     def draw_marks(self, ring: Any, axes: Sequence[float] | None = None) -> None:
@@ -265,11 +265,10 @@ class Commands:
         self.with_ids = not self.with_ids
 
     def find(self, text: str) -> str | None:
-        if not (text := text.strip()).isdecimal():
-            raise CenderError(f"An id is a whole number from 0, not {text!r}.")
-        self.followed, self._spot = int(text), None
+        self.followed, self._spot = self.session.id_meant(text.strip()), None
         self._follow()
-        return f"Neuron {text} is not in this volume." if self.selected is None else None
+        title = self.session.title(self.followed)
+        return f"{title} is not in this volume." if self.selected is None else None
 
     def next_doubt(self, direction: int = 1) -> str:
         t, index = self.doubts.step(self.session.editor, direction)

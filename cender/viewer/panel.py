@@ -215,11 +215,11 @@ class Panel(QWidget):
         neurons, index, volume = do.neurons, do.selected, session.editor.volume(do.t)
         named = sum(neuron.id != UNKNOWN for neuron in neurons)
         self.volume.setText(f"Volume {do.t}: {len(neurons)} neurons, {named} with an id")
+        name = "Neuron" if do.followed == UNKNOWN else escape(session.title(do.followed))
         if index is not None:
-            name = "Neuron" if do.followed == UNKNOWN else f"Neuron {do.followed}"
             self.selection.setText(f"<b>{name}</b>: {_described(neurons[index])}")
         elif do.followed != UNKNOWN:
-            self.selection.setText(f"<b>Neuron {do.followed}</b> is not in this volume.<br>")
+            self.selection.setText(f"<b>{name}</b> is not in this volume.<br>")
         else:
             self.selection.setText("No neuron is selected.<br>")
         for field in (self.id, self.wanted):

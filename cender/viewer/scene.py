@@ -1,6 +1,6 @@
 """What napari draws: the images, and one volume's neurons. Positions here are x, y, z in µm."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -185,10 +185,12 @@ class Scene:
                     legible[crowded[index]] = False
         return legible
 
-    def draw_neurons(self, neurons: Sequence[Neuron], with_ids: bool) -> None:
+    def draw_neurons(
+        self, neurons: Sequence[Neuron], with_ids: bool, names: Mapping[int, str]
+    ) -> None:
         legible = self._legible(neurons) & with_ids
         words = [
-            str(n.id) * (n.id != UNKNOWN and bool(it))
+            names.get(n.id, str(n.id)) * (n.id != UNKNOWN and bool(it))
             for n, it in zip(neurons, legible, strict=True)
         ]
         colours = [COLOURS[kind_of(neuron)] for neuron in neurons]

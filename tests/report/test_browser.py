@@ -14,6 +14,7 @@ from playwright.sync_api import expect
 from scipy import ndimage
 
 from cender.report import choosing
+from cender.report.page import REPORT, report_files
 from tests.report import made_up
 from tests.report.made_up import FILLED, IDS, LOST, SATURATED, VOLUMES, WORST, written
 
@@ -341,3 +342,14 @@ def test_the_page_of_a_whole_run_shows_its_traces(visit, results):
         page.select_option("#neuron", label=id)
         shown = page.text_content("#sample-facts").split()[1].replace("−", "-")
         assert float(shown) == pytest.approx(traces[id][5], rel=1e-3, abs=0.006)
+
+
+def test_cell_names_stand_beside_their_ids_as_text(visit, tmp_path):
+    shown = made_up.recording(), made_up.results(), made_up.TWO_CHANNELS, [], {}
+    files = report_files(*shown, {21: "RIMR?", 40: "AVAL", 3: "<i>"})
+    (tmp_path / REPORT).write_bytes(files[REPORT])
+    page = visit(tmp_path / REPORT)
+    options = page.locator("#neuron option").all_inner_texts()
+    assert options == ["3 <i>", "10", "22", "1005", "40 AVAL", "21 RIMR?"]
+    page.locator("#neurons").get_by_text("40 AVAL").click()
+    expect(page.locator(".row-marker")).to_have_text("AVAL")

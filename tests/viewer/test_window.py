@@ -6,8 +6,10 @@ import pytest
 
 import cender
 from cender.editing.labels_file import LabelsFile
+from cender.verbs.view import open_session
 from tests.helpers import VOXEL, contents
 from tests.mistakes import FALSE_ONE, MISSED, SWAPPED, fill_disk, place
+from tests.viewer.person import Person
 
 
 def test_a_correction_made_by_hand_is_retracked_and_shows_in_the_trace(person, lab):
@@ -96,6 +98,21 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
     assert not window.main.isVisible()
     assert not panel.isEnabled()  # the session has ended with it
     assert LabelsFile(lab / "first-labels.csv").saved[2].checked
+
+
+def test_cell_names_label_the_rings_and_can_be_searched(screen, lab, qt_errors):
+    from cender.viewer.window import opened
+
+    (lab / "first/id_names.csv").write_text("id,name\n30,AVAL\n")
+    window = opened(open_session(lab / "first"))
+    person = Person(screen, window)
+    person.press("p")
+    person.enter("g", "aval")
+    assert "Neuron 30 AVAL" in window.panel.selection.text()
+    assert "AVAL" in person.commands.scene.rings.text.values
+    person.enter("g", "ris")
+    assert "No neuron is named ris" in window.panel.message.text()
+    window.viewer.close()
 
 
 def test_the_plugin_reads_results_and_its_widget_opens_a_bare_recording(screen, lab, qt_errors):
