@@ -15,8 +15,9 @@ LEAST_OPPOSITION = np.radians(130)  # between a circle's two contacts; less is t
 # What one free worm looks like:
 LEAST_SLENDERNESS = 6.0  # length over greatest width
 MOST_BULGE = 1.45  # greatest radius over the median
-LEAST_WAIST = 0.65  # a radius over the greatest on its thinner side
-MOST_UNCOVERED = 1.0  # how far the hull lies outside every circle, in median radii
+MOST_WAIST = 0.35  # how far the radius dips between two wider parts, in median radii
+MOST_TURN = 1.0  # radians over one median radius; at more, the inner edge would fold
+MOST_UNCOVERED = 0.75  # how far the hull lies outside every circle, in median radii
 
 
 class Circles(NamedTuple):
@@ -82,16 +83,25 @@ def _touching_both(edge: Array, normals: Array, opposite: Array) -> Circles:
     return Circles((edge + normals * radii[contacts])[across], radii[contacts][across])
 
 
-def _from_tip_to_tip(circles: Circles, tips: Array, width: float) -> Circles:
+def _exit(start: complex, behind: complex, outline: Array) -> complex:
+    """Where a line that goes straight on first meets the outline."""
+    heading = (start - behind) / abs(start - behind)
+    corners = (outline - start) / heading
+    edges = np.roll(corners, -1) - corners
+    crossing = (corners.imag > 0) != (np.roll(corners, -1).imag > 0)
+    corners, edges = corners[crossing], edges[crossing]
+    ahead = corners.real - corners.imag * edges.real / edges.imag
+    return start + heading * min(ahead[ahead > 0], default=0)
+
+
+def _from_tip_to_tip(circles: Circles, outline: Array, width: float) -> Circles:
     """Smoothed, continued straight to the tips, and evenly spaced."""
     centres, radii = (_evenly(circles.centres, values, CIRCLES) for values in circles)
     blur = min(MIDLINE_BLUR * width / arc_lengths(centres)[-1], 0.05) * CIRCLES
     # An odd reflection keeps the ends where they are.
     padded = np.pad(centres, CIRCLES // 4, "reflect", reflect_type="odd")
     centres = gaussian_filter1d(padded, blur)[CIRCLES // 4 : -(CIRCLES // 4)]
-    ends = centres[[0, -1]]
-    outward = np.exp(1j * np.angle(ends - centres[[1, -2]]))
-    first, last = ends + outward * np.maximum(((tips - ends) / outward).real, 0)
+    first, last = _exit(centres[0], centres[1], outline), _exit(centres[-1], centres[-2], outline)
     centres, radii = np.concatenate([[first], centres, [last]]), np.pad(radii, 1)
     return Circles(_evenly(centres, centres, CIRCLES), _evenly(centres, radii, CIRCLES))
 
@@ -102,11 +112,15 @@ def _check_one_worm(circles: Circles, outline: Array) -> None:
         raise _tangled("it is too wide for its length")
     if radii.max() > MOST_BULGE * usual:
         raise _tangled("it bulges")
-    if circles.outside(outline[::4]).min(axis=1).max() > MOST_UNCOVERED * usual:
+    if circles.outside(outline).min(axis=1).max() > MOST_UNCOVERED * usual:
         raise _tangled("it branches")
     either_side = np.minimum(np.maximum.accumulate(radii), np.maximum.accumulate(radii[::-1])[::-1])
-    if (either_side - radii).max() > (1 - LEAST_WAIST) * usual:
+    if (either_side - radii).max() > MOST_WAIST * usual:
         raise _tangled("it has a waist")
+    steps = np.diff(circles.centres)
+    directions, reach = np.unwrap(np.angle(steps)), int(np.ceil(usual / np.abs(steps).mean()))
+    if np.abs(directions[reach:] - directions[:-reach]).max() > MOST_TURN:
+        raise _tangled("its midline has a kink")
 
 
 def inscribed_circles(hull: Array) -> Circles:
@@ -120,6 +134,7 @@ def inscribed_circles(hull: Array) -> Circles:
     circles = _touching_both(outline[one], normals[one], outline[other])
     if len(circles.radii) < len(one) / 2 or arc_lengths(circles.centres)[-1] < width:
         raise _tangled("it has no two edges that face each other")
-    circles = _from_tip_to_tip(circles, outline[[first, second]], width)
-    _check_one_worm(circles, outline)
+    given = hull @ [1, 1j]  # smoothing has shortened sharp tips, and hidden forks
+    circles = _from_tip_to_tip(circles, given, width)
+    _check_one_worm(circles, given[:: 1 + len(given) // CIRCLES])
     return circles

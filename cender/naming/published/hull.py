@@ -21,12 +21,16 @@ def _above_threshold(stack: Array) -> Array:
     contrast = stack - np.median(_rim(stack), axis=(1, 2), keepdims=True)
     # Cubes, so that the worm outweighs a wide, faint unevenness of the other sign.
     contrast *= np.sign((contrast**3).sum())
-    threshold = floor = LEAST_CONTRAST * 1.4826 * np.median(np.abs(_rim(contrast)))
-    if not (contrast > floor).any():
+    floor = LEAST_CONTRAST * 1.4826 * np.median(np.abs(_rim(contrast)))
+    levels = np.sort(contrast[contrast > floor])
+    if not len(levels):
         raise CenderError("No worm stands out in the image; give one on an even background.")
-    # A median, where Otsu's threshold would keep only the bright nuclei of a dim body.
-    for _ in range(10):
-        threshold = max(floor, np.median(contrast[contrast > threshold]) / 2)
+    # Medians, where Otsu's threshold would keep only the bright nuclei of a dim body. The first
+    # is weighted by contrast, so that a faint halo is not taken for the body.
+    totals = np.cumsum(levels, dtype=float)
+    threshold = levels[np.searchsorted(totals, totals[-1] / 2)] / 2
+    for _ in range(3):
+        threshold = max(floor, np.median(levels[levels > threshold]) / 2)
     return contrast - threshold
 
 

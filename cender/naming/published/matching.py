@@ -1,6 +1,5 @@
 """Match a cloud to an atlas by one of the paper's three alignments and its greedy assignment."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -103,11 +102,9 @@ def match(
     if settings.rolls:
         atlas, body = along_x(atlas), along_x(positions)
         poses = list(starts(atlas, body, settings.rolls))
-    if method == "generalized_mean":
-        distances = _by_generalized_mean(atlas, poses, colour_squares, settings)
-    else:
-        own = settings.rigid_cpd if method == "rigid_cpd" else settings.deformable_cpd
-        distances = _by_drift(atlas, poses, colour_squares, own, settings.finalists)
+    own = getattr(settings, method)
+    align = _by_generalized_mean if method == "generalized_mean" else _by_drift
+    distances = align(atlas, poses, colour_squares, own, settings.finalists)
     costs = np.sqrt(distances**2 + settings.colour_length**2 * colour_squares)
     costs[colour_squares >= OTHER_COLOUR] = np.inf
     return Match(greedy_rows(costs), costs)

@@ -9,22 +9,25 @@ from cender.core.settings import Settings
 Factor = Annotated[float, Field(ge=1)]
 
 
-class GeneralizedMeanSettings(Settings):
+class ColourSettings(Settings):
+    colour_width: PositiveFloat
+    colour_length: PositiveFloat
+
+
+class GeneralizedMeanSettings(ColourSettings):
     gamma: NegativeFloat
     softening: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)]
     centres: PositiveInt
     width: PositiveFloat
     stiffness: PositiveFloat
     steps: PositiveInt
-    colour_width: PositiveFloat
 
 
-class DriftSettings(Settings):
+class DriftSettings(ColourSettings):
     moving: Literal["atlas", "points"]
     reach: PositiveFloat
     clutter: Annotated[float, Field(gt=0, lt=1)]
     most_scale: Factor
-    colour_width: PositiveFloat
 
 
 class DeformableDriftSettings(DriftSettings):
@@ -35,7 +38,6 @@ class DeformableDriftSettings(DriftSettings):
 class PublishedSettings(Settings):
     rolls: NonNegativeInt
     finalists: PositiveInt
-    colour_length: PositiveFloat
     generalized_mean: GeneralizedMeanSettings
     rigid_cpd: DriftSettings
     deformable_cpd: DeformableDriftSettings

@@ -1,0 +1,197 @@
+"""The experiments of Skuhersky et al. 2022, and its hull on real outlines: docs/atlas-paper.md."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import tifffile
+import yaml
+from matplotlib.figure import Figure
+from numpy.random import Generator
+from omegaconf import OmegaConf
+
+from benchmarks.bench import Bench, Rows, real_data
+from cender.core.errors import CenderError
+from cender.core.resources import CONF
+from cender.core.types import Array
+from cender.naming.published.circles import Circles, arc_lengths, inscribed_circles
+from cender.naming.published.generalized_mean import bumps
+from cender.naming.published.hull import hull_of
+from cender.naming.published.matching import match
+from cender.naming.published.settings import PublishedSettings
+
+RUNS = 40
+SHIFT, HEAD_END, MIDBODY = 5.0, 200.0, (200.0, 700.0)  # µm
+NOISE_CENTRES, NOISE_AMPLITUDE = 100, 6.1
+# The paper's real worms are not public. These stand in for how one differs from the atlas, in µm.
+WORM_RADIUS, WORM_SCATTER = 30.0, (8.0, 2.0, 2.0)
+PIXEL = 9.0  # µm, assumed for posture/: it makes the worm about 1 mm long
+
+# For straightened worms, which start almost in place. Chosen on other seeds than those scored.
+STRAIGHTENED: dict[str, Any] = {"rolls": 0}
+# Each line's method, and what it changes. The paper moves the unnamed points onto the atlas.
+LINES: dict[str, tuple[str, dict[str, Any]]] = {
+    "generalized mean": ("generalized_mean", {}),
+    "rigid CPD": ("rigid_cpd", {}),
+    "deformable CPD": ("deformable_cpd", {}),
+}
+
+
+class Case(NamedTuple):
+    atlas: Array
+    positions: Array
+    rows: Array  # the right answer
+    colours: Array | None = None  # of the atlas
+
+
+def _cropping(atlas: Array, end: float, rng: Generator) -> Case:
+    atlas = atlas[atlas[:, 0] <= end]
+    rows = np.flatnonzero(atlas[:, 0] <= HEAD_END)
+    return Case(atlas, atlas[rows], rows)
+
+
+def _dropout(atlas: Array, kept: int, rng: Generator) -> Case:
+    rows = rng.choice(len(atlas), kept, replace=False)
+    return Case(atlas, atlas[rows], rows)
+
+
+def _noise(atlas: Array, radius: float, rng: Generator) -> Case:
+    centres = rng.uniform(atlas.min(axis=0), atlas.max(axis=0), (NOISE_CENTRES, 3))
+    pushes = rng.normal(size=centres.shape)
+    pushes *= NOISE_AMPLITUDE / np.linalg.norm(pushes, axis=1, keepdims=True)
+    return Case(atlas, atlas + bumps(atlas, centres, radius) @ pushes, np.arange(len(atlas)))
+
+
+def _colours(atlas: Array, count: int, rng: Generator) -> Case:
+    worm = rng.normal(_noise(atlas, WORM_RADIUS, rng).positions, WORM_SCATTER)
+    middle = (atlas[:, 0] >= MIDBODY[0]) & (atlas[:, 0] <= MIDBODY[1])
+    colours = np.eye(count)[rng.permutation(middle.sum()) % count]
+    return Case(atlas[middle], worm[middle], np.arange(middle.sum()), colours)
+
+
+class Experiment(NamedTuple):
+    axis: str
+    levels: tuple[int, ...]
+    case: Callable[[Array, Any, Generator], Case]
+
+
+EXPERIMENTS = {
+    "Cropping": Experiment("atlas ends at (µm)", (200, 300, 400, 600, 800), _cropping),
+    "Dropout": Experiment("neurons left, of 300", (10, 20, 40, 80, 160, 300), _dropout),
+    "Biological noise": Experiment("influence radius σ (µm)", (5, 10, 15, 20, 30, 45, 60), _noise),
+    "Colours, midbody": Experiment("number of colours", (1, 2, 3, 5, 8, 12, 20), _colours),
+}
+
+
+def _settings(changes: dict[str, Any]) -> PublishedSettings:
+    defaults = yaml.safe_load((CONF / "naming_published.yaml").read_text("utf-8"))
+    merged = OmegaConf.merge(defaults, STRAIGHTENED, changes)
+    return PublishedSettings.model_validate(OmegaConf.to_container(merged))
+
+
+def _cases(atlas: Array, experiment: Experiment, level: int, seeds: range) -> Iterator[Case]:
+    for seed in seeds:
+        rng = np.random.default_rng([seed, level])
+        case = experiment.case(atlas, level, rng)
+        order, shift = rng.permutation(len(case.rows)), rng.uniform(-SHIFT, SHIFT, 3)
+        yield case._replace(positions=case.positions[order] + shift, rows=case.rows[order])
+
+
+def _accuracy(case: Case, method: str, settings: PublishedSettings) -> float:
+    colours = None if case.colours is None else case.colours[case.rows]
+    found = match(method, case.atlas, case.positions, case.colours, colours, settings)
+    return (found.rows == case.rows).mean()
+
+
+def _plot(table: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    panels = figure.subplots(1, len(EXPERIMENTS), sharey=True)
+    for panel, (name, experiment) in zip(panels, EXPERIMENTS.items(), strict=True):
+        rows = table[table["experiment"] == name]
+        for line, style in zip(LINES, ("C0o-", "C1s-", "C2^-", "C1s:", "C2^:"), strict=False):
+            means, errors = 100 * rows[line], 100 * rows[f"{line} ±"]
+            panel.plot(rows["level"], means, style, label=line, markersize=4, linewidth=1.3)
+            panel.fill_between(
+                rows["level"], means - errors, means + errors, color=style[:2], alpha=0.15, lw=0
+            )
+        panel.set(title=name, xlabel=experiment.axis, ylim=(0, 103))
+        panel.spines[["top", "right"]].set_visible(False)
+    panels[0].set_ylabel("named correctly (%)")
+    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def experiments(bench: Bench) -> Rows:
+    """Mean accuracy over 40 runs, and its standard error. Every method gets the same clouds."""
+    atlas = pd.read_csv(real_data("atlas/skuhersky-2022.csv"), header=None, index_col=0).to_numpy()
+    rows = []
+    for name, experiment in EXPERIMENTS.items():
+        for level in experiment.levels:
+            cases = list(_cases(atlas, experiment, level, range(RUNS)))
+            row: dict[str, Any] = {"experiment": name, "level": level}
+            for line, (method, changes) in LINES.items():
+                settings = _settings(changes)
+                scores = pd.Series([_accuracy(case, method, settings) for case in cases])
+                row |= {line: scores.mean(), f"{line} ±": scores.sem()}
+            rows.append(row)
+    bench.pictures.mkdir(parents=True, exist_ok=True)
+    _plot(pd.DataFrame(rows)).savefig(bench.pictures / "atlas-experiments.png", dpi=100)
+    yield from rows
+
+
+def _against_tracker(hull: Array, circles: Circles, tracked: pd.DataFrame) -> dict[str, float]:
+    """Errors in pixels."""
+    line, widths = tracked[["x", "y"]].to_numpy() @ [1, 1j], tracked["width"].to_numpy()
+    centres, outline = circles.centres / PIXEL, hull @ [1, 1j] / PIXEL
+    distances = np.abs(line[:, None] - centres)
+    ends = np.abs(line[[0, -1]] - centres[[[0, -1], [-1, 0]]])
+    middle = slice(len(line) // 4, -len(line) // 4)
+    to_outline = np.abs(line[middle, None] - outline).min(axis=1)
+    return {
+        "midline, mean distance": distances.min(axis=1).mean(),
+        "midline, greatest distance": distances.min(axis=1).max(),
+        "worse tip, distance": ends.max(axis=1).min(),
+        "length, ours minus tracker's": arc_lengths(centres)[-1] - arc_lengths(line)[-1],
+        "midbody width, ours minus tracker's": (2 * to_outline - widths[middle]).mean(),
+    }
+
+
+def _overlays(frames: Array, shown: list[int], found: dict[int, Any], tracked: dict) -> Figure:
+    figure = Figure(figsize=(16, 12), layout="constrained")
+    for panel, t in zip(figure.subplots(4, 6).flat, shown, strict=False):
+        panel.imshow(frames[t], cmap="gray")
+        panel.set(title=f"{t}" if t in found else f"{t}: refused", xticks=[], yticks=[])
+        if t in tracked:
+            panel.plot(tracked[t]["x"], tracked[t]["y"], "r.", markersize=2)
+        if t in found:
+            hull, centres = found[t][0] / PIXEL, found[t][1].centres / PIXEL
+            panel.plot(*hull.T, "y", centres.real, centres.imag, "c", linewidth=1)
+    return figure
+
+
+def hulls(bench: Bench) -> Rows:
+    """Hull and midline against the tracker's. Overlays: the 6 worst frames, then every 56th."""
+    frames = tifffile.imread(real_data("posture/frames.tif"))
+    tracked = dict(iter(pd.read_csv(real_data("posture/centrelines.csv")).groupby("t")))
+    found = {}
+    for t, frame in enumerate(frames):
+        try:
+            hull = hull_of(frame, PIXEL)
+            found[t] = hull, inscribed_circles(hull)
+        except CenderError:
+            continue
+    errors = pd.DataFrame(
+        {t: _against_tracker(*found[t], tracked[t]) for t in found if t in tracked}
+    ).T
+    untracked = set(range(len(frames))) - set(tracked)
+    for name, chosen in [("tracked", set(tracked)), ("untracked", untracked)]:
+        yield {"measure": f"{name} frames", "frames": len(chosen)}
+        yield {"measure": "of them refused", "frames": len(chosen - set(found))}
+    for measure, values in errors.items():
+        quantiles = {"median": values.median(), "5%": values.quantile(0.05)}
+        quantiles |= {"95%": values.quantile(0.95), "worst": max(values, key=abs)}
+        yield {"measure": f"{measure} (pixels)", "frames": len(values), **quantiles}
+    shown = [*errors["worse tip, distance"].nlargest(6).index, *range(0, len(frames), 56)]
+    bench.pictures.mkdir(parents=True, exist_ok=True)
+    _overlays(frames, shown, found, tracked).savefig(bench.pictures / "hulls.png", dpi=100)
