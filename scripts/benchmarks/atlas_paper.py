@@ -29,12 +29,24 @@ WORM_RADIUS, WORM_SCATTER = 30.0, (8.0, 2.0, 2.0)
 PIXEL = 9.0  # µm, assumed for posture/: it makes the worm about 1 mm long
 
 # For straightened worms, which start almost in place. Chosen on other seeds than those scored.
-STRAIGHTENED: dict[str, Any] = {"rolls": 0}
-# Each line's method, and what it changes. The paper moves the unnamed points onto the atlas.
+STRAIGHTENED: dict[str, Any] = {
+    "rolls": 0,
+    "generalized_mean": {
+        "softening": [3, 1.5, 0.5],
+        "centres": 100,
+        "width": 22,
+        "stiffness": 0.08,
+    },
+    "deformable_cpd": {"reach": 8, "clutter": 0.1, "width": 30, "amplitude": 4},
+}
+# As CPD is usually run: the unnamed points move, from a mixture as wide as the body.
+TEXTBOOK = {"moving": "points", "reach": 200, "clutter": 1e-6, "most_scale": 100}
+# Each line's method, and what it changes.
 LINES: dict[str, tuple[str, dict[str, Any]]] = {
     "generalized mean": ("generalized_mean", {}),
     "rigid CPD": ("rigid_cpd", {}),
     "deformable CPD": ("deformable_cpd", {}),
+    "rigid CPD, textbook start": ("rigid_cpd", {"rigid_cpd": TEXTBOOK}),
 }
 
 
@@ -109,7 +121,7 @@ def _plot(table: pd.DataFrame) -> Figure:
     panels = figure.subplots(1, len(EXPERIMENTS), sharey=True)
     for panel, (name, experiment) in zip(panels, EXPERIMENTS.items(), strict=True):
         rows = table[table["experiment"] == name]
-        for line, style in zip(LINES, ("C0o-", "C1s-", "C2^-", "C1s:", "C2^:"), strict=False):
+        for line, style in zip(LINES, ("C0o-", "C1s-", "C2^-", "C1s:"), strict=True):
             means, errors = 100 * rows[line], 100 * rows[f"{line} ±"]
             panel.plot(rows["level"], means, style, label=line, markersize=4, linewidth=1.3)
             panel.fill_between(
@@ -118,7 +130,7 @@ def _plot(table: pd.DataFrame) -> Figure:
         panel.set(title=name, xlabel=experiment.axis, ylim=(0, 103))
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel("named correctly (%)")
-    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
@@ -157,7 +169,9 @@ def _against_tracker(hull: Array, circles: Circles, tracked: pd.DataFrame) -> di
     }
 
 
-def _overlays(frames: Array, shown: list[int], found: dict[int, Any], tracked: dict) -> Figure:
+def _overlays(
+    frames: Array, shown: list[int], found: dict[int, Any], tracked: dict[int, Any]
+) -> Figure:
     figure = Figure(figsize=(16, 12), layout="constrained")
     for panel, t in zip(figure.subplots(4, 6).flat, shown, strict=False):
         panel.imshow(frames[t], cmap="gray")

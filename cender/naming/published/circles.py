@@ -10,7 +10,7 @@ from cender.core.errors import CenderError
 from cender.core.types import Array
 
 CIRCLES, EDGE_POINTS = 1000, 2000
-OUTLINE_BLUR, MIDLINE_BLUR = 0.25, 0.3  # in mean widths of the body
+OUTLINE_BLUR, MIDLINE_BLUR = 0.35, 0.45  # in mean widths of the body
 LEAST_OPPOSITION = np.radians(130)  # between a circle's two contacts; less is the cap of a tip
 # What one free worm looks like:
 LEAST_SLENDERNESS = 6.0  # length over greatest width
@@ -41,6 +41,12 @@ def _evenly(curve: Array, values: Array, count: int) -> Array:
     return np.interp(np.linspace(0, arc[-1], count), arc, values)
 
 
+def _smoothed(curve: Array, blur: float, mode: str) -> Array:
+    """A Gaussian blur alone would cut the bends; adding the blurred residual puts them back."""
+    blurred = gaussian_filter1d(curve, blur, mode=mode)
+    return blurred + gaussian_filter1d(curve - blurred, blur, mode=mode)
+
+
 def _tangled(sign: str) -> CenderError:
     return CenderError(
         f"The outline is not that of one free worm: {sign}. The animal may be coiled, or touch "
@@ -56,7 +62,7 @@ def _smooth_outline(hull: Array) -> tuple[Array, Array, float]:
         raise _tangled("it has no area")
     loop, width = loop if area > 0 else loop[::-1], 2 * abs(area) / perimeter
     blur = OUTLINE_BLUR * width / perimeter * EDGE_POINTS
-    knots = gaussian_filter1d(_evenly(loop, loop, EDGE_POINTS + 1)[:-1], blur, mode="wrap")
+    knots = _smoothed(_evenly(loop, loop, EDGE_POINTS + 1)[:-1], blur, "wrap")
     knots = np.append(knots, knots[0])
     arc = arc_lengths(knots)
     spline = CubicSpline(arc, knots, bc_type="periodic")
@@ -100,7 +106,7 @@ def _from_tip_to_tip(circles: Circles, outline: Array, width: float) -> Circles:
     blur = min(MIDLINE_BLUR * width / arc_lengths(centres)[-1], 0.05) * CIRCLES
     # An odd reflection keeps the ends where they are.
     padded = np.pad(centres, CIRCLES // 4, "reflect", reflect_type="odd")
-    centres = gaussian_filter1d(padded, blur)[CIRCLES // 4 : -(CIRCLES // 4)]
+    centres = _smoothed(padded, blur, "nearest")[CIRCLES // 4 : -(CIRCLES // 4)]
     first, last = _exit(centres[0], centres[1], outline), _exit(centres[-1], centres[-2], outline)
     centres, radii = np.concatenate([[first], centres, [last]]), np.pad(radii, 1)
     return Circles(_evenly(centres, centres, CIRCLES), _evenly(centres, radii, CIRCLES))

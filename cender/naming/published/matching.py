@@ -1,5 +1,6 @@
 """Match a cloud to an atlas by one of the paper's three alignments and its greedy assignment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -15,6 +16,7 @@ from cender.naming.published.greedy import greedy_rows
 from cender.naming.published.settings import (
     DeformableDriftSettings,
     DriftSettings,
+    GeneralizedMeanSettings,
     PublishedSettings,
 )
 from cender.naming.published.starts import along_x, starts
@@ -38,14 +40,17 @@ def _likeness(colour_squares: Array, width: float) -> Array:
 
 
 def _by_generalized_mean(
-    atlas: Array, poses: list[Array], colour_squares: Array, settings: PublishedSettings
+    atlas: Array,
+    poses: list[Array],
+    colour_squares: Array,
+    own: GeneralizedMeanSettings,
+    finalists: int,
 ) -> Array:
-    own = settings.generalized_mean
     weights = _likeness(colour_squares, own.colour_width)
     weights /= weights.sum(axis=1, keepdims=True)
     rigid = [rigidly_aligned(pose, atlas, weights, own) for pose in poses]
-    finalists = sorted(rigid, key=lambda fit: fit[0])[: settings.finalists]
-    fits = [deformed(pose, atlas, weights, own) for _, pose in finalists]
+    rigid.sort(key=lambda fit: fit[0])
+    fits = [deformed(pose, atlas, weights, own) for _, pose in rigid[:finalists]]
     return cdist(min(fits, key=lambda fit: fit[0])[1], atlas)
 
 
@@ -103,8 +108,10 @@ def match(
         atlas, body = along_x(atlas), along_x(positions)
         poses = list(starts(atlas, body, settings.rolls))
     own = getattr(settings, method)
-    align = _by_generalized_mean if method == "generalized_mean" else _by_drift
+    align: Callable[..., Array] = (
+        _by_generalized_mean if method == "generalized_mean" else _by_drift
+    )
     distances = align(atlas, poses, colour_squares, own, settings.finalists)
-    costs = np.sqrt(distances**2 + settings.colour_length**2 * colour_squares)
+    costs = np.sqrt(distances**2 + own.colour_length**2 * colour_squares)
     costs[colour_squares >= OTHER_COLOUR] = np.inf
     return Match(greedy_rows(costs), costs)

@@ -63,7 +63,8 @@ def test_circles_are_evenly_spaced_and_touch_both_edges(depth, phase):
     direction = depth * np.sin(ARC / 110 + phase)
     circles = inscribed_circles(laid(direction, body=EDGES)[:, :2])
     assert len(circles.centres) == 1000
-    assert np.abs(np.abs(np.diff(circles.centres)) - 1).max() < 0.01
+    steps = np.abs(np.diff(circles.centres))
+    assert np.ptp(steps) < 0.01 and steps.sum() == pytest.approx(1000, rel=0.01)
     for edge in np.split(laid(direction, body=EDGES) @ [1, 1j, 0], 2):
         assert np.abs(circles.outside(edge).min(axis=0)[50:-50]).max() < 1.5
 
