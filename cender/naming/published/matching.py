@@ -15,6 +15,7 @@ from cender.naming.published.greedy import greedy_rows
 from cender.naming.published.settings import (
     DeformableDriftSettings,
     DriftSettings,
+    GeneralizedMeanSettings,
     PublishedSettings,
 )
 from cender.naming.published.starts import along_x, starts
@@ -38,14 +39,17 @@ def _likeness(colour_squares: Array, width: float) -> Array:
 
 
 def _by_generalized_mean(
-    atlas: Array, poses: list[Array], colour_squares: Array, settings: PublishedSettings
+    atlas: Array,
+    poses: list[Array],
+    colour_squares: Array,
+    own: GeneralizedMeanSettings,
+    finalists: int,
 ) -> Array:
-    own = settings.generalized_mean
     weights = _likeness(colour_squares, own.colour_width)
     weights /= weights.sum(axis=1, keepdims=True)
     rigid = [rigidly_aligned(pose, atlas, weights, own) for pose in poses]
-    finalists = sorted(rigid, key=lambda fit: fit[0])[: settings.finalists]
-    fits = [deformed(pose, atlas, weights, own) for _, pose in finalists]
+    rigid.sort(key=lambda fit: fit[0])
+    fits = [deformed(pose, atlas, weights, own) for _, pose in rigid[:finalists]]
     return cdist(min(fits, key=lambda fit: fit[0])[1], atlas)
 
 
@@ -102,11 +106,11 @@ def match(
     if settings.rolls:
         atlas, body = along_x(atlas), along_x(positions)
         poses = list(starts(atlas, body, settings.rolls))
-    if method == "generalized_mean":
-        distances = _by_generalized_mean(atlas, poses, colour_squares, settings)
-    else:
-        own = settings.rigid_cpd if method == "rigid_cpd" else settings.deformable_cpd
-        distances = _by_drift(atlas, poses, colour_squares, own, settings.finalists)
-    costs = np.sqrt(distances**2 + settings.colour_length**2 * colour_squares)
+    own = getattr(settings, method)
+    align: Callable[..., Array] = (
+        _by_generalized_mean if method == "generalized_mean" else _by_drift
+    )
+    distances = align(atlas, poses, colour_squares, own, settings.finalists)
+    costs = np.sqrt(distances**2 + own.colour_length**2 * colour_squares)
     costs[colour_squares >= OTHER_COLOUR] = np.inf
     return Match(greedy_rows(costs), costs)
