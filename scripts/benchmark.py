@@ -17,6 +17,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.atlas_paper import experiments, hulls
 from benchmarks.bench import Bench
 from benchmarks.corrections import corrections
 from benchmarks.detection import camera, real, simulated, varied
@@ -36,7 +37,7 @@ GROUPS = {
     "images": [difficulty, shipped, trained, slow_scan],
     "detection": [simulated, varied, real, camera, detection_speed, stages],
     "traces": [activity, control],
-    "names": [accuracy, labs, calibration, faults, name_images, same_animal],
+    "names": [accuracy, labs, calibration, faults, name_images, same_animal, experiments, hulls],
     "batch": [recording_length],
     "report": [report_length, report_picture],
 }
