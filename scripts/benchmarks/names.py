@@ -17,6 +17,7 @@ from cender.naming.cell_names import certain
 ALWAYS_TRAINING = "original"
 CHOSEN_ON = ("0", "1")  # the folds on which settings were chosen
 INPUT = ["animal", "x", "y", "z", "r", "g", "b"]
+EDGES = (0, 0.3, 0.6, 0.9, 0.99, np.inf)  # of the bins of confidence
 
 Namer = Callable[[Bench, str, str, pd.DataFrame], pd.DataFrame]
 
@@ -122,7 +123,7 @@ def labs(bench: Bench) -> Rows:
 def calibration(bench: Bench) -> Rows:
     for way in list(WAYS)[:3]:
         nuclei = _outcome(bench, way).query("fold != @ALWAYS_TRAINING")
-        bins = pd.cut(nuclei["confidence"].fillna(0), [0, 0.3, 0.6, 0.9, 0.99, 1], right=False)
+        bins = pd.cut(nuclei["confidence"].fillna(0), EDGES, right=False)
         for span, own in nuclei.groupby(bins, observed=True):
             means = own[["confidence", "top1"]].mean().to_dict()
             yield {"way": way, "bin": str(span), "share": len(own) / len(nuclei), **means}
