@@ -1,5 +1,6 @@
 """Match a cloud to an atlas by one of the paper's three alignments and its greedy assignment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
