@@ -18,6 +18,7 @@ GUESS = "guess"  # the name as cender wrote it, by which a correction is recogni
 ANSWER_COLUMNS = ["name", "confidence", *RUNNERS_UP, *THEIR_CONFIDENCE, GUESS]
 COLOURS = {"r": "red", "g": "green", "b": "blue"}
 SURE, WORTH_SHOWING = 0.9, 0.3
+NO_NAME = r"[\W_]*|unk|unknown|unnamed|unlabell?ed|unassigned|unidentified|-1"
 
 
 def _column(frame: pd.DataFrame, *headings: str) -> str | None:
@@ -31,7 +32,8 @@ def _texts(frame: pd.DataFrame, heading: str) -> Array:
     if (column := _column(frame, heading)) is None:
         return np.full(len(frame), "", object)
     text = frame[column].astype(object).fillna("").astype(str).str.strip()
-    return text.mask(text.str.lower().isin(MISSING), "").to_numpy(object)
+    lower = text.str.lower()
+    return text.mask(lower.isin(MISSING) | lower.str.fullmatch(NO_NAME), "").to_numpy(object)
 
 
 def _is_named_by_cender(frame: pd.DataFrame) -> bool:

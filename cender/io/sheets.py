@@ -6,7 +6,7 @@ import re
 from array import array
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import NoReturn, Self
@@ -24,6 +24,8 @@ DELIMITERS = ",;\t|"
 MOST_TITLE_LINES = 30
 LONG = 100_000  # characters
 MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
+GROUPED = r"[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 may each be thousands
+AMBIGUOUS = "which is ambiguous; leave out thousands separators"
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -49,6 +51,7 @@ class Sheet:
     cells: pd.DataFrame
     headings: tuple[str, ...] = ()  # as they were written
     counted_in: str = "line"  # what the index numbers
+    timed: bool = True  # false if the table has no t of its own, and was given t = 0
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, known: Collection[str], name: str) -> Self:
@@ -75,6 +78,12 @@ class Sheet:
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells
+
+    def as_one_volume(self) -> Self:
+        """With t = 0, if it has neither t nor animal."""
+        if "t" in self or "animal" in self:
+            return self
+        return replace(self, cells=self.cells.assign(t=0), timed=False)
 
     def require(self, *columns: str) -> None:
         if missing := [column for column in columns if column not in self]:
@@ -107,7 +116,19 @@ class Sheet:
             if not text.str.contains(".", regex=False).any():
                 text = text.str.replace(",", ".")
             values = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)
+        self._refuse_thousands(column, values, empty)
         return values, empty
+
+    def _refuse_thousands(self, column: str, values: Array, empty: Array) -> None:
+        """Whole numbers into the hundreds, and else only the likes of 1,234, are not fractions."""
+        highest = np.nanmax(values, initial=0)
+        if pd.api.types.is_numeric_dtype(self.cells[column]) or highest not in range(100, 1000):
+            return
+        text = self.cells[column].fillna("").astype(str).str.strip().str.lstrip("-−")
+        grouped = text.str.fullmatch(GROUPED).to_numpy(bool)
+        plain = text.str.fullmatch(r"\d{1,3}").to_numpy(bool)
+        if (grouped | plain | empty).all() and plain[np.nanargmax(values)]:
+            self.refuse(grouped, column, AMBIGUOUS)
 
     def numbers(self, column: str, if_empty: float | None = None) -> Array:
         values, empty = self._parsed(column)
@@ -128,8 +149,8 @@ class Sheet:
             which, distinct = pd.factorize(self.cells[column].fillna(""))
             text = pd.Series(distinct).astype(str).str.strip()
             if text.str.fullmatch(r"\d+").any():
-                grouped = text.str.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}").to_numpy(bool)[which]
-                self.refuse(grouped, column, "which is ambiguous; leave out thousands separators")
+                grouped = text.str.fullmatch(GROUPED).to_numpy(bool)[which]
+                self.refuse(grouped, column, AMBIGUOUS)
         bad = (values != np.rint(values)) | (values < lowest) | (values >= 2**53)
         self.refuse(bad, column, f"but should be a whole number from {lowest}")
         return values.astype(np.int64)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cender.core.types import Array
 from cender.naming.atlas import Atlas
-from cender.naming.cell_names import certain
+from cender.naming.cell_names import DOUBT
 from cender.naming.deciding import Chances, settled_cells
 from cender.naming.fitter import Fit, Fitter
 from cender.naming.heads import Head, levels, ranks
@@ -33,6 +33,16 @@ def _usable_colours(head: Head, atlas: Atlas, concerns: list[str]) -> Array | No
     else:
         return head.colours
     return None
+
+
+def _about_given(names: Array, atlas: Atlas) -> list[str]:
+    meant = np.array([name != "" and DOUBT not in name for name in names], bool)
+    if not len(idle := names[meant & (settled_cells(names, atlas.names) < 0)]):
+        return []
+    return [
+        f"{len(idle)} given name(s), such as {idle[0]}, are not in the atlas or occur twice. They "
+        "are kept, but guide nothing. To have those nuclei named, clear their `name`."
+    ]
 
 
 def _better_order(fit: Fit, model: Variation | None, colours: Array | None) -> str | None:
@@ -88,12 +98,8 @@ def chances_of(
 ) -> tuple[Chances, list[str]]:
     """And any concerns, as sentences. `mirrored` is None if the user has not said."""
     head, concerns = head.mirrored() if mirrored else head, list[str]()
-    colours, known = _usable_colours(head, atlas, concerns), certain(head.names)
-    if len(strange := known[(known != "") & ~np.isin(known, atlas.names)]):
-        concerns.append(
-            f"{len(strange)} given name(s), such as {strange[0]}, are not in the atlas. They are "
-            "kept, but guide nothing."
-        )
+    colours = _usable_colours(head, atlas, concerns)
+    concerns += _about_given(head.names, atlas)
     if settings.method == "cender":
         return _by_model(head, colours, atlas, mirrored, concerns), concerns
     ranked = None if colours is None else np.nan_to_num(ranks(colours), nan=0.5)

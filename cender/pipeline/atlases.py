@@ -23,7 +23,7 @@ from cender.naming.heads import Head
 from cender.naming.superposing import FEWEST_SHARED, mirror_fits_better
 from cender.pipeline.atlas_files import read_atlas
 from cender.pipeline.config import Config
-from cender.pipeline.inputs import TableSource, load_table
+from cender.pipeline.inputs import Loaded, TableSource, load_table
 
 SHIPPED_ATLAS = CHECKPOINTS / "atlas"
 WHOLE_BODY = 400.0  # µm; no head is as long
@@ -36,11 +36,15 @@ def shipped_atlas() -> Atlas:
     return read_atlas(SHIPPED_ATLAS)
 
 
-def load_nuclei(source: TableSource, config: Config) -> pd.DataFrame:
+def loaded_nuclei(source: TableSource, config: Config) -> Loaded:
     """A points table, which needs no `t` or `animal` if it is one animal's."""
     if is_path(source) and (bare := bare_atlas(as_path(source))) is not None:
         source = bare
-    return load_table(source, config, Grid(), timeless=True).tables.neurons
+    return load_table(source, config, Grid(), timeless=True)
+
+
+def load_nuclei(source: TableSource, config: Config) -> pd.DataFrame:
+    return loaded_nuclei(source, config).tables.neurons
 
 
 def heads_of(nuclei: pd.DataFrame, config: Config, source: str) -> dict[VolumeKey, Head]:
@@ -90,8 +94,8 @@ def named_heads(nuclei: pd.DataFrame, config: Config, source: str) -> dict[Volum
     named = {k: it for k, it in heads.items() if (certain(it.names) != "").sum() >= FEWEST_SHARED}
     if not named:
         raise CenderError(
-            f"{source} has no animal with names of yours; it needs the columns animal,name,x,y,z. "
-            "To accept a name that cender wrote, clear its `guess`."
+            f"{source} has no animal with {FEWEST_SHARED} or more names of yours; it needs the "
+            "columns animal,name,x,y,z. To accept a name that cender wrote, clear its `guess`."
         )
     if left_out := [key for key in heads if key not in named]:
         log.warning(

@@ -41,6 +41,7 @@ class Loaded:
     grid: Grid  # what the input, or the results.yaml beside it, says of its recording
     traces: pd.DataFrame | None = None  # if the file that holds the neurons has them too
     in_voxels: bool = False
+    added: tuple[str, ...] = ()  # those of t and id that the user's table did not have
 
 
 def is_table(source: Any) -> bool:
@@ -94,6 +95,10 @@ def _from_sheet(sheet: Sheet, config: Config) -> NeuronTables:
     return NeuronTables(tables.points_table(sheet))
 
 
+def _added(sheet: Sheet) -> tuple[str, ...]:
+    return ("t",) * (not sheet.timed) + ("id",) * ("id" not in sheet)
+
+
 def _from_labels(labels: Labels, name: str, config: Config) -> NeuronTables:
     def sheet(frame: pd.DataFrame) -> Sheet:
         # Conversions leave long tails of digits.
@@ -131,11 +136,13 @@ def _from_path(path: Path, config: Config, grid: Grid, timeless: bool) -> Loaded
 
     def sheet(file: Path) -> Sheet:
         opened = tables.open_table(file)
-        return opened if recorded else in_our_terms(opened, grid, config.table, timeless)
+        if recorded:
+            return opened.as_one_volume() if timeless else opened
+        return in_our_terms(opened, grid, config.table, timeless)
 
     points = sheet(files[0])
     if not path.is_dir() or holds_edits(points):
-        return Loaded(_from_sheet(points, config), own)
+        return Loaded(_from_sheet(points, config), own, added=_added(points))
     regions, axes = (path / name for name in NEURON_FILES[1:])
     boxes = sheet(regions) if regions.is_file() else None
     head_axes = tables.open_table(axes) if axes.is_file() else None
@@ -161,7 +168,7 @@ def load_table(source: TableSource, config: Config, grid: Grid, timeless: bool =
         )
     elif isinstance(source, pd.DataFrame):
         sheet = in_our_terms(tables.open_table(source), grid, config.table, timeless)
-        loaded = Loaded(_from_sheet(sheet, config), Grid())
+        loaded = Loaded(_from_sheet(sheet, config), Grid(), added=_added(sheet))
     else:
         loaded, name = _from_path(as_path(source), config, grid, timeless), str(source)
     grid |= loaded.grid

@@ -61,7 +61,7 @@ def is_tracked(nuclei: pd.DataFrame) -> bool:
     return several and (nuclei["id"] != UNKNOWN).mean() >= TRACKED_SHARE
 
 
-def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str) -> Results:
+def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str) -> pd.DataFrame:
     """Each `animal` or `t` on its own. One of several that cannot be named is left without."""
     heads, column = heads_of(nuclei, config, source), volume_column(nuclei)
     if column == "t" and len(heads) > MOST_UNTRACKED:
@@ -82,7 +82,7 @@ def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str
         else:
             part = _table(decided(_chances(head, atlas, config, who[key]), atlas.names, head.names))
         parts.append(part.set_axis(rows[key]))
-    return Results(names=with_answers(nuclei, pd.concat(parts).sort_index()))
+    return with_answers(nuclei, pd.concat(parts).sort_index())
 
 
 def _pooled(

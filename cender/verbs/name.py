@@ -12,7 +12,7 @@ from cender.core.paths import PathLike, as_path, is_path
 from cender.io.names import GUESS, ID_NAMES, NAMES, given_names, read_id_names, shown_names
 from cender.io.signals import traces_table
 from cender.pipeline.atlas_files import ARRAYS
-from cender.pipeline.atlases import atlas_folder, load_atlas, load_nuclei, typical_length
+from cender.pipeline.atlases import atlas_folder, load_atlas, loaded_nuclei, typical_length
 from cender.pipeline.digests import file_digest
 from cender.pipeline.id_names import NamesSource, id_names_for, named_traces
 from cender.pipeline.inputs import TableSource, is_table
@@ -39,6 +39,7 @@ class _Nuclei:
     name: str
     source: Any
     image: "NeuropalImage | None" = None
+    added: tuple[str, ...] = ()  # columns that the table did not come with
 
 
 def _choices(model: PathLike | None) -> dict[str, str]:
@@ -58,7 +59,8 @@ def _nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
         source = folder / NAMES if only_named else source
     if is_table(source):
         name = str(source) if is_path(source) else "The table"
-        return _Nuclei(load_nuclei(source, job.config), name, source)
+        loaded = loaded_nuclei(source, job.config)
+        return _Nuclei(loaded.tables.neurons, name, source, added=loaded.added)
     from cender.verbs.neuropal_image import NeuropalImage  # PyTorch takes seconds to import
 
     image = NeuropalImage(source, job, model)
@@ -124,7 +126,8 @@ def name(
             cells = load_atlas(atlas, config, typical_length(still.table))
             output = None if out is None else _output(job, out, own, still, atlas, given)
             if given is None:
-                results = name_animals(own.table, cells, config, own.name)
+                named = name_animals(own.table, cells, config, own.name)
+                results = Results(names=named.drop(columns=list(own.added)))
             else:
                 by_id = dict(zip(given["id"].tolist(), given["name"], strict=True))
                 table, called = None if still is own else still.table, (own.name, still.name)
@@ -134,8 +137,8 @@ def name(
             with output.writing() as folder:
                 write_results(results, folder)
                 if still.image:
-                    named = results.names if still is own else results.neuropal
-                    (folder / NAMED_IMAGE).write_bytes(still.image.picture(named))
+                    marked = results.names if still is own else results.neuropal
+                    (folder / NAMED_IMAGE).write_bytes(still.image.picture(marked))
                 if results.id_names is not None and is_path(own.source):
                     shown = shown_names(results.id_names)
                     if page := named_report(as_path(own.source), recording, shown):

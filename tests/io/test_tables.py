@@ -79,6 +79,7 @@ def test_other_columns_keep_their_text_and_no_id_column_means_unknown(tmp_path):
         (CLEAN + "0.2,1,1,1,1\n", "line 4: t is '0.2', but should be a whole number"),
         (CLEAN + "-1,1,1,1,1\n", "line 4: t"),
         (CLEAN + "1.000,1,1,1,1\n", "thousands"),
+        ('t,x,y,z\n0,987,1,1\n0,"1,023",1,1\n', "line 3: x is '1,023', which is ambiguous"),
         (CLEAN + "0,12,1,1,1\n", "line 4: id is '12', which its volume already has"),
         (CLEAN + '2,1,"1,1,1\n', "line 4"),
     ],

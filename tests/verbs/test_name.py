@@ -27,8 +27,7 @@ def named(nuclei):
 
 
 def test_each_row_gets_a_name_and_four_more_after_its_own_columns(truth, nuclei, named):
-    assert list(named)[:6] == list(nuclei)
-    assert list(named)[-len(ANSWER_COLUMNS) :] == ANSWER_COLUMNS
+    assert list(named) == [*nuclei, *ANSWER_COLUMNS]
     pd.testing.assert_frame_equal(named[list(nuclei)], nuclei)
     assert right(named, truth) > 0.9
     assert named[["name", *RUNNERS_UP]].nunique(axis=1).eq(5).all()
@@ -87,8 +86,29 @@ def test_given_names_are_kept_as_typed_and_guide_the_rest(truth):
     assert right(guided[27:], few[27:]) >= right(alone[27:], few[27:])
 
 
+def test_placeholders_are_no_names(nuclei, named, caplog):
+    blanks = np.resize(["?", "-", "Unknown", "n/a", "unlabelled", "-1", "???"], len(nuclei))
+    assert cender.name(nuclei.assign(name=blanks), mirrored=False).names.equals(named)
+    assert "given name" not in caplog.text
+
+
+def test_a_name_given_twice_is_pointed_out(nuclei, caplog):
+    cender.name(nuclei.assign(name=["AVAL", "aval", *[""] * (len(nuclei) - 2)]))
+    assert "2 given name(s), such as AVAL, are not in the atlas or occur twice" in caplog.text
+
+
+@pytest.mark.parametrize("mark", [",", "."])
+def test_colours_with_thousands_separators_are_not_taken_for_fractions(nuclei, mark, tmp_path):
+    red = np.geomspace(20, 60_000, len(nuclei)).astype(int)
+    spelled = nuclei.assign(r=[f"{it:,}".replace(",", mark) for it in red])
+    spelled.to_csv(tmp_path / "in.csv", index=False, sep=";")
+    with pytest.raises(cender.CenderError, match="leave out thousands separators"):
+        cender.name(tmp_path / "in.csv")
+
+
 def test_in_its_own_output_only_changed_or_accepted_names_are_the_users(nuclei, tmp_path):
-    cender.name(nuclei, out=tmp_path / "first")
+    first = cender.name(nuclei, out=tmp_path / "first").names
+    assert cender.name(tmp_path / "first").names["name"].equals(first["name"])
     edited = pd.read_csv(tmp_path / "first/names.csv")
     edited.loc[0, "name"], edited.loc[1, "guess"] = edited["name"][2], None
     edited.to_csv(tmp_path / "first/names.csv", index=False, sep=";", decimal=",")

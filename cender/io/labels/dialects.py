@@ -185,9 +185,8 @@ def in_our_terms(
             changed[column] = ((sheet.numbers(column) - first) * size).round(6)
         elif unit != "um":
             changed[column] = (sheet.numbers(column) * MICROMETRES_PER[unit]).round(6)
-    if "t" in sheet:
-        if first := _first_index(sheet, "t", headings["t"], settings):
-            changed["t"] = sheet.whole_numbers("t", first) - first
-    elif "animal" not in sheet and (timeless or numbered or (grid.shape and grid.shape[0] == 1)):
-        changed["t"] = np.zeros(len(sheet.cells), int)
-    return replace(sheet, cells=sheet.cells.assign(**changed))
+    if "t" in sheet and (first := _first_index(sheet, "t", headings["t"], settings)):
+        changed["t"] = sheet.whole_numbers("t", first) - first
+    sheet = replace(sheet, cells=sheet.cells.assign(**changed))
+    single = timeless or numbered or (grid.shape and grid.shape[0] == 1)
+    return sheet.as_one_volume() if single else sheet
