@@ -106,6 +106,17 @@ def test_a_corrected_name_survives_naming_again(copy):
     assert list(again.id_names.loc[0, ["name", "confidence"]]) == [by_id["name"][0], 1]
 
 
+def test_a_name_corrected_in_the_image_reaches_its_identity(copy, tmp_path):
+    nuclei = pd.read_csv(copy / "neuropal.csv")
+    first, second = nuclei[nuclei["id"] >= 0]["confidence"].nlargest(2).index
+    nuclei.loc[first, "name"] = name = nuclei["name"][second]
+    nuclei.to_csv(copy / "neuropal.csv", index=False)
+    cender.name(copy, neuropal=copy / "neuropal.csv", mirrored=False, out=tmp_path / "again")
+    by_id = pd.read_csv(tmp_path / "again/id_names.csv", index_col="id")
+    assert by_id["name"][nuclei["id"][first]] == name
+    assert (tmp_path / "again/named_report.html").exists()
+
+
 def test_names_are_refused_for_neurons_that_are_numbered_otherwise(first, tmp_path):
     neurons = pd.read_csv(first / "neurons.csv")
     renumbered = neurons.assign(id=neurons["id"].mask(neurons["id"] >= 0, neurons["id"] + 1))
