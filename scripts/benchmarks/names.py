@@ -11,8 +11,9 @@ import pandas as pd
 
 import cender
 from benchmarks.bench import Bench, Rows, real_data
+from benchmarks.name_template import by_template, oriented
 from cender.io.names import RUNNERS_UP, SURE
-from cender.naming.cell_names import certain
+from cender.pipeline.atlas_files import read_atlas
 
 ALWAYS_TRAINING = "original"
 CHOSEN_ON = ("0", "1")  # the folds on which settings were chosen
@@ -46,20 +47,11 @@ def named(bench: Bench, by: str, key: str, test: pd.DataFrame, **naming: Any) ->
 
 
 def _by_template(bench: Bench, by: str, key: str, test: pd.DataFrame) -> pd.DataFrame:
-    """CeNDeR's recognizer, trained on the other animals, with the best named as its template."""
-    known = heads()[heads()[by] != key]
-    names = known["name"].fillna("").groupby(known["animal"]).transform(certain)
-    ids, cells = pd.factorize(names.mask(names == ""))
-    known = known[INPUT[:4]].assign(id=ids)
-    paper: dict[str, Any] = {"preset": "paper", "progress": False}
-    model = cender.train(known, out=bench.cache / f"recognizer-without-{by}-{key}", **paper)
-    template, start = known["animal"][ids >= 0].mode()[0], time.process_time()
-    both = pd.concat([test[INPUT[:4]].assign(id=-1), known[known["animal"] == template]])
-    matching = {"ids_from": "recording", "template": template}
-    tracked = cender.track(both, model=model, tracker=matching, **paper).neurons
-    assert tracked is not None
-    answers = tracked[: len(test)]["id"].map(dict(enumerate(cells))).to_frame("name")
-    return answers.assign(seconds=(time.process_time() - start) / test["animal"].nunique())
+    """The test heads are turned by the default method's guesses, never by their true names."""
+    atlas, known = read_atlas(atlas_without(bench, by, key)), heads()[heads()[by] != key]
+    guessed = test.assign(name=named(bench, by, key, test)["name"].to_numpy())
+    folder = bench.cache / f"recognizer-without-{by}-{key}"
+    return by_template(oriented(known, atlas), oriented(guessed, atlas), folder)
 
 
 WAYS: dict[str, tuple[str, Namer]] = {
