@@ -79,9 +79,9 @@ def _of_one_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
 
     mirrored = [key for key, head in heads.items() if is_mirrored(head)]
     if mirrored:
-        log.info(
+        log.warning(
             "Their names show %d of the %d animal(s) for the atlas to be mirrored, so those were "
-            "turned over: %s.",
+            "turned over: %s. Naming an animal that was imaged as they were needs mirrored=true.",
             len(mirrored),
             len(heads),
             ", ".join(map(str, mirrored[:5])) + ", ..." * (len(mirrored) > 5),

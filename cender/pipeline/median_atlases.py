@@ -31,6 +31,5 @@ def published_atlas(animals: Animals, finer: Iterable[Animals]) -> tuple[Atlas, 
     table = pd.DataFrame(np.hstack([medians.positions, medians.spread]), columns=columns)
     table.insert(0, "name", medians.names)
     one_animal = Head(medians.positions, None, medians.names.astype(object))
-    return atlas_of({"of medians": one_animal}), table.assign(animals=medians.counts).round(
-        DECIMALS
-    )
+    table = table.assign(animals=medians.counts).round(DECIMALS)
+    return atlas_of({"the median animal": one_animal}), table
