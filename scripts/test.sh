@@ -4,4 +4,6 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/install.sh dev
 scripts/install_system.sh
-exec .venv/bin/pytest "$@"
+# A process for each core, so each keeps to one thread. A file's tests share their fixtures.
+export OMP_NUM_THREADS=1
+exec .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile "$@"
