@@ -121,10 +121,13 @@ class Sheet:
 
     def _refuse_thousands(self, column: str, values: Array, empty: Array) -> None:
         """Whole numbers into the hundreds, and else only the likes of 1,234, are not fractions."""
-        highest = np.nanmax(values, initial=0)
-        if pd.api.types.is_numeric_dtype(self.cells[column]) or highest not in range(100, 1000):
+        cells = self.cells[column]
+        if pd.api.types.is_numeric_dtype(cells):
             return
-        text = self.cells[column].fillna("").astype(str).str.strip().str.lstrip("-−")
+        highest = np.nanmax(values, initial=0)
+        if not (100 <= highest < 1000 and highest.is_integer()):
+            return
+        text = cells.fillna("").astype(str).str.strip().str.lstrip("-−")
         grouped = text.str.fullmatch(GROUPED).to_numpy(bool)
         plain = text.str.fullmatch(r"\d{1,3}").to_numpy(bool)
         if (grouped | plain | empty).all() and plain[np.nanargmax(values)]:

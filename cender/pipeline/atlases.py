@@ -36,15 +36,11 @@ def shipped_atlas() -> Atlas:
     return read_atlas(SHIPPED_ATLAS)
 
 
-def loaded_nuclei(source: TableSource, config: Config) -> Loaded:
+def load_nuclei(source: TableSource, config: Config) -> Loaded:
     """A points table, which needs no `t` or `animal` if it is one animal's."""
     if is_path(source) and (bare := bare_atlas(as_path(source))) is not None:
         source = bare
     return load_table(source, config, Grid(), timeless=True)
-
-
-def load_nuclei(source: TableSource, config: Config) -> pd.DataFrame:
-    return loaded_nuclei(source, config).tables.neurons
 
 
 def heads_of(nuclei: pd.DataFrame, config: Config, source: str) -> dict[VolumeKey, Head]:
@@ -89,8 +85,8 @@ def _of_one_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
     return [head.mirrored() if key in mirrored else head for key, head in heads.items()]
 
 
-def named_heads(nuclei: pd.DataFrame, config: Config, source: str) -> dict[VolumeKey, Head]:
-    heads = heads_of(nuclei, config, source)
+def named_heads(table: TableSource, config: Config, source: str) -> dict[VolumeKey, Head]:
+    heads = heads_of(load_nuclei(table, config).tables.neurons, config, source)
     named = {k: it for k, it in heads.items() if (certain(it.names) != "").sum() >= FEWEST_SHARED}
     if not named:
         raise CenderError(
@@ -142,7 +138,7 @@ def load_atlas(source: TableSource | None, config: Config, length: float) -> Atl
         # The settings for reading tables are the input's, so an atlas is always in µm.
         table = config.table.model_copy(update={"units": None})
         plain = config.model_copy(update={"table": table})
-        heads = named_heads(load_nuclei(source, plain), plain, name)
+        heads = named_heads(source, plain, name)
     longest = max(float(np.linalg.norm(np.ptp(it.positions, axis=0))) for it in heads.values())
     if longest > max(WHOLE_BODY, 2 * length):
         log.info("%s is of a whole body and the input is not, so its head is used.", name)

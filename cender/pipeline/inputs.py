@@ -96,7 +96,8 @@ def _from_sheet(sheet: Sheet, config: Config) -> NeuronTables:
 
 
 def _added(sheet: Sheet) -> tuple[str, ...]:
-    return ("t",) * (not sheet.timed) + ("id",) * ("id" not in sheet)
+    own = {"t": sheet.timed, "id": "id" in sheet}
+    return tuple(column for column, is_own in own.items() if not is_own)
 
 
 def _from_labels(labels: Labels, name: str, config: Config) -> NeuronTables:

@@ -9,7 +9,7 @@ from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path, is_path
 from cender.io.manifests import ATLAS
 from cender.pipeline.atlas_files import ATLAS_FILES, summary, write_atlas
-from cender.pipeline.atlases import atlas_of, load_nuclei, named_heads
+from cender.pipeline.atlases import atlas_of, named_heads
 from cender.pipeline.inputs import TableSource
 from cender.pipeline.median_atlases import published_atlas
 from cender.verbs.job import start
@@ -33,7 +33,7 @@ def atlas(
                 f"{list(sources)[1]}= needs preset=paper. Otherwise, put all animals in one table."
             )
         animals, *finer = (
-            named_heads(load_nuclei(it, config), config, str(it) if is_path(it) else "The table")
+            named_heads(it, config, str(it) if is_path(it) else "The table")
             for it in sources.values()
         )
         output = job.output(out, ATLAS_FILES, sources, ATLAS, animals=len(animals))

@@ -12,7 +12,7 @@ from cender.core.paths import PathLike, as_path, is_path
 from cender.io.names import GUESS, ID_NAMES, NAMES, given_names, read_id_names, shown_names
 from cender.io.signals import traces_table
 from cender.pipeline.atlas_files import ARRAYS
-from cender.pipeline.atlases import atlas_folder, load_atlas, loaded_nuclei, typical_length
+from cender.pipeline.atlases import atlas_folder, load_atlas, load_nuclei, typical_length
 from cender.pipeline.digests import file_digest
 from cender.pipeline.id_names import NamesSource, id_names_for, named_traces
 from cender.pipeline.inputs import TableSource, is_table
@@ -59,7 +59,7 @@ def _nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
         source = folder / NAMES if only_named else source
     if is_table(source):
         name = str(source) if is_path(source) else "The table"
-        loaded = loaded_nuclei(source, job.config)
+        loaded = load_nuclei(source, job.config)
         return _Nuclei(loaded.tables.neurons, name, source, added=loaded.added)
     from cender.verbs.neuropal_image import NeuropalImage  # PyTorch takes seconds to import
 

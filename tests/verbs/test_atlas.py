@@ -73,7 +73,7 @@ def test_a_newer_or_damaged_atlas_is_refused(truth, tmp_path, file, content, mes
 
 def test_an_atlas_needs_the_users_own_names(truth, tmp_path):
     for table in (truth[XYZ], truth.assign(guess=truth["name"])):
-        with pytest.raises(cender.CenderError, match="or more names of yours"):
+        with pytest.raises(cender.CenderError, match="no animal with 4 or more names of yours"):
             cender.atlas(table, out=tmp_path)
     with pytest.raises(cender.CenderError, match="these animals have 10"):
         cender.atlas(truth[:10], out=tmp_path)
