@@ -7,7 +7,7 @@ import pytest
 
 import cender
 from cender.cli.main import main
-from cender.io.names import ANSWER_COLUMNS, RUNNERS_UP
+from cender.io.names import ANSWER_COLUMNS, RUNNERS_UP, given_names
 from tests.naming.animals import RGB, XYZ, head, right
 
 
@@ -90,6 +90,11 @@ def test_placeholders_are_no_names(nuclei, named, caplog):
     blanks = np.resize(["?", "-", "Unknown", "n/a", "unlabelled", "-1", "???"], len(nuclei))
     assert cender.name(nuclei.assign(name=blanks), mirrored=False).names.equals(named)
     assert "given name" not in caplog.text
+
+
+def test_names_in_any_script_are_no_placeholders():
+    names = ["神経", "нейрон", "λ"]
+    assert list(given_names(pd.DataFrame({"name": [*names, "—"]}))) == [*names, ""]
 
 
 def test_a_name_given_twice_is_pointed_out(nuclei, caplog):
