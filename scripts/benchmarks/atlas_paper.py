@@ -48,6 +48,8 @@ LINES: dict[str, tuple[str, dict[str, Any]]] = {
     "deformable CPD": ("deformable_cpd", {}),
     "rigid CPD, textbook start": ("rigid_cpd", {"rigid_cpd": TEXTBOOK}),
 }
+# Each line's style and marker size. Later ones are smaller, so that equal values all show.
+MARKS = (("C0o-", 9), ("C1s-", 5), ("C2^-", 3.5), ("C7x:", 4))
 
 
 class Case(NamedTuple):
@@ -121,13 +123,13 @@ def _plot(table: pd.DataFrame) -> Figure:
     panels = figure.subplots(1, len(EXPERIMENTS), sharey=True)
     for panel, (name, experiment) in zip(panels, EXPERIMENTS.items(), strict=True):
         rows = table[table["experiment"] == name]
-        for line, style in zip(LINES, ("C0o-", "C1s-", "C2^-", "C1s:"), strict=True):
+        for line, (style, size) in zip(LINES, MARKS, strict=True):
             means, errors = 100 * rows[line], 100 * rows[f"{line} ±"]
-            panel.plot(rows["level"], means, style, label=line, markersize=4, linewidth=1.3)
+            panel.plot(rows["level"], means, style, label=line, markersize=size, linewidth=1.3)
             panel.fill_between(
                 rows["level"], means - errors, means + errors, color=style[:2], alpha=0.15, lw=0
             )
-        panel.set(title=name, xlabel=experiment.axis, ylim=(0, 103))
+        panel.set(title=name, xlabel=experiment.axis, ylim=(0, 104))
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel("named correctly (%)")
     figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=4, frameon=False)
@@ -148,7 +150,7 @@ def experiments(bench: Bench) -> Rows:
                 row |= {line: scores.mean(), f"{line} ±": scores.sem()}
             rows.append(row)
     bench.pictures.mkdir(parents=True, exist_ok=True)
-    _plot(pd.DataFrame(rows)).savefig(bench.pictures / "atlas-experiments.png", dpi=100)
+    _plot(pd.DataFrame(rows)).savefig(bench.pictures / "atlas-experiments.png", dpi=150)
     yield from rows
 
 
