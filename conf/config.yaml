@@ -28,6 +28,9 @@ progress: true
 mirrored: null # true if the image is a mirror image (see docs/naming.md); null is false, with a notice
 nose: null # [x, y] near the nose, for `straighten`; null is the end with most nuclei
 volumes: 40 # that `simulate` and `demo` make
+parts: null # that `benchmark` measures, by name or group; null is all, [] only writes the page
+quick: false # whether `benchmark` only checks that its parts run, on tiny inputs
+seeds: null # that `benchmark` averages over, such as [0,1,2]; null is each part's own
 
 head: # finding the animal
   method: nuclei # the best group of nuclei; or blob, the projection's largest, as in the paper
@@ -70,6 +73,7 @@ training:
 wandb:
   mode: disabled # or offline, online; CSV logs are always written
   project: cender
+  group: null # of runs that belong together; a sweep names its own
 
 evaluation:
   radius: 3.0 # within which a centre matches a label

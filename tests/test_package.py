@@ -12,24 +12,38 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     {"core"},
     {"io", "geometry", "training"},
-    {"head", "traces", "simulation", "evaluation"},
+    {"head", "traces", "simulation", "evaluation", "posture"},
     {"detection", "identity", "naming"},
+    {"trackers"},
     {"pipeline"},
     {"report", "editing"},
     {"viewer"},
     {"verbs"},
+    {"benchmark", "benchmarks"},
     {"cli"},
     {"plugin"},
 ]
 
 
+def imported_parts(file):
+    """The package itself, with its lazy exports, stands for the verbs."""
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for module in (
+                [node.module] if hasattr(node, "module") else [n.name for n in node.names]
+            ):
+                if module.split(".")[0] == "cender":
+                    yield [*module.split("."), "verbs"][1]
+
+
 def test_imports_point_one_way():
     rank = {part: index for index, layer in enumerate(LAYERS) for part in layer}
-    for file in (ROOT / "cender").glob("*/*.py"):
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cender."):
-                part = node.module.split(".")[1]
-                assert part == file.parent.name or rank[part] < rank[file.parent.name], file
+    for file in (ROOT / "cender").glob("*/**/*.py"):
+        own = file.relative_to(ROOT / "cender").parts[0]
+        for part in imported_parts(file):
+            assert part == own or rank[part] < rank[own], f"{file} imports {part}"
 
 
 def test_every_export_resolves():

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Sequence
 
-from cender.core.resources import CONF, DETECTORS
+from cender.core.resources import CONF, METHODS
 from cender.verbs.catalogue import COMMON_SETTINGS, VERBS
 
 SECTION_FILES = {
     "detector": "detector/{detector}.yaml",
-    "tracker": "tracker/cender.yaml",
+    "tracker": "tracker/{tracker}.yaml",
     **{
         name: f"{name}.yaml"
         for name in ("simulation", "reading", "table", "cluster", "ddp", "naming")
@@ -25,16 +25,12 @@ def overview() -> str:
     )
 
 
-def _defaults(section: str, detector: str) -> str:
+def _defaults(section: str, methods: dict[str, str]) -> str:
     """A section of conf/ as it is written, comments included."""
     if section == "preset":
         return "preset: default # or paper, the published method; a model brings its own"
     if section in SECTION_FILES:
-        lines = (
-            (CONF / SECTION_FILES[section].format(detector=detector))
-            .read_text("utf-8")
-            .splitlines()
-        )
+        lines = (CONF / SECTION_FILES[section].format(**methods)).read_text("utf-8").splitlines()
         return "\n".join(
             [f"{section}:", *(f"  {line}" for line in lines if line and "@" not in line)]
         )
@@ -42,10 +38,14 @@ def _defaults(section: str, detector: str) -> str:
     return re.findall(rf"^{section}:.*(?:\n .*)*", text, re.MULTILINE)[0]
 
 
+def _named(group: str, words: Sequence[str]) -> str:
+    named = (m for m in METHODS[group] if {f"{group}={m}", f"{group}.name={m}"} & set(words))
+    return next(named, METHODS[group][0])
+
+
 def verb_help(name: str, words: Sequence[str]) -> str:
-    """With the settings of the detector that `words` name."""
-    named = (d for d in DETECTORS if {f"detector={d}", f"detector.name={d}"} & set(words))
-    verb, detector = VERBS[name], next(named, DETECTORS[0])
+    """With the settings of the detector and tracker that `words` name."""
+    verb, methods = VERBS[name], {group: _named(group, words) for group in METHODS}
     paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
     paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]
     return "\n\n".join(
@@ -56,7 +56,7 @@ def verb_help(name: str, words: Sequence[str]) -> str:
             "Settings and their defaults. Lengths are µm. Join levels with a dot "
             "(channels.reference=1).\nWith -m, seed=0,1,2 runs each value into a numbered folder.",
             "\n".join(
-                _defaults(section, detector) for section in (*COMMON_SETTINGS, *verb.settings)
+                _defaults(section, methods) for section in (*COMMON_SETTINGS, *verb.settings)
             ),
         ]
     )

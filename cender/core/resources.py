@@ -9,4 +9,6 @@ _ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 CONF = _ROOT / "conf"
 CHECKPOINTS = _ROOT / "checkpoints"
 DETECTORS = ("dense", "multifield", "curvature", "hessian")
-"""Those with a file of all their settings in conf/detector, the default first."""
+TRACKERS = ("cender", "nerve", "cpd", "mixture", "chain")
+METHODS = {"detector": DETECTORS, "tracker": TRACKERS}
+"""Those with a file of all their settings in conf/detector or conf/tracker, the default first."""

@@ -34,14 +34,18 @@ class RecognizerTraining(Settings):
     min_presence: Share
 
 
-class TrackerSettings(RecognizerDesign):
-    name: Literal["cender"]
-    ids_from: Literal["auto", "model", "recording"]
+class CommonTrackerSettings(Settings):
+    name: str
     anchors: bool
     min_confidence: Share
-    other_ids: bool
     fill: bool
     suggestions: NonNegativeInt
+
+
+class TrackerSettings(CommonTrackerSettings, RecognizerDesign):
+    name: Literal["cender"]
+    ids_from: Literal["auto", "model", "recording"]
+    other_ids: bool
     assignment: Literal["shape", "probability", "cosine"]
     template: NonNegativeInt | str | None
     adapt: bool

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +88,13 @@ def rows_by_volume(frame: pd.DataFrame) -> dict[VolumeKey, Array]:
     return {np.asarray(key).item(): rows for key, rows in sorted(groups.items())}
 
 
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """NaN where a cell is no number. The column may be text, with decimal commas."""
+    if not pd.api.types.is_numeric_dtype(column):
+        column = column.astype(str).str.replace(",", ".")
+    return pd.to_numeric(column, errors="coerce")
+
+
 @dataclass(frozen=True)
 class NeuronTables:
     """A recording's neurons as they are stored. `t` and `neuron` link a region to its neuron."""
@@ -104,6 +111,14 @@ class NeuronTables:
             key: Points(positions[rows], ids[rows], regions.get(key), axes.get(key))
             for key, rows in rows_by_volume(self.neurons).items()
         }
+
+    def with_ellipsoids(self) -> dict[VolumeKey, Points]:
+        """`volumes`, with what the table knows of each neuron's brightness and size."""
+        volumes, rows = self.volumes(), rows_by_volume(self.neurons)
+        if not set(ELLIPSOID) & set(self.neurons):
+            return volumes
+        stated = self.neurons.reindex(columns=ELLIPSOID).apply(_as_numbers).to_numpy(float)
+        return {key: replace(it, ellipsoids=stated[rows[key]]) for key, it in volumes.items()}
 
     def _owners(self, regions: pd.DataFrame) -> Array:
         """The row in `neurons` of each region's neuron, or -1 if that has been deleted."""

@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from cender.core.errors import CenderError
-from cender.core.resources import CONF, DETECTORS
+from cender.core.resources import CONF, METHODS
 from cender.core.settings import Settings
 from cender.detection.classical.settings import CurvatureSettings, HessianSettings
 from cender.detection.dense.settings import DenseSettings
@@ -33,6 +33,7 @@ from cender.io.settings import ExportSettings, TableSettings
 from cender.naming.settings import NamingSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
+from cender.trackers.choices import MethodSettings
 from cender.training.settings import DdpSettings
 
 GROUPS = ("preset", "detector", "tracker")
@@ -57,6 +58,7 @@ class TrainingSettings(Settings):
 class WandbSettings(Settings):
     mode: Literal["disabled", "offline", "online"]
     project: str
+    group: str | None
 
 
 class EvaluationSettings(Settings):
@@ -92,10 +94,13 @@ class Config(ExportSettings):
     overwrite: bool
     progress: bool
     volumes: PositiveInt
+    parts: str | tuple[str, ...] | None
+    quick: bool
+    seeds: Annotated[tuple[NonNegativeInt, ...], Field(min_length=1)] | None
     head: HeadSettings
     detector: Annotated[DetectorSettings, Field(discriminator="name")]
     merge: MergeSettings
-    tracker: TrackerSettings
+    tracker: Annotated[TrackerSettings | MethodSettings, Field(discriminator="name")]
     traces: TraceSettings
     mirrored: bool | None
     nose: tuple[float, float] | None
@@ -104,6 +109,16 @@ class Config(ExportSettings):
     wandb: WandbSettings
     evaluation: EvaluationSettings
     simulation: SimulationSettings
+
+    @property
+    def recognizer(self) -> TrackerSettings:
+        """The tracker's settings, where it has to be the one that learns."""
+        if not isinstance(self.tracker, TrackerSettings):
+            raise CenderError(
+                f"tracker={self.tracker.name} has nothing to learn; give it to `cender track` or "
+                "`cender run` instead. To train a detector alone, add training.recognizer=false."
+            )
+        return self.tracker
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -132,33 +147,39 @@ def _composed(choices: Mapping[str, Any]) -> Any:
         GlobalHydra.instance().hydra = outer
 
 
-def _keys_of_detector(name: str) -> set[str]:
-    text = (CONF / "detector" / f"{name}.yaml").read_text("utf-8")
-    return {key for key, _ in flattened(yaml.safe_load(text), "detector.")}
+def _defaults_of(group: str, name: str) -> dict[str, Any]:
+    return yaml.safe_load((CONF / group / f"{name}.yaml").read_text("utf-8"))
+
+
+def _keys_of(group: str, name: str) -> set[str]:
+    return {key for key, _ in flattened(_defaults_of(group, name), f"{group}.")}
 
 
 def _choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[str, Any]:
     """Take the choice of each group out of `overrides`. The user's beats the model's."""
-    if "detector.name" in overrides:
-        name = overrides.pop("detector.name")
-        if overrides.setdefault("detector", name) != name:
-            raise CenderError(f"detector={overrides['detector']} and detector.name={name} differ.")
+    for group in METHODS:
+        if f"{group}.name" in overrides:
+            name = overrides.pop(f"{group}.name")
+            if overrides.setdefault(group, name) != name:
+                raise CenderError(f"{group}={overrides[group]} and {group}.name={name} differ.")
     choices = {**models, **{group: overrides.pop(group) for group in GROUPS if group in overrides}}
     if choices.get("preset") == "paper":
         if choices.get("detector") == "multifield":
             choices["detector"] = "paper"
     elif "detector" not in choices:
-        own = _keys_of_detector("multifield") - _keys_of_detector("dense")
+        own = _keys_of("detector", "multifield") - _keys_of("detector", "dense")
         if given := [key for key in overrides if key in own or key.startswith("merge.")]:
             log.warning("%s selects detector=multifield, since no detector= is given.", given[0])
             choices["detector"] = "multifield"
     return choices
 
 
-def _unknown_setting(key: str, keys: list[str], detector: str) -> CenderError:
-    for other in DETECTORS:
-        if key in _keys_of_detector(other):
-            return CenderError(f"{key} is a setting of detector={other}, not of {detector}.")
+def _unknown_setting(key: str, tree: Mapping[str, Any]) -> CenderError:
+    group, keys = key.split(".")[0], [key for key, _ in flattened(tree)]
+    for other in METHODS.get(group, ()):
+        if key in _keys_of(group, other):
+            chosen = tree[group]["name"]
+            return CenderError(f"{key} is a setting of {group}={other}, not of {chosen}.")
     similar = [k for k in keys if k.startswith(f"{key}.") or k.endswith(f".{key}")]
     similar = similar or difflib.get_close_matches(key, keys, 1)
     hint = f"did you mean {similar[0]}?" if similar else "see --help."
@@ -176,10 +197,12 @@ def load_config(
     if BLOB_KEYS & set(overrides):
         overrides.setdefault("head.method", "blob")
     tree = _composed(_choices(overrides, models or {}))
+    if (tracker := tree["tracker"]["name"]) != "cender":  # the only one that presets speak of
+        tree["tracker"] = _defaults_of("tracker", tracker)
     keys = [key for key, _ in flattened(tree)]
     for key, value in overrides.items():
         if key not in keys:
-            raise _unknown_setting(key, keys, tree["detector"]["name"])
+            raise _unknown_setting(key, tree)
         *sections, leaf = key.split(".")
         node = tree
         for section in sections:
@@ -189,7 +212,11 @@ def load_config(
         config = Config(**tree)
     except ValidationError as error:
         raise CenderError(_first_problem(error, overrides)) from None
-    if config.tracker.training.copies and config.tracker.frame == "image_axes":
+    if (
+        tracker == "cender"
+        and config.recognizer.training.copies
+        and config.recognizer.frame == "image_axes"
+    ):
         raise CenderError(
             "Perturbed copies have no image: set tracker.frame=neuron_axes or midline."
         )
@@ -198,9 +225,9 @@ def load_config(
 
 def _first_problem(error: ValidationError, overrides: Mapping[str, Any]) -> str:
     problem = error.errors()[0]
-    # Pydantic puts the detector's name between the section and the key.
+    # Pydantic puts the method's name between the section and the key.
     parts = problem["loc"]
-    place = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] == "detector" else parts))
+    place = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] in METHODS else parts))
     key = next((key for key in overrides if f"{place}.".startswith(f"{key}.")), place)
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] in ("missing", "tuple_type", "too_long"):

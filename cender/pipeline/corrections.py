@@ -8,6 +8,7 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.paths import as_path
+from cender.identity.settings import CommonTrackerSettings
 from cender.io.grid import Grid
 from cender.io.labels.formats import listed_files, numbered_json
 from cender.io.labels.labelme import read_heads
@@ -46,10 +47,11 @@ def with_axes(tables: NeuronTables, corrected: pd.DataFrame) -> NeuronTables:
     return replace(tables, axes=axes)
 
 
-def warn_if_unused(settings: TableSettings, frame: str) -> None:
+def warn_if_unused(settings: TableSettings, tracker: CommonTrackerSettings) -> None:
+    frame = getattr(tracker, "frame", None)
     if settings.heads and frame != "image_axes":
         log.warning(
-            "table.heads does not affect ids with tracker.frame=%s; only image_axes, as in "
+            "table.heads does not affect ids with %s; only image_axes, as in "
             "preset=paper, uses the head's axes.",
-            frame,
+            f"tracker.frame={frame}" if frame else f"tracker={tracker.name}",
         )

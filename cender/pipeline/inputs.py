@@ -184,9 +184,11 @@ def load_neurons(
     return load_table(source, config, Grid() if recording is None else Grid.of(recording)).tables
 
 
-def load_for(recording: Recording, source: TableSource, config: Config) -> Loaded:
+def load_for(
+    recording: Recording, source: TableSource, config: Config, timeless: bool = False
+) -> Loaded:
     """Neurons that must have been found in this very recording."""
-    loaded = load_table(source, config, Grid.of(recording))
+    loaded = load_table(source, config, Grid.of(recording), timeless)
     if loaded.grid.shape not in (None, recording.shape):
         raise CenderError(
             f"These neurons were found in a recording of shape {loaded.grid.shape}, but "

@@ -1,6 +1,6 @@
 """The table of intensities, from the volumes of a recording."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,7 +32,7 @@ def _regions_of(places: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
     return replace(points.regions, neuron=numbered[points.regions.neuron])
 
 
-def _significant(values: Array) -> Array:
+def significant(values: Array) -> Array:
     """Images come in any unit, so intensities keep significant digits instead of decimals."""
     return np.array([float(f"{value:.{DIGITS}g}") for value in values.tolist()])
 
@@ -40,7 +40,7 @@ def _significant(values: Array) -> Array:
 def _table(named: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
     def columns(*parts: str) -> dict[str, Array]:
         return {
-            role + part: _significant(own[:, PARTS.index(part)])
+            role + part: significant(own[:, PARTS.index(part)])
             for role, own in values.items()
             for part in parts
         }
@@ -50,7 +50,7 @@ def _table(named: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
     if "activity" in values:
         lit = table["reference_signal"] > LEAST_REFERENCE * table["reference_error"]
         ratio = table["activity_signal"] / table["reference_signal"].where(lit)
-        table["ratio"] = _significant(ratio.to_numpy())
+        table["ratio"] = significant(ratio.to_numpy())
     return table
 
 
@@ -79,10 +79,22 @@ def measure(
     def work(t: int, volumes: list[Array], points: Points) -> tuple[int, list[Measurements]]:
         return t, in_each_channel(volumes, recording.voxel_size, points, calibration, config.traces)
 
+    found = in_order(work, readable(), config.batch_size)
+    return intensities_table(places, found, list(channels), skipped, config), skipped
+
+
+def intensities_table(
+    places: pd.DataFrame,
+    light: Iterable[tuple[int, Sequence[Measurements]]],
+    channels: list[str],
+    skipped: Collection[int],
+    config: Config,
+) -> pd.DataFrame:
+    """`light` has each t with its places that have an id, in each channel."""
     named = places[places["id"] != UNKNOWN].reset_index(drop=True)
     values = {role: np.full((len(named), len(PARTS)), np.nan) for role in channels}
     saturated, named_rows = np.zeros(len(named), bool), rows_by_volume(named)
-    for t, measurements in in_order(work, readable(), config.batch_size):
+    for t, measurements in light:
         for role, found in zip(channels, measurements, strict=True):
             values[role][named_rows[t]] = found.values
             saturated[named_rows[t]] |= found.saturated
@@ -91,10 +103,10 @@ def measure(
     divided = "ratio" in table and config.traces.motion
     reasons = {
         "unreadable": table["t"].isin(skipped),
-        "outside": table[list(channels)].isna().any(axis=1),
+        "outside": table[channels].isna().any(axis=1),
         "saturated": saturated,
         "low_confidence": named["doubted"],
         "faint": table["ratio"].isna() if divided else np.zeros(len(table), bool),
     }
     flags = np.select([reasons[flag] for flag in FLAGS], range(len(FLAGS)), -1)
-    return table.assign(flag=flags), skipped
+    return table.assign(flag=flags)

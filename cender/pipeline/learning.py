@@ -67,12 +67,12 @@ def learn_recognizer(
     workspace: Workspace,
 ) -> list[Part]:
     """The recognizer and any shape model. Volumes outside the `split` count as unlabelled."""
-    settings = config.tracker
+    settings = config.recognizer
     used = {key: labels[key] for key in (*split.training, *split.validation) if labels[key].labels}
     if not used:
         raise CenderError("None of the volumes drawn has ids; raise training.volumes.")
     warn_of_odd_spacing(list(used.values()))
-    warn_if_unused(config.table, settings.frame)
+    warn_if_unused(config.table, settings)
     if recording and settings.frame == "image_axes":
         uncorrected = [t for t in used if used[t].axes is None]
         used |= {t: _with_axes(used[t], t, recording, config) for t in uncorrected}

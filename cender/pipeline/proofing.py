@@ -8,7 +8,7 @@ import pandas as pd
 from cender.core.types import UNKNOWN, Array, Points
 from cender.identity.assignment import Identities
 from cender.identity.consensus import Tracks, consensus
-from cender.identity.settings import TrackerSettings
+from cender.identity.settings import CommonTrackerSettings
 from cender.identity.suggestions import covering_postures, least_sure, worth_labelling
 from cender.io.tables import DECIMALS, XYZ, NeuronTables, volume_column
 from cender.pipeline.results import Results
@@ -79,7 +79,7 @@ def proofed(
     tables: NeuronTables,
     given: Identities,
     learned_from: Sequence[Points],
-    settings: TrackerSettings,
+    settings: CommonTrackerSettings,
     length: int | None,
     settled: Array | bool = False,
 ) -> Results:

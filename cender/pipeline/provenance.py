@@ -1,7 +1,7 @@
 """Where an input came from: its digests, and what the results folder around it records."""
 
 import hashlib
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -141,7 +141,7 @@ def places_of(name: str, results: Path) -> list[Path]:
     return list(dict.fromkeys(folder / as_path(name) for folder in folders))
 
 
-def repeated_settings(source: TableSource, given: Collection[str], model: Any) -> dict[str, Any]:
+def repeated_settings(source: TableSource, given: Mapping[str, Any], model: Any) -> dict[str, Any]:
     """How these neurons were read, tracked and measured, for doing that again.
 
     A preset among the `given` settings, or a model's, brings its own.
@@ -158,4 +158,10 @@ def repeated_settings(source: TableSource, given: Collection[str], model: Any) -
         if found and found != as_path(beads).absolute():
             used["traces.beads"] = str(found)
     wanted = () if "preset" in given else REPEATED_SETTINGS + ("preset",) * (model is None)
+    tracker = used.get("tracker.name", "cender")
+    if tracker != given.get("tracker", given.get("tracker.name", tracker)):
+        wanted = tuple(key for key in wanted if not key.startswith("tracker."))
+    elif tracker != "cender":
+        wanted += ("tracker.",)
+        used = {key: used[key] for key in used if key != "tracker.anchors"}
     return {key: used[key] for key in used if key.startswith((*READING_SETTINGS, *wanted))}

@@ -83,7 +83,7 @@ def retrack(
     length: int | None = None,
 ) -> Results:
     """Ids that cender gave are guesses. Only those that the edits touch are decided anew."""
-    settings, edited = tracker.recognizer.settings, edited_tables(tables, edits)
+    settings, edited = tracker.settings, edited_tables(tables, edits)
     _warn_if_astray(tables.neurons, edits)
     neurons, anchors = edited.tables.neurons, edited.anchors
     t, ids = neurons["t"].to_numpy(), neurons["id"].to_numpy(np.int64)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -40,7 +39,7 @@ def _arithmetic(device: torch.device, config: Config) -> str:
     return device.type
 
 
-def _detect(times: range, detector: Detector, config: Config, place: Place) -> Outcome:
+def detect_in(times: range, detector: Detector, config: Config, place: Place) -> Outcome:
     recording, found, skipped = place.recording, dict[int, Points](), dict[int, str]()
 
     def readable() -> Iterator[tuple[int, Array]]:
@@ -63,7 +62,7 @@ def _detect(times: range, detector: Detector, config: Config, place: Place) -> O
 
 def detected(work: Work, detector: Detector, config: Config) -> NeuronTables:
     steps = [
-        Step(f"detected-{c.start}-{c.stop}", partial(_detect, c, detector, config), len(c))
+        Step(f"detected-{c.start}-{c.stop}", partial(detect_in, c, detector, config), len(c))
         for c in _chunks(len(work.recording), config)
     ]
     chunks = work.tables(steps, "Detecting")
@@ -102,7 +101,7 @@ def _calibrate(
     return Outcome({"calibration": calibration.table()}, skipped)
 
 
-def _calibrated(work: Work, places: pd.DataFrame, config: Config) -> pd.DataFrame:
+def calibrated(work: Work, places: pd.DataFrame, config: Config) -> pd.DataFrame:
     sample, stated = sampled(places), stated_map(config.traces, work.recording)
     step = Step(
         f"calibrated-{table_digest(sample)[:16]}", partial(_calibrate, sample, stated, config)
@@ -134,7 +133,7 @@ def measured(
     elif regions is None:
         log.warning("These neurons have no regions, so each is measured in a sphere.")
     places, steps = places_to_measure(neurons, filled, config), list[Step]()
-    calibration = _calibrated(work, places, config)
+    calibration = calibrated(work, places, config)
     for chunk in _chunks(len(work.recording), config):
         rows = places.iloc[slice(*places["t"].searchsorted([chunk.start, chunk.stop]))]
         if len(rows) or not steps:  # even a table without rows has its columns
@@ -145,13 +144,19 @@ def measured(
             task = partial(_measure, rows, boxes, Calibration.from_table(calibration), config)
             steps.append(Step(f"measured-{chunk.start}-{digest[:16]}", task, rows["t"].nunique()))
     chunks = [tables["intensities"] for tables in work.tables(steps, "Measuring")]
-    intensities = with_flags_in_words(pd.concat(chunks, ignore_index=True))
+    return traces_of(pd.concat(chunks, ignore_index=True), calibration, work.recording, config)
+
+
+def traces_of(
+    intensities: pd.DataFrame, calibration: pd.DataFrame, recording: Recording, config: Config
+) -> Results:
+    intensities = with_flags_in_words(intensities)
     warn_of_losses(intensities, config.traces)
-    traces = relative_change(intensities, len(work.recording), config.traces)
+    traces = relative_change(intensities, len(recording), config.traces)
     return Results(
         traces=(traces.round(4) + 0.0).reset_index(),
         intensities=intensities,
-        times=times_of(work.recording),
+        times=times_of(recording),
         calibration=calibration,
     )
 
@@ -160,10 +165,3 @@ def require_measurable(recording: Recording, config: Config) -> None:
     """A wrong channel or table of beads should fail before the long work."""
     measured_channels(recording, config.channels)
     stated_map(config.traces, recording)
-
-
-def analysed(work: Work, detector: Detector, tracker: Tracker, config: Config) -> Results:
-    require_measurable(work.recording, config)
-    results = tracked(work, detected(work, detector, config), tracker, config)
-    traces = measured(work, results.neurons, results.filled, config, results.regions)
-    return replace(results, **traces.tables())

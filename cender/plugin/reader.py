@@ -38,7 +38,7 @@ def read(path: str) -> list[LayerData]:
 
     source = as_input(Path(path))
     is_results, marked = (source / RESULTS).is_file(), {"metadata": {SOURCE: str(source)}}
-    config = load_config(repeated_settings(source, (), None) if is_results else {})
+    config = load_config(repeated_settings(source, {}, None) if is_results else {})
     with ExitStack() as files:
         stored = recording_of(source) if is_results else source
         recording = files.enter_context(open_recording(stored, config))

@@ -158,6 +158,13 @@ VERBS = {
         },
         ("table", "evaluation", "tracker"),
     ),
+    "benchmark": Verb(
+        "Regenerate the published tables and our comparisons. Run it again to resume.",
+        "parts=trackers data=data out=benchmarks",
+        {"out": OUT},
+        {"data": "the folder of data sets (see data/README.md); CENDER_DATA or data by default"},
+        ("parts", "quick", "seeds"),
+    ),
     "export": Verb(
         "Write results as NWB, ZephIR, CeNDeR JSON, MATLAB or a label image.",
         "input=results format=nwb out=exported",

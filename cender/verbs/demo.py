@@ -3,11 +3,11 @@
 from typing import Any
 
 from cender.core.paths import PathLike, as_path
+from cender.pipeline.analysis import analysed
 from cender.pipeline.config import flattened
 from cender.pipeline.inputs import load_neurons
 from cender.pipeline.recordings import open_recording
 from cender.pipeline.results import write_results
-from cender.pipeline.stages import analysed
 from cender.pipeline.steps import LocalRunner, Work
 from cender.training.devices import resolve_device
 from cender.verbs.catalogue import DEMO_FOLDER, VERBS

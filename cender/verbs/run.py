@@ -3,26 +3,21 @@
 import logging
 import threading
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, overload
 
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
-from cender.io.grid import Grid
-from cender.pipeline.anchors import load_anchors
+from cender.pipeline.analysis import analysed
 from cender.pipeline.cluster import Cluster, open_cluster
 from cender.pipeline.config import flattened
-from cender.pipeline.extracting import measured_channels, warn_if_off_nuclei
-from cender.pipeline.inputs import TableSource, load_for
-from cender.pipeline.provenance import is_as_tracked, repeated_settings
+from cender.pipeline.extracting import measured_channels
+from cender.pipeline.inputs import TableSource
+from cender.pipeline.provenance import repeated_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
 from cender.pipeline.results import TRACE_FILES, TRACK_FILES, Results, read_results
-from cender.pipeline.retracking import retrack
-from cender.pipeline.stages import analysed, detected, measured, require_measurable
 from cender.pipeline.steps import Work
-from cender.pipeline.tracking import track_neurons
 from cender.pipeline.worker import MOST_OPEN
 from cender.report.page import OVERLAY, REPORT, write_report
 from cender.training.devices import resolve_device
@@ -56,30 +51,9 @@ class _Analysis:
         self._tracker = weights.tracker(job)
         self._facts: dict[str, Any] = {"model": weights.used, "ids_from": self._tracker.ids_from}
 
-    def _from_tables(self, work: Work) -> Results:
-        config, recording, tracker = self._job.config, work.recording, self._tracker
-        require_measurable(recording, config)
-        neurons: Any = self._tables.get("neurons")
-        labels = self._tables.get("labels")
-        edits = None if labels is None else load_anchors(labels, config, Grid.of(recording))
-        if self._detector is None:
-            tables = load_for(recording, neurons, config).tables
-            warn_if_off_nuclei(recording, tables.neurons, config.channels.reference)
-        else:
-            log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
-            tables = detected(work, self._detector, config)
-        how = tracker, resolve_device(config.device), config.seed, len(recording)
-        if edits is None:
-            results = track_neurons(tables, *how, retracking=is_as_tracked(neurons))
-        else:
-            results = retrack(tables, edits, *how)
-        traces = measured(work, results.neurons, results.filled, config, results.regions)
-        return replace(results, **traces.tables())
-
     def _stages(self, work: Work) -> Results:
-        if self._tables or self._detector is None:
-            return self._from_tables(work)
-        return analysed(work, self._detector, self._tracker, self._job.config)
+        how = self._detector, self._tracker, self._job.config
+        return analysed(work, *how, self._tables.get("neurons"), self._tables.get("labels"))
 
     def of(self, source: RecordingSource, out: PathLike | None, cluster: Cluster | None) -> Any:
         config, sources = self._job.config, {"input": source, **self._tables}

@@ -33,7 +33,7 @@ def track(
     settings = reading_settings(input) | dict(flattened(settings))  # handed on to `extract`
     with start("track", settings, weights.choices) as job:
         loaded, tracker = load_table(input, job.config, Grid()), weights.tracker(job)
-        warn_if_unused(job.config.table, tracker.recognizer.settings.frame)
+        warn_if_unused(job.config.table, tracker.settings)
         grid = Grid.stated(job.config.voxel_size) | loaded.grid
         edits = None if labels is None else load_anchors(labels, job.config, grid)
         facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}

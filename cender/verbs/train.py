@@ -89,7 +89,9 @@ def train(
             )
         if config.training.recognizer and not with_recognizer:
             log.warning("The labels have no `id` column with ids, so only a detector is trained.")
-        if not with_recognizer:
+        if with_recognizer:
+            _ = config.recognizer  # refuses another tracker before the detector is trained
+        else:
             labelled = {key: points.without_ids() for key, points in labelled.items()}
         split = split_volumes(labelled, config.training, config.seed)
         sources, names = {"input": input, "labels": labels}, tuple(WEIGHT_FILES.values())

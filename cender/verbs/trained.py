@@ -9,8 +9,10 @@ from cender.core.settings import Settings
 from cender.detection.classical.finder import ClassicalFinder
 from cender.detection.dense.settings import DenseSettings
 from cender.detection.multifield.settings import MultifieldSettings
+from cender.identity.settings import TrackerSettings
 from cender.pipeline.config import flattened
 from cender.pipeline.detecting import Detector
+from cender.pipeline.methods import MethodTracker
 from cender.pipeline.models import (
     ANIMAL,
     DESIGNS,
@@ -20,7 +22,9 @@ from cender.pipeline.models import (
     detector_source,
     recognizer_source,
 )
+from cender.pipeline.recognizing import LearnedTracker
 from cender.pipeline.tracking import Tracker
+from cender.trackers.choices import METHODS
 from cender.verbs.job import Job
 
 log = logging.getLogger(__name__)
@@ -66,24 +70,28 @@ class Weights:
         return detector
 
     def tracker(self, job: Job) -> Tracker:
-        ids_from = self._ids_from(job)
+        if not isinstance(settings := job.config.tracker, TrackerSettings):
+            if self.model and RECOGNIZER in self.model:
+                log.info("tracker=%s is used in place of the model's recognizer.", settings.name)
+            return MethodTracker(METHODS[type(settings)](settings))
+        ids_from = self._ids_from(settings)
         # The shipped network knows many animals; this one was tuned to a single other.
         tuned_to_another = ids_from == "recording" and self.model and ANIMAL in self.model
         source = recognizer_source(job.config.preset, None if tuned_to_another else self.model)
-        recognizer = source.recognizer(job.config.tracker)
+        recognizer = source.recognizer(settings)
         self._note(RECOGNIZER, source, "tracker", recognizer.settings, job)
         if ANIMAL in source:
             self.used[ANIMAL] = {"sha256": source.digest(ANIMAL)}
-        return Tracker(recognizer, ids_from, source.animal())
+        return LearnedTracker(recognizer, ids_from, source.animal())
 
-    def _ids_from(self, job: Job) -> str:
-        asked, model = job.config.tracker.ids_from, self.model
+    def _ids_from(self, settings: TrackerSettings) -> str:
+        asked, model = settings.ids_from, self.model
         has_ids = model is not None and RECOGNIZER in model and not model.is_shipped
         if asked == "model" and not has_ids:
             raise CenderError("tracker.ids_from=model needs a model= trained on this animal's ids.")
         if asked == "recording" or not has_ids:
             return "recording"
-        if job.config.tracker.template is not None:
+        if settings.template is not None:
             raise CenderError(
                 "tracker.template= starts new ids in place of the model's; leave it out, or add "
                 "tracker.ids_from=recording."

@@ -1,4 +1,4 @@
-name: cender
+name: cender # or tracker=nerve, cpd, mixture, chain; add it to --help to see its settings
 ids_from: auto # model: its own animal's. recording: learned anew. auto: the model's, if it has any
 anchors: true # ids in the input stay, and guide the rest; false gives them anew
 min_confidence: 0.1 # a neuron that is less sure gets no id

@@ -31,7 +31,7 @@ def build_recognizer(workspace: Workspace) -> Recognizer:
         scale = np.exp(rng.normal(0.05, [0.12, 0.12, 0.25]))[[0, 0, 2]]
         for points in postures(FIRST_SEED + animal, POSTURES, own):
             volumes.append(Points(points.positions * scale, points.ids + 200 * animal))
-    return train_recognizer(volumes, [], config.tracker, workspace)
+    return train_recognizer(volumes, [], config.recognizer, workspace)
 
 
 def build_paper_recognizer(workspace: Workspace) -> Recognizer:
@@ -39,4 +39,4 @@ def build_paper_recognizer(workspace: Workspace) -> Recognizer:
     tracker = {"frame": "neuron_axes", "density_from": "centres", "training.epochs": 150}
     config = load_config({"preset": "paper", **{f"tracker.{k}": v for k, v in tracker.items()}})
     volumes = postures(FIRST_SEED, 150, config)
-    return train_recognizer(volumes[:130], volumes[130:], config.tracker, workspace)
+    return train_recognizer(volumes[:130], volumes[130:], config.recognizer, workspace)

@@ -3,6 +3,7 @@
 import logging
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -165,6 +166,8 @@ def in_our_terms(
     sheet = _renamed(sheet, sources)
     if similar := sorted(ID_LIKE & plain.keys()):
         _doubt_ids(sheet, plain[similar[0]])
+    is_plane = grid.shape is not None and grid.shape[2] == 1
+    lengths = lengths[:-1] if is_plane and "z" not in sheet else lengths
     if not all(column in sheet for column in lengths):
         return sheet
 
@@ -173,11 +176,11 @@ def in_our_terms(
     }
     headings = {c: headings.get(c, c) for c in sheet.cells} | {v: k for k, v in sources.items()}
     stated = {c: stated.get(c) or name_and_unit(headings[c])[1] for c in lengths}
-    stated |= {"z": "voxels"} if name_and_unit(headings["z"])[0] == "slice" else {}
+    stated |= {"z": "voxels"} if name_and_unit(headings.get("z", ""))[0] == "slice" else {}
     if (numbered or "object_id" in plain) and not settings.units and not any(stated.values()):
         _doubt_units(sheet, bool(numbered))
 
-    changed = {}
+    changed: dict[str, Any] = {} if "z" in sheet else {"z": 0.0}
     for column, unit in _units(sheet, stated, settings).items():
         if unit == "voxels":
             first = _first_index(sheet, column, headings[column], settings)

@@ -1,0 +1,100 @@
+"""Tracking in the images themselves, from marks in one volume to both ends of the recording."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from cender.core.errors import CenderError, one_line
+from cender.core.types import UNKNOWN, Points
+from cender.identity.assignment import Identities
+from cender.io.tables import NeuronTables, tables_of
+from cender.pipeline.config import Config
+from cender.pipeline.digests import table_digest
+from cender.pipeline.extracting import measured_channels, places_to_measure
+from cender.pipeline.intensities import intensities_table, significant
+from cender.pipeline.proofing import proofed
+from cender.pipeline.results import Results
+from cender.pipeline.stages import calibrated, measured, traces_of
+from cender.pipeline.steps import Outcome, Place, Step, Work
+from cender.traces.calibration import Calibration
+from cender.traces.measuring import Measurements
+from cender.trackers.protocol import Followed, Follower, Frame, Optics
+
+
+def _both_ways(
+    marks: Mapping[int, Points],
+    follower: Follower,
+    optics: Optics,
+    config: Config,
+    place: Place,
+    skipped: dict[int, str],
+) -> dict[int, Followed]:
+    recording, start, waiting = place.recording, min(marks), deque[int]()
+    channels = measured_channels(recording, config.channels).values()
+
+    def frames(times: Iterable[int]) -> Iterator[Frame]:
+        for t in times:
+            try:
+                images = [recording.read(t, channel) for channel in channels]
+            except (CenderError, OSError) as error:
+                if t == start:
+                    raise
+                skipped[t] = one_line(error)
+            else:
+                waiting.append(t)
+                yield Frame(images, marks.get(t))
+            place.advance()
+
+    ways = [range(start, len(recording)), *([range(start, -1, -1)] if start else [])]
+    found = {waiting.popleft(): it for way in ways for it in follower.follow(frames(way), optics)}
+    return dict(sorted(found.items()))
+
+
+def _light(found: Followed, least_confidence: float) -> list[Measurements]:
+    """Of the neurons that keep their ids, in the order of those."""
+    rows = np.argsort(found.points.ids)
+    rows = rows[found.confidence[rows] >= least_confidence]
+    return [Measurements(it.values[rows], it.saturated[rows]) for it in found.light or ()]
+
+
+def _follow(
+    marks: NeuronTables, follower: Follower, calibration: Calibration, config: Config, place: Place
+) -> Outcome:
+    recording, settings, skipped = place.recording, follower.settings, dict[int, str]()
+    optics = Optics(recording.voxel_size, calibration, config.traces)
+    with threadpool_limits(1, "blas"):
+        found = _both_ways(marks.with_ellipsoids(), follower, optics, config, place, skipped)
+        tables, answers = tables_of({t: it.points for t, it in found.items()}), found.values()
+        own = pd.concat([pd.DataFrame(it.columns, range(len(it.points))) for it in answers])
+        neurons = tables.neurons.assign(**{n: significant(own[n].to_numpy(float)) for n in own})
+        confidence = np.concatenate([it.confidence for it in answers])
+        sure = confidence >= settings.min_confidence
+        given = Identities(
+            np.where(sure, neurons["id"], UNKNOWN), np.where(sure, confidence, np.nan)
+        )
+        results = proofed(replace(tables, neurons=neurons), given, [], settings, len(recording))
+    light = [(t, _light(it, settings.min_confidence)) for t, it in found.items() if it.light]
+    if light := [(t, channels) for t, channels in light if len(channels[0].values)]:
+        places = places_to_measure(results.neurons, None, config)
+        roles = list(measured_channels(recording, config.channels))
+        results = replace(results, intensities=intensities_table(places, light, roles, (), config))
+    return Outcome(results.tables(), skipped)
+
+
+def followed(work: Work, marks: NeuronTables, follower: Follower, config: Config) -> Results:
+    """Neurons and traces. The light is the follower's own measurement, where it makes one."""
+    times = marks.neurons["t"]
+    calibration = calibrated(work, marks.neurons[times == times.min()], config)
+    task = partial(_follow, marks, follower, Calibration.from_table(calibration), config)
+    step = Step(f"followed-{table_digest(marks.neurons)[:16]}", task, len(work.recording))
+    results = Results(**work.tables([step], "Tracking")[0], ids_from="recording")
+    if results.intensities is None:
+        traces = measured(work, results.neurons, results.filled, config)
+    else:
+        traces = traces_of(results.intensities, calibration, work.recording, config)
+    return replace(results, **traces.tables())

@@ -1,0 +1,70 @@
+"""The trackers that learn nothing, with their tracks named after any ids in the input."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+
+from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.assignment import match_by_gain
+from cender.identity.assignment import Identities
+from cender.identity.settings import CommonTrackerSettings
+from cender.io.tables import NeuronTables
+from cender.pipeline.tracking import Volumes
+from cender.trackers.protocol import Method
+
+
+def _renamed(tracks: Array, labels: Array) -> Array:
+    """Each track takes the label that it carries most, one to one; the rest get free numbers."""
+    found = tracks != UNKNOWN
+    names, track = np.unique(tracks[found], return_inverse=True)
+    names, voting = np.full(len(names), UNKNOWN), labels[found] != UNKNOWN
+    if voting.any():
+        ids, label = np.unique(labels[found][voting], return_inverse=True)
+        votes = coo_array((np.ones(len(label)), (track[voting], label))).toarray()
+        rows, columns = match_by_gain(votes)
+        names[rows] = ids[columns]
+    spare = names == UNKNOWN
+    names[spare] = labels.max() + 1 + np.arange(spare.sum())
+    renamed = tracks.copy()
+    renamed[found] = names[track]
+    return renamed
+
+
+def _anchored(answer: Identities, anchors: Array) -> Identities:
+    result = Identities.given(anchors)
+    free = (anchors == UNKNOWN) & (answer.ids != UNKNOWN) & ~np.isin(answer.ids, anchors)
+    result.ids[free], result.confidence[free] = answer.ids[free], answer.confidence[free]
+    return result
+
+
+def in_terms_of(
+    answers: Sequence[Identities], volumes: Sequence[Points], taught: Sequence[Points]
+) -> list[Identities]:
+    """The answers numbered as `taught`, and giving way to the ids in `volumes`."""
+    ids = _renamed(*(np.concatenate([it.ids for it in part]) for part in (answers, taught)))
+    parts = np.split(ids, np.cumsum([len(points) for points in volumes])[:-1])
+    return [
+        _anchored(Identities(own, answer.confidence), points.ids)
+        for own, answer, points in zip(parts, answers, volumes, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class MethodTracker:
+    method: Method
+    ids_from: str = "recording"
+    labelled: list[Points] = field(default_factory=list)
+
+    @property
+    def settings(self) -> CommonTrackerSettings:
+        return self.method.settings
+
+    def identify(
+        self, tables: NeuronTables, taught: Volumes | None, device: torch.device, seed: int
+    ) -> list[Identities]:
+        volumes = list(tables.with_ellipsoids().values())
+        answers = self.method.identify(volumes, np.random.default_rng(seed))
+        return in_terms_of(answers, volumes, list(taught.values()) if taught else volumes)

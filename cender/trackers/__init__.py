@@ -1,0 +1,1 @@
+"""The trackers that learn nothing, each from a paper of its own."""

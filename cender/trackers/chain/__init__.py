@@ -1,0 +1,1 @@
+"""Ordered neurons in 2D movies (Parag et al.)."""

@@ -1,0 +1,1 @@
+"""A Gaussian mixture refitted from volume to volume (Toyoshima et al. 2016)."""

@@ -1,0 +1,1 @@
+"""Neuron Registration Vector Encoding (Nguyen et al. 2017)."""

@@ -1,0 +1,1 @@
+"""cender benchmark"""

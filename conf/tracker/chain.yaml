@@ -1,0 +1,5 @@
+name: chain
+anchors: true # ids in the input stay, and name the tracks; false gives them anew
+min_confidence: 0.0 # a neuron that is less sure gets no id
+fill: false # place missing identities, and take back those far from their place, in filled.csv
+suggestions: 0 # volumes in to_label.csv for each reason
