@@ -1,10 +1,8 @@
 """`cender run` in a process of its own, which leaves a window free and can be stopped."""
 
 import io
-import logging
 import pickle
 import re
-import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -12,10 +10,8 @@ from pathlib import Path
 from threading import Thread
 from typing import Any
 
-import cender
-from cender.core.errors import CenderError, SkippedVolumesError, one_line
-
 WARNING = "Warning: "
+PROGRAM = "cender.verbs.background_run"
 
 
 class BackgroundRun:
@@ -25,7 +21,7 @@ class BackgroundRun:
         self.out, self.last_line, self.warnings = out, "Starting", list[str]()
         self.stopped = False
         # -P keeps scripts in the user's folder from standing in for modules of the same name.
-        command, pipe = [sys.executable, "-P", "-X", "utf8", "-m", __name__], subprocess.PIPE
+        command, pipe = [sys.executable, "-P", "-X", "utf8", "-m", PROGRAM], subprocess.PIPE
         self._process = subprocess.Popen(
             command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, cwd=out.parent
         )
@@ -57,26 +53,3 @@ class BackgroundRun:
     def stop(self) -> None:
         self.stopped = True
         self._process.terminate()
-
-
-class _Marked(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return "\n" + WARNING * (record.levelno >= logging.WARNING) + record.getMessage()
-
-
-def _work() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # to tidy up when stopped
-    log, handler = logging.getLogger("cender"), logging.StreamHandler()
-    handler.setFormatter(_Marked())
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    try:
-        cender.run(**pickle.load(sys.stdin.buffer))
-    except SkippedVolumesError as error:
-        log.warning("%s", error)
-    except (CenderError, OSError, KeyboardInterrupt) as error:
-        sys.exit(f"\n{one_line(error)}")
-
-
-if __name__ == "__main__":
-    _work()

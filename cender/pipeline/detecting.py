@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 
 from cender.core.errors import VolumeError
+from cender.core.threads import in_order, workers
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.finder import ClassicalFinder
 from cender.detection.dense.module import DenseDetector
@@ -13,7 +14,6 @@ from cender.detection.multifield.finder import MultifieldFinder
 from cender.detection.multifield.module import MultifieldDetector
 from cender.pipeline.batched_detecting import BatchedDetection, Outcome
 from cender.pipeline.config import Config
-from cender.pipeline.threads import in_order, workers
 from cender.training.devices import inference
 
 Detector = DenseDetector | MultifieldDetector | ClassicalFinder

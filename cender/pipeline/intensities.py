@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError, one_line
+from cender.core.threads import in_order
 from cender.core.types import UNKNOWN, Array, Points, Recording, Regions
 from cender.io.tables import XYZ, NeuronTables, rows_by_volume
 from cender.pipeline.config import Config
 from cender.pipeline.extracting import measured_channels
-from cender.pipeline.threads import in_order
 from cender.traces.calibration import Calibration
 from cender.traces.flags import FLAGS
 from cender.traces.measuring import PARTS, Measurements, in_each_channel
