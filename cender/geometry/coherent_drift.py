@@ -94,8 +94,8 @@ def drifted(
     template: Array, points: Array, width: float = 2.0, stiffness: float = 2.0, clutter: float = 0.1
 ) -> Array:
     """The template after deformable drift from centre on centre, for lengths in any unit."""
-    centre, scale = points.mean(axis=0), np.sqrt(points.var(axis=0).sum())
+    centre, scale = points.mean(axis=0), np.sqrt(points.var(axis=0).sum()) or 1.0
     fixed, start = (points - centre) / scale, (template - template.mean(axis=0)) / scale
-    variance = cdist(start, fixed, "sqeuclidean").mean() / 3
+    variance = cdist(start, fixed, "sqeuclidean").mean() / 3 or 1.0
     drift = deformable_drift(start, fixed, width, stiffness, clutter, variance)
     return drift.moved * scale + centre

@@ -1,6 +1,6 @@
 """Identities for an animal that the recognizer was not trained on: those of one of its volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 
@@ -13,7 +13,7 @@ CANDIDATES = 24
 LEAST_FULLNESS = 0.7  # of the usual number of neurons; less is a fault of the image
 
 
-def usual_size(volumes: Sequence[Points]) -> int:
+def usual_size(volumes: Sequence[Sized]) -> int:
     """The neurons in a good volume: a median that leans to the fuller ones, as many may be bad."""
     sizes = [len(points) for points in volumes]
     return int(np.quantile(sizes, 0.5, weights=np.sqrt(sizes), method="inverted_cdf"))

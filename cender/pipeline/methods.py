@@ -1,7 +1,7 @@
 """The trackers that learn nothing, with their tracks named after any ids in the input."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ from cender.geometry.assignment import match_by_gain
 from cender.identity.assignment import Identities
 from cender.identity.settings import CommonTrackerSettings
 from cender.io.tables import NeuronTables
-from cender.pipeline.tracking import Volumes
+from cender.pipeline.tracking import Volumes, template_key
+from cender.trackers.cpd import CpdTracker
 from cender.trackers.protocol import Method
 
 
@@ -65,6 +66,9 @@ class MethodTracker:
     def identify(
         self, tables: NeuronTables, taught: Volumes | None, device: torch.device, seed: int
     ) -> list[Identities]:
-        volumes = list(tables.with_ellipsoids().values())
-        answers = self.method.identify(volumes, np.random.default_rng(seed))
+        by_key, method = tables.with_ellipsoids(), self.method
+        if isinstance(method, CpdTracker) and (chosen := method.settings.template) is not None:
+            method = replace(method, template=list(by_key).index(template_key(by_key, chosen)))
+        volumes = list(by_key.values())
+        answers = method.identify(volumes, np.random.default_rng(seed))
         return in_terms_of(answers, volumes, list(taught.values()) if taught else volumes)

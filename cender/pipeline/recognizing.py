@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from cender.core.errors import CenderError
 from cender.core.types import Array, Points
 from cender.identity.animal import (
     Animal,
@@ -22,7 +21,7 @@ from cender.identity.module import Recognizer
 from cender.identity.settings import TrackerSettings
 from cender.identity.template import choose_template, template_references
 from cender.io.tables import NeuronTables
-from cender.pipeline.tracking import Volumes
+from cender.pipeline.tracking import Volumes, template_key
 from cender.pipeline.tracking_checks import (
     fits_shape_model,
     warn_of_another_animal,
@@ -63,11 +62,7 @@ class LearnedTracker:
 
 def _chosen_template(volumes: Volumes, recognizer: Recognizer) -> Points | None:
     chosen = recognizer.settings.template
-    if chosen is None:
-        return None
-    if (template := volumes.get(chosen) or volumes.get(str(chosen))) is None:
-        raise CenderError(f"tracker.template={chosen} is no volume with neurons; choose another t.")
-    return template
+    return None if chosen is None else volumes[template_key(volumes, chosen)]
 
 
 def _first_free_id(volumes: Volumes, *more: Array) -> int:

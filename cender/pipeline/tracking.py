@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
+from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Points
 from cender.identity.assignment import Identities
 from cender.identity.settings import CommonTrackerSettings
@@ -38,6 +39,13 @@ class Tracker(Protocol):
         self, tables: NeuronTables, taught: Volumes | None, device: torch.device, seed: int
     ) -> list[Identities]:
         """An answer for each volume of a table that has rows."""
+
+
+def template_key(volumes: Volumes, chosen: int | str) -> VolumeKey:
+    for key in (chosen, str(chosen)):
+        if key in volumes:
+            return key
+    raise CenderError(f"tracker.template={chosen} is no volume with neurons; choose another t.")
 
 
 def identified(

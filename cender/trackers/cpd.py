@@ -1,23 +1,71 @@
-"""tracker=cpd"""
+"""tracker=cpd: one template volume drifts onto each of the others, and hands on its identities."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveFloat
+from scipy.spatial.distance import cdist
 
-from cender.core.types import Points
+from cender.core.progress import progress
+from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.assignment import match_by_gain, match_probabilities
+from cender.geometry.coherent_drift import drifted
+from cender.geometry.midline import HALF_TURN, straighten
 from cender.identity.assignment import Identities
 from cender.identity.settings import CommonTrackerSettings
+from cender.trackers.sampling import spread_over
+
+CANDIDATES = 8  # for the template
+LEAST_ERROR = 0.3  # µm
+LOG_ODDS = 3.0  # of a match that is exact
 
 
 class CpdSettings(CommonTrackerSettings):
     name: Literal["cpd"]
+    template: NonNegativeInt | str | None
+    straighten: bool
+    width: PositiveFloat
+    stiffness: PositiveFloat
+    clutter: Annotated[float, Field(gt=0, lt=1)]
+    match_radius: PositiveFloat
+
+
+def _misfit(distances: Array) -> float:
+    return float(distances.min(axis=0).mean() + distances.min(axis=1).mean())
 
 
 @dataclass(frozen=True)
 class CpdTracker:
     settings: CpdSettings
+    template: int | None = None  # the place of `settings.template` among the volumes
+
+    def _distances(self, template: Array, cloud: Array) -> Array:
+        """(N, M) from the cloud to the drifted template, in the heading that fits better."""
+        how = self.settings.width, self.settings.stiffness, self.settings.clutter
+        headings = [cloud, cloud * HALF_TURN] if self.settings.straighten else [cloud]
+        return min((cdist(it, drifted(template, it, *how)) for it in headings), key=_misfit)
+
+    def _template(self, volumes: Sequence[Points], clouds: Sequence[Array]) -> Array:
+        if self.template is not None:
+            return clouds[self.template]
+        if max(labels := [points.labels for points in volumes]):
+            return clouds[np.argmax(labels)]
+        some = [clouds[index] for index in spread_over(clouds, CANDIDATES)]
+        return min(some, key=lambda one: sum(_misfit(self._distances(one, it)) for it in some))
+
+    def _matched(self, distances: Array) -> Identities:
+        rows, columns = match_by_gain(self.settings.match_radius - distances)
+        error = max(float(np.median(distances.min(axis=1))), LEAST_ERROR)
+        probabilities = match_probabilities(LOG_ODDS - 2 * np.log1p((distances / error) ** 2))
+        answer = Identities.given(np.full(len(distances), UNKNOWN))
+        answer.ids[rows], answer.confidence[rows] = columns, probabilities[rows, columns]
+        return answer
 
     def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
-        raise NotImplementedError
+        clouds = [points.positions for points in volumes]
+        if self.settings.straighten:
+            clouds = [straighten(cloud) for cloud in clouds]
+        template = self._template(volumes, clouds)
+        return [self._matched(self._distances(template, it)) for it in progress(clouds, "Drifting")]
