@@ -2,7 +2,7 @@
 voxel_size: [0.3, 0.3, 1.5] # the paper's; voxel_size= replaces it
 shape: null # [slices, rows, columns]; null is 27 × 154 × 154 µm, at most 1024 pixels across
 rate: 5.0 # volumes per second; rate= replaces it
-part: head # or tail: made-up ganglia in a tapering body
+part: head # or tail: made-up ganglia in a tapering body; or cord: see `movie`
 nuclei: [160, 188] # fewest and most in that part; the anatomy has 188
 cord: 0 # more nuclei, in a row along the belly
 nucleus_sigma: 0.83 # a typical nucleus, as the standard deviation of a Gaussian
@@ -35,3 +35,15 @@ camera: # counts
   read_noise: 18.0
   row_noise: 3.0
   stripe: 10.0
+movie: # part=cord, the whole ventral cord in 2D. Of the above, only activity and camera apply
+  pixel: 2.0 # voxel_size= replaces it
+  field: 768.0 # side of the square in view
+  rate: 15.0 # frames per second; rate= replaces it
+  neurons: 14
+  brightness: 200.0 # counts at the centre of a typical neuron, at rest and in focus
+  speed: 150.0 # µm per second
+  reversals: 8.0 # per minute: spells of crawling backwards
+  jumps: 10.0 # per minute: sudden moves of the stage
+  jump: 45.0 # the longest; the shortest is a third of it
+  defocus: 1.0 # how far stretches of the cord drift out of focus, where they blur and dim
+  granules: 60 # autofluorescent, in the gut beside the cord

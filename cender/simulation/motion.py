@@ -19,7 +19,7 @@ class Wander:
         self._frequencies = rng.uniform(0.3, 1.7, (*shape, 8)) / seconds
         self._phases = rng.uniform(0, 2 * np.pi, (*shape, 8))
 
-    def __call__(self, time: float) -> Array:
+    def __call__(self, time: float | Array) -> Array:
         return np.sin(self._frequencies * time + self._phases).sum(axis=-1) / 2
 
 

@@ -31,11 +31,25 @@ class MisalignmentSettings(Settings):
     magnification: PositiveFloat
 
 
+class MovieSettings(Settings):
+    pixel: PositiveFloat
+    field: Annotated[float, Field(ge=100)]
+    rate: PositiveFloat
+    neurons: Annotated[int, Field(ge=2, le=40)]
+    brightness: PositiveFloat
+    speed: Annotated[float, Field(ge=0, le=500)]
+    reversals: NonNegativeFloat
+    jumps: NonNegativeFloat
+    jump: NonNegativeFloat
+    defocus: NonNegativeFloat
+    granules: NonNegativeInt
+
+
 class SimulationSettings(Settings):
     voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
     shape: tuple[PositiveInt, FrameSide, FrameSide] | None
     rate: PositiveFloat
-    part: Literal["head", "tail"]
+    part: Literal["head", "tail", "cord"]
     nuclei: tuple[PositiveInt, PositiveInt]
     cord: Annotated[int, Field(ge=0, le=40)]
     nucleus_sigma: PositiveFloat
@@ -55,3 +69,4 @@ class SimulationSettings(Settings):
     activity: NonNegativeFloat
     misalignment: MisalignmentSettings
     camera: CameraSettings
+    movie: MovieSettings
