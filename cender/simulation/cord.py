@@ -18,7 +18,7 @@ RADIUS = 28.0
 GLOW, NEURITE = 0.2, 0.5  # brightness / a typical neuron's
 BEND = 0.008  # the curvature, per µm, at which a bend drives a neuron fully
 LEAD_SECONDS = 0.3  # by which that drive comes before the bend
-DEPTH = 2.6  # that the cord typically strays from the focus
+DEPTH = 5.0  # that the cord typically strays from the focus
 WIDE_FIELD = {"blur": (1.5, 5.0), "blur_tails": 0.3, "haze": 1.2, "attenuation": np.inf}
 COARSE = 8.0  # µm between the samples of the body's glow
 
