@@ -40,7 +40,7 @@ movie: # part=cord, the whole ventral cord in 2D. Of the above, only activity an
   field: 768.0 # side of the square in view
   rate: 15.0 # frames per second; rate= replaces it
   neurons: 14
-  brightness: 130.0 # counts at the centre of a typical neuron, at rest and in focus
+  brightness: 130.0 # counts at the centre of a typical neuron's indicator, at rest and in focus
   speed: 150.0 # µm per second
   reversals: 8.0 # per minute: spells of crawling backwards
   jumps: 10.0 # per minute: sudden moves of the stage

@@ -15,7 +15,7 @@ SPAN = 560.0  # from the first neuron to the last
 CLOSEST = 11.0
 BELLY = 22.0  # from the midline to the cord
 RADIUS = 28.0
-GLOW, NEURITE = 0.2, 0.5  # brightness / a typical neuron's
+MARKER, GLOW, NEURITE = 2.0, 0.2, 0.5  # brightness / that of a typical neuron's indicator at rest
 BEND = 0.008  # the curvature, per µm, at which a bend drives a neuron fully
 LEAD_SECONDS = 0.3  # by which that drive comes before the bend
 DEPTH = 5.0  # that the cord typically strays from the focus
@@ -47,6 +47,7 @@ class SimulatedCord:
         self._sigmas = sigmas * np.exp(anatomy.normal(0, 0.15, sigmas.shape))
         typical = movie.brightness * np.repeat([1, 0.5], [count, granules])
         self._brightness = typical * np.exp(anatomy.normal(0, 0.4, (2, count + granules)))
+        self._brightness[0, :count] *= MARKER
         self._focus, self._jostle = Wander(anatomy, 1.5, 6), Wander(anatomy, 0.6, len(sigmas), 3)
         self._cameras = [Camera(settings.camera, self._shape, camera) for _ in range(2)]
 

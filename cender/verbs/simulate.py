@@ -5,17 +5,20 @@ from typing import Any
 
 import pandas as pd
 
+from cender.core.errors import CenderError
 from cender.core.paths import PathLike
 from cender.core.progress import progress
-from cender.io.tables import NeuronTables, tables_of, write_table
+from cender.io.tables import XYZ, NeuronTables, tables_of, write_table
 from cender.io.tiff import write_hyperstack
 from cender.pipeline.config import Config
+from cender.simulation.cord import SimulatedCord
 from cender.simulation.worm import SimulatedWorm
 from cender.verbs.job import start
 
 RECORDING = "recording.tif"
 ACTIVITY = "activity.csv"
 SIMULATION_FILES = (RECORDING, "labels.csv", "regions.csv", ACTIVITY)
+CORD_FILES = (RECORDING, "labels.csv", "marks.csv", ACTIVITY)
 
 
 def simulated_worm(config: Config) -> SimulatedWorm:
@@ -27,6 +30,16 @@ def simulated_worm(config: Config) -> SimulatedWorm:
     return SimulatedWorm(settings, config.volumes, config.seed)
 
 
+def simulated_cord(config: Config) -> SimulatedCord:
+    movie = config.simulation.movie
+    pixel = config.voxel_size[0] if config.voxel_size else movie.pixel
+    if config.voxel_size and config.voxel_size[1] != pixel:
+        raise CenderError("The simulated cord has square pixels; give voxel_size equal x and y.")
+    movie = movie.model_copy(update={"pixel": pixel, "rate": config.rate or movie.rate})
+    settings = config.simulation.model_copy(update={"movie": movie})
+    return SimulatedCord(settings, config.volumes, config.seed)
+
+
 def true_tables(worm: SimulatedWorm) -> NeuronTables:
     volumes = progress(range(len(worm.recording)), "Listing the nuclei")
     truth = tables_of({t: worm.truth(t) for t in volumes})
@@ -34,18 +47,32 @@ def true_tables(worm: SimulatedWorm) -> NeuronTables:
     return NeuronTables(truth.neurons.assign(name=names), truth.regions)
 
 
+def _truth(animal: SimulatedWorm | SimulatedCord) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The labels, and a head's regions or a cord's marks."""
+    if isinstance(animal, SimulatedWorm):
+        truth = true_tables(animal)
+        return truth.neurons, truth.regions
+    labels = tables_of({t: animal.truth(t) for t in range(len(animal.recording))}).neurons
+    labels = labels[["t", "id", *XYZ]]
+    curvature = animal.curvature[labels["t"], labels["id"]].round(6)
+    return labels.assign(curvature=curvature), labels[labels["t"] == 0]
+
+
 def simulate(*, out: PathLike, **settings: Any) -> Path:
-    """Write recording.tif, labels.csv, regions.csv and activity.csv. Returns their folder."""
+    """Write recording.tif, labels.csv, regions.csv and activity.csv. Returns their folder.
+
+    A cord has marks.csv, the neurons of its first frame, in place of regions.csv.
+    """
     with start("simulate", settings) as job:
-        worm = simulated_worm(job.config)
-        output = job.output(out, SIMULATION_FILES, {}, recording=worm.recording)
+        is_cord = job.config.simulation.part == "cord"
+        animal = simulated_cord(job.config) if is_cord else simulated_worm(job.config)
+        files, recording = CORD_FILES if is_cord else SIMULATION_FILES, animal.recording
+        output = job.output(out, files, {}, recording=recording)
         if not output.is_current:
             with output.writing() as folder:
-                rate = job.config.rate or job.config.simulation.rate
-                write_hyperstack(folder / RECORDING, worm.recording, rate)
-                truth = true_tables(worm)
-                activity = pd.DataFrame(worm.activity.round(4)).rename_axis("t").reset_index()
-                tables = truth.neurons, truth.regions, activity
-                for name, table in zip(SIMULATION_FILES[1:], tables, strict=True):
+                assert recording.rate
+                write_hyperstack(folder / RECORDING, recording, recording.rate)
+                activity = pd.DataFrame(animal.activity.round(4)).rename_axis("t").reset_index()
+                for name, table in zip(files[1:], [*_truth(animal), activity], strict=True):
                     write_table(table, folder / name)
     return output.path
