@@ -9,12 +9,13 @@ candidates:
   sigma: 2.5 # of the Gaussian filter: about a neuron's own in the image
   bandwidth: 2.5 # h of Eq 1
   threshold: 0.3 # mean shift starts this many standard deviations above the local mean
-  min_contrast: 2.5 # and this many of the noise's above the background
+  min_contrast: 4.0 # and this many of the noise's above the background
   support: 1 # δ: more starts than this must end at a candidate
 motion: # where each neuron is expected
-  momentum: 0.8 # share of its last step that it repeats
+  momentum: 0.6 # share of its last step that it repeats
   jump: 60.0 # the farthest that the stage moves the whole chain in a frame; 0 does not look for that
-  stiffness: 120.0 # neurons this near along the chain move alike, and carry unseen ones; 0 for none
+  agreement: 16.0 # neurons whose moves differ by less agree on such a jump
+  stiffness: 180.0 # neurons this near along the chain move alike, and carry unseen ones; 0 for none
 triplets:
   window: 20.0 # a neuron is sought this far from where it is expected
   widening: 2.0 # and this much farther for each frame in which it was not seen

@@ -14,9 +14,8 @@ from cender.trackers.chain.settings import MotionSettings, SearchSettings
 MOST_WIDENING = 20.0
 SETTLING = 0.7  # share of the doubt that is left after a frame in which the neuron is seen
 LEARNING_RATE = 0.03  # of the links' usual lengths
-AGREEMENT = 8.0  # within which neurons agree on a jump of the stage
 HALF_VOTE = 20.0  # the contrast at which a candidate counts half
-RELUCTANCE = 0.1  # share of its votes that the longest jump loses
+RELUCTANCE = 1.3  # votes that a jump costs, or a short chain would leap to brighter neurons
 MOST_VOTES = 12  # candidates for each neuron
 
 
@@ -55,18 +54,20 @@ class Chain:
 
     def stage_shift(self, candidates: Candidates) -> complex:
         """The move of the whole chain that puts most neurons on bright candidates."""
-        if not (self.settings.jump and len(candidates)):
+        jump, agreement = self.settings.jump, self.settings.agreement
+        if not (jump and len(candidates)):
             return 0
         rows, offsets = candidates.nearest(self.projected, MOST_VOTES)
-        tries = np.append(0, offsets[np.abs(offsets) <= self.settings.jump])
-        apart = cdist(*(np.column_stack([z.real, z.imag]) for z in (offsets.T.ravel(), tries)))
-        costs = (apart.reshape(*rows.T.shape, -1) / AGREEMENT) ** 2 / 2
-        costs += np.log1p(HALF_VOTE / candidates.contrast[rows.T])[..., None]
-        votes = np.exp(-costs.min(axis=0)).sum(axis=0)
-        best = (votes * (1 - RELUCTANCE * np.abs(tries) / self.settings.jump)).argmax()
-        weights = np.exp(-costs[..., best].T)
-        # With no candidate near, the weights vanish and so does the shift.
-        return (weights * offsets).sum() / (weights.sum() + 1e-3)
+        tries = np.append(0, offsets[np.abs(offsets) <= jump])
+        apart = cdist(*(np.column_stack([z.real, z.imag]) for z in (offsets.ravel(), tries)))
+        costs = (apart.reshape(*rows.shape, -1) / agreement) ** 2 / 2
+        costs += np.log1p(HALF_VOTE / candidates.contrast[rows])[..., None]
+        votes = np.exp(-costs.min(axis=1))  # of each neuron, for each try
+        reluctance = RELUCTANCE * np.minimum(np.abs(tries) / (2 * agreement), 1)
+        best = (votes.sum(axis=0) - reluctance).argmax()
+        backed = offsets[np.arange(len(rows)), costs[..., best].argmin(axis=1)]
+        # With no candidate near, the votes vanish and so does the shift.
+        return votes[:, best] @ backed / (votes[:, best].sum() + 1e-2)
 
     def carried(self, expected: Array, found: Sightings) -> Array:
         """(N,) places as the neurons that are seen say: they all stray alike from `expected`."""

@@ -19,6 +19,7 @@ class CandidateSettings(Settings):
 class MotionSettings(Settings):
     momentum: Share
     jump: NonNegativeFloat
+    agreement: PositiveFloat
     stiffness: NonNegativeFloat
 
 
