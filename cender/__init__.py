@@ -11,6 +11,7 @@ from cender.core.errors import CenderError
 from cender.core.version import __version__
 
 if TYPE_CHECKING:
+    from cender.benchmarks.command import benchmark
     from cender.pipeline.results import Results
     from cender.verbs.atlas import atlas
     from cender.verbs.demo import demo
@@ -32,6 +33,7 @@ __all__ = [
     "Results",
     "__version__",
     "atlas",
+    "benchmark",
     "demo",
     "detect",
     "evaluate",
@@ -52,7 +54,8 @@ def __getattr__(wanted: str) -> Any:
     # Loaded on first use, since importing PyTorch takes seconds.
     if wanted not in __all__:
         raise AttributeError(f"module 'cender' has no attribute {wanted!r}")
-    module = "pipeline.results" if wanted == "Results" else f"verbs.{wanted}"
+    elsewhere = {"Results": "pipeline.results", "benchmark": "benchmarks.command"}
+    module = elsewhere.get(wanted, f"verbs.{wanted}")
     return getattr(import_module(f"cender.{module}"), wanted)
 
 

@@ -19,7 +19,7 @@ LAYERS = [
     {"report", "editing"},
     {"viewer"},
     {"verbs"},
-    {"benchmark", "benchmarks"},
+    {"benchmarks"},
     {"cli"},
     {"plugin"},
 ]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from cender.core.resources import CONF, METHODS
-from cender.verbs.catalogue import COMMON_SETTINGS, VERBS
+from cender.verbs.catalogue import VERBS
 
 SECTION_FILES = {
     "detector": "detector/{detector}.yaml",
@@ -55,8 +55,6 @@ def verb_help(name: str, words: Sequence[str]) -> str:
             "\n".join(paths),
             "Settings and their defaults. Lengths are µm. Join levels with a dot "
             "(channels.reference=1).\nWith -m, seed=0,1,2 runs each value into a numbered folder.",
-            "\n".join(
-                _defaults(section, methods) for section in (*COMMON_SETTINGS, *verb.settings)
-            ),
+            "\n".join(_defaults(section, methods) for section in verb.settings),
         ]
     )

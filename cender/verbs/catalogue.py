@@ -35,7 +35,12 @@ class Verb:
     example: str
     required: dict[str, str]  # paths, with what each is
     optional: dict[str, str]
-    settings: tuple[str, ...] = ()  # beside COMMON_SETTINGS
+    own: tuple[str, ...] = ()  # settings beside the common ones
+    common: tuple[str, ...] = COMMON_SETTINGS
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return (*self.common, *self.own)
 
     @property
     def paths(self) -> dict[str, str]:
@@ -160,10 +165,11 @@ VERBS = {
     ),
     "benchmark": Verb(
         "Regenerate the published tables and our comparisons. Run it again to resume.",
-        "parts=trackers data=data out=benchmarks",
+        "parts=paper data=data out=bench",
         {"out": OUT},
         {"data": "the folder of data sets (see data/README.md); CENDER_DATA or data by default"},
         ("parts", "quick", "seeds"),
+        ("overwrite",),
     ),
     "export": Verb(
         "Write results as NWB, ZephIR, CeNDeR JSON, MATLAB or a label image.",

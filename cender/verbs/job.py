@@ -17,7 +17,7 @@ from cender.pipeline.digests import digest_of
 from cender.pipeline.folders import claimed
 from cender.pipeline.outputs import OutputFolder
 from cender.pipeline.provenance import provenance
-from cender.verbs.catalogue import COMMON_SETTINGS, PATH_KEYS, VERBS
+from cender.verbs.catalogue import PATH_KEYS, VERBS
 
 NO_EFFECT_ON_RESULTS = {
     "overwrite",
@@ -44,7 +44,7 @@ class Job:
             yield replace(self, claims=claims)
 
     def deciding_settings(self) -> dict[str, Any]:
-        used = {*COMMON_SETTINGS, *VERBS[self.verb].settings} - NO_EFFECT_ON_RESULTS
+        used = set(VERBS[self.verb].settings) - NO_EFFECT_ON_RESULTS
         return self.config.model_dump(mode="json", include=used)
 
     def output(
@@ -71,7 +71,7 @@ class Job:
             for key, source in sources.items()
             if source is not None
         }
-        used = {*COMMON_SETTINGS, *VERBS[self.verb].settings}
+        used = set(VERBS[self.verb].settings)
         config = self.config.model_dump(mode="json", include=used)
         digests = {key: source.fingerprint.digest for key, source in inputs.items()}
         record = {
@@ -107,7 +107,7 @@ def start(
 ) -> Iterator[Job]:
     """Check the settings. The choices in `models` hold unless the user makes others."""
     overrides = dict(flattened(settings))
-    foreign = {*Config.model_fields, *PATH_KEYS} - {*COMMON_SETTINGS, *VERBS[verb].settings}
+    foreign = {*Config.model_fields, *PATH_KEYS} - set(VERBS[verb].settings)
     for key in overrides:
         if key.split(".")[0] in foreign:
             raise CenderError(f"{verb} does not take {key}=; see `cender {verb} --help`.")

@@ -1,0 +1,1 @@
+"""`cender benchmark`: the published tables and our comparisons."""

@@ -1,0 +1,133 @@
+"""cender benchmark"""
+
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cender.benchmarks.bench import Bench, UnavailableError
+from cender.benchmarks.catalogue import GROUPS, chosen
+from cender.benchmarks.page import is_generated, write_page
+from cender.benchmarks.part import Part
+from cender.benchmarks.store import PAGE, Store, data_digest, machine
+from cender.core.errors import CenderError
+from cender.core.paths import PathLike, as_path
+from cender.core.progress import showing_progress
+from cender.core.version import __version__
+from cender.pipeline.config import Config
+from cender.pipeline.digests import digest_of
+from cender.pipeline.folders import claimed
+from cender.verbs.job import start
+
+# All that parts read of the data folder. A change in any of them starts a new cache.
+DATA_SETS = (
+    "nerve",
+    "neuropal",
+    "atlas",
+    "posture",
+    "moving-worm",
+    "camera",
+    "dataset",
+    "benchmarks/fDNC",
+)
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def _logging_to(file: Path) -> Iterator[None]:
+    """A part runs the verbs hundreds of times, and some on faulty input by design."""
+    own, handler = logging.getLogger("cender"), logging.FileHandler(file, encoding="utf-8")
+    before = own.handlers, own.propagate
+    own.handlers, own.propagate = [handler], False
+    try:
+        with showing_progress(False):
+            yield
+    finally:
+        own.handlers, own.propagate = before
+        handler.close()
+
+
+def _seeds(part: Part, config: Config) -> list[int]:
+    return list(config.seeds or part.seeds[: 1 if config.quick else None])
+
+
+def _is_due(part: Part, store: Store, data: Path, config: Config) -> bool:
+    """A stored table is kept if it would come out the same, and never lost without leave."""
+    if store.table(part.name) is None:
+        return True
+    facts = store.facts(part.name)
+    now = {"cender_version": __version__, "seeds": _seeds(part, config), "quick": config.quick}
+    now["data_digest"] = data_digest(data, facts["data"])
+    changed = [key for key, value in now.items() if facts[key] != value]
+    if changed and not config.overwrite:
+        raise CenderError(
+            f"{store.out} has {part.name} with another {changed[0].split('_')[0]} setting or "
+            "release; give another out=, or overwrite=true to replace it."
+        )
+    return bool(changed) or any((data / name).exists() for name in facts["missing"])
+
+
+def _measure(part: Part, store: Store, data: Path, cache: Path, config: Config) -> None:
+    seeds, scratch, pictures = _seeds(part, config), cache / "scratch", store.folder / "overlays"
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir(parents=True)
+    bench = Bench(data, scratch, cache, pictures, tuple(seeds), config.quick)
+    try:
+        with _logging_to(cache / "log.txt"):
+            table = pd.DataFrame(part.measure(bench))
+    except UnavailableError as error:
+        log.warning("%s is left out: %s.", part.name, error)
+        if store.table(part.name) is None:
+            store.save(part.name, None, {"unavailable": str(error)})
+        raise
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    used, missing = (
+        [n for n, it in bench.sought.items() if it == there] for there in (True, False)
+    )
+    if missing:
+        log.warning("%s did without %s, which %s lacks.", part.name, ", ".join(missing), data)
+    facts = {"seeds": seeds, "quick": config.quick, "machine": machine(), "missing": missing}
+    store.save(part.name, table, facts | {"data": used, "data_digest": data_digest(data, used)})
+
+
+def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -> Path:
+    """Measure the parts that `out` lacks, and write the page of all that it has. Returns the page."""
+    folder = as_path(data or os.environ.get("CENDER_DATA") or "data")
+    if data and not folder.is_dir():
+        raise CenderError(f"data={data} is not a folder; see data/README.md for its layout.")
+    store = Store(as_path(out))
+    with start("benchmark", settings) as job, claimed(store.folder):
+        config, page, parts = job.config, store.out / PAGE, chosen(job.config.parts)
+        if page.exists() and not is_generated(page) and not config.overwrite:
+            raise CenderError(f"{page} is not from this command; give another out=, or move it.")
+        due = [part for part in parts if _is_due(part, store, folder, config)]
+        if kept := len(parts) - len(due):
+            log.info("%d part(s) are already measured in %s.", kept, store.out)
+        inputs = digest_of([__version__, config.quick, data_digest(folder, DATA_SETS)])
+        lacking, failed = [], []
+        for index, part in enumerate(due, 1):
+            log.info("Measuring %s (%d of %d).", part.name, index, len(due))
+            try:
+                _measure(part, store, folder, store.folder / "cache" / inputs[:12], config)
+            except UnavailableError as error:
+                lacking.append(error)
+            except CenderError as error:
+                log.warning("%s failed: %s", part.name, error)
+                failed.append((part.name, error))
+            write_page(store, GROUPS)
+        write_page(store, GROUPS)
+    if failed:
+        raise CenderError(f"{len(failed)} part(s) failed. {failed[0][0]}: {failed[0][1]}")
+    if lacking and len(lacking) == len(parts):
+        raise CenderError(
+            f"Nothing could be measured: {lacking[0]}. The data folder is {folder}; give yours as "
+            "data=, laid out as in data/README.md."
+        )
+    return page

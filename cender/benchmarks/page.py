@@ -1,0 +1,89 @@
+"""The page: each group's text, with the stored tables and figures in their places."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cender.benchmarks.bench import write_whole
+from cender.benchmarks.part import Column, Part
+from cender.benchmarks.store import PAGE, Store
+
+TEXT = Path(__file__).with_name("text")
+DATA = {
+    "real": "**Real data.**",
+    "simulated": "**Simulated data.**",
+    "marked": "**Real or simulated data, as marked.**",
+}
+
+
+def _line(cells: Iterable[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def _cell(value: Any, column: Column) -> str:
+    return "" if pd.isna(value) else value if isinstance(value, str) else column.form.format(value)
+
+
+def _table(table: pd.DataFrame, columns: Mapping[str, Column]) -> str:
+    shown = {key: column for key, column in columns.items() if key in table}
+    rows = [_line(_cell(row[key], shown[key]) for key in shown) for row in table.to_dict("records")]
+    return "\n".join([_line(it.heading for it in shown.values()), "|---" * len(shown) + "|", *rows])
+
+
+def _caption(part: Part, facts: dict[str, Any]) -> str:
+    seeds = ", ".join(map(str, facts["seeds"]))
+    sentences = [
+        DATA[part.data],
+        f"`parts={part.name}`, seed{'s' * (len(facts['seeds']) > 1)} {seeds};",
+        f"cender {facts['cender_version']} on {facts['machine']}.",
+    ]
+    if facts["missing"]:
+        sentences.append(f"The data folder lacked {', '.join(f'`{n}`' for n in facts['missing'])}.")
+    if facts["quick"]:
+        sentences.append("**Quick mode: the inputs were tiny, so these figures mean nothing.**")
+    return " ".join(sentences)
+
+
+def _block(part: Part, store: Store) -> str:
+    facts, table, figure = store.facts(part.name), store.table(part.name), store.figure(part.name)
+    if table is None:
+        reason = f": {facts['unavailable']}" if "unavailable" in facts else ""
+        return f"*`parts={part.name}` has not been measured{reason}.*"
+    pieces = []
+    if part.draw:
+        if not figure.exists():
+            figure.parent.mkdir(exist_ok=True)
+            part.draw(table).savefig(figure.with_name(".draft.png"), dpi=110)
+            figure.with_name(".draft.png").replace(figure)
+        pieces.append(f"![{part.name}]({figure.relative_to(store.out).as_posix()})")
+    if part.columns:
+        pieces.append(_table(table, part.columns))
+    return "\n\n".join([*pieces, _caption(part, facts)])
+
+
+def _text(name: str) -> str:
+    return (TEXT / f"{name}.md").read_text("utf-8")
+
+
+def is_generated(page: Path) -> bool:
+    return page.read_bytes().startswith(_text("introduction").splitlines()[0].encode())
+
+
+def write_page(store: Store, groups: Mapping[str, Sequence[Part]]) -> Path:
+    """Groups of which no part has been tried are left out."""
+    tried = {name: it for name, it in groups.items() if any(store.facts(p.name) for p in it)}
+    blocks = {part.name: _block(part, store) for parts in tried.values() for part in parts}
+    contents = []
+    for name in tried:
+        title = _text(name).splitlines()[0].removeprefix("## ")
+        anchor = re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+        contents.append(f"- [{title}](#{anchor}): `parts={name}`")
+    blocks["contents"] = "\n".join(contents)
+    text = "\n".join(map(_text, ["introduction", *tried]))
+    write_whole(
+        store.out / PAGE, re.sub(r"^\{([\w-]+)\}$", lambda m: blocks[m[1]], text, flags=re.M)
+    )
+    return store.out / PAGE

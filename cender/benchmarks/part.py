@@ -1,0 +1,51 @@
+"""A part of the benchmarks: one measurement, and how its table is shown."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cender.benchmarks.bench import Bench
+
+Rows = Iterator[dict[str, Any]]
+
+
+class Column(NamedTuple):
+    heading: str
+    form: str = "{}"
+
+
+def percent(heading: str, decimals: int = 1) -> Column:
+    return Column(heading, f"{{:.{decimals}%}}")
+
+
+def number(heading: str, decimals: int = 3, unit: str = "") -> Column:
+    return Column(heading, f"{{:,.{decimals}f}} {unit}".strip())
+
+
+def count(heading: str) -> Column:
+    return number(heading, 0)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A line `{name}` in its group's text stands for its figure, its table and their caption."""
+
+    measure: Callable[[Bench], Rows]  # its name is the part's
+    data: Literal["real", "simulated", "marked"]  # "marked": each row says which
+    columns: Mapping[str, Column]  # those of the rows that the page shows; the CSV has all
+    seeds: tuple[int, ...] = (0,)
+    draw: Callable[[pd.DataFrame], Figure] | None = None
+
+    @property
+    def name(self) -> str:
+        return self.measure.__name__.replace("_", "-")
+
+
+def averaged(rows: Iterable[dict[str, Any]], *keys: str) -> Rows:
+    """The mean of the rows that agree in `keys`."""
+    yield from (
+        pd.DataFrame(rows).groupby([*keys], sort=False, as_index=False).mean().to_dict("records")
+    )

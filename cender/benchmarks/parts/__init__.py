@@ -1,0 +1,1 @@
+"""The measurements. Each module lists its own in `PARTS`."""

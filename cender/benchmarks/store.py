@@ -1,0 +1,80 @@
+"""A benchmarks folder: each part's table as CSV, and beside it how that was measured."""
+
+import os
+import platform
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+import yaml
+
+from cender.benchmarks.bench import write_whole
+from cender.core.errors import CenderError, one_line
+from cender.core.version import __version__
+from cender.io.text import read_text
+from cender.pipeline.digests import Fingerprint
+
+FORMAT_VERSION = 1
+FOLDER, PAGE = "benchmarks", "benchmarks.md"
+
+
+def data_digest(folder: Path, names: Iterable[str]) -> str:
+    paths = [folder / name for name in sorted(names)]
+    found = (file for path in paths for file in (path, *sorted(path.rglob("*"))))
+    return Fingerprint.of([file for file in found if file.is_file()]).digest[:16]
+
+
+def machine() -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    gpu = "Apple's GPU" if torch.backends.mps.is_available() else gpu
+    return f"{os.cpu_count()} cores of {named[0] if named else platform.machine()}, {gpu}"
+
+
+@dataclass(frozen=True)
+class Store:
+    out: Path
+
+    @property
+    def folder(self) -> Path:
+        return self.out / FOLDER
+
+    def _file(self, name: str, suffix: str) -> Path:
+        return self.folder / "tables" / f"{name}.{suffix}"
+
+    def figure(self, name: str) -> Path:
+        return self.folder / "figures" / f"{name}.png"
+
+    def table(self, name: str) -> pd.DataFrame | None:
+        if not (file := self._file(name, "csv")).exists() or not self.facts(name):
+            return None
+        return pd.read_csv(file, keep_default_na=False, na_values=[""])
+
+    def facts(self, name: str) -> dict[str, Any]:
+        """Empty if the part has not been tried."""
+        if not (file := self._file(name, "yaml")).exists():
+            return {}
+        try:
+            facts = dict(yaml.safe_load(read_text(file)))
+            is_newer = facts["format_version"] > FORMAT_VERSION
+        except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
+            raise CenderError(f"{file} is damaged ({one_line(error)}); delete it.") from None
+        if is_newer:
+            raise CenderError(f"{file} is from a newer cender; upgrade, or give another out=.")
+        return facts
+
+    def save(self, name: str, table: pd.DataFrame | None, facts: dict[str, Any]) -> None:
+        """The facts go last, and vouch for the table."""
+        for earlier in (self._file(name, "yaml"), self._file(name, "csv"), self.figure(name)):
+            earlier.unlink(missing_ok=True)
+        if table is not None:
+            text = table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+            write_whole(self._file(name, "csv"), text)
+        stamp = {"format_version": FORMAT_VERSION, "cender_version": __version__}
+        text = yaml.safe_dump(stamp | facts, sort_keys=False, default_flow_style=None)
+        write_whole(self._file(name, "yaml"), text)

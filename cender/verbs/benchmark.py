@@ -1,1 +1,0 @@
-"""cender benchmark"""
