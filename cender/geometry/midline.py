@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
+from cender.geometry.curves import Curve, arc_lengths
 
 HALF_TURN = np.array([-1.0, -1.0, 1.0])
 """Multiplying by this turns a straightened cloud end for end, about z."""
@@ -21,9 +21,8 @@ def bend(body: Array, arc: Array, direction: Array) -> Array:
 
     The midline points in `direction` (radians) at each of the increasing lengths `arc`.
     """
-    curve = cumulative_trapezoid(np.exp(1j * direction), arc, initial=0)
-    on_midline = np.interp(body[:, 0], arc, curve) - np.interp(0, arc, curve)
-    plane = on_midline + 1j * body[:, 1] * np.exp(1j * np.interp(body[:, 0], arc, direction))
+    curve = Curve(cumulative_trapezoid(np.exp(1j * direction), arc, initial=0), arc, direction)
+    plane = curve.placed(body[:, 0], body[:, 1], origin=curve.at(0))
     return np.column_stack([plane.real, plane.imag, body[:, 2]])
 
 
@@ -48,14 +47,9 @@ def straighten(positions: Array) -> Array:
     square, slope, offset = np.linalg.lstsq(np.vander(x, 3), y)[0]
     samples = np.linspace(x.min() - 10, x.max() + 10, 128)
     curve = samples + 1j * ((square * samples + slope) * samples + offset)
-    tangent = np.exp(1j * np.arctan(2 * square * samples + slope))
-    arc = np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
-    nearest = cdist(
-        np.column_stack([x, y]), np.column_stack([samples, curve.imag]), "sqeuclidean"
-    ).argmin(axis=1)
-    local = (x + 1j * y - curve[nearest]) / tangent[nearest]
-    along = arc[nearest] + local.real
-    return np.column_stack([along - along.mean(), local.imag, centred[:, 2]])
+    directions = np.arctan(2 * square * samples + slope)
+    places = Curve(curve, arc_lengths(curve), directions).located(x + 1j * y)
+    return np.column_stack([places.real - places.real.mean(), places.imag, centred[:, 2]])
 
 
 def straighten_in_any_plane(positions: Array) -> Array:

@@ -15,7 +15,8 @@ from benchmarks.bench import Bench, Rows, real_data
 from cender.core.errors import CenderError
 from cender.core.resources import CONF
 from cender.core.types import Array
-from cender.naming.published.circles import Circles, arc_lengths, inscribed_circles
+from cender.geometry.circles import Circles, inscribed_circles
+from cender.geometry.curves import arc_lengths
 from cender.naming.published.generalized_mean import bumps
 from cender.naming.published.hull import hull_of
 from cender.naming.published.matching import match

@@ -4,7 +4,8 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.naming.published.circles import Circles, arc_lengths, inscribed_circles
+from cender.geometry.circles import Circles, inscribed_circles
+from cender.geometry.curves import Curve, arc_lengths
 from cender.naming.published.clouds import checked_positions
 
 LENGTH = 800.0
@@ -23,8 +24,8 @@ def unrolled(circles: Circles, positions: Array) -> Array:
             f"{strays} of {len(plane)} points lie outside the worm, by up to {gaps.max():.0f} µm; "
             "remove them, or check the pixel size and the order of x and y."
         )
-    headings = np.exp(1j * np.angle(np.gradient(circles.centres)))
-    by_circle = (plane[:, None] - circles.centres) / headings + arc_lengths(circles.centres)
+    every = np.arange(len(circles.centres))
+    by_circle = Curve.through(circles.centres).seen_from(every, plane[:, None])
     # A point that no circle holds goes with the nearest.
     straight = np.average(by_circle, axis=1, weights=outside <= np.maximum(gaps, 0))
     return np.column_stack([straight.real, straight.imag, positions[:, 2]])

@@ -3,14 +3,11 @@
 import numpy as np
 
 from cender.core.types import Array
+from cender.geometry.curves import arc_lengths
 
 NOISE = 0.01  # variance of a value's error / that of the smooth signal
 BEND_SCALE = 160.0  # a quarter of a crawling animal's wavelength
 BEND_NOISE = 3e-4
-
-
-def arc_lengths(places: Array) -> Array:
-    return np.concatenate([[0], np.cumsum(np.abs(np.diff(places)))])
 
 
 def smoothed(arc: Array, values: Array, at: Array, scale: float, noise: float = NOISE) -> Array:

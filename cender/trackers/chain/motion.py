@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
+from cender.geometry.curves import arc_lengths
 from cender.trackers.chain.candidates import Candidates
-from cender.trackers.chain.curve import arc_lengths, smoothed
+from cender.trackers.chain.curve import smoothed
 from cender.trackers.chain.settings import MotionSettings, SearchSettings
 
 MOST_WIDENING = 20.0

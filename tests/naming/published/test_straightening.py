@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from skimage.draw import disk
 
 from cender.core.errors import CenderError
+from cender.geometry.circles import inscribed_circles
+from cender.geometry.curves import arc_lengths
 from cender.geometry.midline import bend
-from cender.naming.published.circles import arc_lengths, inscribed_circles
 from cender.naming.published.hull import hull_of
 from cender.naming.published.straightening import straightened, unrolled
 

@@ -1,13 +1,13 @@
-"""The circles inscribed in a worm's hull: Eqs. 1 to 3. Points of the plane are x + iy."""
+"""The circles inscribed in a worm's hull (Skuhersky 2022, Eqs. 1 to 3). Points are x + iy."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
+from cender.geometry.curves import arc_lengths, blurred, blurred_between_ends, evenly
 
 CIRCLES, EDGE_POINTS = 1000, 2000
 OUTLINE_BLUR, MIDLINE_BLUR = 0.35, 0.45  # in mean widths of the body
@@ -32,21 +32,6 @@ class Circles(NamedTuple):
         return np.abs(points[:, None] - self.centres) - self.radii
 
 
-def arc_lengths(curve: Array) -> Array:
-    return np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
-
-
-def _evenly(curve: Array, values: Array, count: int) -> Array:
-    arc = arc_lengths(curve)
-    return np.interp(np.linspace(0, arc[-1], count), arc, values)
-
-
-def _smoothed(curve: Array, blur: float, mode: str) -> Array:
-    """A Gaussian blur alone would cut the bends; adding the blurred residual puts them back."""
-    blurred = gaussian_filter1d(curve, blur, mode=mode)
-    return blurred + gaussian_filter1d(curve - blurred, blur, mode=mode)
-
-
 def _tangled(sign: str) -> CenderError:
     return CenderError(
         f"The outline is not that of one free worm: {sign}. The animal may be coiled, or touch "
@@ -62,7 +47,7 @@ def _smooth_outline(hull: Array) -> tuple[Array, Array, float]:
         raise _tangled("it has no area")
     loop, width = loop if area > 0 else loop[::-1], 2 * abs(area) / perimeter
     blur = OUTLINE_BLUR * width / perimeter * EDGE_POINTS
-    knots = _smoothed(_evenly(loop, loop, EDGE_POINTS + 1)[:-1], blur, "wrap")
+    knots = blurred(evenly(loop, loop, EDGE_POINTS + 1)[:-1], blur, "wrap")
     knots = np.append(knots, knots[0])
     arc = arc_lengths(knots)
     spline = CubicSpline(arc, knots, bc_type="periodic")
@@ -102,14 +87,12 @@ def _exit(start: complex, behind: complex, outline: Array) -> complex:
 
 def _from_tip_to_tip(circles: Circles, outline: Array, width: float) -> Circles:
     """Smoothed, continued straight to the tips, and evenly spaced."""
-    centres, radii = (_evenly(circles.centres, values, CIRCLES) for values in circles)
+    centres, radii = (evenly(circles.centres, values, CIRCLES) for values in circles)
     blur = min(MIDLINE_BLUR * width / arc_lengths(centres)[-1], 0.05) * CIRCLES
-    # An odd reflection keeps the ends where they are.
-    padded = np.pad(centres, CIRCLES // 4, "reflect", reflect_type="odd")
-    centres = _smoothed(padded, blur, "nearest")[CIRCLES // 4 : -(CIRCLES // 4)]
+    centres = blurred_between_ends(centres, blur)
     first, last = _exit(centres[0], centres[1], outline), _exit(centres[-1], centres[-2], outline)
     centres, radii = np.concatenate([[first], centres, [last]]), np.pad(radii, 1)
-    return Circles(_evenly(centres, centres, CIRCLES), _evenly(centres, radii, CIRCLES))
+    return Circles(evenly(centres, centres, CIRCLES), evenly(centres, radii, CIRCLES))
 
 
 def _check_one_worm(circles: Circles, outline: Array) -> None:

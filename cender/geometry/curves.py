@@ -1,0 +1,78 @@
+"""Coordinates along a curve in the image plane. Points are x + iy, and places along + i across."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from cender.core.types import Array
+
+
+def arc_lengths(curve: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
+
+
+def evenly(curve: Array, values: Array, count: int) -> Array:
+    """Values that are known at the curve's points, at so many even steps from end to end."""
+    arc = arc_lengths(curve)
+    return np.interp(np.linspace(0, arc[-1], count), arc, values)
+
+
+def blurred(curve: Array, blur: float, mode: str) -> Array:
+    """A Gaussian blur alone would cut the bends; adding the blurred residual puts them back."""
+    once = gaussian_filter1d(curve, blur, mode=mode)
+    return once + gaussian_filter1d(curve - once, blur, mode=mode)
+
+
+def blurred_between_ends(curve: Array, blur: float) -> Array:
+    """An odd reflection keeps the ends of an open curve where they are."""
+    margin = len(curve) // 4
+    padded = np.pad(curve, margin, "reflect", reflect_type="odd")
+    return blurred(padded, blur, "nearest")[margin:-margin]
+
+
+class Curve(NamedTuple):
+    """Across is a quarter turn on from along, as y is from x, so handedness is kept."""
+
+    points: Array
+    arc: Array  # how far along each point is, increasing
+    directions: Array  # radians, without jumps of a whole turn
+
+    @classmethod
+    def through(cls, points: Array) -> Self:
+        return cls(points, arc_lengths(points), np.unwrap(np.angle(np.gradient(points))))
+
+    def extended(self, length: float) -> Self:
+        """Going straight on at both ends."""
+        first, last = self.points[[0, -1]] + np.exp(1j * self.directions[[0, -1]]) * [
+            -length,
+            length,
+        ]
+        return type(self)(
+            np.r_[first, self.points, last],
+            np.r_[self.arc[0] - length, self.arc, self.arc[-1] + length],
+            np.pad(self.directions, 1, "edge"),
+        )
+
+    def at(self, along: Array | float) -> Array:
+        return np.asarray(np.interp(along, self.arc, self.points))
+
+    def heading(self, along: Array) -> Array:
+        return np.exp(1j * np.interp(along, self.arc, self.directions))
+
+    def placed(self, along: Array, across: Array, origin: Array | complex = 0) -> Array:
+        """The points at these places, measured from `origin`."""
+        return self.at(along) - origin + 1j * across * self.heading(along)
+
+    def seen_from(self, samples: Array, points: Array) -> Array:
+        """The points' places, were the curve to run straight on through these of its own."""
+        headings = np.exp(1j * self.directions[samples])
+        return (points - self.points[samples]) / headings + self.arc[samples]
+
+    def located(self, points: Array, refinements: int = 0) -> Array:
+        """The places of (N,) points by the nearest of the curve's. Refined, `placed` undoes it."""
+        places = self.seen_from(np.abs(points[:, None] - self.points).argmin(axis=1), points)
+        for _ in range(refinements):
+            along = places.real
+            places = along + (points - self.at(along)) / self.heading(along)
+        return places
