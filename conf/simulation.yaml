@@ -11,7 +11,8 @@ irregularity: 0.0 # up to 1: nuclei differ more in size and shape, and are lumpy
 brightness: 450.0 # counts at the centre of a typical nucleus
 brightness_range: 10.0 # brightest nucleus / dimmest
 motion: 1.0 # 1 crawls with deep bends, 0 lies still
-heading: null # degrees from the x axis at the start; null is random
+restrained: false # true holds it in a channel, where it slides, squeezes and twitches
+heading: null # degrees from the x axis at the start; null is random, or 0 in a channel
 blur: [0.4, 1.22] # standard deviations of the point spread, across and in depth
 blur_tails: 0.0 # share of the point spread that reaches 2.5 times as deep
 attenuation: 50.0 # depth of tissue that dims the light to 1/e

@@ -52,14 +52,21 @@ class Crawl:
         heading = self._start_heading + self._vigour * (2 * self._heading(time) + np.cos(phase) / 2)
         return heading + turned - np.interp(0, ARC, turned)
 
-    def __call__(self, time: float) -> tuple[Array, Array]:
-        """(N, 3) positions, and the (N,) direction of the body at each, in radians."""
+    def _straight(self, time: float) -> Array:
+        """(N, 3) positions before the body is bent."""
         vigour = self._vigour
         tissue = 1.2 * self._bulge_reach @ self._bulges(time) + 0.6 * self._jostle(time)
         body = roll(self._body + vigour * tissue, vigour * 0.12 * float(self._roll(time)))
         body *= (1 + vigour * 0.04 * self._stretch(time)) ** np.array([1, -0.5, -0.5])
         body[:, 2] += vigour * (0.012 * self._pitch(time) * body[:, 0] + 0.4 * self._depth(time))
-        direction = self._direction(time)
+        return body
+
+    def _shift(self, time: float) -> Array:
+        return self._vigour * 2.5 * self._stage(time)
+
+    def __call__(self, time: float) -> tuple[Array, Array]:
+        """(N, 3) positions, and the (N,) direction of the body at each, in radians."""
+        body, direction = self._straight(time), self._direction(time)
         positions = push_apart(bend(body, ARC, direction), 0.9 * CONTACT, rounds=2)
-        positions[:, :2] += vigour * 2.5 * self._stage(time)
+        positions[:, :2] += self._shift(time)
         return positions, np.interp(body[:, 0], ARC, direction)

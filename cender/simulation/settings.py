@@ -58,6 +58,7 @@ class SimulationSettings(Settings):
     brightness: PositiveFloat
     brightness_range: Annotated[float, Field(ge=1)]
     motion: Annotated[float, Field(ge=0, le=1.5)]
+    restrained: bool
     heading: float | None
     blur: tuple[NonNegativeFloat, NonNegativeFloat]
     blur_tails: Share

@@ -10,6 +10,7 @@ from cender.simulation.camera import Camera
 from cender.simulation.clutter import with_clutter
 from cender.simulation.motion import Crawl
 from cender.simulation.optics import BOX_MIN_FOCUS, Spots, render_slice, spots_in_slice
+from cender.simulation.restraint import Restraint
 from cender.simulation.settings import SimulationSettings
 
 FIELD_OF_VIEW = (153.6, 153.6, 27.0)
@@ -31,7 +32,8 @@ class SimulatedWorm:
         self._middle = (np.array(self._shape[::-1]) - 1) * self._voxel / 2
         anatomy, motion, activity, camera = np.random.default_rng(seed).spawn(4)
         self._animal = animal or draw_animal(settings, anatomy)
-        self._crawl = Crawl(self._animal.positions, settings.motion, motion, settings.heading)
+        moving = Restraint if settings.restrained else Crawl
+        self._crawl = moving(self._animal.positions, settings.motion, motion, settings.heading)
         self._cameras = [Camera(settings.camera, self._shape[1:], camera) for _ in range(2)]
         self.names = self._animal.names
         self.activity = settings.activity * calcium(
