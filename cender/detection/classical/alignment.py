@@ -1,4 +1,4 @@
-"""Undoing the animal's movement from slice to slice (Toyoshima 2016, step 1)."""
+"""Undoing the animal's movement from slice to slice, or in time (Toyoshima 2016, step 1)."""
 
 from itertools import pairwise
 
@@ -25,7 +25,7 @@ def _shared_spots(first: Array, second: Array) -> int:
     return ndimage.label(peaks & (overlap > SHARED_LEVEL * overlap.max()))[1]
 
 
-def _step(first: Array, second: Array, reach: int, settings: AlignmentSettings) -> Array:
+def plane_shift(first: Array, second: Array, reach: int, settings: AlignmentSettings) -> Array:
     """Pixels (x, y) by which `second` is displaced, or zero unless the slices clearly agree."""
     energy = np.linalg.norm(first) * np.linalg.norm(second)
     if not energy:
@@ -44,17 +44,22 @@ def _step(first: Array, second: Array, reach: int, settings: AlignmentSettings) 
     return np.array([x, y]) - reach
 
 
+def spots_of(image: Array, voxel: VoxelSize, level: float) -> Array:
+    """The nuclei of a (Z, Y, X) image, without its haze or any light below `level`."""
+    fine, coarse = (blur(image, voxel, sigma) for sigma in SPOT_SIGMAS)
+    # The root gives dim nuclei a say beside bright ones.
+    return np.sqrt(np.maximum(fine - coarse, level)) - np.sqrt(np.float32(level))
+
+
 def slice_shifts(
     image: Array, voxel: VoxelSize, level: float, settings: AlignmentSettings
 ) -> Array:
     """(Z, 2) µm along x and y by which each slice is displaced. Light below `level` is ignored."""
     if not settings.enabled:
         return np.zeros((len(image), 2))
-    fine, coarse = (blur(image, voxel, sigma) for sigma in SPOT_SIGMAS)
-    # The root gives dim nuclei a say beside bright ones.
-    spots = np.sqrt(np.maximum(fine - coarse, level)) - np.sqrt(np.float32(level))
+    spots = spots_of(image, voxel, level)
     reach = int(np.ceil(settings.max_shift / min(voxel[:2]))) + 1
-    steps = [_step(first, second, reach, settings) for first, second in pairwise(spots)]
+    steps = [plane_shift(first, second, reach, settings) for first, second in pairwise(spots)]
     shifts = np.cumsum([np.zeros(2), *steps], axis=0)
     return (shifts - shifts.max(axis=0)) * voxel[:2]
 

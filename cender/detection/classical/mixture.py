@@ -59,7 +59,7 @@ def _of_eigenvalues(matrices: Array, function: Callable[[Array], Array]) -> Arra
     return (vectors * function(values)[:, None]) @ vectors.swapaxes(1, 2)
 
 
-class _Windows:
+class Windows:
     """The W voxels around each Gaussian, and its light in them."""
 
     def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, reach: Array):
@@ -74,6 +74,7 @@ class _Windows:
         grid = np.indices(width[::-1]).reshape(3, -1)[::-1]
         strides = np.array([1, size[0], size[0] * size[1]])
         self.voxels = (corner @ strides)[:, None] + strides @ grid  # (N, W) in the flat image
+        self.corner, self.width = corner, width  # (N, 3) and (3,) voxels along x, y and z
         self.size = int(size.prod())
         self.whitening = _of_eigenvalues(mixture.covariances, lambda values: values**-0.5)
         offsets = (corner * steps - mixture.means)[:, :, None] + grid * steps[:, None]
@@ -94,7 +95,7 @@ class _Windows:
         return np.concatenate([constant, self.offsets, stretches], axis=1) * self.light[:, None]
 
 
-def _reach(mixture: Mixture) -> Array:
+def window_reach(mixture: Mixture) -> Array:
     return REACH * np.percentile(mixture.sigmas, 80, axis=0)
 
 
@@ -102,7 +103,7 @@ def render(mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize) -> Array:
     """The mixture as a (Z, Y, X) image."""
     if not len(mixture):
         return np.zeros(shape, np.float32)
-    windows = _Windows(mixture, shape, voxel, _reach(mixture))
+    windows = Windows(mixture, shape, voxel, window_reach(mixture))
     return windows.summed(windows.light).reshape(shape).astype(np.float32)
 
 
@@ -116,7 +117,7 @@ def _turns_only(mixture: Mixture, whitening: Array) -> Array:
     return projections
 
 
-def _solve(windows: _Windows, jacobian: Array, diagonal: Array, descent: Array) -> Array:
+def _solve(windows: Windows, jacobian: Array, diagonal: Array, descent: Array) -> Array:
     """The (N, 10) step, by conjugate gradients, so that neighbours allow for each other."""
     blocks = jacobian @ jacobian.swapaxes(1, 2) + diagonal[:, None] * np.eye(10)
     inverses = np.linalg.inv(blocks)
@@ -159,12 +160,14 @@ def fit_mixture(
     stiffness: float = 0,
     usual_shape: Array | None = None,
     saturated: Array | None = None,
+    tether: float = 0,
 ) -> Mixture:
     """The mixture near `start` that best fits a (Z, Y, X) image whose background is 0.
 
     With `keep_sizes`, covariances only turn: their eigenvalues stay. `stiffness` draws them
     towards `usual_shape` (by default, each one's start); at 1 that counts about as much as the
-    image. Voxels in the mask `saturated` may have been brighter than they show.
+    image. `tether` likewise holds the means to their start, against the image of a typical
+    Gaussian. Voxels in the mask `saturated` may have been brighter than they show.
     """
     if not len(start):
         return start
@@ -173,22 +176,25 @@ def fit_mixture(
     mixture = Mixture(start.peaks / scale, start.means, start.covariances)
     usual = start.covariances if usual_shape is None else usual_shape
     clipped = np.flatnonzero(saturated) if saturated is not None else np.empty(0, int)
-    reach = _reach(start)
-    windows = _Windows(mixture, image.shape, voxel, reach)
+    reach = window_reach(start)
+    windows = Windows(mixture, image.shape, voxel, reach)
     # About what the image says of one shape parameter. A dim Gaussian is held as firmly as a
     # typical one, or it would spread to take up the misfit of bright neighbours.
     energy = (windows.light**2).sum(axis=1)
     energy = np.maximum(energy, max(np.median(energy), 1e-9))
     firmness = stiffness * energy[:, None] / 8
+    hold = tether * energy.min() / 2
 
-    def misfit(windows: _Windows) -> tuple[float, Array, Array]:
+    def misfit(mixture: Mixture, windows: Windows) -> tuple[float, Array, Array, Array]:
         residual = data - windows.summed(windows.light)
         residual[clipped] = np.maximum(residual[clipped], 0)
         to_usual = _of_eigenvalues(windows.whitening @ usual @ windows.whitening, np.log)
         pull = np.tensordot(to_usual, STRETCHES, ((1, 2), (1, 2)))
-        return residual @ residual + (firmness * pull**2).sum(), residual, pull
+        back = (windows.whitening @ (start.means - mixture.means)[:, :, None])[:, :, 0]
+        cost = residual @ residual + (firmness * pull**2).sum() + hold * (back**2).sum()
+        return cost, residual, pull, back
 
-    (cost, residual, pull), damping = misfit(windows), 0.03
+    (cost, residual, pull, back), damping = misfit(mixture, windows), 0.03
     for _ in range(iterations):
         jacobian, seen = windows.jacobian(), residual[windows.voxels].astype(np.float32)
         if len(clipped):
@@ -199,16 +205,18 @@ def fit_mixture(
             pull = (allowed[:, SHAPE, SHAPE] @ pull[:, :, None])[:, :, 0]
         descent = (jacobian @ seen[:, :, None])[:, :, 0].astype(float)
         descent[:, SHAPE] += firmness * pull
+        descent[:, MEAN] += hold * back
         own = (windows.light**2).sum(axis=1) + 1e-4 * energy
         diagonal = np.outer(damping * own, np.ones(10))
         diagonal[:, SHAPE] += firmness
+        diagonal[:, MEAN] += hold
         step = _solve(windows, jacobian, diagonal, descent)
 
         trial = _stepped(mixture, step, keep_sizes)
-        trial_windows = _Windows(trial, image.shape, voxel, reach)
-        outcome = misfit(trial_windows)
+        trial_windows = Windows(trial, image.shape, voxel, reach)
+        outcome = misfit(trial, trial_windows)
         if outcome[0] < cost:
-            mixture, windows, (cost, residual, pull) = trial, trial_windows, outcome
+            mixture, windows, (cost, residual, pull, back) = trial, trial_windows, outcome
             damping = max(damping / 3, 1e-3)
         else:
             damping *= 8
