@@ -1,68 +1,32 @@
-"""Measure the figures in docs/benchmarks.md. Each part prints its table.
-
-python scripts/benchmark.py identity   # headline, curve, ingredients, speed, length, corrections
-python scripts/benchmark.py detection  # simulated, varied, real, camera, detection-speed and stages
-python scripts/benchmark.py images     # difficulty, shipped, trained and slow-scan
-python scripts/benchmark.py traces     # activity and control
-python scripts/benchmark.py names      # accuracy, labs, calibration, faults, name-images, ...
-python scripts/benchmark.py batch      # recording-length
-python scripts/benchmark.py report     # report-length and report-picture
-
-Real data is found through CENDER_DATA.
-"""
+"""`cender benchmark` with the arguments of version 0.5. Each part prints its table."""
 
 import argparse
+import shutil
 import tempfile
 from pathlib import Path
 
-import pandas as pd
-
-from benchmarks.atlas_paper import experiments, hulls
-from benchmarks.bench import Bench
-from benchmarks.corrections import corrections
-from benchmarks.detection import camera, real, simulated, varied
-from benchmarks.detection_speed import detection_speed, stages
-from benchmarks.identity import curve, headline, ingredients
-from benchmarks.identity_speed import length, speed
-from benchmarks.images import difficulty, shipped, slow_scan, trained
-from benchmarks.name_faults import faults
-from benchmarks.name_images import name_images, same_animal
-from benchmarks.names import accuracy, calibration, labs
-from benchmarks.recording_length import recording_length
-from benchmarks.report_length import report_length, report_picture
-from benchmarks.traces import activity, control
-
-GROUPS = {
-    "identity": [headline, curve, ingredients, speed, length, corrections],
-    "images": [difficulty, shipped, trained, slow_scan],
-    "detection": [simulated, varied, real, camera, detection_speed, stages],
-    "traces": [activity, control],
-    "names": [accuracy, labs, calibration, faults, name_images, same_animal, experiments, hulls],
-    "batch": [recording_length],
-    "report": [report_length, report_picture],
-}
-PARTS = {part.__name__.replace("_", "-"): [part] for group in GROUPS.values() for part in group}
+import cender
+from cender.benchmarks.catalogue import chosen
+from cender.benchmarks.store import Store
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("parts", nargs="+", choices=[*GROUPS, *PARTS])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument(
-        "--cache", type=Path, help="keeps finished trials; empty it when the code has changed"
-    )
-    parser.add_argument("--pictures", type=Path, default=Path("overlays"), help="for overlays")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+")
+    parser.add_argument("--seeds", nargs="+", type=int)
+    parser.add_argument("--cache", type=Path, help="as out=")
+    parser.add_argument("--pictures", type=Path, default=Path("overlays"))
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as own_cache:
-        cache = arguments.cache or Path(own_cache)
-        cache.mkdir(parents=True, exist_ok=True)
-        for part in (part for name in arguments.parts for part in (GROUPS | PARTS)[name]):
-            with tempfile.TemporaryDirectory() as scratch:
-                bench = Bench(Path(scratch), cache, arguments.seeds, arguments.pictures)
-                table = pd.DataFrame(part(bench))
-            print(part.__name__, table.round(4).to_string(index=False), "", sep="\n", flush=True)
+    parts = [*arguments.parts, *(["atlas-paper"] if "names" in arguments.parts else [])]
+    with tempfile.TemporaryDirectory() as scratch:
+        store = Store(arguments.cache or Path(scratch))
+        cender.benchmark(out=store.out, parts=parts, seeds=arguments.seeds, overwrite=True)
+        for part in chosen(parts):
+            if (table := store.table(part.name)) is not None:
+                print(part.name, table.round(4).to_string(index=False), "", sep="\n")
+        for picture in store.folder.glob("*/*.png"):
+            arguments.pictures.mkdir(parents=True, exist_ok=True)
+            shutil.copy(picture, arguments.pictures)
 
 
 if __name__ == "__main__":

@@ -37,12 +37,14 @@ class Bench:
     def size(self, full: Size, quick: Size) -> Size:
         return quick if self.quick else full
 
-    def has(self, name: str) -> bool:
-        self.sought[name] = (self.data / name).exists()
-        return self.sought[name]
+    def find(self, pattern: str) -> list[Path]:
+        """What matches in the data folder. If nothing does, the part's caption says so."""
+        found = sorted(path for path in self.data.glob(pattern) if not path.name.startswith("."))
+        self.sought[pattern] = bool(found)
+        return found
 
     def real_data(self, name: str) -> Path:
-        if not self.has(name):
+        if not self.find(name):
             raise UnavailableError(f"the data folder lacks {name}")
         return self.data / name
 

@@ -35,6 +35,12 @@ DATA_SETS = (
     "dataset",
     "benchmarks/fDNC",
 )
+OTHER = {
+    "cender_version": "another release",
+    "seeds": "other seeds",
+    "quick": "another quick=",
+    "data_digest": "other data",
+}
 
 log = logging.getLogger(__name__)
 
@@ -67,16 +73,17 @@ def _is_due(part: Part, store: Store, data: Path, config: Config) -> bool:
     changed = [key for key, value in now.items() if facts[key] != value]
     if changed and not config.overwrite:
         raise CenderError(
-            f"{store.out} has {part.name} with another {changed[0].split('_')[0]} setting or "
-            "release; give another out=, or overwrite=true to replace it."
+            f"{part.name} in {store.out} was measured with {OTHER[changed[0]]}; give another "
+            "out=, or overwrite=true to replace it."
         )
-    return bool(changed) or any((data / name).exists() for name in facts["missing"])
+    return bool(changed) or any(any(data.glob(name)) for name in facts["missing"])
 
 
 def _measure(part: Part, store: Store, data: Path, cache: Path, config: Config) -> None:
     seeds, scratch, pictures = _seeds(part, config), cache / "scratch", store.folder / "overlays"
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)
+    pictures.mkdir(exist_ok=True)
     bench = Bench(data, scratch, cache, pictures, tuple(seeds), config.quick)
     try:
         with _logging_to(cache / "log.txt"):
@@ -98,7 +105,7 @@ def _measure(part: Part, store: Store, data: Path, cache: Path, config: Config) 
 
 
 def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -> Path:
-    """Measure the parts that `out` lacks, and write the page of all that it has. Returns the page."""
+    """Measure the parts that `out` lacks. Returns the page, which shows all that it has."""
     folder = as_path(data or os.environ.get("CENDER_DATA") or "data")
     if data and not folder.is_dir():
         raise CenderError(f"data={data} is not a folder; see data/README.md for its layout.")

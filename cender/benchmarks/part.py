@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from cender.benchmarks.bench import Bench
 
 Rows = Iterator[dict[str, Any]]
+THREE_SEEDS = (0, 1, 2)
 
 
 class Column(NamedTuple):

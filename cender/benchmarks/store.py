@@ -23,7 +23,7 @@ FOLDER, PAGE = "benchmarks", "benchmarks.md"
 
 
 def data_digest(folder: Path, names: Iterable[str]) -> str:
-    paths = [folder / name for name in sorted(names)]
+    paths = sorted(path for name in names for path in folder.glob(name))
     found = (file for path in paths for file in (path, *sorted(path.rglob("*"))))
     return Fingerprint.of([file for file in found if file.is_file()]).digest[:16]
 

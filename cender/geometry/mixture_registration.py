@@ -102,8 +102,10 @@ def _descents(
         overlaps = _Overlaps(own, own, scale)
         springs = overlaps.stiffness(own.positions, own.positions)[0].double().numpy()
         inverse = np.linalg.inv(np.diag(springs) + stiffness * springs.mean() * bending)
-        matrices = (torch.from_numpy(it).float() for it in (inverse * springs, inverse))
-        descents.append((overlaps, *matrices))
+        compliance = torch.from_numpy(inverse)
+        descents.append(
+            (overlaps, (compliance * torch.from_numpy(springs)).float(), compliance.float())
+        )
     return descents
 
 

@@ -25,9 +25,19 @@ def nearest_offsets(neurons: Array, k: int) -> tuple[Array, Array]:
     return (neurons[np.where(exists, rows, 0)] - neurons[:, None]) * exists[..., None], exists
 
 
-def knn_feature(neurons: Array, k: int, radius: float, depth: float) -> Array:
-    """(N, 3k) cylindrical coordinates of the nearest neurons: radii, then angles, then heights."""
-    offsets, exists = nearest_offsets(neurons, k)
+def nearest_regions(neurons: Array, regions: Array, owners: Array, k: int) -> tuple[Array, Array]:
+    """As `nearest_offsets`, but to the centres of other neurons' regions (Table S2)."""
+    most = k + np.bincount(owners).max()
+    distances, rows = KDTree(regions).query(neurons, list(range(1, most + 1)))
+    rows = np.where(found := np.isfinite(distances), rows, 0)
+    usable = found & (owners[rows] != np.arange(len(neurons))[:, None])
+    first = np.argsort(~usable, axis=1, kind="stable")[:, :k]
+    rows, exists = (np.take_along_axis(it, first, axis=1) for it in (rows, usable))
+    return (regions[rows] - neurons[:, None]) * exists[..., None], exists
+
+
+def knn_feature(offsets: Array, exists: Array, radius: float, depth: float) -> Array:
+    """(N, 3k) cylindrical coordinates of the neighbours: radii, then angles, then heights."""
     x, y, z = offsets.transpose(2, 0, 1)
     parts = 2 * np.hypot(x, y) / radius - 1, np.arctan2(y, x) / np.pi, z / depth
     return np.hstack([part * exists for part in parts])
@@ -70,14 +80,20 @@ def grid_feature(neurons: Array, spacing: float) -> Array:
     return np.sqrt(along @ section.transpose(0, 2, 1)).reshape(len(neurons), -1)
 
 
-def _features(neurons: Array, counted: Array, owners: Array, design: RecognizerDesign) -> Array:
+def _features(neurons: Array, regions: Array, owners: Array, design: RecognizerDesign) -> Array:
+    if design.knn_from == "regions":
+        neighbours = nearest_regions(neurons, regions, owners, design.k)
+    else:
+        neighbours = nearest_offsets(neurons, design.k)
+    by_regions = design.density_from == "regions"
+    counted, owners = (regions, owners) if by_regions else (neurons, np.arange(len(neurons)))
     if design.frame == "midline":
         radius, depth = MIDLINE_RADIUS, MIDLINE_DEPTH
     else:
         width, length, height = np.ptp(counted, axis=0)
         radius, depth = np.hypot(width, length) or 1, height or 1
     parts = [
-        knn_feature(neurons, design.k, radius, depth),
+        knn_feature(*neighbours, radius, depth),
         density_feature(neurons, counted, owners, design.q, radius, depth),
         *(grid_feature(neurons[:, [1, 0, 2]], spacing) for spacing in design.grids),
     ]
@@ -92,7 +108,7 @@ def framed(points: Points, design: RecognizerDesign) -> list[Array]:
     The midline frame gives two arrays, since it cannot tell the nose from the tail.
     """
     located = points.positions
-    if design.density_from == "regions" and points.regions:
+    if design.uses_regions and points.regions:
         located = np.vstack([located, points.regions.centres])
     if design.frame == "midline":
         straight = straighten(located)[:, [1, 0, 2]]

@@ -14,11 +14,16 @@ class RecognizerDesign(Settings):
     width: Annotated[int, Field(ge=8, multiple_of=4)]
     frame: Literal["midline", "image_axes", "neuron_axes"]
     density_from: Literal["regions", "centres"]
+    knn_from: Literal["regions", "centres"] = "centres"  # a model states it only if it differs
     k: PositiveInt
     q: PositiveInt
     grids: tuple[PositiveFloat, ...]
     d: Annotated[int, Field(ge=2)]
     s: PositiveFloat
+
+    @property
+    def uses_regions(self) -> bool:
+        return "regions" in (self.density_from, self.knn_from)
 
 
 class RecognizerTraining(Settings):

@@ -80,7 +80,7 @@ def learn_recognizer(
     if settings.frame == "image_axes" and not any(points.axes for points in used.values()):
         settings = settings.model_copy(update={"frame": "neuron_axes"})
     if settings.training.copies or not all(points.regions for points in used.values()):
-        settings = settings.model_copy(update={"density_from": "centres"})
+        settings = settings.model_copy(update={"density_from": "centres", "knn_from": "centres"})
     training, validation = (
         [used[k] for k in keys if k in used] for keys in (split.training, split.validation)
     )

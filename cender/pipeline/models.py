@@ -49,7 +49,7 @@ def save_part(module: Part, folder: Path) -> dict[str, Any]:
     part = RECOGNIZER if isinstance(module, Recognizer) else DETECTOR
     torch.save(dict(module.state_dict()), folder / WEIGHT_FILES[part])
     fixed = set(DESIGNS[type(module.settings)].model_fields)
-    design = module.settings.model_dump(mode="json", include=fixed)
+    design = module.settings.model_dump(mode="json", include=fixed, exclude_defaults=True)
     scores = {name: round(score, 4) for name, score in module.best_scores.items()}
     scores.pop("threshold", None)
     if not isinstance(module, Recognizer):

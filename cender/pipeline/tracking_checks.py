@@ -27,7 +27,7 @@ def warn_of_odd_spacing(volumes: Sequence[Points]) -> None:
 
 def warn_of_missing_inputs(volume: Points, recognizer: Recognizer) -> None:
     lacks_axes = recognizer.settings.frame == "image_axes" and volume.axes is None
-    if lacks_axes or (recognizer.settings.density_from == "regions" and not volume.regions):
+    if lacks_axes or (recognizer.settings.uses_regions and not volume.regions):
         log.warning(
             "The recognizer learned from regions or image axes that this input lacks, so it will "
             "be less accurate. Give the whole results folder."

@@ -51,7 +51,7 @@ class CpdTracker:
         if self.template is not None:
             return clouds[self.template]
         if max(labels := [points.labels for points in volumes]):
-            return clouds[np.argmax(labels)]
+            return clouds[labels.index(max(labels))]
         some = [clouds[index] for index in spread_over(clouds, CANDIDATES)]
         return min(some, key=lambda one: sum(_misfit(self._distances(one, it)) for it in some))
 

@@ -23,7 +23,7 @@ SIMULATOR_SETTINGS = (
     "rate",
     "overwrite",
     "progress",
-    *VERBS["simulate"].settings,
+    *VERBS["simulate"].own,
 )
 
 

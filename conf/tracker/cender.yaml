@@ -17,6 +17,7 @@ network: compact # or paper
 width: 320 # of the hidden layers
 frame: midline # straightened; or image_axes (Algorithm 1), neuron_axes (principal axes)
 density_from: centres # or regions
+knn_from: centres # or regions: the nearest neighbours are other neurons' boxes
 k: 4 # nearest neighbours
 q: 10 # density shells
 grids: [5.0, 11.0] # spacings of the grids on which smoothed density is sampled

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from scripts.benchmarks.report_browser import NO_BROWSER, chromium, find_chromium
+from cender.benchmarks.browser import NO_BROWSER, chromium, find_chromium
 
 
 # Playwright keeps an event loop running, which must end before other modules' tests.

@@ -43,6 +43,10 @@ class MultifieldFinder:
         if not len(peaks):
             return Points.none()
         found = [self._regions(part, crop) for part in _in_parts(peaks, design)]
+        return self.merged(found, crop)
+
+    def merged(self, found: list[tuple[Regions, Array | None]], crop: Crop) -> Points:
+        """Stage 3, from the regions and depths of each run of slices."""
         regions = reduce(add, (regions for regions, _ in found))
         known = [depths for _, depths in found if depths is not None]
         intensities = mean_intensities(
@@ -51,5 +55,6 @@ class MultifieldFinder:
             (regions.boxes - np.tile(crop.origin, 2)) / crop.pixel,
         )
         # A single plane says nothing of depth, and no centre may leave the recording.
-        depths = np.concatenate(known).clip(0, (len(volume) - 1) * voxel.z) if known else None
+        deepest = (len(crop.image) - 1) * crop.z_step
+        depths = np.concatenate(known).clip(0, deepest) if known else None
         return merge_regions(regions, crop.z_step, self.merge, intensities, depths)

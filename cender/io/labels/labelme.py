@@ -46,11 +46,15 @@ def _axes(path: Path, grid: Grid) -> Array:
     return np.r_[origin, np.r_[anterior, side * across] / np.linalg.norm(anterior)]
 
 
-def read_heads(files: list[Path], grid: Grid) -> pd.DataFrame:
-    """The axes table of the volumes that have a file."""
+def heads_in(files: list[Path], grid: Grid) -> pd.DataFrame:
+    """A row of axes for each file."""
     rows = []
     for path in files:
         with read_as(path, KIND):
             rows.append(_axes(path, grid))
-    table = pd.DataFrame(rows, columns=AXES).round(DECIMALS) + 0.0
-    return table.assign(t=numbered_volumes(files, 0, KIND))[["t", *AXES]]
+    return pd.DataFrame(rows, columns=AXES).round(DECIMALS) + 0.0
+
+
+def read_heads(files: list[Path], grid: Grid) -> pd.DataFrame:
+    """The axes table of the volumes that have a file."""
+    return heads_in(files, grid).assign(t=numbered_volumes(files, 0, KIND))[["t", *AXES]]

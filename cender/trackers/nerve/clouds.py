@@ -64,6 +64,6 @@ def facing_one_way(clouds: Sequence[Cloud], settings: NerveSettings) -> list[Clo
     compass = [
         _turned(it) if sign * signs[0] < 0 else it for it, sign in zip(compass, signs, strict=True)
     ]
-    votes = in_order(preference, ((cloud, compass) for cloud in clouds), len(clouds))
-    votes = progress(votes, "Finding headings", total=len(clouds))
+    judged = in_order(preference, ((cloud, compass) for cloud in clouds), len(clouds))
+    votes = progress(judged, "Finding headings", total=len(clouds))
     return [it if vote.sum() >= 0 else _turned(it) for it, vote in zip(clouds, votes, strict=True)]

@@ -8,8 +8,9 @@ from logging.handlers import BufferingHandler
 import numpy as np
 import pandas as pd
 
-from benchmarks.bench import Bench, Rows
-from benchmarks.names import CHOSEN_ON, INPUT, groups, judged, named, scores
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.part import Column, Part, Rows, count, percent
+from cender.benchmarks.parts.names import CHOSEN_ON, INPUT, SURENESS, groups, judged, named, scores
 from cender.geometry.midline import straighten_in_any_plane
 from cender.io.tables import XYZ
 
@@ -56,10 +57,10 @@ def _warnings() -> Iterator[list[logging.LogRecord]]:
 
 def faults(bench: Bench) -> Rows:
     """On the folds that no setting was chosen on."""
-    for label, change in CHANGES.items():
+    for label, change in list(CHANGES.items())[: bench.size(None, 2)]:
         rng, parts = np.random.default_rng(bench.seeds[0]), []
         with _warnings() as said:
-            for fold, animals in groups("fold"):
+            for fold, animals in groups(bench, "fold"):
                 if fold not in CHOSEN_ON:
                     test = pd.concat(change(head, rng) for _, head in animals.groupby("animal"))
                     shown = test[INPUT].assign(name=test.get("given", ""))
@@ -67,3 +68,14 @@ def faults(bench: Bench) -> Rows:
         nuclei = pd.concat(parts)
         warned = {k: sum(text in it.getMessage() for it in said) for k, text in WARNINGS.items()}
         yield {"change": label, "animals": nuclei["animal"].nunique(), **scores(nuclei), **warned}
+
+
+COLUMNS = {
+    "change": Column("Change"),
+    "top1": percent("Top-1"),
+    **{key: percent(column.heading, 0) for key, column in SURENESS.items()},
+    "mirror": count("Heads warned of a mirror image"),
+    "order": count("Of the colours' order"),
+    "poor": count("Of a poor fit"),
+}
+PARTS = [Part(faults, "real", COLUMNS)]

@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 import cender
-from benchmarks.bench import Bench, Rows
-from benchmarks.identity import CHOSEN_ON, table
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.datasets import (
+    first_unseen,
+    nerve,
+)
+from cender.benchmarks.part import THREE_SEEDS, Part, Rows, averaged, count, percent
 from cender.core.types import UNKNOWN
 from cender.evaluation.answers import renamed
 
@@ -22,8 +26,8 @@ def _tracked(points: pd.DataFrame, **arguments: Any) -> pd.DataFrame:
 
 def corrections(bench: Bench) -> Rows:
     """A perfect proofreader mends each wrong id in some volumes, in the first run's numbers."""
-    points = table("nerve")
-    points = points[points["t"] >= np.unique(points["t"])[CHOSEN_ON]].reset_index(drop=True)
+    data = nerve(bench)
+    points = data.only(data.points["t"] >= first_unseen(bench, data)).points
     t, rows = points["t"].to_numpy(), []
     for seed in bench.seeds:
         first = _tracked(points.drop(columns="id"), seed=seed)
@@ -32,14 +36,25 @@ def corrections(bench: Bench) -> Rows:
         )
         true = points["id"].map(numbers).fillna(points["id"] + 1000).astype(int)
         labelled = points["id"] != UNKNOWN
-        for count in (3, 10, 30):
-            mended = np.random.default_rng(seed).permutation(np.unique(t))[:count]
+        for volumes in bench.size((3, 10, 30), (2,)):
+            mended = np.random.default_rng(seed).permutation(np.unique(t))[:volumes]
             labels = points.assign(id=true)[labelled & (true != first["id"]) & np.isin(t, mended)]
             second = _tracked(first, labels=labels, seed=seed)
             gaps = np.abs(t[:, None] - mended).min(axis=1)
-            row = {"volumes": count, "corrections": len(labels)}
+            row = {"volumes": volumes, "corrections": len(labels)}
             for part, chosen in {"near": (gaps > 0) & (gaps <= NEAR), "others": gaps > 0}.items():
                 for when, neurons in {"before": first, "after": second}.items():
                     row[f"{part}_{when}"] = (neurons["id"] == true)[labelled & chosen].mean()
             rows.append(row)
-    yield from pd.DataFrame(rows).groupby("volumes", as_index=False).mean().to_dict("records")
+    yield from averaged(rows, "volumes")
+
+
+COLUMNS = {
+    "volumes": count("Mended volumes"),
+    "corrections": count("Corrections"),
+    "near_before": percent("Within two volumes of one, before"),
+    "near_after": percent("After"),
+    "others_before": percent("All other volumes, before"),
+    "others_after": percent("After"),
+}
+PARTS = [Part(corrections, "real", COLUMNS, THREE_SEEDS)]

@@ -9,8 +9,11 @@ import tifffile
 from matplotlib.figure import Figure
 
 import cender
-from benchmarks.bench import Bench, Rows, real_data, timed
-from benchmarks.detectors import detector, methods
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.detectors import default_scenes, detector, methods
+from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, averaged, count, number, percent
+from cender.benchmarks.timing import timed
+from cender.core.resources import DETECTORS
 from cender.core.types import Points, VoxelSize
 from cender.evaluation.scores import Pair, centre_scores, mutual_scores
 from cender.geometry.assignment import match_closest_within
@@ -18,10 +21,10 @@ from cender.pipeline.config import load_config
 from cender.pipeline.inputs import load_neurons
 from cender.pipeline.recordings import open_recording
 from cender.simulation.variety import random_plane, random_scene
-from cender.simulation.worm import SimulatedWorm
 
 RADIUS = 3.0
-ANIMALS, VARIED_ANIMALS = 20, 60
+VARIED_ANIMALS = 60
+PUBLISHED = {"curvature": 0.960}  # Toyoshima et al. 2016, on real heads
 # The files state no pixel size. These µm are assumed: they make a nucleus about 2.5 µm wide.
 CAMERA_PIXELS = {"pairs_high_snr": 0.16, "pairs_low_snr": 0.16, "ventralcord_low_snr": 0.27}
 
@@ -41,19 +44,18 @@ def _scores(pairs: list[Pair]) -> dict[str, float]:
 
 def simulated(bench: Bench) -> Rows:
     """The simulator's defaults; one volume of each animal."""
-    worms = [SimulatedWorm(load_config().simulation, 1, seed) for seed in range(ANIMALS)]
-    volumes = [(worm.recording.read(0, 0), worm.truth(0)) for worm in worms]
+    volumes, voxel = default_scenes(bench)
     in_float32 = {"dense in float32": detector("dense", **{"detector.precision": "float32"})}
-    for name, method in (methods() | in_float32).items():
-        pairs = [(method(volume, worms[0].recording.voxel_size), true) for volume, true in volumes]
-        yield {"detector": name, **_scores(pairs)}
+    for name, method in (methods(bench) | in_float32).items():
+        pairs = [(method(volume, voxel), true) for volume, true in volumes]
+        yield {"detector": name, **_scores(pairs), "published": PUBLISHED.get(name)}
 
 
 def varied(bench: Bench) -> Rows:
     """F1 under random microscopes, by what makes a volume hard."""
-    usual, ways = load_config().simulation, methods()
+    usual, ways = load_config().simulation, methods(bench)
     pairs: dict[str, dict[str, list[Pair]]] = defaultdict(lambda: defaultdict(list))
-    for seed in range(VARIED_ANIMALS):
+    for seed in range(bench.size(VARIED_ANIMALS, 1)):
         scene = random_scene(usual, seed)
         traits = ["all volumes", *(trait for trait, present in scene.traits.items() if present)]
         for view, groups in ((scene, traits), (random_plane(scene, seed), ["single planes"])):
@@ -77,15 +79,16 @@ def _by_volume(name: str, scores: list[dict[str, float]]) -> dict[str, object]:
 
 def real(bench: Bench) -> Rows:
     """The moving worm's two labelled volumes. Trained, each is scored by the other's model."""
-    path, config = real_data("moving-worm/volumes.tif"), load_config()
-    labels = pd.read_csv(real_data("moving-worm/labels.csv"))
+    path, config = bench.real_data("moving-worm/volumes.tif"), load_config()
+    labels = pd.read_csv(bench.real_data("moving-worm/labels.csv"))
     truth = load_neurons(labels, config).volumes()
     with open_recording(path, config) as recording:
-        for name, method in methods().items():
+        for name, method in methods(bench).items():
             found = [method(recording.read(t, 0), recording.voxel_size) for t in truth]
             pairs = zip(found, truth.values(), strict=True)
             yield _by_volume(name, [centre_scores([pair], RADIUS) for pair in pairs])
-    for seed in bench.seeds:
+    trained = []
+    for seed in bench.size(bench.seeds, ()):
         scores = []
         for t in truth:
             centres = labels.loc[labels["t"] != t, ["t", "x", "y", "z"]]
@@ -93,12 +96,16 @@ def real(bench: Bench) -> Rows:
             model, seconds = timed(cender.train, path, labels=centres, out=out, seed=seed)
             results, _ = timed(cender.detect, path, model=model)
             scores.append(cender.evaluate(results, labels=labels[labels["t"] == t]))
-        yield _by_volume(f"dense, trained, seed {seed}", scores) | {"train_seconds": seconds}
+        row = _by_volume("dense, trained on the other volume", scores)
+        trained.append(row | {"train_seconds": seconds})
+    yield from averaged(trained, "detector") if trained else ()
 
 
 def _save_overlays(planes: list[tuple[np.ndarray, float]], found: list[Points], path: Path) -> None:
     figure = Figure(figsize=(24, 16), layout="constrained")
-    for axes, (plane, pixel), points in zip(figure.subplots(4, 6).flat, planes, found, strict=True):
+    for axes, (plane, pixel), points in zip(
+        figure.subplots(4, 6).flat, planes, found, strict=False
+    ):
         light = np.sqrt((plane - np.percentile(plane, 2)).clip(0))
         axes.imshow(light, cmap="gray", vmax=np.percentile(light, 99.95))
         axes.scatter(*(points.positions[:, :2] / pixel).T, s=7, c="red")
@@ -115,10 +122,35 @@ def camera(bench: Bench) -> Rows:
     planes = [
         (plane, pixel)
         for name, pixel in CAMERA_PIXELS.items()
-        for plane in tifffile.imread(real_data(f"camera/{name}.tif"))
+        for plane in tifffile.imread(bench.real_data(f"camera/{name}.tif"))[: bench.size(None, 1)]
     ]
-    bench.pictures.mkdir(parents=True, exist_ok=True)
-    for name, method in methods().items():
+    for name, method in methods(bench).items():
         found = [method(plane[None], VoxelSize(pixel, pixel, 1)) for plane, pixel in planes]
         _save_overlays(planes, found, path := bench.pictures / f"camera-{name}.png")
-        yield {"detector": name, "marks": sum(map(len, found)), "overlays": str(path)}
+        yield {"detector": name, "marks": sum(map(len, found)), "overlays": f"overlays/{path.name}"}
+
+
+DETECTOR = {"detector": Column("Detector")}
+SIMULATED = {
+    "f1": number("F1"),
+    "missed": percent("Nuclei missed"),
+    "mutual_f1": number("Mutual F-measure"),
+    "published": number("Published, on real heads"),
+    "median_error": number("Median error", 2, "µm"),
+}
+VARIED = {"scenes": Column("Volumes"), "count": count("Count")}
+REAL = {
+    "mean_f1": number("Mean F1"),
+    **{f"f1_t{t}": number(f"Volume {t}") for t in (0, 1)},
+    **{
+        f"{it}_t{t}": number(f"{it.title()}, {t}", 2)
+        for it in ("precision", "recall")
+        for t in (0, 1)
+    },
+}
+PARTS = [
+    Part(simulated, "simulated", DETECTOR | SIMULATED),
+    Part(varied, "simulated", VARIED | {name: number(name) for name in (*DETECTORS, "watershed")}),
+    Part(real, "real", DETECTOR | REAL, THREE_SEEDS),
+    Part(camera, "real", DETECTOR | {"marks": count("Marks"), "overlays": Column("Picture")}),
+]

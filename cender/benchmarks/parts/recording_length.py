@@ -6,17 +6,24 @@ import numpy as np
 import pandas as pd
 import tifffile
 
-from benchmarks.bench import Bench, Rows, command_cost
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.datasets import (
+    SMALL_SCENE,
+)
+from cender.benchmarks.part import Part, Rows, count, number
+from cender.benchmarks.speed import FULL_FRAME
+from cender.benchmarks.timing import command_cost
 from cender.core.progress import progress
 from cender.pipeline.config import load_config
 from cender.verbs.simulate import simulated_worm
 
-LENGTHS, SHAPE = (300, 3000), [18, 1024, 1024]
+LENGTHS = (300, 3000)
 
 
-def _volume_files(folder: Path) -> list[Path]:
+def _volume_files(bench: Bench) -> list[Path]:
     """Kept in the cache: simulating takes far longer than analysing."""
-    config = load_config({"volumes": LENGTHS[0], "seed": 100, "simulation.shape": SHAPE})
+    size = bench.size({"volumes": LENGTHS[0], **FULL_FRAME}, {"volumes": 2, **SMALL_SCENE})
+    config, folder = load_config(size | {"seed": 100}), bench.place("length")
     recording, files = simulated_worm(config).recording, []
     folder.mkdir(exist_ok=True)
     for t in progress(range(len(recording)), "Simulating"):
@@ -30,16 +37,16 @@ def _volume_files(folder: Path) -> list[Path]:
 
 def recording_length(bench: Bench) -> Rows:
     """The long one plays the short one forth and back, through links: it would take 226 GB."""
-    files, each = _volume_files(bench.cache / "length"), []
-    there_and_back = [*files, *files[::-1]]
-    for length in LENGTHS:
+    files, each = _volume_files(bench), []
+    there_and_back, pixel = [*files, *files[::-1]], bench.size(0.3, SMALL_SCENE["voxel_size"][0])
+    for length in bench.size(LENGTHS, (2,)):
         folder, out = bench.scratch / f"volumes-{length}", bench.scratch / f"results-{length}"
         folder.mkdir()
         for t in range(length):
             (folder / f"volume_{t}.tif").symlink_to(
                 there_and_back[t % len(there_and_back)].absolute()
             )
-        words = f"input={folder}", f"out={out}", "axes=TZCYX", "voxel_size=[0.3,0.3,1.5]"
+        words = f"input={folder}", f"out={out}", "axes=TZCYX", f"voxel_size=[{pixel},{pixel},1.5]"
         seconds, peak = command_cost("run", *words)
         each.append(seconds / length)
         yield {
@@ -50,3 +57,13 @@ def recording_length(bench: Bench) -> Rows:
             "peak_gb": peak,
             "identified_per_volume": pd.read_csv(out / "volumes.csv")["identified"].mean(),
         }
+
+
+COLUMNS = {
+    "volumes": count("Volumes"),
+    "seconds": number("Time", 0, "s"),
+    "seconds_per_volume": number("Time per volume", 2, "s"),
+    "ratio": number("Ratio", 2),
+    "peak_gb": number("Peak memory", 2, "GB"),
+}
+PARTS = [Part(recording_length, "simulated", COLUMNS)]

@@ -39,11 +39,13 @@ def _as_volumes(heads: pd.DataFrame) -> cender.Results:
     return cender.Results(neurons=heads[["id", *XYZ]].assign(t=t), axes=axes)
 
 
-def by_template(known: pd.DataFrame, test: pd.DataFrame, folder: Path) -> pd.DataFrame:
+def by_template(
+    known: pd.DataFrame, test: pd.DataFrame, folder: Path, **training: Any
+) -> pd.DataFrame:
     """The published recognizer is trained on `known`, whose best-named head is the template."""
     ids, cells = pd.factorize(known["name"].mask(known["name"] == ""))
     known = known.assign(id=ids)
-    model = cender.train(_as_volumes(known), out=folder, **PAPER)
+    model = cender.train(_as_volumes(known), out=folder, **PAPER, **training)
     template, start = known["animal"][ids >= 0].mode()[0], time.process_time()
     both = pd.concat([test.assign(id=-1), known[known["animal"] == template]])
     matching = {"ids_from": "recording", "template": test["animal"].nunique()}

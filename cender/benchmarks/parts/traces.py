@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 import cender
-from benchmarks.bench import Bench, Rows, timed
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.datasets import scene
+from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, averaged, number, percent
+from cender.benchmarks.timing import timed
 from cender.geometry.affine import applied, misfits
 from cender.pipeline.config import load_config
 from cender.traces.calibration import Calibration
@@ -23,19 +26,20 @@ CROWDED = {
     "clutter": {"glow": 0.3, "neurites": 10, "other_cells": 15, "debris": 10},
 }
 WAYS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "denoised": {"motion": "denoised"},
-    "regions": {"aperture": "regions"},
-    "mean": {"method": "mean"},
-    "mean in regions": {"method": "mean", "aperture": "regions"},
-    "unaligned": {"transform": None},
+    "the defaults": {},
+    "`traces.motion=denoised`": {"motion": "denoised"},
+    "`traces.aperture=regions`": {"aperture": "regions"},
+    "`traces.method=mean`": {"method": "mean"},
+    "the mean in the regions, as in `preset=paper`": {"method": "mean", "aperture": "regions"},
+    "`traces.transform=null`": {"transform": None},
 }
 
 
-def _runs(bench: Bench, scene: dict[str, Any]) -> Iterator[tuple[dict[str, Any], Path, Any]]:
+def _runs(bench: Bench, changes: dict[str, Any]) -> Iterator[tuple[dict[str, Any], Path, Any]]:
     """For each seed: the simulator's settings, its folder, and the results of `run`."""
     for seed in bench.seeds:
-        settings = {"volumes": VOLUMES, "seed": seed, "simulation": MISALIGNED | scene}
+        settings = scene(bench) | {"volumes": bench.size(VOLUMES, 4), "seed": seed}
+        settings["simulation"] = MISALIGNED | changes
         folder, _ = timed(cender.simulate, out=bench.scratch / "worm", overwrite=True, **settings)
         yield settings, folder, timed(cender.run, folder / RECORDING)[0]
 
@@ -52,21 +56,24 @@ def _map_error(results: Any, settings: dict[str, Any]) -> float:
     return np.nan if found is None else float(misfits(found, centres, truth).max())
 
 
-def activity(bench: Bench) -> Rows:
-    for name, scene in (("default", {}), ("crowded", CROWDED)):
-        for settings, folder, results in _runs(bench, scene):
-            for way, traces in WAYS.items():
+def _activity(bench: Bench) -> Rows:
+    for name, changes in [("default", {}), ("crowded", CROWDED)][: bench.size(None, 1)]:
+        for settings, folder, results in _runs(bench, changes):
+            for way, traces in list(WAYS.items())[: bench.size(None, 1)]:
                 measured, seconds = _extracted(folder, results, **traces)
                 whole = replace(results, **measured.tables())
                 scores, _ = timed(cender.evaluate, whole, labels=folder)
                 yield {
                     "scene": name,
-                    "seed": settings["seed"],
                     "way": way,
                     **{key: scores[key] for key in ("end_to_end", "trace_correlation")},
                     "map_error": _map_error(whole, settings),
                     "ms_per_volume": 1000 * seconds / VOLUMES,
                 }
+
+
+def activity(bench: Bench) -> Rows:
+    return averaged(_activity(bench), "scene", "way")
 
 
 def _variation(traces: pd.DataFrame) -> float:
@@ -75,18 +82,40 @@ def _variation(traces: pd.DataFrame) -> float:
     return float((values.std() / values.mean()).median())
 
 
-def control(bench: Bench) -> Rows:
+def _control(bench: Bench) -> Rows:
     """With constant activity, all variation is error. All three use the same samples."""
-    for name, scene in (("default", {}), ("dim", {"brightness": 150})):
-        for settings, folder, results in _runs(bench, scene | {"activity": 0}):
+    for name, changes in [("default", {}), ("dim", {"brightness": 150})][: bench.size(None, 1)]:
+        for _, folder, results in _runs(bench, changes | {"activity": 0}):
             alone, denoised = (
                 _extracted(folder, results, motion=motion)[0].traces
                 for motion in (None, "denoised")
             )
             yield {
                 "scene": name,
-                "seed": settings["seed"],
                 "activity_alone": _variation(alone.where(results.traces.notna())),
                 "ratio": _variation(results.traces),
                 "denoised": _variation(denoised),
             }
+
+
+def control(bench: Bench) -> Rows:
+    return averaged(_control(bench), "scene")
+
+
+ACTIVITY = {
+    "scene": Column("Scene"),
+    "way": Column("With"),
+    "trace_correlation": number("`trace_correlation`"),
+    "end_to_end": percent("`end_to_end`"),
+    "map_error": number("Worst error of the channel map", 2, "µm"),
+}
+CONTROL = {
+    "scene": Column("Scene"),
+    "activity_alone": percent("Activity channel alone", 2),
+    "ratio": percent("Plain ratio", 2),
+    "denoised": percent("`traces.motion=denoised`", 2),
+}
+PARTS = [
+    Part(activity, "simulated", ACTIVITY, THREE_SEEDS),
+    Part(control, "simulated", CONTROL, THREE_SEEDS),
+]

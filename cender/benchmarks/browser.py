@@ -4,11 +4,15 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from playwright.sync_api import Browser, sync_playwright
+from cender.benchmarks.bench import UnavailableError
+
+if TYPE_CHECKING:
+    from playwright.sync_api import Browser
 
 NAMES = ("chromium", "google-chrome", "chromium-browser")
-NO_BROWSER = "No Chromium was found; run scripts/install_system.sh, or set CENDER_BROWSER to one."
+NO_BROWSER = "no Chromium was found; run scripts/install_system.sh, or set CENDER_BROWSER to one"
 
 
 def find_chromium() -> str | None:
@@ -17,9 +21,13 @@ def find_chromium() -> str | None:
 
 
 @contextmanager
-def chromium() -> Iterator[Browser]:
+def chromium() -> Iterator["Browser"]:
+    try:
+        from playwright.sync_api import sync_playwright
+    except ImportError:
+        raise UnavailableError("it needs `pip install playwright`") from None
     if not (path := find_chromium()):
-        raise SystemExit(NO_BROWSER)
+        raise UnavailableError(NO_BROWSER)
     # Chromium would otherwise look up hosts of its own.
     offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
     with (

@@ -1,24 +1,33 @@
 """What report.html costs for a short and a long recording, and its picture for the manual."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from PIL import Image
-from playwright.sync_api import Browser, Page
 
 import cender
-from benchmarks.bench import Bench, Rows
-from benchmarks.report_browser import chromium
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.browser import chromium
+from cender.benchmarks.datasets import (
+    SMALL_SCENE,
+)
+from cender.benchmarks.part import Column, Part, Rows, count, number
+from cender.benchmarks.timing import timed
 from cender.core.types import Array, Recording
 from cender.pipeline.config import load_config
 from cender.pipeline.recordings import open_recording
 from cender.pipeline.results import Results
 from cender.report.page import REPORT, write_report
+
+if TYPE_CHECKING:
+    from playwright.sync_api import Browser, Page
 
 SIMULATED, LENGTHS, REPEATS, PRESSES = 300, (1000, 10_000), 5, 20
 CHANNELS = {"reference": 0, "activity": 1}
@@ -30,11 +39,14 @@ DRAWN = """async () => {
 }"""
 
 
-def _analysed(bench: Bench) -> tuple[Path, Results]:
+@contextmanager
+def _analysed(bench: Bench) -> Iterator[tuple[Recording, Results]]:
     """Kept in the cache: simulating takes far longer than what is measured."""
     settings = {"volumes": SIMULATED, "seed": 3, "simulation.nuclei": [155, 155]}
-    path = cender.simulate(out=bench.cache / "report-worm", **settings) / "recording.tif"
-    return path, cender.run(path, out=bench.cache / "report-results")
+    settings |= bench.size({}, {"volumes": 3, **SMALL_SCENE})
+    path = timed(cender.simulate, out=bench.place("report-worm"), **settings)[0] / "recording.tif"
+    with open_recording(path, load_config()) as recording:
+        yield recording, timed(cender.run, path, out=bench.place("report-results"))[0]
 
 
 def _lengthened(recording: Recording, results: Results, source: Array) -> tuple[Recording, Results]:
@@ -65,54 +77,68 @@ def _seconds(actions: Sequence[Callable[[], object]], repeats: int) -> Array:
     return np.median(taken, axis=0)
 
 
-def _open(page: Page, folder: Path) -> None:
+def _open(page: "Page", folder: Path) -> None:
     page.goto((folder / REPORT).absolute().as_uri())
     page.evaluate(DRAWN)
 
 
-def _press(page: Page, key: str) -> None:
+def _press(page: "Page", key: str) -> None:
     page.keyboard.press(key)
     page.evaluate(DRAWN)
 
 
-def _in_browser(browser: Browser, folders: list[Path]) -> dict[str, Array]:
+def _in_browser(bench: Bench, browser: "Browser", folders: list[Path]) -> dict[str, Array]:
     pages = [browser.new_page(viewport={"width": 1366, "height": 1400}) for _ in folders]
     openings = [partial(_open, *pair) for pair in zip(pages, folders, strict=True)]
-    costs = {"open_s": _seconds(openings, REPEATS)}
+    costs = {"opening (s)": _seconds(openings, bench.size(REPEATS, 1))}
     for page in pages:
         page.locator("#heat-map").click(position={"x": 70, "y": 10})
-    for name, key in {"next_volume_s": "ArrowRight", "next_neuron_s": "ArrowDown"}.items():
-        costs[name] = _seconds([partial(_press, page, key) for page in pages], PRESSES)
+    for name, key in {"next volume (s)": "ArrowRight", "next neuron (s)": "ArrowDown"}.items():
+        costs[name] = _seconds(
+            [partial(_press, page, key) for page in pages], bench.size(PRESSES, 1)
+        )
     return costs
 
 
 def report_length(bench: Bench) -> Rows:
     """Both play one simulated recording forth and back. The page's compression cannot use that."""
-    (path, results), writings = _analysed(bench), []
-    there_and_back = np.r_[:SIMULATED, SIMULATED - 1 : -1 : -1]
-    folders = [bench.scratch / str(length) for length in LENGTHS]
-    with open_recording(path, load_config()) as recording, chromium() as browser:
-        for length, folder in zip(LENGTHS, folders, strict=True):
+    lengths, writings = bench.size(LENGTHS, (3, 6)), []
+    folders = [bench.scratch / str(length) for length in lengths]
+    with chromium() as browser, _analysed(bench) as (recording, results):
+        there_and_back = np.r_[: len(recording), len(recording) - 1 : -1 : -1]
+        for length, folder in zip(lengths, folders, strict=True):
             folder.mkdir()
             longer = _lengthened(recording, results, np.resize(there_and_back, length))
             writings.append(partial(write_report, folder, *longer, CHANNELS, [], {}))
-        costs = {"write_s": _seconds(writings, REPEATS)} | _in_browser(browser, folders)
-    costs["megabytes"] = np.array([(folder / REPORT).stat().st_size / 1e6 for folder in folders])
+        costs = {"writing (s)": _seconds(writings, bench.size(REPEATS, 1))} | _in_browser(
+            bench, browser, folders
+        )
+    costs["file (MB)"] = np.array([(folder / REPORT).stat().st_size / 1e6 for folder in folders])
     for name, (short, long) in costs.items():
-        yield {"cost": name, str(LENGTHS[0]): short, str(LENGTHS[1]): long, "ratio": long / short}
+        yield {"cost": name, "short": short, "long": long, "ratio": long / short}
 
 
 def report_picture(bench: Bench) -> Rows:
     """The top of the page, as in docs/report.png."""
-    (path, results), picture = _analysed(bench), bench.pictures / "report.png"
-    with open_recording(path, load_config()) as recording:
+    picture = bench.pictures / "report.png"
+    with chromium() as browser, _analysed(bench) as (recording, results):
         named = replace(recording, name="simulated-worm.tif")
         write_report(bench.scratch, named, results, CHANNELS, [], {})
-    with chromium() as browser, browser.new_page(viewport={"width": 1200, "height": 1800}) as page:
+        page = browser.new_page(viewport={"width": 1200, "height": 1800})
         _open(page, bench.scratch)
         height = page.locator("#heat-map").evaluate("it => it.getBoundingClientRect().bottom")
         page.screenshot(path=picture, clip={"x": 0, "y": 0, "width": 1200, "height": height + 6})
     with Image.open(picture) as image:
         small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
     small.save(picture, optimize=True)
-    yield {"picture": str(picture), "kilobytes": picture.stat().st_size / 1e3}
+    yield {"picture": f"overlays/{picture.name}", "kilobytes": picture.stat().st_size / 1e3}
+
+
+COSTS = {
+    "cost": Column("Cost"),
+    "short": Column(f"{LENGTHS[0]:,} volumes", "{:.3g}"),
+    "long": Column(f"{LENGTHS[1]:,} volumes", "{:.3g}"),
+    "ratio": number("Ratio", 1),
+}
+PICTURE = {"picture": Column("Picture"), "kilobytes": count("kB")}
+PARTS = [Part(report_length, "simulated", COSTS), Part(report_picture, "simulated", PICTURE)]

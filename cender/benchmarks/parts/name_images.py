@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 
 import cender
-from benchmarks.bench import Bench, Rows, timed
-from benchmarks.identity import CHOSEN_ON as FIRST_VOLUMES
-from benchmarks.identity import table
-from benchmarks.names import CHOSEN_ON, atlas_without, groups
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.datasets import (
+    first_unseen,
+    nerve,
+)
+from cender.benchmarks.part import Column, Part, Rows, averaged, percent
+from cender.benchmarks.parts.names import CHOSEN_ON, atlas_without, groups
+from cender.benchmarks.timing import timed
 from cender.core.types import UNKNOWN, Array
 from cender.geometry.assignment import match_most_within
 from cender.geometry.midline import straighten
@@ -38,17 +42,19 @@ def _scored(named: pd.DataFrame, true_positions: Array, true_names: Array) -> di
 
 def name_images(bench: Bench) -> Rows:
     """Real heads' positions and colours in simulated images: one for each lab and unused fold."""
-    rows, settings = list[dict[str, Any]](), load_config().simulation
-    for fold, animals in groups("fold"):
+    coarse = {"simulation.voxel_size": (0.6, 0.6, 1.5)}
+    rows, settings = list[dict[str, Any]](), load_config(bench.size({}, coarse)).simulation
+    length, voxel = bench.size((VOLUMES, STILL_VOXEL), (2, settings.voxel_size))
+    for fold, animals in groups(bench, "fold"):
         for animal in [] if fold in CHOSEN_ON else animals.groupby("lab")["animal"].first():
             head, atlas = animals[animals["animal"] == animal], atlas_without(bench, "fold", fold)
             names, colours = head["name"].to_numpy(object), head[["r", "g", "b"]].to_numpy(float)
             worm = NeuropalWorm(straighten(head[XYZ].to_numpy()), colours, settings, len(rows))
-            (image, still), moving = worm.still(STILL_VOXEL), worm.moving(VOLUMES)
-            volumes = [[moving.recording.read(t, 0)] for t in range(VOLUMES)]
+            (image, still), moving = worm.still(voxel), worm.moving(length)
+            volumes = [[moving.recording.read(t, 0)] for t in range(length)]
             results, _ = timed(cender.run, np.array(volumes), voxel_size=settings.voxel_size)
             naming: dict[str, Any] = {"atlas": atlas, "mirrored": False}
-            reading = {"voxel_size": STILL_VOXEL, "channels.reference": 3}
+            reading = {"voxel_size": voxel, "channels.reference": 3}
             reading |= {"naming.channels": [0, 1, 2]}
             both, _ = timed(cender.name, results, neuropal=image, **naming, **reading)
             alone, _ = timed(cender.name, results, **naming)
@@ -57,12 +63,12 @@ def name_images(bench: Bench) -> Rows:
                 "the table itself": _scored(exact.names, head[XYZ].to_numpy(), names),
                 "NeuroPAL image": _scored(both.neuropal, still.positions, names[still.ids]),
             }
-            truth = moving.truth(VOLUMES // 2)
+            truth = moving.truth(length // 2)
             for way, outcome in {"recording, by the image": both, "recording alone": alone}.items():
-                middle = outcome.names[outcome.names["t"] == VOLUMES // 2]
+                middle = outcome.names[outcome.names["t"] == length // 2]
                 ways[way] = _scored(middle, truth.positions, names[truth.ids])
             rows += [{"way": way, **scores} for way, scores in ways.items()]
-    yield from pd.DataFrame(rows).groupby("way", sort=False).mean().reset_index().to_dict("records")
+    yield from averaged(rows, "way")
 
 
 def same_animal(bench: Bench) -> Rows:
@@ -70,8 +76,8 @@ def same_animal(bench: Bench) -> Rows:
 
     They are from its last 400 volumes, and the identities' positions are pooled from the first 700.
     """
-    points = table("nerve")
-    late = points["t"] >= np.unique(points["t"])[FIRST_VOLUMES]
+    data = nerve(bench)
+    points, late = data.points, data.points["t"] >= first_unseen(bench, data)
     tracked, _ = timed(cender.track, points[~late].drop(columns="id"), seed=bench.seeds[0])
     pairs = pd.DataFrame({"true": points["id"][~late], "own": tracked.neurons["id"].to_numpy()})
     meant = (
@@ -80,7 +86,7 @@ def same_animal(bench: Bench) -> Rows:
     ids = np.setdiff1d(pairs["own"], [UNKNOWN])
     pooled = pooled_positions(list(NeuronTables(tracked.neurons).volumes().values()), ids)
     stills, rows = list(NeuronTables(points[late]).volumes().values()), []
-    for still in stills[:: len(stills) // STILLS]:
+    for still in stills[:: max(len(stills) // bench.size(STILLS, 1), 1)]:
         heads = (Head(it, None, np.full(len(it), "", object)) for it in (pooled, still.positions))
         chances, concerns = same_nuclei(*heads)
         known = np.isin(still.ids, meant.index)
@@ -94,3 +100,14 @@ def same_animal(bench: Bench) -> Rows:
         }
         rows.append({name: np.mean(values) for name, values in means.items()})
     yield pd.DataFrame(rows).mean().to_dict()
+
+
+SHARES = {
+    "right": percent("Right"),
+    "sure": percent("Sure", 0),
+    "sure_and_right": percent("Sure and right", 0),
+}
+PARTS = [
+    Part(name_images, "simulated", {"way": Column("Named from")} | SHARES),
+    Part(same_animal, "real", SHARES),
+]

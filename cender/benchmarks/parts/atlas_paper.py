@@ -1,24 +1,20 @@
-"""The experiments of Skuhersky et al. 2022, and its hull on real outlines: docs/atlas-paper.md."""
+"""The experiments of Skuhersky et al. 2022 (docs/atlas-paper.md)."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import tifffile
 import yaml
 from matplotlib.figure import Figure
 from numpy.random import Generator
 from omegaconf import OmegaConf
 
-from benchmarks.bench import Bench, Rows, real_data
-from cender.core.errors import CenderError
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.part import Part, Rows
 from cender.core.resources import CONF
 from cender.core.types import Array
-from cender.geometry.circles import Circles, inscribed_circles
-from cender.geometry.curves import arc_lengths
 from cender.naming.published.generalized_mean import bumps
-from cender.naming.published.hull import hull_of
 from cender.naming.published.matching import match
 from cender.naming.published.settings import PublishedSettings
 
@@ -27,7 +23,6 @@ SHIFT, HEAD_END, MIDBODY = 5.0, 200.0, (200.0, 700.0)  # µm
 NOISE_CENTRES, NOISE_AMPLITUDE = 100, 6.1
 # The paper's real worms are not public. These stand in for how one differs from the atlas, in µm.
 WORM_RADIUS, WORM_SCATTER = 30.0, (8.0, 2.0, 2.0)
-PIXEL = 9.0  # µm, assumed for posture/: it makes the worm about 1 mm long
 
 # For straightened worms, which start almost in place. Chosen on other seeds than those scored.
 STRAIGHTENED: dict[str, Any] = {
@@ -139,76 +134,18 @@ def _plot(table: pd.DataFrame) -> Figure:
 
 def experiments(bench: Bench) -> Rows:
     """Mean accuracy over 40 runs, and its standard error. Every method gets the same clouds."""
-    atlas = pd.read_csv(real_data("atlas/skuhersky-2022.csv"), header=None, index_col=0).to_numpy()
-    rows = []
+    atlas = pd.read_csv(
+        bench.real_data("atlas/skuhersky-2022.csv"), header=None, index_col=0
+    ).to_numpy()
     for name, experiment in EXPERIMENTS.items():
-        for level in experiment.levels:
-            cases = list(_cases(atlas, experiment, level, range(RUNS)))
+        for level in experiment.levels[: bench.size(None, 1)]:
+            cases = list(_cases(atlas, experiment, level, range(bench.size(RUNS, 1))))
             row: dict[str, Any] = {"experiment": name, "level": level}
             for line, (method, changes) in LINES.items():
                 settings = _settings(changes)
                 scores = pd.Series([_accuracy(case, method, settings) for case in cases])
                 row |= {line: scores.mean(), f"{line} ±": scores.sem()}
-            rows.append(row)
-    bench.pictures.mkdir(parents=True, exist_ok=True)
-    _plot(pd.DataFrame(rows)).savefig(bench.pictures / "atlas-experiments.png", dpi=150)
-    yield from rows
+            yield row
 
 
-def _against_tracker(hull: Array, circles: Circles, tracked: pd.DataFrame) -> dict[str, float]:
-    """Errors in pixels."""
-    line, widths = tracked[["x", "y"]].to_numpy() @ [1, 1j], tracked["width"].to_numpy()
-    centres, outline = circles.centres / PIXEL, hull @ [1, 1j] / PIXEL
-    distances = np.abs(line[:, None] - centres)
-    ends = np.abs(line[[0, -1]] - centres[[[0, -1], [-1, 0]]])
-    middle = slice(len(line) // 4, -len(line) // 4)
-    to_outline = np.abs(line[middle, None] - outline).min(axis=1)
-    return {
-        "midline, mean distance": distances.min(axis=1).mean(),
-        "midline, greatest distance": distances.min(axis=1).max(),
-        "worse tip, distance": ends.max(axis=1).min(),
-        "length, ours minus tracker's": arc_lengths(centres)[-1] - arc_lengths(line)[-1],
-        "midbody width, ours minus tracker's": (2 * to_outline - widths[middle]).mean(),
-    }
-
-
-def _overlays(
-    frames: Array, shown: list[int], found: dict[int, Any], tracked: dict[int, Any]
-) -> Figure:
-    figure = Figure(figsize=(16, 12), layout="constrained")
-    for panel, t in zip(figure.subplots(4, 6).flat, shown, strict=False):
-        panel.imshow(frames[t], cmap="gray")
-        panel.set(title=f"{t}" if t in found else f"{t}: refused", xticks=[], yticks=[])
-        if t in tracked:
-            panel.plot(tracked[t]["x"], tracked[t]["y"], "r.", markersize=2)
-        if t in found:
-            hull, centres = found[t][0] / PIXEL, found[t][1].centres / PIXEL
-            panel.plot(*hull.T, "y", centres.real, centres.imag, "c", linewidth=1)
-    return figure
-
-
-def hulls(bench: Bench) -> Rows:
-    """Hull and midline against the tracker's. Overlays: the 6 worst frames, then every 56th."""
-    frames = tifffile.imread(real_data("posture/frames.tif"))
-    tracked = dict(iter(pd.read_csv(real_data("posture/centrelines.csv")).groupby("t")))
-    found = {}
-    for t, frame in enumerate(frames):
-        try:
-            hull = hull_of(frame, PIXEL)
-            found[t] = hull, inscribed_circles(hull)
-        except CenderError:
-            continue
-    errors = pd.DataFrame(
-        {t: _against_tracker(*found[t], tracked[t]) for t in found if t in tracked}
-    ).T
-    untracked = set(range(len(frames))) - set(tracked)
-    for name, chosen in [("tracked", set(tracked)), ("untracked", untracked)]:
-        yield {"measure": f"{name} frames", "frames": len(chosen)}
-        yield {"measure": "of them refused", "frames": len(chosen - set(found))}
-    for measure, values in errors.items():
-        quantiles = {"median": values.median(), "5%": values.quantile(0.05)}
-        quantiles |= {"95%": values.quantile(0.95), "worst": max(values, key=abs)}
-        yield {"measure": f"{measure} (pixels)", "frames": len(values), **quantiles}
-    shown = [*errors["worse tip, distance"].nlargest(6).index, *range(0, len(frames), 56)]
-    bench.pictures.mkdir(parents=True, exist_ok=True)
-    _overlays(frames, shown, found, tracked).savefig(bench.pictures / "hulls.png", dpi=100)
+PARTS = [Part(experiments, "simulated", {}, draw=_plot)]

@@ -7,9 +7,14 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import cender
-from benchmarks.bench import Bench, Rows, command_cost, timed
-from benchmarks.identity import table, true_postures
-from benchmarks.trials import Trial
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.datasets import (
+    nerve,
+    true_postures,
+)
+from cender.benchmarks.part import Column, Part, Rows, count, number, percent
+from cender.benchmarks.timing import command_cost, timed
+from cender.benchmarks.trials import Trial
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.assignment import match_closest_within
 from cender.geometry.coherent_drift import drifted
@@ -34,10 +39,9 @@ def _by_coherent_drift(template: Points, volume: Points) -> tuple[Array, float]:
 
 def speed(bench: Bench) -> Rows:
     """`track` is timed whole: features, network, shape model, gap filling and suggestions."""
-    points = table("nerve")
-    shown, hidden = Trial("nerve", 30, 0).shown(points), points.drop(columns="id")
-    labels = points.assign(id=points["id"].where(shown, UNKNOWN))
-    model, training = timed(cender.train, labels, out=bench.scratch / "model")
+    trial = Trial(nerve(bench), bench.size(30, 3), bench.seeds[0])
+    points, (model, training) = trial.data.points, trial.trained(bench)
+    shown, hidden = points["t"].isin(trial.shown), points.drop(columns="id")
     tracked, assigning = timed(cender.track, hidden, model=model, tracker={"adapt": False})
     _, label_free = timed(cender.track, hidden)
 
@@ -46,7 +50,7 @@ def speed(bench: Bench) -> Rows:
     ids, seconds = zip(*(_by_coherent_drift(template, volume) for volume in volumes), strict=True)
     scored = ~shown & (points["id"] != UNKNOWN)
     for method, given, total, learning in [
-        ("cender", tracked.neurons["id"], assigning, (training, label_free - assigning)),
+        ("`track`", tracked.neurons["id"], assigning, (training, label_free - assigning)),
         ("coherent point drift", np.concatenate(ids), sum(seconds), (0, 0)),
     ]:
         yield {
@@ -61,8 +65,8 @@ def speed(bench: Bench) -> Rows:
 
 def length(bench: Bench) -> Rows:
     """The whole command, file reading included, with no labels. 500 postures are reused."""
-    postures = true_postures(500, seed=100)
-    for volumes in (2500, 5000, 10000):
+    postures = true_postures(bench.size(500, 2), 100, bench.size(188, 40))
+    for volumes in bench.size((2500, 5000, 10000), (2,)):
         file, out = bench.scratch / "points.csv", bench.scratch / str(volumes)
         points = detections(postures * (volumes // len(postures)), seed=0)
         points.drop(columns="id").to_csv(file, index=False)
@@ -73,3 +77,19 @@ def length(bench: Bench) -> Rows:
             "peak_gb": peak,
             "identities": pd.read_csv(out / "neurons.csv")["id"].max() + 1,
         }
+
+
+SPEED = {
+    "method": Column("Method"),
+    "accuracy": percent("Accuracy"),
+    "ms_per_volume": number("Time per volume", 1, "ms"),
+    "relative": number("Ratio", 2),
+    "learning_seconds_30_labels": number("Learning, 30 labelled volumes", 0, "s"),
+    "learning_seconds_no_labels": number("Learning, none", 0, "s"),
+}
+LENGTH = {
+    "volumes": count("Volumes"),
+    "seconds": number("Time", 0, "s"),
+    "peak_gb": number("Peak memory", 1, "GB"),
+}
+PARTS = [Part(speed, "real", SPEED), Part(length, "simulated", LENGTH)]

@@ -1,0 +1,95 @@
+"""Table 2 of Wu et al. 2022: detectors trained on C1, and scored on regions and whole neurons."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cender.benchmarks.authors import WORMS, worm
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.datasets import DataSet
+from cender.benchmarks.part import Column, Part, Rows, averaged, number
+from cender.benchmarks.recognition import VALIDATION, origin
+from cender.benchmarks.timing import stopwatch
+from cender.core.errors import VolumeError
+from cender.core.types import Points
+from cender.detection.dense.settings import DenseSettings
+from cender.detection.multifield.settings import MultifieldSettings
+from cender.evaluation.scores import overlap_scores
+from cender.pipeline.config import load_config
+from cender.pipeline.detecting import neurons_of
+from cender.pipeline.detector_training import learn_detector
+from cender.pipeline.learning import Split
+from cender.training.devices import resolve_device
+from cender.training.fit import Workspace
+
+TRAINING, SCORED_STAND_INS = 30, 30  # volumes
+PUBLISHED = 0.91
+TWO_ANCHORS = {"detector.anchors": [2.1, 3.3]}
+DETECTORS: dict[str, dict[str, Any]] = {
+    "published network, anchor 9": {"preset": "paper"},
+    "published network, anchors 7 and 11": {"preset": "paper", **TWO_ANCHORS},
+    "`multifield`, anchor 9": {"detector": "multifield"},
+    "`multifield`, anchors 7 and 11": {"detector": "multifield", **TWO_ANCHORS},
+    "`dense`": {},
+}
+
+
+def _scores(bench: Bench, sets: dict[str, DataSet], name: str, seed: int) -> list[dict[str, Any]]:
+    hurried = {"detector.training": {"epochs": 1} | ({} if DETECTORS[name] else {"steps": 2})}
+    config, c1 = load_config(DETECTORS[name] | {"seed": seed} | bench.size({}, hurried)), sets["C1"]
+    assert isinstance(config.detector, DenseSettings | MultifieldSettings) and c1.images
+    order = np.random.default_rng(seed).permutation(c1.times).tolist()
+    taught, seen = bench.size((TRAINING, TRAINING + VALIDATION), (1, 2))
+    split, device = Split(order[:taught], order[taught:seen]), resolve_device(config.device)
+    workspace = Workspace(bench.place("detector", name, seed), bench.scratch, device, seed)
+    with c1.images() as recording:
+        inputs = recording, c1.tables.volumes(), split, config.detector, config, workspace
+        detector, training = stopwatch(learn_detector, *inputs)
+    rows = []
+    for scored, data in sets.items():
+        assert data.images
+        times = order[seen:] if data is c1 else data.times.tolist()
+        times, truth = (
+            times[: bench.size(None if data.real else SCORED_STAND_INS, 1)],
+            data.tables.volumes(),
+        )
+        with data.images() as recording:
+            volumes = ((t, recording.read(t, 0)) for t in times)
+            found = neurons_of(volumes, recording.voxel_size, detector, config, device)
+            pairs = [
+                (Points.none() if isinstance(it, VolumeError) else it, truth[t]) for t, it in found
+            ]
+        row = {"detector": name, "scored": scored, "data": origin(c1, data)}
+        rows.append(row | overlap_scores(pairs) | {"training_seconds": training})
+    return rows
+
+
+def table_2(bench: Bench) -> Rows:
+    sets = {name: worm(bench, name, with_images=True) for name in WORMS}
+    for name, settings in DETECTORS.items():
+        published = {"published": PUBLISHED} if name == next(iter(DETECTORS)) else {}
+        if "preset" in settings and (bench.quick or resolve_device("auto").type == "cpu"):
+            yield {"detector": name, "data": "not measured: needs a GPU"} | published
+            continue
+        runs = (
+            bench.kept(partial(_scores, bench, sets, name, s), "table-2", name, s)
+            for s in bench.seeds
+        )
+        rows = (row | published for run in runs for row in run)
+        yield from averaged(rows, "detector", "scored", "data")
+
+
+COLUMNS = {
+    "detector": Column("Detector"),
+    "scored": Column("Scored on"),
+    "data": Column("Data"),
+    **{
+        f"{score}_{depth}d": number(f"{depth}D {heading}")
+        for depth in (2, 3)
+        for score, heading in {"precision": "precision", "recall": "recall", "f1": "F1"}.items()
+    },
+    "published": number("Published", 2),
+    "training_seconds": number("Training", 0, "s"),
+}
+PARTS = [Part(table_2, "marked", COLUMNS)]

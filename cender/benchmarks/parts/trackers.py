@@ -1,0 +1,64 @@
+"""The trackers of points tables side by side, none of them given labels."""
+
+from typing import Any
+
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.datasets import DataSet, first_unseen, nerve, simulated_detections
+from cender.benchmarks.part import Column, Part, Rows, averaged, number, percent
+from cender.benchmarks.trials import Trial
+from cender.evaluation.answers import answer_scores
+
+TRACKERS: dict[str, dict[str, Any]] = {
+    "`cender`": {},
+    "`cpd`": {"tracker": "cpd"},
+    "`nerve`, 100 references": {"tracker": "nerve", "tracker.references": 100},
+}
+VARIANTS: dict[str, dict[str, Any]] = {
+    "`nerve`, 30 references": {"tracker": "nerve", "tracker.references": 30},
+    "`nerve`, 30 references, no correction": {
+        **{"tracker": "nerve", "tracker.references": 30},
+        **{"tracker.correct": False, "tracker.fill": False},
+    },
+    "`nerve`, 300 references": {"tracker": "nerve", "tracker.references": 300},
+}
+
+
+def _row(bench: Bench, data: DataSet, name: str, seed: int) -> dict[str, Any]:
+    outcome = Trial(data, 0, seed, (TRACKERS | VARIANTS)[name]).outcome(bench)
+    row = {"tracker": name, **answer_scores(outcome.answers)}
+    if data.real:
+        unseen = outcome.answers["t"] >= first_unseen(bench, data)
+        row["last_400"] = answer_scores(outcome.answers[unseen])["accuracy"]
+    return row | {
+        "seconds": outcome.seconds_per_volume,
+        "processor_seconds": outcome.processor_seconds_per_volume,
+    }
+
+
+def _compared(bench: Bench, data: list[DataSet], names: list[str]) -> Rows:
+    rows = (_row(bench, it, n, s) for n in names for it, s in zip(data, bench.seeds, strict=True))
+    means = list(averaged(rows, "tracker"))
+    for row in means:
+        yield row | {"ratio": row["processor_seconds"] / means[0]["processor_seconds"]}
+
+
+def trackers_real(bench: Bench) -> Rows:
+    names = [*TRACKERS, *bench.size(VARIANTS, {})]
+    return _compared(bench, [nerve(bench)] * len(bench.seeds), names)
+
+
+def trackers_simulated(bench: Bench) -> Rows:
+    animals = [simulated_detections(bench, seed) for seed in bench.seeds]
+    return _compared(bench, animals, [*list(TRACKERS)[:2], next(iter(VARIANTS))])
+
+
+COLUMNS = {
+    "tracker": Column("`tracker=`"),
+    "accuracy": percent("Accuracy"),
+    "last_400": percent("Last 400"),
+    "poor_volumes": percent("Poor volumes"),
+    "calibration_error": number("Calibration error"),
+    "processor_seconds": number("Processor time per volume", 3, "s"),
+    "ratio": number("Ratio", 1),
+}
+PARTS = [Part(trackers_real, "real", COLUMNS), Part(trackers_simulated, "simulated", COLUMNS)]
