@@ -1,11 +1,13 @@
 """Figures 8 to 10 of Wu et al. 2022, drawn from the tables of their parts."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-PUBLISHED = {"linestyle": "", "marker": "*", "markersize": 11}
+PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "*", "markersize": 11}
 SPLIT_MARKS = {"training": "o", "validation": "^", "test": "x"}
 
 
@@ -74,7 +76,7 @@ def figure_9(table: pd.DataFrame) -> Figure:
     curves.set(xlabel="training volumes of C1", ylabel="top-1 (%)", ylim=(0, 103))
     curves.set_title("A  By template, in another animal", loc="left", fontsize=10)
     curves.legend(fontsize=8)
-    ticks = []
+    ticks: list[str] = []
     for series, own in table[table["panel"] == "B"].groupby("series", sort=False):
         if series.endswith("published"):
             violins.axhline(100 * own["y"].iloc[0], color="k", linestyle=":", label=series)

@@ -33,7 +33,10 @@ def machine() -> str:
     named = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
     gpu = "Apple's GPU" if torch.backends.mps.is_available() else gpu
-    return f"{os.cpu_count()} cores of {named[0] if named else platform.machine()}, {gpu}"
+    cores = os.cpu_count() or 1
+    is_busy = hasattr(os, "getloadavg") and max(os.getloadavg()[:2]) > cores + 0.5
+    load = ", busy with other work" if is_busy else ""
+    return f"{cores} cores of {named[0] if named else platform.machine()}, {gpu}{load}"
 
 
 @dataclass(frozen=True)

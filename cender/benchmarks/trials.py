@@ -14,7 +14,7 @@ from cender.benchmarks.datasets import DataSet
 from cender.benchmarks.timing import timed
 from cender.evaluation.answers import renamed
 
-HURRIED = {"tracker.training.epochs": 1, "tracker.training.copies": 0}
+HURRIED: dict[str, Any] = {"tracker.training.epochs": 1, "tracker.training.copies": 0}
 
 
 class Outcome(NamedTuple):
@@ -41,7 +41,7 @@ class Trial:
         return np.random.default_rng(self.seed).permutation(self.data.times)[: self.labelled]
 
     def trained(self, bench: Bench) -> tuple[Path, float]:
-        """The model folder, and the seconds that it took; a resumed training counts only its rest."""
+        """The model folder and the seconds for it. Of a resumed training, only the rest counts."""
         out, settings = bench.place("model", *self._key), self.settings | bench.size({}, HURRIED)
 
         def train() -> float:

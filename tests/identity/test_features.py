@@ -11,6 +11,8 @@ from cender.identity.features import (
     framed,
     grid_feature,
     knn_feature,
+    nearest_offsets,
+    nearest_regions,
     volume_features,
 )
 from tests.helpers import turned
@@ -19,7 +21,9 @@ from tests.helpers import turned
 def test_knn_lists_radii_angles_and_heights_nearest_first_and_pads():
     neurons = np.array([[0.0, 0, 0], [-10, 0, -2], [0, 5, 1]])
     expected = [-0.5, 0, 0, 0.5, 1, 0, 0.25, -0.5, 0]
-    assert knn_feature(neurons, 3, radius=20, depth=4)[0] == pytest.approx(expected)
+    assert knn_feature(*nearest_offsets(neurons, 3), radius=20, depth=4)[0] == pytest.approx(
+        expected
+    )
 
 
 def test_density_counts_other_neurons_points_by_territory_and_cylinder():
@@ -68,3 +72,12 @@ def test_the_other_headings_features_equal_those_computed_afresh(config, count, 
     points = Points.unidentified(np.random.default_rng(seed).normal(0, [25, 8, 5], (count, 3)))
     afresh = [features_in_frame(points, view, design) for view in framed(points, design)]
     assert volume_features(points, design) == pytest.approx(np.stack(afresh), abs=1e-4)
+
+
+def test_the_nearest_regions_are_those_of_other_neurons():
+    neurons = np.array([[0.0, 0, 0], [4, 0, 0]])
+    regions = np.array([[0.0, 0, -1], [0, 0, 1], [4, 0, 3], [4, 0, 0]])
+    offsets, exists = nearest_regions(neurons, regions, np.array([0, 0, 1, 1]), k=3)
+    assert offsets[0].tolist() == [[4, 0, 0], [4, 0, 3], [0, 0, 0]]
+    assert sorted(offsets[1, :2].tolist()) == [[-4, 0, -1], [-4, 0, 1]]
+    assert exists.tolist() == [[True, True, False]] * 2

@@ -65,7 +65,7 @@ def _written(bench: Bench, rate: float, seed: int) -> Path:
 
 def _trained(bench: Bench, rate: float) -> Rows:
     hurried = HURRIED | {"training.volumes": 2, "detector.training": {"epochs": 1, "steps": 2}}
-    settings = bench.size({"training.volumes": 30}, hurried)
+    settings: dict[str, Any] = hurried if bench.quick else {"training.volumes": 30}
     for seed in bench.seeds:
         recording, labels, out = (
             _written(bench, rate, seed),

@@ -75,7 +75,10 @@ def _embedding(bench: Bench, trained: Trial) -> Rows:
 def figure_8(bench: Bench) -> Rows:
     c1, counts = worm(bench, "C1"), sizes(bench, *TRAINING_SIZES)
     yield from _embedding(bench, trial(bench, c1, LARGEST, bench.seeds[0]))
-    for name, data, (curve, course) in [("C1", c1, "CD"), ("NeRVE", nerve_or_none(bench), "EF")]:
+    for name, data, curve, course in [
+        ("C1", c1, "C", "D"),
+        ("NeRVE", nerve_or_none(bench), "E", "F"),
+    ]:
         yield from _marks(curve, "published", "", WITHIN[name], WITHIN[name].values())
         if data is None:
             continue
