@@ -19,7 +19,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
         **{"tracker": "nerve", "tracker.references": 30},
         **{"tracker.correct": False, "tracker.fill": False},
     },
-    "`nerve`, 300 references": {"tracker": "nerve", "tracker.references": 300},
 }
 
 
