@@ -13,7 +13,7 @@ from cender.verbs.catalogue import PATH_KEYS, VERBS
 
 # Hydra would refuse Zoé or a comma in these, and take 2024_05_17 or 1.10 for a number.
 NWB_TEXTS = ("subject_id", "strain", "indicator", "description", "experimenter", "institution")
-TEXT_KEYS = {f"nwb.{key}" for key in (*NWB_TEXTS, "species")}
+TEXT_KEYS = {*(f"nwb.{key}" for key in (*NWB_TEXTS, "species")), "wandb.group"}
 NAME_KEYS = {"reading.dataset", "reading.channel_files"}  # which may be lists
 
 
@@ -62,12 +62,12 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
     return paths, rest
 
 
-def parse_settings(words: Iterable[str], sweeping: bool = False) -> dict[str, Any]:
-    """Values by dotted key. When `sweeping`, a key with several values gets its first."""
+def parse_settings(words: Iterable[str]) -> dict[str, Any]:
+    """Values by dotted key."""
     settings, parser = dict[str, Any](), OverridesParser.create()
     for word in words:
         key, _, text = word.partition("=")
-        if key in TEXT_KEYS | NAME_KEYS and text != "null" and not sweeping:
+        if key in TEXT_KEYS | NAME_KEYS and text != "null":
             listed = key in NAME_KEYS and text.startswith("[") and text.endswith("]")
             settings[key] = _listed(text) if listed else _unquoted(text)
             continue
@@ -75,10 +75,7 @@ def parse_settings(words: Iterable[str], sweeping: bool = False) -> dict[str, An
             override = parser.parse_override(word)
         except HydraException:
             raise CenderError(f"{word} cannot be read; write lists like [0.3,0.3,1.5].") from None
-        if not override.is_sweep_override():
-            settings[override.key_or_group] = override.value()
-        elif not sweeping:
+        if override.is_sweep_override():
             raise CenderError(f"{word} has several values; put a list in [ ], or add -m to sweep.")
-        elif override.is_discrete_sweep():
-            settings[override.key_or_group] = next(iter(override.sweep_iterator()))
+        settings[override.key_or_group] = override.value()
     return settings

@@ -54,7 +54,8 @@ def verb_help(name: str, words: Sequence[str]) -> str:
             f"Example: cender {name} {verb.example}",
             "\n".join(paths),
             "Settings and their defaults. Lengths are µm. Join levels with a dot "
-            "(channels.reference=1).\nWith -m, seed=0,1,2 runs each value into a numbered folder.",
+            "(channels.reference=1).\nWith -m, a,b,c runs each value into a numbered folder "
+            "(docs/sweeps.md).",
             "\n".join(_defaults(section, methods) for section in verb.settings),
         ]
     )

@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -57,9 +56,11 @@ def _dispatch(words: list[str]) -> None:
         return print(verb_help(verb, rest))
     paths, rest = split_paths(verb, rest)
     if multirun:
-        from cender.cli.sweep import sweep  # slow to import
+        from cender.cli.multirun import sweep  # slow to import
 
-        return sweep(partial(_perform, verb), paths, rest)
+        return sweep(verb, _perform, paths, rest)
+    if sweeping := [word for word in rest if word.startswith(("sweep=", "hydra"))]:
+        raise CenderError(f"{sweeping[0]} is for a sweep; add -m.")
     return _perform(verb, paths | parse_settings(rest))
 
 

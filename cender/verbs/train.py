@@ -37,7 +37,12 @@ def _workspace(output: OutputFolder, checkpoints: Path, config: Config) -> Itera
         settings = config.model_dump(mode="json")
         loggers.append(
             WandbLogger(
-                save_dir=logs, project=config.wandb.project, mode=config.wandb.mode, config=settings
+                name=output.path.resolve().name,
+                save_dir=logs,
+                project=config.wandb.project,
+                group=config.wandb.group,
+                mode=config.wandb.mode,
+                config=settings,
             )
         )
     try:

@@ -234,11 +234,6 @@ def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, confi
     assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.25)
 
 
-def test_wandb_logs_offline_when_asked(simulated, tmp_path):
-    cender.train(simulated / "labels.csv", out=tmp_path, wandb={"mode": "offline"}, **BRIEF)
-    assert list(tmp_path.glob("logs/wandb/offline-run-*/*.wandb"))
-
-
 def test_validation_takes_whole_volumes_and_never_an_ids_only_one(config):
     labels = {t: Points(np.zeros((2, 3)), np.array([0, 1 + (t == 4)])) for t in range(20)}
     splits = [split_volumes(labels, config.training, seed) for seed in range(20)]

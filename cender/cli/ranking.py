@@ -1,0 +1,71 @@
+"""The models of a training sweep: each one's score, their table, and a copy of the best."""
+
+import json
+import logging
+import shutil
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.io.manifests import MODEL, read_manifest
+from cender.io.tables import write_table
+from cender.pipeline.models import DETECTOR, RECOGNIZER
+
+TRIALS, BEST = "trials.csv", "best"
+NOTES = ".trials"  # a file from each job, since jobs may run on other machines
+MERITS = {RECOGNIZER: ("top1",), DETECTOR: ("f1_centres", "f1_2d")}
+
+log = logging.getLogger(__name__)
+
+
+def validation_scores(model: Path) -> dict[str, float]:
+    """Of each trained part, and their mean as `score`. Empty if no volume was held out."""
+    manifest = read_manifest(model / MODEL)
+    scores = {
+        name: score
+        for part, names in MERITS.items()
+        for name, score in manifest.get(part, {}).get("validation", {}).items()
+        if name in names
+    }
+    return {"score": round(mean(scores.values()), 5), **scores} if scores else {}
+
+
+def begin(out: Path, overwrite: bool) -> None:
+    """`best` may be replaced as long as it is only a copy of some trial."""
+    if (out / BEST).exists() and not overwrite:
+        models = [file.read_bytes() for file in out.glob(f"[0-9]*/{MODEL}")]
+        if not (out / BEST / MODEL).is_file() or (out / BEST / MODEL).read_bytes() not in models:
+            raise CenderError(
+                f"{out / BEST} is no copy of a trial in {out}; move it away, or give another out=."
+            )
+    shutil.rmtree(out / NOTES, ignore_errors=True)
+
+
+def note(out: Path, job: int, facts: dict[str, Any]) -> None:
+    (out / NOTES).mkdir(exist_ok=True)
+    (draft := out / NOTES / f"{job}.draft").write_text(json.dumps({"job": job} | facts), "utf-8")
+    draft.replace(draft.with_suffix(".json"))
+
+
+def conclude(out: Path) -> None:
+    """With the trials that finished. Of equal scores, the earliest wins."""
+    notes = [json.loads(file.read_text("utf-8")) for file in (out / NOTES).glob("*.json")]
+    shutil.rmtree(out / NOTES, ignore_errors=True)
+    scored = [it for it in notes if "score" in it]
+    if not scored:
+        if notes:
+            log.warning("No trial has a validation score, so none is best; label more volumes.")
+        return
+    table = pd.DataFrame(notes).sort_values(["score", "job"], ascending=[False, True])
+    write_table(table, out / TRIALS)
+    job, score = table["job"].iloc[0], table["score"].iloc[0]
+    winner = out / str(job)
+    (out / BEST).mkdir(exist_ok=True)
+    for earlier in [*(out / BEST).glob(MODEL), *(out / BEST).glob("*.pt")]:
+        earlier.unlink()
+    for name in [*read_manifest(winner / MODEL)["files"], MODEL]:
+        shutil.copyfile(winner / name, out / BEST / name)
+    log.info("Job %d is best, with a validation score of %.4f: model=%s", job, score, out / BEST)

@@ -1,0 +1,113 @@
+"""The words of a sweep: those for Hydra, those that vary, and those that all jobs share."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.errors import HydraException
+
+from cender.cli.arguments import parse_settings
+from cender.core.errors import CenderError, one_line
+from cender.core.extras import missing_extra
+from cender.core.paths import as_path
+from cender.core.resources import CONF
+from cender.io.text import read_text
+from cender.pipeline.config import flattened
+from cender.verbs.catalogue import PATH_KEYS
+
+PLUGINS = {"optuna": "optuna_sweeper", "joblib": "joblib_launcher", "submitit": "submitit_launcher"}
+
+
+def _key(word: str) -> str:
+    return word.partition("=")[0].lstrip("+")
+
+
+def _as_word(value: Any) -> str:
+    return f"[{','.join(map(_as_word, value))}]" if isinstance(value, list) else str(value)
+
+
+def _words_in(name: str) -> list[str]:
+    shipped = {file.stem: file for file in (CONF / "sweep").glob("*.yaml")}
+    if not (file := shipped.get(name) or as_path(name)).is_file():
+        raise CenderError(f"sweep={name} is no file; give a YAML file, or {' or '.join(shipped)}.")
+    try:
+        content = yaml.load(read_text(file), yaml.BaseLoader)  # every value stays as typed
+    except yaml.YAMLError as error:
+        raise CenderError(f"{file} is not valid YAML ({one_line(error)}); mend it.") from None
+    if not content or not isinstance(content, Mapping):
+        raise CenderError(f"{file} needs lines of `key: values`, such as `tracker.k: 4,8`.")
+    settings = dict(flattened(content))
+    if paths := sorted(PATH_KEYS & {*settings}):
+        raise CenderError(f"{file} has {paths[0]}; give paths on the command line.")
+    return [f"{key}={_as_word(value)}" for key, value in settings.items()]
+
+
+def _varying(word: str) -> Override | None:
+    try:
+        override = OverridesParser.create().parse_override(word)
+    except HydraException:
+        return None  # such as a name with accents; `parse_settings` decides
+    return override if override.is_sweep_override() else None
+
+
+def _values(override: Override) -> list[Any]:
+    """All of them, or the ends of an interval and, unless it is of integers, a fraction inside."""
+    if isinstance(interval := override.value(), IntervalSweep):
+        ends: list[Any] = [interval.start, interval.end]
+        inside = ends[0] + (ends[1] - ends[0]) / math.pi
+        return ends if all(isinstance(it, int) for it in ends) else [*ends, inside]
+    return list(override.sweep_iterator())
+
+
+@dataclass(frozen=True)
+class SearchSpace:
+    hydra: dict[str, str]  # whole words, by key
+    varied: dict[str, Override]
+    fixed: dict[str, Any]
+
+    def choice(self, group: str) -> str:
+        return self.hydra.get(f"hydra/{group}", "").partition("=")[2]
+
+    @property
+    def by_optuna(self) -> bool:
+        return self.choice("sweeper") == "optuna"
+
+    def samples(self) -> Iterator[dict[str, Any]]:
+        """Settings in which each value of each key occurs, so that all can be checked first."""
+        values = {key: _values(override) for key, override in self.varied.items()}
+        for index in range(max(map(len, values.values()), default=1)):
+            yield self.fixed | {key: it[min(index, len(it) - 1)] for key, it in values.items()}
+
+
+def search_space(words: list[str]) -> SearchSpace:
+    """The command line's words beat those of a `sweep=` file."""
+    named = [word.partition("=")[2] for word in words if _key(word) == "sweep"]
+    by_key = {_key(word): word for word in [*(w for n in named for w in _words_in(n)), *words]}
+    by_key.pop("sweep", None)
+    hydra = {key: by_key.pop(key) for key in [*by_key] if key.startswith("hydra")}
+    varied = {key: override for key, word in by_key.items() if (override := _varying(word))}
+    fixed = parse_settings(word for key, word in by_key.items() if key not in varied)
+    _require_usable(space := SearchSpace(hydra, varied, fixed))
+    return space
+
+
+def _require_usable(space: SearchSpace) -> None:
+    for role in ("sweeper", "launcher"):
+        plugin = PLUGINS.get(space.choice(role).split("_")[0])
+        if plugin and not (
+            find_spec("hydra_plugins") and find_spec(f"hydra_plugins.hydra_{plugin}")
+        ):
+            library = f"hydra-{plugin.replace('_', '-')}"
+            raise missing_extra(space.hydra[f"hydra/{role}"], library, "sweep")
+    for key, override in space.varied.items():
+        if override.is_interval_sweep() and not space.by_optuna:
+            raise CenderError(
+                f"{key} is an interval; list its values, or add hydra/sweeper=optuna."
+            )
+        if not _values(override):
+            raise CenderError(f"{override.input_line} has no values; give its lower end first.")

@@ -1,0 +1,132 @@
+import pandas as pd
+import pytest
+import yaml
+
+import cender
+from cender.cli import search_space as spaces
+from cender.cli.main import main
+from cender.cli.search_space import search_space
+from tests.helpers import contents, small_animal
+
+BRIEF = ["tracker.assignment=probability", "tracker.training.copies=0", "tracker.width=16"]
+# With the first rate nothing is learned, so the second trial must win.
+RATES = ["tracker.training.learning_rate=1e-9,0.02", "tracker.training.epochs=25"]
+
+
+@pytest.fixture(scope="module")
+def points(tmp_path_factory):
+    path = tmp_path_factory.mktemp("points") / "points.csv"
+    small_animal()[1].to_csv(path, index=False)
+    return path
+
+
+def swept(points, out, *words):
+    return main(["train", "-m", f"input={points}", f"out={out}", *BRIEF, *words])
+
+
+def manifest(folder):
+    return yaml.safe_load((folder / "model.yaml").read_text())
+
+
+def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
+    out = tmp_path / "Zoé's [a,b=c]"
+    assert swept(points, out, *RATES) == 0
+    trials = pd.read_csv(out / "trials.csv")
+    assert trials["job"].tolist() == [1, 0]
+    assert trials["tracker.training.learning_rate"].tolist() == [0.02, 1e-9]
+    assert trials["score"][0] == manifest(out / "best")["recognizer"]["validation"]["top1"]
+    labels = pd.read_csv(points)
+    tracked = cender.track(labels.drop(columns="id"), model=out / "best").neurons
+    assert (tracked["id"] == labels["id"]).mean() > 0.8
+
+    models = contents(out / "0") | contents(out / "1")
+    assert swept(points, out, "tracker.training.learning_rate=choice(1e-9)", RATES[1]) == 0
+    assert pd.read_csv(out / "trials.csv")["job"].tolist() == [0]
+    assert manifest(out / "best") == manifest(out / "0")
+    assert contents(out / "0") | contents(out / "1") == models
+
+
+def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(points, tmp_path):
+    words = ["sweep=recognizer", "hydra.sweeper.n_trials=2", "tracker.training.epochs=3"]
+    assert swept(points, tmp_path, *words, "wandb.mode=offline") == 0
+    trials = pd.read_csv(tmp_path / "trials.csv")
+    varied = {name.split(".")[-1] for name in trials if name.startswith("tracker.")}
+    assert varied == {"k", "q", "d", "s", "m1", "m2", "m3"}
+    best = yaml.safe_load((tmp_path / "optimization_results.yaml").read_text())
+    assert best["best_value"] == trials["score"].max() > trials["score"].min()
+    design = manifest(tmp_path / "best")["recognizer"]["design"]
+    assert (design["k"], design["s"]) == (
+        trials["tracker.k"][0],
+        pytest.approx(trials["tracker.s"][0]),
+    )
+
+    (group,) = {manifest(tmp_path / job)["config"]["wandb"]["group"] for job in "01"}
+    runs = list(tmp_path.glob("*/logs/wandb/offline-run-*/*.wandb"))
+    # Once in the run's copy of the settings, and once as its group.
+    assert [run.read_bytes().count(group.encode()) >= 2 for run in runs] == [True, True]
+    assert swept(points, tmp_path, *words, "wandb.mode=offline") == 0
+    assert list(tmp_path.glob("*/logs/wandb/offline-run-*/*.wandb")) == runs
+
+
+@pytest.mark.parametrize(
+    ("words", "jobs"),
+    [
+        (["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "tracker.k=2,3"], [0, 1]),
+        (["hydra/launcher=submitit_local", "tracker.k=choice(2)"], [0]),
+    ],
+)
+def test_jobs_run_in_other_processes(points, tmp_path, words, jobs):
+    assert swept(points, tmp_path, *words) == 0
+    trials = pd.read_csv(tmp_path / "trials.csv").sort_values("job")
+    assert trials["job"].tolist() == jobs
+    assert [manifest(tmp_path / str(job))["recognizer"]["design"]["k"] - 2 for job in jobs] == jobs
+    assert (tmp_path / "best/recognizer.pt").exists()
+
+
+def test_a_failed_trial_leaves_the_others_ranked(points, tmp_path, caplog):
+    assert swept(points, tmp_path, "training.volumes=4,99") == 1
+    assert "only 6 are labelled" in caplog.text
+    assert "changes the validation volumes" in caplog.text
+    assert pd.read_csv(tmp_path / "trials.csv")["job"].tolist() == [0]
+
+
+def test_a_users_own_best_folder_is_kept(points, tmp_path, caplog):
+    (tmp_path / "best").mkdir()
+    (tmp_path / "best/recognizer.pt").write_text("mine")
+    assert swept(points, tmp_path, "tracker.k=2,3") == 1
+    assert "no copy of a trial" in caplog.text
+    assert list(contents(tmp_path).values()) == [b"mine"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("tracker.k=2,0", "tracker.k=0 is not valid"),
+        ("tracker.kk=2,3", "did you mean tracker.k?"),
+        ("tracker.s=interval(8,9)", "add hydra/sweeper=optuna"),
+        ("tracker.k=range(5,2)", "has no values"),
+        ("hydra/sweeper=optuna tracker.k=interval(2,9)", "valid integer"),
+        ("hydra/launcher=rocket tracker.k=2,3", "The sweep is not valid"),
+        ("sweep=recogniser", "or recognizer"),
+    ],
+)
+def test_a_faulty_sweep_is_refused_before_any_job(points, tmp_path, caplog, words, message):
+    assert swept(points, tmp_path / "out", *words.split()) == 1
+    assert message in caplog.text
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_missing_plugin_names_the_extra(monkeypatch):
+    monkeypatch.setattr(spaces, "find_spec", lambda name: None)
+    with pytest.raises(cender.CenderError, match=r"hydra-joblib-launcher.*\[sweep\]"):
+        search_space(["hydra/launcher=joblib"])
+
+
+def test_a_sweep_file_is_read_as_the_command_line_would_be(tmp_path):
+    text = "tracker:\n  k: 4,8\n  grids: [5, 11]\n  d: 8, 16\nwandb.group: 1.10\nseed: 010\n"
+    (tmp_path / "mine.yaml").write_text(text, "utf-16")
+    space = search_space([f"sweep={tmp_path / 'mine.yaml'}", "tracker.d=32"])
+    fixed = search_space(
+        ["tracker.grids=[5,11]", "tracker.d=32", "wandb.group=1.10", "seed=010"]
+    ).fixed
+    assert list(space.samples()) == [fixed | {"tracker.k": k} for k in (4, 8)]
