@@ -1,0 +1,134 @@
+"""The centreline of every frame of a behaviour movie."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import chain
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.progress import progress
+from cender.core.types import Array
+from cender.geometry.circles import Circles, inscribed_circles
+from cender.geometry.curves import arc_lengths, evenly
+from cender.posture.contour import POINTS, Body, Contour
+from cender.posture.following import between, onward, touches_itself
+from cender.posture.heads import require_near_an_end, tail_first
+from cender.posture.settings import CentrelineSettings
+from cender.posture.silhouettes import WIDTH, Look, Silhouette
+
+SAMPLES = 24  # frames in which the animal is measured
+STRETCH = 20  # frames after which a free animal is looked for again
+LENGTHS = (0.9, 1.1)  # of a free animal, in its usual one
+AREAS = (0.5, 1.6)  # beyond them the object is not the animal, as in a flash
+KEPT_SILHOUETTES = 400
+
+
+@dataclass(frozen=True)
+class Centrelines:
+    """In the movie's pixels. A frame that shows no animal is NaN."""
+
+    points: Array  # (T, POINTS) x + iy, from the nose
+    widths: Array  # (POINTS,) of the body
+    touching: Array  # (T,) whether the body touches itself
+    misfits: Array  # (T,) the contour's energy, in that of a free animal
+    brightness: Array  # (T,) of the whole frame
+
+
+def _free_animal(silhouette: Silhouette) -> Circles | None:
+    try:
+        return inscribed_circles(np.column_stack([silhouette.outline.real, silhouette.outline.imag]))
+    except CenderError:
+        return None
+
+
+def _fitted(circles: Circles, silhouette: Silhouette, model: Contour) -> tuple[Array, float]:
+    contours = model.fitted(evenly(circles.centres, circles.centres, POINTS)[None], silhouette)
+    return contours[0], model.costs(contours, silhouette)[0]
+
+
+def _measured(
+    samples: dict[int, Silhouette], settings: CentrelineSettings
+) -> tuple[Contour, float, int]:
+    """The contour for this animal, its area, and the first of the frames that show it free."""
+    free = {t: circles for t, it in samples.items() if (circles := _free_animal(it))}
+    if not free:
+        raise CenderError(
+            f"None of {len(samples)} frames with an object shows one whole animal that does not "
+            "touch itself; give images of the whole body, or check centreline.field and "
+            "centreline.threshold."
+        )
+    lengths = {t: arc_lengths(circles.centres)[-1] for t, circles in free.items()}
+    length = float(np.percentile([*lengths.values()], 50, method="higher"))
+    free = {t: it for t, it in free.items() if LENGTHS[0] < lengths[t] / length < LENGTHS[1]}
+    radii = np.median([evenly(it.centres, it.radii, POINTS) for it in free.values()], axis=0)
+    model = Contour(Body(length, (radii + radii[::-1]) / 2), settings)
+    cost = np.median([_fitted(circles, samples[t], model)[1] for t, circles in free.items()])
+    area = np.median([samples[t].area for t in free])
+    return replace(model, usual_cost=float(cost)), float(area), min(free)
+
+
+def _stretches(
+    frames: Iterator[int], start: Array, seen: Callable[[int], Silhouette], model: Contour
+) -> Iterator[tuple[int, Array]]:
+    """Each of the frames with its contour, given that of the first."""
+    stretch = [next(frames)]
+    yield stretch[0], start
+    for t in frames:
+        stretch.append(t)
+        circles = _free_animal(seen(t)) if len(stretch) % STRETCH == 0 else None
+        if circles and LENGTHS[0] < arc_lengths(circles.centres)[-1] / model.body.length < LENGTHS[1]:
+            contours = between(start, _fitted(circles, seen(t), model)[0], stretch, seen, model)
+            yield from zip(stretch[1:], contours[1:], strict=True)
+            stretch, start = [t], contours[-1]
+    yield from zip(stretch[1:], onward(start, map(seen, stretch), model)[1:], strict=True)
+
+
+def find_centrelines(
+    read: Callable[[int], Array], count: int, settings: CentrelineSettings
+) -> Centrelines:
+    """`read(t)` gives each of so many (Y, X) frames."""
+    if late := [t for t, _, _ in settings.noses if t >= count]:
+        raise CenderError(f"centreline.noses names frame {late[0]}, but the last is {count - 1}.")
+    sampled = np.unique(np.linspace(0, count - 1, SAMPLES).astype(int)).tolist()
+    look = Look.of([read(t) for t in sampled], settings.field, settings.threshold)
+    brightness = np.zeros(count)
+
+    @lru_cache(KEPT_SILHOUETTES)
+    def silhouette(t: int) -> Silhouette | None:
+        frame = read(t)
+        brightness[t] = frame.mean()
+        return look.silhouette(frame)
+
+    def seen(t: int) -> Silhouette:
+        found = silhouette(t)
+        assert found
+        return found
+
+    def shows_animal(t: int) -> bool:
+        return bool(silhouette(t)) and AREAS[0] < seen(t).area / area < AREAS[1]
+
+    model, area, first = _measured({t: seen(t) for t in sampled if silhouette(t)}, settings)
+    circles = _free_animal(seen(first))
+    assert circles
+    start = _fitted(circles, seen(first), model)[0]
+    contours, misfits = np.full((count, POINTS), np.nan, complex), np.full(count, np.nan)
+    looks, touching = np.zeros((count, 2, POINTS)), np.zeros(count, bool)
+    with progress(None, "Following the body", "frame", total=count + 1) as bar:
+        for others in range(first - 1, -1, -1), range(first + 1, count):
+            frames = chain([first], filter(shows_animal, others))
+            for t, contour in _stretches(frames, start, seen, model):
+                contours[t], touching[t] = contour, touches_itself(contour, model.body.radii)
+                misfits[t] = model.costs(contour[None], seen(t))[0] / model.usual_cost
+                looks[t] = seen(t).shade(contour), seen(t).depth(contour) / WIDTH
+                bar.update()
+
+    points, found = look.to_frame(contours), np.flatnonzero(np.isfinite(misfits))
+    noses = {}
+    for t, x, y in settings.noses:
+        require_near_an_end(points[t], complex(x, y), t)
+        noses[int(found.searchsorted(t))] = look.from_frame(complex(x, y))
+    turned = found[tail_first(contours[found], looks[found], touching[found], noses)]
+    points[turned] = points[turned, ::-1]
+    return Centrelines(points, 2 * model.body.radii / look.scale, touching, misfits, brightness)

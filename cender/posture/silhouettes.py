@@ -1,0 +1,151 @@
+"""The animal's outline in a behaviour image, bright on dark or dark on bright."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import cv2
+import numpy as np
+from scipy import ndimage
+from skimage.filters import threshold_otsu
+
+from cender.core.errors import CenderError
+from cender.core.types import Array
+from cender.geometry.curves import blurred
+
+WIDTH = 10.0  # images are scaled until the body is so many pixels wide
+BLUR = 0.7
+BACKGROUND = 45  # what is wider than this is uneven lighting; a coil is three bodies wide
+MARGIN = 20
+LEAST_HOLE = 4  # pixels; a smaller one is texture, not the eye of a coil
+EDGE_STEP = 2  # every so many pixels of an outline are used
+ROUGH_SIDE = 400  # pixels, of the images in which the body is first measured
+LEAST_WIDTH = 3.0
+
+
+@dataclass(frozen=True)
+class Silhouette:
+    """In the scaled image, as x + iy."""
+
+    outline: Array  # the outer one
+    edges: Array  # points of every outline, those of holes too
+    normals: Array  # outwards, at each of them
+    corner: complex  # of the two maps
+    depths: Array  # how far each pixel is inside the outline; negative outside
+    shades: Array  # contrast, as a share of the body's usual one
+    centre: complex
+    area: int
+
+    def depth(self, points: Array) -> Array:
+        return _read(self.depths, points - self.corner)
+
+    def shade(self, points: Array) -> Array:
+        return _read(self.shades, points - self.corner)
+
+
+def _read(image: Array, points: Array) -> Array:
+    return ndimage.map_coordinates(image, [points.imag, points.real], order=1, mode="nearest")
+
+
+def _scaled(frame: Array, scale: float) -> Array:
+    method = cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR
+    image = cv2.resize(frame.astype(np.float32), None, fx=scale, fy=scale, interpolation=method)
+    return cv2.GaussianBlur(image, (0, 0), BLUR)
+
+
+def _above_background(image: Array, side: int) -> Array:
+    raised = cv2.morphologyEx(image, cv2.MORPH_TOPHAT, np.ones((side, side), np.uint8))
+    return raised - np.median(raised[::2, ::2])
+
+
+def _largest(mask: Array) -> Array:
+    count, labels, facts, _ = cv2.connectedComponentsWithStats(mask.astype(np.uint8))
+    return labels == 1 + facts[1:, cv2.CC_STAT_AREA].argmax() if count > 1 else mask
+
+
+def _distances(mask: Array) -> Array:
+    return cv2.distanceTransform(mask.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+
+
+def _width_and_contrast(image: Array) -> tuple[float, float]:
+    contrast = _above_background(image, max(image.shape) // 3 | 1)
+    body = _largest(contrast > threshold_otsu(contrast))
+    if not body.any():
+        return 0.0, 0.0
+    # A dark-field body may be bright at its edges only.
+    width = 2 * _distances(np.pad(ndimage.binary_fill_holes(body), 1)).max()
+    return float(width), float(np.median(contrast[body]))
+
+
+def _without_specks(body: Array) -> Array:
+    _, labels, facts, _ = cv2.connectedComponentsWithStats((~body).astype(np.uint8), connectivity=4)
+    return body | (facts[:, cv2.CC_STAT_AREA] < LEAST_HOLE)[labels]
+
+
+def _edge(loop: Array, excess: Array) -> tuple[Array, Array]:
+    """Where `excess` is 0, just outside OpenCV's loop of pixels, and the outward normals."""
+    line = blurred(loop[:, 0] @ [1, 1j], 1.5, "wrap")
+    normals = 1j * np.exp(1j * np.angle(np.roll(line, -1) - np.roll(line, 1)))
+    inner, outer = _read(excess, line), _read(excess, line + normals)
+    return line + normals * np.clip(inner / np.maximum(inner - outer, 1e-6), 0, 1), normals
+
+
+@dataclass(frozen=True)
+class Look:
+    """How the animal shows in one movie."""
+
+    sign: int  # 1 if it is brighter than its background
+    scale: float
+    contrast: float
+    threshold: float  # share of the contrast at which the outline runs
+
+    @classmethod
+    def of(cls, frames: Sequence[Array], field: str, threshold: float) -> Self:
+        rough = min(ROUGH_SIDE / max(frames[0].shape), 1)
+        images = [_scaled(frame, rough) for frame in frames]
+        if field == "auto":
+            details = [image - cv2.blur(image, (max(image.shape) // 4,) * 2) for image in images]
+            field = "dark" if np.median([(it**3).mean() for it in details]) > 0 else "bright"
+        sign = 1 if field == "dark" else -1
+        widths, contrasts = np.array([_width_and_contrast(sign * it) for it in images]).T
+        # Coils are wider than the body.
+        width, contrast = float(np.percentile(widths, 30)) / rough, float(np.median(contrasts))
+        if width < LEAST_WIDTH or contrast <= 0:
+            raise CenderError(
+                f"No animal of at least {LEAST_WIDTH:.0f} pixels' width stands out in the frames; "
+                "give images of the whole body, or check centreline.field."
+            )
+        return cls(sign, WIDTH / width, contrast, threshold)
+
+    def to_frame(self, points: Array) -> Array:
+        """From the scaled image's pixels to the movie's own."""
+        return (points + 0.5 + 0.5j) / self.scale - 0.5 - 0.5j
+
+    def from_frame(self, point: complex) -> complex:
+        return (point + 0.5 + 0.5j) * self.scale - 0.5 - 0.5j
+
+    def silhouette(self, frame: Array) -> Silhouette | None:
+        """Of the largest object."""
+        shades = _above_background(self.sign * _scaled(frame, self.scale), BACKGROUND)
+        body = _largest(shades > self.threshold * self.contrast)
+        if body.sum() < WIDTH**2:
+            return None
+        x, y, columns, rows = cv2.boundingRect(body.astype(np.uint8))
+        box = np.s_[y : y + rows + 2 * MARGIN, x : x + columns + 2 * MARGIN]
+        body, shades = _without_specks(np.pad(body, MARGIN)[box]), np.pad(shades, MARGIN)[box]
+        corner = complex(x - MARGIN, y - MARGIN)
+        depths = np.where(body, _distances(body) - 0.5, 0.5 - _distances(~body))
+        shades = shades / self.contrast
+        loops = cv2.findContours(body.astype(np.uint8), cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]
+        loops = sorted(loops, key=cv2.contourArea, reverse=True)
+        edges, normals = zip(*(_edge(it, shades - self.threshold) for it in loops), strict=True)
+        return Silhouette(
+            corner + edges[0],
+            corner + np.concatenate(edges)[::EDGE_STEP],
+            np.concatenate(normals)[::EDGE_STEP],
+            corner,
+            cv2.GaussianBlur(depths, (0, 0), BLUR),
+            shades,
+            corner + complex(*np.argwhere(body).mean(axis=0)[::-1]),
+            int(body.sum()),
+        )
