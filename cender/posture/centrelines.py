@@ -12,6 +12,7 @@ from cender.core.progress import progress
 from cender.core.types import Array
 from cender.geometry.circles import Circles, inscribed_circles
 from cender.geometry.curves import arc_lengths, evenly
+from cender.posture.clocks import background_level
 from cender.posture.contour import POINTS, Body, Contour
 from cender.posture.following import between, onward, touches_itself
 from cender.posture.heads import require_near_an_end, tail_first
@@ -33,7 +34,7 @@ class Centrelines:
     widths: Array  # (POINTS,) of the body
     touching: Array  # (T,) whether the body touches itself
     misfits: Array  # (T,) the contour's energy, in that of a free animal
-    brightness: Array  # (T,) of the whole frame
+    brightness: Array  # (T,) of the background
 
 
 def _free_animal(silhouette: Silhouette) -> Circles | None:
@@ -63,7 +64,9 @@ def _measured(
     length = float(np.percentile([*lengths.values()], 50, method="higher"))
     free = {t: it for t, it in free.items() if LENGTHS[0] < lengths[t] / length < LENGTHS[1]}
     radii = np.median([evenly(it.centres, it.radii, POINTS) for it in free.values()], axis=0)
-    model = Contour(Body(length, (radii + radii[::-1]) / 2), settings)
+    lines = {t: evenly(it.centres, it.centres, POINTS) for t, it in free.items()}
+    shades = np.median([samples[t].shade(line) for t, line in lines.items()], axis=0)
+    model = Contour(Body(length, (radii + radii[::-1]) / 2, (shades + shades[::-1]) / 2), settings)
     cost = np.median([_fitted(circles, samples[t], model)[1] for t, circles in free.items()])
     area = np.median([samples[t].area for t in free])
     return replace(model, usual_cost=float(cost)), float(area), min(free)
@@ -98,7 +101,7 @@ def find_centrelines(
     @lru_cache(KEPT_SILHOUETTES)
     def silhouette(t: int) -> Silhouette | None:
         frame = read(t)
-        brightness[t] = frame.mean()
+        brightness[t] = background_level(frame)
         return look.silhouette(frame)
 
     def seen(t: int) -> Silhouette:

@@ -4,6 +4,7 @@ Only the edges that show pull on it, so where the body touches itself its stiffn
 its last shape decide. Lengths are pixels of the scaled image, and points x + iy.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,8 +18,9 @@ POINTS = 31
 FINE = 3 * (POINTS - 1) + 1  # places along the contour that an edge can belong to
 ROUNDS = 6
 REACH = 3.0  # an edge that is further from the contour's counts less and less
+SHADE_RANGE = 0.3  # likewise for a shade, as where the body crosses itself
 SLACK = 0.7  # by which the body may be narrower than usual
-INSIDE, STRETCH, DAMPING = 1.0, 4.0, 0.05  # weights, beside 1 for each edge
+INSIDE, SHADE, STRETCH, DAMPING = 1.0, 20.0, 4.0, 0.05  # weights, beside 1 for each edge
 
 _EYE = np.eye(POINTS)
 _TO_FINE = np.array([np.interp(np.linspace(0, POINTS - 1, FINE), range(POINTS), e) for e in _EYE]).T
@@ -28,6 +30,7 @@ _LINKS, _BENDS = np.diff(_EYE, axis=0), np.diff(_EYE, 2, axis=0)
 class Body(NamedTuple):
     length: float
     radii: Array  # (POINTS,) the same from either end
+    shades: Array  # likewise, along the middle
 
 
 class Pull(NamedTuple):
@@ -42,6 +45,11 @@ class Pull(NamedTuple):
 def shape_change(contours: Array, before: Array) -> Array:
     """The sum of squared changes of the links, which a moving stage or crop does not affect."""
     return (np.abs(np.diff(contours - before)) ** 2).sum(axis=-1)
+
+
+def _with_slopes(read: Callable[[Array], Array], contours: Array) -> tuple[Array, Array]:
+    here, right, left, down, up = read(contours + np.array([0, 1, -1, 1j, -1j])[:, None, None] / 2)
+    return here, right - left + 1j * (down - up)
 
 
 @dataclass(frozen=True)
@@ -62,14 +70,22 @@ class Contour:
         # Past a tip, an edge draws the contour on.
         at_tip = (owners == 0) | (owners == FINE - 1)
         directions = np.where(at_tip, np.exp(1j * np.angle(gaps)), silhouette.normals)
-        pull = Pull(_TO_FINE[owners], directions, -(gaps / directions).real, 1 / (1 + misfits))
-        return pull, REACH**2 * np.log1p(misfits).sum(axis=1)
+        pull = Pull(_TO_FINE[owners], directions, -(gaps / directions).real, (1 + misfits) ** -2)
+        return pull, REACH**2 * (misfits / (1 + misfits)).sum(axis=1)
 
     def _inside(self, contours: Array, silhouette: Silhouette) -> Pull:
-        around = contours + np.array([0, 0.5, -0.5, 0.5j, -0.5j])[:, None, None]
-        depth, right, left, down, up = silhouette.depth(around)
+        depth, slope = _with_slopes(silhouette.depth, contours)
         lack = np.minimum(depth - self.body.radii + SLACK, 0)
-        return Pull(_EYE, right - left + 1j * (down - up), lack, INSIDE * (lack < 0))
+        return Pull(_EYE, slope, lack, INSIDE * (lack < 0))
+
+    def _shade(self, contours: Array, silhouette: Silhouette) -> Pull:
+        """Keeps a pale tip from sinking into the body that it touches."""
+        shade, slope = _with_slopes(silhouette.shade, contours)
+        errors = shade - self.body.shades
+        return Pull(_EYE, slope, errors, SHADE / (1 + np.abs(errors) / SHADE_RANGE))
+
+    def _pulls(self, contours: Array, silhouette: Silhouette) -> list[Pull]:
+        return [self._inside(contours, silhouette), self._shade(contours, silhouette), self._stretch(contours)]
 
     def _stretch(self, contours: Array) -> Pull:
         links = np.diff(contours)
@@ -78,7 +94,7 @@ class Contour:
 
     def costs(self, contours: Array, silhouette: Silhouette) -> Array:
         """(H,) the energy of each contour in this frame alone."""
-        pulls = self._inside(contours, silhouette), self._stretch(contours)
+        pulls = self._pulls(contours, silhouette)
         bending = (np.abs(np.diff(contours, 2)) ** 2).sum(axis=1)
         costs = self._edges(contours, silhouette)[1] + self.settings.stiffness * bending
         return costs + sum((pull.weights * pull.errors**2).sum(axis=1) for pull in pulls)
@@ -94,8 +110,7 @@ class Contour:
             slopes, curvatures = np.hstack([force.real, force.imag])[..., None], internal
             for sums, directions, errors, weights in (
                 self._edges(contours, silhouette)[0],
-                self._inside(contours, silhouette),
-                self._stretch(contours),
+                *self._pulls(contours, silhouette),
             ):
                 parts = [sums * part[..., None] for part in (directions.real, directions.imag)]
                 rows = np.concatenate(parts, axis=2)
