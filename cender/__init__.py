@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cender.benchmarks.command import benchmark
     from cender.pipeline.results import Results
     from cender.verbs.atlas import atlas
+    from cender.verbs.centreline import centreline
     from cender.verbs.demo import demo
     from cender.verbs.detect import detect
     from cender.verbs.evaluate import evaluate
@@ -21,11 +22,13 @@ if TYPE_CHECKING:
     from cender.verbs.extract import extract
     from cender.verbs.info import info
     from cender.verbs.name import name
+    from cender.verbs.rebend import rebend
     from cender.verbs.run import run
     from cender.verbs.simulate import simulate
     from cender.verbs.straighten import straighten
     from cender.verbs.track import track
     from cender.verbs.train import train
+    from cender.verbs.unbend import unbend
     from cender.verbs.view import view
 
 __all__ = [
@@ -34,6 +37,7 @@ __all__ = [
     "__version__",
     "atlas",
     "benchmark",
+    "centreline",
     "demo",
     "detect",
     "evaluate",
@@ -41,11 +45,13 @@ __all__ = [
     "extract",
     "info",
     "name",
+    "rebend",
     "run",
     "simulate",
     "straighten",
     "track",
     "train",
+    "unbend",
     "view",
 ]
 

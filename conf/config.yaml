@@ -7,6 +7,8 @@ defaults:
   - cluster
   - ddp
   - simulation
+  - centreline
+  - unbend
   - naming
   - naming_published@naming.published
   - detector: dense

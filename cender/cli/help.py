@@ -11,7 +11,16 @@ SECTION_FILES = {
     "tracker": "tracker/{tracker}.yaml",
     **{
         name: f"{name}.yaml"
-        for name in ("simulation", "reading", "table", "cluster", "ddp", "naming")
+        for name in (
+            "simulation",
+            "reading",
+            "table",
+            "cluster",
+            "ddp",
+            "naming",
+            "centreline",
+            "unbend",
+        )
     },
 }
 

@@ -1,4 +1,4 @@
-"""The YAML file that says what a model, results or atlas folder is."""
+"""The YAML file that says what a model, results, atlas or map folder is."""
 
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,8 @@ from cender.core.errors import CenderError, one_line
 from cender.core.version import __version__
 from cender.io.text import read_text
 
-MODEL, RESULTS, ATLAS = "model.yaml", "results.yaml", "atlas.yaml"
-FORMAT_VERSIONS = {MODEL: 2, RESULTS: 1, ATLAS: 1}
+MODEL, RESULTS, ATLAS, MAP = "model.yaml", "results.yaml", "atlas.yaml", "map.yaml"
+FORMAT_VERSIONS = {MODEL: 2, RESULTS: 1, ATLAS: 1, MAP: 1}
 
 
 def write_manifest(path: Path, content: dict[str, Any]) -> None:

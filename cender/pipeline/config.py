@@ -31,6 +31,7 @@ from cender.identity.settings import TrackerSettings
 from cender.io.reading import ReadingSettings
 from cender.io.settings import ExportSettings, TableSettings
 from cender.naming.settings import NamingSettings
+from cender.posture.settings import CentrelineSettings, UnbendSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
 from cender.trackers.choices import MethodSettings
@@ -105,6 +106,8 @@ class Config(ExportSettings):
     mirrored: bool | None
     nose: tuple[float, float] | None
     naming: NamingSettings
+    centreline: CentrelineSettings
+    unbend: UnbendSettings
     training: TrainingSettings
     wandb: WandbSettings
     evaluation: EvaluationSettings

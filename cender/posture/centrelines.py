@@ -39,7 +39,9 @@ class Centrelines:
 
 def _free_animal(silhouette: Silhouette) -> Circles | None:
     try:
-        return inscribed_circles(np.column_stack([silhouette.outline.real, silhouette.outline.imag]))
+        return inscribed_circles(
+            np.column_stack([silhouette.outline.real, silhouette.outline.imag])
+        )
     except CenderError:
         return None
 
@@ -81,7 +83,10 @@ def _stretches(
     for t in frames:
         stretch.append(t)
         circles = _free_animal(seen(t)) if len(stretch) % STRETCH == 0 else None
-        if circles and LENGTHS[0] < arc_lengths(circles.centres)[-1] / model.body.length < LENGTHS[1]:
+        if (
+            circles
+            and LENGTHS[0] < arc_lengths(circles.centres)[-1] / model.body.length < LENGTHS[1]
+        ):
             contours = between(start, _fitted(circles, seen(t), model)[0], stretch, seen, model)
             yield from zip(stretch[1:], contours[1:], strict=True)
             stretch, start = [t], contours[-1]

@@ -85,7 +85,11 @@ class Contour:
         return Pull(_EYE, slope, errors, SHADE / (1 + np.abs(errors) / SHADE_RANGE))
 
     def _pulls(self, contours: Array, silhouette: Silhouette) -> list[Pull]:
-        return [self._inside(contours, silhouette), self._shade(contours, silhouette), self._stretch(contours)]
+        return [
+            self._inside(contours, silhouette),
+            self._shade(contours, silhouette),
+            self._stretch(contours),
+        ]
 
     def _stretch(self, contours: Array) -> Pull:
         links = np.diff(contours)

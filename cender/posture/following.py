@@ -32,7 +32,9 @@ class Path(NamedTuple):
         paths = [self]
         while paths[-1].before:
             paths.append(paths[-1].before)
-        return np.array([it.contour for it in paths[::-1]]), np.array([it.cost for it in paths[::-1]])
+        return np.array([it.contour for it in paths[::-1]]), np.array(
+            [it.cost for it in paths[::-1]]
+        )
 
 
 def touches_itself(contour: Array, radii: Array) -> bool:
@@ -70,7 +72,10 @@ def _next_paths(
             return plain
     guesses = [_guesses(path.contour) for path in paths]
     parents = [path for path, own in zip(paths, guesses, strict=True) for _ in own]
-    ranked, kept = sorted(grown(parents, np.vstack(guesses))[0], key=lambda it: it.cost), []
+    ranked, kept = (
+        sorted(grown(parents, np.vstack(guesses))[0], key=lambda it: it.cost),
+        list[Path](),
+    )
     for path in ranked:
         is_new = all(np.abs(path.contour - other.contour).max() > DISTINCT for other in kept)
         if is_new and path.cost < ranked[0].cost + HOPELESS:
@@ -97,7 +102,11 @@ def onward(start: Array, silhouettes: Iterable[Silhouette], model: Contour) -> A
 
 
 def between(
-    start: Array, goal: Array, frames: Sequence[int], seen: Callable[[int], Silhouette], model: Contour
+    start: Array,
+    goal: Array,
+    frames: Sequence[int],
+    seen: Callable[[int], Silhouette],
+    model: Contour,
 ) -> Array:
     """`onward`, where the last frame's contour is known too, though not which way round it is.
 

@@ -50,7 +50,9 @@ def _crawls_first_end_first(contours: Array, doubts: Array) -> bool:
 
 
 def _swaps_by_noses(contours: Array, doubts: Array, noses: Mapping[int, complex]) -> Array:
-    wrong = {row: abs(contours[row, -1] - at) < abs(contours[row, 0] - at) for row, at in noses.items()}
+    wrong = {
+        row: abs(contours[row, -1] - at) < abs(contours[row, 0] - at) for row, at in noses.items()
+    }
     swapped = np.full(len(contours), wrong[min(wrong)])
     for before, row in pairwise(sorted(wrong)):
         swapped[before + 1 + doubts[before + 1 : row + 1].argmax() :] = wrong[row]
@@ -66,7 +68,9 @@ def require_near_an_end(contour: Array, nose: complex, t: int) -> None:
         )
 
 
-def tail_first(contours: Array, looks: Array, touching: Array, noses: Mapping[int, complex]) -> Array:
+def tail_first(
+    contours: Array, looks: Array, touching: Array, noses: Mapping[int, complex]
+) -> Array:
     """(T,) whether each contour starts at the tail.
 
     `looks` are (T, K, POINTS) measures along each; `noses` are the user's, by row.

@@ -79,7 +79,7 @@ def _width_and_contrast(image: Array) -> tuple[float, float]:
 
 def _without_specks(body: Array) -> Array:
     _, labels, facts, _ = cv2.connectedComponentsWithStats((~body).astype(np.uint8), connectivity=4)
-    return body | (facts[:, cv2.CC_STAT_AREA] < LEAST_HOLE)[labels]
+    return body | (facts[:, cv2.CC_STAT_AREA] < LEAST_HOLE)[labels.astype(int)]
 
 
 def _edge(loop: Array, excess: Array) -> tuple[Array, Array]:

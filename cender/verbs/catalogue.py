@@ -138,6 +138,39 @@ VERBS = {
         {},
         ("table", "nose"),
     ),
+    "centreline": Verb(
+        "Find the body's centreline in each frame of a behaviour movie.",
+        "input=behaviour.avi out=posture",
+        {"input": "a movie of the whole animal: a video, or images as for a recording", "out": OUT},
+        {},
+        ("centreline",),
+    ),
+    "unbend": Verb(
+        "Straighten a recording slice by slice along the centrelines, for any detector.",
+        "input=worm.tif centrelines=posture pairs=pairs.csv out=straight",
+        {
+            "input": RECORDING,
+            "centrelines": " a folder from `cender centreline`, or a table of t,point,x,y",
+            "pairs": "a table of points that both cameras see: behaviour_x,behaviour_y,x,y",
+            "out": OUT,
+        },
+        {
+            "times": "a table of t,seconds or t,slice,seconds for the recording",
+            "frame_times": " a table of t,seconds for the behaviour movie",
+        },
+        ("unbend",),
+    ),
+    "rebend": Verb(
+        "Map the neurons of a straightened recording back to the raw one.",
+        "input=results map=straight out=raw",
+        {
+            "input": f"a results folder, {TABLE}",
+            "map": "the folder from `cender unbend`",
+            "out": OUT,
+        },
+        {},
+        ("table",),
+    ),
     "view": Verb(
         "Look at the neurons in napari, correct them, and label volumes.",
         "input=results",

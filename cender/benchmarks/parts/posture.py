@@ -1,0 +1,209 @@
+"""The front end: centrelines of real frames, and the straightening of a simulated animal."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tifffile
+from scipy.spatial import KDTree
+
+import cender
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.filming import DELAY, FRAME_RATE, FilmedWorm
+from cender.benchmarks.part import Column, Part, Rows, averaged, count, number, percent
+from cender.core.types import Array
+from cender.geometry.curves import evenly
+from cender.io.centrelines import read_centrelines
+from cender.io.tables import XYZ, tables_of
+from cender.io.tiff import write_hyperstack
+from cender.pipeline.config import load_config
+from cender.pipeline.streams import aligned_centrelines
+from cender.posture.unbending import bend_map_of
+from cender.report.centrelines import centreline_sheet
+from cender.simulation.worm import SCAN_SHARE
+
+TIMING = {"unbend.frame_rate": FRAME_RATE, "unbend.delay": DELAY, "unbend.scan_share": SCAN_SHARE}
+COARSE = {"simulation.voxel_size": (0.75, 0.75, 3.0), "simulation.rate": 10}
+STEPS = {  # whether each slice has its own centreline, then shear, then drift
+    "One centreline for each volume": (False, False, False),
+    "Slice by slice": (True, False, False),
+    "+ shear removed": (True, True, False),
+    "+ drift removed (the default)": (True, True, True),
+}
+MATCH = 3.0  # µm
+
+
+def centreline_errors(found: Array, given: Array) -> dict[str, float]:
+    """In pixels. `paired` is between points at the same share of the length, nose to nose."""
+    line, fine = evenly(found, found, len(given)), evenly(found, found, 1000)
+    paired, swapped = np.abs(line - given).mean(), np.abs(line[::-1] - given).mean()
+    nearest = np.abs(given[:, None] - fine).min(axis=1).mean()
+    return {"paired": paired, "nearest": nearest, "head": paired < swapped}
+
+
+def posture_centrelines(bench: Bench) -> Rows:
+    frames = tifffile.imread(bench.real_data("posture/frames.tif"))
+    given = pd.read_csv(bench.real_data("posture/centrelines.csv"))
+    shown = bench.size(np.arange(len(frames)), np.arange(200, 212))
+    started = time.perf_counter()
+    table = cender.centreline(frames[shown], progress=False)
+    seconds = (time.perf_counter() - started) / len(shown)
+    lines, (seen, found) = (
+        np.full((len(frames), table["point"].nunique()), np.nan, complex),
+        read_centrelines(table),
+    )
+    lines[shown[seen]] = found
+    errors = pd.DataFrame(
+        {"t": t, "width": rows["width"].mean()}
+        | centreline_errors(lines[t], rows[["x", "y"]].to_numpy() @ [1, 1j])
+        for t, rows in given[given["t"].isin(shown[seen])].groupby("t")
+    )
+    hard = np.setdiff1d(shown[seen], given["t"]).tolist()[::3] or shown[seen].tolist()
+    bench.pictures.mkdir(parents=True, exist_ok=True)
+    (bench.pictures / "centrelines.png").write_bytes(
+        centreline_sheet(frames.__getitem__, lines, hard)
+    )
+    halves = {
+        "0-499, on which settings were chosen": (0, 499),
+        "500-999": (500, 999),
+        "All": (0, 999),
+    }
+    for name, span in halves.items():
+        own = errors[errors["t"].between(*span)]
+        paired = own["paired"] / own["width"]
+        yield {
+            "frames": name,
+            "given": given["t"].drop_duplicates().between(*span).sum(),
+            "found": len(own),
+            "paired": paired.mean(),
+            "worst": paired.max(),
+            "nearest": (own["nearest"] / own["width"]).mean(),
+            "head": own["head"].mean(),
+            "seconds": seconds,
+        }
+
+
+def _filmed(bench: Bench, seed: int) -> tuple[FilmedWorm, pd.DataFrame]:
+    """An animal, and the centrelines that are found in its movie, given the nose in one frame."""
+    worm = FilmedWorm(load_config(bench.size({}, COARSE)).simulation, bench.size(30, 2), seed)
+
+    def found() -> dict[str, Any]:
+        nose, movie = worm.in_pixels(worm.midline(DELAY))[0], worm.movie()
+        return cender.centreline(
+            movie, centreline={"noses": [0, nose.real, nose.imag]}, progress=False
+        ).to_dict("list")
+
+    return worm, pd.DataFrame(bench.kept(found, "centrelines", seed, bench.quick))
+
+
+def movement(worm: FilmedWorm, seen_at: Callable[[int, Array], Array]) -> dict[str, float]:
+    """Mean µm in x and y, of the true nuclei in the image that `seen_at(t, positions)` maps to."""
+    places, shears = np.full((len(worm.recording), len(worm.names)), np.nan, complex), []
+    for t, own in enumerate(places):
+        truth = worm.truth(t)
+        own[truth.ids] = seen_at(t, truth.positions) @ [1, 1j, 0]
+        at_once = seen_at(t, worm.in_middle_slice(t)[truth.ids]) @ [1, 1j, 0]
+        shears.append(np.abs(own[truth.ids] - at_once).mean())
+    places = places[:, np.isfinite(places).any(axis=0)]
+    return {
+        "step": float(np.nanmean(np.abs(np.diff(places, axis=0)))),
+        "scatter": float(np.nanmean(np.abs(places - np.nanmean(places, axis=0)))),
+        "shear": float(np.mean(shears)),
+    }
+
+
+def _movements(bench: Bench, seed: int) -> Rows:
+    (worm, centrelines), config = _filmed(bench, seed), load_config(TIMING)
+    tables = {"centrelines": centrelines, "pairs": worm.pairs(), "times": None, "frame_times": None}
+    recording = replace(worm.recording, read=cache(worm.recording.read))
+    by_slice = aligned_centrelines(recording, tables, config).centrelines
+    by_volume = np.broadcast_to(by_slice[:, by_slice.shape[1] // 2, None], by_slice.shape)
+    yield {"image": "Raw", **movement(worm, lambda t, positions: positions)}
+    for name, (sliced, shear, drift) in STEPS.items():
+        settings = config.unbend.model_copy(update={"shear": shear, "drift": drift})
+        bend_map = bend_map_of(recording, 0, by_slice if sliced else by_volume, settings)
+        yield {"image": name, **movement(worm, bend_map.to_straight)}
+
+
+def posture_straightening(bench: Bench) -> Rows:
+    yield from averaged((row for seed in bench.seeds for row in _movements(bench, seed)), "image")
+
+
+def _detections(bench: Bench, seed: int) -> Rows:
+    (worm, centrelines), folder = _filmed(bench, seed), bench.scratch / str(seed)
+    folder.mkdir(parents=True)
+    raw = folder / "raw.tif"
+    write_hyperstack(raw, worm.recording, worm.recording.rate or 1)
+    straight = cender.unbend(
+        raw,
+        centrelines=centrelines,
+        pairs=worm.pairs(),
+        out=folder / "straight",
+        **TIMING,
+        progress=False,
+    )
+    labels = tables_of({t: worm.truth(t) for t in range(len(worm.recording))}).neurons
+    for name, image in ("Raw", raw), ("Straightened, and mapped back", straight):
+        found = cender.detect(image, progress=False)
+        if not bench.quick:
+            found = cender.track(found, progress=False)
+        if image == straight:
+            found = cender.rebend(found, map=straight.parent)
+        assert found.neurons is not None
+        apart = [1e3, 1, 1, 1]  # so that only neurons of one volume match
+        gaps = KDTree(found.neurons[["t", *XYZ]] * apart).query(labels[["t", *XYZ]] * apart)[0]
+        scores = cender.evaluate(found, labels=labels)
+        yield {
+            "image": name,
+            "f1": scores["f1_centres"],
+            "error": np.median(gaps[gaps < MATCH]),
+            "end_to_end": scores.get("end_to_end", np.nan),
+        }
+
+
+def posture_mapping_back(bench: Bench) -> Rows:
+    yield from averaged((row for seed in bench.seeds for row in _detections(bench, seed)), "image")
+
+
+PARTS = [
+    Part(
+        posture_centrelines,
+        "real",
+        {
+            "frames": Column("Frames"),
+            "given": count("With a given centreline"),
+            "found": count("Of those, found"),
+            "paired": number("Point to point, in widths"),
+            "worst": number("In the worst frame"),
+            "nearest": number("To the nearest point"),
+            "head": percent("Same head"),
+            "seconds": number("Per frame", 3, "s"),
+        },
+    ),
+    Part(
+        posture_straightening,
+        "simulated",
+        {
+            "image": Column("Image"),
+            "step": number("From volume to volume", 2, "µm"),
+            "scatter": number("From its mean place", 2, "µm"),
+            "shear": number("Shear", 2, "µm"),
+        },
+        seeds=(10, 11, 12),
+    ),
+    Part(
+        posture_mapping_back,
+        "simulated",
+        {
+            "image": Column("Neurons found in"),
+            "f1": number("F1"),
+            "error": number("Median error", 2, "µm"),
+            "end_to_end": percent("Found with the right id"),
+        },
+        seeds=(10, 11, 12),
+    ),
+]

@@ -1,0 +1,96 @@
+"""The folder of a straightened recording, and tables taken back through its map."""
+
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError, one_line
+from cender.core.progress import progress
+from cender.core.types import Array, Recording, VoxelSize
+from cender.io.manifests import MAP, read_manifest
+from cender.io.tables import BOX, DECIMALS, ELLIPSOID, XYZ, rows_by_volume
+from cender.io.tiff import write_hyperstack
+from cender.posture.bend_map import BendMap
+
+UNBENT_FILES = RECORDING, ARRAYS = "recording.tif", "map.npz"
+FULL_SCALE = 2**16 - 1
+
+
+def _offset_and_gain(recording: Recording) -> tuple[float, float]:
+    """Subtracting the one and multiplying by the other fits the intensities into 16 bits."""
+    first = recording.read(0, 0)
+    if np.can_cast(first.dtype, np.uint16):
+        return 0.0, 1.0
+    volumes = (
+        recording.read(t, channel)
+        for t in progress(range(len(recording)), "Finding the range of intensities")
+        for channel in range(recording.channels)
+    )
+    ranges = np.array([(volume.min(), volume.max()) for volume in volumes], float)
+    low, high = min(ranges.min(), 0), ranges.max()
+    # Half of the scale is left free, so that the brightest nucleus does not pass for clipped.
+    return float(low), float(FULL_SCALE / 2 / (high - low)) if high > low else 1.0
+
+
+def write_unbent(
+    folder: Path, recording: Recording, bend_map: BendMap, rate: float
+) -> dict[str, Any]:
+    """Returns what the manifest should say of the straight recording."""
+    offset, gain = _offset_and_gain(recording)
+
+    def read(t: int, channel: int) -> Array:
+        straight = (bend_map.straightened(t, recording.read(t, channel)) - offset) * gain
+        return np.rint(straight).clip(0, FULL_SCALE).astype(np.uint16)
+
+    shape = (*recording.shape[:3], *bend_map.shape)
+    write_hyperstack(folder / RECORDING, replace(recording, shape=shape, read=read), rate)
+    np.savez(folder / ARRAYS, centrelines=bend_map.centrelines, transforms=bend_map.transforms)
+    return {"straight": {"shape": list(shape), "offset": offset, "gain": gain}}
+
+
+def read_map(folder: Path) -> tuple[BendMap, dict[str, Any]]:
+    """The map, and its manifest."""
+    if not (folder / MAP).is_file():
+        raise CenderError(f"{folder} has no {MAP}; give the folder that `cender unbend` wrote.")
+    manifest = read_manifest(folder / MAP)
+    try:
+        voxel, (*_, rows, columns) = (
+            manifest["recording"]["voxel_size"],
+            manifest["straight"]["shape"],
+        )
+        with (folder / ARRAYS).open("rb") as file, np.load(file) as arrays:
+            centrelines, transforms = arrays["centrelines"], arrays["transforms"]
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise CenderError(
+            f"The map in {folder} is damaged ({one_line(error)}); restore it, or unbend again."
+        ) from None
+    return BendMap(centrelines, transforms, VoxelSize(*voxel), (rows, columns)), manifest
+
+
+def _raw_positions(table: pd.DataFrame, positions: Array, bend_map: BendMap) -> Array:
+    raw, mapped = np.empty_like(positions), bend_map.mapped
+    for t, rows in rows_by_volume(table).items():
+        if not mapped[t]:
+            raise CenderError(f"Volume {t} had no centreline, so it is blank; remove its rows.")
+        raw[rows] = bend_map.to_raw(t, positions[rows])
+    return raw
+
+
+def raw_points(points: pd.DataFrame, bend_map: BendMap) -> pd.DataFrame:
+    """Without covariances, whose axes were the straight image's."""
+    x, y, _ = _raw_positions(points, points[XYZ].to_numpy(float), bend_map).round(DECIMALS).T
+    return points.assign(x=x, y=y).drop(columns=ELLIPSOID[1:], errors="ignore")
+
+
+def raw_regions(regions: pd.DataFrame, bend_map: BendMap) -> pd.DataFrame:
+    """Each box moves with its centre, and keeps its size."""
+    boxes = regions[BOX].to_numpy(float)
+    centres = np.column_stack([(boxes[:, :2] + boxes[:, 2:]) / 2, regions["z"]])
+    moves = (_raw_positions(regions, centres, bend_map) - centres)[:, :2]
+    return regions.assign(
+        **dict(zip(BOX, (boxes + np.tile(moves, 2)).round(DECIMALS).T, strict=True))
+    )

@@ -1,0 +1,89 @@
+"""Between a straightened recording and the raw one. Lengths are µm, and points x + iy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from cender.core.types import Array, VoxelSize
+from cender.geometry.affine import applied
+from cender.geometry.curves import Curve, arc_lengths
+from cender.posture.clocks import background_level
+
+SAMPLES = 1000  # along the body
+BEYOND = 2000.0  # how far the centreline goes straight on past its ends
+REFINEMENTS = 10
+
+
+def smooth_curve(centreline: Array) -> Curve:
+    knots = arc_lengths(centreline)
+    spline = CubicSpline(knots, centreline, bc_type="natural")
+    return Curve.through(spline(np.linspace(0, knots[-1], SAMPLES)))
+
+
+@dataclass(frozen=True)
+class BendMap:
+    """A slice keeps its z. Its x and y go through its affine map, and then along its centreline."""
+
+    centrelines: Array  # (T, Z, N) from the nose, in the raw image; NaN for a volume without
+    transforms: Array  # (T, Z, 3, 4) from the straight image to along and across
+    voxel_size: VoxelSize  # of both recordings
+    shape: tuple[int, int]  # rows and columns of the straight image
+
+    @property
+    def mapped(self) -> Array:
+        """(T,) whether each volume has centrelines."""
+        return np.isfinite(self.centrelines[:, 0, 0])
+
+    def _curve(self, t: int, index: int) -> Curve:
+        return smooth_curve(self.centrelines[t, index]).extended(BEYOND)
+
+    def _raw(self, t: int, index: int, positions: Array) -> Array:
+        along, across, _ = applied(self.transforms[t, index], positions).T
+        return self._curve(t, index).placed(along, across)
+
+    def _straight(self, t: int, index: int, positions: Array) -> Array:
+        places = self._curve(t, index).located(positions[:, :2] @ [1, 1j], REFINEMENTS)
+        inverse = np.linalg.inv(np.vstack([self.transforms[t, index], [0, 0, 0, 1]]))[:3]
+        return applied(inverse, np.column_stack([places.real, places.imag, positions[:, 2]])) @ [
+            1,
+            1j,
+            0,
+        ]
+
+    def _by_slice(
+        self, move: Callable[[int, int, Array], Array], t: int, positions: Array
+    ) -> Array:
+        slices = np.rint(positions[:, 2] / self.voxel_size.z).clip(0, self.centrelines.shape[1] - 1)
+        moved = np.zeros(len(positions), complex)
+        for index in np.unique(slices).astype(int):
+            moved[slices == index] = move(t, index, positions[slices == index])
+        return np.column_stack([moved.real, moved.imag, positions[:, 2]])
+
+    def to_raw(self, t: int, positions: Array) -> Array:
+        """Where the nearest slice of the raw image shows (N, 3) points of the straight one."""
+        return self._by_slice(self._raw, t, positions)
+
+    def to_straight(self, t: int, positions: Array) -> Array:
+        return self._by_slice(self._straight, t, positions)
+
+    def straightened(self, t: int, volume: Array) -> Array:
+        """A raw (Z, Y, X) volume as floats. What the camera did not see is background."""
+        pixels = np.indices((1, *self.shape))[::-1].reshape(3, -1).T * np.array(self.voxel_size)
+        straight = np.empty((len(volume), *self.shape), np.float32)
+        is_mapped = self.mapped[t]
+        for index, plane in enumerate(volume.astype(np.float32)):
+            straight[index] = background = float(background_level(plane))
+            if is_mapped:
+                raw = self._raw(t, index, pixels).reshape(self.shape)
+                x, y = raw.real / self.voxel_size.x, raw.imag / self.voxel_size.y
+                straight[index] = cv2.remap(
+                    plane,
+                    x.astype(np.float32),
+                    y.astype(np.float32),
+                    cv2.INTER_CUBIC,
+                    borderValue=(background,),
+                )
+        return straight

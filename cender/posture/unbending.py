@@ -1,0 +1,78 @@
+"""The map that straightens a recording, slice by slice."""
+
+import logging
+
+import numpy as np
+
+from cender.core.errors import CenderError
+from cender.core.progress import progress
+from cender.core.types import Array, Recording
+from cender.geometry.affine import IDENTITY
+from cender.posture.bend_map import BendMap, smooth_curve
+from cender.posture.settings import UnbendSettings
+from cender.posture.steadying import drift, outlook, shears, spots
+
+SAMPLED_VOLUMES = 50
+BODY_LENGTHS = (100.0, 2500.0)  # µm, from a part of a larva to a long adult
+MARGIN = 10.0  # µm along the body, added at each end of what is in view
+
+log = logging.getLogger(__name__)
+
+
+def _span_in_view(centrelines: Array, extent: Array) -> tuple[float, float]:
+    """The stretch of the body that the camera usually sees, given (T, N) centrelines."""
+    spans, curves = (
+        [],
+        [*map(smooth_curve, centrelines[:: -(-len(centrelines) // SAMPLED_VOLUMES)])],
+    )
+    length = np.median([curve.arc[-1] for curve in curves])
+    if not BODY_LENGTHS[0] < length < BODY_LENGTHS[1]:
+        raise CenderError(
+            f"The animal would be {length:.0f} µm long; check that pairs= has the behaviour "
+            "movie's pixels and the recording's µm."
+        )
+    for curve in curves:
+        x, y = curve.points.real, curve.points.imag
+        seen = np.flatnonzero((x > 0) & (x < extent[0]) & (y > 0) & (y < extent[1]))
+        if len(seen):  # in a coil, the tail comes into view too
+            spans.append(
+                curve.arc[np.split(seen, np.flatnonzero(np.diff(seen) > 1) + 1)[0][[0, -1]]]
+            )
+    if len(spans) <= len(curves) / 2:
+        raise CenderError(
+            "The centrelines mostly pass outside the recording's view; check pairs=, and that the "
+            "behaviour frames were not cropped one by one."
+        )
+    start, stop = np.median(spans, axis=0)
+    if start > length - stop:
+        log.warning(
+            "The recording shows the far half of the centrelines. If it is of the head, they start "
+            "at the tail: find them again with centreline.noses=[t,x,y]."
+        )
+    return start - MARGIN, stop + MARGIN
+
+
+def bend_map_of(
+    recording: Recording, channel: int, centrelines: Array, settings: UnbendSettings
+) -> BendMap:
+    """`centrelines` are (T, Z, N) in the recording's µm, each at its slice's moment, or NaN."""
+    voxel, mapped = recording.voxel_size, np.isfinite(centrelines[:, 0, 0])
+    in_view = _span_in_view(centrelines[mapped, centrelines.shape[1] // 2], recording.extent)
+    start, stop = settings.span or in_view
+    shape = round(settings.width / voxel.y) + 1, round((stop - start) / voxel.x) + 1
+    transforms = np.tile(IDENTITY, (*centrelines.shape[:2], 1, 1))
+    transforms[..., :2, 3] = start, -(shape[0] - 1) * voxel.y / 2
+    bend_map, first = BendMap(centrelines, transforms, voxel, shape), None
+    if not (settings.shear or settings.drift):
+        return bend_map
+    for t in progress(np.flatnonzero(mapped).tolist(), "Steadying the volumes"):
+        volume = recording.read(t, channel)
+        if settings.shear:
+            transforms[t] = transforms[t] @ shears(
+                spots(bend_map.straightened(t, volume), voxel), voxel
+            )
+        if settings.drift:
+            view = outlook(spots(bend_map.straightened(t, volume), voxel))
+            first = first if first is not None and first.any() else view
+            transforms[t] = transforms[t] @ drift(first, view, voxel)
+    return bend_map
