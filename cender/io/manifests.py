@@ -1,5 +1,7 @@
 """The YAML file that says what a model, results, atlas or map folder is."""
 
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +23,14 @@ def write_manifest(path: Path, content: dict[str, Any]) -> None:
     path.write_text(text, encoding="utf-8")
 
 
+@lru_cache(8)  # the shipped model's takes half a second, and each verb reads it
+def _parsed(text: str) -> Any:
+    return yaml.safe_load(text)
+
+
 def read_manifest(path: Path) -> dict[str, Any]:
     try:
-        content = yaml.safe_load(read_text(path))
+        content = deepcopy(_parsed(read_text(path)))
     except yaml.YAMLError as error:
         raise CenderError(f"{path} is damaged ({one_line(error)}); restore it.") from None
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):

@@ -3,6 +3,8 @@
 import difflib
 import logging
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -138,14 +140,17 @@ def _composed(choices: Mapping[str, Any]) -> Any:
         options = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
         if choice not in options:
             raise CenderError(f"{group}={choice} is unknown; use {' or '.join(options)}.")
+    return deepcopy(_by_hydra(*(f"{group}={choice}" for group, choice in choices.items())))
+
+
+@cache  # composing takes longer than many a verb's work
+def _by_hydra(*choices: str) -> Any:
     # Hydra has one global state, which a sweep or the user's own program may be using.
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().hydra = None
     try:
         with initialize_config_dir(str(CONF), version_base="1.3"):
-            return OmegaConf.to_container(
-                compose("config", [f"{g}={c}" for g, c in choices.items()])
-            )
+            return OmegaConf.to_container(compose("config", list(choices)))
     finally:
         GlobalHydra.instance().hydra = outer
 
