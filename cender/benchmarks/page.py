@@ -40,6 +40,8 @@ def _caption(part: Part, facts: dict[str, Any]) -> str:
         f"`parts={part.name}`, seed{'s' * (len(facts['seeds']) > 1)} {seeds};",
         f"cender {facts['cender_version']} on {facts['machine']}.",
     ]
+    if "note" in facts:
+        sentences.append(f"{facts['note']}.")
     if facts["missing"]:
         sentences.append(f"The data folder lacked {', '.join(f'`{n}`' for n in facts['missing'])}.")
     if facts["quick"]:

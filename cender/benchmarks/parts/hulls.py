@@ -8,7 +8,7 @@ import tifffile
 from matplotlib.figure import Figure
 
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.part import Column, Part, Rows, count, number
+from cender.benchmarks.part import Column, Part, Rows, count
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.geometry.circles import Circles, inscribed_circles
@@ -78,8 +78,8 @@ def hulls(bench: Bench) -> Rows:
 COLUMNS = {
     "measure": Column("Measure"),
     "frames": count("Frames"),
-    "median": number("Median", 2),
-    "95%": number("95th percentile", 2),
-    "worst": number("Worst", 2),
+    "median": Column("Median", "{:.3g}"),
+    "95%": Column("95th percentile", "{:.3g}"),
+    "worst": Column("Worst", "{:.3g}"),
 }
 PARTS = [Part(hulls, "real", COLUMNS)]

@@ -91,7 +91,7 @@ def ingredients(bench: Bench) -> Rows:
 
 LABELLED, ACCURACY = count("Labelled volumes"), percent("Accuracy")
 FAULTS = {
-    "poor_volumes": percent("Poor volumes", 2),
+    "poor_volumes": percent("Poor volumes"),
     "calibration_error": number("Calibration error"),
 }
 HEADLINE = {

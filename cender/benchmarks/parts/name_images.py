@@ -99,7 +99,8 @@ def same_animal(bench: Bench) -> Rows:
             "warned": bool(concerns),
         }
         rows.append({name: np.mean(values) for name, values in means.items()})
-    yield pd.DataFrame(rows).mean().to_dict()
+    mean = pd.DataFrame(rows).mean()
+    yield {**mean, "sure_right": mean["sure_and_right"] / mean["sure"]}
 
 
 SHARES = {
@@ -107,7 +108,12 @@ SHARES = {
     "sure": percent("Sure", 0),
     "sure_and_right": percent("Sure and right", 0),
 }
+SAME_ANIMAL = {
+    "right": percent("Right", 0),
+    "sure": SHARES["sure"],
+    "sure_right": percent("Right, of the sure", 0),
+}
 PARTS = [
     Part(name_images, "simulated", {"way": Column("Named from")} | SHARES),
-    Part(same_animal, "real", SHARES),
+    Part(same_animal, "real", SAME_ANIMAL),
 ]

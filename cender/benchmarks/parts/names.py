@@ -24,6 +24,7 @@ INPUT = ["animal", "x", "y", "z", "r", "g", "b"]
 EDGES = (0, 0.3, 0.6, 0.9, 0.99, np.inf)  # of the bins of confidence
 DEFAULT, NO_LAB = "default", "default, with the animal's whole lab left out of the atlas"
 POSITIONS, TEMPLATE = "default, positions alone", "CeNDeR's template matching, positions alone"
+TEMPLATE_OF_TEN = "the same, trained on ten heads"  # for Table 5
 PUBLISHED = {
     "the best on WormID, in its own protocol": 0.738,
     "CeNDeR, on other heads (about)": 0.3,
@@ -64,11 +65,14 @@ def named(bench: Bench, by: str, key: str, test: pd.DataFrame, **naming: Any) ->
     return names.assign(seconds=(time.process_time() - start) / test["animal"].nunique())
 
 
-def _by_template(bench: Bench, by: str, key: str, test: pd.DataFrame) -> pd.DataFrame:
+def _by_template(
+    bench: Bench, by: str, key: str, test: pd.DataFrame, few: bool = False
+) -> pd.DataFrame:
     """The test heads are turned by the default method's guesses, never by their true names."""
     atlas, known = read_atlas(atlas_without(bench, by, key)), _without(bench, by, key)
+    known = known[known["fold"] == ALWAYS_TRAINING] if few else known
     guessed = test.assign(name=named(bench, by, key, test)["name"].to_numpy())
-    folder = bench.place("recognizer", by, key)
+    folder = bench.place("recognizer", by, key, few)
     return by_template(
         oriented(known, atlas), oriented(guessed, atlas), folder, **bench.size({}, HURRIED)
     )
@@ -104,7 +108,7 @@ def scores(nuclei: pd.DataFrame) -> dict[str, float]:
 
 
 def outcome(bench: Bench, way: str) -> pd.DataFrame:
-    by, namer = WAYS[way]
+    by, namer = (WAYS | {TEMPLATE_OF_TEN: ("fold", partial(_by_template, few=True))})[way]
 
     def answers(key: str, test: pd.DataFrame) -> Any:
         return judged(namer(bench, by, key, test[INPUT]), test).to_dict("list")
@@ -139,7 +143,7 @@ def calibration(bench: Bench) -> Rows:
 
 
 TOP = {"top1": percent("Top-1"), "top5": percent("Top-5")}
-SURENESS = {"sure": percent("Sure"), "sure_right": percent("Right, of the sure")}
+SURENESS = {"sure": percent("Sure", 0), "sure_right": percent("Right, of the sure")}
 ACCURACY = {
     "way": Column("Method"),
     **TOP,
@@ -160,8 +164,8 @@ LABS = {
 CALIBRATION = {
     "bin": Column("Confidence"),
     "share": percent("Share of the nuclei", 0),
-    "confidence": number("Its mean"),
-    "top1": percent("Right"),
+    "confidence": Column("Its mean", "{:.3g}"),
+    "top1": percent("Right", 0),
 }
 PARTS = [
     Part(accuracy, "real", ACCURACY),

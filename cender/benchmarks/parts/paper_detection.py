@@ -24,6 +24,7 @@ from cender.training.devices import resolve_device
 from cender.training.fit import Workspace
 
 TRAINING, SCORED_STAND_INS = 30, 30  # volumes
+CPU_EPOCHS = 5  # of multifield: up to its first restart
 PUBLISHED = 0.91
 TWO_ANCHORS = {"detector.anchors": [2.1, 3.3]}
 DETECTORS: dict[str, dict[str, Any]] = {
@@ -35,9 +36,17 @@ DETECTORS: dict[str, dict[str, Any]] = {
 }
 
 
+def _on_cpu() -> bool:
+    return resolve_device("auto").type == "cpu"
+
+
 def _scores(bench: Bench, sets: dict[str, DataSet], name: str, seed: int) -> list[dict[str, Any]]:
     hurried = {"detector.training": {"epochs": 1} | ({} if DETECTORS[name] else {"steps": 2})}
-    config, c1 = load_config(DETECTORS[name] | {"seed": seed} | bench.size({}, hurried)), sets["C1"]
+    usual = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _on_cpu() else {}
+    config, c1 = (
+        load_config(DETECTORS[name] | {"seed": seed} | (hurried if bench.quick else usual)),
+        sets["C1"],
+    )
     assert isinstance(config.detector, DenseSettings | MultifieldSettings) and c1.images
     order = np.random.default_rng(seed).permutation(c1.times).tolist()
     taught, seen = bench.size((TRAINING, TRAINING + VALIDATION), (1, 2))
@@ -69,7 +78,7 @@ def table_2(bench: Bench) -> Rows:
     sets = {name: worm(bench, name, with_images=True) for name in WORMS}
     for name, settings in DETECTORS.items():
         published = {"published": PUBLISHED} if name == next(iter(DETECTORS)) else {}
-        if "preset" in settings and (bench.quick or resolve_device("auto").type == "cpu"):
+        if "preset" in settings and (bench.quick or _on_cpu()):
             yield {"detector": name, "data": "not measured: needs a GPU"} | published
             continue
         runs = (

@@ -85,7 +85,10 @@ def table_5(bench: Bench) -> Rows:
             each = [top1(against_template(m, heads, int(t))) for m in models for t in heads.times]
             row |= {"data": origin(c1, heads), "top1": np.mean(each), "spread": np.std(each)}
         yield row | {"published": published}
-    ways = {names.TEMPLATE: f"{PAPER}, by template", names.POSITIONS: "`name`, positions alone"}
+    ways = {
+        names.TEMPLATE_OF_TEN: f"{PAPER}, by template",
+        names.POSITIONS: "`name`, positions alone",
+    }
     try:
         for way, method in (ways | {names.DEFAULT: "`name`, with colours"}).items():
             each = names.outcome(bench, way).groupby("animal")["top1"].mean()

@@ -11,19 +11,13 @@ from cender.evaluation.answers import answer_scores
 TRACKERS: dict[str, dict[str, Any]] = {
     "`cender`": {},
     "`cpd`": {"tracker": "cpd"},
-    "`nerve`, 100 references": {"tracker": "nerve", "tracker.references": 100},
-}
-VARIANTS: dict[str, dict[str, Any]] = {
     "`nerve`, 30 references": {"tracker": "nerve", "tracker.references": 30},
-    "`nerve`, 30 references, no correction": {
-        **{"tracker": "nerve", "tracker.references": 30},
-        **{"tracker.correct": False, "tracker.fill": False},
-    },
+    "`nerve`, 100 references": {"tracker": "nerve", "tracker.references": 100},
 }
 
 
 def _row(bench: Bench, data: DataSet, name: str, seed: int) -> dict[str, Any]:
-    outcome = Trial(data, 0, seed, (TRACKERS | VARIANTS)[name]).outcome(bench)
+    outcome = Trial(data, 0, seed, TRACKERS[name]).outcome(bench)
     row = {"tracker": name, **answer_scores(outcome.answers)}
     if data.real:
         unseen = outcome.answers["t"] >= first_unseen(bench, data)
@@ -42,13 +36,13 @@ def _compared(bench: Bench, data: list[DataSet], names: list[str]) -> Rows:
 
 
 def trackers_real(bench: Bench) -> Rows:
-    names = [*TRACKERS, *bench.size(VARIANTS, {})]
+    names = list(TRACKERS)[: bench.size(None, 3)]
     return _compared(bench, [nerve(bench)] * len(bench.seeds), names)
 
 
 def trackers_simulated(bench: Bench) -> Rows:
     animals = [simulated_detections(bench, seed) for seed in bench.seeds]
-    return _compared(bench, animals, [*list(TRACKERS)[:2], next(iter(VARIANTS))])
+    return _compared(bench, animals, list(TRACKERS)[:3])
 
 
 COLUMNS = {
