@@ -107,5 +107,5 @@ class SimulatedCord:
         """Every neuron whose centre is in view, however dim."""
         centres = self._spots(t).centres[: self._movie.neurons]
         from_edge = centres + self._movie.pixel / 2
-        in_view = ((from_edge >= 0) & (from_edge < self.recording.extent[:2])).all(axis=1)
+        in_view = np.asarray(((from_edge >= 0) & (from_edge < self.recording.extent[:2])).all(1))
         return Points(np.pad(centres, [(0, 0), (0, 1)]), np.arange(len(centres))).only(in_view)

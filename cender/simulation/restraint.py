@@ -6,10 +6,8 @@ from scipy.special import expit
 from cender.core.types import Array
 from cender.simulation.motion import ARC, Crawl, Wander
 
-SLIDE, SQUEEZE = (
-    4.0,
-    1.5,
-)  # µm along the channel: of the whole head, and of one part against another
+SLIDE = 4.0  # µm that the whole head typically is from its rest, along the channel
+SQUEEZE = 1.5  # and that its parts are, each its own way
 WAG = 0.06  # radians by which the nose turns in the room that the channel leaves it
 TWITCH_SECONDS = 8.0  # one starts at a random moment in each stretch of this length
 TWITCH = (3.0, 8.0)  # µm by which the nose is drawn back; the back of the head moves half as far

@@ -161,13 +161,14 @@ def fit_mixture(
     usual_shape: Array | None = None,
     saturated: Array | None = None,
     tether: float = 0,
+    steadiness: float = 0,
 ) -> Mixture:
     """The mixture near `start` that best fits a (Z, Y, X) image whose background is 0.
 
     With `keep_sizes`, covariances only turn: their eigenvalues stay. `stiffness` draws them
     towards `usual_shape` (by default, each one's start); at 1 that counts about as much as the
-    image. `tether` likewise holds the means to their start, against the image of a typical
-    Gaussian. Voxels in the mask `saturated` may have been brighter than they show.
+    image. `steadiness` likewise holds the peaks to their start, and `tether` the means, but dim
+    ones more. Voxels in the mask `saturated` may have been brighter than they show.
     """
     if not len(start):
         return start
@@ -183,7 +184,8 @@ def fit_mixture(
     energy = (windows.light**2).sum(axis=1)
     energy = np.maximum(energy, max(np.median(energy), 1e-9))
     firmness = stiffness * energy[:, None] / 8
-    hold = tether * energy.min() / 2
+    hold = np.full((len(start), 4), tether * energy.min() / 2)
+    hold[:, PEAK] = steadiness * energy
 
     def misfit(mixture: Mixture, windows: Windows) -> tuple[float, Array, Array, Array]:
         residual = data - windows.summed(windows.light)
@@ -191,7 +193,8 @@ def fit_mixture(
         to_usual = _of_eigenvalues(windows.whitening @ usual @ windows.whitening, np.log)
         pull = np.tensordot(to_usual, STRETCHES, ((1, 2), (1, 2)))
         back = (windows.whitening @ (start.means - mixture.means)[:, :, None])[:, :, 0]
-        cost = residual @ residual + (firmness * pull**2).sum() + hold * (back**2).sum()
+        back = np.column_stack([np.log(start.peaks / scale / mixture.peaks), back])
+        cost = residual @ residual + (firmness * pull**2).sum() + (hold * back**2).sum()
         return cost, residual, pull, back
 
     (cost, residual, pull, back), damping = misfit(mixture, windows), 0.03
@@ -205,11 +208,11 @@ def fit_mixture(
             pull = (allowed[:, SHAPE, SHAPE] @ pull[:, :, None])[:, :, 0]
         descent = (jacobian @ seen[:, :, None])[:, :, 0].astype(float)
         descent[:, SHAPE] += firmness * pull
-        descent[:, MEAN] += hold * back
+        descent[:, :4] += hold * back
         own = (windows.light**2).sum(axis=1) + 1e-4 * energy
         diagonal = np.outer(damping * own, np.ones(10))
         diagonal[:, SHAPE] += firmness
-        diagonal[:, MEAN] += hold
+        diagonal[:, :4] += hold
         step = _solve(windows, jacobian, diagonal, descent)
 
         trial = _stepped(mixture, step, keep_sizes)

@@ -18,4 +18,5 @@ class MixtureSettings(CommonTrackerSettings):
     alignment: AlignmentSettings
     local_shift: NonNegativeFloat
     tether: NonNegativeFloat
+    steadiness: NonNegativeFloat
     recall: Share

@@ -17,7 +17,7 @@ RELUCTANCE = 0.3  # share by which the misfit of the farthest shift is raised
 def _local(
     before: Array, after: Array, view: View, places: Array, whole: Array, most: float
 ) -> Array:
-    """(N, 2) pixels: for each place, the shift near `whole` that best suits it and those near it."""
+    """(N, 2) pixels: the shift near `whole` that best suits each place and its neighbours."""
     pixel, last = np.array(view.voxel[:2]), np.array(before.shape[::-1]) - 1
     reach = np.ceil(most / pixel).astype(int)
     tries = np.indices(2 * reach + 1).reshape(2, -1).T - reach

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cender.traces.bodies import Bodies
 from cender.traces.measuring import Measurements
 from cender.traces.patches import Patches
 from cender.traces.refining import completed
-from cender.trackers.mixture.arrangement import Arrangement
+from cender.trackers.mixture.arrangement import LEARNING_RATE, Arrangement
 from cender.trackers.mixture.light import mapped, measured
 from cender.trackers.mixture.scaling import Scaling, scaling
 from cender.trackers.mixture.settings import MixtureSettings
@@ -22,7 +23,7 @@ from cender.trackers.mixture.view import View
 from cender.trackers.protocol import Followed, Frame, Optics
 
 MARGIN = 4.0  # around the nuclei, in their widths (standard deviations)
-FIRST_FITS = 3
+FIRST_FITS = 5
 FIRST_TETHER = 0.02  # keeps a mark on a dim nucleus from sliding onto a bright one
 LEAST_CONTRAST = 4.0  # standard errors by which the peak of a nucleus that is seen is above 0
 LEAST_SEEN = 0.25  # of the nuclei seen last; a volume with fewer is dark or spoilt
@@ -34,6 +35,10 @@ def _finite(volume: Array) -> Array:
     if volume.dtype.kind != "f" or (finite := np.isfinite(volume)).all():
         return volume
     return np.where(finite, volume, np.median(volume[finite]) if finite.any() else 0)
+
+
+def _positive(peaks: Array) -> Array:
+    return np.maximum(peaks, FAINTEST * (np.median(np.abs(peaks)) or 1))
 
 
 class _Pursuit:
@@ -49,8 +54,8 @@ class _Pursuit:
         nuclei = Mixture(np.ones(len(spots)), spots * self._axes, usual)
         view = self._view(volume, spots)
         for _ in range(FIRST_FITS):
-            nuclei = self._fitted(view, nuclei, usual, FIRST_TETHER, keep_sizes=False)
-        self._nuclei, self._shapes = nuclei, nuclei.covariances
+            nuclei = self._sized(view, nuclei, usual)
+        self._nuclei, self._first = nuclei, nuclei.covariances
         self._arrangement = Arrangement.of(nuclei.means)
         self._scaling, self._seen = self._scaled(volume, view, nuclei)
         self._confidence = np.ones(len(spots))
@@ -59,24 +64,35 @@ class _Pursuit:
         margin = MARGIN * self._optics.calibration.sigmas.max() + farther
         return View.around(volume, self._optics.voxel, places, margin, self._settings.pixel)
 
-    def _fitted(
-        self, view: View, start: Mixture, shapes: Array, tether: float, keep_sizes: bool = True
-    ) -> Mixture:
+    def _fitted(self, view: View, start: Mixture, background: Array, **how: Any) -> Mixture:
+        image, iterations = view.image - background, self._settings.iterations
+        found = fit_mixture(image, view.voxel, view.within(start), iterations, **how)
+        return replace(found, means=(found.means + view.origin) * self._axes)
+
+    def _sized(self, view: View, start: Mixture, usual: Array) -> Mixture:
+        fit = scaling(view, start, self._settings.background_width)
+        start, stiffness = replace(start, peaks=_positive(fit.peaks)), self._settings.stiffness
+        return self._fitted(
+            view, start, fit.background, stiffness=stiffness, usual_shape=usual, tether=FIRST_TETHER
+        )
+
+    def _refitted(self, view: View, start: Mixture) -> Mixture:
+        """The peaks of `start` are the usual ones, and the whole volume may be brighter or not."""
         settings = self._settings
         fit = scaling(view, start, settings.background_width)
-        if not (usual := np.median(np.abs(fit.peaks))):
-            return start
-        found = fit_mixture(
-            view.image - fit.background,
-            view.voxel,
-            view.within(replace(start, peaks=np.maximum(fit.peaks, FAINTEST * usual))),
-            settings.iterations,
-            keep_sizes=keep_sizes,
+        peaks = _positive(fit.peaks)
+        if settings.steadiness:
+            peaks = start.peaks * np.median(peaks / start.peaks)
+        return self._fitted(
+            view,
+            replace(start, peaks=peaks),
+            fit.background,
+            keep_sizes=True,
             stiffness=settings.stiffness,
-            usual_shape=shapes,
-            tether=tether,
+            usual_shape=self._first,
+            tether=settings.tether,
+            steadiness=settings.steadiness,
         )
-        return replace(found, means=(found.means + view.origin) * self._axes)
 
     def _scaled(self, volume: Array, view: View, nuclei: Mixture) -> tuple[Scaling, Array]:
         """The peaks, and whether each stands out from the noise."""
@@ -92,13 +108,13 @@ class _Pursuit:
         view, moved = self._view(volume, places), replace(nuclei, means=places)
         if not (settings.recall and self._seen.any()):
             return moved, view
-        rough = self._fitted(view, moved, self._shapes, settings.tether)
+        rough = self._refitted(view, moved)
         places = self._arrangement.expected(rough.means, self._seen, settings.recall)
-        return replace(rough, means=places * self._axes), view
+        return replace(nuclei, means=places * self._axes), view
 
     def advance(self, volume: Array) -> None:
         expected, view = self._expected(volume)
-        nuclei = self._fitted(view, expected, self._shapes, self._settings.tether)
+        nuclei = self._refitted(view, expected)
         self._scaling, seen = self._scaled(volume, view, nuclei)
         if seen.sum() <= LEAST_SEEN * self._seen.sum():
             self._scaling = self._scaled(volume, view, self._nuclei)[0]
@@ -106,7 +122,8 @@ class _Pursuit:
             return
         strayed = np.linalg.norm((nuclei.means - expected.means) / nuclei.sigmas, axis=1)
         self._confidence = seen / (1 + (strayed / DOUBTFUL) ** 4)
-        self._nuclei, self._seen, self._last = nuclei, seen, volume
+        usual = expected.peaks + LEARNING_RATE * seen * (self._scaling.peaks - expected.peaks)
+        self._nuclei, self._seen, self._last = replace(nuclei, peaks=usual), seen, volume
         self._arrangement = self._arrangement.updated(nuclei.means, seen)
 
     def _light(self, images: Sequence[Array], rows: Array) -> list[Measurements]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import cv2
 import numpy as np
 
 from cender.core.types import Array, VoxelSize
@@ -29,7 +30,10 @@ class View:
         stop -= (stop - start) % factors
         part = volume[tuple(map(slice, start[::-1], stop[::-1]))].astype(np.float32)
         origin, coarse = (start + (factors - 1) / 2) * voxel, (factors * voxel).tolist()
-        return cls(binned(part, factors), VoxelSize(*coarse), origin, int(factors.prod()))
+        columns, rows, _ = ((stop - start) // factors).tolist()
+        planes = [cv2.resize(it, (columns, rows), interpolation=cv2.INTER_AREA) for it in part]
+        image = binned(np.stack(planes), factors * [0, 0, 1])
+        return cls(image, VoxelSize(*coarse), origin, int(factors.prod()))
 
     def within(self, nuclei: Mixture) -> Mixture:
         """The volume's nuclei in the view's coordinates."""
