@@ -63,17 +63,26 @@ class Sheet:
 
     @classmethod
     def read(
-        cls, path: Path, known: Collection[str], least_known: int = 3, example: str = "t,id,x,y,z"
+        cls,
+        path: Path,
+        known: Collection[str],
+        least_known: int = 3,
+        example: str = "t,id,x,y,z",
+        fewest_known: int | None = None,
     ) -> Self:
-        """The header is the first line that names enough of the `known` columns."""
+        """The header is the first line that names `least_known` of the `known` columns.
+
+        Only if none does will `fewest_known` do, since a title may well name as many.
+        """
         text = read_text(path)
-        for skipped, line in enumerate(islice(_lines(text), MOST_TITLE_LINES)):
-            for delimiter in DELIMITERS:
-                if _count_known(line.split(delimiter), known) >= least_known:
-                    cells = None if skipped else _plain_numbers(text, known)
-                    if cells is None:
-                        cells = _cells(text, skipped, delimiter, path)
-                    return cls.from_frame(cells, known, str(path))
+        for enough in (least_known, fewest_known or least_known):
+            for skipped, line in enumerate(islice(_lines(text), MOST_TITLE_LINES)):
+                for delimiter in DELIMITERS:
+                    if _count_known(line.split(delimiter), known) >= enough:
+                        cells = None if skipped else _plain_numbers(text, known)
+                        if cells is None:
+                            cells = _cells(text, skipped, delimiter, path)
+                        return cls.from_frame(cells, known, str(path))
         raise CenderError(f"{path} has no header row; its first line should be like {example}.")
 
     def __contains__(self, column: str) -> bool:

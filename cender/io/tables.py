@@ -32,7 +32,7 @@ def open_table(source: Path | pd.DataFrame) -> Sheet:
     if isinstance(source, pd.DataFrame):
         numbered = source.set_axis(range(1, len(source) + 1))
         return Sheet.from_frame(numbered, COLUMNS, "the table")
-    return Sheet.read(source, COLUMNS)
+    return Sheet.read(source, COLUMNS, fewest_known=2)  # marks in one plane need only x and y
 
 
 def volume_column(frame: pd.DataFrame) -> str:

@@ -59,7 +59,7 @@ def _light(found: Followed, least_confidence: float) -> list[Measurements]:
     """Of the neurons that keep their ids, in the order of those."""
     rows = np.argsort(found.points.ids)
     rows = rows[found.confidence[rows] >= least_confidence]
-    return [Measurements(it.values[rows], it.saturated[rows]) for it in found.light or ()]
+    return [Measurements(it.values[rows], it.saturated[rows]) for it in found.light]
 
 
 def _follow(
@@ -77,24 +77,36 @@ def _follow(
         given = Identities(
             np.where(sure, neurons["id"], UNKNOWN), np.where(sure, confidence, np.nan)
         )
-        results = proofed(replace(tables, neurons=neurons), given, [], settings, len(recording))
-    light = [(t, _light(it, settings.min_confidence)) for t, it in found.items() if it.light]
-    if light := [(t, channels) for t, channels in light if len(channels[0].values)]:
+        results = proofed(NeuronTables(neurons), given, [], settings, len(recording))
+    if follower.measures(config.traces):
+        light = [(t, _light(it, settings.min_confidence)) for t, it in found.items() if it.light]
+        light = [(t, channels) for t, channels in light if len(channels[0].values)]
         places = places_to_measure(results.neurons, None, config)
         roles = list(measured_channels(recording, config.channels))
         results = replace(results, intensities=intensities_table(places, light, roles, (), config))
     return Outcome(results.tables(), skipped)
 
 
+def _with_names(neurons: pd.DataFrame, marks: pd.DataFrame) -> pd.DataFrame:
+    """An id has the first name that any of its marks has."""
+    if "name" not in marks:
+        return neurons
+    named = marks[marks["name"].fillna("") != ""].sort_values("t").drop_duplicates("id")
+    return neurons.assign(name=neurons["id"].map(named.set_index("id")["name"]).fillna(""))
+
+
 def followed(work: Work, marks: NeuronTables, follower: Follower, config: Config) -> Results:
     """Neurons and traces. The light is the follower's own measurement, where it makes one."""
-    times = marks.neurons["t"]
-    calibration = calibrated(work, marks.neurons[times == times.min()], config)
-    task = partial(_follow, marks, follower, Calibration.from_table(calibration), config)
+    times, measures, seeing = marks.neurons["t"], follower.measures(config.traces), config
+    if not measures:  # the channels are then aligned afterwards, and from more volumes than one
+        reference = config.channels.model_copy(update={"activity": None})
+        seeing = config.model_copy(update={"channels": reference})
+    calibration = calibrated(work, marks.neurons[times == times.min()], seeing)
+    task = partial(_follow, marks, follower, Calibration.from_table(calibration), seeing)
     step = Step(f"followed-{table_digest(marks.neurons)[:16]}", task, len(work.recording))
     results = Results(**work.tables([step], "Tracking")[0], ids_from="recording")
-    if results.intensities is None:
-        traces = measured(work, results.neurons, results.filled, config)
-    else:
+    if measures:
         traces = traces_of(results.intensities, calibration, work.recording, config)
-    return replace(results, **traces.tables())
+    else:
+        traces = measured(work, results.neurons, results.filled, config)
+    return replace(results, neurons=_with_names(results.neurons, marks.neurons), **traces.tables())

@@ -103,9 +103,9 @@ def _calibrate(
 
 def calibrated(work: Work, places: pd.DataFrame, config: Config) -> pd.DataFrame:
     sample, stated = sampled(places), stated_map(config.traces, work.recording)
-    step = Step(
-        f"calibrated-{table_digest(sample)[:16]}", partial(_calibrate, sample, stated, config)
-    )
+    channels = len(measured_channels(work.recording, config.channels))
+    name = f"calibrated-{channels}-{table_digest(sample)[:16]}"
+    step = Step(name, partial(_calibrate, sample, stated, config))
     return work.tables([step], "Calibrating")[0]["calibration"]
 
 

@@ -30,7 +30,7 @@ class Method(Protocol):
 class Frame:
     """One volume. Those that cannot be read are left out."""
 
-    images: Sequence[Array]  # (Z, Y, X) of the reference channel, then of any activity channel
+    images: Sequence[Array]  # (Z, Y, X) of the reference channel, then of any other to be measured
     marks: Points | None  # all with ids: the first frame's neurons, later a person's corrections
 
 
@@ -48,12 +48,15 @@ class Followed:
     points: Points
     confidence: Array  # (N,) from 0 to 1
     columns: dict[str, Array] = field(default_factory=dict)  # (N,) each, added to neurons.csv
-    light: Sequence[Measurements] | None = None  # for each image; None measures in the usual way
+    light: Sequence[Measurements] = ()  # for each image, if the follower measures
 
 
 @runtime_checkable
 class Follower(Method, Protocol):
     """A method that, given a recording, finds its neurons in the images themselves."""
+
+    def measures(self, traces: TraceSettings) -> bool:
+        """Whether it gives the neurons' light itself. If not, that is measured in the usual way."""
 
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[Followed]:
         """One answer for each frame, in turn. Frames before the first marks come last to first."""

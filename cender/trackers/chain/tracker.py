@@ -9,6 +9,7 @@ from scipy.ndimage import map_coordinates
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array, Points, VoxelSize
 from cender.identity.assignment import Identities
+from cender.traces.settings import TraceSettings
 from cender.trackers.chain.baselines import by_hungarian, by_mean_shift
 from cender.trackers.chain.candidates import Candidates, ConfidenceMap
 from cender.trackers.chain.curve import curvatures, in_order
@@ -90,6 +91,9 @@ class ChainTracker:
         confidence = np.where(taken.any(axis=1), 0.0, confidence)
         places[neurons], confidence[neurons] = given, 1
         return chain.corrected(Sightings(places, confidence)), confidence
+
+    def measures(self, traces: TraceSettings) -> bool:
+        return False
 
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[Followed]:
         """A stack is projected along z. Neurons that are out of view are left out."""

@@ -1,34 +1,17 @@
-"""tracker=mixture: each volume's fit starts from the last one's, and keeps its sizes."""
+"""tracker=mixture: follows the nuclei of one volume through the images of a restrained animal."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from cender.core.errors import CenderError
-from cender.core.types import UNKNOWN, Array, Points
-from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture, fit_mixture
+from cender.core.types import Array, Points
 from cender.identity.assignment import Identities
-from cender.traces.bodies import Bodies
-from cender.traces.measuring import Measurements
-from cender.traces.patches import Patches
-from cender.traces.refining import completed
-from cender.trackers.mixture.arrangement import LEARNING_RATE, Arrangement
-from cender.trackers.mixture.light import mapped, measured
-from cender.trackers.mixture.scaling import Scaling, scaling
+from cender.traces.settings import TraceSettings
+from cender.trackers.mixture.pursuit import Pursuit
 from cender.trackers.mixture.settings import MixtureSettings
-from cender.trackers.mixture.shifts import shifts
-from cender.trackers.mixture.view import View
 from cender.trackers.protocol import Followed, Frame, Optics
-
-MARGIN = 4.0  # around the nuclei, in their widths (standard deviations)
-FIRST_FITS = 5
-FIRST_TETHER = 0.02  # keeps a mark on a dim nucleus from sliding onto a bright one
-LEAST_CONTRAST = 4.0  # standard errors by which the peak of a nucleus that is seen is above 0
-LEAST_SEEN = 0.25  # of the nuclei seen last; a volume with fewer is dark or spoilt
-FAINTEST = 0.02  # of the median peak: where the fit of an invisible nucleus starts
-DOUBTFUL = 2.0  # widths from where it was expected, at which a nucleus's confidence is a half
 
 
 def _finite(volume: Array) -> Array:
@@ -37,122 +20,12 @@ def _finite(volume: Array) -> Array:
     return np.where(finite, volume, np.median(volume[finite]) if finite.any() else 0)
 
 
-def _positive(peaks: Array) -> Array:
-    return np.maximum(peaks, FAINTEST * (np.median(np.abs(peaks)) or 1))
-
-
-class _Pursuit:
-    """The mixture as it goes through the volumes. Bright spots without a mark have no id."""
-
-    def __init__(self, settings: MixtureSettings, optics: Optics, volume: Array, marks: Points):
-        self._settings, self._optics, self._last = settings, optics, volume
-        self._axes = np.array(volume.shape[::-1]) > 1  # nothing moves along z in a single plane
-        sigmas = optics.calibration.sigmas
-        spots = completed(volume, optics.voxel, Bodies.alike(marks.positions, sigmas)).centres
-        self._ids = np.pad(marks.ids, (0, len(spots) - len(marks)), constant_values=UNKNOWN)
-        usual = np.tile(np.diag(sigmas**2), (len(spots), 1, 1))
-        nuclei = Mixture(np.ones(len(spots)), spots * self._axes, usual)
-        view = self._view(volume, spots)
-        for _ in range(FIRST_FITS):
-            nuclei = self._sized(view, nuclei, usual)
-        self._nuclei, self._first = nuclei, nuclei.covariances
-        self._arrangement = Arrangement.of(nuclei.means)
-        self._scaling, self._seen = self._scaled(volume, view, nuclei)
-        self._confidence = np.ones(len(spots))
-
-    def _view(self, volume: Array, places: Array, farther: float = 0) -> View:
-        margin = MARGIN * self._optics.calibration.sigmas.max() + farther
-        return View.around(volume, self._optics.voxel, places, margin, self._settings.pixel)
-
-    def _fitted(self, view: View, start: Mixture, background: Array, **how: Any) -> Mixture:
-        image, iterations = view.image - background, self._settings.iterations
-        found = fit_mixture(image, view.voxel, view.within(start), iterations, **how)
-        return replace(found, means=(found.means + view.origin) * self._axes)
-
-    def _sized(self, view: View, start: Mixture, usual: Array) -> Mixture:
-        fit = scaling(view, start, self._settings.background_width)
-        start, stiffness = replace(start, peaks=_positive(fit.peaks)), self._settings.stiffness
-        return self._fitted(
-            view, start, fit.background, stiffness=stiffness, usual_shape=usual, tether=FIRST_TETHER
-        )
-
-    def _refitted(self, view: View, start: Mixture) -> Mixture:
-        """The peaks of `start` are the usual ones, and the whole volume may be brighter or not."""
-        settings = self._settings
-        fit = scaling(view, start, settings.background_width)
-        peaks = _positive(fit.peaks)
-        if settings.steadiness:
-            peaks = start.peaks * np.median(peaks / start.peaks)
-        return self._fitted(
-            view,
-            replace(start, peaks=peaks),
-            fit.background,
-            keep_sizes=True,
-            stiffness=settings.stiffness,
-            usual_shape=self._first,
-            tether=settings.tether,
-            steadiness=settings.steadiness,
-        )
-
-    def _scaled(self, volume: Array, view: View, nuclei: Mixture) -> tuple[Scaling, Array]:
-        """The peaks, and whether each stands out from the noise."""
-        fit, voxel = scaling(view, nuclei, self._settings.background_width), self._optics.voxel
-        noise = Patches.around(volume, voxel, nuclei.means, 3 * np.array(voxel)).noise
-        return fit, fit.peaks > LEAST_CONTRAST * noise * fit.errors
-
-    def _expected(self, volume: Array) -> tuple[Mixture, View]:
-        settings, nuclei = self._settings, self._nuclei
-        farthest = settings.alignment.max_shift + settings.local_shift
-        views = (self._view(it, nuclei.means, farthest) for it in (self._last, volume))
-        places = nuclei.means + shifts(next(views), next(views), nuclei.means, settings)
-        view, moved = self._view(volume, places), replace(nuclei, means=places)
-        if not (settings.recall and self._seen.any()):
-            return moved, view
-        rough = self._refitted(view, moved)
-        places = self._arrangement.expected(rough.means, self._seen, settings.recall)
-        return replace(nuclei, means=places * self._axes), view
-
-    def advance(self, volume: Array) -> None:
-        expected, view = self._expected(volume)
-        nuclei = self._refitted(view, expected)
-        self._scaling, seen = self._scaled(volume, view, nuclei)
-        if seen.sum() <= LEAST_SEEN * self._seen.sum():
-            self._scaling = self._scaled(volume, view, self._nuclei)[0]
-            self._confidence = np.zeros(len(seen))
-            return
-        strayed = np.linalg.norm((nuclei.means - expected.means) / nuclei.sigmas, axis=1)
-        self._confidence = seen / (1 + (strayed / DOUBTFUL) ** 4)
-        usual = expected.peaks + LEARNING_RATE * seen * (self._scaling.peaks - expected.peaks)
-        self._nuclei, self._seen, self._last = replace(nuclei, peaks=usual), seen, volume
-        self._arrangement = self._arrangement.updated(nuclei.means, seen)
-
-    def _light(self, images: Sequence[Array], rows: Array) -> list[Measurements]:
-        optics, nuclei = self._optics, self._nuclei
-        light = [measured(images[0], nuclei, self._scaling, rows, optics)]
-        for volume in images[1:]:
-            assert optics.calibration.transform is not None
-            nuclei = mapped(nuclei, optics.calibration.transform)
-            fit = scaling(self._view(volume, nuclei.means), nuclei, self._settings.background_width)
-            light.append(measured(volume, nuclei, fit, rows, optics))
-        return light
-
-    def followed(self, images: Sequence[Array]) -> Followed:
-        """A nucleus that the edge cuts may have its centre up to a voxel beyond the outermost."""
-        voxel, nuclei = self._optics.voxel, self._nuclei
-        size, indices = np.array(images[0].shape[::-1]), nuclei.means / voxel
-        inside = ((indices >= -1) & (indices <= size)).all(axis=1)
-        rows = np.flatnonzero(inside & (self._ids != UNKNOWN))
-        positions = indices[rows].clip(0, size - 1) * voxel
-        ellipsoids = np.column_stack([self._scaling.peaks, nuclei.covariances[:, ROWS, COLUMNS]])
-        points = Points(positions, self._ids[rows], ellipsoids=ellipsoids[rows])
-        fitted = len(rows) and self._optics.traces.method == "fit"
-        light = self._light(images, rows) if fitted else None
-        return Followed(points, self._confidence[rows], light=light)
-
-
 @dataclass(frozen=True)
 class MixtureTracker:
     settings: MixtureSettings
+
+    def measures(self, traces: TraceSettings) -> bool:
+        return traces.method == "fit" and traces.aperture == "sphere"
 
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[Followed]:
         pursuit = None
@@ -160,10 +33,10 @@ class MixtureTracker:
             images = [_finite(image) for image in frame.images]
             if pursuit is None:
                 assert frame.marks is not None
-                pursuit = _Pursuit(self.settings, optics, images[0], frame.marks)
+                pursuit = Pursuit(self.settings, optics, images[0], frame.marks)
             else:
-                pursuit.advance(images[0])
-            yield pursuit.followed(images)
+                pursuit.advance(images[0], frame.marks or Points.none())
+            yield pursuit.followed(images, self.measures(optics.traces))
 
     def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
         raise CenderError(

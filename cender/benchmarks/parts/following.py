@@ -1,0 +1,128 @@
+"""The trackers that read the images, each on the kind of recording that its paper has."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cender
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.part import Column, Part, Rows, averaged, count, number, percent
+from cender.benchmarks.timing import timed
+from cender.core.types import UNKNOWN, Points
+from cender.evaluation.scores import trace_scores
+from cender.geometry.assignment import match_closest_within
+from cender.io.tables import NeuronTables
+from cender.verbs.simulate import ACTIVITY, RECORDING
+
+# Toyoshima 2016's Data 2, in a field that is cut to the channel.
+RESTRAINED = {"restrained": True, "voxel_size": (0.33, 0.33, 1.4), "rate": 4.75}
+VOLUMES, SHAPE, NUCLEUS_RADIUS = 591, (20, 128, 448), 2.0
+FRAMES, NEURON_RADIUS, MOST_ASTRAY = 450, 8.0, 0.05
+PUBLISHED_MOTION = {"momentum": 0.5, "jump": 0, "stiffness": 0}
+PUBLISHED_COSTS = {"jitter": 0, "sigma_rest": None, "stray": None, "faint": 0, "missing": None}
+CHAINS: dict[str, dict[str, Any]] = {
+    "`triplets`, the default": {},
+    "`hungarian`": {"method": "hungarian"},
+    "`mean_shift`": {"method": "mean_shift"},
+    "`triplets`, only the paper's steps": {"motion": PUBLISHED_MOTION, "triplets": PUBLISHED_COSTS},
+}
+
+
+def followers(found: pd.DataFrame, labels: pd.DataFrame, radius: float) -> pd.DataFrame:
+    """By t and true id: the id that is on that neuron; UNKNOWN if none is, NaN out of view."""
+    volumes, on = NeuronTables(found).volumes(), {}
+    for t, true in NeuronTables(labels).volumes().items():
+        own, ids = volumes.get(t, Points.none()), np.full(len(true), UNKNOWN)
+        mine, theirs = match_closest_within(own.positions, true.positions, radius)
+        ids[theirs] = own.ids[mine]
+        on[t] = pd.Series(ids, true.ids)
+    return pd.DataFrame(on).T
+
+
+def _scores(results: cender.Results, folder: Path, radius: float) -> dict[str, float]:
+    """A neuron's own id is the one that is on it when it is first in view."""
+    assert results.neurons is not None and results.traces is not None
+    on = followers(results.neurons, pd.read_csv(folder / "labels.csv"), radius)
+    own = on.bfill().iloc[0].astype(int)
+    right = on.eq(own).mul(own != UNKNOWN).sum() / on.count()
+    traces = results.traces.reindex(columns=own).set_axis(own.index, axis=1)
+    activity = pd.read_csv(folder / ACTIVITY, index_col="t").rename(columns=int)[own.index]
+    return {
+        "neurons": len(own),
+        "found": float((own != UNKNOWN).mean()),
+        "kept": float((right == 1).mean()),
+        "mostly_kept": float((right >= 1 - MOST_ASTRAY).mean()),
+        "right": float(right.mean()),
+        **trace_scores(traces, activity),
+    }
+
+
+def _simulated(bench: Bench, volumes: int, seed: int, simulation: dict[str, Any]) -> Path:
+    how = {"volumes": volumes, "seed": seed, "simulation": simulation}
+    return timed(cender.simulate, out=bench.scratch / "animal", overwrite=True, **how)[0]
+
+
+def _mixture_row(bench: Bench, volumes: int, seed: int) -> dict[str, float]:
+    small = {"voxel_size": (0.6, 0.6, 1.4), "shape": (20, 64, 200), "nuclei": (30, 30)}
+    folder = _simulated(bench, volumes, seed, RESTRAINED | bench.size({"shape": SHAPE}, small))
+    results, seconds = timed(cender.run, folder / RECORDING, tracker="mixture")
+    return _scores(results, folder, NUCLEUS_RADIUS) | {"seconds": seconds / volumes}
+
+
+def mixture(bench: Bench) -> Rows:
+    volumes = bench.size(VOLUMES, 2)
+    for seed in bench.seeds:
+        row = partial(_mixture_row, bench, volumes, seed)
+        yield {"seed": seed, **bench.kept(row, "mixture", volumes, seed)}
+
+
+def _chain_row(
+    folder: Callable[[], Path], frames: int, changes: dict[str, Any]
+) -> dict[str, float]:
+    how = {f"tracker.{key}": value for key, value in changes.items()}
+    how |= {"neurons": folder() / "marks.csv", "axes": "TCYX", "traces.transform": None}
+    results, seconds = timed(cender.run, folder() / RECORDING, tracker="chain", **how)
+    both = results.neurons.merge(pd.read_csv(folder() / "labels.csv"), on=["t", "id"])
+    curvature = both.groupby("id")["curvature_x"].corr(both["curvature_y"]).median()
+    scores = _scores(results, folder(), NEURON_RADIUS)
+    return scores | {"curvature_correlation": float(curvature), "seconds": seconds / frames}
+
+
+def _chains(bench: Bench) -> Rows:
+    frames = bench.size(FRAMES, 4)
+    for seed in bench.seeds:
+        folder = cache(partial(_simulated, bench, frames, seed, {"part": "cord"}))
+        for way, changes in list(CHAINS.items())[: bench.size(None, 1)]:
+            row = partial(_chain_row, folder, frames, changes)
+            yield {"way": way, **bench.kept(row, "chain", frames, seed, changes)}
+
+
+def chain(bench: Bench) -> Rows:
+    return averaged(_chains(bench), "way")
+
+
+MIXTURE = {
+    "seed": Column("Seed"),
+    "neurons": count("Nuclei"),
+    "found": percent("Found"),
+    "kept": percent("Kept"),
+    "right": percent("Right samples"),
+    "trace_correlation": number("`trace_correlation`"),
+    "seconds": number("Time per volume", 2, "s"),
+}
+CHAIN = {
+    "way": Column("`tracker.method=`"),
+    "kept": percent("Kept"),
+    "mostly_kept": percent("Mostly kept"),
+    "right": percent("Right samples"),
+    "trace_correlation": number("`trace_correlation`"),
+    "curvature_correlation": number("Curvature's correlation"),
+}
+PARTS = [
+    Part(mixture, "simulated", MIXTURE, (700, 701)),
+    Part(chain, "simulated", CHAIN, tuple(range(700, 705))),
+]

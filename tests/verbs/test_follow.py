@@ -1,0 +1,113 @@
+"""`run` with the trackers that read the images."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cender
+from cender.core.errors import SkippedVolumesError
+from cender.core.types import VoxelSize
+from cender.pipeline import following, steps
+from cender.verbs import run
+from tests.helpers import blobs, tables_in
+
+PIXEL = VoxelSize(1.5, 1.5, 1.0)
+READING = {"axes": "TCYX", "voxel_size": PIXEL}
+ROW = np.array([[30.0, 44, 0], [48, 47, 0], [62, 48, 0], [84, 48, 0], [101, 45, 0]])
+PLACES = ROW + np.arange(5)[:, None, None] * [1.5, 1, 0]
+
+pytestmark = pytest.mark.parametrize("tracker", ["chain", "mixture"])
+
+
+@pytest.fixture(scope="module")
+def movie():
+    """Only the reference channel shows neurons, so the channels cannot be aligned."""
+    light = [[blobs((1, 60, 100), it, h, PIXEL, 2.0)[0] for h in (600, 0)] for it in PLACES]
+    return np.random.default_rng(0).normal(light, 5)
+
+
+def marks(t, rows=slice(None)):
+    table = pd.DataFrame(PLACES[t, :, :2], columns=["x", "y"])
+    return table.assign(t=t, id=10 + table.index).iloc[rows]
+
+
+def astray(results, first=10):
+    """The farthest that a neuron is from its place, in each volume."""
+    found = results.neurons
+    offsets = found[["x", "y", "z"]] - PLACES[found["t"], found["id"] - first]
+    return offsets.abs().max(axis=1).groupby(found["t"]).max()
+
+
+def test_marks_need_only_x_and_y_and_each_warning_comes_once(tracker, movie, tmp_path, caplog):
+    marks(0)[["x", "y"]].to_csv(tmp_path / "marks.csv", index=False)
+    results = cender.run(movie, neurons=tmp_path / "marks.csv", tracker=tracker, **READING)
+    assert len(results.neurons) == 25 and astray(results, first=0).max() < 0.5
+    assert caplog.text.count("taken as aligned") == 1
+    assert "brighter than their surroundings" not in caplog.text
+
+
+def test_marks_in_mid_recording_are_followed_both_ways_with_their_names(tracker, movie):
+    named = marks(2).assign(name=["DD1", "DD2", None, "007", "DD5"])
+    results = cender.run(movie, neurons=named, tracker=tracker, **READING)
+    assert list(results.neurons["t"]) == sorted([*range(5)] * 5) and astray(results).max() < 0.5
+    assert list(results.neurons["name"]) == ["DD1", "DD2", "", "007", "DD5"] * 5
+    assert results.intensities["reference_signal"].to_numpy() == pytest.approx(600, rel=0.15)
+
+
+def test_marks_in_pixels_get_a_warning(tracker, movie, caplog):
+    in_pixels = marks(0).eval("x = x / 1.5").eval("y = y / 1.5")
+    cender.run(movie[:2], neurons=in_pixels, tracker=tracker, **READING)
+    assert "table.units=voxels" in caplog.text
+
+
+@pytest.mark.parametrize("given_as", ["neurons", "labels"])
+def test_a_later_mark_corrects_its_neuron_from_there_on(tracker, movie, given_as):
+    wrong, correction = marks(0), marks(2, [4])
+    wrong.loc[4, "y"] += 30
+    tables = {"neurons": wrong, "labels": correction}
+    if given_as == "neurons":
+        tables = {"neurons": pd.concat(tables)}
+    off = astray(cender.run(movie, tracker=tracker, **tables, **READING))
+    assert off[:2].min() > 10 and off[2:].max() < 0.5
+
+
+def test_an_unreadable_volume_is_passed_over_and_named(tracker, movie, monkeypatch):
+    def damaged(stages, recording, runner, *rest, carried_out=run.carried_out):
+        def read(t, channel):
+            if t == 2:
+                raise OSError("The disk is gone.")
+            return recording.read(t, channel)
+
+        broken = replace(recording, read=read)
+        return carried_out(stages, broken, replace(runner, recording=broken), *rest)
+
+    monkeypatch.setattr(run, "carried_out", damaged)
+    with pytest.raises(SkippedVolumesError, match=r"\(t = 2\).*disk is gone") as stop:
+        cender.run(movie, neurons=marks(0), tracker=tracker, channels={"activity": None}, **READING)
+    off, traces = astray(stop.value.results), stop.value.results.traces.set_index("t")
+    assert list(off.index) == [0, 1, 3, 4] and off.max() < 0.5
+    assert list(traces.count(axis=1)) == [5, 5, 0, 5, 5]
+
+
+def test_a_run_that_stops_after_tracking_resumes_to_the_same_tables(
+    tracker, movie, tmp_path, monkeypatch
+):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    def noting(step, place, perform=steps.Step.perform):
+        performed.append(step.name)
+        return perform(step, place)
+
+    how = {"neurons": marks(0).assign(name=[*"abcde"]), "tracker": tracker, **READING}
+    performed = []
+    monkeypatch.setattr(run, "write_report", lambda *_: None)
+    cender.run(movie, out=tmp_path / "unbroken", **how)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(following, "_with_names", stop)
+        cender.run(movie, out=tmp_path / "resumed", **how)
+    monkeypatch.setattr(steps.Step, "perform", noting)
+    cender.run(movie, out=tmp_path / "resumed", **how)
+    assert not performed and tables_in(tmp_path / "resumed") == tables_in(tmp_path / "unbroken")
