@@ -21,6 +21,7 @@ from cender.verbs.simulate import ACTIVITY, RECORDING
 # Toyoshima 2016's Data 2, in a field that is cut to the channel.
 RESTRAINED = {"restrained": True, "voxel_size": (0.33, 0.33, 1.4), "rate": 4.75}
 VOLUMES, SHAPE, NUCLEUS_RADIUS = 591, (20, 128, 448), 2.0
+SMALL: dict[str, Any] = {"voxel_size": (0.6, 0.6, 1.4), "shape": (20, 64, 200), "nuclei": (30, 30)}
 FRAMES, NEURON_RADIUS, MOST_ASTRAY = 450, 8.0, 0.05
 PUBLISHED_MOTION = {"momentum": 0.5, "jump": 0, "stiffness": 0}
 PUBLISHED_COSTS = {"jitter": 0, "sigma_rest": None, "stray": None, "faint": 0, "missing": None}
@@ -67,8 +68,8 @@ def _simulated(bench: Bench, volumes: int, seed: int, simulation: dict[str, Any]
 
 
 def _mixture_row(bench: Bench, volumes: int, seed: int) -> dict[str, float]:
-    small = {"voxel_size": (0.6, 0.6, 1.4), "shape": (20, 64, 200), "nuclei": (30, 30)}
-    folder = _simulated(bench, volumes, seed, RESTRAINED | bench.size({"shape": SHAPE}, small))
+    size: dict[str, Any] = bench.size({"shape": SHAPE}, SMALL)
+    folder = _simulated(bench, volumes, seed, RESTRAINED | size)
     results, seconds = timed(cender.run, folder / RECORDING, tracker="mixture")
     return _scores(results, folder, NUCLEUS_RADIUS) | {"seconds": seconds / volumes}
 

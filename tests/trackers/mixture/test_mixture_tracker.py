@@ -92,7 +92,7 @@ def test_nuclei_out_of_view_are_left_out_until_they_return(mixture):
 
 
 def test_one_dim_mark_stays_beside_a_bright_nucleus_without_one(mixture):
-    moves = [np.array([[20.0, 10, 4], [23, 10, 4]]) + [t, 0, 0] for t in range(4)]
+    moves = [np.array([[20.0, 10, 4], [23, 10, 4]]) + t * np.eye(3)[0] for t in range(4)]
     found = follow(mixture, [picture(it, [200, 2000]) for it in moves], {0: marked(moves[0][:1])})
     assert max(map(error, found, moves)) < 0.4
     assert found[-1].light[0].values[0, 2] == pytest.approx(200, rel=0.2)
