@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cender.core.types import UNKNOWN, Array
-from cender.geometry.assignment import match_by_gain
+from cender.geometry.assignment import best_renaming
 
 BINS = 10
 POOR_VOLUME = 0.6
@@ -18,10 +18,7 @@ def renamed(answers: pd.DataFrame) -> pd.DataFrame:
 
     An id without a partner stays an answer, and is always wrong.
     """
-    both = answers[(answers["id"] != UNKNOWN) & (answers["given"] != UNKNOWN)]
-    votes = pd.crosstab(both["given"], both["id"])
-    given, true = match_by_gain(votes.to_numpy(float))
-    names = dict(zip(votes.index[given], votes.columns[true], strict=True)) | {UNKNOWN: UNKNOWN}
+    names = best_renaming(*answers[["given", "id"]].to_numpy().T) | {UNKNOWN: UNKNOWN}
     return answers.assign(given=answers["given"].map(lambda old: names.get(old, -2 - old)))
 
 

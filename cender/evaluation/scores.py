@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from cender.core.types import UNKNOWN, Array, Points, Regions
-from cender.geometry.assignment import match_by_gain, match_closest_within, match_most_within
+from cender.geometry.assignment import best_renaming, match_closest_within, match_most_within
 from cender.geometry.overlap import neuron_hits, region_hits
 
 Pair = tuple[Points, Points]
@@ -76,20 +76,8 @@ def _matched_ids(pairs: Sequence[Pair], radius: float) -> Array:
     return ids[ids[:, 1] != UNKNOWN]
 
 
-def _renaming(ids: Array) -> dict[int, int]:
-    """The best one-to-one change from given ids to true ones, made once for the whole recording."""
-    ids = ids[ids[:, 0] != UNKNOWN]
-    if not len(ids):
-        return {}
-    (given, rows), (true, columns) = (np.unique(column, return_inverse=True) for column in ids.T)
-    votes = np.zeros((len(given), len(true)))
-    np.add.at(votes, (rows, columns), 1)
-    rows, columns = match_by_gain(votes)
-    return dict(zip(given[rows].tolist(), true[columns].tolist(), strict=True))
-
-
 def _correct_after_renaming(ids: Array) -> int:
-    renaming = _renaming(ids)
+    renaming = best_renaming(*ids.T)
     return sum(renaming.get(given) == true for given, true in ids.tolist())
 
 
@@ -103,7 +91,7 @@ def identity_scores(pairs: Sequence[Pair], radius: float, rename: bool) -> dict[
 
 def renamed_traces(traces: pd.DataFrame, pairs: Sequence[Pair], radius: float) -> pd.DataFrame:
     """Headed by the true ids; traces that match none are left out."""
-    renaming = _renaming(_matched_ids(pairs, radius))
+    renaming = best_renaming(*_matched_ids(pairs, radius).T)
     return traces[traces.columns.intersection(list(renaming))].rename(columns=renaming)
 
 

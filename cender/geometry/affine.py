@@ -3,6 +3,7 @@
 import numpy as np
 
 from cender.core.types import Array
+from cender.geometry.rigid import best_rotation
 
 IDENTITY = np.eye(3, 4)
 LEAST_SPREAD = 2.0  # µm; along a direction in which the pairs span less, the map only shifts
@@ -38,8 +39,6 @@ def similarity(sources: Array, targets: Array, weights: Array) -> Array:
     """The turn and shift that fit best, with the scale that makes the spreads equal. No mirror."""
     shares = weights / weights.sum()
     own, other = sources - shares @ sources, targets - shares @ targets
-    left, _, right = np.linalg.svd(other.T @ (own * shares[:, None]))
-    left[:, 2] *= np.linalg.det(left @ right)
     scale = np.sqrt(((shares @ other**2).sum() + 1e-9) / ((shares @ own**2).sum() + 1e-9))
-    linear = scale * left @ right
+    linear = scale * best_rotation(other.T @ (own * shares[:, None]))
     return np.column_stack([linear, shares @ targets - linear @ (shares @ sources)])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from cender.core.types import Array
+from cender.core.types import UNKNOWN, Array
 
 NEGLIGIBLE_LOG_ODDS = -7.0
 
@@ -14,6 +14,16 @@ def match_by_gain(gain: Array) -> tuple[Array, Array]:
     rows, columns = linear_sum_assignment(np.maximum(gain, 0), maximize=True)
     worthwhile = gain[rows, columns] > 0
     return rows[worthwhile], columns[worthwhile]
+
+
+def best_renaming(old: Array, new: Array) -> dict[int, int]:
+    """The one-to-one change of ids under which most rows agree. Rows with UNKNOWN have no vote."""
+    both = (old != UNKNOWN) & (new != UNKNOWN)
+    (olds, rows), (news, columns) = (np.unique(it[both], return_inverse=True) for it in (old, new))
+    votes = np.zeros((len(olds), len(news)))
+    np.add.at(votes, (rows, columns), 1)
+    rows, columns = match_by_gain(votes)
+    return dict(zip(olds[rows].tolist(), news[columns].tolist(), strict=True))
 
 
 def match_most_within(first: Array, second: Array, radius: float) -> tuple[Array, Array]:

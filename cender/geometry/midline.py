@@ -5,6 +5,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from cender.core.types import Array
 from cender.geometry.curves import Curve, arc_lengths
+from cender.geometry.rigid import principal_axes
 
 HALF_TURN = np.array([-1.0, -1.0, 1.0])
 """Multiplying by this turns a straightened cloud end for end, about z."""
@@ -55,7 +56,7 @@ def straighten(positions: Array) -> Array:
 def straighten_in_any_plane(positions: Array) -> Array:
     """`straighten` for an animal that need not lie in the xy plane."""
     centred = positions - positions.mean(axis=0)
-    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    axes = principal_axes(centred)
     # Signs come from the cloud's skew, so that its orientation in the image makes no difference.
     axes = axes * np.where(((centred @ axes) ** 3).sum(axis=0) < 0, -1, 1)
     return straighten(centred @ (axes * [1, 1, np.linalg.det(axes)]))

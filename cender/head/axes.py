@@ -3,6 +3,7 @@
 import numpy as np
 
 from cender.core.types import Array, HeadAxes
+from cender.geometry.rigid import principal_axes
 
 MOST_CROSSINGS = 4_000_000  # of lines with edges; noise has outlines too ragged to try every corner
 
@@ -46,7 +47,7 @@ def axes_of_neurons(positions: Array) -> HeadAxes:
     """
     origin = positions[:, :2].mean(axis=0)
     centred = positions[:, :2] - origin
-    anterior = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    anterior = principal_axes(centred)[:, 0]
     if ((centred @ anterior) ** 3).sum() > 0:
         anterior = -anterior
     return HeadAxes(origin, anterior, np.array([anterior[1], -anterior[0]]))

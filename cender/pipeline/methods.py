@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
 
 from cender.core.types import UNKNOWN, Array, Points
-from cender.geometry.assignment import match_by_gain
+from cender.geometry.assignment import best_renaming
 from cender.identity.assignment import Identities
 from cender.identity.settings import CommonTrackerSettings
 from cender.io.tables import NeuronTables
@@ -19,19 +19,10 @@ from cender.trackers.protocol import Method
 
 def _renamed(tracks: Array, labels: Array) -> Array:
     """Each track takes the label that it carries most, one to one; the rest get free numbers."""
-    found = tracks != UNKNOWN
-    names, track = np.unique(tracks[found], return_inverse=True)
-    names, voting = np.full(len(names), UNKNOWN), labels[found] != UNKNOWN
-    if voting.any():
-        ids, label = np.unique(labels[found][voting], return_inverse=True)
-        votes = coo_array((np.ones(len(label)), (track[voting], label))).toarray()
-        rows, columns = match_by_gain(votes)
-        names[rows] = ids[columns]
-    spare = names == UNKNOWN
-    names[spare] = labels.max() + 1 + np.arange(spare.sum())
-    renamed = tracks.copy()
-    renamed[found] = names[track]
-    return renamed
+    names = best_renaming(tracks, labels) | {UNKNOWN: UNKNOWN}
+    found, rows = np.unique(tracks, return_inverse=True)
+    free = count(labels.max() + 1)
+    return np.array([names[it] if it in names else next(free) for it in found.tolist()])[rows]
 
 
 def _anchored(answer: Identities, anchors: Array) -> Identities:

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cender.geometry.assignment import (
+    best_renaming,
     match_by_gain,
     match_closest_within,
     match_most_within,
@@ -47,3 +48,9 @@ def test_pair_probabilities_are_near_those_from_listing_every_matching(rows, col
             for pair in pairs:
                 exact[pair] += weight
     assert match_probabilities(log_odds) == pytest.approx(exact / total, abs=0.05)
+
+
+def test_a_renaming_is_one_to_one_and_ignores_unknown_ids():
+    old, new = np.array([5, 5, 5, 7, 7, 9, -1, 8]), np.array([1, 1, 2, 1, 3, -1, 4, 1])
+    assert best_renaming(old, new) == {5: 1, 7: 3}
+    assert best_renaming(old[:0], new[:0]) == {}
