@@ -23,6 +23,7 @@ RESTRAINED = {"restrained": True, "voxel_size": (0.33, 0.33, 1.4), "rate": 4.75}
 VOLUMES, SHAPE, NUCLEUS_RADIUS = 591, (20, 128, 448), 2.0
 SMALL: dict[str, Any] = {"voxel_size": (0.6, 0.6, 1.4), "shape": (20, 64, 200), "nuclei": (30, 30)}
 FRAMES, NEURON_RADIUS, MOST_ASTRAY = 450, 8.0, 0.05
+CORD_TRACES = {"transform": None, "method": "mean", "radius": 5}
 PUBLISHED_MOTION = {"momentum": 0.5, "jump": 0, "stiffness": 0}
 PUBLISHED_COSTS = {"jitter": 0, "sigma_rest": None, "stray": None, "faint": 0, "missing": None}
 CHAINS: dict[str, dict[str, Any]] = {
@@ -85,7 +86,7 @@ def _chain_row(
     folder: Callable[[], Path], frames: int, changes: dict[str, Any]
 ) -> dict[str, float]:
     how = {f"tracker.{key}": value for key, value in changes.items()}
-    how |= {"neurons": folder() / "marks.csv", "axes": "TCYX", "traces.transform": None}
+    how |= {"neurons": folder() / "marks.csv", "axes": "TCYX", "traces": CORD_TRACES}
     results, seconds = timed(cender.run, folder() / RECORDING, tracker="chain", **how)
     both = results.neurons.merge(pd.read_csv(folder() / "labels.csv"), on=["t", "id"])
     curvature = both.groupby("id")["curvature_x"].corr(both["curvature_y"]).median()

@@ -65,7 +65,10 @@ def test_a_neuron_out_of_view_is_left_out_until_it_returns(chain):
     offsets = -8.0 * np.r_[0:8, 6:2:-1] - 3
     found = follow(chain, [picture(ROW + x) for x in offsets], {0: points(ROW - 3)})
     for it, offset in zip(found, offsets, strict=True):
-        assert list(it.points.ids) == list(np.flatnonzero(ROW.real + offset > -1))
+        # Just outside, a neuron still lights the edge.
+        inside, near = ({*np.flatnonzero(ROW.real + offset > x)} for x in (-1, -5))
+        assert inside <= {*it.points.ids} <= near
+    assert min(len(it.points) for it in found) == 5
     assert np.abs(places_of(found[-1]) - ROW - offsets[-1]).max() < 1
 
 
@@ -114,10 +117,10 @@ def test_a_simulated_movie_gives_positions_curvature_and_activity(tmp_path):
     cord = cender.simulate(out=tmp_path / "cord", volumes=30, seed=50, simulation={"part": "cord"})
     marks = pd.read_csv(cord / "marks.csv").drop(columns="z").sample(frac=1, random_state=0)
     marks.to_csv(tmp_path / "marks.csv", index=False)
-    out = tmp_path / "results"
-    cender.run(cord / "recording.tif", neurons=tmp_path / "marks.csv", tracker="chain", out=out)
-    scores = cender.evaluate(out, labels=cord)
+    how = {"tracker": "chain", "traces": {"transform": None, "method": "mean", "radius": 5}}
+    results = cender.run(cord / "recording.tif", neurons=tmp_path / "marks.csv", **how)
+    scores = cender.evaluate(results, labels=cord)
     assert scores["end_to_end"] > 0.95 and scores["trace_correlation"] > 0.7
-    found, truth = pd.read_csv(out / "neurons.csv"), pd.read_csv(cord / "labels.csv")
-    both = found.merge(truth, on=["t", "id"])
+    truth = pd.read_csv(cord / "labels.csv")
+    both = results.neurons.merge(truth, on=["t", "id"])
     assert (both["curvature_x"] - both["curvature_y"]).abs().mean() < truth["curvature"].std() / 4
