@@ -15,6 +15,7 @@ from cender.posture.clocks import background_level
 SAMPLES = 1000  # along the body
 BEYOND = 2000.0  # how far the centreline goes straight on past its ends
 REFINEMENTS = 10
+GRID_STEP = 4  # pixels between which the map is taken to be linear
 
 
 def smooth_curve(centreline: Array) -> Curve:
@@ -71,19 +72,16 @@ class BendMap:
 
     def straightened(self, t: int, volume: Array) -> Array:
         """A raw (Z, Y, X) volume as floats. What the camera did not see is background."""
-        pixels = np.indices((1, *self.shape))[::-1].reshape(3, -1).T * np.array(self.voxel_size)
-        straight = np.empty((len(volume), *self.shape), np.float32)
-        is_mapped = self.mapped[t]
+        levels = background_level(volume).astype(np.float32)
+        straight = np.tile(levels[:, None, None], (1, *self.shape))
+        if not self.mapped[t]:
+            return straight
+        grid = [side // GRID_STEP + 2 for side in self.shape]
+        nodes = GRID_STEP * np.indices((1, *grid))[::-1].reshape(3, -1).T * self.voxel_size
         for index, plane in enumerate(volume.astype(np.float32)):
-            straight[index] = background = float(background_level(plane))
-            if is_mapped:
-                raw = self._raw(t, index, pixels).reshape(self.shape)
-                x, y = raw.real / self.voxel_size.x, raw.imag / self.voxel_size.y
-                straight[index] = cv2.remap(
-                    plane,
-                    x.astype(np.float32),
-                    y.astype(np.float32),
-                    cv2.INTER_CUBIC,
-                    borderValue=(background,),
-                )
+            raw = self._raw(t, index, nodes).reshape(grid)
+            pixels = (np.dstack([raw.real, raw.imag]) / self.voxel_size[:2]).astype(np.float32)
+            x, y = cv2.split(cv2.warpAffine(pixels, GRID_STEP * np.eye(2, 3), self.shape[::-1]))
+            background = (float(levels[index]),)
+            straight[index] = cv2.remap(plane, x, y, cv2.INTER_CUBIC, borderValue=background)
         return straight

@@ -11,6 +11,7 @@ from cender.core.types import Array, VoxelSize
 from cender.geometry.affine import IDENTITY, applied, fitted_robustly
 
 SPOT_SIGMAS = (0.6, 1.5)  # µm; the band that keeps nuclei and drops noise and haze
+OUTLOOK_SIGMA = 2.5  # µm; sharper, a stretched head would snap to one ganglion or another
 PEAK_LEVEL = 8.0  # in deviations of the noise
 MOST_PEAKS = 60  # in a slice
 REACH = 2.5  # µm that a nucleus may move from one slice to the next
@@ -18,13 +19,15 @@ AGREEMENT = 0.4  # µm, among the moves of nuclei that are rightly paired
 LEAST_PAIRS, AFFINE_PAIRS = 3, 10  # for a shift, and for a whole affine map
 
 
+def _blurred(plane: Array, sigma: float, voxel: VoxelSize) -> Array:
+    return cv2.GaussianBlur(plane, (0, 0), sigma / voxel.x, sigmaY=sigma / voxel.y)
+
+
 def spots(volume: Array, voxel: VoxelSize) -> Array:
     """Each slice's nuclei, above the noise."""
 
-    def blurred(plane: Array, sigma: float) -> Array:
-        return cv2.GaussianBlur(plane, (0, 0), sigma / voxel.x, sigmaY=sigma / voxel.y)
-
-    band = np.stack([blurred(it, SPOT_SIGMAS[0]) - blurred(it, SPOT_SIGMAS[1]) for it in volume])
+    fine, coarse = SPOT_SIGMAS
+    band = np.stack([_blurred(it, fine, voxel) - _blurred(it, coarse, voxel) for it in volume])
     sample = band[:, ::3, ::3]
     varied = sample[np.abs(sample) > 1e-5 * np.abs(volume).max()]  # not where there is no image
     noise = median_abs_deviation(varied, scale="normal") if varied.size else np.inf
@@ -72,9 +75,9 @@ def shears(nuclei: Array, voxel: VoxelSize) -> Array:
     return maps
 
 
-def outlook(nuclei: Array) -> Array:
+def outlook(nuclei: Array, voxel: VoxelSize) -> Array:
     """A projection of `spots`. The root gives dim nuclei a say beside bright ones."""
-    return np.sqrt(nuclei.max(axis=0))
+    return _blurred(np.sqrt(nuclei.max(axis=0)), OUTLOOK_SIGMA, voxel)
 
 
 def drift(first: Array, later: Array, voxel: VoxelSize) -> Array:

@@ -72,7 +72,7 @@ def bend_map_of(
                 spots(bend_map.straightened(t, volume), voxel), voxel
             )
         if settings.drift:
-            view = outlook(spots(bend_map.straightened(t, volume), voxel))
+            view = outlook(spots(bend_map.straightened(t, volume), voxel), voxel)
             first = first if first is not None and first.any() else view
             transforms[t] = transforms[t] @ drift(first, view, voxel)
     return bend_map

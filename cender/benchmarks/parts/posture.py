@@ -89,7 +89,7 @@ def posture_centrelines(bench: Bench) -> Rows:
 
 def _filmed(bench: Bench, seed: int) -> tuple[FilmedWorm, pd.DataFrame]:
     """An animal, and the centrelines that are found in its movie, given the nose in one frame."""
-    worm = FilmedWorm(load_config(bench.size({}, COARSE)).simulation, bench.size(30, 2), seed)
+    worm = FilmedWorm(load_config(bench.size({}, COARSE)).simulation, bench.size(20, 2), seed)
 
     def found() -> dict[str, Any]:
         nose, movie = worm.in_pixels(worm.midline(DELAY))[0], worm.movie()
