@@ -70,9 +70,12 @@ def frame_table(found: Centrelines, rate: float | None) -> pd.DataFrame:
     )
 
 
-def warn_of_doubts(found: Centrelines) -> None:
+def warn_of_doubts(found: Centrelines, movie: Recording) -> None:
+    x, y, (columns, rows, _) = found.points.real, found.points.imag, movie.extent
+    room = np.min([x, y, columns - 1 - x, rows - 1 - y], axis=(0, 2))
     for frames, doubt in (
         (np.isnan(found.misfits), "show no animal, and have no centreline"),
+        (room < found.widths.max() / 2, "have the animal at their edge, where it may be cut off"),
         (found.misfits > POOR_FIT, "are fitted poorly; see misfit in frames.csv"),
     ):
         if frames.any():

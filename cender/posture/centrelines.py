@@ -1,9 +1,10 @@
 """The centreline of every frame of a behaviour movie."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -20,10 +21,13 @@ from cender.posture.settings import CentrelineSettings
 from cender.posture.silhouettes import WIDTH, Look, Silhouette
 
 SAMPLES = 24  # frames in which the animal is measured
-STRETCH = 20  # frames after which a free animal is looked for again
+STRETCH, RETRY = 20, 5  # frames after which a free animal is looked for, and looked for again
 LENGTHS = (0.9, 1.1)  # of a free animal, in its usual one
 AREAS = (0.5, 1.6)  # beyond them the object is not the animal, as in a flash
+MOST_USUAL_COST = 1.5  # for each pixel of its length; a clear image gives about 0.3
 KEPT_SILHOUETTES = 400
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ def _free_animal(silhouette: Silhouette) -> Circles | None:
         return None
 
 
+def _is_whole(circles: Circles, length: float) -> bool:
+    return LENGTHS[0] < arc_lengths(circles.centres)[-1] / length < LENGTHS[1]
+
+
 def _fitted(circles: Circles, silhouette: Silhouette, model: Contour) -> tuple[Array, float]:
     contours = model.fitted(evenly(circles.centres, circles.centres, POINTS)[None], silhouette)
     return contours[0], model.costs(contours, silhouette)[0]
@@ -58,20 +66,33 @@ def _measured(
     free = {t: circles for t, it in samples.items() if (circles := _free_animal(it))}
     if not free:
         raise CenderError(
-            f"None of {len(samples)} frames with an object shows one whole animal that does not "
+            "None of the frames that were tried shows one whole animal that does not "
             "touch itself; give images of the whole body, or check centreline.field and "
             "centreline.threshold."
         )
-    lengths = {t: arc_lengths(circles.centres)[-1] for t, circles in free.items()}
-    length = float(np.percentile([*lengths.values()], 50, method="higher"))
-    free = {t: it for t, it in free.items() if LENGTHS[0] < lengths[t] / length < LENGTHS[1]}
+    lengths = [arc_lengths(circles.centres)[-1] for circles in free.values()]
+    length = float(np.percentile(lengths, 50, method="higher"))
+    free = {t: it for t, it in free.items() if _is_whole(it, length)}
     radii = np.median([evenly(it.centres, it.radii, POINTS) for it in free.values()], axis=0)
     lines = {t: evenly(it.centres, it.centres, POINTS) for t, it in free.items()}
     shades = np.median([samples[t].shade(line) for t, line in lines.items()], axis=0)
     model = Contour(Body(length, (radii + radii[::-1]) / 2, (shades + shades[::-1]) / 2), settings)
     cost = np.median([_fitted(circles, samples[t], model)[1] for t, circles in free.items()])
+    if cost > MOST_USUAL_COST * length:
+        raise CenderError(
+            "The animal's outline has holes, or is ragged; try another centreline.threshold, or "
+            "give masks as the movie."
+        )
     area = np.median([samples[t].area for t in free])
     return replace(model, usual_cost=float(cost)), float(area), min(free)
+
+
+def _anchor(silhouette: Silhouette, model: Contour) -> Array | None:
+    """The contour of an animal that is free, and so needs no earlier frame."""
+    circles = _free_animal(silhouette)
+    if circles and _is_whole(circles, model.body.length):
+        return _fitted(circles, silhouette, model)[0]
+    return None
 
 
 def _stretches(
@@ -80,14 +101,12 @@ def _stretches(
     """Each of the frames with its contour, given that of the first."""
     stretch = [next(frames)]
     yield stretch[0], start
-    for t in frames:
+    for t, following in pairwise(chain(frames, [None])):
+        assert t is not None
         stretch.append(t)
-        circles = _free_animal(seen(t)) if len(stretch) % STRETCH == 0 else None
-        if (
-            circles
-            and LENGTHS[0] < arc_lengths(circles.centres)[-1] / model.body.length < LENGTHS[1]
-        ):
-            contours = between(start, _fitted(circles, seen(t), model)[0], stretch, seen, model)
+        is_due = following is None or (len(stretch) >= STRETCH and len(stretch) % RETRY == 0)
+        if is_due and (goal := _anchor(seen(t), model)) is not None:
+            contours = between(start, goal, stretch, seen, model)
             yield from zip(stretch[1:], contours[1:], strict=True)
             stretch, start = [t], contours[-1]
     yield from zip(stretch[1:], onward(start, map(seen, stretch), model)[1:], strict=True)
@@ -101,6 +120,8 @@ def find_centrelines(
         raise CenderError(f"centreline.noses names frame {late[0]}, but the last is {count - 1}.")
     sampled = np.unique(np.linspace(0, count - 1, SAMPLES).astype(int)).tolist()
     look = Look.of([read(t) for t in sampled], settings.field, settings.threshold)
+    if look.is_hollow:
+        log.warning("The body shows only by its edges, so check the centrelines of any coils.")
     brightness = np.zeros(count)
 
     @lru_cache(KEPT_SILHOUETTES)
@@ -118,9 +139,8 @@ def find_centrelines(
         return bool(silhouette(t)) and AREAS[0] < seen(t).area / area < AREAS[1]
 
     model, area, first = _measured({t: seen(t) for t in sampled if silhouette(t)}, settings)
-    circles = _free_animal(seen(first))
-    assert circles
-    start = _fitted(circles, seen(first), model)[0]
+    start = _anchor(seen(first), model)
+    assert start is not None
     contours, misfits = np.full((count, POINTS), np.nan, complex), np.full(count, np.nan)
     looks, touching = np.zeros((count, 2, POINTS)), np.zeros(count, bool)
     with progress(None, "Following the body", "frame", total=count + 1) as bar:

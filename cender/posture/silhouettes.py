@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
+from skimage.morphology import disk
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
@@ -16,11 +17,12 @@ from cender.geometry.curves import blurred
 WIDTH = 10.0  # images are scaled until the body is so many pixels wide
 BLUR = 0.7
 BACKGROUND = 45  # what is wider than this is uneven lighting; a coil is three bodies wide
+HOLLOW = 0.6  # a body whose middle has less of its usual contrast is filled in
 MARGIN = 20
 LEAST_HOLE = 4  # pixels; a smaller one is texture, not the eye of a coil
 EDGE_STEP = 2  # every so many pixels of an outline are used
 ROUGH_SIDE = 400  # pixels, of the images in which the body is first measured
-LEAST_WIDTH = 3.0
+LEAST_WIDTH, LEAST_SIDE = 3.0, 16
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ def _scaled(frame: Array, scale: float) -> Array:
 
 
 def _above_background(image: Array, side: int) -> Array:
-    raised = cv2.morphologyEx(image, cv2.MORPH_TOPHAT, np.ones((side, side), np.uint8))
+    # Without the margin, the high end of a slope would stand out.
+    padded, square = np.pad(image, side, "edge"), np.ones((side, side), np.uint8)
+    raised = cv2.morphologyEx(padded, cv2.MORPH_TOPHAT, square)[side:-side, side:-side]
     return raised - np.median(raised[::2, ::2])
 
 
@@ -67,14 +71,19 @@ def _distances(mask: Array) -> Array:
     return cv2.distanceTransform(mask.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
 
 
-def _width_and_contrast(image: Array) -> tuple[float, float]:
+def _measures(image: Array) -> tuple[float, float, float]:
+    """The body's width, its usual contrast, and that along its middle."""
     contrast = _above_background(image, max(image.shape) // 3 | 1)
     body = _largest(contrast > threshold_otsu(contrast))
     if not body.any():
-        return 0.0, 0.0
-    # A dark-field body may be bright at its edges only.
-    width = 2 * _distances(np.pad(ndimage.binary_fill_holes(body), 1)).max()
-    return float(width), float(np.median(contrast[body]))
+        return 0.0, 0.0, 0.0
+    depths = _distances(np.pad(ndimage.binary_fill_holes(body), 1))[1:-1, 1:-1]
+    middle = depths > 0.7 * depths.max()
+    return (
+        float(2 * depths.max()),
+        float(np.median(contrast[body])),
+        float(np.median(contrast[middle])),
+    )
 
 
 def _without_specks(body: Array) -> Array:
@@ -98,24 +107,31 @@ class Look:
     scale: float
     contrast: float
     threshold: float  # share of the contrast at which the outline runs
+    is_hollow: bool  # as in dark field, which may light only the edges
 
     @classmethod
     def of(cls, frames: Sequence[Array], field: str, threshold: float) -> Self:
+        if min(frames[0].shape) < LEAST_SIDE:
+            raise CenderError(f"Frames of {frames[0].shape} pixels show no animal; check axes=.")
         rough = min(ROUGH_SIDE / max(frames[0].shape), 1)
         images = [_scaled(frame, rough) for frame in frames]
         if field == "auto":
-            details = [image - cv2.blur(image, (max(image.shape) // 4,) * 2) for image in images]
+            details = [image - cv2.blur(image, (max(image.shape) // 8,) * 2) for image in images]
             field = "dark" if np.median([(it**3).mean() for it in details]) > 0 else "bright"
         sign = 1 if field == "dark" else -1
-        widths, contrasts = np.array([_width_and_contrast(sign * it) for it in images]).T
+        measures = np.array([_measures(sign * it) for it in images])
         # Coils are wider than the body.
-        width, contrast = float(np.percentile(widths, 30)) / rough, float(np.median(contrasts))
+        usual = float(np.percentile(measures[:, 0], 30))
+        width, (contrast, middle) = (
+            usual / rough,
+            np.median(measures[measures[:, 0] <= 1.3 * usual, 1:], axis=0),
+        )
         if width < LEAST_WIDTH or contrast <= 0:
             raise CenderError(
                 f"No animal of at least {LEAST_WIDTH:.0f} pixels' width stands out in the frames; "
                 "give images of the whole body, or check centreline.field."
             )
-        return cls(sign, WIDTH / width, contrast, threshold)
+        return cls(sign, WIDTH / width, float(contrast), threshold, middle < HOLLOW * contrast)
 
     def to_frame(self, points: Array) -> Array:
         """From the scaled image's pixels to the movie's own."""
@@ -127,6 +143,8 @@ class Look:
     def silhouette(self, frame: Array) -> Silhouette | None:
         """Of the largest object."""
         shades = _above_background(self.sign * _scaled(frame, self.scale), BACKGROUND)
+        if self.is_hollow:
+            shades = cv2.morphologyEx(shades, cv2.MORPH_CLOSE, disk(int(0.4 * WIDTH)))
         body = _largest(shades > self.threshold * self.contrast)
         if body.sum() < WIDTH**2:
             return None

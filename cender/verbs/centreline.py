@@ -30,7 +30,7 @@ def centreline(
             out, (CENTRELINES, FRAMES, SHEET), {"input": input}, images={"input": movie}
         )
         found = find_centrelines(read, len(movie), job.config.centreline)
-        warn_of_doubts(found)
+        warn_of_doubts(found, movie)
         table = centreline_table(found.points, found.widths)
         if output:
             with output.writing() as folder:
