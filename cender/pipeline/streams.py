@@ -131,11 +131,8 @@ def aligned_centrelines(recording: Recording, tables: dict[str, Any], config: Co
     if lines.shape[1] > MOST_POINTS:
         lines = np.array([evenly(line, line, MOST_POINTS) for line in lines])
     transform, error = _camera_map(tables["pairs"], recording)
-    lines = affine.applied(transform, np.stack([lines.real, lines.imag, 0 * lines.real], -1)) @ [
-        1,
-        1j,
-        0,
-    ]
+    points = np.stack([lines.real, lines.imag, 0 * lines.real], -1)
+    lines = affine.applied(transform, points) @ [1, 1j, 0]
 
     stated, brightness = read_frames(tables["frames"]) if "frames" in tables else np.empty((2, 0))
     seconds = _frame_seconds(

@@ -58,10 +58,8 @@ def read_map(folder: Path) -> tuple[BendMap, dict[str, Any]]:
         raise CenderError(f"{folder} has no {MAP}; give the folder that `cender unbend` wrote.")
     manifest = read_manifest(folder / MAP)
     try:
-        voxel, (*_, rows, columns) = (
-            manifest["recording"]["voxel_size"],
-            manifest["straight"]["shape"],
-        )
+        voxel = manifest["recording"]["voxel_size"]
+        *_, rows, columns = manifest["straight"]["shape"]
         with (folder / ARRAYS).open("rb") as file, np.load(file) as arrays:
             centrelines, transforms = arrays["centrelines"], arrays["transforms"]
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

@@ -48,11 +48,8 @@ class BendMap:
     def _straight(self, t: int, index: int, positions: Array) -> Array:
         places = self._curve(t, index).located(positions[:, :2] @ [1, 1j], REFINEMENTS)
         inverse = np.linalg.inv(np.vstack([self.transforms[t, index], [0, 0, 0, 1]]))[:3]
-        return applied(inverse, np.column_stack([places.real, places.imag, positions[:, 2]])) @ [
-            1,
-            1j,
-            0,
-        ]
+        straight = applied(inverse, np.column_stack([places.real, places.imag, positions[:, 2]]))
+        return straight @ [1, 1j, 0]
 
     def _by_slice(
         self, move: Callable[[int, int, Array], Array], t: int, positions: Array

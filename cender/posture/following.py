@@ -32,9 +32,8 @@ class Path(NamedTuple):
         paths = [self]
         while paths[-1].before:
             paths.append(paths[-1].before)
-        return np.array([it.contour for it in paths[::-1]]), np.array(
-            [it.cost for it in paths[::-1]]
-        )
+        paths.reverse()
+        return np.array([it.contour for it in paths]), np.array([it.cost for it in paths])
 
 
 def touches_itself(contour: Array, radii: Array) -> bool:
@@ -72,10 +71,8 @@ def _next_paths(
             return plain
     guesses = [_guesses(path.contour) for path in paths]
     parents = [path for path, own in zip(paths, guesses, strict=True) for _ in own]
-    ranked, kept = (
-        sorted(grown(parents, np.vstack(guesses))[0], key=lambda it: it.cost),
-        list[Path](),
-    )
+    ranked = sorted(grown(parents, np.vstack(guesses))[0], key=lambda it: it.cost)
+    kept: list[Path] = []
     for path in ranked:
         is_new = all(np.abs(path.contour - other.contour).max() > DISTINCT for other in kept)
         if is_new and path.cost < ranked[0].cost + HOPELESS:

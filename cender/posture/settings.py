@@ -1,4 +1,4 @@
-"""Settings of the front end; conf/posture.yaml explains each."""
+"""Settings of the front end; conf/centreline.yaml and conf/unbend.yaml explain each."""
 
 from typing import Annotated, Any, Literal
 

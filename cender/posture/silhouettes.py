@@ -122,10 +122,8 @@ class Look:
         measures = np.array([_measures(sign * it) for it in images])
         # Coils are wider than the body.
         usual = float(np.percentile(measures[:, 0], 30))
-        width, (contrast, middle) = (
-            usual / rough,
-            np.median(measures[measures[:, 0] <= 1.3 * usual, 1:], axis=0),
-        )
+        width = usual / rough
+        contrast, middle = np.median(measures[measures[:, 0] <= 1.3 * usual, 1:], axis=0)
         if width < LEAST_WIDTH or contrast <= 0:
             raise CenderError(
                 f"No animal of at least {LEAST_WIDTH:.0f} pixels' width stands out in the frames; "

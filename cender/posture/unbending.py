@@ -21,16 +21,14 @@ log = logging.getLogger(__name__)
 
 def _span_in_view(centrelines: Array, extent: Array) -> tuple[float, float]:
     """The stretch of the body that the camera usually sees, given (T, N) centrelines."""
-    spans, curves = (
-        [],
-        [*map(smooth_curve, centrelines[:: -(-len(centrelines) // SAMPLED_VOLUMES)])],
-    )
+    curves = [*map(smooth_curve, centrelines[:: -(-len(centrelines) // SAMPLED_VOLUMES)])]
     length = np.median([curve.arc[-1] for curve in curves])
     if not BODY_LENGTHS[0] < length < BODY_LENGTHS[1]:
         raise CenderError(
             f"The animal would be {length:.0f} µm long; check that pairs= has the behaviour "
             "movie's pixels and the recording's µm."
         )
+    spans = []
     for curve in curves:
         x, y = curve.points.real, curve.points.imag
         seen = np.flatnonzero((x > 0) & (x < extent[0]) & (y > 0) & (y < extent[1]))

@@ -43,10 +43,8 @@ def _on_cpu() -> bool:
 def _scores(bench: Bench, sets: dict[str, DataSet], name: str, seed: int) -> list[dict[str, Any]]:
     hurried = {"detector.training": {"epochs": 1} | ({} if DETECTORS[name] else {"steps": 2})}
     usual = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _on_cpu() else {}
-    config, c1 = (
-        load_config(DETECTORS[name] | {"seed": seed} | (hurried if bench.quick else usual)),
-        sets["C1"],
-    )
+    config = load_config(DETECTORS[name] | {"seed": seed} | (hurried if bench.quick else usual))
+    c1 = sets["C1"]
     assert isinstance(config.detector, DenseSettings | MultifieldSettings) and c1.images
     order = np.random.default_rng(seed).permutation(c1.times).tolist()
     taught, seen = bench.size((TRAINING, TRAINING + VALIDATION), (1, 2))
@@ -59,10 +57,8 @@ def _scores(bench: Bench, sets: dict[str, DataSet], name: str, seed: int) -> lis
     for scored, data in sets.items():
         assert data.images
         times = order[seen:] if data is c1 else data.times.tolist()
-        times, truth = (
-            times[: bench.size(None if data.real else SCORED_STAND_INS, 1)],
-            data.tables.volumes(),
-        )
+        times = times[: bench.size(None if data.real else SCORED_STAND_INS, 1)]
+        truth = data.tables.volumes()
         with data.images() as recording:
             volumes = ((t, recording.read(t, 0)) for t in times)
             found = neurons_of(volumes, recording.voxel_size, detector, config, device)

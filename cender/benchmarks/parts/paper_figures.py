@@ -56,12 +56,8 @@ def _embedding(bench: Bench, trained: Trial) -> Rows:
     yield from _marks("A", "", data.origin, *pairs, matrix[pairs])
 
     splits = model.manifest["volumes"] | {"test": np.setdiff1d(data.times, model.seen_volumes)}
-    volumes, rng, drawn, vectors = (
-        data.tables.volumes(),
-        np.random.default_rng(trained.seed),
-        [],
-        [],
-    )
+    volumes, rng = data.tables.volumes(), np.random.default_rng(trained.seed)
+    drawn, vectors = [], []
     for split, times in splits.items():
         for t in rng.permutation(times)[: int(np.ceil(DRAWN * len(times)))]:
             known = volumes[t].ids != UNKNOWN

@@ -52,10 +52,8 @@ def posture_centrelines(bench: Bench) -> Rows:
     started = time.perf_counter()
     table = cender.centreline(frames[shown], progress=False)
     seconds = (time.perf_counter() - started) / len(shown)
-    lines, (seen, found) = (
-        np.full((len(frames), table["point"].nunique()), np.nan, complex),
-        read_centrelines(table),
-    )
+    lines = np.full((len(frames), table["point"].nunique()), np.nan, complex)
+    seen, found = read_centrelines(table)
     lines[shown[seen]] = found
     errors = pd.DataFrame(
         {"t": t, "width": rows["width"].mean()}
