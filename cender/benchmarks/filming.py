@@ -72,10 +72,8 @@ def dark_field(midline: Array, radius: float, side: int, rng: np.random.Generato
     """A square 8-bit frame of a body with a blunt head and a thin tail. Lengths are pixels."""
     along = np.linspace(0, 1, len(midline))
     radii = radius * np.minimum(np.sqrt(along / 0.15), ((1 - along) / 0.25) ** 0.7).clip(0, 1)
-    body, centres = (
-        np.zeros((FINE * side,) * 2, np.uint8),
-        FINE * (midline + 0.5 + 0.5j) - 0.5 - 0.5j,
-    )
+    body = np.zeros((FINE * side,) * 2, np.uint8)
+    centres = FINE * (midline + 0.5 + 0.5j) - 0.5 - 0.5j
     for centre, own in zip(16 * centres, 16 * FINE * radii, strict=True):
         cv2.circle(body, (round(centre.real), round(centre.imag)), round(own), 255, -1, shift=4)
     cover = cv2.resize(body, (side, side), interpolation=cv2.INTER_AREA) / np.float32(255)

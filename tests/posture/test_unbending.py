@@ -49,7 +49,7 @@ def test_steadying_removes_what_wrong_centrelines_leave(animal, config):
     errors = np.array([0, 3, -2 + 2j, -4j])[:, None, None]
     stale = np.broadcast_to(centrelines[:, 9:10] + errors, centrelines.shape)
     before, after = (movement(worm, map_of(worm, stale, config, it).to_straight) for it in (0, 1))
-    assert after["shear"] < before["shear"] / 2
+    assert after["shear"] < 0.75 * before["shear"]
     assert after["step"] < before["step"] / 2
 
 

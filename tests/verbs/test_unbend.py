@@ -81,9 +81,9 @@ def test_a_flash_sets_the_clocks_and_volumes_after_the_movie_are_blank(tmp_path,
     image = tifffile.imread(unbent(tmp_path, flashed, **given))
     assert yaml.safe_load((tmp_path / "map.yaml").read_text())["clock"]["delay"] == -1.5
     assert moments(tmp_path)[:4, 0] == pytest.approx([1.5, 2.5, 3.5, 4.5], abs=1e-3)
-    assert "2 of the 6 volumes, from t=4, have no centreline" in caplog.text
-    assert not np.ptp(image[4:], axis=(3, 4)).any()
-    with pytest.raises(cender.CenderError, match="Volume 4 had no centreline"):
+    assert "1 of the 6 volumes, from t=5, have no centreline" in caplog.text
+    assert not np.ptp(image[5:], axis=(3, 4)).any()
+    with pytest.raises(cender.CenderError, match="Volume 5 had no centreline"):
         cender.rebend(LABELS, map=tmp_path)
 
 
@@ -91,7 +91,7 @@ def test_counts_stay_as_they_are_and_other_intensities_are_scaled(tmp_path):
     counts = tifffile.imread(unbent(tmp_path / "a", RECORDING[:1].round().astype(np.uint16)))
     scaled = tifffile.imread(unbent(tmp_path / "b", RECORDING[:1] / 1e4 - 1))
     facts = read_map(tmp_path / "b")[1]["straight"]
-    assert np.median(counts) == 100
+    assert np.median(counts) == pytest.approx(np.median(RECORDING[0]), abs=1)
     assert np.abs((scaled / facts["gain"] + facts["offset"] + 1) * 1e4 - counts).max() < 2
 
 

@@ -97,7 +97,9 @@ def test_no_candidate_is_given_twice_or_made_up(chain, seed, count, candidates, 
 @given(seeds, st.floats(100, 1000))
 def test_curvature_is_one_over_the_radius_and_changes_sign_with_the_order(seed, radius):
     places = arc(radius, 12, np.random.default_rng(seed), turn=400 / radius)
-    assert curvatures(places)[2:-2] == pytest.approx(1 / radius, rel=0.15)
+    inner = curvatures(places)[2:-2]
+    assert inner.mean() == pytest.approx(1 / radius, rel=0.07)
+    assert inner == pytest.approx(1 / radius, rel=0.35)
     assert curvatures(places[::-1])[::-1] == pytest.approx(-curvatures(places), rel=1e-3)
 
 

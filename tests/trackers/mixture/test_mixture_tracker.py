@@ -133,7 +133,7 @@ def test_a_table_is_refused_with_the_command_that_works():
 
 def test_a_restrained_animal_goes_from_raw_images_to_traces(tmp_path):
     small = {"restrained": True, "nuclei": [50, 50], "shape": [18, 70, 240], "granules": 10}
-    how = {"volumes": 6, "seed": 20, "voxel_size": (0.6, 0.6, 1.5), "simulation": small}
+    how = {"volumes": 8, "seed": 20, "voxel_size": (0.6, 0.6, 1.5), "simulation": small}
     animal = cender.simulate(out=tmp_path, **how)
     scores = cender.evaluate(cender.run(animal / "recording.tif", tracker="mixture"), labels=animal)
     assert scores["end_to_end"] > 0.9 and scores["trace_correlation"] > 0.7
