@@ -26,8 +26,8 @@ triplets:
   jitter: 1.8 # error of a position, which loosens short links
   sigma_rest: 0.15 # how far a link strays from its usual length, as a share
   stray: 10.0 # a candidate this far from where the neuron is expected costs 1
-  faint: 15.0 # a candidate costs this, divided by its contrast
-  missing: 4.0 # the cost of taking no candidate
+  faint: 10.0 # a candidate costs this, divided by its contrast
+  missing: 5.5 # the cost of taking no candidate
 hungarian: # the nearest candidates, one to one
   window: 10.0
   widening: 1.0

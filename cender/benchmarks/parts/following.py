@@ -126,5 +126,5 @@ CHAIN = {
 }
 PARTS = [
     Part(mixture, "simulated", MIXTURE, (700, 701)),
-    Part(chain, "simulated", CHAIN, tuple(range(700, 705))),
+    Part(chain, "simulated", CHAIN, tuple(range(700, 716))),
 ]
