@@ -6,13 +6,13 @@ import tempfile
 from pathlib import Path
 
 import cender
-from cender.benchmarks.catalogue import chosen
+from cender.benchmarks.catalogue import GROUPS, chosen
 from cender.benchmarks.store import Store
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+")
+    parser.add_argument("parts", nargs="+", choices=[*GROUPS, *(it.name for it in chosen(None))])
     parser.add_argument("--seeds", nargs="+", type=int)
     parser.add_argument("--cache", type=Path, help="as out=")
     parser.add_argument("--pictures", type=Path, default=Path("overlays"))

@@ -20,6 +20,7 @@ from cender.core.errors import CenderError
 from cender.core.resources import CONF
 from cender.pipeline.config import GROUPS
 from cender.pipeline.digests import digest_of
+from cender.pipeline.provenance import repeated_settings
 from cender.verbs.job import start
 
 Perform = Callable[[str, dict[str, Any]], None]
@@ -69,6 +70,8 @@ def sweep(verb: str, perform: Perform, paths: dict[str, Any], words: list[str]) 
         raise CenderError("Optuna needs a score, which only `cender train` has; list the values.")
     # Hydra makes the folder before it looks at the settings, so they are checked here first.
     for settings in space.samples():
+        if verb == "run" and "neurons" in paths:
+            settings = repeated_settings(paths["neurons"], settings, paths.get("model")) | settings
         with start(verb, settings) as checked:
             config = checked.config
     shared: dict[str, Any] = {"progress": False} if space.choice("launcher") else {}
@@ -98,8 +101,10 @@ def sweep(verb: str, perform: Perform, paths: dict[str, Any], words: list[str]) 
 
     if is_ranked:
         ranking.begin(out, config.overwrite)
+    finished = False
     try:
         _launch(job, out, _hydra_words(space, config.seed))
+        finished = True
     finally:
         if is_ranked:
-            ranking.conclude(out)
+            ranking.conclude(out, replace_better=finished or config.overwrite)

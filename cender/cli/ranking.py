@@ -41,7 +41,18 @@ def begin(out: Path, overwrite: bool) -> None:
             raise CenderError(
                 f"{out / BEST} is no copy of a trial in {out}; move it away, or give another out=."
             )
+    if (out / TRIALS).exists() and not overwrite and _earlier_score(out) is None:
+        raise CenderError(
+            f"{out / TRIALS} is not from a sweep; move it away, or give another out=."
+        )
     shutil.rmtree(out / NOTES, ignore_errors=True)
+
+
+def _earlier_score(out: Path) -> float | None:
+    try:
+        return float(pd.read_csv(out / TRIALS, usecols=["job", "score"])["score"].max())
+    except (OSError, ValueError):
+        return None
 
 
 def note(out: Path, job: int, facts: dict[str, Any]) -> None:
@@ -50,7 +61,7 @@ def note(out: Path, job: int, facts: dict[str, Any]) -> None:
     draft.replace(draft.with_suffix(".json"))
 
 
-def conclude(out: Path) -> None:
+def conclude(out: Path, replace_better: bool) -> None:
     """With the trials that finished. Of equal scores, the earliest wins."""
     notes = [json.loads(file.read_text("utf-8")) for file in (out / NOTES).glob("*.json")]
     shutil.rmtree(out / NOTES, ignore_errors=True)
@@ -58,6 +69,10 @@ def conclude(out: Path) -> None:
     if not scored:
         if notes:
             log.warning("No trial has a validation score, so none is best; label more volumes.")
+        return
+    to_beat = None if replace_better else _earlier_score(out)
+    if to_beat is not None and to_beat >= max(it["score"] for it in scored):
+        log.info("%s and %s stay as the last sweep left them.", out / BEST, TRIALS)
         return
     table = pd.DataFrame(notes).sort_values(["score", "job"], ascending=[False, True])
     write_table(table, out / TRIALS)

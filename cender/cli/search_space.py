@@ -109,5 +109,8 @@ def _require_usable(space: SearchSpace) -> None:
             raise CenderError(
                 f"{key} is an interval; list its values, or add hydra/sweeper=optuna."
             )
-        if not _values(override):
+        values, span = _values(override), override.value()
+        if isinstance(span, IntervalSweep) and "log" in span.tags and values[0] <= 0:
+            raise CenderError(f"{key} is on a log scale; start its interval above 0.")
+        if not values or (isinstance(span, IntervalSweep) and values[0] > values[1]):
             raise CenderError(f"{override.input_line} has no values; give its lower end first.")

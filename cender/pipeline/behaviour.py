@@ -32,8 +32,9 @@ def _stored(source: RecordingSource, config: Config) -> Iterator[Recording]:
             )
     else:
         with open_image(source, config) as image:
-            plain = stored_axes(image, None) is None and len(image.shape) == 3
-            yield as_recording(image, "TYX" if plain else None, PIXELS)
+            is_colour = len(image.shape) == 4 and image.shape[-1] in (3, 4)
+            usual = "TYXC" if is_colour else "TYX" if len(image.shape) == 3 else None
+            yield as_recording(image, None if stored_axes(image, None) else usual, PIXELS)
 
 
 @contextmanager

@@ -10,13 +10,14 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cender.core.errors import CenderError, one_line
-from cender.core.types import UNKNOWN, Points
+from cender.core.types import UNKNOWN, Array, Points
 from cender.identity.assignment import Identities
 from cender.io.tables import NeuronTables, tables_of
 from cender.pipeline.config import Config
 from cender.pipeline.digests import table_digest
 from cender.pipeline.extracting import measured_channels, places_to_measure
 from cender.pipeline.intensities import intensities_table, significant
+from cender.pipeline.marks import ABSENT, START
 from cender.pipeline.proofing import proofed
 from cender.pipeline.results import Results
 from cender.pipeline.stages import calibrated, measured, traces_of
@@ -28,13 +29,14 @@ from cender.trackers.protocol import Followed, Follower, Frame, Optics
 
 def _both_ways(
     marks: Mapping[int, Points],
+    start: int,
     follower: Follower,
     optics: Optics,
     config: Config,
     place: Place,
     skipped: dict[int, str],
 ) -> dict[int, Followed]:
-    recording, start, waiting = place.recording, min(marks), deque[int]()
+    recording, waiting = place.recording, deque[int]()
     channels = measured_channels(recording, config.channels).values()
 
     def frames(times: Iterable[int]) -> Iterator[Frame]:
@@ -62,13 +64,24 @@ def _light(found: Followed, least_confidence: float) -> list[Measurements]:
     return [Measurements(it.values[rows], it.saturated[rows]) for it in found.light]
 
 
+def _without(found: Followed, ids: Array) -> Followed:
+    kept = ~np.isin(found.points.ids, ids)
+    columns = {name: values[kept] for name, values in found.columns.items()}
+    light = [Measurements(it.values[kept], it.saturated[kept]) for it in found.light]
+    return Followed(found.points.only(kept), found.confidence[kept], columns, light)
+
+
 def _follow(
-    marks: NeuronTables, follower: Follower, calibration: Calibration, config: Config, place: Place
+    marks: pd.DataFrame, follower: Follower, calibration: Calibration, config: Config, place: Place
 ) -> Outcome:
     recording, settings, skipped = place.recording, follower.settings, dict[int, str]()
     optics = Optics(recording.voxel_size, calibration, config.traces)
+    absent, start = marks["role"] == ABSENT, int(marks["t"][marks["role"] == START].iloc[0])
+    given_at = NeuronTables(marks[~absent].reset_index(drop=True)).with_ellipsoids()
     with threadpool_limits(1, "blas"):
-        found = _both_ways(marks.with_ellipsoids(), follower, optics, config, place, skipped)
+        found = _both_ways(given_at, start, follower, optics, config, place, skipped)
+        for t in found.keys() & set(marks["t"][absent]):
+            found[t] = _without(found[t], marks["id"][absent & (marks["t"] == t)].to_numpy())
         tables, answers = tables_of({t: it.points for t, it in found.items()}), found.values()
         own = pd.concat([pd.DataFrame(it.columns, range(len(it.points))) for it in answers])
         neurons = tables.neurons.assign(**{n: significant(own[n].to_numpy(float)) for n in own})
@@ -95,18 +108,19 @@ def _with_names(neurons: pd.DataFrame, marks: pd.DataFrame) -> pd.DataFrame:
     return neurons.assign(name=neurons["id"].map(named.set_index("id")["name"]).fillna(""))
 
 
-def followed(work: Work, marks: NeuronTables, follower: Follower, config: Config) -> Results:
+def followed(work: Work, marks: pd.DataFrame, follower: Follower, config: Config) -> Results:
     """Neurons and traces. The light is the follower's own measurement, where it makes one."""
-    times, measures, seeing = marks.neurons["t"], follower.measures(config.traces), config
+    measures, seeing = follower.measures(config.traces), config
     if not measures:  # the channels are then aligned afterwards, and from more volumes than one
         reference = config.channels.model_copy(update={"activity": None})
         seeing = config.model_copy(update={"channels": reference})
-    calibration = calibrated(work, marks.neurons[times == times.min()], seeing)
+    calibration = calibrated(work, marks[marks["role"] == START], seeing)
     task = partial(_follow, marks, follower, Calibration.from_table(calibration), seeing)
-    step = Step(f"followed-{table_digest(marks.neurons)[:16]}", task, len(work.recording))
+    step = Step(f"followed-{table_digest(marks)[:16]}", task, len(work.recording))
     results = Results(**work.tables([step], "Tracking")[0], ids_from="recording")
     if measures:
         traces = traces_of(results.intensities, calibration, work.recording, config)
     else:
         traces = measured(work, results.neurons, results.filled, config)
-    return replace(results, neurons=_with_names(results.neurons, marks.neurons), **traces.tables())
+    neurons = _with_names(results.neurons, marks)
+    return replace(results, neurons=neurons, marks_used=marks, **traces.tables())

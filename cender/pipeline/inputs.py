@@ -25,7 +25,7 @@ from cender.pipeline.corrections import with_corrected_heads
 from cender.pipeline.linking import from_regions, linked
 from cender.pipeline.plausibility import check_inside, check_scale
 from cender.pipeline.recordings import is_recording
-from cender.pipeline.results import NEURON_FILES, Results
+from cender.pipeline.results import MARKS_USED, NEURON_FILES, Results
 
 TableSource: TypeAlias = PathLike | pd.DataFrame | Results | Array
 
@@ -61,7 +61,7 @@ def table_files(source: PathLike) -> list[Path]:
     path = as_path(source)
     files = main_files(path)
     if path.is_dir() and files and files[0].suffix == ".csv":
-        inside = [path / name for name in (*NEURON_FILES, "filled.csv", "labels.csv")]
+        inside = [path / name for name in (*NEURON_FILES, "filled.csv", "labels.csv", MARKS_USED)]
         return [file for file in inside if file.is_file()]
     return files + companions(files[0]) if files else []
 

@@ -1,27 +1,29 @@
 """What a tracker that reads the images starts from: one volume's neurons, and any corrections."""
 
 import logging
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from cender.core.edits import Edits
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN
 from cender.io.grid import Grid
-from cender.io.tables import XYZ, NeuronTables
+from cender.io.tables import ELLIPSOID, XYZ, NeuronTables
 from cender.pipeline.anchors import load_anchors
 from cender.pipeline.config import Config
 from cender.pipeline.detecting import Detector
 from cender.pipeline.extracting import warn_if_off_nuclei
 from cender.pipeline.inputs import TableSource, load_for
 from cender.pipeline.overlay import edited_tables
-from cender.pipeline.provenance import is_as_tracked
+from cender.pipeline.provenance import is_as_tracked, marks_used
 from cender.pipeline.stages import detect_in
 from cender.pipeline.steps import Step, Work
 
 MOST_TRIED = 20  # volumes at the start, which may be dark
+START, CORRECTION, ABSENT = "start", "correction", "absent"
+KEPT_COLUMNS = ["t", "id", *XYZ, "role", "name", *ELLIPSOID]
 
 log = logging.getLogger(__name__)
 
@@ -38,48 +40,85 @@ def _first_detected(work: Work, detector: Detector, config: Config) -> pd.DataFr
     )
 
 
+def _with_roles(table: pd.DataFrame, corrections: bool) -> pd.DataFrame:
+    """The first volume's rows, and any later ones that are `corrections`."""
+    first = table["t"] == table["t"].min()
+    return table.assign(role=np.where(first, START, CORRECTION))[first | corrections]
+
+
+def _with_edits(marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits) -> pd.DataFrame:
+    """`shown` are the neurons that the person edited."""
+    edited, start = edited_tables(NeuronTables(shown), edits), _start(marks)
+    now = edited.tables.neurons
+    cleared = edited.anchors & (now["id"] == UNKNOWN)
+    new = now[~cleared & (edited.anchors | (now["t"] == start)) & now["t"].isin(edits)]
+    # An id that another took the place of is neither marked nor absent, and is sought again.
+    still_there = _keys(now.assign(id=edited.before)[~cleared]).union(_keys(new))
+    named = shown[shown["t"].isin(edits) & (shown["id"] != UNKNOWN)]
+    absent = named[~_keys(named).isin(still_there) & (named["t"] != start)]
+    outdated = _keys(marks).isin(_keys(named).difference(_keys(now)))
+    kept = marks[~outdated & ~((marks["t"] == start) & (start in edits))]
+    new = new.assign(role=np.where(new["t"] == start, START, CORRECTION))
+    marks = pd.concat([kept, new, absent.assign(role=ABSENT)], ignore_index=True)
+    return marks[~_keys(marks).duplicated("last") | (marks["id"] == UNKNOWN)]
+
+
+def _keys(table: pd.DataFrame) -> pd.MultiIndex:
+    return pd.MultiIndex.from_frame(table[["t", "id"]])
+
+
+def _start(marks: pd.DataFrame) -> int:
+    return int(marks.loc[marks["role"] == START, "t"].min())
+
+
+def _numbered(marks: pd.DataFrame) -> pd.DataFrame:
+    """Each neuron of the start gets an id. Other marks must have one of those, or its name."""
+    first, ids = (marks["role"] == START).to_numpy(), marks["id"].to_numpy(np.int64, copy=True)
+    unnamed = first & (ids == UNKNOWN)
+    ids[unnamed] = ids.max() + 1 + np.arange(unnamed.sum())
+    if "name" in marks:
+        names = marks["name"].replace("", None)
+        by_name = pd.Series(ids, names)[first & names.notna().to_numpy()]
+        by_name = by_name[~by_name.index.duplicated(keep=False)]
+        ids = np.where(ids == UNKNOWN, names.map(by_name).fillna(UNKNOWN).astype(np.int64), ids)
+    if (strangers := ~np.isin(ids, ids[first])).any():
+        log.warning(
+            "%d mark(s), from t=%d, are left out: tracking starts at t=%d, which lacks their id.",
+            *(strangers.sum(), marks["t"][strangers].min(), _start(marks)),
+        )
+    marks = marks.assign(id=ids)[~strangers]
+    return marks[~_keys(marks).duplicated("last")].sort_values("t", kind="stable")
+
+
 def marks_for(
     work: Work,
     detector: Detector | None,
     config: Config,
     neurons: TableSource | None,
     labels: TableSource | None,
-) -> NeuronTables:
-    """All neurons of the first volume that has any, numbered; then later marks of those ids."""
-    recording = work.recording
+) -> pd.DataFrame:
+    """A points table with each mark's `role`. Earlier results bring the marks that they had."""
+    recording, earlier = work.recording, None
+    edits = {} if labels is None else load_anchors(labels, config, Grid.of(recording))
     if neurons is not None:
         table = load_for(recording, neurons, config, timeless=True).tables.neurons
+        earlier = marks_used(neurons) if config.tracker.anchors else None
     elif labels is not None:
-        table = pd.DataFrame(np.empty((0, 5), int), columns=["t", "id", *XYZ])
-        table = table.astype(dict.fromkeys(XYZ, float))
+        nothing = pd.DataFrame({"t": [0], "id": 0, **dict.fromkeys(XYZ, 0.0)})[:0]
+        table, edits = edited_tables(NeuronTables(nothing), edits).tables.neurons, {}
+        log.warning("Only the labels' neurons are followed. To correct results, add neurons=.")
     else:
         assert detector is not None
         table = _first_detected(work, detector, config)
-    if not config.tracker.anchors:
+    if neurons is not None and not config.tracker.anchors:
         table = table.assign(id=UNKNOWN)
-    given = (table["id"].to_numpy() != UNKNOWN) & (neurons is None or not is_as_tracked(neurons))
-    if labels is not None:
-        edits = load_anchors(labels, config, Grid.of(recording))
-        edited = edited_tables(NeuronTables(table.assign(given=given)), edits)
-        table = edited.tables.neurons
-        given = edited.anchors | table.pop("given").eq(True).to_numpy()
-    if table.empty:
+    are_marks = neurons is None or (config.tracker.anchors and not is_as_tracked(neurons))
+    marks = _with_roles(table, are_marks) if earlier is None else earlier
+    if edits and len(marks):
+        marks = _with_edits(marks, table, edits)
+    if not (marks["role"] == START).any():
         raise CenderError(f"tracker={config.tracker.name} has no neuron to start from; mark some.")
-    first, ids = (
-        (table["t"] == table["t"].min()).to_numpy(),
-        table["id"].to_numpy(np.int64, copy=True),
-    )
-    unnamed = first & (ids == UNKNOWN)
-    ids[unnamed] = ids.max() + 1 + np.arange(unnamed.sum())
-    later = ~first & given & (ids != UNKNOWN)
-    if len(strangers := np.setdiff1d(ids[later], ids[first])):
-        log.warning(
-            "%d id(s), such as %d, are left out: tracking starts at t=%d, which lacks them.",
-            len(strangers),
-            strangers[0],
-            table["t"].min(),
-        )
-    marks = NeuronTables(table.assign(id=ids)[first | later & np.isin(ids, ids[first])])
+    marks = _numbered(marks).reset_index(drop=True)
     if neurons is not None or labels is not None:
-        warn_if_off_nuclei(recording, marks.neurons, config.channels.reference)
-    return replace(marks, neurons=marks.neurons.reset_index(drop=True))
+        warn_if_off_nuclei(recording, marks[marks["role"] != ABSENT], config.channels.reference)
+    return marks[[name for name in KEPT_COLUMNS if name in marks]]

@@ -17,7 +17,7 @@ from cender.pipeline.config import flattened
 from cender.pipeline.digests import Fingerprint, Provenance, file_digest
 from cender.pipeline.inputs import TableSource, table_files
 from cender.pipeline.recordings import RecordingSource
-from cender.pipeline.results import NEURON_FILES, Results
+from cender.pipeline.results import MARKS_USED, NEURON_FILES, Results
 
 READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
 REPEATED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
@@ -103,6 +103,16 @@ def filled_positions(source: TableSource) -> pd.DataFrame:
         "traces.use_filled needs the filled.csv that belongs to these neurons; run `cender track` "
         "on them, and give its folder as neurons=."
     )
+
+
+def marks_used(source: TableSource) -> pd.DataFrame | None:
+    """Of unedited results of a tracker that reads the images."""
+    if isinstance(source, Results):
+        return source.marks_used
+    if is_as_tracked(source) and (file := _neurons_file(source).with_name(MARKS_USED)).is_file():
+        (sheet := open_table(file)).require("t", "role")
+        return points_table(sheet)
+    return None
 
 
 def require_neurons_of(folder: Path, neurons: pd.DataFrame) -> None:

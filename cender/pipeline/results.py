@@ -11,6 +11,7 @@ from cender.pipeline.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
 TRACK_FILES = (*NEURON_FILES, "filled.csv", "volumes.csv", "to_label.csv")
+MARKS_USED = "marks_used.csv"
 TRACE_FILES = ("traces.csv", "intensities.csv", "times.csv", "calibration.csv")
 
 
@@ -24,6 +25,7 @@ class Results:
     filled: pd.DataFrame | None = None
     volumes: pd.DataFrame | None = None
     to_label: pd.DataFrame | None = None
+    marks_used: pd.DataFrame | None = None
     traces: pd.DataFrame | None = None
     intensities: pd.DataFrame | None = None
     times: pd.DataFrame | None = None
@@ -54,7 +56,7 @@ def _with_users_text(table: pd.DataFrame, file: Path) -> pd.DataFrame:
 
 def _read_table(file: Path) -> pd.DataFrame:
     table = pd.read_csv(file, dtype={"flag": object})
-    if len(table) and file.name in NEURON_FILES:
+    if len(table) and file.name in (*NEURON_FILES, MARKS_USED):
         return _with_users_text(table, file)
     if len(table):
         return table
@@ -65,8 +67,8 @@ def _read_table(file: Path) -> pd.DataFrame:
 
 def read_results(folder: Path, ids_from: str) -> Results:
     """What `run` returned, from the unedited files that it wrote."""
-    files = [folder / name for name in (*TRACK_FILES, *TRACE_FILES) if (folder / name).exists()]
-    tables = {file.stem: _read_table(file) for file in files}
+    files = [folder / name for name in (*TRACK_FILES, MARKS_USED, *TRACE_FILES)]
+    tables = {file.stem: _read_table(file) for file in files if file.exists()}
     tables["traces"] = tables["traces"].rename(columns=lambda id: id if id == "t" else int(id))
     return Results(**tables, ids_from=ids_from)
 

@@ -70,10 +70,8 @@ def read_map(folder: Path) -> tuple[BendMap, dict[str, Any]]:
 
 
 def _raw_positions(table: pd.DataFrame, positions: Array, bend_map: BendMap) -> Array:
-    raw, mapped = np.empty_like(positions), bend_map.mapped
+    raw = np.empty_like(positions)
     for t, rows in rows_by_volume(table).items():
-        if not mapped[t]:
-            raise CenderError(f"Volume {t} had no centreline, so it is blank; remove its rows.")
         raw[rows] = bend_map.to_raw(t, positions[rows])
     return raw
 

@@ -9,6 +9,7 @@ from skimage.registration import phase_cross_correlation
 
 from cender.core.types import Array, VoxelSize
 from cender.geometry.affine import IDENTITY, applied, fitted_robustly
+from cender.geometry.parabolas import vertex
 
 SPOT_SIGMAS = (0.6, 1.5)  # µm; the band that keeps nuclei and drops noise and haze
 OUTLOOK_SIGMA = 2.5  # µm; sharper, a stretched head would snap to one ganglion or another
@@ -40,10 +41,7 @@ def _peaks(plane: Array, voxel: VoxelSize) -> Array:
     rows, columns = np.nonzero(is_peak[1:-1, 1:-1])
     best = np.argsort(-plane[rows + 1, columns + 1])[:MOST_PEAKS]
     rows, columns, steps = rows[best] + 1, columns[best] + 1, np.array([[-1], [0], [1]])
-    before, at, after = np.stack(
-        [plane[rows, columns + steps], plane[rows + steps, columns]], axis=2
-    )
-    vertices = (before - after) / 2 / np.minimum(before - 2 * at + after, -1e-12)
+    vertices = vertex(*np.dstack([plane[rows, columns + steps], plane[rows + steps, columns]]))
     return np.column_stack([np.column_stack([columns, rows]) + vertices, 0 * rows]) * voxel
 
 

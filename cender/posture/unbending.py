@@ -57,6 +57,11 @@ def bend_map_of(
     voxel, mapped = recording.voxel_size, np.isfinite(centrelines[:, 0, 0])
     in_view = _span_in_view(centrelines[mapped, centrelines.shape[1] // 2], recording.extent)
     start, stop = settings.span or in_view
+    if stop < in_view[0] or start > in_view[1]:
+        raise CenderError(
+            f"unbend.span is outside the {in_view[0]:.0f} to {in_view[1]:.0f} µm from the nose "
+            "that the recording shows; leave it out."
+        )
     shape = round(settings.width / voxel.y) + 1, round((stop - start) / voxel.x) + 1
     transforms = np.tile(IDENTITY, (*centrelines.shape[:2], 1, 1))
     transforms[..., :2, 3] = start, -(shape[0] - 1) * voxel.y / 2

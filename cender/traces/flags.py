@@ -13,8 +13,7 @@ FLAGS = {
     "unreadable": "",
     "outside": "they lie outside the volume in one channel; see calibration.csv.",
     "saturated": "the camera clipped them. traces.saturation=null keeps them.",
-    "low_confidence": "their identity is doubtful. Label some volumes, or lower "
-    "traces.min_confidence.",
+    "low_confidence": "their identity is doubtful. Correct it, or lower traces.min_confidence.",
     "faint": "the reference channel does not show them above its noise. Check the positions, or "
     "measure the activity channel alone with traces.motion=null.",
 }

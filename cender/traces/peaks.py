@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
 from cender.core.types import Array, VoxelSize
+from cender.geometry.parabolas import vertex
 from cender.traces.bodies import Bodies
 
 LEAST_SIGNIFICANCE = 6.0  # standard deviations of the filtered noise
@@ -49,9 +50,8 @@ def peaks(volume: Array, voxel: VoxelSize, sigmas: Array) -> Array:
         at = at[flat[at] >= flat[at + offset]]
     at = at[np.argsort(-flat[at], kind="stable")[:MOST_PEAKS]]
 
-    before, here, after = (flat[at[:, None] + k * strides] for k in (-1, 0, 1))
-    vertex = (after - before) / np.maximum(2 * (2 * here - before - after), 1e-30)
-    index = np.column_stack(np.unravel_index(at, padded.shape)) - 1 + vertex
+    offsets = vertex(*(flat[at[:, None] + k * strides] for k in (-1, 0, 1)))
+    index = np.column_stack(np.unravel_index(at, padded.shape)) - 1 + offsets
     index = index.clip(0, np.array(response.shape) - 1)[:, ::-1]
     found = (index * bins + (bins - 1) / 2) * voxel
     twins = KDTree(found / sigmas).query_pairs(1.0, output_type="ndarray")

@@ -16,7 +16,7 @@ from cender.pipeline.extracting import measured_channels
 from cender.pipeline.inputs import TableSource
 from cender.pipeline.provenance import repeated_settings
 from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import TRACE_FILES, TRACK_FILES, Results, read_results
+from cender.pipeline.results import MARKS_USED, TRACE_FILES, TRACK_FILES, Results, read_results
 from cender.pipeline.steps import Work
 from cender.pipeline.worker import MOST_OPEN
 from cender.report.page import OVERLAY, REPORT, write_report
@@ -26,7 +26,7 @@ from cender.verbs.job import Job, start
 from cender.verbs.trained import Weights
 from cender.verbs.working import carried_out, runner_for
 
-RUN_FILES = (*TRACK_FILES, *TRACE_FILES, REPORT, OVERLAY)
+RUN_FILES = (*TRACK_FILES, MARKS_USED, *TRACE_FILES, REPORT, OVERLAY)
 TABLES = ("neurons", "labels")
 
 log = logging.getLogger(__name__)

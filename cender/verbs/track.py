@@ -1,5 +1,6 @@
 """cender track"""
 
+import logging
 from typing import Any
 
 from cender.core.paths import PathLike
@@ -8,13 +9,15 @@ from cender.pipeline.anchors import load_anchors
 from cender.pipeline.config import flattened
 from cender.pipeline.corrections import warn_if_unused
 from cender.pipeline.inputs import TableSource, load_table
-from cender.pipeline.provenance import is_as_tracked, reading_settings
+from cender.pipeline.provenance import is_as_tracked, manifest_of, reading_settings
 from cender.pipeline.results import TRACK_FILES, Results, saved
 from cender.pipeline.retracking import retrack
 from cender.pipeline.tracking import track_neurons
 from cender.training.devices import resolve_device
 from cender.verbs.job import start
 from cender.verbs.trained import Weights
+
+log = logging.getLogger(__name__)
 
 
 def track(
@@ -33,6 +36,9 @@ def track(
     settings = reading_settings(input) | dict(flattened(settings))  # handed on to `extract`
     with start("track", settings, weights.choices) as job:
         loaded, tracker = load_table(input, job.config, Grid()), weights.tracker(job)
+        before = manifest_of(input).get("config", {}).get("tracker", {}).get("name", "cender")
+        if before != job.config.tracker.name and not {"tracker", "tracker.name"} & {*settings}:
+            log.warning("The input was tracked with tracker=%s; name it to use it again.", before)
         warn_if_unused(job.config.table, tracker.settings)
         grid = Grid.stated(job.config.voxel_size) | loaded.grid
         edits = None if labels is None else load_anchors(labels, job.config, grid)

@@ -40,6 +40,9 @@ def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
     assert (tracked["id"] == labels["id"]).mean() > 0.8
 
     models = contents(out / "0") | contents(out / "1")
+    assert swept(points, out, "tracker.training.learning_rate=1e-9,0.5", RATES[1]) == 1
+    assert pd.read_csv(out / "trials.csv").equals(trials)
+    assert manifest(out / "best") == manifest(out / "1")
     assert swept(points, out, "tracker.training.learning_rate=choice(1e-9)", RATES[1]) == 0
     assert pd.read_csv(out / "trials.csv")["job"].tolist() == [0]
     assert manifest(out / "best") == manifest(out / "0")
@@ -90,11 +93,12 @@ def test_a_failed_trial_leaves_the_others_ranked(points, tmp_path, caplog):
     assert pd.read_csv(tmp_path / "trials.csv")["job"].tolist() == [0]
 
 
-def test_a_users_own_best_folder_is_kept(points, tmp_path, caplog):
-    (tmp_path / "best").mkdir()
-    (tmp_path / "best/recognizer.pt").write_text("mine")
+@pytest.mark.parametrize("file", ["best/recognizer.pt", "trials.csv"])
+def test_a_users_own_files_are_kept(points, tmp_path, caplog, file):
+    (tmp_path / file).parent.mkdir(exist_ok=True)
+    (tmp_path / file).write_text("mine")
     assert swept(points, tmp_path, "tracker.k=2,3") == 1
-    assert "no copy of a trial" in caplog.text
+    assert "move it away" in caplog.text
     assert list(contents(tmp_path).values()) == [b"mine"]
 
 
@@ -106,6 +110,8 @@ def test_a_users_own_best_folder_is_kept(points, tmp_path, caplog):
         ("tracker.s=interval(8,9)", "add hydra/sweeper=optuna"),
         ("tracker.k=range(5,2)", "has no values"),
         ("hydra/sweeper=optuna tracker.k=interval(2,9)", "valid integer"),
+        ("hydra/sweeper=optuna tracker.s=interval(9,8)", "has no values"),
+        ("hydra/sweeper=optuna tracker.training.m2=tag(log,interval(0,1))", "above 0"),
         ("hydra/launcher=rocket tracker.k=2,3", "The sweep is not valid"),
         ("sweep=recogniser", "or recognizer"),
     ],

@@ -37,6 +37,11 @@ def test_bright_field_at_another_magnification_gives_the_same_lines(config):
     assert errors(points, LINES).max() < 0.25
 
 
+def test_a_colour_stack_is_read_without_axes(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.stack([MOVIE] * 3, axis=-1), photometric="rgb")
+    assert errors(read_centrelines(cender.centreline(tmp_path / "a.tif"))[1], LINES).max() < 0.25
+
+
 def test_a_body_that_shows_only_its_edges_is_filled_in(config, caplog):
     movie = np.array([frame - 0.9 * cv2.erode(frame, np.ones((4, 4))) for frame in MOVIE])
     assert errors(found_in(movie, config).points, LINES).max() < 0.4

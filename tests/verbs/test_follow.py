@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 
 import cender
+from cender.cli.main import main
 from cender.core.errors import SkippedVolumesError
 from cender.core.types import VoxelSize
 from cender.pipeline import following, steps
@@ -71,6 +73,55 @@ def test_a_later_mark_corrects_its_neuron_from_there_on(tracker, movie, given_as
         tables = {"neurons": pd.concat(tables)}
     off = astray(cender.run(movie, tracker=tracker, **tables, **READING))
     assert off[:2].min() > 10 and off[2:].max() < 0.5
+
+
+def edits(results, t, id, **changes):
+    """The viewer's table for one neuron of the results."""
+    row = results.neurons.query("t == @t and id == @id")[["t", "id", "x", "y", "z"]]
+    usual = {"checked": 0, "place": "detected", "naming": "given", "labels_format": 1}
+    return row.assign(**usual | changes)
+
+
+def test_a_second_round_of_corrections_keeps_the_first(tracker, movie, tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "write_report", lambda *_: None)
+    first = cender.run(movie, neurons=marks(1).assign(name=[*"abcde"]), tracker=tracker, **READING)
+    swap = [edits(first, 3, 10).assign(id=11), edits(first, 3, 11).assign(id=10)]
+    gone = [edits(first, 2, 12, place="deleted"), edits(first, 0, 13).assign(id=-1)]
+    how = {"neurons": first, "labels": pd.concat(swap + gone), "tracker": tracker, **READING}
+    second = cender.run(movie, out=tmp_path, **how)
+    third = cender.run(movie, neurons=tmp_path, labels=edits(second, 4, 14))
+    for results in second, third:
+        x = results.neurons.pivot(index="t", columns="id", values="x")
+        expected = PLACES[..., 0].copy()
+        expected[3:, :2], expected[2, 2], expected[0, 3] = (
+            expected[3:, 1::-1].copy(),
+            np.nan,
+            np.nan,
+        )
+        assert x.to_numpy() == pytest.approx(expected, abs=0.5, nan_ok=True)
+        assert np.isnan(results.traces[12][2]) and set(results.neurons["name"]) == {*"abcde"}
+    assert third.marks_used["role"].value_counts().tolist() == [5, 3, 2]
+    fourth = cender.run(movie, neurons=tmp_path, labels=edits(second, 1, 14, place="deleted"))
+    assert set(fourth.neurons["id"]) == {10, 11, 12, 13}
+
+
+def test_a_correction_before_the_start_or_by_name_follows_the_same_neurons(tracker, movie, caplog):
+    wrong = marks(2).assign(name=[*"abcde"])
+    wrong.loc[4, "y"] += 30
+    later = pd.concat([marks(3, [4]).assign(name="e"), marks(3, [0])]).assign(id=-1)
+    how = {"neurons": pd.concat([wrong, later]), "labels": marks(1, [4]), **READING}
+    results = cender.run(movie, tracker=tracker, **how)
+    assert len(results.neurons) == 25 and astray(results).drop(2).max() < 0.5
+    assert "1 mark(s), from t=3, are left out" in caplog.text
+
+
+def test_a_sweep_over_earlier_results_takes_their_trackers_settings(tracker, movie, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", movie[:2, :1].astype(np.float32))
+    how = {"neurons": marks(0), "tracker": tracker, "channels": {"activity": None}, **READING}
+    cender.run(tmp_path / "a.tif", out=tmp_path / "first", **how)
+    varied = {"chain": "tracker.method=choice(hungarian)", "mixture": "tracker.recall=choice(0)"}
+    paths = [f"input={tmp_path}/a.tif", f"neurons={tmp_path}/first", f"out={tmp_path}/swept"]
+    assert main(["run", "-m", *paths, varied[tracker]]) == 0
 
 
 def test_an_unreadable_volume_is_passed_over_and_named(tracker, movie, monkeypatch):

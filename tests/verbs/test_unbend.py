@@ -1,4 +1,5 @@
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -83,8 +84,31 @@ def test_a_flash_sets_the_clocks_and_volumes_after_the_movie_are_blank(tmp_path,
     assert moments(tmp_path)[:4, 0] == pytest.approx([1.5, 2.5, 3.5, 4.5], abs=1e-3)
     assert "1 of the 6 volumes, from t=5, have no centreline" in caplog.text
     assert not np.ptp(image[5:], axis=(3, 4)).any()
-    with pytest.raises(cender.CenderError, match="Volume 5 had no centreline"):
-        cender.rebend(LABELS, map=tmp_path)
+    assert set(cender.rebend(LABELS, map=tmp_path).neurons["t"]) == {0, 1, 2, 3, 4}
+    assert "14 neuron(s) are left out" in caplog.text
+
+
+def test_results_bring_their_channels_and_are_refused_by_another_map(tmp_path, caplog):
+    straight = unbent(tmp_path / "a", RECORDING[:1])
+    unbent(
+        tmp_path / "b",
+        RECORDING[:1],
+        **{"unbend.delay": 0.5, "unbend.longest_gap": 1},
+        centrelines=centrelines().eval("t = t * 5"),
+    )
+    swapped = {"reference": 1, "activity": 0}
+    cender.detect(straight, detector="hessian", channels=swapped, out=tmp_path / "found")
+    cender.track(tmp_path / "found", tracker="cpd", out=tmp_path / "tracked")
+    cender.rebend(tmp_path / "tracked", map=tmp_path / "a", out=tmp_path / "raw")
+    manifest = yaml.safe_load((tmp_path / "raw/results.yaml").read_text())
+    assert manifest["config"]["channels"] == swapped
+    with pytest.raises(cender.CenderError, match="has another map"):
+        cender.rebend(tmp_path / "tracked", map=tmp_path / "b")
+    cender.track(tmp_path / "tracked")
+    assert "tracked with tracker=cpd" in caplog.text
+    with suppress(cender.CenderError):  # for any that lie outside
+        cender.extract(RECORDING[:1], neurons=tmp_path / "tracked", voxel_size=VOXEL)
+    assert "`cender rebend`" in caplog.text
 
 
 def test_counts_stay_as_they_are_and_other_intensities_are_scaled(tmp_path):
@@ -98,6 +122,7 @@ def test_counts_stay_as_they_are_and_other_intensities_are_scaled(tmp_path):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
+        ({"unbend.span": [200, 250]}, "the recording shows"),
         ({"rate": None}, "does not state its rate"),
         ({"unbend.frame_rate": None}, "do not say when"),
         ({"unbend.delay": 100}, "no volume has them"),

@@ -9,14 +9,10 @@ from scipy import ndimage
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.filters import blur
 from cender.detection.classical.settings import AlignmentSettings
+from cender.geometry.parabolas import vertex
 
 SPOT_SIGMAS = (0.5, 1.5)  # µm; the band that keeps nuclei and drops noise and haze
 SHARED_LEVEL = 0.1  # of the strongest overlap, from which a nucleus counts as being in both slices
-
-
-def _vertex(before: float, at: float, after: float) -> float:
-    """Where the parabola through three samples peaks, from the middle one."""
-    return 0.5 * (before - after) / min(before - 2 * at + after, -1e-12)
 
 
 def _shared_spots(first: Array, second: Array) -> int:
@@ -39,8 +35,8 @@ def plane_shift(first: Array, second: Array, reach: int, settings: AlignmentSett
     moved = padded[row : row + first.shape[0], column : column + first.shape[1]]
     if _shared_spots(first, moved) < settings.min_nuclei:
         return np.zeros(2)
-    x = column + _vertex(*match[row, column - 1 : column + 2])
-    y = row + _vertex(*match[row - 1 : row + 2, column])
+    x = column + vertex(*match[row, column - 1 : column + 2])
+    y = row + vertex(*match[row - 1 : row + 2, column])
     return np.array([x, y]) - reach
 
 

@@ -44,7 +44,7 @@ def _walks(places: Array) -> Array:
     return np.column_stack(walks)
 
 
-def in_order(places: Array, ids: Array) -> Array:
+def along_chain(places: Array, ids: Array) -> Array:
     """The rows along the chain, from the end with the lower id.
 
     The order of the ids, or else of the rows, stands unless it doubles back: only a person can

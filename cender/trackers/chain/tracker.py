@@ -12,7 +12,7 @@ from cender.identity.assignment import Identities
 from cender.traces.settings import TraceSettings
 from cender.trackers.chain.baselines import by_hungarian, by_mean_shift
 from cender.trackers.chain.candidates import Candidates, ConfidenceMap
-from cender.trackers.chain.curve import curvatures, in_order
+from cender.trackers.chain.curve import along_chain, curvatures
 from cender.trackers.chain.motion import MOST_WIDENING, Chain, Sightings
 from cender.trackers.chain.settings import ChainSettings
 from cender.trackers.chain.triplets import by_triplets
@@ -63,7 +63,7 @@ class ChainTracker:
                 f"tracker=chain starts from {len(marks)} neuron, and needs two or more; mark "
                 "every neuron of the cord in one frame, and give the table as neurons=."
             )
-        order = in_order(_places(marks), marks.ids)
+        order = along_chain(_places(marks), marks.ids)
         return Chain.marked(_places(marks)[order], self.settings.motion), marks.ids[order]
 
     def _step(
@@ -136,7 +136,7 @@ class ChainTracker:
         start = next((index for index, points in enumerate(volumes) if points.labels > 1), 0)
         first = volumes[start]
         if first.labels < 2:
-            order = in_order(_places(first), np.arange(len(first)))
+            order = along_chain(_places(first), np.arange(len(first)))
             numbers = np.argsort(order) + max(points.ids.max() for points in volumes) + 1
             first = Points(first.positions, numbers)
         marks = first.only(first.ids != UNKNOWN)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from cender.core.types import VoxelSize
 from cender.trackers.chain.candidates import Candidates, ConfidenceMap
-from cender.trackers.chain.curve import curvatures, in_order
+from cender.trackers.chain.curve import along_chain, curvatures
 from cender.trackers.chain.motion import Chain
 from cender.trackers.chain.triplets import by_triplets, link_costs, power_method, tensor_product
 from tests.trackers.chain.scenes import AS_PUBLISHED, PIXEL, ROW, changed, picture
@@ -112,11 +112,11 @@ def test_a_line_has_no_curvature_and_two_places_have_none_to_tell():
 def test_shuffled_marks_are_put_in_order_from_the_end_with_the_lower_id(seed, count):
     rng = np.random.default_rng(seed)
     rows, ids = rng.permutation(count), rng.permutation(count) * 7
-    order = in_order(arc(150, count, rng)[rows], ids)
+    order = along_chain(arc(150, count, rng)[rows], ids)
     assert set(np.diff(rows[order])) in ({1}, {-1}) and ids[order[0]] < ids[order[-1]]
 
 
 def test_the_ids_tell_the_ends_of_a_coil():
     coil = 80 * np.exp(1j * np.array([0, 0.5, 1, 2, 2.5, 3, 3.6, 4.2, 4.8, 5.4, 6.1]))
     rows = np.random.default_rng(0).permutation(len(coil))
-    assert list(rows[in_order(coil[rows], rows)]) == list(range(len(coil)))
+    assert list(rows[along_chain(coil[rows], rows)]) == list(range(len(coil)))
