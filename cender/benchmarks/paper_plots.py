@@ -38,7 +38,7 @@ def _lines(panel: Axes, marks: pd.DataFrame, along: str, style: str) -> None:
     for series, own in marks.groupby("series", sort=False):
         label = series.replace("`", "")
         if series == "published":
-            panel.plot(own["x"], 100 * own["y"], color="k", label=label, **PUBLISHED)
+            panel.plot(own["x"], 100 * own["y"], color="k", label="published (real)", **PUBLISHED)
         else:
             panel.plot(own["x"], 100 * own["y"], style, label=label, markersize=3)
     panel.set(xlabel=along, ylabel="top-1 (%)", ylim=(0, 103))
@@ -69,7 +69,9 @@ def figure_9(table: pd.DataFrame) -> Figure:
     for series, own in table[table["panel"] == "A"].groupby("series", sort=False):
         colour = colours.setdefault(series.split(",")[0], f"C{len(colours)}")
         if series.endswith("published"):
-            curves.plot(own["x"], 100 * own["y"], color=colour, label=series, **PUBLISHED)
+            curves.plot(
+                own["x"], 100 * own["y"], color=colour, label=f"{series} (real)", **PUBLISHED
+            )
         else:
             label = f"{series} ({own['data'].iloc[0]})"
             curves.plot(own["x"], 100 * own["y"], "o-", color=colour, label=label)
