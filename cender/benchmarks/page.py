@@ -34,7 +34,9 @@ def _table(table: pd.DataFrame, columns: Mapping[str, Column]) -> str:
 
 
 def _caption(part: Part, facts: dict[str, Any]) -> str:
-    seeds = ", ".join(map(str, facts["seeds"]))
+    first, *others = facts["seeds"]
+    is_run = len(others) > 2 and others == [*range(first + 1, first + 1 + len(others))]
+    seeds = f"{first} to {others[-1]}" if is_run else ", ".join(map(str, facts["seeds"]))
     sentences = [
         DATA[part.data],
         f"`parts={part.name}`, seed{'s' * (len(facts['seeds']) > 1)} {seeds};",

@@ -36,7 +36,7 @@ from cender.naming.settings import NamingSettings
 from cender.posture.settings import CentrelineSettings, UnbendSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
-from cender.trackers.choices import MethodSettings
+from cender.trackers.settings import MethodSettings
 from cender.training.settings import DdpSettings
 
 GROUPS = ("preset", "detector", "tracker")

@@ -13,7 +13,7 @@ from cender.identity.assignment import Identities
 from cender.identity.settings import CommonTrackerSettings
 from cender.io.tables import NeuronTables
 from cender.pipeline.tracking import Volumes, template_key
-from cender.trackers.cpd import CpdTracker
+from cender.trackers.cpd.tracker import CpdTracker
 from cender.trackers.protocol import Method
 
 

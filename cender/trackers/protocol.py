@@ -1,4 +1,4 @@
-"""What a tracker takes and gives. A new one needs a class, a YAML file and a line in `choices`."""
+"""What a tracker takes and gives."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import cender
-from cender.benchmarks import catalogue
+from cender.benchmarks import catalogue, page
 from cender.benchmarks.page import TEXT
 from cender.benchmarks.part import Column, Part, percent
 from cender.benchmarks.store import Store
@@ -39,6 +39,9 @@ def steps(monkeypatch):
     columns = {"name": Column("Name"), "share": percent("Share"), "published": percent("Published")}
     parts = [Part(trackers_real, "real", columns), Part(trackers_simulated, "simulated", columns)]
     monkeypatch.setitem(catalogue.GROUPS, "trackers", parts)
+    text = page._text
+    own = text("trackers").partition("## Following")[0]
+    monkeypatch.setattr(page, "_text", lambda name: own if name == "trackers" else text(name))
     return done
 
 

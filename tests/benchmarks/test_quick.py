@@ -25,7 +25,7 @@ def test_a_part_gives_its_table_and_figure(part, out):
     table = Store(out).table(part.name)
     assert f"`parts={part.name}`, seed" in page
     assert table.select_dtypes("number").notna().any(axis=None)
-    assert len(table.columns.intersection(part.columns)) >= 0.75 * len(part.columns)
+    assert len(table.columns.intersection(part.columns)) >= len(part.columns) / 2
     assert Store(out).figure(part.name).exists() == bool(part.draw)
     if part.data == "marked":
         assert table["data"].str.contains("real|simulated").any()

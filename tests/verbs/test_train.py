@@ -272,16 +272,26 @@ def test_labels_that_do_not_fit_the_recording_are_refused(
     assert not (tmp_path / "model").exists()
 
 
-@pytest.mark.parametrize("brief", [BRIEF, BRIEF_MULTIFIELD])
-def test_training_and_running_work_in_mixed_precision(
-    recording, simulated, tmp_path, monkeypatch, brief
-):
+@pytest.fixture
+def in_mixed_precision(monkeypatch, simulated):
+    """Gives a scorer of the first two volumes: most CPUs only emulate bfloat16, and slowly."""
     options = {"accelerator": "cpu", "precision": "bf16-mixed"}
     monkeypatch.setattr("cender.training.devices.trainer_options", lambda device: options)
+    labels = pd.read_csv(simulated / "regions.csv").query("t < 2")
+    return lambda results: cender.evaluate(results, labels=labels)
+
+
+@pytest.mark.parametrize(
+    "brief", [BRIEF | {"detector": {"training": {"epochs": 1, "steps": 1}}}, BRIEF_MULTIFIELD]
+)
+def test_training_works_in_mixed_precision(
+    recording, simulated, tmp_path, in_mixed_precision, brief
+):
     cender.train(recording, labels=simulated, out=tmp_path, **brief)
     assert max(manifest(tmp_path)["detector"]["validation"].values()) > 0.3
-    scores = cender.evaluate(cender.run(recording), labels=simulated)
-    assert scores["end_to_end"] > 0.7
-    assert (
-        cender.evaluate(cender.detect(recording, model=tmp_path), labels=simulated)["f1_2d"] > 0.3
-    )
+    found = cender.detect(recording, model=tmp_path, reading={"volumes": 2})
+    assert in_mixed_precision(found)["f1_2d"] > 0.3
+
+
+def test_running_works_in_mixed_precision(recording, in_mixed_precision):
+    assert in_mixed_precision(cender.run(recording, reading={"volumes": 2}))["end_to_end"] > 0.7

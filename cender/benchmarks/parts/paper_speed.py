@@ -47,7 +47,8 @@ PUBLISHED_SECONDS = {"CeNDeR": 5 * 60 / 410, "NeRVE": 40 * 3600 / 3000}
 def table_6(bench: Bench) -> Rows:
     many, few = full_frames(bench, MANY), full_frames(bench, FEW)
     paper: dict[str, Any] = {"preset": "paper"}
-    compact, _ = timed(cender.detect, few[0], **paper)  # which also loads the libraries
+    compact, _ = timed(cender.detect, few[0], **paper)
+    timed(cender.detect, few[0])  # or the first row alone would pay for warming up
     pipelines = {
         "default": (many, {}, {}),
         "default detector, `tracker=nerve`": (many, {}, {"tracker": "nerve"}),

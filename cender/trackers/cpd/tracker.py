@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, PositiveFloat
 from scipy.spatial.distance import cdist
 
 from cender.core.progress import progress
@@ -14,22 +12,12 @@ from cender.geometry.assignment import match_by_gain, match_probabilities
 from cender.geometry.coherent_drift import drifted
 from cender.geometry.midline import HALF_TURN, straighten
 from cender.identity.assignment import Identities
-from cender.identity.settings import CommonTrackerSettings
+from cender.trackers.cpd.settings import CpdSettings
 from cender.trackers.sampling import spread_over
 
 CANDIDATES = 8  # for the template
 LEAST_ERROR = 0.3  # µm
 LOG_ODDS = 3.0  # of a match that is exact
-
-
-class CpdSettings(CommonTrackerSettings):
-    name: Literal["cpd"]
-    template: NonNegativeInt | str | None
-    straighten: bool
-    width: PositiveFloat
-    stiffness: PositiveFloat
-    clutter: Annotated[float, Field(gt=0, lt=1)]
-    match_radius: PositiveFloat
 
 
 def _misfit(distances: Array) -> float:

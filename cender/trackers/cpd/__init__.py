@@ -1,0 +1,1 @@
+"""Coherent point drift to a template."""
