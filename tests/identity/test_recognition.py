@@ -71,7 +71,7 @@ def test_unlabelled_and_rare_neurons_form_the_extra_class(paper):
     ("settings", "floor"),
     [
         ({"tracker.training": {"copies": 200, "epochs": 4, "learning_rate": 0.003}}, 0.93),
-        ({"preset": "paper", "tracker.training.epochs": 60}, 0.6),
+        ({"preset": "paper", "tracker.training": {"epochs": 20, "learning_rate": 0.002}}, 0.6),
     ],
 )
 def test_a_trained_recognizer_identifies_later_postures(worm, workspace, settings, floor):
