@@ -17,7 +17,7 @@ from cender.pipeline.config import Config
 from cender.pipeline.digests import table_digest
 from cender.pipeline.extracting import measured_channels, places_to_measure
 from cender.pipeline.intensities import intensities_table, significant
-from cender.pipeline.marks import ABSENT, START
+from cender.pipeline.marks import ABSENT, START, start_of
 from cender.pipeline.proofing import proofed
 from cender.pipeline.results import Results
 from cender.pipeline.stages import calibrated, measured, traces_of
@@ -76,7 +76,7 @@ def _follow(
 ) -> Outcome:
     recording, settings, skipped = place.recording, follower.settings, dict[int, str]()
     optics = Optics(recording.voxel_size, calibration, config.traces)
-    absent, start = marks["role"] == ABSENT, int(marks["t"][marks["role"] == START].iloc[0])
+    absent, start = marks["role"] == ABSENT, start_of(marks)
     given_at = NeuronTables(marks[~absent].reset_index(drop=True)).with_ellipsoids()
     with threadpool_limits(1, "blas"):
         found = _both_ways(given_at, start, follower, optics, config, place, skipped)

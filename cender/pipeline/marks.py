@@ -48,7 +48,7 @@ def _with_roles(table: pd.DataFrame, corrections: bool) -> pd.DataFrame:
 
 def _with_edits(marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits) -> pd.DataFrame:
     """`shown` are the neurons that the person edited."""
-    edited, start = edited_tables(NeuronTables(shown), edits), _start(marks)
+    edited, start = edited_tables(NeuronTables(shown), edits), start_of(marks)
     now = edited.tables.neurons
     cleared = edited.anchors & (now["id"] == UNKNOWN)
     new = now[~cleared & (edited.anchors | (now["t"] == start)) & now["t"].isin(edits)]
@@ -67,7 +67,7 @@ def _keys(table: pd.DataFrame) -> pd.MultiIndex:
     return pd.MultiIndex.from_frame(table[["t", "id"]])
 
 
-def _start(marks: pd.DataFrame) -> int:
+def start_of(marks: pd.DataFrame) -> int:
     return int(marks.loc[marks["role"] == START, "t"].min())
 
 
@@ -84,7 +84,7 @@ def _numbered(marks: pd.DataFrame) -> pd.DataFrame:
     if (strangers := ~np.isin(ids, ids[first])).any():
         log.warning(
             "%d mark(s), from t=%d, are left out: tracking starts at t=%d, which lacks their id.",
-            *(strangers.sum(), marks["t"][strangers].min(), _start(marks)),
+            *(strangers.sum(), marks["t"][strangers].min(), start_of(marks)),
         )
     marks = marks.assign(id=ids)[~strangers]
     return marks[~_keys(marks).duplicated("last")].sort_values("t", kind="stable")

@@ -25,7 +25,10 @@ def test_a_part_gives_its_table_and_figure(part, out):
     table = Store(out).table(part.name)
     assert f"`parts={part.name}`, seed" in page
     assert table.select_dtypes("number").notna().any(axis=None)
-    assert len(table.columns.intersection(part.columns)) >= len(part.columns) / 2
+    # Quick mode runs only two detectors, and this table has a column for each.
+    shown = {"scenes", "count", "dense", "watershed"} if part.name == "varied" else part.columns
+    least = len(shown) if part.name == "varied" else 0.75 * len(shown)
+    assert len(table.columns.intersection([*shown])) >= least
     assert Store(out).figure(part.name).exists() == bool(part.draw)
     if part.data == "marked":
         assert table["data"].str.contains("real|simulated").any()
