@@ -12,7 +12,7 @@ from cender.core.version import __version__
 
 if TYPE_CHECKING:
     from cender.benchmarks.command import benchmark
-    from cender.pipeline.results import Results
+    from cender.core.results import Results
     from cender.verbs.atlas import atlas
     from cender.verbs.centreline import centreline
     from cender.verbs.demo import demo
@@ -60,7 +60,7 @@ def __getattr__(wanted: str) -> Any:
     # Loaded on first use, since importing PyTorch takes seconds.
     if wanted not in __all__:
         raise AttributeError(f"module 'cender' has no attribute {wanted!r}")
-    elsewhere = {"Results": "pipeline.results", "benchmark": "benchmarks.command"}
+    elsewhere = {"Results": "core.results", "benchmark": "benchmarks.command"}
     module = elsewhere.get(wanted, f"verbs.{wanted}")
     return getattr(import_module(f"cender.{module}"), wanted)
 

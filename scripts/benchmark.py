@@ -6,22 +6,24 @@ import tempfile
 from pathlib import Path
 
 import cender
-from cender.benchmarks.catalogue import GROUPS, chosen
-from cender.benchmarks.store import Store
+from cender.benchmarks.catalogue import GROUPS, select_parts
+from cender.benchmarks.store import TableStore
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=[*GROUPS, *(it.name for it in chosen(None))])
+    parser.add_argument(
+        "parts", nargs="+", choices=[*GROUPS, *(it.name for it in select_parts(None))]
+    )
     parser.add_argument("--seeds", nargs="+", type=int)
     parser.add_argument("--cache", type=Path, help="as out=")
     parser.add_argument("--pictures", type=Path, default=Path("overlays"))
     arguments = parser.parse_args()
     parts = [*arguments.parts, *(["atlas-paper"] if "names" in arguments.parts else [])]
     with tempfile.TemporaryDirectory() as scratch:
-        store = Store(arguments.cache or Path(scratch))
+        store = TableStore(arguments.cache or Path(scratch))
         cender.benchmark(out=store.out, parts=parts, seeds=arguments.seeds, overwrite=True)
-        for part in chosen(parts):
+        for part in select_parts(parts):
             if (table := store.table(part.name)) is not None:
                 print(part.name, table.round(4).to_string(index=False), "", sep="\n")
         for picture in store.folder.glob("*/*.png"):

@@ -9,16 +9,16 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from cender.core.resources import CHECKPOINTS
+from cender.core.paths import CHECKPOINTS
 from cender.io.manifests import MODEL, read_manifest, write_manifest
-from cender.pipeline.models import Part, save_part
+from cender.store.model import Part, save_part
 from cender.training.devices import resolve_device
-from cender.training.fit import Workspace
+from cender.training.fit import TrainingContext
 from shipped.dense import build_dense
 from shipped.multifield import build_multifield
 from shipped.recognizers import build_paper_recognizer, build_recognizer
 
-PARTS: dict[str, tuple[str, Callable[[Workspace], Part]]] = {
+PARTS: dict[str, tuple[str, Callable[[TrainingContext], Part]]] = {
     "detector": ("default", build_dense),
     "multifield": ("multifield", build_multifield),
     "recognizer": ("default", build_recognizer),
@@ -34,7 +34,9 @@ def main() -> None:
     for part in arguments.parts:
         name, build = PARTS[part]
         with tempfile.TemporaryDirectory() as scratch:
-            module = build(Workspace(Path(scratch), Path(scratch), resolve_device("auto"), seed=0))
+            module = build(
+                TrainingContext(Path(scratch), Path(scratch), resolve_device("auto"), seed=0)
+            )
         folder = arguments.out / name
         folder.mkdir(parents=True, exist_ok=True)
         others = read_manifest(folder / MODEL) if (folder / MODEL).exists() else {}

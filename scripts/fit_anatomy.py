@@ -16,7 +16,7 @@ XYZ = ["x", "y", "z"]
 MIN_ANIMALS = 15
 
 
-def aligned(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
+def align_head(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
     """The head turned and shifted onto the mean, by the names that they share."""
     names = head.index.intersection(mean.index)
     own, target = head.loc[names], mean.loc[names]
@@ -25,7 +25,7 @@ def aligned(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(moved, head.index, XYZ)
 
 
-def scatter(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
+def compute_residuals(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
     """What is left of each nucleus's displacement once size, shear and bending are removed."""
     names = head.index.intersection(mean.index)
     own = head.loc[names].to_numpy()
@@ -33,7 +33,7 @@ def scatter(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
     return mean.loc[names] - basis @ np.linalg.lstsq(basis, mean.loc[names])[0]
 
 
-def body_axes(mean: pd.DataFrame) -> Array:
+def find_body_axes(mean: pd.DataFrame) -> Array:
     """Rows: towards the tail, across the body, and from the left side to the right."""
     lefts = [name for name in mean.index if name.endswith("L") and name[:-1] + "R" in mean.index]
     left, right = mean.loc[lefts].to_numpy(), mean.loc[[n[:-1] + "R" for n in lefts]].to_numpy()
@@ -53,9 +53,9 @@ def fit_anatomy(table: pd.DataFrame) -> pd.DataFrame:
     heads = [head.set_index("name")[XYZ] for _, head in named.groupby("animal")]
     mean = max(heads, key=len)
     for _ in range(10):
-        mean = pd.concat([aligned(head, mean) for head in heads]).groupby("name").median()
-    mean = pd.DataFrame((mean - mean.mean()).to_numpy() @ body_axes(mean).T, mean.index, XYZ)
-    residuals = pd.concat([scatter(aligned(head, mean), mean) for head in heads])
+        mean = pd.concat([align_head(head, mean) for head in heads]).groupby("name").median()
+    mean = pd.DataFrame((mean - mean.mean()).to_numpy() @ find_body_axes(mean).T, mean.index, XYZ)
+    residuals = pd.concat([compute_residuals(align_head(head, mean), mean) for head in heads])
     # From the median deviation, since some names in any annotation are wrong.
     spread = 1.4826 * residuals.abs().groupby("name").median()
     seen = named.groupby("name").size().rename("animals")

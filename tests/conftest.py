@@ -6,9 +6,9 @@ import torch
 from hypothesis import settings
 
 import cender
-from cender.pipeline.config import load_config
+from cender.config import load_config
 from cender.simulation.worm import SimulatedWorm
-from cender.training.fit import Workspace
+from cender.training.fit import TrainingContext
 from tests.helpers import SMALL_SIMULATION, TINY_TRAINING
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -63,7 +63,7 @@ def model(simulated, recording, tmp_path_factory):
 
 @pytest.fixture
 def workspace(tmp_path):
-    return Workspace(tmp_path / "checkpoints", tmp_path / "logs", torch.device("cpu"), seed=0)
+    return TrainingContext(tmp_path / "checkpoints", tmp_path / "logs", torch.device("cpu"), seed=0)
 
 
 @pytest.fixture(scope="session")

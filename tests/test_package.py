@@ -13,8 +13,12 @@ LAYERS = [
     {"core"},
     {"io", "geometry", "training"},
     {"head", "traces", "simulation", "evaluation", "posture"},
-    {"detection", "identity", "naming"},
-    {"trackers"},
+    {"detection", "naming"},
+    {"tracking"},
+    {"config"},
+    {"store"},
+    {"inputs"},
+    {"execution"},
     {"pipeline"},
     {"report", "editing"},
     {"viewer"},
@@ -61,7 +65,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     program = (
-        "from cender.core.resources import CHECKPOINTS, CONF; print(CHECKPOINTS, CONF);"
+        "from cender.core.paths import CHECKPOINTS, CONF; print(CHECKPOINTS, CONF);"
         "from cender.cli.main import main; raise SystemExit(main(['demo', 'volumes=2']))"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cender.core.errors import CenderError
-from cender.pipeline.digests import digest_of
+from cender.store.digests import json_digest
 
 Size = TypeVar("Size")
 
@@ -16,7 +16,7 @@ class UnavailableError(CenderError):
     """A part lacks its data or a program. The other parts go on."""
 
 
-def write_whole(path: Path, text: str) -> None:
+def save_text(path: Path, text: str) -> None:
     """A stopped run leaves the earlier file or the new one, never a piece."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.draft")
@@ -50,11 +50,11 @@ class Bench:
 
     def place(self, *key: Any) -> Path:
         """A name in the cache for whatever `key` describes."""
-        return self.cache / f"{key[0]}-{digest_of(key)[:12]}"
+        return self.cache / f"{key[0]}-{json_digest(key)[:12]}"
 
     def kept(self, compute: Callable[[], Any], *key: Any) -> Any:
         """What `compute` gives, as JSON holds it. It runs once for each `key`."""
         file = self.place(*key).with_suffix(".json")
         if not file.exists():
-            write_whole(file, json.dumps(compute()))
+            save_text(file, json.dumps(compute()))
         return json.loads(file.read_text("utf-8"))

@@ -9,10 +9,10 @@ from cender.benchmarks.parts import (
     corrections,
     detection,
     detection_speed,
-    following,
     hulls,
     identity,
     identity_speed,
+    image_trackers,
     images,
     name_faults,
     name_images,
@@ -23,7 +23,7 @@ from cender.benchmarks.parts import (
     paper_tables,
     posture,
     recording_length,
-    report_length,
+    report,
     traces,
     trackers,
 )
@@ -37,7 +37,7 @@ GROUPS: dict[str, list[Part]] = {
         *paper_speed.PARTS,
     ],
     "identity": [*identity.PARTS, *corrections.PARTS, *identity_speed.PARTS],
-    "trackers": [*trackers.PARTS, *following.PARTS],
+    "trackers": [*trackers.PARTS, *image_trackers.PARTS],
     "posture": posture.PARTS,
     "detection": [*detection.PARTS, *detection_speed.PARTS],
     "images": images.PARTS,
@@ -45,11 +45,11 @@ GROUPS: dict[str, list[Part]] = {
     "names": [*names.PARTS, *name_faults.PARTS, *name_images.PARTS],
     "atlas-paper": [*atlas_paper.PARTS, *hulls.PARTS],
     "batch": recording_length.PARTS,
-    "report": report_length.PARTS,
+    "report": report.PARTS,
 }
 
 
-def chosen(asked: str | Sequence[str] | None) -> list[Part]:
+def select_parts(asked: str | Sequence[str] | None) -> list[Part]:
     """The parts of those names or groups, in the page's order; all of them for None."""
     parts = {part.name: part for group in GROUPS.values() for part in group}
     if asked is None:

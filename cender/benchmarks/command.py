@@ -11,18 +11,18 @@ from typing import Any
 import pandas as pd
 
 from cender.benchmarks.bench import Bench, UnavailableError
-from cender.benchmarks.catalogue import GROUPS, chosen
+from cender.benchmarks.catalogue import GROUPS, select_parts
 from cender.benchmarks.page import is_generated, write_page
 from cender.benchmarks.part import Part
-from cender.benchmarks.store import PAGE, Store, data_digest, machine
+from cender.benchmarks.store import PAGE, TableStore, describe_machine, hash_data
+from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.progress import showing_progress
 from cender.core.version import __version__
-from cender.pipeline.config import Config
-from cender.pipeline.digests import digest_of
-from cender.pipeline.folders import claimed
-from cender.verbs.job import start
+from cender.store.digests import json_digest
+from cender.store.folders import claim_folder
+from cender.verbs._job import start_job
 
 # All that parts read of the data folder. A change in any of them starts a new cache.
 DATA_SETS = (
@@ -35,7 +35,7 @@ DATA_SETS = (
     "dataset",
     "benchmarks/fDNC",
 )
-OTHER = {
+CHANGE_PHRASES = {
     "cender_version": "another release",
     "seeds": "other seeds",
     "quick": "another quick=",
@@ -46,7 +46,7 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def _logging_to(file: Path) -> Iterator[None]:
+def _redirect_log(file: Path) -> Iterator[None]:
     """A part runs the verbs hundreds of times, and some on faulty input by design."""
     own, handler = logging.getLogger("cender"), logging.FileHandler(file, encoding="utf-8")
     before = own.handlers, own.propagate
@@ -59,34 +59,43 @@ def _logging_to(file: Path) -> Iterator[None]:
         handler.close()
 
 
-def _seeds(part: Part, config: Config) -> list[int]:
+def _choose_seeds(part: Part, config: Config) -> list[int]:
     return list(config.seeds or part.seeds[: 1 if config.quick else None])
 
 
-def _is_due(part: Part, store: Store, data: Path, config: Config) -> bool:
+def _needs_measuring(part: Part, store: TableStore, data: Path, config: Config) -> bool:
     """A stored table is kept if it would come out the same, and never lost without leave."""
     if store.table(part.name) is None:
         return True
     facts = store.facts(part.name)
-    now = {"cender_version": __version__, "seeds": _seeds(part, config), "quick": config.quick}
-    now["data_digest"] = data_digest(data, facts["data"])
+    now = {
+        "cender_version": __version__,
+        "seeds": _choose_seeds(part, config),
+        "quick": config.quick,
+    }
+    now["data_digest"] = hash_data(data, facts["data"])
     changed = [key for key, value in now.items() if facts[key] != value]
     if changed and not config.overwrite:
         raise CenderError(
-            f"{part.name} in {store.out} was measured with {OTHER[changed[0]]}; give another "
+            f"{part.name} in {store.out} was measured with {CHANGE_PHRASES[changed[0]]}; "
+            "give another "
             "out=, or overwrite=true to replace it."
         )
     return bool(changed) or any(any(data.glob(name)) for name in facts["missing"])
 
 
-def _measure(part: Part, store: Store, data: Path, cache: Path, config: Config) -> None:
-    seeds, scratch, pictures = _seeds(part, config), cache / "scratch", store.folder / "overlays"
+def _measure_part(part: Part, store: TableStore, data: Path, cache: Path, config: Config) -> None:
+    seeds, scratch, pictures = (
+        _choose_seeds(part, config),
+        cache / "scratch",
+        store.folder / "overlays",
+    )
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)
     pictures.mkdir(exist_ok=True)
     bench = Bench(data, scratch, cache, pictures, tuple(seeds), config.quick)
     try:
-        with _logging_to(cache / "log.txt"):
+        with _redirect_log(cache / "log.txt"):
             table = pd.DataFrame(part.measure(bench))
     except UnavailableError as error:
         log.warning("%s is left out: %s.", part.name, error)
@@ -100,8 +109,13 @@ def _measure(part: Part, store: Store, data: Path, cache: Path, config: Config) 
     )
     if missing:
         log.warning("%s did without %s, which %s lacks.", part.name, ", ".join(missing), data)
-    facts = {"seeds": seeds, "quick": config.quick, "machine": machine(), "missing": missing}
-    store.save(part.name, table, facts | {"data": used, "data_digest": data_digest(data, used)})
+    facts = {
+        "seeds": seeds,
+        "quick": config.quick,
+        "machine": describe_machine(),
+        "missing": missing,
+    }
+    store.save(part.name, table, facts | {"data": used, "data_digest": hash_data(data, used)})
 
 
 def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -> Path:
@@ -109,20 +123,20 @@ def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -
     folder = as_path(data or os.environ.get("CENDER_DATA") or "data")
     if data and not folder.is_dir():
         raise CenderError(f"data={data} is not a folder; see data/README.md for its layout.")
-    store = Store(as_path(out))
-    with start("benchmark", settings) as job, claimed(store.folder):
-        config, page, parts = job.config, store.out / PAGE, chosen(job.config.parts)
+    store = TableStore(as_path(out))
+    with start_job("benchmark", settings) as job, claim_folder(store.folder):
+        config, page, parts = job.config, store.out / PAGE, select_parts(job.config.parts)
         if page.exists() and not is_generated(page) and not config.overwrite:
             raise CenderError(f"{page} is not from this command; give another out=, or move it.")
-        due = [part for part in parts if _is_due(part, store, folder, config)]
+        due = [part for part in parts if _needs_measuring(part, store, folder, config)]
         if kept := len(parts) - len(due):
             log.info("%d part(s) are already measured in %s.", kept, store.out)
-        inputs = digest_of([__version__, config.quick, data_digest(folder, DATA_SETS)])
+        inputs = json_digest([__version__, config.quick, hash_data(folder, DATA_SETS)])
         lacking, failed = [], []
         for index, part in enumerate(due, 1):
             log.info("Measuring %s (%d of %d).", part.name, index, len(due))
             try:
-                _measure(part, store, folder, store.folder / "cache" / inputs[:12], config)
+                _measure_part(part, store, folder, store.folder / "cache" / inputs[:12], config)
             except UnavailableError as error:
                 lacking.append(error)
             except CenderError as error:

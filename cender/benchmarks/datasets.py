@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from cender.benchmarks.bench import Bench
-from cender.core.types import UNKNOWN, Points, Recording
-from cender.io.tables import NeuronTables, tables_of
-from cender.pipeline.config import load_config
-from cender.pipeline.results import Results
-from cender.simulation.detections import detections
-from cender.simulation.worm import SimulatedWorm
-from cender.verbs.simulate import simulated_worm
+from cender.config import load_config
+from cender.core.results import Results
+from cender.core.types import UNKNOWN, Array, Points, Recording, VoxelSize
+from cender.io.tables import NeuronTables, build_tables
+from cender.simulation.worm import SimulatedWorm, degrade_points
+from cender.verbs.simulate import build_worm
 
-CHOSEN_ON = 700  # the first volumes of NeRVE's recording; settings were chosen on no others
+TUNING_VOLUMES = 700  # the first volumes of NeRVE's recording; settings were chosen on no others
 QUICK_VOLUMES, QUICK_NEURONS = 8, 40
 SMALL_SCENE: dict[str, Any] = {"voxel_size": (0.6, 0.6, 1.5), "simulation.nuclei": [40, 40]}
 
@@ -42,7 +41,7 @@ class DataSet:
     def times(self) -> Any:
         return np.unique(self.points["t"])
 
-    def only(self, rows: pd.Series, name: str | None = None) -> "DataSet":
+    def select(self, rows: pd.Series, name: str | None = None) -> "DataSet":
         neurons, regions = self.points[rows].reset_index(drop=True), self.tables.regions
         regions = None if regions is None else regions[regions["t"].isin(neurons["t"])]
         tables = replace(self.tables, neurons=neurons, regions=regions)
@@ -57,52 +56,62 @@ class DataSet:
         return Results(neurons=neurons, regions=regions, axes=self.tables.axes)
 
 
-def shortened(bench: Bench, data: DataSet) -> DataSet:
+def shrink_if_quick(bench: Bench, data: DataSet) -> DataSet:
     """In quick mode, its first volumes and a few of their neurons."""
     if not bench.quick:
         return data
     few = data.points["id"].isin(data.points["id"].unique()[:QUICK_NEURONS])
-    return data.only(data.points["t"].isin(data.times[:QUICK_VOLUMES]) & few)
+    return data.select(data.points["t"].isin(data.times[:QUICK_VOLUMES]) & few)
 
 
-def nerve(bench: Bench) -> DataSet:
+def load_nerve(bench: Bench) -> DataSet:
     points = pd.read_csv(bench.real_data("nerve/points.csv"))
-    return shortened(bench, DataSet("NeRVE", True, NeuronTables(points)))
+    return shrink_if_quick(bench, DataSet("NeRVE", True, NeuronTables(points)))
 
 
-def first_unseen(bench: Bench, data: DataSet) -> int:
+def find_test_start(bench: Bench, data: DataSet) -> int:
     """The t of NeRVE's recording from which no setting was chosen."""
-    return int(data.times[min(bench.size(CHOSEN_ON, QUICK_VOLUMES // 2), len(data.times) - 1)])
+    return int(data.times[min(bench.size(TUNING_VOLUMES, QUICK_VOLUMES // 2), len(data.times) - 1)])
 
 
-def true_postures(count: int, seed: int, nuclei: int) -> list[Points]:
+def simulate_postures(count: int, seed: int, nuclei: int) -> list[Points]:
     worm = SimulatedWorm(load_config({"simulation.nuclei": [nuclei] * 2}).simulation, 1, seed)
     return [worm.truth(t) for t in range(count)]
 
 
 @cache
-def _detected(volumes: int, nuclei: int, seed: int) -> DataSet:
-    points = detections(true_postures(volumes, 100 + seed, nuclei), seed)
+def _simulate_detections(volumes: int, nuclei: int, seed: int) -> DataSet:
+    points = degrade_points(simulate_postures(volumes, 100 + seed, nuclei), seed)
     return DataSet(f"simulated animal {seed}", False, NeuronTables(points))
 
 
-def simulated_detections(bench: Bench, seed: int) -> DataSet:
+def simulate_detections(bench: Bench, seed: int) -> DataSet:
     """Of an animal with all 188 nuclei of the simulator's anatomy."""
-    return _detected(*bench.size((600, 188), (QUICK_VOLUMES, QUICK_NEURONS)), seed)
+    return _simulate_detections(*bench.size((600, 188), (QUICK_VOLUMES, QUICK_NEURONS)), seed)
 
 
-def scene(bench: Bench) -> dict[str, Any]:
+def choose_scene(bench: Bench) -> dict[str, Any]:
     """Settings that make simulated images small in quick mode."""
     return bench.size({}, SMALL_SCENE)
 
 
-def a_second_apart(name: str, settings: dict[str, Any], volumes: int, seed: int) -> DataSet:
+def simulate_spaced(name: str, settings: dict[str, Any], volumes: int, seed: int) -> DataSet:
     """Simulated volumes so far apart that those scored do not repeat a trained posture."""
     step = round(load_config(settings).simulation.rate)
-    worm = simulated_worm(load_config(settings | {"volumes": volumes * step, "seed": seed}))
+    worm = build_worm(load_config(settings | {"volumes": volumes * step, "seed": seed}))
     whole = worm.recording
     spaced = replace(
         whole, shape=(volumes, *whole.shape[1:]), read=lambda t, c: whole.read(t * step, c)
     )
-    truth = tables_of({t: worm.truth(t * step) for t in range(volumes)})
+    truth = build_tables({t: worm.truth(t * step) for t in range(volumes)})
     return DataSet(name, False, replace(truth, axes=None), lambda: nullcontext(spaced))
+
+
+def simulate_scenes(bench: Bench) -> tuple[list[tuple[Array, Points]], VoxelSize]:
+    """One volume and its truth for each of 20 simulated animals."""
+    configs = (
+        load_config(choose_scene(bench) | {"volumes": 1, "seed": s})
+        for s in range(bench.size(20, 1))
+    )
+    worms = [build_worm(config) for config in configs]
+    return [(it.recording.read(0, 0), it.truth(0)) for it in worms], worms[0].recording.voxel_size

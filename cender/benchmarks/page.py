@@ -7,38 +7,43 @@ from typing import Any
 
 import pandas as pd
 
-from cender.benchmarks.bench import write_whole
+from cender.benchmarks.bench import save_text
 from cender.benchmarks.part import Column, Part
-from cender.benchmarks.store import PAGE, Store
+from cender.benchmarks.store import PAGE, TableStore
 
-TEXT = Path(__file__).with_name("text")
-DATA = {
+TEXT_FOLDER = Path(__file__).with_name("text")
+DATA_CAPTIONS = {
     "real": "**Real data.**",
     "simulated": "**Simulated data.**",
     "marked": "**Real or simulated data, as marked.**",
 }
 
 
-def _line(cells: Iterable[str]) -> str:
+def _format_row(cells: Iterable[str]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def _cell(value: Any, column: Column) -> str:
+def _format_cell(value: Any, column: Column) -> str:
     return "" if pd.isna(value) else value if isinstance(value, str) else column.form.format(value)
 
 
-def _table(table: pd.DataFrame, columns: Mapping[str, Column]) -> str:
+def _format_table(table: pd.DataFrame, columns: Mapping[str, Column]) -> str:
     shown = {key: column for key, column in columns.items() if key in table}
-    rows = [_line(_cell(row[key], shown[key]) for key in shown) for row in table.to_dict("records")]
-    return "\n".join([_line(it.heading for it in shown.values()), "|---" * len(shown) + "|", *rows])
+    rows = [
+        _format_row(_format_cell(row[key], shown[key]) for key in shown)
+        for row in table.to_dict("records")
+    ]
+    return "\n".join(
+        [_format_row(it.heading for it in shown.values()), "|---" * len(shown) + "|", *rows]
+    )
 
 
-def _caption(part: Part, facts: dict[str, Any]) -> str:
+def _format_caption(part: Part, facts: dict[str, Any]) -> str:
     first, *others = facts["seeds"]
     is_run = len(others) > 2 and others == [*range(first + 1, first + 1 + len(others))]
     seeds = f"{first} to {others[-1]}" if is_run else ", ".join(map(str, facts["seeds"]))
     sentences = [
-        DATA[part.data],
+        DATA_CAPTIONS[part.data],
         f"`parts={part.name}`, seed{'s' * (len(facts['seeds']) > 1)} {seeds};",
         f"cender {facts['cender_version']} on {facts['machine']}.",
     ]
@@ -51,7 +56,7 @@ def _caption(part: Part, facts: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _block(part: Part, store: Store) -> str:
+def _render_part(part: Part, store: TableStore) -> str:
     facts, table, figure = store.facts(part.name), store.table(part.name), store.figure(part.name)
     if table is None:
         reason = f": {facts['unavailable']}" if "unavailable" in facts else ""
@@ -64,30 +69,28 @@ def _block(part: Part, store: Store) -> str:
             figure.with_name(".draft.png").replace(figure)
         pieces.append(f"![{part.name}]({figure.relative_to(store.out).as_posix()})")
     if part.columns:
-        pieces.append(_table(table, part.columns))
-    return "\n\n".join([*pieces, _caption(part, facts)])
+        pieces.append(_format_table(table, part.columns))
+    return "\n\n".join([*pieces, _format_caption(part, facts)])
 
 
-def _text(name: str) -> str:
-    return (TEXT / f"{name}.md").read_text("utf-8")
+def _read_section(name: str) -> str:
+    return (TEXT_FOLDER / f"{name}.md").read_text("utf-8")
 
 
 def is_generated(page: Path) -> bool:
-    return page.read_bytes().startswith(_text("introduction").splitlines()[0].encode())
+    return page.read_bytes().startswith(_read_section("introduction").splitlines()[0].encode())
 
 
-def write_page(store: Store, groups: Mapping[str, Sequence[Part]]) -> Path:
+def write_page(store: TableStore, groups: Mapping[str, Sequence[Part]]) -> Path:
     """Groups of which no part has been tried are left out."""
     tried = {name: it for name, it in groups.items() if any(store.facts(p.name) for p in it)}
-    blocks = {part.name: _block(part, store) for parts in tried.values() for part in parts}
+    blocks = {part.name: _render_part(part, store) for parts in tried.values() for part in parts}
     contents = []
     for name in tried:
-        title = _text(name).splitlines()[0].removeprefix("## ")
+        title = _read_section(name).splitlines()[0].removeprefix("## ")
         anchor = re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
         contents.append(f"- [{title}](#{anchor}): `parts={name}`")
     blocks["contents"] = "\n".join(contents)
-    text = "\n".join(map(_text, ["introduction", *tried]))
-    write_whole(
-        store.out / PAGE, re.sub(r"^\{([\w-]+)\}$", lambda m: blocks[m[1]], text, flags=re.M)
-    )
+    text = "\n".join(map(_read_section, ["introduction", *tried]))
+    save_text(store.out / PAGE, re.sub(r"^\{([\w-]+)\}$", lambda m: blocks[m[1]], text, flags=re.M))
     return store.out / PAGE

@@ -7,17 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "*", "markersize": 11}
-SPLIT_MARKS = {"training": "o", "validation": "^", "test": "x"}
+PUBLISHED_STYLE: dict[str, Any] = {"linestyle": "", "marker": "*", "markersize": 11}
+SPLIT_MARKERS = {"training": "o", "validation": "^", "test": "x"}
 
 
-def _title(panel: Axes, letter: str, title: str, marks: pd.DataFrame) -> None:
+def _set_title(panel: Axes, letter: str, title: str, marks: pd.DataFrame) -> None:
     origin = " and ".join(marks["data"].dropna().unique()) or "no data"
     panel.set_title(f"{letter}  {title} ({origin})", loc="left", fontsize=10)
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def _distances(panel: Axes, marks: pd.DataFrame) -> None:
+def _plot_distances(panel: Axes, marks: pd.DataFrame) -> None:
     rows, columns = marks[["x", "y"]].to_numpy(int).T
     matrix = np.zeros((columns.max() + 1,) * 2)
     matrix[rows, columns] = marks["z"]
@@ -25,20 +25,22 @@ def _distances(panel: Axes, marks: pd.DataFrame) -> None:
     panel.set(xlabel="identity", ylabel="identity")
 
 
-def _embedding(panel: Axes, marks: pd.DataFrame) -> None:
+def _plot_embedding(panel: Axes, marks: pd.DataFrame) -> None:
     for split, own in marks.groupby("series", sort=False):
-        style = {"marker": SPLIT_MARKS[split], "label": split, "linewidths": 0.6}
+        style = {"marker": SPLIT_MARKERS[split], "label": split, "linewidths": 0.6}
         panel.scatter(own["x"], own["y"], 9, own["z"] % 20, cmap="tab20", vmin=0, vmax=19, **style)
     panel.set(xticks=[], yticks=[], xlabel="t-SNE, coloured by identity")
     panel.legend(fontsize=8, ncols=3, loc="lower center", frameon=False)
     panel.margins(y=0.12)
 
 
-def _lines(panel: Axes, marks: pd.DataFrame, along: str, style: str) -> None:
+def _plot_lines(panel: Axes, marks: pd.DataFrame, along: str, style: str) -> None:
     for series, own in marks.groupby("series", sort=False):
         label = series.replace("`", "")
         if series == "published":
-            panel.plot(own["x"], 100 * own["y"], color="k", label="published (real)", **PUBLISHED)
+            panel.plot(
+                own["x"], 100 * own["y"], color="k", label="published (real)", **PUBLISHED_STYLE
+            )
         else:
             panel.plot(own["x"], 100 * own["y"], style, label=label, markersize=3)
     panel.set(xlabel=along, ylabel="top-1 (%)", ylim=(0, 103))
@@ -46,23 +48,23 @@ def _lines(panel: Axes, marks: pd.DataFrame, along: str, style: str) -> None:
         panel.legend(fontsize=8, loc="lower right")
 
 
-def figure_8(table: pd.DataFrame) -> Figure:
+def draw_figure_8(table: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(12, 6.6), layout="constrained")
     panels = figure.subplot_mosaic("ACD;BEF")
     titles = ["Class vectors of C1", "Embedding of C1", "C1", "C1, 130 training volumes", "NeRVE"]
     for letter, title in zip("ABCDEF", [*titles, "NeRVE, 130 training volumes"], strict=True):
         panel, marks = panels[letter], table[table["panel"] == letter]
         if letter in "AB":
-            (_distances if letter == "A" else _embedding)(panel, marks)
+            (_plot_distances if letter == "A" else _plot_embedding)(panel, marks)
         else:
-            _lines(
+            _plot_lines(
                 panel, marks, *(("training volumes", "o-") if letter in "CE" else ("volume", "."))
             )
-        _title(panel, letter, title, marks)
+        _set_title(panel, letter, title, marks)
     return figure
 
 
-def figure_9(table: pd.DataFrame) -> Figure:
+def draw_figure_9(table: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(12, 4), layout="constrained")
     curves, violins = figure.subplots(1, 2, width_ratios=[2, 3])
     colours: dict[str, str] = {}
@@ -70,7 +72,7 @@ def figure_9(table: pd.DataFrame) -> Figure:
         colour = colours.setdefault(series.split(",")[0], f"C{len(colours)}")
         if series.endswith("published"):
             curves.plot(
-                own["x"], 100 * own["y"], color=colour, label=f"{series} (real)", **PUBLISHED
+                own["x"], 100 * own["y"], color=colour, label=f"{series} (real)", **PUBLISHED_STYLE
             )
         else:
             label = f"{series} ({own['data'].iloc[0]})"
@@ -92,7 +94,7 @@ def figure_9(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def figure_10(table: pd.DataFrame) -> Figure:
+def draw_figure_10(table: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     panel, places = figure.subplots(), np.arange(len(table))
     panel.barh(places - 0.2, table["ms"], 0.4, label="here (simulated volumes)")

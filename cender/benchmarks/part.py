@@ -45,7 +45,7 @@ class Part:
         return self.measure.__name__.replace("_", "-")
 
 
-def averaged(rows: Iterable[dict[str, Any]], *keys: str) -> Rows:
+def average(rows: Iterable[dict[str, Any]], *keys: str) -> Rows:
     """The mean of the rows that agree in `keys`."""
     yield from (
         pd.DataFrame(rows).groupby([*keys], sort=False, as_index=False).mean().to_dict("records")

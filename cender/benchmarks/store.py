@@ -12,23 +12,23 @@ import pandas as pd
 import torch
 import yaml
 
-from cender.benchmarks.bench import write_whole
+from cender.benchmarks.bench import save_text
 from cender.core.errors import CenderError, one_line
 from cender.core.version import __version__
 from cender.io.text import read_text
-from cender.pipeline.digests import Fingerprint
+from cender.store.digests import Fingerprint
 
 FORMAT_VERSION = 1
 FOLDER, PAGE = "benchmarks", "benchmarks.md"
 
 
-def data_digest(folder: Path, names: Iterable[str]) -> str:
+def hash_data(folder: Path, names: Iterable[str]) -> str:
     paths = sorted(path for name in names for path in folder.glob(name))
     found = (file for path in paths for file in (path, *sorted(path.rglob("*"))))
     return Fingerprint.of([file for file in found if file.is_file()]).digest[:16]
 
 
-def machine() -> str:
+def describe_machine() -> str:
     listing = Path("/proc/cpuinfo")
     named = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
@@ -40,7 +40,7 @@ def machine() -> str:
 
 
 @dataclass(frozen=True)
-class Store:
+class TableStore:
     out: Path
 
     @property
@@ -77,7 +77,7 @@ class Store:
             earlier.unlink(missing_ok=True)
         if table is not None:
             text = table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
-            write_whole(self._file(name, "csv"), text)
+            save_text(self._file(name, "csv"), text)
         stamp = {"format_version": FORMAT_VERSION, "cender_version": __version__}
         text = yaml.safe_dump(stamp | facts, sort_keys=False, default_flow_style=None)
-        write_whole(self._file(name, "yaml"), text)
+        save_text(self._file(name, "yaml"), text)

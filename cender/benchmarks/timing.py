@@ -4,23 +4,42 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from cender.benchmarks.bench import UnavailableError
+import cv2
+import numpy as np
+import torch
+
+import cender
+from cender.benchmarks.bench import Bench, UnavailableError
+from cender.benchmarks.datasets import SMALL_SCENE
+from cender.config import load_config
 from cender.core.errors import CenderError
+from cender.detection.multifield.module import MultiFieldDetector
+from cender.detection.multifield.settings import MultiFieldSettings
+from cender.io.manifests import MODEL, write_manifest
+from cender.store.model import save_part
+from cender.verbs.simulate import RECORDING
+
+MANY_VOLUMES, FEW_VOLUMES = 40, 4  # volumes; the slow detectors get few
+FULL_FRAME = {"simulation.shape": [18, 1024, 1024]}
+CPU = torch.device("cpu")
 
 
-def stopwatch(work: Callable[..., Any], *inputs: Any, **options: Any) -> tuple[Any, float]:
+def time_call(work: Callable[..., Any], *inputs: Any, **options: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     return work(*inputs, **options), time.perf_counter() - start
 
 
-def timed(verb: Callable[..., Any], *inputs: Any, **settings: Any) -> tuple[Any, float]:
-    return stopwatch(verb, *inputs, progress=False, **settings)
+def time_verb(verb: Callable[..., Any], *inputs: Any, **settings: Any) -> tuple[Any, float]:
+    return time_call(verb, *inputs, progress=False, **settings)
 
 
-def command_cost(*words: str) -> tuple[float, float]:
+def time_command(*words: str) -> tuple[float, float]:
     """The seconds and the peak memory, in GB, of a whole cender command."""
     if not hasattr(os, "wait4"):
         raise UnavailableError("peak memory is measured on Linux and macOS only")
@@ -33,3 +52,52 @@ def command_cost(*words: str) -> tuple[float, float]:
         raise CenderError(f"cender {words[0]} failed: {said[-200:]}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return time.perf_counter() - start, peak
+
+
+def simulate_full_frames(bench: Bench, volumes: int) -> tuple[Path, int]:
+    """A recording and its length. It is kept: simulating takes far longer than detecting."""
+    volumes, scene = bench.size((volumes, FULL_FRAME), (2, SMALL_SCENE))
+    out = bench.place("frames", volumes)
+    return cender.simulate(out=out, volumes=volumes, progress=False, **scene) / RECORDING, volumes
+
+
+def build_untrained_detector(bench: Bench) -> MultiFieldDetector:
+    """Its weights change nothing of what the network costs."""
+    smaller = {"detector.width": 4, "detector.peaks.most_per_slice": 2}
+    settings = load_config({"preset": "paper"} | bench.size({}, smaller)).detector
+    assert isinstance(settings, MultiFieldSettings)
+    torch.manual_seed(0)
+    return MultiFieldDetector(settings).eval()
+
+
+def save_untrained_model(bench: Bench) -> Path:
+    sections = save_part(build_untrained_detector(bench), bench.scratch)
+    write_manifest(bench.scratch / MODEL, {"preset": "paper"} | sections)
+    return bench.scratch
+
+
+class StageTimer:
+    """Calls functions, and adds up the time of each stage."""
+
+    def __init__(self) -> None:
+        self._spent: dict[str, list[float]] = defaultdict(list)
+
+    def __call__(self, stage: str, work: Callable[..., Any], *inputs: Any) -> Any:
+        start, result = time.perf_counter(), work(*inputs)
+        self._spent[stage].append(time.perf_counter() - start)
+        return result
+
+    def milliseconds(self) -> dict[str, float]:
+        return {stage: 1000 * float(np.mean(spent)) for stage, spent in self._spent.items()}
+
+
+@contextmanager
+def use_one_core() -> Iterator[None]:
+    threads = torch.get_num_threads(), cv2.getNumThreads()
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads[0])
+        cv2.setNumThreads(threads[1])

@@ -9,7 +9,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from cender.core.errors import CenderError
-from cender.verbs.catalogue import PATH_KEYS, VERBS
+from cender.verbs._catalogue import PATH_KEYS, VERBS
 
 # Hydra would refuse Zoé or a comma in these, and take 2024_05_17 or 1.10 for a number.
 NWB_TEXTS = ("subject_id", "strain", "indicator", "description", "experimenter", "institution")
@@ -17,17 +17,17 @@ TEXT_KEYS = {*(f"nwb.{key}" for key in (*NWB_TEXTS, "species")), "wandb.group"}
 NAME_KEYS = {"reading.dataset", "reading.channel_files"}  # which may be lists
 
 
-def _unquoted(text: str) -> str:
+def _unquote(text: str) -> str:
     """Those who know Hydra quote their paths for it."""
     quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
     return text[1:-1] if quoted else text
 
 
-def _listed(text: str) -> list[str]:
+def _split_list(text: str) -> list[str]:
     if text.startswith("[") and text.endswith("]") and not Path(text).exists():
         items = re.findall(r"""\s*("[^"]*"|'[^']*'|[^,]+?)\s*(?:,|$)""", text[1:-1])
-        return [_unquoted(item) for item in items]
-    return [_unquoted(text)]
+        return [_unquote(item) for item in items]
+    return [_unquote(text)]
 
 
 def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[str]]:
@@ -48,14 +48,17 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
         elif not value:
             raise CenderError(f"{key}= is empty; give {VERBS[verb].paths[key]}.")
         elif (verb, key) == ("run", "input") and (
-            key in paths or _listed(value) != [_unquoted(value)]
+            key in paths or _split_list(value) != [_unquote(value)]
         ):
             earlier = paths.get(key, [])
-            paths[key] = [*([earlier] if isinstance(earlier, str) else earlier), *_listed(value)]
+            paths[key] = [
+                *([earlier] if isinstance(earlier, str) else earlier),
+                *_split_list(value),
+            ]
         elif key in paths:
             raise CenderError(f"{key}= is given twice; {verb} takes one.")
         elif value != "null":
-            paths[key] = _unquoted(value)
+            paths[key] = _unquote(value)
     for key, meaning in VERBS[verb].required.items():
         if key not in paths:
             raise CenderError(f"{verb} needs {key}=, {meaning}.")
@@ -69,7 +72,7 @@ def parse_settings(words: Iterable[str]) -> dict[str, Any]:
         key, _, text = word.partition("=")
         if key in TEXT_KEYS | NAME_KEYS and text != "null":
             listed = key in NAME_KEYS and text.startswith("[") and text.endswith("]")
-            settings[key] = _listed(text) if listed else _unquoted(text)
+            settings[key] = _split_list(text) if listed else _unquote(text)
             continue
         try:
             override = parser.parse_override(word)

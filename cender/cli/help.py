@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from cender.core.resources import CONF, METHODS
-from cender.verbs.catalogue import VERBS
+from cender.core.paths import CONF, METHODS
+from cender.verbs._catalogue import VERBS
 
 SECTION_FILES = {
     "detector": "detector/{detector}.yaml",
@@ -25,7 +25,7 @@ SECTION_FILES = {
 }
 
 
-def overview() -> str:
+def format_overview() -> str:
     verbs = "\n".join(f"  {name:10} {verb.summary}" for name, verb in VERBS.items())
     return (
         "Neurons, identities and activity traces from whole-brain recordings of C. elegans.\n\n"
@@ -34,7 +34,7 @@ def overview() -> str:
     )
 
 
-def _defaults(section: str, methods: dict[str, str]) -> str:
+def _read_defaults(section: str, methods: dict[str, str]) -> str:
     """A section of conf/ as it is written, comments included."""
     if section == "preset":
         return "preset: default # or paper, the published method; a model brings its own"
@@ -47,14 +47,14 @@ def _defaults(section: str, methods: dict[str, str]) -> str:
     return re.findall(rf"^{section}:.*(?:\n .*)*", text, re.MULTILINE)[0]
 
 
-def _named(group: str, words: Sequence[str]) -> str:
+def _find_method(group: str, words: Sequence[str]) -> str:
     named = (m for m in METHODS[group] if {f"{group}={m}", f"{group}.name={m}"} & set(words))
     return next(named, METHODS[group][0])
 
 
-def verb_help(name: str, words: Sequence[str]) -> str:
+def format_verb_help(name: str, words: Sequence[str]) -> str:
     """With the settings of the detector and tracker that `words` name."""
-    verb, methods = VERBS[name], {group: _named(group, words) for group in METHODS}
+    verb, methods = VERBS[name], {group: _find_method(group, words) for group in METHODS}
     paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
     paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]
     return "\n\n".join(
@@ -65,6 +65,6 @@ def verb_help(name: str, words: Sequence[str]) -> str:
             "Settings and their defaults. Lengths are µm. Join levels with a dot "
             "(channels.reference=1).\nWith -m, a,b,c runs each value into a numbered folder "
             "(docs/sweeps.md).",
-            "\n".join(_defaults(section, methods) for section in verb.settings),
+            "\n".join(_read_defaults(section, methods) for section in verb.settings),
         ]
     )

@@ -11,14 +11,14 @@ from typing import Any
 
 import cender
 from cender.cli.arguments import parse_settings, split_paths
-from cender.cli.help import overview, verb_help
+from cender.cli.help import format_overview, format_verb_help
 from cender.core.errors import CenderError, one_line
-from cender.verbs.catalogue import DEMO_FOLDER, VERBS
+from cender.verbs._catalogue import DEMO_FOLDER, VERBS
 
 INTERRUPTED = 130
 
 
-def _print_facts(facts: dict[str, Any]) -> None:
+def _print_summary(facts: dict[str, Any]) -> None:
     width = max(18, *map(len, facts))
     for name, value in facts.items():
         if name.endswith("_from") or (name, value) == ("problem", None):
@@ -31,11 +31,11 @@ def _print_facts(facts: dict[str, Any]) -> None:
         print(f"{name:{width}} {text}{unit}{origin}")
 
 
-def _perform(verb: str, arguments: dict[str, Any]) -> None:
+def _call_verb(verb: str, arguments: dict[str, Any]) -> None:
     function = import_module("cender.verbs.run").run_to_files if verb == "run" else None
     outcome = (function or getattr(cender, verb))(**arguments)
     if isinstance(outcome, dict):
-        _print_facts(outcome)
+        _print_summary(outcome)
     if verb == "demo":
         print(f"Open {arguments.get('out', DEMO_FOLDER)}/report.html")
     elif "out" in arguments:
@@ -46,22 +46,22 @@ def _dispatch(words: list[str]) -> None:
     multirun = bool({"-m", "--multirun"} & set(words))
     words = [word for word in words if word not in ("-m", "--multirun")]
     if not words or words[0] in ("-h", "--help", "help"):
-        return print(overview())
+        return print(format_overview())
     verb, *rest = words
     if verb == "--version":
         return print(f"cender {cender.__version__}")
     if verb not in VERBS:
         raise CenderError(f"There is no verb {verb!r}; use one of {', '.join(VERBS)}.")
     if {"-h", "--help"} & set(rest):
-        return print(verb_help(verb, rest))
+        return print(format_verb_help(verb, rest))
     paths, rest = split_paths(verb, rest)
     if multirun:
-        from cender.cli.multirun import sweep  # slow to import
+        from cender.cli.multirun import run_sweep  # slow to import
 
-        return sweep(verb, _perform, paths, rest)
+        return run_sweep(verb, _call_verb, paths, rest)
     if sweeping := [word for word in rest if word.startswith(("sweep=", "hydra"))]:
         raise CenderError(f"{sweeping[0]} is for a sweep; add -m.")
-    return _perform(verb, paths | parse_settings(rest))
+    return _call_verb(verb, paths | parse_settings(rest))
 
 
 def main(words: Sequence[str] | None = None) -> int:

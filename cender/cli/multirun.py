@@ -15,21 +15,21 @@ from omegaconf import DictConfig
 
 from cender.cli import ranking
 from cender.cli.arguments import parse_settings
-from cender.cli.search_space import SearchSpace, search_space
+from cender.cli.search_space import SearchSpace, parse_search_space
+from cender.config import GROUPS
 from cender.core.errors import CenderError
-from cender.core.resources import CONF
-from cender.pipeline.config import GROUPS
-from cender.pipeline.digests import digest_of
-from cender.pipeline.provenance import repeated_settings
-from cender.verbs.job import start
+from cender.core.paths import CONF
+from cender.inputs.provenance import inherit_settings
+from cender.store.digests import json_digest
+from cender.verbs._job import start_job
 
-Perform = Callable[[str, dict[str, Any]], None]
-CHANGE_THE_SPLIT = {"seed", "training.volumes", "training.validation"}
+CallVerb = Callable[[str, dict[str, Any]], None]
+SPLIT_KEYS = {"seed", "training.volumes", "training.validation"}
 
 log = logging.getLogger(__name__)
 
 
-def _hydra_words(space: SearchSpace, seed: int) -> list[str]:
+def _build_overrides(space: SearchSpace, seed: int) -> list[str]:
     own = {
         # Through the environment, the folder's name never meets Hydra's grammar.
         "hydra.sweep.dir": "${oc.env:CENDER_SWEEP_FOLDER}",
@@ -62,23 +62,27 @@ def _launch(job: Callable[[DictConfig], Any], out: Path, words: list[str]) -> No
         raise CenderError(f"The sweep is not valid: {str(error).splitlines()[0]}") from None
 
 
-def sweep(verb: str, perform: Perform, paths: dict[str, Any], words: list[str]) -> None:
+def run_sweep(verb: str, perform: CallVerb, paths: dict[str, Any], words: list[str]) -> None:
     if "out" not in paths:
         raise CenderError("-m needs out=, the folder that gets a numbered folder for each job.")
-    out, space, is_ranked = Path(paths["out"]).expanduser(), search_space(words), verb == "train"
+    out, space, is_ranked = (
+        Path(paths["out"]).expanduser(),
+        parse_search_space(words),
+        verb == "train",
+    )
     if space.by_optuna and not is_ranked:
         raise CenderError("Optuna needs a score, which only `cender train` has; list the values.")
     # Hydra makes the folder before it looks at the settings, so they are checked here first.
     for settings in space.samples():
         if verb == "run" and "neurons" in paths:
-            settings = repeated_settings(paths["neurons"], settings, paths.get("model")) | settings
-        with start(verb, settings) as checked:
+            settings = inherit_settings(paths["neurons"], settings, paths.get("model")) | settings
+        with start_job(verb, settings) as checked:
             config = checked.config
     shared: dict[str, Any] = {"progress": False} if space.choice("launcher") else {}
     if is_ranked:
         identity = [str(out.resolve()), *sorted(word for word in words if "launcher" not in word)]
-        shared["wandb.group"] = f"{out.resolve().name}-{digest_of(identity)[:6]}"
-        if moved := sorted(CHANGE_THE_SPLIT & {*space.varied}):
+        shared["wandb.group"] = f"{out.resolve().name}-{json_digest(identity)[:6]}"
+        if moved := sorted(SPLIT_KEYS & {*space.varied}):
             log.warning(
                 "%s changes the validation volumes, so the scores differ by luck too.", moved[0]
             )
@@ -91,8 +95,8 @@ def sweep(verb: str, perform: Perform, paths: dict[str, Any], words: list[str]) 
         perform(verb, shared | own | {"out": folder})
         if not is_ranked:
             return None
-        scores = ranking.validation_scores(folder)
-        ranking.note(out, state.job.num, scores | own)
+        scores = ranking.read_validation_scores(folder)
+        ranking.record_trial(out, state.job.num, scores | own)
         if space.by_optuna and not scores:
             raise CenderError(
                 "No volume is left for validation; label more, or raise training.validation."
@@ -100,11 +104,11 @@ def sweep(verb: str, perform: Perform, paths: dict[str, Any], words: list[str]) 
         return scores.get("score")
 
     if is_ranked:
-        ranking.begin(out, config.overwrite)
+        ranking.prepare_folder(out, config.overwrite)
     finished = False
     try:
-        _launch(job, out, _hydra_words(space, config.seed))
+        _launch(job, out, _build_overrides(space, config.seed))
         finished = True
     finally:
         if is_ranked:
-            ranking.conclude(out, replace_better=finished or config.overwrite)
+            ranking.rank_trials(out, replace_better=finished or config.overwrite)

@@ -12,28 +12,28 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.io.manifests import MODEL, read_manifest
 from cender.io.tables import write_table
-from cender.pipeline.models import DETECTOR, RECOGNIZER
+from cender.store.model import DETECTOR, RECOGNIZER
 
 TRIALS, BEST = "trials.csv", "best"
-NOTES = ".trials"  # a file from each job, since jobs may run on other machines
-MERITS = {RECOGNIZER: ("top1",), DETECTOR: ("f1_centres", "f1_2d")}
+JOB_SCORES = ".trials"  # a file from each job, since jobs may run on other machines
+SCORE_NAMES = {RECOGNIZER: ("top1",), DETECTOR: ("f1_centres", "f1_2d")}
 
 log = logging.getLogger(__name__)
 
 
-def validation_scores(model: Path) -> dict[str, float]:
+def read_validation_scores(model: Path) -> dict[str, float]:
     """Of each trained part, and their mean as `score`. Empty if no volume was held out."""
     manifest = read_manifest(model / MODEL)
     scores = {
         name: score
-        for part, names in MERITS.items()
+        for part, names in SCORE_NAMES.items()
         for name, score in manifest.get(part, {}).get("validation", {}).items()
         if name in names
     }
     return {"score": round(mean(scores.values()), 5), **scores} if scores else {}
 
 
-def begin(out: Path, overwrite: bool) -> None:
+def prepare_folder(out: Path, overwrite: bool) -> None:
     """`best` may be replaced as long as it is only a copy of some trial."""
     if (out / BEST).exists() and not overwrite:
         models = [file.read_bytes() for file in out.glob(f"[0-9]*/{MODEL}")]
@@ -41,36 +41,38 @@ def begin(out: Path, overwrite: bool) -> None:
             raise CenderError(
                 f"{out / BEST} is no copy of a trial in {out}; move it away, or give another out=."
             )
-    if (out / TRIALS).exists() and not overwrite and _earlier_score(out) is None:
+    if (out / TRIALS).exists() and not overwrite and _read_best_score(out) is None:
         raise CenderError(
             f"{out / TRIALS} is not from a sweep; move it away, or give another out=."
         )
-    shutil.rmtree(out / NOTES, ignore_errors=True)
+    shutil.rmtree(out / JOB_SCORES, ignore_errors=True)
 
 
-def _earlier_score(out: Path) -> float | None:
+def _read_best_score(out: Path) -> float | None:
     try:
         return float(pd.read_csv(out / TRIALS, usecols=["job", "score"])["score"].max())
     except (OSError, ValueError):
         return None
 
 
-def note(out: Path, job: int, facts: dict[str, Any]) -> None:
-    (out / NOTES).mkdir(exist_ok=True)
-    (draft := out / NOTES / f"{job}.draft").write_text(json.dumps({"job": job} | facts), "utf-8")
+def record_trial(out: Path, job: int, facts: dict[str, Any]) -> None:
+    (out / JOB_SCORES).mkdir(exist_ok=True)
+    (draft := out / JOB_SCORES / f"{job}.draft").write_text(
+        json.dumps({"job": job} | facts), "utf-8"
+    )
     draft.replace(draft.with_suffix(".json"))
 
 
-def conclude(out: Path, replace_better: bool) -> None:
+def rank_trials(out: Path, replace_better: bool) -> None:
     """With the trials that finished. Of equal scores, the earliest wins."""
-    notes = [json.loads(file.read_text("utf-8")) for file in (out / NOTES).glob("*.json")]
-    shutil.rmtree(out / NOTES, ignore_errors=True)
+    notes = [json.loads(file.read_text("utf-8")) for file in (out / JOB_SCORES).glob("*.json")]
+    shutil.rmtree(out / JOB_SCORES, ignore_errors=True)
     scored = [it for it in notes if "score" in it]
     if not scored:
         if notes:
             log.warning("No trial has a validation score, so none is best; label more volumes.")
         return
-    to_beat = None if replace_better else _earlier_score(out)
+    to_beat = None if replace_better else _read_best_score(out)
     if to_beat is not None and to_beat >= max(it["score"] for it in scored):
         log.info("%s and %s stay as the last sweep left them.", out / BEST, TRIALS)
         return

@@ -12,26 +12,24 @@ from hydra.core.override_parser.types import IntervalSweep, Override
 from hydra.errors import HydraException
 
 from cender.cli.arguments import parse_settings
-from cender.core.errors import CenderError, one_line
-from cender.core.extras import missing_extra
-from cender.core.paths import as_path
-from cender.core.resources import CONF
+from cender.config import flatten_settings
+from cender.core.errors import CenderError, missing_extra_error, one_line
+from cender.core.paths import CONF, as_path
 from cender.io.text import read_text
-from cender.pipeline.config import flattened
-from cender.verbs.catalogue import PATH_KEYS
+from cender.verbs._catalogue import PATH_KEYS
 
 PLUGINS = {"optuna": "optuna_sweeper", "joblib": "joblib_launcher", "submitit": "submitit_launcher"}
 
 
-def _key(word: str) -> str:
+def _get_key(word: str) -> str:
     return word.partition("=")[0].lstrip("+")
 
 
-def _as_word(value: Any) -> str:
-    return f"[{','.join(map(_as_word, value))}]" if isinstance(value, list) else str(value)
+def _format_value(value: Any) -> str:
+    return f"[{','.join(map(_format_value, value))}]" if isinstance(value, list) else str(value)
 
 
-def _words_in(name: str) -> list[str]:
+def _read_sweep_file(name: str) -> list[str]:
     shipped = {file.stem: file for file in (CONF / "sweep").glob("*.yaml")}
     if not (file := shipped.get(name) or as_path(name)).is_file():
         raise CenderError(f"sweep={name} is no file; give a YAML file, or {' or '.join(shipped)}.")
@@ -41,13 +39,13 @@ def _words_in(name: str) -> list[str]:
         raise CenderError(f"{file} is not valid YAML ({one_line(error)}); mend it.") from None
     if not content or not isinstance(content, Mapping):
         raise CenderError(f"{file} needs lines of `key: values`, such as `tracker.k: 4,8`.")
-    settings = dict(flattened(content))
+    settings = dict(flatten_settings(content))
     if paths := sorted(PATH_KEYS & {*settings}):
         raise CenderError(f"{file} has {paths[0]}; give paths on the command line.")
-    return [f"{key}={_as_word(value)}" for key, value in settings.items()]
+    return [f"{key}={_format_value(value)}" for key, value in settings.items()]
 
 
-def _varying(word: str) -> Override | None:
+def _parse_sweep(word: str) -> Override | None:
     try:
         override = OverridesParser.create().parse_override(word)
     except HydraException:
@@ -55,7 +53,7 @@ def _varying(word: str) -> Override | None:
     return override if override.is_sweep_override() else None
 
 
-def _values(override: Override) -> list[Any]:
+def _list_values(override: Override) -> list[Any]:
     """All of them, or the ends of an interval and, unless it is of integers, a fraction inside."""
     if isinstance(interval := override.value(), IntervalSweep):
         ends: list[Any] = [interval.start, interval.end]
@@ -79,37 +77,39 @@ class SearchSpace:
 
     def samples(self) -> Iterator[dict[str, Any]]:
         """Settings in which each value of each key occurs, so that all can be checked first."""
-        values = {key: _values(override) for key, override in self.varied.items()}
+        values = {key: _list_values(override) for key, override in self.varied.items()}
         for index in range(max(map(len, values.values()), default=1)):
             yield self.fixed | {key: it[min(index, len(it) - 1)] for key, it in values.items()}
 
 
-def search_space(words: list[str]) -> SearchSpace:
+def parse_search_space(words: list[str]) -> SearchSpace:
     """The command line's words beat those of a `sweep=` file."""
-    named = [word.partition("=")[2] for word in words if _key(word) == "sweep"]
-    by_key = {_key(word): word for word in [*(w for n in named for w in _words_in(n)), *words]}
+    named = [word.partition("=")[2] for word in words if _get_key(word) == "sweep"]
+    by_key = {
+        _get_key(word): word for word in [*(w for n in named for w in _read_sweep_file(n)), *words]
+    }
     by_key.pop("sweep", None)
     hydra = {key: by_key.pop(key) for key in [*by_key] if key.startswith("hydra")}
-    varied = {key: override for key, word in by_key.items() if (override := _varying(word))}
+    varied = {key: override for key, word in by_key.items() if (override := _parse_sweep(word))}
     fixed = parse_settings(word for key, word in by_key.items() if key not in varied)
-    _require_usable(space := SearchSpace(hydra, varied, fixed))
+    _check_space(space := SearchSpace(hydra, varied, fixed))
     return space
 
 
-def _require_usable(space: SearchSpace) -> None:
+def _check_space(space: SearchSpace) -> None:
     for role in ("sweeper", "launcher"):
         plugin = PLUGINS.get(space.choice(role).split("_")[0])
         if plugin and not (
             find_spec("hydra_plugins") and find_spec(f"hydra_plugins.hydra_{plugin}")
         ):
             library = f"hydra-{plugin.replace('_', '-')}"
-            raise missing_extra(space.hydra[f"hydra/{role}"], library, "sweep")
+            raise missing_extra_error(space.hydra[f"hydra/{role}"], library, "sweep")
     for key, override in space.varied.items():
         if override.is_interval_sweep() and not space.by_optuna:
             raise CenderError(
                 f"{key} is an interval; list its values, or add hydra/sweeper=optuna."
             )
-        values, span = _values(override), override.value()
+        values, span = _list_values(override), override.value()
         if isinstance(span, IntervalSweep) and "log" in span.tags and values[0] <= 0:
             raise CenderError(f"{key} is on a log scale; start its interval above 0.")
         if not values or (isinstance(span, IntervalSweep) and values[0] > values[1]):

@@ -8,10 +8,10 @@ from cender.core.types import UNKNOWN
 Position = tuple[float, ...]
 """x, y, z in µm."""
 
-SAME_SPOT = 0.05  # µm: more than tables round by, and far less than two nuclei are apart
+SAME_POSITION_UM = 0.05  # µm: more than tables round by, and far less than two nuclei are apart
 
 
-class Place(StrEnum):
+class Origin(StrEnum):
     """Where a neuron's position came from."""
 
     DETECTED = "detected"
@@ -19,7 +19,7 @@ class Place(StrEnum):
     ADDED = "added"
 
 
-class Naming(StrEnum):
+class IdSource(StrEnum):
     """Who answers for a neuron's id."""
 
     GUESSED = "guessed"  # the tracker, which may change it or give one
@@ -31,18 +31,18 @@ class Naming(StrEnum):
 class Neuron:
     position: Position
     id: int = UNKNOWN
-    place: Place = Place.DETECTED
-    naming: Naming = Naming.GUESSED
+    place: Origin = Origin.DETECTED
+    naming: IdSource = IdSource.GUESSED
     confidence: float | None = None  # of a guess
     ellipsoid: tuple[float, ...] | None = None  # as in Points.ellipsoids
 
     @property
-    def is_anchor(self) -> bool:
-        return self.naming != Naming.GUESSED
+    def has_fixed_id(self) -> bool:
+        return self.naming != IdSource.GUESSED
 
     @property
     def is_edited(self) -> bool:
-        return self.naming == Naming.GIVEN or self.place != Place.DETECTED
+        return self.naming == IdSource.GIVEN or self.place != Origin.DETECTED
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The errors that users are meant to read."""
 
+from importlib import import_module
 from typing import Any
 
 
@@ -22,3 +23,17 @@ class SkippedVolumesError(CenderError):
 def one_line(error: BaseException) -> str:
     """Another library's error, fit to quote inside one of ours."""
     return " ".join(str(error).split()) or type(error).__name__
+
+
+def missing_extra_error(purpose: str, library: str, extra: str) -> CenderError:
+    return CenderError(
+        f"{purpose} needs {library}; in cender's folder, run "
+        f"`scripts/install.sh {extra}` or `pip install '.[{extra}]'`."
+    )
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise missing_extra_error(purpose, error.name or module, extra) from None

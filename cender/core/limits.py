@@ -5,23 +5,26 @@ from collections.abc import Sequence
 
 from cender.core.errors import VolumeError
 
-MOST_VOXELS_PER_VOLUME = 2**29  # 2048 × 2048 × 128
-MOST_PEAKS_PER_VOLUME = 100_000  # a head has about 1,500
-MOST_NEURONS_PER_VOLUME = 3000  # a whole worm has under 400
-MOST_SEARCHED_VOXELS = 80_000_000  # of about 0.3 µm across; 2048 × 2048 × 18 fits
+MAX_VOXELS_PER_VOLUME = 2**29  # 2048 × 2048 × 128
+MAX_PEAKS_PER_VOLUME = 100_000  # a head has about 1,500
+MAX_NEURONS_PER_VOLUME = 3000  # a whole worm has under 400
+MAX_SEARCHED_VOXELS = 80_000_000  # of about 0.3 µm across; 2048 × 2048 × 18 fits
 
-_FIX = "; it may be noise. Check channels.reference and voxel_size=, or narrow head.region=."
+_NOISE_ADVICE = (
+    "; it may be noise. Check channels.reference and voxel_size=, or narrow head.region=."
+)
 
 
 def require_few_peaks(count: int) -> None:
-    if count > MOST_PEAKS_PER_VOLUME:
-        raise VolumeError(f"The volume has over {MOST_PEAKS_PER_VOLUME:,} peaks{_FIX}")
+    if count > MAX_PEAKS_PER_VOLUME:
+        raise VolumeError(f"The volume has over {MAX_PEAKS_PER_VOLUME:,} peaks{_NOISE_ADVICE}")
 
 
 def require_few_neurons(count: int) -> None:
-    if count > MOST_NEURONS_PER_VOLUME:
+    if count > MAX_NEURONS_PER_VOLUME:
         raise VolumeError(
-            f"The volume shows {count:,} nuclei, and the most is {MOST_NEURONS_PER_VOLUME:,}{_FIX}"
+            f"The volume shows {count:,} nuclei, and the most is "
+            f"{MAX_NEURONS_PER_VOLUME:,}{_NOISE_ADVICE}"
         )
 
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 @contextmanager
-def workers(most: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
+def thread_pool(most: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
     """The cores, shared among at most so many threads. Volumes divide better than layers do."""
     cores, opencv_threads = torch.get_num_threads(), cv2.getNumThreads()
     count = min(most, cores)
@@ -29,12 +29,12 @@ def workers(most: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
         cv2.setNumThreads(opencv_threads)
 
 
-def in_order(
+def map_in_threads(
     work: Callable[..., T], arguments: Iterable[tuple[Any, ...]], most: int
 ) -> Iterator[T]:
     """The work's results. Arguments are taken only just ahead of it, since volumes are large."""
     waiting: deque[Future[T]] = deque()
-    with workers(most) as (pool, count):
+    with thread_pool(most) as (pool, count):
         for each in arguments:
             waiting.append(pool.submit(work, *each))
             if len(waiting) > count:

@@ -100,7 +100,7 @@ class Points:
         """How many of the neurons have an id."""
         return int((self.ids != UNKNOWN).sum())
 
-    def only(self, kept: Array) -> Self:
+    def select(self, kept: Array) -> Self:
         """The neurons for which the mask is true, with their regions."""
         regions = self.regions
         if regions is not None:

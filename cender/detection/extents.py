@@ -6,7 +6,7 @@ from cender.core.types import Array, Regions
 from cender.geometry.boxes import box_areas, boxes_around
 
 
-def regions_around(
+def build_regions(
     positions: Array, sizes: Array, z_step: float, slices: int, scores: Array | None = None
 ) -> Regions:
     """A square in each slice within a nucleus's depth, and in its nearest slice at least."""
@@ -18,7 +18,7 @@ def regions_around(
     return Regions(boxes, index * z_step, score, neuron)
 
 
-def sizes_of(regions: Regions, neurons: int, z_step: float) -> Array:
+def measure_sizes(regions: Regions, neurons: int, z_step: float) -> Array:
     """(N, 2) width and depth of neurons that each have a region."""
     counts = np.bincount(regions.neuron, minlength=neurons)
     widths = np.bincount(regions.neuron, np.sqrt(box_areas(regions.boxes)), neurons) / counts

@@ -6,30 +6,30 @@ from itertools import pairwise
 import numpy as np
 from pydantic import PositiveFloat
 
-from cender.core.settings import Settings, Share
+from cender.core.settings import Fraction, Settings
 from cender.core.types import Array, Points, Regions
 from cender.geometry.assignment import match_by_gain
 from cender.geometry.boxes import iou
-from cender.geometry.groups import group_means
+from cender.geometry.fitting import group_means
 
 
 class MergeSettings(Settings):
-    min_iou: Share
+    min_iou: Fraction
     split: bool
     depth_agreement: PositiveFloat | None
     min_depth: PositiveFloat | None
     max_depth: PositiveFloat | None
 
 
-Chain = list[int]
+Stack = list[int]
 """One neuron's regions, by increasing z."""
 
 
 def _link(
     regions: Regions, slices: Array, depths: Array | None, settings: MergeSettings
-) -> list[Chain]:
+) -> list[Stack]:
     """Eq 1: the matching of largest total IoU between each slice and the next."""
-    chain_of: dict[int, Chain] = {}
+    chain_of: dict[int, Stack] = {}
     chains = []
     for index in np.unique(slices):
         above, here = np.flatnonzero(slices == index - 1), np.flatnonzero(slices == index)
@@ -47,11 +47,11 @@ def _link(
     return chains
 
 
-def _link_strengths(chain: Chain, boxes: Array) -> Array:
+def _link_strengths(chain: Stack, boxes: Array) -> Array:
     return np.diagonal(iou(boxes[chain], boxes[chain]), 1)
 
 
-def _split_at_minima(chain: Chain, boxes: Array, intensities: Array) -> list[Chain]:
+def _split_at_minima(chain: Stack, boxes: Array, intensities: Array) -> list[Stack]:
     """Cut where the brightness dips; the dim region joins the side that it overlaps more."""
     profile = intensities[chain]
     dips = 1 + np.flatnonzero((profile[1:-1] < profile[:-2]) & (profile[1:-1] < profile[2:]))
@@ -62,7 +62,7 @@ def _split_at_minima(chain: Chain, boxes: Array, intensities: Array) -> list[Cha
     return [chain[start:stop] for start, stop in pairwise([0, *cuts, len(chain)])]
 
 
-def _split_to_fit(chain: Chain, boxes: Array, most_slices: int) -> list[Chain]:
+def _split_to_fit(chain: Stack, boxes: Array, most_slices: int) -> list[Stack]:
     """Cut into the fewest pieces that fit, each time at the weakest link that allows it."""
     if len(chain) <= most_slices:
         return [chain]

@@ -10,8 +10,8 @@ from pathlib import Path
 from threading import Thread
 from typing import Any
 
-WARNING = "Warning: "
-PROGRAM = "cender.verbs.background_run"
+WARNING_PREFIX = "Warning: "
+PROGRAM = "cender.verbs._background_run"
 
 
 class BackgroundRun:
@@ -35,8 +35,8 @@ class BackgroundRun:
                 pickle.dump(arguments, process.stdin)
             # As text, the lines end where a progress bar is redrawn too.
             for line in io.TextIOWrapper(process.stdout, "utf-8", errors="replace"):
-                if line.startswith(WARNING):
-                    self.warnings.append(line.removeprefix(WARNING).strip())
+                if line.startswith(WARNING_PREFIX):
+                    self.warnings.append(line.removeprefix(WARNING_PREFIX).strip())
                 self.last_line = re.sub(r"\|.*\|", "", line).strip() or self.last_line
 
     @property

@@ -7,21 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cender.core.edits import (
-    SAME_SPOT,
+    SAME_POSITION_UM,
     UNEDITED,
     Edits,
-    Naming,
+    IdSource,
     Neuron,
-    Place,
+    Origin,
     Position,
     VolumeEdits,
 )
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN
 from cender.io.tables import DECIMALS
-from cender.pipeline.overlay import overlaid, positions_of
+from cender.tracking.edits import apply_volume_edits, stack_positions
 
-LARGEST_ID = 999_999_999
+MAX_ID = 999_999_999
 
 
 @dataclass(frozen=True)
@@ -32,40 +32,42 @@ class Change:
     after: VolumeEdits
 
 
-def rounded(values: ArrayLike) -> tuple[float, ...]:
+def round_as_saved(values: ArrayLike) -> tuple[float, ...]:
     """As they are saved, so that a reopened table is the one that was closed."""
     if not np.isfinite(numbers := np.asarray(values, float)).all():
         raise CenderError(f"{numbers} is no position.")
     return tuple((numbers.round(DECIMALS) + 0.0).tolist())
 
 
-def called(neuron: Neuron) -> str:
+def _describe(neuron: Neuron) -> str:
     return "a neuron without id" if neuron.id == UNKNOWN else f"neuron {neuron.id}"
 
 
-def _named(neuron: Neuron, id: int) -> Neuron:
-    return replace(neuron, id=id, naming=Naming.GIVEN, confidence=None)
+def _give_id(neuron: Neuron, id: int) -> Neuron:
+    return replace(neuron, id=id, naming=IdSource.GIVEN, confidence=None)
 
 
-def _nameless(neuron: Neuron) -> Neuron:
-    return replace(neuron, id=UNKNOWN, naming=Naming.GUESSED, confidence=None)
+def _clear_id(neuron: Neuron) -> Neuron:
+    return replace(neuron, id=UNKNOWN, naming=IdSource.GUESSED, confidence=None)
 
 
-def _moved(neuron: Neuron, position: ArrayLike) -> Neuron:
-    if (spot := rounded(position)) == neuron.position:
+def _move(neuron: Neuron, position: ArrayLike) -> Neuron:
+    if (spot := round_as_saved(position)) == neuron.position:
         return neuron
-    place = Place.ADDED if neuron.place == Place.ADDED else Place.MOVED
+    place = Origin.ADDED if neuron.place == Origin.ADDED else Origin.MOVED
     return replace(neuron, position=spot, place=place, ellipsoid=None)
 
 
-def _accepted(neuron: Neuron) -> Neuron:
-    if neuron.is_anchor or neuron.id == UNKNOWN:
+def _accept(neuron: Neuron) -> Neuron:
+    if neuron.has_fixed_id or neuron.id == UNKNOWN:
         return neuron
-    return replace(neuron, naming=Naming.ACCEPTED, confidence=None)
+    return replace(neuron, naming=IdSource.ACCEPTED, confidence=None)
 
 
-def _doubted(neuron: Neuron) -> Neuron:
-    return replace(neuron, naming=Naming.GUESSED) if neuron.naming == Naming.ACCEPTED else neuron
+def _unaccept(neuron: Neuron) -> Neuron:
+    return (
+        replace(neuron, naming=IdSource.GUESSED) if neuron.naming == IdSource.ACCEPTED else neuron
+    )
 
 
 class Editor:
@@ -83,41 +85,46 @@ class Editor:
         return self.edits.get(t, UNEDITED)
 
     def neurons(self, t: int) -> list[Neuron]:
-        return [neuron for neuron, _ in overlaid(self.found(t), self.volume(t))]
+        return [neuron for neuron, _ in apply_volume_edits(self.found(t), self.volume(t))]
 
     def index_of(self, t: int, id: int) -> int | None:
         ids = [neuron.id for neuron in self.neurons(t)]
         return ids.index(id) if id != UNKNOWN and id in ids else None
 
     def index_at(self, t: int, position: ArrayLike) -> int | None:
-        gaps = np.linalg.norm(positions_of(self.neurons(t)) - position, axis=1)
-        return int(gaps.argmin()) if (gaps < SAME_SPOT).any() else None
+        gaps = np.linalg.norm(stack_positions(self.neurons(t)) - position, axis=1)
+        return int(gaps.argmin()) if (gaps < SAME_POSITION_UM).any() else None
 
     def add(self, t: int, position: ArrayLike, id: int = UNKNOWN) -> None:
         """Without an id, the tracker will give it one."""
         self._require_free(t, position)
-        neuron, neurons = Neuron(rounded(position), place=Place.ADDED), self._freeing(t, id)
-        neuron = neuron if id == UNKNOWN else _named(neuron, id)
-        self._set_neurons(t, f"add {called(neuron)}", [*neurons, neuron])
+        neuron, neurons = (
+            Neuron(round_as_saved(position), place=Origin.ADDED),
+            self._release_id(t, id),
+        )
+        neuron = neuron if id == UNKNOWN else _give_id(neuron, id)
+        self._set_neurons(t, f"add {_describe(neuron)}", [*neurons, neuron])
 
     def move(self, t: int, index: int, position: ArrayLike) -> None:
         """This says "that neuron is here", so its id becomes the person's."""
         self._require_free(t, position, index)
         neurons = self.neurons(t)
-        if (neuron := _moved(neurons[index], position)) != neurons[index]:
-            neurons[index] = neuron if neuron.id == UNKNOWN else _named(neuron, neuron.id)
-            self._set_neurons(t, f"move {called(neuron)}", neurons)
+        if (neuron := _move(neurons[index], position)) != neurons[index]:
+            neurons[index] = neuron if neuron.id == UNKNOWN else _give_id(neuron, neuron.id)
+            self._set_neurons(t, f"move {_describe(neuron)}", neurons)
 
     def delete(self, t: int, index: int) -> None:
         neurons = self.neurons(t)
-        self._set_neurons(t, f"delete {called(neurons.pop(index))}", neurons)
+        self._set_neurons(t, f"delete {_describe(neurons.pop(index))}", neurons)
 
     def rename(self, t: int, index: int, id: int) -> None:
         """Another neuron that has the id loses it. Its own id confirms it; UNKNOWN forbids any."""
-        old, neurons = self.neurons(t)[index], self._freeing(t, id)
-        neurons[index] = _named(old, id)
-        what = f"give id {id} to {called(old)}" if id != old.id else f"confirm {called(old)}"
-        self._set_neurons(t, f"clear the id of {called(old)}" if id == UNKNOWN else what, neurons)
+        old, neurons = self.neurons(t)[index], self._release_id(t, id)
+        neurons[index] = _give_id(old, id)
+        what = f"give id {id} to {_describe(old)}" if id != old.id else f"confirm {_describe(old)}"
+        self._set_neurons(
+            t, f"clear the id of {_describe(old)}" if id == UNKNOWN else what, neurons
+        )
 
     def swap(self, t: int, first: int, second: int) -> None:
         neurons = self.neurons(t)
@@ -125,15 +132,15 @@ class Editor:
         if one.id == other.id:
             raise CenderError("To swap, choose two neurons of which at least one has an id.")
         for index, neuron, id in ((first, one, other.id), (second, other, one.id)):
-            neurons[index] = _nameless(neuron) if id == UNKNOWN else _named(neuron, id)
-        self._set_neurons(t, f"swap {called(one)} and {called(other)}", neurons)
+            neurons[index] = _clear_id(neuron) if id == UNKNOWN else _give_id(neuron, id)
+        self._set_neurons(t, f"swap {_describe(one)} and {_describe(other)}", neurons)
 
     def reshape(self, t: int, fitted: Mapping[int, tuple[ArrayLike, tuple[float, ...]]]) -> None:
         """New centres and ellipsoids by index. A guess stays a guess, since nobody looked at it."""
         neurons = self.neurons(t)
         for index, (position, ellipsoid) in fitted.items():
-            neuron = _moved(neurons[index], position)
-            place = Place.MOVED if neuron.place == Place.DETECTED else neuron.place
+            neuron = _move(neurons[index], position)
+            place = Origin.MOVED if neuron.place == Origin.DETECTED else neuron.place
             neurons[index] = replace(neuron, place=place, ellipsoid=ellipsoid)
         self._set_neurons(t, f"refit {len(fitted)} neuron(s)", neurons)
 
@@ -142,17 +149,17 @@ class Editor:
         neurons = self.neurons(t)
         if checked and not neurons:
             raise CenderError(f"Volume {t} has no neurons, so it cannot be a labelled volume.")
-        neurons = [(_accepted if checked else _doubted)(neuron) for neuron in neurons]
+        neurons = [(_accept if checked else _unaccept)(neuron) for neuron in neurons]
         self._set_neurons(t, f"{'check' if checked else 'uncheck'} the volume", neurons, checked)
 
     def set_axes(self, t: int, origin: ArrayLike, anterior: ArrayLike, ventral: ArrayLike) -> None:
         """Each is (x, y). `ventral` only says on which side of `anterior` that is."""
-        if (length := np.linalg.norm(anterior)) < SAME_SPOT:
+        if (length := np.linalg.norm(anterior)) < SAME_POSITION_UM:
             raise CenderError("The head's axis has no length; drag from its centre to the nose.")
         forward = np.asarray(anterior) / length
         across = np.array([-forward[1], forward[0]])
         across *= 1 if across @ np.asarray(ventral) >= 0 else -1
-        axes = rounded(np.r_[origin, forward, across])
+        axes = round_as_saved(np.r_[origin, forward, across])
         self._record(t, "correct the head's axes", replace(self.volume(t), axes=axes))
 
     def revert(self, t: int) -> None:
@@ -181,13 +188,13 @@ class Editor:
         return sorted(theirs)
 
     def _require_free(self, t: int, position: ArrayLike, but: int | None = None) -> None:
-        if self.index_at(t, rounded(position)) not in (None, but):
+        if self.index_at(t, round_as_saved(position)) not in (None, but):
             raise CenderError("There is a neuron at that very spot already.")
 
-    def _freeing(self, t: int, id: int) -> list[Neuron]:
-        if not UNKNOWN <= id <= LARGEST_ID:
-            raise CenderError(f"An id is a whole number from 0 to {LARGEST_ID}, not {id}.")
-        return [_nameless(n) if n.id == id != UNKNOWN else n for n in self.neurons(t)]
+    def _release_id(self, t: int, id: int) -> list[Neuron]:
+        if not UNKNOWN <= id <= MAX_ID:
+            raise CenderError(f"An id is a whole number from 0 to {MAX_ID}, not {id}.")
+        return [_clear_id(n) if n.id == id != UNKNOWN else n for n in self.neurons(t)]
 
     def _set_neurons(
         self, t: int, what: str, neurons: list[Neuron], checked: bool | None = None

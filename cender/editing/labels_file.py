@@ -13,11 +13,11 @@ from filelock import FileLock
 
 from cender.core.edits import Edits
 from cender.core.errors import CenderError, one_line
-from cender.io.edits import HEADINGS, edits_text, holds_edits, read_edits
+from cender.io.edits import HEADINGS, format_edits, has_edits, read_edits
 from cender.io.tables import open_table
 
-LOCK_WAIT = 3.0  # seconds
-UNSAVED = ".unsaved-"
+LOCK_TIMEOUT = 3.0  # seconds
+BACKUP_INFIX = ".unsaved-"
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def _write_whole(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _merged(mine: Edits, theirs: Edits, common: Edits, path: Path) -> Edits:
+def _merge_edits(mine: Edits, theirs: Edits, common: Edits, path: Path) -> Edits:
     merged = {}
     for t in sorted({*mine, *theirs}):
         own, other, before = mine.get(t), theirs.get(t), common.get(t)
@@ -58,17 +58,17 @@ class LabelsFile:
             raise CenderError(
                 f"labels={path} must name a CSV file, such as labels.csv, in a folder that exists."
             )
-        self._content, self.other_columns = self._on_disk(), list[str]()
+        self._content, self.other_columns = self._read_bytes(), list[str]()
         self.saved = self._read() if self._content is not None else {}
-        self.copy: Path | None = None  # of edits that could not be saved
+        self.backup: Path | None = None  # of edits that could not be saved
         unique = f"{time.strftime('%Y%m%d-%H%M')}-{secrets.token_hex(2)}"
-        self._copy_name = f"{self.path.stem}{UNSAVED}{unique}.csv"
+        self._backup_name = f"{self.path.stem}{BACKUP_INFIX}{unique}.csv"
 
-    def _on_disk(self) -> bytes | None:
+    def _read_bytes(self) -> bytes | None:
         return self.path.read_bytes() if self.path.exists() else None
 
     def _read(self) -> Edits:
-        if not holds_edits(sheet := open_table(self.path)):
+        if not has_edits(sheet := open_table(self.path)):
             raise CenderError(
                 f"{self.path} was not written by `cender view`, and must stay as it is; give it "
                 "as neurons= to start from it, and another name as labels=."
@@ -76,27 +76,27 @@ class LabelsFile:
         self.other_columns = [name for name in sheet.cells if name.lower() not in HEADINGS]
         return read_edits(sheet)
 
-    def _refuges(self) -> list[Path]:
+    def _list_backup_folders(self) -> list[Path]:
         return [self.path.parent, Path.home(), Path(tempfile.gettempdir())]
 
-    def earlier_copies(self) -> list[Path]:
+    def find_backups(self) -> list[Path]:
         """What an earlier window could not save."""
         copies = []
-        for folder in dict.fromkeys(self._refuges()):
+        for folder in dict.fromkeys(self._list_backup_folders()):
             with suppress(OSError):
                 copies += [
-                    f for f in folder.iterdir() if f.name.startswith(self.path.stem + UNSAVED)
+                    f for f in folder.iterdir() if f.name.startswith(self.path.stem + BACKUP_INFIX)
                 ]
         return sorted(copies)
 
     def save(self, edits: Edits) -> Edits:
         """Returns what the file now holds, which includes other windows' volumes."""
-        lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), LOCK_WAIT)
+        lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), LOCK_TIMEOUT)
         try:
             with lock:
-                if self._on_disk() not in (self._content, None):
-                    edits = _merged(edits, self._read(), self.saved, self.path)
-                content = edits_text(edits).encode()
+                if self._read_bytes() not in (self._content, None):
+                    edits = _merge_edits(edits, self._read(), self.saved, self.path)
+                content = format_edits(edits).encode()
                 _write_whole(self.path, content)
         except OSError as error:
             raise CenderError(
@@ -104,22 +104,22 @@ class LabelsFile:
                 "program that has it open, free some room, or save under another name."
             ) from None
         self._content, self.saved = content, dict(edits)
-        self.drop_copy()
+        self.remove_backup()
         return edits
 
-    def keep_copy(self, edits: Edits) -> None:
+    def write_backup(self, edits: Edits) -> None:
         """Put edits that could not be saved wherever there is room, and note where in `copy`."""
-        content, earlier, self.copy = edits_text(edits).encode(), self.copy, None
-        for path in (folder / self._copy_name for folder in self._refuges()):
+        content, earlier, self.backup = format_edits(edits).encode(), self.backup, None
+        for path in (folder / self._backup_name for folder in self._list_backup_folders()):
             with suppress(OSError):
                 _write_whole(path, content)
-                self.copy = path
+                self.backup = path
                 break
-        if self.copy and self.copy != earlier:
-            log.warning("%s could not be saved; your edits are in %s.", self.path, self.copy)
+        if self.backup and self.backup != earlier:
+            log.warning("%s could not be saved; your edits are in %s.", self.path, self.backup)
 
-    def drop_copy(self) -> None:
-        for folder in self._refuges() if self.copy else ():
+    def remove_backup(self) -> None:
+        for folder in self._list_backup_folders() if self.backup else ():
             with suppress(OSError):
-                (folder / self._copy_name).unlink()
-        self.copy = None
+                (folder / self._backup_name).unlink()
+        self.backup = None

@@ -7,49 +7,50 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
+from cender.config import load_config
 from cender.core.edits import Neuron
 from cender.core.errors import CenderError
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture, fit_mixture
-from cender.detection.classical.placement import ellipsoids_of
-from cender.detection.classical.preparation import Prepared, prepare
-from cender.detection.classical.segments import peaks_of
-from cender.detection.classical.segments import positions_of as peak_positions
+from cender.detection.classical.preparation import PreparedVolume, prepare, to_ellipsoids
+from cender.detection.classical.segments import find_maxima
+from cender.detection.classical.segments import mask_positions as peak_positions
 from cender.detection.classical.settings import CurvatureSettings
-from cender.editing.editor import rounded
+from cender.editing.editor import round_as_saved
 from cender.io.tables import INTENSITY_DIGITS
-from cender.pipeline.config import load_config
-from cender.pipeline.overlay import positions_of
+from cender.tracking.edits import stack_positions
 
-NEIGHBOURS = 4.0  # µm around an edit, in which neurons share its light and are refitted
-CONTEXT = 6.0  # µm farther, in which they are fitted only to account for their light
-UNMARKED = 2.5  # µm from every neuron, beyond which a peak is something else, such as a granule
+REFIT_RADIUS = 4.0  # µm around an edit, in which neurons share its light and are refitted
+CONTEXT_MARGIN = 6.0  # µm farther, in which they are fitted only to account for their light
+MIN_PEAK_DISTANCE = (
+    2.5  # µm from every neuron, beyond which a peak is something else, such as a granule
+)
 STIFFNESS = 0.1  # more than in detection, as a few nuclei cannot show what is usual
-FARTHEST = 2.5  # µm that a fit may move a neuron; any farther, it has gone to another nucleus
+MAX_SHIFT = 2.5  # µm that a fit may move a neuron; any farther, it has gone to another nucleus
 
-Fitted = dict[int, tuple[Array, tuple[float, ...]]]
+FittedNeurons = dict[int, tuple[Array, tuple[float, ...]]]
 
 
-def covariance_of(ellipsoid: Sequence[float]) -> Array:
+def to_covariance(ellipsoid: Sequence[float]) -> Array:
     covariance = np.zeros((3, 3))
     covariance[ROWS, COLUMNS] = covariance[COLUMNS, ROWS] = ellipsoid[1:]
     return covariance
 
 
 @cache
-def _settings() -> CurvatureSettings:
+def _load_settings() -> CurvatureSettings:
     """Those of detector=curvature. Neurons are marked in the slices as they lie, unaligned."""
     settings = load_config({"detector": "curvature", "detector.alignment.enabled": False}).detector
     assert isinstance(settings, CurvatureSettings)
     return settings
 
 
-def _fit(prepared: Prepared, centres: Array) -> Mixture:
+def _fit(prepared: PreparedVolume, centres: Array) -> Mixture:
     """A Gaussian for each centre. Unmarked peaks get their own, so as not to draw those away."""
-    image, voxel, settings = prepared.image, prepared.voxel, _settings().fit
-    bright = peaks_of(prepared.smooth, prepared.foreground, voxel, UNMARKED)
+    image, voxel, settings = prepared.image, prepared.voxel, _load_settings().fit
+    bright = find_maxima(prepared.smooth, prepared.foreground, voxel, MIN_PEAK_DISTANCE)
     others = peak_positions(bright, voxel)
-    starts = np.vstack([centres, others[cdist(others, centres).min(axis=1) > UNMARKED]])
+    starts = np.vstack([centres, others[cdist(others, centres).min(axis=1) > MIN_PEAK_DISTANCE]])
     peaks = ndimage.map_coordinates(prepared.smooth, (starts / voxel).T[::-1], float, 1, "nearest")
     usual = np.diag(np.array(settings.sigma)[[0, 0, 1]]) ** 2
     mixture = Mixture(peaks.clip(prepared.level), starts, np.tile(usual, (len(starts), 1, 1)))
@@ -67,31 +68,36 @@ def _fit(prepared: Prepared, centres: Array) -> Mixture:
     return mixture[np.arange(len(centres))]
 
 
-def refitted(volume: Array, voxel: VoxelSize, neurons: Sequence[Neuron], around: Array) -> Fitted:
+def refit_neurons(
+    volume: Array, voxel: VoxelSize, neurons: Sequence[Neuron], around: Array
+) -> FittedNeurons:
     """By index, the centre and ellipsoid of each neuron near the (K, 3) spots `around`.
 
     A neuron that finds no nucleus where it is, is left out.
     """
-    positions, last = positions_of(neurons), np.array(volume.shape[::-1]) - 1
+    positions, last = stack_positions(neurons), np.array(volume.shape[::-1]) - 1
     gaps = cdist(positions, around).min(axis=1, initial=np.inf)
-    if not (gaps <= NEIGHBOURS).any():
+    if not (gaps <= REFIT_RADIUS).any():
         raise CenderError("There is nothing to refit; select a neuron, or edit some first.")
-    reach = NEIGHBOURS + CONTEXT
+    reach = REFIT_RADIUS + CONTEXT_MARGIN
     low = np.floor((around.min(axis=0) - reach) / voxel).clip(0, last).astype(int)
     high = np.ceil((around.max(axis=0) + reach) / voxel).clip(0, last).astype(int)
     part, origin = volume[tuple(map(slice, low[::-1], high[::-1] + 1))], low * voxel
     rows = np.flatnonzero(((positions > origin - 2) & (positions < high * voxel + 2)).all(axis=1))
-    fitted: Fitted = {}
-    if len(rows) and (prepared := prepare(part, voxel, _settings())):
+    fitted: FittedNeurons = {}
+    if len(rows) and (prepared := prepare(part, voxel, _load_settings())):
         origin = origin + prepared.offsets[0]
         mixture = _fit(prepared, positions[rows] - origin)
         centres = (mixture.means + origin).clip(0, last * voxel)
-        near = np.linalg.norm(centres - positions[rows], axis=1) < FARTHEST
-        good = (gaps[rows] <= NEIGHBOURS) & near & (mixture.peaks > prepared.level)
+        near = np.linalg.norm(centres - positions[rows], axis=1) < MAX_SHIFT
+        good = (gaps[rows] <= REFIT_RADIUS) & near & (mixture.peaks > prepared.level)
         for row, centre, (peak, *shape) in zip(
-            rows[good], centres[good], ellipsoids_of(mixture[good], prepared), strict=True
+            rows[good], centres[good], to_ellipsoids(mixture[good], prepared), strict=True
         ):
-            fitted[int(row)] = centre, (float(f"{peak:.{INTENSITY_DIGITS}g}"), *rounded(shape))
+            fitted[int(row)] = (
+                centre,
+                (float(f"{peak:.{INTENSITY_DIGITS}g}"), *round_as_saved(shape)),
+            )
     if not fitted:
         raise CenderError("No nucleus was found there; move the neuron nearer to one.")
     return fitted

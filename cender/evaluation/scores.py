@@ -7,14 +7,16 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from cender.core.types import UNKNOWN, Array, Points, Regions
-from cender.geometry.assignment import best_renaming, match_closest_within, match_most_within
-from cender.geometry.overlap import neuron_hits, region_hits
+from cender.geometry.assignment import match_closest_within, match_ids, match_most_within
+from cender.geometry.boxes import find_neuron_hits, find_region_hits
 
-Pair = tuple[Points, Points]
+VolumePair = tuple[Points, Points]
 """One volume's result, and its labels."""
+CALIBRATION_BINS = 10
+POOR_ACCURACY = 0.6
 
 
-def _f1(name: str, counts: list[tuple[int, int, int]]) -> dict[str, float]:
+def _score_counts(name: str, counts: list[tuple[int, int, int]]) -> dict[str, float]:
     hits, predicted, true = np.sum(counts, axis=0).tolist()
     return {
         f"f1_{name}": 2 * hits / max(predicted + true, 1),
@@ -23,27 +25,27 @@ def _f1(name: str, counts: list[tuple[int, int, int]]) -> dict[str, float]:
     }
 
 
-def centre_scores(pairs: Sequence[Pair], radius: float) -> dict[str, float]:
+def score_centres(pairs: Sequence[VolumePair], radius: float) -> dict[str, float]:
     counts = [
         (len(match_most_within(found.positions, true.positions, radius)[0]), len(found), len(true))
         for found, true in pairs
     ]
-    return _f1("centres", counts)
+    return _score_counts("centres", counts)
 
 
-def _mutual_neighbours(found: Array, true: Array) -> int:
+def _count_mutual_neighbours(found: Array, true: Array) -> int:
     if not len(found) or not len(true):
         return 0
     nearest_true, nearest_found = KDTree(true).query(found)[1], KDTree(found).query(true)[1]
     return int((nearest_found[nearest_true] == np.arange(len(found))).sum())
 
 
-def mutual_scores(pairs: Sequence[Pair]) -> dict[str, float]:
+def score_mutual_neighbours(pairs: Sequence[VolumePair]) -> dict[str, float]:
     """Toyoshima 2016's scores: a hit is two points that are each other's nearest, however far.
 
     All three rates are out of the true nuclei, so that of false positives can exceed 1.
     """
-    hits = sum(_mutual_neighbours(found.positions, true.positions) for found, true in pairs)
+    hits = sum(_count_mutual_neighbours(found.positions, true.positions) for found, true in pairs)
     extra = sum(len(found) for found, _ in pairs) - hits
     missed = sum(len(true) for _, true in pairs) - hits
     nuclei = max(hits + missed, 1)
@@ -56,17 +58,17 @@ def mutual_scores(pairs: Sequence[Pair]) -> dict[str, float]:
     }
 
 
-def overlap_scores(pairs: Sequence[Pair]) -> dict[str, float]:
+def score_overlaps(pairs: Sequence[VolumePair]) -> dict[str, float]:
     """2D and 3D F1 at an IoU of 0.3."""
     flat, deep = [], []
     for found, true in pairs:
         mine, theirs = found.regions or Regions.empty(), true.regions or Regions.empty()
-        flat.append((int(region_hits(mine, theirs).sum()), len(mine), len(theirs)))
-        deep.append((int(neuron_hits(mine, theirs).sum()), len(found), len(true)))
-    return _f1("2d", flat) | _f1("3d", deep)
+        flat.append((int(find_region_hits(mine, theirs).sum()), len(mine), len(theirs)))
+        deep.append((int(find_neuron_hits(mine, theirs).sum()), len(found), len(true)))
+    return _score_counts("2d", flat) | _score_counts("3d", deep)
 
 
-def _matched_ids(pairs: Sequence[Pair], radius: float) -> Array:
+def _pair_ids(pairs: Sequence[VolumePair], radius: float) -> Array:
     """(M, 2) given and true id of each labelled neuron that was found."""
     matched = []
     for found, true in pairs:
@@ -76,26 +78,26 @@ def _matched_ids(pairs: Sequence[Pair], radius: float) -> Array:
     return ids[ids[:, 1] != UNKNOWN]
 
 
-def _correct_after_renaming(ids: Array) -> int:
-    renaming = best_renaming(*ids.T)
+def _count_correct_after_renaming(ids: Array) -> int:
+    renaming = match_ids(*ids.T)
     return sum(renaming.get(given) == true for given, true in ids.tolist())
 
 
-def identity_scores(pairs: Sequence[Pair], radius: float, rename: bool) -> dict[str, float]:
+def score_identities(pairs: Sequence[VolumePair], radius: float, rename: bool) -> dict[str, float]:
     """`top1` is out of the labelled neurons that were found; `end_to_end` is out of them all."""
-    ids = _matched_ids(pairs, radius)
-    correct = _correct_after_renaming(ids) if rename else int((ids[:, 0] == ids[:, 1]).sum())
+    ids = _pair_ids(pairs, radius)
+    correct = _count_correct_after_renaming(ids) if rename else int((ids[:, 0] == ids[:, 1]).sum())
     labelled = sum(int((true.ids != UNKNOWN).sum()) for _, true in pairs)
     return {"top1": correct / max(len(ids), 1), "end_to_end": correct / max(labelled, 1)}
 
 
-def renamed_traces(traces: pd.DataFrame, pairs: Sequence[Pair], radius: float) -> pd.DataFrame:
+def rename_traces(traces: pd.DataFrame, pairs: Sequence[VolumePair], radius: float) -> pd.DataFrame:
     """Headed by the true ids; traces that match none are left out."""
-    renaming = best_renaming(*_matched_ids(pairs, radius).T)
+    renaming = match_ids(*_pair_ids(pairs, radius).T)
     return traces[traces.columns.intersection(list(renaming))].rename(columns=renaming)
 
 
-def trace_scores(traces: pd.DataFrame, activity: pd.DataFrame) -> dict[str, float]:
+def score_traces(traces: pd.DataFrame, activity: pd.DataFrame) -> dict[str, float]:
     """Over the true neurons that vary; one with no trace, or under three samples, counts as 0."""
     activity = activity.loc[:, activity.std() > 0]
     if activity.empty:
@@ -104,3 +106,34 @@ def trace_scores(traces: pd.DataFrame, activity: pd.DataFrame) -> dict[str, floa
     scored = (traces.count() > 2) & (traces.std() > 0)
     correlations = traces.loc[:, scored].corrwith(activity).fillna(0)
     return {"trace_correlation": float(correlations.median())}
+
+
+def rename_answers(answers: pd.DataFrame) -> pd.DataFrame:
+    """With the given ids renamed one to one, once for the recording, to agree best with the labels.
+
+    An id without a partner stays an answer, and is always wrong.
+    """
+    names = match_ids(*answers[["given", "id"]].to_numpy().T) | {UNKNOWN: UNKNOWN}
+    return answers.assign(given=answers["given"].map(lambda old: names.get(old, -2 - old)))
+
+
+def calibration_error(confidence: Array, right: Array) -> float:
+    """The mean gap between confidence and accuracy, in equal bins of confidence."""
+    bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
+    return float(np.abs(np.bincount(bins, confidence - right)).sum() / max(len(right), 1))
+
+
+def score_answers(answers: pd.DataFrame) -> dict[str, float]:
+    labelled, answered = answers["id"] != UNKNOWN, answers["given"] != UNKNOWN
+    right = answers["id"] == answers["given"]
+    # An answer for an unlabelled point is known to be wrong if another point has that label.
+    given, labels = (pd.MultiIndex.from_frame(answers[["t", ids]]) for ids in ("given", "id"))
+    checked = answered & (labelled | given.isin(labels))
+    by_volume = right[labelled].groupby(answers["t"]).mean()
+    return {
+        "accuracy": float(right[labelled].mean()),
+        "poor_volumes": float((by_volume < POOR_ACCURACY).mean()),
+        "calibration_error": calibration_error(
+            answers["confidence"][checked].to_numpy(float), right[checked].to_numpy()
+        ),
+    }

@@ -5,10 +5,10 @@ from scipy import ndimage
 from skimage.segmentation import watershed
 
 from cender.core.types import Array, VoxelSize
-from cender.geometry.groups import group_means
+from cender.geometry.fitting import group_means
 
 
-def watershed_centres(volume: Array, voxel: VoxelSize, smoothing: float, level: float) -> Array:
+def detect_by_watershed(volume: Array, voxel: VoxelSize, smoothing: float, level: float) -> Array:
     """(N, 3) centres of the basins around a (Z, Y, X) volume's peaks.
 
     `smoothing` is a Gaussian's standard deviation in µm. Peaks count from `level` of the way

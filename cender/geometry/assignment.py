@@ -16,7 +16,7 @@ def match_by_gain(gain: Array) -> tuple[Array, Array]:
     return rows[worthwhile], columns[worthwhile]
 
 
-def best_renaming(old: Array, new: Array) -> dict[int, int]:
+def match_ids(old: Array, new: Array) -> dict[int, int]:
     """The one-to-one change of ids under which most rows agree. Rows with UNKNOWN have no vote."""
     both = (old != UNKNOWN) & (new != UNKNOWN)
     (olds, rows), (news, columns) = (np.unique(it[both], return_inverse=True) for it in (old, new))

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cender.core.types import Array
+from cender.core.types import Array, Regions
 
-SAME_SLICE = 0.02
+SLICE_TOLERANCE = 0.02
 """Depths this close (µm) are one slice: tables round them."""
+HIT_IOU = 0.3
 
 
 def boxes_around(centres: Array, sizes: Array | float) -> Array:
@@ -24,7 +25,7 @@ def box_areas(boxes: Array) -> Array:
     return box_sizes(boxes).prod(axis=1)
 
 
-def intersections(first: Array, second: Array) -> Array:
+def box_intersections(first: Array, second: Array) -> Array:
     """(N, M) overlapping areas."""
     a, b = first[:, None], second[None]
     width = np.minimum(a[..., 2], b[..., 2]) - np.maximum(a[..., 0], b[..., 0])
@@ -32,17 +33,17 @@ def intersections(first: Array, second: Array) -> Array:
     return np.maximum(width, 0) * np.maximum(height, 0)
 
 
-def over_union(shared: Array, first_sizes: Array, second_sizes: Array) -> Array:
+def divide_by_union(shared: Array, first_sizes: Array, second_sizes: Array) -> Array:
     return shared / np.maximum(first_sizes[:, None] + second_sizes - shared, 1e-12)
 
 
 def iou(first: Array, second: Array) -> Array:
     """(N, M) intersection over union (Eq 2)."""
-    return over_union(intersections(first, second), box_areas(first), box_areas(second))
+    return divide_by_union(box_intersections(first, second), box_areas(first), box_areas(second))
 
 
-def same_slice(first_z: Array, second_z: Array) -> Array:
-    return np.abs(first_z[:, None] - second_z) < SAME_SLICE
+def is_same_slice(first_z: Array, second_z: Array) -> Array:
+    return np.abs(first_z[:, None] - second_z) < SLICE_TOLERANCE
 
 
 def suppress_overlaps(boxes: Array, scores: Array, slices: Array, max_iou: float) -> Array:
@@ -69,3 +70,29 @@ def mean_intensities(volume: Array, slices: Array, boxes: Array) -> Array:
     (x0, y0), (x1, y1) = start.T, stop.T
     total = sums[slices, y1, x1] - sums[slices, y0, x1] - sums[slices, y1, x0]
     return (total + sums[slices, y0, x0]) / (stop - start).prod(axis=1)
+
+
+def _find_hits(overlap: Array, rank: Array) -> Array:
+    """Each prediction, by falling rank, takes the free true item that it overlaps most."""
+    hits, free = np.zeros(len(overlap), bool), np.ones(overlap.shape[1], bool)
+    for row in np.argsort(-rank, kind="stable") if overlap.size else ():
+        candidates = overlap[row] * free
+        if candidates.max() >= HIT_IOU:
+            hits[row], free[candidates.argmax()] = True, False
+    return hits
+
+
+def find_region_hits(predicted: Regions, true: Regions) -> Array:
+    """For each predicted region, whether it counts towards the 2D F1. The surest choose first."""
+    overlap = iou(predicted.boxes, true.boxes) * is_same_slice(predicted.z, true.z)
+    return _find_hits(overlap, predicted.score)
+
+
+def find_neuron_hits(predicted: Regions, true: Regions) -> Array:
+    """For each predicted neuron, whether it counts towards the 3D F1. The deepest choose first."""
+    mine, theirs = (np.unique(r.neuron)[:, None] == r.neuron for r in (predicted, true))
+    shared = box_intersections(predicted.boxes, true.boxes) * is_same_slice(predicted.z, true.z)
+    overlap = divide_by_union(
+        mine @ shared @ theirs.T, mine @ box_areas(predicted.boxes), theirs @ box_areas(true.boxes)
+    )
+    return _find_hits(overlap, mine.sum(axis=1))

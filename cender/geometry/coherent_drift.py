@@ -12,28 +12,28 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
-from cender.geometry.rigid import best_motion
+from cender.geometry.affine import fit_rigid
 
-MOST_STEPS, TOLERANCE = 100, 1e-3  # of the relative change in variance
+MAX_STEPS, TOLERANCE = 100, 1e-3  # of the relative change in variance
 
 
-class Drift(NamedTuple):
+class DriftFit(NamedTuple):
     moved: Array
     variance: float
     loss: float  # minus the log likelihood, plus any penalty
 
 
-def _drift(
+def _run_em(
     template: Array,
     points: Array,
     move: Callable[[Array, float], Array],
     clutter: float,
     variance: float,
     likeness: Array | None,
-) -> Drift:
+) -> DriftFit:
     """Expectation-maximization; `move` places the template, given its shares of the points."""
     squares = cdist(template, points, "sqeuclidean")
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         shares = np.exp(np.maximum(-squares / (2 * variance), -50))
         if likeness is not None:
             shares *= likeness
@@ -47,26 +47,26 @@ def _drift(
         earlier, variance = variance, max((shares * squares).sum() / (3 * explained), 1e-8)
         if abs(variance - earlier) < TOLERANCE * earlier:
             break
-    return Drift(moved, variance, -np.log(densities / volume).sum())
+    return DriftFit(moved, variance, -np.log(densities / volume).sum())
 
 
-def rigid_drift(
+def fit_rigid_drift(
     template: Array,
     points: Array,
     most_scale: float,
     clutter: float,
     variance: float,
     likeness: Array | None = None,
-) -> Drift:
+) -> DriftFit:
     """Rotation, shift and one scale: the paper's Fig. 2."""
 
     def move(shares: Array, _: float) -> Array:
-        return best_motion(template, points, shares, most_scale)(template)
+        return fit_rigid(template, points, shares, most_scale)(template)
 
-    return _drift(template, points, move, clutter, variance, likeness)
+    return _run_em(template, points, move, clutter, variance, likeness)
 
 
-def deformable_drift(
+def fit_deformable_drift(
     template: Array,
     points: Array,
     width: float,
@@ -74,7 +74,7 @@ def deformable_drift(
     clutter: float,
     variance: float,
     likeness: Array | None = None,
-) -> Drift:
+) -> DriftFit:
     """A smooth displacement: the paper's Fig. 4, with β as `width` and λ as `stiffness`."""
     kernel = np.exp(-cdist(template, template, "sqeuclidean") / (2 * width**2))
     forces = np.zeros_like(template)
@@ -85,17 +85,17 @@ def deformable_drift(
         forces[:] = np.linalg.solve(system, shares @ points - totals * template)
         return template + kernel @ forces
 
-    drift = _drift(template, points, move, clutter, variance, likeness)
+    drift = _run_em(template, points, move, clutter, variance, likeness)
     penalty = stiffness / 2 * (forces * (drift.moved - template)).sum()
     return drift._replace(loss=drift.loss + penalty)
 
 
-def drifted(
+def register_by_drift(
     template: Array, points: Array, width: float = 2.0, stiffness: float = 2.0, clutter: float = 0.1
 ) -> Array:
     """The template after deformable drift from centre on centre, for lengths in any unit."""
     centre, scale = points.mean(axis=0), np.sqrt(points.var(axis=0).sum()) or 1.0
     fixed, start = (points - centre) / scale, (template - template.mean(axis=0)) / scale
     variance = cdist(start, fixed, "sqeuclidean").mean() / 3 or 1.0
-    drift = deformable_drift(start, fixed, width, stiffness, clutter, variance)
+    drift = fit_deformable_drift(start, fixed, width, stiffness, clutter, variance)
     return drift.moved * scale + centre

@@ -12,23 +12,23 @@ def arc_lengths(curve: Array) -> Array:
     return np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
 
 
-def evenly(curve: Array, values: Array, count: int) -> Array:
+def resample_evenly(curve: Array, values: Array, count: int) -> Array:
     """Values that are known at the curve's points, at so many even steps from end to end."""
     arc = arc_lengths(curve)
     return np.interp(np.linspace(0, arc[-1], count), arc, values)
 
 
-def blurred(curve: Array, blur: float, mode: str) -> Array:
+def blur_curve(curve: Array, blur: float, mode: str) -> Array:
     """A Gaussian blur alone would cut the bends; adding the blurred residual puts them back."""
     once = gaussian_filter1d(curve, blur, mode=mode)
     return once + gaussian_filter1d(curve - once, blur, mode=mode)
 
 
-def blurred_between_ends(curve: Array, blur: float) -> Array:
+def blur_open_curve(curve: Array, blur: float) -> Array:
     """An odd reflection keeps the ends of an open curve where they are."""
     margin = len(curve) // 4
     padded = np.pad(curve, margin, "reflect", reflect_type="odd")
-    return blurred(padded, blur, "nearest")[margin:-margin]
+    return blur_curve(padded, blur, "nearest")[margin:-margin]
 
 
 class Curve(NamedTuple):
@@ -39,10 +39,10 @@ class Curve(NamedTuple):
     directions: Array  # radians, without jumps of a whole turn
 
     @classmethod
-    def through(cls, points: Array) -> Self:
+    def from_points(cls, points: Array) -> Self:
         return cls(points, arc_lengths(points), np.unwrap(np.angle(np.gradient(points))))
 
-    def extended(self, length: float) -> Self:
+    def extend(self, length: float) -> Self:
         """Going straight on at both ends."""
         first, last = self.points[[0, -1]] + np.exp(1j * self.directions[[0, -1]]) * [
             -length,
@@ -60,18 +60,20 @@ class Curve(NamedTuple):
     def heading(self, along: Array) -> Array:
         return np.exp(1j * np.interp(along, self.arc, self.directions))
 
-    def placed(self, along: Array, across: Array, origin: Array | complex = 0) -> Array:
+    def to_image(self, along: Array, across: Array, origin: Array | complex = 0) -> Array:
         """The points at these places, measured from `origin`."""
         return self.at(along) - origin + 1j * across * self.heading(along)
 
-    def seen_from(self, samples: Array, points: Array) -> Array:
+    def from_image_by_tangent(self, samples: Array, points: Array) -> Array:
         """The points' places, were the curve to run straight on through these of its own."""
         headings = np.exp(1j * self.directions[samples])
         return (points - self.points[samples]) / headings + self.arc[samples]
 
-    def located(self, points: Array, refinements: int = 0) -> Array:
+    def from_image(self, points: Array, refinements: int = 0) -> Array:
         """The places of (N,) points by the nearest of the curve's. Refined, `placed` undoes it."""
-        places = self.seen_from(np.abs(points[:, None] - self.points).argmin(axis=1), points)
+        places = self.from_image_by_tangent(
+            np.abs(points[:, None] - self.points).argmin(axis=1), points
+        )
         for _ in range(refinements):
             along = places.real
             places = along + (points - self.at(along)) / self.heading(along)

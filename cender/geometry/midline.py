@@ -4,8 +4,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from cender.core.types import Array
+from cender.geometry.affine import find_principal_axes
 from cender.geometry.curves import Curve, arc_lengths
-from cender.geometry.rigid import principal_axes
 
 HALF_TURN = np.array([-1.0, -1.0, 1.0])
 """Multiplying by this turns a straightened cloud end for end, about z."""
@@ -23,11 +23,11 @@ def bend(body: Array, arc: Array, direction: Array) -> Array:
     The midline points in `direction` (radians) at each of the increasing lengths `arc`.
     """
     curve = Curve(cumulative_trapezoid(np.exp(1j * direction), arc, initial=0), arc, direction)
-    plane = curve.placed(body[:, 0], body[:, 1], origin=curve.at(0))
+    plane = curve.to_image(body[:, 0], body[:, 1], origin=curve.at(0))
     return np.column_stack([plane.real, plane.imag, body[:, 2]])
 
 
-def along_long_axis(positions: Array) -> Array:
+def align_long_axis(positions: Array) -> Array:
     """(N, 3) points centred, and turned about z so that their longest spread lies along x."""
     centred = positions - positions.mean(axis=0)
     plane = centred[:, 0] + 1j * centred[:, 1]
@@ -40,7 +40,7 @@ def straighten(positions: Array) -> Array:
 
     Handedness is kept. Which end is the nose is arbitrary: see `HALF_TURN`.
     """
-    centred = along_long_axis(positions)
+    centred = align_long_axis(positions)
     x, y = centred[:, 0], centred[:, 1]
     if len(positions) < 8 or np.ptp(x) < 1:
         return centred
@@ -49,14 +49,14 @@ def straighten(positions: Array) -> Array:
     samples = np.linspace(x.min() - 10, x.max() + 10, 128)
     curve = samples + 1j * ((square * samples + slope) * samples + offset)
     directions = np.arctan(2 * square * samples + slope)
-    places = Curve(curve, arc_lengths(curve), directions).located(x + 1j * y)
+    places = Curve(curve, arc_lengths(curve), directions).from_image(x + 1j * y)
     return np.column_stack([places.real - places.real.mean(), places.imag, centred[:, 2]])
 
 
 def straighten_in_any_plane(positions: Array) -> Array:
     """`straighten` for an animal that need not lie in the xy plane."""
     centred = positions - positions.mean(axis=0)
-    axes = principal_axes(centred)
+    axes = find_principal_axes(centred)
     # Signs come from the cloud's skew, so that its orientation in the image makes no difference.
     axes = axes * np.where(((centred @ axes) ** 3).sum(axis=0) < 0, -1, 1)
     return straighten(centred @ (axes * [1, 1, np.linalg.det(axes)]))

@@ -14,16 +14,16 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from cender.core.types import Array
-from cender.geometry.splines import bending_matrix
+from cender.geometry.fitting import bending_matrix
 
 PAIRS_AT_ONCE = 250_000  # of Gaussians; so few stay in the processor's cache
 MOMENTUM = 0.7
-LEAST_EXPONENT = -40.0  # below this, exp is slow and makes no difference
+MIN_EXPONENT = -40.0  # below this, exp is slow and makes no difference
 SMOOTHING = 1.0  # µm; keeps the bending matrix finite where points coincide
 
 
 @dataclass(frozen=True)
-class Cloud:
+class GaussianMixture:
     """The Gaussians of Eq 1."""
 
     positions: Array  # (N, 3)
@@ -41,7 +41,7 @@ class _Batch:
     sizes: Tensor  # (R, M)
 
     @classmethod
-    def of(cls, clouds: Sequence[Cloud]) -> Self:
+    def from_mixtures(cls, clouds: Sequence[GaussianMixture]) -> Self:
         def padded(arrays: list[Array], value: float) -> Tensor:
             tensors = [torch.from_numpy(array.astype(np.float32)) for array in arrays]
             return pad_sequence(tensors, batch_first=True, padding_value=value)
@@ -69,7 +69,7 @@ class _Overlaps:
         left = torch.cat([-2 * first, squares[0], ones(squares[0])], 2)
         right = torch.cat([second, ones(squares[1]), squares[1]], 2)
         exponents = torch.bmm(left, right.mT).mul_(self._decay)
-        return exponents.clamp_(min=LEAST_EXPONENT).exp_().mul_(self._peaks)
+        return exponents.clamp_(min=MIN_EXPONENT).exp_().mul_(self._peaks)
 
     def pull(self, first: Tensor, second: Tensor) -> Tensor:
         """(R, N, 3) gradient of the total overlap at `first`."""
@@ -84,19 +84,19 @@ class _Overlaps:
 
 
 @dataclass(frozen=True)
-class Registered:
+class MixtureFit:
     moved: Array  # (R, N, 3) the cloud on each reference
-    likeness: Array  # (R,) the correlation of the two mixtures at the last scale, from 0 to 1
+    correlation: Array  # (R,) the correlation of the two mixtures at the last scale, from 0 to 1
 
 
-def _descents(
-    cloud: Cloud, scales: Sequence[float], stiffness: float
+def _prepare_steps(
+    cloud: GaussianMixture, scales: Sequence[float], stiffness: float
 ) -> list[tuple[_Overlaps, Tensor, Tensor]]:
     """For each scale the cloud's overlap with itself, and the two matrices of a step.
 
     A step goes down the gradient of the L2 distance, and then to the nearest smooth spline.
     """
-    own, bending = _Batch.of([cloud]), bending_matrix(cloud.positions, SMOOTHING)
+    own, bending = _Batch.from_mixtures([cloud]), bending_matrix(cloud.positions, SMOOTHING)
     descents = []
     for scale in scales:
         overlaps = _Overlaps(own, own, scale)
@@ -109,15 +109,19 @@ def _descents(
     return descents
 
 
-def registered(
-    cloud: Cloud, references: Sequence[Cloud], scales: Sequence[float], steps: int, stiffness: float
-) -> Registered:
+def register_mixture(
+    cloud: GaussianMixture,
+    references: Sequence[GaussianMixture],
+    scales: Sequence[float],
+    steps: int,
+    stiffness: float,
+) -> MixtureFit:
     """`steps` at each of the falling `scales` (µm), from where the cloud lies."""
-    own, descents = _Batch.of([cloud]), _descents(cloud, scales, stiffness)
+    own, descents = _Batch.from_mixtures([cloud]), _prepare_steps(cloud, scales, stiffness)
     count = max(PAIRS_AT_ONCE // (len(cloud) * max(map(len, references))), 1)
     moved, likeness = [], []
     for start in range(0, len(references), count):
-        fixed = _Batch.of(references[start : start + count])
+        fixed = _Batch.from_mixtures(references[start : start + count])
         now = before = own.positions.expand(len(fixed.positions), -1, -1)
         for scale, (within, smoothing, compliance) in zip(scales, descents, strict=True):
             between = _Overlaps(own, fixed, scale)
@@ -130,4 +134,4 @@ def registered(
         likeness.append(
             between.total(now, fixed.positions) / (within.total(now, now) * theirs).sqrt()
         )
-    return Registered(torch.cat(moved).numpy(), torch.cat(likeness).numpy())
+    return MixtureFit(torch.cat(moved).numpy(), torch.cat(likeness).numpy())

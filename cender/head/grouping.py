@@ -6,16 +6,16 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree
 
 from cender.core.types import Array
-from cender.geometry.groups import group_means
+from cender.geometry.fitting import group_means
 
 LONG_GAP = 2.5  # times `gap`: the gap that may lie between ganglia, along the body
-MOST_NUCLEI = 260  # in one animal's head and cord; a worm has 302 neurons in all
-FEW_POINTS = 1000  # whose pairs can all be listed
+MAX_NUCLEI = 260  # in one animal's head and cord; a worm has 302 neurons in all
+MAX_POINTS_FOR_ALL_PAIRS = 1000  # whose pairs can all be listed
 
 
-def _links(points: Array, gap: float) -> Array:
+def _find_links(points: Array, gap: float) -> Array:
     """Pairs within `gap`: all, or of many points enough to make the same clusters."""
-    if len(points) <= FEW_POINTS:
+    if len(points) <= MAX_POINTS_FOR_ALL_PAIRS:
         return KDTree(points).query_pairs(gap, output_type="ndarray")
     # A triangulation holds the shortest spanning tree. QJ lets points coincide or lie in line.
     triangles = Delaunay(points, qhull_options="QJ").simplices
@@ -23,13 +23,13 @@ def _links(points: Array, gap: float) -> Array:
     return pairs[np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1) <= gap]
 
 
-def _clusters(points: Array, gap: float) -> Array:
-    pairs = _links(points, gap)
+def _label_clusters(points: Array, gap: float) -> Array:
+    pairs = _find_links(points, gap)
     links = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(len(points),) * 2)
     return connected_components(links, directed=False)[1]
 
 
-def _in_line(body: Array, points: Array) -> Array:
+def _is_in_line(body: Array, points: Array) -> Array:
     """Whether each point lies ahead of or behind the body, rather than beside it."""
     plane, offsets = ((p - body.mean(axis=0)) @ [1, 1j] for p in (body, points))
     length = (plane**2).sum()
@@ -46,22 +46,22 @@ def centrality(points: Array, view: Array) -> Array:
     return np.exp(-(((points / view - 0.5) * 2) ** 2).sum(axis=1))
 
 
-def main_animal(points: Array, weights: Array, gap: float) -> Array:
+def find_main_animal(points: Array, weights: Array, gap: float) -> Array:
     """Whether each of (N, 2) points is in the weightiest cluster, or in one that continues it."""
     if not len(points):
         return np.zeros(0, bool)
-    cluster = _clusters(points, gap)
+    cluster = _label_clusters(points, gap)
     sizes, centres = np.bincount(cluster), group_means(points, cluster)
     member = cluster == np.bincount(cluster, weights).argmax()
     distances, joined = np.full(len(points), np.inf), member
-    for _ in range(MOST_NUCLEI):  # scattered specks would else be joined one by one without end
+    for _ in range(MAX_NUCLEI):  # scattered specks would else be joined one by one without end
         distances = np.minimum(distances, KDTree(points[joined]).query(points)[0])
-        fits = sizes[cluster] <= max(MOST_NUCLEI - member.sum(), member.sum() / 4)
+        fits = sizes[cluster] <= max(MAX_NUCLEI - member.sum(), member.sum() / 4)
         near = (
             ~member
             & fits
             & (distances <= LONG_GAP * gap)
-            & _in_line(points[member], centres)[cluster]
+            & _is_in_line(points[member], centres)[cluster]
         )
         if not near.any():
             break

@@ -6,17 +6,43 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array, HeadAxes, VoxelSize
-from cender.geometry.hulls import cut_around, grown_hull, within_hull
-from cender.head.grouping import centrality, main_animal
+from cender.geometry.hulls import crop_to_hull, grow_hull, is_in_hull
+from cender.head.grouping import centrality, find_main_animal
 from cender.head.region import find_head
 from cender.head.settings import HeadSettings
 from cender.head.spots import find_spots
 
-MOST_AREAS = 3
-RIVAL_SHARE = 0.25  # of the best area's weight; a lighter one is not worth the detector's time
+MIN_PADDING_SHARE, MAX_PADDING_SHARE = (
+    0.002,
+    0.6,
+)  # more than that is a background that was cut away
+MAX_AREAS = 3
+MIN_AREA_WEIGHT = 0.25  # of the best area's weight; a lighter one is not worth the detector's time
 
 
-def _view(volume: Array, voxel: VoxelSize) -> Array:
+def _inner_empty_share(empty: Array) -> float:
+    """Leaving out whole slices, rows and columns, of which padding may have any number."""
+    used = [~empty.all(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+    return float(empty[np.ix_(*used)].mean())
+
+
+def fill_padding(volume: Array) -> Array:
+    """The volume with its lowest value raised to the background, if it lies far below."""
+    sample = volume[:, ::7, ::7]
+    lowest = sample.min()
+    empty = sample == lowest
+    if not MIN_PADDING_SHARE < empty.mean() < 1 or _inner_empty_share(empty) >= MAX_PADDING_SHARE:
+        return volume
+    rest = sample[~empty]
+    levels = np.unique(rest).astype(float)
+    darkest, background = np.percentile(rest, [1, 30], method="lower")
+    grey_step = np.diff(levels).min() if len(levels) > 1 else np.inf
+    if float(darkest) - float(lowest) <= 3 * max(float(background) - float(darkest), grey_step):
+        return volume
+    return np.where(volume == lowest, background, volume)
+
+
+def _view_size(volume: Array, voxel: VoxelSize) -> Array:
     return np.array(volume.shape[:0:-1]) * voxel[:2]
 
 
@@ -30,9 +56,9 @@ def _given_area(region: tuple[float, float, float, float], view: Array) -> Array
     return np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
 
 
-def search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> list[Array]:
+def find_search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> list[Array]:
     """Convex hulls in µm, the likeliest first. Only a detector can tell a gut from a head."""
-    view = _view(volume, voxel)
+    view = _view_size(volume, voxel)
     if settings.region:
         return [_given_area(settings.region, view)]
     if settings.method == "blob":
@@ -40,35 +66,35 @@ def search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> lis
         return [head.hull] if head else []
     spots, weights = find_spots(volume, voxel)
     weights, areas, least = weights * centrality(spots, view), list[Array](), 0.0
-    while len(spots) and len(areas) < MOST_AREAS:
-        member = main_animal(spots, weights, settings.gap)
+    while len(spots) and len(areas) < MAX_AREAS:
+        member = find_main_animal(spots, weights, settings.gap)
         if weights[member].sum() < least:
             break
-        least = max(least, RIVAL_SHARE * weights[member].sum())
-        areas.append(grown_hull(spots[member], settings.margin))
+        least = max(least, MIN_AREA_WEIGHT * weights[member].sum())
+        areas.append(grow_hull(spots[member], settings.margin))
         spots, weights = spots[~member], weights[~member]
     return areas
 
 
-def animals_share(
+def weigh_neurons(
     positions: Array, volume: Array, voxel: VoxelSize, settings: HeadSettings
 ) -> Array:
     """How much each neuron speaks for its area being the animal's; 0 if it is not the animal's."""
-    points, view = positions[:, :2], _view(volume, voxel)
+    points, view = positions[:, :2], _view_size(volume, voxel)
     weights = centrality(points, view)
     if settings.region:
-        return weights * within_hull(points, _given_area(settings.region, view))
+        return weights * is_in_hull(points, _given_area(settings.region, view))
     if settings.method == "blob":
         return weights
-    return weights * main_animal(points, weights, settings.gap)
+    return weights * find_main_animal(points, weights, settings.gap)
 
 
-def animals_axes(
+def find_head_axes(
     positions: Array, volume: Array, voxel: VoxelSize, settings: HeadSettings
 ) -> HeadAxes | None:
     """Algorithm 1, on the part of the image that shows these neurons."""
     origin = np.zeros(2)
     if settings.method == "nuclei" or settings.region:
-        volume, origin = cut_around(volume, voxel, grown_hull(positions[:, :2], settings.dilation))
+        volume, origin = crop_to_hull(volume, voxel, grow_hull(positions[:, :2], settings.dilation))
     head = find_head(volume, voxel, settings)
     return replace(head.axes, origin=head.axes.origin + origin) if head else None

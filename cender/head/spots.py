@@ -6,19 +6,24 @@ import numpy as np
 from cender.core.limits import require_few_peaks
 from cender.core.types import Array, VoxelSize
 
-PIXEL, DEPTH = 0.75, 2.0  # µm; voxels are binned to about this, to lift dim nuclei out of the noise
+BIN_WIDTH, BIN_DEPTH = (
+    0.75,
+    2.0,
+)  # µm; voxels are binned to about this, to lift dim nuclei out of the noise
 SMOOTHING = 0.9  # µm
-NOISE_LEVEL = 3.5  # standard deviations
-DIMMEST = 0.03  # of a bright spot; ripples in noiseless or filtered images stay below it
+MIN_SNR = 3.5  # standard deviations
+MIN_HEIGHT = 0.03  # of a bright spot; ripples in noiseless or filtered images stay below it
 
 
-def _projection(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
+def _project(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
     """The brightest bin along z, and the bins' x and y sides in voxels."""
     slices, rows, columns = volume.shape
-    factors = np.clip(np.rint(PIXEL / np.array(voxel[:2]) - 0.01), 1, [columns, rows]).astype(int)
+    factors = np.clip(np.rint(BIN_WIDTH / np.array(voxel[:2]) - 0.01), 1, [columns, rows]).astype(
+        int
+    )
     size = np.array([columns, rows]) // factors
     whole = volume[:, : size[1] * factors[1], : size[0] * factors[0]]
-    depth = int(np.clip(DEPTH / voxel.z, 1, slices))
+    depth = int(np.clip(BIN_DEPTH / voxel.z, 1, slices))
     projection = np.full(size[::-1], -np.inf, np.float32)
     for start in range(0, slices, depth):
         slab = whole[min(start, slices - depth) :][:depth]
@@ -28,7 +33,7 @@ def _projection(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
     return projection, factors
 
 
-def _roundness(image: Array, pixel: Array) -> tuple[Array, float]:
+def _measure_roundness(image: Array, pixel: Array) -> tuple[Array, float]:
     """The lesser downward curvature, which stripes and edges lack, and the noise of a curvature."""
     smooth = cv2.GaussianBlur(image, (0, 0), SMOOTHING / pixel[0], None, SMOOTHING / pixel[1])
     xx, yy, xy = (
@@ -42,16 +47,16 @@ def _roundness(image: Array, pixel: Array) -> tuple[Array, float]:
 
 def find_spots(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
     """(N, 2) x, y in µm, and how much each counts: up to 1, so that no speck outweighs a head."""
-    projection, factors = _projection(volume, voxel)
-    roundness, noise = _roundness(projection - projection.min(), factors * voxel[:2])
+    projection, factors = _project(volume, voxel)
+    roundness, noise = _measure_roundness(projection - projection.min(), factors * voxel[:2])
     highest = roundness == cv2.dilate(roundness, np.ones((3, 3), np.uint8))
-    rows, columns = np.nonzero(highest & (roundness > NOISE_LEVEL * noise))
+    rows, columns = np.nonzero(highest & (roundness > MIN_SNR * noise))
     heights = roundness[rows, columns]
     if not len(heights):
         return np.empty((0, 2)), np.empty(0)
     # The tenth, since a few specks can be far brighter than any nucleus.
     bright = np.sort(heights)[-min(10, (len(heights) + 1) // 2)]
-    kept = heights > max(DIMMEST * bright, 1e-3 * heights.max())
+    kept = heights > max(MIN_HEIGHT * bright, 1e-3 * heights.max())
     require_few_peaks(int(kept.sum()))
     spots = (np.column_stack([columns, rows]) * factors + (factors - 1) / 2) * voxel[:2]
     return spots[kept], np.sqrt(heights[kept] / bright).clip(max=1)

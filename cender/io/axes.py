@@ -9,16 +9,16 @@ from threading import Lock
 import numpy as np
 
 from cender.core.errors import CenderError, VolumeError
-from cender.core.limits import MOST_VOXELS_PER_VOLUME
+from cender.core.limits import MAX_VOXELS_PER_VOLUME
 from cender.core.types import Array, Recording, VoxelSize
 
-ORDER = "TCZYX"
-MOST_CHANNELS = 8
-PLAUSIBLE_PIXEL, PLAUSIBLE_STEP = (0.01, 3.0), (0.01, 20.0)
-USER = "your setting"
+AXIS_ORDER = "TCZYX"
+MAX_CHANNELS = 8
+PIXEL_RANGE_UM, Z_STEP_RANGE_UM = (0.01, 3.0), (0.01, 20.0)
+FROM_USER = "your setting"
 
 Index = tuple[int | slice, ...]
-Sizes = tuple[float | None, float | None, float | None]
+StatedVoxelSize = tuple[float | None, float | None, float | None]
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Image:
     dtype: np.dtype
     read: Callable[[Index], Array]
     axes: str | None = None  # may hold letters that are not in ORDER, where it does not say
-    voxel_size: Sizes = (None, None, None)
+    voxel_size: StatedVoxelSize = (None, None, None)
     metadata: str = "the array"  # what states the voxel size, and the axes but for `axes_from`
     format: str = "array"
     files: tuple[Path, ...] = ()
@@ -39,24 +39,24 @@ class Image:
     verify: Callable[[], None] = lambda: None  # raises if data are missing; may take a while
 
 
-def array_image(array: Array) -> Image:
-    axes = ORDER if array.ndim == len(ORDER) else None
+def wrap_array(array: Array) -> Image:
+    axes = AXIS_ORDER if array.ndim == len(AXIS_ORDER) else None
     return Image("the array", array.shape, array.dtype, array.__getitem__, axes)
 
 
-def checked_axes(given: str) -> str:
+def parse_axes(given: str) -> str:
     axes = given.upper()
-    if len(set(axes)) != len(axes) or not {"Y", "X"} <= set(axes) <= set(ORDER):
+    if len(set(axes)) != len(axes) or not {"Y", "X"} <= set(axes) <= set(AXIS_ORDER):
         raise CenderError(f"axes={given} must hold Y and X, and may hold T, C and Z, once each.")
     return axes
 
 
-def stored_axes(image: Image, given: str | None) -> str | None:
+def resolve_axes(image: Image, given: str | None) -> str | None:
     """One letter for each stored dimension, or None if neither the file nor the user says."""
     if given is None:
-        known = image.axes and set(image.axes) <= set(ORDER)
+        known = image.axes and set(image.axes) <= set(AXIS_ORDER)
         return image.axes if known and len(set(image.axes or "")) == len(image.shape) else None
-    axes = checked_axes(given)
+    axes = parse_axes(given)
     if len(axes) == len(image.shape):
         return axes
     if len(image.shape) == 3 < len(axes):
@@ -74,14 +74,16 @@ def stored_axes(image: Image, given: str | None) -> str | None:
 
 
 def with_axes(image: Image, given: str | None) -> Image:
-    return replace(image, axes=stored_axes(image, given), axes_from=USER) if given else image
+    return replace(image, axes=resolve_axes(image, given), axes_from=FROM_USER) if given else image
 
 
 def full_shape(image: Image, axes: str) -> tuple[int, ...]:
-    return tuple(image.shape[axes.index(axis)] if axis in axes else 1 for axis in ORDER)
+    return tuple(image.shape[axes.index(axis)] if axis in axes else 1 for axis in AXIS_ORDER)
 
 
-def _voxel_size(image: Image, slices: int, given: tuple[float, float, float] | None) -> VoxelSize:
+def _resolve_voxel_size(
+    image: Image, slices: int, given: tuple[float, float, float] | None
+) -> VoxelSize:
     x, y, z = given or image.voxel_size
     if z is None and slices == 1:
         z = 1.0  # any value will do for a single plane
@@ -89,7 +91,7 @@ def _voxel_size(image: Image, slices: int, given: tuple[float, float, float] | N
         raise CenderError(
             f"{image.name} does not state its whole voxel size; give voxel_size=[x,y,z] in µm."
         )
-    limits = (PLAUSIBLE_PIXEL, PLAUSIBLE_PIXEL, PLAUSIBLE_STEP)
+    limits = (PIXEL_RANGE_UM, PIXEL_RANGE_UM, Z_STEP_RANGE_UM)
     if not all(low <= size <= high for size, (low, high) in zip((x, y, z), limits, strict=True)):
         raise CenderError(
             f"A voxel of {x:g} × {y:g} × {z:g} µm cannot show nuclei; "
@@ -98,21 +100,21 @@ def _voxel_size(image: Image, slices: int, given: tuple[float, float, float] | N
     return VoxelSize(x, y, z)
 
 
-def _checked_shape(image: Image, axes: str) -> tuple[int, ...]:
+def _check_shape(image: Image, axes: str) -> tuple[int, ...]:
     shape = full_shape(image, axes)
     if image.dtype.kind not in "uif" or not all(shape):
         raise CenderError(f"{image.name} holds no intensities ({image.dtype}, {image.shape}).")
-    if image.axes_from != USER and shape[1] > MOST_CHANNELS:
+    if image.axes_from != FROM_USER and shape[1] > MAX_CHANNELS:
         raise CenderError(
             f"{image.name} claims {shape[1]} channels (axes {axes}, shape {image.shape}); "
             "name the real axes with axes=."
         )
-    if image.axes_from == USER and min(shape[3:]) < 8 <= max(shape[1:3]):
+    if image.axes_from == FROM_USER and min(shape[3:]) < 8 <= max(shape[1:3]):
         raise CenderError(f"axes={axes} makes slices of {shape[3]} × {shape[4]}; check it.")
-    if math.prod(shape[2:]) > MOST_VOXELS_PER_VOLUME:
+    if math.prod(shape[2:]) > MAX_VOXELS_PER_VOLUME:
         raise CenderError(
             f"A volume of {image.name} would be {' × '.join(map(str, shape[2:]))} voxels, over the "
-            f"limit of {MOST_VOXELS_PER_VOLUME:,}; check axes=, give reading.slices= if it is a "
+            f"limit of {MAX_VOXELS_PER_VOLUME:,}; check axes=, give reading.slices= if it is a "
             "run of many volumes, or crop it."
         )
     return shape
@@ -122,7 +124,7 @@ def as_recording(
     image: Image, given_axes: str | None, voxel_size: tuple[float, float, float] | None
 ) -> Recording:
     image = with_axes(image, given_axes)
-    axes = stored_axes(image, None)
+    axes = resolve_axes(image, None)
     if axes is None:
         flat = ", or give reading.slices= for a run of volumes" if len(image.shape) == 3 else ""
         example = {2: "YX", 3: "ZYX", 4: "TZYX"}.get(len(image.shape), "TZCYX")
@@ -130,7 +132,7 @@ def as_recording(
             f"{image.name} does not say what the axes of its shape {image.shape} are; "
             f"name them in order, for example axes={example}{flat}."
         )
-    shape, lock = _checked_shape(image, axes), Lock()
+    shape, lock = _check_shape(image, axes), Lock()
     spatial = [axis for axis in axes if axis in "ZYX"]
 
     def read(t: int, channel: int) -> Array:
@@ -142,13 +144,13 @@ def as_recording(
             raise VolumeError(str(error)) from None
         volume = np.transpose(stored, [spatial.index(axis) for axis in "ZYX" if axis in spatial])
         volume = np.ascontiguousarray(volume, image.dtype.newbyteorder("=")).reshape(shape[2:])
-        return _finite(volume) if image.dtype.kind == "f" else volume
+        return _fill_non_finite(volume) if image.dtype.kind == "f" else volume
 
-    size = _voxel_size(image, shape[2], voxel_size)
+    size = _resolve_voxel_size(image, shape[2], voxel_size)
     return Recording(image.name, shape, size, read, image.files, image.rate)
 
 
-def _finite(volume: Array) -> Array:
+def _fill_non_finite(volume: Array) -> Array:
     """Registration software marks voxels without data as NaN: they become background."""
     finite = np.isfinite(volume)
     if finite.all():

@@ -10,19 +10,16 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.types import Array
-from cender.io.beads import LEAST_BEADS
-from cender.io.headings import name_and_unit
 from cender.io.sheets import Sheet
 from cender.io.tables import DECIMALS
+from cender.io.units import parse_heading
 
 CENTRELINES, FRAMES = "centrelines.csv", "frames.csv"
-PAIRS = ("behaviour_x", "behaviour_y", "x", "y")
-LEAST_POINTS = 4
-
+MIN_POINTS = 4
 Table: TypeAlias = PathLike | pd.DataFrame
 
 
-def _sheet(
+def open_posture_table(
     source: Table,
     columns: tuple[str, ...],
     *,
@@ -35,7 +32,7 @@ def _sheet(
         sheet = Sheet.from_frame(source.set_axis(range(1, len(source) + 1)), known, "the table")
     else:
         sheet = Sheet.read(as_path(source), known, least_known=2, example=example)
-    stated = {heading: name_and_unit(heading) for heading in sheet.cells}
+    stated = {heading: parse_heading(heading) for heading in sheet.cells}
     names = {
         old: name for old, (name, unit) in stated.items() if name in pixels and unit == "voxels"
     }
@@ -49,7 +46,7 @@ def _sheet(
     return sheet
 
 
-def centreline_table(points: Array, widths: Array) -> pd.DataFrame:
+def build_centreline_table(points: Array, widths: Array) -> pd.DataFrame:
     """Of (T, N) x + iy in pixels. Frames that are NaN get no rows."""
     t, point = np.nonzero(np.isfinite(points))
     lengths = {
@@ -62,7 +59,7 @@ def centreline_table(points: Array, widths: Array) -> pd.DataFrame:
 
 def read_centrelines(source: Table) -> tuple[Array, Array]:
     """The (T,) frames that have a centreline, in order, and their (T, N) x + iy."""
-    sheet = _sheet(source, ("t", "point", "x", "y"), pixels=("x", "y"))
+    sheet = open_posture_table(source, ("t", "point", "x", "y"), pixels=("x", "y"))
     t, point = sheet.whole_numbers("t", 0), sheet.whole_numbers("point", 0)
     twice = pd.MultiIndex.from_arrays([t, point]).duplicated()
     sheet.refuse(twice, "point", "which its frame already has; give one animal's centrelines")
@@ -78,10 +75,8 @@ def read_centrelines(source: Table) -> tuple[Array, Array]:
     lines = (x + 1j * y)[np.lexsort([point, t])].reshape(len(frames), -1)
     whole = np.isfinite(lines).all(axis=1)  # trackers leave the frames that they lost empty
     frames, lines = frames[whole], lines[whole]
-    if len(frames) < 2 or counts[0] < LEAST_POINTS:
-        raise CenderError(
-            f"{sheet.name} needs two frames or more, of {LEAST_POINTS} points or more."
-        )
+    if len(frames) < 2 or counts[0] < MIN_POINTS:
+        raise CenderError(f"{sheet.name} needs two frames or more, of {MIN_POINTS} points or more.")
     if (stalled := (np.diff(lines) == 0).any(axis=1)).any():
         raise CenderError(
             f"{sheet.name} has two successive points of frame {frames[stalled][0]} in one place; "
@@ -90,25 +85,9 @@ def read_centrelines(source: Table) -> tuple[Array, Array]:
     return frames, lines
 
 
-def read_pairs(source: Table, extent: Array) -> tuple[Sheet, Array, Array]:
-    """The table, and (N, 3) points with z = 0: in the behaviour movie, and in the recording."""
-    sheet = _sheet(source, PAIRS, pixels=PAIRS[:2])
-    if len(sheet.cells) < LEAST_BEADS:
-        raise CenderError(
-            f"{sheet.name} has {len(sheet.cells)} pair(s); give at least {LEAST_BEADS}, spread "
-            "over the recording's view."
-        )
-    values = np.column_stack([sheet.numbers(column) for column in PAIRS])
-    for column, own, span in zip("xy", values.T[2:], extent, strict=False):
-        problem = f"which is outside the recording's {span:.0f} µm; give µm, not pixels"
-        sheet.refuse(np.abs(own / span - 0.5) > 0.75, column, problem)
-    behaviour, recording = (np.pad(it, ((0, 0), (0, 1))) for it in np.hsplit(values, 2))
-    return sheet, behaviour, recording
-
-
 def read_times(source: Table, count: int, slices: int = 1) -> Array:
     """(count, slices) seconds; or (count, 1), if the table has one row for each t."""
-    sheet = _sheet(source, ("t", "seconds"), optional=("slice",))
+    sheet = open_posture_table(source, ("t", "seconds"), optional=("slice",))
     t, seconds = sheet.whole_numbers("t", 0), sheet.numbers("seconds")
     index, slices = (sheet.whole_numbers("slice", 0), slices) if "slice" in sheet else (0 * t, 1)
     if "slice" in sheet:
@@ -133,7 +112,7 @@ def read_times(source: Table, count: int, slices: int = 1) -> Array:
 
 def read_frames(path: Path) -> tuple[Array, Array]:
     """The seconds, NaN if they are not known, and the brightness of every frame."""
-    sheet = _sheet(path, ("t", "seconds", "brightness"))
+    sheet = open_posture_table(path, ("t", "seconds", "brightness"))
     t = sheet.whole_numbers("t", 0)
     sheet.refuse(t != np.arange(len(t)), "t", "but every frame needs its row; restore the file")
     return sheet.measurements("seconds"), sheet.numbers("brightness")

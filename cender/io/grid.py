@@ -16,11 +16,11 @@ class Grid:
     rate: float | None = None
 
     @classmethod
-    def of(cls, recording: Recording) -> Self:
+    def from_recording(cls, recording: Recording) -> Self:
         return cls(recording.voxel_size, recording.shape, recording.rate)
 
     @classmethod
-    def stated(cls, voxel_size: Any = None, shape: Any = None, rate: Any = None) -> Self:
+    def from_values(cls, voxel_size: Any = None, shape: Any = None, rate: Any = None) -> Self:
         """From a file's lists and arrays, of which any may be absent or empty."""
         sizes, lengths = (np.ravel([] if given is None else given) for given in (voxel_size, shape))
         has_voxel = len(sizes) == 3 and all(size and size > 0 for size in sizes)
@@ -30,7 +30,7 @@ class Grid:
             float(rate) if rate and rate > 0 else None,
         )
 
-    def facts(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """As results.yaml records them, and `stated` takes them."""
         known = {"shape": self.shape, "voxel_size": self.voxel_size}
         lists = {key: list(value) for key, value in known.items() if value}
@@ -42,7 +42,7 @@ class Grid:
             self.voxel_size or other.voxel_size, self.shape or other.shape, self.rate or other.rate
         )
 
-    def voxel(self, needed_by: object) -> Array:
+    def require_voxel(self, needed_by: object) -> Array:
         """The voxel's x, y and z in µm."""
         if self.voxel_size is None:
             raise CenderError(
@@ -59,13 +59,13 @@ class Grid:
             )
 
 
-def box_edges(pixels: Array, voxel: Array) -> Array:
+def pixels_to_edges(pixels: Array, voxel: Array) -> Array:
     """(N, 4) edges in µm, from each box's first column and row and those just after its last."""
     return (pixels - 0.5) * np.tile(voxel[:2], 2)
 
 
-def box_pixels(edges: Array, voxel: Array) -> Array:
-    """The inverse of `box_edges`, with at least one pixel in each box."""
+def edges_to_pixels(edges: Array, voxel: Array) -> Array:
+    """The inverse of `pixels_to_edges`, with at least one pixel in each box."""
     pixels = edges / np.tile(voxel[:2], 2) + 0.5
     sizes = np.rint(pixels[:, 2:] - pixels[:, :2]).clip(1)
     first = np.rint((pixels[:, :2] + pixels[:, 2:] - sizes) / 2)

@@ -24,13 +24,13 @@ def write_manifest(path: Path, content: dict[str, Any]) -> None:
 
 
 @lru_cache(8)  # the shipped model's takes half a second, and each verb reads it
-def _parsed(text: str) -> Any:
+def _parse_yaml(text: str) -> Any:
     return yaml.safe_load(text)
 
 
 def read_manifest(path: Path) -> dict[str, Any]:
     try:
-        content = deepcopy(_parsed(read_text(path)))
+        content = deepcopy(_parse_yaml(read_text(path)))
     except yaml.YAMLError as error:
         raise CenderError(f"{path} is damaged ({one_line(error)}); restore it.") from None
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):

@@ -15,7 +15,7 @@ import scipy.io
 from cender.core.types import Array
 
 
-def _cell(items: list[Any], shape: tuple[int, ...]) -> Array:
+def _make_cell(items: list[Any], shape: tuple[int, ...]) -> Array:
     return np.fromiter(items, object, len(items)).reshape(shape)
 
 
@@ -24,11 +24,11 @@ def _from_v7(value: Any) -> Any:
     if value.dtype.names:
         return [{name: _from_v7(one[name]) for name in value.dtype.names} for one in value.flat]
     if value.dtype == object:
-        return _cell([_from_v7(item) for item in value.flat], value.shape)
+        return _make_cell([_from_v7(item) for item in value.flat], value.shape)
     return "".join(value.flat) if value.dtype.kind == "U" else value
 
 
-def _struct(group: h5py.Group) -> list[dict[str, Any]]:
+def _read_struct(group: h5py.Group) -> list[dict[str, Any]]:
     names = [name.tobytes().decode() for name in group.attrs.get("MATLAB_fields", [])] or [*group]
     fields = {name: _from_v73(group[name]) for name in names}
     # In an array of structs each field is a list of references, which has no class of its own.
@@ -40,14 +40,14 @@ def _struct(group: h5py.Group) -> list[dict[str, Any]]:
 
 def _from_v73(node: h5py.Group | h5py.Dataset) -> Any:
     if isinstance(node, h5py.Group):
-        return _struct(node)
+        return _read_struct(node)
     is_text = node.attrs.get("MATLAB_class") == b"char"
     if node.attrs.get("MATLAB_empty"):
         return "" if is_text else np.empty((0, 0))
     value = node[()].T
     if value.dtype == object:
         file = node.file
-        return _cell([_from_v73(file[reference]) for reference in value.flat], value.shape)
+        return _make_cell([_from_v73(file[reference]) for reference in value.flat], value.shape)
     return "".join(map(chr, value.flat)) if is_text else value
 
 

@@ -13,23 +13,23 @@ from cender.io.tables import COLUMNS, DECIMALS
 
 NAMES, ID_NAMES = "names.csv", "id_names.csv"
 RUNNERS_UP = [f"name_{rank}" for rank in range(2, 6)]
-THEIR_CONFIDENCE = [f"confidence_{rank}" for rank in range(2, 6)]
+RUNNER_UP_CONFIDENCES = [f"confidence_{rank}" for rank in range(2, 6)]
 GUESS = "guess"  # the name as cender wrote it, by which a correction is recognised
-ANSWER_COLUMNS = ["name", "confidence", *RUNNERS_UP, *THEIR_CONFIDENCE, GUESS]
+ANSWER_COLUMNS = ["name", "confidence", *RUNNERS_UP, *RUNNER_UP_CONFIDENCES, GUESS]
 COLOURS = {"r": "red", "g": "green", "b": "blue"}
-SURE, WORTH_SHOWING = 0.9, 0.3
+MIN_CONFIDENT, MIN_SHOWN_CONFIDENCE = 0.9, 0.3
 NO_NAME = r"[\W_]*|unk|unknown|unnamed|unlabell?ed|unassigned|unidentified|-1"
 
 
-def _column(frame: pd.DataFrame, *headings: str) -> str | None:
+def _find_column(frame: pd.DataFrame, *headings: str) -> str | None:
     found = [column for column in frame if str(column).lower() in headings]
     if len(found) > 1:
         raise CenderError(f"{found[0]} and {found[1]} are the same column; remove one.")
     return found[0] if found else None
 
 
-def _texts(frame: pd.DataFrame, heading: str) -> Array:
-    if (column := _column(frame, heading)) is None:
+def _read_names(frame: pd.DataFrame, heading: str) -> Array:
+    if (column := _find_column(frame, heading)) is None:
         return np.full(len(frame), "", object)
     text = frame[column].astype(object).fillna("").astype(str).str.strip()
     lower = text.str.lower()
@@ -37,18 +37,18 @@ def _texts(frame: pd.DataFrame, heading: str) -> Array:
 
 
 def _is_named_by_cender(frame: pd.DataFrame) -> bool:
-    return bool(_column(frame, RUNNERS_UP[0]) or _column(frame, GUESS))
+    return bool(_find_column(frame, RUNNERS_UP[0]) or _find_column(frame, GUESS))
 
 
-def given_names(frame: pd.DataFrame) -> Array:
+def read_given_names(frame: pd.DataFrame) -> Array:
     """The user's own: all in `name` but those that cender wrote there. Others are empty."""
-    names = _texts(frame, "name")
-    return np.where(names == _texts(frame, GUESS), "", names)
+    names = _read_names(frame, "name")
+    return np.where(names == _read_names(frame, GUESS), "", names)
 
 
-def colours_of(frame: pd.DataFrame, name: str) -> Array | None:
+def read_colours(frame: pd.DataFrame, name: str) -> Array | None:
     """(N, 3), NaN in a row that lacks any of the three; None if the table has no colours."""
-    columns = {short: _column(frame, short, long) for short, long in COLOURS.items()}
+    columns = {short: _find_column(frame, short, long) for short, long in COLOURS.items()}
     if not any(columns.values()):
         return None
     if missing := [short for short, column in columns.items() if column is None]:
@@ -56,12 +56,12 @@ def colours_of(frame: pd.DataFrame, name: str) -> Array | None:
             f"{name} has no column {missing[0]}; colours need r, g and b. Add it, or use positions "
             "alone with naming.use_colours=false."
         )
-    sheet = Sheet(name, frame.set_axis(range(1, len(frame) + 1)), counted_in="row")
+    sheet = Sheet(name, frame.set_axis(range(1, len(frame) + 1)), index_name="row")
     colours = np.column_stack([sheet.measurements(str(column)) for column in columns.values()])
     return np.where(np.isfinite(colours).all(axis=1, keepdims=True), colours, np.nan)
 
 
-def answer_columns(names: Array, confidence: Array, given: Array) -> pd.DataFrame:
+def build_answer_columns(names: Array, confidence: Array, given: Array) -> pd.DataFrame:
     """From (N, 5) names and confidences, the best first."""
     rounded = np.floor(confidence * 10**DECIMALS) / 10**DECIMALS  # never up to a limit
     columns = [names[:, 0], rounded[:, 0], *names.T[1:], *rounded.T[1:]]
@@ -90,9 +90,9 @@ def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
         sheet = Sheet.read(file, COLUMNS, least_known=2, example="id,name")
     if "id" not in sheet or "name" not in sheet:
         raise CenderError(f"{sheet.name} needs the columns id and name.")
-    given = given_names(sheet.cells) != ""
+    given = read_given_names(sheet.cells) != ""
     stated = sheet.measurements("confidence") if "confidence" in sheet else np.nan
-    names = _texts(sheet.cells, "name")
+    names = _read_names(sheet.cells, "name")
     table = pd.DataFrame(
         {
             "id": sheet.whole_numbers("id", UNKNOWN, if_empty=UNKNOWN),
@@ -112,11 +112,11 @@ def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def shown_names(id_names: pd.DataFrame) -> Mapping[int, str]:
+def format_names(id_names: pd.DataFrame) -> Mapping[int, str]:
     """As traces, pictures and exports have them: with a ? unless sure, and none if unlikely."""
-    given = given_names(id_names) != ""
+    given = read_given_names(id_names) != ""
     names, confidence = id_names["name"].to_numpy(object), id_names["confidence"].to_numpy(float)
     overruled = id_names["name"].str.upper().isin([name.upper() for name in names[given]])
-    kept = given | ((names != "") & ~(confidence < WORTH_SHOWING) & ~overruled.to_numpy())
-    shown = np.where(given | (confidence >= SURE), names, names + "?")
+    kept = given | ((names != "") & ~(confidence < MIN_SHOWN_CONFIDENCE) & ~overruled.to_numpy())
+    shown = np.where(given | (confidence >= MIN_CONFIDENT), names, names + "?")
     return dict(zip(id_names["id"][kept].tolist(), shown[kept], strict=True))

@@ -16,31 +16,30 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.formulas import unguarded
-from cender.io.headings import is_coordinate, name_and_unit
-from cender.io.text import read_text
+from cender.io.text import read_text, unescape_formula
+from cender.io.units import is_coordinate, parse_heading
 
 DELIMITERS = ",;\t|"
-MOST_TITLE_LINES = 30
-LONG = 100_000  # characters
+MAX_TITLE_LINES = 30
+LONG_TABLE_CHARACTERS = 100_000  # characters
 MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
 GROUPED = r"[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 may each be thousands
 AMBIGUOUS = "which is ambiguous; leave out thousands separators"
 
 
-def _lines(text: str) -> Iterator[str]:
+def _iter_lines(text: str) -> Iterator[str]:
     """One at a time: StringIO would copy a long table at four bytes a character."""
     return (line[0] for line in re.finditer(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text))
 
 
-def _column_name(heading: object, known: Collection[str]) -> str:
+def _normalize_heading(heading: object, known: Collection[str]) -> str:
     """Our name for a column that we know, such as `x` for `X (µm)`; others keep theirs."""
-    name, unit = name_and_unit(heading)
+    name, unit = parse_heading(heading)
     return name if name in known and unit in (None, "um") else str(heading).strip()
 
 
 def _count_known(cells: list[str], known: Collection[str]) -> int:
-    return sum(name_and_unit(cell)[0] in known or is_coordinate(cell) for cell in cells)
+    return sum(parse_heading(cell)[0] in known or is_coordinate(cell) for cell in cells)
 
 
 @dataclass(frozen=True)
@@ -50,12 +49,12 @@ class Sheet:
     name: str
     cells: pd.DataFrame
     headings: tuple[str, ...] = ()  # as they were written
-    counted_in: str = "line"  # what the index numbers
-    timed: bool = True  # false if the table has no t of its own, and was given t = 0
+    index_name: str = "line"  # what the index numbers
+    has_t: bool = True  # false if the table has no t of its own, and was given t = 0
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, known: Collection[str], name: str) -> Self:
-        cells = frame.rename(columns=lambda heading: _column_name(heading, known))
+        cells = frame.rename(columns=lambda heading: _normalize_heading(heading, known))
         repeated = [column for column in cells.columns[cells.columns.duplicated()] if column]
         if repeated:
             raise CenderError(f"{name} has two columns named {repeated[0]}; rename or remove one.")
@@ -76,12 +75,12 @@ class Sheet:
         """
         text = read_text(path)
         for enough in (least_known, fewest_known or least_known):
-            for skipped, line in enumerate(islice(_lines(text), MOST_TITLE_LINES)):
+            for skipped, line in enumerate(islice(_iter_lines(text), MAX_TITLE_LINES)):
                 for delimiter in DELIMITERS:
                     if _count_known(line.split(delimiter), known) >= enough:
-                        cells = None if skipped else _plain_numbers(text, known)
+                        cells = None if skipped else _parse_numeric_csv(text, known)
                         if cells is None:
-                            cells = _cells(text, skipped, delimiter, path)
+                            cells = _parse_csv(text, skipped, delimiter, path)
                         return cls.from_frame(cells, known, str(path))
         raise CenderError(f"{path} has no header row; its first line should be like {example}.")
 
@@ -92,7 +91,7 @@ class Sheet:
         """With t = 0, if it has neither t nor animal."""
         if "t" in self or "animal" in self:
             return self
-        return replace(self, cells=self.cells.assign(t=0), timed=False)
+        return replace(self, cells=self.cells.assign(t=0), has_t=False)
 
     def require(self, *columns: str) -> None:
         if missing := [column for column in columns if column not in self]:
@@ -107,7 +106,7 @@ class Sheet:
             self._fail(int(bad.argmax()), column, problem)
 
     def _fail(self, row: int, column: str, problem: str) -> NoReturn:
-        place = f"{self.counted_in} {self.cells.index[row]}"
+        place = f"{self.index_name} {self.cells.index[row]}"
         value = str(self.cells[column].iloc[row])
         raise CenderError(f"{self.name}, {place}: {column} is {value!r}, {problem}.")
 
@@ -168,12 +167,14 @@ class Sheet:
         return values.astype(np.int64)
 
 
-def _plain_numbers(text: str, known: Collection[str]) -> pd.DataFrame | None:
+def _parse_numeric_csv(text: str, known: Collection[str]) -> pd.DataFrame | None:
     """A long table of nothing but numbers, as cender writes them, without a string for each cell.
 
     None if anything in it needs a closer look.
     """
-    plain = len(text) > LONG and re.fullmatch(r"([a-z0-9_,]+)\n[-0-9.,e\n]+\n", text)
+    plain = len(text) > LONG_TABLE_CHARACTERS and re.fullmatch(
+        r"([a-z0-9_,]+)\n[-0-9.,e\n]+\n", text
+    )
     header = plain[1].split(",") if plain else []
     if len({*header} - {"", "animal", "name"}) != len(header) or not plain or "\n\n" in text:
         return None
@@ -190,8 +191,8 @@ def _plain_numbers(text: str, known: Collection[str]) -> pd.DataFrame | None:
     return cells.fillna(dict.fromkeys(as_text, "")).set_axis(range(2, rows + 2))
 
 
-def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
-    lines = islice(_lines(text), skipped, None)
+def _parse_csv(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
+    lines = islice(_iter_lines(text), skipped, None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     flat: list[str] = []  # a list for each row would take half as much memory again
     numbers = array("q")
@@ -208,6 +209,6 @@ def _cells(text: str, skipped: int, delimiter: str, path: Path) -> pd.DataFrame:
         line = skipped + reader.line_num
         raise CenderError(f"{path}, line {line}: {error}; correct that line.") from None
     if "'" in text:
-        header, flat = [*map(unguarded, header)], [*map(unguarded, flat)]
+        header, flat = [*map(unescape_formula, header)], [*map(unescape_formula, flat)]
     rows = np.array(flat, object).reshape(-1, len(header))
     return pd.DataFrame(rows, np.array(numbers), header, dtype=object, copy=False)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array, HeadAxes, Points, Regions
-from cender.io.formulas import without_formulas
 from cender.io.sheets import Sheet
+from cender.io.text import escape_formula
 
 XYZ = ["x", "y", "z"]
 BOX = ["x0", "y0", "x1", "y1"]
@@ -22,10 +23,14 @@ COLUMNS = frozenset(
 )
 DECIMALS = 3
 INTENSITY_DIGITS = 6
-FARTHEST = 1e6  # µm
-
+MAX_COORDINATE_UM = 1e6  # µm
 VolumeKey = Any
 """A volume's `t`, or its `animal` in a table without `t`."""
+INTENSITY_SUFFIXES = ("", "_background", "_signal", "_error")
+INTENSITY_COLUMNS = [
+    *(role + part for role in ("reference", "activity") for part in INTENSITY_SUFFIXES),
+    "ratio",
+]
 
 
 def open_table(source: Path | pd.DataFrame) -> Sheet:
@@ -39,7 +44,7 @@ def volume_column(frame: pd.DataFrame) -> str:
     return "animal" if "animal" in frame and "t" not in frame else "t"
 
 
-def _typed(sheet: Sheet, lengths: list[str]) -> pd.DataFrame:
+def _parse_columns(sheet: Sheet, lengths: list[str]) -> pd.DataFrame:
     """The sheet with our columns checked and made numbers. Other columns stay as they are."""
     key = volume_column(sheet.cells)
     sheet.require(key, *lengths)
@@ -53,19 +58,21 @@ def _typed(sheet: Sheet, lengths: list[str]) -> pd.DataFrame:
         frame["neuron"] = sheet.whole_numbers("neuron", 0)
     for column in lengths:
         frame[column] = sheet.numbers(column)
-        sheet.refuse(frame[column].abs().to_numpy() > FARTHEST, column, "which cannot be µm")
+        sheet.refuse(
+            frame[column].abs().to_numpy() > MAX_COORDINATE_UM, column, "which cannot be µm"
+        )
     return frame
 
 
-def points_table(sheet: Sheet) -> pd.DataFrame:
-    frame = _typed(sheet, XYZ)
+def parse_points(sheet: Sheet) -> pd.DataFrame:
+    frame = _parse_columns(sheet, XYZ)
     twice = frame.duplicated([volume_column(frame), "id"]) & (frame["id"] != UNKNOWN)
     sheet.refuse(twice.to_numpy(), "id", "which its volume already has; give each neuron its own")
     return frame
 
 
-def regions_table(sheet: Sheet) -> pd.DataFrame:
-    frame = _typed(sheet, [*BOX, "z"])
+def parse_regions(sheet: Sheet) -> pd.DataFrame:
+    frame = _parse_columns(sheet, [*BOX, "z"])
     frame["score"] = sheet.numbers("score", if_empty=1) if "score" in sheet else 1.0
     for low, high in (("x0", "x1"), ("y0", "y1")):
         sheet.refuse((frame[high] <= frame[low]).to_numpy(), high, f"but must be above {low}")
@@ -74,8 +81,8 @@ def regions_table(sheet: Sheet) -> pd.DataFrame:
     return frame
 
 
-def axes_table(sheet: Sheet) -> pd.DataFrame:
-    return _typed(sheet, AXES)[["t", *AXES]]
+def parse_axes_table(sheet: Sheet) -> pd.DataFrame:
+    return _parse_columns(sheet, AXES)[["t", *AXES]]
 
 
 def has_neuron_numbers(frame: pd.DataFrame) -> bool:
@@ -151,13 +158,13 @@ class NeuronTables:
         return NeuronTables(neurons, regions, self.axes)
 
 
-def _frame(blocks: list[Array], columns: list[str]) -> pd.DataFrame:
+def _stack_rows(blocks: list[Array], columns: list[str]) -> pd.DataFrame:
     values = np.vstack([np.empty((0, len(columns))), *blocks]).round(DECIMALS) + 0.0
     whole = {column: np.int64 for column in ("t", "id", "neuron") if column in columns}
     return pd.DataFrame(values, columns=columns).astype(whole)
 
 
-def _ellipsoid_columns(volumes: Collection[Points]) -> pd.DataFrame:
+def _build_ellipsoid_columns(volumes: Collection[Points]) -> pd.DataFrame:
     """Empty for the neurons of volumes without ellipsoids; no columns if none has them."""
     if all(points.ellipsoids is None for points in volumes):
         return pd.DataFrame()
@@ -169,10 +176,10 @@ def _ellipsoid_columns(volumes: Collection[Points]) -> pd.DataFrame:
     ]
     # Images come in any unit, so intensities keep significant digits instead of decimals.
     peaks = [float(f"{peak:.{INTENSITY_DIGITS}g}") for block in blocks for peak in block[:, 0]]
-    return _frame(blocks, ELLIPSOID).assign(intensity=np.array(peaks))
+    return _stack_rows(blocks, ELLIPSOID).assign(intensity=np.array(peaks))
 
 
-def tables_of(volumes: Mapping[int, Points]) -> NeuronTables:
+def build_tables(volumes: Mapping[int, Points]) -> NeuronTables:
     neurons, regions, axes = [], [], []
     for t, points in volumes.items():
         count, own = len(points), points.regions or Regions.empty()
@@ -184,9 +191,11 @@ def tables_of(volumes: Mapping[int, Points]) -> NeuronTables:
         if points.axes:
             axes.append(np.r_[t, points.axes.origin, points.axes.anterior, points.axes.ventral])
     return NeuronTables(
-        _frame(neurons, ["t", "id", *XYZ, "neuron"]).join(_ellipsoid_columns(volumes.values())),
-        _frame(regions, ["t", "id", *BOX, "z", "score", "neuron"]),
-        _frame(axes, ["t", *AXES]),
+        _stack_rows(neurons, ["t", "id", *XYZ, "neuron"]).join(
+            _build_ellipsoid_columns(volumes.values())
+        ),
+        _stack_rows(regions, ["t", "id", *BOX, "z", "score", "neuron"]),
+        _stack_rows(axes, ["t", *AXES]),
     )
 
 
@@ -200,6 +209,55 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     """No text in the file is a formula to a spreadsheet. `Sheet.read` gives the text back."""
     # Older Pythons quote only the line ending in use, so a lone \r would start a row.
     quoting = csv.QUOTE_NONNUMERIC if _has_carriage_return(frame) else csv.QUOTE_MINIMAL
-    without_formulas(frame).to_csv(
+    _escape_table(frame).to_csv(
         path, index=False, lineterminator="\n", quoting=quoting, errors="backslashreplace"
     )
+
+
+def _escape_column(column: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column
+    texts = column.astype(str).where(column.notna(), "")
+    changes = {text: safe for text in texts.unique() if (safe := escape_formula(text)) != text}
+    return texts.map(lambda text: changes.get(text, text)) if changes else column
+
+
+def _escape_table(frame: pd.DataFrame) -> pd.DataFrame:
+    safe = pd.DataFrame({at: _escape_column(it) for at, (_, it) in enumerate(frame.items())})
+    return safe.set_axis([escape_formula(str(heading)) for heading in frame.columns], axis=1)
+
+
+def _open_signals(source: Path | pd.DataFrame, known: list[str], name: str) -> Sheet:
+    if isinstance(source, pd.DataFrame):
+        return Sheet.from_frame(source, known, name)
+    return Sheet.read(source, known, least_known=1)
+
+
+def read_traces(source: Path | pd.DataFrame) -> pd.DataFrame:
+    """Indexed by t, with a column for each id."""
+    sheet = _open_signals(source, ["t"], "the traces")
+    sheet.require("t")
+    ids = sheet.cells.columns.drop("t")
+    if other := [heading for heading in ids if not heading.isdecimal()]:
+        raise CenderError(f"{sheet.name} has a column {other[0]}, which is no id; remove it.")
+    t = pd.Index(sheet.whole_numbers("t", 0))
+    sheet.refuse(t.duplicated(), "t", "which an earlier row has; remove one")
+    return pd.DataFrame({int(id): sheet.measurements(id) for id in ids}, t).sort_index()
+
+
+def read_intensities(source: Path | pd.DataFrame) -> pd.DataFrame:
+    sheet = _open_signals(source, ["t", "id", *INTENSITY_COLUMNS], "the intensities")
+    sheet.require("t", "id", "reference")
+    keys = {column: sheet.whole_numbers(column, 0) for column in ("t", "id")}
+    table = pd.DataFrame(keys | {c: sheet.measurements(c) for c in INTENSITY_COLUMNS if c in sheet})
+    if "filled" in sheet:
+        table["filled"] = (sheet.cells["filled"].astype(str).str.lower() == "true").to_numpy()
+    return table
+
+
+def replace_axes(tables: NeuronTables, corrected: pd.DataFrame) -> NeuronTables:
+    if corrected.empty:
+        return tables
+    axes = corrected if tables.axes is None else pd.concat([tables.axes, corrected])
+    axes = axes.drop_duplicates("t", keep="last").sort_values("t", ignore_index=True)
+    return replace(tables, axes=axes)

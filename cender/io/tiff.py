@@ -12,27 +12,25 @@ from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import Array, Recording
 from cender.io.axes import Image
-from cender.io.recordings.damage import Damage, damage_reported
-from cender.io.recordings.listing import NDTIFF_MARKS, TIFF_STARTS
-from cender.io.recordings.mmstack import is_mmstack, mmstack_image
-from cender.io.recordings.ndtiff import ndtiff_image
-from cender.io.recordings.ome_tiff import ome_image
-from cender.io.recordings.parts import Pool
-from cender.io.recordings.tiff_pages import Pages, logged_faults, open_pages
-from cender.io.recordings.tiff_stacks import stack_image
+from cender.io.recordings.common import DamagedFile, FilePool, reporting_damage
+from cender.io.recordings.listing import NDTIFF_FILES, TIFF_SIGNATURES
+from cender.io.recordings.micromanager import is_mmstack, load_mmstack, load_ndtiff
+from cender.io.recordings.ome_tiff import load_ome_tiff
+from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors, open_pages
+from cender.io.recordings.tiff_stacks import load_stack
 
-CLASSIC_TIFF_BYTES = 2**32 - 2**26
+MAX_CLASSIC_TIFF_BYTES = 2**32 - 2**26
 
 
-def _describe(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
+def _load_image(path: Path, pool: FilePool[TiffPages], dataset: str | None) -> Image:
     pages = pool[path]
-    if pages.file.is_ndtiff and (index := path.with_name(NDTIFF_MARKS[0])).is_file():
-        return ndtiff_image(index, pool, dataset)
+    if pages.file.is_ndtiff and (index := path.with_name(NDTIFF_FILES[0])).is_file():
+        return load_ndtiff(index, pool, dataset)
     if is_mmstack(pages):
-        return mmstack_image(path, pool, dataset)
+        return load_mmstack(path, pool, dataset)
     if pages.faults:
-        raise Damage(path, pages.faults[0])
-    return ome_image(path, pool, dataset) if pages.file.is_ome else stack_image(pages)
+        raise DamagedFile(path, pages.faults[0])
+    return load_ome_tiff(path, pool, dataset) if pages.file.is_ome else load_stack(pages)
 
 
 @contextmanager
@@ -43,13 +41,13 @@ def open_tiff(path: Path, dataset: str | None = None) -> Iterator[Image]:
         raise CenderError(f"{path} {problem}; give the path of a TIFF recording.")
     with path.open("rb") as file:
         start = file.read(4)
-    if not any(known.startswith(start) for known in TIFF_STARTS):
+    if not any(known.startswith(start) for known in TIFF_SIGNATURES):
         raise CenderError(
             f"{path} is no TIFF, nor HDF5, MATLAB, NWB or ND2; export the images as a TIFF."
         )
-    with Pool(open_pages) as pool:
-        with damage_reported(path), logged_faults():
-            image = _describe(path, pool, dataset)
+    with FilePool(open_pages) as pool:
+        with reporting_damage(path), capture_tiff_errors():
+            image = _load_image(path, pool, dataset)
         yield image
 
 
@@ -70,7 +68,7 @@ def write_hyperstack(path: Path, recording: Recording, rate: float) -> None:
         dtype=np.uint16,
         imagej=True,
         bigtiff=False,
-        truncate=2 * math.prod(recording.shape) > CLASSIC_TIFF_BYTES,
+        truncate=2 * math.prod(recording.shape) > MAX_CLASSIC_TIFF_BYTES,
         resolution=(1 / voxel.x, 1 / voxel.y),
         metadata={"axes": "TZCYX", "unit": "um", "spacing": voxel.z, "finterval": 1 / rate},
     )

@@ -10,7 +10,7 @@ from cender.core.errors import CenderError
 from cender.core.types import Array, Recording, VoxelSize
 
 VIDEO_SUFFIXES = (".avi", ".mp4", ".mov", ".mkv")
-PIXELS = VoxelSize(1.0, 1.0, 1.0)
+PIXEL_UNITS = VoxelSize(1.0, 1.0, 1.0)
 """A behaviour movie's lengths are its own pixels."""
 
 
@@ -35,6 +35,6 @@ def open_video(path: Path) -> Iterator[Recording]:
         if count < 1:
             raise CenderError(f"{path} is not a video that OpenCV reads; {fix}.")
         shape, rate = (count, 1, *read(0, 0).shape), video.get(cv2.CAP_PROP_FPS)
-        yield Recording(str(path), shape, PIXELS, read, (path,), rate if rate > 0 else None)
+        yield Recording(str(path), shape, PIXEL_UNITS, read, (path,), rate if rate > 0 else None)
     finally:
         video.release()

@@ -1,9 +1,16 @@
 """What is known of each named cell."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from cender.core.types import Array
 from cender.naming.variation import Variation
+
+UNCERTAIN_SIGN = "?"
+OTHER_SIDE = {"L": "R", "R": "L"}
 
 
 @dataclass(frozen=True)
@@ -20,3 +27,28 @@ class Atlas:
 
     def __len__(self) -> int:
         return len(self.names)
+
+
+def normalise_name(name: str) -> str:
+    """`aval` is AVAL, and VB02 is VB2."""
+    return re.sub(r"(?<=[A-Z])0+(?=[1-9])", "", name.strip().upper())
+
+
+def clean_names(names: Sequence[str] | Array) -> Array:
+    """The names in standard spelling; empty where one is in doubt or is used twice."""
+    spelled = np.array([normalise_name(name) for name in names], object)
+    _, kinds, counts = np.unique(spelled, return_inverse=True, return_counts=True)
+    doubted = np.array([UNCERTAIN_SIGN in name for name in spelled], bool)
+    return np.where(doubted | (counts[kinds] > 1), "", spelled)
+
+
+def find_rows(names: Sequence[str] | Array, among: Sequence[str] | Array) -> Array:
+    """-1 for a name that is not there."""
+    rows = {name: row for row, name in enumerate(among)}
+    return np.array([rows.get(name, -1) for name in names], int)
+
+
+def find_twins(names: Sequence[str] | Array) -> Array:
+    """The row of each cell's twin on the other side, or its own if it has none."""
+    twins = find_rows([name[:-1] + OTHER_SIDE.get(name[-1], name[-1]) for name in names], names)
+    return np.where(twins < 0, np.arange(len(twins)), twins)

@@ -9,43 +9,46 @@ import numpy as np
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.geometry.midline import straighten_in_any_plane
-from cender.naming.atlas import Atlas
-from cender.naming.cell_names import certain, partners, rows_of
-from cender.naming.heads import MIRROR, Head, levels, ranks
-from cender.naming.modes import colour_casts, deformations
-from cender.naming.superposing import mean_of, superposed
-from cender.naming.variation_fitting import Prior, fitted_variation
+from cender.naming.alignment import align_animals, average_animals
+from cender.naming.atlas import Atlas, clean_names, find_rows, find_twins
+from cender.naming.heads import MIRROR, Head, normalise_colours, rank_colours
+from cender.naming.variation_fitting import (
+    VariationPrior,
+    colour_modes,
+    deformation_modes,
+    fit_variation,
+)
 
-FEWEST_CELLS, MOST_CELLS, FEWEST_PAIRS = 20, 1000, 10
+MIN_CELLS, MAX_CELLS, MIN_PAIRS = 20, 1000, 10
 MANY_ANIMALS = 10  # among this many, a name that one animal alone has is taken for a slip
-POSITIONS = Prior(deformations, kept=0.7, noise=2.5, reflection=MIRROR)
+POSITION_PRIOR = VariationPrior(deformation_modes, kept=0.7, noise=2.5, reflection=MIRROR)
 COLOUR_NOISE = 0.15
 
 
-def by_name(values: Array, own: Array, names: Array) -> Array:
+def order_by_name(values: Array, own: Array, names: Array) -> Array:
     """(K, 3): the values of the nuclei that are called `own`, in the order of `names`."""
-    return np.vstack([values, np.full(3, np.nan)])[rows_of(names, certain(own))]
+    return np.vstack([values, np.full(3, np.nan)])[find_rows(names, clean_names(own))]
 
 
-def _cell_names(heads: Sequence[Head]) -> Array:
-    counts = Counter(name for head in heads for name in certain(head.names) if name)
+def _collect_names(heads: Sequence[Head]) -> Array:
+    counts = Counter(name for head in heads for name in clean_names(head.names) if name)
     fewest = 1 + (len(heads) >= MANY_ANIMALS)
     names = sorted(name for name, count in counts.items() if count >= fewest)
-    if not FEWEST_CELLS <= len(names) <= MOST_CELLS:
+    if not MIN_CELLS <= len(names) <= MAX_CELLS:
         raise CenderError(
-            f"An atlas takes {FEWEST_CELLS} to {MOST_CELLS} cell names, and these animals have "
+            f"An atlas takes {MIN_CELLS} to {MAX_CELLS} cell names, and these animals have "
             f"{len(names)}; check the `name` column."
         )
     return np.array(names, object)
 
 
-def _body_frame(cells: Array, names: Array) -> tuple[Array, Array]:
+def _to_body_frame(cells: Array, names: Array) -> tuple[Array, Array]:
     """The (A, K, 3) cells in the atlas's frame, and their twins if the body has two sides."""
-    mean, twins = mean_of(cells), partners(names)
+    mean, twins = average_animals(cells), find_twins(names)
     centre = mean.mean(axis=0)
     along, _, thinnest = np.linalg.svd(mean - centre, full_matrices=False)[2]
     left = np.flatnonzero([name.endswith("L") for name in names] & (twins != range(len(names))))
-    if len(left) < FEWEST_PAIRS:
+    if len(left) < MIN_PAIRS:
         twins, across = np.arange(len(names)), thinnest
     else:
         across = (mean[twins[left]] - mean[left]).mean(axis=0)
@@ -56,29 +59,31 @@ def _body_frame(cells: Array, names: Array) -> tuple[Array, Array]:
     return (cells - centre) @ np.column_stack([along, np.cross(across, along), across]), twins
 
 
-def fitted_atlas(heads: Sequence[Head]) -> Atlas:
+def fit_atlas(heads: Sequence[Head]) -> Atlas:
     """The heads must be of one handedness."""
-    names = _cell_names(heads)
-    straight = [by_name(straighten_in_any_plane(it.positions), it.names, names) for it in heads]
-    cells = superposed(np.stack(straight))
+    names = _collect_names(heads)
+    straight = [
+        order_by_name(straighten_in_any_plane(it.positions), it.names, names) for it in heads
+    ]
+    cells = align_animals(np.stack(straight))
     if (apart := ~np.isfinite(cells).any(axis=(1, 2))).any():
         raise CenderError(
             f"Animal number {apart.argmax() + 1} shares too few names with the others to be "
             "aligned; name more of its cells, or leave it out."
         )
-    cells, twins = _body_frame(cells, names)
-    positions = fitted_variation(cells, twins, POSITIONS)
+    cells, twins = _to_body_frame(cells, names)
+    positions = fit_variation(cells, twins, POSITION_PRIOR)
     shares = (np.isfinite(cells[..., 0]).sum(axis=0) + 1) / (len(heads) + 2)
 
     colours, median_colours = None, None
     if coloured := [(it.colours, it.names) for it in heads if it.colours is not None]:
         own, ranked = (
-            np.stack([by_name(scaled(values), called, names) for values, called in coloured])
-            for scaled in (levels, ranks)
+            np.stack([order_by_name(scaled(values), called, names) for values, called in coloured])
+            for scaled in (normalise_colours, rank_colours)
         )
         unread = ~np.isfinite(own[..., 0]).any(axis=0)
         own[0, unread] = ranked[0, unread] = 0.5
-        casts = partial(colour_casts, positions=positions.mean)
-        colours = fitted_variation(own, twins, Prior(casts, 1.0, COLOUR_NOISE, np.ones(3)))
+        casts = partial(colour_modes, positions=positions.mean)
+        colours = fit_variation(own, twins, VariationPrior(casts, 1.0, COLOUR_NOISE, np.ones(3)))
         median_colours = np.nanmedian(ranked, axis=0)
     return Atlas(names, shares, positions, colours, np.nanmedian(cells, axis=0), median_colours)

@@ -3,41 +3,56 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from cender.core.types import Array
-from cender.geometry.affine import applied, similarity
+from cender.geometry.affine import apply_affine, fit_similarity
 from cender.geometry.assignment import match_probabilities
+from cender.geometry.midline import straighten_in_any_plane
 from cender.naming.atlas import Atlas
-from cender.naming.evidence import STRAY, cell_means, support, with_given
-from cender.naming.poses import Pose
-from cender.naming.variation import Expected, trust
+from cender.naming.poses import (
+    OUTLIER_LOG_DENSITY,
+    Pose,
+    PoseSearch,
+    average_by_cell,
+    force_given,
+    score_match,
+    select_distinct,
+)
+from cender.naming.variation import CellDistributions, robust_weights
 
 ROUNDS = 5
 # Errors of neighbours are not independent, which would make the plain odds too sure.
 TEMPERING, TEMPERING_WITHOUT_COLOURS, MATCH_BONUS = 0.75, 0.95, 3.0
 SHARE_POWER = 1.5
+COMPARED_POSES = 3  # poses
+# By luck, the best pose of a shapeless cloud leads the next by up to about this log likelihood:
+# so much, and so much more for each nucleus.
+CHANCE_LEAD, LEAD_SPREAD = (6.0, 0.25), (3.0, 0.04)
+CHANCE_FIT, FIT_SPREAD = 2.6, 0.25
+WHOLE_HEAD_CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
-class Match:
+class AtlasMatch:
     probabilities: Array  # (N, K)
     log_odds: Array  # (N, K)
-    support: float
+    score: float
     position_fit: float  # the mean log odds that a nucleus gets from its position
 
-    def agrees_with(self, other: "Match") -> bool:
+    def agrees_with(self, other: "AtlasMatch") -> bool:
         shared = np.minimum(self.probabilities, other.probabilities).sum()
         return bool(shared > 0.4 * self.probabilities.sum())
 
 
-def colour_odds(expected: Expected, colours: Array) -> tuple[Array, Array]:
+def score_colours(expected: CellDistributions, colours: Array) -> tuple[Array, Array]:
     """(N, K) log odds, and weights for fitting. Both are 0 where a nucleus has no colour."""
     read = np.isfinite(colours).all(axis=1, keepdims=True)
-    squares = expected.squares(np.nan_to_num(colours))
-    return read * expected.log_density(squares), read * trust(squares)
+    squares = expected.squared_distances(np.nan_to_num(colours))
+    return read * expected.log_density(squares), read * robust_weights(squares)
 
 
-def matched(atlas: Atlas, pose: Pose, colours: Array | None, given: Array) -> Match:
+def match_to_atlas(atlas: Atlas, pose: Pose, colours: Array | None, given: Array) -> AtlasMatch:
     """Takes turns to predict each cell from the others, and to match. `colours` are levels."""
     positions, position_weights = pose.positions, pose.shares
     colour_weights, by_colour = pose.shares, np.zeros(pose.shares.shape)
@@ -45,19 +60,65 @@ def matched(atlas: Atlas, pose: Pose, colours: Array | None, given: Array) -> Ma
         colour_weights = colour_weights * np.isfinite(colours).all(axis=1, keepdims=True)
     tempering = TEMPERING_WITHOUT_COLOURS if colours is None else TEMPERING
     for _ in range(ROUNDS):
-        means, weights = cell_means(position_weights, positions)
-        move = similarity(means, atlas.positions.mean, weights)
-        positions = applied(move, positions)
-        expected = atlas.positions.from_others(applied(move, means), weights)
-        squares = expected.squares(positions)
-        by_position = expected.log_density(squares) - STRAY
+        means, weights = average_by_cell(position_weights, positions)
+        move = fit_similarity(means, atlas.positions.mean, weights)
+        positions = apply_affine(move, positions)
+        expected = atlas.positions.predict_from_others(apply_affine(move, means), weights)
+        squares = expected.squared_distances(positions)
+        by_position = expected.log_density(squares) - OUTLIER_LOG_DENSITY
         if atlas.colours and colours is not None:
-            seen = cell_means(colour_weights, np.nan_to_num(colours))
-            by_colour, colour_weights = colour_odds(atlas.colours.from_others(*seen), colours)
-        log_odds = with_given(by_position + by_colour + SHARE_POWER * np.log(atlas.shares), given)
+            seen = average_by_cell(colour_weights, np.nan_to_num(colours))
+            by_colour, colour_weights = score_colours(
+                atlas.colours.predict_from_others(*seen), colours
+            )
+        log_odds = force_given(by_position + by_colour + SHARE_POWER * np.log(atlas.shares), given)
         probabilities = match_probabilities(tempering * log_odds + MATCH_BONUS, rounds=30)
         # Squared, so that the doubtful pairs have little say in the next prediction.
-        position_weights = probabilities**2 * trust(squares)
+        position_weights = probabilities**2 * robust_weights(squares)
         colour_weights = probabilities**2 * colour_weights
     fit = float((probabilities * by_position).sum() / len(positions))
-    return Match(probabilities, log_odds, support(log_odds, positions), fit)
+    return AtlasMatch(probabilities, log_odds, score_match(log_odds, positions), fit)
+
+
+@dataclass(frozen=True)
+class HeadFit:
+    match: AtlasMatch
+    pose: Pose
+    confidence: float  # that the cloud is such a head, and lies this way
+
+
+class HeadFitter:
+    """`colours` are levels. `given` has each nucleus's row in the atlas, or -1."""
+
+    def __init__(self, atlas: Atlas, colours: Array | None, given: Array) -> None:
+        self._atlas, self._colours, self._given = atlas, colours, given
+        hints = np.tile(np.log(atlas.shares), (len(given), 1))
+        if atlas.colours and colours is not None:
+            hints += score_colours(atlas.colours.prior(), colours)[0]
+        self._search = PoseSearch(atlas, hints, given)
+
+    def _match(self, pose: Pose) -> AtlasMatch:
+        return match_to_atlas(self._atlas, pose, self._colours, self._given)
+
+    def _choose_best(self, poses: list[Pose]) -> HeadFit:
+        tried = [(self._match(pose), pose) for pose in select_distinct(poses, COMPARED_POSES)]
+        (best, pose), *others = sorted(tried, key=lambda pair: -pair[0].score)
+        rivals = [match.score for match, _ in others if not best.agrees_with(match)]
+        lead, count = best.score - max(rivals, default=-np.inf), (1, len(self._given))
+        belief = expit((lead - np.dot(CHANCE_LEAD, count)) / np.dot(LEAD_SPREAD, count))
+        return HeadFit(
+            best, pose, float(belief * expit((best.position_fit - CHANCE_FIT) / FIT_SPREAD))
+        )
+
+    def fit(self, positions: Array) -> HeadFit:
+        """If it does not convince as a whole head, it is tried as a part of one too."""
+        straight = straighten_in_any_plane(positions)
+        poses = self._search.find_poses(straight)
+        fit = self._choose_best(poses)
+        if fit.confidence < WHOLE_HEAD_CONFIDENCE:
+            return self._choose_best(poses + self._search.find_poses(straight, partial=True))
+        return fit
+
+    def measure_mirror_lead(self, fit: HeadFit) -> float:
+        """In log likelihood. A head is nearly symmetric, so its mirror image lies the same way."""
+        return self._match(self._search.reflect(fit.pose)).score - fit.match.score

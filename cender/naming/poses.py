@@ -5,18 +5,44 @@ from dataclasses import dataclass
 import numpy as np
 
 from cender.core.types import Array
-from cender.geometry.affine import applied, similarity
+from cender.geometry.affine import apply_affine, fit_similarity
+from cender.geometry.assignment import match_by_gain
 from cender.geometry.midline import HALF_TURN, roll
+from cender.naming.alignment import MIN_SHARED
 from cender.naming.atlas import Atlas
-from cender.naming.evidence import STRAY, cell_means, support, with_given
 from cender.naming.heads import MIRROR
-from cender.naming.superposing import FEWEST_SHARED
-from cender.naming.variation import Expected, trust
+from cender.naming.variation import CellDistributions, robust_weights
 
-ROLLS, FOLLOWED, COARSE_MODES = 8, 4, 15
+OUTLIER_LOG_DENSITY = -11.5  # log density, per µm³, of nuclei that are none of the atlas's cells
+IMPOSSIBLE_LOG_ODDS = -1e3
+ROLLS, REFINED_POSES, COARSE_MODES = 8, 4, 15
 FIRST_BLURS, LATER_BLURS = (8, 6, 4, 3), (4, 3, 2, 2, 1, 0)  # µm, at each step
-INSIDE_OUT = 1e4
-APART = 7.0  # µm between the same nuclei, beyond which two poses are different answers
+REFLECTION_PENALTY = 1e4
+MIN_POSE_DISTANCE = 7.0  # µm between the same nuclei, beyond which two poses are different answers
+
+
+def force_given(log_odds: Array, given: Array) -> Array:
+    """`given` has each nucleus's cell, or -1. Such a pair has no rival."""
+    rows = np.flatnonzero(given >= 0)
+    if not len(rows):
+        return log_odds
+    forced = log_odds.copy()
+    forced[rows] = forced[:, given[rows]] = IMPOSSIBLE_LOG_ODDS
+    forced[rows, given[rows]] = log_odds[rows, given[rows]] + 30
+    return forced
+
+
+def score_match(log_odds: Array, positions: Array) -> float:
+    """The log likelihood of the best match. Shrinking a cloud must not make it likelier."""
+    gains = log_odds + 2
+    rows, columns = match_by_gain(gains)
+    return float(gains[rows, columns].sum() + 1.5 * len(positions) * np.log(positions.var(0).sum()))
+
+
+def average_by_cell(weights: Array, values: Array) -> tuple[Array, Array]:
+    """Each cell's (K, 3) mean of the nuclei's values under (N, K) weights, and its total weight."""
+    totals = weights.sum(axis=0) + 1e-12
+    return weights.T @ values / totals[:, None], totals
 
 
 @dataclass(frozen=True)
@@ -24,13 +50,15 @@ class Pose:
     positions: Array  # (N, 3) the nuclei in the atlas's frame
     cells: Array  # (K, 3) the atlas, deformed towards them
     shares: Array  # (N, K) roughly, the probability of each pair
-    support: float
+    score: float
 
     def differs_from(self, other: "Pose") -> bool:
-        return bool(np.linalg.norm(self.positions - other.positions, axis=1).mean() > APART)
+        return bool(
+            np.linalg.norm(self.positions - other.positions, axis=1).mean() > MIN_POSE_DISTANCE
+        )
 
 
-def _balanced(odds: Array) -> Array:
+def _sinkhorn(odds: Array) -> Array:
     """Sinkhorn's scaling, with slack for nuclei and cells that stay unmatched."""
     columns = np.ones(odds.shape[1])
     for _ in range(4):
@@ -39,34 +67,37 @@ def _balanced(odds: Array) -> Array:
     return odds * rows[:, None] * columns
 
 
-class Search:
+class PoseSearch:
     """`hints` are the (N, K) log odds apart from position. `given` has a nucleus's cell, or -1."""
 
     def __init__(self, atlas: Atlas, hints: Array, given: Array) -> None:
         self._atlas, self._given = atlas, given
-        self._model, self._hints = atlas.positions.coarse(COARSE_MODES), hints - STRAY
+        self._model, self._hints = (
+            atlas.positions.truncate(COARSE_MODES),
+            hints - OUTLIER_LOG_DENSITY,
+        )
 
-    def _log_odds(self, expected: Expected, squares: Array) -> Array:
-        return with_given(expected.log_density(squares) + self._hints, self._given)
+    def _log_odds(self, expected: CellDistributions, squares: Array) -> Array:
+        return force_given(expected.log_density(squares) + self._hints, self._given)
 
-    def _settled(self, positions: Array, cells: Array, blurs: tuple[int, ...]) -> Pose:
+    def _refine(self, positions: Array, cells: Array, blurs: tuple[int, ...]) -> Pose:
         model = self._model
         for blur in blurs:
-            expected = Expected(cells, model.noise).widened(blur**2)
-            squares = expected.squares(positions)
-            shares = _balanced(np.exp(self._log_odds(expected, squares)))
-            means, weights = cell_means(shares * trust(squares), positions)
-            move = similarity(means, model.mean, weights)
-            positions = applied(move, positions)
-            cells = model.fitted(applied(move, means), weights * 5 / (5 + blur**2))
-        expected = Expected(cells, model.noise)
-        log_odds = self._log_odds(expected, expected.squares(positions))
+            expected = CellDistributions(cells, model.noise).widen(blur**2)
+            squares = expected.squared_distances(positions)
+            shares = _sinkhorn(np.exp(self._log_odds(expected, squares)))
+            means, weights = average_by_cell(shares * robust_weights(squares), positions)
+            move = fit_similarity(means, model.mean, weights)
+            positions = apply_affine(move, positions)
+            cells = model.denoise(apply_affine(move, means), weights * 5 / (5 + blur**2))
+        expected = CellDistributions(cells, model.noise)
+        log_odds = self._log_odds(expected, expected.squared_distances(positions))
         # Enough squeezing turns the atlas inside out, and would pass off a mirror image as a fit.
         stretch = np.linalg.lstsq(model.mean - model.mean.mean(axis=0), cells)[0]
-        penalty = INSIDE_OUT * (np.linalg.det(stretch) < 0)
-        return Pose(positions, cells, shares, support(log_odds, positions) - penalty)
+        penalty = REFLECTION_PENALTY * (np.linalg.det(stretch) < 0)
+        return Pose(positions, cells, shares, score_match(log_odds, positions) - penalty)
 
-    def _starts(self, straight: Array, partial: bool) -> list[Array]:
+    def _make_starts(self, straight: Array, partial: bool) -> list[Array]:
         cells, shares = self._model.mean, self._atlas.shares / self._atlas.shares.sum()
         centre = shares @ cells
         spread = np.sqrt(shares @ (cells - centre) ** 2)
@@ -79,29 +110,30 @@ class Search:
             for heading in (1, HALF_TURN)
             for angle in np.arange(ROLLS) * 2 * np.pi / ROLLS
         ]
-        if (known := self._given >= 0).sum() >= FEWEST_SHARED:
+        if (known := self._given >= 0).sum() >= MIN_SHARED:
             pairs = straight[known], cells[self._given[known]]
-            starts.append(applied(similarity(*pairs, np.ones(known.sum())), straight))
+            starts.append(apply_affine(fit_similarity(*pairs, np.ones(known.sum())), straight))
         return starts
 
-    def reflected(self, pose: Pose) -> Pose:
+    def reflect(self, pose: Pose) -> Pose:
         """With left and right exchanged."""
-        return self._settled(pose.positions * MIRROR, self._model.mean, LATER_BLURS)
+        return self._refine(pose.positions * MIRROR, self._model.mean, LATER_BLURS)
 
-    def poses(self, straight: Array, partial: bool = False) -> list[Pose]:
+    def find_poses(self, straight: Array, partial: bool = False) -> list[Pose]:
         """The most promising ones. A `partial` head keeps its size, and is tried at both ends."""
-        starts = self._starts(straight, partial)
-        tried = [self._settled(start, self._model.mean, FIRST_BLURS) for start in starts]
+        starts = self._make_starts(straight, partial)
+        tried = [self._refine(start, self._model.mean, FIRST_BLURS) for start in starts]
         return [
-            self._settled(it.positions, it.cells, LATER_BLURS) for it in distinct(tried, FOLLOWED)
+            self._refine(it.positions, it.cells, LATER_BLURS)
+            for it in select_distinct(tried, REFINED_POSES)
         ]
 
 
-def distinct(poses: list[Pose], count: int) -> list[Pose]:
+def select_distinct(poses: list[Pose], count: int) -> list[Pose]:
     """The best poses that differ from every better one."""
     kept: list[Pose] = []
-    for pose in sorted(poses, key=lambda it: -it.support):
-        if kept and (len(kept) == count or pose.support < kept[0].support - INSIDE_OUT / 2):
+    for pose in sorted(poses, key=lambda it: -it.score):
+        if kept and (len(kept) == count or pose.score < kept[0].score - REFLECTION_PENALTY / 2):
             break
         if all(pose.differs_from(better) for better in kept):
             kept.append(pose)

@@ -10,21 +10,21 @@ from scipy.special import gammaln
 
 from cender.core.types import Array
 
-FREEDOM = 5.0  # of the Student-t errors
-LOG_SCALE = gammaln((FREEDOM + 3) / 2) - gammaln(FREEDOM / 2) - 1.5 * np.log(FREEDOM * np.pi)
+T_DEGREES = 5.0  # of the Student-t errors
+LOG_SCALE = gammaln((T_DEGREES + 3) / 2) - gammaln(T_DEGREES / 2) - 1.5 * np.log(T_DEGREES * np.pi)
 
 
-def trust(squares: Array) -> Array:
+def robust_weights(squares: Array) -> Array:
     """The weight of an observation at this squared Mahalanobis distance, under Student's t."""
-    return (FREEDOM + 3) / (FREEDOM + squares)
+    return (T_DEGREES + 3) / (T_DEGREES + squares)
 
 
-def times(matrices: Array, vectors: Array) -> Array:
+def _matvec(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
 @dataclass(frozen=True)
-class Expected:
+class CellDistributions:
     """What each of K cells should look like in one animal."""
 
     mean: Array  # (K, 3)
@@ -34,22 +34,22 @@ class Expected:
     def precision(self) -> Array:
         return np.linalg.inv(self.scatter)
 
-    def squares(self, values: Array) -> Array:
+    def squared_distances(self, values: Array) -> Array:
         """(N, K) squared Mahalanobis distances of (N, 3) values."""
-        pulls = times(self.precision, self.mean)
+        pulls = _matvec(self.precision, self.mean)
         products = (values[:, :, None] * values[:, None]).reshape(-1, 9)
         quadratic = products @ self.precision.reshape(-1, 9).T - 2 * values @ pulls.T
         return np.maximum(quadratic + (pulls * self.mean).sum(axis=1), 0)
 
-    def own_squares(self, values: Array) -> Array:
+    def paired_squared_distances(self, values: Array) -> Array:
         """(..., K) the same for one value of each cell."""
-        return (times(self.precision, values - self.mean) * (values - self.mean)).sum(axis=-1)
+        return (_matvec(self.precision, values - self.mean) * (values - self.mean)).sum(axis=-1)
 
     def log_density(self, squares: Array) -> Array:
         peak = LOG_SCALE - 0.5 * np.linalg.slogdet(self.scatter)[1]
-        return peak - (FREEDOM + 3) / 2 * np.log1p(squares / FREEDOM)
+        return peak - (T_DEGREES + 3) / 2 * np.log1p(squares / T_DEGREES)
 
-    def widened(self, variance: float) -> Self:
+    def widen(self, variance: float) -> Self:
         return type(self)(self.mean, self.scatter + variance * np.eye(3))
 
 
@@ -69,10 +69,10 @@ class Variation:
     def _white_modes(self) -> Array:
         return self._whitening @ self.modes
 
-    def prior(self) -> Expected:
-        return Expected(self.mean, self.noise + self.modes @ self.modes.swapaxes(1, 2))
+    def prior(self) -> CellDistributions:
+        return CellDistributions(self.mean, self.noise + self.modes @ self.modes.swapaxes(1, 2))
 
-    def coarse(self, count: int) -> Self:
+    def truncate(self, count: int) -> Self:
         """With the first `count` modes; the others become noise."""
         rest = self.modes[..., count:]
         return type(self)(self.mean, self.modes[..., :count], self.noise + rest @ rest.mT)
@@ -81,21 +81,21 @@ class Variation:
         """The modes' amounts, and the Cholesky factor of their precision."""
         count, roots = self.modes.shape[2], np.sqrt(weights)
         design = (self._white_modes * roots[:, None, None]).reshape(-1, count)
-        offsets = times(self._whitening, values - self.mean) * roots[:, None]
+        offsets = _matvec(self._whitening, values - self.mean) * roots[:, None]
         factor = np.linalg.cholesky(np.eye(count) + design.T @ design)
         root = solve_triangular(factor, np.eye(count), lower=True, check_finite=False)
         return root.T @ (root @ (design.T @ offsets.ravel())), root
 
-    def fitted(self, values: Array, weights: Array) -> Array:
+    def denoise(self, values: Array, weights: Array) -> Array:
         """(K, 3) the animal's values without noise. A cell of weight 0 was not seen."""
         return self.mean + self.modes @ self._posterior(values, weights)[0]
 
-    def from_others(self, values: Array, weights: Array) -> Expected:
+    def predict_from_others(self, values: Array, weights: Array) -> CellDistributions:
         """Each cell as the others predict it, so that a wrong match cannot confirm itself."""
         amounts, root = self._posterior(values, weights)
         spread = (self.modes.reshape(-1, len(root)) @ root.T).reshape(self.modes.shape)
         doubt = spread @ spread.mT
         own_share = doubt @ (self._whitening.mT @ self._whitening * weights[:, None, None])
         undo = np.linalg.inv(np.eye(3) - own_share)
-        offsets = times(undo, self.modes @ amounts - times(own_share, values - self.mean))
-        return Expected(self.mean + offsets, self.noise + undo @ doubt)
+        offsets = _matvec(undo, self.modes @ amounts - _matvec(own_share, values - self.mean))
+        return CellDistributions(self.mean + offsets, self.noise + undo @ doubt)

@@ -4,64 +4,108 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
-from cender.naming.modes import leading
-from cender.naming.variation import Expected, Variation, trust
+from cender.naming.variation import CellDistributions, Variation, robust_weights
 
-ROUNDS, MOST_MODES = 4, 150
+ROUNDS, MAX_MODES = 4, 150
 # In animals: how much the noise of all cells counts in one cell's, and a twin's mean in its own.
-POOLED_WORTH, TWIN_WORTH = 15, 3
-USUAL_WORTH = 100  # cells, by which the usual noise counts against that of all cells
-FITTED_AWAY = 1.15  # residuals of a fit are smaller than errors of a prediction
-OWN_SHARE = 0.5  # of a single cell's deviation, the part that may recur with the animal's others
+POOLED_WEIGHT, TWIN_WEIGHT = 15, 3
+PRIOR_WEIGHT = 100  # cells, by which the usual noise counts against that of all cells
+RESIDUAL_INFLATION = 1.15  # residuals of a fit are smaller than errors of a prediction
+RESIDUAL_SHARE = (
+    0.5  # of a single cell's deviation, the part that may recur with the animal's others
+)
+
+
+def leading_modes(covariance: Array, count: int) -> Array:
+    """Columns whose outer products add up to the largest part of the covariance."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions[:, ::-1][:, :count] * np.sqrt(variances[::-1][:count].clip(0))
+
+
+def _modes_for_each_axis(covariance: Array, count: int) -> Array:
+    return np.kron(leading_modes(covariance, count), np.eye(3)).reshape(len(covariance), 3, -1)
+
+
+def _gaussian_kernel(points: Array, height: float, width: float) -> Array:
+    return height**2 * np.exp(-cdist(points, points, "sqeuclidean") / (2 * width**2))
+
+
+def _standardise(values: Array) -> Array:
+    return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-6)
+
+
+def deformation_modes(positions: Array) -> Array:
+    """(K, 3, R) µm: shift, stretch and shear; bend, taper and twist; wide and narrow bulges."""
+    unit = _standardise(positions)
+    along = unit[:, :1]
+    trends = np.hstack(
+        [np.full_like(along, 2), 1.5 * unit, along**2 - 1, 0.7 * along * unit[:, 1:]]
+    )
+    bulges = _gaussian_kernel(positions, 1.4, 20) + _gaussian_kernel(positions, 0.85, 8)
+    return _modes_for_each_axis(trends @ trends.T + bulges, 50)
+
+
+def colour_modes(colours: Array, positions: Array) -> Array:
+    """(K, 3, R): offset, gain and bleed-through; a bent response; uneven light."""
+    unit = _standardise(colours)
+    trends = np.hstack([np.full((len(unit), 1), 0.08), 0.04 * unit, 0.03 * _standardise(positions)])
+    curves = _gaussian_kernel(unit, 0.04, 1) + _gaussian_kernel(positions, 0.03, 15)
+    return _modes_for_each_axis(trends @ trends.T + curves, 25)
 
 
 @dataclass(frozen=True)
-class Prior:
+class VariationPrior:
     modes: Callable[[Array], Array]  # of the (K, 3) means
     kept: float  # their size, beside the modes that are learned
     noise: float  # the usual standard deviation of one cell
     reflection: Array  # (3,) what becomes of the values on the other side of the body
 
 
-def _mean(values: Array, weights: Array) -> Array:
+def _weighted_mean(values: Array, weights: Array) -> Array:
     return np.einsum("ak,aki->ki", weights, values) / weights.sum(axis=0)[:, None]
 
 
-def _noise(residuals: Array, weights: Array, twins: Array, prior: Prior) -> Array:
-    sums = FITTED_AWAY * np.einsum("ak,aki,akj->kij", weights, residuals, residuals)
+def _estimate_noise(residuals: Array, weights: Array, twins: Array, prior: VariationPrior) -> Array:
+    sums = RESIDUAL_INFLATION * np.einsum("ak,aki,akj->kij", weights, residuals, residuals)
     counts, paired = (weights > 0).sum(axis=0) - 1.0, twins != np.arange(len(twins))
-    usual = USUAL_WORTH * prior.noise**2 * np.eye(3)
-    pooled = (sums.sum(axis=0) + usual) / (counts.sum() + USUAL_WORTH)
+    usual = PRIOR_WEIGHT * prior.noise**2 * np.eye(3)
+    pooled = (sums.sum(axis=0) + usual) / (counts.sum() + PRIOR_WEIGHT)
     sums = sums + paired[:, None, None] * sums[twins] * np.outer(prior.reflection, prior.reflection)
     counts = counts + paired * counts[twins]
-    return (sums + POOLED_WORTH * pooled) / (counts + POOLED_WORTH)[:, None, None]
+    return (sums + POOLED_WEIGHT * pooled) / (counts + POOLED_WEIGHT)[:, None, None]
 
 
-def fitted_variation(values: Array, twins: Array, prior: Prior) -> Variation:
+def fit_variation(values: Array, twins: Array, prior: VariationPrior) -> Variation:
     """From (A, K, 3) values, NaN where an animal lacks a cell. Each cell's `twins` row is its own
     or that of its mirror image, whose animals then count for it too."""
     seen, values = np.isfinite(values.sum(axis=2)), np.nan_to_num(values)
     (animals, cells), weights = seen.shape, seen.astype(float)
-    mean, noise = _mean(values, weights), np.tile(prior.noise**2 * np.eye(3), (cells, 1, 1))
+    mean, noise = (
+        _weighted_mean(values, weights),
+        np.tile(prior.noise**2 * np.eye(3), (cells, 1, 1)),
+    )
     for _ in range(ROUNDS):
         general = Variation(mean, prior.modes(mean), noise)
-        smooth = np.stack(list(map(general.fitted, values, weights)))
-        offset = _mean(values - smooth, weights)
+        smooth = np.stack(list(map(general.denoise, values, weights)))
+        offset = _weighted_mean(values - smooth, weights)
         mean, residuals = smooth.mean(axis=0) + offset, (values - smooth - offset) * seen[..., None]
-        weights = seen * trust(Expected(0 * mean, noise).own_squares(residuals))
-        noise = _noise(residuals, weights, twins, prior)
+        weights = seen * robust_weights(
+            CellDistributions(0 * mean, noise).paired_squared_distances(residuals)
+        )
+        noise = _estimate_noise(residuals, weights, twins, prior)
 
     # Each animal's way of differing is a mode. That holds what its lab's strain and optics do, too.
     coverage = np.sqrt(weights / (seen.mean(axis=0) + 0.3))[..., None]
-    learned = smooth - smooth.mean(axis=0) + OWN_SHARE * coverage * residuals
+    learned = smooth - smooth.mean(axis=0) + RESIDUAL_SHARE * coverage * residuals
     paired = twins != np.arange(cells)
     if paired.any():
         learned = np.concatenate([learned, learned[:, twins] * prior.reflection])
-        pull = paired * TWIN_WORTH / (2 * TWIN_WORTH + weights.sum(axis=0))
+        pull = paired * TWIN_WEIGHT / (2 * TWIN_WEIGHT + weights.sum(axis=0))
         mean = mean + pull[:, None] * (mean[twins] * prior.reflection - mean)
     kept = prior.kept + (1 - prior.kept) / animals
     modes = np.dstack([kept * general.modes, learned.transpose(1, 2, 0) / np.sqrt(len(learned))])
     flat = modes.reshape(3 * cells, -1)
-    return Variation(mean, leading(flat @ flat.T, MOST_MODES).reshape(cells, 3, -1), noise)
+    return Variation(mean, leading_modes(flat @ flat.T, MAX_MODES).reshape(cells, 3, -1), noise)

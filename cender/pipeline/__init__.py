@@ -1,1 +1,1 @@
-"""The stages in order, with their configuration and their model and results folders."""
+"""The work of each verb on a whole recording or table, once its inputs are open."""

@@ -7,16 +7,14 @@ from itertools import islice
 
 from cender.core.errors import VolumeError
 from cender.core.types import Array, Points, VoxelSize
-from cender.detection.dense.batching import votes_together
+from cender.detection.base import select_animal
+from cender.detection.dense.batching import vote_in_batches
 from cender.detection.dense.cutout import Cutout, cut_out
 from cender.detection.dense.module import DenseDetector
 from cender.detection.dense.votes import Votes
-from cender.detection.finder import animals_neurons
-from cender.head.padding import without_padding
-from cender.head.search import search_areas
+from cender.head.search import fill_padding, find_search_areas
 from cender.head.settings import HeadSettings
-from cender.training.devices import inference
-from cender.training.memory import passes_on
+from cender.training.devices import inference, shared_batcher
 
 Outcome = tuple[int, Points | VolumeError]
 
@@ -50,25 +48,23 @@ class BatchedDetection:
 
     def _prepared(self, t: int, volume: Array) -> _Prepared:
         try:
-            volume = without_padding(volume)
-            hulls = search_areas(volume, self.voxel, self.head)
+            volume = fill_padding(volume)
+            hulls = find_search_areas(volume, self.voxel, self.head)
             return _Prepared(t, volume, [cut_out(volume, self.voxel, hull) for hull in hulls])
         except VolumeError as error:
             return _Prepared(t, volume, [], error.with_traceback(None))
 
     def _finished(self, batch: list[_Prepared]) -> Iterator[Outcome]:
         device, cutouts = self.detector.device, [c for item in batch for c in item.cutouts]
-        passes = passes_on(device, "volume", self.batch_size)
+        passes = shared_batcher(device, "volume", self.batch_size)
         with inference(device):
-            votes = iter(votes_together(self.detector, cutouts, passes))
+            votes = iter(vote_in_batches(self.detector, cutouts, passes))
         own_votes = [list(islice(votes, len(item.cutouts))) for item in batch]
         return self.pool.map(self._outcome, batch, own_votes)
 
     def _outcome(self, item: _Prepared, votes: list[Votes]) -> Outcome:
         found = (self.detector.neurons(area, item.volume, self.voxel) for area in votes)
         try:
-            return item.t, item.refusal or animals_neurons(
-                found, item.volume, self.voxel, self.head
-            )
+            return item.t, item.refusal or select_animal(found, item.volume, self.voxel, self.head)
         except VolumeError as error:
             return item.t, error.with_traceback(None)

@@ -4,26 +4,26 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
+from cender.config import Config
 from cender.core.errors import VolumeError
-from cender.core.threads import in_order, workers
+from cender.core.threads import map_in_threads, thread_pool
 from cender.core.types import Array, VoxelSize
-from cender.detection.classical.finder import ClassicalFinder
+from cender.detection.base import Finder, detect_volume
+from cender.detection.classical.detector import ClassicalDetector
 from cender.detection.dense.module import DenseDetector
-from cender.detection.finder import Finder, neurons_in
 from cender.detection.multifield.finder import MultifieldFinder
-from cender.detection.multifield.module import MultifieldDetector
+from cender.detection.multifield.module import MultiFieldDetector
 from cender.pipeline.batched_detecting import BatchedDetection, Outcome
-from cender.pipeline.config import Config
 from cender.training.devices import inference
 
-Detector = DenseDetector | MultifieldDetector | ClassicalFinder
+Detector = DenseDetector | MultiFieldDetector | ClassicalDetector
 
 
 def finder_of(detector: Detector, config: Config, device: torch.device) -> Finder:
-    if isinstance(detector, ClassicalFinder):
+    if isinstance(detector, ClassicalDetector):
         return detector
     detector.to(device)
-    if isinstance(detector, MultifieldDetector):
+    if isinstance(detector, MultiFieldDetector):
         return MultifieldFinder(detector, config.merge)
     return detector
 
@@ -38,7 +38,7 @@ def neurons_of(
     """For each t and volume in turn, its neurons or why it was refused."""
     finder = finder_of(detector, config, device)
     if isinstance(finder, DenseDetector) and device.type != "cpu":
-        with workers(config.batch_size) as (pool, _):
+        with thread_pool(config.batch_size) as (pool, _):
             batched = BatchedDetection(finder, voxel, config.head, config.batch_size, pool)
             yield from batched.neurons_of(volumes)
         return
@@ -46,9 +46,9 @@ def neurons_of(
     def neurons(t: int, volume: Array) -> Outcome:
         try:
             with inference(device):
-                return t, neurons_in(volume, voxel, finder, config.head)
+                return t, detect_volume(volume, voxel, finder, config.head)
         except VolumeError as error:
             return t, error.with_traceback(None)  # which would keep the volume's arrays alive
 
     most = 1 if device.type == "mps" else config.batch_size  # MPS is not thread-safe
-    yield from in_order(neurons, volumes, most)
+    yield from map_in_threads(neurons, volumes, most)

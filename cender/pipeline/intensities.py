@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cender.config import Config
 from cender.core.errors import CenderError, one_line
-from cender.core.threads import in_order
+from cender.core.threads import map_in_threads
 from cender.core.types import UNKNOWN, Array, Points, Recording, Regions
+from cender.inputs.recording import measured_channels
 from cender.io.tables import XYZ, NeuronTables, rows_by_volume
-from cender.pipeline.config import Config
-from cender.pipeline.extracting import measured_channels
+from cender.traces.activity import FLAGS
 from cender.traces.calibration import Calibration
-from cender.traces.flags import FLAGS
-from cender.traces.measuring import PARTS, Measurements, in_each_channel
+from cender.traces.measuring import COLUMN_SUFFIXES, Measurements, measure_channels
 
-LEAST_REFERENCE = 2.0  # standard errors; dividing by less would give mostly noise
+MIN_REFERENCE_SNR = 2.0  # standard errors; dividing by less would give mostly noise
 DIGITS = 6
 
 
-def _regions_of(places: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
+def _select_regions(places: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
     """Of one volume's places."""
     if regions is None:
         return Regions.empty()
@@ -32,15 +32,15 @@ def _regions_of(places: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
     return replace(points.regions, neuron=numbered[points.regions.neuron])
 
 
-def significant(values: Array) -> Array:
+def round_significant(values: Array) -> Array:
     """Images come in any unit, so intensities keep significant digits instead of decimals."""
     return np.array([float(f"{value:.{DIGITS}g}") for value in values.tolist()])
 
 
-def _table(named: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
+def _tabulate(named: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
     def columns(*parts: str) -> dict[str, Array]:
         return {
-            role + part: significant(own[:, PARTS.index(part)])
+            role + part: round_significant(own[:, COLUMN_SUFFIXES.index(part)])
             for role, own in values.items()
             for part in parts
         }
@@ -48,9 +48,9 @@ def _table(named: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
     table = named[["t", "id"]].assign(**columns("", "_background"), filled=named["filled"])
     table = table.assign(**columns("_signal", "_error"))
     if "activity" in values:
-        lit = table["reference_signal"] > LEAST_REFERENCE * table["reference_error"]
+        lit = table["reference_signal"] > MIN_REFERENCE_SNR * table["reference_error"]
         ratio = table["activity_signal"] / table["reference_signal"].where(lit)
-        table["ratio"] = significant(ratio.to_numpy())
+        table["ratio"] = round_significant(ratio.to_numpy())
     return table
 
 
@@ -68,7 +68,7 @@ def measure(
     def readable() -> Iterator[tuple[int, list[Array], Points]]:
         for t, rows in rows_by_volume(places).items():
             own = places.iloc[rows]
-            boxes = _regions_of(own, None if regions is None else regions[regions["t"] == t])
+            boxes = _select_regions(own, None if regions is None else regions[regions["t"] == t])
             points = Points(own[XYZ].to_numpy(float), own["id"].to_numpy(), boxes)
             try:
                 yield t, [recording.read(t, channel) for channel in channels.values()], points
@@ -77,13 +77,15 @@ def measure(
             advance()
 
     def work(t: int, volumes: list[Array], points: Points) -> tuple[int, list[Measurements]]:
-        return t, in_each_channel(volumes, recording.voxel_size, points, calibration, config.traces)
+        return t, measure_channels(
+            volumes, recording.voxel_size, points, calibration, config.traces
+        )
 
-    found = in_order(work, readable(), config.batch_size)
-    return intensities_table(places, found, list(channels), skipped, config), skipped
+    found = map_in_threads(work, readable(), config.batch_size)
+    return build_intensities(places, found, list(channels), skipped, config), skipped
 
 
-def intensities_table(
+def build_intensities(
     places: pd.DataFrame,
     light: Iterable[tuple[int, Sequence[Measurements]]],
     channels: list[str],
@@ -92,14 +94,14 @@ def intensities_table(
 ) -> pd.DataFrame:
     """`light` has each t with its places that have an id, in each channel."""
     named = places[places["id"] != UNKNOWN].reset_index(drop=True)
-    values = {role: np.full((len(named), len(PARTS)), np.nan) for role in channels}
+    values = {role: np.full((len(named), len(COLUMN_SUFFIXES)), np.nan) for role in channels}
     saturated, named_rows = np.zeros(len(named), bool), rows_by_volume(named)
     for t, measurements in light:
         for role, found in zip(channels, measurements, strict=True):
             values[role][named_rows[t]] = found.values
             saturated[named_rows[t]] |= found.saturated
 
-    table = _table(named, values)
+    table = _tabulate(named, values)
     divided = "ratio" in table and config.traces.motion
     reasons = {
         "unreadable": table["t"].isin(skipped),

@@ -4,31 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.types import Array, Points, Recording, Regions
-from cender.geometry.hulls import grown_hull, within_hull
-from cender.head.padding import without_padding
-from cender.head.search import search_areas
+from cender.geometry.hulls import grow_hull, is_in_hull
+from cender.head.search import fill_padding, find_search_areas
 from cender.head.settings import HeadSettings
-from cender.pipeline.config import Config
 
 
 def labelled_area(
     recording: Recording, t: int, labels: Points, config: Config
 ) -> tuple[Array, Array]:
     """The volume, and the area that detection would search for these neurons."""
-    volume, head = without_padding(recording.read(t, config.channels.reference)), config.head
+    volume, head = fill_padding(recording.read(t, config.channels.reference)), config.head
     if volume.min() == volume.max():
         raise CenderError(f"Volume {t} is labelled but blank; check t and channels.reference.")
     return volume, _area_around(labels.positions[:, :2], volume, recording, head)
 
 
 def _area_around(points: Array, volume: Array, recording: Recording, head: HeadSettings) -> Array:
-    areas = search_areas(volume, recording.voxel_size, head)
+    areas = find_search_areas(volume, recording.voxel_size, head)
     if areas and (head.region or head.method == "blob"):
         return areas[0]
-    holding = [hull for hull in areas if within_hull(points, hull).any()]
-    return grown_hull(np.vstack([grown_hull(points, head.margin), *holding]), 0)
+    holding = [hull for hull in areas if is_in_hull(points, hull).any()]
+    return grow_hull(np.vstack([grow_hull(points, head.margin), *holding]), 0)
 
 
 def drawn_regions(labels: Points, t: int, z_step: float) -> Regions:

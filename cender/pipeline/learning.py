@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from cender.config import Config, TrainingSettings
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Points, Recording
-from cender.head.search import animals_axes
-from cender.identity.training import train_recognizer
-from cender.identity.tuning import train_on_animal
+from cender.head.search import find_head_axes
+from cender.inputs.linking import warn_if_heads_unused
 from cender.io.tables import VolumeKey
-from cender.pipeline.config import Config, TrainingSettings
-from cender.pipeline.corrections import warn_if_unused
-from cender.pipeline.models import Part, recognizer_source
-from cender.pipeline.tracking_checks import fits_shape_model, warn_of_odd_spacing
-from cender.training.fit import Workspace
+from cender.pipeline.tracking_checks import can_use_shape_model, warn_of_odd_spacing
+from cender.store.model import Part, recognizer_source
+from cender.tracking.recognizer.module import train_recognizer
+from cender.tracking.shape.training import train_on_animal
+from cender.training.fit import TrainingContext
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def split_volumes(labels: dict[VolumeKey, Points], settings: TrainingSettings, s
 
 def _with_axes(points: Points, t: int, recording: Recording, config: Config) -> Points:
     volume = recording.read(t, config.channels.reference)
-    axes = animals_axes(points.positions, volume, recording.voxel_size, config.head)
+    axes = find_head_axes(points.positions, volume, recording.voxel_size, config.head)
     return replace(points, axes=axes)
 
 
@@ -64,7 +64,7 @@ def learn_recognizer(
     labels: dict[VolumeKey, Points],
     split: Split,
     config: Config,
-    workspace: Workspace,
+    workspace: TrainingContext,
 ) -> list[Part]:
     """The recognizer and any shape model. Volumes outside the `split` count as unlabelled."""
     settings = config.recognizer
@@ -72,7 +72,7 @@ def learn_recognizer(
     if not used:
         raise CenderError("None of the volumes drawn has ids; raise training.volumes.")
     warn_of_odd_spacing(list(used.values()))
-    warn_if_unused(config.table, settings)
+    warn_if_heads_unused(config.table, settings)
     if recording and settings.frame == "image_axes":
         uncorrected = [t for t in used if used[t].axes is None]
         used |= {t: _with_axes(used[t], t, recording, config) for t in uncorrected}
@@ -84,7 +84,7 @@ def learn_recognizer(
     training, validation = (
         [used[k] for k in keys if k in used] for keys in (split.training, split.validation)
     )
-    if not fits_shape_model(training, settings):
+    if not can_use_shape_model(training, settings):
         return [train_recognizer(training, validation, settings, workspace)]
     general = recognizer_source("default", None).recognizer(settings)
     unlabelled = [points.without_ids() for key, points in labels.items() if key not in used]

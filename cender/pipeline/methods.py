@@ -8,18 +8,17 @@ import numpy as np
 import torch
 
 from cender.core.types import UNKNOWN, Array, Points
-from cender.geometry.assignment import best_renaming
-from cender.identity.assignment import Identities
-from cender.identity.settings import CommonTrackerSettings
+from cender.geometry.assignment import match_ids
 from cender.io.tables import NeuronTables
 from cender.pipeline.tracking import Volumes, template_key
-from cender.trackers.cpd.tracker import CpdTracker
-from cender.trackers.protocol import Method
+from cender.tracking.base import Identities, Method
+from cender.tracking.cpd.tracker import CpdTracker
+from cender.tracking.settings import TrackerSettings
 
 
 def _renamed(tracks: Array, labels: Array) -> Array:
     """Each track takes the label that it carries most, one to one; the rest get free numbers."""
-    names = best_renaming(tracks, labels) | {UNKNOWN: UNKNOWN}
+    names = match_ids(tracks, labels) | {UNKNOWN: UNKNOWN}
     found, rows = np.unique(tracks, return_inverse=True)
     free = count(labels.max() + 1)
     return np.array([names[it] if it in names else next(free) for it in found.tolist()])[rows]
@@ -51,7 +50,7 @@ class MethodTracker:
     labelled: list[Points] = field(default_factory=list)
 
     @property
-    def settings(self) -> CommonTrackerSettings:
+    def settings(self) -> TrackerSettings:
         return self.method.settings
 
     def identify(

@@ -5,12 +5,12 @@ import logging
 import numpy as np
 import pandas as pd
 
+from cender.config import Config
 from cender.core.errors import CenderError, VolumeError
 from cender.core.types import Recording
 from cender.io.names import COLOURS
-from cender.io.tables import DECIMALS, XYZ, tables_of
-from cender.naming.colours import all_colours_together, brightness_at
-from cender.pipeline.config import Config
+from cender.io.tables import DECIMALS, XYZ, build_tables
+from cender.naming.heads import measure_brightness, merge_channels
 from cender.pipeline.detecting import Detector, neurons_of
 from cender.training.devices import resolve_device
 
@@ -35,7 +35,7 @@ def colour_channels(image: Recording, config: Config) -> tuple[int, ...]:
     return channels
 
 
-def coloured_nuclei(image: Recording, detector: Detector, config: Config) -> pd.DataFrame:
+def detect_coloured_nuclei(image: Recording, detector: Detector, config: Config) -> pd.DataFrame:
     """A points table, found in the reference channel unless that is one of the colours."""
     channels, reference = colour_channels(image, config), config.channels.reference
     if reference in channels:
@@ -43,7 +43,7 @@ def coloured_nuclei(image: Recording, detector: Detector, config: Config) -> pd.
             "Finding nuclei in the sum of the colours. If a channel shows all of them (TagRFP-T), "
             "give it as channels.reference=."
         )
-        volume = all_colours_together(image.read(0, channel) for channel in channels)
+        volume = merge_channels(image.read(0, channel) for channel in channels)
     else:
         log.info("Finding nuclei in channel %d (channels.reference).", reference)
         volume = image.read(0, reference)
@@ -51,10 +51,10 @@ def coloured_nuclei(image: Recording, detector: Detector, config: Config) -> pd.
     ((_, points),) = neurons_of([(0, volume)], image.voxel_size, detector, config, device)
     if isinstance(points, VolumeError):
         raise points
-    nuclei = tables_of({0: points}).neurons[["t", "id", *XYZ]].copy()
+    nuclei = build_tables({0: points}).neurons[["t", "id", *XYZ]].copy()
     for column, channel in zip(COLOURS, channels, strict=False):
         light = image.read(0, channel), image.voxel_size, points.positions, config.naming.radius
-        values = brightness_at(*light)
+        values = measure_brightness(*light)
         digits = DECIMALS + 2 - int(np.log10(np.abs(values).max(initial=0) or 1))
         nuclei[column] = values.round(digits)
     return nuclei

@@ -5,25 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array, Points
-from cender.identity.assignment import Identities
-from cender.identity.consensus import Tracks, consensus
-from cender.identity.settings import CommonTrackerSettings
-from cender.identity.suggestions import covering_postures, least_sure, worth_labelling
 from cender.io.tables import DECIMALS, XYZ, NeuronTables, volume_column
-from cender.pipeline.results import Results
+from cender.tracking.base import Identities
+from cender.tracking.consensus import Tracks, find_consensus
+from cender.tracking.settings import TrackerSettings
+from cender.tracking.suggestions import choose_by_posture, choose_by_quality, find_candidates
 
-MOST_FILLED_IDS = 600
+MAX_FILLED_IDS = 600
 
 
-def _gaps_filled(
+def _fill_gaps(
     neurons: pd.DataFrame, given: Identities, settled: Array
 ) -> tuple[Identities, pd.DataFrame]:
     """The identities less their outliers, and a position for each that a volume then lacks."""
     key, rows = volume_column(neurons), np.flatnonzero(given.ids != UNKNOWN)
     volume, keys = pd.factorize(neurons[key], sort=True)
     # Ids that differ from volume to volume would make these arrays huge, and cannot be filled.
-    ids = np.sort(pd.Series(given.ids[rows]).value_counts().index[:MOST_FILLED_IDS].to_numpy())
+    ids = np.sort(pd.Series(given.ids[rows]).value_counts().index[:MAX_FILLED_IDS].to_numpy())
     rows = rows[np.isin(given.ids[rows], ids)]
     cells, shape = (volume[rows], np.searchsorted(ids, given.ids[rows])), (len(keys), len(ids))
     tracks = Tracks(np.full((*shape, 3), np.nan), np.full(shape, np.nan))
@@ -32,7 +32,7 @@ def _gaps_filled(
     fixed = np.zeros(shape, bool)
     fixed[cells] = settled[rows]
 
-    agreed = consensus(tracks, fixed)
+    agreed = find_consensus(tracks, fixed)
     kept, wrong = Identities(given.ids.copy(), given.confidence.copy()), agreed.outliers[cells]
     kept.ids[rows[wrong]], kept.confidence[rows[wrong]] = UNKNOWN, np.nan
     gaps = np.nonzero((~tracks.seen | agreed.outliers) & ~np.isnan(agreed.spread))
@@ -42,7 +42,7 @@ def _gaps_filled(
     return kept, filled.round(DECIMALS)
 
 
-def _volumes_table(neurons: pd.DataFrame, length: int | None) -> pd.DataFrame:
+def _score_volumes(neurons: pd.DataFrame, length: int | None) -> pd.DataFrame:
     """Quality is the expected number of right ids, out of the ids that a good volume has."""
     key = volume_column(neurons)
     table = neurons.groupby(key)["confidence"].agg(neurons="size", identified="count", right="sum")
@@ -53,7 +53,7 @@ def _volumes_table(neurons: pd.DataFrame, length: int | None) -> pd.DataFrame:
     return table.reset_index()
 
 
-def _to_label(
+def _suggest_volumes(
     tables: NeuronTables, quality: pd.DataFrame, learned_from: Sequence[Points], count: int
 ) -> pd.DataFrame:
     key, by_key = volume_column(tables.neurons), tables.volumes()
@@ -65,21 +65,21 @@ def _to_label(
         anchored = [2 * points.labels >= len(points) for points in volumes]
         done: Array = np.array([v.positions.tobytes() in learned for v in volumes]) | anchored
         labelled = [*learned_from, *(volumes[index] for index in np.flatnonzero(anchored)[:500])]
-        candidates = worth_labelling(volumes, done)
+        candidates = find_candidates(volumes, done)
         scores = quality.set_index(key)["quality"][keys].to_numpy()
         for reason, chosen in {
-            "posture": covering_postures(volumes, candidates, labelled, count),
-            "doubt": least_sure(scores, candidates, count),
+            "posture": choose_by_posture(volumes, candidates, labelled, count),
+            "doubt": choose_by_quality(scores, candidates, count),
         }.items():
             rows += [(keys[index], reason, rank) for rank, index in enumerate(chosen, 1)]
     return pd.DataFrame(rows, columns=[key, "reason", "rank"])
 
 
-def proofed(
+def fill_gaps_and_score(
     tables: NeuronTables,
     given: Identities,
     learned_from: Sequence[Points],
-    settings: CommonTrackerSettings,
+    settings: TrackerSettings,
     length: int | None,
     settled: Array | bool = False,
 ) -> Results:
@@ -90,8 +90,8 @@ def proofed(
     filled = None
     if settings.fill:
         anchored = tables.neurons["id"].to_numpy() != UNKNOWN
-        given, filled = _gaps_filled(tables.neurons, given, anchored | settled)
+        given, filled = _fill_gaps(tables.neurons, given, anchored | settled)
     tracked = tables.with_identities(given.ids, given.confidence)
-    volumes = _volumes_table(tracked.neurons, length)
-    to_label = _to_label(tables, volumes, learned_from, settings.suggestions)
+    volumes = _score_volumes(tracked.neurons, length)
+    to_label = _suggest_volumes(tables, volumes, learned_from, settings.suggestions)
     return Results(**vars(tracked), filled=filled, volumes=volumes, to_label=to_label)

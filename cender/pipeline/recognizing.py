@@ -7,27 +7,27 @@ import numpy as np
 import torch
 
 from cender.core.types import Array, Points
-from cender.identity.animal import (
-    Animal,
-    Sample,
-    adapted_to,
-    contradicts,
-    identify,
-    learn_animal,
-    numbered,
-)
-from cender.identity.assignment import Identities
-from cender.identity.module import Recognizer
-from cender.identity.settings import TrackerSettings
-from cender.identity.template import choose_template, template_references
 from cender.io.tables import NeuronTables
 from cender.pipeline.tracking import Volumes, template_key
 from cender.pipeline.tracking_checks import (
-    fits_shape_model,
+    can_use_shape_model,
     warn_of_another_animal,
     warn_of_missing_inputs,
 )
-from cender.training.predict import predict
+from cender.tracking.base import Identities
+from cender.tracking.recognizer.module import Recognizer
+from cender.tracking.recognizer.settings import RecognizerSettings
+from cender.tracking.recognizer.template import choose_template, template_references
+from cender.tracking.shape.animal import (
+    AnimalModel,
+    LearningSample,
+    adapt_animal,
+    has_conflicting_ids,
+    identify_volumes,
+    learn_animal,
+    number_identities,
+)
+from cender.training.trainer import predict
 
 VOLUMES_PER_BATCH = 32
 
@@ -35,17 +35,17 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class LearnedTracker:
+class RecognizerTracker:
     recognizer: Recognizer
     ids_from: str  # "model", or "recording" if they are learned from the input
-    animal: Animal | None = None  # the model's, if the ids are
+    animal: AnimalModel | None = None  # the model's, if the ids are
 
     @property
     def labelled(self) -> list[Points]:
         return self.animal.labelled if self.animal else []
 
     @property
-    def settings(self) -> TrackerSettings:
+    def settings(self) -> RecognizerSettings:
         return self.recognizer.settings
 
     def identify(
@@ -55,9 +55,9 @@ class LearnedTracker:
         ordered, taught = list(volumes.values()), taught or volumes
         warn_of_missing_inputs(ordered[0], self.recognizer)
         can_learn = self.animal or self.ids_from == "recording"
-        if can_learn and fits_shape_model(ordered, self.settings):
-            return _by_shape(volumes, taught, self, "t" in tables.neurons, seed)
-        return _by_network(volumes, taught, self, device)
+        if can_learn and can_use_shape_model(ordered, self.settings):
+            return _identify_by_shape(volumes, taught, self, "t" in tables.neurons, seed)
+        return _identify_by_network(volumes, taught, self, device)
 
 
 def _chosen_template(volumes: Volumes, recognizer: Recognizer) -> Points | None:
@@ -69,8 +69,8 @@ def _first_free_id(volumes: Volumes, *more: Array) -> int:
     return max(int(ids.max()) for ids in (*(v.ids for v in volumes.values()), *more)) + 1
 
 
-def _by_network(
-    volumes: Volumes, taught: Volumes, tracker: LearnedTracker, device: torch.device
+def _identify_by_network(
+    volumes: Volumes, taught: Volumes, tracker: RecognizerTracker, device: torch.device
 ) -> list[Identities]:
     recognizer, ordered = tracker.recognizer, list(volumes.values())
     recognizer.template = None
@@ -87,34 +87,34 @@ def _by_network(
     return answers
 
 
-def _animal(volumes: Volumes, tracker: LearnedTracker, seed: int) -> Animal:
+def _prepare_animal(volumes: Volumes, tracker: RecognizerTracker, seed: int) -> AnimalModel:
     """The model's animal adapted to these volumes, or one learned from them alone."""
     recognizer, animal, rng = tracker.recognizer, tracker.animal, np.random.default_rng(seed)
-    sample = Sample.of(list(volumes.values()), rng)
+    sample = LearningSample.draw(list(volumes.values()), rng)
     if animal is None:
         return learn_animal(sample, recognizer, rng, _chosen_template(volumes, recognizer))
-    if contradicts(animal, sample.labelled, recognizer):
+    if has_conflicting_ids(animal, sample.labelled, recognizer):
         log.warning(
             "Most ids in the input disagree with the model's, but are kept. If they are from "
             "another run, add tracker.anchors=false."
         )
         return animal
-    fitting = adapted_to(animal, sample, recognizer, rng)
+    fitting = adapt_animal(animal, sample, recognizer, rng)
     if fitting is None:
         warn_of_another_animal()
     return fitting or animal
 
 
-def _by_shape(
-    volumes: Volumes, taught: Volumes, tracker: LearnedTracker, timed: bool, seed: int
+def _identify_by_shape(
+    volumes: Volumes, taught: Volumes, tracker: RecognizerTracker, timed: bool, seed: int
 ) -> list[Identities]:
     recognizer, settings = tracker.recognizer, tracker.recognizer.settings
-    animal = _animal(taught, tracker, seed)
+    animal = _prepare_animal(taught, tracker, seed)
     if taught is not volumes:  # guesses say what each id means, but are no examples to follow
-        examples = Sample.of(list(volumes.values()), np.random.default_rng(seed)).labelled
+        examples = LearningSample.draw(list(volumes.values()), np.random.default_rng(seed)).labelled
         animal = replace(animal, labelled=[*tracker.labelled, *examples])
-    ids = animal.census.ids
+    ids = animal.identities.ids
     if tracker.ids_from == "recording" or settings.other_ids:
-        ids = numbered(animal.census, _first_free_id(volumes, ids))
+        ids = number_identities(animal.identities, _first_free_id(volumes, ids))
     times = np.array(list(volumes)) if timed and settings.time else None
-    return list(identify(list(volumes.values()), times, animal, ids, recognizer))
+    return list(identify_volumes(list(volumes.values()), times, animal, ids, recognizer))

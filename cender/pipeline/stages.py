@@ -7,23 +7,23 @@ from functools import partial
 import pandas as pd
 import torch
 
+from cender.config import Config
 from cender.core.errors import CenderError, VolumeError, one_line
+from cender.core.results import Results
 from cender.core.types import Array, Points, Recording
 from cender.detection.dense.settings import DenseSettings
-from cender.io.tables import NeuronTables, tables_of
-from cender.pipeline.calibrating import StatedMap, calibrate, sampled, stated_map
-from cender.pipeline.config import Config
+from cender.execution.steps import Step, StepCache, StepContext, StepResult
+from cender.inputs.recording import measured_channels
+from cender.io.tables import NeuronTables, build_tables
+from cender.pipeline.calibrating import ChannelMap, calibrate, load_channel_map, sample_neurons
 from cender.pipeline.detecting import Detector, neurons_of
-from cender.pipeline.digests import digest_of, table_digest
-from cender.pipeline.extracting import measured_channels, places_to_measure, times_of
+from cender.pipeline.extracting import build_times, list_samples
 from cender.pipeline.intensities import measure
-from cender.pipeline.results import Results
-from cender.pipeline.steps import Outcome, Place, Step, Work
-from cender.pipeline.tracking import Tracker, track_neurons
+from cender.pipeline.tracking import Tracker, track_table
+from cender.store.digests import json_digest, table_digest
+from cender.traces.activity import compute_traces, decode_flags, warn_of_empty_samples
 from cender.traces.calibration import Calibration
-from cender.traces.flags import warn_of_losses, with_flags_in_words
-from cender.traces.ratios import relative_change
-from cender.training.devices import quickest_precision
+from cender.training.devices import choose_dtype
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +35,13 @@ def _chunks(volumes: int, config: Config) -> list[range]:
 
 def _arithmetic(device: torch.device, config: Config) -> str:
     if device.type == "cpu" and isinstance(config.detector, DenseSettings):
-        return f"cpu ({quickest_precision(device, config.detector.precision)})"
+        return f"cpu ({choose_dtype(device, config.detector.precision)})"
     return device.type
 
 
-def detect_in(times: range, detector: Detector, config: Config, place: Place) -> Outcome:
+def detect_chunk(
+    times: range, detector: Detector, config: Config, place: StepContext
+) -> StepResult:
     recording, found, skipped = place.recording, dict[int, Points](), dict[int, str]()
 
     def readable() -> Iterator[tuple[int, Array]]:
@@ -57,12 +59,12 @@ def detect_in(times: range, detector: Detector, config: Config, place: Place) ->
         else:
             found[t] = points
     devices = pd.DataFrame({"type": [_arithmetic(place.device, config)]})
-    return Outcome(vars(tables_of(found)) | {"devices": devices}, skipped)
+    return StepResult(vars(build_tables(found)) | {"devices": devices}, skipped)
 
 
-def detected(work: Work, detector: Detector, config: Config) -> NeuronTables:
+def detect_recording(work: StepCache, detector: Detector, config: Config) -> NeuronTables:
     steps = [
-        Step(f"detected-{c.start}-{c.stop}", partial(detect_in, c, detector, config), len(c))
+        Step(f"detected-{c.start}-{c.stop}", partial(detect_chunk, c, detector, config), len(c))
         for c in _chunks(len(work.recording), config)
     ]
     chunks = work.tables(steps, "Detecting")
@@ -82,27 +84,29 @@ def detected(work: Work, detector: Detector, config: Config) -> NeuronTables:
     return NeuronTables(**tables)
 
 
-def _track(tables: NeuronTables, tracker: Tracker, seed: int, place: Place) -> Outcome:
-    results = track_neurons(tables, tracker, place.device, seed, len(place.recording))
-    return Outcome(results.tables())
+def _track(tables: NeuronTables, tracker: Tracker, seed: int, place: StepContext) -> StepResult:
+    results = track_table(tables, tracker, place.device, seed, len(place.recording))
+    return StepResult(results.tables())
 
 
-def tracked(work: Work, tables: NeuronTables, tracker: Tracker, config: Config) -> Results:
+def track_recording(
+    work: StepCache, tables: NeuronTables, tracker: Tracker, config: Config
+) -> Results:
     name = f"tracked-{table_digest(tables.neurons)[:16]}"
     (found,) = work.tables([Step(name, partial(_track, tables, tracker, config.seed))], "Tracking")
     return Results(**found, ids_from=tracker.ids_from)
 
 
 def _calibrate(
-    sample: pd.DataFrame, stated: StatedMap | None, config: Config, place: Place
-) -> Outcome:
+    sample: pd.DataFrame, stated: ChannelMap | None, config: Config, place: StepContext
+) -> StepResult:
     channels = measured_channels(place.recording, config.channels)
     calibration, skipped = calibrate(place.recording, sample, channels, stated)
-    return Outcome({"calibration": calibration.table()}, skipped)
+    return StepResult({"calibration": calibration.to_table()}, skipped)
 
 
-def calibrated(work: Work, places: pd.DataFrame, config: Config) -> pd.DataFrame:
-    sample, stated = sampled(places), stated_map(config.traces, work.recording)
+def calibrate_recording(work: StepCache, places: pd.DataFrame, config: Config) -> pd.DataFrame:
+    sample, stated = sample_neurons(places), load_channel_map(config.traces, work.recording)
     channels = len(measured_channels(work.recording, config.channels))
     name = f"calibrated-{channels}-{table_digest(sample)[:16]}"
     step = Step(name, partial(_calibrate, sample, stated, config))
@@ -114,14 +118,14 @@ def _measure(
     regions: pd.DataFrame | None,
     calibration: Calibration,
     config: Config,
-    place: Place,
-) -> Outcome:
+    place: StepContext,
+) -> StepResult:
     table, skipped = measure(place.recording, places, regions, calibration, config, place.advance)
-    return Outcome({"intensities": table}, skipped)
+    return StepResult({"intensities": table}, skipped)
 
 
-def measured(
-    work: Work,
+def extract_traces(
+    work: StepCache,
     neurons: pd.DataFrame,
     filled: pd.DataFrame | None,
     config: Config,
@@ -132,31 +136,31 @@ def measured(
         regions = None
     elif regions is None:
         log.warning("These neurons have no regions, so each is measured in a sphere.")
-    places, steps = places_to_measure(neurons, filled, config), list[Step]()
-    calibration = calibrated(work, places, config)
+    places, steps = list_samples(neurons, filled, config), list[Step]()
+    calibration = calibrate_recording(work, places, config)
     for chunk in _chunks(len(work.recording), config):
         rows = places.iloc[slice(*places["t"].searchsorted([chunk.start, chunk.stop]))]
         if len(rows) or not steps:  # even a table without rows has its columns
             boxes = None if regions is None else regions[regions["t"].between(chunk[0], chunk[-1])]
-            digest = digest_of(
+            digest = json_digest(
                 [table_digest(it) for it in (rows, boxes, calibration) if it is not None]
             )
             task = partial(_measure, rows, boxes, Calibration.from_table(calibration), config)
             steps.append(Step(f"measured-{chunk.start}-{digest[:16]}", task, rows["t"].nunique()))
     chunks = [tables["intensities"] for tables in work.tables(steps, "Measuring")]
-    return traces_of(pd.concat(chunks, ignore_index=True), calibration, work.recording, config)
+    return build_traces(pd.concat(chunks, ignore_index=True), calibration, work.recording, config)
 
 
-def traces_of(
+def build_traces(
     intensities: pd.DataFrame, calibration: pd.DataFrame, recording: Recording, config: Config
 ) -> Results:
-    intensities = with_flags_in_words(intensities)
-    warn_of_losses(intensities, config.traces)
-    traces = relative_change(intensities, len(recording), config.traces)
+    intensities = decode_flags(intensities)
+    warn_of_empty_samples(intensities, config.traces)
+    traces = compute_traces(intensities, len(recording), config.traces)
     return Results(
         traces=(traces.round(4) + 0.0).reset_index(),
         intensities=intensities,
-        times=times_of(recording),
+        times=build_times(recording),
         calibration=calibration,
     )
 
@@ -164,4 +168,4 @@ def traces_of(
 def require_measurable(recording: Recording, config: Config) -> None:
     """A wrong channel or table of beads should fail before the long work."""
     measured_channels(recording, config.channels)
-    stated_map(config.traces, recording)
+    load_channel_map(config.traces, recording)

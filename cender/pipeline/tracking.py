@@ -10,13 +10,13 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from cender.core.errors import CenderError
+from cender.core.results import Results
 from cender.core.types import UNKNOWN, Points
-from cender.identity.assignment import Identities
-from cender.identity.settings import CommonTrackerSettings
 from cender.io.tables import XYZ, NeuronTables, VolumeKey, rows_by_volume
-from cender.pipeline.proofing import proofed
-from cender.pipeline.results import Results
+from cender.pipeline.proofing import fill_gaps_and_score
 from cender.pipeline.tracking_checks import warn_of_odd_spacing
+from cender.tracking.base import Identities
+from cender.tracking.settings import TrackerSettings
 
 Volumes = dict[VolumeKey, Points]
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 class Tracker(Protocol):
     @property
-    def settings(self) -> CommonTrackerSettings: ...
+    def settings(self) -> TrackerSettings: ...
 
     @property
     def ids_from(self) -> str:
@@ -48,7 +48,7 @@ def template_key(volumes: Volumes, chosen: int | str) -> VolumeKey:
     raise CenderError(f"tracker.template={chosen} is no volume with neurons; choose another t.")
 
 
-def identified(
+def identify_rows(
     tables: NeuronTables,
     tracker: Tracker,
     device: torch.device,
@@ -67,7 +67,7 @@ def identified(
     return result
 
 
-def track_neurons(
+def track_table(
     tables: NeuronTables,
     tracker: Tracker,
     device: torch.device,
@@ -96,8 +96,10 @@ def track_neurons(
         )
     # The matrices are so small that more threads only get in each other's way.
     with threadpool_limits(1, "blas"):
-        answers = identified(tables, tracker, device, seed)
+        answers = identify_rows(tables, tracker, device, seed)
         sure = ~anchored & (answers.confidence >= settings.min_confidence)
         ids[sure], confidence[sure] = answers.ids[sure], answers.confidence[sure]
-        results = proofed(tables, Identities(ids, confidence), tracker.labelled, settings, length)
+        results = fill_gaps_and_score(
+            tables, Identities(ids, confidence), tracker.labelled, settings, length
+        )
     return replace(results, ids_from=tracker.ids_from)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cender.core.types import Points
-from cender.identity.module import Recognizer
-from cender.identity.settings import TrackerSettings
+from cender.tracking.recognizer.module import Recognizer
+from cender.tracking.recognizer.settings import RecognizerSettings
 
-USUAL_SPACING = (1.5, 9.0)  # µm between a nucleus and its nearest neighbour
-MOST_FOR_SHAPE = 600  # neurons in a typical volume: twice a whole animal's
+PLAUSIBLE_SPACING = (1.5, 9.0)  # µm between a nucleus and its nearest neighbour
+MAX_NEURONS_FOR_SHAPE = 600  # neurons in a typical volume: twice a whole animal's
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ def warn_of_odd_spacing(volumes: Sequence[Points]) -> None:
     if len(positions) < 20:
         return
     spacing = np.median(KDTree(positions).query(positions, 2)[0][:, 1])
-    if not USUAL_SPACING[0] <= spacing <= USUAL_SPACING[1]:
+    if not PLAUSIBLE_SPACING[0] <= spacing <= PLAUSIBLE_SPACING[1]:
         log.warning("Neurons are %.2g apart, where 3 to 5 µm is usual. Are x, y, z in µm?", spacing)
 
 
@@ -41,17 +41,17 @@ def warn_of_another_animal() -> None:
     )
 
 
-def fits_shape_model(volumes: Sequence[Points], settings: TrackerSettings) -> bool:
+def can_use_shape_model(volumes: Sequence[Points], settings: RecognizerSettings) -> bool:
     """Whether it is asked for and can be used. Otherwise the network alone assigns."""
     if settings.assignment != "shape":
         return False
     if settings.frame != "midline":
         log.warning("The shape model needs tracker.frame=midline, so the network works alone.")
         return False
-    if np.median([len(points) for points in volumes]) > MOST_FOR_SHAPE:
+    if np.median([len(points) for points in volumes]) > MAX_NEURONS_FOR_SHAPE:
         log.warning(
             "Volumes have over %d neurons, too many for the shape model; the network works alone.",
-            MOST_FOR_SHAPE,
+            MAX_NEURONS_FOR_SHAPE,
         )
         return False
     return True

@@ -18,12 +18,12 @@ from qtpy.QtWidgets import (
 
 from cender.cli.arguments import parse_settings, split_paths
 from cender.core.errors import CenderError, one_line
-from cender.plugin.reader import SOURCE, as_input
+from cender.plugin.reader import SOURCE, resolve_input
 from cender.verbs.view import open_session
-from cender.viewer.window import Window, window_of
+from cender.viewer.window import Window, find_window
 
 
-def _words(text: str) -> list[str]:
+def _split_words(text: str) -> list[str]:
     """As a shell splits them, but with backslashes left in Windows's paths."""
     lexer = shlex.shlex(text, posix=True)
     lexer.whitespace_split, lexer.escape, lexer.commenters = True, "", ""
@@ -64,12 +64,15 @@ class Opener(QWidget):
 
     @property
     def attached(self) -> Window | None:
-        return window_of(self._viewer)
+        return find_window(self._viewer)
 
     def open(self) -> None:
         try:
             text = self.input.text().strip()
-            words = [f"input={text and as_input(Path(text))}", *_words(self.settings.text())]
+            words = [
+                f"input={text and resolve_input(Path(text))}",
+                *_split_words(self.settings.text()),
+            ]
             paths, rest = split_paths("view", words)
             if self.attached and not self.attached.detach():
                 return

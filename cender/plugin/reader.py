@@ -8,52 +8,52 @@ from pathlib import Path
 from typing import Any
 
 from cender.io.manifests import RESULTS
-from cender.io.recordings.listing import names_recording
+from cender.io.recordings.listing import is_recording_path
 
 SOURCE = "cender_input"  # in a layer's metadata: the path that it was read from
 
 LayerData = tuple[Any, dict[str, Any], str]
 
 
-def as_input(path: Path) -> Path:
+def resolve_input(path: Path) -> Path:
     return path.parent if path.name == RESULTS else path
 
 
 def reader_for(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
     if isinstance(path, list):
         return None
-    source = as_input(Path(path))
-    return read if (source / RESULTS).is_file() or names_recording(source) else None
+    source = resolve_input(Path(path))
+    return read if (source / RESULTS).is_file() or is_recording_path(source) else None
 
 
 def read(path: str) -> list[LayerData]:
     # napari asks `reader_for` about every file, which must not wait for PyTorch.
-    from cender.editing.findings import earlier
-    from cender.editing.whereabouts import recording_of
-    from cender.pipeline.config import load_config
-    from cender.pipeline.provenance import repeated_settings
-    from cender.pipeline.recordings import open_recording
-    from cender.viewer.images import geometry, image_layers
-    from cender.viewer.scene import COLOURS, DIAMETER
+    from cender.config import load_config
+    from cender.editing.paths import find_recording
+    from cender.editing.predictions import load_predictions
+    from cender.inputs.provenance import inherit_settings
+    from cender.inputs.recording import open_recording
+    from cender.viewer.images import build_image_layers, get_layer_geometry
+    from cender.viewer.scene import COLOURS, RING_SIZE
 
-    source = as_input(Path(path))
+    source = resolve_input(Path(path))
     is_results, marked = (source / RESULTS).is_file(), {"metadata": {SOURCE: str(source)}}
-    config = load_config(repeated_settings(source, {}, None) if is_results else {})
+    config = load_config(inherit_settings(source, {}, None) if is_results else {})
     with ExitStack() as files:
-        stored = recording_of(source) if is_results else source
+        stored = find_recording(source) if is_results else source
         recording = files.enter_context(open_recording(stored, config))
         # The layers share this copy, and the files stay open until the last of them is gone.
         shared = replace(recording)
         layers: list[LayerData] = [
-            (data, it | marked, "image") for data, it in image_layers(shared, config.channels)
+            (data, it | marked, "image") for data, it in build_image_layers(shared, config.channels)
         ]
         if is_results:
-            table = earlier(source, recording, config).table
-            placed = geometry(recording, timed=True)
+            table = load_predictions(source, recording, config).table
+            placed = get_layer_geometry(recording, timed=True)
             looks = {
                 "name": "neurons (a copy)",
                 "features": {"id": table["id"].to_numpy()},
-                "size": DIAMETER / recording.voxel_size.x,
+                "size": RING_SIZE / recording.voxel_size.x,
                 "face_color": "transparent",
                 "border_color": COLOURS["tracked"],
             }

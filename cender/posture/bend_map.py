@@ -8,12 +8,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from cender.core.types import Array, VoxelSize
-from cender.geometry.affine import applied
+from cender.geometry.affine import apply_affine
 from cender.geometry.curves import Curve, arc_lengths
 from cender.posture.clocks import background_level
 
-SAMPLES = 1000  # along the body
-BEYOND = 2000.0  # how far the centreline goes straight on past its ends
+CURVE_POINTS = 1000  # along the body
+EXTENSION_LENGTH = 2000.0  # how far the centreline goes straight on past its ends
 REFINEMENTS = 10
 GRID_STEP = 4  # pixels between which the map is taken to be linear
 
@@ -21,7 +21,7 @@ GRID_STEP = 4  # pixels between which the map is taken to be linear
 def smooth_curve(centreline: Array) -> Curve:
     knots = arc_lengths(centreline)
     spline = CubicSpline(knots, centreline, bc_type="natural")
-    return Curve.through(spline(np.linspace(0, knots[-1], SAMPLES)))
+    return Curve.from_points(spline(np.linspace(0, knots[-1], CURVE_POINTS)))
 
 
 @dataclass(frozen=True)
@@ -34,21 +34,23 @@ class BendMap:
     shape: tuple[int, int]  # rows and columns of the straight image
 
     @property
-    def mapped(self) -> Array:
+    def is_mapped(self) -> Array:
         """(T,) whether each volume has centrelines."""
         return np.isfinite(self.centrelines[:, 0, 0])
 
     def _curve(self, t: int, index: int) -> Curve:
-        return smooth_curve(self.centrelines[t, index]).extended(BEYOND)
+        return smooth_curve(self.centrelines[t, index]).extend(EXTENSION_LENGTH)
 
     def _raw(self, t: int, index: int, positions: Array) -> Array:
-        along, across, _ = applied(self.transforms[t, index], positions).T
-        return self._curve(t, index).placed(along, across)
+        along, across, _ = apply_affine(self.transforms[t, index], positions).T
+        return self._curve(t, index).to_image(along, across)
 
     def _straight(self, t: int, index: int, positions: Array) -> Array:
-        places = self._curve(t, index).located(positions[:, :2] @ [1, 1j], REFINEMENTS)
+        places = self._curve(t, index).from_image(positions[:, :2] @ [1, 1j], REFINEMENTS)
         inverse = np.linalg.inv(np.vstack([self.transforms[t, index], [0, 0, 0, 1]]))[:3]
-        straight = applied(inverse, np.column_stack([places.real, places.imag, positions[:, 2]]))
+        straight = apply_affine(
+            inverse, np.column_stack([places.real, places.imag, positions[:, 2]])
+        )
         return straight @ [1, 1j, 0]
 
     def _by_slice(
@@ -67,11 +69,11 @@ class BendMap:
     def to_straight(self, t: int, positions: Array) -> Array:
         return self._by_slice(self._straight, t, positions)
 
-    def straightened(self, t: int, volume: Array) -> Array:
+    def straighten_volume(self, t: int, volume: Array) -> Array:
         """A raw (Z, Y, X) volume as floats. What the camera did not see is background."""
         levels = background_level(volume).astype(np.float32)
         straight = np.tile(levels[:, None, None], (1, *self.shape))
-        if not self.mapped[t]:
+        if not self.is_mapped[t]:
             return straight
         grid = [side // GRID_STEP + 2 for side in self.shape]
         nodes = GRID_STEP * np.indices((1, *grid))[::-1].reshape(3, -1).T * self.voxel_size

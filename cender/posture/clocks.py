@@ -9,11 +9,11 @@ from scipy.stats import median_abs_deviation
 from cender.core.errors import CenderError
 from cender.core.types import Array
 
-BASELINE = 101  # images over which the usual brightness is taken
-LEAST_RISE, LEAST_DEVIATIONS = 0.1, 8.0  # of a flash: as a share of that, and in its noise
-SAME_FLASH = 0.15  # seconds
-MOST_DRIFT = 0.002  # seconds per second between two clocks
-LEAST_SPAN = 20.0  # seconds between flashes; over less, a frame's length would pass for drift
+BASELINE_IMAGES = 101  # images over which the usual brightness is taken
+MIN_RISE, MIN_DEVIATIONS = 0.1, 8.0  # of a flash: as a share of that, and in its noise
+FLASH_TOLERANCE = 0.15  # seconds
+MAX_DRIFT = 0.002  # seconds per second between two clocks
+MIN_SPAN = 20.0  # seconds between flashes; over less, a frame's length would pass for drift
 
 
 class Clock(NamedTuple):
@@ -32,26 +32,26 @@ def background_level(images: Array) -> Array:
     return np.median(images[..., ::4, ::4], axis=(-2, -1))
 
 
-def flash_times(seconds: Array, brightness: Array) -> Array:
+def find_flashes(seconds: Array, brightness: Array) -> Array:
     """The middle of each flash. Both arrays are (T, Z): each slice has its own baseline."""
-    usual = ndimage.median_filter(brightness, (BASELINE, 1), mode="reflect")
+    usual = ndimage.median_filter(brightness, (BASELINE_IMAGES, 1), mode="reflect")
     rise = brightness - usual
     noise = median_abs_deviation(rise, axis=None, scale="normal")
-    lit = np.sort(seconds[rise > np.maximum(LEAST_RISE * np.abs(usual), LEAST_DEVIATIONS * noise)])
-    flashes = np.split(lit, np.flatnonzero(np.diff(lit) > 2 * SAME_FLASH) + 1)
+    lit = np.sort(seconds[rise > np.maximum(MIN_RISE * np.abs(usual), MIN_DEVIATIONS * noise)])
+    flashes = np.split(lit, np.flatnonzero(np.diff(lit) > 2 * FLASH_TOLERANCE) + 1)
     return np.array([(flash[0] + flash[-1]) / 2 for flash in flashes if len(flash)])
 
 
-def _pairs(
+def _pair_flashes(
     behaviour: Array, recording: Array, own: float, other: float
 ) -> frozenset[tuple[int, int]]:
     """The flashes that coincide if these two do."""
     since = behaviour[:, None] - own
-    near = np.abs(since - (recording - other)) < SAME_FLASH + MOST_DRIFT * np.abs(since)
+    near = np.abs(since - (recording - other)) < FLASH_TOLERANCE + MAX_DRIFT * np.abs(since)
     return frozenset((row, column) for row, column in np.argwhere(near).tolist())
 
 
-def clock_by_flashes(behaviour: Array, recording: Array) -> Clock:
+def fit_clock(behaviour: Array, recording: Array) -> Clock:
     """Given the times of the flashes that each stream shows. Either may have missed some."""
     counts = (
         f"The behaviour movie shows {len(behaviour)} flash(es) and the recording {len(recording)}"
@@ -60,7 +60,7 @@ def clock_by_flashes(behaviour: Array, recording: Array) -> Clock:
     if not len(behaviour) or not len(recording):
         raise CenderError(f"{counts}; both must show one, or else {fix}.")
     readings = {
-        _pairs(behaviour, recording, own, other) for own in behaviour for other in recording
+        _pair_flashes(behaviour, recording, own, other) for own in behaviour for other in recording
     }
     best, *others = sorted(readings, key=len, reverse=True)
     if others and len(others[0]) == len(best):
@@ -69,11 +69,13 @@ def clock_by_flashes(behaviour: Array, recording: Array) -> Clock:
         )
     rows, columns = np.array(sorted(best)).T
     own, other = behaviour[rows], recording[columns]
-    speed = np.polyfit(own - own[0], other, 1)[0] if np.ptp(own) > LEAST_SPAN else 1.0
+    speed = np.polyfit(own - own[0], other, 1)[0] if np.ptp(own) > MIN_SPAN else 1.0
     return Clock(float(np.mean(other - speed * own)), float(speed), len(best))
 
 
-def at_moments(centrelines: Array, seconds: Array, moments: Array, longest_gap: float) -> Array:
+def interpolate_centrelines(
+    centrelines: Array, seconds: Array, moments: Array, longest_gap: float
+) -> Array:
     """(..., N) centrelines between the (T, N) that were seen at `seconds`; NaN in a longer gap."""
     step = np.median(np.diff(seconds))
     after = np.searchsorted(seconds, moments).clip(1, len(seconds) - 1)

@@ -15,25 +15,32 @@ from cender.posture.settings import CentrelineSettings
 from cender.posture.silhouettes import Silhouette
 
 POINTS = 31
-FINE = 3 * (POINTS - 1) + 1  # places along the contour that an edge can belong to
+FINE_POINTS = 3 * (POINTS - 1) + 1  # places along the contour that an edge can belong to
 ROUNDS = 6
-REACH = 3.0  # an edge that is further from the contour's counts less and less
+EDGE_RANGE = 3.0  # an edge that is further from the contour's counts less and less
 SHADE_RANGE = 0.3  # likewise for a shade, as where the body crosses itself
-SLACK = 0.7  # by which the body may be narrower than usual
-INSIDE, SHADE, STRETCH, DAMPING = 1.0, 20.0, 4.0, 0.05  # weights, beside 1 for each edge
+RADIUS_SLACK = 0.7  # by which the body may be narrower than usual
+INSIDE_WEIGHT, SHADE_WEIGHT, STRETCH_WEIGHT, DAMPING = (
+    1.0,
+    20.0,
+    4.0,
+    0.05,
+)  # weights, beside 1 for each edge
 
 _EYE = np.eye(POINTS)
-_TO_FINE = np.array([np.interp(np.linspace(0, POINTS - 1, FINE), range(POINTS), e) for e in _EYE]).T
+_TO_FINE = np.array(
+    [np.interp(np.linspace(0, POINTS - 1, FINE_POINTS), range(POINTS), e) for e in _EYE]
+).T
 _LINKS, _BENDS = np.diff(_EYE, axis=0), np.diff(_EYE, 2, axis=0)
 
 
-class Body(NamedTuple):
+class BodyProfile(NamedTuple):
     length: float
     radii: Array  # (POINTS,) the same from either end
     shades: Array  # likewise, along the middle
 
 
-class Pull(NamedTuple):
+class Residuals(NamedTuple):
     """Errors along directions, of weighted sums of the points of each of H contours."""
 
     sums: Array  # (N, POINTS), or (H, N, POINTS)
@@ -47,18 +54,18 @@ def shape_change(contours: Array, before: Array) -> Array:
     return (np.abs(np.diff(contours - before)) ** 2).sum(axis=-1)
 
 
-def _with_slopes(read: Callable[[Array], Array], contours: Array) -> tuple[Array, Array]:
+def _read_with_gradient(read: Callable[[Array], Array], contours: Array) -> tuple[Array, Array]:
     here, right, left, down, up = read(contours + np.array([0, 1, -1, 1j, -1j])[:, None, None] / 2)
     return here, right - left + 1j * (down - up)
 
 
 @dataclass(frozen=True)
-class Contour:
-    body: Body
+class ContourModel:
+    body: BodyProfile
     settings: CentrelineSettings
-    usual_cost: float = 0.0  # of a free animal
+    typical_cost: float = 0.0  # of a free animal
 
-    def _edges(self, contours: Array, silhouette: Silhouette) -> tuple[Pull, Array]:
+    def _edges(self, contours: Array, silhouette: Silhouette) -> tuple[Residuals, Array]:
         """Each edge belongs where a circle of the body would touch it from within."""
         fine, radii = contours @ _TO_FINE.T, _TO_FINE @ self.body.radii
         centres = silhouette.edges[:, None] - silhouette.normals[:, None] * radii
@@ -66,35 +73,37 @@ class Contour:
         squares = gaps.real**2 + gaps.imag**2
         owners = squares.argmin(axis=2)
         gaps = np.take_along_axis(gaps, owners[..., None], 2)[..., 0]
-        misfits = np.abs(gaps / REACH) ** 2
+        misfits = np.abs(gaps / EDGE_RANGE) ** 2
         # Past a tip, an edge draws the contour on.
-        at_tip = (owners == 0) | (owners == FINE - 1)
+        at_tip = (owners == 0) | (owners == FINE_POINTS - 1)
         directions = np.where(at_tip, np.exp(1j * np.angle(gaps)), silhouette.normals)
-        pull = Pull(_TO_FINE[owners], directions, -(gaps / directions).real, (1 + misfits) ** -2)
-        return pull, REACH**2 * (misfits / (1 + misfits)).sum(axis=1)
+        pull = Residuals(
+            _TO_FINE[owners], directions, -(gaps / directions).real, (1 + misfits) ** -2
+        )
+        return pull, EDGE_RANGE**2 * (misfits / (1 + misfits)).sum(axis=1)
 
-    def _inside(self, contours: Array, silhouette: Silhouette) -> Pull:
-        depth, slope = _with_slopes(silhouette.depth, contours)
-        lack = np.minimum(depth - self.body.radii + SLACK, 0)
-        return Pull(_EYE, slope, lack, INSIDE * (lack < 0))
+    def _inside(self, contours: Array, silhouette: Silhouette) -> Residuals:
+        depth, slope = _read_with_gradient(silhouette.depth, contours)
+        lack = np.minimum(depth - self.body.radii + RADIUS_SLACK, 0)
+        return Residuals(_EYE, slope, lack, INSIDE_WEIGHT * (lack < 0))
 
-    def _shade(self, contours: Array, silhouette: Silhouette) -> Pull:
+    def _shade(self, contours: Array, silhouette: Silhouette) -> Residuals:
         """Keeps a pale tip from sinking into the body that it touches."""
-        shade, slope = _with_slopes(silhouette.shade, contours)
+        shade, slope = _read_with_gradient(silhouette.shade, contours)
         errors = shade - self.body.shades
-        return Pull(_EYE, slope, errors, SHADE / (1 + np.abs(errors) / SHADE_RANGE))
+        return Residuals(_EYE, slope, errors, SHADE_WEIGHT / (1 + np.abs(errors) / SHADE_RANGE))
 
-    def _pulls(self, contours: Array, silhouette: Silhouette) -> list[Pull]:
+    def _pulls(self, contours: Array, silhouette: Silhouette) -> list[Residuals]:
         return [
             self._inside(contours, silhouette),
             self._shade(contours, silhouette),
             self._stretch(contours),
         ]
 
-    def _stretch(self, contours: Array) -> Pull:
+    def _stretch(self, contours: Array) -> Residuals:
         links = np.diff(contours)
         errors = np.abs(links) - self.body.length / (POINTS - 1)
-        return Pull(_LINKS, np.exp(1j * np.angle(links)), errors, STRETCH)
+        return Residuals(_LINKS, np.exp(1j * np.angle(links)), errors, STRETCH_WEIGHT)
 
     def costs(self, contours: Array, silhouette: Silhouette) -> Array:
         """(H,) the energy of each contour in this frame alone."""
@@ -103,7 +112,7 @@ class Contour:
         costs = self._edges(contours, silhouette)[1] + self.settings.stiffness * bending
         return costs + sum((pull.weights * pull.errors**2).sum(axis=1) for pull in pulls)
 
-    def fitted(self, starts: Array, silhouette: Silhouette) -> Array:
+    def fit(self, starts: Array, silhouette: Silhouette) -> Array:
         """(H, POINTS) contours, each moved to the nearest minimum by Gauss-Newton steps."""
         stiff = self.settings.stiffness * _BENDS.T @ _BENDS
         steady = self.settings.memory * _LINKS.T @ _LINKS

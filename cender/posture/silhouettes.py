@@ -12,17 +12,17 @@ from skimage.morphology import disk
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.geometry.curves import blurred
+from cender.geometry.curves import blur_curve
 
-WIDTH = 10.0  # images are scaled until the body is so many pixels wide
+BODY_WIDTH = 10.0  # images are scaled until the body is so many pixels wide
 BLUR = 0.7
-BACKGROUND = 45  # what is wider than this is uneven lighting; a coil is three bodies wide
-HOLLOW = 0.6  # a body whose middle has less of its usual contrast is filled in
+BACKGROUND_WIDTH = 45  # what is wider than this is uneven lighting; a coil is three bodies wide
+HOLLOW_CONTRAST = 0.6  # a body whose middle has less of its usual contrast is filled in
 MARGIN = 20
-LEAST_HOLE = 4  # pixels; a smaller one is texture, not the eye of a coil
+MIN_HOLE_AREA = 4  # pixels; a smaller one is texture, not the eye of a coil
 EDGE_STEP = 2  # every so many pixels of an outline are used
-ROUGH_SIDE = 400  # pixels, of the images in which the body is first measured
-LEAST_WIDTH, LEAST_SIDE = 3.0, 16
+PREVIEW_SIDE = 400  # pixels, of the images in which the body is first measured
+MIN_WIDTH, MIN_SIDE = 3.0, 16
 
 
 @dataclass(frozen=True)
@@ -39,45 +39,45 @@ class Silhouette:
     area: int
 
     def depth(self, points: Array) -> Array:
-        return _read(self.depths, points - self.corner)
+        return _interpolate(self.depths, points - self.corner)
 
     def shade(self, points: Array) -> Array:
-        return _read(self.shades, points - self.corner)
+        return _interpolate(self.shades, points - self.corner)
 
 
-def _read(image: Array, points: Array) -> Array:
+def _interpolate(image: Array, points: Array) -> Array:
     return ndimage.map_coordinates(image, [points.imag, points.real], order=1, mode="nearest")
 
 
-def _scaled(frame: Array, scale: float) -> Array:
+def _rescale(frame: Array, scale: float) -> Array:
     method = cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR
     image = cv2.resize(frame.astype(np.float32), None, fx=scale, fy=scale, interpolation=method)
     return cv2.GaussianBlur(image, (0, 0), BLUR)
 
 
-def _above_background(image: Array, side: int) -> Array:
+def _subtract_background(image: Array, side: int) -> Array:
     # Without the margin, the high end of a slope would stand out.
     padded, square = np.pad(image, side, "edge"), np.ones((side, side), np.uint8)
     raised = cv2.morphologyEx(padded, cv2.MORPH_TOPHAT, square)[side:-side, side:-side]
     return raised - np.median(raised[::2, ::2])
 
 
-def _largest(mask: Array) -> Array:
+def _keep_largest(mask: Array) -> Array:
     count, labels, facts, _ = cv2.connectedComponentsWithStats(mask.astype(np.uint8))
     return labels == 1 + facts[1:, cv2.CC_STAT_AREA].argmax() if count > 1 else mask
 
 
-def _distances(mask: Array) -> Array:
+def _distance_transform(mask: Array) -> Array:
     return cv2.distanceTransform(mask.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
 
 
-def _measures(image: Array) -> tuple[float, float, float]:
+def _measure_body(image: Array) -> tuple[float, float, float]:
     """The body's width, its usual contrast, and that along its middle."""
-    contrast = _above_background(image, max(image.shape) // 3 | 1)
-    body = _largest(contrast > threshold_otsu(contrast))
+    contrast = _subtract_background(image, max(image.shape) // 3 | 1)
+    body = _keep_largest(contrast > threshold_otsu(contrast))
     if not body.any():
         return 0.0, 0.0, 0.0
-    depths = _distances(np.pad(ndimage.binary_fill_holes(body), 1))[1:-1, 1:-1]
+    depths = _distance_transform(np.pad(ndimage.binary_fill_holes(body), 1))[1:-1, 1:-1]
     middle = depths > 0.7 * depths.max()
     return (
         float(2 * depths.max()),
@@ -86,21 +86,21 @@ def _measures(image: Array) -> tuple[float, float, float]:
     )
 
 
-def _without_specks(body: Array) -> Array:
+def _fill_small_holes(body: Array) -> Array:
     _, labels, facts, _ = cv2.connectedComponentsWithStats((~body).astype(np.uint8), connectivity=4)
-    return body | (facts[:, cv2.CC_STAT_AREA] < LEAST_HOLE)[labels.astype(int)]
+    return body | (facts[:, cv2.CC_STAT_AREA] < MIN_HOLE_AREA)[labels.astype(int)]
 
 
-def _edge(loop: Array, excess: Array) -> tuple[Array, Array]:
+def _refine_edge(loop: Array, excess: Array) -> tuple[Array, Array]:
     """Where `excess` is 0, just outside OpenCV's loop of pixels, and the outward normals."""
-    line = blurred(loop[:, 0] @ [1, 1j], 1.5, "wrap")
+    line = blur_curve(loop[:, 0] @ [1, 1j], 1.5, "wrap")
     normals = 1j * np.exp(1j * np.angle(np.roll(line, -1) - np.roll(line, 1)))
-    inner, outer = _read(excess, line), _read(excess, line + normals)
+    inner, outer = _interpolate(excess, line), _interpolate(excess, line + normals)
     return line + normals * np.clip(inner / np.maximum(inner - outer, 1e-6), 0, 1), normals
 
 
 @dataclass(frozen=True)
-class Look:
+class BodySegmenter:
     """How the animal shows in one movie."""
 
     sign: int  # 1 if it is brighter than its background
@@ -110,26 +110,32 @@ class Look:
     is_hollow: bool  # as in dark field, which may light only the edges
 
     @classmethod
-    def of(cls, frames: Sequence[Array], field: str, threshold: float) -> Self:
-        if min(frames[0].shape) < LEAST_SIDE:
+    def from_frames(cls, frames: Sequence[Array], field: str, threshold: float) -> Self:
+        if min(frames[0].shape) < MIN_SIDE:
             raise CenderError(f"Frames of {frames[0].shape} pixels show no animal; check axes=.")
-        rough = min(ROUGH_SIDE / max(frames[0].shape), 1)
-        images = [_scaled(frame, rough) for frame in frames]
+        rough = min(PREVIEW_SIDE / max(frames[0].shape), 1)
+        images = [_rescale(frame, rough) for frame in frames]
         if field == "auto":
             details = [image - cv2.blur(image, (max(image.shape) // 8,) * 2) for image in images]
             field = "dark" if np.median([(it**3).mean() for it in details]) > 0 else "bright"
         sign = 1 if field == "dark" else -1
-        measures = np.array([_measures(sign * it) for it in images])
+        measures = np.array([_measure_body(sign * it) for it in images])
         # Coils are wider than the body.
         usual = float(np.percentile(measures[:, 0], 30))
         width = usual / rough
         contrast, middle = np.median(measures[measures[:, 0] <= 1.3 * usual, 1:], axis=0)
-        if width < LEAST_WIDTH or contrast <= 0:
+        if width < MIN_WIDTH or contrast <= 0:
             raise CenderError(
-                f"No animal of at least {LEAST_WIDTH:.0f} pixels' width stands out in the frames; "
+                f"No animal of at least {MIN_WIDTH:.0f} pixels' width stands out in the frames; "
                 "give images of the whole body, or check centreline.field."
             )
-        return cls(sign, WIDTH / width, float(contrast), threshold, middle < HOLLOW * contrast)
+        return cls(
+            sign,
+            BODY_WIDTH / width,
+            float(contrast),
+            threshold,
+            middle < HOLLOW_CONTRAST * contrast,
+        )
 
     def to_frame(self, points: Array) -> Array:
         """From the scaled image's pixels to the movie's own."""
@@ -140,21 +146,23 @@ class Look:
 
     def silhouette(self, frame: Array) -> Silhouette | None:
         """Of the largest object."""
-        shades = _above_background(self.sign * _scaled(frame, self.scale), BACKGROUND)
+        shades = _subtract_background(self.sign * _rescale(frame, self.scale), BACKGROUND_WIDTH)
         if self.is_hollow:
-            shades = cv2.morphologyEx(shades, cv2.MORPH_CLOSE, disk(int(0.4 * WIDTH)))
-        body = _largest(shades > self.threshold * self.contrast)
-        if body.sum() < WIDTH**2:
+            shades = cv2.morphologyEx(shades, cv2.MORPH_CLOSE, disk(int(0.4 * BODY_WIDTH)))
+        body = _keep_largest(shades > self.threshold * self.contrast)
+        if body.sum() < BODY_WIDTH**2:
             return None
         x, y, columns, rows = cv2.boundingRect(body.astype(np.uint8))
         box = np.s_[y : y + rows + 2 * MARGIN, x : x + columns + 2 * MARGIN]
-        body, shades = _without_specks(np.pad(body, MARGIN)[box]), np.pad(shades, MARGIN)[box]
+        body, shades = _fill_small_holes(np.pad(body, MARGIN)[box]), np.pad(shades, MARGIN)[box]
         corner = complex(x - MARGIN, y - MARGIN)
-        depths = np.where(body, _distances(body) - 0.5, 0.5 - _distances(~body))
+        depths = np.where(body, _distance_transform(body) - 0.5, 0.5 - _distance_transform(~body))
         shades = shades / self.contrast
         loops = cv2.findContours(body.astype(np.uint8), cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]
         loops = sorted(loops, key=cv2.contourArea, reverse=True)
-        edges, normals = zip(*(_edge(it, shades - self.threshold) for it in loops), strict=True)
+        edges, normals = zip(
+            *(_refine_edge(it, shades - self.threshold) for it in loops), strict=True
+        )
         return Silhouette(
             corner + edges[0],
             corner + np.concatenate(edges)[::EDGE_STEP],

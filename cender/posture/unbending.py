@@ -9,21 +9,26 @@ from cender.core.progress import progress
 from cender.core.types import Array, Recording
 from cender.geometry.affine import IDENTITY
 from cender.posture.bend_map import BendMap, smooth_curve
+from cender.posture.motion_correction import (
+    enhance_nuclei,
+    estimate_drift,
+    estimate_shear,
+    project_nuclei,
+)
 from cender.posture.settings import UnbendSettings
-from cender.posture.steadying import drift, outlook, shears, spots
 
 SAMPLED_VOLUMES = 50
-BODY_LENGTHS = (100.0, 2500.0)  # µm, from a part of a larva to a long adult
+BODY_LENGTH_RANGE = (100.0, 2500.0)  # µm, from a part of a larva to a long adult
 MARGIN = 10.0  # µm along the body, added at each end of what is in view
 
 log = logging.getLogger(__name__)
 
 
-def _span_in_view(centrelines: Array, extent: Array) -> tuple[float, float]:
+def _find_visible_span(centrelines: Array, extent: Array) -> tuple[float, float]:
     """The stretch of the body that the camera usually sees, given (T, N) centrelines."""
     curves = [*map(smooth_curve, centrelines[:: -(-len(centrelines) // SAMPLED_VOLUMES)])]
     length = np.median([curve.arc[-1] for curve in curves])
-    if not BODY_LENGTHS[0] < length < BODY_LENGTHS[1]:
+    if not BODY_LENGTH_RANGE[0] < length < BODY_LENGTH_RANGE[1]:
         raise CenderError(
             f"The animal would be {length:.0f} µm long; check that pairs= has the behaviour "
             "movie's pixels and the recording's µm."
@@ -50,12 +55,12 @@ def _span_in_view(centrelines: Array, extent: Array) -> tuple[float, float]:
     return start - MARGIN, stop + MARGIN
 
 
-def bend_map_of(
+def build_bend_map(
     recording: Recording, channel: int, centrelines: Array, settings: UnbendSettings
 ) -> BendMap:
     """`centrelines` are (T, Z, N) in the recording's µm, each at its slice's moment, or NaN."""
     voxel, mapped = recording.voxel_size, np.isfinite(centrelines[:, 0, 0])
-    in_view = _span_in_view(centrelines[mapped, centrelines.shape[1] // 2], recording.extent)
+    in_view = _find_visible_span(centrelines[mapped, centrelines.shape[1] // 2], recording.extent)
     start, stop = settings.span or in_view
     if stop < in_view[0] or start > in_view[1]:
         raise CenderError(
@@ -71,11 +76,13 @@ def bend_map_of(
     for t in progress(np.flatnonzero(mapped).tolist(), "Steadying the volumes"):
         volume = recording.read(t, channel)
         if settings.shear:
-            transforms[t] = transforms[t] @ shears(
-                spots(bend_map.straightened(t, volume), voxel), voxel
+            transforms[t] = transforms[t] @ estimate_shear(
+                enhance_nuclei(bend_map.straighten_volume(t, volume), voxel), voxel
             )
         if settings.drift:
-            view = outlook(spots(bend_map.straightened(t, volume), voxel), voxel)
+            view = project_nuclei(
+                enhance_nuclei(bend_map.straighten_volume(t, volume), voxel), voxel
+            )
             first = first if first is not None and first.any() else view
-            transforms[t] = transforms[t] @ drift(first, view, voxel)
+            transforms[t] = transforms[t] @ estimate_drift(first, view, voxel)
     return bend_map

@@ -12,14 +12,21 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from cender.core.types import Array, Recording
-from cender.io.names import shown_names
-from cender.report.label_places import label_places
-from cender.report.overlay import BORDER, DPI, FONT_SIZE, LINE, MARGIN, MARK_RADIUS
+from cender.io.names import format_names
+from cender.report.overlay import (
+    BORDER,
+    DOT_RADIUS,
+    DPI,
+    FONT_SIZE,
+    LINE_HEIGHT,
+    MARGIN,
+    place_labels,
+)
 
-LONGER_SIDE, LETTER = 1500, 8.2  # pixels
+LONGER_SIDE, LETTER_WIDTH = 1500, 8.2  # pixels
 
 
-def _projection(volumes: Sequence[Array], slices: slice) -> Array:
+def _project_rgb(volumes: Sequence[Array], slices: slice) -> Array:
     planes = []
     for volume in volumes:
         dark, bright = np.percentile(volume.max(axis=0), [30, 99.8])
@@ -28,13 +35,15 @@ def _projection(volumes: Sequence[Array], slices: slice) -> Array:
     return np.dstack(planes * (3 // len(planes)))
 
 
-def _label(axes: Axes, positions: Array, words: Array) -> None:
+def _draw_names(axes: Axes, positions: Array, words: Array) -> None:
     axes.scatter(
         positions[:, 0], positions[:, 1], s=5, c="white", edgecolors="black", linewidths=0.4
     )
-    sizes = np.array([(round(LETTER * len(it)) + 4, LINE + 2) if it else (0, 0) for it in words])
+    sizes = np.array(
+        [(round(LETTER_WIDTH * len(it)) + 4, LINE_HEIGHT + 2) if it else (0, 0) for it in words]
+    )
     corner, canvas = axes.bbox.min, (int(axes.bbox.width), int(axes.bbox.height))
-    pixels = label_places(axes.transData.transform(positions) - corner, sizes, MARK_RADIUS, canvas)
+    pixels = place_labels(axes.transData.transform(positions) - corner, sizes, DOT_RADIUS, canvas)
     placed = np.flatnonzero(~np.isnan(pixels[:, 0]))
     places = axes.transData.inverted().transform(pixels[placed] + corner)
     lines = list(np.stack([positions[placed], places], axis=1))
@@ -51,10 +60,10 @@ def _label(axes: Axes, positions: Array, words: Array) -> None:
         axes.annotate(words[row], place, c=colour, bbox=backing, **text)
 
 
-def named_image_png(image: Recording, channels: Sequence[int], named: pd.DataFrame) -> bytes:
+def render_named_image(image: Recording, channels: Sequence[int], named: pd.DataFrame) -> bytes:
     """The two halves of the stack apart, since the two sides of a head hide each other."""
     positions, voxel = named[["x", "y"]].to_numpy(float), np.array(image.voxel_size)
-    shown = shown_names(named.assign(id=range(len(named))))
+    shown = format_names(named.assign(id=range(len(named))))
     words = np.array([shown.get(row, "") for row in range(len(named))], object)
     low, high = positions.min(axis=0) - MARGIN, positions.max(axis=0) + MARGIN
     size = (high - low) / (high - low).max() * LONGER_SIDE
@@ -69,10 +78,10 @@ def named_image_png(image: Recording, channels: Sequence[int], named: pd.DataFra
             corner = BORDER + step * [half, 1 - half]
             axes = figure.add_axes((*corner / whole, *size / whole), facecolor="black")
             edges = (first[0], last[0], last[1], first[1])
-            axes.imshow(_projection(volumes, slices), extent=edges, aspect="auto")
+            axes.imshow(_project_rgb(volumes, slices), extent=edges, aspect="auto")
             axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]))
             axes.set_title(f"Slices {slices.start} to {slices.stop - 1}; axes in µm", loc="left")
             if (own := deeper.to_numpy() == half).any():
-                _label(axes, positions[own], words[own])
+                _draw_names(axes, positions[own], words[own])
         figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()

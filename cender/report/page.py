@@ -5,46 +5,51 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+from cender.core.results import Results
 from cender.core.types import Array, Recording
 from cender.core.version import __version__
-from cender.pipeline.results import Results
-from cender.report import choosing, sections
-from cender.report.framing import Framing
-from cender.report.markup import Html, content_security_policy, joined, legible, script_json
-from cender.report.overlay import overlay_png
-from cender.report.payload import payload
-from cender.report.projections import framed_jpeg, projection_of
+from cender.report import sections, selection
+from cender.report.markup import (
+    Html,
+    build_security_policy,
+    join_html,
+    make_printable,
+    to_script_json,
+)
+from cender.report.overlay import render_overlay
+from cender.report.payload import build_payload
+from cender.report.projections import Framing, read_projection, render_jpeg
 from cender.report.samples import Samples
 
 REPORT, OVERLAY = "report.html", "overlay.png"
 ASSETS = Path(__file__).with_name("assets")
-MOST_TRIED = 5  # volumes, until one can be read for the overlay
+MAX_READ_ATTEMPTS = 5  # volumes, until one can be read for the overlay
 
 
-def _inlined(suffix: str) -> Html:
+def _read_assets(suffix: str) -> Html:
     """The scripts only declare things, so their order is free but for main.js, which is last."""
     files = sorted(ASSETS.glob(f"[a-z]*{suffix}"), key=lambda it: (it.stem == "main", it.name))
     return Html("\n".join(file.read_text("utf-8") for file in files))
 
 
-def _filled_in(**parts: object) -> bytes:
-    script, style = _inlined(".js"), _inlined(".css")
-    parts |= {"script": script, "style": style, "policy": content_security_policy(script, style)}
+def _fill_template(**parts: object) -> bytes:
+    script, style = _read_assets(".js"), _read_assets(".css")
+    parts |= {"script": script, "style": style, "policy": build_security_policy(script, style)}
     # One pass: a placeholder inside a user's text is never looked at.
     template = Template((ASSETS / "page.html").read_text("utf-8"))
-    return template.substitute({name: joined([part]) for name, part in parts.items()}).encode()
+    return template.substitute({name: join_html([part]) for name, part in parts.items()}).encode()
 
 
-def _first_readable(
+def _read_first_readable(
     recording: Recording, times: list[int], channel: int
 ) -> tuple[int, Array | None]:
-    for t in times[:MOST_TRIED]:
-        if (projection := projection_of(recording, t, channel)) is not None:
+    for t in times[:MAX_READ_ATTEMPTS]:
+        if (projection := read_projection(recording, t, channel)) is not None:
             return t, projection
     return times[0] if times else 0, None
 
 
-def report_files(
+def render_report(
     recording: Recording,
     results: Results,
     channels: Mapping[str, int],
@@ -58,35 +63,37 @@ def report_files(
     by_volume, by_neuron = samples.by_volume(results), samples.by_neuron()
     if results.times is not None:
         by_volume["seconds"] = results.times.set_index("t")["seconds"]
-    worst = choosing.worst_volumes(by_volume, skipped)
-    to_label = choosing.volumes_to_label(results.to_label)
+    worst = selection.select_worst(by_volume, skipped)
+    to_label = selection.select_to_label(results.to_label)
 
-    typical, shown = _first_readable(recording, choosing.typical_first(by_volume, skipped), channel)
+    typical, shown = _read_first_readable(
+        recording, selection.sort_typical_first(by_volume, skipped), channel
+    )
     own = neurons[neurons["t"] == typical]
-    overlay = overlay_png(shown, recording.extent[:2], voxel, own, typical)
+    overlay = render_overlay(shown, recording.extent[:2], voxel, own, typical)
 
     framing, images = Framing.of(recording, neurons, samples.positions), dict[int, bytes | None]()
-    for t in choosing.volumes_with_images(recording, [typical, *worst, *to_label], skipped):
-        projection = projection_of(recording, t, channel)
-        images[t] = None if projection is None else framed_jpeg(projection, voxel, framing, t)
+    for t in selection.select_for_images(recording, [typical, *worst, *to_label], skipped):
+        projection = read_projection(recording, t, channel)
+        images[t] = None if projection is None else render_jpeg(projection, voxel, framing, t)
 
-    unit = sections.unit(channels, settings)
-    data = payload(samples, neurons, by_volume, framing, images, skipped)
-    legible_names = {str(id): legible(name) for id, name in names.items()}
-    page = _filled_in(
+    unit = sections.get_trace_unit(channels, settings)
+    data = build_payload(samples, neurons, by_volume, framing, images, skipped)
+    legible_names = {str(id): make_printable(name) for id, name in names.items()}
+    page = _fill_template(
         name=recording.name,
-        title=sections.title(recording.name),
-        description=sections.description(recording, channels),
-        summary=sections.summary(by_volume, by_neuron, skipped),
+        title=sections.render_title(recording.name),
+        description=sections.describe_recording(recording, channels),
+        summary=sections.render_summary(by_volume, by_neuron, skipped),
         unit=unit,
-        thinning=sections.thinning(images, len(recording), skipped),
-        worst=sections.worst_list(worst, by_volume),
-        to_label=sections.to_label_list(to_label, by_volume),
-        skipped=sections.skipped_section(skipped),
-        neurons=sections.neuron_rows(by_neuron, names),
-        settings=sections.settings_groups(settings, results.calibration),
+        thinning=sections.describe_missing_images(images, len(recording), skipped),
+        worst=sections.render_worst(worst, by_volume),
+        to_label=sections.render_to_label(to_label, by_volume),
+        skipped=sections.render_skipped(skipped),
+        neurons=sections.render_neurons(by_neuron, names),
+        settings=sections.render_settings(settings, results.calibration),
         version=__version__,
-        data=script_json(data | {"unit": unit, "typical": typical, "names": legible_names}),
+        data=to_script_json(data | {"unit": unit, "typical": typical, "names": legible_names}),
     )
     return {REPORT: page, OVERLAY: overlay}
 
@@ -99,5 +106,5 @@ def write_report(
     skipped: Collection[int],
     settings: Mapping[str, Any],
 ) -> None:
-    for name, content in report_files(recording, results, channels, skipped, settings, {}).items():
+    for name, content in render_report(recording, results, channels, skipped, settings, {}).items():
         (folder / name).write_bytes(content)

@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import squareform
 
 from cender.core.types import UNKNOWN, Array
-from cender.report.framing import Framing
-from cender.report.markup import legible
-from cender.report.ordering import by_similarity
-from cender.report.overlay import identity_colours
-from cender.report.packing import as_base64, packed, packed_roughly, packed_steps
+from cender.report.markup import make_printable
+from cender.report.overlay import colour_ids
+from cender.report.packing import pack, pack_float16, pack_steps, to_base64
+from cender.report.projections import Framing
 from cender.report.samples import Samples
 
+MIN_SAMPLES = 3
+SHRINKAGE = 5  # samples; the correlation of traces that share this few counts half
+MAX_OPTIMAL_ROWS = 400  # turning the branches of the tree takes cubic time
 STEPS_ACROSS = 1024  # the precision of a position in the view
 NO_CONFIDENCE = 255
 BITS = {"found": 1, "estimated": 2, "filled": 4}
@@ -23,49 +27,74 @@ COLOUR_PERCENTILES = (1, 99)
 FLAG_WORDS = {"low_confidence": "low confidence", "outside": "outside the image"}
 
 
-def _packed_places(places: Array) -> dict[str, Any]:
+def _correlate(activity: Array) -> Array:
+    """Of each pair of columns, over the volumes in which both have a sample."""
+    present = (~np.isnan(activity)).astype(float)
+    # One wild ratio should not decide where a neuron goes.
+    tamed = activity.clip(*np.nanpercentile(activity, [1, 99], axis=0, method="nearest"))
+    values = np.nan_to_num(tamed - np.nanmean(tamed, axis=0))
+    shared, sums = present.T @ present, values.T @ present
+    means = sums / shared.clip(min=1)
+    covariance = values.T @ values - means * sums.T
+    variance = ((values**2).T @ present - means * sums).clip(min=1e-12)
+    return (covariance / np.sqrt(variance * variance.T)).clip(-1, 1) * shared / (shared + SHRINKAGE)
+
+
+def sort_by_similarity(activity: Array) -> Array:
+    """The columns of (T, N) `activity`, alike ones together and nearly empty ones last."""
+    enough = (~np.isnan(activity)).sum(axis=0) >= MIN_SAMPLES
+    columns = np.flatnonzero(enough)
+    if len(columns) > 2:
+        # Rounded, since the last digits of a matrix product depend on the number of threads.
+        distances = squareform(1 - _correlate(activity[:, columns]), checks=False).round(5)
+        tree = linkage(distances, "average", optimal_ordering=len(columns) <= MAX_OPTIMAL_ROWS)
+        columns = columns[leaves_list(tree)]
+    return np.r_[columns, np.flatnonzero(~enough)]
+
+
+def _pack_positions(places: Array) -> dict[str, Any]:
     parts = {"x": places.real, "y": places.imag}
-    return {k: packed_steps(np.rint(v.clip(-9, 9) * STEPS_ACROSS)) for k, v in parts.items()}
+    return {k: pack_steps(np.rint(v.clip(-9, 9) * STEPS_ACROSS)) for k, v in parts.items()}
 
 
-def _colour_range(values: Array) -> list[float]:
+def _find_colour_range(values: Array) -> list[float]:
     present = values[~np.isnan(values)]
     low, high = np.percentile(present, COLOUR_PERCENTILES).round(3) if len(present) else (0, 1)
     return [float(low), float(max(high, low + 0.001))]
 
 
-def _identities(samples: Samples, framing: Framing) -> dict[str, Any]:
-    order = by_similarity(samples.activity)
+def _pack_identities(samples: Samples, framing: Framing) -> dict[str, Any]:
+    order = sort_by_similarity(samples.activity)
     ids, found = samples.ids[order], samples.found
     kinds = {"found": found, "estimated": ~found & ~np.isnan(samples.estimates)}
     bits = sum(BITS[name] * mask for name, mask in (kinds | {"filled": samples.filled}).items())
     positions = np.where(found, samples.positions, samples.estimates)
-    places = framing.in_view(np.arange(len(found))[:, None], positions)
+    places = framing.to_view(np.arange(len(found))[:, None], positions)
     # A place that is not shown repeats the one before it, which takes no room.
     latest = np.maximum.accumulate(np.arange(len(found))[:, None] * ~np.isnan(places), axis=0)
     places = np.nan_to_num(np.take_along_axis(places, latest, axis=0))
     percent = np.nan_to_num(np.rint(100 * samples.confidence.clip(0, 1)), nan=NO_CONFIDENCE)
     return {
         "ids": [*map(str, ids)],
-        "colours": [*map(to_hex, identity_colours(ids))],
-        "activity": packed_roughly(samples.activity.T[order]),
-        "ranges": [_colour_range(samples.activity[:, column]) for column in order],
-        "confidence": packed(percent.T[order], "uint8"),
-        "bits": packed(np.asarray(bits).T[order], "uint8"),
-        "flags": packed(samples.flags.T[order], "uint8"),
-        **_packed_places(places.T[order]),
+        "colours": [*map(to_hex, colour_ids(ids))],
+        "activity": pack_float16(samples.activity.T[order]),
+        "ranges": [_find_colour_range(samples.activity[:, column]) for column in order],
+        "confidence": pack(percent.T[order], "uint8"),
+        "bits": pack(np.asarray(bits).T[order], "uint8"),
+        "flags": pack(samples.flags.T[order], "uint8"),
+        **_pack_positions(places.T[order]),
     }
 
 
-def _nameless(neurons: pd.DataFrame, framing: Framing) -> dict[str, Any]:
+def _pack_unidentified(neurons: pd.DataFrame, framing: Framing) -> dict[str, Any]:
     """The neurons without an identity; those of volume t are from starts[t] to starts[t + 1]."""
     rows = neurons[neurons["id"] == UNKNOWN].sort_values("t", kind="stable")
     t, positions = rows["t"].to_numpy(np.int64), rows[["x", "y"]].to_numpy(float) @ [1, 1j]
     starts = t.searchsorted(np.arange(len(framing.widths) + 1))
-    return {"starts": packed(starts, "int32"), **_packed_places(framing.in_view(t, positions))}
+    return {"starts": pack(starts, "int32"), **_pack_positions(framing.to_view(t, positions))}
 
 
-def payload(
+def build_payload(
     samples: Samples,
     neurons: pd.DataFrame,
     by_volume: pd.DataFrame,
@@ -78,22 +107,22 @@ def payload(
         "length": len(by_volume),
         "bits": BITS,
         "noConfidence": NO_CONFIDENCE,
-        "flagNames": [FLAG_WORDS.get(name, legible(name)) for name in samples.flag_names],
+        "flagNames": [FLAG_WORDS.get(name, make_printable(name)) for name in samples.flag_names],
         "palette": colormaps["viridis"](np.arange(256), bytes=True)[:, :3].tolist(),
-        "range": _colour_range(samples.activity),
-        "identities": _identities(samples, framing),
-        "nameless": _nameless(neurons, framing),
+        "range": _find_colour_range(samples.activity),
+        "identities": _pack_identities(samples, framing),
+        "nameless": _pack_unidentified(neurons, framing),
         "volumes": {
-            name: packed(it.to_numpy(), "float64" if name == "seconds" else "float32")
+            name: pack(it.to_numpy(), "float64" if name == "seconds" else "float32")
             for name, it in by_volume.items()
         },
         "view": {
             "aspect": framing.aspect,
             "stepsAcross": STEPS_ACROSS,
-            "widths": packed_roughly(framing.widths),
-            "angles": packed_roughly(np.angle(framing.turns)),
+            "widths": pack_float16(framing.widths),
+            "angles": pack_float16(np.angle(framing.rotations)),
         },
-        "images": {t: as_base64(image) for t, image in images.items() if image},
+        "images": {t: to_base64(image) for t, image in images.items() if image},
         "unreadable": [t for t, image in images.items() if image is None],
         "skipped": sorted(map(int, skipped)),
     }

@@ -1,19 +1,74 @@
 """Maximum projections of the reference channel, and their small images for the page."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import cv2
 import numpy as np
+import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.core.types import Array, Recording, VoxelSize
-from cender.report.framing import Framing
 
-MOST_PIXELS = 560  # across an image
-QUALITY = 72
+MARGIN = 6.0  # µm around the neurons
+ASPECT_RANGE = (2.0, 3.2)  # the least and most width / height
+SIZE_PERCENTILE = 90  # the percentage of volumes that fit the view without zooming out
+MAX_WIDTH = 560  # across an image
+JPEG_QUALITY = 72
 GAMMA = 0.6  # shows dim nuclei beside bright ones
-LEAST_RANGE = 12  # times the noise, so that an empty volume stays dark
+MIN_CONTRAST = 12  # times the noise, so that an empty volume stays dark
 
 
-def projection_of(recording: Recording, t: int, channel: int) -> Array | None:
+def _fit_rotations(identified: Array) -> Array:
+    """(T,) unit numbers that turn each volume's (T, N) positions most like the fullest one's."""
+    found = ~np.isnan(identified)
+    values = np.where(found, identified, 0).astype(complex)
+    centres = values.sum(axis=1, keepdims=True) / found.sum(axis=1, keepdims=True).clip(min=1)
+    centred = np.where(found, values - centres, 0)
+    template = centred[found.sum(axis=1).argmax()]
+    # Squaring doubles the angles, so that both ends of the long axis point one way.
+    level = template * np.exp(-0.5j * np.angle((template**2).sum()))
+    products = (centred.conj() * level).sum(axis=1)
+    return np.where(products == 0, 1, np.exp(1j * np.angle(products)))
+
+
+@dataclass(frozen=True)
+class Framing:
+    """The view of each volume. Positions are x + iy; nothing is mirrored."""
+
+    centres: Array  # (T,) in the recording, µm
+    rotations: Array  # (T,) unit numbers
+    widths: Array  # (T,) µm
+    aspect: float
+
+    @classmethod
+    def of(cls, recording: Recording, neurons: pd.DataFrame, identified: Array) -> Self:
+        """A volume without neurons is shown whole."""
+        field, voxel = recording.extent, recording.voxel_size
+        turns, t = _fit_rotations(identified), neurons["t"].to_numpy(np.int64)
+        turned = (neurons["x"].to_numpy(float) + 1j * neurons["y"].to_numpy(float)) * turns[t]
+        groups = pd.DataFrame({"x": turned.real, "y": turned.imag}).groupby(t)
+        low, high = groups.min(), groups.max()
+        sizes, used = (high - low).to_numpy() + 2 * MARGIN, low.index.to_numpy()
+        usual = np.percentile(sizes, SIZE_PERCENTILE, axis=0) if len(used) else field
+        aspect = round(float(np.clip(usual[0] / usual[1], *ASPECT_RANGE)), 2)
+
+        centres = np.full(len(turns), complex(field[0] - voxel.x, field[1] - voxel.y) / 2)
+        centres[used] = (low + high).to_numpy() / 2 @ [1, 1j] / turns[used]
+        widths = np.full(len(turns), max(field[0], field[1] * aspect))
+        tight = (sizes - MARGIN) * [1, aspect]  # half of the margin is given up before zooming out
+        widths[used] = tight.max(axis=1).clip(min=max(usual[0], usual[1] * aspect))
+        return cls(centres, turns, widths, aspect)
+
+    def to_view(self, t: Array | int, positions: Array) -> Array:
+        """From the view's centre, in widths of the view."""
+        return (positions - self.centres[t]) * self.rotations[t] / self.widths[t]
+
+    def to_recording(self, t: int, places: Array) -> Array:
+        return places * self.widths[t] / self.rotations[t] + self.centres[t]
+
+
+def read_projection(recording: Recording, t: int, channel: int) -> Array | None:
     """(Y, X) from 0 at the background to about 1 at the brightest nuclei; None if unreadable."""
     try:
         volume = recording.read(t, channel)
@@ -25,21 +80,21 @@ def projection_of(recording: Recording, t: int, channel: int) -> Array | None:
         return np.zeros_like(plane)
     dark, bright = np.percentile(sample, [50, 99.95]).tolist()
     noise = float(np.median(np.abs(np.diff(sample, prepend=sample[0]))))
-    span = max(bright - dark, LEAST_RANGE * noise) or 1
+    span = max(bright - dark, MIN_CONTRAST * noise) or 1
     return np.nan_to_num((plane - dark - noise / 2) / span, copy=False, posinf=1, neginf=0)
 
 
-def in_grey(projection: Array) -> Array:
+def to_grey(projection: Array) -> Array:
     return (255 * projection.clip(0, 1) ** GAMMA).astype(np.uint8)
 
 
-def framed_jpeg(projection: Array, voxel: VoxelSize, framing: Framing, t: int) -> bytes:
+def render_jpeg(projection: Array, voxel: VoxelSize, framing: Framing, t: int) -> bytes:
     """What the view of volume `t` shows."""
-    width = int(np.clip(framing.widths[t] / min(voxel[:2]), 64, MOST_PIXELS))
+    width = int(np.clip(framing.widths[t] / min(voxel[:2]), 64, MAX_WIDTH))
     height = round(width / framing.aspect)
     # Where the image's first pixel and its two neighbours are in the projection.
     pixels = np.array([0, 1, 1j]) - complex(width - 1, height - 1) / 2
-    places = framing.in_recording(
+    places = framing.to_recording(
         t, pixels.real / width + 1j * pixels.imag / height / framing.aspect
     )
     first, right, below = np.column_stack([places.real, places.imag]) / voxel[:2]
@@ -51,5 +106,5 @@ def framed_jpeg(projection: Array, voxel: VoxelSize, framing: Framing, t: int) -
         (width, height),
         flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
     )
-    options = [cv2.IMWRITE_JPEG_QUALITY, QUALITY, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
-    return cv2.imencode(".jpg", in_grey(image), options)[1].tobytes()
+    options = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
+    return cv2.imencode(".jpg", to_grey(image), options)[1].tobytes()

@@ -6,17 +6,17 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array
-from cender.pipeline.results import Results
 
 
-def _mean(values: Array, axis: int) -> Array:
+def _nanmean(values: Array, axis: int) -> Array:
     """Of what is not NaN; NaN, without a warning, where there is nothing."""
     counts = (~np.isnan(values)).sum(axis)
     return np.nansum(values, axis, dtype=float) / np.where(counts, counts, np.nan)
 
 
-def _spread(table: pd.DataFrame | None, column: str, volumes: int, ids: Array) -> Array:
+def _pivot(table: pd.DataFrame | None, column: str, volumes: int, ids: Array) -> Array:
     """(T, N) from a table of t and id; NaN where it has no such row or column."""
     values = np.full((volumes, len(ids)), np.nan, np.float32)
     if table is not None and column in table:
@@ -25,16 +25,18 @@ def _spread(table: pd.DataFrame | None, column: str, volumes: int, ids: Array) -
     return values
 
 
-def _positions(table: pd.DataFrame | None, volumes: int, ids: Array) -> Array:
-    return _spread(table, "x", volumes, ids) + 1j * _spread(table, "y", volumes, ids)
+def _pivot_positions(table: pd.DataFrame | None, volumes: int, ids: Array) -> Array:
+    return _pivot(table, "x", volumes, ids) + 1j * _pivot(table, "y", volumes, ids)
 
 
-def _flags(intensities: pd.DataFrame | None, volumes: int, ids: Array) -> tuple[Array, list[str]]:
+def _pivot_flags(
+    intensities: pd.DataFrame | None, volumes: int, ids: Array
+) -> tuple[Array, list[str]]:
     if intensities is None or "flag" not in intensities:
         return np.zeros((volumes, len(ids)), np.uint8), []
     flags = intensities["flag"].astype(object)
     codes, names = pd.factorize(flags.where(flags != ""), sort=True)
-    numbers = _spread(intensities[["t", "id"]].assign(flag=codes + 1), "flag", volumes, ids)
+    numbers = _pivot(intensities[["t", "id"]].assign(flag=codes + 1), "flag", volumes, ids)
     return np.nan_to_num(numbers).astype(np.uint8), [*map(str, names)]
 
 
@@ -60,11 +62,11 @@ class Samples:
         return cls(
             ids,
             np.where(np.isfinite(activity), activity, np.nan),
-            _positions(neurons, volumes, ids),
-            _positions(results.filled, volumes, ids),
-            _spread(neurons, "confidence", volumes, ids),
-            _spread(results.intensities, "filled", volumes, ids) == 1,
-            *_flags(results.intensities, volumes, ids),
+            _pivot_positions(neurons, volumes, ids),
+            _pivot_positions(results.filled, volumes, ids),
+            _pivot(neurons, "confidence", volumes, ids),
+            _pivot(results.intensities, "filled", volumes, ids) == 1,
+            *_pivot_flags(results.intensities, volumes, ids),
         )
 
     @property
@@ -73,9 +75,9 @@ class Samples:
 
     def _shares(self, axis: int) -> dict[str, Array]:
         return {
-            "found": _mean(self.found, axis),
-            "traced": _mean(~np.isnan(self.activity), axis),
-            "confidence": _mean(self.confidence, axis),
+            "found": _nanmean(self.found, axis),
+            "traced": _nanmean(~np.isnan(self.activity), axis),
+            "confidence": _nanmean(self.confidence, axis),
         }
 
     def by_neuron(self) -> pd.DataFrame:

@@ -9,47 +9,49 @@ import pandas as pd
 import yaml
 
 from cender.core.types import Recording
-from cender.report.markup import Html, joined, tag
+from cender.report.markup import Html, join_html, tag
 
-MOST_SKIPPED_LISTED = 8
+MAX_SKIPPED_LISTED = 8
 REASONS = {"posture": "new posture", "doubt": "doubtful ids"}
 
 
-def _percent(share: float) -> str:
+def _format_percent(share: float) -> str:
     """Only all is 100%, and only none is 0%."""
     if np.isnan(share):
         return "−"
     return f"{np.clip(share, 0.001, 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"
 
 
-def _decimals(value: float) -> str:
+def _format_decimal(value: float) -> str:
     return "−" if np.isnan(value) else f"{value:.2f}"
 
 
-def _row(heading: object, *cells: object) -> Html:
+def _render_row(heading: object, *cells: object) -> Html:
     return tag("tr", tag("th", heading), *(tag("td", cell) for cell in cells))
 
 
-def title(name: str) -> Html:
+def render_title(name: str) -> Html:
     """A path's folders step back."""
     start = max(name.rstrip("/\\").rfind(separator) for separator in "/\\") + 1
     return tag("bdi", tag("small", name[:start]), name[start:])
 
 
-def description(recording: Recording, channels: Mapping[str, int]) -> str:
+def describe_recording(recording: Recording, channels: Mapping[str, int]) -> str:
     slices, rows, columns = recording.shape[2:]
     voxel = " × ".join(f"{size:g}" for size in recording.voxel_size)
     roles = ", ".join(f"{role} channel {channel}" for role, channel in channels.items())
     return f"{columns} × {rows} × {slices} voxels of {voxel} µm; {roles}"
 
 
-def unit(channels: Mapping[str, int], settings: Mapping[str, Any]) -> str:
+def get_trace_unit(channels: Mapping[str, int], settings: Mapping[str, Any]) -> str:
     """With traces.motion=null, the activity channel is not divided by the reference."""
     divided = "activity" in channels and settings.get("traces", {}).get("motion", True)
     return "ΔR/R0" if divided else "ΔF/F0"
 
 
-def summary(by_volume: pd.DataFrame, by_neuron: pd.DataFrame, skipped: Collection[int]) -> Html:
+def render_summary(
+    by_volume: pd.DataFrame, by_neuron: pd.DataFrame, skipped: Collection[int]
+) -> Html:
     counts, notes = by_volume["neurons"].astype(int), []
     if "seconds" in by_volume:
         notes.append(f"over {by_volume['seconds'].max() - by_volume['seconds'].min():,.1f} s")
@@ -63,16 +65,16 @@ def summary(by_volume: pd.DataFrame, by_neuron: pd.DataFrame, skipped: Collectio
         "Volumes": (f"{len(by_volume):,}", "; ".join(notes)),
         "Skipped volumes": (f"{len(skipped):,}", "left empty in the traces"),
         "Neurons per volume": (f"{counts.median():.0f}", f"from {counts.min()} to {counts.max()}"),
-        "Identities": (len(by_neuron), f"for {_percent(identified)} of the neurons"),
-        "Coverage": (_percent(by_neuron["traced"].mean()), "of the traces' samples"),
-        "Confidence": (_decimals(by_volume["confidence"].median()), "in the median volume"),
+        "Identities": (len(by_neuron), f"for {_format_percent(identified)} of the neurons"),
+        "Coverage": (_format_percent(by_neuron["traced"].mean()), "of the traces' samples"),
+        "Confidence": (_format_decimal(by_volume["confidence"].median()), "in the median volume"),
     }
     if not skipped:
         del facts["Skipped volumes"]
-    return joined(_row(name, *fact) for name, fact in facts.items())
+    return join_html(_render_row(name, *fact) for name, fact in facts.items())
 
 
-def _volume_list(notes: Mapping[int, str], by_volume: pd.DataFrame, if_none: str) -> Html:
+def _render_volumes(notes: Mapping[int, str], by_volume: pd.DataFrame, if_none: str) -> Html:
     def item(t: int, note: str) -> Html:
         seconds = by_volume["seconds"][t] if "seconds" in by_volume else np.nan
         time = tag("small", "" if np.isnan(seconds) else f"{seconds:.1f} s")
@@ -82,24 +84,24 @@ def _volume_list(notes: Mapping[int, str], by_volume: pd.DataFrame, if_none: str
     return tag("ol", *items, class_="volumes") if items else tag("p", if_none, class_="hint")
 
 
-def worst_list(worst: list[int], by_volume: pd.DataFrame) -> Html:
+def render_worst(worst: list[int], by_volume: pd.DataFrame) -> Html:
     quality, counts = by_volume["quality"], by_volume["neurons"]
     notes = {t: f"quality {quality[t]:.2f}" if counts[t] else "no neurons" for t in worst}
-    return _volume_list(notes, by_volume, "None.")
+    return _render_volumes(notes, by_volume, "None.")
 
 
-def to_label_list(to_label: Mapping[int, list[str]], by_volume: pd.DataFrame) -> Html:
+def render_to_label(to_label: Mapping[int, list[str]], by_volume: pd.DataFrame) -> Html:
     notes = {t: ", ".join(REASONS.get(it, it) for it in why) for t, why in to_label.items()}
-    return _volume_list(notes, by_volume, "None is suggested.")
+    return _render_volumes(notes, by_volume, "None is suggested.")
 
 
-def skipped_section(skipped: Collection[int]) -> Html:
+def render_skipped(skipped: Collection[int]) -> Html:
     """With the reasons, if `skipped` maps each volume to one."""
     if not skipped:
         return Html()
     steps = groupby(enumerate(sorted(skipped)), lambda pair: pair[1] - pair[0])
     runs, items = [[t for _, t in run] for _, run in steps], []
-    for first, *rest in runs[:MOST_SKIPPED_LISTED]:
+    for first, *rest in runs[:MAX_SKIPPED_LISTED]:
         reason = skipped[first] if isinstance(skipped, Mapping) else ""
         span = f"{first} to {rest[-1]}" if rest else first
         items.append(tag("li", tag("button", tag("b", span), tag("bdi", reason), data_t=first)))
@@ -108,9 +110,13 @@ def skipped_section(skipped: Collection[int]) -> Html:
     return tag("section", *parts, id="skipped", class_="card")
 
 
-def neuron_rows(by_neuron: pd.DataFrame, names: Mapping[int, str]) -> Html:
+def render_neurons(by_neuron: pd.DataFrame, names: Mapping[int, str]) -> Html:
     """The least covered first. `data-value` is what a column sorts by."""
-    formats: dict[str, Any] = {"found": _percent, "traced": _percent, "confidence": _decimals}
+    formats: dict[str, Any] = {
+        "found": _format_percent,
+        "traced": _format_percent,
+        "confidence": _format_decimal,
+    }
 
     def row(id: int, values: dict[str, float]) -> Html:
         cells = [
@@ -121,10 +127,12 @@ def neuron_rows(by_neuron: pd.DataFrame, names: Mapping[int, str]) -> Html:
         return tag("tr", tag("th", button, data_value=id), *cells, data_id=id)
 
     ordered = by_neuron.sort_values("traced", kind="stable").to_dict("index")
-    return joined(row(id, values) for id, values in ordered.items())
+    return join_html(row(id, values) for id, values in ordered.items())
 
 
-def thinning(images: Mapping[int, bytes | None], volumes: int, skipped: Collection[int]) -> str:
+def describe_missing_images(
+    images: Mapping[int, bytes | None], volumes: int, skipped: Collection[int]
+) -> str:
     read = sum(image is not None for image in images.values())
     notes = []
     if len(images) + len(skipped) < volumes:
@@ -137,14 +145,14 @@ def thinning(images: Mapping[int, bytes | None], volumes: int, skipped: Collecti
     return " ".join(notes)
 
 
-class _ListsInLine(yaml.SafeDumper):
+class _InlineListDumper(yaml.SafeDumper):
     def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> Any:
         return super().represent_sequence(tag, sequence, flow_style=True)
 
 
-def settings_groups(settings: Mapping[str, Any], calibration: pd.DataFrame | None) -> Html:
+def render_settings(settings: Mapping[str, Any], calibration: pd.DataFrame | None) -> Html:
     def group(name: str, values: Any) -> Html:
-        text = yaml.dump(values, Dumper=_ListsInLine, sort_keys=False, allow_unicode=True)
+        text = yaml.dump(values, Dumper=_InlineListDumper, sort_keys=False, allow_unicode=True)
         return tag("div", tag("h3", name), tag("pre", text))
 
     groups = {name: it for name, it in settings.items() if isinstance(it, dict)}
@@ -152,4 +160,4 @@ def settings_groups(settings: Mapping[str, Any], calibration: pd.DataFrame | Non
     if calibration is not None:
         fitted = zip(calibration["quantity"].tolist(), calibration["value"].tolist(), strict=True)
         groups["fitted to this recording"] = dict(fitted)
-    return joined(group(name, values) for name, values in groups.items() if values)
+    return join_html(group(name, values) for name, values in groups.items() if values)

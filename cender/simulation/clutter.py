@@ -5,14 +5,14 @@ import numpy as np
 from scipy import ndimage
 
 from cender.core.types import Array, VoxelSize
-from cender.geometry.affine import IDENTITY, applied
-from cender.simulation.optics import render_slice, spots_in_slice
+from cender.geometry.affine import IDENTITY, apply_affine
+from cender.simulation.optics import project_to_slice, render_slice
 from cender.simulation.settings import SimulationSettings
 
 GRAIN = np.array([1.5, 0.6, 0.6])  # µm between the samples of a texture, along z, y and x
 
 
-def _texture(shape: tuple[int, ...], sigmas: Array, rng: np.random.Generator) -> Array:
+def _make_texture(shape: tuple[int, ...], sigmas: Array, rng: np.random.Generator) -> Array:
     """Smooth noise of unit variance, sampled every GRAIN."""
     z, y, x = sigmas / GRAIN
     noise = ndimage.gaussian_filter1d(rng.standard_normal(shape, np.float32), z, axis=0, truncate=3)
@@ -20,7 +20,7 @@ def _texture(shape: tuple[int, ...], sigmas: Array, rng: np.random.Generator) ->
     return smooth / smooth.std()
 
 
-def _on_voxels(texture: Array, u: Array, v: Array, depths: Array) -> Array:
+def _resample(texture: Array, u: Array, v: Array, depths: Array) -> Array:
     """A texture, looked up at the (Y, X) coordinates u and v and the slices' depths, in µm."""
     columns, rows = (u / GRAIN[2]).astype(np.float32), (v / GRAIN[1]).astype(np.float32)
     planes = np.stack([cv2.remap(plane, columns, rows, cv2.INTER_LINEAR) for plane in texture])
@@ -33,7 +33,7 @@ def _on_voxels(texture: Array, u: Array, v: Array, depths: Array) -> Array:
     )
 
 
-def _body(
+def _make_body(
     length: float, radius: float, depth: float, blur: float, mottle: float, rng: np.random.Generator
 ) -> Array:
     """A straight, autofluorescent tube of brightness about 1: mottled, streaked, with a skin."""
@@ -43,19 +43,21 @@ def _body(
     inside = radius - np.hypot(z * rng.uniform(1, 1.8), v * GRAIN[1] - radius - 6)[..., None]
     skin = rng.uniform(0, 2.5) * np.exp(-((inside / rng.uniform(1, 2.5)) ** 2))
     size = rng.uniform(0.6, 1.6)
-    spots = _texture(shape, np.array([blur + size, size, size * rng.uniform(1, 2)]), rng)
-    streaks = _texture(shape, np.array([blur + 1, rng.uniform(0.6, 2), rng.uniform(4, 15)]), rng)
+    spots = _make_texture(shape, np.array([blur + size, size, size * rng.uniform(1, 2)]), rng)
+    streaks = _make_texture(
+        shape, np.array([blur + 1, rng.uniform(0.6, 2), rng.uniform(4, 15)]), rng
+    )
     outline = (1 / (1 + np.exp(-inside)) + mottle * skin).astype(np.float32)
-    patches = _texture((1, *shape[1:]), np.array([1, 4, 7]), rng)
+    patches = _make_texture((1, *shape[1:]), np.array([1, 4, 7]), rng)
     weights = (mottle * rng.uniform(0.1, 0.55, 3)).astype(np.float32)
     return outline * np.exp(weights[0] * spots + weights[1] * streaks + weights[2] * patches) / 2
 
 
-def _organs(body: Array, blur: float, rng: np.random.Generator) -> Array:
+def _make_organs(body: Array, blur: float, rng: np.random.Generator) -> Array:
     """What makes a body hard to tell from a ganglion: crowds of lumps, and spindles of muscle."""
 
     def crests(sigmas: list[float], above: float) -> Array:
-        return (_texture(body.shape, np.array(sigmas), rng) - above).clip(0)
+        return (_make_texture(body.shape, np.array(sigmas), rng) - above).clip(0)
 
     size = rng.uniform(0.6, 1.3)
     lumps = crests([blur + size / 2, size, size * rng.uniform(1, 1.5)], rng.uniform(0.3, 1.6))
@@ -65,7 +67,7 @@ def _organs(body: Array, blur: float, rng: np.random.Generator) -> Array:
     return inside * (rng.uniform(0, 0.6) * lumps * crowded + rng.uniform(0, 2.5) * spindles)
 
 
-def _frame(nuclei: Array, x: Array, y: Array, turn: float) -> tuple[Array, Array, float]:
+def _to_body_axes(nuclei: Array, x: Array, y: Array, turn: float) -> tuple[Array, Array, float]:
     """Each pixel's place along and across the animal, and how far across its nuclei reach."""
     centre = nuclei.mean(axis=0) @ [1, 1j]
     offsets = nuclei @ [1, 1j] - centre
@@ -74,7 +76,7 @@ def _frame(nuclei: Array, x: Array, y: Array, turn: float) -> tuple[Array, Array
     return place.real, place.imag, np.percentile((offsets * unturn).imag, 95)
 
 
-def _debris(
+def _render_debris(
     shape: tuple[int, ...],
     voxel: VoxelSize,
     settings: SimulationSettings,
@@ -83,19 +85,19 @@ def _debris(
 ) -> Array:
     """Specks smaller than any nucleus, and lumps larger than any."""
     count = settings.clutter.debris
-    positions = applied(view, rng.random((count, 3)) * shape[::-1] * voxel)
+    positions = apply_affine(view, rng.random((count, 3)) * shape[::-1] * voxel)
     lump = rng.random((count, 1)) < 0.25
     sigmas = np.where(lump, rng.uniform(2, 4, (count, 3)), rng.uniform(0.05, 0.3, (count, 3)))
     brightness = settings.brightness * np.exp(rng.normal(0, 1.1, count))
     directions = rng.uniform(0, np.pi, count)
     clear = settings.model_copy(update={"haze": 0.0, "attenuation": np.inf})
     scan = (
-        spots_in_slice(positions, directions, sigmas, i * voxel.z, clear) for i in range(shape[0])
+        project_to_slice(positions, directions, sigmas, i * voxel.z, clear) for i in range(shape[0])
     )
     return np.stack([render_slice(spots, brightness, shape[1:], voxel, clear) for spots in scan])
 
 
-def with_clutter(
+def add_clutter(
     light: Array,
     nuclei: Array,
     voxel: VoxelSize,
@@ -117,21 +119,23 @@ def with_clutter(
         x, y = np.tensordot(back, [x - shift[0], y - shift[1]], 1)
         nuclei, depths = (nuclei - shift) @ back.T, (depths - view[2, 3]).clip(0, depth)
     if settings.irregularity:
-        lumps = _on_voxels(_texture(shape, np.array([1.8, 0.7, 0.7]), rng), x, y, depths)
+        lumps = _resample(_make_texture(shape, np.array([1.8, 0.7, 0.7]), rng), x, y, depths)
         light = light * np.exp(0.14 * settings.irregularity * lumps)
     if clutter.glow:
-        along, across, _ = _frame(nuclei, x, y, 0)
+        along, across, _ = _to_body_axes(nuclei, x, y, 0)
         radius = rng.uniform(15, 24)
-        body = _body(length, radius, depth, settings.blur[1], rng.uniform(0.1, 0.6), rng)
-        glow = _on_voxels(body, along + length / 2, across + radius + 6, depths)
+        body = _make_body(length, radius, depth, settings.blur[1], rng.uniform(0.1, 0.6), rng)
+        glow = _resample(body, along + length / 2, across + radius + 6, depths)
         light = light + clutter.glow * settings.brightness * glow
     if clutter.neighbour:
-        along, across, reach = _frame(nuclei, x, y, rng.integers(2) * np.pi + rng.normal(0, 0.2))
+        along, across, reach = _to_body_axes(
+            nuclei, x, y, rng.integers(2) * np.pi + rng.normal(0, 0.2)
+        )
         across = across - reach - rng.uniform(-3, 6) - rng.uniform(0, 0.004) * along**2
-        body = _body(length, rng.uniform(15, 35), depth, settings.blur[1], 1, rng)
-        body = body * rng.uniform(0.3, 1) + _organs(body, settings.blur[1], rng)
-        other = _on_voxels(body, along + length / 2, across, depths)
+        body = _make_body(length, rng.uniform(15, 35), depth, settings.blur[1], 1, rng)
+        body = body * rng.uniform(0.3, 1) + _make_organs(body, settings.blur[1], rng)
+        other = _resample(body, along + length / 2, across, depths)
         light = light + clutter.neighbour * settings.brightness * other
     if clutter.debris:
-        light = light + _debris(light.shape, voxel, settings, view, rng)
+        light = light + _render_debris(light.shape, voxel, settings, view, rng)
     return light

@@ -4,30 +4,29 @@ import cv2
 import numpy as np
 
 from cender.core.types import Array, Points, Recording, VoxelSize
-from cender.simulation.activity import calcium
-from cender.simulation.camera import Camera
+from cender.simulation.animal import simulate_calcium
 from cender.simulation.locomotion import ARC, Locomotion
-from cender.simulation.motion import Wander
-from cender.simulation.optics import Spots, render_slice, spots_in_slice
+from cender.simulation.motion import SmoothNoise
+from cender.simulation.optics import Camera, SliceSpots, project_to_slice, render_slice
 from cender.simulation.settings import SimulationSettings
 
 SPAN = 560.0  # from the first neuron to the last
-CLOSEST = 11.0
-BELLY = 22.0  # from the midline to the cord
+MIN_GAP = 11.0
+CORD_OFFSET = 22.0  # from the midline to the cord
 RADIUS = 28.0
 MARKER, GLOW, NEURITE = 2.0, 0.2, 0.5  # brightness / that of a typical neuron's indicator at rest
-BEND = 0.008  # the curvature, per µm, at which a bend drives a neuron fully
+FULL_BEND = 0.008  # the curvature, per µm, at which a bend drives a neuron fully
 LEAD_SECONDS = 0.3  # by which that drive comes before the bend
 DEPTH = 5.0  # that the cord typically strays from the focus
 WIDE_FIELD = {"blur": (1.5, 5.0), "blur_tails": 0.3, "haze": 1.2, "attenuation": np.inf}
-COARSE = 8.0  # µm between the samples of the body's glow
+GLOW_STEP = 8.0  # µm between the samples of the body's glow
 
 
-def _neurons(count: int, rng: np.random.Generator) -> Array:
+def _sample_neurons(count: int, rng: np.random.Generator) -> Array:
     """(N, 3) in the straight animal: unevenly spaced, with some close pairs."""
-    gaps = CLOSEST + (SPAN - CLOSEST * (count - 1)) * rng.dirichlet(np.full(count - 1, 1.3))
+    gaps = MIN_GAP + (SPAN - MIN_GAP * (count - 1)) * rng.dirichlet(np.full(count - 1, 1.3))
     along = np.r_[0, np.cumsum(gaps)] - SPAN / 2
-    return np.column_stack([along, rng.normal(BELLY, 1, count), rng.normal(0, 1, count)])
+    return np.column_stack([along, rng.normal(CORD_OFFSET, 1, count), rng.normal(0, 1, count)])
 
 
 class SimulatedCord:
@@ -42,13 +41,16 @@ class SimulatedCord:
 
         count, granules = movie.neurons, movie.granules
         gut = anatomy.uniform([-350, -14, -8], [420, 14, 8], (granules, 3))
-        self._bodies = np.vstack([_neurons(count, anatomy), gut])
+        self._bodies = np.vstack([_sample_neurons(count, anatomy), gut])
         sigmas = np.repeat([[2.6, 1.7, 1.7], [1.2, 1.2, 1.2]], [count, granules], axis=0)
         self._sigmas = sigmas * np.exp(anatomy.normal(0, 0.15, sigmas.shape))
         typical = movie.brightness * np.repeat([1, 0.5], [count, granules])
         self._brightness = typical * np.exp(anatomy.normal(0, 0.4, (2, count + granules)))
         self._brightness[0, :count] *= MARKER
-        self._focus, self._jostle = Wander(anatomy, 1.5, 6), Wander(anatomy, 0.6, len(sigmas), 3)
+        self._focus, self._jostle = (
+            SmoothNoise(anatomy, 1.5, 6),
+            SmoothNoise(anatomy, 0.6, len(sigmas), 3),
+        )
         self._cameras = [Camera(settings.camera, self._shape, camera) for _ in range(2)]
 
         lead = round(LEAD_SECONDS * movie.rate)
@@ -56,8 +58,10 @@ class SimulatedCord:
         along = self._bodies[:count, 0]
         bends = np.array([self.locomotion.curvature(along, t) for t in range(frames + lead)])
         self.curvature = bends[:frames]  # (T, N) of the body's midline beside each neuron
-        drive = (-bends[lead:] / BEND).clip(0, 1)  # of dorsal bends
-        self.activity = settings.activity * (calcium(frames, count, movie.rate, activity) + drive)
+        drive = (-bends[lead:] / FULL_BEND).clip(0, 1)  # of dorsal bends
+        self.activity = settings.activity * (
+            simulate_calcium(frames, count, movie.rate, activity) + drive
+        )
         shape = (frames, 2, 1, *self._shape)
         self.recording = Recording(
             f"simulated cord {seed}", shape, self._voxel, self._render, rate=movie.rate
@@ -68,12 +72,12 @@ class SimulatedCord:
         positions[:, :2] += (self._shape[0] - 1) * self._movie.pixel / 2
         return positions, directions
 
-    def _spots(self, t: int) -> Spots:
+    def _spots(self, t: int) -> SliceSpots:
         time = t / self._movie.rate
         body = self._bodies + 0.6 * self._jostle(time)
         depths = DEPTH * self._movie.defocus * self._focus(time)
         body[:, 2] += np.interp(body[:, 0], np.linspace(-SPAN, SPAN, len(depths)) / 2, depths)
-        return spots_in_slice(*self._in_view(body, t), self._sigmas, 0, self._optics)
+        return project_to_slice(*self._in_view(body, t), self._sigmas, 0, self._optics)
 
     def _glow(self, t: int) -> Array:
         """(Y, X) light of the body, and of the neurites that join the neurons."""
@@ -83,13 +87,13 @@ class SimulatedCord:
             pixels = (self._in_view(body, t)[0][:, :2] + self._movie.pixel / 2) / pixel - 0.5
             return [np.rint(16 * pixels).astype(np.int32)]
 
-        cells = round(self._shape[0] * self._movie.pixel / COARSE)
+        cells = round(self._shape[0] * self._movie.pixel / GLOW_STEP)
         body, neurite = np.zeros((cells, cells), np.uint8), np.zeros(self._shape, np.uint8)
         radii = RADIUS * np.sqrt(1 - (ARC / ARC[-1]) ** 4)
         coarse = self._shape[0] * self._movie.pixel / cells
         skin = outline(np.r_[ARC, ARC[::-1]], np.r_[radii, -radii[::-1]], coarse)
         cv2.fillPoly(body, skin, [255], cv2.LINE_AA, shift=4)
-        cord = outline(ARC[15:-15], np.full(len(ARC) - 30, BELLY), self._movie.pixel)
+        cord = outline(ARC[15:-15], np.full(len(ARC) - 30, CORD_OFFSET), self._movie.pixel)
         cv2.polylines(neurite, cord, False, [255], 1, cv2.LINE_AA, shift=4)
         thin = cv2.GaussianBlur(neurite.astype(np.float32), (0, 0), 2 / self._movie.pixel)
         wide = cv2.resize(body.astype(np.float32), self._shape)
@@ -108,4 +112,4 @@ class SimulatedCord:
         centres = self._spots(t).centres[: self._movie.neurons]
         from_edge = centres + self._movie.pixel / 2
         in_view = np.asarray(((from_edge >= 0) & (from_edge < self.recording.extent[:2])).all(1))
-        return Points(np.pad(centres, [(0, 0), (0, 1)]), np.arange(len(centres))).only(in_view)
+        return Points(np.pad(centres, [(0, 0), (0, 1)]), np.arange(len(centres))).select(in_view)

@@ -6,25 +6,25 @@ from scipy.signal import lfilter
 
 from cender.core.types import Array
 from cender.geometry.midline import bend
-from cender.simulation.motion import Wander
+from cender.simulation.motion import SmoothNoise
 from cender.simulation.settings import MovieSettings
 
 ARC = np.linspace(-500, 500, 101)  # from the nose to the tail
 WAVELENGTH = 620.0
 SWING = 0.75  # radians by which the body's direction swings either way
-BACKING_SECONDS = 2.5
+REVERSAL_SECONDS = 2.5
 TURNABOUT_SECONDS = 0.1
 STAGE_LAG_SECONDS = 0.3
 
 
-def _lagging(signal: Array, frames: float) -> Array:
+def _low_pass(signal: Array, frames: float) -> Array:
     kept = np.exp(-1 / frames)
     return signal[0] + lfilter([1 - kept], [1, -kept], signal - signal[0])
 
 
-def _backing(draws: Array, settings: MovieSettings) -> Array:
+def _sample_reversals(draws: Array, settings: MovieSettings) -> Array:
     """(T,) whether the animal crawls backwards, given a uniform draw for each frame."""
-    chances = np.array([settings.reversals / 60, 1 / BACKING_SECONDS]) / settings.rate
+    chances = np.array([settings.reversals / 60, 1 / REVERSAL_SECONDS]) / settings.rate
     backing = np.zeros(len(draws), bool)
     for t in range(1, len(draws)):
         backing[t] = backing[t - 1] ^ (draws[t] < chances[int(backing[t - 1])])
@@ -38,12 +38,16 @@ class Locomotion:
         self._rate = settings.rate
         self._heading, self._phase = rng.uniform(0, 2 * np.pi, 2)
         # These two vary along the track, so their scale is µm.
-        self._course, self._swing = Wander(rng, 900), Wander(rng, 500)
-        self._slip, self._stretch, pace = Wander(rng, 0.8, 3), Wander(rng, 0.8), Wander(rng, 2)
+        self._course, self._swing = SmoothNoise(rng, 900), SmoothNoise(rng, 500)
+        self._slip, self._stretch, pace = (
+            SmoothNoise(rng, 0.8, 3),
+            SmoothNoise(rng, 0.8),
+            SmoothNoise(rng, 2),
+        )
         draws = rng.random((frames, 4))
 
-        self.backing = _backing(draws[:, 0], settings)
-        sense = _lagging(np.where(self.backing, -1.0, 1.0), TURNABOUT_SECONDS * self._rate)
+        self.backing = _sample_reversals(draws[:, 0], settings)
+        sense = _low_pass(np.where(self.backing, -1.0, 1.0), TURNABOUT_SECONDS * self._rate)
         speed = settings.speed * np.exp([0.2 * pace(t / self._rate) for t in range(frames)])
         steps = sense * speed / self._rate
         self._travelled = np.cumsum(steps)
@@ -56,7 +60,7 @@ class Locomotion:
         self._middle += np.cumsum(lengths * np.exp(2j * np.pi * draws[:, 3]))
         centres = self._middle + [self._centre(t) for t in range(frames)]
         # The stage has yet to react to a frame when that frame is taken.
-        stage = _lagging(np.r_[centres[0], centres[:-1]], STAGE_LAG_SECONDS * self._rate)
+        stage = _low_pass(np.r_[centres[0], centres[:-1]], STAGE_LAG_SECONDS * self._rate)
         self._middle -= stage
 
     def _direction(self, t: int) -> Array:

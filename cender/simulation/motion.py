@@ -2,17 +2,24 @@
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
+from scipy.special import expit
 
 from cender.core.types import Array
 from cender.geometry.midline import bend, roll
-from cender.simulation.anatomy import CONTACT, push_apart
+from cender.simulation.animal import CONTACT_DISTANCE, push_apart
 
 ARC = np.linspace(-120, 130, 101)
 WAVELENGTH = 420.0
 MAX_CURVATURE = 1 / 32
+SLIDE = 4.0  # µm that the whole head typically is from its rest, along the channel
+SQUEEZE = 1.5  # and that its parts are, each its own way
+NOSE_SWING = 0.06  # radians by which the nose turns in the room that the channel leaves it
+TWITCH_SECONDS = 8.0  # one starts at a random moment in each stretch of this length
+TWITCH = (3.0, 8.0)  # µm by which the nose is drawn back; the back of the head moves half as far
+RISE_SECONDS, RELAX_SECONDS = 0.15, 1.0
 
 
-class Wander:
+class SmoothNoise:
     """Smooth random signals of unit variance that change within about `seconds`."""
 
     def __init__(self, rng: np.random.Generator, seconds: float, *shape: int) -> None:
@@ -31,12 +38,15 @@ class Crawl:
     ) -> None:
         self._body, self._vigour = body, vigour
         self._start_heading, self._start_phase = rng.uniform(0, 2 * np.pi, 2)
-        self._heading, self._turn = Wander(rng, 12), Wander(rng, 2.5)
-        self._reversal, self._depth = Wander(rng, 5), Wander(rng, 3)
-        self._foraging, self._roll = Wander(rng, 0.25), Wander(rng, 2)
-        self._stretch, self._pitch = Wander(rng, 0.8), Wander(rng, 1.5)
-        self._stage = Wander(rng, 0.15, 2)
-        self._bulges, self._jostle = Wander(rng, 0.7, 12, 3), Wander(rng, 0.6, len(body), 3)
+        self._heading, self._turn = SmoothNoise(rng, 12), SmoothNoise(rng, 2.5)
+        self._reversal, self._depth = SmoothNoise(rng, 5), SmoothNoise(rng, 3)
+        self._foraging, self._roll = SmoothNoise(rng, 0.25), SmoothNoise(rng, 2)
+        self._stretch, self._pitch = SmoothNoise(rng, 0.8), SmoothNoise(rng, 1.5)
+        self._stage = SmoothNoise(rng, 0.15, 2)
+        self._bulges, self._jostle = (
+            SmoothNoise(rng, 0.7, 12, 3),
+            SmoothNoise(rng, 0.6, len(body), 3),
+        )
         centres = body[rng.integers(len(body), size=12)]
         self._bulge_reach = np.exp(-((body[:, None] - centres) ** 2).sum(axis=2) / (2 * 12**2))
         if heading is not None:
@@ -67,6 +77,43 @@ class Crawl:
     def __call__(self, time: float) -> tuple[Array, Array]:
         """(N, 3) positions, and the (N,) direction of the body at each, in radians."""
         body, direction = self._straight(time), self._direction(time)
-        positions = push_apart(bend(body, ARC, direction), 0.9 * CONTACT, rounds=2)
+        positions = push_apart(bend(body, ARC, direction), 0.9 * CONTACT_DISTANCE, rounds=2)
         positions[:, :2] += self._shift(time)
         return positions, np.interp(body[:, 0], ARC, direction)
+
+
+class Restraint(Crawl):
+    """It slides, squeezes and twitches. Its tissue moves, rolls and stretches as in crawling."""
+
+    def __init__(
+        self, body: Array, vigour: float, rng: np.random.Generator, heading: float | None = None
+    ) -> None:
+        super().__init__(body, vigour, rng)
+        self._channel = np.radians(heading or 0)
+        self._slide, self._squeeze = SmoothNoise(rng, 3), SmoothNoise(rng, 1, 2)
+        self._twitch_seed = int(rng.integers(2**32))
+
+    def _twitch(self, time: float) -> float:
+        stretch, drawn = int(time // TWITCH_SECONDS), 0.0
+        for index in range(max(stretch - 2, 0), stretch + 1):
+            rng = np.random.default_rng([self._twitch_seed, index])
+            since = max(time - (index + rng.random()) * TWITCH_SECONDS, 0)
+            course = -np.expm1(-((since / RISE_SECONDS) ** 2)) * np.exp(-since / RELAX_SECONDS)
+            drawn += rng.uniform(*TWITCH) * course
+        return drawn
+
+    def _direction(self, time: float) -> Array:
+        return self._channel + self._vigour * NOSE_SWING * self._foraging(time) * expit(
+            -(ARC + 25) / 8
+        )
+
+    def _straight(self, time: float) -> Array:
+        body = super()._straight(time)
+        along = body[:, 0]
+        squeeze = SQUEEZE * self._squeeze(time) @ [np.sin(along / 20), np.cos(along / 20)]
+        body[:, 0] += self._vigour * (squeeze + self._twitch(time) * (1 + expit(-along / 15)) / 2)
+        return body
+
+    def _shift(self, time: float) -> Array:
+        along = np.array([np.cos(self._channel), np.sin(self._channel)])
+        return self._vigour * SLIDE * self._slide(time) * along

@@ -7,17 +7,17 @@ import numpy as np
 
 from cender.core.types import Array, VoxelSize
 from cender.geometry.boxes import boxes_around
-from cender.simulation.settings import SimulationSettings
+from cender.simulation.settings import CameraSettings, SimulationSettings
 
 DEFOCUS = 0.2  # µm of extra blur per µm out of focus
-TAIL_REACH = 2.5  # of the point spread's tails, in depths of its core
+TAIL_DEPTH = 2.5  # of the point spread's tails, in depths of its core
 HAZE_SIGMA = (3.5, 6.0)  # µm across and in depth
 BOX_HALF_WIDTH = 1.4  # standard deviations; a typical box is then 2.7 µm, as in the paper
 BOX_MIN_FOCUS = 0.2  # a nucleus has a box where its centre keeps this share of its brightness
 
 
 @dataclass(frozen=True)
-class Spots:
+class SliceSpots:
     """How each of N bodies looks in one slice."""
 
     centres: Array  # (N, 2)
@@ -36,17 +36,17 @@ class Spots:
         return boxes_around(self.centres, 2 * BOX_HALF_WIDTH * self.sigmas)
 
 
-def spots_in_slice(
+def project_to_slice(
     positions: Array, directions: Array, sigmas: Array, z: float, settings: SimulationSettings
-) -> Spots:
+) -> SliceSpots:
     offsets, blur, tails = positions[:, 2] - z, settings.blur, settings.blur_tails
     in_focus = sigmas[:, :2] ** 2 + blur[0] ** 2
     variances = in_focus + (DEFOCUS * offsets[:, None]) ** 2
     off_focus = offsets**2 / (2 * (sigmas[:, 2] ** 2 + blur[1] ** 2))
-    sectioning = (1 - tails) * np.exp(-off_focus) + tails * np.exp(-off_focus / TAIL_REACH**2)
+    sectioning = (1 - tails) * np.exp(-off_focus) + tails * np.exp(-off_focus / TAIL_DEPTH**2)
     cos, sin = np.cos(directions), np.sin(directions)
     rotations = np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], -2)
-    return Spots(
+    return SliceSpots(
         centres=positions[:, :2],
         offsets=offsets,
         covariances=(rotations * variances[:, None]) @ rotations.swapaxes(1, 2),
@@ -57,7 +57,7 @@ def spots_in_slice(
 
 
 def render_slice(
-    spots: Spots,
+    spots: SliceSpots,
     brightness: Array,
     shape: tuple[int, ...],
     voxel: VoxelSize,
@@ -65,7 +65,7 @@ def render_slice(
 ) -> Array:
     """The (Y, X) light in counts, before the camera."""
     light = brightness * spots.transmission
-    image = settings.haze * _haze(spots, light, shape, voxel, settings.blur[1])
+    image = settings.haze * _render_haze(spots, light, shape, voxel, settings.blur[1])
     pixel = np.array(voxel[:2])
     reach = 4 * spots.sigmas
     starts = np.clip(np.floor((spots.centres - reach) / pixel), 0, shape[::-1]).astype(int)
@@ -83,8 +83,8 @@ def render_slice(
     return image
 
 
-def _haze(
-    spots: Spots, light: Array, shape: tuple[int, ...], voxel: VoxelSize, depth_blur: float
+def _render_haze(
+    spots: SliceSpots, light: Array, shape: tuple[int, ...], voxel: VoxelSize, depth_blur: float
 ) -> Array:
     """Each body's whole light, spread widely; smooth enough to compute on a coarse grid."""
     across, deep = HAZE_SIGMA
@@ -100,3 +100,26 @@ def _haze(
 
     coarse = (profiles(1, shape[0]).T * peaks) @ profiles(0, shape[1])
     return cv2.resize(coarse.astype(np.float32), (shape[1], shape[0]))
+
+
+class Camera:
+    """Its column pattern, stripe and noisy pixels stay the same from frame to frame."""
+
+    def __init__(
+        self, settings: CameraSettings, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> None:
+        self._settings = settings
+        columns = np.arange(shape[1])
+        stripe = np.exp(-(((columns - rng.uniform(0, shape[1])) / 8) ** 2) / 2)
+        pattern = settings.stripe * stripe + rng.normal(0, settings.row_noise, shape[1])
+        self._dark = (settings.offset + pattern).astype(np.float32)
+        read_noise = settings.read_noise * np.exp(rng.normal(0, 0.35, shape))
+        self._read_variance = (read_noise**2).astype(np.float32)
+
+    def expose(self, light: Array, rng: np.random.Generator) -> Array:
+        """(Z, Y, X) light in counts, as 16-bit frames. Shot noise is taken as Gaussian."""
+        frames = rng.standard_normal(light.shape, np.float32)
+        frames *= np.sqrt(self._read_variance + self._settings.gain * light)
+        frames += light + self._dark
+        frames += rng.normal(0, self._settings.row_noise, (*light.shape[:2], 1)).astype(np.float32)
+        return np.rint(frames, out=frames).clip(0, 65535).astype(np.uint16)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from cender.core.settings import Settings, Share
+from cender.core.settings import Fraction, Settings
 
 FrameSide = Annotated[int, Field(ge=16, le=2048)]
 
@@ -54,17 +54,17 @@ class SimulationSettings(Settings):
     cord: Annotated[int, Field(ge=0, le=40)]
     nucleus_sigma: PositiveFloat
     nucleus_edge: Annotated[float, Field(ge=1, le=3)]
-    irregularity: Share
+    irregularity: Fraction
     brightness: PositiveFloat
     brightness_range: Annotated[float, Field(ge=1)]
     motion: Annotated[float, Field(ge=0, le=1.5)]
     restrained: bool
     heading: float | None
     blur: tuple[NonNegativeFloat, NonNegativeFloat]
-    blur_tails: Share
+    blur_tails: Fraction
     attenuation: Annotated[float, Field(ge=5)]
     haze: NonNegativeFloat
-    bleaching: Share
+    bleaching: Fraction
     granules: Annotated[int, Field(ge=0)]
     clutter: ClutterSettings
     activity: NonNegativeFloat

@@ -1,42 +1,53 @@
 """A whole simulated recording. Any volume can be rendered on its own, and always the same."""
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
 
-from cender.core.types import Array, Points, Recording, Regions, VoxelSize
-from cender.geometry.affine import IDENTITY, applied
-from cender.simulation.activity import calcium
-from cender.simulation.anatomy import Animal, draw_animal
-from cender.simulation.camera import Camera
-from cender.simulation.clutter import with_clutter
-from cender.simulation.motion import Crawl
-from cender.simulation.optics import BOX_MIN_FOCUS, Spots, render_slice, spots_in_slice
-from cender.simulation.restraint import Restraint
+import numpy as np
+import pandas as pd
+
+from cender.core.types import UNKNOWN, Array, Points, Recording, Regions, VoxelSize
+from cender.geometry.affine import IDENTITY, apply_affine
+from cender.simulation.animal import Anatomy, sample_anatomy, simulate_calcium
+from cender.simulation.clutter import add_clutter
+from cender.simulation.motion import Crawl, Restraint
+from cender.simulation.optics import (
+    BOX_MIN_FOCUS,
+    Camera,
+    SliceSpots,
+    project_to_slice,
+    render_slice,
+)
 from cender.simulation.settings import SimulationSettings
 
 FIELD_OF_VIEW = (153.6, 153.6, 27.0)
-SCAN_SHARE = 0.9  # of a volume's period; the objective flies back in the rest
+SCAN_FRACTION = 0.9  # of a volume's period; the objective flies back in the rest
+STILL_RATE = 1000.0  # volumes per second
+DEPTH_MARGIN = 8.0  # µm
+MISS_RATE, SPURIOUS_RATE = 0.07, 0.03
+POSITION_NOISE = (0.3, 0.3, 0.5)  # µm
 
 
-def _default_shape(voxel: VoxelSize) -> tuple[int, int, int]:
+def _choose_shape(voxel: VoxelSize) -> tuple[int, int, int]:
     x, y, z = (max(round(span / step), 1) for span, step in zip(FIELD_OF_VIEW, voxel, strict=True))
     return z, min(y, 1024), min(x, 1024)
 
 
 class SimulatedWorm:
     def __init__(
-        self, settings: SimulationSettings, volumes: int, seed: int, animal: Animal | None = None
+        self, settings: SimulationSettings, volumes: int, seed: int, animal: Anatomy | None = None
     ) -> None:
         self._settings, self._seed = settings, seed
         self._voxel = VoxelSize(*settings.voxel_size)
-        self._shape = settings.shape or _default_shape(self._voxel)
+        self._shape = settings.shape or _choose_shape(self._voxel)
         self._middle = (np.array(self._shape[::-1]) - 1) * self._voxel / 2
         anatomy, motion, activity, camera = np.random.default_rng(seed).spawn(4)
-        self._animal = animal or draw_animal(settings, anatomy)
+        self._animal = animal or sample_anatomy(settings, anatomy)
         moving = Restraint if settings.restrained else Crawl
         self._crawl = moving(self._animal.positions, settings.motion, motion, settings.heading)
         self._cameras = [Camera(settings.camera, self._shape[1:], camera) for _ in range(2)]
         self.names = self._animal.names
-        self.activity = settings.activity * calcium(
+        self.activity = settings.activity * simulate_calcium(
             volumes, len(self.names), settings.rate, activity
         )
         self.recording = Recording(
@@ -56,18 +67,18 @@ class SimulatedWorm:
         linear[:2, :2] = error.magnification * np.array([[cos, -sin], [sin, cos]])
         return np.column_stack([linear, self._middle - linear @ self._middle + error.shift])
 
-    def _scan(self, t: int, channel: int = 0) -> list[Spots]:
+    def _scan(self, t: int, channel: int = 0) -> list[SliceSpots]:
         """Slices are taken one after another, and the animal moves in between."""
         scan = []
         for index in range(self._shape[0]):
-            time = (t + SCAN_SHARE * index / self._shape[0]) / self._settings.rate
+            time = (t + SCAN_FRACTION * index / self._shape[0]) / self._settings.rate
             positions, directions = self._crawl(time)
             positions = positions + self._middle
             if channel == 1:
-                positions = applied(self.channel_map, positions)
+                positions = apply_affine(self.channel_map, positions)
                 directions = directions + np.radians(self._settings.misalignment.rotation)
             z, sigmas = index * self._voxel.z, self._animal.sigmas
-            scan.append(spots_in_slice(positions, directions, sigmas, z, self._settings))
+            scan.append(project_to_slice(positions, directions, sigmas, z, self._settings))
         return scan
 
     def _render(self, t: int, channel: int) -> Array:
@@ -84,7 +95,7 @@ class SimulatedWorm:
         nuclei = scan[len(scan) // 2].centres[: len(self.names)]
         scenery = np.random.default_rng([self._seed, t, 0, 2])
         view = self.channel_map if channel else IDENTITY
-        light = with_clutter(light, nuclei, self._voxel, self._settings, view, scenery)
+        light = add_clutter(light, nuclei, self._voxel, self._settings, view, scenery)
         noise = np.random.default_rng([self._seed, t, channel, 1])
         return self._cameras[channel].expose(light, noise)
 
@@ -104,3 +115,53 @@ class SimulatedWorm:
         boxes = np.stack([spots.boxes for spots in scan])[slices, ids[neuron]]
         regions = Regions(boxes, slices * self._voxel.z, np.ones(len(boxes)), neuron)
         return Points(positions[ids], ids, regions)
+
+
+class NeuropalWorm:
+    """`positions` lie along x, centred. `colours` are (N, 3), in any units."""
+
+    def __init__(
+        self, positions: Array, colours: Array, settings: SimulationSettings, seed: int
+    ) -> None:
+        rng, count = np.random.default_rng(seed), len(positions)
+        sigmas = settings.nucleus_sigma * np.exp(rng.normal(0, 0.1, (count, 3)))
+        reference = settings.brightness * settings.brightness_range ** rng.uniform(-0.5, 0.5, count)
+        glow = colours - colours.min(axis=0)
+        self._colours = 3 * settings.brightness * glow / np.percentile(glow, 90, axis=0)
+        self._animal = Anatomy(
+            [""] * count, positions, sigmas, np.array([reference, reference / 2])
+        )
+        self._settings, self._seed = settings, seed
+
+    def _worm(self, animal: Anatomy, volumes: int, seed: int, **changes: object) -> SimulatedWorm:
+        settings = self._settings.model_copy(update=changes)
+        width, _, depth = 2 * np.abs(animal.positions).max(axis=0) + [30, 0, DEPTH_MARGIN]
+        shape = np.ceil([depth, width, width] / np.array(settings.voxel_size[::-1])).astype(int)
+        settings = settings.model_copy(update={"shape": tuple(shape.tolist())})
+        return SimulatedWorm(settings, volumes, seed, animal)
+
+    def make_moving(self, volumes: int) -> SimulatedWorm:
+        return self._worm(self._animal, volumes, self._seed)
+
+    def render_still(self, voxel: tuple[float, float, float]) -> tuple[Array, Points]:
+        """A (1, 4, Z, Y, X) image of red, green, blue and all nuclei, in a posture of its own."""
+        channels = []
+        for index, light in enumerate([*self._colours.T, self._animal.brightness[0]]):
+            animal = replace(self._animal, brightness=np.array([light, light]))
+            worm = self._worm(animal, 4, self._seed + 1000, rate=STILL_RATE, voxel_size=voxel)
+            channels.append(worm.recording.read(index, 0))  # each t has noise of its own
+        return np.array([channels]), worm.truth(0)
+
+
+def degrade_points(truths: Sequence[Points], seed: int) -> pd.DataFrame:
+    """A points table with a volume for each truth, its rows in random order."""
+    rng, blocks = np.random.default_rng(seed), []
+    for t, truth in enumerate(truths):
+        found = rng.random(len(truth)) >= MISS_RATE
+        beside = truth.positions[rng.random(len(truth)) < SPURIOUS_RATE]
+        spurious = beside + rng.normal(0, 4, beside.shape)
+        positions = np.vstack([rng.normal(truth.positions[found], POSITION_NOISE), spurious])
+        ids = np.append(truth.ids[found], np.full(len(spurious), UNKNOWN))
+        blocks.append(rng.permutation(np.column_stack([np.full(len(ids), t), ids, positions])))
+    table = pd.DataFrame(np.vstack(blocks).round(3), columns=["t", "id", "x", "y", "z"])
+    return table.astype({"t": np.int64, "id": np.int64})

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cender.core.types import Array, VoxelSize
-from cender.traces.bodies import Bodies
-from cender.traces.peaks import peaks
-from cender.traces.refining import completed, refined
+from cender.traces.blobs import Blobs
+from cender.traces.fitting import find_peaks, fit_with_neighbours, refine_blobs
 
-USUAL_SIGMAS = np.array([0.95, 0.95, 1.4])
+TYPICAL_SIGMAS = np.array([0.95, 0.95, 1.4])
 SIGMA_RANGE = (0.4, 3.0)  # of the usual
 MAP_ENTRIES = [f"map_{to}_{part}" for to in "xyz" for part in ("x", "y", "z", "shift")]
 
@@ -22,7 +21,7 @@ class Calibration:
     transform: Array | None = None  # None with one channel
     fit: dict[str, float] = field(default_factory=dict)  # how well that was determined
 
-    def table(self) -> pd.DataFrame:
+    def to_table(self) -> pd.DataFrame:
         values = {"nucleus_sigma_xy": self.sigmas[0], "nucleus_sigma_z": self.sigmas[2]}
         if self.transform is not None:
             values |= dict(zip(MAP_ENTRIES, self.transform.ravel(), strict=True)) | self.fit
@@ -37,12 +36,12 @@ class Calibration:
         return cls(sigmas, values[MAP_ENTRIES].to_numpy().reshape(3, 4) if has_map else None)
 
 
-def nucleus_sigmas(volume: Array, voxel: VoxelSize, centres: Array) -> Array:
+def estimate_sigmas(volume: Array, voxel: VoxelSize, centres: Array) -> Array:
     """Those of the median nucleus."""
-    limits = [np.maximum(k * USUAL_SIGMAS, 0.4 * np.array(voxel)) for k in SIGMA_RANGE]
-    sigmas = USUAL_SIGMAS.clip(*limits)
+    limits = [np.maximum(k * TYPICAL_SIGMAS, 0.4 * np.array(voxel)) for k in SIGMA_RANGE]
+    sigmas = TYPICAL_SIGMAS.clip(*limits)
     for _ in range(12):
-        bodies = completed(volume, voxel, Bodies.alike(centres, sigmas))
+        bodies = fit_with_neighbours(volume, voxel, Blobs.from_centres(centres, sigmas))
         change = np.median(np.log(bodies.sigmas[: len(centres)] / sigmas), axis=0)
         change[:2] = change[:2].mean()
         # Each step is damped to about half of the way.
@@ -52,14 +51,14 @@ def nucleus_sigmas(volume: Array, voxel: VoxelSize, centres: Array) -> Array:
     return sigmas
 
 
-def spots_in_both(
-    reference: Array, activity: Array, voxel: VoxelSize, nuclei: Bodies
+def fit_channel_centres(
+    reference: Array, activity: Array, voxel: VoxelSize, nuclei: Blobs
 ) -> tuple[Array, Array]:
     """Fitted centres: of the nuclei in the reference channel, and of all peaks in the other."""
-    spots = Bodies.alike(
-        peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50], nuclei.typical
+    spots = Blobs.from_centres(
+        find_peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50], nuclei.typical
     )
-    nuclei = completed(reference, voxel, nuclei)
+    nuclei = fit_with_neighbours(reference, voxel, nuclei)
     for _ in range(2):
-        spots = refined(activity, voxel, spots, np.arange(len(spots)))
-    return refined(reference, voxel, nuclei, np.arange(len(nuclei))).centres, spots.centres
+        spots = refine_blobs(activity, voxel, spots, np.arange(len(spots)))
+    return refine_blobs(reference, voxel, nuclei, np.arange(len(nuclei))).centres, spots.centres

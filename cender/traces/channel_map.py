@@ -8,46 +8,46 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cender.core.types import Array
-from cender.geometry.affine import applied, fitted_robustly
+from cender.geometry.affine import apply_affine, fit_affine_robustly
 
-MOST_VOTERS = 250  # in each volume and channel
-DEEPEST_SHIFT = 4.5  # µm
-TURNS = (0, -2, 2, -4, 4, -6, 6, -8, 8)  # degrees
-CLEARLY_BETTER = 1.25  # what a mirror or a turn must gain over a simpler map
-LEAST_MATCHED = 4  # nuclei in a typical volume
-COINCIDENCES = 13  # that the best of all maps may find in a volume by luck
-CLOSE = 1.0  # µm
+MAX_VOTERS = 250  # in each volume and channel
+MAX_Z_SHIFT = 4.5  # µm
+ROTATIONS = (0, -2, 2, -4, 4, -6, 6, -8, 8)  # degrees
+MIN_GAIN = 1.25  # what a mirror or a turn must gain over a simpler map
+MIN_MATCHES = 4  # nuclei in a typical volume
+CHANCE_MATCHES = 13  # that the best of all maps may find in a volume by luck
+MATCH_RADIUS = 1.0  # µm
 
-Clouds = Sequence[tuple[Array, Array]]
+CentrePairs = Sequence[tuple[Array, Array]]
 """For each of some volumes, (N, 3) centres in the reference channel and (M, 3) in the other."""
 
 
-def matched_pairs(clouds: Clouds, transform: Array, radius: float) -> tuple[Array, Array]:
+def match_centres(clouds: CentrePairs, transform: Array, radius: float) -> tuple[Array, Array]:
     firsts, seconds = [], []
     for reference, activity in clouds:
-        distances, nearest = KDTree(activity).query(applied(transform, reference))
+        distances, nearest = KDTree(activity).query(apply_affine(transform, reference))
         firsts.append(reference[distances < radius])
         seconds.append(activity[nearest[distances < radius]])
     return np.vstack(firsts), np.vstack(seconds)
 
 
-def _mirrors_and_turns() -> Iterator[Array]:
+def _list_orientations() -> Iterator[Array]:
     """The simplest first. An image splitter or a second camera often mirrors one channel."""
-    for (x, y), degrees in product([(1, 1), (-1, 1), (1, -1), (-1, -1)], TURNS):
+    for (x, y), degrees in product([(1, 1), (-1, 1), (1, -1), (-1, -1)], ROTATIONS):
         cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         yield np.array([[x * cos, -y * sin, 0], [x * sin, y * cos, 0], [0, 0, 1]])
 
 
-def _voted(clouds: Clouds) -> Array | None:
+def _vote_for_map(clouds: CentrePairs) -> Array | None:
     """Each pair of spots in a volume votes for the shift between them, and the true pairs agree."""
     pairs = []
     for reference, activity in clouds:
-        reference, activity = reference[:MOST_VOTERS], activity[:MOST_VOTERS]
-        first, second = np.nonzero(np.abs(reference[:, 2:] - activity[:, 2]) < DEEPEST_SHIFT)
+        reference, activity = reference[:MAX_VOTERS], activity[:MAX_VOTERS]
+        first, second = np.nonzero(np.abs(reference[:, 2:] - activity[:, 2]) < MAX_Z_SHIFT)
         pairs.append((reference[first], activity[second]))
     sources, targets = map(np.vstack, zip(*pairs, strict=True))
     best, most = None, 0.0
-    for linear in _mirrors_and_turns() if len(sources) else ():
+    for linear in _list_orientations() if len(sources) else ():
         shifts = targets - sources @ linear.T
         x, y = np.rint(shifts[:, 0]).astype(int), np.rint(shifts[:, 1]).astype(int)
         left, top, width, height = x.min() - 8, y.min() - 8, np.ptp(x) + 17, np.ptp(y) + 17
@@ -55,7 +55,7 @@ def _voted(clouds: Clouds) -> Array | None:
         votes = votes.reshape(height, width).astype(np.float32)
         # Chance pairs make a broad hill, whose height says nothing.
         sharp = cv2.GaussianBlur(votes, (0, 0), 1) - cv2.GaussianBlur(votes, (0, 0), 3)
-        if sharp.max() > CLEARLY_BETTER * most:
+        if sharp.max() > MIN_GAIN * most:
             row, column = np.unravel_index(sharp.argmax(), sharp.shape)
             agreeing = np.hypot(x - left - column, y - top - row) < 1.5
             if agreeing.any():
@@ -64,23 +64,23 @@ def _voted(clouds: Clouds) -> Array | None:
     return best
 
 
-def estimated(clouds: Clouds) -> Array | None:
+def estimate_map(clouds: CentrePairs) -> Array | None:
     """The map that lays the clouds on each other, or None if none does much better than chance."""
-    if (start := _voted(clouds)) is None:
+    if (start := _vote_for_map(clouds)) is None:
         return None
     transform = start
-    for radius in CLOSE * np.array([2, 2, 1.5, 1.5, 1, 1]):
-        pairs = matched_pairs(clouds, transform, radius)
-        if len(pairs[0]) < LEAST_MATCHED * len(clouds):
+    for radius in MATCH_RADIUS * np.array([2, 2, 1.5, 1.5, 1, 1]):
+        pairs = match_centres(clouds, transform, radius)
+        if len(pairs[0]) < MIN_MATCHES * len(clouds):
             return None
-        transform = fitted_robustly(*pairs, start)
+        transform = fit_affine_robustly(*pairs, start)
 
     def matches(x: float, y: float) -> int:
         moved = transform + np.outer([x, y, 0], [0, 0, 0, 1])
-        return len(matched_pairs(clouds, moved, CLOSE)[0])
+        return len(match_centres(clouds, moved, MATCH_RADIUS)[0])
 
     chance = np.median([matches(x, y) for x, y in product((-4, 3), (-3, 4))])
     spots = sum(max(map(len, cloud)) for cloud in clouds)
     # In a still animal, the same few coincidences come back in every volume.
-    enough = 3 * chance + min(COINCIDENCES * len(clouds), 0.6 * spots)
+    enough = 3 * chance + min(CHANCE_MATCHES * len(clouds), 0.6 * spots)
     return transform if matches(0, 0) > enough else None

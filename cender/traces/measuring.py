@@ -6,17 +6,58 @@ from dataclasses import dataclass
 import numpy as np
 
 from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
-from cender.traces.apertures import apertures, mapped_regions, reach_of
-from cender.traces.bodies import Bodies
+from cender.geometry.affine import apply_affine
+from cender.traces.blobs import Blobs, build_patch_models
 from cender.traces.calibration import Calibration
-from cender.traces.intensities import background
-from cender.traces.refining import completed
-from cender.traces.saturation import clipping_level
+from cender.traces.fitting import fit_with_neighbours
+from cender.traces.intensities import estimate_background, find_clipping_level
+from cender.traces.patches import Patches
 from cender.traces.settings import TraceSettings
-from cender.traces.surroundings import surroundings
-from cender.traces.unmixing import own_light
+from cender.traces.unmixing import unmix
 
-PARTS = ("", "_background", "_signal", "_error")
+MAX_REGION_RADIUS = 5.0  # µm from the centre
+COLUMN_SUFFIXES = ("", "_background", "_signal", "_error")
+
+
+def _transform_regions(regions: Regions, transform: Array) -> Regions:
+    centres = apply_affine(transform, regions.centres)
+    halves = (regions.boxes[:, 2:] - regions.boxes[:, :2]) / 2 @ np.abs(transform[:2, :2]).T
+    boxes = np.hstack([centres[:, :2] - halves, centres[:, :2] + halves])
+    return Regions(boxes, centres[:, 2], regions.score, regions.neuron)
+
+
+def _find_aperture_radii(centres: Array, regions: Regions, radius: float) -> Array:
+    """How far along x, y and z any aperture extends from its centre."""
+    own = centres[regions.neuron]
+    across = np.abs(regions.boxes - np.tile(own[:, :2], 2)).max(initial=0)
+    deep = np.abs(regions.z - own[:, 2]).max(initial=0)
+    return np.maximum(np.minimum([across, across, deep], MAX_REGION_RADIUS), radius)
+
+
+def build_apertures(
+    patches: Patches, voxel: VoxelSize, centres: Array, rows: Array, regions: Regions, radius: float
+) -> Array:
+    """Masks for the neurons in `rows` (rising): a sphere for those without regions.
+
+    Each holds the voxel at its centre, and so is empty only outside the volume.
+    """
+    x, y, z = patches.grids()
+    masks = x**2 + y**2 <= radius**2 - z**2
+    regions = regions[np.isin(regions.neuron, rows)]
+    if len(regions):
+        which, own = np.searchsorted(rows, regions.neuron), centres[regions.neuron]
+        xs, ys, zs = (offsets[which] + own[:, a, None] for a, offsets in enumerate(patches.offsets))
+        x0, y0, x1, y1 = regions.boxes.T[..., None]
+        boxes = ((ys >= y0) & (ys <= y1))[:, :, None] & ((xs >= x0) & (xs <= x1))[:, None]
+        gaps = np.abs(zs - regions.z[:, None])
+        boxes &= (gaps.min(axis=1) <= 0.51 * voxel.z)[:, None, None]
+        masks[which] = False
+        np.logical_or.at(masks, (which, gaps.argmin(axis=1)), boxes)
+    gaps = np.column_stack([np.abs(offsets).min(axis=1) for offsets in patches.offsets])
+    inside = np.flatnonzero((gaps <= 0.51 * np.array(voxel)).all(axis=1))
+    column, row, plane = (np.abs(offsets[inside]).argmin(axis=1) for offsets in patches.offsets)
+    masks[inside, plane, row, column] = True
+    return masks
 
 
 @dataclass(frozen=True)
@@ -25,29 +66,29 @@ class Measurements:
     saturated: Array  # (N,)
 
 
-def measurements(
+def measure_blobs(
     volume: Array,
     voxel: VoxelSize,
-    bodies: Bodies,
+    bodies: Blobs,
     rows: Array,
     regions: Regions,
     settings: TraceSettings,
 ) -> Measurements:
     """Of the bodies in `rows`, which must rise."""
-    values, saturated = np.empty((len(bodies), len(PARTS))), np.zeros(len(bodies), bool)
-    offset = background(volume) if settings.method == "mean" else np.nan
-    reach = reach_of(bodies.centres, regions, settings.radius)
+    values, saturated = np.empty((len(bodies), len(COLUMN_SUFFIXES))), np.zeros(len(bodies), bool)
+    offset = estimate_background(volume) if settings.method == "mean" else np.nan
+    reach = _find_aperture_radii(bodies.centres, regions, settings.radius)
     level = settings.saturation
     if level == "auto":
-        level = clipping_level(bodies.cut_out(volume, voxel, reach + voxel)[0])
-    for own, around in surroundings(volume, voxel, bodies, rows, reach):
+        level = find_clipping_level(bodies.crop(volume, voxel, reach + voxel)[0])
+    for own, around in build_patch_models(volume, voxel, bodies, rows, reach):
         patches = around.patches
-        masks = apertures(patches, voxel, bodies.centres, own, regions, settings.radius)
+        masks = build_apertures(patches, voxel, bodies.centres, own, regions, settings.radius)
         counts = masks.sum(axis=(1, 2, 3))
         counts = np.where(counts, counts, np.nan)
         raw = patches.values.sum(axis=(1, 2, 3), where=masks, dtype=float) / counts + patches.floor
         if settings.method == "fit":
-            signal, error, others = own_light(around, masks)
+            signal, error, others = unmix(around, masks)
         else:
             signal, error, others = raw - offset, patches.noise / np.sqrt(counts), raw * 0 + offset
         values[own] = np.column_stack([raw, others, signal, error])
@@ -58,7 +99,7 @@ def measurements(
     return Measurements(values[rows], saturated[rows])
 
 
-def in_each_channel(
+def measure_channels(
     volumes: Sequence[Array],
     voxel: VoxelSize,
     points: Points,
@@ -67,13 +108,13 @@ def in_each_channel(
 ) -> list[Measurements]:
     """Of the points that have an id: in the reference channel, then in the activity channel."""
     rows, regions = np.flatnonzero(points.ids != UNKNOWN), points.regions or Regions.empty()
-    bodies, found = Bodies.alike(points.positions, calibration.sigmas), list[Measurements]()
+    bodies, found = Blobs.from_centres(points.positions, calibration.sigmas), list[Measurements]()
     for volume in volumes:
         if found and calibration.transform is not None:
-            bodies = bodies.mapped(calibration.transform)
-            regions = mapped_regions(regions, calibration.transform)
+            bodies = bodies.transform(calibration.transform)
+            regions = _transform_regions(regions, calibration.transform)
         if settings.method == "fit":
             # Shapes come from the reference channel alone, so that activity cannot change them.
-            bodies = completed(volume, voxel, bodies, keep_listed=bool(found))
-        found.append(measurements(volume, voxel, bodies, rows, regions, settings))
+            bodies = fit_with_neighbours(volume, voxel, bodies, keep_listed=bool(found))
+        found.append(measure_blobs(volume, voxel, bodies, rows, regions, settings))
     return found

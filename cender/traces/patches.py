@@ -13,20 +13,22 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cender.core.types import Array, VoxelSize
 
-MOST_VOXELS = 4_000_000  # in the patches that are held at once
+MAX_BATCH_VOXELS = 4_000_000  # in the patches that are held at once
 RIDGE = 1e-6  # a term that no voxel shows, such as a slope in depth in one plane, then gets 0
 
 Terms = Sequence[Array]
 """(N, K, length) for x, y and z: the factors of K terms in each of N patches."""
 
 
-def _sides(shape: tuple[int, ...], voxel: VoxelSize, reach: Array) -> Array:
+def _get_patch_size(shape: tuple[int, ...], voxel: VoxelSize, reach: Array) -> Array:
     return np.minimum(2 * np.ceil(reach / voxel - 0.5).astype(int) + 1, shape[::-1])
 
 
-def blocks(count: int, shape: tuple[int, ...], voxel: VoxelSize, reach: Array) -> Iterator[slice]:
+def split_into_batches(
+    count: int, shape: tuple[int, ...], voxel: VoxelSize, reach: Array
+) -> Iterator[slice]:
     """Runs of places whose patches fit in memory together, however fine the voxels."""
-    most = max(MOST_VOXELS // int(_sides(shape, voxel, reach).prod()), 1)
+    most = max(MAX_BATCH_VOXELS // int(_get_patch_size(shape, voxel, reach).prod()), 1)
     return (slice(start, start + most) for start in range(0, count, most))
 
 
@@ -39,7 +41,7 @@ class Patches:
     @classmethod
     def around(cls, volume: Array, voxel: VoxelSize, places: Array, reach: Array) -> Self:
         """At the volume's edge a patch moves inwards, so that all its voxels are real."""
-        sides = _sides(volume.shape, voxel, reach)
+        sides = _get_patch_size(volume.shape, voxel, reach)
         starts = np.rint(places / voxel).astype(int) - sides // 2
         starts = starts.clip(0, volume.shape[::-1] - sides)
         boxes = sliding_window_view(volume, tuple(sides[::-1]))[tuple(starts.T[::-1])]
@@ -73,11 +75,11 @@ class Patches:
         return x[:, None, None, :], y[:, None, :, None], z[:, :, None, None]
 
 
-def weighted(terms: Terms, window: Sequence[Array]) -> Terms:
+def apply_window(terms: Terms, window: Sequence[Array]) -> Terms:
     return [factor * weight[:, None] for factor, weight in zip(terms, window, strict=True)]
 
 
-def overlaps(first: Terms, second: Terms) -> Array:
+def compute_gram(first: Terms, second: Terms) -> Array:
     """(N, K, K) sums over the patch of each term of `first` times each of `second`."""
     x, y, z = (
         a.astype(float) @ b.astype(float).swapaxes(1, 2) for a, b in zip(first, second, strict=True)
@@ -85,7 +87,7 @@ def overlaps(first: Terms, second: Terms) -> Array:
     return x * y * z
 
 
-def projections(values: Array, terms: Terms) -> Array:
+def project_on_terms(values: Array, terms: Terms) -> Array:
     """(N, K) sums over the patch of the values times each term."""
     x, y, z = terms
     count, slices, rows, columns = values.shape
@@ -94,7 +96,7 @@ def projections(values: Array, terms: Terms) -> Array:
     return (along_y[..., 0] * z).sum(axis=2, dtype=float)
 
 
-def solved(gram: Array, right: Array) -> Array:
+def solve_ridge(gram: Array, right: Array) -> Array:
     """(N, K) solutions of the normal equations."""
     scale = np.einsum("nkk->nk", gram)
     ridge = RIDGE * (scale + 1e-3 * scale.max(axis=1, keepdims=True)) + 1e-30

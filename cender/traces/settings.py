@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from cender.core.settings import Settings, Share
+from cender.core.settings import Fraction, Settings
 
 Row = tuple[float, float, float, float]
 Transform = tuple[Row, Row, Row]
@@ -26,7 +26,7 @@ class TraceSettings(Settings):
     radius: Annotated[float, Field(gt=0, le=5)]
     transform: Transform | Literal["auto"] | None
     beads: str | None
-    min_confidence: Share
+    min_confidence: Fraction
     saturation: float | Literal["auto"] | None
     use_filled: bool
     motion: Literal["ratio", "denoised"] | None

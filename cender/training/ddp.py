@@ -21,13 +21,15 @@ import torch
 from pytorch_lightning.loggers import Logger
 
 from cender.core.errors import CenderError
-from cender.training.epochs import Course, Report
+from cender.training.epochs import EpochReporter, TrainingJob
 
 Messages = SimpleQueue[tuple[Any, ...]]
-ECHO = 1.0  # seconds by which a process's death may be heard of later than the errors it causes
+WORKER_EXIT_GRACE_SECONDS = (
+    1.0  # seconds by which a process's death may be heard of later than the errors it causes
+)
 
 
-def _environment(rank: int, processes: int) -> dict[str, str]:
+def _worker_environment(rank: int, processes: int) -> dict[str, str]:
     loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
     if loopback is None:
         raise CenderError("ddp.processes needs the loopback interface of Linux or macOS; give 1.")
@@ -59,7 +61,7 @@ def _listen(process: "subprocess.Popen[bytes]", printed: Path, messages: Message
 
 
 @contextmanager
-def _process(rank: int, processes: int, scratch: Path, messages: Messages) -> Iterator[Any]:
+def _start_worker(rank: int, processes: int, scratch: Path, messages: Messages) -> Iterator[Any]:
     """The input of a process that lives until this block or this process ends."""
     printed = scratch / f"{rank}.txt"
     with printed.open("wb") as errors:
@@ -68,7 +70,7 @@ def _process(rank: int, processes: int, scratch: Path, messages: Messages) -> It
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=errors,
-            env=_environment(rank, processes),
+            env=_worker_environment(rank, processes),
             start_new_session=True,  # Ctrl-C is for this process to handle
         )
     assert process.stdin
@@ -83,12 +85,12 @@ def _process(rank: int, processes: int, scratch: Path, messages: Messages) -> It
             process.stdin.close()
 
 
-def _failure(kind: str, reason: str, messages: Messages) -> CenderError:
+def _failure_error(kind: str, reason: str, messages: Messages) -> CenderError:
     if kind == "refused":
         return CenderError(reason)
     with suppress(Empty):
         while kind != "died":
-            if (later := messages.get(timeout=ECHO))[0] == "died":
+            if (later := messages.get(timeout=WORKER_EXIT_GRACE_SECONDS))[0] == "died":
                 kind, reason = later
     return CenderError(
         f"A training process failed ({reason}); repeat the command to resume, or give "
@@ -96,8 +98,12 @@ def _failure(kind: str, reason: str, messages: Messages) -> CenderError:
     )
 
 
-def _record(
-    messages: Messages, processes: int, checkpoint: Path, report: Report, loggers: Sequence[Logger]
+def _relay_messages(
+    messages: Messages,
+    processes: int,
+    checkpoint: Path,
+    report: EpochReporter,
+    loggers: Sequence[Logger],
 ) -> None:
     """Until all the processes have finished."""
     while processes:
@@ -115,14 +121,14 @@ def _record(
             case ("finished",):
                 processes -= 1
             case kind, reason:
-                raise _failure(kind, reason, messages)
+                raise _failure_error(kind, reason, messages)
 
 
-def run_together(
-    course: Course,
+def run_distributed(
+    course: TrainingJob,
     devices: Sequence[torch.device],
     checkpoint: Path,
-    report: Report,
+    report: EpochReporter,
     loggers: Sequence[Logger],
 ) -> None:
     """As `run_epochs`, with a process on each device."""
@@ -134,7 +140,7 @@ def run_together(
     messages, saved = Messages(), checkpoint.read_bytes() if checkpoint.exists() else None
     with TemporaryDirectory(prefix="cender-ddp-") as scratch, ExitStack() as stack:
         inputs = [
-            stack.enter_context(_process(rank, len(devices), Path(scratch), messages))
+            stack.enter_context(_start_worker(rank, len(devices), Path(scratch), messages))
             for rank in range(len(devices))
         ]
         for logger in loggers:
@@ -143,7 +149,7 @@ def run_together(
             with suppress(BrokenPipeError):  # its listener says why
                 pickle.dump((course, devices, saved), pipe, pickle.HIGHEST_PROTOCOL)
                 pipe.flush()
-        _record(messages, len(devices), checkpoint, report, loggers)
+        _relay_messages(messages, len(devices), checkpoint, report, loggers)
     last = torch.load(checkpoint, "cpu", weights_only=True)
     course.module.load_state_dict(last["state_dict"])
     course.module.on_load_checkpoint(last)

@@ -16,11 +16,11 @@ from pytorch_lightning.utilities import rank_zero_only
 from torch import distributed
 
 from cender.core.errors import CenderError, one_line
-from cender.training.epochs import Course, run_epochs
-from cender.training.shared_norm import share_batch_norms
+from cender.training.epochs import TrainingJob, run_epochs
+from cender.training.sync_norm import sync_batch_norms
 
 
-class _ToParent(Logger):
+class _ParentLogger(Logger):
     name, version = "parent", 0
 
     def __init__(self, tell: Callable[..., None]) -> None:
@@ -35,7 +35,7 @@ class _ToParent(Logger):
 
 
 def _train(
-    course: Course,
+    course: TrainingJob,
     devices: Sequence[torch.device],
     saved: bytes | None,
     scratch: Path,
@@ -54,7 +54,7 @@ def _train(
         rank=rank,
         world_size=len(devices),
     )
-    share_batch_norms(course.module)
+    sync_batch_norms(course.module)
 
     def report(done: int, metrics: dict[str, float]) -> None:
         tell("epoch", done, metrics, checkpoint.read_bytes() if metrics else None)
@@ -65,7 +65,7 @@ def _train(
         device,
         checkpoint,
         report,
-        logger=_ToParent(tell),
+        logger=_ParentLogger(tell),
         strategy=DDPStrategy(),
         devices=[each.index for each in devices] if device.type == "cuda" else len(devices),
     )

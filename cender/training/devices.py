@@ -1,13 +1,20 @@
 """The device to compute on."""
 
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from cender.core.errors import CenderError
+
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
 
 
 def resolve_device(name: str) -> torch.device:
@@ -23,7 +30,7 @@ def resolve_device(name: str) -> torch.device:
     return device
 
 
-def devices_for(first: torch.device, processes: int) -> list[torch.device]:
+def list_devices(first: torch.device, processes: int) -> list[torch.device]:
     """Where each of the processes that train together computes: CUDA gives each its own GPU."""
     if first.type == "cpu" or processes == 1:
         return [first] * processes
@@ -47,7 +54,7 @@ def trainer_options(device: torch.device) -> dict[str, Any]:
     }
 
 
-def quickest_precision(device: torch.device, asked: str) -> torch.dtype:
+def choose_dtype(device: torch.device, asked: str) -> torch.dtype:
     """`auto` is bfloat16 only where a CPU has instructions for it: emulated, it is slower."""
     if asked != "auto":
         return getattr(torch, asked)
@@ -65,3 +72,59 @@ def inference(device: torch.device) -> Iterator[None]:
     mixed = torch.autocast(device.type, half) if precision.endswith("mixed") else nullcontext()
     with torch.inference_mode(), mixed:
         yield
+
+
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """On the device. CUDA copies from pinned memory while the caller goes on."""
+    if device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
+
+
+def is_out_of_gpu_memory(error: BaseException) -> bool:
+    """MPS, and CUDA's libraries where they allocate for themselves, raise a plain RuntimeError."""
+    signs = ("MPS backend out of memory", "Invalid buffer size", "CUDA error: out of memory")
+    return isinstance(error, torch.OutOfMemoryError) or any(
+        sign in str(error) for sign in (*signs, "_STATUS_ALLOC_FAILED")
+    )
+
+
+class AdaptiveBatcher:
+    """Works through items a few at a time, and through half as many once memory has run out."""
+
+    def __init__(self, device: torch.device, item: str, size: int) -> None:
+        self._device, self._item, self._wanted = device, item, size
+        self.size = size
+
+    def map(self, count: int, work: Callable[[slice], Result]) -> list[Result]:
+        """The result for each slice of the items. All are of full size: the last may overhang."""
+        done, results = 0, []
+        while done < count:
+            size = self.size
+            try:
+                results.append(work(slice(done, done + size)))
+                done += size
+            except RuntimeError as error:
+                if not is_out_of_gpu_memory(error):
+                    raise
+                self._halve(size)
+        return results
+
+    def _halve(self, failed: int) -> None:
+        if failed == 1:
+            raise CenderError(
+                f"The GPU ({self._device}) has too little free memory for even one {self._item}; "
+                "close other programs that use it, narrow head.region=, or give device=cpu."
+            ) from None
+        before, self.size = self.size, min(self.size, failed // 2)
+        if before == self._wanted:
+            log.warning(
+                "The GPU (%s) ran out of memory with %d %ss in a pass; halving that until it fits.",
+                *(self._device, failed, self._item),
+            )
+
+
+@cache
+def shared_batcher(device: torch.device, item: str, size: int) -> AdaptiveBatcher:
+    """One for each process, so that what was halved stays so from chunk to chunk."""
+    return AdaptiveBatcher(device, item, size)

@@ -1,6 +1,6 @@
 """One process's part in a seeded training that can be stopped and resumed with the same result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,23 +8,66 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from cender.core.errors import CenderError
-from cender.training.batches import AsOneLoader, ShuffledBatches
-from cender.training.memory import is_out_of_gpu_memory
-from cender.training.module import KeepsBest
+from cender.training.devices import is_out_of_gpu_memory
+from cender.training.module import BestEpochModule
 from cender.training.trainer import quiet_trainer
 
-Report = Callable[[int, dict[str, float]], None]
+EpochReporter = Callable[[int, dict[str, float]], None]
 """Is told how many epochs are done: at the start, and then with each saved epoch's metrics."""
 
 
+class ShuffledBatches(Callback):
+    """Rows for each batch. Drawn only once an epoch has begun, and so after it is seeded.
+
+    Every process draws the same batches, and takes its own rows of each.
+    """
+
+    def __init__(self, rows: int, batch_size: int, rank: int = 0, processes: int = 1) -> None:
+        self._rows, self._batches = rows, max(round(rows / batch_size), 1)
+        self._rank, self._processes, self._weight = rank, processes, 1.0
+        self.smallest = rows // self._batches
+
+    def __len__(self) -> int:
+        return self._batches
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for batch in torch.randperm(self._rows).tensor_split(self._batches):
+            yield batch[self._rank :: self._processes]
+
+    def on_train_batch_start(
+        self, trainer: Trainer, module: LightningModule, batch: Any, index: int
+    ) -> None:
+        whole = self.smallest + (index < self._rows % self._batches)
+        self._weight = len(batch[0]) * self._processes / whole
+
+    def on_before_backward(self, trainer: Trainer, module: LightningModule, loss: Tensor) -> None:
+        # DDP averages over processes, which is the mean over rows only if their shares are equal.
+        if self._weight != 1:
+            loss.register_hook(lambda gradient: gradient * self._weight)
+
+
 @dataclass(frozen=True)
-class Course:
+class ListLoader:
+    """Lightning would take a plain list for a list of loaders."""
+
+    items: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.items)
+
+
+@dataclass(frozen=True)
+class TrainingJob:
     """What is learned from what."""
 
-    module: KeepsBest
+    module: BestEpochModule
     name: str
     examples: Sequence[torch.Tensor]
     validation: Sequence[Any]
@@ -36,10 +79,10 @@ class Course:
         return ShuffledBatches(len(self.examples[0]), self.batch_size, rank, processes)
 
 
-class _Epochs(Callback):
+class _SeedAndSave(Callback):
     """Seeds each epoch on its own, and saves after it."""
 
-    def __init__(self, course: Course, checkpoint: Path, report: Report) -> None:
+    def __init__(self, course: TrainingJob, checkpoint: Path, report: EpochReporter) -> None:
         self._course, self._checkpoint, self._report = course, checkpoint, report
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -63,11 +106,11 @@ class _Epochs(Callback):
 
 
 def run_epochs(
-    course: Course,
+    course: TrainingJob,
     batches: ShuffledBatches,
     device: torch.device,
     checkpoint: Path,
-    report: Report,
+    report: EpochReporter,
     **options: Any,
 ) -> None:
     """Those that the checkpoint, if there is one, has not done. `options` are the trainer's."""
@@ -81,7 +124,7 @@ def run_epochs(
     with quiet_trainer(
         device,
         batches,
-        _Epochs(course, checkpoint, report),
+        _SeedAndSave(course, checkpoint, report),
         max_epochs=course.epochs,
         num_sanity_val_steps=0,
         limit_val_batches=1.0 if course.validation else 0,
@@ -92,7 +135,7 @@ def run_epochs(
             trainer.fit(
                 course.module,
                 loader,
-                AsOneLoader(course.validation),
+                ListLoader(course.validation),
                 ckpt_path=checkpoint if checkpoint.exists() else None,
                 weights_only=True,
             )

@@ -10,14 +10,14 @@ import torch
 from pytorch_lightning.loggers import CSVLogger, Logger
 
 from cender.core.progress import progress
-from cender.training.ddp import run_together
-from cender.training.devices import devices_for
-from cender.training.epochs import Course, Report, run_epochs
-from cender.training.module import KeepsBest
+from cender.training.ddp import run_distributed
+from cender.training.devices import list_devices
+from cender.training.epochs import EpochReporter, TrainingJob, run_epochs
+from cender.training.module import BestEpochModule
 
 
 @dataclass(frozen=True)
-class Workspace:
+class TrainingContext:
     """Where and how a training runs."""
 
     checkpoints: Path
@@ -29,7 +29,7 @@ class Workspace:
 
 
 @contextmanager
-def _reporting(course: Course, loggers: Sequence[Logger]) -> Iterator[Report]:
+def _reporting(course: TrainingJob, loggers: Sequence[Logger]) -> Iterator[EpochReporter]:
     """Shows progress, and saves the logs after each epoch."""
     bar = None
 
@@ -50,16 +50,16 @@ def _reporting(course: Course, loggers: Sequence[Logger]) -> Iterator[Report]:
 
 
 def fit(
-    module: KeepsBest,
+    module: BestEpochModule,
     name: str,
     examples: Sequence[torch.Tensor],
     validation: Sequence[Any],
     epochs: int,
     batch_size: int,
-    workspace: Workspace,
+    workspace: TrainingContext,
 ) -> None:
     """Train on the rows of `examples`, score on each item of `validation`, keep the best epoch."""
-    course = Course(module, name, examples, validation, epochs, batch_size, workspace.seed)
+    course = TrainingJob(module, name, examples, validation, epochs, batch_size, workspace.seed)
     checkpoint = workspace.checkpoints / f"{name}.ckpt"
     loggers = [CSVLogger(workspace.logs, name), *workspace.loggers]
     with _reporting(course, loggers) as report:
@@ -68,7 +68,7 @@ def fit(
                 course, course.batches(), workspace.device, checkpoint, report, logger=loggers
             )
         else:
-            devices = devices_for(workspace.device, workspace.processes)
-            run_together(course, devices, checkpoint, report, loggers)
+            devices = list_devices(workspace.device, workspace.processes)
+            run_distributed(course, devices, checkpoint, report, loggers)
     module.restore_best()
     module.cpu().eval()

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from pytorch_lightning import LightningModule
 
-from cender.training.memory import sent
+from cender.training.devices import to_device
 
 
-class KeepsBest(LightningModule):
+class BestEpochModule(LightningModule):
     """The best weights travel inside each checkpoint, so a resumed run still has them."""
 
     batch_setting = "the batch size"  # as messages name it
@@ -25,12 +25,12 @@ class KeepsBest(LightningModule):
         """Towards the epoch's mean over the rows of all processes."""
         self.log("loss", loss, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)
 
-    def offer(self, merit: float, scores: dict[str, float]) -> None:
+    def track_best(self, merit: float, scores: dict[str, float]) -> None:
         """Log an epoch's validation scores; keep its weights unless an earlier one beat them."""
         self.log_dict({f"validation/{name}": score for name, score in scores.items()}, batch_size=1)
-        self.keep(merit, scores)
+        self.keep_if_best(merit, scores)
 
-    def keep(self, merit: float, scores: dict[str, float]) -> None:
+    def keep_if_best(self, merit: float, scores: dict[str, float]) -> None:
         if merit >= self._best.get("merit", -torch.inf):
             weights = {name: t.detach().cpu().clone() for name, t in self.state_dict().items()}
             self._best = {"merit": merit, "scores": scores, "weights": weights}
@@ -42,7 +42,7 @@ class KeepsBest(LightningModule):
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
         # Outside training, batches are whole volumes as arrays, and each step moves what it needs.
-        return [sent(part, device) for part in batch] if self.training else batch
+        return [to_device(part, device) for part in batch] if self.training else batch
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["best"] = self._best

@@ -6,13 +6,13 @@ import pandas as pd
 
 from cender.core.paths import PathLike
 from cender.core.types import Array
-from cender.io.centrelines import CENTRELINES, FRAMES, centreline_table
+from cender.inputs.recording import RecordingSource, open_movie
+from cender.io.centrelines import CENTRELINES, FRAMES, build_centreline_table
 from cender.io.tables import write_table
-from cender.pipeline.behaviour import frame_table, open_movie, warn_of_doubts
-from cender.pipeline.recordings import RecordingSource
+from cender.pipeline.centreline import build_frame_table, warn_of_poor_frames
 from cender.posture.centrelines import find_centrelines
-from cender.report.centrelines import centreline_sheet, telling_frames
-from cender.verbs.job import start
+from cender.report.centrelines import draw_centreline_sheet, select_sheet_frames
+from cender.verbs._job import start_job
 
 SHEET = "centrelines.png"
 
@@ -21,7 +21,7 @@ def centreline(
     input: RecordingSource, *, out: PathLike | None = None, **settings: Any
 ) -> pd.DataFrame:
     """The centreline in each frame of a movie or a (T, Y, X) array, in pixels from the nose."""
-    with start("centreline", settings) as job, open_movie(input, job.config) as movie:
+    with start_job("centreline", settings) as job, open_movie(input, job.config) as movie:
 
         def read(t: int) -> Array:
             return movie.read(t, job.config.channels.reference)[0]
@@ -30,13 +30,13 @@ def centreline(
             out, (CENTRELINES, FRAMES, SHEET), {"input": input}, images={"input": movie}
         )
         found = find_centrelines(read, len(movie), job.config.centreline)
-        warn_of_doubts(found, movie)
-        table = centreline_table(found.points, found.widths)
+        warn_of_poor_frames(found, movie)
+        table = build_centreline_table(found.points, found.widths)
         if output:
             with output.writing() as folder:
                 write_table(table, folder / CENTRELINES)
-                write_table(frame_table(found, movie.rate), folder / FRAMES)
+                write_table(build_frame_table(found, movie.rate), folder / FRAMES)
                 (folder / SHEET).write_bytes(
-                    centreline_sheet(read, found.points, telling_frames(found))
+                    draw_centreline_sheet(read, found.points, select_sheet_frames(found))
                 )
         return table

@@ -3,13 +3,14 @@
 from typing import Any
 
 from cender.core.paths import PathLike
-from cender.pipeline.cluster import open_cluster
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import NEURON_FILES, Results
-from cender.pipeline.stages import detected
-from cender.verbs.job import start
-from cender.verbs.trained import Weights
-from cender.verbs.working import carried_out, runner_for
+from cender.core.results import Results
+from cender.execution.cluster import open_cluster
+from cender.inputs.recording import RecordingSource, open_recording
+from cender.pipeline.stages import detect_recording
+from cender.store.results import NEURON_FILES
+from cender.verbs._job import start_job
+from cender.verbs._methods import MethodLoader
+from cender.verbs._steps import choose_runner, run_and_save
 
 
 def detect(
@@ -20,9 +21,9 @@ def detect(
     **settings: Any,
 ) -> Results:
     """Find the neurons, with their regions, in a recording or a (T, C, Z, Y, X) array."""
-    weights = Weights(model)
+    weights = MethodLoader(model)
     with (
-        start("detect", settings, weights.choices) as job,
+        start_job("detect", settings, weights.choices) as job,
         open_recording(input, job.config) as recording,
     ):
         config, detector = job.config, weights.detector(job)
@@ -30,9 +31,9 @@ def detect(
             out, NEURON_FILES, {"input": input}, recording=recording, model=weights.used
         )
         with open_cluster(config) as cluster:
-            runner = runner_for(input, recording, cluster, config)
-            return carried_out(
-                lambda work: Results(**vars(detected(work, detector, config))),
+            runner = choose_runner(input, recording, cluster, config)
+            return run_and_save(
+                lambda work: Results(**vars(detect_recording(work, detector, config))),
                 recording,
                 runner,
                 output,

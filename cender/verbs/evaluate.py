@@ -9,40 +9,39 @@ from typing import Any
 
 import numpy as np
 
+from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
+from cender.core.results import Results
 from cender.core.types import UNKNOWN, Points
 from cender.evaluation.scores import (
-    Pair,
-    centre_scores,
-    identity_scores,
-    mutual_scores,
-    overlap_scores,
-    renamed_traces,
-    trace_scores,
+    VolumePair,
+    rename_traces,
+    score_centres,
+    score_identities,
+    score_mutual_neighbours,
+    score_overlaps,
+    score_traces,
 )
+from cender.inputs.checks import warn_if_outside
+from cender.inputs.provenance import find_manifest, source_of_ids, trace_files
+from cender.inputs.table import TableSource, load_table
 from cender.io.grid import Grid
-from cender.io.signals import traces_table
-from cender.io.tables import NeuronTables, volume_column
-from cender.pipeline.config import Config
-from cender.pipeline.inputs import TableSource, load_table
-from cender.pipeline.models import RECOGNIZER
-from cender.pipeline.plausibility import warn_of_strays
-from cender.pipeline.provenance import manifest_of, source_of_ids, trace_files
-from cender.pipeline.results import Results
-from cender.pipeline.tracking import track_neurons
+from cender.io.tables import NeuronTables, read_traces, volume_column
+from cender.pipeline.tracking import track_table
 from cender.pipeline.tracking_checks import warn_of_odd_spacing
+from cender.store.model import RECOGNIZER
 from cender.training.devices import resolve_device
-from cender.verbs.job import start
+from cender.verbs._job import start_job
+from cender.verbs._methods import MethodLoader
 from cender.verbs.simulate import ACTIVITY
-from cender.verbs.trained import Weights
 
 SCORES = "scores.json"
 
 log = logging.getLogger(__name__)
 
 
-def paired(found: NeuronTables, labels: NeuronTables) -> list[Pair]:
+def pair_volumes(found: NeuronTables, labels: NeuronTables) -> list[VolumePair]:
     volumes, nothing = found.volumes(), Points.unidentified(np.empty((0, 3)))
     return [(volumes.get(key, nothing), true) for key, true in labels.volumes().items()]
 
@@ -51,20 +50,22 @@ def _has_ids(tables: NeuronTables) -> bool:
     return bool((tables.neurons["id"] != UNKNOWN).any())
 
 
-def score(found: NeuronTables, labels: NeuronTables, radius: float, rename: bool) -> dict[str, Any]:
+def score_tables(
+    found: NeuronTables, labels: NeuronTables, radius: float, rename: bool
+) -> dict[str, Any]:
     """Each score that both sides have the columns for."""
-    pairs = paired(found, labels)
-    scores: dict[str, Any] = {"volumes": len(pairs), **centre_scores(pairs, radius)}
-    scores |= mutual_scores(pairs)
+    pairs = pair_volumes(found, labels)
+    scores: dict[str, Any] = {"volumes": len(pairs), **score_centres(pairs, radius)}
+    scores |= score_mutual_neighbours(pairs)
     if found.regions is not None and labels.regions is not None:
-        scores |= overlap_scores(pairs)
+        scores |= score_overlaps(pairs)
     if _has_ids(found) and _has_ids(labels):
-        scores |= {"ids_renamed": rename, **identity_scores(pairs, radius, rename)}
+        scores |= {"ids_renamed": rename, **score_identities(pairs, radius, rename)}
     return scores
 
 
-def activity_scores(
-    input: TableSource, labels: TableSource, pairs: list[Pair], radius: float, rename: bool
+def score_activity(
+    input: TableSource, labels: TableSource, pairs: list[VolumePair], radius: float, rename: bool
 ) -> dict[str, float]:
     """If the input has traces, and the labels are a folder with the true activity."""
     source = input.traces if isinstance(input, Results) else trace_files(input).get("traces")
@@ -72,17 +73,17 @@ def activity_scores(
         return {}
     if not (file := as_path(labels) / ACTIVITY).is_file():
         return {}
-    traces = traces_table(source)
-    traces = renamed_traces(traces, pairs, radius) if rename else traces
-    return trace_scores(traces, traces_table(file))
+    traces = read_traces(source)
+    traces = rename_traces(traces, pairs, radius) if rename else traces
+    return score_traces(traces, read_traces(file))
 
 
-def _both_tables(input: TableSource, labels: TableSource, config: Config) -> list[NeuronTables]:
+def _load_both(input: TableSource, labels: TableSource, config: Config) -> list[NeuronTables]:
     """Labels in voxels take their size from the results, unless voxel_size= is given."""
     found = load_table(input, config, Grid())
-    grid = Grid.stated(config.voxel_size) | found.grid
+    grid = Grid.from_values(config.voxel_size) | found.grid
     truth = load_table(labels, config, grid).tables
-    warn_of_strays(truth.neurons, grid, "the recording")
+    warn_if_outside(truth.neurons, grid, "the recording")
     if len(truth.neurons):
         warn_of_odd_spacing(list(truth.volumes().values()))
     return [found.tables, truth]
@@ -101,10 +102,10 @@ def evaluate(
     **settings: Any,
 ) -> dict[str, Any]:
     """Scores by name (docs/benchmarks.md). With `model`, its training volumes are left out."""
-    weights = Weights(model)
-    with start("evaluate", settings, weights.choices) as job:
+    weights = MethodLoader(model)
+    with start_job("evaluate", settings, weights.choices) as job:
         config, ids_from = job.config, source_of_ids(input)
-        found, truth = _both_tables(input, labels, config)
+        found, truth = _load_both(input, labels, config)
         if weights.model:
             seen = truth.neurons[volume_column(truth.neurons)].isin(weights.model.seen_volumes)
             log.info(
@@ -115,7 +116,7 @@ def evaluate(
             truth = replace(truth, neurons=truth.neurons[~seen].reset_index(drop=True))
         elif ids_from == "model":
             log.warning("Volumes that the model was trained on count too; model= leaves them out.")
-        if anchors := manifest_of(input).get("inputs", {}).get("labels"):
+        if anchors := find_manifest(input).get("inputs", {}).get("labels"):
             log.warning(
                 "These results were tracked with %s, so any of those labels is right by "
                 "construction; score other volumes, or the results from before.",
@@ -129,10 +130,10 @@ def evaluate(
         rename = config.evaluation.rename
         if rename == "auto":
             rename = ids_from == "recording"
-        scores = score(found, truth, config.evaluation.radius, rename)
+        scores = score_tables(found, truth, config.evaluation.radius, rename)
         if "end_to_end" in scores:
-            scores |= activity_scores(
-                input, labels, paired(found, truth), config.evaluation.radius, rename
+            scores |= score_activity(
+                input, labels, pair_volumes(found, truth), config.evaluation.radius, rename
             )
         if len(found.neurons) and scores["recall_centres"] < 0.1:
             log.warning(
@@ -142,9 +143,9 @@ def evaluate(
         if weights.model and RECOGNIZER in weights.model and _has_ids(truth):
             hidden = replace(truth, neurons=truth.neurons.assign(id=UNKNOWN), axes=found.axes)
             tracker = weights.tracker(job)
-            tracked = track_neurons(hidden, tracker, resolve_device(config.device), config.seed)
-            pairs = paired(NeuronTables(tracked.neurons), truth)
-            on_labels = identity_scores(pairs, 0.01, tracker.ids_from == "recording")
+            tracked = track_table(hidden, tracker, resolve_device(config.device), config.seed)
+            pairs = pair_volumes(NeuronTables(tracked.neurons), truth)
+            on_labels = score_identities(pairs, 0.01, tracker.ids_from == "recording")
             scores["top1_on_labels"] = on_labels["end_to_end"]
 
         sources = {"input": input, "labels": labels, "heads": config.table.heads}

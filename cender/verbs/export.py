@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from cender.config import flatten_settings
 from cender.core.paths import PathLike, as_path
+from cender.inputs.names import NamesSource
+from cender.inputs.provenance import reading_settings, recorded_rate, trace_files
+from cender.inputs.recording import RecordingSource, open_recording
+from cender.inputs.table import TableSource
 from cender.io.exports import cender_json, images, matlab, nwb, zephir
-from cender.pipeline.config import flattened
-from cender.pipeline.exporting import gather
-from cender.pipeline.id_names import NamesSource
-from cender.pipeline.inputs import TableSource
-from cender.pipeline.provenance import rate_of_traces, reading_settings, trace_files
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.verbs.job import start
+from cender.pipeline.export import gather_export
+from cender.verbs._job import start_job
 
 FORMATS = {"nwb": nwb, "zephir": zephir, "cender": cender_json, "matlab": matlab, "labels": images}
 
@@ -29,14 +29,16 @@ def export(
     **settings: Any,
 ) -> Path:
     """Write results or a table in each `format` (docs/export.md). Returns the folder."""
-    settings = reading_settings(input) | rate_of_traces(input) | dict(flattened(settings))
+    settings = reading_settings(input) | recorded_rate(input) | dict(flatten_settings(settings))
     with (
-        start("export", settings) as job,
+        start_job("export", settings) as job,
         nullcontext() if recording is None else open_recording(recording, job.config) as opened,
     ):
         config = job.config
-        content = gather(input, opened, config, names)
-        written = {name: FORMATS[name].files(content) for name in config.format}  # all checks first
+        content = gather_export(input, opened, config, names)
+        written = {
+            name: FORMATS[name].plan_files(content) for name in config.format
+        }  # all checks first
         sources = {"input": input, "recording": recording, "heads": config.table.heads}
         sources |= trace_files(input)
         sources |= {"names": pd.DataFrame({"name": content.names})} if any(content.names) else {}
@@ -45,7 +47,7 @@ def export(
             with replace(job, config=config.model_copy(update={"format": (name,)})).part() as part:
                 command = f"export format={name}"
                 output = part.output(out, files, sources, recording=opened, command=command)
-                output.record["recording"] = content.grid.facts()
+                output.record["recording"] = content.grid.to_dict()
                 with output.writing() as folder:
                     FORMATS[name].write(content, folder, config)
     return as_path(out)

@@ -3,20 +3,21 @@
 import logging
 from typing import Any
 
+from cender.config import flatten_settings
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike
+from cender.core.results import Results
 from cender.core.types import UNKNOWN
+from cender.execution.cluster import open_cluster
+from cender.inputs.checks import warn_if_misplaced
+from cender.inputs.provenance import load_filled, reading_settings, require_same_neurons
+from cender.inputs.recording import RecordingSource, open_recording
+from cender.inputs.table import TableSource, load_table, require_inside
 from cender.io.grid import Grid
-from cender.pipeline.cluster import open_cluster
-from cender.pipeline.config import flattened
-from cender.pipeline.extracting import warn_if_off_nuclei
-from cender.pipeline.inputs import TableSource, load_table, require_inside
-from cender.pipeline.provenance import filled_positions, reading_settings, require_neurons_of
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import TRACE_FILES, Results
-from cender.pipeline.stages import measured
-from cender.verbs.job import start
-from cender.verbs.working import carried_out, runner_for
+from cender.pipeline.stages import extract_traces
+from cender.store.results import TRACE_FILES
+from cender.verbs._job import start_job
+from cender.verbs._steps import choose_runner, run_and_save
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +26,9 @@ def extract(
     input: RecordingSource, *, neurons: TableSource, out: PathLike | None = None, **settings: Any
 ) -> Results:
     """Measure traces and raw intensities in a recording, at the neurons that have an id."""
-    settings = reading_settings(neurons) | dict(flattened(settings))
-    with start("extract", settings) as job, open_recording(input, job.config) as recording:
-        config, loaded = job.config, load_table(neurons, job.config, Grid.of(recording))
+    settings = reading_settings(neurons) | dict(flatten_settings(settings))
+    with start_job("extract", settings) as job, open_recording(input, job.config) as recording:
+        config, loaded = job.config, load_table(neurons, job.config, Grid.from_recording(recording))
         tables, shape = loaded.tables, loaded.grid.shape or recording.shape
         if shape[-2:] != recording.shape[-2:]:
             log.warning(
@@ -41,13 +42,13 @@ def extract(
         sources = {"input": input, "neurons": neurons}
         output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
         if output:
-            require_neurons_of(output.path, tables.neurons)
-        warn_if_off_nuclei(recording, tables.neurons, config.channels.reference)
-        filled = filled_positions(neurons) if config.traces.use_filled else None
+            require_same_neurons(output.path, tables.neurons)
+        warn_if_misplaced(recording, tables.neurons, config.channels.reference)
+        filled = load_filled(neurons) if config.traces.use_filled else None
         with open_cluster(config) as cluster:
-            runner = runner_for(input, recording, cluster, config)
-            return carried_out(
-                lambda work: measured(work, tables.neurons, filled, config, tables.regions),
+            runner = choose_runner(input, recording, cluster, config)
+            return run_and_save(
+                lambda work: extract_traces(work, tables.neurons, filled, config, tables.regions),
                 recording,
                 runner,
                 output,

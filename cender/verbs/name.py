@@ -9,23 +9,24 @@ from threadpoolctl import threadpool_limits
 
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path, is_path
-from cender.io.names import GUESS, ID_NAMES, NAMES, given_names, read_id_names, shown_names
-from cender.io.signals import traces_table
-from cender.pipeline.atlas_files import ARRAYS
-from cender.pipeline.atlases import atlas_folder, load_atlas, load_nuclei, typical_length
-from cender.pipeline.digests import file_digest
-from cender.pipeline.id_names import NamesSource, id_names_for, named_traces
-from cender.pipeline.inputs import TableSource, is_table
-from cender.pipeline.naming import is_tracked, name_animals, name_identities
-from cender.pipeline.outputs import OutputFolder
-from cender.pipeline.provenance import trace_files
-from cender.pipeline.recordings import RecordingSource
-from cender.pipeline.results import NEURON_FILES, Results, write_results
-from cender.verbs.job import Job, start
-from cender.verbs.named_report import NAMED_REPORT, named_report
+from cender.core.results import Results
+from cender.inputs.atlas import atlas_folder, load_atlas, load_nuclei, typical_length
+from cender.inputs.names import NamesSource, load_id_names, name_traces
+from cender.inputs.provenance import trace_files
+from cender.inputs.recording import RecordingSource
+from cender.inputs.table import TableSource, is_table
+from cender.io.names import GUESS, ID_NAMES, NAMES, format_names, read_given_names, read_id_names
+from cender.io.tables import read_traces
+from cender.pipeline.name import is_tracked, name_animals, name_identities
+from cender.store.atlas import ARRAYS
+from cender.store.digests import file_digest
+from cender.store.outputs import OutputFolder
+from cender.store.results import NEURON_FILES, write_results
+from cender.verbs._job import Job, start_job
+from cender.verbs._named_report import NAMED_REPORT, render_named_report
 
 if TYPE_CHECKING:
-    from cender.verbs.neuropal_image import NeuropalImage
+    from cender.verbs._neuropal_image import NeuropalImage
 
 NAMED_IMAGE = "names.png"
 NAME_FILES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", NAMED_REPORT, NAMED_IMAGE)
@@ -42,16 +43,16 @@ class _Nuclei:
     added: tuple[str, ...] = ()  # columns that the table did not come with
 
 
-def _choices(model: PathLike | None) -> dict[str, str]:
+def _model_choices(model: PathLike | None) -> dict[str, str]:
     """The model's detector. Its preset has no say in how cells are named."""
     if model is None:
         return {}
-    from cender.verbs.trained import Weights
+    from cender.verbs._methods import MethodLoader
 
-    return {group: it for group, it in Weights(model).choices.items() if group == "detector"}
+    return {group: it for group, it in MethodLoader(model).choices.items() if group == "detector"}
 
 
-def _nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
+def _load_nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
     if isinstance(source, Results) and source.neurons is None and source.names is not None:
         source = source.names
     elif is_path(source) and (folder := as_path(source)).is_dir():
@@ -61,30 +62,32 @@ def _nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
         name = str(source) if is_path(source) else "The table"
         loaded = load_nuclei(source, job.config)
         return _Nuclei(loaded.tables.neurons, name, source, added=loaded.added)
-    from cender.verbs.neuropal_image import NeuropalImage  # PyTorch takes seconds to import
+    from cender.verbs._neuropal_image import NeuropalImage  # PyTorch takes seconds to import
 
     image = NeuropalImage(source, job, model)
     return _Nuclei(image.nuclei, image.recording.name, source, image)
 
 
-def _given_to_ids(own: _Nuclei, names: NamesSource | None) -> pd.DataFrame:
+def _load_given_names(own: _Nuclei, names: NamesSource | None) -> pd.DataFrame:
     """The user's names in the input and in `names`, which count more."""
-    tables = [read_id_names(own.table[given_names(own.table) != ""])] if "name" in own.table else []
-    listed = id_names_for(names, own.source, own.table)
+    tables = (
+        [read_id_names(own.table[read_given_names(own.table) != ""])] if "name" in own.table else []
+    )
+    listed = load_id_names(names, own.source, own.table)
     tables += [] if listed is None else [listed[listed[GUESS] == ""]]
     given = {id: name for it in tables for id, name in zip(it["id"], it["name"], strict=True)}
     return pd.DataFrame({"id": list(given), "name": list(given.values())})
 
 
-def _with_traces(results: Results, source: Any) -> Results:
+def _add_named_traces(results: Results, source: Any) -> Results:
     traces = source.traces if isinstance(source, Results) else trace_files(source).get("traces")
     if traces is None or results.id_names is None:
         return results
-    by_id = traces_table(traces).rename_axis("t").reset_index()
-    return replace(results, named_traces=named_traces(by_id, shown_names(results.id_names)))
+    by_id = read_traces(traces).rename_axis("t").reset_index()
+    return replace(results, named_traces=name_traces(by_id, format_names(results.id_names)))
 
 
-def _output(
+def _open_output(
     job: Job, out: PathLike, own: _Nuclei, still: _Nuclei, atlas: Any, given: pd.DataFrame | None
 ) -> OutputFolder:
     folder, role = atlas_folder(atlas), "input" if still is own else "neuropal"
@@ -111,20 +114,20 @@ def name(
 
     `neuropal` is the tracked animal's own image or table. Names that you give are kept.
     """
-    with start("name", settings, _choices(model)) as job:
-        config, own = job.config, _nuclei(input, job, model)
+    with start_job("name", settings, _model_choices(model)) as job:
+        config, own = job.config, _load_nuclei(input, job, model)
         if not (tracked := is_tracked(own.table)) and (neuropal is not None or names is not None):
             raise CenderError(
                 f"{'names' if neuropal is None else 'neuropal'}= is for the ids of a tracked "
                 f"recording, and {own.name} has none; give the results of `cender run` or `track`."
             )
-        still = own if neuropal is None else _nuclei(neuropal, job, model)
-        given = _given_to_ids(own, names) if tracked else None
+        still = own if neuropal is None else _load_nuclei(neuropal, job, model)
+        given = _load_given_names(own, names) if tracked else None
         if config.mirrored is None:
             log.info("Taking mirrored=false; docs/naming.md says how to tell left from right.")
         with threadpool_limits(1, "blas"):  # the matrices are small
             cells = load_atlas(atlas, config, typical_length(still.table))
-            output = None if out is None else _output(job, out, own, still, atlas, given)
+            output = None if out is None else _open_output(job, out, own, still, atlas, given)
             if given is None:
                 named = name_animals(own.table, cells, config, own.name)
                 results = Results(names=named.drop(columns=list(own.added)))
@@ -132,7 +135,7 @@ def name(
                 by_id = dict(zip(given["id"].tolist(), given["name"], strict=True))
                 table, called = None if still is own else still.table, (own.name, still.name)
                 results = name_identities(own.table, by_id, table, cells, config, called)
-                results = _with_traces(results, own.source)
+                results = _add_named_traces(results, own.source)
         if output:
             with output.writing() as folder:
                 write_results(results, folder)
@@ -140,7 +143,7 @@ def name(
                     marked = results.names if still is own else results.neuropal
                     (folder / NAMED_IMAGE).write_bytes(still.image.picture(marked))
                 if results.id_names is not None and is_path(own.source):
-                    shown = shown_names(results.id_names)
-                    if page := named_report(as_path(own.source), recording, shown):
+                    shown = format_names(results.id_names)
+                    if page := render_named_report(as_path(own.source), recording, shown):
                         (folder / NAMED_REPORT).write_bytes(page)
         return results

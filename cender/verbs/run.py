@@ -7,24 +7,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any, overload
 
+from cender.config import flatten_settings
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
-from cender.pipeline.analysis import analysed
-from cender.pipeline.cluster import Cluster, open_cluster
-from cender.pipeline.config import flattened
-from cender.pipeline.extracting import measured_channels
-from cender.pipeline.inputs import TableSource
-from cender.pipeline.provenance import repeated_settings
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import MARKS_USED, TRACE_FILES, TRACK_FILES, Results, read_results
-from cender.pipeline.steps import Work
-from cender.pipeline.worker import MOST_OPEN
+from cender.core.results import Results
+from cender.execution.batch import expand_sources, process_each
+from cender.execution.cluster import Cluster, open_cluster
+from cender.execution.steps import StepCache
+from cender.execution.worker import MAX_OPEN_RECORDINGS
+from cender.inputs.provenance import inherit_settings
+from cender.inputs.recording import RecordingSource, measured_channels, open_recording
+from cender.inputs.table import TableSource
+from cender.pipeline.run import run_stages
 from cender.report.page import OVERLAY, REPORT, write_report
+from cender.store.results import MARKS_USED, TRACE_FILES, TRACK_FILES, read_results
 from cender.training.devices import resolve_device
-from cender.verbs.batch import each, members
-from cender.verbs.job import Job, start
-from cender.verbs.trained import Weights
-from cender.verbs.working import carried_out, runner_for
+from cender.verbs._job import Job, start_job
+from cender.verbs._methods import MethodLoader
+from cender.verbs._steps import choose_runner, run_and_save
 
 RUN_FILES = (*TRACK_FILES, MARKS_USED, *TRACE_FILES, REPORT, OVERLAY)
 TABLES = ("neurons", "labels")
@@ -33,9 +33,9 @@ log = logging.getLogger(__name__)
 _drawing = threading.Lock()  # Matplotlib is not thread-safe
 
 
-def add_report(job: Job, folder: Path, results: Results, work: Work) -> None:
+def add_report(job: Job, folder: Path, results: Results, work: StepCache) -> None:
     channels = measured_channels(work.recording, job.config.channels)
-    settings = job.deciding_settings()
+    settings = job.result_settings()
     with _drawing:
         write_report(folder, work.recording, results, channels, work.skipped, settings)
 
@@ -44,16 +44,16 @@ class _Analysis:
     """The weights, loaded once for all recordings. `tables` are any `neurons` and `labels`."""
 
     def __init__(
-        self, job: Job, weights: Weights, tables: Mapping[str, TableSource], returning: bool
+        self, job: Job, weights: MethodLoader, tables: Mapping[str, TableSource], returning: bool
     ) -> None:
         self._job, self._tables, self._returning = job, tables, returning
         self._detector = None if "neurons" in tables else weights.detector(job)
         self._tracker = weights.tracker(job)
         self._facts: dict[str, Any] = {"model": weights.used, "ids_from": self._tracker.ids_from}
 
-    def _stages(self, work: Work) -> Results:
+    def _stages(self, work: StepCache) -> Results:
         how = self._detector, self._tracker, self._job.config
-        return analysed(work, *how, self._tables.get("neurons"), self._tables.get("labels"))
+        return run_stages(work, *how, self._tables.get("neurons"), self._tables.get("labels"))
 
     def of(self, source: RecordingSource, out: PathLike | None, cluster: Cluster | None) -> Any:
         config, sources = self._job.config, {"input": source, **self._tables}
@@ -66,8 +66,10 @@ class _Analysis:
                 return (
                     read_results(output.path, self._tracker.ids_from) if self._returning else None
                 )
-            runner = runner_for(source, recording, cluster, config)
-            results = carried_out(self._stages, recording, runner, output, partial(add_report, job))
+            runner = choose_runner(source, recording, cluster, config)
+            results = run_and_save(
+                self._stages, recording, runner, output, partial(add_report, job)
+            )
         return results if self._returning else None
 
 
@@ -78,16 +80,16 @@ def _run(
     settings: Mapping[str, Any],
     returning: bool,
 ) -> Any:
-    weights, listed = Weights(model), isinstance(input, list | tuple)
+    weights, listed = MethodLoader(model), isinstance(input, list | tuple)
     tables = {key: settings[key] for key in TABLES if settings.get(key) is not None}
-    settings = dict(flattened({key: settings[key] for key in settings if key not in TABLES}))
+    settings = dict(flatten_settings({key: settings[key] for key in settings if key not in TABLES}))
     if not tables and (unused := [key for key in settings if key.startswith("table.")]):
         raise CenderError(f"run does not take {unused[0]}= without neurons= or labels=.")
     if "neurons" in tables:
-        settings = repeated_settings(tables["neurons"], settings, model) | settings
-    with start("run", settings, weights.choices) as job:
+        settings = inherit_settings(tables["neurons"], settings, model) | settings
+    with start_job("run", settings, weights.choices) as job:
         analysis, config = _Analysis(job, weights, tables, returning), job.config
-        sources = members(input if listed else [input], config)
+        sources = expand_sources(input if listed else [input], config)
         alone = not listed and len(sources) == 1 and sources[0] is input
         if tables and len(sources) > 1:
             raise CenderError(f"{next(iter(tables))}= belong to one recording; give one input=.")
@@ -101,8 +103,12 @@ def _run(
                 return analysis.of(source, None if out is None else as_path(out) / name, cluster)
 
             # On a cluster, other recordings keep the workers busy while one is being tracked.
-            at_once = min(config.cluster.workers or MOST_OPEN, MOST_OPEN) if cluster else 1
-            return each(process, sources, at_once)
+            at_once = (
+                min(config.cluster.workers or MAX_OPEN_RECORDINGS, MAX_OPEN_RECORDINGS)
+                if cluster
+                else 1
+            )
+            return process_each(process, sources, at_once)
 
 
 def run_to_files(

@@ -5,15 +5,15 @@ from typing import Any
 
 import pandas as pd
 
+from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike
 from cender.core.progress import progress
-from cender.io.tables import XYZ, NeuronTables, tables_of, write_table
+from cender.io.tables import XYZ, NeuronTables, build_tables, write_table
 from cender.io.tiff import write_hyperstack
-from cender.pipeline.config import Config
 from cender.simulation.cord import SimulatedCord
 from cender.simulation.worm import SimulatedWorm
-from cender.verbs.job import start
+from cender.verbs._job import start_job
 
 RECORDING = "recording.tif"
 ACTIVITY = "activity.csv"
@@ -21,7 +21,7 @@ SIMULATION_FILES = (RECORDING, "labels.csv", "regions.csv", ACTIVITY)
 CORD_FILES = (RECORDING, "labels.csv", "marks.csv", ACTIVITY)
 
 
-def simulated_worm(config: Config) -> SimulatedWorm:
+def build_worm(config: Config) -> SimulatedWorm:
     settings = config.simulation
     if config.voxel_size:
         settings = settings.model_copy(update={"voxel_size": config.voxel_size})
@@ -30,7 +30,7 @@ def simulated_worm(config: Config) -> SimulatedWorm:
     return SimulatedWorm(settings, config.volumes, config.seed)
 
 
-def simulated_cord(config: Config) -> SimulatedCord:
+def build_cord(config: Config) -> SimulatedCord:
     movie = config.simulation.movie
     pixel = config.voxel_size[0] if config.voxel_size else movie.pixel
     if config.voxel_size and config.voxel_size[1] != pixel:
@@ -42,17 +42,17 @@ def simulated_cord(config: Config) -> SimulatedCord:
 
 def true_tables(worm: SimulatedWorm) -> NeuronTables:
     volumes = progress(range(len(worm.recording)), "Listing the nuclei")
-    truth = tables_of({t: worm.truth(t) for t in volumes})
+    truth = build_tables({t: worm.truth(t) for t in volumes})
     names = pd.Series(worm.names)[truth.neurons["id"]].to_numpy()
     return NeuronTables(truth.neurons.assign(name=names), truth.regions)
 
 
-def _truth(animal: SimulatedWorm | SimulatedCord) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _truth_tables(animal: SimulatedWorm | SimulatedCord) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The labels, and a head's regions or a cord's marks."""
     if isinstance(animal, SimulatedWorm):
         truth = true_tables(animal)
         return truth.neurons, truth.regions
-    labels = tables_of({t: animal.truth(t) for t in range(len(animal.recording))}).neurons
+    labels = build_tables({t: animal.truth(t) for t in range(len(animal.recording))}).neurons
     labels = labels[["t", "id", *XYZ]]
     curvature = animal.curvature[labels["t"], labels["id"]].round(6)
     return labels.assign(curvature=curvature), labels[labels["t"] == 0]
@@ -63,9 +63,9 @@ def simulate(*, out: PathLike, **settings: Any) -> Path:
 
     A cord has marks.csv, the neurons of its first frame, in place of regions.csv.
     """
-    with start("simulate", settings) as job:
+    with start_job("simulate", settings) as job:
         is_cord = job.config.simulation.part == "cord"
-        animal = simulated_cord(job.config) if is_cord else simulated_worm(job.config)
+        animal = build_cord(job.config) if is_cord else build_worm(job.config)
         files, recording = CORD_FILES if is_cord else SIMULATION_FILES, animal.recording
         output = job.output(out, files, {}, recording=recording)
         if not output.is_current:
@@ -73,6 +73,6 @@ def simulate(*, out: PathLike, **settings: Any) -> Path:
                 assert recording.rate
                 write_hyperstack(folder / RECORDING, recording, recording.rate)
                 activity = pd.DataFrame(animal.activity.round(4)).rename_axis("t").reset_index()
-                for name, table in zip(files[1:], [*_truth(animal), activity], strict=True):
+                for name, table in zip(files[1:], [*_truth_tables(animal), activity], strict=True):
                     write_table(table, folder / name)
     return output.path

@@ -6,15 +6,16 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike
+from cender.core.results import Results
+from cender.inputs.checks import check_inside
+from cender.inputs.recording import RecordingSource, open_recording
+from cender.inputs.table import TableSource, load_table
 from cender.io.grid import Grid
 from cender.io.tables import DECIMALS, XYZ, rows_by_volume
-from cender.naming.published.hull import hull_of
-from cender.naming.published.straightening import straightened
-from cender.pipeline.inputs import TableSource, load_table
-from cender.pipeline.plausibility import check_inside
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.results import NEURON_FILES, Results, saved
-from cender.verbs.job import start
+from cender.naming.published.hull import find_hull
+from cender.naming.published.straightening import straighten_worm
+from cender.store.results import NEURON_FILES, save_results
+from cender.verbs._job import start_job
 
 
 def straighten(
@@ -24,8 +25,8 @@ def straighten(
 
     The outline is that of the reference channel, in the volume that each nucleus's `t` names.
     """
-    with start("straighten", settings) as job, open_recording(recording, job.config) as image:
-        config, grid = job.config, Grid.of(image)
+    with start_job("straighten", settings) as job, open_recording(recording, job.config) as image:
+        config, grid = job.config, Grid.from_recording(image)
         nuclei = load_table(input, config, grid, timeless=True).tables.neurons
         if "t" not in nuclei and nuclei["animal"].nunique() > 1:
             raise CenderError("The table has several animals; straighten each with its own image.")
@@ -35,8 +36,8 @@ def straighten(
         output = job.optional_output(out, NEURON_FILES[:1], sources, images={"recording": image})
         positions = np.array(nuclei[XYZ], float)
         for t, rows in rows_by_volume(in_plane).items():
-            hull = hull_of(image.read(t, config.channels.reference), image.voxel_size[:2])
-            positions[rows] = straightened(hull, positions[rows], config.nose).round(DECIMALS)
-        return saved(
+            hull = find_hull(image.read(t, config.channels.reference), image.voxel_size[:2])
+            positions[rows] = straighten_worm(hull, positions[rows], config.nose).round(DECIMALS)
+        return save_results(
             Results(neurons=nuclei.assign(**dict(zip(XYZ, positions.T, strict=True)))), output
         )

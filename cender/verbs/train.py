@@ -8,30 +8,32 @@ from typing import Any
 
 from pytorch_lightning.loggers import WandbLogger
 
+from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike
 from cender.detection.dense.settings import DenseSettings
-from cender.detection.multifield.settings import MultifieldSettings
+from cender.detection.multifield.settings import MultiFieldSettings
+from cender.inputs.recording import RecordingSource, open_recording
+from cender.inputs.table import TableSource, is_table, load_neurons, require_inside
 from cender.io.manifests import MODEL
-from cender.pipeline.config import Config
 from cender.pipeline.detector_training import learn_detector
-from cender.pipeline.inputs import TableSource, is_table, load_neurons, require_inside
 from cender.pipeline.learning import learn_recognizer, split_volumes
-from cender.pipeline.models import WEIGHT_FILES, Part, save_part
-from cender.pipeline.outputs import OutputFolder
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.training.devices import devices_for, resolve_device
-from cender.training.fit import Workspace
-from cender.verbs.job import start
+from cender.store.model import WEIGHT_FILES, Part, save_part
+from cender.store.outputs import OutputFolder
+from cender.training.devices import list_devices, resolve_device
+from cender.training.fit import TrainingContext
+from cender.verbs._job import start_job
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
-def _workspace(output: OutputFolder, checkpoints: Path, config: Config) -> Iterator[Workspace]:
+def _workspace(
+    output: OutputFolder, checkpoints: Path, config: Config
+) -> Iterator[TrainingContext]:
     logs = output.path / "logs"
     device, loggers = resolve_device(config.device), []
-    devices_for(device, config.ddp.processes)  # too few are refused before any work
+    list_devices(device, config.ddp.processes)  # too few are refused before any work
     if config.wandb.mode != "disabled":
         logs.mkdir(parents=True, exist_ok=True)
         settings = config.model_dump(mode="json")
@@ -46,7 +48,7 @@ def _workspace(output: OutputFolder, checkpoints: Path, config: Config) -> Itera
             )
         )
     try:
-        yield Workspace(checkpoints, logs, device, config.seed, loggers, config.ddp.processes)
+        yield TrainingContext(checkpoints, logs, device, config.seed, loggers, config.ddp.processes)
     finally:
         for logger in loggers:
             logger.experiment.finish()
@@ -60,7 +62,7 @@ def train(
     **settings: Any,
 ) -> Path:
     """Train on a recording with its `labels`, or on a points table. Returns the model folder."""
-    with start("train", settings) as job, ExitStack() as stack:
+    with start_job("train", settings) as job, ExitStack() as stack:
         config, recording = job.config, None
         source: Any = input
         if is_table(input) and labels is not None:
@@ -78,7 +80,7 @@ def train(
         volumes = tables.volumes()
         detector = config.detector
         with_detector = config.training.detector and recording is not None
-        if with_detector and not isinstance(detector, DenseSettings | MultifieldSettings):
+        if with_detector and not isinstance(detector, DenseSettings | MultiFieldSettings):
             raise CenderError(
                 f"detector={detector.name} has nothing to learn; give it to `cender run` instead, "
                 "and train with training.detector=false."
@@ -110,7 +112,7 @@ def train(
         with output.unfinished() as kept, _workspace(output, kept, config) as workspace:
             parts: list[Part] = []
             if recording and with_detector:
-                assert isinstance(detector, DenseSettings | MultifieldSettings)
+                assert isinstance(detector, DenseSettings | MultiFieldSettings)
                 parts.append(learn_detector(recording, volumes, split, detector, config, workspace))
             if with_recognizer:
                 parts += learn_recognizer(recording, volumes, split, config, workspace)

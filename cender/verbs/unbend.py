@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from cender.core.paths import PathLike
+from cender.inputs.recording import RecordingSource, open_recording
 from cender.io.centrelines import Table
 from cender.io.manifests import MAP
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.pipeline.streams import aligned_centrelines, centreline_files
-from cender.pipeline.unbent import RECORDING, UNBENT_FILES, write_unbent
-from cender.posture.unbending import bend_map_of
-from cender.verbs.job import start
+from cender.pipeline.unbend import align_centrelines, centreline_files
+from cender.posture.unbending import build_bend_map
+from cender.store.bend_map import RECORDING, UNBENT_FILES, write_unbent
+from cender.verbs._job import start_job
 
 
 def unbend(
@@ -29,12 +29,12 @@ def unbend(
         "times": times,
         "frame_times": frame_times,
     }
-    with start("unbend", settings) as job, open_recording(input, job.config) as recording:
+    with start_job("unbend", settings) as job, open_recording(input, job.config) as recording:
         config = job.config
         output = job.output(out, UNBENT_FILES, {"input": input, **tables}, MAP, recording)
         if not output.is_current:
-            aligned = aligned_centrelines(recording, tables, config)
-            bend_map = bend_map_of(
+            aligned = align_centrelines(recording, tables, config)
+            bend_map = build_bend_map(
                 recording, config.channels.reference, aligned.centrelines, config.unbend
             )
             with output.writing() as folder:

@@ -5,22 +5,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from cender.core.errors import CenderError
-from cender.core.extras import import_extra
+from cender.config import flatten_settings
+from cender.core.errors import CenderError, import_extra
 from cender.core.paths import PathLike, as_path, is_path
-from cender.editing.findings import earlier, on_demand
 from cender.editing.labels_file import LabelsFile
+from cender.editing.paths import find_labels, find_recording, resolve_results
+from cender.editing.predictions import detect_on_demand, load_predictions
 from cender.editing.session import Session
-from cender.editing.whereabouts import labels_of, recording_of, results_meant
-from cender.io.recordings.listing import members
-from cender.pipeline.config import flattened
-from cender.pipeline.extracting import measured_channels
-from cender.pipeline.id_names import NamesSource, names_to_show
-from cender.pipeline.inputs import TableSource, is_table
-from cender.pipeline.provenance import repeated_settings
-from cender.pipeline.recordings import RecordingSource, open_recording
-from cender.verbs.job import start
-from cender.verbs.trained import Weights
+from cender.inputs.names import NamesSource, load_shown_names
+from cender.inputs.provenance import inherit_settings
+from cender.inputs.recording import RecordingSource, measured_channels, open_recording
+from cender.inputs.table import TableSource, is_table
+from cender.io.recordings.listing import list_members
+from cender.verbs._job import start_job
+from cender.verbs._methods import MethodLoader
 from cender.viewer.display import require_display
 
 PATH_SETTINGS = ("traces.beads", "table.heads")
@@ -34,18 +32,18 @@ def _absolute(source: Any) -> Any:
 
 
 def _recording_and_neurons(input: Any, recording: Any, neurons: Any) -> tuple[Any, Any]:
-    if is_path(input) and not as_path(input).exists() and not members(as_path(input)):
+    if is_path(input) and not as_path(input).exists() and not list_members(as_path(input)):
         raise CenderError(f"{input} does not exist; give a results folder or a recording.")
     if not is_table(input):
         if recording is not None:
             raise CenderError("input= is a recording already; give its results as neurons=.")
-        return input, results_meant(as_path(neurons)) if is_path(neurons) else neurons
+        return input, resolve_results(as_path(neurons)) if is_path(neurons) else neurons
     if neurons is not None:
         raise CenderError("With neurons=, input= must be the recording.")
     if recording is None and not is_path(input):
         raise CenderError("A table does not say which recording it belongs to; add recording=.")
-    input = results_meant(as_path(input)) if is_path(input) else input
-    return recording_of(as_path(input)) if recording is None else recording, input
+    input = resolve_results(as_path(input)) if is_path(input) else input
+    return find_recording(as_path(input)) if recording is None else recording, input
 
 
 def open_session(
@@ -63,21 +61,21 @@ def open_session(
     if labels is None:
         if not (named := next(filter(is_path, (neurons, source)), None)):
             raise CenderError("With an array, give labels=, the file in which to keep the edits.")
-        labels = labels_of(named)
-    weights, settings = Weights(model), dict(flattened(settings))
-    inherited = {} if neurons is None else repeated_settings(neurons, settings, model)
-    with start("view", inherited | settings, weights.choices) as job, ExitStack() as resources:
+        labels = find_labels(named)
+    weights, settings = MethodLoader(model), dict(flatten_settings(settings))
+    inherited = {} if neurons is None else inherit_settings(neurons, settings, model)
+    with start_job("view", inherited | settings, weights.choices) as job, ExitStack() as resources:
         config, file = job.config, LabelsFile(as_path(labels))
         opened = resources.enter_context(open_recording(source, config))
         measured_channels(opened, config.channels)
         if neurons is None:
-            findings = on_demand(weights.detector(job), opened, config)
+            findings = detect_on_demand(weights.detector(job), opened, config)
         else:
-            findings = earlier(neurons, opened, config)
+            findings = load_predictions(neurons, opened, config)
         paths = {key: _absolute(settings[key]) for key in PATH_SETTINGS if key in settings}
         paths |= {"input": source, "model": _absolute(model)}
         arguments = settings | paths | {"progress": True}
-        shown = names_to_show(names, neurons, findings.table)
+        shown = load_shown_names(names, neurons, findings.table)
         session = Session(opened, config, findings, file, arguments, ExitStack(), shown)
         session.resources.push(resources.pop_all())
     return session
@@ -113,5 +111,5 @@ def view(
         import_extra("cender.viewer.window", "view", "The viewer").show(session)
         on_failure.pop_all()
     if session.file.path.exists():
-        log.info("Your edits are in %s.", session.file.copy or session.file.path)
+        log.info("Your edits are in %s.", session.file.backup or session.file.path)
     return session.file.path

@@ -9,12 +9,12 @@ import numpy as np
 from cender.core.edits import UNEDITED, Neuron
 from cender.core.errors import CenderError, one_line
 from cender.core.types import UNKNOWN, Array
-from cender.editing.doubts import Doubts, next_to_label
 from cender.editing.editor import Change, Editor
+from cender.editing.review import ReviewQueue, find_next_to_label
 from cender.editing.session import Session
-from cender.head.axes import axes_of_neurons
-from cender.pipeline.overlay import positions_of
-from cender.viewer.scene import CLOSE_UP, Scene
+from cender.head.axes import fit_axes_to_neurons
+from cender.tracking.edits import stack_positions
+from cender.viewer.scene import CLOSE_UP_WIDTH, Scene
 
 HINTS = {
     "select": "Click a neuron to select it. Drag the selected one to move it.",
@@ -26,26 +26,26 @@ HINTS = {
 log = logging.getLogger(__name__)
 
 
-class _Warnings(logging.Handler):
+class _WarningCollector(logging.Handler):
     """The terminal is hidden behind the window, so warnings are repeated in it."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.said: list[str] = []
+        self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.said.append(record.getMessage())
+        self.messages.append(record.getMessage())
 
 
 class Commands:
     def __init__(self, session: Session, scene: Scene) -> None:
-        self.session, self.scene, self.doubts = session, scene, Doubts(session.findings)
+        self.session, self.scene, self.queue = session, scene, ReviewQueue(session.predictions)
         self.tool, self.with_ids = "select", True
         self.message, self.failed = HINTS[self.tool], False
-        self.changed: Callable[[], None] = lambda: None
-        self.warnings = _Warnings()
-        self.followed = UNKNOWN  # the selection's id, by which it is found in other volumes
-        self._spot: tuple[int, Sequence[float]] | None = None
+        self.on_change: Callable[[], None] = lambda: None
+        self.warnings = _WarningCollector()
+        self.selected_id = UNKNOWN  # the selection's id, by which it is found in other volumes
+        self._selected_at: tuple[int, Sequence[float]] | None = None
         self._drawn_at, self._busy = scene.viewer.dims.point, False
 
     @property
@@ -59,8 +59,12 @@ class Commands:
     @property
     def selected(self) -> int | None:
         editor = self.session.editor
-        here = editor.index_at(*self._spot) if self._spot and self._spot[0] == self.t else None
-        return editor.index_of(self.t, self.followed) if here is None else here
+        here = (
+            editor.index_at(*self._selected_at)
+            if self._selected_at and self._selected_at[0] == self.t
+            else None
+        )
+        return editor.index_of(self.t, self.selected_id) if here is None else here
 
     @property
     def _index(self) -> int:
@@ -78,28 +82,28 @@ class Commands:
         finally:
             self._busy = False
         self._draw()
-        self.message = " ".join([message, *dict.fromkeys(self.warnings.said)])
-        self.failed |= bool(self.warnings.said)
-        self.warnings.said.clear()
-        self.changed()
+        self.message = " ".join([message, *dict.fromkeys(self.warnings.messages)])
+        self.failed |= bool(self.warnings.messages)
+        self.warnings.messages.clear()
+        self.on_change()
 
     def _draw(self) -> None:
         neurons, index, self._drawn_at = self.neurons, self.selected, self.scene.viewer.dims.point
         if index is not None:
             self.select(index)  # an edit may have changed its id
         self.scene.draw_neurons(neurons, self.with_ids, self.session.names)
-        self.draw_marks(None if index is None else neurons[index].position)
+        self.draw_overlays(None if index is None else neurons[index].position)
 
-    def draw_marks(self, ring: Any, axes: Sequence[float] | None = None) -> None:
+    def draw_overlays(self, ring: Any, axes: Sequence[float] | None = None) -> None:
         shown = axes or (self._axes() if self.tool == "head" else None)
-        self.scene.draw_marks(self.neurons, ring, shown)
+        self.scene.draw_overlays(self.neurons, ring, shown)
 
     def view_changed(self) -> None:
         """napari's sliders or buttons have moved the view."""
         if not self._busy:
-            self.perform(self._catch_up)
+            self.perform(self._sync_with_view)
 
-    def _catch_up(self) -> None:
+    def _sync_with_view(self) -> None:
         if self.t != round(self._drawn_at[0]):
             self._follow()
         elif self.scene.viewer.dims.point != self._drawn_at:  # a projection has no slices to step
@@ -112,8 +116,8 @@ class Commands:
 
     def select(self, index: int | None) -> None:
         neuron = None if index is None else self.neurons[index]
-        self.followed = neuron.id if neuron else UNKNOWN
-        self._spot = (self.t, neuron.position) if neuron else None
+        self.selected_id = neuron.id if neuron else UNKNOWN
+        self._selected_at = (self.t, neuron.position) if neuron else None
 
     def use(self, tool: str) -> None:
         """Asked for again, a tool is put away."""
@@ -140,10 +144,10 @@ class Commands:
 
     def click(self, position: Array) -> str | None:
         if self.tool == "add":
-            said = self._edit(Editor.add, position := self.scene.with_depth(position))
+            said = self._edit(Editor.add, position := self.scene.add_depth(position))
             self.select(self.session.editor.index_at(self.t, position))
             return f"{said} Press R to type its id, or leave that to re-tracking."
-        gaps, chosen = self.scene.reaches(self.neurons, position), self.selected
+        gaps, chosen = self.scene.measure_distances(self.neurons, position), self.selected
         hits = [int(index) for index in np.argsort(gaps) if np.isfinite(gaps[index])]
         if self.tool == "swap":
             if not (others := [index for index in hits if index != chosen]):
@@ -163,11 +167,11 @@ class Commands:
         return said
 
     def drop(self, position: Array) -> str:
-        return self._move(self.scene.with_depth(position, self.neurons[self._index].position))
+        return self._move(self.scene.add_depth(position, self.neurons[self._index].position))
 
     def move_in_depth(self, slices: float) -> str:
         step = [0, 0, slices * self.session.recording.voxel_size.z]
-        said = self._move(self.scene.inside(np.add(self.neurons[self._index].position, step)))
+        said = self._move(self.scene.clip(np.add(self.neurons[self._index].position, step)))
         self._follow()
         return said
 
@@ -202,7 +206,7 @@ class Commands:
         return self._edit(Editor.set_checked, not self.session.editor.volume(self.t).checked)
 
     def revert(self) -> str:
-        findings, editor = self.session.findings, self.session.editor
+        findings, editor = self.session.predictions, self.session.editor
         # Undo reaches back to the last re-tracking, or to the opening of the window.
         first = next((it.before for it in editor.done if it.t == self.t), editor.volume(self.t))
         said = self._edit(Editor.revert)
@@ -216,10 +220,10 @@ class Commands:
     def _axes(self) -> Sequence[float] | None:
         if (axes := self.session.axes(self.t)) or not self.neurons:
             return axes
-        guess = axes_of_neurons(positions_of(self.neurons))
+        guess = fit_axes_to_neurons(stack_positions(self.neurons))
         return np.r_[guess.origin, guess.anterior, guess.ventral].tolist()
 
-    def axes_towards(self, origin: Array, nose: Array) -> list[float]:
+    def aim_axes(self, origin: Array, nose: Array) -> list[float]:
         """With the ventral side kept on the same hand."""
         _, old, side = np.reshape(self._axes() or [0, 0, 1, 0, 0, 1], (3, 2))
         x, y = (nose - origin)[:2] / max(np.linalg.norm((nose - origin)[:2]), 1e-9)
@@ -235,17 +239,17 @@ class Commands:
         self.tool = "head"
         return self.set_axes(np.multiply(axes, [1, 1, 1, 1, -1, -1]).tolist())
 
-    def _travel(self, step: Callable[[Editor], Change], verb: str) -> str:
+    def _step_history(self, step: Callable[[Editor], Change], verb: str) -> str:
         with self.session.editing() as editor:
             change = step(editor)
         self.scene.go_to(change.t)
         return f"{verb}: {change.what}, in volume {change.t}."
 
     def undo(self) -> str:
-        return self._travel(Editor.undo, "Undone")
+        return self._step_history(Editor.undo, "Undone")
 
     def redo(self) -> str:
-        return self._travel(Editor.redo, "Redone")
+        return self._step_history(Editor.redo, "Redone")
 
     def go_to(self, t: int) -> None:
         self.scene.go_to(min(max(t, 0), len(self.session.recording) - 1))
@@ -265,31 +269,35 @@ class Commands:
         self.with_ids = not self.with_ids
 
     def find(self, text: str) -> str | None:
-        self.followed, self._spot = self.session.id_meant(text.strip()), None
+        self.selected_id, self._selected_at = self.session.parse_id(text.strip()), None
         self._follow()
-        title = self.session.title(self.followed)
+        title = self.session.title(self.selected_id)
         return f"{title} is not in this volume." if self.selected is None else None
 
-    def next_doubt(self, direction: int = 1) -> str:
-        t, index = self.doubts.step(self.session.editor, direction)
+    def go_to_uncertain(self, direction: int = 1) -> str:
+        t, index = self.queue.step(self.session.editor, direction)
         self.tool = "select"
         self.scene.project(False)
         self.scene.go_to(t)
         self.select(index)
         self._follow()
-        self.scene.look_at(positions_of([self.neurons[index]]), CLOSE_UP)
+        self.scene.look_at(stack_positions([self.neurons[index]]), CLOSE_UP_WIDTH)
         return (
-            f"Doubt {self.doubts.at + 1} of {len(self.doubts)}. Compare with the volumes before "
+            f"Doubt {self.queue.at + 1} of {len(self.queue)}. Compare with the volumes before "
             "and after (← →), then confirm or correct it."
         )
 
     def show_head(self) -> None:
-        if len(positions := positions_of(self.neurons)):
-            self.scene.look_at(positions, max(1.15 * np.ptp(positions, axis=0).max(), CLOSE_UP))
+        if len(positions := stack_positions(self.neurons)):
+            self.scene.look_at(
+                positions, max(1.15 * np.ptp(positions, axis=0).max(), CLOSE_UP_WIDTH)
+            )
 
-    def next_to_label(self) -> str:
+    def go_to_suggested(self) -> str:
         session = self.session
-        self.go_to(next_to_label(session.findings, session.editor, len(session.recording), self.t))
+        self.go_to(
+            find_next_to_label(session.predictions, session.editor, len(session.recording), self.t)
+        )
         self.show_head()
         return "Correct every neuron of this volume, then mark it as checked."
 
@@ -300,8 +308,8 @@ class Commands:
         self.session.start_retracking()
         return "Re-tracking. You can go on meanwhile."
 
-    def take_results(self) -> str:
+    def load_results(self) -> str:
         run = self.session.finish_retracking()
-        self.doubts = Doubts(self.session.findings)
-        self.warnings.said += run.warnings
+        self.queue = ReviewQueue(self.session.predictions)
+        self.warnings.messages += run.warnings
         return f"Now showing the new results in {run.out}."

@@ -4,10 +4,11 @@ import os
 import subprocess
 import sys
 
-from cender.core.errors import CenderError
-from cender.core.extras import missing_extra
+from cender.core.errors import CenderError, missing_extra_error
 
-REMOTE = "run it on a desktop or through `ssh -X`, or open the results' report.html in a browser"
+REMOTE_ADVICE = (
+    "run it on a desktop or through `ssh -X`, or open the results' report.html in a browser"
+)
 LIBRARIES = "libegl1 libgl1 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxkbcommon-x11-0"
 NO_QT, NO_OPENGL = 3, 4
 PROBE = f"""
@@ -33,14 +34,14 @@ def require_display() -> None:
         return
     screen = os.environ.get("WAYLAND_DISPLAY") or os.environ.get("DISPLAY")
     if sys.platform == "linux" and not screen:
-        raise CenderError(f"The viewer needs a display, and DISPLAY is not set; {REMOTE}.")
+        raise CenderError(f"The viewer needs a display, and DISPLAY is not set; {REMOTE_ADVICE}.")
     probe = subprocess.run([sys.executable, "-P", "-c", PROBE], capture_output=True, check=False)
     if probe.returncode == NO_QT:
-        raise missing_extra("The viewer", "Qt", "view")
+        raise missing_extra_error("The viewer", "Qt", "view")
     if probe.returncode == NO_OPENGL:
-        raise CenderError(f"The viewer needs OpenGL, which this display lacks; {REMOTE}.")
+        raise CenderError(f"The viewer needs OpenGL, which this display lacks; {REMOTE_ADVICE}.")
     if probe.returncode:
         raise CenderError(
             f"Qt cannot open a window on display {screen or 'of this computer'}. If it is "
-            f"reachable, install Qt's libraries (on Debian: {LIBRARIES}); if not, {REMOTE}."
+            f"reachable, install Qt's libraries (on Debian: {LIBRARIES}); if not, {REMOTE_ADVICE}."
         )

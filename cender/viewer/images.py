@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from cender.config import Channels
 from cender.core.errors import CenderError, one_line
 from cender.core.types import Array, Recording
-from cender.pipeline.config import Channels
-from cender.pipeline.extracting import measured_channels
+from cender.inputs.recording import measured_channels
 
-KEPT_VOLUMES = 3
-FIRST_TRIED = 20  # volumes, of which one must be readable
+CACHED_VOLUMES = 3
+MAX_READ_ATTEMPTS = 20  # volumes, of which one must be readable
 COLOURS = {"reference": "gray", "activity": "green"}
 
 log = logging.getLogger(__name__)
 
 
-def geometry(recording: Recording, timed: bool) -> dict[str, Any]:
+def get_layer_geometry(recording: Recording, timed: bool) -> dict[str, Any]:
     """Arguments that put a layer's voxels in µm."""
     first = 0 if timed else 1
     return {
@@ -42,13 +42,13 @@ class LazyChannel:
         self.dtype = sample.dtype
         low, high = np.percentile(sample.max(axis=0), [1, 99.95])
         self.contrast = float(low), float(high if high > low else low + 1)
-        self.volume = lru_cache(KEPT_VOLUMES)(self._read)
+        self.volume = lru_cache(CACHED_VOLUMES)(self._read)
 
     def _first_readable(self) -> Array:
-        for t in range(min(len(self), FIRST_TRIED) - 1):
+        for t in range(min(len(self), MAX_READ_ATTEMPTS) - 1):
             with suppress(CenderError, OSError):
                 return self._recording.read(t, self._channel)
-        return self._recording.read(min(len(self), FIRST_TRIED) - 1, self._channel)
+        return self._recording.read(min(len(self), MAX_READ_ATTEMPTS) - 1, self._channel)
 
     def _read(self, t: int) -> Array:
         try:
@@ -68,7 +68,7 @@ class LazyChannel:
         return np.stack([self.volume(t)[tuple(rest)] for t in times])
 
 
-def image_layers(recording: Recording, channels: Channels) -> list[tuple[LazyChannel, dict]]:
+def build_image_layers(recording: Recording, channels: Channels) -> list[tuple[LazyChannel, dict]]:
     """Each channel with its arguments for `add_image`. Only the first, the reference, is shown."""
     roles = {channel: role for role, channel in measured_channels(recording, channels).items()}
     layers = []
@@ -84,5 +84,5 @@ def image_layers(recording: Recording, channels: Channels) -> list[tuple[LazyCha
             "rgb": False,
             "multiscale": False,
         }
-        layers.append((data, arguments | geometry(recording, timed=True)))
+        layers.append((data, arguments | get_layer_geometry(recording, timed=True)))
     return layers

@@ -20,23 +20,23 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from cender.core.edits import Naming, Neuron
+from cender.core.edits import IdSource, Neuron
 from cender.core.types import UNKNOWN
 from cender.viewer.commands import Commands
 from cender.viewer.scene import COLOURS
 
-ALARM = "#ff8a80"
+ERROR_COLOUR = "#ff8a80"
 STYLE = "QPushButton:checked { background: #2f6fb0; }"
 
 
-def _coloured(text: str, colour: str) -> str:
+def _colour(text: str, colour: str) -> str:
     return f'<span style="color: {colour}">{escape(text)}</span>'
 
 
-def _described(neuron: Neuron) -> str:
+def _describe(neuron: Neuron) -> str:
     if neuron.id == UNKNOWN:
-        who = "you took its id away" if neuron.naming == Naming.GIVEN else "no id yet"
-    elif neuron.is_anchor:
+        who = "you took its id away" if neuron.naming == IdSource.GIVEN else "no id yet"
+    elif neuron.has_fixed_id:
         who = "your id"
     else:
         who = "tracked" if neuron.confidence is None else f"tracked, {neuron.confidence:.0%} sure"
@@ -56,9 +56,9 @@ class Panel(QWidget):
         self._add_finishing()
         self.message = self._text()
         self._column.addStretch()
-        self.cautions = self._text()
-        self.cautions.setText(_coloured(" ".join(commands.session.cautions), ALARM))
-        self.cautions.setVisible(bool(commands.session.cautions))
+        self.warnings = self._text()
+        self.warnings.setText(_colour(" ".join(commands.session.warnings), ERROR_COLOUR))
+        self.warnings.setVisible(bool(commands.session.warnings))
         self.saving = self._text()
         self._row(self._button("Save as…", None, "Go on in a new labels file", self._save_as))
 
@@ -66,12 +66,15 @@ class Panel(QWidget):
         do, button = self.commands, self._button
         self._heading("1. Look")
         self.volume = self._text()
-        self._text().setText(" &nbsp;".join(_coloured(f"○ {k}", c) for k, c in COLOURS.items()))
+        self._text().setText(" &nbsp;".join(_colour(f"○ {k}", c) for k, c in COLOURS.items()))
         self._row(
             button(
-                "Next doubt", "N", "The least certain ids first; Shift+N goes back", do.next_doubt
+                "Next doubt",
+                "N",
+                "The least certain ids first; Shift+N goes back",
+                do.go_to_uncertain,
             ),
-            button("Next to label", "L", "A volume that would teach the most", do.next_to_label),
+            button("Next to label", "L", "A volume that would teach the most", do.go_to_suggested),
         )
         self.wanted = self._field("Find id", "G", do.find)
         self._row(
@@ -79,7 +82,7 @@ class Panel(QWidget):
             button("Ids", "I", "Show the numbers", do.toggle_ids, kind=QCheckBox),
             self.wanted,
         )
-        self._key("Shift+N", do.next_doubt, -1)
+        self._key("Shift+N", do.go_to_uncertain, -1)
         self._key("Escape", do.cancel)
         self._key("Home", do.show_head)
         for key, sign in {"Left": -1, "Right": 1}.items():
@@ -195,11 +198,13 @@ class Panel(QWidget):
 
     def _saving(self) -> str:
         session = self.commands.session
-        if session.problem:
+        if session.save_error:
             copy = (
-                f"A copy is in {session.file.copy}." if session.file.copy else "There is no copy."
+                f"A copy is in {session.file.backup}."
+                if session.file.backup
+                else "There is no copy."
             )
-            return _coloured(f"NOT SAVED. {session.problem} {copy}", ALARM)
+            return _colour(f"NOT SAVED. {session.save_error} {copy}", ERROR_COLOUR)
         edits = session.editor.edits.values()
         counts = f"{len(edits)} volume(s) edited, {sum(v.checked for v in edits)} checked."
         return escape(f"{counts} Each edit is saved at once in {session.file.path.name}.")
@@ -215,10 +220,10 @@ class Panel(QWidget):
         neurons, index, volume = do.neurons, do.selected, session.editor.volume(do.t)
         named = sum(neuron.id != UNKNOWN for neuron in neurons)
         self.volume.setText(f"Volume {do.t}: {len(neurons)} neurons, {named} with an id")
-        name = "Neuron" if do.followed == UNKNOWN else escape(session.title(do.followed))
+        name = "Neuron" if do.selected_id == UNKNOWN else escape(session.title(do.selected_id))
         if index is not None:
-            self.selection.setText(f"<b>{name}</b>: {_described(neurons[index])}")
-        elif do.followed != UNKNOWN:
+            self.selection.setText(f"<b>{name}</b>: {_describe(neurons[index])}")
+        elif do.selected_id != UNKNOWN:
             self.selection.setText(f"<b>{name}</b> is not in this volume.<br>")
         else:
             self.selection.setText("No neuron is selected.<br>")
@@ -229,7 +234,7 @@ class Panel(QWidget):
         states |= {tool: do.tool == tool.lower() for tool in ("Add", "Swap", "Head")}
         for name, state in (states | {"Volume is checked": volume.checked}).items():
             self.buttons[name].setChecked(state)
-        self.message.setText(_coloured(do.message, ALARM) if do.failed else escape(do.message))
+        self.message.setText(_colour(do.message, ERROR_COLOUR) if do.failed else escape(do.message))
         self.saving.setText(self._saving())
         self.saving.setToolTip(escape(str(session.file.path)))
         self.show_progress()

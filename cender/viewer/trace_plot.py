@@ -13,7 +13,7 @@ from qtpy.QtCore import Qt
 from cender.core.types import UNKNOWN
 from cender.viewer.scene import COLOURS, SELECTED
 
-BACKGROUND, INK = "#262930", "#f0f1f2"
+BACKGROUND, FOREGROUND = "#262930", "#f0f1f2"
 
 
 class TracePlot(FigureCanvasQTAgg):
@@ -25,17 +25,17 @@ class TracePlot(FigureCanvasQTAgg):
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         axes = self._axes = self.figure.add_subplot(facecolor=BACKGROUND)
         axes.set_xlim(-0.5, volumes - 0.5)
-        axes.set_xlabel("volume", color=INK, fontsize=9, labelpad=1)
-        axes.set_ylabel(unit, color=INK, fontsize=9)
+        axes.set_xlabel("volume", color=FOREGROUND, fontsize=9, labelpad=1)
+        axes.set_ylabel(unit, color=FOREGROUND, fontsize=9)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.tick_params(colors=INK, labelsize=8)
+        axes.tick_params(colors=FOREGROUND, labelsize=8)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.spines[:].set_color(INK)
+        axes.spines[:].set_color(FOREGROUND)
         (self.line,) = axes.plot([], [], ".-", color=COLOURS["tracked"], lw=1, markersize=3)
         on_axis = axes.get_xaxis_transform()
         (self._edited,) = axes.plot([], [], "^", color=COLOURS["yours"], transform=on_axis)
         self._cursor = axes.axvline(0, color=SELECTED, lw=1)
-        self._title = axes.set_title("", color=INK, fontsize=9, loc="left", pad=3)
+        self._title = axes.set_title("", color=FOREGROUND, fontsize=9, loc="left", pad=3)
 
         def clicked(event: Any) -> None:
             if event.xdata is not None:

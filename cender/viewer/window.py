@@ -1,27 +1,69 @@
 """A session in a napari window, from opening to closing."""
 
 import logging
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QMessageBox
 
 from cender.core.errors import CenderError
 from cender.editing.session import Session
-from cender.pipeline.extracting import measured_channels
-from cender.report.sections import unit
+from cender.inputs.recording import measured_channels
+from cender.report.sections import get_trace_unit
 from cender.viewer.commands import Commands
-from cender.viewer.mouse import dragging
 from cender.viewer.panel import Panel
 from cender.viewer.scene import Scene
 from cender.viewer.trace_plot import TracePlot
 
+LEFT_BUTTON = 1
+MIN_DRAG = 4  # pixels; a hand moves a little during a click
 SIZE = (1500, 950)
 PANEL = "cender"
-POLLING = 200  # ms between looks at a re-tracking
+POLL_INTERVAL = 200  # ms between looks at a re-tracking
+
+
+def _handle_drag(commands: Commands, viewer: Any, event: Any) -> Iterator[None]:
+    """napari resumes this at each move of the mouse, and once more at its release."""
+    scene = commands.scene
+    if event.button != LEFT_BUTTON or event.modifiers or not scene.is_flat:
+        return
+    pressed, start = np.array(event.pos), scene.from_world(event.position)
+    neurons, selected = commands.neurons, commands.selected
+    # Only a neuron that is already selected moves, so that panning cannot displace one.
+    grip = None
+    if commands.tool == "select" and selected is not None:
+        held = np.isfinite(scene.measure_distances(neurons, start)[selected])
+        grip = neurons[selected].position - start if held else None
+    draws, dragged, t = commands.tool == "head", False, commands.t
+    camera, could_pan = viewer.scene.camera, viewer.scene.camera.mouse_pan
+    camera.mouse_pan = could_pan and grip is None and not draws
+    try:
+        yield
+        while event.type == "mouse_move":
+            dragged = dragged or np.abs(event.pos - pressed).max() >= MIN_DRAG
+            if dragged and grip is not None:
+                commands.draw_overlays(scene.from_world(event.position) + grip)
+            elif dragged and draws:
+                commands.draw_overlays(
+                    None, commands.aim_axes(start, scene.from_world(event.position))
+                )
+            yield
+    finally:
+        camera.mouse_pan = could_pan
+    end = scene.from_world(event.position)
+    if commands.t != t:
+        commands.view_changed()
+    elif not dragged:
+        commands.perform(commands.click, start)
+    elif grip is not None:
+        commands.perform(commands.drop, end + grip)
+    elif draws:
+        commands.perform(commands.set_axes, commands.aim_axes(start, end))
 
 
 class Window(QObject):
@@ -34,7 +76,9 @@ class Window(QObject):
         self.viewer, self.session = viewer, session
         recording, channels = session.recording, session.config.channels
         do = self.commands = Commands(session, Scene(viewer, recording, channels))
-        measure = unit(measured_channels(recording, channels), session.config.model_dump())
+        measure = get_trace_unit(
+            measured_channels(recording, channels), session.config.model_dump()
+        )
         self.panel = Panel(do)
         self.plot = TracePlot(len(recording), measure, partial(do.perform, do.go_to))
         self._dock()
@@ -43,17 +87,17 @@ class Window(QObject):
         self._closing = False
         self.main.installEventFilter(self)
 
-        self._dragging = partial(dragging, do)
-        viewer.mouse_drag_callbacks.append(self._dragging)
+        self._on_drag = partial(_handle_drag, do)
+        viewer.mouse_drag_callbacks.append(self._on_drag)
         self._events = [getattr(viewer.dims.events, it) for it in ("point", "order", "ndisplay")]
         for event in self._events:
             event.connect(do.view_changed)
-        viewer.layers.events.removing.connect(self._removing)
-        self._timer = QTimer(self, interval=POLLING)
+        viewer.layers.events.removing.connect(self._on_layer_removal)
+        self._timer = QTimer(self, interval=POLL_INTERVAL)
         self._timer.timeout.connect(self._poll)
         self._timer.start()
         logging.getLogger("cender").addHandler(do.warnings)
-        do.changed = self._refresh
+        do.on_change = self._refresh
         do.perform(do.go_to, 0)
 
     def _dock(self) -> None:
@@ -64,23 +108,23 @@ class Window(QObject):
                 window.add_dock_widget(widget, name=name, area=area, menu=window.window_menu)
 
     def _refresh(self) -> None:
-        do, session, source = self.commands, self.session, self.session.findings.source
+        do, session, source = self.commands, self.session, self.session.predictions.source
         self.panel.refresh()
-        self.plot.show_trace(session.findings.traces, do.followed, do.t, session.editor.edits)
+        self.plot.show_trace(session.predictions.traces, do.selected_id, do.t, session.editor.edits)
         results = f"{source.name} of " if isinstance(source, Path) else ""
         self.viewer.title = f"cender: {results}{session.recording.name}"
 
     def _poll(self) -> None:
         self._dock()
         if self.session.run and not self.session.run.running:
-            self.commands.perform(self.commands.take_results)
+            self.commands.perform(self.commands.load_results)
         elif self.session.run:
             self.panel.show_progress()
 
-    def _may_close(self) -> bool:
+    def _confirm_close(self) -> bool:
         self.commands.perform(self.session.save)
         if self.session.would_lose_edits:
-            question = f"{self.session.problem}\n\nClose, and lose the unsaved edits?"
+            question = f"{self.session.save_error}\n\nClose, and lose the unsaved edits?"
         elif self.session.run:
             question = "Your edits are saved, but re-tracking is not done. Stop it and close?"
         else:
@@ -95,7 +139,7 @@ class Window(QObject):
         # napari may ask too, and be told to stay, so the session ends only when the window goes.
         # Delivering the event from here to learn that would crash Qt on File > Exit.
         if event.type() == QEvent.Type.Close:
-            self._closing = self._may_close()
+            self._closing = self._confirm_close()
             if not self._closing:
                 event.ignore()
                 return True
@@ -103,7 +147,7 @@ class Window(QObject):
             self._release()
         return False
 
-    def _removing(self, event: Any) -> None:
+    def _on_layer_removal(self, event: Any) -> None:
         """Nothing can be shown without our layers, as when a script closes the viewer."""
         if self.viewer.layers[event.index] in self.commands.scene.layers:
             self._release()
@@ -111,19 +155,19 @@ class Window(QObject):
     def _release(self) -> None:
         self._timer.stop()
         self.main.removeEventFilter(self)
-        self.viewer.layers.events.removing.disconnect(self._removing)
+        self.viewer.layers.events.removing.disconnect(self._on_layer_removal)
         self.panel.setEnabled(False)
         self.plot.setEnabled(False)
         for event in self._events:
             event.disconnect(self.commands.view_changed)
-        self.viewer.mouse_drag_callbacks.remove(self._dragging)
+        self.viewer.mouse_drag_callbacks.remove(self._on_drag)
         logging.getLogger("cender").removeHandler(self.commands.warnings)
         self.session.close()
 
     def detach(self) -> bool:
         """Leave napari's window free for another session, unless the person says no."""
         if self.panel.isEnabled():
-            if not self._may_close():
+            if not self._confirm_close():
                 return False
             self._release()
         self.commands.scene.remove()
@@ -134,12 +178,12 @@ class Window(QObject):
         return True
 
 
-def window_of(viewer: Any) -> Window | None:
+def find_window(viewer: Any) -> Window | None:
     panel = viewer.window.dock_widgets.get(PANEL)
     return panel and next(iter(panel.window().findChildren(Window)), None)
 
 
-def opened(session: Session) -> Window:
+def open_window(session: Session) -> Window:
     viewer = napari.Viewer(title="cender", show=False)
     window = Window(viewer, session)
     # With the trace under the canvas alone, the window fits a laptop's screen.
@@ -153,5 +197,5 @@ def opened(session: Session) -> Window:
 
 def show(session: Session) -> None:
     """Returns when the window is closed, or at once where IPython runs Qt's loop."""
-    opened(session)
+    open_window(session)
     napari.run()

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from cender.config import load_config
 from cender.core.progress import progress
 from cender.detection.dense.cutout import cut_out
+from cender.detection.dense.data import TrainingVolume
 from cender.detection.dense.module import DenseDetector, train_dense
 from cender.detection.dense.network import UNIT_SIZE
-from cender.detection.dense.patches import Example
 from cender.detection.dense.settings import DenseSettings
-from cender.detection.extents import sizes_of
-from cender.geometry.hulls import grown_hull
-from cender.pipeline.config import load_config
+from cender.detection.extents import measure_sizes
+from cender.geometry.hulls import grow_hull
+from cender.simulation.randomization import SimulatedVolume, sample_plane, sample_volume
 from cender.simulation.settings import SimulationSettings
-from cender.simulation.variety import Scene, random_plane, random_scene
 from cender.simulation.worm import SimulatedWorm
-from cender.training.fit import Workspace
+from cender.training.fit import TrainingContext
 from shipped import FIRST_SEED
 from shipped.judge import refit_judge
 
@@ -26,7 +26,7 @@ PLAIN_SEEDS = range(FIRST_SEED + 2200, FIRST_SEED + 2600)
 SCHEDULE = {"epochs": 27, "steps": 1000, "rate": 0.004}
 
 
-def plain_scene(usual: SimulationSettings, seed: int) -> Scene:
+def simulate_plain_scene(usual: SimulationSettings, seed: int) -> SimulatedVolume:
     """A whole head and the start of its gut, under a microscope near the simulator's default."""
     rng = np.random.default_rng([seed, 1])
     voxel = np.array(usual.voxel_size) * np.exp(rng.uniform(-0.15, [0.45, 0.2]))[[0, 0, 1]]
@@ -39,38 +39,42 @@ def plain_scene(usual: SimulationSettings, seed: int) -> Scene:
         "granules": int(rng.integers(20, 120)),
     }
     worm = SimulatedWorm(usual.model_copy(update=changes), 1, seed)
-    return Scene(worm.recording.read(0, 0), worm.recording.voxel_size, worm.truth(0), {})
+    return SimulatedVolume(worm.recording.read(0, 0), worm.recording.voxel_size, worm.truth(0), {})
 
 
-def example(scene: Scene, seed: int) -> Example:
+def make_example(scene: SimulatedVolume, seed: int) -> TrainingVolume:
     """Cut out with a random margin, which takes in some of the clutter."""
     truth, (slices, rows, columns) = scene.truth, scene.volume.shape
     middle = np.array([[columns, rows]]) * scene.voxel.x / 2
     wider = len(truth) < 10 or scene.traits.get("second animal", False)
     margin = np.random.default_rng([seed, 3]).uniform(5, 25) + 15 * wider
-    hull = grown_hull(truth.positions[:, :2] if len(truth) else middle, margin)
+    hull = grow_hull(truth.positions[:, :2] if len(truth) else middle, margin)
     cutout = cut_out(scene.volume, scene.voxel, hull)
     assert truth.regions is not None
-    sizes = sizes_of(truth.regions, len(truth), scene.voxel.z if slices > 1 else UNIT_SIZE[1])
-    return Example(replace(cutout, image=cutout.image.astype(np.float16)), truth.positions, sizes)
+    sizes = measure_sizes(truth.regions, len(truth), scene.voxel.z if slices > 1 else UNIT_SIZE[1])
+    return TrainingVolume(
+        replace(cutout, image=cutout.image.astype(np.float16)), truth.positions, sizes
+    )
 
 
-def varied_examples(usual: SimulationSettings, seeds: range) -> list[Example]:
+def make_varied_examples(usual: SimulationSettings, seeds: range) -> list[TrainingVolume]:
     examples = []
     for seed in progress(seeds, "Simulating"):
-        scene = random_scene(usual, seed)
-        examples += [example(scene, seed), example(random_plane(scene, seed), seed)]
+        scene = sample_volume(usual, seed)
+        examples += [make_example(scene, seed), make_example(sample_plane(scene, seed), seed)]
     return examples
 
 
-def build_dense(workspace: Workspace) -> DenseDetector:
+def build_dense(workspace: TrainingContext) -> DenseDetector:
     config = load_config({"detector.training": SCHEDULE})
     usual, settings = config.simulation, config.detector
     assert isinstance(settings, DenseSettings)
-    training = varied_examples(usual, VARIED_SEEDS)
-    training += [example(plain_scene(usual, s), s) for s in progress(PLAIN_SEEDS, "Simulating")]
+    training = make_varied_examples(usual, VARIED_SEEDS)
+    training += [
+        make_example(simulate_plain_scene(usual, s), s) for s in progress(PLAIN_SEEDS, "Simulating")
+    ]
     detector = train_dense(training, [], settings, workspace)
     refit_judge(detector, training)
-    f1 = detector.f1(varied_examples(usual, VALIDATION_SEEDS))
-    detector.keep(f1, {"f1_centres": f1})
+    f1 = detector.f1(make_varied_examples(usual, VALIDATION_SEEDS))
+    detector.keep_if_best(f1, {"f1_centres": f1})
     return detector

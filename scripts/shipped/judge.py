@@ -12,15 +12,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from cender.core.progress import progress
+from cender.detection.dense.data import Patch, TrainingVolume, vote_targets, within_image
 from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.patches import Example, Patch, vote_targets, within_image
-from cender.detection.dense.typical import typical_nucleus
+from cender.detection.dense.votes import typical_nucleus
 
-STEPS, BATCH, RATE = 16_000, 4096, 0.003
+STEPS, BATCH_SIZE, LEARNING_RATE = 16_000, 4096, 0.003
 
 
 @torch.no_grad()
-def _cases(detector: DenseDetector, example: Example) -> tuple[Tensor, Tensor, Tensor]:
+def _collect_samples(
+    detector: DenseDetector, example: TrainingVolume
+) -> tuple[Tensor, Tensor, Tensor]:
     """For each voting cell: the evidence, its log odds before judging, and its true share."""
     cutout = example.cutout
     cells = detector(cutout.image[None], [cutout.z_step])
@@ -36,16 +38,20 @@ def _cases(detector: DenseDetector, example: Example) -> tuple[Tensor, Tensor, T
     return evidence, cells.log_odds[rows], present[rows]
 
 
-def refit_judge(detector: DenseDetector, examples: Sequence[Example]) -> None:
-    cases = [_cases(detector, example) for example in progress(examples, "Voting")]
+def refit_judge(detector: DenseDetector, examples: Sequence[TrainingVolume]) -> None:
+    cases = [_collect_samples(detector, example) for example in progress(examples, "Voting")]
     evidence, log_odds, present = map(torch.cat, zip(*cases, strict=True))
     judge, generator = detector.network.judge, torch.Generator().manual_seed(0)
     optimizer = torch.optim.Muon(
-        judge.parameters(), RATE, weight_decay=0.01, momentum=0.9, adjust_lr_fn="match_rms_adamw"
+        judge.parameters(),
+        LEARNING_RATE,
+        weight_decay=0.01,
+        momentum=0.9,
+        adjust_lr_fn="match_rms_adamw",
     )
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, STEPS)
     for _ in progress(range(STEPS), "Training the judge", "step"):
-        rows = torch.randint(len(present), (BATCH,), generator=generator)
+        rows = torch.randint(len(present), (BATCH_SIZE,), generator=generator)
         judged = log_odds[rows] + judge(evidence[rows])[:, 0]
         optimizer.zero_grad()
         functional.binary_cross_entropy_with_logits(judged, present[rows]).backward()

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from cender.config import Config, load_config
 from cender.core.progress import progress
 from cender.core.types import Array, Points, Recording
 from cender.detection.multifield.anchors import Anchors
-from cender.detection.multifield.module import MultifieldDetector, train_multifield
-from cender.detection.multifield.settings import MultifieldSettings
-from cender.pipeline.config import Config, load_config
+from cender.detection.multifield.module import MultiFieldDetector, train_multifield
+from cender.detection.multifield.settings import MultiFieldSettings
 from cender.pipeline.detector_training import multifield_example
 from cender.simulation.settings import SimulationSettings
 from cender.simulation.worm import SimulatedWorm
-from cender.training.fit import Workspace
+from cender.training.fit import TrainingContext
 from shipped import FIRST_SEED
 
 ANIMALS, VALIDATION_ANIMALS = 480, 24
 
 
-def random_microscope(usual: SimulationSettings, rng: np.random.Generator) -> SimulationSettings:
+def draw_microscope(usual: SimulationSettings, rng: np.random.Generator) -> SimulationSettings:
     def around(value: float, low: float, high: float) -> float:
         return value * np.exp(rng.uniform(np.log(low), np.log(high)))
 
@@ -44,7 +44,7 @@ def random_microscope(usual: SimulationSettings, rng: np.random.Generator) -> Si
     )
 
 
-def band_passed(recording: Recording, rng: np.random.Generator) -> Recording:
+def band_pass(recording: Recording, rng: np.random.Generator) -> Recording:
     """As some labs store recordings: smoothed, less its local background, in 8 bits."""
     fine, coarse, floor = rng.uniform(0.2, 0.6), rng.uniform(1.5, 5), rng.uniform(0, 0.03)
     per_micrometre = np.array([0, 1, 1]) / recording.voxel_size.x
@@ -60,25 +60,25 @@ def band_passed(recording: Recording, rng: np.random.Generator) -> Recording:
     return replace(recording, read=read)
 
 
-def detector_volume(
-    seed: int, settings: MultifieldSettings, config: Config
+def simulate_example(
+    seed: int, settings: MultiFieldSettings, config: Config
 ) -> tuple[Anchors, Points]:
     rng = np.random.default_rng([seed, 1])
-    worm = SimulatedWorm(random_microscope(config.simulation, rng), 1, seed)
-    recording = band_passed(worm.recording, rng) if rng.random() < 0.25 else worm.recording
+    worm = SimulatedWorm(draw_microscope(config.simulation, rng), 1, seed)
+    recording = band_pass(worm.recording, rng) if rng.random() < 0.25 else worm.recording
     return multifield_example(recording, 0, worm.truth(0), settings, config)
 
 
-def build_multifield(workspace: Workspace) -> MultifieldDetector:
+def build_multifield(workspace: TrainingContext) -> MultiFieldDetector:
     schedule = {"epochs": 6, "first_period": 2, "batch_size": 256, "weight_decay": 5e-5}
     config = load_config(
         {"detector": "multifield", "detector.training": schedule, "head.method": "blob"}
     )
     settings = config.detector
-    assert isinstance(settings, MultifieldSettings)
+    assert isinstance(settings, MultiFieldSettings)
     seeds = FIRST_SEED + np.arange(VALIDATION_ANIMALS + ANIMALS)
     volumes = [
-        detector_volume(int(seed), settings, config) for seed in progress(seeds, "Simulating")
+        simulate_example(int(seed), settings, config) for seed in progress(seeds, "Simulating")
     ]
     validation, training = volumes[:VALIDATION_ANIMALS], volumes[VALIDATION_ANIMALS:]
     return train_multifield(training, validation, settings, workspace)

@@ -2,23 +2,22 @@
 
 import numpy as np
 
+from cender.config import Config, load_config
 from cender.core.types import Points
-from cender.identity.module import Recognizer
-from cender.identity.training import train_recognizer
-from cender.pipeline.config import Config, load_config
 from cender.simulation.worm import SimulatedWorm
-from cender.training.fit import Workspace
+from cender.tracking.recognizer.module import Recognizer, train_recognizer
+from cender.training.fit import TrainingContext
 from shipped import FIRST_SEED
 
 ANIMALS, POSTURES = 48, 12
 
 
-def postures(seed: int, count: int, config: Config) -> list[Points]:
+def simulate_postures(seed: int, count: int, config: Config) -> list[Points]:
     worm = SimulatedWorm(config.simulation, 1, seed)
     return [worm.truth(t) for t in range(0, 17 * count, 17)]
 
 
-def build_recognizer(workspace: Workspace) -> Recognizer:
+def build_recognizer(workspace: TrainingContext) -> Recognizer:
     """Every nucleus of every animal is a class, so that the embedding suits new animals."""
     schedule = {"copies": 6000, "epochs": 4, "batch_size": 512, "learning_rate": 0.003}
     config = load_config({"tracker.training": schedule})
@@ -29,14 +28,14 @@ def build_recognizer(workspace: Workspace) -> Recognizer:
         simulation = config.simulation.model_copy(update={"nuclei": (80, 188)})
         own = config.model_copy(update={"simulation": simulation})
         scale = np.exp(rng.normal(0.05, [0.12, 0.12, 0.25]))[[0, 0, 2]]
-        for points in postures(FIRST_SEED + animal, POSTURES, own):
+        for points in simulate_postures(FIRST_SEED + animal, POSTURES, own):
             volumes.append(Points(points.positions * scale, points.ids + 200 * animal))
     return train_recognizer(volumes, [], config.recognizer, workspace)
 
 
-def build_paper_recognizer(workspace: Workspace) -> Recognizer:
+def build_paper_recognizer(workspace: TrainingContext) -> Recognizer:
     """As in the paper's tests across animals: 130 volumes of one animal, and 20 for validation."""
     tracker = {"frame": "neuron_axes", "density_from": "centres", "training.epochs": 150}
     config = load_config({"preset": "paper", **{f"tracker.{k}": v for k, v in tracker.items()}})
-    volumes = postures(FIRST_SEED, 150, config)
+    volumes = simulate_postures(FIRST_SEED, 150, config)
     return train_recognizer(volumes[:130], volumes[130:], config.recognizer, workspace)

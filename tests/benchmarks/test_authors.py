@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 
 import cender
-from cender.benchmarks import authors
+from cender.benchmarks import paper_data
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.store import Store
+from cender.benchmarks.store import TableStore
 from tests.helpers import small_animal
 
 FIELDS = ("isinlier", "idx", "slice", "identifier", "Position")
@@ -51,7 +51,7 @@ def test_stacks_are_joined_with_their_labels_and_axes_and_the_rest_are_named(ben
     write_stack(bench.data, "ImgStk007_dk001_{w6_Dt210514", 50, mark=200)
     write_stack(bench.data, "ImgStk001_dk001_{w4_Dt210513")
     write_axes(bench.data / "dataset/proofreading" / first / "003.json")
-    c1 = authors.worm(bench, "C1", with_images=True)
+    c1 = paper_data.load_worm(bench, "C1", with_images=True)
     assert c1.real
     assert c1.points["t"].tolist() == list(range(100))
     assert c1.points[["id", "x", "z"]].iloc[53].tolist() == pytest.approx([7, 0.9, 1.5])
@@ -64,7 +64,7 @@ def test_stacks_are_joined_with_their_labels_and_axes_and_the_rest_are_named(ben
 
 def test_c2_starts_at_its_second_volume(bench):
     write_stack(bench.data, "ImgStk002_dk001_{w2_Dt210513")
-    c2 = authors.worm(bench, "C2", with_images=True)
+    c2 = paper_data.load_worm(bench, "C2", with_images=True)
     assert c2.points["x"].tolist() == pytest.approx(0.3 * np.arange(1, 31))
     with c2.images() as recording:
         assert (len(recording), recording.read(0, 0).max()) == (30, 1)
@@ -80,7 +80,7 @@ def test_table_5_takes_fdncs_heads_and_names_what_it_lacks(tmp_path):
         )
         write_axes(clouds / f"preprocessing/test_neuropal_our/real_{t}.json")
     page = cender.benchmark(out=tmp_path, data=tmp_path / "data", parts="table-5", quick=True)
-    yu, chaudhary = Store(tmp_path).table("table-5").to_dict("records")
+    yu, chaudhary = TableStore(tmp_path).table("table-5").to_dict("records")
     assert (yu["data"], yu["published"]) == ("real; trained on simulated", 0.2779)
     assert yu["top1"] > 0.3
     assert np.isnan(chaudhary["top1"])

@@ -7,9 +7,9 @@ import pytest
 
 import cender
 from cender.benchmarks import catalogue, page
-from cender.benchmarks.page import TEXT
+from cender.benchmarks.page import TEXT_FOLDER
 from cender.benchmarks.part import Column, Part, percent
-from cender.benchmarks.store import Store
+from cender.benchmarks.store import TableStore
 from cender.cli.main import main
 from tests.helpers import contents
 
@@ -39,9 +39,11 @@ def steps(monkeypatch):
     columns = {"name": Column("Name"), "share": percent("Share"), "published": percent("Published")}
     parts = [Part(trackers_real, "real", columns), Part(trackers_simulated, "simulated", columns)]
     monkeypatch.setitem(catalogue.GROUPS, "trackers", parts)
-    text = page._text
+    text = page._read_section
     own = text("trackers").partition("## Following")[0]
-    monkeypatch.setattr(page, "_text", lambda name: own if name == "trackers" else text(name))
+    monkeypatch.setattr(
+        page, "_read_section", lambda name: own if name == "trackers" else text(name)
+    )
     return done
 
 
@@ -131,7 +133,7 @@ def test_faulty_settings_are_refused(tmp_path, caplog, word, message):
 
 def test_each_part_has_one_place_in_its_groups_text():
     for group, parts in catalogue.GROUPS.items():
-        places = re.findall(r"^\{(.*)\}$", (TEXT / f"{group}.md").read_text("utf-8"), re.M)
+        places = re.findall(r"^\{(.*)\}$", (TEXT_FOLDER / f"{group}.md").read_text("utf-8"), re.M)
         assert sorted(places) == sorted(part.name for part in parts)
     names = [
         *catalogue.GROUPS,
@@ -153,5 +155,7 @@ def test_the_manuals_page_is_what_the_command_writes_from_its_tables(tmp_path):
 def test_format_1_opens(tmp_path):
     shutil.copytree(ROOT / "tests/formats/benchmarks-1", tmp_path / "benchmarks")
     page = cender.benchmark(out=tmp_path, parts=[]).read_text("utf-8")
-    assert f"| `cpd` | {Store(tmp_path).table('trackers-simulated')['accuracy'][1]:.1%} |" in page
+    assert (
+        f"| `cpd` | {TableStore(tmp_path).table('trackers-simulated')['accuracy'][1]:.1%} |" in page
+    )
     assert "| `cpd` | 84.9% |" in page

@@ -9,7 +9,7 @@ import yaml
 
 from cender.cli.arguments import parse_settings, split_paths
 from cender.cli.main import main
-from cender.verbs.catalogue import VERBS
+from cender.verbs._catalogue import VERBS
 
 AWKWARD = "wörm [3], {a}=b ${c} (1)'s"
 
@@ -118,7 +118,7 @@ def test_bad_input_gets_one_line_and_no_output(recording, tmp_path, capsys, comm
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_run_cleanly(recording, tmp_path, monkeypatch, capsys, number):
     monkeypatch.setattr(
-        "cender.pipeline.detecting.neurons_in", lambda *_: signal.raise_signal(number)
+        "cender.pipeline.detecting.detect_volume", lambda *_: signal.raise_signal(number)
     )
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     assert main(["run", f"input={recording}", f"out={tmp_path / 'o'}"]) == 130

@@ -5,7 +5,7 @@ import yaml
 import cender
 from cender.cli import search_space as spaces
 from cender.cli.main import main
-from cender.cli.search_space import search_space
+from cender.cli.search_space import parse_search_space
 from tests.helpers import contents, small_animal
 
 BRIEF = ["tracker.assignment=probability", "tracker.training.copies=0", "tracker.width=16"]
@@ -125,14 +125,14 @@ def test_a_faulty_sweep_is_refused_before_any_job(points, tmp_path, caplog, word
 def test_a_missing_plugin_names_the_extra(monkeypatch):
     monkeypatch.setattr(spaces, "find_spec", lambda name: None)
     with pytest.raises(cender.CenderError, match=r"hydra-joblib-launcher.*\[sweep\]"):
-        search_space(["hydra/launcher=joblib"])
+        parse_search_space(["hydra/launcher=joblib"])
 
 
 def test_a_sweep_file_is_read_as_the_command_line_would_be(tmp_path):
     text = "tracker:\n  k: 4,8\n  grids: [5, 11]\n  d: 8, 16\nwandb.group: 1.10\nseed: 010\n"
     (tmp_path / "mine.yaml").write_text(text, "utf-16")
-    space = search_space([f"sweep={tmp_path / 'mine.yaml'}", "tracker.d=32"])
-    fixed = search_space(
+    space = parse_search_space([f"sweep={tmp_path / 'mine.yaml'}", "tracker.d=32"])
+    fixed = parse_search_space(
         ["tracker.grids=[5,11]", "tracker.d=32", "wandb.group=1.10", "seed=010"]
     ).fixed
     assert list(space.samples()) == [fixed | {"tracker.k": k} for k in (4, 8)]

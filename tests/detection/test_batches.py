@@ -6,15 +6,14 @@ import torch
 
 import cender
 from cender import CenderError
+from cender.config import load_config
 from cender.core.errors import VolumeError
 from cender.core.types import VoxelSize
-from cender.detection.dense.batching import cells_together
+from cender.detection.dense.batching import forward_batch
 from cender.detection.dense.cutout import Cutout
-from cender.pipeline.config import load_config
 from cender.pipeline.detecting import neurons_of
-from cender.pipeline.models import shipped_detector
-from cender.training.devices import resolve_device
-from cender.training.memory import passes_on
+from cender.store.model import shipped_detector
+from cender.training.devices import resolve_device, shared_batcher
 from tests.helpers import TINY_TRAINING, VOXEL, small_animal
 from tests.training.fake_gpu import CPU, GPU, FakeGpu
 
@@ -35,7 +34,7 @@ def volumes():
 
 @pytest.fixture(autouse=True)
 def nothing_halved():
-    passes_on.cache_clear()
+    shared_batcher.cache_clear()
 
 
 def detected(volumes, device, voxel=VOXEL, name="dense", **settings):
@@ -69,7 +68,7 @@ def test_padding_changes_no_cell_even_at_the_edge(config):
     detector, rng = shipped_detector("dense").dense(settings), np.random.default_rng(0)
     images = [rng.random((3, *sides), np.float32) for sides in ((12, 192), (60, 36), (24, 24))]
     cutouts = [Cutout(image, np.eye(3, 4), 1 + index / 2) for index, image in enumerate(images)]
-    for cutout, cells in zip(cutouts, cells_together(detector, cutouts, 4), strict=True):
+    for cutout, cells in zip(cutouts, forward_batch(detector, cutouts, 4), strict=True):
         alone = detector(cutout.stacks, [cutout.z_step])
         torch.testing.assert_close(vars(cells), vars(alone), rtol=1e-4, atol=1e-4)
 

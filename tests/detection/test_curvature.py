@@ -3,17 +3,16 @@ import pytest
 import yaml
 from scipy.spatial.distance import cdist
 
-from cender.core.resources import CONF
+from cender.config import load_config
+from cender.core.paths import CONF
 from cender.core.types import Points, VoxelSize
-from cender.detection.classical.alignment import slice_shifts
-from cender.detection.classical.clumps import is_clump
-from cender.detection.classical.curvature import curvature_nuclei
-from cender.detection.classical.derivatives import of_derivatives, smaller_curvature
+from cender.detection.classical.alignment import estimate_slice_shifts
+from cender.detection.classical.curvature import detect_by_curvature, is_clump
+from cender.detection.classical.derivatives import map_derivatives, smaller_curvature
 from cender.detection.classical.preparation import prepare
-from cender.detection.classical.refinement import fitted_nuclei
+from cender.detection.classical.refinement import fit_nuclei
 from cender.detection.classical.settings import CurvatureSettings
-from cender.evaluation.scores import centre_scores
-from cender.pipeline.config import load_config
+from cender.evaluation.scores import score_centres
 from cender.simulation.worm import SimulatedWorm
 
 VOXEL, FINE = VoxelSize(0.3, 0.3, 1.5), VoxelSize(0.24, 0.24, 0.252)
@@ -44,8 +43,8 @@ def dim_beside_bright():
 def test_curvature_alone_finds_the_dim_nucleus_that_has_no_peak():
     volume, no_search = dim_beside_bright(), {"searches": 0}
     unsplit = settings(fit=no_search, split={"enabled": False})
-    assert len(curvature_nuclei(volume, FINE, unsplit)) == 1
-    points = curvature_nuclei(volume, FINE, settings(fit=no_search))
+    assert len(detect_by_curvature(volume, FINE, unsplit)) == 1
+    points = detect_by_curvature(volume, FINE, settings(fit=no_search))
     order = np.argsort(points.positions[:, 0])
     assert points.positions[order] == pytest.approx(PAIR, abs=0.1)
     peaks, covariances = points.ellipsoids[order, 0], points.ellipsoids[order, 1:]
@@ -55,7 +54,7 @@ def test_curvature_alone_finds_the_dim_nucleus_that_has_no_peak():
 
 
 def test_the_search_finds_a_nucleus_that_segmentation_missed():
-    points = curvature_nuclei(dim_beside_bright(), FINE, settings(split={"enabled": False}))
+    points = detect_by_curvature(dim_beside_bright(), FINE, settings(split={"enabled": False}))
     assert points.positions[np.argsort(points.positions[:, 0])] == pytest.approx(PAIR, abs=0.15)
 
 
@@ -63,7 +62,7 @@ def test_two_gaussians_on_one_nucleus_become_one():
     volume = gaussians(grid((9, 48, 48), VOXEL), PAIR[:1], [100])
     prepared = prepare(volume, VOXEL, settings())
     seeds = PAIR[0] + np.array([[-0.6, 0, 0], [0.7, 0, 0]])
-    fit = fitted_nuclei(prepared, seeds, settings(fit={"searches": 0}).fit)
+    fit = fit_nuclei(prepared, seeds, settings(fit={"searches": 0}).fit)
     assert fit.means == pytest.approx(PAIR[:1], abs=0.03)
     assert fit.peaks * prepared.unit == pytest.approx([100], rel=0.07)
 
@@ -72,7 +71,7 @@ def test_a_granule_is_not_a_nucleus():
     centres = np.array([[5, 5, 6], [12, 5, 6], [5, 12, 6], [12, 12, 6]])
     sigmas = np.array([SIGMAS, SIGMAS, SIGMAS, [0.5, 0.5, 1.2]])
     volume = gaussians(grid((9, 58, 58), VOXEL), centres, [100] * 4, sigmas)
-    points = curvature_nuclei(volume, VOXEL, settings())
+    points = detect_by_curvature(volume, VOXEL, settings())
     assert sorted(cdist(points.positions, centres).argmin(axis=1)) == [0, 1, 2]
 
 
@@ -86,7 +85,7 @@ def test_curvature_of_known_surfaces(slices, weights, times_radius):
     offsets = grid((slices, 21, 21), voxel) - np.multiply([10, 10, slices // 2], voxel)
     mask = np.zeros((slices, 21, 21), bool)
     mask[slices // 2, 14, 14] = True  # at a radius of 2
-    found = of_derivatives(smaller_curvature, -(offsets**2) @ weights, voxel, mask)
+    found = map_derivatives(smaller_curvature, -(offsets**2) @ weights, voxel, mask)
     assert found == pytest.approx([times_radius / 2], abs=1e-6)
 
 
@@ -111,10 +110,10 @@ def test_shifted_slices_are_aligned_and_results_lie_on_the_raw_ones():
         np.pad(rng.uniform(-0.9, 0.9, (8, 2)), ((0, 0), (0, 1))),
     )
     volume = gaussians(grid((8, 80, 80), VOXEL) - shifts[:, None, None], centres, [100] * 9)
-    found = slice_shifts(volume.astype(np.float32), VOXEL, 0.1, settings().alignment)
+    found = estimate_slice_shifts(volume.astype(np.float32), VOXEL, 0.1, settings().alignment)
     assert np.diff(found[1:7], axis=0) == pytest.approx(np.diff(shifts[1:7, :2], axis=0), abs=0.03)
 
-    points = curvature_nuclei(volume, VOXEL, settings())
+    points = detect_by_curvature(volume, VOXEL, settings())
     true = centres[cdist(points.positions, centres).argmin(axis=1)]
     assert len(points) == 9
     nearest = np.rint(true[:, 2] / VOXEL.z).astype(int)
@@ -138,8 +137,8 @@ def test_a_simulated_head():
     true = worm.truth(0).positions
     x0, y0, _ = np.maximum((true.min(axis=0) - 5) // VOXEL, 0).astype(int)
     x1, y1, _ = ((true.max(axis=0) + 5) // VOXEL).astype(int)
-    points = curvature_nuclei(worm.recording.read(0, 0)[:, y0:y1, x0:x1], VOXEL, settings())
-    scores = centre_scores(
+    points = detect_by_curvature(worm.recording.read(0, 0)[:, y0:y1, x0:x1], VOXEL, settings())
+    scores = score_centres(
         [(points, Points.unidentified(true - np.multiply([x0, y0, 0], VOXEL)))], 3
     )
     assert scores["recall_centres"] > 0.95 and scores["precision_centres"] > 0.9

@@ -7,11 +7,17 @@ from hypothesis import strategies as st
 from cender import CenderError
 from cender.core.types import VoxelSize
 from cender.detection.dense.cutout import PIXEL, cut_out
+from cender.detection.dense.data import (
+    PATCH_SIDE,
+    Patch,
+    TrainingVolume,
+    random_patch,
+    vote_targets,
+)
 from cender.detection.dense.network import CELL, DenseNetwork
-from cender.detection.dense.patches import SIDE, Example, Patch, random_patch, vote_targets
-from cender.detection.dense.votes import Votes, tally
-from cender.geometry.hulls import grown_hull
-from cender.pipeline.models import shipped_detector
+from cender.detection.dense.votes import Votes, cluster_votes
+from cender.geometry.hulls import grow_hull
+from cender.store.model import shipped_detector
 from tests.helpers import EVERYWHERE, VOXEL, blobs, turned
 
 voxels = st.builds(VoxelSize, st.floats(0.15, 0.6), st.floats(0.2, 0.6), st.floats(0.25, 2))
@@ -36,7 +42,7 @@ def test_a_cutout_maps_back_to_the_volume_at_any_voxel_size_and_heading(voxel, a
     centre = np.array([12.3, 11.6, 5.8])
     ends = centre + turned(np.array([[-9.0, 0, 0], [9, 0, 0]]), angle)
     volume = blobs(shape_of(voxel), [centre], voxel=voxel, sigma=1.3)
-    cutout = cut_out(volume, voxel, grown_hull(ends[:, :2], 4))
+    cutout = cut_out(volume, voxel, grow_hull(ends[:, :2], 4))
     assert cutout.in_volume(centre_of_light(cutout.image)) == pytest.approx(centre, abs=0.12)
     assert 0.85 < cutout.z_step <= 2
     assert cutout.image[0].size * PIXEL**2 < 460
@@ -49,12 +55,14 @@ def test_a_field_too_large_for_memory_is_refused():
 
 
 def test_a_patchs_nuclei_turn_with_its_image(monkeypatch):
-    monkeypatch.setattr("cender.detection.dense.patches._camera_faults", lambda *_: 0)
+    monkeypatch.setattr("cender.detection.dense.data._random_camera_faults", lambda *_: 0)
     centre, rng = np.array([[20.2, 14.9, 10.1]]), np.random.default_rng(0)
     cutout = cut_out(blobs((15, 120, 120), centre, sigma=1.2), VOXEL, EVERYWHERE)
-    patches = [random_patch(Example(cutout, centre, np.ones((1, 2))), rng) for _ in range(60)]
+    patches = [
+        random_patch(TrainingVolume(cutout, centre, np.ones((1, 2))), rng) for _ in range(60)
+    ]
     whole = [p for p in patches if len(p.places) and p.image[[0, -1]].max() < 0.1 * p.image.max()]
-    whole = [p for p in whole if (np.abs(p.places[0, :2] - SIDE / 2) < 28).all()]
+    whole = [p for p in whole if (np.abs(p.places[0, :2] - PATCH_SIDE / 2) < 28).all()]
     assert len(whole) > 20
     for patch in whole:
         assert centre_of_light(patch.image) == pytest.approx(patch.places[0], abs=0.15)
@@ -62,11 +70,13 @@ def test_a_patchs_nuclei_turn_with_its_image(monkeypatch):
 
 @given(st.integers(0, 999), st.sampled_from([1, 2, 12]))
 def test_each_nucleus_has_one_vote_in_all_and_every_share_points_at_it(seed, depth):
-    place = np.random.default_rng(seed).uniform(-0.5, np.array([SIDE, SIDE, depth]) - 0.5, (1, 3))
-    image = np.zeros((depth, SIDE, SIDE))
+    place = np.random.default_rng(seed).uniform(
+        -0.5, np.array([PATCH_SIDE, PATCH_SIDE, depth]) - 0.5, (1, 3)
+    )
+    image = np.zeros((depth, PATCH_SIDE, PATCH_SIDE))
     empty, full = (Patch(image, 1.7, place[:n], np.ones((n, 2)), np.ones(4)) for n in (0, 1))
     index, shares, wanted = vote_targets([empty, full])
-    patch, *cell = np.unravel_index(index, (2, depth, SIDE // CELL, SIDE // CELL))
+    patch, *cell = np.unravel_index(index, (2, depth, PATCH_SIDE // CELL, PATCH_SIDE // CELL))
     voted = (
         np.column_stack(cell[::-1]) * [CELL, CELL, 1]
         + [1, 1, 0]
@@ -82,7 +92,7 @@ def test_votes_for_nuclei_that_touch_are_counted_apart_and_none_is_lost(seed):
     nuclei = np.array([[0, 0, 0], [0, 0, 2.6], [2.6, 0, 0], [2.6, 2.6, 0]])
     positions = np.repeat(nuclei, 8, axis=0) + rng.uniform(-0.3, 0.3, (32, 3))
     weights = (rng.dirichlet(np.ones(8), 4) * [[1], [0.5], [0.9], [0.2]]).ravel()
-    found = tally(Votes(positions, weights, np.ones((32, 2))))
+    found = cluster_votes(Votes(positions, weights, np.ones((32, 2))))
     order = np.argsort(-found.weights)
     assert found.weights[order] == pytest.approx([1, 0.9, 0.5, 0.2])
     assert found.positions[order] == pytest.approx(nuclei[[0, 2, 1, 3]], abs=0.3)

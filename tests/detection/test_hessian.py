@@ -8,10 +8,10 @@ import yaml
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from cender.core.resources import CONF
+from cender.core.paths import CONF
 from cender.core.types import VoxelSize
-from cender.detection.classical.curvature import curvature_nuclei
-from cender.detection.classical.hessian import hessian_nuclei
+from cender.detection.classical.curvature import detect_by_curvature
+from cender.detection.classical.hessian import detect_by_hessian
 from cender.detection.classical.settings import CurvatureSettings, HessianSettings
 
 VOXEL = VoxelSize(0.3, 0.3, 1.5)
@@ -23,8 +23,8 @@ def defaults(name):
     return yaml.safe_load((CONF / "detector" / f"{name}.yaml").read_text("utf-8"))
 
 
-hessian = partial(hessian_nuclei, settings=HessianSettings(**defaults("hessian")))
-curvature = partial(curvature_nuclei, settings=CurvatureSettings(**defaults("curvature")))
+hessian = partial(detect_by_hessian, settings=HessianSettings(**defaults("hessian")))
+curvature = partial(detect_by_curvature, settings=CurvatureSettings(**defaults("curvature")))
 both = pytest.mark.parametrize("detect", [hessian, curvature], ids=["hessian", "curvature"])
 
 

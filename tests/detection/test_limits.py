@@ -6,17 +6,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cender.config import load_config
 from cender.core.errors import VolumeError
 from cender.core.types import VoxelSize
-from cender.detection.classical.finder import ClassicalFinder
-from cender.detection.multifield.anchors import Anchors, corrected_regions
-from cender.detection.multifield.module import MultifieldDetector
-from cender.head.axes import longest_chord
-from cender.head.grouping import MOST_NUCLEI, main_animal
+from cender.detection.classical.detector import ClassicalDetector
+from cender.detection.multifield.anchors import Anchors, decode_regions
+from cender.detection.multifield.module import MultiFieldDetector
+from cender.head.axes import find_longest_chord
+from cender.head.grouping import MAX_NUCLEI, find_main_animal
 from cender.head.spots import find_spots
-from cender.pipeline.config import load_config
 from cender.pipeline.detecting import finder_of, neurons_of
-from cender.pipeline.models import shipped_detector
+from cender.store.model import shipped_detector
 from tests.helpers import EVERYWHERE, VOXEL, blobs, small_animal
 
 CPU, COARSE = torch.device("cpu"), VoxelSize(0.45, 0.45, 1.5)
@@ -27,9 +27,9 @@ WHOLE_FRAME = {"head.region": [0, 0, 9999, 9999]}
 def detector_and_config(name, **settings):
     config = load_config({"detector": name, **settings})
     if name == "paper":
-        return MultifieldDetector(config.detector.model_copy(update={"width": 2})).eval(), config
+        return MultiFieldDetector(config.detector.model_copy(update={"width": 2})).eval(), config
     if name in ("curvature", "hessian"):
-        return ClassicalFinder(config.detector), config
+        return ClassicalDetector(config.detector), config
     return getattr(shipped_detector(name), name)(config.detector), config
 
 
@@ -68,7 +68,7 @@ def test_thousands_of_nuclei_are_refused_and_the_next_volume_is_not(name):
 
 @pytest.mark.parametrize("name", DETECTORS)
 def test_each_detector_counts_its_peaks(name, animal, monkeypatch):
-    monkeypatch.setattr("cender.core.limits.MOST_PEAKS_PER_VOLUME", 10)
+    monkeypatch.setattr("cender.core.limits.MAX_PEAKS_PER_VOLUME", 10)
     assert "over 10 peaks" in str(*outcomes(name, [animal], **WHOLE_FRAME))
 
 
@@ -105,33 +105,34 @@ def test_a_vast_area_is_refused_before_it_is_copied(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "slow"), [("curvature", "curvature.basins"), ("hessian", "hessian.split_at_necks")]
+    ("name", "slow"),
+    [("curvature", "curvature.split_at_peaks"), ("hessian", "hessian.split_at_necks")],
 )
 def test_a_large_area_of_many_pieces_is_refused_before_its_watershed(name, slow, monkeypatch):
-    monkeypatch.setattr("cender.core.limits.MOST_NEURONS_PER_VOLUME", 2)
-    monkeypatch.setattr(f"cender.detection.classical.{name}.SLOW_WATERSHED", 1000)
+    monkeypatch.setattr("cender.core.limits.MAX_NEURONS_PER_VOLUME", 2)
+    monkeypatch.setattr(f"cender.detection.classical.{name}.SLOW_WATERSHED_VOXELS", 1000)
     monkeypatch.setattr(f"cender.detection.classical.{slow}", None)
     apart = blobs((7, 40, 120), [[x, 6, 4.5] for x in (6, 18, 30)])
     assert "shows 3 nuclei" in str(*outcomes(name, [apart]))
 
 
 def test_a_mixture_too_large_for_memory_is_refused(animal, monkeypatch):
-    monkeypatch.setattr("cender.detection.classical.mixture.MOST_WINDOW_VOXELS", 1000)
+    monkeypatch.setattr("cender.detection.classical.mixture.MAX_WINDOW_VOXELS", 1000)
     assert "too many or too wide" in str(*outcomes("curvature", [animal]))
 
 
 def test_too_many_regions_in_a_slice_are_not_compared():
     anchors = Anchors(np.tile([0.0, 0, 1, 1], (3001, 1)), np.zeros(3001), np.empty(0))
     with pytest.raises(VolumeError, match="3,001 nuclei"):
-        corrected_regions(anchors, np.ones((3001, 6)), 0.5, 0.3)
+        decode_regions(anchors, np.ones((3001, 6)), 0.5, 0.3)
 
 
 @pytest.mark.parametrize(
     ("name", "bound", "small"),
     [
-        ("multifield", "multifield.finder.FIELD_VALUES_AT_ONCE", 30_000),
-        ("curvature", "classical.derivatives.VOXELS_AT_ONCE", 500),
-        ("hessian", "classical.derivatives.VOXELS_AT_ONCE", 500),
+        ("multifield", "multifield.finder.FIELD_VALUES_PER_BATCH", 30_000),
+        ("curvature", "classical.derivatives.VOXELS_PER_BATCH", 500),
+        ("hessian", "classical.derivatives.VOXELS_PER_BATCH", 500),
     ],
 )
 def test_work_done_in_parts_gives_the_same_neurons(name, bound, small, animal, monkeypatch):
@@ -147,27 +148,27 @@ def test_many_points_are_grouped_as_few_are(seed, field):
     rng = np.random.default_rng(seed)
     points, weights = rng.integers(0, field, (200, 2)).astype(float), rng.random(200)
     points[:20] = points[20:40]
-    expected = main_animal(points, weights, 15)
+    expected = find_main_animal(points, weights, 15)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("cender.head.grouping.FEW_POINTS", 10)
-        assert (main_animal(points, weights, 15) == expected).all()
+        patch.setattr("cender.head.grouping.MAX_POINTS_FOR_ALL_PAIRS", 10)
+        assert (find_main_animal(points, weights, 15) == expected).all()
 
 
 def test_a_wide_gap_does_not_pair_every_point_with_every_other():
     points = np.random.default_rng(0).uniform(0, 300, (5000, 2))
-    member, memory = peak_memory(lambda: main_animal(points, np.ones(5000), 1000))
+    member, memory = peak_memory(lambda: find_main_animal(points, np.ones(5000), 1000))
     assert member.all()
     assert memory < 1e7
 
 
 def test_scattered_specks_are_not_joined_without_end():
     specks = np.column_stack([20.0 * np.arange(900), np.zeros(900)])
-    assert main_animal(specks, np.ones(900), 15).sum() == MOST_NUCLEI + 1
+    assert find_main_animal(specks, np.ones(900), 15).sum() == MAX_NUCLEI + 1
 
 
 def test_a_ragged_outline_has_a_long_axis_in_bounded_memory():
     angles = np.linspace(0, 2 * np.pi, 8000, endpoint=False)
     outline = np.column_stack([100 * np.cos(angles), 30 * np.sin(angles)])
-    axis, memory = peak_memory(lambda: longest_chord(outline, np.zeros(2)))
+    axis, memory = peak_memory(lambda: find_longest_chord(outline, np.zeros(2)))
     assert abs(axis[0]) > 0.999
     assert memory < 3e8

@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cender import CenderError
-from cender.core.edits import Naming, Neuron, Place
+from cender.core.edits import IdSource, Neuron, Origin
 from cender.editing.editor import Editor
-from cender.io.edits import checked_labels, edits_text, read_edits
+from cender.io.edits import format_edits, read_checked_labels, read_edits
 from cender.io.tables import NeuronTables, open_table
-from cender.pipeline.overlay import edited_tables, neurons_in
+from cender.tracking.edits import apply_edits, rows_to_neurons
 
 TIMES = (0, 1, 2)  # the last has no neurons
 FOUND = pd.DataFrame(
@@ -45,7 +45,7 @@ steps = st.lists(step, min_size=8, max_size=30)
 
 
 def editor_of(table=FOUND, edits=None):
-    found = {t: neurons_in(table[table["t"] == t]) for t in TIMES}
+    found = {t: rows_to_neurons(table[table["t"] == t]) for t in TIMES}
     return Editor(found.__getitem__, edits or {})
 
 
@@ -71,7 +71,7 @@ def after(steps):
 
 
 def sheet_of(edits):
-    return open_table(pd.read_csv(io.StringIO(edits_text(edits))))
+    return open_table(pd.read_csv(io.StringIO(format_edits(edits))))
 
 
 def ids(editor, t=0):
@@ -113,11 +113,13 @@ def test_the_table_gives_back_the_edits_and_only_checked_volumes_are_labels(step
     checked = {t for t, volume in editor.edits.items() if volume.checked}
     if not checked:
         with pytest.raises(CenderError, match="no checked volume"):
-            checked_labels(sheet_of(editor.edits))
+            read_checked_labels(sheet_of(editor.edits))
         return
-    labels = checked_labels(sheet_of(editor.edits)).neurons.to_numpy().tolist()
+    labels = read_checked_labels(sheet_of(editor.edits)).neurons.to_numpy().tolist()
     shown = [(t, n) for t in checked for n in editor.neurons(t)]
-    assert sorted(labels) == sorted([t, n.id if n.is_anchor else -1, *n.position] for t, n in shown)
+    assert sorted(labels) == sorted(
+        [t, n.id if n.has_fixed_id else -1, *n.position] for t, n in shown
+    )
 
 
 @settings(max_examples=15)
@@ -127,16 +129,16 @@ def test_the_tracker_gets_what_is_shown_from_the_first_results_or_from_later_one
         return sorted(table[["t", "x", "y", "z", "id"]].to_numpy().tolist())
 
     editor = after(early)
-    second = edited_tables(NeuronTables(FOUND), editor.edits).tables.neurons
+    second = apply_edits(NeuronTables(FOUND), editor.edits).tables.neurons
     assert rows(second) == sorted([t, *n.position, n.id] for t in TIMES for n in editor.neurons(t))
-    assert rows(edited_tables(NeuronTables(second), editor.edits).tables.neurons) == rows(second)
+    assert rows(apply_edits(NeuronTables(second), editor.edits).tables.neurons) == rows(second)
 
     editor = editor_of(second, editor.edits)
     for t, action in late:
         if action[0] != "revert":  # which cannot take back what the results already hold
             apply(editor, t, action)
     places = [
-        [row[:4] for row in rows(edited_tables(NeuronTables(table), editor.edits).tables.neurons)]
+        [row[:4] for row in rows(apply_edits(NeuronTables(table), editor.edits).tables.neurons)]
         for table in (FOUND, second)
     ]
     assert places[0] == places[1]
@@ -156,11 +158,11 @@ def test_only_checking_turns_guesses_into_labels_and_unchecking_turns_them_back(
     editor = editor_of()
     editor.rename(0, 0, 7)
     editor.reshape(0, {1: ((4.4, 1, 3), (9, 1, 0, 0, 1, 0, 1))})
-    assert pd.read_csv(io.StringIO(edits_text(editor.edits)))["id"].dropna().tolist() == [7]
+    assert pd.read_csv(io.StringIO(format_edits(editor.edits)))["id"].dropna().tolist() == [7]
     editor.set_checked(0, True)
-    assert sorted(checked_labels(sheet_of(editor.edits)).neurons["id"]) == [-1, 1, 3, 7]
+    assert sorted(read_checked_labels(sheet_of(editor.edits)).neurons["id"]) == [-1, 1, 3, 7]
     editor.set_checked(0, False)
-    assert [neuron.id for neuron in editor.neurons(0) if neuron.is_anchor] == [7]
+    assert [neuron.id for neuron in editor.neurons(0) if neuron.has_fixed_id] == [7]
     assert sorted(ids(editor)) == [-1, 1, 3, 7]
 
 
@@ -210,7 +212,7 @@ def test_an_impossible_edit_changes_nothing(edit, message):
 def test_the_stored_table_opens():
     edits = read_edits(open_table(Path(__file__).parents[1] / "formats/labels-1/labels.csv"))
     assert [volume.checked for volume in edits.values()] == [False, True]
-    assert edits[0].neurons[0] == Neuron((0, 1, 3), 7, Place.DETECTED, Naming.GIVEN)
+    assert edits[0].neurons[0] == Neuron((0, 1, 3), 7, Origin.DETECTED, IdSource.GIVEN)
     assert ids(editor_of(edits=edits)) == [7, -1, 1, -1]
     assert edits[0].neurons[1].ellipsoid == (900, 1, 0, 0, 1, 0, 2)
     assert edits[1].axes == (5, 6, 0.6, 0.8, 0.8, -0.6)

@@ -48,10 +48,10 @@ def test_a_failed_save_spoils_nothing_and_keeps_a_copy_until_one_succeeds(lab, o
             session.start_retracking()
     assert contents(lab) == before
     assert not session.would_lose_edits
-    assert opened().file.earlier_copies() == [copy := session.file.copy] == list(home.iterdir())
+    assert opened().file.find_backups() == [copy := session.file.backup] == list(home.iterdir())
     assert first_ids(opened(labels=copy)) == [500, 501, 0]
     session.close()
-    assert (session.problem, copy.exists()) == (None, False)
+    assert (session.save_error, copy.exists()) == (None, False)
     assert first_ids(opened()) == [500, 501, 0]
 
 
@@ -82,14 +82,14 @@ def test_two_windows_on_one_volume_both_keep_their_work(opened):
     one, other = opened(), opened()
     rename(one, 0, 500)
     rename(other, 0, 600)
-    assert "has changed volume 0" in other.problem
-    assert [first_ids(opened(labels=it))[0] for it in (one.file.path, other.file.copy)] == [
+    assert "has changed volume 0" in other.save_error
+    assert [first_ids(opened(labels=it))[0] for it in (one.file.path, other.file.backup)] == [
         500,
         600,
     ]
     with other.editing() as editor:
         editor.undo()
-    assert (other.problem, first_ids(other)[0]) == (None, 500)
+    assert (other.save_error, first_ids(other)[0]) == (None, 500)
 
 
 def test_a_table_that_was_spoiled_meanwhile_is_not_replaced(opened):
@@ -97,7 +97,7 @@ def test_a_table_that_was_spoiled_meanwhile_is_not_replaced(opened):
     session.file.path.write_text("my notes")
     rename(session, 1, 501)
     assert session.file.path.read_text() == "my notes"
-    assert first_ids(opened(labels=session.file.copy)) == [500, 501, 0]
+    assert first_ids(opened(labels=session.file.backup)) == [500, 501, 0]
 
 
 def test_other_tables_and_results_are_never_taken_as_the_file_to_save_in(lab, opened):
@@ -111,7 +111,7 @@ def test_other_tables_and_results_are_never_taken_as_the_file_to_save_in(lab, op
 def test_a_column_of_the_users_own_is_not_dropped_without_notice(opened):
     rename(session := opened(), 0, 500)
     pd.read_csv(session.file.path).assign(Notes="AVAL?").to_csv(session.file.path, index=False)
-    (caution,) = opened().cautions
+    (caution,) = opened().warnings
     assert "removes the column(s) Notes from first-labels.csv" in caution
 
 

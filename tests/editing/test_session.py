@@ -11,10 +11,10 @@ from cender import CenderError
 from cender.cli.main import main
 from cender.core.edits import Neuron
 from cender.core.types import Recording
-from cender.editing.doubts import Doubts, next_to_label
 from cender.editing.editor import Editor
-from cender.editing.refitting import refitted
-from cender.editing.withdrawals import brought_back
+from cender.editing.refitting import refit_neurons
+from cender.editing.review import ReviewQueue, find_next_to_label
+from cender.editing.session import find_restored_edits
 from cender.io.manifests import read_manifest, write_manifest
 from cender.viewer.images import LazyChannel
 from tests.helpers import VOXEL, blobs, small_animal
@@ -34,7 +34,7 @@ def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, mo
 
 def test_a_file_of_the_results_opens_them_all_and_other_files_say_what_to_open(lab, opened):
     for name in ("results.yaml", "neurons.csv", "report.html"):
-        assert opened(lab / "first" / name).findings.traces.shape == (6, 14)
+        assert opened(lab / "first" / name).predictions.traces.shape == (6, 14)
     with opened().editing() as editor:
         editor.delete(0, 0)
     with pytest.raises(CenderError, match="give it as labels="):
@@ -48,7 +48,7 @@ def test_a_moved_recording_is_asked_for_and_another_is_refused(lab, opened):
     moved = (lab / "worm.tif").rename(lab / "moved.tif")
     with pytest.raises(CenderError, match=r"made from worm.tif, was not found; add recording="):
         opened()
-    assert len(opened(recording=moved).findings.traces) == 6
+    assert len(opened(recording=moved).predictions.traces) == 6
     with pytest.raises(CenderError, match="recording that they belong to"):
         opened(recording=np.zeros((6, 2, 7, 60, 110), np.uint16), voxel_size=VOXEL)
 
@@ -63,8 +63,8 @@ def test_labelling_from_scratch_detects_only_what_is_seen_and_trains(lab, opened
             editor.set_checked(t, True)
     with session.editing() as editor:
         editor.rename(5, 0, 999)
-    assert session.findings.neurons.cache_info().currsize == 3
-    assert next_to_label(session.findings, editor, 6, 1) == 3
+    assert session.predictions.neurons.cache_info().currsize == 3
+    assert find_next_to_label(session.predictions, editor, 6, 1) == 3
 
     labels, brief = lab / "worm-labels.csv", {"training": {"copies": 20, "epochs": 1}}
     model = cender.train(labels, out=lab / "model", tracker=brief, table={"units": "voxels"})
@@ -89,7 +89,7 @@ def test_an_array_needs_a_place_for_its_labels(lab, opened):
 
 def test_doubts_come_least_certain_first_and_settled_ones_are_passed(opened):
     session = opened()
-    doubts, editor = Doubts(session.findings), session.editor
+    doubts, editor = ReviewQueue(session.predictions), session.editor
 
     def step(direction=1):
         t, index = doubts.step(editor, direction)
@@ -105,8 +105,8 @@ def test_doubts_come_least_certain_first_and_settled_ones_are_passed(opened):
 
 def test_doubts_about_an_id_without_a_trace_come_last(opened):
     session = opened()
-    session.findings.traces[130] = np.nan
-    doubts = Doubts(session.findings)
+    session.predictions.traces[130] = np.nan
+    doubts = ReviewQueue(session.predictions)
     assert [doubts.step(session.editor)[0] for _ in range(3)] == [SWAPPED, SWAPPED, 1]
 
 
@@ -114,7 +114,7 @@ def test_refitting_parts_two_nuclei_that_were_found_as_one():
     true = np.array([[12.0, 7, 4.5], [14.6, 7.4, 5], [25, 7, 4.5]])
     volume = np.random.default_rng(0).normal(blobs((7, 50, 110), true), 10)
     marked = [Neuron((13.0, 7.2, 4.5)), Neuron((15.5, 8.0, 6.0)), Neuron((25.4, 7.0, 4.5))]
-    fitted = refitted(volume, VOXEL, marked, np.array([marked[1].position]))
+    fitted = refit_neurons(volume, VOXEL, marked, np.array([marked[1].position]))
     assert list(fitted) == [0, 1]
     for index, (centre, (peak, *_)) in fitted.items():
         assert np.linalg.norm(centre - true[index]) < 0.3
@@ -131,7 +131,7 @@ def test_refitting_centres_the_edits_and_refuses_the_dark(opened):
     assert np.linalg.norm(neuron.position - place(2, 0)) < 0.3
     assert opened().editor.edits == session.editor.edits
     with pytest.raises(CenderError, match="No nucleus"):
-        refitted(np.full((7, 50, 110), 100), VOXEL, [Neuron(FALSE_ONE)], np.array([FALSE_ONE]))
+        refit_neurons(np.full((7, 50, 110), 100), VOXEL, [Neuron(FALSE_ONE)], np.array([FALSE_ONE]))
 
 
 def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
@@ -143,7 +143,7 @@ def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
     session.run.stop()
     with pytest.raises(CenderError, match="was stopped"):
         session.finish_retracking()
-    assert (session.findings.source, len(session.editor.done)) == (lab / "first", 1)
+    assert (session.predictions.source, len(session.editor.done)) == (lab / "first", 1)
     assert not (lab / "first-2").exists()
 
 
@@ -163,7 +163,7 @@ def test_only_an_edit_that_was_read_and_taken_back_spoils_new_results(opened, ed
     offered, read = list(editor.edits.items()), editor.neurons(2)
 
     def spoiled(found):
-        return brought_back(offered, editor, Editor(found, editor.edits))
+        return find_restored_edits(offered, editor, Editor(found, editor.edits))
 
     editor.rename(2, 5, 777)
     assert spoiled(lambda t: read) == []
@@ -174,9 +174,9 @@ def test_only_an_edit_that_was_read_and_taken_back_spoils_new_results(opened, ed
 def test_edits_or_neurons_of_another_recording_are_pointed_out(lab, opened, caplog):
     with opened().editing() as editor:
         editor.set_checked(2, True)
-    assert opened().cautions == []
+    assert opened().warnings == []
     other, labels = truth().assign(x=truth()["x"] + 2, y=truth()["y"] + 2), lab / "first-labels.csv"
-    off, astray = opened(lab / "worm.tif", neurons=other, labels=labels).cautions
+    off, astray = opened(lab / "worm.tif", neurons=other, labels=labels).warnings
     assert "worm.tif, that x" in off
     assert "Most edits in first-labels.csv lie on no neuron" in astray
     caplog.clear()

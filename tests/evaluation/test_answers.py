@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cender.evaluation.answers import answer_scores, calibration_error, renamed
+from cender.evaluation.scores import calibration_error, rename_answers, score_answers
 
 
 def test_errors_in_different_bins_do_not_cancel():
@@ -12,7 +12,7 @@ def test_errors_in_different_bins_do_not_cancel():
 
 def test_an_unassigned_point_is_wrong_and_an_answer_that_cannot_be_checked_is_left_out():
     rows = [(0, 1, 1, 1), (0, 2, -1, np.nan), (0, -1, 2, 0.5), (0, -1, 3, 0.9), (1, 1, 1, 1)]
-    scores = answer_scores(pd.DataFrame(rows, columns=["t", "id", "given", "confidence"]))
+    scores = score_answers(pd.DataFrame(rows, columns=["t", "id", "given", "confidence"]))
     assert scores == pytest.approx(
         {"accuracy": 2 / 3, "poor_volumes": 0.5, "calibration_error": 0.5 / 3}
     )
@@ -20,4 +20,10 @@ def test_an_unassigned_point_is_wrong_and_an_answer_that_cannot_be_checked_is_le
 
 def test_renaming_is_one_to_one_for_the_whole_recording():
     answers = pd.DataFrame({"id": [5, 5, 5, 6, 6], "given": [0, 0, 5, 1, -1]})
-    assert list(renamed(answers)["given"] == answers["id"]) == [True, True, False, True, False]
+    assert list(rename_answers(answers)["given"] == answers["id"]) == [
+        True,
+        True,
+        False,
+        True,
+        False,
+    ]

@@ -4,7 +4,7 @@ import pytest
 
 import cender
 from cender.core.types import Points
-from cender.evaluation.scores import mutual_scores, trace_scores
+from cender.evaluation.scores import score_mutual_neighbours, score_traces
 
 
 def table(*rows):
@@ -48,13 +48,13 @@ def test_mutual_scores_pair_nearest_neighbours_at_any_distance():
 
 def test_mutual_scores_of_nothing_are_zero():
     nothing = Points.unidentified(np.empty((0, 3)))
-    assert set(mutual_scores([(nothing, nothing)]).values()) == {0}
+    assert set(score_mutual_neighbours([(nothing, nothing)]).values()) == {0}
 
 
 def test_a_neuron_without_a_trace_counts_as_uncorrelated_and_a_constant_one_not_at_all():
     rise = np.arange(5.0)
     activity = pd.DataFrame({0: rise, 1: rise, 2: -rise, 3: 0 * rise})
     traces = pd.DataFrame({0: [0, np.nan, 4, 6, 8], 3: rise, 9: rise})
-    assert trace_scores(traces, activity) == {"trace_correlation": 0}
-    assert trace_scores(traces, activity[[0, 1, 3]]) == pytest.approx({"trace_correlation": 0.5})
-    assert trace_scores(traces, activity[[3]]) == {}
+    assert score_traces(traces, activity) == {"trace_correlation": 0}
+    assert score_traces(traces, activity[[0, 1, 3]]) == pytest.approx({"trace_correlation": 0.5})
+    assert score_traces(traces, activity[[3]]) == {}

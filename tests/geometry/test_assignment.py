@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cender.geometry.assignment import (
-    best_renaming,
     match_by_gain,
     match_closest_within,
+    match_ids,
     match_most_within,
     match_probabilities,
 )
@@ -52,5 +52,5 @@ def test_pair_probabilities_are_near_those_from_listing_every_matching(rows, col
 
 def test_a_renaming_is_one_to_one_and_ignores_unknown_ids():
     old, new = np.array([5, 5, 5, 7, 7, 9, -1, 8]), np.array([1, 1, 2, 1, 3, -1, 4, 1])
-    assert best_renaming(old, new) == {5: 1, 7: 3}
-    assert best_renaming(old[:0], new[:0]) == {}
+    assert match_ids(old, new) == {5: 1, 7: 3}
+    assert match_ids(old[:0], new[:0]) == {}

@@ -3,8 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cender.geometry.boxes import boxes_around, iou, mean_intensities, suppress_overlaps
-from cender.geometry.overlap import neuron_hits, region_hits
+from cender.geometry.boxes import (
+    boxes_around,
+    find_neuron_hits,
+    find_region_hits,
+    iou,
+    mean_intensities,
+    suppress_overlaps,
+)
 from tests.helpers import regions
 
 seeds = st.integers(0, 10**6)
@@ -50,10 +56,10 @@ def test_a_box_outside_the_volume_takes_the_nearest_pixel():
 def test_a_true_region_is_hit_once_and_only_in_its_slice():
     found = regions([0, 0, 2, 2, 0], [0, 0, 2, 2, 0], [0, 0, 2, 2, 1.5], [6.2, 0, 8.2, 2, 0])
     true = regions([0, 0, 2, 2, 0], [5, 0, 7, 2, 0])
-    assert list(region_hits(found, true)) == [True, False, False, False]
+    assert list(find_region_hits(found, true)) == [True, False, False, False]
 
 
 @pytest.mark.parametrize(("slices", "hit"), [(3, True), (4, False)])
 def test_3d_overlap_counts_every_slice_of_both_neurons(slices, hit):
     true = regions(*([0, 0, 2, 2, z] for z in range(slices)), neuron=[0] * slices)
-    assert list(neuron_hits(regions([0, 0, 2, 2, 1]), true)) == [hit]
+    assert list(find_neuron_hits(regions([0, 0, 2, 2, 1]), true)) == [hit]

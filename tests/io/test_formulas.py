@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cender
-from cender.io.formulas import guarded, unguarded
 from cender.io.tables import open_table, write_table
+from cender.io.text import escape_formula, unescape_formula
 from tests.helpers import VOXEL, small_animal
 
 FORMULAS = [
@@ -65,7 +65,7 @@ def test_numbers_and_plain_text_are_written_as_they_are(tmp_path):
 @settings(max_examples=500)
 @given(st.text("'\"=-+@;\t\r\n 1.ea", max_size=8))
 def test_guarding_can_be_undone(text):
-    assert unguarded(guarded(text)) == text
+    assert unescape_formula(escape_formula(text)) == text
 
 
 def test_an_undecodable_name_does_not_stop_the_writing(tmp_path):

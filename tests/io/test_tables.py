@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 from cender import CenderError
 from cender.core.types import Points
-from cender.io.tables import open_table, points_table, regions_table, tables_of
+from cender.io.tables import build_tables, open_table, parse_points, parse_regions
 
 CLEAN = "t,id,x,y,z\n0,12,1.5,-2.25,3\n1,-1,4,5,6.125\n"
 VALUES = [[0, 12, 1.5, -2.25, 3], [1, -1, 4, 5, 6.125]]
 
 
-def read(folder, content, table=points_table):
+def read(folder, content, table=parse_points):
     (folder / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     return table(open_table(folder / "a.csv"))
 
@@ -91,17 +91,17 @@ def test_a_bad_table_names_its_fault(tmp_path, text, message):
 
 def test_width_and_height_are_not_taken_for_corners(tmp_path):
     with pytest.raises(CenderError, match="x1 is '3', but must be above x0"):
-        read(tmp_path, "t,id,x0,y0,x1,y1,z\n0,1,40,50,3,3,0\n", regions_table)
+        read(tmp_path, "t,id,x0,y0,x1,y1,z\n0,1,40,50,3,3,0\n", parse_regions)
 
 
 def test_a_frame_with_missing_ids_reads_like_a_file():
     frame = pd.DataFrame(VALUES, columns=list("TIXYZ"), index=[9, 9]).rename(columns={"I": "Id"})
-    assert values(points_table(open_table(frame.replace(-1, np.nan)))) == VALUES
+    assert values(parse_points(open_table(frame.replace(-1, np.nan)))) == VALUES
 
 
 def test_regions_follow_their_neuron_when_rows_are_sorted_or_deleted(worm):
     truth = worm.truth(2)
-    tables = tables_of({2: truth})
+    tables = build_tables({2: truth})
     edited = type(tables)(tables.neurons.iloc[:0:-1], tables.regions).volumes()[2]
     assert list(edited.ids[edited.regions.neuron]) == [
         i for i in truth.ids[truth.regions.neuron] if i != truth.ids[0]
@@ -111,8 +111,8 @@ def test_regions_follow_their_neuron_when_rows_are_sorted_or_deleted(worm):
 def test_ellipsoids_become_columns_that_keep_faint_intensities():
     plain = Points.unidentified(np.ones((1, 3)))
     fitted = replace(plain, ellipsoids=np.array([[1.23456789e-4, 1.23456, 0.1, 0.2, 2, 0.3, 3]]))
-    assert list(tables_of({0: plain}).neurons) == ["t", "id", "x", "y", "z", "neuron"]
-    columns = tables_of({0: plain, 1: fitted.without_ids()}).neurons.iloc[:, 6:]
+    assert list(build_tables({0: plain}).neurons) == ["t", "id", "x", "y", "z", "neuron"]
+    columns = build_tables({0: plain, 1: fitted.without_ids()}).neurons.iloc[:, 6:]
     assert " ".join(columns) == "intensity cov_xx cov_xy cov_xz cov_yy cov_yz cov_zz"
     assert columns.iloc[0].isna().all()
     assert columns.iloc[1].tolist() == [1.23457e-4, 1.235, 0.1, 0.2, 2, 0.3, 3]

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cender import CenderError
-from cender.io.axes import array_image, as_recording
+from cender.io.axes import as_recording, wrap_array
 from cender.io.tiff import open_tiff, write_hyperstack
 
 TCZYX = np.random.default_rng(0).integers(0, 120, (3, 2, 5, 12, 16)).astype(np.uint16)
@@ -42,7 +42,7 @@ def test_any_axis_order_type_and_compression_reads_alike(
     stored = TCZYX.transpose(["TCZYX".index(axis) for axis in order]).astype(dtype)
     tifffile.imwrite(path, stored, compression=compression, photometric="minisblack")
     assert np.array_equal(read(path, "".join(order), SIZE)[0], TCZYX)
-    assert np.array_equal(whole(as_recording(array_image(stored), "".join(order), SIZE)), TCZYX)
+    assert np.array_equal(whole(as_recording(wrap_array(stored), "".join(order), SIZE)), TCZYX)
 
 
 OME = {
@@ -93,7 +93,7 @@ def test_only_the_wanted_pages_are_decoded(tmp_path, monkeypatch):
 
 
 def test_a_written_hyperstack_reads_back(tmp_path):
-    write_hyperstack(tmp_path / "a.tif", as_recording(array_image(TCZYX), None, SIZE), rate=5)
+    write_hyperstack(tmp_path / "a.tif", as_recording(wrap_array(TCZYX), None, SIZE), rate=5)
     assert np.array_equal(tifffile.imread(tmp_path / "a.tif"), TZCYX)
     assert read(tmp_path / "a.tif")[1] == SIZE
 
@@ -136,7 +136,7 @@ def test_appended_images_are_not_read_as_just_the_first(tmp_path):
 
 
 def test_voxels_without_data_become_background():
-    image = array_image(np.array([[[1, 2, np.nan], [3, np.inf, 2.0]]]))
+    image = wrap_array(np.array([[[1, 2, np.nan], [3, np.inf, 2.0]]]))
     assert as_recording(image, "ZYX", SIZE).read(0, 0).tolist() == [[[1, 2, 2], [3, 2, 2]]]
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from cender.pipeline.atlases import shipped_atlas
-from cender.simulation.anatomy import CONTACT, push_apart
+from cender.inputs.atlas import shipped_atlas
+from cender.simulation.animal import CONTACT_DISTANCE, push_apart
 
 XYZ, RGB = ["x", "y", "z"], ["r", "g", "b"]
 
@@ -20,7 +20,7 @@ def head(seed, count=150, turned=True):
     """A table of name, x, y, z, r, g, b."""
     atlas, rng = shipped_atlas(), np.random.default_rng(seed)
     rows = rng.choice(len(atlas), count, replace=False, p=atlas.shares / atlas.shares.sum())
-    positions = push_apart(_drawn(atlas.positions, rng, 0.6)[rows], CONTACT, 8)
+    positions = push_apart(_drawn(atlas.positions, rng, 0.6)[rows], CONTACT_DISTANCE, 8)
     if turned:
         positions = Rotation.random(random_state=seed).apply(positions) + rng.uniform(60, 90, 3)
     table = pd.DataFrame(positions.round(2), columns=XYZ)

@@ -6,16 +6,14 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_t
 
 from cender.core.types import Points
-from cender.geometry.affine import applied, similarity
+from cender.geometry.affine import apply_affine, fit_similarity
 from cender.geometry.midline import bend, straighten_in_any_plane
-from cender.naming.cell_names import certain, partners
-from cender.naming.colours import brightness_at
-from cender.naming.deciding import Chances, decided
-from cender.naming.heads import MIRROR, Head, levels
-from cender.naming.pooling import pooled_positions
-from cender.naming.same_animal import same_nuclei
-from cender.naming.superposing import laid_over, mirror_fits_better
-from cender.naming.variation import FREEDOM, Variation
+from cender.naming.alignment import align_cells, is_mirror_image, pool_positions
+from cender.naming.atlas import clean_names, find_twins
+from cender.naming.decision import NameScores, choose_names
+from cender.naming.heads import MIRROR, Head, measure_brightness, normalise_colours
+from cender.naming.same_animal import match_same_animal
+from cender.naming.variation import T_DEGREES, Variation
 from tests.helpers import VOXEL, blobs
 from tests.naming.animals import XYZ, head
 
@@ -32,8 +30,10 @@ def test_a_similarity_is_recovered_and_is_never_a_mirror(seed):
     rng = np.random.default_rng(seed)
     points, weights = rng.normal(0, 10, (8, 3)), rng.uniform(0.1, 1, 8)
     moved = rng.uniform(0.5, 2) * Rotation.random(random_state=seed).apply(points) + 7
-    np.testing.assert_allclose(applied(similarity(points, moved, weights), points), moved, 0, 1e-6)
-    assert np.linalg.det(similarity(points, moved * MIRROR, weights)[:, :3]) > 0
+    np.testing.assert_allclose(
+        apply_affine(fit_similarity(points, moved, weights), points), moved, 0, 1e-6
+    )
+    assert np.linalg.det(fit_similarity(points, moved * MIRROR, weights)[:, :3]) > 0
 
 
 @given(seeds)
@@ -42,8 +42,8 @@ def test_straightening_ignores_the_orientation_and_keeps_the_handedness(seed):
     curved = bent(body, 0.012)
     straight = straighten_in_any_plane(Rotation.random(random_state=seed).apply(curved) + 50)
     np.testing.assert_allclose(straight, straighten_in_any_plane(curved), atol=1e-6)
-    assert mirror_fits_better(straight * MIRROR, body)
-    assert not mirror_fits_better(straight, body)
+    assert is_mirror_image(straight * MIRROR, body)
+    assert not is_mirror_image(straight, body)
 
 
 @given(seeds)
@@ -53,12 +53,16 @@ def test_each_cell_is_predicted_as_if_it_were_unseen(seed):
     noise = roots @ roots.mT + np.eye(3)
     model = Variation(rng.normal(size=(6, 3)), rng.normal(size=(6, 3, 4)), noise)
     values, weights = rng.normal(0, 3, (6, 3)), rng.uniform(0, 2, 6)
-    expected = model.from_others(values, weights)
+    expected = model.predict_from_others(values, weights)
     unseen = np.where(np.arange(6) == 2, 0, weights)
-    np.testing.assert_allclose(expected.mean[2], model.fitted(values, unseen)[2], atol=1e-8)
-    np.testing.assert_allclose(expected.scatter[2], model.from_others(values, unseen).scatter[2])
-    reference = multivariate_t(expected.mean[2], expected.scatter[2], FREEDOM).logpdf(values)
-    np.testing.assert_allclose(expected.log_density(expected.squares(values))[:, 2], reference)
+    np.testing.assert_allclose(expected.mean[2], model.denoise(values, unseen)[2], atol=1e-8)
+    np.testing.assert_allclose(
+        expected.scatter[2], model.predict_from_others(values, unseen).scatter[2]
+    )
+    reference = multivariate_t(expected.mean[2], expected.scatter[2], T_DEGREES).logpdf(values)
+    np.testing.assert_allclose(
+        expected.log_density(expected.squared_distances(values))[:, 2], reference
+    )
 
 
 @given(seeds)
@@ -66,7 +70,7 @@ def test_levels_ignore_a_channels_gain_and_offset(seed):
     rng = np.random.default_rng(seed)
     colours = rng.lognormal(5, 1, (50, 3))
     other = colours * rng.uniform(1e-4, 50, 3) + rng.uniform(-400, 400, 3)
-    np.testing.assert_allclose(levels(other), levels(colours), atol=1e-6)
+    np.testing.assert_allclose(normalise_colours(other), normalise_colours(colours), atol=1e-6)
 
 
 @given(seeds, st.integers(1, 12))
@@ -74,7 +78,7 @@ def test_no_name_is_used_twice_and_given_ones_stay(seed, count):
     rng, cells = np.random.default_rng(seed), np.array([*"ABCDEFG"], object)
     chances = rng.dirichlet(np.ones(len(cells)), count)
     own = np.array(["b", *[""] * (count - 1)], object)
-    answers = decided(Chances(chances, chances), cells, own)
+    answers = choose_names(NameScores(chances, chances), cells, own)
     assert (answers.names[0, 0], answers.confidence[0, 0]) == ("b", 1)
     assert "B" not in answers.names
     chosen = [name for name in answers.names[:, 0] if name]
@@ -86,14 +90,14 @@ def test_no_name_is_used_twice_and_given_ones_stay(seed, count):
 
 def test_names_are_spelled_one_way_and_doubtful_ones_do_not_count():
     names = [" aval", "VB02", "VD10", "RIS?", "ALA", "ala", ""]
-    assert list(certain(names)) == ["AVAL", "VB2", "VD10", "", "", "", ""]
-    assert list(partners(["AVAL", "AVL", "AQR", "AVAR"])) == [3, 1, 2, 0]
+    assert list(clean_names(names)) == ["AVAL", "VB2", "VD10", "", "", "", ""]
+    assert list(find_twins(["AVAL", "AVL", "AQR", "AVAR"])) == [3, 1, 2, 0]
 
 
 def test_a_colour_is_read_at_its_own_nucleus():
     centres = np.array([[4.0, 9, 3], [12, 3, 6]])
     volume = blobs((7, 50, 60), centres, [1000, 200], offset=0.0).astype(np.uint16)
-    first, second, beside = brightness_at(volume, VOXEL, np.vstack([centres, [4, 3, 3]]), 1)
+    first, second, beside = measure_brightness(volume, VOXEL, np.vstack([centres, [4, 3, 3]]), 1)
     assert (first / second, beside) == (pytest.approx(5, rel=0.05), 0)
 
 
@@ -106,8 +110,8 @@ def test_pooling_averages_postures_and_noise_away():
         volumes.append(
             Points(turn.apply(bent(rng.normal(body, 1), rng.normal(0, 0.006)))[ids], ids)
         )
-    pooled = pooled_positions(volumes, np.arange(len(body)))
-    errors = laid_over(pooled, straighten_in_any_plane(body)) - straighten_in_any_plane(body)
+    pooled = pool_positions(volumes, np.arange(len(body)))
+    errors = align_cells(pooled, straighten_in_any_plane(body)) - straighten_in_any_plane(body)
     assert np.median(np.linalg.norm(errors, axis=1)) < 0.8
 
 
@@ -119,13 +123,13 @@ def unnamed(positions):
 def test_the_same_animal_is_matched_in_another_posture(hand):
     body = head(1, turned=False)[XYZ].to_numpy()
     tracked = bent(np.random.default_rng(1).normal(body, 0.5), 0.008)[:120] * hand
-    chances, concerns = same_nuclei(unnamed(tracked), unnamed(body[10:]))
+    chances, concerns = match_same_animal(unnamed(tracked), unnamed(body[10:]))
     assert (chances[10:].argmax(axis=1) == np.arange(110)).mean() > 0.95
     assert np.median(chances[10:].max(axis=1)) > 0.9
     assert not concerns
 
 
 def test_another_animal_is_not_matched_with_confidence():
-    chances, concerns = same_nuclei(*(unnamed(head(seed)[XYZ].to_numpy()) for seed in (2, 3)))
+    chances, concerns = match_same_animal(*(unnamed(head(seed)[XYZ].to_numpy()) for seed in (2, 3)))
     assert chances.max() < 0.9
     assert "same animal" in concerns[0]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cender.benchmarks.filming import dark_field
-from cender.geometry.curves import evenly
+from cender.benchmarks.behaviour_camera import draw_dark_field
+from cender.geometry.curves import resample_evenly
 
 LENGTH, RADIUS, SIDE = 100, 4.0, 120
 
@@ -20,10 +20,10 @@ def midlines(count, loop=0.0, speed=4.0):
 
 def filmed(lines):
     rng = np.random.default_rng(0)
-    return np.array([dark_field(line, RADIUS, SIDE, rng) for line in lines])
+    return np.array([draw_dark_field(line, RADIUS, SIDE, rng) for line in lines])
 
 
 def errors(found, lines):
     """(T,) the mean distance from nose to tail, in widths of the body."""
-    true = np.array([evenly(line, line, found.shape[1]) for line in lines])
+    true = np.array([resample_evenly(line, line, found.shape[1]) for line in lines])
     return np.abs(found - true).mean(axis=1) / (2 * RADIUS)

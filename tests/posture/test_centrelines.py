@@ -5,11 +5,11 @@ import pytest
 import tifffile
 
 import cender
-from cender.benchmarks.parts.posture import centreline_errors
+from cender.benchmarks.parts.posture import compare_centrelines
 from cender.io.centrelines import read_centrelines
 from cender.posture.centrelines import find_centrelines
 from cender.posture.contour import POINTS
-from cender.posture.heads import tail_first
+from cender.posture.orientation import is_tail_first
 from tests.posture.movies import errors, filmed, midlines
 
 LINES = midlines(4)
@@ -63,7 +63,7 @@ def test_ends_that_changed_places_in_a_coil_are_put_back(by):
     noses = {2: contours[2, 0], 17: contours[17, 0]} if by == "noses" else {}
     swapped, touching = np.arange(20) >= 10, np.abs(np.arange(20) - 10) < 2
     contours[swapped], looks[swapped] = contours[swapped, ::-1], looks[swapped, :, ::-1]
-    assert (tail_first(contours, looks, touching, noses) == swapped).all()
+    assert (is_tail_first(contours, looks, touching, noses) == swapped).all()
 
 
 def test_a_video_with_a_flash_is_written_with_its_times_and_a_sheet(tmp_path, caplog):
@@ -105,7 +105,7 @@ def test_real_centrelines_are_within_a_quarter_width_on_both_sides_of_a_coil(dat
     lines = dict(zip(shown, read_centrelines(cender.centreline(movie))[1], strict=True))
     given = pd.read_csv(data / "posture/centrelines.csv")
     shares = [
-        centreline_errors(lines[t], rows[["x", "y"]].to_numpy() @ [1, 1j])["paired"]
+        compare_centrelines(lines[t], rows[["x", "y"]].to_numpy() @ [1, 1j])["paired"]
         / rows["width"].mean()
         for t, rows in given[given["t"].isin(shown)].groupby("t")
     ]

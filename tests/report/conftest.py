@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from cender.benchmarks.browser import NO_BROWSER, chromium, find_chromium
+from cender.benchmarks.parts.report import NO_BROWSER, find_chromium, open_chromium
 
 
 # Playwright keeps an event loop running, which must end before other modules' tests.
@@ -10,7 +10,7 @@ from cender.benchmarks.browser import NO_BROWSER, chromium, find_chromium
 def browser():
     if not find_chromium():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(NO_BROWSER)
-    with chromium() as launched:
+    with open_chromium() as launched:
         yield launched
 
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cender.core.results import Results
 from cender.core.types import Recording
-from cender.pipeline.results import Results
 from cender.report.page import write_report
 from tests.helpers import VOXEL, blobs, turned
 

@@ -13,8 +13,8 @@ import yaml
 from playwright.sync_api import expect
 from scipy import ndimage
 
-from cender.report import choosing
-from cender.report.page import REPORT, report_files
+from cender.report import selection
+from cender.report.page import REPORT, render_report
 from tests.report import made_up
 from tests.report.made_up import FILLED, IDS, LOST, SATURATED, VOLUMES, WORST, written
 
@@ -213,7 +213,7 @@ def test_the_charts_follow_the_windows_width(page):
 def test_a_long_recording_says_what_it_left_out_and_still_has_every_sample(
     visit, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(choosing, "IMAGES", (4, 4))
+    monkeypatch.setattr(selection, "IMAGE_COUNT_RANGE", (4, 4))
     worm = replace(made_up.recording(), shape=(2000, 2, *made_up.SHAPE))
     page = visit(report := written(tmp_path, worm))
     images = sorted(made_up.images_in(report))
@@ -346,7 +346,7 @@ def test_the_page_of_a_whole_run_shows_its_traces(visit, results):
 
 def test_cell_names_stand_beside_their_ids_as_text(visit, tmp_path):
     shown = made_up.recording(), made_up.results(), made_up.TWO_CHANNELS, [], {}
-    files = report_files(*shown, {21: "RIMR?", 40: "AVAL", 3: "<i>"})
+    files = render_report(*shown, {21: "RIMR?", 40: "AVAL", 3: "<i>"})
     (tmp_path / REPORT).write_bytes(files[REPORT])
     page = visit(tmp_path / REPORT)
     options = page.locator("#neuron option").all_inner_texts()

@@ -11,14 +11,13 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from cender.core.types import VoxelSize
-from cender.pipeline.results import read_results, write_results
-from cender.report.choosing import volumes_with_images, worst_volumes
-from cender.report.framing import Framing
-from cender.report.ordering import by_similarity
-from cender.report.overlay import overlay_figure
-from cender.report.projections import framed_jpeg, projection_of
+from cender.report.overlay import draw_overlay
+from cender.report.payload import sort_by_similarity
+from cender.report.projections import Framing, read_projection, render_jpeg
 from cender.report.samples import Samples
-from cender.report.sections import settings_groups, summary, unit
+from cender.report.sections import get_trace_unit, render_settings, render_summary
+from cender.report.selection import select_for_images, select_worst
+from cender.store.results import read_results, write_results
 from tests.helpers import VOXEL, blobs, contents
 from tests.report import made_up
 from tests.report.made_up import images_in, written
@@ -53,7 +52,7 @@ def test_a_recording_that_can_no_longer_be_read_still_gets_both_files(tmp_path):
 def test_the_overlay_labels_every_identity_and_no_label_covers_another(worm):
     truth = worm.truth(0)
     neurons = pd.DataFrame(truth.positions, columns=[*"xyz"]).assign(id=truth.ids * 7)
-    figure = overlay_figure(None, worm.recording.extent[:2], VOXEL, neurons, 0)
+    figure = draw_overlay(None, worm.recording.extent[:2], VOXEL, neurons, 0)
     FigureCanvasAgg(figure).draw()
     labels = figure.axes[0].texts
     assert [int(label.get_text()) for label in labels] == list(neurons["id"])
@@ -65,7 +64,7 @@ def test_the_overlay_labels_every_identity_and_no_label_covers_another(worm):
 
 def test_labels_without_room_are_counted_in_the_title():
     pile = pd.DataFrame({"id": range(300), "x": 20.0, "y": 20.0})
-    axes = overlay_figure(None, np.array([40, 40]), VOXEL, pile, 0).axes[0]
+    axes = draw_overlay(None, np.array([40, 40]), VOXEL, pile, 0).axes[0]
     assert f"{300 - len(axes.texts)} labels had no room" in axes.get_title("left")
 
 
@@ -79,12 +78,12 @@ def test_marks_lie_on_their_nuclei_in_the_turned_image(voxel, t):
     )
     positions = Samples.of(results, 40).positions
     framing = Framing.of(worm, results.neurons, positions)
-    jpeg = framed_jpeg(projection_of(worm, t, 0), voxel, framing, t)
+    jpeg = render_jpeg(read_projection(worm, t, 0), voxel, framing, t)
     image = cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_GRAYSCALE).astype(float) ** 2
     height, width = image.shape
     y, x = np.indices(image.shape) + 0.5
     grid = (x / width - 0.5) + 1j * (y / height - 0.5) / framing.aspect
-    places = framing.in_view(t, positions[t])
+    places = framing.to_view(t, positions[t])
     for place in places:
         near = np.abs(grid - place) * framing.widths[t] < 2.5
         assert abs(np.average(grid[near], weights=image[near]) - place) * framing.widths[t] < 0.08
@@ -95,7 +94,9 @@ def test_marks_lie_on_their_nuclei_in_the_turned_image(voxel, t):
 def test_a_volume_of_noise_or_of_nothing_stays_dark():
     noise = np.random.default_rng(0).normal(400, 20, made_up.SHAPE)
     for volume in (noise, np.zeros_like(noise, np.uint16), noise * np.nan):
-        projection = projection_of(replace(made_up.recording(), read=lambda *_, v=volume: v), 0, 0)
+        projection = read_projection(
+            replace(made_up.recording(), read=lambda *_, v=volume: v), 0, 0
+        )
         assert np.percentile(projection, 99) < 0.25
 
 
@@ -107,7 +108,7 @@ def test_similarity_survives_gaps_a_wild_sample_and_flat_or_empty_traces():
     activity += rng.normal(0, 0.3, activity.shape)
     activity[rng.random(activity.shape) < 0.3] = np.nan
     activity[:200, ::4], activity[300, ::3] = np.nan, 1e4
-    order = by_similarity(np.column_stack([activity, np.full(400, np.nan), np.ones(400)]))
+    order = sort_by_similarity(np.column_stack([activity, np.full(400, np.nan), np.ones(400)]))
     assert sorted(order) == list(range(26))
     assert order[-1] == 24
     assert np.count_nonzero(np.diff(group[order[order < 24]])) == 2
@@ -118,30 +119,30 @@ def test_similarity_survives_gaps_a_wild_sample_and_flat_or_empty_traces():
 )
 def test_the_number_of_images_is_bounded(volumes, images):
     worm = replace(made_up.recording(), shape=(volumes, 2, 18, 1024, 1024))
-    assert len(volumes_with_images(worm, [], [])) == images
-    assert {1, 2} & {*volumes_with_images(worm, [1, 2], [2])} == {1}
+    assert len(select_for_images(worm, [], [])) == images
+    assert {1, 2} & {*select_for_images(worm, [1, 2], [2])} == {1}
 
 
 def test_a_long_bad_stretch_does_not_hide_the_other_bad_volumes():
     quality = np.linspace(0.9, 1, 10_000)
     quality[4000:4090], quality[[7000, 9000]], quality[5000] = 0.1, [0.5, 0.4], 0
-    assert worst_volumes(pd.DataFrame({"quality": quality}), [5000])[:4] == [4000, 9000, 7000, 0]
+    assert select_worst(pd.DataFrame({"quality": quality}), [5000])[:4] == [4000, 9000, 7000, 0]
 
 
 def test_the_settings_and_the_calibration_are_listed():
     calibration = pd.DataFrame({"quantity": ["shift_x"], "value": [0.75]})
-    page = settings_groups({"seed": 4, "traces": {"transform": [[1, 0], [0, 1]]}}, calibration)
+    page = render_settings({"seed": 4, "traces": {"transform": [[1, 0], [0, 1]]}}, calibration)
     texts = re.findall(r"<pre>(.*?)\n</pre>", page)
     assert texts == ["seed: 4", "transform: [[1, 0], [0, 1]]", "shift_x: 0.75"]
 
 
 @pytest.mark.parametrize(("motion", "expected"), [("ratio", "ΔR/R0"), (None, "ΔF/F0")])
 def test_two_channels_are_called_a_ratio_only_if_they_were_divided(motion, expected):
-    assert unit(made_up.TWO_CHANNELS, {"traces": {"motion": motion}}) == expected
+    assert get_trace_unit(made_up.TWO_CHANNELS, {"traces": {"motion": motion}}) == expected
 
 
 def test_skipped_volumes_do_not_count_as_volumes_without_neurons():
     by_volume = pd.DataFrame({"neurons": [14, 12, 0, 0], "found": 0.5, "confidence": 1.0})
-    text = summary(by_volume, pd.DataFrame({"traced": [0.5] * 13}), [2, 3])
+    text = render_summary(by_volume, pd.DataFrame({"traced": [0.5] * 13}), [2, 3])
     assert "<td>4</td><td></td>" in text
     assert "<td>13</td><td>from 12 to 14</td>" in text

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from cender.simulation.anatomy import draw_animal
-from cender.simulation.restraint import Restraint
+from cender.simulation.animal import sample_anatomy
+from cender.simulation.motion import Restraint
 
 
 @pytest.mark.parametrize("heading", [None, 90])
 def test_a_restrained_animal_slides_squeezes_and_twitches_along_its_channel(config, heading):
     rng = np.random.default_rng(0)
-    body = draw_animal(config.simulation, rng).positions[:160]
+    body = sample_anatomy(config.simulation, rng).positions[:160]
     held = Restraint(body, 1.0, rng, heading)
     places = np.array([held(time)[0] for time in np.arange(0, 40, 0.2)])
     along, across = np.moveaxis(places[..., :2], 2, 0)[:: -1 if heading else 1]

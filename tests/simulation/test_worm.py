@@ -4,11 +4,11 @@ import pytest
 import tifffile
 from scipy.spatial import KDTree
 
-from cender.evaluation.watershed import watershed_centres
+from cender.config import load_config
+from cender.evaluation.watershed import detect_by_watershed
 from cender.geometry.assignment import match_most_within
-from cender.head.axes import axes_of_neurons
-from cender.pipeline.config import load_config
-from cender.simulation.anatomy import draw_animal
+from cender.head.axes import fit_axes_to_neurons
+from cender.simulation.animal import sample_anatomy
 from cender.simulation.motion import Crawl
 from cender.simulation.worm import SimulatedWorm
 from tests.helpers import VOXEL
@@ -29,7 +29,7 @@ def test_a_seed_fixes_each_volume_whatever_the_length_or_reading_order(worm, con
 
 def test_animals_have_160_to_190_nuclei_of_tenfold_brightness(config):
     for seed in range(5):
-        animal = draw_animal(config.simulation, np.random.default_rng(seed))
+        animal = sample_anatomy(config.simulation, np.random.default_rng(seed))
         brightness = animal.brightness[0, : len(animal.names)]
         assert 160 <= len(animal.names) <= 190
         assert 9 < brightness.max() / brightness.min() <= 10
@@ -45,7 +45,7 @@ def test_the_head_bends_deeply_and_moves_within_a_volume():
 
 def test_one_recording_shows_every_heading(worm):
     x, y = np.array(
-        [axes_of_neurons(worm.truth(t).positions).anterior for t in range(0, 1500, 15)]
+        [fit_axes_to_neurons(worm.truth(t).positions).anterior for t in range(0, 1500, 15)]
     ).T
     assert len(set(zip(x > 0, y > 0, strict=True))) == 4
 
@@ -69,7 +69,7 @@ def test_plain_watershed_misses_as_many_nuclei_as_on_real_heads(config):
     found = total = 0
     for seed in range(20, 28):
         worm = SimulatedWorm(config.simulation, 1, seed)
-        centres = watershed_centres(worm.recording.read(0, 0), VOXEL, smoothing=0.25, level=0.3)
+        centres = detect_by_watershed(worm.recording.read(0, 0), VOXEL, smoothing=0.25, level=0.3)
         found += len(match_most_within(centres, worm.truth(0).positions, 3)[0])
         total += len(worm.truth(0))
     assert 0.15 <= 1 - found / total <= 0.20

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import cender
-from cender.geometry.affine import IDENTITY, applied
+from cender.geometry.affine import IDENTITY, apply_affine
 from tests.helpers import VOXEL, blobs
 
 SHAPE = (7, 50, 60)
@@ -22,7 +22,7 @@ def movie(centres, red, green, shape=SHAPE, transform=IDENTITY, noise=0.0, voxel
     centres = np.reshape(centres, (-1, 3))
     channels = []
     for places, heights in zip(
-        (centres, applied(transform, centres)), np.broadcast_arrays(red, green), strict=True
+        (centres, apply_affine(transform, centres)), np.broadcast_arrays(red, green), strict=True
     ):
         each = [blobs(shape, [place], 1.0, voxel, sigma, offset=0.0) for place in places]
         channels.append(100 + np.tensordot(heights.reshape(-1, len(centres)), each, 1))

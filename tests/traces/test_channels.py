@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 import cender
 from cender import CenderError
 from cender.cli.main import main
-from cender.geometry.affine import IDENTITY, applied, fitted_to_pairs
-from cender.io.beads import COLUMNS
+from cender.geometry.affine import IDENTITY, apply_affine, fit_affine
+from cender.io.point_pairs import BEAD_COLUMNS
 from cender.traces.calibration import Calibration
-from cender.traces.channel_map import estimated
+from cender.traces.channel_map import estimate_map
 from tests.helpers import VOXEL
 from tests.traces.scenes import change, extracted, movie, scattered, table
 
@@ -28,7 +28,7 @@ def map_of(results):
 
 
 def bead_file(path, transform=SHIFTED, beads=BEADS):
-    pd.DataFrame(np.hstack([beads, applied(transform, beads)]), columns=COLUMNS).to_csv(
+    pd.DataFrame(np.hstack([beads, apply_affine(transform, beads)]), columns=BEAD_COLUMNS).to_csv(
         path, index=False
     )
     return path
@@ -42,7 +42,9 @@ def shifted():
 @pytest.mark.parametrize("transform", [IDENTITY, SHIFTED, MIRRORED])
 def test_the_map_is_estimated_from_the_recording(transform):
     results = extracted(movie(CENTRES, 500, GREEN, SHAPE, transform, noise=4), table(CENTRES, 5))
-    assert applied(map_of(results), CENTRES) == pytest.approx(applied(transform, CENTRES), abs=0.05)
+    assert apply_affine(map_of(results), CENTRES) == pytest.approx(
+        apply_affine(transform, CENTRES), abs=0.05
+    )
     assert results.traces.drop(columns="t").to_numpy() == pytest.approx(change(GREEN), abs=0.1)
 
 
@@ -62,9 +64,11 @@ def test_the_map_survives_dark_nuclei_and_strangers(seed, mirror, degrees, scale
     truth, clouds = np.column_stack([linear, rng.uniform(-1, 1, 3) * [30, 30, 2]]), []
     for _ in range(4):
         nuclei, strangers = np.split(rng.random((140, 3)) * [90, 30, 20], [100])
-        seen = applied(truth, np.vstack([nuclei[:40], strangers]))
+        seen = apply_affine(truth, np.vstack([nuclei[:40], strangers]))
         clouds.append((nuclei, rng.normal(seen, 0.15)))
-    assert applied(estimated(clouds), nuclei) == pytest.approx(applied(truth, nuclei), abs=0.2)
+    assert apply_affine(estimate_map(clouds), nuclei) == pytest.approx(
+        apply_affine(truth, nuclei), abs=0.2
+    )
 
 
 @settings(max_examples=15)
@@ -72,8 +76,8 @@ def test_the_map_survives_dark_nuclei_and_strangers(seed, mirror, degrees, scale
 def test_unrelated_channels_give_no_map(seed, count, volumes):
     rng = np.random.default_rng(seed)
     clouds = [rng.random((2, count, 3)) * [60, 25, 15] for _ in range(volumes)]
-    assert estimated(clouds) is None
-    assert estimated(clouds[:1] * volumes) is None
+    assert estimate_map(clouds) is None
+    assert estimate_map(clouds[:1] * volumes) is None
 
 
 def test_a_channel_without_nuclei_is_taken_as_aligned_with_a_warning(caplog):
@@ -84,9 +88,9 @@ def test_a_channel_without_nuclei_is_taken_as_aligned_with_a_warning(caplog):
 
 @pytest.mark.parametrize("transform", [SHIFTED, MIRRORED])
 def test_beads_on_a_slide_give_the_map_at_every_depth(transform):
-    noisy = np.random.default_rng(0).normal(applied(transform, BEADS), 0.03)
-    fitted = fitted_to_pairs(BEADS, noisy)
-    assert applied(fitted, CENTRES) == pytest.approx(applied(transform, CENTRES), abs=0.1)
+    noisy = np.random.default_rng(0).normal(apply_affine(transform, BEADS), 0.03)
+    fitted = fit_affine(BEADS, noisy)
+    assert apply_affine(fitted, CENTRES) == pytest.approx(apply_affine(transform, CENTRES), abs=0.1)
 
 
 def test_beads_decide_the_map_and_editing_them_is_another_job(shifted, tmp_path, capsys):
@@ -125,7 +129,7 @@ def test_beads_without_z_share_a_focus(shifted, tmp_path):
 )
 def test_bad_beads_are_refused_before_detection(shifted, tmp_path, spoiled, message, monkeypatch):
     spoiled(pd.read_csv(bead_file(tmp_path / "b.csv"))).to_csv(tmp_path / "b.csv", index=False)
-    monkeypatch.delattr("cender.pipeline.stages.detected")
+    monkeypatch.delattr("cender.pipeline.stages.detect_recording")
     with pytest.raises(CenderError, match=message):
         cender.run(shifted, voxel_size=VOXEL, traces={"beads": tmp_path / "b.csv"})
 
@@ -149,4 +153,4 @@ def test_the_real_moving_worm_s_channels_are_found_to_be_aligned(data):
     results = cender.extract(folder / "volumes.tif", neurons=folder / "labels.csv")
     centres = pd.read_csv(folder / "labels.csv")[["x", "y", "z"]].to_numpy()
     assert results.calibration.set_index("quantity")["value"]["map_pairs"] > 30
-    assert applied(map_of(results), centres) == pytest.approx(centres, abs=1)
+    assert apply_affine(map_of(results), centres) == pytest.approx(centres, abs=1)

@@ -5,9 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
-from cender.pipeline.config import load_config
-from cender.traces.corrections import denoised
-from cender.traces.ratios import relative_change
+from cender.config import load_config
+from cender.traces.activity import compute_traces, denoise
 from tests.traces.scenes import CENTRE, change, extracted, movie, table
 
 VOLUMES, NEURONS = 600, 12
@@ -18,7 +17,7 @@ def traces(red, green, error=0.0, **settings):
     columns = {"t": t, "id": ids, "activity": 0, "reference_error": error, "flag": np.nan}
     columns |= {"reference_signal": (red + 0 * green).ravel(), "activity_signal": green.ravel()}
     settings = load_config({"traces": settings}).traces
-    return relative_change(
+    return compute_traces(
         pd.DataFrame(columns).dropna(subset="activity_signal"), len(green), settings
     )
 
@@ -53,7 +52,7 @@ def test_without_noise_the_denoised_ratio_is_the_ratio_and_activity_is_not_smoot
 def test_a_denoised_signal_stays_within_its_samples(seed, volumes, error):
     signals = pd.DataFrame(np.random.default_rng(seed).lognormal(0, 2, (volumes, 2)))
     signals[1] = np.nan
-    smooth = denoised(signals, signals * 0 + error)
+    smooth = denoise(signals, signals * 0 + error)
     assert smooth[0].between(0.999 * signals[0].min(), 1.001 * signals[0].max()).all()
     assert smooth[1].isna().all()
 

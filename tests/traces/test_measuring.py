@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import cender
 from cender.core.types import VoxelSize
-from cender.traces.patches import Patches, overlaps, projections
-from cender.traces.saturation import clipping_level
+from cender.traces.intensities import find_clipping_level
+from cender.traces.patches import Patches, compute_gram, project_on_terms
 from tests.helpers import VOXEL, blobs
 from tests.traces.scenes import CENTRE, SHAPE, change, extracted, movie, table
 
@@ -151,12 +151,12 @@ def test_a_neuron_that_the_activity_channel_does_not_see_is_outside():
 def test_clipping_is_found_at_any_level_but_not_in_unclipped_images():
     rng = np.random.default_rng(0)
     raw = rng.normal(blobs(SHAPE, [CENTRE], 6000), 20)
-    assert clipping_level(raw.clip(0, 3995).astype(np.uint16)) == 3995
-    assert clipping_level(raw.clip(0, 4095) / 4095) == 1
-    assert clipping_level((raw / 20).clip(0, 255).astype(np.uint8)) == 255
+    assert find_clipping_level(raw.clip(0, 3995).astype(np.uint16)) == 3995
+    assert find_clipping_level(raw.clip(0, 4095) / 4095) == 1
+    assert find_clipping_level((raw / 20).clip(0, 255).astype(np.uint8)) == 255
     flat_topped, dark = blobs(SHAPE, [CENTRE], 6000).clip(0, 900), rng.integers(0, 4, SHAPE)
     for volume in (raw, raw.astype(np.uint16), flat_topped, dark, np.zeros(SHAPE, np.uint8)):
-        assert clipping_level(volume) == np.inf
+        assert find_clipping_level(volume) == np.inf
 
 
 def test_seconds_come_with_a_rate_and_stay_with_the_results(tmp_path):
@@ -182,8 +182,8 @@ def test_separable_sums_equal_those_over_the_voxels(seed, shape):
     )
     values = volume[z, y, x] - patches.floor[:, None, None, None]
     expected = np.einsum("nkzyx,nzyx->nk", whole, values)
-    assert projections(patches.values, terms) == pytest.approx(expected, abs=1e-4)
-    assert overlaps(terms, terms) == pytest.approx(np.einsum("nkzyx,nlzyx->nkl", whole, whole))
+    assert project_on_terms(patches.values, terms) == pytest.approx(expected, abs=1e-4)
+    assert compute_gram(terms, terms) == pytest.approx(np.einsum("nkzyx,nlzyx->nkl", whole, whole))
 
 
 def test_a_neuron_that_is_dark_at_rest_is_named_and_keeps_its_ratio(caplog):

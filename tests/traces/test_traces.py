@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import cender
-from cender.traces.intensities import background, sphere_means
+from cender.traces.intensities import average_in_spheres, estimate_background
 from tests.helpers import VOXEL, blobs
 
 SHAPE, CENTRE = (5, 60, 70), [12.0, 6.0, 3.0]
@@ -52,13 +52,13 @@ def test_one_channel_gives_the_change_over_its_20th_percentile():
 
 def test_zero_padding_is_not_background_but_a_filtered_volumes_zeros_are():
     raw = np.random.default_rng(0).normal(400, 20, SHAPE)
-    assert background(np.pad(raw, 30)) == pytest.approx(400, abs=2)
-    assert background((raw - 420).clip(0)) == 0
+    assert estimate_background(np.pad(raw, 30)) == pytest.approx(400, abs=2)
+    assert estimate_background((raw - 420).clip(0)) == 0
 
 
 def test_a_sphere_is_cut_at_the_edge_and_empty_outside():
     positions = np.array([[0.0, 0, 0], [-9, 0, 0]])
-    means = sphere_means(np.full(SHAPE, 65535, np.uint16), VOXEL, positions, 1.2)
+    means = average_in_spheres(np.full(SHAPE, 65535, np.uint16), VOXEL, positions, 1.2)
     assert list(means) == pytest.approx([65535, np.nan], nan_ok=True)
 
 

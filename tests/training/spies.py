@@ -8,9 +8,9 @@ import psutil
 import torch
 
 from cender.detection.dense.module import DenseDetector
-from cender.detection.multifield.module import MultifieldDetector
-from cender.identity.module import Recognizer
-from cender.training.module import KeepsBest
+from cender.detection.multifield.module import MultiFieldDetector
+from cender.tracking.recognizer.module import Recognizer
+from cender.training.module import BestEpochModule
 
 
 class Spy:
@@ -31,7 +31,7 @@ class DenseSpy(Spy, DenseDetector):
     pass
 
 
-class MultifieldSpy(Spy, MultifieldDetector):
+class MultifieldSpy(Spy, MultiFieldDetector):
     pass
 
 
@@ -41,7 +41,7 @@ class RecognizerSpy(Spy, Recognizer):
         return torch.optim.SGD(self.parameters(), 0.02)
 
 
-class Line(KeepsBest):
+class Line(BestEpochModule):
     """Fits noisy rows, and scores best in its second epoch. The last process can go wrong."""
 
     def __init__(self, fault=None):
@@ -66,7 +66,7 @@ class Line(KeepsBest):
             time.sleep(600)
 
     def validation_step(self, batch):
-        self.offer(-abs(self.current_epoch - 1), {"weight": self.weight.item()})
+        self.track_best(-abs(self.current_epoch - 1), {"weight": self.weight.item()})
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 0.05, momentum=0.5)

@@ -13,14 +13,14 @@ import torch
 import cender
 from cender import CenderError
 from cender.cli.main import main
+from cender.config import load_config
 from cender.core.types import Points
 from cender.detection.dense.cutout import cut_out
-from cender.detection.dense.patches import Example
-from cender.detection.extents import regions_around
-from cender.detection.multifield.anchors import anchor_targets, propose
-from cender.identity.features import volume_features
-from cender.pipeline.config import load_config
-from cender.training.devices import devices_for
+from cender.detection.dense.data import TrainingVolume
+from cender.detection.extents import build_regions
+from cender.detection.multifield.anchors import anchor_targets, propose_anchors
+from cender.tracking.recognizer.features import volume_features
+from cender.training.devices import list_devices
 from cender.training.fit import fit
 from tests.helpers import EVERYWHERE, VOXEL, small_animal
 from tests.training.spies import DenseSpy, Line, MultifieldSpy, RecognizerSpy
@@ -72,8 +72,8 @@ def assert_two_train_as_one(build, examples, validation, workspace):
 def test_two_processes_train_the_multifield_detector_as_one_does(scene, workspace):
     volume, positions = scene
     settings = load_config({"detector": {"width": 4, "training": {"epochs": 2}}}).detector
-    anchors = propose(volume, VOXEL, EVERYWHERE / 30, settings)
-    truth = Points.unidentified(positions, regions_around(positions, np.array([2.7, 4.6]), 1.5, 7))
+    anchors = propose_anchors(volume, VOXEL, EVERYWHERE / 30, settings)
+    truth = Points.unidentified(positions, build_regions(positions, np.array([2.7, 4.6]), 1.5, 7))
     arrays = anchors.fields, anchor_targets(anchors, truth, settings.training)
     examples = [torch.from_numpy(array[:22]) for array in arrays]
     assert_two_train_as_one(
@@ -93,7 +93,7 @@ def test_two_processes_train_the_recognizer_as_one_does(scene, config, workspace
 
 def test_two_processes_train_one_dense_detector_on_different_patches(scene, config, workspace):
     volume, positions = scene
-    example = Example(cut_out(volume, VOXEL, EVERYWHERE), positions, np.full((14, 2), 3.0))
+    example = TrainingVolume(cut_out(volume, VOXEL, EVERYWHERE), positions, np.full((14, 2), 3.0))
     detector = DenseSpy(config.detector.model_copy(update={"channels": 4}))
     detector.examples, before = [[example]], detector.network.stem.matrix.detach().clone()
     notes = spied_on(detector, [torch.arange(4)], [[example]], 2, with_processes(workspace, 2))
@@ -198,10 +198,10 @@ def test_the_command_and_the_function_give_the_same_model_in_one_folder_each(sim
 
 def test_each_process_needs_a_gpu_of_its_own(monkeypatch, simulated, tmp_path):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    assert [device.index for device in devices_for(torch.device("cuda:1"), 2)] == [1, 2]
+    assert [device.index for device in list_devices(torch.device("cuda:1"), 2)] == [1, 2]
     with pytest.raises(CenderError, match="finds 1 from cuda:2 on"):
-        devices_for(torch.device("cuda:2"), 2)
+        list_devices(torch.device("cuda:2"), 2)
     with pytest.raises(CenderError, match="cannot share MPS"):
-        devices_for(torch.device("mps"), 2)
+        list_devices(torch.device("mps"), 2)
     with pytest.raises(CenderError, match="needs a GPU for each, but PyTorch finds 3"):
         cender.train(simulated / "labels.csv", out=tmp_path, ddp={"processes": 4})

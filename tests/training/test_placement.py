@@ -5,16 +5,16 @@ import torch
 from cender import CenderError
 from cender.core.types import Points
 from cender.detection.dense.cutout import cut_out
+from cender.detection.dense.data import TrainingVolume
 from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.patches import Example
-from cender.detection.extents import regions_around
-from cender.detection.multifield.anchors import anchor_targets, propose
-from cender.detection.multifield.module import MultifieldDetector
-from cender.identity.features import volume_features
-from cender.identity.module import Recognizer
-from cender.pipeline.models import shipped_detector
-from cender.training.memory import Passes, passes_on
-from cender.training.module import KeepsBest
+from cender.detection.extents import build_regions
+from cender.detection.multifield.anchors import anchor_targets, propose_anchors
+from cender.detection.multifield.module import MultiFieldDetector
+from cender.store.model import shipped_detector
+from cender.tracking.recognizer.features import volume_features
+from cender.tracking.recognizer.module import Recognizer
+from cender.training.devices import AdaptiveBatcher, shared_batcher
+from cender.training.module import BestEpochModule
 from tests.helpers import EVERYWHERE, VOXEL, small_animal
 from tests.training.fake_gpu import GPU, FakeGpu, WrongDevice, place_of
 
@@ -23,14 +23,14 @@ from tests.training.fake_gpu import GPU, FakeGpu, WrongDevice, place_of
 def scene():
     volumes, labels = small_animal()
     positions = labels.query("t == 0")[["x", "y", "z"]].to_numpy()
-    regions = regions_around(positions, np.array([2.7, 4.6]), VOXEL.z, 7)
+    regions = build_regions(positions, np.array([2.7, 4.6]), VOXEL.z, 7)
     return volumes[0, 0], Points(positions, np.arange(14), regions)
 
 
 @pytest.fixture(autouse=True)
 def without_a_trainer(monkeypatch):
-    monkeypatch.setattr(KeepsBest, "log", lambda *_, **__: None)
-    passes_on.cache_clear()
+    monkeypatch.setattr(BestEpochModule, "log", lambda *_, **__: None)
+    shared_batcher.cache_clear()
 
 
 def train_and_validate(module, batch, validation):
@@ -51,7 +51,9 @@ def train_and_validate(module, batch, validation):
 
 def dense_steps(scene, config):
     volume, truth = scene
-    example = Example(cut_out(volume, VOXEL, EVERYWHERE), truth.positions, np.full((14, 2), 3.0))
+    example = TrainingVolume(
+        cut_out(volume, VOXEL, EVERYWHERE), truth.positions, np.full((14, 2), 3.0)
+    )
     detector = shipped_detector("dense").dense(config.detector)
     detector.examples = [[example]]
     train_and_validate(detector, [torch.arange(2)], [example])
@@ -64,7 +66,7 @@ def test_the_dense_detectors_steps_keep_to_the_gpu(scene, config):
 @pytest.mark.parametrize(
     ("name", "fault"),
     [
-        ("cender.detection.dense.module.sent", lambda tensor, device: tensor),
+        ("cender.detection.dense.module.to_device", lambda tensor, device: tensor),
         ("torch.zeros_like", lambda tensor: torch.zeros(tensor.shape)),
         ("torch.Tensor.cpu", lambda tensor: tensor),
     ],
@@ -78,10 +80,10 @@ def test_a_tensor_on_the_wrong_device_would_be_noticed(scene, config, monkeypatc
 @pytest.mark.parametrize("preset", ["multifield", "paper"])
 def test_the_multifield_detectors_steps_keep_to_the_gpu(scene, preset, request):
     settings = request.getfixturevalue(preset).detector.model_copy(update={"width": 2})
-    anchors = propose(scene[0], VOXEL, EVERYWHERE / 30, settings)
+    anchors = propose_anchors(scene[0], VOXEL, EVERYWHERE / 30, settings)
     arrays = anchors.fields, anchor_targets(anchors, scene[1], settings.training)
     batch = [torch.from_numpy(array[:8]) for array in arrays]
-    train_and_validate(MultifieldDetector(settings), batch, (anchors, scene[1]))
+    train_and_validate(MultiFieldDetector(settings), batch, (anchors, scene[1]))
 
 
 @pytest.mark.parametrize("preset", ["config", "paper"])
@@ -96,7 +98,7 @@ def test_the_recognizers_steps_keep_to_the_gpu(scene, preset, request):
 
 def test_the_networks_run_forwards_and_backwards_on_meta_tensors(config, multifield):
     dense = DenseDetector(config.detector).to("meta")
-    anchors = MultifieldDetector(multifield.detector).to("meta")
+    anchors = MultiFieldDetector(multifield.detector).to("meta")
     outputs = {
         dense.network.head.matrix: dense(np.zeros((1, 2, 12, 24)), [1.5]).offsets,
         anchors.network[-1].weight: anchors(torch.empty(2, 10, 15, 15, device="meta")),
@@ -131,5 +133,5 @@ def test_only_a_lack_of_memory_halves_a_pass(message, raised):
         raise RuntimeError(message)
 
     with pytest.raises(raised):
-        Passes(torch.device("mps"), "volume", 5).over(9, work)
+        AdaptiveBatcher(torch.device("mps"), "volume", 5).map(9, work)
     assert sizes == ([5, 2, 1] if raised is CenderError else [5])

@@ -5,10 +5,10 @@ import torch
 from cender import CenderError
 from cender.training.devices import resolve_device, trainer_options
 from cender.training.fit import fit
-from cender.training.module import KeepsBest
+from cender.training.module import BestEpochModule
 
 
-class Climber(KeepsBest):
+class Climber(BestEpochModule):
     """Its weight rises by 1 an epoch, and it scores best at 2."""
 
     def __init__(self):
@@ -20,7 +20,7 @@ class Climber(KeepsBest):
         return -self.weight
 
     def validation_step(self, batch):
-        self.offer(-abs(self.weight.item() - 2), {"weight": self.weight.item()})
+        self.track_best(-abs(self.weight.item() - 2), {"weight": self.weight.item()})
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 1.0)

@@ -8,7 +8,7 @@ import pytest
 import cender
 from cender.cli.main import main
 from cender.geometry.midline import bend
-from cender.pipeline.atlases import SHIPPED_ATLAS, shipped_atlas
+from cender.inputs.atlas import SHIPPED_ATLAS, shipped_atlas
 from tests.naming.animals import RGB, XYZ, head, right
 
 

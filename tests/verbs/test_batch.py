@@ -11,9 +11,9 @@ import cender
 from cender import CenderError
 from cender.cli.main import main
 from cender.core.errors import VolumeError
+from cender.execution.batch import folder_names
+from cender.execution.steps import LocalRunner
 from cender.pipeline import detecting, stages
-from cender.pipeline.steps import LocalRunner
-from cender.verbs.batch import folder_names
 from tests.helpers import IN_CHUNKS, tables_in
 
 
@@ -30,7 +30,7 @@ def unreadable(monkeypatch):
 
         return LocalRunner(replace(recording, read=read), device)
 
-    monkeypatch.setattr("cender.verbs.working.LocalRunner", runner)
+    monkeypatch.setattr("cender.verbs._steps.LocalRunner", runner)
     return bad
 
 
@@ -52,14 +52,14 @@ def test_unreadable_volumes_are_reported_left_empty_and_tried_again(
 
 
 def test_a_refused_volume_leaves_the_others_results_on_the_error(tiny, monkeypatch):
-    find, first = detecting.neurons_in, iter([True])
+    find, first = detecting.detect_volume, iter([True])
 
     def refusing(*arguments):
         if next(first, False):
             raise VolumeError("Too many peaks.")
         return find(*arguments)
 
-    monkeypatch.setattr(detecting, "neurons_in", refusing)
+    monkeypatch.setattr(detecting, "detect_volume", refusing)
     with pytest.raises(CenderError, match=r"\(t = 0\).*Too many peaks") as failure:
         cender.detect(tiny, batch_size=1, device="cpu")
     assert set(failure.value.results.neurons["t"]) == {1, 2, 3, 4, 5}

@@ -10,7 +10,7 @@ import torch
 
 import cender
 from cender import CenderError
-from cender.pipeline import cluster, worker
+from cender.execution import cluster, worker
 from tests.helpers import IN_CHUNKS, VOXEL, small_animal, tables_in
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
@@ -103,8 +103,8 @@ def test_each_worker_takes_its_own_gpu_and_a_successor_takes_a_freed_one(tmp_pat
     assert [gpu for gpu, _ in claims] == [0, 1, 2, 0]
     claims[1][1].release()
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    monkeypatch.setattr(worker, "_own_gpu", worker.claim_gpu)
-    assert [str(worker.own_device(name)) for name in ("auto", "cuda:2", "cpu")] == [
+    monkeypatch.setattr(worker, "_claimed_gpu", worker.claim_gpu)
+    assert [str(worker.worker_device(name)) for name in ("auto", "cuda:2", "cpu")] == [
         "cuda:1",
         "cuda:2",
         "cpu",

@@ -6,7 +6,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import cender
-from cender.simulation.variety import random_plane, random_scene
+from cender.simulation.randomization import sample_plane, sample_volume
 from cender.simulation.worm import SimulatedWorm
 from tests.helpers import VOXEL, blobs
 
@@ -122,8 +122,8 @@ def test_a_head_that_falls_apart_stays_whole(config):
 
 
 def test_the_shipped_weights_serve_many_microscopes_and_single_planes(config):
-    scenes = [random_scene(config.simulation, seed) for seed in range(100, 108)]
-    planes = [random_plane(scene, 0) for scene in scenes]
+    scenes = [sample_volume(config.simulation, seed) for seed in range(100, 108)]
+    planes = [sample_plane(scene, 0) for scene in scenes]
     for views, least in ((scenes, 0.9), (planes, 0.75)):
         f1 = [scores(v.volume, v.truth.positions, v.voxel)["f1_centres"] for v in views if v.truth]
         assert np.median(f1) > least

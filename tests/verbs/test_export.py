@@ -13,8 +13,8 @@ import tifffile
 import cender
 from cender import CenderError
 from cender.cli.main import main
+from cender.inputs.table import is_table, load_neurons
 from cender.io.tables import write_table
-from cender.pipeline.inputs import is_table, load_neurons
 from tests.helpers import VOXEL, contents, small_animal
 
 STORED = Path(__file__).parent.parent / "formats/2/results"
@@ -154,7 +154,7 @@ def test_cenders_json_counts_from_one(exported):
 @pytest.mark.parametrize(("volumes", "slices"), [(3, 4), (1, 4), (3, 1), (1, 1)])
 def test_a_label_image_states_its_axes(tmp_path, config, monkeypatch, volumes, slices, large):
     if large:
-        monkeypatch.setattr("cender.io.exports.images.CLASSIC_TIFF_BYTES", 0)
+        monkeypatch.setattr("cender.io.exports.images.MAX_CLASSIC_TIFF_BYTES", 0)
     t, images = volumes - 1, np.zeros((volumes, 1, slices, 20, 30))
     points = np.array([[t, 70000 * large, 3, 1.5, 0]])
     size = {"voxel_size": (0.5, 0.25, 2), "mask_radius": 0.7}

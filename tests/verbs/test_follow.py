@@ -11,7 +11,8 @@ import cender
 from cender.cli.main import main
 from cender.core.errors import SkippedVolumesError
 from cender.core.types import VoxelSize
-from cender.pipeline import following, steps
+from cender.execution import steps
+from cender.pipeline import following
 from cender.verbs import run
 from tests.helpers import blobs, tables_in
 
@@ -125,7 +126,7 @@ def test_a_sweep_over_earlier_results_takes_their_trackers_settings(tracker, mov
 
 
 def test_an_unreadable_volume_is_passed_over_and_named(tracker, movie, monkeypatch):
-    def damaged(stages, recording, runner, *rest, carried_out=run.carried_out):
+    def damaged(stages, recording, runner, *rest, carried_out=run.run_and_save):
         def read(t, channel):
             if t == 2:
                 raise OSError("The disk is gone.")
@@ -134,7 +135,7 @@ def test_an_unreadable_volume_is_passed_over_and_named(tracker, movie, monkeypat
         broken = replace(recording, read=read)
         return carried_out(stages, broken, replace(runner, recording=broken), *rest)
 
-    monkeypatch.setattr(run, "carried_out", damaged)
+    monkeypatch.setattr(run, "run_and_save", damaged)
     with pytest.raises(SkippedVolumesError, match=r"\(t = 2\).*disk is gone") as stop:
         cender.run(movie, neurons=marks(0), tracker=tracker, channels={"activity": None}, **READING)
     off, traces = astray(stop.value.results), stop.value.results.traces.set_index("t")
@@ -148,7 +149,7 @@ def test_a_run_that_stops_after_tracking_resumes_to_the_same_tables(
     def stop(*_):
         raise KeyboardInterrupt
 
-    def noting(step, place, perform=steps.Step.perform):
+    def noting(step, place, perform=steps.Step.run):
         performed.append(step.name)
         return perform(step, place)
 
@@ -157,7 +158,7 @@ def test_a_run_that_stops_after_tracking_resumes_to_the_same_tables(
     monkeypatch.setattr(run, "write_report", lambda *_: None)
     cender.run(movie, out=tmp_path / "unbroken", **how)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(following, "_with_names", stop)
+        patch.setattr(following, "_add_names", stop)
         cender.run(movie, out=tmp_path / "resumed", **how)
     monkeypatch.setattr(steps.Step, "perform", noting)
     cender.run(movie, out=tmp_path / "resumed", **how)

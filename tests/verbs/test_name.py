@@ -7,7 +7,7 @@ import pytest
 
 import cender
 from cender.cli.main import main
-from cender.io.names import ANSWER_COLUMNS, RUNNERS_UP, given_names
+from cender.io.names import ANSWER_COLUMNS, RUNNERS_UP, read_given_names
 from tests.naming.animals import RGB, XYZ, head, right
 
 
@@ -94,7 +94,7 @@ def test_placeholders_are_no_names(nuclei, named, caplog):
 
 def test_names_in_any_script_are_no_placeholders():
     names = ["神経", "нейрон", "λ"]
-    assert list(given_names(pd.DataFrame({"name": [*names, "—"]}))) == [*names, ""]
+    assert list(read_given_names(pd.DataFrame({"name": [*names, "—"]}))) == [*names, ""]
 
 
 def test_a_name_given_twice_is_pointed_out(nuclei, caplog):

@@ -9,10 +9,10 @@ import tifffile
 from scipy.io import loadmat
 
 import cender
+from cender.config import load_config
 from cender.geometry.assignment import match_most_within
-from cender.io.names import read_id_names, shown_names
-from cender.pipeline.config import load_config
-from cender.simulation.neuropal import NeuropalWorm
+from cender.io.names import format_names, read_id_names
+from cender.simulation.worm import NeuropalWorm
 from tests.naming.animals import RGB, XYZ, head
 
 NEUROPAL = {"naming.channels": [0, 1, 2], "channels.reference": 3, "mirrored": False}
@@ -34,13 +34,13 @@ def worm(truth):
 
 @pytest.fixture(scope="module")
 def still(worm):
-    return worm.still(STILL_VOXEL)
+    return worm.render_still(STILL_VOXEL)
 
 
 @pytest.fixture(scope="module")
 def first(worm, still, tmp_path_factory):
     """Results, with the names added to their folder."""
-    folder, moving = tmp_path_factory.mktemp("named"), worm.moving(6).recording
+    folder, moving = tmp_path_factory.mktemp("named"), worm.make_moving(6).recording
     tifffile.imwrite(folder / "worm.tif", np.array([moving.read(t, 0) for t in range(6)]))
     cender.run(folder / "worm.tif", out=folder / "first", axes="TZYX", voxel_size=VOXEL)
     reading = NEUROPAL | {"voxel_size": STILL_VOXEL}
@@ -78,7 +78,7 @@ def test_names_go_from_the_image_to_the_tracked_neurons(first, worm, still, trut
     names, neurons = (pd.read_csv(first / f"{it}.csv") for it in ("names", "neurons"))
     pd.testing.assert_frame_equal(names[["t", "id", *XYZ]], neurons[["t", "id", *XYZ]])
     assert names["input_confidence"].equals(neurons["confidence"])
-    assert accuracy(names[names["t"] == 3], worm.moving(6).truth(3), truth) > 0.75
+    assert accuracy(names[names["t"] == 3], worm.make_moving(6).truth(3), truth) > 0.75
 
 
 def test_traces_report_and_exports_carry_the_names(first, tmp_path):
@@ -100,7 +100,7 @@ def test_a_corrected_name_survives_naming_again(copy):
     by_id = pd.read_csv(copy / "id_names.csv")
     by_id.loc[0, "name"] = by_id["name"][1]
     by_id.to_csv(copy / "id_names.csv", index=False)
-    assert 1 not in shown_names(read_id_names(copy))
+    assert 1 not in format_names(read_id_names(copy))
     again = cender.name(copy, neuropal=pd.read_csv(copy / "neuropal.csv"), out=copy, overwrite=True)
     assert list(again.id_names["name"] == by_id["name"][0]).count(True) == 1
     assert list(again.id_names.loc[0, ["name", "confidence"]]) == [by_id["name"][0], 1]
@@ -137,7 +137,7 @@ def test_only_sure_names_are_shown_without_a_question_mark():
     names = ["AVAL", "AVAR", "RIS", "mine", "ALA"]
     guesses = ["AVAL", "AVAR", "RIS", "RID", "ALA"]
     table = {"id": range(5), "name": names, "confidence": [0.9, 0.89, 0.2, 0.1, None]}
-    shown = shown_names(read_id_names(pd.DataFrame(table | {"guess": guesses})))
+    shown = format_names(read_id_names(pd.DataFrame(table | {"guess": guesses})))
     assert shown == {0: "AVAL", 1: "AVAR?", 3: "mine", 4: "ALA?"}
     with pytest.raises(cender.CenderError, match="names id 1 both A and B"):
         read_id_names(pd.DataFrame({"id": [1, 1], "name": ["A", "B"]}))

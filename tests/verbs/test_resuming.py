@@ -13,7 +13,9 @@ import torch
 
 import cender
 from cender import CenderError
-from cender.pipeline import digests, stages, steps
+from cender.execution import steps
+from cender.pipeline import stages
+from cender.store import digests
 from tests.helpers import IN_CHUNKS, contents, tables_in
 
 WORDS = [f"{key}={value}" for key, value in IN_CHUNKS.items()]
@@ -37,7 +39,7 @@ main(sys.argv[1:])
 @pytest.fixture
 def performed(monkeypatch):
     """The kind of each step that is carried out."""
-    kinds, perform = [], steps.Step.perform
+    kinds, perform = [], steps.Step.run
 
     def noting(step, place):
         kinds.append(step.name.split("-")[0])
@@ -144,7 +146,7 @@ def test_warnings_of_saved_steps_are_given_again(tiny, tmp_path, monkeypatch, ca
 
 def test_resuming_on_another_kind_of_device_is_not_silent(tiny, tmp_path, monkeypatch, caplog):
     for precision in (torch.bfloat16, torch.float32):
-        monkeypatch.setattr(stages, "quickest_precision", lambda *_, its=precision: its)
+        monkeypatch.setattr(stages, "choose_dtype", lambda *_, its=precision: its)
         if precision == torch.bfloat16:
             stopped(cender.detect, tiny, tmp_path, 1)
     cender.detect(tiny, out=tmp_path, **IN_CHUNKS)

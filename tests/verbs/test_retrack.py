@@ -6,10 +6,10 @@ import cender
 from cender import CenderError
 from cender.cli.main import main
 from cender.editing.editor import Editor
-from cender.io.edits import edits_text
+from cender.io.edits import format_edits
 from cender.io.manifests import read_manifest
-from cender.pipeline.overlay import neurons_in
-from cender.simulation.detections import detections
+from cender.simulation.worm import degrade_points
+from cender.tracking.edits import rows_to_neurons
 from cender.verbs.view import open_session
 from tests.helpers import contents
 from tests.mistakes import FALSE_ONE, MISSED, SWAPPED, XYZ, lab_folder, place, truth
@@ -24,16 +24,16 @@ def lab(tmp_path_factory, monkeypatch):
 @pytest.fixture(scope="module")
 def tracked(worm):
     """As a tracker without faults would have left it."""
-    points = detections([worm.truth(t) for t in range(8)], seed=0).reset_index(drop=True)
+    points = degrade_points([worm.truth(t) for t in range(8)], seed=0).reset_index(drop=True)
     return points.assign(confidence=np.where(points["id"] >= 0, 0.97, np.nan))
 
 
 def editor_of(neurons):
-    return Editor(lambda t: neurons_in(neurons[neurons["t"] == t]), {})
+    return Editor(lambda t: rows_to_neurons(neurons[neurons["t"] == t]), {})
 
 
 def saved(editor, folder):
-    (folder / "edits.csv").write_text(edits_text(editor.edits))
+    (folder / "edits.csv").write_text(format_edits(editor.edits))
     return folder / "edits.csv"
 
 
@@ -116,7 +116,7 @@ def test_training_keeps_the_axes_of_a_checked_volume(lab, monkeypatch):
     editor = editor_of(truth())
     editor.set_axes(2, (9, 7), (1, 0), (0, -1))
     editor.set_checked(2, True)
-    monkeypatch.delattr("cender.pipeline.learning.animals_axes")
+    monkeypatch.delattr("cender.pipeline.learning.find_head_axes")
     brief = {"preset": "paper", "training.detector": False, "tracker.training.epochs": 1}
     model = cender.train("worm.tif", labels=saved(editor, lab), out="model", **brief)
     assert read_manifest(model / "model.yaml")["recognizer"]["design"]["frame"] == "image_axes"

@@ -4,15 +4,15 @@ import pytest
 
 import cender
 from cender import CenderError
-from cender.evaluation.answers import answer_scores, renamed
-from cender.simulation.detections import detections
+from cender.evaluation.scores import rename_answers, score_answers
+from cender.simulation.worm import degrade_points
 
 XYZ = ["x", "y", "z"]
 
 
 @pytest.fixture(scope="module")
 def points(worm):
-    return detections([worm.truth(t) for t in range(0, 120, 2)], seed=0)
+    return degrade_points([worm.truth(t) for t in range(0, 120, 2)], seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -36,13 +36,13 @@ def answers(points, results):
 
 def accuracy_without_labels(points, **settings):
     tracked = cender.track(points.drop(columns="id"), **settings)
-    return answer_scores(renamed(answers(points, tracked)))["accuracy"]
+    return score_answers(rename_answers(answers(points, tracked)))["accuracy"]
 
 
 def test_without_labels_the_neurons_are_counted_and_identified_with_honest_confidence(
     points, label_free
 ):
-    scores = answer_scores(renamed(answers(points, label_free)))
+    scores = score_answers(rename_answers(answers(points, label_free)))
     assert scores["accuracy"] > 0.97
     assert scores["calibration_error"] < 0.05
     assert abs(label_free.neurons["id"].nunique() - points["id"].nunique()) <= 3
@@ -67,12 +67,12 @@ def test_volumes_in_any_order_or_named_by_animal(points):
     assert accuracy_without_labels(some.assign(t=order[some["t"]])) > 0.95
     named = some.assign(animal="w" + some["t"].astype(str)).drop(columns=["t", "id"])
     tracked = cender.track(named, tracker={"template": "w3"})
-    assert answer_scores(renamed(answers(some, tracked)))["accuracy"] > 0.95
+    assert score_answers(rename_answers(answers(some, tracked)))["accuracy"] > 0.95
     assert list(tracked.filled.columns[:2]) == ["animal", "id"]
 
 
 def test_an_immobilized_animal(worm):
-    assert accuracy_without_labels(detections([worm.truth(0)] * 12, seed=1)) > 0.98
+    assert accuracy_without_labels(degrade_points([worm.truth(0)] * 12, seed=1)) > 0.98
 
 
 @pytest.mark.parametrize(
@@ -94,9 +94,9 @@ def test_bad_volumes_are_doubted_and_harm_no_others(points):
     halved = (some["t"] == 15) & (some["x"] > some.query("t == 15")["x"].median())
     some = some[~halved & (some["t"] != 20)]
     tracked = cender.track(some.drop(columns="id"))
-    given = renamed(answers(some, tracked))
+    given = rename_answers(answers(some, tracked))
     for t in (1, 11, 16, 21):
-        assert answer_scores(given[given["t"] == t])["accuracy"] > 0.94
+        assert score_answers(given[given["t"] == t])["accuracy"] > 0.94
     quality = tracked.volumes.set_index("t")["quality"]
     assert quality[[0, 10, 15]].max() < 0.5 < quality.drop([0, 10, 15]).min()
     bad = given[given["t"].isin([0, 10, 15]) & (given["confidence"] > 0.5)]
@@ -130,7 +130,7 @@ def test_partly_labelled_volumes_teach_their_ids_and_the_rest_can_be_numbered(po
     tracked = cender.track(points.drop(columns="id"), model=few_shot)
     assert (tracked.neurons["id"].replace(-1, 0) % 2 == 0).all()
     even = answers(points.assign(id=points["id"].where(points["id"] % 2 == 0, -1)), tracked)
-    assert answer_scores(even)["accuracy"] > 0.96
+    assert score_answers(even)["accuracy"] > 0.96
     assert (even["given"] == even["id"])[even["given"] >= 0].mean() > 0.96
     assert not {3, 25, 50} & set(tracked.to_label["t"])
     assert tracked.to_label["reason"].value_counts().to_dict() == {"posture": 10, "doubt": 10}
@@ -168,7 +168,7 @@ def test_ids_that_are_new_to_the_model_are_carried_to_other_volumes(points, few_
     new = some["id"].isin(some.query("t == 0 and id % 10 == 1")["id"])
     table = some.assign(id=some["id"].where(new & (some["t"] == 0), -1))
     tracked = cender.track(table, model=few_shot, tracker={"adapt": False})
-    assert answer_scores(answers(some, tracked)[new & (some["t"] > 0)])["accuracy"] > 0.9
+    assert score_answers(answers(some, tracked)[new & (some["t"] > 0)])["accuracy"] > 0.9
 
 
 def test_a_template_cannot_replace_a_models_ids_unnoticed(points, few_shot):
@@ -178,9 +178,9 @@ def test_a_template_cannot_replace_a_models_ids_unnoticed(points, few_shot):
 
 def test_a_majority_of_nearly_empty_volumes_gets_no_ids_and_harms_no_others(points):
     some = points[(points["t"] < 20) & ((points["t"] < 8) | (points.groupby("t").cumcount() < 4))]
-    given = renamed(answers(some, cender.track(some.drop(columns="id"))))
+    given = rename_answers(answers(some, cender.track(some.drop(columns="id"))))
     assert (given.query("t >= 8")["given"] == -1).all()
-    assert answer_scores(given.query("t < 8"))["accuracy"] > 0.93
+    assert score_answers(given.query("t < 8"))["accuracy"] > 0.93
 
 
 def test_the_papers_template_numbers_the_neurons(simulated):

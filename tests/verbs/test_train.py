@@ -6,15 +6,15 @@ import yaml
 
 import cender
 from cender import CenderError
-from cender.core.resources import CHECKPOINTS
+from cender.core.paths import CHECKPOINTS
 from cender.core.types import Points
 from cender.detection.dense.module import DenseDetector
-from cender.detection.multifield.module import MultifieldDetector
-from cender.identity.module import Recognizer
-from cender.pipeline.dense_training import dense_lesson
+from cender.detection.multifield.module import MultiFieldDetector
+from cender.pipeline.dense_training import build_example
 from cender.pipeline.detector_training import multifield_example
 from cender.pipeline.learning import split_volumes
-from cender.pipeline.models import shipped_detector
+from cender.store.model import shipped_detector
+from cender.tracking.recognizer.module import Recognizer
 from tests.helpers import TINY_TRAINING, VOXEL, blobs, small_animal
 
 BRIEF = {
@@ -164,12 +164,12 @@ def test_a_points_table_trains_a_recognizer_that_gives_back_the_users_ids(simula
     assert (tracked["id"].to_numpy() == later["id"].to_numpy()).mean() > 0.85
 
 
-@pytest.mark.parametrize("stopped_in", [DenseDetector, MultifieldDetector, Recognizer])
+@pytest.mark.parametrize("stopped_in", [DenseDetector, MultiFieldDetector, Recognizer])
 def test_a_resumed_training_equals_an_unbroken_one(
     recording, simulated, tmp_path, monkeypatch, stopped_in
 ):
     def train(name, **more):
-        brief = BRIEF_MULTIFIELD if stopped_in is MultifieldDetector else BRIEF
+        brief = BRIEF_MULTIFIELD if stopped_in is MultiFieldDetector else BRIEF
         return cender.train(recording, labels=simulated, out=tmp_path / name, **brief, **more)
 
     step, epochs_run = stopped_in.training_step, set()
@@ -229,7 +229,7 @@ def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, confi
     assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 4
     assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
     shipped = shipped_detector("dense").dense(config.detector)
-    sizes = dense_lesson(worm.recording, 0, edited, shipped, config).example.sizes
+    sizes = build_example(worm.recording, 0, edited, shipped, config).example.sizes
     assert sizes[5, 1] == 1.5 * (truth.regions.neuron == 5).sum()
     assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.25)
 

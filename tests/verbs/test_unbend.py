@@ -10,8 +10,8 @@ import yaml
 
 import cender
 from cender.cli.main import main
-from cender.io.centrelines import centreline_table
-from cender.pipeline.unbent import read_map
+from cender.io.centrelines import build_centreline_table
+from cender.store.bend_map import read_map
 from tests.helpers import VOXEL, small_animal
 
 STORED = Path(__file__).parents[1] / "formats/map-1"
@@ -28,7 +28,7 @@ def centrelines(frames=61):
     """A gently bent body that slides along x by 0.1 µm in each frame."""
     along = np.linspace(0, 300, 16)
     x, y = along - 10 + 0.1 * np.arange(frames)[:, None], 7 + (along - 25) ** 2 / 600
-    return centreline_table(y / 2 + 50 + 1j * (x / 2 + 50), np.ones(16))
+    return build_centreline_table(y / 2 + 50 + 1j * (x / 2 + 50), np.ones(16))
 
 
 def unbent(out, recording=RECORDING, **given):

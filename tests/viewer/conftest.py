@@ -51,8 +51,8 @@ def qt_errors(monkeypatch):
 @pytest.fixture
 def person(screen, lab, qt_errors):
     """At a window that shows `first`."""
-    from cender.viewer.window import opened
+    from cender.viewer.window import open_window
 
-    window = opened(open_session(lab / "first"))
+    window = open_window(open_session(lab / "first"))
     yield Person(screen, window)
     window.viewer.close()

@@ -12,13 +12,13 @@ class Person:
     def __init__(self, application, window):
         self.window, self.commands, self.session = window, window.commands, window.session
         self._application, self._performed = application, 0
-        refresh = self.commands.changed
+        refresh = self.commands.on_change
 
         def counting():
             refresh()
             self._performed += 1
 
-        self.commands.changed = counting
+        self.commands.on_change = counting
         self.wait_until(lambda: window.main.windowHandle().isExposed())
         self._xdotool("windowfocus", int(window.main.winId()))
         self.wait_until(window.main.isActiveWindow)

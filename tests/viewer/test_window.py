@@ -101,10 +101,10 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
 
 
 def test_cell_names_label_the_rings_and_can_be_searched(screen, lab, qt_errors):
-    from cender.viewer.window import opened
+    from cender.viewer.window import open_window
 
     (lab / "first/id_names.csv").write_text("id,name\n30,AVAL\n")
-    window = opened(open_session(lab / "first"))
+    window = open_window(open_session(lab / "first"))
     person = Person(screen, window)
     person.press("p")
     person.enter("g", "aval")
@@ -140,7 +140,7 @@ def test_the_plugin_reads_results_and_its_widget_opens_a_bare_recording(screen, 
         assert "cannot be read" in opener.problem.text()
         opener.settings.clear()
         opener.open()
-        assert opener.attached.session.findings.source == lab / "first"
+        assert opener.attached.session.predictions.source == lab / "first"
         opener.input.setText(str(lab / "worm.tif"))
         opener.open()
         commands = opener.attached.commands
@@ -155,16 +155,16 @@ def test_the_command_returns_when_its_window_is_closed(screen, lab, qt_errors, c
     from qtpy.QtCore import QTimer
 
     from cender.cli.main import main
-    from cender.viewer.window import window_of
+    from cender.viewer.window import find_window
 
     (lab / "first-labels.unsaved-1.csv").touch()
 
     def work():
         import napari
 
-        window = window_of(napari.current_viewer())
+        window = find_window(napari.current_viewer())
         window.panel.buttons["Volume is checked"].click()
-        cautions = window.panel.cautions.isVisible() and window.panel.cautions.text()
+        cautions = window.panel.warnings.isVisible() and window.panel.warnings.text()
         window.main.close(quit_app=True)  # File > Exit
         assert "unsaved-1.csv" in cautions  # still, after other messages
 

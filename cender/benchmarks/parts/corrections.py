@@ -8,17 +8,17 @@ import pandas as pd
 import cender
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import (
-    first_unseen,
-    nerve,
+    find_test_start,
+    load_nerve,
 )
-from cender.benchmarks.part import THREE_SEEDS, Part, Rows, averaged, count, percent
+from cender.benchmarks.part import THREE_SEEDS, Part, Rows, average, count, percent
 from cender.core.types import UNKNOWN
-from cender.evaluation.answers import renamed
+from cender.evaluation.scores import rename_answers
 
-NEAR = 2  # volumes on each side of a corrected one
+NEAR_VOLUMES = 2  # volumes on each side of a corrected one
 
 
-def _tracked(points: pd.DataFrame, **arguments: Any) -> pd.DataFrame:
+def _track(points: pd.DataFrame, **arguments: Any) -> pd.DataFrame:
     neurons = cender.track(points, progress=False, **arguments).neurons
     assert neurons is not None
     return neurons
@@ -26,27 +26,30 @@ def _tracked(points: pd.DataFrame, **arguments: Any) -> pd.DataFrame:
 
 def corrections(bench: Bench) -> Rows:
     """A perfect proofreader mends each wrong id in some volumes, in the first run's numbers."""
-    data = nerve(bench)
-    points = data.only(data.points["t"] >= first_unseen(bench, data)).points
+    data = load_nerve(bench)
+    points = data.select(data.points["t"] >= find_test_start(bench, data)).points
     t, rows = points["t"].to_numpy(), []
     for seed in bench.seeds:
-        first = _tracked(points.drop(columns="id"), seed=seed)
+        first = _track(points.drop(columns="id"), seed=seed)
         numbers = dict(
-            zip(renamed(points.assign(given=first["id"]))["given"], first["id"], strict=True)
+            zip(rename_answers(points.assign(given=first["id"]))["given"], first["id"], strict=True)
         )
         true = points["id"].map(numbers).fillna(points["id"] + 1000).astype(int)
         labelled = points["id"] != UNKNOWN
         for volumes in bench.size((3, 10, 30), (2,)):
             mended = np.random.default_rng(seed).permutation(np.unique(t))[:volumes]
             labels = points.assign(id=true)[labelled & (true != first["id"]) & np.isin(t, mended)]
-            second = _tracked(first, labels=labels, seed=seed)
+            second = _track(first, labels=labels, seed=seed)
             gaps = np.abs(t[:, None] - mended).min(axis=1)
             row = {"volumes": volumes, "corrections": len(labels)}
-            for part, chosen in {"near": (gaps > 0) & (gaps <= NEAR), "others": gaps > 0}.items():
+            for part, chosen in {
+                "near": (gaps > 0) & (gaps <= NEAR_VOLUMES),
+                "others": gaps > 0,
+            }.items():
                 for when, neurons in {"before": first, "after": second}.items():
                     row[f"{part}_{when}"] = (neurons["id"] == true)[labelled & chosen].mean()
             rows.append(row)
-    yield from averaged(rows, "volumes")
+    yield from average(rows, "volumes")
 
 
 COLUMNS = {

@@ -11,17 +11,17 @@ from cender.benchmarks.bench import Bench
 from cender.benchmarks.part import Column, Part, Rows, count
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.geometry.circles import Circles, inscribed_circles
 from cender.geometry.curves import arc_lengths
-from cender.naming.published.hull import hull_of
+from cender.geometry.hulls import Circles, inscribe_circles
+from cender.naming.published.hull import find_hull
 
-PIXEL = 9.0  # µm, assumed for posture/: it makes the worm about 1 mm long
+PIXEL_SIZE = 9.0  # µm, assumed for posture/: it makes the worm about 1 mm long
 
 
-def _against_tracker(hull: Array, circles: Circles, tracked: pd.DataFrame) -> dict[str, float]:
+def _compare_with_tracker(hull: Array, circles: Circles, tracked: pd.DataFrame) -> dict[str, float]:
     """Errors in pixels."""
     line, widths = tracked[["x", "y"]].to_numpy() @ [1, 1j], tracked["width"].to_numpy()
-    centres, outline = circles.centres / PIXEL, hull @ [1, 1j] / PIXEL
+    centres, outline = circles.centres / PIXEL_SIZE, hull @ [1, 1j] / PIXEL_SIZE
     distances = np.abs(line[:, None] - centres)
     ends = np.abs(line[[0, -1]] - centres[[[0, -1], [-1, 0]]])
     middle = slice(len(line) // 4, -len(line) // 4)
@@ -35,7 +35,7 @@ def _against_tracker(hull: Array, circles: Circles, tracked: pd.DataFrame) -> di
     }
 
 
-def _overlays(
+def _draw_overlays(
     frames: Array, shown: list[int], found: dict[int, Any], tracked: dict[int, Any]
 ) -> Figure:
     figure = Figure(figsize=(16, 12), layout="constrained")
@@ -45,7 +45,7 @@ def _overlays(
         if t in tracked:
             panel.plot(tracked[t]["x"], tracked[t]["y"], "r.", markersize=2)
         if t in found:
-            hull, centres = found[t][0] / PIXEL, found[t][1].centres / PIXEL
+            hull, centres = found[t][0] / PIXEL_SIZE, found[t][1].centres / PIXEL_SIZE
             panel.plot(*hull.T, "y", centres.real, centres.imag, "c", linewidth=1)
     return figure
 
@@ -57,12 +57,12 @@ def hulls(bench: Bench) -> Rows:
     found = {}
     for t in (times := range(0, len(frames), bench.size(1, 100))):
         try:
-            hull = hull_of(frames[t], PIXEL)
-            found[t] = hull, inscribed_circles(hull)
+            hull = find_hull(frames[t], PIXEL_SIZE)
+            found[t] = hull, inscribe_circles(hull)
         except CenderError:
             continue
     errors = pd.DataFrame(
-        {t: _against_tracker(*found[t], tracked[t]) for t in found if t in tracked}
+        {t: _compare_with_tracker(*found[t], tracked[t]) for t in found if t in tracked}
     ).T
     for name, chosen in [("tracked", {*times} & {*tracked}), ("untracked", {*times} - {*tracked})]:
         yield {"measure": f"{name} frames", "frames": len(chosen)}
@@ -72,7 +72,7 @@ def hulls(bench: Bench) -> Rows:
         quantiles |= {"95%": values.quantile(0.95), "worst": max(values, key=abs)}
         yield {"measure": f"{measure} (pixels)", "frames": len(values), **quantiles}
     shown = [*errors["worse tip, distance"].nlargest(6).index, *times[::56]]
-    _overlays(frames, shown, found, tracked).savefig(bench.pictures / "hulls.png", dpi=100)
+    _draw_overlays(frames, shown, found, tracked).savefig(bench.pictures / "hulls.png", dpi=100)
 
 
 COLUMNS = {

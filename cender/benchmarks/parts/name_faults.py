@@ -10,7 +10,15 @@ import pandas as pd
 
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.part import Column, Part, Rows, count, percent
-from cender.benchmarks.parts.names import CHOSEN_ON, INPUT, SURENESS, groups, judged, named, scores
+from cender.benchmarks.parts.names import (
+    CONFIDENT,
+    INPUT_COLUMNS,
+    TUNING_FOLDS,
+    check_names,
+    group_heads,
+    name_heads,
+    score_names,
+)
 from cender.geometry.midline import straighten_in_any_plane
 from cender.io.tables import XYZ
 
@@ -18,17 +26,17 @@ Rng = np.random.Generator
 WARNINGS = {"mirror": "mirror image fits", "order": "in the order", "poor": "atlas poorly"}
 
 
-def _cut(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
+def _cut_end(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
     along = straighten_in_any_plane(head[XYZ].to_numpy())[:, 0] * rng.choice([-1, 1])
     return head[along < np.quantile(along, 0.6)]
 
 
-def _shuffled(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
+def _shuffle_coordinates(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
     mixed = rng.permuted(straighten_in_any_plane(head[XYZ].to_numpy()), axis=0)
     return head.assign(**dict(zip(XYZ, mixed.T, strict=True)))
 
 
-def _ten_given(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
+def _give_ten_names(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
     """The given ones are not scored."""
     shown = head.index.isin(head["name"].dropna().sample(10, random_state=rng).index)
     return head.assign(given=head["name"].where(shown), name=head["name"].mask(shown))
@@ -36,17 +44,17 @@ def _ten_given(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
 
 CHANGES: dict[str, Callable[[pd.DataFrame, Rng], pd.DataFrame]] = {
     "none": lambda head, _: head,
-    "ten names given": _ten_given,
-    "40% cut off one end": _cut,
+    "ten names given": _give_ten_names,
+    "40% cut off one end": _cut_end,
     "30 nuclei": lambda head, rng: head.sample(30, random_state=rng),
     "mirrored": lambda head, _: head.assign(z=-head["z"]),
     "red and blue swapped": lambda head, _: head.assign(r=head["b"], b=head["r"]),
-    "coordinates shuffled": _shuffled,
+    "coordinates shuffled": _shuffle_coordinates,
 }
 
 
 @contextmanager
-def _warnings() -> Iterator[list[logging.LogRecord]]:
+def _capture_log() -> Iterator[list[logging.LogRecord]]:
     handler, log = BufferingHandler(10**6), logging.getLogger("cender")
     log.addHandler(handler)
     try:
@@ -59,21 +67,26 @@ def faults(bench: Bench) -> Rows:
     """On the folds that no setting was chosen on."""
     for label, change in list(CHANGES.items())[: bench.size(None, 2)]:
         rng, parts = np.random.default_rng(bench.seeds[0]), []
-        with _warnings() as said:
-            for fold, animals in groups(bench, "fold"):
-                if fold not in CHOSEN_ON:
+        with _capture_log() as said:
+            for fold, animals in group_heads(bench, "fold"):
+                if fold not in TUNING_FOLDS:
                     test = pd.concat(change(head, rng) for _, head in animals.groupby("animal"))
-                    shown = test[INPUT].assign(name=test.get("given", ""))
-                    parts.append(judged(named(bench, "fold", fold, shown), test))
+                    shown = test[INPUT_COLUMNS].assign(name=test.get("given", ""))
+                    parts.append(check_names(name_heads(bench, "fold", fold, shown), test))
         nuclei = pd.concat(parts)
         warned = {k: sum(text in it.getMessage() for it in said) for k, text in WARNINGS.items()}
-        yield {"change": label, "animals": nuclei["animal"].nunique(), **scores(nuclei), **warned}
+        yield {
+            "change": label,
+            "animals": nuclei["animal"].nunique(),
+            **score_names(nuclei),
+            **warned,
+        }
 
 
 COLUMNS = {
     "change": Column("Change"),
     "top1": percent("Top-1"),
-    **{key: percent(column.heading, 0) for key, column in SURENESS.items()},
+    **{key: percent(column.heading, 0) for key, column in CONFIDENT.items()},
     "mirror": count("Heads warned of a mirror image"),
     "order": count("Of the colours' order"),
     "poor": count("Of a poor fit"),

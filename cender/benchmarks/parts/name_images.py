@@ -8,33 +8,35 @@ import pandas as pd
 import cender
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import (
-    first_unseen,
-    nerve,
+    find_test_start,
+    load_nerve,
 )
-from cender.benchmarks.part import Column, Part, Rows, averaged, percent
-from cender.benchmarks.parts.names import CHOSEN_ON, atlas_without, groups
-from cender.benchmarks.timing import timed
+from cender.benchmarks.part import Column, Part, Rows, average, percent
+from cender.benchmarks.parts.names import TUNING_FOLDS, build_atlas, group_heads
+from cender.benchmarks.timing import time_verb
+from cender.config import load_config
 from cender.core.types import UNKNOWN, Array
 from cender.geometry.assignment import match_most_within
 from cender.geometry.midline import straighten
-from cender.io.names import SURE
+from cender.io.names import MIN_CONFIDENT
 from cender.io.tables import XYZ, NeuronTables
+from cender.naming.alignment import pool_positions
 from cender.naming.heads import Head
-from cender.naming.pooling import pooled_positions
-from cender.naming.same_animal import same_nuclei
-from cender.pipeline.config import load_config
-from cender.simulation.neuropal import NeuropalWorm
+from cender.naming.same_animal import match_same_animal
+from cender.simulation.worm import NeuropalWorm
 
-VOLUMES, STILLS, RADIUS = 30, 20, 2.0
+VOLUMES, STILLS, MATCH_RADIUS = 30, 20, 2.0
 STILL_VOXEL = (0.3, 0.3, 1.0)
 
 
-def _scored(named: pd.DataFrame, true_positions: Array, true_names: Array) -> dict[str, float]:
+def _score_nuclei(
+    named: pd.DataFrame, true_positions: Array, true_names: Array
+) -> dict[str, float]:
     """Out of all truly named nuclei, found or not."""
-    rows, true = match_most_within(named[XYZ].to_numpy(), true_positions, RADIUS)
+    rows, true = match_most_within(named[XYZ].to_numpy(), true_positions, MATCH_RADIUS)
     known = pd.notna(true_names[true])
     found, names = named.iloc[rows[known]], true_names[true[known]]
-    right, sure = found["name"].to_numpy(object) == names, found["confidence"] >= SURE
+    right, sure = found["name"].to_numpy(object) == names, found["confidence"] >= MIN_CONFIDENT
     counts = {"found": len(found), "right": right.sum(), "sure": sure.sum()}
     counts["sure_and_right"] = (right & sure).sum()
     return {name: count / pd.notna(true_names).sum() for name, count in counts.items()}
@@ -45,30 +47,30 @@ def name_images(bench: Bench) -> Rows:
     coarse = {"simulation.voxel_size": (0.6, 0.6, 1.5)}
     rows, settings = list[dict[str, Any]](), load_config(bench.size({}, coarse)).simulation
     length, voxel = bench.size((VOLUMES, STILL_VOXEL), (2, settings.voxel_size))
-    for fold, animals in groups(bench, "fold"):
-        for animal in [] if fold in CHOSEN_ON else animals.groupby("lab")["animal"].first():
-            head, atlas = animals[animals["animal"] == animal], atlas_without(bench, "fold", fold)
+    for fold, animals in group_heads(bench, "fold"):
+        for animal in [] if fold in TUNING_FOLDS else animals.groupby("lab")["animal"].first():
+            head, atlas = animals[animals["animal"] == animal], build_atlas(bench, "fold", fold)
             names, colours = head["name"].to_numpy(object), head[["r", "g", "b"]].to_numpy(float)
             worm = NeuropalWorm(straighten(head[XYZ].to_numpy()), colours, settings, len(rows))
-            (image, still), moving = worm.still(voxel), worm.moving(length)
+            (image, still), moving = worm.render_still(voxel), worm.make_moving(length)
             volumes = [[moving.recording.read(t, 0)] for t in range(length)]
-            results, _ = timed(cender.run, np.array(volumes), voxel_size=settings.voxel_size)
+            results, _ = time_verb(cender.run, np.array(volumes), voxel_size=settings.voxel_size)
             naming: dict[str, Any] = {"atlas": atlas, "mirrored": False}
             reading = {"voxel_size": voxel, "channels.reference": 3}
             reading |= {"naming.channels": [0, 1, 2]}
-            both, _ = timed(cender.name, results, neuropal=image, **naming, **reading)
-            alone, _ = timed(cender.name, results, **naming)
-            exact, _ = timed(cender.name, head[[*XYZ, "r", "g", "b"]], **naming)
+            both, _ = time_verb(cender.name, results, neuropal=image, **naming, **reading)
+            alone, _ = time_verb(cender.name, results, **naming)
+            exact, _ = time_verb(cender.name, head[[*XYZ, "r", "g", "b"]], **naming)
             ways = {
-                "the table itself": _scored(exact.names, head[XYZ].to_numpy(), names),
-                "NeuroPAL image": _scored(both.neuropal, still.positions, names[still.ids]),
+                "the table itself": _score_nuclei(exact.names, head[XYZ].to_numpy(), names),
+                "NeuroPAL image": _score_nuclei(both.neuropal, still.positions, names[still.ids]),
             }
             truth = moving.truth(length // 2)
             for way, outcome in {"recording, by the image": both, "recording alone": alone}.items():
                 middle = outcome.names[outcome.names["t"] == length // 2]
-                ways[way] = _scored(middle, truth.positions, names[truth.ids])
+                ways[way] = _score_nuclei(middle, truth.positions, names[truth.ids])
             rows += [{"way": way, **scores} for way, scores in ways.items()]
-    yield from averaged(rows, "way")
+    yield from average(rows, "way")
 
 
 def same_animal(bench: Bench) -> Rows:
@@ -76,22 +78,22 @@ def same_animal(bench: Bench) -> Rows:
 
     They are from its last 400 volumes, and the identities' positions are pooled from the first 700.
     """
-    data = nerve(bench)
-    points, late = data.points, data.points["t"] >= first_unseen(bench, data)
-    tracked, _ = timed(cender.track, points[~late].drop(columns="id"), seed=bench.seeds[0])
+    data = load_nerve(bench)
+    points, late = data.points, data.points["t"] >= find_test_start(bench, data)
+    tracked, _ = time_verb(cender.track, points[~late].drop(columns="id"), seed=bench.seeds[0])
     pairs = pd.DataFrame({"true": points["id"][~late], "own": tracked.neurons["id"].to_numpy()})
     meant = (
         pairs[(pairs != UNKNOWN).all(axis=1)].groupby("true")["own"].agg(lambda it: it.mode()[0])
     )
     ids = np.setdiff1d(pairs["own"], [UNKNOWN])
-    pooled = pooled_positions(list(NeuronTables(tracked.neurons).volumes().values()), ids)
+    pooled = pool_positions(list(NeuronTables(tracked.neurons).volumes().values()), ids)
     stills, rows = list(NeuronTables(points[late]).volumes().values()), []
     for still in stills[:: max(len(stills) // bench.size(STILLS, 1), 1)]:
         heads = (Head(it, None, np.full(len(it), "", object)) for it in (pooled, still.positions))
-        chances, concerns = same_nuclei(*heads)
+        chances, concerns = match_same_animal(*heads)
         known = np.isin(still.ids, meant.index)
         right = ids[chances.argmax(axis=0)[known]] == meant[still.ids[known]].to_numpy()
-        sure = chances.max(axis=0)[known] >= SURE
+        sure = chances.max(axis=0)[known] >= MIN_CONFIDENT
         means = {
             "right": right,
             "sure": sure,

@@ -5,27 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from cender.benchmarks.authors import WORMS, worm
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import DataSet
-from cender.benchmarks.part import Column, Part, Rows, averaged, number
-from cender.benchmarks.recognition import VALIDATION, origin
-from cender.benchmarks.timing import stopwatch
+from cender.benchmarks.paper_data import WORMS, load_worm
+from cender.benchmarks.part import Column, Part, Rows, average, number
+from cender.benchmarks.recognition import VALIDATION_VOLUMES, describe_origin
+from cender.benchmarks.timing import time_call
+from cender.config import load_config
 from cender.core.errors import VolumeError
 from cender.core.types import Points
 from cender.detection.dense.settings import DenseSettings
-from cender.detection.multifield.settings import MultifieldSettings
-from cender.evaluation.scores import overlap_scores
-from cender.pipeline.config import load_config
+from cender.detection.multifield.settings import MultiFieldSettings
+from cender.evaluation.scores import score_overlaps
 from cender.pipeline.detecting import neurons_of
 from cender.pipeline.detector_training import learn_detector
 from cender.pipeline.learning import Split
 from cender.training.devices import resolve_device
-from cender.training.fit import Workspace
+from cender.training.fit import TrainingContext
 
-TRAINING, SCORED_STAND_INS = 30, 30  # volumes
+TRAINING_VOLUMES, SCORED_STAND_INS = 30, 30  # volumes
 CPU_EPOCHS = 5  # of multifield: up to its first restart
-PUBLISHED = 0.91
+PUBLISHED_F1 = 0.91
 TWO_ANCHORS = {"detector.anchors": [2.1, 3.3]}
 DETECTORS: dict[str, dict[str, Any]] = {
     "published network, anchor 9": {"preset": "paper"},
@@ -36,23 +36,25 @@ DETECTORS: dict[str, dict[str, Any]] = {
 }
 
 
-def _on_cpu() -> bool:
+def _is_on_cpu() -> bool:
     return resolve_device("auto").type == "cpu"
 
 
-def _scores(bench: Bench, sets: dict[str, DataSet], name: str, seed: int) -> list[dict[str, Any]]:
+def _train_and_score(
+    bench: Bench, sets: dict[str, DataSet], name: str, seed: int
+) -> list[dict[str, Any]]:
     hurried = {"detector.training": {"epochs": 1} | ({} if DETECTORS[name] else {"steps": 2})}
-    usual = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _on_cpu() else {}
+    usual = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _is_on_cpu() else {}
     config = load_config(DETECTORS[name] | {"seed": seed} | (hurried if bench.quick else usual))
     c1 = sets["C1"]
-    assert isinstance(config.detector, DenseSettings | MultifieldSettings) and c1.images
+    assert isinstance(config.detector, DenseSettings | MultiFieldSettings) and c1.images
     order = np.random.default_rng(seed).permutation(c1.times).tolist()
-    taught, seen = bench.size((TRAINING, TRAINING + VALIDATION), (1, 2))
+    taught, seen = bench.size((TRAINING_VOLUMES, TRAINING_VOLUMES + VALIDATION_VOLUMES), (1, 2))
     split, device = Split(order[:taught], order[taught:seen]), resolve_device(config.device)
-    workspace = Workspace(bench.place("detector", name, seed), bench.scratch, device, seed)
+    workspace = TrainingContext(bench.place("detector", name, seed), bench.scratch, device, seed)
     with c1.images() as recording:
         inputs = recording, c1.tables.volumes(), split, config.detector, config, workspace
-        detector, training = stopwatch(learn_detector, *inputs)
+        detector, training = time_call(learn_detector, *inputs)
     rows = []
     for scored, data in sets.items():
         assert data.images
@@ -65,24 +67,24 @@ def _scores(bench: Bench, sets: dict[str, DataSet], name: str, seed: int) -> lis
             pairs = [
                 (Points.none() if isinstance(it, VolumeError) else it, truth[t]) for t, it in found
             ]
-        row = {"detector": name, "scored": scored, "data": origin(c1, data)}
-        rows.append(row | overlap_scores(pairs) | {"training_seconds": training})
+        row = {"detector": name, "scored": scored, "data": describe_origin(c1, data)}
+        rows.append(row | score_overlaps(pairs) | {"training_seconds": training})
     return rows
 
 
 def table_2(bench: Bench) -> Rows:
-    sets = {name: worm(bench, name, with_images=True) for name in WORMS}
+    sets = {name: load_worm(bench, name, with_images=True) for name in WORMS}
     for name, settings in DETECTORS.items():
-        published = {"published": PUBLISHED} if name == next(iter(DETECTORS)) else {}
-        if "preset" in settings and (bench.quick or _on_cpu()):
+        published = {"published": PUBLISHED_F1} if name == next(iter(DETECTORS)) else {}
+        if "preset" in settings and (bench.quick or _is_on_cpu()):
             yield {"detector": name, "data": "not measured: needs a GPU"} | published
             continue
         runs = (
-            bench.kept(partial(_scores, bench, sets, name, s), "table-2", name, s)
+            bench.kept(partial(_train_and_score, bench, sets, name, s), "table-2", name, s)
             for s in bench.seeds
         )
         rows = (row | published for run in runs for row in run)
-        yield from averaged(rows, "detector", "scored", "data")
+        yield from average(rows, "detector", "scored", "data")
 
 
 COLUMNS = {

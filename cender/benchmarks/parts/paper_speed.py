@@ -5,29 +5,28 @@ from typing import Any
 import cender
 from cender.benchmarks import paper_plots
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.detectors import CPU
 from cender.benchmarks.part import Column, Part, Rows, count, number
-from cender.benchmarks.speed import (
-    FEW,
-    MANY,
-    Stages,
-    full_frames,
-    one_core,
-    untrained_published_detector,
-    untrained_published_model,
+from cender.benchmarks.timing import (
+    CPU,
+    FEW_VOLUMES,
+    MANY_VOLUMES,
+    StageTimer,
+    build_untrained_detector,
+    save_untrained_model,
+    simulate_full_frames,
+    time_verb,
+    use_one_core,
 )
-from cender.benchmarks.timing import timed
+from cender.config import load_config
 from cender.core.types import Array
-from cender.detection.multifield.anchors import anchors_on, corrected_regions, propose
-from cender.detection.multifield.crop import Crop, crop_head
+from cender.detection.multifield.anchors import build_anchors, decode_regions, propose_anchors
+from cender.detection.multifield.crop import Crop, crop_head, find_peaks
 from cender.detection.multifield.finder import MultifieldFinder
-from cender.detection.multifield.peaks import find_peaks
-from cender.head.search import search_areas
-from cender.identity.assignment import assign
-from cender.identity.features import volume_features
-from cender.pipeline.config import load_config
-from cender.pipeline.models import recognizer_source, shipped_detector
-from cender.pipeline.recordings import open_recording
+from cender.head.search import find_search_areas
+from cender.inputs.recording import open_recording
+from cender.store.model import recognizer_source, shipped_detector
+from cender.tracking.recognizer.assignment import assign_ids
+from cender.tracking.recognizer.features import volume_features
 from cender.training.devices import inference
 
 # From the authors' saved notebook: a run of 50 volumes, mostly in several processes.
@@ -45,25 +44,27 @@ PUBLISHED_SECONDS = {"CeNDeR": 5 * 60 / 410, "NeRVE": 40 * 3600 / 3000}
 
 
 def table_6(bench: Bench) -> Rows:
-    many, few = full_frames(bench, MANY), full_frames(bench, FEW)
+    many, few = simulate_full_frames(bench, MANY_VOLUMES), simulate_full_frames(bench, FEW_VOLUMES)
     paper: dict[str, Any] = {"preset": "paper"}
-    compact, _ = timed(cender.detect, few[0], **paper)
-    timed(cender.detect, few[0])  # or the first row alone would pay for warming up
+    compact, _ = time_verb(cender.detect, few[0], **paper)
+    time_verb(cender.detect, few[0])  # or the first row alone would pay for warming up
     pipelines = {
         "default": (many, {}, {}),
         "default detector, `tracker=nerve`": (many, {}, {"tracker": "nerve"}),
         "`preset=paper`, compact network": (many, paper, paper),
         "`preset=paper`, published network": (
             few,
-            {"model": untrained_published_model(bench)},
+            {"model": save_untrained_model(bench)},
             paper,
         ),
     }
     totals = []
     for name, ((path, volumes), detecting, tracking) in pipelines.items():
-        found, finding = timed(cender.detect, path, **detecting)
+        found, finding = time_verb(cender.detect, path, **detecting)
         # An untrained network finds nothing that could be tracked.
-        _, following = timed(cender.track, compact if "model" in detecting else found, **tracking)
+        _, following = time_verb(
+            cender.track, compact if "model" in detecting else found, **tracking
+        )
         totals.append((finding + following) / volumes)
         row = {"pipeline": name, "detecting": finding / volumes, "tracking": following / volumes}
         row |= {"seconds": totals[-1], "ratio": totals[-1] / totals[0]}
@@ -72,8 +73,8 @@ def table_6(bench: Bench) -> Rows:
 
 
 def figure_10(bench: Bench) -> Rows:
-    (path, volumes), stage = full_frames(bench, FEW), Stages()
-    config, published = load_config({"preset": "paper"}), untrained_published_detector(bench)
+    (path, volumes), stage = simulate_full_frames(bench, FEW_VOLUMES), StageTimer()
+    config, published = load_config({"preset": "paper"}), build_untrained_detector(bench)
     compact = shipped_detector("multifield").multifield(published.settings)
     recognizer = recognizer_source("paper", None).recognizer(config.recognizer)
     design, finder = compact.settings, MultifieldFinder(compact, config.merge)
@@ -81,27 +82,27 @@ def figure_10(bench: Bench) -> Rows:
 
     def head(t: int) -> tuple[Array, Array, Crop]:
         volume, voxel = recording.read(t, 0), recording.voxel_size
-        hull = search_areas(volume, voxel, config.head)[0]
+        hull = find_search_areas(volume, voxel, config.head)[0]
         return volume, hull, crop_head(volume, voxel, hull, design)
 
     def identities(features: Array, ids: Array) -> Any:
-        return assign(
+        return assign_ids(
             recognizer.embed([features])[0], ids, recognizer.references(), recognizer.settings
         )
 
-    with open_recording(path, config) as recording, inference(CPU), one_core():
+    with open_recording(path, config) as recording, inference(CPU), use_one_core():
         for t in range(volumes):
             volume, hull, crop = stage(loading, head, t)
             anchors = stage(
-                anchoring, lambda it: anchors_on(find_peaks(it, design.peaks), it, design), crop
+                anchoring, lambda it: build_anchors(find_peaks(it, design.peaks), it, design), crop
             )
             output = stage(detecting, compact.outputs, anchors.fields)
             limits = compact.threshold, design.max_overlap
-            regions = stage(suppressing, corrected_regions, anchors, output, *limits)
+            regions = stage(suppressing, decode_regions, anchors, output, *limits)
             points = stage(merging, finder.merged, [regions], crop)
             features = stage(describing, volume_features, points, recognizer.settings)
             stage(naming, identities, features, points.ids)
-        own = propose(volume, recording.voxel_size, hull, published.settings)
+        own = propose_anchors(volume, recording.voxel_size, hull, published.settings)
         assert own is not None
         stage(costly, published.outputs, own.fields)
     spent = stage.milliseconds()
@@ -120,5 +121,5 @@ TABLE_6 = {
 FIGURE_10 = {"stage": Column("Stage"), "ms": count("ms"), "published": count("Published ms")}
 PARTS = [
     Part(table_6, "simulated", TABLE_6),
-    Part(figure_10, "simulated", FIGURE_10, draw=paper_plots.figure_10),
+    Part(figure_10, "simulated", FIGURE_10, draw=paper_plots.draw_figure_10),
 ]

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cender.benchmarks.authors import WORMS, clouds, nerve_or_none, worm
 from cender.benchmarks.bench import Bench, UnavailableError
 from cender.benchmarks.datasets import DataSet
+from cender.benchmarks.paper_data import WORMS, find_nerve, load_fdnc_set, load_worm
 from cender.benchmarks.part import Column, Part, Rows, count, number, percent
 from cender.benchmarks.parts import names
 from cender.benchmarks.recognition import (
     DEFAULT,
     PAPER,
-    across,
-    against_template,
-    by_volume,
-    origin,
-    sizes,
-    top1,
-    trial,
+    choose_sizes,
+    compute_top1,
+    count_correct,
+    describe_origin,
+    make_trial,
+    match_other_animal,
+    match_to_template,
 )
 from cender.benchmarks.trials import Trial
 
@@ -32,45 +32,50 @@ NEUROPAL = {"Yu": ("test_neuropal_our", 0.2779), "Chaudhary": ("test_neuropal_Ch
 FEATURE_VOLUMES = 30
 
 
-def _within(bench: Bench, trials: list[Trial]) -> dict[str, Any]:
+def _score_within(bench: Bench, trials: list[Trial]) -> dict[str, Any]:
     outcomes = [it.outcome(bench) for it in trials]
     return {
         "data": trials[0].data.origin,
-        "top1": np.mean([top1(by_volume(it.answers)) for it in outcomes]),
+        "top1": np.mean([compute_top1(count_correct(it.answers)) for it in outcomes]),
         "training_seconds": np.mean([it.training_seconds for it in outcomes]) or None,
         "ms_per_volume": 1000 * np.mean([it.seconds_per_volume for it in outcomes]),
     }
 
 
-def _others(bench: Bench) -> dict[str, list[DataSet]]:
-    nerve = nerve_or_none(bench)
-    return {"C2 and C3": [worm(bench, "C2"), worm(bench, "C3")], "NeRVE": [nerve] if nerve else []}
+def _load_other_animals(bench: Bench) -> dict[str, list[DataSet]]:
+    nerve = find_nerve(bench)
+    return {
+        "C2 and C3": [load_worm(bench, "C2"), load_worm(bench, "C3")],
+        "NeRVE": [nerve] if nerve else [],
+    }
 
 
-def _across(bench: Bench, trials: list[Trial], animals: list[DataSet]) -> float:
-    counts = [pd.concat(across(bench, it, data) for data in animals) for it in trials]
-    return float(np.mean([top1(it) for it in counts]))
+def score_across(bench: Bench, trials: list[Trial], animals: list[DataSet]) -> float:
+    counts = [pd.concat(match_other_animal(bench, it, data) for data in animals) for it in trials]
+    return float(np.mean([compute_top1(it) for it in counts]))
 
 
 def table_4(bench: Bench) -> Rows:
-    c1 = worm(bench, "C1")
-    for name, data in {"C1": c1, "NeRVE": nerve_or_none(bench)}.items():
-        for volumes, method in product(sizes(bench, *WITHIN[name]), (PAPER, DEFAULT)):
+    c1 = load_worm(bench, "C1")
+    for name, data in {"C1": c1, "NeRVE": find_nerve(bench)}.items():
+        for volumes, method in product(choose_sizes(bench, *WITHIN[name]), (PAPER, DEFAULT)):
             row = {"scored": name, "method": method, "trained_on": f"{volumes} of its volumes"}
             if data:
-                row |= _within(bench, [trial(bench, data, volumes, s, method) for s in bench.seeds])
+                row |= _score_within(
+                    bench, [make_trial(bench, data, volumes, s, method) for s in bench.seeds]
+                )
             yield row | {"published": WITHIN[name][volumes] if method == PAPER else None}
-    trials = [trial(bench, c1, 130, seed) for seed in bench.seeds]
-    for name, animals in _others(bench).items():
+    trials = [make_trial(bench, c1, 130, seed) for seed in bench.seeds]
+    for name, animals in _load_other_animals(bench).items():
         row = {"scored": name, "method": f"{PAPER}, by template", "trained_on": "130 of C1"}
         measured = animals and {
-            "data": origin(c1, *animals),
-            "top1": _across(bench, trials, animals),
+            "data": describe_origin(c1, *animals),
+            "top1": score_across(bench, trials, animals),
         }
         yield row | (measured or {}) | {"published": ACROSS[name]}
         if animals:
             free = [Trial(data, 0, seed) for data in animals for seed in bench.seeds]
-            yield {"scored": name, "method": DEFAULT, "trained_on": "no labels"} | _within(
+            yield {"scored": name, "method": DEFAULT, "trained_on": "no labels"} | _score_within(
                 bench, free
             )
     yield {"scored": ", ".join(WORMS), "method": "fDNC", "published": FDNC}
@@ -79,11 +84,19 @@ def table_4(bench: Bench) -> Rows:
 def table_5(bench: Bench) -> Rows:
     for name, (folder, published) in NEUROPAL.items():
         row: dict[str, Any] = {"heads": name, "method": f"{PAPER}, by template"}
-        if heads := clouds(bench, folder, name):
-            c1 = worm(bench, "C1")
-            models = [trial(bench, c1, 130, seed).trained(bench)[0] for seed in bench.seeds]
-            each = [top1(against_template(m, heads, int(t))) for m in models for t in heads.times]
-            row |= {"data": origin(c1, heads), "top1": np.mean(each), "spread": np.std(each)}
+        if heads := load_fdnc_set(bench, folder, name):
+            c1 = load_worm(bench, "C1")
+            models = [make_trial(bench, c1, 130, seed).trained(bench)[0] for seed in bench.seeds]
+            each = [
+                compute_top1(match_to_template(m, heads, int(t)))
+                for m in models
+                for t in heads.times
+            ]
+            row |= {
+                "data": describe_origin(c1, heads),
+                "top1": np.mean(each),
+                "spread": np.std(each),
+            }
         yield row | {"published": published}
     ways = {
         names.TEMPLATE_OF_TEN: f"{PAPER}, by template",
@@ -91,7 +104,7 @@ def table_5(bench: Bench) -> Rows:
     }
     try:
         for way, method in (ways | {names.DEFAULT: "`name`, with colours"}).items():
-            each = names.outcome(bench, way).groupby("animal")["top1"].mean()
+            each = names.run_method(bench, way).groupby("animal")["top1"].mean()
             row = {"heads": "WormID", "method": method, "data": "real"}
             yield row | {"top1": each.mean(), "spread": each.std()}
     except UnavailableError:
@@ -99,18 +112,24 @@ def table_5(bench: Bench) -> Rows:
 
 
 def table_s2(bench: Bench) -> Rows:
-    c1, others = worm(bench, "C1"), _others(bench)
+    c1, others = load_worm(bench, "C1"), _load_other_animals(bench)
     combinations = list(product(("centres", "regions"), ("regions", "centres")))
     for knn, density in bench.size(combinations, combinations[-1:]):
         is_preset = (knn, density) == combinations[0]  # and so shares Table 4's model
         changes = {} if is_preset else {"knn_from": knn, "density_from": density}
-        trials = [trial(bench, c1, FEATURE_VOLUMES, seed, PAPER, **changes) for seed in bench.seeds]
+        trials = [
+            make_trial(bench, c1, FEATURE_VOLUMES, seed, PAPER, **changes) for seed in bench.seeds
+        ]
         row = {"knn": knn, "density": density}
-        yield row | {"scored": "C1", "data": c1.origin, "top1": _within(bench, trials)["top1"]}
+        yield row | {
+            "scored": "C1",
+            "data": c1.origin,
+            "top1": _score_within(bench, trials)["top1"],
+        }
         for name, animals in others.items():
             if animals:
-                score = _across(bench, trials, animals)
-                yield row | {"scored": name, "data": origin(c1, *animals), "top1": score}
+                score = score_across(bench, trials, animals)
+                yield row | {"scored": name, "data": describe_origin(c1, *animals), "top1": score}
 
 
 DATA, PUBLISHED = Column("Data"), percent("Published", 2)

@@ -12,21 +12,25 @@ import tifffile
 from scipy.spatial import KDTree
 
 import cender
+from cender.benchmarks.behaviour_camera import DELAY, FRAME_RATE, FilmedWorm
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.filming import DELAY, FRAME_RATE, FilmedWorm
-from cender.benchmarks.part import Column, Part, Rows, averaged, count, number, percent
+from cender.benchmarks.part import Column, Part, Rows, average, count, number, percent
+from cender.config import load_config
 from cender.core.types import Array
-from cender.geometry.curves import evenly
+from cender.geometry.curves import resample_evenly
 from cender.io.centrelines import read_centrelines
-from cender.io.tables import XYZ, tables_of
+from cender.io.tables import XYZ, build_tables
 from cender.io.tiff import write_hyperstack
-from cender.pipeline.config import load_config
-from cender.pipeline.streams import aligned_centrelines
-from cender.posture.unbending import bend_map_of
-from cender.report.centrelines import centreline_sheet
-from cender.simulation.worm import SCAN_SHARE
+from cender.pipeline.unbend import align_centrelines
+from cender.posture.unbending import build_bend_map
+from cender.report.centrelines import draw_centreline_sheet
+from cender.simulation.worm import SCAN_FRACTION
 
-TIMING = {"unbend.frame_rate": FRAME_RATE, "unbend.delay": DELAY, "unbend.scan_share": SCAN_SHARE}
+TIMING = {
+    "unbend.frame_rate": FRAME_RATE,
+    "unbend.delay": DELAY,
+    "unbend.scan_share": SCAN_FRACTION,
+}
 COARSE = {"simulation.voxel_size": (0.75, 0.75, 3.0), "simulation.rate": 10}
 STEPS = {  # whether each slice has its own centreline, then shear, then drift
     "One centreline for each volume": (False, False, False),
@@ -34,12 +38,12 @@ STEPS = {  # whether each slice has its own centreline, then shear, then drift
     "+ shear removed": (True, True, False),
     "+ drift removed (the default)": (True, True, True),
 }
-MATCH = 3.0  # µm
+MATCH_RADIUS = 3.0  # µm
 
 
-def centreline_errors(found: Array, given: Array) -> dict[str, float]:
+def compare_centrelines(found: Array, given: Array) -> dict[str, float]:
     """In pixels. `paired` is between points at the same share of the length, nose to nose."""
-    line, fine = evenly(found, found, len(given)), evenly(found, found, 1000)
+    line, fine = resample_evenly(found, found, len(given)), resample_evenly(found, found, 1000)
     paired, swapped = np.abs(line - given).mean(), np.abs(line[::-1] - given).mean()
     nearest = np.abs(given[:, None] - fine).min(axis=1).mean()
     return {"paired": paired, "nearest": nearest, "head": paired < swapped}
@@ -57,13 +61,13 @@ def posture_centrelines(bench: Bench) -> Rows:
     lines[shown[seen]] = found
     errors = pd.DataFrame(
         {"t": t, "width": rows["width"].mean()}
-        | centreline_errors(lines[t], rows[["x", "y"]].to_numpy() @ [1, 1j])
+        | compare_centrelines(lines[t], rows[["x", "y"]].to_numpy() @ [1, 1j])
         for t, rows in given[given["t"].isin(shown[seen])].groupby("t")
     )
     hard = np.setdiff1d(shown[seen], given["t"]).tolist()[::3] or shown[seen].tolist()
     bench.pictures.mkdir(parents=True, exist_ok=True)
     (bench.pictures / "centrelines.png").write_bytes(
-        centreline_sheet(frames.__getitem__, lines, hard)
+        draw_centreline_sheet(frames.__getitem__, lines, hard)
     )
     halves = {
         "0-499, on which settings were chosen": (0, 499),
@@ -85,7 +89,7 @@ def posture_centrelines(bench: Bench) -> Rows:
         }
 
 
-def _filmed(bench: Bench, seed: int) -> tuple[FilmedWorm, pd.DataFrame]:
+def _film_worm(bench: Bench, seed: int) -> tuple[FilmedWorm, pd.DataFrame]:
     """An animal, and the centrelines that are found in its movie, given the nose in one frame."""
     worm = FilmedWorm(load_config(bench.size({}, COARSE)).simulation, bench.size(20, 2), seed)
 
@@ -98,13 +102,13 @@ def _filmed(bench: Bench, seed: int) -> tuple[FilmedWorm, pd.DataFrame]:
     return worm, pd.DataFrame(bench.kept(found, "centrelines", seed, bench.quick))
 
 
-def movement(worm: FilmedWorm, seen_at: Callable[[int, Array], Array]) -> dict[str, float]:
+def score_movement(worm: FilmedWorm, seen_at: Callable[[int, Array], Array]) -> dict[str, float]:
     """Mean µm in x and y, of the true nuclei in the image that `seen_at(t, positions)` maps to."""
     places, shears = np.full((len(worm.recording), len(worm.names)), np.nan, complex), []
     for t, own in enumerate(places):
         truth = worm.truth(t)
         own[truth.ids] = seen_at(t, truth.positions) @ [1, 1j, 0]
-        at_once = seen_at(t, worm.in_middle_slice(t)[truth.ids]) @ [1, 1j, 0]
+        at_once = seen_at(t, worm.locate_at_middle_slice(t)[truth.ids]) @ [1, 1j, 0]
         shears.append(np.abs(own[truth.ids] - at_once).mean())
     places = places[:, np.isfinite(places).any(axis=0)]
     return {
@@ -114,25 +118,27 @@ def movement(worm: FilmedWorm, seen_at: Callable[[int, Array], Array]) -> dict[s
     }
 
 
-def _movements(bench: Bench, seed: int) -> Rows:
-    (worm, centrelines), config = _filmed(bench, seed), load_config(TIMING)
+def _compare_steps(bench: Bench, seed: int) -> Rows:
+    (worm, centrelines), config = _film_worm(bench, seed), load_config(TIMING)
     tables = {"centrelines": centrelines, "pairs": worm.pairs(), "times": None, "frame_times": None}
     recording = replace(worm.recording, read=cache(worm.recording.read))
-    by_slice = aligned_centrelines(recording, tables, config).centrelines
+    by_slice = align_centrelines(recording, tables, config).centrelines
     by_volume = np.broadcast_to(by_slice[:, by_slice.shape[1] // 2, None], by_slice.shape)
-    yield {"image": "Raw", **movement(worm, lambda t, positions: positions)}
+    yield {"image": "Raw", **score_movement(worm, lambda t, positions: positions)}
     for name, (sliced, shear, drift) in STEPS.items():
         settings = config.unbend.model_copy(update={"shear": shear, "drift": drift})
-        bend_map = bend_map_of(recording, 0, by_slice if sliced else by_volume, settings)
-        yield {"image": name, **movement(worm, bend_map.to_straight)}
+        bend_map = build_bend_map(recording, 0, by_slice if sliced else by_volume, settings)
+        yield {"image": name, **score_movement(worm, bend_map.to_straight)}
 
 
 def posture_straightening(bench: Bench) -> Rows:
-    yield from averaged((row for seed in bench.seeds for row in _movements(bench, seed)), "image")
+    yield from average(
+        (row for seed in bench.seeds for row in _compare_steps(bench, seed)), "image"
+    )
 
 
-def _detections(bench: Bench, seed: int) -> Rows:
-    (worm, centrelines), folder = _filmed(bench, seed), bench.scratch / str(seed)
+def _compare_detections(bench: Bench, seed: int) -> Rows:
+    (worm, centrelines), folder = _film_worm(bench, seed), bench.scratch / str(seed)
     folder.mkdir(parents=True)
     raw = folder / "raw.tif"
     write_hyperstack(raw, worm.recording, worm.recording.rate or 1)
@@ -144,7 +150,7 @@ def _detections(bench: Bench, seed: int) -> Rows:
         **TIMING,
         progress=False,
     )
-    labels = tables_of({t: worm.truth(t) for t in range(len(worm.recording))}).neurons
+    labels = build_tables({t: worm.truth(t) for t in range(len(worm.recording))}).neurons
     for name, image in ("Raw", raw), ("Straightened, and mapped back", straight):
         found = cender.detect(image, progress=False)
         if not bench.quick:
@@ -158,13 +164,15 @@ def _detections(bench: Bench, seed: int) -> Rows:
         yield {
             "image": name,
             "f1": scores["f1_centres"],
-            "error": np.median(gaps[gaps < MATCH]),
+            "error": np.median(gaps[gaps < MATCH_RADIUS]),
             "end_to_end": scores.get("end_to_end", np.nan),
         }
 
 
 def posture_mapping_back(bench: Bench) -> Rows:
-    yield from averaged((row for seed in bench.seeds for row in _detections(bench, seed)), "image")
+    yield from average(
+        (row for seed in bench.seeds for row in _compare_detections(bench, seed)), "image"
+    )
 
 
 PARTS = [

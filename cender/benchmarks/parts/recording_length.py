@@ -11,20 +11,19 @@ from cender.benchmarks.datasets import (
     SMALL_SCENE,
 )
 from cender.benchmarks.part import Part, Rows, count, number
-from cender.benchmarks.speed import FULL_FRAME
-from cender.benchmarks.timing import command_cost
+from cender.benchmarks.timing import FULL_FRAME, time_command
+from cender.config import load_config
 from cender.core.progress import progress
-from cender.pipeline.config import load_config
-from cender.verbs.simulate import simulated_worm
+from cender.verbs.simulate import build_worm
 
 LENGTHS = (300, 3000)
 
 
-def _volume_files(bench: Bench) -> list[Path]:
+def _write_volume_files(bench: Bench) -> list[Path]:
     """Kept in the cache: simulating takes far longer than analysing."""
     size = bench.size({"volumes": LENGTHS[0], **FULL_FRAME}, {"volumes": 2, **SMALL_SCENE})
     config, folder = load_config(size | {"seed": 100}), bench.place("length")
-    recording, files = simulated_worm(config).recording, []
+    recording, files = build_worm(config).recording, []
     folder.mkdir(exist_ok=True)
     for t in progress(range(len(recording)), "Simulating"):
         files.append(folder / f"{t}.tif")
@@ -37,7 +36,7 @@ def _volume_files(bench: Bench) -> list[Path]:
 
 def recording_length(bench: Bench) -> Rows:
     """The long one plays the short one forth and back, through links: it would take 226 GB."""
-    files, each = _volume_files(bench), []
+    files, each = _write_volume_files(bench), []
     there_and_back, pixel = [*files, *files[::-1]], bench.size(0.3, SMALL_SCENE["voxel_size"][0])
     for length in bench.size(LENGTHS, (2,)):
         folder, out = bench.scratch / f"volumes-{length}", bench.scratch / f"results-{length}"
@@ -47,7 +46,7 @@ def recording_length(bench: Bench) -> Rows:
                 there_and_back[t % len(there_and_back)].absolute()
             )
         words = f"input={folder}", f"out={out}", "axes=TZCYX", f"voxel_size=[{pixel},{pixel},1.5]"
-        seconds, peak = command_cost("run", *words)
+        seconds, peak = time_command("run", *words)
         each.append(seconds / length)
         yield {
             "volumes": length,

@@ -10,13 +10,13 @@ import pandas as pd
 
 import cender
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.datasets import scene
-from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, averaged, number, percent
-from cender.benchmarks.timing import timed
-from cender.geometry.affine import applied, misfits
-from cender.pipeline.config import load_config
+from cender.benchmarks.datasets import choose_scene
+from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, average, number, percent
+from cender.benchmarks.timing import time_verb
+from cender.config import load_config
+from cender.geometry.affine import apply_affine, measure_residuals
 from cender.traces.calibration import Calibration
-from cender.verbs.simulate import RECORDING, simulated_worm
+from cender.verbs.simulate import RECORDING, build_worm
 
 VOLUMES = 150
 MISALIGNED = {"misalignment": {"shift": (1.0, -0.7, 0.4), "rotation": 0.7, "magnification": 1.008}}
@@ -25,7 +25,7 @@ CROWDED = {
     "brightness": 250,
     "clutter": {"glow": 0.3, "neurites": 10, "other_cells": 15, "debris": 10},
 }
-WAYS: dict[str, dict[str, Any]] = {
+VARIANTS: dict[str, dict[str, Any]] = {
     "the defaults": {},
     "`traces.motion=denoised`": {"motion": "denoised"},
     "`traces.aperture=regions`": {"aperture": "regions"},
@@ -35,71 +35,74 @@ WAYS: dict[str, dict[str, Any]] = {
 }
 
 
-def _runs(bench: Bench, changes: dict[str, Any]) -> Iterator[tuple[dict[str, Any], Path, Any]]:
+def _simulate_and_run(
+    bench: Bench, changes: dict[str, Any]
+) -> Iterator[tuple[dict[str, Any], Path, Any]]:
     """For each seed: the simulator's settings, its folder, and the results of `run`."""
     for seed in bench.seeds:
-        settings = scene(bench) | {"volumes": bench.size(VOLUMES, 4), "seed": seed}
+        settings = choose_scene(bench) | {"volumes": bench.size(VOLUMES, 4), "seed": seed}
         settings["simulation"] = MISALIGNED | changes
-        folder, _ = timed(cender.simulate, out=bench.scratch / "worm", overwrite=True, **settings)
-        yield settings, folder, timed(cender.run, folder / RECORDING)[0]
+        folder, _ = time_verb(
+            cender.simulate, out=bench.scratch / "worm", overwrite=True, **settings
+        )
+        yield settings, folder, time_verb(cender.run, folder / RECORDING)[0]
 
 
-def _extracted(folder: Path, results: cender.Results, **traces: Any) -> tuple[Any, float]:
-    return timed(cender.extract, folder / RECORDING, neurons=results, traces=traces)
+def _extract(folder: Path, results: cender.Results, **traces: Any) -> tuple[Any, float]:
+    return time_verb(cender.extract, folder / RECORDING, neurons=results, traces=traces)
 
 
-def _map_error(results: Any, settings: dict[str, Any]) -> float:
+def _compute_map_error(results: Any, settings: dict[str, Any]) -> float:
     """The worst, in µm, at any neuron."""
     centres = results.neurons[["x", "y", "z"]].to_numpy()
-    truth = applied(simulated_worm(load_config(settings)).channel_map, centres)
+    truth = apply_affine(build_worm(load_config(settings)).channel_map, centres)
     found = Calibration.from_table(results.calibration).transform
-    return np.nan if found is None else float(misfits(found, centres, truth).max())
+    return np.nan if found is None else float(measure_residuals(found, centres, truth).max())
 
 
-def _activity(bench: Bench) -> Rows:
+def _score_variants(bench: Bench) -> Rows:
     for name, changes in [("default", {}), ("crowded", CROWDED)][: bench.size(None, 1)]:
-        for settings, folder, results in _runs(bench, changes):
-            for way, traces in list(WAYS.items())[: bench.size(None, 1)]:
-                measured, seconds = _extracted(folder, results, **traces)
+        for settings, folder, results in _simulate_and_run(bench, changes):
+            for way, traces in list(VARIANTS.items())[: bench.size(None, 1)]:
+                measured, seconds = _extract(folder, results, **traces)
                 whole = replace(results, **measured.tables())
-                scores, _ = timed(cender.evaluate, whole, labels=folder)
+                scores, _ = time_verb(cender.evaluate, whole, labels=folder)
                 yield {
                     "scene": name,
                     "way": way,
                     **{key: scores[key] for key in ("end_to_end", "trace_correlation")},
-                    "map_error": _map_error(whole, settings),
+                    "map_error": _compute_map_error(whole, settings),
                     "ms_per_volume": 1000 * seconds / VOLUMES,
                 }
 
 
 def activity(bench: Bench) -> Rows:
-    return averaged(_activity(bench), "scene", "way")
+    return average(_score_variants(bench), "scene", "way")
 
 
-def _variation(traces: pd.DataFrame) -> float:
+def _compute_variation(traces: pd.DataFrame) -> float:
     """The median neuron's standard deviation, as a share of its mean."""
     values = 1 + traces.drop(columns="t")
     return float((values.std() / values.mean()).median())
 
 
-def _control(bench: Bench) -> Rows:
+def _score_controls(bench: Bench) -> Rows:
     """With constant activity, all variation is error. All three use the same samples."""
     for name, changes in [("default", {}), ("dim", {"brightness": 150})][: bench.size(None, 1)]:
-        for _, folder, results in _runs(bench, changes | {"activity": 0}):
+        for _, folder, results in _simulate_and_run(bench, changes | {"activity": 0}):
             alone, denoised = (
-                _extracted(folder, results, motion=motion)[0].traces
-                for motion in (None, "denoised")
+                _extract(folder, results, motion=motion)[0].traces for motion in (None, "denoised")
             )
             yield {
                 "scene": name,
-                "activity_alone": _variation(alone.where(results.traces.notna())),
-                "ratio": _variation(results.traces),
-                "denoised": _variation(denoised),
+                "activity_alone": _compute_variation(alone.where(results.traces.notna())),
+                "ratio": _compute_variation(results.traces),
+                "denoised": _compute_variation(denoised),
             }
 
 
 def control(bench: Bench) -> Rows:
-    return averaged(_control(bench), "scene")
+    return average(_score_controls(bench), "scene")
 
 
 ACTIVITY = {

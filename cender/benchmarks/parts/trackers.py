@@ -3,10 +3,10 @@
 from typing import Any
 
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.datasets import DataSet, first_unseen, nerve, simulated_detections
-from cender.benchmarks.part import Column, Part, Rows, averaged, number, percent
+from cender.benchmarks.datasets import DataSet, find_test_start, load_nerve, simulate_detections
+from cender.benchmarks.part import Column, Part, Rows, average, number, percent
 from cender.benchmarks.trials import Trial
-from cender.evaluation.answers import answer_scores
+from cender.evaluation.scores import score_answers
 
 TRACKERS: dict[str, dict[str, Any]] = {
     "`cender`": {},
@@ -16,33 +16,37 @@ TRACKERS: dict[str, dict[str, Any]] = {
 }
 
 
-def _row(bench: Bench, data: DataSet, name: str, seed: int) -> dict[str, Any]:
+def _score_tracker(bench: Bench, data: DataSet, name: str, seed: int) -> dict[str, Any]:
     outcome = Trial(data, 0, seed, TRACKERS[name]).outcome(bench)
-    row = {"tracker": name, **answer_scores(outcome.answers)}
+    row = {"tracker": name, **score_answers(outcome.answers)}
     if data.real:
-        unseen = outcome.answers["t"] >= first_unseen(bench, data)
-        row["last_400"] = answer_scores(outcome.answers[unseen])["accuracy"]
+        unseen = outcome.answers["t"] >= find_test_start(bench, data)
+        row["last_400"] = score_answers(outcome.answers[unseen])["accuracy"]
     return row | {
         "seconds": outcome.seconds_per_volume,
         "processor_seconds": outcome.processor_seconds_per_volume,
     }
 
 
-def _compared(bench: Bench, data: list[DataSet], names: list[str]) -> Rows:
-    rows = (_row(bench, it, n, s) for n in names for it, s in zip(data, bench.seeds, strict=True))
-    means = list(averaged(rows, "tracker"))
+def _compare_trackers(bench: Bench, data: list[DataSet], names: list[str]) -> Rows:
+    rows = (
+        _score_tracker(bench, it, n, s)
+        for n in names
+        for it, s in zip(data, bench.seeds, strict=True)
+    )
+    means = list(average(rows, "tracker"))
     for row in means:
         yield row | {"ratio": row["processor_seconds"] / means[0]["processor_seconds"]}
 
 
 def trackers_real(bench: Bench) -> Rows:
     names = list(TRACKERS)[: bench.size(None, 3)]
-    return _compared(bench, [nerve(bench)] * len(bench.seeds), names)
+    return _compare_trackers(bench, [load_nerve(bench)] * len(bench.seeds), names)
 
 
 def trackers_simulated(bench: Bench) -> Rows:
-    animals = [simulated_detections(bench, seed) for seed in bench.seeds]
-    return _compared(bench, animals, list(TRACKERS)[:3])
+    animals = [simulate_detections(bench, seed) for seed in bench.seeds]
+    return _compare_trackers(bench, animals, list(TRACKERS)[:3])
 
 
 COLUMNS = {

@@ -9,19 +9,19 @@ from scipy import ndimage
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.filters import blur
 from cender.detection.classical.settings import AlignmentSettings
-from cender.geometry.parabolas import vertex
+from cender.geometry.fitting import interpolate_peak
 
 SPOT_SIGMAS = (0.5, 1.5)  # µm; the band that keeps nuclei and drops noise and haze
 SHARED_LEVEL = 0.1  # of the strongest overlap, from which a nucleus counts as being in both slices
 
 
-def _shared_spots(first: Array, second: Array) -> int:
+def _count_shared_spots(first: Array, second: Array) -> int:
     overlap = first * second
     peaks = overlap == cv2.dilate(overlap, np.ones((3, 3), np.uint8))
     return ndimage.label(peaks & (overlap > SHARED_LEVEL * overlap.max()))[1]
 
 
-def plane_shift(first: Array, second: Array, reach: int, settings: AlignmentSettings) -> Array:
+def estimate_shift(first: Array, second: Array, reach: int, settings: AlignmentSettings) -> Array:
     """Pixels (x, y) by which `second` is displaced, or zero unless the slices clearly agree."""
     energy = np.linalg.norm(first) * np.linalg.norm(second)
     if not energy:
@@ -33,35 +33,35 @@ def plane_shift(first: Array, second: Array, reach: int, settings: AlignmentSett
         return np.zeros(2)
     # Any one nucleus can be laid on any other, so several must agree.
     moved = padded[row : row + first.shape[0], column : column + first.shape[1]]
-    if _shared_spots(first, moved) < settings.min_nuclei:
+    if _count_shared_spots(first, moved) < settings.min_nuclei:
         return np.zeros(2)
-    x = column + vertex(*match[row, column - 1 : column + 2])
-    y = row + vertex(*match[row - 1 : row + 2, column])
+    x = column + interpolate_peak(*match[row, column - 1 : column + 2])
+    y = row + interpolate_peak(*match[row - 1 : row + 2, column])
     return np.array([x, y]) - reach
 
 
-def spots_of(image: Array, voxel: VoxelSize, level: float) -> Array:
+def filter_spots(image: Array, voxel: VoxelSize, level: float) -> Array:
     """The nuclei of a (Z, Y, X) image, without its haze or any light below `level`."""
     fine, coarse = (blur(image, voxel, sigma) for sigma in SPOT_SIGMAS)
     # The root gives dim nuclei a say beside bright ones.
     return np.sqrt(np.maximum(fine - coarse, level)) - np.sqrt(np.float32(level))
 
 
-def slice_shifts(
+def estimate_slice_shifts(
     image: Array, voxel: VoxelSize, level: float, settings: AlignmentSettings
 ) -> Array:
     """(Z, 2) µm along x and y by which each slice is displaced. Light below `level` is ignored."""
     if not settings.enabled:
         return np.zeros((len(image), 2))
-    spots = spots_of(image, voxel, level)
+    spots = filter_spots(image, voxel, level)
     reach = int(np.ceil(settings.max_shift / min(voxel[:2]))) + 1
-    steps = [plane_shift(first, second, reach, settings) for first, second in pairwise(spots)]
+    steps = [estimate_shift(first, second, reach, settings) for first, second in pairwise(spots)]
     shifts = np.cumsum([np.zeros(2), *steps], axis=0)
     return (shifts - shifts.max(axis=0)) * voxel[:2]
 
 
-def aligned(image: Array, voxel: VoxelSize, shifts: Array) -> Array:
-    """The slices moved back by `slice_shifts`, on a canvas that is grown to hold them all."""
+def align_slices(image: Array, voxel: VoxelSize, shifts: Array) -> Array:
+    """Move the slices back by their shifts, on a canvas that is grown to hold them all."""
     if not shifts.any():
         return image
     pixels = shifts / voxel[:2]

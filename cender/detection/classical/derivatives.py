@@ -7,15 +7,15 @@ import numpy as np
 
 from cender.core.types import Array, VoxelSize
 
-VOXELS_AT_ONCE = 250_000  # each takes some 400 bytes
+VOXELS_PER_BATCH = 250_000  # each takes some 400 bytes
 
 
-def of_derivatives(
+def map_derivatives(
     measure: Callable[[Array, Array], Array], image: Array, voxel: VoxelSize, mask: Array
 ) -> Array:
     """A measure of (M, D) gradients and (M, D, D) Hessians per µm, for the voxels in the mask."""
     padded, at = np.pad(image, 1, mode="edge"), np.flatnonzero(np.pad(mask, 1))
-    parts = np.array_split(at, len(at) // VOXELS_AT_ONCE + 1)
+    parts = np.array_split(at, len(at) // VOXELS_PER_BATCH + 1)
     return np.concatenate([measure(*_derivatives(padded, voxel, part)) for part in parts])
 
 

@@ -15,9 +15,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 from cender.core.errors import VolumeError
 from cender.core.types import Array, VoxelSize
 
-REACH = 3.3  # half the width of a window, in standard deviations
-MOST_WINDOW_VOXELS = 15_000_000  # about 50 heads' worth, for which a fit needs 2 GB
-LARGEST_STEP = 0.7  # of any parameter
+WINDOW_SIGMAS = 3.3  # half the width of a window, in standard deviations
+MAX_WINDOW_VOXELS = 15_000_000  # about 50 heads' worth, for which a fit needs 2 GB
+MAX_STEP = 0.7  # of any parameter
 TOLERANCE = 0.01  # a fit has converged when no step is larger
 PEAK, MEAN, SHAPE = 0, slice(1, 4), slice(4, 10)
 ROWS, COLUMNS = np.triu_indices(3)
@@ -26,7 +26,7 @@ STRETCHES = np.zeros((6, 3, 3))
 STRETCHES[range(6), ROWS, COLUMNS] = STRETCHES[range(6), COLUMNS, ROWS] = np.where(
     ROWS == COLUMNS, 1, 0.5**0.5
 )
-TURNS = np.cross(np.eye(3)[:, None], np.eye(3))
+ROTATIONS = np.cross(np.eye(3)[:, None], np.eye(3))
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Mixture:
         return np.sqrt(np.einsum("nii->ni", self.covariances))
 
 
-def _of_eigenvalues(matrices: Array, function: Callable[[Array], Array]) -> Array:
+def _map_eigenvalues(matrices: Array, function: Callable[[Array], Array]) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * function(values)[:, None]) @ vectors.swapaxes(1, 2)
 
@@ -65,7 +65,7 @@ class Windows:
     def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, reach: Array):
         steps, size = np.array(voxel), np.array(shape[::-1])
         width = np.minimum(2 * np.ceil(reach / steps).astype(int) + 1, size)
-        if len(mixture) * width.prod() > MOST_WINDOW_VOXELS:
+        if len(mixture) * width.prod() > MAX_WINDOW_VOXELS:
             raise VolumeError(
                 f"The volume's {len(mixture):,} bright spots are too many or too wide to fit; "
                 "check channels.reference and voxel_size=, or narrow head.region=."
@@ -76,7 +76,7 @@ class Windows:
         self.voxels = (corner @ strides)[:, None] + strides @ grid  # (N, W) in the flat image
         self.corner, self.width = corner, width  # (N, 3) and (3,) voxels along x, y and z
         self.size = int(size.prod())
-        self.whitening = _of_eigenvalues(mixture.covariances, lambda values: values**-0.5)
+        self.whitening = _map_eigenvalues(mixture.covariances, lambda values: values**-0.5)
         offsets = (corner * steps - mixture.means)[:, :, None] + grid * steps[:, None]
         self.offsets = (self.whitening @ offsets).astype(np.float32)  # (N, 3, W)
         # The cap keeps far voxels clear of denormal numbers, which are slow.
@@ -95,21 +95,21 @@ class Windows:
         return np.concatenate([constant, self.offsets, stretches], axis=1) * self.light[:, None]
 
 
-def window_reach(mixture: Mixture) -> Array:
-    return REACH * np.percentile(mixture.sigmas, 80, axis=0)
+def window_radius(mixture: Mixture) -> Array:
+    return WINDOW_SIGMAS * np.percentile(mixture.sigmas, 80, axis=0)
 
 
 def render(mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize) -> Array:
     """The mixture as a (Z, Y, X) image."""
     if not len(mixture):
         return np.zeros(shape, np.float32)
-    windows = Windows(mixture, shape, voxel, window_reach(mixture))
+    windows = Windows(mixture, shape, voxel, window_radius(mixture))
     return windows.summed(windows.light).reshape(shape).astype(np.float32)
 
 
-def _turns_only(mixture: Mixture, whitening: Array) -> Array:
+def _rotation_projections(mixture: Mixture, whitening: Array) -> Array:
     """(N, 10, 10) projections of the steps onto those that leave the sizes as they are."""
-    turned = TURNS @ mixture.covariances[:, None]
+    turned = ROTATIONS @ mixture.covariances[:, None]
     change = whitening[:, None] @ (turned + turned.swapaxes(2, 3)) @ whitening[:, None]
     basis = np.einsum("ntij,sij->nst", change, STRETCHES)
     projections = np.tile(np.eye(10), (len(mixture), 1, 1))
@@ -136,16 +136,16 @@ def _solve(windows: Windows, jacobian: Array, diagonal: Array, descent: Array) -
         for product in (normal, each_alone)
     )
     step = cg(system, descent.ravel(), M=guess, rtol=0.01, maxiter=6)[0].reshape(-1, 10)
-    return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / LARGEST_STEP, 1)
+    return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / MAX_STEP, 1)
 
 
-def _stepped(mixture: Mixture, step: Array, keep_sizes: bool) -> Mixture:
-    root = _of_eigenvalues(mixture.covariances, np.sqrt)
-    stretch = _of_eigenvalues(np.tensordot(step[:, SHAPE], STRETCHES, 1), np.exp)
+def _apply_step(mixture: Mixture, step: Array, keep_sizes: bool) -> Mixture:
+    root = _map_eigenvalues(mixture.covariances, np.sqrt)
+    stretch = _map_eigenvalues(np.tensordot(step[:, SHAPE], STRETCHES, 1), np.exp)
     covariances = root @ stretch @ root
     if keep_sizes:
         sizes = np.linalg.eigvalsh(mixture.covariances)
-        covariances = _of_eigenvalues(covariances, lambda _: sizes)
+        covariances = _map_eigenvalues(covariances, lambda _: sizes)
     means = mixture.means + (root @ step[:, MEAN, None])[:, :, 0]
     return Mixture(mixture.peaks * np.exp(step[:, PEAK]), means, covariances)
 
@@ -177,7 +177,7 @@ def fit_mixture(
     mixture = Mixture(start.peaks / scale, start.means, start.covariances)
     usual = start.covariances if usual_shape is None else usual_shape
     clipped = np.flatnonzero(saturated) if saturated is not None else np.empty(0, int)
-    reach = window_reach(start)
+    reach = window_radius(start)
     windows = Windows(mixture, image.shape, voxel, reach)
     # About what the image says of one shape parameter. A dim Gaussian is held as firmly as a
     # typical one, or it would spread to take up the misfit of bright neighbours.
@@ -190,7 +190,7 @@ def fit_mixture(
     def misfit(mixture: Mixture, windows: Windows) -> tuple[float, Array, Array, Array]:
         residual = data - windows.summed(windows.light)
         residual[clipped] = np.maximum(residual[clipped], 0)
-        to_usual = _of_eigenvalues(windows.whitening @ usual @ windows.whitening, np.log)
+        to_usual = _map_eigenvalues(windows.whitening @ usual @ windows.whitening, np.log)
         pull = np.tensordot(to_usual, STRETCHES, ((1, 2), (1, 2)))
         back = (windows.whitening @ (start.means - mixture.means)[:, :, None])[:, :, 0]
         back = np.column_stack([np.log(start.peaks / scale / mixture.peaks), back])
@@ -203,7 +203,7 @@ def fit_mixture(
         if len(clipped):
             jacobian *= seen[:, None] != 0
         if keep_sizes:
-            allowed = _turns_only(mixture, windows.whitening)
+            allowed = _rotation_projections(mixture, windows.whitening)
             jacobian = allowed.astype(np.float32) @ jacobian
             pull = (allowed[:, SHAPE, SHAPE] @ pull[:, :, None])[:, :, 0]
         descent = (jacobian @ seen[:, :, None])[:, :, 0].astype(float)
@@ -215,7 +215,7 @@ def fit_mixture(
         diagonal[:, :4] += hold
         step = _solve(windows, jacobian, diagonal, descent)
 
-        trial = _stepped(mixture, step, keep_sizes)
+        trial = _apply_step(mixture, step, keep_sizes)
         trial_windows = Windows(trial, image.shape, voxel, reach)
         outcome = misfit(trial, trial_windows)
         if outcome[0] < cost:

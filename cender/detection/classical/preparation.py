@@ -4,19 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cender.core.limits import MOST_SEARCHED_VOXELS, require_small_area
-from cender.core.types import Array, VoxelSize
-from cender.detection.classical.alignment import aligned, slice_shifts
-from cender.detection.classical.filters import bin_factors, binned, blur, median, opening
-from cender.detection.classical.noise import grey_step, pixel_noise, smoothing_gain
+from cender.core.limits import MAX_SEARCHED_VOXELS, require_small_area
+from cender.core.types import Array, Points, Regions, VoxelSize
+from cender.detection.classical.alignment import align_slices, estimate_slice_shifts
+from cender.detection.classical.filters import (
+    bin_factors,
+    bin_image,
+    blur,
+    estimate_noise,
+    grey_step,
+    median_filter,
+    opening,
+    smoothing_gain,
+)
+from cender.detection.classical.mixture import Mixture
 from cender.detection.classical.settings import PreparationSettings
+from cender.geometry.boxes import boxes_around
 
-LEAST_GREY_STEPS = 1.5
-LEAST_SATURATED = 4  # voxels at the highest value; fewer are chance
+MIN_GREY_STEPS = 1.5
+MIN_SATURATED = 4  # voxels at the highest value; fewer are chance
+BOX_HALF_WIDTH = 1.4  # standard deviations; a typical box is then 2.7 µm
+BOX_MIN_FOCUS = 0.2  # a slice shows a nucleus if it has this share of its peak
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedVolume:
     """A volume ready for segmentation, and the way back to the raw one."""
 
     image: Array  # (Z, Y, X) float32 light above the background
@@ -34,7 +46,7 @@ class Prepared:
         return self.smooth > self.level
 
 
-def _unit_range(volume: Array) -> tuple[Array, float]:
+def _normalise(volume: Array) -> tuple[Array, float]:
     """The volume from 0 to 1, and its range. Voxels that are not numbers become background."""
     if not (finite := np.isfinite(volume)).all():
         middle = np.median(volume[finite].astype(float)) if finite.any() else 0
@@ -46,7 +58,7 @@ def _unit_range(volume: Array) -> tuple[Array, float]:
     return image, span
 
 
-def _above_background(image: Array, voxel: VoxelSize, noise: float, width: float) -> Array:
+def _subtract_background(image: Array, voxel: VoxelSize, noise: float, width: float) -> Array:
     smoothing = width / 12
     background = opening(blur(image, voxel, smoothing), voxel, width)
     light = image - np.maximum(background, blur(background, voxel, width / 4))
@@ -55,28 +67,30 @@ def _above_background(image: Array, voxel: VoxelSize, noise: float, width: float
     return light - np.float32(np.clip(np.median(light[:, ::2, ::2]), 0, trough))
 
 
-def prepare(volume: Array, raw_voxel: VoxelSize, settings: PreparationSettings) -> Prepared | None:
+def prepare(
+    volume: Array, raw_voxel: VoxelSize, settings: PreparationSettings
+) -> PreparedVolume | None:
     """None if nothing in the (Z, Y, X) volume stands out from its noise."""
     if not volume.size:
         return None
     factors = bin_factors(volume.shape, raw_voxel, *settings.finest_voxel)
     in_plane, in_depth = np.array([*factors[:2], 1]), np.array([1, 1, factors[2]])
     thin, voxel = (VoxelSize(*(steps * raw_voxel).tolist()) for steps in (in_plane, factors))
-    require_small_area(volume.shape[::-1] // in_plane, thin, MOST_SEARCHED_VOXELS)
-    image, unit = _unit_range(volume)
+    require_small_area(volume.shape[::-1] // in_plane, thin, MAX_SEARCHED_VOXELS)
+    image, unit = _normalise(volume)
     if not unit:
         return None
     clipped = image == 1
     # Where most voxels count no photon, chance clusters are far likelier than a deviation says.
-    least_level = LEAST_GREY_STEPS * grey_step(image) / factors.prod() ** 0.5
+    least_level = MIN_GREY_STEPS * grey_step(image) / factors.prod() ** 0.5
 
-    image = binned(image, in_plane)
-    raw_noise = pixel_noise(image, thin, settings.smoothing[0])
-    image = median(image, thin, settings.median_width)
-    image = _above_background(image, thin, raw_noise, settings.background_width)
+    image = bin_image(image, in_plane)
+    raw_noise = estimate_noise(image, thin, settings.smoothing[0])
+    image = median_filter(image, thin, settings.median_width)
+    image = _subtract_background(image, thin, raw_noise, settings.background_width)
     slice_noise = raw_noise * smoothing_gain(thin, 1, (settings.smoothing[0], 0))
-    shifts = slice_shifts(image, thin, 3 * slice_noise, settings.alignment)
-    image = binned(aligned(image, thin, shifts), in_depth)
+    shifts = estimate_slice_shifts(image, thin, 3 * slice_noise, settings.alignment)
+    image = bin_image(align_slices(image, thin, shifts), in_depth)
     smooth = blur(image, voxel, *settings.smoothing)
 
     gain = smoothing_gain(voxel, len(image), settings.smoothing)
@@ -87,8 +101,41 @@ def prepare(volume: Array, raw_voxel: VoxelSize, settings: PreparationSettings) 
     level = float(max(level, settings.bright_level * np.percentile(signal, 99)))
 
     saturated = np.zeros(image.shape, bool)
-    if clipped.sum() >= LEAST_SATURATED:
-        shares = binned(clipped.astype(np.float32), in_plane)
-        saturated = binned(aligned(shares, thin, shifts), in_depth) > 0.25
+    if clipped.sum() >= MIN_SATURATED:
+        shares = bin_image(clipped.astype(np.float32), in_plane)
+        saturated = bin_image(align_slices(shares, thin, shifts), in_depth) > 0.25
     offsets = np.pad(shifts, ((0, 0), (0, 1))) + (factors - 1) / 2 * raw_voxel
-    return Prepared(image, smooth, saturated, voxel, level, unit, offsets, raw_voxel, volume.shape)
+    return PreparedVolume(
+        image, smooth, saturated, voxel, level, unit, offsets, raw_voxel, volume.shape
+    )
+
+
+def to_neurons(nuclei: Mixture, prepared: PreparedVolume) -> Points:
+    """A position is where the nearest raw slice saw the nucleus."""
+    voxel, slices = prepared.raw_voxel, prepared.raw_shape[0]
+    last = (np.array(prepared.raw_shape[::-1]) - 1) * voxel
+    depths = nuclei.means[:, 2] + prepared.offsets[0, 2]
+    nearest = np.rint(depths / voxel.z).clip(0, slices - 1).astype(int)
+    positions = (nuclei.means + prepared.offsets[nearest]).clip(0, last)
+
+    gaps = np.arange(slices) * voxel.z - depths[:, None]
+    focus = np.exp(-((gaps / nuclei.sigmas[:, 2:]) ** 2) / 2)
+    shown = focus >= BOX_MIN_FOCUS
+    shown[np.arange(len(nuclei)), nearest] = True
+    neuron, index = np.nonzero(shown)
+
+    # A slice through a tilted ellipsoid is off its centre, and narrower than its shadow.
+    covariances = nuclei.covariances[neuron]
+    tilt = covariances[:, :2, 2] / covariances[:, 2:, 2]
+    centres = (nuclei.means[neuron] + prepared.offsets[index])[:, :2] + tilt * gaps[shown][:, None]
+    sigmas = np.sqrt(nuclei.sigmas[neuron, :2] ** 2 - tilt * covariances[:, :2, 2])
+    boxes = boxes_around(centres.clip(0, last[:2]), 2 * BOX_HALF_WIDTH * sigmas)
+    light = nuclei.peaks[neuron] * focus[shown]
+    regions = Regions(boxes, index * voxel.z, light / (light + prepared.level), neuron)
+    return Points.unidentified(positions, regions)
+
+
+def to_ellipsoids(nuclei: Mixture, prepared: PreparedVolume) -> Array:
+    """(N, 7) as `Points.ellipsoids`."""
+    rows, columns = np.triu_indices(3)
+    return np.column_stack([nuclei.peaks * prepared.unit, nuclei.covariances[:, rows, columns]])

@@ -7,10 +7,10 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from cender.core.types import Array, VoxelSize
-from cender.detection.classical.filters import bin_factors, binned, blur
+from cender.detection.classical.filters import bin_factors, bin_image, blur
 from cender.detection.classical.mixture import Mixture, fit_mixture, render
-from cender.detection.classical.preparation import Prepared
-from cender.detection.classical.segments import peaks_of, positions_of
+from cender.detection.classical.preparation import PreparedVolume
+from cender.detection.classical.segments import find_maxima, mask_positions
 from cender.detection.classical.settings import FitSettings
 
 NEIGHBOURHOOD = 4.0  # standard deviations within which removing a Gaussian affects another
@@ -31,28 +31,28 @@ def _dimmer_of_close_pairs(mixture: Mixture, settings: FitSettings) -> Array:
     return dropped
 
 
-class _Fit:
+class _NucleusFitter:
     """One volume's image, and what its nuclei are usually like, as both become better known."""
 
-    def __init__(self, prepared: Prepared, settings: FitSettings) -> None:
+    def __init__(self, prepared: PreparedVolume, settings: FitSettings) -> None:
         factors = bin_factors(prepared.image.shape, prepared.voxel, settings.pixel, 0)
         self.origin = (factors - 1) / 2 * prepared.voxel
         self._settings, self._level = settings, prepared.level
         self._voxel = VoxelSize(*(factors * prepared.voxel).tolist())
-        self._image = binned(prepared.image, factors)
-        self._saturated = binned(prepared.saturated.astype(np.float32), factors) > 0
+        self._image = bin_image(prepared.image, factors)
+        self._saturated = bin_image(prepared.saturated.astype(np.float32), factors) > 0
         across, deep = settings.sigma
         self._usual_shape = np.diag([across, across, deep]) ** 2
 
-    def _sampled(self, image: Array, positions: Array) -> Array:
+    def _sample(self, image: Array, positions: Array) -> Array:
         indices = (positions / self._voxel).T[::-1]
         return ndimage.map_coordinates(image, indices, float, order=1, mode="nearest")
 
-    def _started(self, image: Array, centres: Array) -> Mixture:
-        peaks = np.maximum(self._sampled(image, centres), self._level)
+    def _initialise(self, image: Array, centres: Array) -> Mixture:
+        peaks = np.maximum(self._sample(image, centres), self._level)
         return Mixture(peaks, centres, np.tile(self._usual_shape, (len(centres), 1, 1)))
 
-    def _fitted(self, image: Array, start: Mixture) -> Mixture:
+    def _fit(self, image: Array, start: Mixture) -> Mixture:
         return fit_mixture(
             image,
             self._voxel,
@@ -63,59 +63,59 @@ class _Fit:
             saturated=self._saturated,
         )
 
-    def _without(self, mixture: Mixture) -> Array:
+    def _subtract(self, mixture: Mixture) -> Array:
         return self._image - render(mixture, self._image.shape, self._voxel)
 
     def _residual(self, mixture: Mixture) -> Array:
-        residual = self._without(mixture)
+        residual = self._subtract(mixture)
         return np.where(self._saturated, np.maximum(residual, 0), residual)
 
-    def _spurious(self, mixture: Mixture) -> Array:
-        light = self._sampled(self._image, mixture.means)
+    def _is_spurious(self, mixture: Mixture) -> Array:
+        light = self._sample(self._image, mixture.means)
         dropped = mixture.peaks < np.maximum(self._level, self._settings.min_share * light)
         indices = mixture.means / self._voxel
         dropped |= ((indices < -2) | (indices > np.add(self._image.shape[::-1], 1))).any(axis=1)
         dropped[~dropped] = _dimmer_of_close_pairs(mixture[~dropped], self._settings)
         return dropped
 
-    def first(self, centres: Array) -> Mixture:
+    def fit_centres(self, centres: Array) -> Mixture:
         """Fitted from these centres. It sets the usual shape and the least peak."""
-        mixture = self._fitted(self._image, self._started(self._image, centres))
+        mixture = self._fit(self._image, self._initialise(self._image, centres))
         usual_peak = float(np.median(mixture.peaks))
         self._level = max(self._level, self._settings.min_brightness * usual_peak)
         self._usual_shape = np.median(mixture.covariances[mixture.peaks >= usual_peak], axis=0)
         return mixture
 
-    def searched(self, mixture: Mixture) -> Mixture:
+    def add_missed(self, mixture: Mixture) -> Mixture:
         """Refitted, with a new Gaussian on each peak of the light that the mixture leaves."""
-        mixture = mixture[~self._spurious(mixture)]
+        mixture = mixture[~self._is_spurious(mixture)]
         if self._settings.haze_sigma:
             haze = blur(self._residual(mixture), self._voxel, self._settings.haze_sigma)
             self._image = self._image - haze
         left = blur(self._residual(mixture), self._voxel, SEARCH_SMOOTHING, SEARCH_SMOOTHING)
         high = (left > SEARCH_LEVEL * self._level) & ~self._saturated
         spacing = self._settings.min_distance
-        centres = positions_of(peaks_of(left, high, self._voxel, spacing), self._voxel)
+        centres = mask_positions(find_maxima(left, high, self._voxel, spacing), self._voxel)
         apart = KDTree(mixture.means).query(centres)[0] > SEARCH_CLEARANCE
-        return self._fitted(self._image, mixture + self._started(left, centres[apart]))
+        return self._fit(self._image, mixture + self._initialise(left, centres[apart]))
 
-    def pruned(self, mixture: Mixture) -> Mixture:
+    def prune(self, mixture: Mixture) -> Mixture:
         """Removes spurious Gaussians and refits their neighbours, until none is left."""
         sigmas = np.sqrt(np.diag(self._usual_shape))
-        while (dropped := self._spurious(mixture)).any():
+        while (dropped := self._is_spurious(mixture)).any():
             gone, mixture = KDTree(mixture.means[dropped] / sigmas), mixture[~dropped]
             near = gone.query(mixture.means / sigmas)[0] < NEIGHBOURHOOD
-            mixture = mixture[~near] + self._fitted(self._without(mixture[~near]), mixture[near])
+            mixture = mixture[~near] + self._fit(self._subtract(mixture[~near]), mixture[near])
         return mixture
 
 
-def fitted_nuclei(prepared: Prepared, centres: Array, settings: FitSettings) -> Mixture:
+def fit_nuclei(prepared: PreparedVolume, centres: Array, settings: FitSettings) -> Mixture:
     """The nuclei of the prepared volume, starting from one or more (N, 3) centres."""
-    fit = _Fit(prepared, settings)
-    mixture = fit.first(centres - fit.origin)
+    fit = _NucleusFitter(prepared, settings)
+    mixture = fit.fit_centres(centres - fit.origin)
     for _ in range(settings.searches):
-        mixture = fit.searched(mixture)
-    mixture = fit.pruned(mixture)
+        mixture = fit.add_missed(mixture)
+    mixture = fit.prune(mixture)
     # Granules stay in the fit to the end, so that their light is not given to a nucleus.
     widths = np.linalg.det(mixture.covariances[:, :2, :2]) ** 0.25
     if len(mixture):

@@ -9,24 +9,26 @@ from skimage.segmentation import watershed
 from cender.core.limits import require_few_peaks
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.filters import odd_width
-from cender.geometry.groups import group_means
+from cender.geometry.fitting import group_means
 
 TIE_SMOOTHING = 0.35  # µm
-SLOW_WATERSHED = 6_000_000  # voxels, several heads' worth, from which nuclei are counted beforehand
+SLOW_WATERSHED_VOXELS = (
+    6_000_000  # voxels, several heads' worth, from which nuclei are counted beforehand
+)
 
 
-def positions_of(mask: Array, voxel: VoxelSize) -> Array:
+def mask_positions(mask: Array, voxel: VoxelSize) -> Array:
     """(M, 3) x, y, z of the mask's voxels."""
     return np.argwhere(mask)[:, ::-1] * np.array(voxel)
 
 
-def peaks_of(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Array:
+def find_maxima(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Array:
     """A mask of local maxima; of those within `spacing` of each other, only the highest."""
     size = [max(odd_width(spacing, step), 3) for step in voxel[::-1]]
     peaks = mask & (height == ndimage.maximum_filter(height, size, mode="nearest"))
     at = np.flatnonzero(peaks)
     require_few_peaks(len(at))
-    positions = positions_of(peaks, voxel)
+    positions = mask_positions(peaks, voxel)
     tree = KDTree(positions)
     for row in np.argsort(-height[peaks], kind="stable"):
         if peaks.flat[at[row]]:
@@ -35,9 +37,9 @@ def peaks_of(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Ar
     return peaks
 
 
-def basins(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Array:
+def split_at_peaks(height: Array, mask: Array, voxel: VoxelSize, spacing: float) -> Array:
     """The mask divided among the peaks of `height`."""
-    peaks = peaks_of(height, mask, voxel, spacing)
+    peaks = find_maxima(height, mask, voxel, spacing)
     seeds = np.zeros(mask.shape, np.int32)
     seeds[peaks] = np.arange(peaks.sum()) + 1
     return watershed(-height, seeds, mask=mask)
@@ -50,28 +52,28 @@ def split_at_necks(mask: Array, voxel: VoxelSize, spacing: float) -> Array:
     distance = ndimage.distance_transform_edt(mask, voxel[::-1])
     # Distances on a grid are full of ties, which would each be a peak.
     distance = ndimage.gaussian_filter(distance, TIE_SMOOTHING / np.array(voxel[::-1]))
-    return basins(distance, mask, voxel, spacing)
+    return split_at_peaks(distance, mask, voxel, spacing)
 
 
-def size_of(width: float, voxel: VoxelSize, slices: int) -> float:
+def ball_voxels(width: float, voxel: VoxelSize, slices: int) -> float:
     """How many voxels a ball of this diameter takes; a disc, if a slice is thicker than it."""
     depth = np.clip(2 / 3 * width / voxel.z, 1, slices)
     return float(np.pi / 4 * width**2 / (voxel.x * voxel.y) * depth)
 
 
-def without_small(labels: Array, voxel: VoxelSize, width: float) -> Array:
+def drop_small(labels: Array, voxel: VoxelSize, width: float) -> Array:
     """Drops the segments smaller than a ball of this diameter, and closes up the numbers."""
-    kept = np.bincount(labels.ravel()) >= max(size_of(width, voxel, len(labels)), 1)
+    kept = np.bincount(labels.ravel()) >= max(ball_voxels(width, voxel, len(labels)), 1)
     kept[0] = False
     return (np.cumsum(kept, dtype=np.int32) * kept)[labels]
 
 
-def pieces_of(mask: Array, voxel: VoxelSize, width: float) -> Array:
+def label_components(mask: Array, voxel: VoxelSize, width: float) -> Array:
     """The connected parts that are at least as large as a ball of this diameter."""
-    return without_small(ndimage.label(mask)[0], voxel, width)
+    return drop_small(ndimage.label(mask)[0], voxel, width)
 
 
-def without_dim_rims(labels: Array, image: Array, level: float) -> Array:
+def trim_dim_rims(labels: Array, image: Array, level: float) -> Array:
     """Keeps each segment's voxels from `level` times its own Otsu threshold up."""
     thresholds = [
         threshold_otsu(image[box][labels[box] == label], nbins=64)
@@ -80,9 +82,9 @@ def without_dim_rims(labels: Array, image: Array, level: float) -> Array:
     return labels * (image >= level * np.array([0, *thresholds], np.float32)[labels])
 
 
-def centres_of(labels: Array, weights: Array, voxel: VoxelSize) -> Array:
+def weighted_centres(labels: Array, weights: Array, voxel: VoxelSize) -> Array:
     """(N, 3) x, y, z of segments that are numbered without gaps."""
     inside = labels > 0
     if not inside.any():
         return np.empty((0, 3))
-    return group_means(positions_of(inside, voxel), labels[inside] - 1, weights[inside])
+    return group_means(mask_positions(inside, voxel), labels[inside] - 1, weights[inside])

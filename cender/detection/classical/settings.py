@@ -4,13 +4,13 @@ from typing import Literal
 
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from cender.core.settings import Settings, Share
+from cender.core.settings import Fraction, Settings
 
 
 class AlignmentSettings(Settings):
     enabled: bool
     max_shift: PositiveFloat
-    min_correlation: Share
+    min_correlation: Fraction
     min_nuclei: PositiveInt
 
 
@@ -21,7 +21,7 @@ class PreparationSettings(Settings):
     alignment: AlignmentSettings
     smoothing: tuple[PositiveFloat, NonNegativeFloat]
     noise_level: PositiveFloat
-    bright_level: Share
+    bright_level: Fraction
 
 
 class SplitSettings(Settings):
@@ -38,18 +38,18 @@ class FitSettings(Settings):
     stiffness: NonNegativeFloat
     iterations: PositiveInt
     min_distance: PositiveFloat
-    min_size: Share
+    min_size: Fraction
     haze_sigma: PositiveFloat | None
     searches: NonNegativeInt
-    min_share: Share
-    min_brightness: Share
+    min_share: Fraction
+    min_brightness: Fraction
 
 
 class CurvatureSettings(PreparationSettings):
     name: Literal["curvature"]
     peak_spacing: PositiveFloat
     min_width: NonNegativeFloat
-    segment_level: Share
+    segment_level: Fraction
     split: SplitSettings
     fit: FitSettings
 

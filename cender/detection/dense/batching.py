@@ -14,9 +14,9 @@ import torch
 
 from cender.detection.dense.cutout import SIDE_MULTIPLE, Cutout
 from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.network import CELL, Cells, cells_of, views_of
+from cender.detection.dense.network import CELL, Cells, build_views, decode_cells
 from cender.detection.dense.votes import Votes
-from cender.training.memory import Passes
+from cender.training.devices import AdaptiveBatcher
 
 PADDED_MULTIPLE = 16 * SIDE_MULTIPLE  # pixels; a head is one to two of these each way
 
@@ -32,12 +32,12 @@ def _padded_shape(cutout: Cutout) -> tuple[int, ...]:
 
 
 @torch.no_grad()
-def cells_together(detector: DenseDetector, cutouts: Sequence[Cutout], slots: int) -> list[Cells]:
+def forward_batch(detector: DenseDetector, cutouts: Sequence[Cutout], slots: int) -> list[Cells]:
     """For at most `slots` cutouts of one padded shape."""
     stacks, slices, rows, columns = _padded_shape(cutouts[0])
     with detector.precision() as dtype:
         seen = [
-            views_of(detector.tensor(c.stacks), detector.tensor([c.z_step] * stacks), dtype)
+            build_views(detector.tensor(c.stacks), detector.tensor([c.z_step] * stacks), dtype)
             for c in cutouts
         ]
         planes, channels = seen[0][0].shape[:2]
@@ -51,13 +51,13 @@ def cells_together(detector: DenseDetector, cutouts: Sequence[Cutout], slots: in
             padded[place], outside[place] = views, False
         output, features = detector.network.maps(padded, slices, outside)
     return [
-        cells_of(output[place], features[place], pixels)
+        decode_cells(output[place], features[place], pixels)
         for place, (_, pixels) in zip(places, seen, strict=True)
     ]
 
 
-def votes_together(
-    detector: DenseDetector, cutouts: Sequence[Cutout], passes: Passes
+def vote_in_batches(
+    detector: DenseDetector, cutouts: Sequence[Cutout], passes: AdaptiveBatcher
 ) -> list[Votes]:
     alike, votes = defaultdict(list), dict[int, Votes]()
     for index, cutout in enumerate(cutouts):
@@ -65,9 +65,9 @@ def votes_together(
 
     def vote(indices: list[int], slots: slice) -> None:
         chosen = [cutouts[index] for index in indices[slots]]
-        cells = cells_together(detector, chosen, slots.stop - slots.start)
+        cells = forward_batch(detector, chosen, slots.stop - slots.start)
         votes.update(zip(indices[slots], map(detector.votes, chosen, cells), strict=True))
 
     for indices in alike.values():
-        passes.over(len(indices), partial(vote, indices))
+        passes.map(len(indices), partial(vote, indices))
     return [votes[index] for index in range(len(cutouts))]

@@ -9,17 +9,17 @@ import numpy as np
 
 from cender.core.limits import require_small_area
 from cender.core.types import Array, VoxelSize
-from cender.geometry.hulls import cut_around, grown_hull
+from cender.geometry.hulls import crop_to_hull, grow_hull
 
 PIXEL = 0.45  # µm
-DEEPEST_BIN = 1.76  # µm; finer slices are averaged, and coarser ones are never interpolated
+MAX_BIN_DEPTH = 1.76  # µm; finer slices are averaged, and coarser ones are never interpolated
 SIDE_MULTIPLE = 12  # pixels in the network's coarsest cell
 PLANE_STEP = 1.5  # µm; stands for the step of a single plane, which has none
 PLANE_SURROUNDINGS = 10.0  # µm more for a single plane, which else may show no background
-LARGEST_STEP, PLANES_APART = 2.2, 4.5  # µm; the network has learned steps up to 2
-BRIGHTEST = 50.0  # times a bright nucleus
-MOST_VOXELS = 40_000_000  # 60 heads' worth, for which the network needs about 3 GB
-LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's noise
+MAX_Z_STEP, PLANES_APART = 2.2, 4.5  # µm; the network has learned steps up to 2
+MAX_BRIGHTNESS = 50.0  # times a bright nucleus
+MAX_VOXELS = 40_000_000  # 60 heads' worth, for which the network needs about 3 GB
+MIN_CONTRAST = 12.0  # about that many standard deviations of the background's noise
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Cutout:
         return self.image[tuple(index.T)].astype(np.float32)
 
 
-def _frame(hull: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def _fit_rectangle(hull: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The (2, 3) affine from pixels to µm, and the size, of the least rectangle round the hull."""
     inner = np.clip(hull, low, high)
     centre, sides, degrees = cv2.minAreaRect(inner.astype(np.float32))
@@ -62,7 +62,7 @@ def _frame(hull: Array, low: Array, high: Array) -> tuple[Array, Array]:
     return np.column_stack([turn, centre - turn @ (size - 1) / 2]), size
 
 
-def _binned(part: Array, bins: int) -> Iterator[Array]:
+def _bin_slices(part: Array, bins: int) -> Iterator[Array]:
     """Means over equal depths; a slice on a boundary is shared."""
     sample = part[:, ::5, ::5]
     lowest, span = float(sample.min()), float(sample.max()) - float(sample.min())
@@ -96,8 +96,8 @@ def _brightness_scale(image: Array, recorded: Array) -> tuple[float, float]:
         return 0.0, 1.0
     dark, background, bright = sample[(np.array([0.05, 0.3, 0.999]) * len(sample)).astype(int)]
     # Without the floor, a volume of pure noise would be scaled up until it looked like nuclei.
-    floor = LEAST_CONTRAST * (background - dark)
-    level = max(bright - background, floor, np.ptp(sample) / BRIGHTEST)
+    floor = MIN_CONTRAST * (background - dark)
+    level = max(bright - background, floor, np.ptp(sample) / MAX_BRIGHTNESS)
     # A few pieces of debris may outshine all the nuclei.
     tenth = _tenth_peak(image) - background
     return float(background), float(tenth if 0 < floor < tenth < level / 8 else level) or 1.0
@@ -106,13 +106,13 @@ def _brightness_scale(image: Array, recorded: Array) -> tuple[float, float]:
 def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
     step = np.array(voxel[:2])
     if len(volume) == 1:
-        hull = grown_hull(hull, PLANE_SURROUNDINGS)
-    affine, size = _frame(hull, np.zeros(2), (np.array(volume.shape[:0:-1]) - 1) * step)
-    bins = -(-len(volume) // max(int(DEEPEST_BIN / voxel.z), 1))
+        hull = grow_hull(hull, PLANE_SURROUNDINGS)
+    affine, size = _fit_rectangle(hull, np.zeros(2), (np.array(volume.shape[:0:-1]) - 1) * step)
+    bins = -(-len(volume) // max(int(MAX_BIN_DEPTH / voxel.z), 1))
     depth = voxel.z * len(volume) / bins
-    require_small_area((*size, bins), (PIXEL, PIXEL, depth), MOST_VOXELS)
+    require_small_area((*size, bins), (PIXEL, PIXEL, depth), MAX_VOXELS)
     corners = np.array([[0, 0, 1], [size[0], 0, 1], [0, size[1], 1], [*size, 1]]) @ affine.T
-    part, origin = cut_around(volume, voxel, corners)
+    part, origin = crop_to_hull(volume, voxel, corners)
     to_part = (affine - np.column_stack([np.zeros((2, 2)), origin])) / step[:, None]
     # Finer pixels are averaged, not skipped, so that their photons still count.
     sigmas = 0.4 * np.sqrt(np.maximum((PIXEL / step) ** 2 - 1, 1e-6))
@@ -127,14 +127,14 @@ def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
             warped(
                 cv2.GaussianBlur(plane, kernel, sigmas[0], None, sigmas[1]), cv2.BORDER_REPLICATE
             )
-            for plane in _binned(part, bins)
+            for plane in _bin_slices(part, bins)
         ]
     )
     recorded = warped(np.ones(part.shape[1:], np.float32), cv2.BORDER_CONSTANT) > 0.5
     background, level = _brightness_scale(image, recorded)
     image -= background
     image *= recorded / np.float32(level)
-    np.minimum(image, BRIGHTEST, out=image)
+    np.minimum(image, MAX_BRIGHTNESS, out=image)
 
     to_volume = np.zeros((3, 4))
     to_volume[:2, [0, 1, 3]] = affine
@@ -142,5 +142,5 @@ def cut_out(volume: Array, voxel: VoxelSize, hull: Array) -> Cutout:
     return Cutout(
         image,
         to_volume,
-        PLANE_STEP if bins == 1 or depth > PLANES_APART else min(depth, LARGEST_STEP),
+        PLANE_STEP if bins == 1 or depth > PLANES_APART else min(depth, MAX_Z_STEP),
     )

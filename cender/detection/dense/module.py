@@ -14,52 +14,52 @@ from torch.nn import functional
 from cender.core.limits import require_few_peaks
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.dense.cutout import PIXEL, Cutout, cut_out
+from cender.detection.dense.data import Patch, TrainingVolume, random_patch, vote_targets
 from cender.detection.dense.network import CELL, UNIT_SIZE, Cells, DenseNetwork
-from cender.detection.dense.patches import Example, Patch, random_patch, vote_targets
 from cender.detection.dense.settings import DenseSettings
-from cender.detection.dense.typical import typical_nucleus
-from cender.detection.dense.votes import Votes, tally
-from cender.detection.extents import regions_around
-from cender.evaluation.scores import centre_scores
-from cender.training.devices import quickest_precision
-from cender.training.fit import Workspace, fit
-from cender.training.memory import sent
-from cender.training.module import KeepsBest
+from cender.detection.dense.votes import Votes, cluster_votes, typical_nucleus
+from cender.detection.extents import build_regions
+from cender.evaluation.scores import score_centres
+from cender.training.devices import choose_dtype, to_device
+from cender.training.fit import TrainingContext, fit
+from cender.training.module import BestEpochModule
 
 # A little under a half, since some of a nucleus's votes stray.
-USUAL_THRESHOLD = 0.4
+DEFAULT_THRESHOLD = 0.4
 NUCLEI_PER_PATCH = 40  # roughly; brings the loss to about 1
 
 log = logging.getLogger(__name__)
 
 
-class DenseDetector(KeepsBest):
+class DenseDetector(BestEpochModule):
     batch_setting = "detector.training.patches"
 
     def __init__(self, settings: DenseSettings) -> None:
         super().__init__()
         self.settings = settings
         self.network = DenseNetwork(settings.channels)
-        self.examples: list[Sequence[Example]] = []  # each step draws from each list
-        self.start: dict[str, Tensor] = {}  # the weights before training, if they were trained ones
+        self.examples: list[Sequence[TrainingVolume]] = []  # each step draws from each list
+        self.pretrained: dict[
+            str, Tensor
+        ] = {}  # the weights before training, if they were trained ones
 
     @property
     def threshold(self) -> float:
-        return USUAL_THRESHOLD if self.settings.threshold is None else self.settings.threshold
+        return DEFAULT_THRESHOLD if self.settings.threshold is None else self.settings.threshold
 
     @contextmanager
     def precision(self) -> Iterator[torch.dtype]:
         # A precision that the user asks for overrules a GPU's mixed one.
         mixed = self.settings.precision == "auto"
         with nullcontext() if mixed else torch.autocast(self.device.type, enabled=False):
-            yield quickest_precision(self.device, self.settings.precision)
+            yield choose_dtype(self.device, self.settings.precision)
 
     def forward(self, images: Array, z_steps: Sequence[float]) -> Cells:
         with self.precision() as dtype:
             return self.network(self.tensor(images), self.tensor(z_steps), dtype)
 
     def tensor(self, values: Array | Sequence[float]) -> Tensor:
-        return sent(torch.as_tensor(values, dtype=torch.float32), self.device)
+        return to_device(torch.as_tensor(values, dtype=torch.float32), self.device)
 
     @torch.no_grad()
     def votes(self, cutout: Cutout, cells: Cells) -> Votes:
@@ -73,7 +73,7 @@ class DenseDetector(KeepsBest):
         # What is typical depends on which are nuclei, and the reverse.
         for _ in range(2):
             typical = typical_nucleus(sizes, cutout.at(places), weights)
-            judged = self.network.judged(cells, rows, self.tensor(typical[None]))
+            judged = self.network.rescore(cells, rows, self.tensor(typical[None]))
             weights = judged.sigmoid().cpu().numpy().astype(float) + 1e-9
         return Votes(cutout.in_volume(places), weights, sizes)
 
@@ -82,7 +82,7 @@ class DenseDetector(KeepsBest):
         return self.votes(cutout, self(cutout.stacks, [cutout.z_step] * len(cutout.stacks)))
 
     def _elected(self, votes: Votes) -> Votes:
-        found = tally(votes)
+        found = cluster_votes(votes)
         return found[found.weights >= self.threshold]
 
     def nuclei(self, cutout: Cutout) -> Votes:
@@ -97,22 +97,22 @@ class DenseDetector(KeepsBest):
         # A single plane says nothing of depth, and no centre may leave the recording.
         positions = found.positions.clip(0, (np.array(volume.shape[::-1]) - 1) * voxel)
         scores = found.weights.clip(max=1)
-        regions = regions_around(positions, found.sizes, voxel.z, len(volume), scores)
+        regions = build_regions(positions, found.sizes, voxel.z, len(volume), scores)
         return Points.unidentified(positions, regions)
 
     def _loss(self, patches: Sequence[Patch]) -> Tensor:
         """Summed over patches of one depth."""
         cells = self(np.stack([p.image for p in patches]), [p.z_step for p in patches])
         rows, shares, wanted = (
-            sent(torch.from_numpy(a), self.device) for a in vote_targets(patches)
+            to_device(torch.from_numpy(a), self.device) for a in vote_targets(patches)
         )
         present = torch.zeros_like(cells.log_odds).index_add_(0, rows, shares).clamp_(max=1)
         given = torch.cat([cells.offsets[rows], cells.log_sizes[rows]], dim=1)
         misfit = functional.smooth_l1_loss(given, wanted, reduction="none", beta=0.1).sum(dim=1)
         voters = cells.voters()
         typical = self.tensor(np.stack([patch.typical for patch in patches]))
-        judged = self.network.judged(cells, voters, typical[voters * len(patches) // len(present)])
-        trust = self.tensor([patch.background_trust for patch in patches])
+        judged = self.network.rescore(cells, voters, typical[voters * len(patches) // len(present)])
+        trust = self.tensor([patch.background_weight for patch in patches])
         trust = trust.repeat_interleave(len(present) // len(patches)).index_fill_(0, rows, 1)
         surprise = functional.binary_cross_entropy_with_logits(
             torch.cat([cells.log_odds, judged]),
@@ -137,27 +137,27 @@ class DenseDetector(KeepsBest):
         self.log_loss(loss, count)
         return loss
 
-    def f1(self, examples: Sequence[Example]) -> float:
+    def f1(self, examples: Sequence[TrainingVolume]) -> float:
         pairs = [
             (Points.unidentified(self.nuclei(e.cutout).positions), Points.unidentified(e.positions))
             for e in examples
         ]
-        return centre_scores(pairs, 3)["f1_centres"]
+        return score_centres(pairs, 3)["f1_centres"]
 
-    def validation_step(self, examples: Sequence[Example]) -> None:
+    def validation_step(self, examples: Sequence[TrainingVolume]) -> None:
         trained = deepcopy(self.state_dict())
-        self.temper()
+        self.average_with_pretrained()
         f1 = self.f1(examples)
-        self.offer(f1, {"f1_centres": f1})
+        self.track_best(f1, {"f1_centres": f1})
         self.load_state_dict(trained)
 
-    def temper(self) -> None:
+    def average_with_pretrained(self) -> None:
         """Average with the starting weights, which count as much as one labelled volume.
 
         A few volumes show little of what may come into view, and the rest would be forgotten.
         """
         trained, volumes = self.state_dict(), sum(map(len, self.examples))
-        for name, start in self.start.items():
+        for name, start in self.pretrained.items():
             trained[name].lerp_(start.to(self.device), 1 / (volumes + 1))
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
@@ -178,21 +178,21 @@ class DenseDetector(KeepsBest):
 
 
 def train_dense(
-    training: Sequence[Example],
-    validation: Sequence[Example],
+    training: Sequence[TrainingVolume],
+    validation: Sequence[TrainingVolume],
     settings: DenseSettings,
-    workspace: Workspace,
+    workspace: TrainingContext,
     start: DenseDetector | None = None,
 ) -> DenseDetector:
     """From the weights of `start`, which stand if no epoch beats them on the validation volumes."""
     torch.manual_seed(workspace.seed)
     detector, schedule = DenseDetector(settings), settings.training
     if start:
-        detector.start = start.state_dict()
-        detector.load_state_dict(detector.start)
+        detector.pretrained = start.state_dict()
+        detector.load_state_dict(detector.pretrained)
     if start and validation:
         f1 = detector.f1(validation)
-        detector.keep(f1, {"f1_centres": f1})
+        detector.keep_if_best(f1, {"f1_centres": f1})
     volumes = [example for example in training if not example.cutout.slices_apart]
     planes = [example for example in training if example.cutout.slices_apart]
     detector.examples = [examples for examples in (volumes, planes) if examples]
@@ -200,8 +200,8 @@ def train_dense(
     scored = [validation] if validation else []
     fit(detector, "detector", draws, scored, schedule.epochs, schedule.patches, workspace)
     if not validation:
-        detector.temper()
-    detector.examples, detector.start = [], {}
+        detector.average_with_pretrained()
+    detector.examples, detector.pretrained = [], {}
     if start and torch.equal(detector.network.head.matrix, start.network.head.matrix):
         log.warning(
             "Training did not improve the detector on the validation volumes; it is unchanged."

@@ -77,7 +77,7 @@ class _Blocks(nn.Module):
         return maps
 
 
-def views_of(images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def build_views(images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The network's input, and each cell's plain pixels.
 
     The input is those pixels, relative to the light nearby and compressed, and the slices' step.
@@ -128,7 +128,7 @@ class Cells:
         return torch.cat(known, dim=1)
 
 
-def cells_of(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
+def decode_cells(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
     output, features = (maps.permute(0, 2, 3, 1).flatten(0, 2) for maps in (output, features))
     output = output.float()
     log_odds = output[:, 0] + EMPTY_LOG_ODDS
@@ -154,8 +154,8 @@ class DenseNetwork(nn.Module):
 
     def forward(self, images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Cells:
         """For (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
-        views, pixels = views_of(images, z_steps, dtype)
-        return cells_of(*self.maps(views, images.shape[1]), pixels)
+        views, pixels = build_views(images, z_steps, dtype)
+        return decode_cells(*self.maps(views, images.shape[1]), pixels)
 
     def maps(
         self, views: Tensor, slices: int, outside: Tensor | None = None
@@ -173,7 +173,7 @@ class DenseNetwork(nn.Module):
         fine = self.fine_out(fine, slices, outside)
         return self.head(fine), fine
 
-    def judged(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
+    def rescore(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
         """The log odds of some cells, given the animal's typical nucleus.
 
         A large gut granule looks like a small nucleus of another animal. Only beside this animal's

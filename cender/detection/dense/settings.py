@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from cender.core.settings import Settings, Share
+from cender.core.settings import Fraction, Settings
 
 
 class DenseDesign(Settings):
@@ -24,6 +24,6 @@ class DenseTraining(Settings):
 
 
 class DenseSettings(DenseDesign):
-    threshold: Share | None
+    threshold: Fraction | None
     precision: Literal["auto", "float32", "bfloat16"]
     training: DenseTraining

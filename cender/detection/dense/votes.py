@@ -6,9 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cender.core.types import Array
-from cender.geometry.groups import group_means
+from cender.detection.dense.network import UNIT_SIZE
+from cender.geometry.fitting import group_means
 
-AGREEMENT = 1.4  # µm within which votes are for one nucleus
+VOTE_RADIUS = 1.4  # µm within which votes are for one nucleus
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,14 @@ class Votes:
         return Votes(self.positions[rows], self.weights[rows], self.sizes[rows])
 
 
-def _leaders(votes: Votes) -> Array:
+def _find_leaders(votes: Votes) -> Array:
     """For each vote, the best supported vote that claims it: greedy, but many at a time."""
     count = len(votes.weights)
-    first, second = KDTree(votes.positions).query_pairs(AGREEMENT, output_type="ndarray").T
+    first, second = KDTree(votes.positions).query_pairs(VOTE_RADIUS, output_type="ndarray").T
     own = np.arange(count)
     first, second = np.r_[first, second, own], np.r_[second, first, own]
     squares = ((votes.positions[first] - votes.positions[second]) ** 2).sum(axis=1)
-    backing = votes.weights[second] * np.exp(-2 * squares / AGREEMENT**2)
+    backing = votes.weights[second] * np.exp(-2 * squares / VOTE_RADIUS**2)
     leader = np.full(count, -1)
     while len(first):
         rank = np.bincount(first, backing, count).argsort(kind="stable").argsort()
@@ -41,10 +42,22 @@ def _leaders(votes: Votes) -> Array:
     return leader
 
 
-def tally(votes: Votes) -> Votes:
+def cluster_votes(votes: Votes) -> Votes:
     """One vote for each group that agrees, with their summed weight."""
     if not len(votes.weights):
         return votes
-    groups = np.unique(_leaders(votes), return_inverse=True)[1]
+    groups = np.unique(_find_leaders(votes), return_inverse=True)[1]
     means = group_means(np.hstack([votes.positions, votes.sizes]), groups, votes.weights)
     return Votes(means[:, :3], np.bincount(groups, votes.weights), means[:, 3:])
+
+
+def typical_nucleus(sizes: Array, brightness: Array, weights: Array) -> Array:
+    """The median width, depth and brightness, and how many times as wide a large nucleus is.
+
+    The spread is taken from the large ones, because granules hide among the small.
+    """
+    if not len(weights):
+        return np.array([*UNIT_SIZE, 0.5, 1.15])
+    traits = np.column_stack([sizes, brightness])
+    median, large = np.quantile(traits, [0.5, 0.85], 0, weights=weights, method="inverted_cdf")
+    return np.append(median, large[0] / median[0])

@@ -7,16 +7,15 @@ from scipy.special import expit
 
 from cender.core.limits import require_few_neurons
 from cender.core.types import Array, Points, Regions, VoxelSize
-from cender.detection.multifield.crop import Crop, crop_head
+from cender.detection.multifield.crop import Crop, crop_head, find_peaks
 from cender.detection.multifield.fields import anchor_fields
-from cender.detection.multifield.peaks import find_peaks
-from cender.detection.multifield.settings import MultifieldDesign, MultifieldTraining
+from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldTraining
 from cender.geometry.boxes import (
     box_centres,
     box_sizes,
     boxes_around,
     iou,
-    same_slice,
+    is_same_slice,
     suppress_overlaps,
 )
 
@@ -34,7 +33,7 @@ class Anchors:
     fields: Array  # (A, channels, S, S)
 
 
-def anchors_on(peaks: Array, crop: Crop, design: MultifieldDesign) -> Anchors:
+def build_anchors(peaks: Array, crop: Crop, design: MultiFieldDesign) -> Anchors:
     centres = crop.origin + peaks[:, :0:-1] * crop.pixel
     return Anchors(
         boxes=np.vstack([boxes_around(centres, side) for side in design.anchors]),
@@ -43,21 +42,21 @@ def anchors_on(peaks: Array, crop: Crop, design: MultifieldDesign) -> Anchors:
     )
 
 
-def propose(
-    volume: Array, voxel: VoxelSize, hull: Array, design: MultifieldDesign
+def propose_anchors(
+    volume: Array, voxel: VoxelSize, hull: Array, design: MultiFieldDesign
 ) -> Anchors | None:
     """Anchors on the peaks within a hull in a (Z, Y, X) volume; None if there are none."""
     crop = crop_head(volume, voxel, hull, design)
     peaks = find_peaks(crop, design.peaks)
-    return anchors_on(peaks, crop, design) if len(peaks) else None
+    return build_anchors(peaks, crop, design) if len(peaks) else None
 
 
-def anchor_targets(anchors: Anchors, truth: Points, training: MultifieldTraining) -> Array:
+def anchor_targets(anchors: Anchors, truth: Points, training: MultiFieldTraining) -> Array:
     """(A, 6) score, then corrections towards the true box that overlaps most. Misses are all 0."""
     targets = np.zeros((len(anchors.z), 6), np.float32)
     if not truth.regions:
         return targets
-    overlap = iou(anchors.boxes, truth.regions.boxes) * same_slice(anchors.z, truth.regions.z)
+    overlap = iou(anchors.boxes, truth.regions.boxes) * is_same_slice(anchors.z, truth.regions.z)
     best, true = overlap.max(axis=1), truth.regions[overlap.argmax(axis=1)]
     sides = box_sizes(anchors.boxes)
     targets[:, SCORE] = best if training.score_target == "iou" else 1
@@ -68,7 +67,7 @@ def anchor_targets(anchors: Anchors, truth: Points, training: MultifieldTraining
     return targets
 
 
-def corrected_regions(
+def decode_regions(
     anchors: Anchors, output: Array, threshold: float, max_overlap: float
 ) -> tuple[Regions, Array | None]:
     """The regions that the network's output stands for, and the depth of each one's nucleus."""

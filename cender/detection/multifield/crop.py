@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from cender.core.limits import MOST_SEARCHED_VOXELS, require_small_area
+from cender.core.limits import MAX_SEARCHED_VOXELS, require_few_peaks, require_small_area
 from cender.core.types import Array, VoxelSize
-from cender.detection.multifield.settings import MultifieldDesign
-from cender.geometry.hulls import cut_around
+from cender.detection.multifield.settings import MultiFieldDesign, PeakSettings
+from cender.geometry.hulls import crop_to_hull
 
 LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's noise
+# Filtered or synthetic images can be free of noise; their ripples are still no nuclei.
+LEAST_NOISE = 0.004
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,11 @@ def blur_slices(image: Array, sigma: float) -> Array:
     return np.stack([cv2.GaussianBlur(plane, (0, 0), sigma) for plane in image])
 
 
-def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultifieldDesign) -> Crop:
-    part, origin = cut_around(volume, voxel, hull)
+def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultiFieldDesign) -> Crop:
+    part, origin = crop_to_hull(volume, voxel, hull)
     stride = design.pixel / np.array(voxel[:2])
     sides = (*(part.shape[:0:-1] / stride), len(part))
-    require_small_area(sides, (design.pixel, design.pixel, voxel.z), MOST_SEARCHED_VOXELS)
+    require_small_area(sides, (design.pixel, design.pixel, voxel.z), MAX_SEARCHED_VOXELS)
     image = _resampled(part, stride)
     corners = np.rint((hull - origin) / design.pixel).astype(np.int32)
     inside = cv2.fillConvexPoly(np.zeros(image.shape[1:], np.uint8), corners, (1,)).astype(bool)
@@ -66,3 +68,26 @@ def _resampled(image: Array, stride: Array) -> Array:
             for plane in image
         ]
     )
+
+
+def _curvature(smooth: Array) -> Array:
+    """The negative Laplacian, in units of its noise. It peaks on a bright neighbour's flank too."""
+    response = -np.stack([cv2.Laplacian(plane, cv2.CV_32F) for plane in smooth])
+    median, bright = np.percentile(np.abs(response[:, ::2, ::2]), [50, 99.9])
+    return response / (max(1.4826 * median, LEAST_NOISE * bright) or 1)
+
+
+def find_peaks(crop: Crop, settings: PeakSettings) -> Array:
+    """(P, 3) slice, row and column of the 3 × 3 maxima inside the head."""
+    response = blur_slices(crop.image, settings.smoothing / crop.pixel)
+    if settings.of == "curvature":
+        response = _curvature(response)
+    peaks, count = [], 0
+    for index, plane in enumerate(response):
+        highest = plane == cv2.dilate(plane, np.ones((3, 3), np.uint8))
+        rows, columns = np.nonzero(highest & (plane > settings.level) & crop.inside)
+        count += len(rows)
+        require_few_peaks(count)
+        strongest = np.argsort(-plane[rows, columns], kind="stable")[: settings.most_per_slice]
+        peaks.append(np.column_stack([np.full(len(rows), index), rows, columns])[strongest])
+    return np.vstack(peaks)

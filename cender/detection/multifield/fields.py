@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cender.core.types import Array
 from cender.detection.multifield.crop import Crop, blur_slices
-from cender.detection.multifield.settings import FieldSettings, MultifieldDesign
+from cender.detection.multifield.settings import FieldSettings, MultiFieldDesign
 
 DIMMEST = 0.03  # of the volume's bright level; keeps noise from being scaled up without bound
 
@@ -20,7 +20,7 @@ def _at_depth(image: Array, shift: float) -> Array:
     return (1 - share) * image[below] + share * image[np.ceil(wanted).astype(int)]
 
 
-def _views(crop: Crop, peaks: Array, field: FieldSettings, design: MultifieldDesign) -> Array:
+def _views(crop: Crop, peaks: Array, field: FieldSettings, design: MultiFieldDesign) -> Array:
     """(P, depths, S, S). A small field is padded with zeros; a large one is shrunk."""
     half = design.field_pixels // 2
     reach = round((field.width / crop.pixel - 1) / 2)
@@ -37,7 +37,7 @@ def _views(crop: Crop, peaks: Array, field: FieldSettings, design: MultifieldDes
     return np.stack(views, axis=1) * np.outer(within, within)
 
 
-def anchor_fields(crop: Crop, peaks: Array, design: MultifieldDesign) -> Array:
+def anchor_fields(crop: Crop, peaks: Array, design: MultiFieldDesign) -> Array:
     """(anchor sides × P, channels, S, S), all peaks for each side in turn; channel 0 is the box."""
     relative = design.scaling == "background"
     boxes = [FieldSettings(width=side, depths=(0,), relative=relative) for side in design.anchors]

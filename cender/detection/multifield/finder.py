@@ -8,33 +8,32 @@ import numpy as np
 
 from cender.core.types import Array, Points, Regions, VoxelSize
 from cender.detection.merging import MergeSettings, merge_regions
-from cender.detection.multifield.anchors import anchors_on, corrected_regions
-from cender.detection.multifield.crop import Crop, crop_head
-from cender.detection.multifield.module import MultifieldDetector
-from cender.detection.multifield.peaks import find_peaks
-from cender.detection.multifield.settings import MultifieldDesign
+from cender.detection.multifield.anchors import build_anchors, decode_regions
+from cender.detection.multifield.crop import Crop, crop_head, find_peaks
+from cender.detection.multifield.module import MultiFieldDetector
+from cender.detection.multifield.settings import MultiFieldDesign
 from cender.geometry.boxes import mean_intensities
 
-FIELD_VALUES_AT_ONCE = 50_000_000  # 22,000 peaks' worth with the shipped design
+FIELD_VALUES_PER_BATCH = 50_000_000  # 22,000 peaks' worth with the shipped design
 
 
-def _in_parts(peaks: Array, design: MultifieldDesign) -> list[Array]:
+def _split_peaks(peaks: Array, design: MultiFieldDesign) -> list[Array]:
     """Runs of whole slices whose fields fit in memory."""
     values = len(design.anchors) * design.channels * design.field_pixels**2
     earlier = np.searchsorted(peaks[:, 0], peaks[:, 0])
-    return np.split(peaks, 1 + np.flatnonzero(np.diff(earlier * values // FIELD_VALUES_AT_ONCE)))
+    return np.split(peaks, 1 + np.flatnonzero(np.diff(earlier * values // FIELD_VALUES_PER_BATCH)))
 
 
 @dataclass(frozen=True)
 class MultifieldFinder:
-    detector: MultifieldDetector
+    detector: MultiFieldDetector
     merge: MergeSettings
 
     def _regions(self, peaks: Array, crop: Crop) -> tuple[Regions, Array | None]:
         detector, settings = self.detector, self.detector.settings
-        anchors = anchors_on(peaks, crop, settings)
+        anchors = build_anchors(peaks, crop, settings)
         output = detector.outputs(anchors.fields)
-        return corrected_regions(anchors, output, detector.threshold, settings.max_overlap)
+        return decode_regions(anchors, output, detector.threshold, settings.max_overlap)
 
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
         design = self.detector.settings
@@ -42,7 +41,7 @@ class MultifieldFinder:
         peaks = find_peaks(crop, design.peaks)
         if not len(peaks):
             return Points.none()
-        found = [self._regions(part, crop) for part in _in_parts(peaks, design)]
+        found = [self._regions(part, crop) for part in _split_peaks(peaks, design)]
         return self.merged(found, crop)
 
     def merged(self, found: list[tuple[Regions, Array | None]], crop: Crop) -> Points:

@@ -10,15 +10,15 @@ from torch.nn import functional
 from torchmetrics import Metric
 
 from cender.core.types import Array, Points, Regions
-from cender.detection.multifield.anchors import SCORE, Anchors, anchor_targets, corrected_regions
+from cender.detection.multifield.anchors import SCORE, Anchors, anchor_targets, decode_regions
 from cender.detection.multifield.network import build_network
-from cender.detection.multifield.settings import MultifieldSettings
-from cender.geometry.overlap import region_hits
-from cender.training.fit import Workspace, fit
-from cender.training.memory import passes_on, sent
-from cender.training.module import KeepsBest
+from cender.detection.multifield.settings import MultiFieldSettings
+from cender.geometry.boxes import find_region_hits
+from cender.training.devices import shared_batcher, to_device
+from cender.training.fit import TrainingContext, fit
+from cender.training.module import BestEpochModule
 
-UNTUNED_THRESHOLD = 0.5
+DEFAULT_THRESHOLD = 0.5
 ANCHORS_PER_PASS = {"compact": 512, "paper": 128}
 
 
@@ -36,7 +36,7 @@ class RegionF1(Metric):
 
     def update(self, predicted: Regions, true: Regions) -> None:
         passing = predicted.score >= self.thresholds[:, None]
-        hits = (passing & region_hits(predicted, true)).sum(axis=1)
+        hits = (passing & find_region_hits(predicted, true)).sum(axis=1)
         self.hits += torch.as_tensor(hits, device=self.device)
         self.counted += torch.as_tensor(passing.sum(axis=1) + len(true), device=self.device)
 
@@ -44,17 +44,19 @@ class RegionF1(Metric):
         return 2 * self.hits / self.counted.clamp(min=1)
 
 
-def flipped(fields: Tensor, targets: Tensor, x: bool, y: bool, swap: bool) -> tuple[Tensor, Tensor]:
+def flip_fields(
+    fields: Tensor, targets: Tensor, x: bool, y: bool, swap: bool
+) -> tuple[Tensor, Tensor]:
     """One of the eight flips and quarter turns, applied to fields and their targets alike."""
     targets = targets * targets.new_tensor([1, -1 if x else 1, -1 if y else 1, 1, 1, 1])
     fields = fields.flip([axis for axis, wanted in ((3, x), (2, y)) if wanted])
     return (fields.transpose(2, 3), targets[:, [0, 2, 1, 4, 3, 5]]) if swap else (fields, targets)
 
 
-class MultifieldDetector(KeepsBest):
+class MultiFieldDetector(BestEpochModule):
     batch_setting = "detector.training.batch_size"
 
-    def __init__(self, settings: MultifieldSettings) -> None:
+    def __init__(self, settings: MultiFieldSettings) -> None:
         super().__init__()
         self.settings = settings
         self.network = build_network(settings)
@@ -67,7 +69,7 @@ class MultifieldDetector(KeepsBest):
         """The score that a region needs: the user's, or else the best on the validation volumes."""
         if self.settings.threshold is not None:
             return self.settings.threshold
-        return self.best_scores.get("threshold", UNTUNED_THRESHOLD)
+        return self.best_scores.get("threshold", DEFAULT_THRESHOLD)
 
     def forward(self, fields: Tensor) -> Tensor:
         return self.network(fields.to(torch.float32, memory_format=torch.channels_last)).float()
@@ -75,13 +77,15 @@ class MultifieldDetector(KeepsBest):
     def outputs(self, fields: Array) -> Array:
         """The network's output for any number of anchors, in passes of bounded memory."""
         anchors, device = torch.from_numpy(fields), self.device
-        passes = passes_on(device, "anchor", ANCHORS_PER_PASS[self.settings.network])
-        parts = passes.over(len(anchors), lambda rows: self(sent(anchors[rows], device)).detach())
+        passes = shared_batcher(device, "anchor", ANCHORS_PER_PASS[self.settings.network])
+        parts = passes.map(
+            len(anchors), lambda rows: self(to_device(anchors[rows], device)).detach()
+        )
         return torch.cat(parts).cpu().numpy()
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         training = self.settings.training
-        fields, targets = flipped(batch[0], batch[1], *(torch.rand(3) < 0.5).tolist())
+        fields, targets = flip_fields(batch[0], batch[1], *(torch.rand(3) < 0.5).tolist())
         output = self(fields)
         score_loss = functional.binary_cross_entropy_with_logits(
             output[:, SCORE], targets[:, SCORE]
@@ -99,14 +103,16 @@ class MultifieldDetector(KeepsBest):
     def validation_step(self, batch: tuple[Anchors, Points]) -> None:
         anchors, truth = batch
         lowest, overlap = self.f1.thresholds.min(), self.settings.max_overlap
-        regions, _ = corrected_regions(anchors, self.outputs(anchors.fields), lowest, overlap)
+        regions, _ = decode_regions(anchors, self.outputs(anchors.fields), lowest, overlap)
         self.f1.update(regions, truth.regions or Regions.empty())
 
     def on_validation_epoch_end(self) -> None:
         f1 = self.f1.compute()
         self.f1.reset()
         best = float(f1.max())
-        self.offer(best, {"f1_2d": best, "threshold": float(self.f1.thresholds[int(f1.argmax())])})
+        self.track_best(
+            best, {"f1_2d": best, "threshold": float(self.f1.thresholds[int(f1.argmax())])}
+        )
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         training = self.settings.training
@@ -126,12 +132,12 @@ class MultifieldDetector(KeepsBest):
 def train_multifield(
     training: Sequence[tuple[Anchors, Points]],
     validation: Sequence[tuple[Anchors, Points]],
-    settings: MultifieldSettings,
-    workspace: Workspace,
-) -> MultifieldDetector:
+    settings: MultiFieldSettings,
+    workspace: TrainingContext,
+) -> MultiFieldDetector:
     """Learn from volumes' anchors and their true neurons, which must have regions."""
     torch.manual_seed(workspace.seed)
-    detector, schedule = MultifieldDetector(settings), settings.training
+    detector, schedule = MultiFieldDetector(settings), settings.training
     fields = np.concatenate([anchors.fields for anchors, _ in training], dtype=np.float16)
     targets = np.concatenate([anchor_targets(*volume, schedule) for volume in training])
     examples = torch.from_numpy(fields), torch.from_numpy(targets)

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from cender.detection.multifield.settings import MultifieldDesign
+from cender.detection.multifield.settings import MultiFieldDesign
 
 
 def _convolution(inputs: int, outputs: int, stride: int = 1, padding: int = 1) -> nn.Sequential:
@@ -67,7 +67,7 @@ def _compact_network(channels: int, width: int, pixels: int) -> nn.Sequential:
     )
 
 
-def build_network(design: MultifieldDesign) -> nn.Module:
+def build_network(design: MultiFieldDesign) -> nn.Module:
     if design.network == "paper":
         return _paper_network(design.channels, design.width)
     return _compact_network(design.channels, design.width, design.field_pixels)

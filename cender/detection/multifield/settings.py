@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
 
-from cender.core.settings import Settings, Share
+from cender.core.settings import Fraction, Settings
 
-LARGEST_ANCHOR = 6.0
+MAX_ANCHOR_SIDE = 6.0
 
 
 class FieldSettings(Settings):
@@ -22,7 +22,7 @@ class PeakSettings(Settings):
     most_per_slice: PositiveInt
 
 
-class MultifieldDesign(Settings):
+class MultiFieldDesign(Settings):
     """What the weights depend on: fixed by training and stored with the model."""
 
     network: Literal["compact", "paper"]
@@ -37,7 +37,7 @@ class MultifieldDesign(Settings):
     @field_validator("anchors")
     @classmethod
     def _in_micrometres(cls, anchors: tuple[float, ...]) -> tuple[float, ...]:
-        if max(anchors) > LARGEST_ANCHOR:
+        if max(anchors) > MAX_ANCHOR_SIDE:
             raise ValueError("sides are in µm: the paper's 9 is [2.7], its 7 and 11 are [2.1,3.3]")
         return anchors
 
@@ -53,7 +53,7 @@ class MultifieldDesign(Settings):
         return 1 + sum(len(field.depths) for field in self.fields)
 
 
-class MultifieldTraining(Settings):
+class MultiFieldTraining(Settings):
     epochs: PositiveInt
     batch_size: Annotated[int, Field(ge=2)]
     learning_rate: PositiveFloat
@@ -64,12 +64,12 @@ class MultifieldTraining(Settings):
     positive_iou: Annotated[float, Field(gt=0, lt=1)]
     score_target: Literal["binary", "iou"]
     box_loss: Literal["smooth_l1", "l2"]
-    box_weight: Share
+    box_weight: Fraction
     nucleus_size: tuple[PositiveFloat, PositiveFloat]
 
 
-class MultifieldSettings(MultifieldDesign):
+class MultiFieldSettings(MultiFieldDesign):
     name: Literal["multifield"]
-    threshold: Share | None
-    max_overlap: Share
-    training: MultifieldTraining
+    threshold: Fraction | None
+    max_overlap: Fraction
+    training: MultiFieldTraining

@@ -10,36 +10,36 @@ import numpy as np
 import tifffile
 
 from cender.core.errors import CenderError
-from cender.core.limits import MOST_NEURONS_PER_VOLUME, MOST_VOXELS_PER_VOLUME
+from cender.core.limits import MAX_NEURONS_PER_VOLUME, MAX_VOXELS_PER_VOLUME
 from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array, Points
 from cender.core.version import __version__
-from cender.io.exports.content import Content
-from cender.io.grid import box_pixels
+from cender.io.exports.common import ExportData
+from cender.io.grid import edges_to_pixels
 from cender.io.labels.common import EXPORT_FORMAT
-from cender.io.labels.images import MARK
+from cender.io.labels.images import INFO_KEY
 from cender.io.settings import ExportSettings
 from cender.io.tables import XYZ
-from cender.io.tiff import CLASSIC_TIFF_BYTES
+from cender.io.tiff import MAX_CLASSIC_TIFF_BYTES
 
 FILE = "labels.tif"
 PAGE_BYTES = 256  # of tags, beside each plane's pixels
-LARGEST_EXACT = 2**24  # in float32, which is ImageJ's only type above 16 bits
+MAX_EXACT_INTEGER = 2**24  # in float32, which is ImageJ's only type above 16 bits
 
 log = logging.getLogger(__name__)
 
 
-def files(content: Content) -> tuple[str, ...]:
+def plan_files(content: ExportData) -> tuple[str, ...]:
     content.require_in_image("labels")
-    if (content.ids >= LARGEST_EXACT - MOST_NEURONS_PER_VOLUME - 1).any():
+    if (content.ids >= MAX_EXACT_INTEGER - MAX_NEURONS_PER_VOLUME - 1).any():
         raise CenderError(f"ImageJ cannot hold the id {content.ids[-1]}; use smaller ids.")
     return (FILE,)
 
 
-def _smallest_shape(content: Content, voxel: Array, margin: float) -> tuple[int, ...]:
+def _fit_shape(content: ExportData, voxel: Array, margin: float) -> tuple[int, ...]:
     farthest = content.tables.neurons[XYZ].max().to_numpy() + margin
     shape = tuple(int(length) for length in (farthest // voxel).clip(0)[::-1] + 2)
-    if math.prod(shape) > MOST_VOXELS_PER_VOLUME:
+    if math.prod(shape) > MAX_VOXELS_PER_VOLUME:
         raise CenderError(f"These neurons would need volumes of {shape} voxels; are they in µm?")
     log.warning(
         "The recording's shape is not known, so %s is just large enough for the neurons; "
@@ -49,11 +49,11 @@ def _smallest_shape(content: Content, voxel: Array, margin: float) -> tuple[int,
     return shape
 
 
-def _owned_voxels(points: Points, zyx: tuple[int, ...], voxel: Array) -> tuple[Array, Array]:
+def _rasterize(points: Points, zyx: tuple[int, ...], voxel: Array) -> tuple[Array, Array]:
     """The flat index and neuron of each voxel in a box's ellipse. The nearest centre wins."""
     if not (regions := points.regions):
         return np.empty(0, int), np.empty(0, int)
-    pixels = box_pixels(regions.boxes, voxel)
+    pixels = edges_to_pixels(regions.boxes, voxel)
     middle, radii = (pixels[:, :2] + pixels[:, 2:] - 1) / 2, (pixels[:, 2:] - pixels[:, :2]) / 2
     first, after = (corner.clip(0, zyx[:0:-1]) for corner in (pixels[:, :2], pixels[:, 2:]))
     widths, areas = (after - first)[:, 0], (after - first).prod(axis=1)
@@ -68,9 +68,13 @@ def _owned_voxels(points: Points, zyx: tuple[int, ...], voxel: Array) -> tuple[A
     return flat, neuron[order][nearest]
 
 
-def write(content: Content, folder: Path, settings: ExportSettings) -> None:
-    voxel, grid, neurons = content.grid.voxel("format=labels"), content.grid, content.tables.neurons
-    zyx = grid.shape[2:] if grid.shape else _smallest_shape(content, voxel, settings.mask_radius)
+def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
+    voxel, grid, neurons = (
+        content.grid.require_voxel("format=labels"),
+        content.grid,
+        content.tables.neurons,
+    )
+    zyx = grid.shape[2:] if grid.shape else _fit_shape(content, voxel, settings.mask_radius)
     first_free = int(content.ids.max(initial=-1)) + 2
     top = first_free - 1 + int((neurons["id"] == UNKNOWN).groupby(neurons["t"]).sum().max())
     dtype, hidden = np.dtype(np.uint16 if top < 2**16 else np.float32), 0
@@ -81,7 +85,7 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
             points, volume = content.boxed(t), np.zeros(zyx, dtype)
             unknown = points.ids == UNKNOWN
             values = np.where(unknown, first_free - 1 + np.cumsum(unknown), points.ids + 1)
-            flat, neuron = _owned_voxels(points, zyx, voxel)
+            flat, neuron = _rasterize(points, zyx, voxel)
             volume.flat[flat] = values[neuron]
             hidden += len(points) - len(np.unique(neuron))
             yield from volume
@@ -89,7 +93,7 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
     mark = {"format": EXPORT_FORMAT, "cender_version": __version__, "unidentified_from": first_free}
     info = (
         f"A value is a neuron's id + 1, and the same in every volume. Values from {first_free} are "
-        f"neurons without an id, and hold for one volume only.\n{MARK} = {json.dumps(mark)}\n"
+        f"neurons without an id, and hold for one volume only.\n{INFO_KEY} = {json.dumps(mark)}\n"
     )
     metadata = {"axes": "TZYX", "unit": "um", "spacing": float(voxel[2]), "Info": info}
     size = content.volumes * zyx[0] * (zyx[1] * zyx[2] * dtype.itemsize + PAGE_BYTES)
@@ -100,7 +104,7 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
         dtype=dtype,
         imagej=True,
         bigtiff=False,
-        truncate=size > CLASSIC_TIFF_BYTES,  # ImageJ's own way: only the first plane is listed
+        truncate=size > MAX_CLASSIC_TIFF_BYTES,  # ImageJ's own way: only the first plane is listed
         resolution=(1 / voxel[0], 1 / voxel[1]),
         metadata=metadata
         | {"min": 0, "max": top}

@@ -10,14 +10,14 @@ import scipy.io
 
 from cender.core.types import Array
 from cender.core.version import __version__
-from cender.io.exports.content import Content, plain_columns
+from cender.io.exports.common import ExportData, to_plain_columns
 from cender.io.labels.common import EXPORT_FORMAT
 from cender.io.labels.matlab import TABLES
 from cender.io.settings import ExportSettings
 from cender.io.tables import XYZ
 
 FILE = "neurons.mat"
-LONGEST_NAME = 63
+MAX_NAME_LENGTH = 63
 README = (
     "Row i of positions, confidence and traces is volume t(i) = i - 1, and column j is the neuron "
     "ids(j). Ids are labels, not indices: they may be 0, and -1 means unknown. NaN means not seen. "
@@ -26,27 +26,27 @@ README = (
 )
 
 
-def files(content: Content) -> tuple[str, ...]:
+def plan_files(content: ExportData) -> tuple[str, ...]:
     content.require_few_ids("matlab")
     return (FILE,)
 
 
-def _struct(table: pd.DataFrame) -> dict[str, Array]:
+def _to_struct(table: pd.DataFrame) -> dict[str, Array]:
     """Doubles throughout, since MATLAB's integers round whatever they are combined with."""
     fields: dict[str, Array] = {}
-    for heading, values in plain_columns(table).items():
+    for heading, values in to_plain_columns(table).items():
         name = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", heading, flags=re.ASCII))
         name = (
-            f"{name[: LONGEST_NAME - 8]}_{len(fields)}"
-            if name in fields or name[LONGEST_NAME:]
+            f"{name[: MAX_NAME_LENGTH - 8]}_{len(fields)}"
+            if name in fields or name[MAX_NAME_LENGTH:]
             else name
         )
         fields[name] = (values if values.dtype == object else values.astype(float)).reshape(-1, 1)
     return fields
 
 
-def write(content: Content, folder: Path, settings: ExportSettings) -> None:
-    grid, points = content.grid, pd.DataFrame(plain_columns(content.identified))
+def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
+    grid, points = content.grid, pd.DataFrame(to_plain_columns(content.identified))
     variables: dict[str, Any] = {
         "README": README,
         "t": np.arange(content.volumes, dtype=float)[:, None],
@@ -64,6 +64,6 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
     variables |= {name: np.array(fact, float) for name, fact in facts.items() if fact}
     for table, name in TABLES.items():
         if (frame := getattr(content.tables, table)) is not None:
-            variables[name] = _struct(frame)
+            variables[name] = _to_struct(frame)
     with (folder / FILE).open("wb") as file:
         scipy.io.savemat(file, variables, long_field_names=True, do_compression=True)

@@ -1,9 +1,11 @@
 """NWB with core types only, at the paths that the WormID data sets use."""
 
+import json
 import logging
 import math
 import re
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -12,18 +14,23 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from cender.core.errors import import_extra
 from cender.core.progress import progress
 from cender.core.types import Array
-from cender.io.exports.content import Content, plain_columns
-from cender.io.exports.nwb_session import add_imaging_volume, load_pynwb, new_session
+from cender.core.version import __version__
+from cender.io.exports.common import ExportData, to_plain_columns
+from cender.io.grid import Grid
 from cender.io.labels import nwb as layout
-from cender.io.settings import ExportSettings
+from cender.io.labels.common import EXPORT_FORMAT
+from cender.io.settings import ExportSettings, NwbSettings
 from cender.io.tables import DECIMALS, XYZ
 
+UNKNOWN_START = datetime(1970, 1, 1, tzinfo=UTC)  # NWB cannot leave it out
+UNSTATED = "unknown"
 FILE = "neurons.nwb"
-VOXEL = np.dtype([("x", "u4"), ("y", "u4"), ("z", "u4"), ("weight", "f4")])
+VOXEL_DTYPE = np.dtype([("x", "u4"), ("y", "u4"), ("z", "u4"), ("weight", "f4")])
 RESERVED = {"description", "colnames", "columns", "namespace", "neurodata_type", "object_id"}
-ABOUT_TABLES = {
+TABLE_DESCRIPTIONS = {
     "neurons": "Every detection: its volume t from 0, its centre in µm, and its id or -1.",
     "regions": "Each neuron's box in each slice, in µm; t and neuron link it to Neurons.",
     "axes": "The head's origin in µm, and its anterior and ventral unit vectors.",
@@ -32,35 +39,93 @@ ABOUT_TABLES = {
 log = logging.getLogger(__name__)
 
 
-def files(content: Content) -> tuple[str, ...]:
-    load_pynwb()
-    content.grid.voxel("NWB's segmentation")
+def _load_pynwb() -> Any:
+    return import_extra("pynwb", "nwb", "format=nwb")
+
+
+def _resolve_start_time(given: datetime | None) -> datetime:
+    if given is None:
+        log.warning("nwb.start_time is not given, so the file has 1970-01-01 and a note.")
+        return UNKNOWN_START
+    if given.tzinfo is None:
+        given = given.astimezone()
+        log.warning("nwb.start_time has no time zone, and is taken as %s.", given.isoformat())
+    return given
+
+
+def _build_subject(settings: NwbSettings) -> Any:
+    needed = settings.model_dump(include={"subject_id", "age", "sex"})
+    if missing := [f"nwb.{key}" for key, value in needed.items() if value is None]:
+        log.warning("Archives such as DANDI also need %s.", ", ".join(missing))
+    return _load_pynwb().file.Subject(**needed, species=settings.species, strain=settings.strain)
+
+
+def _build_session(grid: Grid, settings: NwbSettings) -> Any:
+    facts = {"voxel_size_um": grid.voxel_size, "shape_tczyx": grid.shape, "rate": grid.rate}
+    return _load_pynwb().NWBFile(
+        session_description=settings.description or "Neurons exported by cender",
+        identifier=str(uuid4()),
+        session_start_time=_resolve_start_time(settings.start_time),
+        notes=None if settings.start_time else "session_start_time is unknown: a placeholder.",
+        experimenter=settings.experimenter,
+        institution=settings.institution,
+        subject=_build_subject(settings),
+        source_script=f"cender {__version__}",
+        source_script_file_name="cender export",
+        data_collection=json.dumps({"cender_format": EXPORT_FORMAT, **facts}),
+    )
+
+
+def _add_imaging_volume(session: Any, voxel: Array, origin: Array, settings: NwbSettings) -> Any:
+    channel = _load_pynwb().ophys.OpticalChannel(
+        name="OpticalChannel", description="Its wavelength is unknown.", emission_lambda=math.nan
+    )
+    return session.create_imaging_plane(
+        name="CalciumImVol",
+        description="The imaged volume.",
+        optical_channel=channel,
+        device=session.create_device(name="Microscope", description=UNSTATED),
+        excitation_lambda=math.nan,
+        indicator=settings.indicator or UNSTATED,
+        location=UNSTATED,
+        grid_spacing=voxel,
+        grid_spacing_unit="micrometers",
+        origin_coords=origin,
+        origin_coords_unit="micrometers",
+        reference_frame="x is the column, y the row and z the slice; origin_coords is the centre "
+        "of voxel (0, 0, 0) in the coordinates of processing/cender/Neurons.",
+    )
+
+
+def plan_files(content: ExportData) -> tuple[str, ...]:
+    _load_pynwb()
+    content.grid.require_voxel("NWB's segmentation")
     content.require_few_ids("nwb")
     return (FILE,)
 
 
-def _packed(values: Array) -> Any:
+def _compress(values: Array) -> Any:
     if values.dtype == object or not values.size:
         return values
-    return load_pynwb().H5DataIO(values, compression="gzip", compression_opts=2, shuffle=True)
+    return _load_pynwb().H5DataIO(values, compression="gzip", compression_opts=2, shuffle=True)
 
 
-def _table(name: str, about: str, columns: dict[str, Array], ids: Array) -> Any:
-    core = load_pynwb().core
+def _build_table(name: str, about: str, columns: dict[str, Array], ids: Array) -> Any:
+    core = _load_pynwb().core
     return core.DynamicTable(
         name=name,
         description=about,
-        id=core.ElementIdentifiers(name="id", data=_packed(ids)),
+        id=core.ElementIdentifiers(name="id", data=_compress(ids)),
         columns=[
-            core.VectorData(name=key, description=f"The column {key}.", data=_packed(values))
+            core.VectorData(name=key, description=f"The column {key}.", data=_compress(values))
             for key, values in columns.items()
         ],
     )
 
 
-def _columns(frame: pd.DataFrame) -> dict[str, Array]:
+def _to_nwb_columns(frame: pd.DataFrame) -> dict[str, Array]:
     columns: dict[str, Array] = {}
-    for heading, values in plain_columns(frame).items():
+    for heading, values in to_plain_columns(frame).items():
         name = layout.COLUMN_NAMES.get(heading) or re.sub(r"[/:\\]", "_", heading)
         theirs = name in layout.COLUMN_NAMES.values() and name == heading
         while theirs or name in columns or name in RESERVED or name.endswith("_index"):
@@ -73,21 +138,21 @@ def _columns(frame: pd.DataFrame) -> dict[str, Array]:
     return columns
 
 
-def _centre_voxels(content: Content, voxel: Array) -> tuple[Array, Array]:
+def _build_masks(content: ExportData, voxel: Array) -> tuple[Array, Array]:
     """(T, ids) masks of one voxel each, and voxel (0, 0, 0)'s place: masks cannot be negative."""
     index = np.rint(content.by_identity(content.identified, XYZ) / voxel)
     seen = np.isfinite(index).all(axis=2)
     corner = np.zeros(3) if content.grid.shape else index[seen].min(axis=0, initial=0)
     last = np.subtract(content.grid.shape[:1:-1], 1) if content.grid.shape else None
-    masks = np.zeros(seen.shape, VOXEL)
+    masks = np.zeros(seen.shape, VOXEL_DTYPE)
     for axis, values in zip(XYZ, (index[seen] - corner).clip(0, last).T, strict=True):
         masks[axis][seen] = values
     masks["weight"] = seen
     return masks, corner * voxel
 
 
-def _segmentation(t: int, masks: Array, ids: Array, plane: Any) -> Any:
-    pynwb = load_pynwb()
+def _build_segmentation(t: int, masks: Array, ids: Array, plane: Any) -> Any:
+    pynwb = _load_pynwb()
     voxels = pynwb.core.VectorData(name="voxel_mask", description="Centres.", data=masks)
     ends = np.arange(1, len(ids) + 1, dtype=np.uint16)
     return pynwb.ophys.PlaneSegmentation(
@@ -104,7 +169,7 @@ def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float
         log.warning("The rate is not known, so the traces' is NaN; give nwb.rate= in volumes/s.")
     if signals and len(first) > len(next(iter(signals.values()))):
         log.info("There are more neurons than volumes, so nwbinspector will suspect a transpose.")
-    ophys, two = load_pynwb().ophys, "activity" in signals
+    ophys, two = _load_pynwb().ophys, "activity" in signals
     change = "ΔF/F0" if "reference" in signals else "ΔR/R0 or ΔF/F0"
     change = "ΔR/R0 (ΔF/F0 if measured with traces.motion=null)" if two else change
     places = {
@@ -119,21 +184,25 @@ def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float
         holder.create_roi_response_series(
             name=name,
             description=f"{about} by volume and neuron; NaN where it was not seen.",
-            data=_packed(signals[key]),
+            data=_compress(signals[key]),
             unit="n.a." if key == "traces" else "a.u.",
             rois=first.create_roi_table_region("All neurons.", list(range(len(first)))),
             rate=rate or math.nan,
         )
 
 
-def _add_activity(session: Any, content: Content, masks: Array, plane: Any, rate: Any) -> None:
+def _add_activity(session: Any, content: ExportData, masks: Array, plane: Any, rate: Any) -> None:
     module = session.create_processing_module(layout.ACTIVITY, "Identified neurons and traces.")
-    tables = [_segmentation(t, voxels, content.ids, plane) for t, voxels in enumerate(masks[:2])]
-    module.add(load_pynwb().ophys.ImageSegmentation(tables, name=layout.SEGMENTATION))
+    tables = [
+        _build_segmentation(t, voxels, content.ids, plane) for t, voxels in enumerate(masks[:2])
+    ]
+    module.add(_load_pynwb().ophys.ImageSegmentation(tables, name=layout.SEGMENTATION))
     labels = [name or str(id) for name, id in zip(content.names, content.ids, strict=True)]
     tables[0].add_column("ID_labels", "Each neuron's name, or else its id.", labels)
     columns = {"labels": np.array(labels, object)}
-    module.add(_table("NeuronIDs", "Each neuron's id, and its name if any.", columns, content.ids))
+    module.add(
+        _build_table("NeuronIDs", "Each neuron's id, and its name if any.", columns, content.ids)
+    )
     _add_signals(module, tables[0], content.signals(), rate)
 
 
@@ -151,19 +220,23 @@ def _copy_segmentations(path: Path, masks: Array) -> None:
                 part.attrs.modify("object_id", str(uuid4()))
 
 
-def write(content: Content, folder: Path, settings: ExportSettings) -> None:
+def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
     grid = replace(content.grid, rate=settings.nwb.rate or content.grid.rate)
-    voxel, session = grid.voxel(FILE), new_session(grid, settings.nwb)
-    masks, origin = _centre_voxels(content, voxel)
+    voxel, session = grid.require_voxel(FILE), _build_session(grid, settings.nwb)
+    masks, origin = _build_masks(content, voxel)
     masks = masks if settings.nwb.every_volume else masks[:1]
-    plane = add_imaging_volume(session, voxel, origin, settings.nwb)
-    module = session.create_processing_module(layout.OURS, "cender's tables.")
+    plane = _add_imaging_volume(session, voxel, origin, settings.nwb)
+    module = session.create_processing_module(layout.CENDER_MODULE, "cender's tables.")
     for table, name in layout.TABLES.items():
         if (frame := getattr(content.tables, table)) is not None and len(frame):
-            module.add(_table(name, ABOUT_TABLES[table], _columns(frame), np.arange(len(frame))))
+            module.add(
+                _build_table(
+                    name, TABLE_DESCRIPTIONS[table], _to_nwb_columns(frame), np.arange(len(frame))
+                )
+            )
     if len(content.ids):
         _add_activity(session, content, masks, plane, grid.rate)
-    with load_pynwb().NWBHDF5IO(folder / FILE, "w") as io:
+    with _load_pynwb().NWBHDF5IO(folder / FILE, "w") as io:
         io.write(session)
     if len(content.ids):
         _copy_segmentations(folder / FILE, masks)

@@ -13,19 +13,19 @@ from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import Array, Recording
 from cender.core.version import __version__
-from cender.io.exports.content import Content
+from cender.io.exports.common import ExportData
 from cender.io.labels.common import EXPORT_FORMAT
-from cender.io.labels.zephir import ANNOTATIONS, CENDERS_OWN, METADATA, NO_NAME, WORLDLINES
+from cender.io.labels.zephir import ANNOTATIONS, BY_CENDER, METADATA, NO_NAME, WORLDLINES
 from cender.io.settings import ExportSettings
 from cender.io.tables import XYZ
 
 DATA = "data.h5"
-GOLDEN_TURN = 0.618  # between the hues of successive ids, which keeps them apart
+HUE_STEP = 0.618  # between the hues of successive ids, which keeps them apart
 
 log = logging.getLogger(__name__)
 
 
-def _shape(content: Content) -> tuple[int, ...]:
+def _require_shape(content: ExportData) -> tuple[int, ...]:
     if content.grid.shape is None:
         raise CenderError(
             "ZephIR's coordinates are fractions of the image, whose shape is not known; give "
@@ -34,8 +34,8 @@ def _shape(content: Content) -> tuple[int, ...]:
     return content.grid.shape
 
 
-def files(content: Content) -> tuple[str, ...]:
-    _shape(content)
+def plan_files(content: ExportData) -> tuple[str, ...]:
+    _require_shape(content)
     content.require_in_image("zephir")
     if content.identified.empty:
         raise CenderError("ZephIR holds only neurons that have an id; run `cender track` first.")
@@ -44,8 +44,8 @@ def files(content: Content) -> tuple[str, ...]:
     return (ANNOTATIONS, WORLDLINES, METADATA, *([] if content.recording is None else [DATA]))
 
 
-def _colour(id: int) -> str:
-    red, green, blue = (round(255 * c) for c in colorsys.hsv_to_rgb(id * GOLDEN_TURN % 1, 0.7, 1))
+def _pick_colour(id: int) -> str:
+    red, green, blue = (round(255 * c) for c in colorsys.hsv_to_rgb(id * HUE_STEP % 1, 0.7, 1))
     return f"#{red:02x}{green:02x}{blue:02x}"
 
 
@@ -68,8 +68,12 @@ def _write_recording(path: Path, recording: Recording) -> str:
     return dtype.name
 
 
-def write(content: Content, folder: Path, settings: ExportSettings) -> None:
-    points, shape, voxel = content.identified, _shape(content), content.grid.voxel("format=zephir")
+def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
+    points, shape, voxel = (
+        content.identified,
+        _require_shape(content),
+        content.grid.require_voxel("format=zephir"),
+    )
     if unknown := len(content.tables.neurons) - len(points):
         log.warning("ZephIR has no place for the %d neuron(s) without an id.", unknown)
     fractions = (points[XYZ].to_numpy(float) / voxel + 0.5) / shape[:1:-1]
@@ -80,7 +84,7 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
         t_idx=points["t"].to_numpy(np.uint32),
         worldline_id=points["id"].to_numpy(np.uint32),
         parent_id=np.zeros(len(points), np.uint32),
-        provenance=np.array([str(by or CENDERS_OWN).encode() for by in provenance], "S4"),
+        provenance=np.array([str(by or BY_CENDER).encode() for by in provenance], "S4"),
         **dict(zip(XYZ, fractions.astype(np.float32).T, strict=True)),
     )
     names = np.array([(name or NO_NAME).encode() for name in content.names])
@@ -88,7 +92,7 @@ def write(content: Content, folder: Path, settings: ExportSettings) -> None:
         folder / WORLDLINES,
         id=content.ids.astype(np.uint32),
         name=names.astype(f"S{max(names.itemsize, 8)}"),
-        color=np.array([_colour(id) for id in content.ids.tolist()], "S7"),
+        color=np.array([_pick_colour(id) for id in content.ids.tolist()], "S7"),
     )
     metadata: dict[str, Any] = {f"shape_{a}": n for a, n in zip("tczyx", shape, strict=True)}
     if content.recording is not None:

@@ -7,14 +7,20 @@ import numpy as np
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
 from cender.io.grid import Grid
-from cender.io.labels.common import Labels, numbered_volumes, read_as, read_json, regions_frame
+from cender.io.labels.common import (
+    ImportedLabels,
+    build_regions,
+    parse_volume_numbers,
+    read_json,
+    reading_as,
+)
 from cender.io.settings import TableSettings
 
-LAST_MATCHED = 2000  # higher keys are neurons without an identity
+MAX_MATCHED_KEY = 2000  # higher keys are neurons without an identity
 KIND = "CeNDeR's results"
 
 
-def _rows(path: Path, content: dict[str, list[list[float]]]) -> Array:
+def _parse_boxes(path: Path, content: dict[str, list[list[float]]]) -> Array:
     """(R, 6) key, x0, y0, x1, y1, z, as in the file."""
     rows = []
     for key, boxes in content.items():
@@ -30,7 +36,7 @@ def _rows(path: Path, content: dict[str, list[list[float]]]) -> Array:
     return np.array(rows, float).reshape(-1, 6)
 
 
-def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
+def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels:
     blocks = []
     for path in files:
         content = read_json(path)
@@ -39,10 +45,10 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
                 f"{path} is LabelMe's and has no neurons; give its folder as table.heads=, beside "
                 "a table of neurons."
             )
-        with read_as(path, KIND):
-            blocks.append(_rows(path, content))
-    t = np.repeat(numbered_volumes(files, 1, KIND), [len(block) for block in blocks])
-    rows, voxel = np.vstack(blocks) - 1, grid.voxel(files[0])
-    ids = np.where(rows[:, 0] < LAST_MATCHED, rows[:, 0], UNKNOWN)
-    regions = regions_frame(t, ids, rows[:, 1:5], rows[:, 5], voxel)
-    return Labels(regions=regions.assign(neuron=rows[:, 0].astype(np.int64)))
+        with reading_as(path, KIND):
+            blocks.append(_parse_boxes(path, content))
+    t = np.repeat(parse_volume_numbers(files, 1, KIND), [len(block) for block in blocks])
+    rows, voxel = np.vstack(blocks) - 1, grid.require_voxel(files[0])
+    ids = np.where(rows[:, 0] < MAX_MATCHED_KEY, rows[:, 0], UNKNOWN)
+    regions = build_regions(t, ids, rows[:, 1:5], rows[:, 5], voxel)
+    return ImportedLabels(regions=regions.assign(neuron=rows[:, 0].astype(np.int64)))

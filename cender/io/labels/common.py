@@ -14,7 +14,7 @@ import pandas as pd
 from cender.core.errors import CenderError, one_line
 from cender.core.types import Array
 from cender.core.version import __version__
-from cender.io.grid import Grid, box_edges
+from cender.io.grid import Grid, pixels_to_edges
 from cender.io.tables import BOX, XYZ
 from cender.io.text import read_text
 
@@ -23,7 +23,7 @@ EXPORT_FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Labels:
+class ImportedLabels:
     """Tables in µm, not yet checked. There are neurons or regions, or both linked by `neuron`."""
 
     neurons: pd.DataFrame | None = None
@@ -35,7 +35,7 @@ class Labels:
 
 
 @contextmanager
-def read_as(path: Path, kind: str) -> Iterator[None]:
+def reading_as(path: Path, kind: str) -> Iterator[None]:
     """A file of another layout, or a damaged one, can fail anywhere in a reader."""
     try:
         yield
@@ -69,7 +69,7 @@ def read_json(path: Path) -> Any:
         raise CenderError(f"{path} is not valid JSON ({one_line(error)}); correct it.") from None
 
 
-def file_numbers(files: list[Path]) -> list[int] | None:
+def parse_file_numbers(files: list[Path]) -> list[int] | None:
     """The one number that differs between the names, or a lone file's last number."""
     found = [[int(number) for number in re.findall(r"\d+", file.stem)] for file in files]
     if len({len(numbers) for numbers in found}) > 1 or not found[0]:
@@ -80,9 +80,9 @@ def file_numbers(files: list[Path]) -> list[int] | None:
     return list(varying[0]) if len(varying) == 1 and len(set(varying[0])) == len(files) else None
 
 
-def numbered_volumes(files: list[Path], first: int, kind: str) -> list[int]:
+def parse_volume_numbers(files: list[Path], first: int, kind: str) -> list[int]:
     """Each file's t, for a format whose names count the volumes from `first`."""
-    numbers = file_numbers(files)
+    numbers = parse_file_numbers(files)
     if numbers is None or min(numbers) < first:
         raise CenderError(
             f"{files[0]}: {kind} are one file for each volume, named {first:03d}.json, "
@@ -91,15 +91,15 @@ def numbered_volumes(files: list[Path], first: int, kind: str) -> list[int]:
     return [number - first for number in numbers]
 
 
-def points_frame(t: Any, ids: Any, positions: Array) -> pd.DataFrame:
+def build_points(t: Any, ids: Any, positions: Array) -> pd.DataFrame:
     return pd.DataFrame({"t": t, "id": ids, **dict(zip(XYZ, positions.T, strict=True))})
 
 
-def regions_frame(t: Any, ids: Any, pixels: Array, slices: Array, voxel: Array) -> pd.DataFrame:
-    edges = dict(zip(BOX, box_edges(pixels, voxel).T, strict=True))
+def build_regions(t: Any, ids: Any, pixels: Array, slices: Array, voxel: Array) -> pd.DataFrame:
+    edges = dict(zip(BOX, pixels_to_edges(pixels, voxel).T, strict=True))
     return pd.DataFrame({"t": t, "id": ids, **edges, "z": slices * voxel[2]})
 
 
-def traces_frame(values: Array, ids: Array) -> pd.DataFrame:
+def build_traces(values: Array, ids: Array) -> pd.DataFrame:
     table = pd.DataFrame(values, columns=np.ravel(ids).astype(np.int64))
     return table.rename_axis("t").reset_index()

@@ -3,39 +3,47 @@
 import logging
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cender.core.errors import CenderError
-from cender.io.edits import holds_edits
+from cender.io.edits import has_edits
 from cender.io.grid import Grid
-from cender.io.headings import NUMBERED_AXIS, OTHER_NAMES, UNITS, name_and_unit
-from cender.io.recordings.units import MICROMETRES_PER
 from cender.io.settings import TableSettings
 from cender.io.sheets import Sheet
 from cender.io.tables import BOX, XYZ
+from cender.io.text import read_text
+from cender.io.units import (
+    COORDINATE_ALIASES,
+    HEADING_UNITS,
+    MICROMETRES_PER,
+    NUMBERED_AXIS,
+    parse_heading,
+)
 
 ID_LIKE = {"track_id", "trackid", "neuron_id", "worldline_id", "particle", "cell_id", "identity"}
-TRACKMATES_OWN, TRACKMATE_EXTRA_HEADERS = {"track_id", "position_t", "quality"}, 3
+TRACKMATE_COLUMNS, TRACKMATE_EXTRA_HEADERS = {"track_id", "position_t", "quality"}, 3
 SUMMARIES = ("total", "sum", "mean", "average", "sd", "min", "max")
-
 Units = dict[str, str | None]
+ATLAS_NUMBER = r"""\s*"?([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"?\s*"""
 
 log = logging.getLogger(__name__)
 
 
-def _renamed(sheet: Sheet, names: dict[str, str]) -> Sheet:
+def _rename(sheet: Sheet, names: dict[str, str]) -> Sheet:
     return replace(sheet, cells=sheet.cells.rename(columns=names))
 
 
-def _by_plain_name(sheet: Sheet) -> dict[str, str]:
-    return {name_and_unit(column)[0]: column for column in sheet.cells}
+def _index_columns(sheet: Sheet) -> dict[str, str]:
+    return {parse_heading(column)[0]: column for column in sheet.cells}
 
 
-def _is_trackmates(sheet: Sheet) -> bool:
-    names = {name_and_unit(heading)[0] for heading in sheet.headings}
-    return {"position_x", "frame"} <= names and "x" not in names and bool(TRACKMATES_OWN & names)
+def _is_trackmate(sheet: Sheet) -> bool:
+    names = {parse_heading(heading)[0] for heading in sheet.headings}
+    return {"position_x", "frame"} <= names and "x" not in names and bool(TRACKMATE_COLUMNS & names)
 
 
 def _refuse_summary(sheet: Sheet) -> None:
@@ -48,20 +56,20 @@ def _refuse_summary(sheet: Sheet) -> None:
 
 def _from_trackmate(sheet: Sheet) -> tuple[Sheet, Units]:
     """Its ID numbers spots, not neurons. Since version 7, rows of names and units come first."""
-    columns = _by_plain_name(sheet)
-    sheet = _renamed(sheet, {"id": "spot_id", columns.get("track_id", "track_id"): "id"})
+    columns = _index_columns(sheet)
+    sheet = _rename(sheet, {"id": "spot_id", columns.get("track_id", "track_id"): "id"})
     top = sheet.cells[columns["position_x"]].iloc[:TRACKMATE_EXTRA_HEADERS].astype(str)
     extra = [text for text in top if not re.search(r"\d", text)]
     stated = next((text[1:-1].lower() for text in extra if text.startswith("(")), None)
-    if stated and stated not in UNITS:
+    if stated and stated not in HEADING_UNITS:
         raise CenderError(f"{sheet.name} has positions in {stated}; calibrate the image in µm.")
-    units: Units = dict.fromkeys(XYZ, UNITS[stated]) if stated else {}
+    units: Units = dict.fromkeys(XYZ, HEADING_UNITS[stated]) if stated else {}
     return replace(sheet, cells=sheet.cells.iloc[len(extra) :]), units
 
 
-def _numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str, str]:
+def _name_numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str, str]:
     """Our name for each of napari's axis-0, axis-1, ..."""
-    columns = sorted(c for c in sheet.cells if NUMBERED_AXIS.fullmatch(name_and_unit(c)[0]))
+    columns = sorted(c for c in sheet.cells if NUMBERED_AXIS.fullmatch(parse_heading(c)[0]))
     if columns and "vertex-index" in sheet:
         raise CenderError(f"{sheet.name} has the corners of napari's shapes; save a Points layer.")
     if not columns:
@@ -76,15 +84,15 @@ def _numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str, str
     return {column: axis for column, axis in zip(columns, order, strict=True) if axis in "tzyx"}
 
 
-def _sources(sheet: Sheet, wanted: list[str]) -> dict[str, str]:
+def _find_aliases(sheet: Sheet, wanted: list[str]) -> dict[str, str]:
     """For each of our columns that is missing, the one that holds it under another heading."""
     sources: dict[str, str] = {}
     for ours in wanted:
         if ours in sheet or (ours == "t" and "animal" in sheet):
             continue
-        names = {column: name_and_unit(column)[0] for column in sheet.cells}
+        names = {column: parse_heading(column)[0] for column in sheet.cells}
         found = [column for column, name in names.items() if name == ours] or [
-            column for column, name in names.items() if OTHER_NAMES.get(name) == ours
+            column for column, name in names.items() if COORDINATE_ALIASES.get(name) == ours
         ]
         if len(found) > 1:
             raise CenderError(
@@ -94,12 +102,12 @@ def _sources(sheet: Sheet, wanted: list[str]) -> dict[str, str]:
     return sources
 
 
-def _first_index(sheet: Sheet, column: str, heading: str, settings: TableSettings) -> int:
+def _resolve_first_index(sheet: Sheet, column: str, heading: str, settings: TableSettings) -> int:
     """Where `frame` or `slice` starts: some programs count from 0, and others from 1."""
     if settings.first_index is not None:
         return settings.first_index
-    doubtful = name_and_unit(heading)[0] in ("frame", "slice", "timepoint", "time_point")
-    if not doubtful or _is_trackmates(sheet):
+    doubtful = parse_heading(heading)[0] in ("frame", "slice", "timepoint", "time_point")
+    if not doubtful or _is_trackmate(sheet):
         return 0
     if {"X", "Y", "Slice"} <= {*map(str.strip, sheet.headings)} and not sheet.headings[0].strip():
         return 1  # Fiji's Results, whose first column has no heading
@@ -111,7 +119,7 @@ def _first_index(sheet: Sheet, column: str, heading: str, settings: TableSetting
     return 0
 
 
-def _units(sheet: Sheet, stated: Units, settings: TableSettings) -> dict[str, str]:
+def _resolve_units(sheet: Sheet, stated: Units, settings: TableSettings) -> dict[str, str]:
     # Slices beside µm are usual, so they say nothing of x and y.
     said = {unit for column, unit in stated.items() if unit and (column, unit) != ("z", "voxels")}
     silent = [column for column, unit in stated.items() if unit is None]
@@ -125,7 +133,7 @@ def _units(sheet: Sheet, stated: Units, settings: TableSettings) -> dict[str, st
     return {column: unit or settings.units or "um" for column, unit in stated.items()}
 
 
-def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
+def _warn_of_unstated_units(sheet: Sheet, from_napari: bool) -> None:
     """napari and ASCENT usually save voxels, but do not say so."""
     z = sheet.numbers("z")
     if from_napari and len(z) and (z == np.rint(z)).all():
@@ -136,7 +144,7 @@ def _doubt_units(sheet: Sheet, from_napari: bool) -> None:
     log.warning("%s is read as µm. If it is in voxels, add table.units=voxels.", sheet.name)
 
 
-def _doubt_ids(sheet: Sheet, similar: str) -> None:
+def _warn_of_id_column(sheet: Sheet, similar: str) -> None:
     """Imaris and others number each spot as ID, and each neuron in a second column."""
     if "id" not in sheet:
         log.warning("%s has no id column. If %s is it, rename it.", sheet.name, similar)
@@ -148,48 +156,72 @@ def _doubt_ids(sheet: Sheet, similar: str) -> None:
         )
 
 
-def in_our_terms(
+def standardize_sheet(
     sheet: Sheet, grid: Grid, settings: TableSettings, timeless: bool = False
 ) -> Sheet:
     """The sheet with t from 0 and lengths in µm, under our headings. If `timeless`, t may lack."""
-    if holds_edits(sheet):
+    if has_edits(sheet):
         return sheet
     stated: Units = {}
     _refuse_summary(sheet)
-    if _is_trackmates(sheet):
+    if _is_trackmate(sheet):
         sheet, stated = _from_trackmate(sheet)
-    numbered = {} if "x" in sheet or "x0" in sheet else _numbered_axes(sheet, grid, settings.axes)
-    sheet = _renamed(sheet, {old: new for old, new in numbered.items() if new not in sheet})
-    plain = _by_plain_name(sheet)
+    numbered = (
+        {} if "x" in sheet or "x0" in sheet else _name_numbered_axes(sheet, grid, settings.axes)
+    )
+    sheet = _rename(sheet, {old: new for old, new in numbered.items() if new not in sheet})
+    plain = _index_columns(sheet)
     lengths = [*BOX, "z"] if "x0" in plain and "x" not in plain else XYZ
-    sources = _sources(sheet, ["t", *lengths])
-    sheet = _renamed(sheet, sources)
+    sources = _find_aliases(sheet, ["t", *lengths])
+    sheet = _rename(sheet, sources)
     if similar := sorted(ID_LIKE & plain.keys()):
-        _doubt_ids(sheet, plain[similar[0]])
+        _warn_of_id_column(sheet, plain[similar[0]])
     is_plane = grid.shape is not None and grid.shape[2] == 1
     lengths = lengths[:-1] if is_plane and "z" not in sheet else lengths
     if not all(column in sheet for column in lengths):
         return sheet
 
     headings = {
-        name: h for h in sheet.headings for name, unit in [name_and_unit(h)] if unit == "um"
+        name: h for h in sheet.headings for name, unit in [parse_heading(h)] if unit == "um"
     }
     headings = {c: headings.get(c, c) for c in sheet.cells} | {v: k for k, v in sources.items()}
-    stated = {c: stated.get(c) or name_and_unit(headings[c])[1] for c in lengths}
-    stated |= {"z": "voxels"} if name_and_unit(headings.get("z", ""))[0] == "slice" else {}
+    stated = {c: stated.get(c) or parse_heading(headings[c])[1] for c in lengths}
+    stated |= {"z": "voxels"} if parse_heading(headings.get("z", ""))[0] == "slice" else {}
     if (numbered or "object_id" in plain) and not settings.units and not any(stated.values()):
-        _doubt_units(sheet, bool(numbered))
+        _warn_of_unstated_units(sheet, bool(numbered))
 
     changed: dict[str, Any] = {} if "z" in sheet else {"z": 0.0}
-    for column, unit in _units(sheet, stated, settings).items():
+    for column, unit in _resolve_units(sheet, stated, settings).items():
         if unit == "voxels":
-            first = _first_index(sheet, column, headings[column], settings)
-            size = grid.voxel(sheet.name)["xyz".index(column[0])]
+            first = _resolve_first_index(sheet, column, headings[column], settings)
+            size = grid.require_voxel(sheet.name)["xyz".index(column[0])]
             changed[column] = ((sheet.numbers(column) - first) * size).round(6)
         elif unit != "um":
             changed[column] = (sheet.numbers(column) * MICROMETRES_PER[unit]).round(6)
-    if "t" in sheet and (first := _first_index(sheet, "t", headings["t"], settings)):
+    if "t" in sheet and (first := _resolve_first_index(sheet, "t", headings["t"], settings)):
         changed["t"] = sheet.whole_numbers("t", first) - first
     sheet = replace(sheet, cells=sheet.cells.assign(**changed))
     single = timeless or numbered or (grid.shape and grid.shape[0] == 1)
     return sheet.as_one_volume() if single else sheet
+
+
+def _parse_atlas_row(line: str) -> tuple[str, ...] | None:
+    for delimiter in ",;\t":
+        number = ATLAS_NUMBER.replace("[.,]", "[.]") if delimiter == "," else ATLAS_NUMBER
+        pattern = rf"""\s*"?([A-Za-z][\w?]*)"?\s*(?:{delimiter}{number})(?:{delimiter}{number})"""
+        if found := re.fullmatch(rf"{pattern}(?:{delimiter}{number}){delimiter}*", line):
+            return found.groups()
+    return None
+
+
+def read_headerless_atlas(path: Path) -> pd.DataFrame | None:
+    """None unless the file starts with such a row."""
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt") or not path.is_file():
+        return None
+    lines = [(n, it) for n, it in enumerate(read_text(path).splitlines(), 1) if it.strip(",; \t")]
+    if not lines or _parse_atlas_row(lines[0][1]) is None:
+        return None
+    rows = {number: _parse_atlas_row(line) for number, line in lines}
+    if bad := [number for number, row in rows.items() if row is None]:
+        raise CenderError(f"{path}, line {bad[0]}: it should be a name and x, y, z; correct it.")
+    return pd.DataFrame(list(rows.values()), columns=["name", "x", "y", "z"])

@@ -9,17 +9,17 @@ import h5py
 from cender.core.errors import CenderError
 from cender.io.grid import Grid
 from cender.io.labels import cender_json, fdnc, images, matlab, nwb, targettrack, zephir
-from cender.io.labels.common import Labels, read_as
-from cender.io.recordings.listing import pieces
+from cender.io.labels.common import ImportedLabels, reading_as
+from cender.io.recordings.listing import split_name
 from cender.io.settings import TableSettings
 
-Reader = Callable[[list[Path], Grid, TableSettings], Labels]
+Reader = Callable[[list[Path], Grid, TableSettings], ImportedLabels]
 
 TIFFS, HDF5 = (".tif", ".tiff", ".btf"), (".h5", ".hdf5", ".hdf")
 PICKLES = (".data", ".pkl", ".pickle", ".pt")
-ONE_FOR_EACH_VOLUME = (".json", ".npy", *TIFFS)
+PER_VOLUME_SUFFIXES = (".json", ".npy", *TIFFS)
 # A folder stands for the first of these that it has.
-NAMED = (
+MAIN_FILE_NAMES = (
     "neurons.csv",
     "labels.csv",
     "neurons.nwb",
@@ -38,10 +38,10 @@ READERS: dict[str, tuple[Reader, str]] = {
 
 
 def _natural(path: Path) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(pieces(str(path)))]
+    return [int(part) if index % 2 else part for index, part in enumerate(split_name(str(path)))]
 
 
-def listed_files(path: Path) -> list[Path]:
+def list_files(path: Path) -> list[Path]:
     """The file itself, or the visible files of a folder or glob, in natural order."""
     if path.is_file():
         return [path]
@@ -51,22 +51,22 @@ def listed_files(path: Path) -> list[Path]:
     return sorted((f for f in found if f.is_file() and not f.name.startswith(".")), key=_natural)
 
 
-def numbered_json(files: list[Path]) -> list[Path]:
+def select_numbered_json(files: list[Path]) -> list[Path]:
     return [file for file in files if file.suffix.lower() == ".json" and file.stem[-1].isdecimal()]
 
 
-def main_files(path: Path) -> list[Path]:
+def find_main_files(path: Path) -> list[Path]:
     """The files that hold a path's neurons; none if it has none."""
     if not path.is_dir():
-        return listed_files(path)
-    if named := [path / name for name in NAMED if (path / name).is_file()]:
+        return list_files(path)
+    if named := [path / name for name in MAIN_FILE_NAMES if (path / name).is_file()]:
         return named[:1]
-    files = listed_files(path)
+    files = list_files(path)
     others = [file for file in files if file.suffix.lower() in (".npy", *TIFFS)]
-    return numbered_json(files) + others or [f for f in files if f.suffix.lower() in PICKLES]
+    return select_numbered_json(files) + others or [f for f in files if f.suffix.lower() in PICKLES]
 
 
-def _is_zephirs(path: Path) -> bool:
+def _is_zephir(path: Path) -> bool:
     if path.suffix.lower() not in HDF5:
         return False
     try:
@@ -76,20 +76,20 @@ def _is_zephirs(path: Path) -> bool:
         return False  # reading it will say why
 
 
-def companions(file: Path) -> list[Path]:
+def find_companions(file: Path) -> list[Path]:
     """The other files that reading this one reads."""
-    beside = (zephir.METADATA, zephir.WORLDLINES) if _is_zephirs(file) else ()
+    beside = (zephir.METADATA, zephir.WORLDLINES) if _is_zephir(file) else ()
     return [file.with_name(name) for name in beside if file.with_name(name).is_file()]
 
 
-def is_our_label_image(file: Path) -> bool:
+def is_exported_label_image(file: Path) -> bool:
     try:
-        return file.suffix.lower() in TIFFS and images.our_mark(file) is not None
+        return file.suffix.lower() in TIFFS and images.read_export_info(file) is not None
     except CenderError:
         return False
 
 
-def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> Labels | None:
+def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels | None:
     """None for a file that is no other program's, and so is a CSV table."""
     suffix = files[0].suffix.lower()
     if suffix in PICKLES:
@@ -98,7 +98,7 @@ def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> Label
             "files, or a CSV table."
         )
     if other := [
-        f for f in files[1:] if f.suffix.lower() != suffix or suffix not in ONE_FOR_EACH_VOLUME
+        f for f in files[1:] if f.suffix.lower() != suffix or suffix not in PER_VOLUME_SUFFIXES
     ]:
         raise CenderError(
             f"{files[0]} and {other[0].name} cannot be read as one table; give one file, or a "
@@ -107,5 +107,5 @@ def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> Label
     if suffix not in READERS:
         return None
     reader, kind = READERS[suffix]
-    with read_as(files[0], kind):
-        return (zephir.read if _is_zephirs(files[0]) else reader)(files, grid, settings)
+    with reading_as(files[0], kind):
+        return (zephir.read if _is_zephir(files[0]) else reader)(files, grid, settings)

@@ -14,34 +14,41 @@ import tifffile
 from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array
-from cender.io.axes import ORDER, Image, as_recording, full_shape
+from cender.io.axes import AXIS_ORDER, Image, as_recording, full_shape
 from cender.io.grid import Grid
-from cender.io.labels.common import Labels, file_numbers, read_as, require_known_format
-from cender.io.labels.masks import mask_tables
+from cender.io.labels.common import (
+    ImportedLabels,
+    parse_file_numbers,
+    reading_as,
+    require_known_format,
+)
+from cender.io.labels.masks import masks_to_tables
 from cender.io.settings import TableSettings
 from cender.io.tiff import open_tiff
 
-MARK = "cender_labels"  # starts a line of ImageJ's Info, which Fiji keeps when it saves
+INFO_KEY = "cender_labels"  # starts a line of ImageJ's Info, which Fiji keeps when it saves
 ANY_VOXEL = (1.0, 1.0, 1.0)
 
 log = logging.getLogger(__name__)
 
 
-def our_mark(path: Path) -> dict[str, Any] | None:
+def read_export_info(path: Path) -> dict[str, Any] | None:
     """What `export` noted in this file, if it wrote it."""
-    with read_as(path, "a TIFF"), path.open("rb") as handle, tifffile.TiffFile(handle) as file:
+    with reading_as(path, "a TIFF"), path.open("rb") as handle, tifffile.TiffFile(handle) as file:
         info = str((file.imagej_metadata or {}).get("Info", ""))
-        line = re.search(rf"^{MARK} = (.*)$", info, re.MULTILINE)
+        line = re.search(rf"^{INFO_KEY} = (.*)$", info, re.MULTILINE)
         return json.loads(line[1]) if line else None
 
 
-def _axes(image: Image, grid: Grid, given: str | None) -> str:
+def _choose_axes(image: Image, grid: Grid, given: str | None) -> str:
     """A letter for each axis: the user's, else the file's, else those of the recording it fits."""
     fitting = ""
     if grid.shape and image.shape[-3:] == grid.shape[2:] and len(image.shape) <= 4:
         fitting = "TZYX"[-len(image.shape) :]
     for axes in [given.upper()] if given else [image.axes or "", fitting]:
-        named = len({*axes}) == len(axes) == len(image.shape) and {*"YX"} <= {*axes} <= {*ORDER}
+        named = len({*axes}) == len(axes) == len(image.shape) and {*"YX"} <= {*axes} <= {
+            *AXIS_ORDER
+        }
         if named and full_shape(image, axes)[1] == 1:
             return axes
     raise CenderError(
@@ -51,9 +58,9 @@ def _axes(image: Image, grid: Grid, given: str | None) -> str:
     )
 
 
-def _times(files: list[Path], each: int, grid: Grid, first: int | None) -> list[int]:
+def _find_start_times(files: list[Path], each: int, grid: Grid, first: int | None) -> list[int]:
     """The t of each file's first volume. People often segment only a few volumes."""
-    numbers, count = file_numbers(files), each * len(files)
+    numbers, count = parse_file_numbers(files), each * len(files)
     if first is not None and numbers and each == 1:
         return [number - first for number in numbers]
     whole = grid.shape is not None and grid.shape[0] == count
@@ -68,8 +75,8 @@ def _times(files: list[Path], each: int, grid: Grid, first: int | None) -> list[
     return list(range(0, count, each))
 
 
-def _ids(path: Path, meaning: str) -> Callable[[Array], Array] | None:
-    if meaning == "auto" and (mark := our_mark(path)):
+def _choose_id_mapping(path: Path, meaning: str) -> Callable[[Array], Array] | None:
+    if meaning == "auto" and (mark := read_export_info(path)):
         require_known_format(mark["format"], path)
         return lambda values: np.where(values < mark["unidentified_from"], values - 1, UNKNOWN)
     if meaning == "auto":
@@ -82,9 +89,9 @@ def _ids(path: Path, meaning: str) -> Callable[[Array], Array] | None:
     return None if offset is None else lambda values: values - offset
 
 
-def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
+def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels:
     with open_tiff(files[0]) as first:
-        axes = _axes(first, grid, settings.axes)
+        axes = _choose_axes(first, grid, settings.axes)
     each, _, *zyx = full_shape(first, axes)
     if len(files) > 1 and axes == "YX" and not settings.axes:
         raise CenderError(
@@ -92,9 +99,11 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
             "if the recording has one slice."
         )
     grid.require_shape(tuple(zyx), files[0])
-    times = _times(files, each, grid, settings.first_index)
+    times = _find_start_times(files, each, grid, settings.first_index)
     x, y, z = first.voxel_size
-    own = Grid.stated((x, y, z or float(zyx[0] == 1)), (max(times) + each, 1, *zyx), first.rate)
+    own = Grid.from_values(
+        (x, y, z or float(zyx[0] == 1)), (max(times) + each, 1, *zyx), first.rate
+    )
 
     def masks() -> Iterator[tuple[int, Array]]:
         with progress(None, "Reading labels", total=each * len(files)) as bar:
@@ -110,6 +119,9 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
                         yield start + t, volumes.read(t, 0)
                         bar.update()
 
-    voxel, name = (grid | own).voxel(files[0]), files[0] if len(files) == 1 else files[0].parent
-    ids_of = _ids(files[0], settings.label_values)
-    return Labels(*mask_tables(masks(), voxel, ids_of, str(name)), grid=own)
+    voxel, name = (
+        (grid | own).require_voxel(files[0]),
+        files[0] if len(files) == 1 else files[0].parent,
+    )
+    ids_of = _choose_id_mapping(files[0], settings.label_values)
+    return ImportedLabels(*masks_to_tables(masks(), voxel, ids_of, str(name)), grid=own)

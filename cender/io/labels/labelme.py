@@ -9,14 +9,14 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.io.grid import Grid
-from cender.io.labels.common import numbered_volumes, read_as, read_json
+from cender.io.labels.common import parse_volume_numbers, read_json, reading_as
 from cender.io.tables import AXES, DECIMALS
 
 POINTS = ("mass_of_center", "anterior_y", "posterior_y", "ventral_x", "dorsal_x")
 KIND = "LabelMe's head corrections"
 
 
-def _point(shapes: list[dict[str, Any]], label: str, path: Path) -> Array:
+def _find_point(shapes: list[dict[str, Any]], label: str, path: Path) -> Array:
     found = [shape["points"] for shape in shapes if shape["label"].strip().lower() == label]
     points = np.array([point for points in found for point in points], float)
     if not np.isfinite(points).all():
@@ -29,14 +29,14 @@ def _point(shapes: list[dict[str, Any]], label: str, path: Path) -> Array:
     return points[0]
 
 
-def _axes(path: Path, grid: Grid) -> Array:
+def _read_axes(path: Path, grid: Grid) -> Array:
     """The origin, then the anterior and ventral unit vectors."""
     content = read_json(path)
     if grid.shape and content.get("imageHeight") and content.get("imageWidth"):
         drawn_on = (grid.shape[2], int(content["imageHeight"]), int(content["imageWidth"]))
         grid.require_shape(drawn_on, path)
-    pixels = np.array([_point(content["shapes"], label, path) for label in POINTS])
-    origin, front, back, belly, dorsal = pixels * grid.voxel(path)[:2]
+    pixels = np.array([_find_point(content["shapes"], label, path) for label in POINTS])
+    origin, front, back, belly, dorsal = pixels * grid.require_voxel(path)[:2]
     anterior = front - back
     across = np.array([-anterior[1], anterior[0]])
     # Clicks are never quite square, so the second pair only says which side is ventral.
@@ -46,15 +46,15 @@ def _axes(path: Path, grid: Grid) -> Array:
     return np.r_[origin, np.r_[anterior, side * across] / np.linalg.norm(anterior)]
 
 
-def heads_in(files: list[Path], grid: Grid) -> pd.DataFrame:
+def read_head_axes(files: list[Path], grid: Grid) -> pd.DataFrame:
     """A row of axes for each file."""
     rows = []
     for path in files:
-        with read_as(path, KIND):
-            rows.append(_axes(path, grid))
+        with reading_as(path, KIND):
+            rows.append(_read_axes(path, grid))
     return pd.DataFrame(rows, columns=AXES).round(DECIMALS) + 0.0
 
 
 def read_heads(files: list[Path], grid: Grid) -> pd.DataFrame:
     """The axes table of the volumes that have a file."""
-    return heads_in(files, grid).assign(t=numbered_volumes(files, 0, KIND))[["t", *AXES]]
+    return read_head_axes(files, grid).assign(t=parse_volume_numbers(files, 0, KIND))[["t", *AXES]]

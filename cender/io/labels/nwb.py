@@ -13,14 +13,14 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array
-from cender.io.axes import PLAUSIBLE_STEP
+from cender.io.axes import Z_STEP_RANGE_UM
 from cender.io.grid import Grid
-from cender.io.labels.common import Labels, points_frame, require_known_format, traces_frame
-from cender.io.recordings.units import micrometres
+from cender.io.labels.common import ImportedLabels, build_points, build_traces, require_known_format
 from cender.io.settings import TableSettings
 from cender.io.tables import DECIMALS, XYZ
+from cender.io.units import to_um
 
-ACTIVITY, OURS = "CalciumActivity", "cender"
+ACTIVITY, CENDER_MODULE = "CalciumActivity", "cender"
 SEGMENTATION, VOLUME = "CalciumSeriesSegmentation", "Seg_tpoint_"
 CHANGE, SERIES = "SignalDFoF", "SignalCalciumImResponseSeries"
 NEUROPAL = "processing/NeuroPAL/NeuroPALSegmentation/NeuroPALNeurons"
@@ -29,29 +29,31 @@ TABLES = {"neurons": "Neurons", "regions": "Regions", "axes": "HeadAxes"}
 COLUMN_NAMES = {"id": "neuron_id", "name": "neuron_name"}
 
 
-def _column(dataset: h5py.Dataset) -> Array:
+def _read_column(dataset: h5py.Dataset) -> Array:
     if h5py.check_string_dtype(dataset.dtype):
         return dataset.asstr("utf-8")[()]
     return dataset[()].astype(float).round(DECIMALS) if dataset.dtype == "f4" else dataset[()]
 
 
-def _ours(file: h5py.File, path: Path) -> Labels:
-    module = file[f"processing/{OURS}"]
+def _read_export(file: h5py.File, path: Path) -> ImportedLabels:
+    module = file[f"processing/{CENDER_MODULE}"]
     facts = json.loads(file["general/data_collection"][()])
     require_known_format(facts["cender_format"], path)
     renamed = {theirs: ours for ours, theirs in COLUMN_NAMES.items()}
     tables = {
-        table: pd.DataFrame({renamed.get(c, c): _column(group[c]) for c in group.attrs["colnames"]})
+        table: pd.DataFrame(
+            {renamed.get(c, c): _read_column(group[c]) for c in group.attrs["colnames"]}
+        )
         for table, name in TABLES.items()
         if (group := module.get(name)) is not None
     }
     if (traces := file.get(f"processing/{ACTIVITY}/{CHANGE}/{SERIES}/data")) is not None:
-        tables["traces"] = traces_frame(traces[()], file[f"processing/{ACTIVITY}/NeuronIDs/id"][()])
-    grid = Grid.stated(facts["voxel_size_um"], facts["shape_tczyx"], facts["rate"])
-    return Labels(**tables, grid=grid, in_voxels=False)
+        tables["traces"] = build_traces(traces[()], file[f"processing/{ACTIVITY}/NeuronIDs/id"][()])
+    grid = Grid.from_values(facts["voxel_size_um"], facts["shape_tczyx"], facts["rate"])
+    return ImportedLabels(**tables, grid=grid, in_voxels=False)
 
 
-def _centres(table: h5py.Group) -> Array:
+def _compute_centres(table: h5py.Group) -> Array:
     """(N, 3) weighted mean voxel of each row's mask; NaN if the mask is empty."""
     count = len(table["id"])
     if "voxel_mask" in table:
@@ -69,30 +71,32 @@ def _centres(table: h5py.Group) -> Array:
         return sums / np.bincount(row, weight, count)[:, None]
 
 
-def _spacing(table: h5py.Group) -> Grid:
+def _read_spacing(table: h5py.Group) -> Grid:
     spacing = table.get("imaging_plane/grid_spacing")
     if spacing is None:
         return Grid()
-    sizes = [micrometres(size, spacing.attrs.get("unit")) for size in spacing[()]]
+    sizes = [to_um(size, spacing.attrs.get("unit")) for size in spacing[()]]
     # Metres are NWB's default, and often stay when the numbers are µm.
     return (
-        Grid() if any(size and size > PLAUSIBLE_STEP[1] for size in sizes) else Grid.stated(sizes)
+        Grid()
+        if any(size and size > Z_STEP_RANGE_UM[1] for size in sizes)
+        else Grid.from_values(sizes)
     )
 
 
-def _volume(t: int, table: h5py.Group, tracked: bool, voxel: Array) -> pd.DataFrame:
-    centres = _centres(table)
-    frame = points_frame(t, np.arange(len(centres)) if tracked else UNKNOWN, centres * voxel)
+def _read_volume(t: int, table: h5py.Group, tracked: bool, voxel: Array) -> pd.DataFrame:
+    centres = _compute_centres(table)
+    frame = build_points(t, np.arange(len(centres)) if tracked else UNKNOWN, centres * voxel)
     if "ID_labels" in table and "ID_labels_index" not in table:
-        frame["name"] = _column(table["ID_labels"])
+        frame["name"] = _read_column(table["ID_labels"])
     return frame[np.isfinite(centres).all(axis=1)]
 
 
-def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
+def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels:
     (path,) = files
     with h5py.File(path, "r") as file:
-        if f"processing/{OURS}" in file:
-            return _ours(file, path)
+        if f"processing/{CENDER_MODULE}" in file:
+            return _read_export(file, path)
         tracked = file.get(f"processing/{ACTIVITY}/{SEGMENTATION}")
         group = tracked or file.get(f"processing/{ACTIVITY}/{SEGMENTATION}Untracked") or {}
         tables = {int(k.removeprefix(VOLUME)): group[k] for k in group if k.startswith(VOLUME)}
@@ -102,7 +106,7 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
                 f"{path} has no neurons in processing/{ACTIVITY}/{SEGMENTATION} or {NEUROPAL}; "
                 "give a file with a segmentation."
             )
-        own = _spacing(tables[min(tables)])
-        voxel, times = (grid | own).voxel(path), progress(sorted(tables), "Reading labels")
-        frames = [_volume(t, tables[t], bool(tracked), voxel) for t in times]
-    return Labels(pd.concat(frames), grid=own)
+        own = _read_spacing(tables[min(tables)])
+        voxel, times = (grid | own).require_voxel(path), progress(sorted(tables), "Reading labels")
+        frames = [_read_volume(t, tables[t], bool(tracked), voxel) for t in times]
+    return ImportedLabels(pd.concat(frames), grid=own)

@@ -10,14 +10,14 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.io.grid import Grid
-from cender.io.labels.common import Labels, points_frame
-from cender.io.labels.masks import mask_tables
+from cender.io.labels.common import ImportedLabels, build_points
+from cender.io.labels.masks import masks_to_tables
 from cender.io.settings import TableSettings
 
 log = logging.getLogger(__name__)
 
 
-def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
+def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels:
     (path,) = files
     with h5py.File(path, "r") as file:
         points = file["pointdat"][()] if "pointdat" in file else np.empty((0, 0, 3))
@@ -27,17 +27,17 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> Labels:
             raise CenderError(
                 f"{path} holds no annotations: neither ZephIR's, nor Targettrack's points or masks."
             )
-        own = Grid.stated(shape=[file.attrs[key] for key in "TCDHW" if key in file.attrs])
+        own = Grid.from_values(shape=[file.attrs[key] for key in "TCDHW" if key in file.attrs])
         if own.shape:
             grid.require_shape(own.shape[2:], path)
-        voxel = grid.voxel(path)
-        neurons = points_frame(t, ids, points[t, ids] * voxel)
+        voxel = grid.require_voxel(path)
+        neurons = build_points(t, ids, points[t, ids] * voxel)
         if both := masked & set(t.tolist()):
             log.info("%d volume(s) of %s have points and masks; points are used.", len(both), path)
         if masked == both:
-            return Labels(neurons, grid=own)
+            return ImportedLabels(neurons, grid=own)
         times = progress(sorted(masked - both), "Reading labels")
         masks = ((time, file[f"{time}/mask"][()].T) for time in times)
-        centres, regions = mask_tables(masks, voxel, np.asarray, str(path))
+        centres, regions = masks_to_tables(masks, voxel, np.asarray, str(path))
     neurons = pd.concat([neurons.assign(neuron=ids), centres]).sort_values("t", kind="stable")
-    return Labels(neurons, regions, grid=own)
+    return ImportedLabels(neurons, regions, grid=own)

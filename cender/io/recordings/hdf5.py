@@ -2,8 +2,11 @@
 
 import io
 import json
-from collections.abc import Iterator
+import math
+import re
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +15,17 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import Image, Index, Sizes
-from cender.io.recordings.damage import Damage, damage_reported
-from cender.io.recordings.units import micrometres, text_of
+from cender.io.axes import AXIS_ORDER, Image, Index, StatedVoxelSize
+from cender.io.grid import Grid
+from cender.io.recordings.common import DamagedFile, build_reader, choose_image, reporting_damage
+from cender.io.recordings.listing import ZEPHIR_METADATA, is_image
+from cender.io.text import read_text
+from cender.io.units import to_text, to_um
 
 AXIS_LETTERS = {"time": "T", "frame": "T", "channel": "C", "channels": "C"}
 
 
-class CutFile(io.FileIO):
+class TruncatedFile(io.FileIO):
     """HDF5 refuses a file that is shorter than it says. This one fails only past its true end."""
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
@@ -42,7 +48,7 @@ class CutFile(io.FileIO):
 def open_hdf5(path: Path) -> Iterator[tuple[h5py.File, bool]]:
     """The file, and whether it is cut short."""
     with ExitStack() as stack:
-        with damage_reported(path):
+        with reporting_damage(path):
             try:
                 file, cut = stack.enter_context(h5py.File(path)), False
             except BlockingIOError:
@@ -50,13 +56,16 @@ def open_hdf5(path: Path) -> Iterator[tuple[h5py.File, bool]]:
             except OSError as error:
                 if "truncated file" not in str(error):
                     raise
-                file, cut = stack.enter_context(h5py.File(stack.enter_context(CutFile(path)))), True
+                file, cut = (
+                    stack.enter_context(h5py.File(stack.enter_context(TruncatedFile(path)))),
+                    True,
+                )
         yield file, cut
 
 
 def _require_written(path: Path, data: h5py.Dataset, index: Index, values: Array) -> None:
     """HDF5 gives the fill value for what a crashed acquisition never wrote."""
-    unwritten = Damage(
+    unwritten = DamagedFile(
         path, f"part of {data.name} was never written", "give reading.volumes= to stop before it"
     )
     if data.chunks is None:
@@ -81,40 +90,40 @@ def _require_written(path: Path, data: h5py.Dataset, index: Index, values: Array
 
 def read_data(path: Path, data: h5py.Dataset, index: Index) -> Array:
     index = (*index, *[slice(None)] * (data.ndim - len(index)))
-    with damage_reported(path):
+    with reporting_damage(path):
         values = np.asarray(data[index])
         _require_written(path, data, index, values)
     return values
 
 
-def axis_letters(names: list[str]) -> str:
+def to_axis_letters(names: list[str]) -> str:
     """Q stands for an axis whose name says nothing."""
     letters = [AXIS_LETTERS.get(name.lower(), name.upper()) for name in names]
     return "".join(letter if len(letter) == 1 else "Q" for letter in letters)
 
 
-def _stated_axes(data: h5py.Dataset) -> str:
+def _read_axes(data: h5py.Dataset) -> str:
     if "axistags" in data.attrs:  # ilastik's
-        return axis_letters([tag["key"] for tag in json.loads(data.attrs["axistags"])["axes"]])
+        return to_axis_letters([tag["key"] for tag in json.loads(data.attrs["axistags"])["axes"]])
     stated = data.attrs.get("axes", data.attrs.get("DIMENSION_LABELS", ""))
-    names = text_of(stated) if isinstance(stated, str | bytes) else np.ravel(stated)
-    return axis_letters([text_of(name) for name in names])
+    names = to_text(stated) if isinstance(stated, str | bytes) else np.ravel(stated)
+    return to_axis_letters([to_text(name) for name in names])
 
 
-def _stated_voxel_size(data: h5py.Dataset) -> Sizes:
+def _read_voxel_size(data: h5py.Dataset) -> StatedVoxelSize:
     """As Fiji's HDF5 plug-in writes it."""
     stated = np.ravel(data.attrs.get("element_size_um", ()))
-    z, y, x = (micrometres(size, "um") for size in (stated if len(stated) == 3 else [None] * 3))
+    z, y, x = (to_um(size, "um") for size in (stated if len(stated) == 3 else [None] * 3))
     return x, y, z
 
 
-def data_image(path: Path, data: h5py.Dataset) -> Image:
+def load_dataset(path: Path, data: h5py.Dataset) -> Image:
     if data.is_virtual or data.external:
         raise CenderError(
             f"{data.name} in {path} only points to data in other files, whose absence would look "
             "like darkness; give those files instead."
         )
-    axes = _stated_axes(data)
+    axes = _read_axes(data)
     holder = Path(data.file.filename) if data.file.driver != "fileobj" else path
     return Image(
         str(path),
@@ -122,8 +131,90 @@ def data_image(path: Path, data: h5py.Dataset) -> Image:
         data.dtype,
         lambda index: read_data(path, data, index),
         axes if len(axes) == data.ndim else None,
-        _stated_voxel_size(data),
+        _read_voxel_size(data),
         "HDF5 attributes",
         f"HDF5 ({data.name})",
         tuple(dict.fromkeys([path, holder])),
     )
+
+
+def _stack_datasets(
+    path: Path, file: h5py.File, outer: tuple[int, ...], name: Callable[[int], str], axes: str
+) -> Image:
+    """An image with a data set for each volume."""
+    present = (name(number) for number in range(math.prod(outer)) if name(number) in file)
+    first = load_dataset(path, file[next(present, name(0))])
+
+    def part(number: int, index: Index) -> Array:
+        with reporting_damage(path):
+            if name(number) not in file:
+                raise DamagedFile(path, f"it lacks {name(number)}")
+            data = file[name(number)]
+        if (data.shape, data.dtype) != (first.shape, first.dtype):
+            raise DamagedFile(
+                path, f"{data.name} is {data.shape} {data.dtype}, unlike the first volume"
+            )
+        return read_data(path, data, index)
+
+    read = build_reader(outer, first.shape, first.dtype, part)
+    shape = (*outer, *first.shape)
+    return replace(first, shape=shape, read=read, axes=axes if len(axes) == len(shape) else None)
+
+
+def _load_targettrack(path: Path, file: h5py.File) -> Image:
+    stated = file.attrs.get("T")
+    volumes = max(int(key) for key in file if key.isdecimal()) + 1 if stated is None else stated
+    image = _stack_datasets(path, file, (int(volumes),), lambda t: f"{t}/frame", "TCXYZ")
+    return replace(image, format="Targettrack HDF5", axes_from="Targettrack's layout")
+
+
+def _load_ascent(path: Path, file: h5py.File) -> Image:
+    def count(group: h5py.Group, letter: str) -> int:
+        return max(int(key[1:]) for key in group if re.fullmatch(letter + "[0-9]+", key)) + 1
+
+    channels = count(file["t0"], "c")
+    outer = count(file, "t"), channels
+    image = _stack_datasets(
+        path, file, outer, lambda n: f"t{n // channels}/c{n % channels}", AXIS_ORDER
+    )
+    return replace(image, format="ASCENT HDF5", axes_from="ASCENT's layout")
+
+
+def _with_zephir_metadata(image: Image, metadata: Path) -> Image:
+    """The order of the axes is known only if ZephIR's own file gives the same shape."""
+    try:
+        stated = json.loads(read_text(metadata))
+        sizes = {axis: int(stated[f"shape_{axis.lower()}"]) for axis in AXIS_ORDER}
+        exported = Grid.from_values(stated.get("voxel_size_um")).voxel_size
+    except (KeyError, OverflowError, TypeError, ValueError):
+        return image
+    for axes in (AXIS_ORDER, "".join(axis for axis in AXIS_ORDER if sizes[axis] > 1)):
+        # The length is not compared: people track only the start by lowering it.
+        if len(axes) == len(image.shape) and all(
+            axis == "T" or sizes[axis] == size for axis, size in zip(axes, image.shape, strict=True)
+        ):
+            origin = f"ZephIR's {ZEPHIR_METADATA}"
+            image = replace(image, voxel_size=exported, metadata=origin) if exported else image
+            return replace(image, axes=axes, format="ZephIR HDF5", axes_from=origin)
+    return image
+
+
+def _choose_dataset(path: Path, file: h5py.File, dataset: str | None) -> h5py.Dataset:
+    if dataset is not None and isinstance(file.get(dataset), h5py.Dataset):
+        return file[dataset]
+    names: list[str] = []
+    file.visititems(lambda name, node: names.append(name) if is_image(name, node) else None)
+    return file[names[choose_image(path, names, dataset, "data sets of images")]]
+
+
+def load_hdf5(path: Path, file: h5py.File, dataset: str | None) -> Image:
+    if dataset is None and ("0/frame" in file or {"W", "H", "D", "T"} <= set(file.attrs)):
+        return _load_targettrack(path, file)
+    if dataset is None and "t0/c0" in file:
+        return _load_ascent(path, file)
+    metadata = path.with_name(ZEPHIR_METADATA)
+    if dataset in (None, "data", "/data") and "data" in file and metadata.is_file():
+        return _with_zephir_metadata(
+            load_dataset(path, _choose_dataset(path, file, "data")), metadata
+        )
+    return load_dataset(path, _choose_dataset(path, file, dataset))

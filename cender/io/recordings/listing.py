@@ -7,22 +7,54 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
+
+import h5py
+import scipy.io
 
 from cender.io.manifests import MODEL, RESULTS
-from cender.io.recordings.contents import holds_images
 
+CENDER_VARIABLES = ("img", "image")  # how the name of CeNDeR's stack begins
+ANNOTATIONS = ("pointdat", "mask")  # Targettrack's, which have three dimensions too
 IMAGE_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".nd2")
 CONTAINER_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".nwb")  # which may hold labels instead
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
-NDTIFF_MARKS = ("NDTiff.index", "Full resolution/NDTiff.index")
+ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
+NDTIFF_FILES = ("NDTiff.index", "Full resolution/NDTiff.index")
 ZEPHIR_DATA, ZEPHIR_METADATA = "data.h5", "metadata.json"
-TABLE_MARKS = (RESULTS, MODEL, "neurons.csv", "labels.csv", "regions.csv")
-TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+TABLE_FILES = (RESULTS, MODEL, "neurons.csv", "labels.csv", "regions.csv")
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 NUMBER = re.compile(r"([0-9]+)")
 WILDCARD = re.compile(r"[*?[]")
 
 
-def marked(folder: Path, marks: Iterable[str]) -> Path | None:
+def is_image(name: str, node: Any) -> bool:
+    return (
+        isinstance(node, h5py.Dataset)
+        and node.ndim >= 3
+        and node.dtype.kind in "uif"
+        and name.rsplit("/", 1)[-1] not in ANNOTATIONS
+    )
+
+
+def _is_stack(name: str, dimensions: int) -> bool:
+    return name.lower().startswith(CENDER_VARIABLES) or dimensions >= 3
+
+
+def has_images(path: Path) -> bool:
+    """True for a file that cannot be read too, so that its reader says what is wrong."""
+    try:
+        if not h5py.is_hdf5(path):
+            return any(_is_stack(name, len(shape)) for name, shape, _ in scipy.io.whosmat(path))
+        with h5py.File(path) as file:
+            if path.suffix.lower() == ".mat":
+                return any(_is_stack(name, getattr(file[name], "ndim", 0)) for name in file)
+            group = file["acquisition"] if "nwb_version" in file.attrs else file
+            return bool(group.visititems(lambda name, node: is_image(name, node) or None))
+    except Exception:
+        return True
+
+
+def find_file(folder: Path, marks: Iterable[str]) -> Path | None:
     """The first of these files that the folder has."""
     return next((folder / mark for mark in marks if (folder / mark).is_file()), None)
 
@@ -30,32 +62,32 @@ def marked(folder: Path, marks: Iterable[str]) -> Path | None:
 def is_store(path: Path) -> bool:
     """Whether this is a folder that is one recording by its format."""
     zephir = (path / ZEPHIR_DATA).is_file() and (path / ZEPHIR_METADATA).is_file()
-    return zephir or marked(path, (*ZARR_MARKS, *NDTIFF_MARKS)) is not None
+    return zephir or find_file(path, (*ZARR_FILES, *NDTIFF_FILES)) is not None
 
 
-def pieces(name: str) -> list[str]:
+def split_name(name: str) -> list[str]:
     """Text and numbers in turn, beginning and ending with text. The suffix is left out."""
     stem, dot, suffix = name.lower().rpartition(".")
     known = dot + suffix in IMAGE_SUFFIXES + CONTAINER_SUFFIXES
     return NUMBER.split(stem if known else name.lower())
 
 
-def below_common_folder(names: Sequence[str]) -> list[str]:
+def strip_common_folder(names: Sequence[str]) -> list[str]:
     shared = os.path.commonprefix(list(names)).rfind(os.sep) + 1  # noqa: RUF071
     return [name[shared:] for name in names]
 
 
 @lru_cache(maxsize=4)
-def _in_natural_order(names: tuple[str, ...]) -> list[str]:
+def _sort_naturally(names: tuple[str, ...]) -> list[str]:
     """Kept, as workers list a folder again for every chunk, and this is the slow part."""
 
     def key(name: str) -> list[str | int]:
-        return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces(name))]
+        return [int(piece) if i % 2 else piece for i, piece in enumerate(split_name(name))]
 
     return sorted(sorted(names), key=key)
 
 
-def _matches(pattern: Path) -> list[str]:
+def _expand_glob(pattern: Path) -> list[str]:
     """Leading folders that exist are taken literally, and so are brackets if that finds files."""
     root = next(parent for parent in pattern.parents if parent.is_dir())
     rest = str(pattern.relative_to(root))
@@ -74,19 +106,19 @@ def _without_side_files(files: list[str]) -> list[str]:
     side = {
         file
         for group in alike.values()
-        if len(group) < len(files) and not any(holds_images(Path(group[i])) for i in (0, -1))
+        if len(group) < len(files) and not any(has_images(Path(group[i])) for i in (0, -1))
         for file in group
     }
     return [file for file in files if file not in side]
 
 
-def _files_and_folders(source: Path) -> tuple[list[str], list[str]]:
+def _list_entries(source: Path) -> tuple[list[str], list[str]]:
     """The visible ones in a folder or glob. Files must be named like images."""
     if source.is_dir():
         with os.scandir(source) as entries:
             found = [entry.path for entry in entries]
     else:
-        found = _matches(source) if WILDCARD.search(str(source)) else []
+        found = _expand_glob(source) if WILDCARD.search(str(source)) else []
     files, folders, suffixes = [], [], IMAGE_SUFFIXES + CONTAINER_SUFFIXES
     for name in found:
         if name.rpartition(os.sep)[2].startswith((".", "~$")):
@@ -98,51 +130,53 @@ def _files_and_folders(source: Path) -> tuple[list[str], list[str]]:
     return files, folders
 
 
-def members(source: Path, depth: int = 2) -> list[str]:
+def list_members(source: Path, depth: int = 2) -> list[str]:
     """The recordings' files or folders in a folder or glob; any other path is its own member.
 
     They are strings, since making 100,000 Paths is slow.
     """
     if source.is_file() or is_store(source):
         return [str(source)]
-    files, folders = _files_and_folders(source)
+    files, folders = _list_entries(source)
     kept = _without_side_files(files)
     if kept:  # an export of the results may be a recording too
-        folders = [name for name in folders if not marked(Path(name), [RESULTS])]
+        folders = [name for name in folders if not find_file(Path(name), [RESULTS])]
     stores = [name for name in folders if is_store(Path(name))]
     kept += stores
     if depth and len(kept) == len(stores):
         plain = sorted(set(folders).difference(stores))
         kept += [name for name in plain if _folder_is_recording(Path(name), depth - 1)]
-    return list(_in_natural_order(tuple(kept)))
+    return list(_sort_naturally(tuple(kept)))
 
 
-def passed_over(source: Path) -> list[str]:
+def list_skipped_folders(source: Path) -> list[str]:
     """The folders of images that are not among the members."""
     if source.is_file() or is_store(source):
         return []
-    folders = _files_and_folders(source)[1]
-    left = sorted(set(folders).difference(members(source) if folders else ()))
-    return [n for n in left if not marked(Path(n), [RESULTS]) and _folder_is_recording(Path(n), 1)]
+    folders = _list_entries(source)[1]
+    left = sorted(set(folders).difference(list_members(source) if folders else ()))
+    return [
+        n for n in left if not find_file(Path(n), [RESULTS]) and _folder_is_recording(Path(n), 1)
+    ]
 
 
 def _folder_is_recording(folder: Path, depth: int) -> bool:
     """A folder of tables may have the recording that they belong to, or an export, beside them."""
-    found = members(folder, depth)
-    if marked(folder, TABLE_MARKS) and not is_store(folder):
+    found = list_members(folder, depth)
+    if find_file(folder, TABLE_FILES) and not is_store(folder):
         return sum(name.lower().endswith(IMAGE_SUFFIXES) for name in found) > 1
-    return len(found) > 1 or any(names_recording(Path(name)) for name in found[:1])
+    return len(found) > 1 or any(is_recording_path(Path(name)) for name in found[:1])
 
 
-def names_recording(source: Path) -> bool:
+def is_recording_path(source: Path) -> bool:
     suffix = source.suffix.lower()
     if source.is_dir():
         return is_store(source) or _folder_is_recording(source, 2)
     if source.is_file():
         if suffix in CONTAINER_SUFFIXES:
-            return holds_images(source)
+            return has_images(source)
         with source.open("rb") as file:
-            return suffix in IMAGE_SUFFIXES or file.read(4) in TIFF_STARTS
-    if found := members(source):
-        return any(names_recording(Path(found[i])) for i in (0, -1))
+            return suffix in IMAGE_SUFFIXES or file.read(4) in TIFF_SIGNATURES
+    if found := list_members(source):
+        return any(is_recording_path(Path(found[i])) for i in (0, -1))
     return suffix in (*IMAGE_SUFFIXES, ".zarr")

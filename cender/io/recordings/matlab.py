@@ -11,16 +11,21 @@ import numpy as np
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.io.axes import Image, Index
-from cender.io.recordings.contents import CENDER_VARIABLES
-from cender.io.recordings.damage import Damage, damage_reported
-from cender.io.recordings.hdf5 import data_image
-from cender.io.recordings.matlab_stream import Matrix, Variable, variables
-from cender.io.recordings.parts import chosen, in_parts, stamp
+from cender.io.recordings.common import (
+    DamagedFile,
+    build_reader,
+    choose_image,
+    file_key,
+    reporting_damage,
+)
+from cender.io.recordings.hdf5 import load_dataset
+from cender.io.recordings.listing import CENDER_VARIABLES
+from cender.io.recordings.matlab_stream import Matrix, Variable, index_variables
 
 CELL_AXES = {2: "TYX", 3: "TYXZ"}
 
 
-def _reversed(image: Image) -> Image:
+def _reverse_axes(image: Image) -> Image:
     """MATLAB's first index changes fastest, so its files hold the axes in reverse."""
 
     def read(index: Index) -> Array:
@@ -30,7 +35,9 @@ def _reversed(image: Image) -> Image:
     return replace(image, shape=image.shape[::-1], read=read, axes=None)
 
 
-def _of_cells(path: Path, name: str, shape: tuple[int, ...], cell: Callable[[int], Image]) -> Image:
+def _stack_cells(
+    path: Path, name: str, shape: tuple[int, ...], cell: Callable[[int], Image]
+) -> Image:
     outer = [size for size in shape if size != 1] or [1]
     try:
         first = cell(0)
@@ -38,86 +45,93 @@ def _of_cells(path: Path, name: str, shape: tuple[int, ...], cell: Callable[[int
         first = cell(min(1, math.prod(outer) - 1))
 
     def part(number: int, index: Index) -> Array:
-        with damage_reported(path):
+        with reporting_damage(path):
             number = int(np.ravel_multi_index(np.unravel_index(number, outer), outer, order="F"))
             image = cell(number)
         if (image.shape, image.dtype) != (first.shape, first.dtype):
-            raise Damage(path, f"{name}{{{number + 1}}} is {image.shape}, not {first.shape}")
+            raise DamagedFile(path, f"{name}{{{number + 1}}} is {image.shape}, not {first.shape}")
         return image.read(index)
 
     as_cender = name.lower().startswith(CENDER_VARIABLES) and len(outer) == 1
     return replace(
         first,
         shape=(*outer, *first.shape),
-        read=in_parts(outer, first.shape, first.dtype, part),
+        read=build_reader(outer, first.shape, first.dtype, part),
         axes=CELL_AXES.get(len(first.shape)) if as_cender else None,
         axes_from="CeNDeR's layout",
     )
 
 
-def _choice(path: Path, shapes: dict[str, tuple[int, ...] | None], dataset: str | None) -> str:
+def _choose_variable(
+    path: Path, shapes: dict[str, tuple[int, ...] | None], dataset: str | None
+) -> str:
     """`shapes` has None for a cell. Like CeNDeR, prefer a name that begins with img or image."""
     names = [name for name, shape in shapes.items() if shape is None or min(shape) > 1 or shape[2:]]
     if dataset is None:
         stacks = [name for name in names if name.lower().startswith(CENDER_VARIABLES)]
         names = stacks or [name for name in names if len(shapes[name] or ()) > 2] or names
-    return names[chosen(path, names, dataset, "variables with images")]
+    return names[choose_image(path, names, dataset, "variables with images")]
 
 
-def _no_numbers(path: Path, name: str) -> CenderError:
+def _empty_cell_error(path: Path, name: str) -> CenderError:
     return CenderError(
         f"A cell of {name} in {path} is empty or holds no image; save a volume in each, or name "
         "another variable with reading.dataset=."
     )
 
 
-def _streamed(path: Path, variable: Variable, matrix: Matrix) -> Image:
+def _load_matrix(path: Path, variable: Variable, matrix: Matrix) -> Image:
     if matrix.dtype is None or not all(matrix.shape):
-        raise _no_numbers(path, variable.matrix.name)
+        raise _empty_cell_error(path, variable.matrix.name)
     outer, inner = matrix.shape[:1:-1], matrix.shape[1::-1]
 
     def plane(number: int, index: Index) -> Array:
-        with damage_reported(path):
+        with reporting_damage(path):
             numbers = variable.numbers(matrix, number * math.prod(inner), math.prod(inner))
         return numbers.reshape(inner)[index]
 
-    read = in_parts(outer, inner, matrix.dtype, plane)
-    return _reversed(Image(str(path), (*outer, *inner), matrix.dtype, read, files=(path,)))
+    read = build_reader(outer, inner, matrix.dtype, plane)
+    return _reverse_axes(Image(str(path), (*outer, *inner), matrix.dtype, read, files=(path,)))
 
 
-def v7_image(path: Path, dataset: str | None) -> Image:
-    found = variables(stamp(path))
+def load_v7(path: Path, dataset: str | None) -> Image:
+    found = index_variables(file_key(path))
     matrices = [v.matrix for v in found.values() if v.matrix.is_cell or v.matrix.dtype is not None]
-    name = _choice(path, {m.name: None if m.is_cell else m.shape for m in matrices}, dataset)
+    name = _choose_variable(
+        path, {m.name: None if m.is_cell else m.shape for m in matrices}, dataset
+    )
     variable = found[name]
     image = (
-        _of_cells(
-            path, name, variable.matrix.shape, lambda n: _streamed(path, variable, variable.cell(n))
+        _stack_cells(
+            path,
+            name,
+            variable.matrix.shape,
+            lambda n: _load_matrix(path, variable, variable.cell(n)),
         )
         if variable.matrix.is_cell
-        else _streamed(path, variable, variable.matrix)
+        else _load_matrix(path, variable, variable.matrix)
     )
     return replace(image, metadata="the file", format=f"MATLAB 7 ({name})")
 
 
-def v73_image(path: Path, file: h5py.File, dataset: str | None) -> Image:
+def load_v73(path: Path, file: h5py.File, dataset: str | None) -> Image:
     arrays = {name: data for name, data in file.items() if isinstance(data, h5py.Dataset)}
     shapes = {
         name: None if h5py.check_ref_dtype(data.dtype) else data.shape
         for name, data in arrays.items()
         if data.ndim > 1
     }
-    name = _choice(path, shapes, dataset)
+    name = _choose_variable(path, shapes, dataset)
     if shapes[name] is None:
         references = arrays[name][()].ravel()
 
         def cell(number: int) -> Image:
             data = file[references[number]]
             if not isinstance(data, h5py.Dataset) or data.attrs.get("MATLAB_empty"):
-                raise _no_numbers(path, name)
-            return _reversed(data_image(path, data))
+                raise _empty_cell_error(path, name)
+            return _reverse_axes(load_dataset(path, data))
 
-        image = _of_cells(path, name, arrays[name].shape[::-1], cell)
+        image = _stack_cells(path, name, arrays[name].shape[::-1], cell)
     else:
-        image = _reversed(data_image(path, arrays[name]))
+        image = _reverse_axes(load_dataset(path, arrays[name]))
     return replace(image, metadata="the file", format=f"MATLAB 7.3 ({name})")

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cender.core.types import Array
-from cender.io.recordings.parts import Stamp
+from cender.io.recordings.common import FileKey
 
 HEADER_BYTES, COMPRESSED, CELL, COMPLEX = 128, 15, 1, 0x800
-STORED = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))
-CLASSES = dict(enumerate("dfbBhHiIqQ", 6))
+STORED_TYPES = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))
+CLASS_TYPES = dict(enumerate("dfbBhHiIqQ", 6))
 BLOCK_BYTES, PIECE_BYTES, MATRIX_HEADER_BYTES = 2**22, 2**16, 512
 
-Mark = tuple[int, Any]  # an offset in the file, and the inflater's state there
+SeekPoint = tuple[int, Any]  # an offset in the file, and the inflater's state there
 
 
 class Matrix(NamedTuple):
@@ -46,7 +46,7 @@ class Variable:
         )
         self.matrix = self._matrix(self._head, 0)
 
-    def _inflated(self, mark: Mark, count: int) -> tuple[bytes, Mark]:
+    def _inflated(self, mark: SeekPoint, count: int) -> tuple[bytes, SeekPoint]:
         offset, inflater, block = mark[0], mark[1].copy(), bytearray()
         with self._path.open("rb") as file:
             while len(block) < count and not inflater.eof:
@@ -59,9 +59,9 @@ class Variable:
         return bytes(block), (offset, inflater)
 
     @cached_property
-    def _marks(self) -> list[Mark] | str:
+    def _marks(self) -> list[SeekPoint] | str:
         """Where each block begins, or what is wrong: only the stream's end has a checksum."""
-        marks: list[Mark] = [(self._start, zlib.decompressobj())]
+        marks: list[SeekPoint] = [(self._start, zlib.decompressobj())]
         try:
             while True:
                 block, mark = self._inflated(marks[-1], BLOCK_BYTES)
@@ -106,14 +106,14 @@ class Variable:
             fields.append(data[start:stop])
         (flags,) = struct.unpack_from(self._order + "I", fields[0])
         kind, name = flags & 0xFF, fields[2].decode("latin-1")
-        if kind != CELL and (kind not in CLASSES or flags & COMPLEX):
+        if kind != CELL and (kind not in CLASS_TYPES or flags & COMPLEX):
             return Matrix(name, (), None, False, 0, "", position + end)
         shape = tuple(np.frombuffer(fields[1], self._order + "i4").tolist())
         if kind == CELL:
             return Matrix(name, shape, None, True, position + at, "", position + end)
         stored, start, *_ = self._element(data, at)
-        dtype, contents = np.dtype(CLASSES[kind]), position + start
-        return Matrix(name, shape, dtype, False, contents, STORED[stored], position + end)
+        dtype, contents = np.dtype(CLASS_TYPES[kind]), position + start
+        return Matrix(name, shape, dtype, False, contents, STORED_TYPES[stored], position + end)
 
     def _matrix_at(self, position: int) -> Matrix:
         if position < MATRIX_HEADER_BYTES:
@@ -144,7 +144,7 @@ class Variable:
 
 
 @lru_cache(maxsize=4)
-def variables(stamp: Stamp) -> dict[str, Variable]:
+def index_variables(stamp: FileKey) -> dict[str, Variable]:
     path, size, found = stamp[0], stamp[1], []
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}[file.read(HEADER_BYTES)[-2:]]

@@ -7,38 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from cender.core.extras import import_extra
+from cender.core.errors import import_extra
 from cender.core.types import Array
-from cender.io.axes import Image, Index, Sizes
-from cender.io.recordings.damage import Damage, damage_reported
-from cender.io.recordings.parts import chosen, in_parts
-from cender.io.recordings.units import micrometres, per_second
+from cender.io.axes import Image, Index, StatedVoxelSize
+from cender.io.recordings.common import DamagedFile, build_reader, choose_image, reporting_damage
+from cender.io.units import to_rate, to_um
 
 FRAME_AXES, POSITION = "CYXS", "P"
 
 
-def _is_made_up(frame: Array) -> bool:
+def _is_placeholder(frame: Array) -> bool:
     """For a missing frame nd2 gives new zeros; a real one is a view of the file's bytes."""
     while isinstance(frame.base, np.ndarray):
         frame = frame.base
     return frame.base is None and not frame.any()
 
 
-def _voxel_size(file: Any) -> Sizes:
+def _read_voxel_size(file: Any) -> StatedVoxelSize:
     """nd2 says 1 µm for an axis that was never calibrated."""
     if file.is_legacy or not file.metadata.channels:
         return None, None, None
     volume = file.metadata.channels[0].volume
     sizes = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
-    x, y, z = (micrometres(size, "um") if calibrated else None for size, calibrated in sizes)
+    x, y, z = (to_um(size, "um") if calibrated else None for size, calibrated in sizes)
     return x, y, z
 
 
-def _describe(path: Path, file: Any, dataset: str | None) -> Image:
+def _load_image(path: Path, file: Any, dataset: str | None) -> Image:
     loops = {axis: size for axis, size in file.sizes.items() if axis not in FRAME_AXES}
     within = {axis: size for axis, size in file.sizes.items() if axis in FRAME_AXES}
     positions = [str(number) for number in range(loops.get(POSITION, 1))]
-    position = chosen(path, positions, dataset, "stage positions")
+    position = choose_image(path, positions, dataset, "stage positions")
     outer = {axis: size for axis, size in loops.items() if axis != POSITION}
 
     def frame_number(place: dict[str, Any]) -> int:
@@ -50,10 +49,10 @@ def _describe(path: Path, file: Any, dataset: str | None) -> Image:
     def part(number: int, index: Index) -> Array:
         place = np.unravel_index(number, [1, *outer.values()])[1:]
         number = frame_number(dict(zip(outer, place, strict=True)))
-        with damage_reported(path):
+        with reporting_damage(path):
             frame = file.read_frame(number)
-            if not file.is_legacy and _is_made_up(frame):
-                raise Damage(path, f"frame {number} is missing")
+            if not file.is_legacy and _is_placeholder(frame):
+                raise DamagedFile(path, f"frame {number} is missing")
             return frame.reshape(tuple(within.values()))[index]
 
     rate, last = None, outer.get("T", 1) - 1
@@ -62,11 +61,11 @@ def _describe(path: Path, file: Any, dataset: str | None) -> Image:
             file.frame_metadata(frame_number({"T": t})).channels[0].time.relativeTimeMs
             for t in (0, last)
         )
-        rate = per_second((end - start) / max(last, 1), "ms")
-    read = in_parts(list(outer.values()), list(within.values()), file.dtype, part)
+        rate = to_rate((end - start) / max(last, 1), "ms")
+    read = build_reader(list(outer.values()), list(within.values()), file.dtype, part)
     sizes = outer | within
     shape, axes = tuple(sizes.values()), "".join(sizes)
-    voxel_size = _voxel_size(file)
+    voxel_size = _read_voxel_size(file)
     return Image(
         str(path), shape, file.dtype, read, axes, voxel_size, "ND2 metadata", "ND2", (path,), rate
     )
@@ -76,6 +75,6 @@ def _describe(path: Path, file: Any, dataset: str | None) -> Image:
 def open_nd2(path: Path, dataset: str | None) -> Iterator[Image]:
     nd2 = import_extra("nd2", "nd2", f"Reading {path}")
     with ExitStack() as stack:
-        with damage_reported(path):
-            image = _describe(path, stack.enter_context(nd2.ND2File(path)), dataset)
+        with reporting_damage(path):
+            image = _load_image(path, stack.enter_context(nd2.ND2File(path)), dataset)
         yield image

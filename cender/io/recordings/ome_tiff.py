@@ -11,15 +11,22 @@ from xml.etree import ElementTree
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.io.axes import Image, Index
-from cender.io.recordings.damage import Damage, damage_reported
-from cender.io.recordings.parts import Pool, Stamp, chosen, in_parts, stamp
-from cender.io.recordings.tiff_pages import Pages, open_pages
-from cender.io.recordings.units import micrometres, per_second
+from cender.io.recordings.common import (
+    DamagedFile,
+    FileKey,
+    FilePool,
+    build_reader,
+    choose_image,
+    file_key,
+    reporting_damage,
+)
+from cender.io.recordings.tiff_pages import TiffPages, open_pages
+from cender.io.units import to_rate, to_um
 
 COMPANION = ".ome"
 
 
-class Run(NamedTuple):
+class PageRun(NamedTuple):
     """Successive planes on successive pages of one file."""
 
     plane: int
@@ -29,15 +36,15 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pixels:
+class OmePixels:
     name: str
     stated: dict[str, str]
     sizes: dict[str, int]  # of the axes along which pages follow each other, slowest first
-    runs: list[Run]
+    runs: list[PageRun]
     files: tuple[Path, ...]
 
 
-def _pixels(image: ElementTree.Element, path: Path, uuid: str | None) -> Pixels:
+def _parse_pixels(image: ElementTree.Element, path: Path, uuid: str | None) -> OmePixels:
     pixels = image.findall("{*}Pixels")[0]
     stated = pixels.attrib
     sizes = {axis: int(stated[f"Size{axis}"]) for axis in stated["DimensionOrder"][:1:-1]}
@@ -51,14 +58,14 @@ def _pixels(image: ElementTree.Element, path: Path, uuid: str | None) -> Pixels:
         count = int(data.get("PlaneCount", data.get("NumPlanes", int("IFD" in data.attrib))))
         # By its UUID a file knows itself, even after it was renamed.
         file = path.name if link is None or link.text == uuid else link.get("FileName", path.name)
-        runs.append(Run(plane, count or math.inf, file, int(data.get("IFD", 0))))
-    runs = sorted(runs) or [Run(0, math.inf, path.name, 0)]
+        runs.append(PageRun(plane, count or math.inf, file, int(data.get("IFD", 0))))
+    runs = sorted(runs) or [PageRun(0, math.inf, path.name, 0)]
     files = tuple(path.parent / name for name in dict.fromkeys(run.file for run in runs))
-    return Pixels(image.get("Name", ""), dict(stated), sizes, runs, files)
+    return OmePixels(image.get("Name", ""), dict(stated), sizes, runs, files)
 
 
 @lru_cache(maxsize=4)
-def _images(file: Stamp) -> tuple[list[Pixels], Path, bool]:
+def _read_metadata(file: FileKey) -> tuple[list[OmePixels], Path, bool]:
     """The images, the file that describes them, and whether it subdivides their axes."""
     path = file[0]
     if path.suffix == COMPANION:
@@ -67,15 +74,15 @@ def _images(file: Stamp) -> tuple[list[Pixels], Path, bool]:
         with open_pages(path) as pages:
             root = ElementTree.fromstring(pages.file.ome_metadata or "")
     if (elsewhere := root.find("{*}BinaryOnly")) is not None:
-        return _images(stamp(path.parent / elsewhere.attrib["MetadataFile"]))
+        return _read_metadata(file_key(path.parent / elsewhere.attrib["MetadataFile"]))
     uuid, links = root.get("UUID"), {link.text for link in root.iterfind(".//{*}TiffData/{*}UUID")}
     if uuid is None and len(links) == 1 and path.suffix != COMPANION:
         uuid = links.pop()
-    images = [_pixels(image, path, uuid) for image in root.iterfind("{*}Image")]
+    images = [_parse_pixels(image, path, uuid) for image in root.iterfind("{*}Image")]
     return images, path, root.find("{*}StructuredAnnotations//{*}Modulo") is not None
 
 
-def _own_image(path: Path, images: list[Pixels], dataset: str | None) -> Pixels:
+def _choose_image(path: Path, images: list[OmePixels], dataset: str | None) -> OmePixels:
     own = [image for image in images if path.absolute() in image.files]
     if not own:
         raise CenderError(
@@ -85,21 +92,21 @@ def _own_image(path: Path, images: list[Pixels], dataset: str | None) -> Pixels:
     names = [image.name for image in own]
     if not all(names) or len(set(names)) < len(names):
         names = [str(number) for number in range(len(own))]
-    return own[chosen(path, names, dataset, "separate images")]
+    return own[choose_image(path, names, dataset, "separate images")]
 
 
-def ome_image(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
-    images, described_in, subdivided = _images(stamp(path))
-    pixels, pages = _own_image(path, images, dataset), pool[path]
+def load_ome_tiff(path: Path, pool: FilePool[TiffPages], dataset: str | None) -> Image:
+    images, described_in, subdivided = _read_metadata(file_key(path))
+    pixels, pages = _choose_image(path, images, dataset), pool[path]
     stated, runs = pixels.stated, pixels.runs
     own = next(run for run in runs if run.file == path.name)
     first = pages.page_at(pages.offset(own.page))
     shape, dtype = first.shape, first.dtype or pages.dtype
 
-    def place(plane: int) -> tuple[Pages, int]:
+    def place(plane: int) -> tuple[TiffPages, int]:
         run = runs[max(bisect_right(runs, plane, key=lambda run: run.plane) - 1, 0)]
         if not 0 <= plane - run.plane < run.planes:
-            raise Damage(path, f"its OME metadata has no page for plane {plane}")
+            raise DamagedFile(path, f"its OME metadata has no page for plane {plane}")
         holder = pool[path.parent / run.file]
         return holder, holder.offset(run.page + plane - run.plane)
 
@@ -114,12 +121,12 @@ def ome_image(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
         gaps = [stop for run, stop in spans if stop - run.plane > run.planes]
         for stop in [1, *gaps, *{run.file: stop for run, stop in spans}.values()]:
             holder, offset = place(stop - 1)
-            with damage_reported(holder.path):
+            with reporting_damage(holder.path):
                 holder.require_data(holder.page_at(offset))
 
     sizes = {axis: size for axis, size in pixels.sizes.items() if size != 1}
     x, y, z = (
-        micrometres(stated.get(f"PhysicalSize{a}"), stated.get(f"PhysicalSize{a}Unit", "µm"))
+        to_um(stated.get(f"PhysicalSize{a}"), stated.get(f"PhysicalSize{a}Unit", "µm"))
         for a in "XYZ"
     )
     files = (*pixels.files, *[described_in] * (described_in not in pixels.files))
@@ -127,12 +134,12 @@ def ome_image(path: Path, pool: Pool[Pages], dataset: str | None) -> Image:
         str(path),
         (*sizes.values(), *shape),
         dtype,
-        in_parts(list(sizes.values()), shape, dtype, part),
+        build_reader(list(sizes.values()), shape, dtype, part),
         ("Q" * len(sizes) if subdivided else "".join(sizes)) + first.axes,
         (x, y, z),
         "OME metadata",
         "OME-TIFF",
         files if len(files) > 1 else (path,),
-        per_second(stated.get("TimeIncrement"), stated.get("TimeIncrementUnit", "s")),
+        to_rate(stated.get("TimeIncrement"), stated.get("TimeIncrementUnit", "s")),
         verify=verify,
     )

@@ -18,40 +18,41 @@ import numpy as np
 import tifffile
 
 from cender.core.types import Array
-from cender.io.recordings.damage import Damage, damage_reported
-from cender.io.recordings.parts import Stamp, stamp
+from cender.io.recordings.common import DamagedFile, FileKey, file_key, reporting_damage
 
-MOST_TAGS = 4096
+MAX_TAGS = 4096
 
-_faults: ContextVar[list[str] | None] = ContextVar("faults", default=None)
+_errors: ContextVar[list[str] | None] = ContextVar("faults", default=None)
 
 
-def _noted(record: logging.LogRecord) -> bool:
-    faults = _faults.get()
+def _collect_error(record: logging.LogRecord) -> bool:
+    faults = _errors.get()
     if faults is not None and record.levelno >= logging.ERROR:
         faults.append(record.getMessage())
     return faults is None
 
 
 @contextmanager
-def logged_faults() -> Iterator[list[str]]:
+def capture_tiff_errors() -> Iterator[list[str]]:
     """The errors that tifffile logs in this thread before it reads on. None is printed."""
-    tifffile.logger().addFilter(_noted)  # once, and it stays: other threads may be relying on it
+    tifffile.logger().addFilter(
+        _collect_error
+    )  # once, and it stays: other threads may be relying on it
     faults: list[str] = []
-    token = _faults.set(faults)
+    token = _errors.set(faults)
     try:
         yield faults
     finally:
-        _faults.reset(token)
+        _errors.reset(token)
 
 
-class Chain(NamedTuple):
+class PageChain(NamedTuple):
     offsets: Sequence[int]  # of the pages that can be found
     broken_at: int  # the offset of the first that cannot, or 0
 
 
 @lru_cache(maxsize=16)
-def _chain(file: Stamp, layout: tifffile.TiffFormat, offset: int) -> Chain:
+def _follow_chain(file: FileKey, layout: tifffile.TiffFormat, offset: int) -> PageChain:
     offsets, seen = array("Q"), set()
     with file[0].open("rb", buffering=0) as handle:
         while 0 < offset < file[1] and offset not in seen:
@@ -59,7 +60,7 @@ def _chain(file: Stamp, layout: tifffile.TiffFormat, offset: int) -> Chain:
             try:
                 handle.seek(offset)
                 (tags,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
-                if not 0 < tags <= MOST_TAGS:
+                if not 0 < tags <= MAX_TAGS:
                     break
                 handle.seek(offset + layout.tagnosize + tags * layout.tagsize)
                 (following,) = struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))
@@ -67,29 +68,29 @@ def _chain(file: Stamp, layout: tifffile.TiffFormat, offset: int) -> Chain:
                 break
             offsets.append(offset)
             offset = following
-    return Chain(offsets, offset)
+    return PageChain(offsets, offset)
 
 
-class Pages:
+class TiffPages:
     def __init__(self, path: Path, file: tifffile.TiffFile, faults: list[str]) -> None:
         self.path, self.file, self.faults = path, file, faults
         if not file.pages or file.pages.first.dtype is None:
-            raise Damage(path, "it has no readable page")
+            raise DamagedFile(path, "it has no readable page")
         self.first, self.dtype = file.pages.first, np.dtype(file.pages.first.dtype)
 
     @cached_property
-    def chain(self) -> Chain:
-        return _chain(stamp(self.path), self.file.tiff, self.first.offset)
+    def chain(self) -> PageChain:
+        return _follow_chain(file_key(self.path), self.file.tiff, self.first.offset)
 
     def offset(self, number: int) -> int:
         if number >= len(self.chain.offsets):
-            raise Damage(self.path, f"it has only {len(self.chain.offsets)} readable pages")
+            raise DamagedFile(self.path, f"it has only {len(self.chain.offsets)} readable pages")
         return self.chain.offsets[number]
 
     def page_at(self, offset: int) -> tifffile.TiffPage:
         if offset == self.first.offset:
             return self.first
-        with damage_reported(self.path), logged_faults():
+        with reporting_damage(self.path), capture_tiff_errors():
             self.file.filehandle.seek(offset)
             return tifffile.TiffPage(self.file, 1)
 
@@ -98,34 +99,34 @@ class Pages:
         if len(segments) < math.prod(page.chunked) or not all(
             0 < start < start + length <= self.file.filehandle.size for start, length in segments
         ):
-            raise Damage(self.path, "a page's pixels are missing")
+            raise DamagedFile(self.path, "a page's pixels are missing")
 
     def decoded(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         """The page that is described at `offset`, which must be like the recording's others."""
         page = self.page_at(offset)
         if (page.shape, page.dtype) != (shape, dtype):
             cause = f"a page is {page.shape} {page.dtype}, where others are {shape} {dtype}"
-            raise Damage(self.path, cause, "save only the recording's planes in it")
-        with damage_reported(self.path), logged_faults():
+            raise DamagedFile(self.path, cause, "save only the recording's planes in it")
+        with reporting_damage(self.path), capture_tiff_errors():
             self.require_data(page)
             return page.asarray(maxworkers=1)
 
     def raw(self, start: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         """The uncompressed plane whose pixels begin at `start`."""
         if start + math.prod(shape) * dtype.itemsize > self.file.filehandle.size:
-            raise Damage(self.path, "it ends before its last plane")
-        with damage_reported(self.path):
+            raise DamagedFile(self.path, "it ends before its last plane")
+        with reporting_damage(self.path):
             self.file.filehandle.seek(start)
             stored = dtype.newbyteorder(self.file.byteorder)
             return self.file.filehandle.read_array(stored, math.prod(shape)).reshape(shape)
 
 
 @contextmanager
-def open_pages(path: Path) -> Iterator[Pages]:
-    with damage_reported(path):
+def open_pages(path: Path) -> Iterator[TiffPages]:
+    with reporting_damage(path):
         handle = path.open("rb")
     with handle:
-        with damage_reported(path), logged_faults() as faults:
-            pages = Pages(path, tifffile.TiffFile(handle), faults)
+        with reporting_damage(path), capture_tiff_errors() as faults:
+            pages = TiffPages(path, tifffile.TiffFile(handle), faults)
         with pages.file:
             yield pages

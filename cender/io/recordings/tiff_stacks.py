@@ -11,19 +11,18 @@ import tifffile
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import Image, Index, Sizes
-from cender.io.recordings.damage import Damage, damage_reported
-from cender.io.recordings.parts import in_parts
-from cender.io.recordings.tiff_pages import Pages, logged_faults
-from cender.io.recordings.units import micrometres, per_second
+from cender.io.axes import Image, Index, StatedVoxelSize
+from cender.io.recordings.common import DamagedFile, build_reader, reporting_damage
+from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors
+from cender.io.units import to_rate, to_um
 
-MAKERS = ("lsm", "stk", "fluoview", "sis", "scanimage")
+VENDORS = ("lsm", "stk", "fluoview", "sis", "scanimage")
 IMAGEJ_COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
 
-Plane = Callable[[int], Array]
+PlaneReader = Callable[[int], Array]
 
 
-def _described_shape(page: tifffile.TiffPage) -> tuple[dict[str, Any], tuple[int, ...]]:
+def _parse_description(page: tifffile.TiffPage) -> tuple[dict[str, Any], tuple[int, ...]]:
     text = page.shaped_description or ""
     if text.startswith("shape="):
         return {}, tuple(int(size) for size in text[6:].strip("(), ").split(","))
@@ -31,13 +30,13 @@ def _described_shape(page: tifffile.TiffPage) -> tuple[dict[str, Any], tuple[int
     return stated, tuple(stated.get("shape", ()))
 
 
-def _page_or_none(pages: Pages, offset: int) -> tifffile.TiffPage | None:
-    with suppress(Damage):
+def _page_or_none(pages: TiffPages, offset: int) -> tifffile.TiffPage | None:
+    with suppress(DamagedFile):
         return pages.page_at(offset)
     return None
 
 
-def _by_position(pages: Pages, count: int) -> Plane | None:
+def _build_contiguous_reader(pages: TiffPages, count: int) -> PlaneReader | None:
     """Where all pixels follow the first page's. An ImageJ file over 4 GB lists no other page."""
     first, (offsets, broken_at) = pages.first, pages.chain
     second = offsets[1] if len(offsets) > 1 else broken_at
@@ -53,13 +52,13 @@ def _by_position(pages: Pages, count: int) -> Plane | None:
     return lambda n: pages.raw(first.dataoffsets[0] + n * first.nbytes, first.shape, pages.dtype)
 
 
-def _repeats(pages: Pages, count: int) -> int:
+def _count_repeats(pages: TiffPages, count: int) -> int:
     """How often the stack that the first page describes is there: people append one at a time."""
     offsets, broken_at = pages.chain
     described = pages.file.is_imagej or pages.file.is_shaped
     if broken_at and not (described and count > 1 and len(offsets) <= count):
         fix = "copy it again, or open it in Fiji and save the planes that are left"
-        raise Damage(pages.path, f"its length is unknown after page {len(offsets)}", fix)
+        raise DamagedFile(pages.path, f"its length is unknown after page {len(offsets)}", fix)
     if len(offsets) == 1:
         return 1
     following = _page_or_none(pages, offsets[count if len(offsets) > count else 1])
@@ -74,22 +73,22 @@ def _repeats(pages: Pages, count: int) -> int:
     return max(len(offsets) // count, 1)
 
 
-def _stack(pages: Pages, shape: tuple[int, ...], axes: str) -> Image:
+def _build_stack(pages: TiffPages, shape: tuple[int, ...], axes: str) -> Image:
     """`shape` is what the first page says of the stack that it begins."""
     first, dtype = pages.first, pages.dtype
     split = min(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= first.size)
     count, within = math.prod(shape[:split]), shape[split:]
     if math.prod(within) != first.size or not count:
-        raise Damage(pages.path, f"pages of {first.shape} do not make up its shape {shape}")
-    repeats, described = _repeats(pages, count), _described_shape(first)[1]
-    by_position = _by_position(pages, count) if repeats == 1 else None
+        raise DamagedFile(pages.path, f"pages of {first.shape} do not make up its shape {shape}")
+    repeats, described = _count_repeats(pages, count), _parse_description(first)[1]
+    by_position = _build_contiguous_reader(pages, count) if repeats == 1 else None
     alike = {0}
 
     def by_page(number: int) -> Array:
         head = number - number % count
         if count > 1 and described and head not in alike:
-            with damage_reported(pages.path):
-                if _described_shape(pages.page_at(pages.offset(head)))[1] != described:
+            with reporting_damage(pages.path):
+                if _parse_description(pages.page_at(pages.offset(head)))[1] != described:
                     raise CenderError(
                         f"{pages.path} holds separate images, not all of the shape {described}; "
                         "save them with one shape."
@@ -98,7 +97,7 @@ def _stack(pages: Pages, shape: tuple[int, ...], axes: str) -> Image:
         return pages.decoded(pages.offset(number), first.shape, dtype)
 
     plane, appended = by_position or by_page, (repeats,) * (repeats > 1)
-    read = in_parts(
+    read = build_reader(
         (*appended, *shape[:split]), within, dtype, lambda n, i: plane(n).reshape(within)[i]
     )
 
@@ -118,21 +117,21 @@ def _stack(pages: Pages, shape: tuple[int, ...], axes: str) -> Image:
     )
 
 
-def _imagej_voxel_size(stated: dict[str, Any], tags: tifffile.TiffTags) -> Sizes:
+def _read_imagej_voxel_size(stated: dict[str, Any], tags: tifffile.TiffTags) -> StatedVoxelSize:
     unit = stated.get("unit")
 
     def pixel(tag: str, unit: object) -> float | None:
         pixels, length = tags.valueof(tag, (0, 0))
-        return micrometres(length / pixels if pixels else None, unit)
+        return to_um(length / pixels if pixels else None, unit)
 
     return (
         pixel("XResolution", unit),
         pixel("YResolution", stated.get("yunit", unit)),
-        micrometres(stated.get("spacing"), stated.get("zunit", unit)),
+        to_um(stated.get("spacing"), stated.get("zunit", unit)),
     )
 
 
-def _imagej(pages: Pages) -> Image:
+def _load_imagej(pages: TiffPages) -> Image:
     stated, first = pages.file.imagej_metadata or {}, pages.first
     order = str(stated.get("order", "")).upper()[::-1]
     sizes = {
@@ -148,20 +147,20 @@ def _imagej(pages: Pages) -> Image:
         sizes = {"I": images}
     sizes = {axis: size for axis, size in sizes.items() if size != 1}
     return replace(
-        _stack(pages, (*sizes.values(), *first.shape), "".join(sizes) + page_axes),
-        voxel_size=_imagej_voxel_size(stated, first.tags),
-        rate=per_second(stated.get("finterval"), stated.get("tunit", "s")),
+        _build_stack(pages, (*sizes.values(), *first.shape), "".join(sizes) + page_axes),
+        voxel_size=_read_imagej_voxel_size(stated, first.tags),
+        rate=to_rate(stated.get("finterval"), stated.get("tunit", "s")),
         metadata="ImageJ metadata",
         format="ImageJ TIFF",
     )
 
 
-def _makers(pages: Pages, maker: str) -> Image:
+def _load_vendor_stack(pages: TiffPages, maker: str) -> Image:
     """Their layouts are left to tifffile."""
-    with logged_faults() as faults:
+    with capture_tiff_errors() as faults:
         series = pages.file.series[0]
     if faults:
-        raise Damage(pages.path, faults[0])
+        raise DamagedFile(pages.path, faults[0])
     first, shape = series.keyframe, series.shape
     split = min(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= first.size)
 
@@ -169,26 +168,26 @@ def _makers(pages: Pages, maker: str) -> Image:
         if series.dataoffset is not None:
             start = series.dataoffset + number * first.nbytes
             return pages.raw(start, shape[split:], series.dtype)[index]
-        with damage_reported(pages.path), logged_faults():
+        with reporting_damage(pages.path), capture_tiff_errors():
             if page := series[number]:
                 pages.require_data(page)
             return series.asarray(key=number).reshape(shape[split:])[index]
 
-    read = in_parts(shape[:split], shape[split:], series.dtype, part)
+    read = build_reader(shape[:split], shape[split:], series.dtype, part)
     image = Image(str(pages.path), shape, series.dtype, read, series.axes, metadata="the file")
     return replace(image, format=f"TIFF ({maker})", files=(pages.path,))
 
 
-def stack_image(pages: Pages) -> Image:
-    stated, shape = _described_shape(pages.first)
+def load_stack(pages: TiffPages) -> Image:
+    stated, shape = _parse_description(pages.first)
     if shape:
         unnamed = pages.first.axes.rjust(len(shape), "Q")
         if shape[-len(pages.first.shape) :] != pages.first.shape:
             unnamed = "Q" * len(shape)
         named = str(stated.get("axes", "")).upper()
-        return _stack(pages, shape, named if len(named) == len(shape) else unnamed)
+        return _build_stack(pages, shape, named if len(named) == len(shape) else unnamed)
     if pages.file.is_imagej:
-        return _imagej(pages)
-    if maker := next((maker for maker in MAKERS if getattr(pages.file, f"is_{maker}")), None):
-        return _makers(pages, maker)
-    return _stack(pages, pages.first.shape, pages.first.axes)
+        return _load_imagej(pages)
+    if maker := next((maker for maker in VENDORS if getattr(pages.file, f"is_{maker}")), None):
+        return _load_vendor_stack(pages, maker)
+    return _build_stack(pages, pages.first.shape, pages.first.axes)

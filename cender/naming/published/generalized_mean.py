@@ -5,13 +5,13 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
-from cender.geometry.rigid import best_motion
+from cender.geometry.affine import fit_rigid
 from cender.naming.published.settings import GeneralizedMeanSettings
 
-RIGID_STEPS, SETTLED = 40, 0.02  # µm that a point moves in a step
+RIGID_STEPS, TOLERANCE = 40, 0.02  # µm that a point moves in a step
 
 
-def bumps(positions: Array, centres: Array, width: float) -> Array:
+def gaussian_basis(positions: Array, centres: Array, width: float) -> Array:
     """(N, M) Gaussians of Eq. 6; times (M, 3) displacements they give the deformation."""
     return np.exp(-cdist(positions, centres, "sqeuclidean") / (2 * width**2))
 
@@ -32,7 +32,7 @@ def generalized_mean(
     return means.sum(), powers / squares * (means / totals)
 
 
-def rigidly_aligned(
+def align_rigidly(
     positions: Array, atlas: Array, weights: Array, settings: GeneralizedMeanSettings
 ) -> tuple[float, Array]:
     """The loss and the positions after turning and shifting. Scaling would shrink them to a dot."""
@@ -40,13 +40,13 @@ def rigidly_aligned(
         for _ in range(RIGID_STEPS):
             # The loss is concave in the squared distances, so relaxing the springs lowers it.
             loss, springs = generalized_mean(positions, atlas, weights, settings.gamma, softening)
-            earlier, positions = positions, best_motion(positions, atlas, springs)(positions)
-            if np.abs(positions - earlier).max() < SETTLED * softening:
+            earlier, positions = positions, fit_rigid(positions, atlas, springs)(positions)
+            if np.abs(positions - earlier).max() < TOLERANCE * softening:
                 break
     return loss, positions
 
 
-def _spread_out(positions: Array, count: int) -> Array:
+def _sample_farthest(positions: Array, count: int) -> Array:
     """Some of the points, each as far as can be from those before it."""
     distances = cdist(positions, positions)
     chosen = [distances.sum(axis=1).argmax()]
@@ -63,7 +63,7 @@ class Deformation:
     ) -> None:
         self.positions, self.atlas, self.weights = positions, atlas, weights
         self.settings = settings
-        centres = _spread_out(positions, settings.centres)
+        centres = _sample_farthest(positions, settings.centres)
         self.start = np.concatenate([np.zeros(4 + centres.size), centres.ravel()])
 
     def _parts(self, vector: Array) -> tuple[float, Array, Array, Array]:
@@ -74,7 +74,9 @@ class Deformation:
 
     def moved(self, vector: Array) -> Array:
         width, shift, displacements, centres = self._parts(vector)
-        return self.positions + shift + bumps(self.positions, centres, width) @ displacements
+        return (
+            self.positions + shift + gaussian_basis(self.positions, centres, width) @ displacements
+        )
 
     def loss(self, vector: Array, softening: float) -> tuple[float, Array]:
         """Eq. 4 plus a penalty on the displacements, and its gradient."""
@@ -96,7 +98,7 @@ class Deformation:
         return loss + stiffness / 2 * (displacements**2).sum(), np.concatenate(gradient)
 
 
-def deformed(
+def align_deformably(
     positions: Array, atlas: Array, weights: Array, settings: GeneralizedMeanSettings
 ) -> tuple[float, Array]:
     """The loss and the positions after the paper's "GM Realistic"."""

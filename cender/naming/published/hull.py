@@ -8,20 +8,20 @@ from cender.core.errors import CenderError
 from cender.core.types import Array
 
 BLUR = 2.0  # µm
-LEAST_CONTRAST = 4.0  # in standard deviations of the background
-RIVAL = 0.5  # an object with this share of the largest one's area may be the worm instead
+MIN_CONTRAST = 4.0  # in standard deviations of the background
+MAX_SECOND_AREA = 0.5  # an object with this share of the largest one's area may be the worm instead
 
 
-def _rim(images: Array) -> Array:
+def _border_pixels(images: Array) -> Array:
     return np.concatenate([images[..., [0, -1], :], images[..., [0, -1]].swapaxes(-1, -2)], axis=-1)
 
 
-def _above_threshold(stack: Array) -> Array:
+def _subtract_threshold(stack: Array) -> Array:
     """Positive where the contrast, dark or bright, is over half of the body's usual one."""
-    contrast = stack - np.median(_rim(stack), axis=(1, 2), keepdims=True)
+    contrast = stack - np.median(_border_pixels(stack), axis=(1, 2), keepdims=True)
     # Cubes, so that the worm outweighs a wide, faint unevenness of the other sign.
     contrast *= np.sign((contrast**3).sum())
-    floor = LEAST_CONTRAST * 1.4826 * np.median(np.abs(_rim(contrast)))
+    floor = MIN_CONTRAST * 1.4826 * np.median(np.abs(_border_pixels(contrast)))
     levels = np.sort(contrast[contrast > floor])
     if not len(levels):
         raise CenderError("No worm stands out in the image; give one on an even background.")
@@ -34,13 +34,13 @@ def _above_threshold(stack: Array) -> Array:
     return contrast - threshold
 
 
-def _objects(mask: Array) -> tuple[Array, Array]:
+def _label_objects(mask: Array) -> tuple[Array, Array]:
     """Labels, and the area of each; the background's counts as 0."""
     labels = ndimage.label(ndimage.binary_fill_holes(mask))[0]
     return labels, np.bincount(labels[labels > 0], minlength=2)
 
 
-def hull_of(image: Array, pixel_size: float | tuple[float, float]) -> Array:
+def find_hull(image: Array, pixel_size: float | tuple[float, float]) -> Array:
     """The (K, 2) x, y in µm around the worm in a (Y, X) image or mask, or a (Z, Y, X) stack.
 
     Of a stack, the slice with the largest hull counts. `pixel_size` is one length, or x and y.
@@ -57,14 +57,14 @@ def hull_of(image: Array, pixel_size: float | tuple[float, float]) -> Array:
     step = np.broadcast_to(step, 2)
     stack = image.reshape(-1, *image.shape[-2:]).astype(np.float32)
     stack = ndimage.gaussian_filter(stack, (0, *np.maximum(BLUR / step[::-1], 0.5)))
-    plane = max(_above_threshold(stack), key=lambda plane: _objects(plane > 0)[1].max())
-    labels, areas = _objects(plane > 0)
+    plane = max(_subtract_threshold(stack), key=lambda plane: _label_objects(plane > 0)[1].max())
+    labels, areas = _label_objects(plane > 0)
     body = labels == areas.argmax()
-    if np.sort(areas)[-2] > RIVAL * areas.max():
+    if np.sort(areas)[-2] > MAX_SECOND_AREA * areas.max():
         raise CenderError(
             "The image shows several objects of like size; crop it to one worm, or give a mask."
         )
-    if _rim(body).any():
+    if _border_pixels(body).any():
         raise CenderError(
             "The worm reaches the edge of the image; give an image of the whole animal on an even "
             "background, or a mask."

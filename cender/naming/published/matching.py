@@ -8,66 +8,78 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cender.core.errors import CenderError
-from cender.core.types import Array
-from cender.geometry.coherent_drift import deformable_drift, rigid_drift
-from cender.naming.published.clouds import checked_positions
-from cender.naming.published.generalized_mean import deformed, rigidly_aligned
-from cender.naming.published.greedy import greedy_rows
+from cender.core.types import UNKNOWN, Array
+from cender.geometry.coherent_drift import fit_deformable_drift, fit_rigid_drift
+from cender.naming.published.clouds import check_positions, make_starts, straighten_along_x
+from cender.naming.published.generalized_mean import align_deformably, align_rigidly
 from cender.naming.published.settings import (
     DeformableDriftSettings,
     DriftSettings,
     GeneralizedMeanSettings,
     PublishedSettings,
 )
-from cender.naming.published.starts import along_x, starts
 
 Method = Literal["generalized_mean", "rigid_cpd", "deformable_cpd"]
 METHODS: tuple[Method, ...] = get_args(Method)
-FEWEST_POINTS = 4
-OTHER_COLOUR = 2.0  # the squared distance between two indexed colours, as rows of an identity
+MIN_POINTS = 4
+DISTINCT_COLOURS = 2.0  # the squared distance between two indexed colours, as rows of an identity
+
+
+def assign_greedily(costs: Array) -> Array:
+    """For (N, K) costs, each point's atlas row or -1: the cheapest free pair first, if finite."""
+    left, rows = costs.astype(float), np.full(len(costs), UNKNOWN)
+    for _ in range(min(costs.shape)):
+        point, row = np.unravel_index(left.argmin(), left.shape)
+        if np.isinf(left[point, row]):
+            break
+        rows[point] = row
+        left[point, :] = left[:, row] = np.inf
+    return rows
 
 
 @dataclass(frozen=True)
-class Match:
+class GreedyMatch:
     rows: Array  # (N,) the atlas row of each point, or -1
     costs: Array  # (N, K) µm after alignment, colour included; inf where colours rule a pair out
 
 
-def _likeness(colour_squares: Array, width: float) -> Array:
+def _colour_weights(colour_squares: Array, width: float) -> Array:
     """The δ of Eq. 4, extended to measured colours. Its floor keeps a stray colour finite."""
-    exponent = np.where(colour_squares < OTHER_COLOUR, colour_squares / (2 * width**2), np.inf)
+    exponent = np.where(colour_squares < DISTINCT_COLOURS, colour_squares / (2 * width**2), np.inf)
     return np.exp(-np.minimum(exponent, 60))
 
 
-def _by_generalized_mean(
+def _align_by_mean(
     atlas: Array,
     poses: list[Array],
     colour_squares: Array,
     own: GeneralizedMeanSettings,
     finalists: int,
 ) -> Array:
-    weights = _likeness(colour_squares, own.colour_width)
+    weights = _colour_weights(colour_squares, own.colour_width)
     weights /= weights.sum(axis=1, keepdims=True)
-    rigid = [rigidly_aligned(pose, atlas, weights, own) for pose in poses]
+    rigid = [align_rigidly(pose, atlas, weights, own) for pose in poses]
     rigid.sort(key=lambda fit: fit[0])
-    fits = [deformed(pose, atlas, weights, own) for _, pose in rigid[:finalists]]
+    fits = [align_deformably(pose, atlas, weights, own) for _, pose in rigid[:finalists]]
     return cdist(min(fits, key=lambda fit: fit[0])[1], atlas)
 
 
-def _by_drift(
+def _align_by_drift(
     atlas: Array, poses: list[Array], colour_squares: Array, own: DriftSettings, finalists: int
 ) -> Array:
-    likeness = _likeness(colour_squares, own.colour_width)
+    likeness = _colour_weights(colour_squares, own.colour_width)
     unit = np.sqrt(poses[0].var(axis=0).sum())
     pairs = [(pose / unit, atlas / unit) for pose in poses]
     if own.moving == "atlas":
         pairs, likeness = [pair[::-1] for pair in pairs], np.ascontiguousarray(likeness.T)
     mixture = own.clutter, (own.reach / unit) ** 2, likeness
-    fits = [(rigid_drift(cloud, fixed, own.most_scale, *mixture), fixed) for cloud, fixed in pairs]
+    fits = [
+        (fit_rigid_drift(cloud, fixed, own.most_scale, *mixture), fixed) for cloud, fixed in pairs
+    ]
     if isinstance(own, DeformableDriftSettings):
         width, stiffness = own.width / unit, (unit / own.amplitude) ** 2
         fits = [
-            (deformable_drift(rigid.moved, fixed, width, stiffness, *mixture), fixed)
+            (fit_deformable_drift(rigid.moved, fixed, width, stiffness, *mixture), fixed)
             for rigid, fixed in sorted(fits, key=lambda fit: fit[0].loss)[:finalists]
         ]
     best, fixed = min(fits, key=lambda fit: fit[0].loss)
@@ -75,7 +87,7 @@ def _by_drift(
     return distances.T if own.moving == "atlas" else distances
 
 
-def _colour_squares(colours: Array | None, theirs: Array | None, shape: tuple[int, int]) -> Array:
+def _compare_colours(colours: Array | None, theirs: Array | None, shape: tuple[int, int]) -> Array:
     if colours is None or theirs is None:
         return np.zeros(shape)
     channels = colours.shape[1:]
@@ -93,25 +105,25 @@ def match(
     atlas_colours: Array | None,
     colours: Array | None,
     settings: PublishedSettings,
-) -> Match:
+) -> GreedyMatch:
     """Match (N, 3) positions to the atlas's (K, 3). Colours count if both have them.
 
     Colours are from 0 to 1. The paper's indexed colours are rows of an identity matrix.
     """
     if method not in METHODS:
         raise CenderError(f"The method {method} is unknown; use {' or '.join(METHODS)}.")
-    atlas = checked_positions(atlas_positions, "The atlas", FEWEST_POINTS)
-    positions = checked_positions(positions, "The animal", FEWEST_POINTS)
-    colour_squares = _colour_squares(colours, atlas_colours, (len(positions), len(atlas)))
+    atlas = check_positions(atlas_positions, "The atlas", MIN_POINTS)
+    positions = check_positions(positions, "The animal", MIN_POINTS)
+    colour_squares = _compare_colours(colours, atlas_colours, (len(positions), len(atlas)))
     poses = [positions]
     if settings.rolls:
-        atlas, body = along_x(atlas), along_x(positions)
-        poses = list(starts(atlas, body, settings.rolls))
+        atlas, body = straighten_along_x(atlas), straighten_along_x(positions)
+        poses = list(make_starts(atlas, body, settings.rolls))
     own = getattr(settings, method)
     align: Callable[..., Array] = (
-        _by_generalized_mean if method == "generalized_mean" else _by_drift
+        _align_by_mean if method == "generalized_mean" else _align_by_drift
     )
     distances = align(atlas, poses, colour_squares, own, settings.finalists)
     costs = np.sqrt(distances**2 + own.colour_length**2 * colour_squares)
-    costs[colour_squares >= OTHER_COLOUR] = np.inf
-    return Match(greedy_rows(costs), costs)
+    costs[colour_squares >= DISTINCT_COLOURS] = np.inf
+    return GreedyMatch(assign_greedily(costs), costs)

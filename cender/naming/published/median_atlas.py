@@ -8,15 +8,15 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
+from cender.geometry.affine import RigidTransform, fit_rigid
 from cender.geometry.midline import roll
-from cender.geometry.rigid import Motion, best_motion
-from cender.naming.published.clouds import checked_positions
+from cender.naming.published.clouds import check_positions
 
-Worm = tuple[Sequence[str] | Array, Array]
+NamedWorm = tuple[Sequence[str] | Array, Array]
 """Names, empty for a neuron without one, and (N, 3) positions."""
 
-FEWEST_SHARED = 4
-FEWEST_FOR_HANDEDNESS, CLEARLY_BETTER = 20, 0.6  # pairs; the ratio of misfits across the body
+MIN_SHARED = 4
+MIN_MIRROR_PAIRS, MIRROR_ERROR_RATIO = 20, 0.6  # pairs; the ratio of misfits across the body
 ROUNDS = 3
 
 
@@ -27,8 +27,8 @@ class MedianAtlas(NamedTuple):
     counts: Array  # (K,) worms that show the neuron
 
 
-def _named(worm: Worm, owner: str) -> dict[str, Array]:
-    names, positions = worm[0], checked_positions(worm[1], owner, FEWEST_SHARED)
+def _index_by_name(worm: NamedWorm, owner: str) -> dict[str, Array]:
+    names, positions = worm[0], check_positions(worm[1], owner, MIN_SHARED)
     if len(names) != len(positions) or not all(isinstance(name, str) for name in names):
         raise CenderError(f"{owner} needs one name for each position; leave unknown ones empty.")
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
@@ -36,40 +36,42 @@ def _named(worm: Worm, owner: str) -> dict[str, Array]:
     return {name: position for name, position in zip(names, positions, strict=True) if name}
 
 
-def _pairs(named: dict[str, Array], onto: dict[str, Array], owner: str) -> tuple[Array, Array]:
+def _pair_by_name(
+    named: dict[str, Array], onto: dict[str, Array], owner: str
+) -> tuple[Array, Array]:
     shared = [name for name in named if name in onto]
-    if len(shared) < FEWEST_SHARED:
+    if len(shared) < MIN_SHARED:
         raise CenderError(
-            f"{owner} shares {len(shared)} names with the rest; aligning it needs {FEWEST_SHARED}."
+            f"{owner} shares {len(shared)} names with the rest; aligning it needs {MIN_SHARED}."
         )
     return np.array([named[name] for name in shared]), np.array([onto[name] for name in shared])
 
 
-def _rigid(sources: Array, targets: Array) -> Motion:
-    return best_motion(sources, targets, np.eye(len(sources)))
+def _fit_pairs(sources: Array, targets: Array) -> RigidTransform:
+    return fit_rigid(sources, targets, np.eye(len(sources)))
 
 
-def _about_x(sources: Array, targets: Array) -> Motion:
+def _fit_roll(sources: Array, targets: Array) -> RigidTransform:
     """The roll, and the shift across the body, that straightening leaves open."""
     first, second = ((cloud - cloud.mean(axis=0)) @ [0, 1, 1j] for cloud in (sources, targets))
     linear = roll(np.eye(3), float(np.angle(np.vdot(first, second)))).T
-    return Motion(linear, (targets - sources @ linear.T).mean(axis=0) * [0, 1, 1])
+    return RigidTransform(linear, (targets - sources @ linear.T).mean(axis=0) * [0, 1, 1])
 
 
-def _fitted(sources: Array, targets: Array, straight: bool, owner: str) -> Motion:
+def _align_worm(sources: Array, targets: Array, straight: bool, owner: str) -> RigidTransform:
     if straight and np.cov(sources[:, 0], targets[:, 0])[0, 1] < 0:
         raise CenderError(f"{owner} points the other way; straighten it from its other end.")
-    fit, mirrored = _about_x if straight else _rigid, sources * [1, 1, -1]
+    fit, mirrored = _fit_roll if straight else _fit_pairs, sources * [1, 1, -1]
     motion = fit(sources, targets)
     across = np.linalg.eigh(np.cov(targets.T))[1][:, :2]
     misfit = np.linalg.norm((motion(sources) - targets) @ across)
     mirrored_misfit = np.linalg.norm((fit(mirrored, targets)(mirrored) - targets) @ across)
-    if len(sources) >= FEWEST_FOR_HANDEDNESS and mirrored_misfit + 1e-6 < CLEARLY_BETTER * misfit:
+    if len(sources) >= MIN_MIRROR_PAIRS and mirrored_misfit + 1e-6 < MIRROR_ERROR_RATIO * misfit:
         raise CenderError(f"{owner} is a mirror image of the rest; reverse its z, or theirs.")
     return motion
 
 
-def _summary(worms: list[dict[str, Array]]) -> MedianAtlas:
+def _summarise(worms: list[dict[str, Array]]) -> MedianAtlas:
     names = sorted({name for worm in worms for name in worm})
     seen = np.array([[worm.get(name, np.full(3, np.nan)) for name in names] for worm in worms])
     counts = np.isfinite(seen[..., 0]).sum(axis=0)
@@ -79,7 +81,7 @@ def _summary(worms: list[dict[str, Array]]) -> MedianAtlas:
     return MedianAtlas(np.array(names), medians, spread, counts)
 
 
-def median_atlas(worms: Sequence[Worm], straight: bool = True) -> MedianAtlas:
+def build_median_atlas(worms: Sequence[NamedWorm], straight: bool = True) -> MedianAtlas:
     """Each neuron's median position and spread, in the frame of the worm with most names.
 
     `straight` worms come from `straightened`, and are only rolled to agree, since they may have
@@ -88,26 +90,28 @@ def median_atlas(worms: Sequence[Worm], straight: bool = True) -> MedianAtlas:
     if not worms:
         raise CenderError("An atlas needs at least one labelled worm.")
     owners = [f"Worm {number}" for number in range(1, len(worms) + 1)]
-    named = [_named(worm, owner) for worm, owner in zip(worms, owners, strict=True)]
+    named = [_index_by_name(worm, owner) for worm, owner in zip(worms, owners, strict=True)]
     order = sorted(range(len(named)), key=lambda index: -len(named[index]))
     consensus = dict(named[order[0]])
     for _ in range(ROUNDS):
         for index in order:
-            motion = _fitted(
-                *_pairs(named[index], consensus, owners[index]), straight, owners[index]
+            motion = _align_worm(
+                *_pair_by_name(named[index], consensus, owners[index]), straight, owners[index]
             )
             named[index] = {name: motion(position) for name, position in named[index].items()}
             consensus = named[index] | consensus
-        atlas = _summary(named)
+        atlas = _summarise(named)
         consensus = dict(zip(atlas.names, atlas.positions, strict=True))
     return atlas
 
 
-def with_finer(atlas: MedianAtlas, finer: MedianAtlas) -> MedianAtlas:
+def merge_finer_atlas(atlas: MedianAtlas, finer: MedianAtlas) -> MedianAtlas:
     """The atlas with a head's or tail's, rigidly aligned by their shared names, in their place."""
     owner = "The finer atlas"
-    pairs = _pairs(_named(finer[:2], owner), _named(atlas[:2], "The atlas"), owner)
-    motion = _fitted(*pairs, False, owner)
+    pairs = _pair_by_name(
+        _index_by_name(finer[:2], owner), _index_by_name(atlas[:2], "The atlas"), owner
+    )
+    motion = _align_worm(*pairs, False, owner)
     placed = finer._replace(
         positions=motion(finer.positions), spread=np.sqrt(finer.spread**2 @ motion.linear.T**2)
     )

@@ -1,8 +1,8 @@
 import pytest
 
 from cender.core.types import Recording, VoxelSize
+from cender.inputs.table import load_neurons
 from cender.io.settings import TableSettings
-from cender.pipeline.inputs import load_neurons
 
 
 @pytest.fixture(scope="session")

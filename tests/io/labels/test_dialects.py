@@ -4,7 +4,7 @@ import pytest
 
 from cender import CenderError
 from cender.core.types import Recording, VoxelSize
-from cender.pipeline.inputs import require_inside
+from cender.inputs.table import require_inside
 
 TRACKMATE = """LABEL,ID,TRACK_ID,QUALITY,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME
 Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame

@@ -9,8 +9,8 @@ import pytest
 import scipy.io
 
 from cender import CenderError
+from cender.inputs.table import is_table, table_files
 from cender.io.mat_variables import read_variables
-from cender.pipeline.inputs import is_table, table_files
 
 FIELDS = ["isinlier", "idx", "slice", "identifier", "Position"]
 # By volume and slice, counted from 0.

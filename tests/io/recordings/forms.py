@@ -14,9 +14,9 @@ import scipy.io
 import tifffile
 import zarr
 
+from cender.config import load_config
 from cender.core.errors import VolumeError
-from cender.pipeline.config import load_config
-from cender.pipeline.recordings import open_recording
+from cender.inputs.recording import open_recording
 from tests.helpers import VOXEL
 from tests.io.recordings.micromanager_files import write_mmstack, write_ndtiff
 

@@ -15,8 +15,8 @@ import cender
 from cender import CenderError
 from cender.core.errors import VolumeError
 from cender.io.recordings import matlab_stream
-from cender.io.recordings.damage import Damage
-from cender.io.recordings.tiff_pages import logged_faults
+from cender.io.recordings.common import DamagedFile
+from cender.io.recordings.tiff_pages import capture_tiff_errors
 from tests.helpers import VOXEL
 from tests.io.recordings.forms import (
     FORMS,
@@ -241,12 +241,12 @@ def test_a_missing_nd2_frame_is_not_zeros(data, tmp_path):
 
 def test_one_threads_damage_is_not_blamed_on_another():
     def complain():
-        with logged_faults() as own:
+        with capture_tiff_errors() as own:
             tifffile.logger().error("a bad tag")
         theirs.extend(own)
 
     theirs = []
-    with logged_faults() as mine:
+    with capture_tiff_errors() as mine:
         thread = threading.Thread(target=complain)
         thread.start()
         thread.join()
@@ -255,5 +255,5 @@ def test_one_threads_damage_is_not_blamed_on_another():
 
 
 def test_the_error_survives_the_way_back_from_a_worker(tmp_path):
-    error = Damage(tmp_path, "a cause")
+    error = DamagedFile(tmp_path, "a cause")
     assert str(pickle.loads(pickle.dumps(error))) == str(error)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cender
-from cender.pipeline.recordings import is_recording, recordings_in
+from cender.inputs.recording import is_recording, split_recordings
 from tests.helpers import VOXEL, small_animal
 from tests.io.recordings.forms import (
     FORMS,
@@ -73,7 +73,7 @@ def test_every_form_gives_the_same_neurons(tmp_path, animal, number, form):
 def test_each_is_one_recording_that_names_its_files(saved, form):
     source, given = saved[form]
     assert is_recording(source)
-    assert recordings_in(source, configured(**given)) == [source]
+    assert split_recordings(source, configured(**given)) == [source]
     folder = source if source.is_dir() else source.parent
     with opened(source, given) as recording:
         unnamed = {

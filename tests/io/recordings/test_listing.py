@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from cender.pipeline.recordings import is_recording
+from cender.inputs.recording import is_recording
 
 
 def touch(folder, *names):

@@ -6,7 +6,7 @@ import tifffile
 
 import cender
 from cender import CenderError
-from cender.pipeline.recordings import recordings_in
+from cender.inputs.recording import split_recordings
 from tests.helpers import VOXEL
 from tests.io.recordings.forms import (
     FORMS,
@@ -33,7 +33,7 @@ def save(folder, names, images, axes):
 
 
 def separate(source, settings=None):
-    found = recordings_in(source, configured(**settings or {}))
+    found = split_recordings(source, configured(**settings or {}))
     return [] if found == [source] else [path.name for path in found]
 
 

@@ -11,7 +11,7 @@ import zarr
 import cender
 from cender import CenderError
 from cender.cli.main import main
-from cender.pipeline.recordings import recordings_in
+from cender.inputs.recording import split_recordings
 from tests.helpers import VOXEL
 from tests.io.recordings.forms import (
     FORMS,
@@ -169,7 +169,7 @@ def test_data_sets_are_channels_across_a_batch(tmp_path, capsys, axes):
         with h5py.File(tmp_path / name, "w") as file:
             file["561"], file["488"] = VOLUMES.swapaxes(0, 1)
     given = SIZE | {"axes": axes, "reading.dataset": [561, 488]}
-    assert len(recordings_in(tmp_path, configured(**given))) == 2
+    assert len(split_recordings(tmp_path, configured(**given))) == 2
     assert np.array_equal(whole(tmp_path / "a.h5", given), VOLUMES)
     main(["info", f"input={tmp_path}/a.h5", f"axes={axes}", "reading.dataset=[561,488]"])
     assert "HDF5 (/561) and HDF5 (/488), for each channel" in capsys.readouterr().out

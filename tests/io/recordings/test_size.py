@@ -11,7 +11,7 @@ import tifffile
 
 from cender import CenderError
 from cender.io.recordings import matlab_stream
-from cender.io.recordings.parts import MOST_OPEN_FILES
+from cender.io.recordings.common import MAX_OPEN_FILES
 from tests.io.recordings.forms import GREY, SIZE, opened, write_mat7
 
 
@@ -71,7 +71,7 @@ def test_few_of_a_folders_files_are_opened_and_none_stays_open(tmp_path, parsed_
     with opened(tmp_path, SIZE | {"axes": "TZYX"}) as recording:
         assert len(parsed_pages) < 20
         assert [recording.read(t, 0)[1, 7, 7] for t in range(300)] == list(range(300))
-        assert 0 < handles() <= MOST_OPEN_FILES
+        assert 0 < handles() <= MAX_OPEN_FILES
     assert handles() == 0
 
 

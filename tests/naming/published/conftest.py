@@ -1,7 +1,7 @@
 import pytest
 import yaml
 
-from cender.core.resources import CONF
+from cender.core.paths import CONF
 from cender.naming.published.settings import PublishedSettings
 
 

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from skimage.draw import disk
 
 from cender.core.errors import CenderError
-from cender.geometry.circles import inscribed_circles
 from cender.geometry.curves import arc_lengths
+from cender.geometry.hulls import inscribe_circles
 from cender.geometry.midline import bend
-from cender.naming.published.hull import hull_of
-from cender.naming.published.straightening import straightened, unrolled
+from cender.naming.published.hull import find_hull
+from cender.naming.published.straightening import straighten_worm, unroll
 
 ARC = np.linspace(0, 1000, 501)
 RADII = 30 * (1 - np.linspace(-1, 1, len(ARC)) ** 6) ** 0.7
@@ -53,7 +53,7 @@ def test_straightening_undoes_any_posture_and_size(depth, phase, heading, size, 
     direction = heading + depth * np.sin(ARC / 110 + phase)
     hull, points = (size * laid(direction, body=body) for body in (EDGES, neurons()))
     hull = np.roll(hull[:: -1 if clockwise else 1, :2], 137, axis=0)
-    found = straightened(hull, points)
+    found = straighten_worm(hull, points)
     assert np.abs(found - canonical(neurons())).max() < 2.5
     assert (found[:, 0].min(), found[:, 0].max()) == pytest.approx((0, 800))
 
@@ -62,26 +62,26 @@ def test_straightening_undoes_any_posture_and_size(depth, phase, heading, size, 
 @given(st.floats(0, 1.1), st.floats(0, 6.3))
 def test_circles_are_evenly_spaced_and_touch_both_edges(depth, phase):
     direction = depth * np.sin(ARC / 110 + phase)
-    circles = inscribed_circles(laid(direction, body=EDGES)[:, :2])
+    circles = inscribe_circles(laid(direction, body=EDGES)[:, :2])
     assert len(circles.centres) == 1000
     steps = np.abs(np.diff(circles.centres))
     assert np.ptp(steps) < 0.01 and steps.sum() == pytest.approx(1000, rel=0.01)
     for edge in np.split(laid(direction, body=EDGES) @ [1, 1j, 0], 2):
-        assert np.abs(circles.outside(edge).min(axis=0)[50:-50]).max() < 1.5
+        assert np.abs(circles.distances_outside(edge).min(axis=0)[50:-50]).max() < 1.5
 
 
 def test_the_given_head_decides_and_handedness_is_kept():
     hull, points = laid(WAVE, body=EDGES)[:, :2], laid(WAVE, body=neurons())
     nose, tail = laid(WAVE)[[0, -1], :2]
-    forward = straightened(hull, points, tuple(nose))
-    assert forward == pytest.approx(straightened(hull, points))
+    forward = straighten_worm(hull, points, tuple(nose))
+    assert forward == pytest.approx(straighten_worm(hull, points))
     turned = forward * [-1, -1, 1] + [800, 0, 0]
-    assert straightened(hull, points, tuple(tail)) == pytest.approx(turned)
+    assert straighten_worm(hull, points, tuple(tail)) == pytest.approx(turned)
 
 
 def test_a_point_just_outside_the_hull_goes_with_the_nearest_circle():
-    circles = inscribed_circles(EDGES[:, :2])
-    found = unrolled(circles, np.array([[500.0, 40, 7]]))
+    circles = inscribe_circles(EDGES[:, :2])
+    found = unroll(circles, np.array([[500.0, 40, 7]]))
     assert np.abs(found[0]) == pytest.approx([500, 40, 7], abs=3)
 
 
@@ -97,7 +97,7 @@ def test_a_point_just_outside_the_hull_goes_with_the_nearest_circle():
 )
 def test_points_that_cannot_be_straightened_are_refused(points, head, message):
     with pytest.raises(CenderError, match=message):
-        straightened(EDGES[:, :2], points, head)
+        straighten_worm(EDGES[:, :2], points, head)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,9 @@ def test_an_image_gives_the_straightened_neurons(kind):
         )
     elif kind == "oblong pixels":
         image, pixel = image.repeat(2, axis=0), (PIXEL, PIXEL / 2)
-    assert straightened(hull_of(image, pixel), points) == pytest.approx(canonical(neurons()), abs=4)
+    assert straighten_worm(find_hull(image, pixel), points) == pytest.approx(
+        canonical(neurons()), abs=4
+    )
 
 
 @pytest.mark.parametrize(
@@ -137,7 +139,7 @@ def test_an_image_gives_the_straightened_neurons(kind):
 )
 def test_coiled_and_touching_worms_are_refused(midlines):
     with pytest.raises(CenderError, match="coiled, or touch"):
-        inscribed_circles(hull_of(mask(*midlines, shape=(300, 480)), PIXEL))
+        inscribe_circles(find_hull(mask(*midlines, shape=(300, 480)), PIXEL))
 
 
 @pytest.mark.parametrize(
@@ -154,7 +156,7 @@ def test_coiled_and_touching_worms_are_refused(midlines):
 )
 def test_images_without_one_whole_worm_are_refused(image, pixel, message):
     with pytest.raises(CenderError, match=message):
-        hull_of(image, pixel)
+        find_hull(image, pixel)
 
 
 def test_real_midlines_follow_the_tracker_and_real_coils_are_refused(data):
@@ -162,9 +164,9 @@ def test_real_midlines_follow_the_tracker_and_real_coils_are_refused(data):
     tracked = pd.read_csv(data / "posture/centrelines.csv").groupby("t")
     for t in (225, 325, 500, 700, 975):
         line = tracked.get_group(t)[["x", "y"]].to_numpy() @ [1, 1j]
-        centres = inscribed_circles(hull_of(frames[t], 9.0)).centres / 9
+        centres = inscribe_circles(find_hull(frames[t], 9.0)).centres / 9
         assert np.abs(line[:, None] - centres).min(axis=1).mean() < 0.7
         assert arc_lengths(centres)[-1] == pytest.approx(arc_lengths(line)[-1], rel=0.06)
     for t in (50, 75, 125, 375, 850):
         with pytest.raises(CenderError, match="coiled"):
-            inscribed_circles(hull_of(frames[t], 9.0))
+            inscribe_circles(find_hull(frames[t], 9.0))

@@ -1,0 +1,130 @@
+"""The trackers that read the images, each on the kind of recording that its paper has."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cender
+from cender.benchmarks.bench import Bench
+from cender.benchmarks.part import Column, Part, Rows, average, count, number, percent
+from cender.benchmarks.timing import time_verb
+from cender.core.types import UNKNOWN, Points
+from cender.evaluation.scores import score_traces
+from cender.geometry.assignment import match_closest_within
+from cender.io.tables import NeuronTables
+from cender.verbs.simulate import ACTIVITY, RECORDING
+
+# Toyoshima 2016's Data 2, in a field that is cut to the channel.
+RESTRAINED = {"restrained": True, "voxel_size": (0.33, 0.33, 1.4), "rate": 4.75}
+VOLUMES, SHAPE, NUCLEUS_RADIUS = 591, (20, 128, 448), 2.0
+SMALL: dict[str, Any] = {"voxel_size": (0.6, 0.6, 1.4), "shape": (20, 64, 200), "nuclei": (30, 30)}
+FRAMES, NEURON_RADIUS, MAX_WRONG_SHARE = 450, 8.0, 0.05
+CORD_TRACES = {"transform": None, "method": "mean", "radius": 5}
+PUBLISHED_MOTION = {"momentum": 0.5, "jump": 0, "stiffness": 0}
+PUBLISHED_COSTS = {"jitter": 0, "sigma_rest": None, "stray": None, "faint": 0, "missing": None}
+CHAINS: dict[str, dict[str, Any]] = {
+    "`triplets`, the default": {},
+    "`hungarian`": {"method": "hungarian"},
+    "`mean_shift`": {"method": "mean_shift"},
+    "`triplets`, only the paper's steps": {"motion": PUBLISHED_MOTION, "triplets": PUBLISHED_COSTS},
+}
+
+
+def match_ids(found: pd.DataFrame, labels: pd.DataFrame, radius: float) -> pd.DataFrame:
+    """By t and true id: the id that is on that neuron; UNKNOWN if none is, NaN out of view."""
+    volumes, on = NeuronTables(found).volumes(), {}
+    for t, true in NeuronTables(labels).volumes().items():
+        own, ids = volumes.get(t, Points.none()), np.full(len(true), UNKNOWN)
+        mine, theirs = match_closest_within(own.positions, true.positions, radius)
+        ids[theirs] = own.ids[mine]
+        on[t] = pd.Series(ids, true.ids)
+    return pd.DataFrame(on).T
+
+
+def _score_tracking(results: cender.Results, folder: Path, radius: float) -> dict[str, float]:
+    """A neuron's own id is the one that is on it when it is first in view."""
+    assert results.neurons is not None and results.traces is not None
+    on = match_ids(results.neurons, pd.read_csv(folder / "labels.csv"), radius)
+    own = on.bfill().iloc[0].astype(int)
+    right = on.eq(own).mul(own != UNKNOWN).sum() / on.count()
+    traces = results.traces.reindex(columns=own).set_axis(own.index, axis=1)
+    activity = pd.read_csv(folder / ACTIVITY, index_col="t").rename(columns=int)[own.index]
+    return {
+        "neurons": len(own),
+        "found": float((own != UNKNOWN).mean()),
+        "kept": float((right == 1).mean()),
+        "mostly_kept": float((right >= 1 - MAX_WRONG_SHARE).mean()),
+        "right": float(right.mean()),
+        **score_traces(traces, activity),
+    }
+
+
+def _simulate(bench: Bench, volumes: int, seed: int, simulation: dict[str, Any]) -> Path:
+    how = {"volumes": volumes, "seed": seed, "simulation": simulation}
+    return time_verb(cender.simulate, out=bench.scratch / "animal", overwrite=True, **how)[0]
+
+
+def _run_mixture(bench: Bench, volumes: int, seed: int) -> dict[str, float]:
+    size: dict[str, Any] = bench.size({"shape": SHAPE}, SMALL)
+    folder = _simulate(bench, volumes, seed, RESTRAINED | size)
+    results, seconds = time_verb(cender.run, folder / RECORDING, tracker="mixture")
+    return _score_tracking(results, folder, NUCLEUS_RADIUS) | {"seconds": seconds / volumes}
+
+
+def mixture(bench: Bench) -> Rows:
+    volumes = bench.size(VOLUMES, 2)
+    for seed in bench.seeds:
+        row = partial(_run_mixture, bench, volumes, seed)
+        yield {"seed": seed, **bench.kept(row, "mixture", volumes, seed)}
+
+
+def _run_chain(
+    folder: Callable[[], Path], frames: int, changes: dict[str, Any]
+) -> dict[str, float]:
+    how = {f"tracker.{key}": value for key, value in changes.items()}
+    how |= {"neurons": folder() / "marks.csv", "axes": "TCYX", "traces": CORD_TRACES}
+    results, seconds = time_verb(cender.run, folder() / RECORDING, tracker="chain", **how)
+    both = results.neurons.merge(pd.read_csv(folder() / "labels.csv"), on=["t", "id"])
+    curvature = both.groupby("id")["curvature_x"].corr(both["curvature_y"]).median()
+    scores = _score_tracking(results, folder(), NEURON_RADIUS)
+    return scores | {"curvature_correlation": float(curvature), "seconds": seconds / frames}
+
+
+def _run_chains(bench: Bench) -> Rows:
+    frames = bench.size(FRAMES, 4)
+    for seed in bench.seeds:
+        folder = cache(partial(_simulate, bench, frames, seed, {"part": "cord"}))
+        for way, changes in list(CHAINS.items())[: bench.size(None, 1)]:
+            row = partial(_run_chain, folder, frames, changes)
+            yield {"way": way, **bench.kept(row, "chain", frames, seed, changes)}
+
+
+def chain(bench: Bench) -> Rows:
+    return average(_run_chains(bench), "way")
+
+
+MIXTURE = {
+    "seed": Column("Seed"),
+    "neurons": count("Nuclei"),
+    "found": percent("Found"),
+    "kept": percent("Kept"),
+    "right": percent("Right samples"),
+    "trace_correlation": number("`trace_correlation`"),
+    "seconds": number("Time per volume", 2, "s"),
+}
+CHAIN = {
+    "way": Column("`tracker.method=`"),
+    "kept": percent("Kept"),
+    "mostly_kept": percent("Mostly kept"),
+    "right": percent("Right samples"),
+    "trace_correlation": number("`trace_correlation`"),
+    "curvature_correlation": number("Curvature's correlation"),
+}
+PARTS = [
+    Part(mixture, "simulated", MIXTURE, (700, 701)),
+    Part(chain, "simulated", CHAIN, tuple(range(700, 716))),
+]

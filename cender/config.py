@@ -1,0 +1,249 @@
+"""All settings: composed by Hydra from conf/, overridden by the user, then checked."""
+
+import difflib
+import logging
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from functools import cache
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from cender.core.errors import CenderError
+from cender.core.paths import CONF, METHODS
+from cender.core.settings import Settings
+from cender.detection.classical.settings import CurvatureSettings, HessianSettings
+from cender.detection.dense.settings import DenseSettings
+from cender.detection.merging import MergeSettings
+from cender.detection.multifield.settings import MultiFieldSettings
+from cender.head.settings import HeadSettings
+from cender.io.settings import ExportSettings, ReadingSettings, TableSettings
+from cender.naming.settings import NamingSettings
+from cender.posture.settings import CentrelineSettings, UnbendSettings
+from cender.simulation.settings import SimulationSettings
+from cender.traces.settings import TraceSettings
+from cender.tracking.chain.settings import ChainSettings
+from cender.tracking.cpd.settings import CpdSettings
+from cender.tracking.mixture.settings import MixtureSettings
+from cender.tracking.nerve.settings import NerveSettings
+from cender.tracking.recognizer.settings import RecognizerSettings
+from cender.training.settings import DdpSettings
+
+MethodSettings = NerveSettings | CpdSettings | MixtureSettings | ChainSettings
+GROUPS = ("preset", "detector", "tracker")
+BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}
+DetectorSettings = DenseSettings | MultiFieldSettings | CurvatureSettings | HessianSettings
+
+log = logging.getLogger(__name__)
+
+
+class Channels(Settings):
+    reference: NonNegativeInt
+    activity: NonNegativeInt | None
+
+
+class TrainingSettings(Settings):
+    volumes: PositiveInt | None
+    validation: Annotated[float, Field(ge=0, lt=1)]
+    detector: bool
+    recognizer: bool
+
+
+class WandbSettings(Settings):
+    mode: Literal["disabled", "offline", "online"]
+    project: str
+    group: str | None
+
+
+class EvaluationSettings(Settings):
+    radius: PositiveFloat
+    rename: Literal["auto"] | bool
+
+
+class ClusterSettings(Settings):
+    workers: PositiveInt | None
+    address: str | None
+
+    @model_validator(mode="after")
+    def _one_or_the_other(self) -> Self:
+        if self.workers and self.address:
+            raise ValueError("give cluster.workers or cluster.address, not both")
+        return self
+
+
+class Config(ExportSettings):
+    preset: str
+    voxel_size: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None
+    axes: str | None
+    rate: PositiveFloat | None
+    channels: Channels
+    reading: ReadingSettings
+    table: TableSettings
+    device: str
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    batch_size: PositiveInt
+    chunk_size: PositiveInt
+    cluster: ClusterSettings
+    ddp: DdpSettings
+    overwrite: bool
+    progress: bool
+    volumes: PositiveInt
+    parts: str | tuple[str, ...] | None
+    quick: bool
+    seeds: Annotated[tuple[NonNegativeInt, ...], Field(min_length=1)] | None
+    head: HeadSettings
+    detector: Annotated[DetectorSettings, Field(discriminator="name")]
+    merge: MergeSettings
+    tracker: Annotated[RecognizerSettings | MethodSettings, Field(discriminator="name")]
+    traces: TraceSettings
+    mirrored: bool | None
+    nose: tuple[float, float] | None
+    naming: NamingSettings
+    centreline: CentrelineSettings
+    unbend: UnbendSettings
+    training: TrainingSettings
+    wandb: WandbSettings
+    evaluation: EvaluationSettings
+    simulation: SimulationSettings
+
+    @property
+    def recognizer(self) -> RecognizerSettings:
+        """The tracker's settings, where it has to be the one that learns."""
+        if not isinstance(self.tracker, RecognizerSettings):
+            raise CenderError(
+                f"tracker={self.tracker.name} has nothing to learn; give it to `cender track` or "
+                "`cender run` instead. To train a detector alone, add training.recognizer=false."
+            )
+        return self.tracker
+
+
+def flatten_settings(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested settings as dotted keys."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flatten_settings(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _compose(choices: Mapping[str, Any]) -> Any:
+    for group, choice in choices.items():
+        options = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+        if choice not in options:
+            raise CenderError(f"{group}={choice} is unknown; use {' or '.join(options)}.")
+    return deepcopy(
+        _compose_with_hydra(*(f"{group}={choice}" for group, choice in choices.items()))
+    )
+
+
+@cache  # composing takes longer than many a verb's work
+def _compose_with_hydra(*choices: str) -> Any:
+    # Hydra has one global state, which a sweep or the user's own program may be using.
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().hydra = None
+    try:
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            return OmegaConf.to_container(compose("config", list(choices)))
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def _read_defaults(group: str, name: str) -> dict[str, Any]:
+    return yaml.safe_load((CONF / group / f"{name}.yaml").read_text("utf-8"))
+
+
+def _method_keys(group: str, name: str) -> set[str]:
+    return {key for key, _ in flatten_settings(_read_defaults(group, name), f"{group}.")}
+
+
+def _pop_choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[str, Any]:
+    """Take the choice of each group out of `overrides`. The user's beats the model's."""
+    for group in METHODS:
+        if f"{group}.name" in overrides:
+            name = overrides.pop(f"{group}.name")
+            if overrides.setdefault(group, name) != name:
+                raise CenderError(f"{group}={overrides[group]} and {group}.name={name} differ.")
+    choices = {**models, **{group: overrides.pop(group) for group in GROUPS if group in overrides}}
+    if choices.get("preset") == "paper":
+        if choices.get("detector") == "multifield":
+            choices["detector"] = "paper"
+    elif "detector" not in choices:
+        own = _method_keys("detector", "multifield") - _method_keys("detector", "dense")
+        if given := [key for key in overrides if key in own or key.startswith("merge.")]:
+            log.warning("%s selects detector=multifield, since no detector= is given.", given[0])
+            choices["detector"] = "multifield"
+    return choices
+
+
+def _unknown_setting_error(key: str, tree: Mapping[str, Any]) -> CenderError:
+    group, keys = key.split(".")[0], [key for key, _ in flatten_settings(tree)]
+    for other in METHODS.get(group, ()):
+        if key in _method_keys(group, other):
+            chosen = tree[group]["name"]
+            return CenderError(f"{key} is a setting of {group}={other}, not of {chosen}.")
+    similar = [k for k in keys if k.startswith(f"{key}.") or k.endswith(f".{key}")]
+    similar = similar or difflib.get_close_matches(key, keys, 1)
+    hint = f"did you mean {similar[0]}?" if similar else "see --help."
+    return CenderError(f"There is no setting {key}; {hint}")
+
+
+def load_config(
+    settings: Mapping[str, Any] | None = None, models: Mapping[str, str] | None = None
+) -> Config:
+    """The defaults with `settings`, nested or dotted, laid over them.
+
+    `models` are the preset and detector that a model brings.
+    """
+    overrides = dict(flatten_settings(settings or {}))
+    if BLOB_KEYS & set(overrides):
+        overrides.setdefault("head.method", "blob")
+    tree = _compose(_pop_choices(overrides, models or {}))
+    if (tracker := tree["tracker"]["name"]) != "cender":  # the only one that presets speak of
+        tree["tracker"] = _read_defaults("tracker", tracker)
+    keys = [key for key, _ in flatten_settings(tree)]
+    for key, value in overrides.items():
+        if key not in keys:
+            raise _unknown_setting_error(key, tree)
+        *sections, leaf = key.split(".")
+        node = tree
+        for section in sections:
+            node = node[section]
+        node[leaf] = value
+    try:
+        config = Config(**tree)
+    except ValidationError as error:
+        raise CenderError(_describe_first_error(error, overrides)) from None
+    if (
+        tracker == "cender"
+        and config.recognizer.training.copies
+        and config.recognizer.frame == "image_axes"
+    ):
+        raise CenderError(
+            "Perturbed copies have no image: set tracker.frame=neuron_axes or midline."
+        )
+    return config
+
+
+def _describe_first_error(error: ValidationError, overrides: Mapping[str, Any]) -> str:
+    problem = error.errors()[0]
+    # Pydantic puts the method's name between the section and the key.
+    parts = problem["loc"]
+    place = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] in METHODS else parts))
+    key = next((key for key in overrides if f"{place}.".startswith(f"{key}.")), place)
+    reason = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] in ("missing", "tuple_type", "too_long"):
+        reason = "it takes a list of the length shown by --help, written like [0.3,0.3,1.5]"
+    value = overrides.get(key, problem["input"])
+    return f"{key}={value} is not valid: {reason[0].lower()}{reason[1:]}."

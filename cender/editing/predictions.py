@@ -1,0 +1,102 @@
+"""What cender found in a recording: earlier results, or detections made as volumes are opened."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cender.config import Config
+from cender.core.edits import Neuron
+from cender.core.errors import CenderError
+from cender.core.paths import as_path, is_path
+from cender.core.results import Results
+from cender.core.types import Points, Recording
+from cender.inputs.provenance import find_manifest
+from cender.inputs.table import TableSource, load_for_recording
+from cender.io.sheets import Sheet
+from cender.io.tables import (
+    AXES,
+    NeuronTables,
+    build_tables,
+    open_table,
+    parse_axes_table,
+    read_traces,
+    rows_by_volume,
+)
+from cender.pipeline.detecting import Detector, neurons_of
+from cender.tracking.edits import rows_to_neurons
+from cender.training.devices import resolve_device
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Predictions:
+    neurons: Callable[[int], list[Neuron]]
+    axes: Callable[[int], tuple[float, ...] | None]
+    source: TableSource | None = None
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)  # all the neurons, if they are known
+    traces: pd.DataFrame = field(default_factory=pd.DataFrame)  # by t, with a column for each id
+    to_label: tuple[int, ...] = ()  # volumes, the most useful first
+    holds_edits: bool = False  # whether they were tracked with labels
+
+
+def _get_axes(axes: pd.DataFrame | None, t: int) -> tuple[float, ...] | None:
+    rows = [] if axes is None else axes.loc[axes["t"] == t, AXES].to_numpy(float).tolist()
+    return tuple(rows[-1]) if rows else None
+
+
+def _read_if_present(folder: Path | None, name: str, read: Callable[[Path], Any]) -> Any:
+    return read(folder / name) if folder and (folder / name).is_file() else None
+
+
+def _read_ranks(file: Path) -> pd.DataFrame:
+    sheet = Sheet.read(file, ["t", "reason", "rank"])
+    return pd.DataFrame({column: sheet.whole_numbers(column, 0) for column in ("t", "rank")})
+
+
+def load_predictions(source: TableSource, recording: Recording, config: Config) -> Predictions:
+    folder = as_path(source) if is_path(source) else None
+    folder = folder if folder and (folder / "neurons.csv").is_file() else None
+    # The regions are not shown, and are several times longer.
+    loaded = load_for_recording(recording, folder / "neurons.csv" if folder else source, config)
+    table, axes, traces = loaded.tables.neurons, loaded.tables.axes, loaded.traces
+    to_label = source.to_label if isinstance(source, Results) else None
+    if folder:
+        axes = _read_if_present(folder, "axes.csv", lambda file: parse_axes_table(open_table(file)))
+        traces = _read_if_present(folder, "traces.csv", Path)
+        to_label = _read_if_present(folder, "to_label.csv", _read_ranks)
+    by_volume = rows_by_volume(table)
+    ranked = [] if to_label is None else to_label.sort_values("rank", kind="stable")["t"].tolist()
+    return Predictions(
+        lru_cache(256)(lambda t: rows_to_neurons(table.iloc[by_volume.get(t, [])])),
+        lambda t: _get_axes(axes, t),
+        source,
+        table,
+        pd.DataFrame() if traces is None else read_traces(traces),
+        tuple(dict.fromkeys(t for t in ranked if t < len(recording))),
+        "labels" in find_manifest(source).get("inputs", {}),
+    )
+
+
+def detect_on_demand(detector: Detector, recording: Recording, config: Config) -> Predictions:
+    device = resolve_device(config.device)
+
+    @cache
+    def detected(t: int) -> NeuronTables:
+        try:
+            volume = t, recording.read(t, config.channels.reference)
+            ((_, points),) = neurons_of([volume], recording.voxel_size, detector, config, device)
+            if isinstance(points, CenderError):
+                raise points
+        except (CenderError, OSError) as error:
+            log.warning("Nothing was detected in volume %d. %s", t, error)
+            points = Points.none()
+        return build_tables({t: points})
+
+    neurons = lru_cache(256)(lambda t: rows_to_neurons(detected(t).neurons))
+    return Predictions(neurons, lambda t: _get_axes(detected(t).axes, t))

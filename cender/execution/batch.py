@@ -1,0 +1,103 @@
+"""Many recordings in one command: a folder for each, and no failure stops the others."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from cender.config import Config
+from cender.core.errors import CenderError, SkippedVolumesError, one_line
+from cender.core.paths import as_path
+from cender.inputs.recording import RecordingSource, split_recordings
+
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
+
+
+def expand_sources(sources: Sequence[RecordingSource], config: Config) -> list[RecordingSource]:
+    """With each folder or glob of recordings replaced by them."""
+    found: list[RecordingSource] = []
+    for source in sources:
+        try:
+            found += split_recordings(source, config)
+        except (CenderError, OSError):
+            found.append(source)  # it fails in its turn
+    return found
+
+
+def _candidate_names(path: Path) -> Iterator[str]:
+    """Ever longer names for a recording, which end up with all of its path."""
+    parts = list(path.resolve().parts[1:] if path.name in ("", "..") else path.absolute().parts[1:])
+    stems = [*parts[:-1], parts[-1] if path.is_dir() else path.stem]
+    if not path.exists():
+        stems = [re.sub(r"[_ .-]*[*?]+", "", stem).lstrip("_ .-") for stem in stems]
+    stems = [stem for stem in stems if stem]
+    beside = [f"{stems[-1]}_{path.suffix[1:]}"] if stems and path.suffix[1:].isalnum() else []
+    longer = ["_".join(stems[-count:]) for count in range(1, len(stems) + 1)]
+    yield from (*longer[:3], *beside, *longer[3:])
+
+
+def folder_names(sources: Sequence[RecordingSource]) -> list[str]:
+    """A recording's own name, with its folders' or its suffix where others have it too."""
+    options = [
+        iter([str(index)]) if isinstance(source, np.ndarray) else _candidate_names(as_path(source))
+        for index, source in enumerate(sources)
+    ]
+    names = [next(option, "") for option in options]
+    while True:
+        counts = Counter(name.casefold() for name in names)
+        names = [
+            name if counts[name.casefold()] == 1 else next(option, "")
+            for name, option in zip(names, options, strict=True)
+        ]
+        if not names or not all(names):
+            raise CenderError(
+                "input= needs recordings with different names: each gets its own folder."
+            )
+        if len(counts) == len(names):
+            return names
+
+
+def process_each(
+    process: Callable[[RecordingSource, str], Result],
+    sources: Sequence[RecordingSource],
+    at_once: int,
+) -> list[Result]:
+    """`process` takes a recording and the name of its folder."""
+    names, failed = folder_names(sources), dict[int, str]()
+
+    def attempt(index: int) -> Result | None:
+        source = sources[index]
+        label = f"array {index}" if isinstance(source, np.ndarray) else str(source)
+        log.info("Recording %d of %d: %s", index + 1, len(sources), label)
+        try:
+            return process(source, names[index])
+        except Exception as error:  # even a fault of ours must not cost the other recordings
+            expected, reason = isinstance(error, CenderError | OSError), one_line(error)
+            named = reason if label in reason else f"{label}: {reason}"
+            log.error("%s", named, exc_info=not expected)
+            partly = " (in part)" if isinstance(error, SkippedVolumesError) else ""
+            own = names[index] if isinstance(source, np.ndarray) else as_path(source).name
+            failed[index] = (own if Path(own).stem == names[index] else label) + partly
+            return None
+
+    if at_once == 1:
+        results = list(map(attempt, range(len(sources))))
+    else:
+        pool = ThreadPoolExecutor(at_once)
+        try:
+            jobs = [pool.submit(copy_context().run, attempt, i) for i in range(len(sources))]
+            results = [job.result() for job in jobs]
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # closing the cluster ends the rest
+    if failed:
+        listed = ", ".join(failed[index] for index in sorted(failed))
+        raise CenderError(f"{len(failed)} of {len(sources)} recordings failed: {listed}.")
+    return results  # type: ignore[return-value]

@@ -1,0 +1,148 @@
+"""Steps on Dask workers: started here, or those of any scheduler."""
+
+import logging
+import pickle
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+
+from cender.config import Config
+from cender.core.errors import CenderError, import_extra, one_line
+from cender.core.types import Recording
+from cender.core.version import __version__
+from cender.execution import worker
+from cender.execution.steps import Step, StepResult
+
+POLL_SECONDS, RECOUNT_SECONDS = (
+    0.02,
+    10,
+)  # seconds between looks at the steps, and at the number of workers
+
+log = logging.getLogger(__name__)
+
+
+def _dask(module: str = "distributed") -> Any:
+    return import_extra(module, "dask", "A cluster")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Any
+    name: str
+
+    def workers(self) -> int:
+        return len(self.client.nthreads())
+
+
+@contextmanager
+def _hide_main_script() -> Iterator[None]:
+    """A spawned process would run the user's script again, unless that has a main guard."""
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+
+
+@contextmanager
+def _local_cluster(workers: int) -> Iterator[Any]:
+    # Dask's usual environment slows large allocations, and would be set in this process too.
+    plain = _dask("dask").config.set({"distributed.nanny.pre-spawn-environ": {}})
+    with (
+        plain,
+        _hide_main_script(),
+        _dask().LocalCluster(
+            n_workers=workers,
+            threads_per_worker=max(torch.get_num_threads() // workers, 1),
+            processes=True,
+            host="127.0.0.1",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,  # it would pause a worker for good, since it cannot free a network
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextmanager
+def open_cluster(config: Config) -> Iterator[Cluster | None]:
+    """None if the settings ask for none."""
+    workers, address = config.cluster.workers, config.cluster.address
+    if not workers and not address:
+        yield None
+        return
+    with ExitStack() as stack:
+        dask_log = logging.getLogger(_dask().Client.__module__)
+        stack.callback(dask_log.setLevel, dask_log.level)
+        dask_log.setLevel(logging.CRITICAL)  # it would add a traceback to each of our errors
+        scheduler = stack.enter_context(_local_cluster(workers)) if workers else address
+        try:
+            client = stack.enter_context(_dask().Client(scheduler, set_as_default=False))
+        except (OSError, ValueError, RuntimeError) as error:
+            raise CenderError(
+                f"No Dask scheduler answers at {scheduler} ({one_line(error)}); check "
+                "cluster.address=, which is like tcp://node1:8786."
+            ) from None
+        cluster = Cluster(client, uuid.uuid4().hex)
+        yield cluster
+        with suppress(OSError):
+            client.run(worker.close_recordings, cluster.name, on_error="ignore")
+
+
+@dataclass(frozen=True)
+class ClusterRunner:
+    cluster: Cluster
+    path: Path
+    recording: Recording
+    config: Config
+
+    def run(
+        self, steps: Sequence[Step], advance: Callable[..., Any]
+    ) -> Iterator[tuple[Step, StepResult]]:
+        left, running, told = iter(steps), dict[Any, Step](), False
+        try:
+            while True:
+                workers = self.cluster.workers()
+                if not workers and not told:
+                    log.warning("Waiting for workers: the scheduler has none.")
+                told = not workers
+                # Only a few are sent ahead, so that other recordings get their turn.
+                for step in islice(left, max(2 * workers + 1 - len(running), 0)):
+                    running[self._submit(step)] = step
+                if not running:
+                    return
+                for future in self._wait_for_any(list(running)):
+                    step, outcome = running.pop(future), future.result()
+                    outcome.repeat_messages(f"{self.recording.name}: ")
+                    advance(step.volumes)
+                    yield step, outcome
+        except _dask().KilledWorker:
+            raise CenderError(
+                f"Workers keep dying on {self.recording.name}; give them more memory or a smaller "
+                "batch_size=, then repeat the command to resume."
+            ) from None
+        except (CancelledError, ConnectionError, _dask().comm.CommClosedError):
+            raise CenderError("The cluster is gone; repeat the command to resume.") from None
+
+    def _submit(self, step: Step) -> Any:
+        order = pickle.dumps((step, self.path.absolute(), self.recording.shape, self.config))
+        key = f"{self.cluster.name}:{self.path}"
+        return self.cluster.client.submit(worker.run_step, __version__, key, order, pure=False)
+
+    def _wait_for_any(self, futures: list[Any]) -> list[Any]:
+        # distributed.wait needs a default client, which would replace that of the user's program.
+        for _ in range(round(RECOUNT_SECONDS / POLL_SECONDS)):
+            if done := [future for future in futures if future.done()]:
+                return done
+            time.sleep(POLL_SECONDS)
+        return []

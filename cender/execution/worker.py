@@ -1,0 +1,93 @@
+"""What runs in a Dask worker's process."""
+
+import getpass
+import logging
+import os
+import pickle
+import tempfile
+import threading
+from contextlib import ExitStack, suppress
+from functools import cache
+from itertools import count
+from pathlib import Path
+
+import torch
+from filelock import BaseFileLock, FileLock, Timeout
+
+from cender.config import Config
+from cender.core.errors import CenderError, import_extra
+from cender.core.progress import showing_progress
+from cender.core.types import Recording
+from cender.core.version import __version__
+from cender.execution.steps import StepContext, StepResult
+from cender.inputs.recording import open_recording
+from cender.store.digests import json_digest
+from cender.training.devices import resolve_device
+
+MAX_OPEN_RECORDINGS = 8
+
+# A step uses all of the worker's cores and its GPU, so steps take turns.
+_step_lock = threading.Lock()
+# Opening a long recording for every chunk would take longer than reading it.
+_open_recordings: dict[str, tuple[Recording, ExitStack]] = {}
+
+
+def claim_gpu(gpus: int) -> tuple[int, BaseFileLock]:
+    """A GPU that no other worker here has, or else one of the least shared, until the lock ends."""
+    seen = json_digest([getpass.getuser(), os.environ.get("CUDA_VISIBLE_DEVICES")])[:12]
+    for slot in count():
+        lock = FileLock(
+            Path(tempfile.gettempdir(), f"cender-gpu-{seen}-{slot}.lock"), thread_local=False
+        )
+        with suppress(Timeout):
+            lock.acquire(blocking=False)
+            break
+    return slot % gpus, lock
+
+
+_claimed_gpu = cache(claim_gpu)
+
+
+def worker_device(name: str) -> torch.device:
+    device = resolve_device(name)
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", _claimed_gpu(torch.cuda.device_count())[0])
+    return device
+
+
+def _open_cached(key: str, path: Path, config: Config) -> Recording:
+    if key not in _open_recordings:
+        if len(_open_recordings) >= MAX_OPEN_RECORDINGS:
+            _open_recordings.pop(next(iter(_open_recordings)))[1].close()
+        stack = ExitStack()
+        try:
+            _open_recordings[key] = stack.enter_context(open_recording(path, config)), stack
+        except CenderError as error:
+            raise CenderError(f"Workers must see the same files as you do. {error}") from None
+    return _open_recordings[key][0]
+
+
+def close_recordings(prefix: str) -> None:
+    if _step_lock.acquire(blocking=False):  # waiting would hold up the worker's own messages
+        try:
+            for key in [key for key in _open_recordings if key.startswith(prefix)]:
+                _open_recordings.pop(key)[1].close()
+        finally:
+            _step_lock.release()
+
+
+def run_step(version: str, key: str, order: bytes) -> StepResult:
+    """`order` comes from the client over Dask's own connection, and is never a file."""
+    if version != __version__:
+        raise CenderError(f"A worker has cender {__version__}; install {version} on all of them.")
+    step, path, shape, config = pickle.loads(order)
+    worker = import_extra("distributed", "dask", "A worker").get_worker()
+    own_log = logging.getLogger("cender")
+    own_log.setLevel(logging.INFO)
+    own_log.propagate = False  # the client shows the messages
+    with _step_lock, showing_progress(False):
+        torch.set_num_threads(worker.state.nthreads)
+        recording = _open_cached(key, path, config)
+        if recording.shape != shape:
+            raise CenderError(f"{path} is another recording on a worker, or is still growing.")
+        return step.run(StepContext(recording, worker_device(config.device), lambda: None))

@@ -1,0 +1,47 @@
+"""Thin-plate splines from several references at once, with any points left out."""
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.spatial.distance import cdist
+
+from cender.core.types import Array
+
+
+def group_means(values: Array, groups: Array, weights: Array | None = None) -> Array:
+    """The mean of the (N, D) rows in each group; groups are numbered from 0 without gaps."""
+    weights = np.ones(len(groups)) if weights is None else weights
+    totals = np.column_stack([np.bincount(groups, column * weights) for column in values.T])
+    return totals / np.bincount(groups, weights)[:, None]
+
+
+def interpolate_peak(before: Array, at: Array, after: Array) -> Array:
+    """Where the parabola through a highest sample and its neighbours peaks, in steps from it."""
+    return (after - before) / (2 * (2 * at - before - after)).clip(1e-30)
+
+
+def bending_matrix(points: Array, smoothing: float) -> Array:
+    """(N, N) B such that trace(Yᵀ B Y) is the cost of the spline that takes `points` to Y.
+
+    The kernel is that of three dimensions, -r. An affine map costs nothing.
+    """
+    free = null_space(np.column_stack([np.ones(len(points)), points - points.mean(axis=0)]).T)
+    kernel = smoothing * np.eye(len(points)) - cdist(points, points)
+    return free @ np.linalg.solve(free.T @ kernel @ free, free.T)
+
+
+def predict_from_others(bending: Array, targets: Array, known: Array) -> Array:
+    """(R, N, 3): where each of (R, N, N) splines puts each point, fitted to the other `known` ones.
+
+    `targets` is (N, 3), and counts where `known`. No spline is refitted: the best place for a
+    point that is left out is the one that costs least.
+    """
+    missing, centre = np.flatnonzero(~known), targets[known].mean(axis=0)
+    placed = np.where(known[:, None], targets - centre, 0)
+    forces, coupling = bending @ placed, bending[:, :, missing]
+    # The ridge settles directions that the known points do not span.
+    compliance = np.linalg.inv(coupling[:, missing] + 1e-9 * np.eye(len(missing)))
+    filled = -compliance @ forces[:, missing]
+    stiffness = np.einsum("rnn->rn", bending) - (coupling @ compliance * coupling).sum(axis=2)
+    predicted = placed - (forces + coupling @ filled) / np.maximum(stiffness, 1e-9)[..., None]
+    predicted[:, missing] = filled
+    return predicted + centre

@@ -1,0 +1,144 @@
+"""Whatever a user hands over as an atlas, or as the animals to build one from."""
+
+import logging
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cender.config import Config
+from cender.core.errors import CenderError
+from cender.core.paths import CHECKPOINTS, as_path, is_path
+from cender.geometry.midline import straighten_in_any_plane
+from cender.inputs.table import LoadedTable, TableSource, load_table
+from cender.io.grid import Grid
+from cender.io.labels.dialects import read_headerless_atlas
+from cender.io.manifests import ATLAS
+from cender.io.names import read_colours, read_given_names
+from cender.io.tables import XYZ, VolumeKey, rows_by_volume, volume_column
+from cender.naming.alignment import MIN_SHARED, is_mirror_image
+from cender.naming.atlas import Atlas, clean_names
+from cender.naming.atlas_fitting import fit_atlas, order_by_name
+from cender.naming.heads import Head
+from cender.store.atlas import read_atlas
+
+SHIPPED_ATLAS = CHECKPOINTS / "atlas"
+WHOLE_BODY_LENGTH = 400.0  # µm; no head is as long
+
+log = logging.getLogger(__name__)
+
+
+@cache
+def shipped_atlas() -> Atlas:
+    return read_atlas(SHIPPED_ATLAS)
+
+
+def load_nuclei(source: TableSource, config: Config) -> LoadedTable:
+    """A points table, which needs no `t` or `animal` if it is one animal's."""
+    if is_path(source) and (bare := read_headerless_atlas(as_path(source))) is not None:
+        source = bare
+    return load_table(source, config, Grid(), timeless=True)
+
+
+def split_heads(nuclei: pd.DataFrame, config: Config, source: str) -> dict[VolumeKey, Head]:
+    """Each `animal` or `t`, with the names that the user gave."""
+    positions, names = nuclei[XYZ].to_numpy(float), read_given_names(nuclei)
+    colours = read_colours(nuclei, source) if config.naming.use_colours else None
+    heads = {}
+    for key, rows in rows_by_volume(nuclei).items():
+        has_colours = colours is not None and np.isfinite(colours[rows]).any()
+        own = colours[rows] if colours is not None and has_colours else None
+        heads[key] = Head(positions[rows], own, names[rows])
+    return heads
+
+
+def _unify_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
+    """That of the shipped atlas, or with unusual names that of the best-named animal."""
+    fullest = max(heads.values(), key=lambda head: (clean_names(head.names) != "").sum())
+    names, model = shipped_atlas().names, shipped_atlas().median_positions
+    if np.isin(clean_names(fullest.names), names).sum() < 3 * MIN_SHARED:
+        named = clean_names(fullest.names) != ""
+        names, model = (
+            clean_names(fullest.names)[named],
+            straighten_in_any_plane(fullest.positions)[named],
+        )
+
+    def is_mirrored(head: Head) -> bool:
+        shared = np.isin(clean_names(head.names), names)
+        if shared.sum() < MIN_SHARED:
+            return False
+        straight = straighten_in_any_plane(head.positions[shared])
+        return is_mirror_image(order_by_name(straight, head.names[shared], names), model)
+
+    mirrored = [key for key, head in heads.items() if is_mirrored(head)]
+    if mirrored:
+        log.warning(
+            "Their names show %d of the %d animal(s) for the atlas to be mirrored, so those were "
+            "turned over: %s. Naming an animal that was imaged as they were needs mirrored=true.",
+            len(mirrored),
+            len(heads),
+            ", ".join(map(str, mirrored[:5])) + ", ..." * (len(mirrored) > 5),
+        )
+    return [head.mirrored() if key in mirrored else head for key, head in heads.items()]
+
+
+def load_named_heads(table: TableSource, config: Config, source: str) -> dict[VolumeKey, Head]:
+    heads = split_heads(load_nuclei(table, config).tables.neurons, config, source)
+    named = {k: it for k, it in heads.items() if (clean_names(it.names) != "").sum() >= MIN_SHARED}
+    if not named:
+        raise CenderError(
+            f"{source} has no animal with {MIN_SHARED} or more names of yours; it needs the "
+            "columns animal,name,x,y,z. To accept a name that cender wrote, clear its `guess`."
+        )
+    if left_out := [key for key in heads if key not in named]:
+        log.warning(
+            "%d animal(s) with hardly any names are left out, such as %s.",
+            len(left_out),
+            left_out[0],
+        )
+    return named
+
+
+def build_atlas(heads: dict[VolumeKey, Head]) -> Atlas:
+    return fit_atlas(_unify_handedness(heads))
+
+
+def _keep_head_cells(head: Head) -> Head:
+    """Of a whole body: the cells that the shipped atlas has."""
+    return head[np.isin(clean_names(head.names), shipped_atlas().names)]
+
+
+def typical_length(nuclei: pd.DataFrame) -> float:
+    """The diagonal of the box around the median animal or volume, in µm."""
+    groups = nuclei.groupby(volume_column(nuclei))[XYZ]
+    return (
+        float(np.median(np.linalg.norm(groups.max() - groups.min(), axis=1))) if len(groups) else 0
+    )
+
+
+def atlas_folder(source: TableSource | None) -> Path | None:
+    if source is None:
+        return SHIPPED_ATLAS
+    path = as_path(source) if is_path(source) else None
+    return path and (path.parent if path.name == ATLAS else path if path.is_dir() else None)
+
+
+def load_atlas(source: TableSource | None, config: Config, length: float) -> Atlas:
+    """`length` is that of the clouds to be named: of a far longer atlas, the head is used."""
+    if source is None:
+        return shipped_atlas()
+    name = str(source) if is_path(source) else "The atlas"
+    if folder := atlas_folder(source):
+        atlas = read_atlas(folder)
+        heads = {name: Head(atlas.median_positions, atlas.median_colours, atlas.names)}
+    else:
+        # The settings for reading tables are the input's, so an atlas is always in µm.
+        table = config.table.model_copy(update={"units": None})
+        plain = config.model_copy(update={"table": table})
+        heads = load_named_heads(source, plain, name)
+    longest = max(float(np.linalg.norm(np.ptp(it.positions, axis=0))) for it in heads.values())
+    if longest > max(WHOLE_BODY_LENGTH, 2 * length):
+        log.info("%s is of a whole body and the input is not, so its head is used.", name)
+        return build_atlas({key: _keep_head_cells(head) for key, head in heads.items()})
+    return atlas if folder else build_atlas(heads)

@@ -1,0 +1,77 @@
+"""The names of a recording's identities, for what shows or exports them."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.paths import PathLike, as_path, is_path
+from cender.core.results import Results
+from cender.core.types import UNKNOWN
+from cender.inputs.table import TableSource
+from cender.io.names import ID_NAMES, NAMES, format_names, read_id_names
+from cender.io.tables import XYZ
+
+NamesSource: TypeAlias = PathLike | pd.DataFrame | Results
+COMPARED_ROWS = 3000
+
+
+def _read_named_rows(path: Path) -> pd.DataFrame | None:
+    """Some of the neurons that cender named, if it has kept them beside the names."""
+    file = path / NAMES if path.is_dir() else path.with_name(NAMES)
+    if not file.is_file() or not (path.is_dir() or path.name in (NAMES, ID_NAMES)):
+        return None
+    try:
+        return pd.read_csv(file, nrows=COMPARED_ROWS, usecols=["t", "id", *XYZ], dtype=float)
+    except ValueError:  # it was saved again, in another dialect
+        return None
+
+
+def _require_same_numbers(named: pd.DataFrame | None, neurons: pd.DataFrame, source: str) -> None:
+    """Each run numbers the neurons anew, and names by number would go to the wrong ones."""
+    if named is None or "t" not in neurons:
+        return
+    columns = ["t", "id", *XYZ]
+    named = named.loc[named["id"] != UNKNOWN, columns].astype(float).round(2)
+    own = neurons.loc[neurons["t"].isin(named["t"]), columns].astype(float).round(2)
+    if len(named.merge(own)) < 0.5 * min(len(named), len(own)):
+        raise CenderError(
+            f"{source} names other neurons, or the same under other ids; run `cender name` on "
+            "these results."
+        )
+
+
+def load_id_names(
+    names: NamesSource | None, results: TableSource | None, neurons: pd.DataFrame
+) -> pd.DataFrame | None:
+    """From `names`, or else from the results' own folder. `neurons` are those of the results."""
+    if names is None:
+        if not is_path(results) or not (as_path(results) / ID_NAMES).is_file():
+            return None
+        names = as_path(results)
+    if isinstance(names, pd.DataFrame):
+        return read_id_names(names)
+    if isinstance(names, Results):
+        if names.id_names is None or names.names is None:
+            raise CenderError("names= has no names of ids; give what `name` returns for results.")
+        _require_same_numbers(names.names[:COMPARED_ROWS], neurons, "names=")
+        return read_id_names(names.id_names)
+    table = read_id_names(as_path(names))
+    _require_same_numbers(_read_named_rows(as_path(names)), neurons, str(names))
+    return table
+
+
+def load_shown_names(
+    names: NamesSource | None, results: TableSource | None, neurons: pd.DataFrame
+) -> Mapping[int, str]:
+    table = load_id_names(names, results, neurons)
+    return {} if table is None else format_names(table)
+
+
+def name_traces(traces: pd.DataFrame, names: Mapping[int, str]) -> pd.DataFrame:
+    """A trace keeps its id as its heading if it has no name, or one that another has too."""
+    counts = Counter(names.values())
+    return traces.rename(columns={id: name for id, name in names.items() if counts[name] == 1})

@@ -1,0 +1,101 @@
+"""What every format is written from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cender.core.errors import CenderError
+from cender.core.limits import MAX_NEURONS_PER_VOLUME
+from cender.core.types import UNKNOWN, Array, Points, Recording
+from cender.io.grid import Grid
+from cender.io.tables import XYZ, NeuronTables
+
+
+@dataclass(frozen=True)
+class ExportData:
+    tables: NeuronTables
+    volumes: int  # T, counting those without neurons
+    grid: Grid
+    boxed: Callable[[int], Points]  # a volume's neurons, each with at least one region
+    traces: pd.DataFrame | None  # indexed by t, with a column for each id
+    intensities: pd.DataFrame | None
+    recording: Recording | None
+
+    @cached_property
+    def identified(self) -> pd.DataFrame:
+        return self.tables.neurons[self.tables.neurons["id"] != UNKNOWN]
+
+    @cached_property
+    def ids(self) -> Array:
+        """In rising order: the columns of each array by volume and identity."""
+        traced = [] if self.traces is None else self.traces.columns
+        return np.union1d(self.identified["id"], traced).astype(np.int64)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The commonest `name` of each id, or an empty one."""
+        if "name" not in self.identified:
+            return [""] * len(self.ids)
+        named = self.identified.assign(name=self.identified["name"].fillna("").astype(str))
+        counts = named[named["name"] != ""].value_counts(["id", "name"]).reset_index()
+        commonest = counts.drop_duplicates("id").set_index("id")["name"]
+        return [commonest.get(id, "") for id in self.ids]
+
+    def require_few_ids(self, format: str) -> None:
+        if len(self.ids) > MAX_NEURONS_PER_VOLUME:
+            raise CenderError(
+                f"format={format} has a column for each id, and {len(self.ids)} are too many to "
+                "be neurons; run `cender track` with tracker.anchors=false first."
+            )
+
+    def require_in_image(self, format: str) -> None:
+        """Formats in voxels have no place for a cloud that is centred on itself."""
+        voxels = self.tables.neurons[XYZ].to_numpy(float) / self.grid.require_voxel(
+            f"format={format}"
+        )
+        if (voxels < -1).any(axis=1).mean() > 0.1:
+            raise CenderError(
+                f"format={format} counts voxels from the image's corner, but many coordinates "
+                "are negative; use format=nwb or matlab."
+            )
+
+    def by_identity(self, table: pd.DataFrame, columns: str | list[str]) -> Array:
+        """(T, ids, ...) values of a table with t and id; NaN where a neuron was not seen."""
+        table = table[table["id"].isin(self.ids) & (table["t"] < self.volumes)]
+        values = table[columns].to_numpy(float)
+        dense = np.full((self.volumes, len(self.ids), *values.shape[1:]), np.nan)
+        dense[table["t"], np.searchsorted(self.ids, table["id"])] = values
+        return dense
+
+    def signals(self) -> dict[str, Array]:
+        """(T, ids) `traces`, and each raw column of intensities.csv, as far as there are any."""
+        signals = {}
+        if self.traces is not None:
+            signals["traces"] = self.traces.reindex(
+                range(self.volumes), columns=self.ids
+            ).to_numpy()
+        if self.intensities is not None:
+            for column in self.intensities.columns.drop(["t", "id"]):
+                signals[column] = self.by_identity(self.intensities, column)
+        return signals
+
+
+def to_plain_columns(table: pd.DataFrame) -> dict[str, Array]:
+    """Each column as numbers if it holds nothing else, or else as text."""
+    columns = {}
+    for name, cells in table.items():
+        if not pd.api.types.is_numeric_dtype(cells):
+            text = cells.fillna("").astype(str)
+            numbers = pd.to_numeric(text, errors="coerce")
+            are_numbers = name != "name" and (numbers.notna() | (text == "")).all()
+            if not are_numbers or text.str.match(r"0\d").any():
+                columns[str(name)] = text.to_numpy(object)
+                continue
+            cells = numbers
+        columns[str(name)] = (
+            cells.to_numpy(float, na_value=np.nan) if cells.hasnans else cells.to_numpy()
+        )
+    return columns

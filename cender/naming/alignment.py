@@ -1,0 +1,83 @@
+"""Laying animals over each other by the cells that they share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.affine import apply_affine, fit_similarity, measure_residuals
+from cender.geometry.midline import straighten_in_any_plane
+from cender.naming.heads import MIRROR
+
+MIN_SHARED, ROUNDS = 4, 4
+OUTLIER_DISTANCE = 10.0  # µm; a cell this far off counts half, since it may be misnamed
+MAX_VOLUMES = 300
+
+
+def _is_shared(first: Array, second: Array) -> Array:
+    return np.isfinite(first + second).all(axis=1)
+
+
+def align_cells(cells: Array, target: Array) -> Array:
+    """(K, 3) cells on (K, 3) others, NaN where missing. All NaN if they share too few."""
+    shared = _is_shared(cells, target)
+    if shared.sum() < MIN_SHARED:
+        return np.full_like(cells, np.nan)
+    pairs, weights = (cells[shared], target[shared]), np.ones(shared.sum())
+    for _ in range(2):
+        weights = 1 / (
+            1 + (measure_residuals(fit_similarity(*pairs, weights), *pairs) / OUTLIER_DISTANCE) ** 2
+        )
+    return apply_affine(fit_similarity(*pairs, weights), cells)
+
+
+def is_mirror_image(cells: Array, target: Array) -> bool:
+    """Clearly better, that is: names on one side of the body alone cannot tell."""
+    shared = _is_shared(cells, target)
+    if shared.sum() < 2 * MIN_SHARED:
+        return False
+    plain, mirrored = (
+        np.linalg.norm(align_cells(cells * hand, target) - target, axis=1)[shared].mean()
+        for hand in (1, MIRROR)
+    )
+    return bool(mirrored < 0.8 * plain)
+
+
+def average_animals(animals: Array) -> Array:
+    """(K, 3) of (A, K, 3); NaN for a cell that none has."""
+    counts = np.isfinite(animals).sum(axis=0)
+    return np.nansum(animals, axis=0) / np.where(counts, counts, np.nan)
+
+
+def align_animals(animals: Array) -> Array:
+    """(A, K, 3) animals, each laid over the mean of all, at the size of the median one."""
+    mean = animals[np.isfinite(animals).sum(axis=(1, 2)).argmax()]
+    for _ in range(ROUNDS):
+        laid = np.stack([align_cells(cells, mean) for cells in animals])
+        mean = average_animals(laid)
+    placed = np.isfinite(laid).any(axis=(1, 2))
+    if not placed.any():
+        return laid
+    own, now = (np.nanvar(it[placed], axis=1).sum(axis=1) for it in (animals, laid))
+    return laid * np.sqrt(np.median(own / np.maximum(now, 1e-9)))
+
+
+def _sample_volumes(volumes: Sequence[Points]) -> list[Points]:
+    """Evenly spaced volumes, and one more for each identity that those lack."""
+    chosen = list(volumes[:: -(-len(volumes) // MAX_VOLUMES)])
+    seen = {id for points in chosen for id in points.ids.tolist()}
+    for points in volumes:
+        if not seen.issuperset(ids := points.ids.tolist()):
+            chosen.append(points)
+            seen.update(ids)
+    return chosen
+
+
+def pool_positions(volumes: Sequence[Points], ids: Array) -> Array:
+    """(len(ids), 3) medians; NaN for an id whose volumes have too few others. `ids` rise."""
+    sample = _sample_volumes(volumes)
+    cells = np.full((len(sample), len(ids), 3), np.nan)
+    for own, points in zip(cells, sample, strict=True):
+        known = points.ids != UNKNOWN
+        own[ids.searchsorted(points.ids[known])] = straighten_in_any_plane(points.positions)[known]
+    return np.ma.median(np.ma.masked_invalid(align_animals(cells)), axis=0).filled(np.nan)

@@ -1,0 +1,96 @@
+"""From results or a table to what the export formats are written from."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from cender.config import Config
+from cender.core.errors import CenderError
+from cender.core.results import Results
+from cender.core.types import Points, Recording
+from cender.detection.extents import build_regions
+from cender.inputs.checks import check_inside
+from cender.inputs.names import NamesSource, load_shown_names
+from cender.inputs.provenance import is_unedited, source_of_ids, trace_files
+from cender.inputs.table import LoadedTable, TableSource, load_table, table_files
+from cender.io.exports.common import ExportData
+from cender.io.grid import Grid
+from cender.io.tables import read_intensities, read_traces
+from cender.pipeline.labelled_volumes import drawn_regions
+from cender.pipeline.tracking_checks import warn_of_odd_spacing
+
+MAX_VOLUMES = 200_000  # nine hours at 6 volumes a second
+RERUN_ADVICE = "`cender run input=RECORDING neurons=RESULTS out=NEW` writes both together"
+
+log = logging.getLogger(__name__)
+
+
+def _merge_grids(loaded: LoadedTable, given: Grid) -> Grid:
+    """A file in voxels was read with the `given` size. One in µm must agree with it."""
+    own, other = loaded.grid.voxel_size, given.voxel_size
+    if not loaded.in_voxels and own and other and not np.allclose(own, other, rtol=1e-4):
+        raise CenderError(
+            f"These neurons were found with voxel_size={list(own)}, not {list(other)}; give that, "
+            "and their own recording."
+        )
+    if loaded.grid.shape:
+        given.require_shape(loaded.grid.shape[2:], "The input")
+    return given | loaded.grid
+
+
+def _add_missing_boxes(points: Points, t: int, grid: Grid, radius: float) -> Points:
+    """Neurons that have no boxes, or were moved away from theirs, get squares."""
+    step = grid.require_voxel("A box")[2]
+    drawn = drawn_regions(points, t, step)
+    bare = np.setdiff1d(np.arange(len(points)), drawn.neuron)
+    if not len(bare):
+        return replace(points, regions=drawn)
+    slices = (
+        grid.shape[2]
+        if grid.shape
+        else max(int((points.positions[:, 2].max() + radius) / step), 0) + 2
+    )
+    added = build_regions(points.positions[bare], np.full(2, 2 * radius), step, slices)
+    return replace(points, regions=drawn + replace(added, neuron=bare[added.neuron]))
+
+
+def gather_export(
+    source: TableSource,
+    recording: Recording | None,
+    config: Config,
+    names: NamesSource | None = None,
+) -> ExportData:
+    files = trace_files(source)
+    if files and not table_files(next(iter(files.values())).parent):
+        raise CenderError(f"{source} has traces but not their neurons; {RERUN_ADVICE}.")
+    stated = Grid.from_values(config.voxel_size, rate=config.rate)
+    given = stated if recording is None else Grid.from_recording(recording)
+    loaded = load_table(source, config, given)
+    tables, grid = loaded.tables, _merge_grids(loaded, given)
+    check_inside(tables.neurons, grid, "the recording")
+    if tables.neurons.empty:
+        raise CenderError("The input has no neurons, so there is nothing to export.")
+    if shown := load_shown_names(names, source, tables.neurons):
+        named = tables.neurons["id"].map(shown).fillna(tables.neurons.get("name", ""))
+        tables = replace(tables, neurons=tables.neurons.assign(name=named))
+
+    intensities = source.intensities if isinstance(source, Results) else None
+    signals = {"traces": loaded.traces, "intensities": intensities}
+    signals |= files
+    if files and source_of_ids(source) and not is_unedited(source):
+        log.warning("neurons.csv was edited, so the traces may not fit it; %s.", RERUN_ADVICE)
+    traces = None if signals["traces"] is None else read_traces(signals["traces"])
+    raw = None if signals["intensities"] is None else read_intensities(signals["intensities"])
+    last = max([tables.neurons["t"].max(), *([] if traces is None else traces.index[-1:])])
+    volumes = max(grid.shape[0] if grid.shape else 0, int(last) + 1)
+    if volumes > MAX_VOLUMES:
+        raise CenderError(f"The table has t={last}; t must count volumes from 0, not time.")
+
+    by_volume = tables.volumes()
+    warn_of_odd_spacing(list(by_volume.values()))
+
+    def boxed(t: int) -> Points:
+        return _add_missing_boxes(by_volume.get(t, Points.none()), t, grid, config.mask_radius)
+
+    return ExportData(tables, volumes, grid, boxed, traces, raw, recording)

@@ -1,0 +1,166 @@
+"""One volume of a random animal under a random microscope, stored as some lab might store it."""
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from cender.core.types import Array, Points, Regions, VoxelSize
+from cender.simulation.settings import ClutterSettings, SimulationSettings
+from cender.simulation.worm import SimulatedWorm
+
+PIXEL_RANGE, Z_STEP_RANGE = (0.15, 0.6), (0.25, 2.0)
+IN_PLANE = 0.85
+"""A single plane shows a nucleus if it lies within this share of the half depth of its boxes."""
+
+
+@dataclass(frozen=True)
+class SimulatedVolume:
+    volume: Array  # (Z, Y, X)
+    voxel: VoxelSize
+    truth: Points
+    traits: dict[str, bool]  # what makes it hard, by which scores can be broken down
+
+
+class _Sampler:
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
+    def log(self, low: float, high: float) -> float:
+        return float(np.exp(self.rng.uniform(np.log(low), np.log(high))))
+
+    def chance(self, probability: float) -> bool:
+        return bool(self.rng.random() < probability)
+
+    def count(self, probability: float, most: int) -> int:
+        return self.chance(probability) * int(self.rng.integers(1, most + 1))
+
+
+def _sample_settings(usual: SimulationSettings, voxel: Array, dice: _Sampler) -> SimulationSettings:
+    rng, tail, rate = dice.rng, dice.chance(0.3), dice.log(1.5, 10)
+    # Mostly a narrow field along the animal, which is quicker to render.
+    narrow = dice.chance(0.75)
+    field = np.array([150, 70, 30] if narrow else [120, 120, 30]) * rng.uniform([0.7, 0.8, 0.7], 1)
+    nuclei = (25, 110) if tail else (60, 188) if dice.chance(0.4) else usual.nuclei
+    # Finer voxels share the same photons.
+    photons = float(voxel.prod() / np.prod(usual.voxel_size)) ** 0.4
+    clutter = ClutterSettings(
+        neighbour=dice.chance(0.4) * dice.log(0.15, 1.5),
+        glow=dice.chance(0.35) * dice.log(0.05, 0.6),
+        neurites=dice.count(0.3, 12),
+        other_cells=dice.count(0.5, 20),
+        debris=dice.count(0.35, 30),
+    )
+    read_noise = usual.camera.read_noise * dice.log(0.2, 1.5)
+    camera = {
+        "read_noise": read_noise,
+        "row_noise": read_noise * dice.log(0.03, 0.4),
+        "stripe": read_noise * rng.uniform(0, 2),
+    }
+    changes = {
+        "voxel_size": tuple(voxel),
+        "shape": tuple(np.rint(field / voxel).astype(int)[::-1].tolist()),
+        "heading": rng.integers(2) * 180 + rng.normal(0, 10) if narrow else None,
+        "rate": rate,
+        "motion": rng.uniform(0, min(1.2, rate / 2.5)),
+        "part": "tail" if tail else "head",
+        "nuclei": (1, 3) if dice.chance(0.04) else nuclei,
+        "cord": dice.count(0.9 if tail else 0.4, 20),
+        "nucleus_sigma": usual.nucleus_sigma * dice.log(0.7, 1.3),
+        "nucleus_edge": 1 + dice.chance(0.5) * rng.random(),
+        "irregularity": dice.chance(0.65) * rng.random(),
+        "brightness": usual.brightness * photons * dice.log(0.2, 6),
+        "brightness_range": dice.log(3, 22),
+        "blur": (dice.log(0.15, 0.65), rng.uniform(0.5, 2.0)),
+        "blur_tails": dice.chance(0.5) * rng.uniform(0, 0.35),
+        "attenuation": dice.log(14, 120),
+        "haze": usual.haze * dice.log(0.2, 3),
+        "granules": dice.count(0.7, 120),
+        "clutter": clutter,
+        "camera": usual.camera.model_copy(update=camera),
+    }
+    return usual.model_copy(update=changes)
+
+
+def _blur(volume: Array, sigma: float, voxel: VoxelSize) -> Array:
+    return np.stack([cv2.GaussianBlur(plane, (0, 0), sigma / voxel.x) for plane in volume])
+
+
+def _degrade(volume: Array, voxel: VoxelSize, dice: _Sampler) -> tuple[Array, dict[str, bool]]:
+    """After any filtering, saturation and loss of bits."""
+    rng, volume = dice.rng, volume.astype(np.float32)
+    traits = {"band-passed": dice.chance(0.3), "saturated": dice.chance(0.15)}
+    traits["8-bit"] = dice.chance(0.8 if traits["band-passed"] else 0.2)
+    if dice.chance(0.15):
+        hot = rng.integers(0, volume.shape[1:], (20, 2))
+        volume[:, hot[:, 0], hot[:, 1]] += rng.exponential(np.ptp(volume) / 3, len(hot))
+    if traits["band-passed"]:
+        volume = _blur(volume, rng.uniform(0.2, 0.7), voxel) - _blur(
+            volume, dice.log(1.2, 6), voxel
+        )
+        volume = (volume - rng.uniform(0, 0.06) * np.percentile(volume, 99.9)).clip(0)
+    elif dice.chance(0.1):
+        volume = np.stack([cv2.medianBlur(plane, 3) for plane in volume])
+    elif dice.chance(0.1):
+        volume = _blur(volume, rng.uniform(0.15, 0.5), voxel)
+    elif dice.chance(0.15):
+        volume = (volume - np.percentile(volume, rng.uniform(40, 85))).clip(0)
+    if dice.chance(0.1):  # as left by registration
+        volume = ndimage.gaussian_filter1d(volume, rng.uniform(0.3, 0.9) / voxel.z, axis=0)
+    if traits["saturated"]:
+        volume = volume.clip(max=np.percentile(volume, 100 - dice.log(0.02, 0.4)))
+    if traits["8-bit"]:
+        volume = (volume * (rng.uniform(100, 255) / volume.max())).astype(np.uint8)
+    return volume, traits
+
+
+def _scale(truth: Points, scale: Array) -> Points:
+    own = truth.regions or Regions.empty()
+    regions = replace(own, boxes=own.boxes * scale[0], z=own.z * scale[2])
+    return replace(truth, positions=truth.positions * scale, regions=regions)
+
+
+def _flatten(scene: SimulatedVolume, first: int, last: int) -> SimulatedVolume:
+    """One slice, or the projection of several, as a single plane."""
+    truth, step = scene.truth, scene.voxel.z
+    regions, z = truth.regions or Regions.empty(), truth.positions[:, 2]
+    reach = IN_PLANE * np.bincount(regions.neuron, minlength=len(truth)) * step / 2
+    nearest = np.rint(z / step).clip(first, last) * step
+    shown = np.abs(z - nearest) <= np.maximum(reach, step / 2)
+    own = regions[shown[regions.neuron] & (np.abs(regions.z - nearest[regions.neuron]) < step / 2)]
+    own = own[np.argsort(own.neuron)]
+    positions = own.centres * [1, 1, 0]
+    flat = Regions(own.boxes, 0 * own.z, own.score, np.arange(len(own)))
+    volume = scene.volume[first : last + 1].max(axis=0, keepdims=True)
+    return replace(scene, volume=volume, truth=Points(positions, truth.ids[own.neuron], flat))
+
+
+def sample_volume(usual: SimulationSettings, seed: int) -> SimulatedVolume:
+    dice = _Sampler(np.random.default_rng([seed, 1]))
+    step = (
+        dice.log(Z_STEP_RANGE[0], 1) if dice.chance(0.2) else dice.rng.uniform(1, Z_STEP_RANGE[1])
+    )
+    pixel = dice.log(PIXEL_RANGE[0], 0.25) if dice.chance(0.12) else dice.log(0.25, PIXEL_RANGE[1])
+    voxel = VoxelSize(pixel, pixel, step)
+    # Animals differ in size, and few labs know their step in depth exactly.
+    scale = dice.log(0.82, 1.25) * np.array([1, 1, dice.log(0.85, 1.3)])
+    settings = _sample_settings(usual, voxel / scale, dice)
+    worm = SimulatedWorm(settings, 1, seed)
+    volume, traits = _degrade(worm.recording.read(0, 0), voxel, dice)
+    traits |= {
+        "tail": settings.part == "tail",
+        "second animal": settings.clutter.neighbour > 0,
+        "debris": settings.clutter.debris > 0,
+        "fine pixels": pixel < 0.25,
+        "coarse pixels": pixel > 0.45,
+        "fine steps": step < 1,
+    }
+    return SimulatedVolume(volume, voxel, _scale(worm.truth(0), scale), traits)
+
+
+def sample_plane(scene: SimulatedVolume, seed: int) -> SimulatedVolume:
+    dice, slices = _Sampler(np.random.default_rng([seed, 2])), len(scene.volume)
+    middle = int(slices * dice.rng.uniform(0.2, 0.8))
+    reach = dice.chance(0.25) * round(dice.rng.uniform(1, 6) / scene.voxel.z)
+    return _flatten(scene, max(middle - reach, 0), min(middle + reach, slices - 1))

@@ -1,0 +1,94 @@
+"""A folder that one process at a time writes, and that survives a kill at any moment."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from cender.core.errors import CenderError
+from cender.io.manifests import FORMAT_VERSIONS
+
+LOCK, SCRATCH, READY = ".lock", ".writing", ".ready"
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def _ensure_folder(path: Path) -> Iterator[None]:
+    """Folders that this makes are removed again if they stay empty."""
+    nearest = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise CenderError(f"{nearest} is not a folder that can be written; give another out=.")
+    created = [folder for folder in (path, *path.parents) if not folder.exists()]
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        for folder in created:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+@contextmanager
+def _lock_folder(path: Path) -> Iterator[None]:
+    """The system frees the lock when its process dies, so a kill leaves none behind."""
+    lock = FileLock(path / LOCK, blocking=False, thread_local=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise CenderError(
+            f"Another cender is writing {path}; wait for it to end, or give another out=."
+        ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows cannot yet, and removes it on release
+            (path / LOCK).unlink()
+        lock.release()
+
+
+@contextmanager
+def claim_folder(path: Path) -> Iterator[None]:
+    """Hold the folder against other processes, and tidy what a killed one left in it."""
+    try:
+        with _ensure_folder(path), _lock_folder(path):
+            shutil.rmtree(path / SCRATCH, ignore_errors=True)
+            _move_in(path)
+            yield
+    except OSError as error:
+        if error.errno not in DISK_FULL:
+            raise
+        advice = f"There is no room to write {path}; free some, then repeat the command to resume."
+        raise OSError(error.errno, advice) from None
+
+
+@contextmanager
+def write_together(path: Path) -> Iterator[Path]:
+    """A scratch folder whose files, a manifest among them, all move into a claimed `path`."""
+    scratch = path / SCRATCH
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+        for written in scratch.iterdir():
+            with written.open("r+b") as file:
+                os.fsync(file.fileno())  # a network disk may only now say that it is full
+        scratch.replace(path / READY)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    _move_in(path)
+
+
+def _move_in(path: Path) -> None:
+    """Can be repeated from any point at which it was stopped."""
+    if not (path / READY).is_dir():
+        return
+    files = sorted((path / READY).iterdir(), key=lambda file: file.name in FORMAT_VERSIONS)
+    if files:
+        # Without its manifest, a half-replaced folder cannot pass for a whole one.
+        (path / files[-1].name).unlink(missing_ok=True)
+    for file in files:
+        file.replace(path / file.name)
+    (path / READY).rmdir()

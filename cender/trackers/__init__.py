@@ -1,1 +1,0 @@
-"""The trackers that learn nothing, each from a paper of its own."""

@@ -1,0 +1,1 @@
+"""Giving each neuron its identity. Every tracker follows the protocol in `base`."""

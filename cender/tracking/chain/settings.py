@@ -1,0 +1,62 @@
+"""Settings of tracker=chain; conf/tracker/chain.yaml explains each."""
+
+from typing import Literal
+
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from cender.core.settings import Fraction, Settings
+from cender.tracking.settings import TrackerSettings
+
+
+class CandidateSettings(Settings):
+    sigma: PositiveFloat
+    bandwidth: PositiveFloat
+    threshold: NonNegativeFloat
+    support: NonNegativeInt
+    min_contrast: NonNegativeFloat
+
+
+class MotionSettings(Settings):
+    momentum: Fraction
+    jump: NonNegativeFloat
+    agreement: PositiveFloat
+    stiffness: NonNegativeFloat
+
+
+class SearchSettings(Settings):
+    window: PositiveFloat
+    widening: NonNegativeFloat
+
+
+class TripletSettings(SearchSettings):
+    sigma_r: PositiveFloat
+    sigma_theta: PositiveFloat
+    iterations: PositiveInt
+    jitter: NonNegativeFloat
+    sigma_rest: PositiveFloat | None
+    stray: PositiveFloat | None
+    faint: NonNegativeFloat
+    missing: PositiveFloat | None
+
+
+class HungarianSettings(SearchSettings):
+    faint: NonNegativeFloat
+
+
+class MeanShiftSettings(SearchSettings):
+    bandwidth: PositiveFloat
+
+
+class ChainSettings(TrackerSettings):
+    name: Literal["chain"]
+    method: Literal["triplets", "hungarian", "mean_shift"]
+    candidates: CandidateSettings
+    motion: MotionSettings
+    triplets: TripletSettings
+    hungarian: HungarianSettings
+    mean_shift: MeanShiftSettings
+
+    @property
+    def search(self) -> SearchSettings:
+        """The settings of the method that is chosen."""
+        return getattr(self, self.method)

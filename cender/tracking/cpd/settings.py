@@ -1,0 +1,17 @@
+"""Settings of tracker=cpd; conf/tracker/cpd.yaml explains each."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeInt, PositiveFloat
+
+from cender.tracking.settings import TrackerSettings
+
+
+class CpdSettings(TrackerSettings):
+    name: Literal["cpd"]
+    template: NonNegativeInt | str | None
+    straighten: bool
+    width: PositiveFloat
+    stiffness: PositiveFloat
+    clutter: Annotated[float, Field(gt=0, lt=1)]
+    match_radius: PositiveFloat

@@ -1,0 +1,64 @@
+"""tracker=cpd: one template volume drifts onto each of the others, and hands on its identities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cender.core.progress import progress
+from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.assignment import match_by_gain, match_probabilities
+from cender.geometry.coherent_drift import register_by_drift
+from cender.geometry.midline import HALF_TURN, straighten
+from cender.tracking.base import Identities
+from cender.tracking.cpd.settings import CpdSettings
+from cender.tracking.sampling import sample_evenly
+
+CANDIDATES = 8  # for the template
+MIN_ERROR = 0.3  # µm
+LOG_ODDS = 3.0  # of a match that is exact
+
+
+def _chamfer_distance(distances: Array) -> float:
+    return float(distances.min(axis=0).mean() + distances.min(axis=1).mean())
+
+
+@dataclass(frozen=True)
+class CpdTracker:
+    settings: CpdSettings
+    template: int | None = None  # the place of `settings.template` among the volumes
+
+    def _distances(self, template: Array, cloud: Array) -> Array:
+        """(N, M) from the cloud to the drifted template, in the heading that fits better."""
+        how = self.settings.width, self.settings.stiffness, self.settings.clutter
+        headings = [cloud, cloud * HALF_TURN] if self.settings.straighten else [cloud]
+        return min(
+            (cdist(it, register_by_drift(template, it, *how)) for it in headings),
+            key=_chamfer_distance,
+        )
+
+    def _choose_template(self, volumes: Sequence[Points], clouds: Sequence[Array]) -> Array:
+        if self.template is not None:
+            return clouds[self.template]
+        if max(labels := [points.labels for points in volumes]):
+            return clouds[labels.index(max(labels))]
+        some = [clouds[index] for index in sample_evenly(clouds, CANDIDATES)]
+        return min(
+            some, key=lambda one: sum(_chamfer_distance(self._distances(one, it)) for it in some)
+        )
+
+    def _match(self, distances: Array) -> Identities:
+        rows, columns = match_by_gain(self.settings.match_radius - distances)
+        error = max(float(np.median(distances.min(axis=1))), MIN_ERROR)
+        probabilities = match_probabilities(LOG_ODDS - 2 * np.log1p((distances / error) ** 2))
+        answer = Identities.given(np.full(len(distances), UNKNOWN))
+        answer.ids[rows], answer.confidence[rows] = columns, probabilities[rows, columns]
+        return answer
+
+    def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
+        clouds = [points.positions for points in volumes]
+        if self.settings.straighten:
+            clouds = [straighten(cloud) for cloud in clouds]
+        template = self._choose_template(volumes, clouds)
+        return [self._match(self._distances(template, it)) for it in progress(clouds, "Drifting")]

@@ -1,0 +1,70 @@
+"""tracker=nerve: identities without labels, and without using the order of the volumes."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cender.core.types import UNKNOWN, Points
+from cender.geometry.assignment import match_by_gain
+from cender.tracking.base import Identities
+from cender.tracking.consensus import Tracks, find_consensus
+from cender.tracking.nerve.clusters import cluster_vectors
+from cender.tracking.nerve.settings import NerveSettings
+from cender.tracking.nerve.vectors import align_headings, build_cloud, register_to_references
+from cender.tracking.sampling import sample_evenly, typical_size
+
+log = logging.getLogger(__name__)
+
+
+def correct_by_consensus(
+    volumes: Sequence[Points], answers: Sequence[Identities], radius: float
+) -> list[Identities]:
+    """Ids, numbered from 0, that are missing or far from their place go to a free neuron there."""
+    shape = len(volumes), max(int(answer.ids.max()) for answer in answers) + 1
+    if not shape[1]:
+        return list(answers)
+    tracks = Tracks(np.full((*shape, 3), np.nan), np.full(shape, np.nan))
+    for t, (points, answer) in enumerate(zip(volumes, answers, strict=True)):
+        rows = answer.ids != UNKNOWN
+        tracks.positions[t, answer.ids[rows]] = points.positions[rows]
+        tracks.confidence[t, answer.ids[rows]] = answer.confidence[rows]
+    agreed, results = find_consensus(tracks, np.zeros(shape, bool)), []
+    for t, (points, answer) in enumerate(zip(volumes, answers, strict=True)):
+        wrong = np.isin(answer.ids, np.flatnonzero(agreed.outliers[t])) | (answer.ids == UNKNOWN)
+        ids, confidence = (
+            np.where(wrong, UNKNOWN, answer.ids),
+            np.where(wrong, np.nan, answer.confidence),
+        )
+        placed = np.flatnonzero(~np.isnan(agreed.spread[t]))
+        free, wanted = np.flatnonzero(wrong), np.setdiff1d(placed, ids)
+        nearness = 1 - cdist(points.positions[free], agreed.positions[t, wanted]) / radius
+        rows, columns = match_by_gain(nearness)
+        ids[free[rows]], confidence[free[rows]] = wanted[columns], nearness[rows, columns]
+        results.append(Identities(ids, confidence))
+    return results
+
+
+@dataclass(frozen=True)
+class NerveTracker:
+    settings: NerveSettings
+
+    def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
+        settings = self.settings
+        clouds = [build_cloud(points, settings) for points in volumes]
+        if settings.straighten:
+            clouds = align_headings(clouds, settings)
+        references = [clouds[index] for index in sample_evenly(clouds, settings.references)]
+        answers = cluster_vectors(register_to_references(clouds, references, settings), settings)
+        if np.median([(it.ids != UNKNOWN).sum() for it in answers]) < typical_size(volumes) / 2:
+            log.warning(
+                "Most neurons join no cluster. Check that the volumes show one animal, in µm; or "
+                "lower tracker.min_presence."
+            )
+        return (
+            correct_by_consensus(volumes, answers, settings.match_radius)
+            if settings.correct
+            else answers
+        )

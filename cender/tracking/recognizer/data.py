@@ -1,0 +1,94 @@
+"""Training the recognizer on labelled volumes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cender.core.errors import CenderError
+from cender.core.progress import progress
+from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.midline import bend, roll, straighten
+from cender.tracking.recognizer.features import features_in_frame, to_body_frame
+from cender.tracking.recognizer.settings import RecognizerSettings
+
+AFFINE_JITTER = 0.04
+ROLL = 0.12  # radians
+BUMPS, BUMP_HEIGHT, BUMP_WIDTH = 6, 1.5, 18.0
+CURVATURE = 0.007  # per µm
+NOISE = 0.5
+MAX_MISSED, MAX_SPURIOUS = 0.16, 0.06
+
+
+def perturb_volume(points: Points, rng: np.random.Generator) -> Points:
+    """A warped copy, less some neurons and plus some unlabelled ones. Regions are left out."""
+    body = roll(straighten(points.positions), rng.normal(0, ROLL))
+    body = body @ (
+        np.eye(3) + rng.normal(0, AFFINE_JITTER, (3, 3)) * [[1, 0.5, 0.5], [1] * 3, [1] * 3]
+    )
+    centres = body[rng.integers(len(body), size=BUMPS)]
+    reach = np.exp(-cdist(body, centres, "sqeuclidean") / (2 * BUMP_WIDTH**2))
+    body += reach @ rng.normal(0, BUMP_HEIGHT, (BUMPS, 3)) + rng.normal(0, NOISE, body.shape)
+    body = _bend_randomly(body, rng)
+
+    kept = rng.random(len(body)) >= rng.uniform(0, MAX_MISSED)
+    kept[rng.integers(len(body))] = True
+    beside = body[rng.random(len(body)) < rng.uniform(0, MAX_SPURIOUS)]
+    spurious = beside + rng.normal(0, 1, beside.shape) * rng.choice([2.5, 8], (len(beside), 1))
+    ids = np.concatenate([points.ids[kept], np.full(len(spurious), UNKNOWN)])
+    return Points(np.vstack([body[kept], spurious]), ids)
+
+
+def _bend_randomly(body: Array, rng: np.random.Generator) -> Array:
+    arc = np.linspace(body[:, 0].min() - 1, body[:, 0].max() + 1, 48)
+    even, uneven = rng.normal(0, CURVATURE, 2)
+    return bend(body, arc, even * arc + uneven * arc**2 / np.ptp(arc))
+
+
+class _HeadingChooser:
+    """Tells which of a volume's framed views runs the same way as the views seen before."""
+
+    def __init__(self, ids: Array, layout: Array | None) -> None:
+        self._sums, self._counts = np.zeros((len(ids) + 1, 2)), np.zeros(len(ids) + 1)
+        if layout is not None:
+            self._sums[:-1], self._counts[:-1] = layout[:, [1, 0]], 1
+
+    def choose(self, views: list[Array], classes: Array) -> Array:
+        planar = [view[: len(classes), :2] for view in views]
+        typical = self._sums[classes] / np.maximum(self._counts[classes, None], 1)
+        best = int(np.argmax([(view * typical).sum() for view in planar]))
+        labelled = classes < len(self._counts) - 1
+        self._sums[classes[labelled]] += planar[best][labelled]
+        self._counts[classes[labelled]] += 1
+        return views[best]
+
+
+def learnable_ids(volumes: Sequence[Points], min_presence: float) -> Array:
+    ids, counts = np.unique(np.concatenate([v.ids for v in volumes]), return_counts=True)
+    ids = ids[(ids != UNKNOWN) & (counts >= min_presence * len(volumes))]
+    if not len(ids):
+        raise CenderError("No id is in enough volumes; lower tracker.training.min_presence.")
+    return ids
+
+
+def build_examples(
+    volumes: Sequence[Points],
+    ids: Array,
+    settings: RecognizerSettings,
+    seed: int,
+    layout: Array | None = None,
+) -> tuple[Array, Array]:
+    """Features and classes of every neuron in the volumes and in their perturbed copies."""
+    rng, heading = np.random.default_rng(seed), _HeadingChooser(ids, layout)
+    volumes = sorted(volumes, key=lambda points: -points.labels)
+    features, classes = [], []
+    for index in progress(range(len(volumes) + settings.training.copies), "Computing features"):
+        points = volumes[index % len(volumes)]
+        if index >= len(volumes):
+            points = perturb_volume(points, rng)
+        classes.append(
+            np.where(np.isin(points.ids, ids), np.searchsorted(ids, points.ids), len(ids))
+        )
+        view = heading.choose(to_body_frame(points, settings), classes[-1])
+        features.append(features_in_frame(points, view, settings))
+    return np.vstack(features), np.concatenate(classes)

@@ -1,0 +1,124 @@
+"""The recognition network as a Lightning module."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torch.nn import functional
+from torchmetrics import MeanMetric
+
+from cender.core.types import UNKNOWN, Array, Points
+from cender.tracking.base import Identities
+from cender.tracking.recognizer.assignment import References, assign_ids
+from cender.tracking.recognizer.data import build_examples, learnable_ids
+from cender.tracking.recognizer.features import volume_features
+from cender.tracking.recognizer.losses import margin_loss
+from cender.tracking.recognizer.network import build_network
+from cender.tracking.recognizer.settings import RecognizerSettings
+from cender.training.fit import TrainingContext, fit
+from cender.training.module import BestEpochModule
+
+
+class Recognizer(BestEpochModule):
+    """Class i is the identity `ids[i]`. One more, the extra class, stands for all other neurons."""
+
+    batch_setting = "tracker.training.batch_size"
+
+    def __init__(self, settings: RecognizerSettings, ids: Array) -> None:
+        super().__init__()
+        self.settings, self.ids = settings, ids
+        self.network = build_network(settings)
+        self.classes = nn.Parameter(nn.init.xavier_uniform_(torch.empty(len(ids) + 1, settings.d)))
+        self.top1 = MeanMetric()
+        self.template: References | None = None
+
+    def forward(self, features: Tensor) -> Tensor:
+        return functional.normalize(self.network(features.float()).float())
+
+    def references(self) -> References:
+        vectors = functional.normalize(self.classes.detach())
+        return self.template or References(self.ids, vectors.cpu().numpy())
+
+    @torch.no_grad()
+    def embed(self, volumes: list[Array]) -> list[Array]:
+        """(headings, N, d) embeddings for each volume's (headings, N, features), in one pass."""
+        flat = [features.reshape(-1, features.shape[2]) for features in volumes]
+        embedded = self(torch.from_numpy(np.vstack(flat)).to(self.device)).cpu().numpy()
+        parts = np.split(embedded, np.cumsum([len(rows) for rows in flat])[:-1])
+        return [part.reshape(*v.shape[:2], -1) for part, v in zip(parts, volumes, strict=True)]
+
+    def embed_volume(self, points: Points) -> Array:
+        return self.embed([volume_features(points, self.settings)])[0]
+
+    def keep_classes(self, ids: Array) -> None:
+        """Give class i the id `ids[i]`, and drop those that get UNKNOWN."""
+        kept = np.flatnonzero(ids != UNKNOWN)
+        self.ids, self.classes = ids[kept], nn.Parameter(self.classes.data[np.append(kept, -1)])
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        features, classes = batch
+        cosines = self(features) @ functional.normalize(self.classes).T
+        margins = self.settings.training
+        loss = margin_loss(cosines, classes, self.settings.s, margins.m1, margins.m2, margins.m3)
+        self.log_loss(loss, len(classes))
+        return loss
+
+    def validation_step(self, batch: tuple[Array, Array]) -> None:
+        features, ids = batch
+        hidden = np.full(len(ids), UNKNOWN)
+        answer = assign_ids(self.embed([features])[0], hidden, self.references(), self.settings)
+        self.top1.update(torch.as_tensor((answer.ids == ids)[ids != UNKNOWN], device=self.device))
+
+    def on_validation_epoch_end(self) -> None:
+        top1 = float(self.top1.compute())
+        self.top1.reset()
+        self.track_best(top1, {"top1": top1})
+
+    def predict_step(self, batch: list[Points]) -> list[Identities]:
+        features = [volume_features(points, self.settings) for points in batch]
+        references = self.references()
+        return [
+            assign_ids(embeddings, points.ids, references, self.settings)
+            for points, embeddings in zip(batch, self.embed(features), strict=True)
+        ]
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        training = self.settings.training
+        optimizer = torch.optim.Adam(self.parameters(), training.learning_rate, fused=True)
+        if not training.anneal:
+            return optimizer
+        steps = int(self.trainer.estimated_stepping_batches)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(10 * (step + 1) / steps, 1 - step / steps)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def fit_recognizer(
+    recognizer: Recognizer,
+    training: Sequence[Points],
+    validation: Sequence[Points],
+    workspace: TrainingContext,
+    layout: Array | None = None,
+) -> None:
+    """`layout`, the classes' straightened positions, fixes the heading that is learned."""
+    settings, schedule = recognizer.settings, recognizer.settings.training
+    arrays = build_examples(training, recognizer.ids, settings, workspace.seed, layout)
+    examples = [torch.from_numpy(array) for array in arrays]
+    scored = [(volume_features(points, settings), points.ids) for points in validation]
+    fit(recognizer, "recognizer", examples, scored, schedule.epochs, schedule.batch_size, workspace)
+
+
+def train_recognizer(
+    training: Sequence[Points],
+    validation: Sequence[Points],
+    settings: RecognizerSettings,
+    workspace: TrainingContext,
+) -> Recognizer:
+    """From random weights, with a class for each of the user's ids."""
+    torch.manual_seed(workspace.seed)
+    recognizer = Recognizer(settings, learnable_ids(training, settings.training.min_presence))
+    fit_recognizer(recognizer, training, validation, workspace)
+    return recognizer

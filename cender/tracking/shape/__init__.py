@@ -1,0 +1,1 @@
+"""The default tracker: the recognizer, corrected by a model of this one animal."""

@@ -1,0 +1,86 @@
+"""Training for the shape model: the network learns every identity of the census."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from cender.core.types import UNKNOWN, Points
+from cender.tracking.recognizer.data import learnable_ids
+from cender.tracking.recognizer.module import Recognizer, fit_recognizer
+from cender.tracking.recognizer.settings import RecognizerDesign, RecognizerSettings
+from cender.tracking.shape.animal import AnimalModel, LearningSample, fit_animal, learn_animal
+from cender.tracking.shape.fitting import CONFIDENT_MATCH, find_good_matches
+from cender.tracking.shape.identities import IdentityModel, embed_volumes, find_columns
+from cender.tracking.shape.matching import VolumeMatch, match_volume
+from cender.training.fit import TrainingContext
+
+MIN_EXAMPLES = 30  # with fewer labelled volumes, well-matched unlabelled ones make up the number
+
+
+def _as_example(match: VolumeMatch) -> Points:
+    """The volume in the census's heading, with each sure neuron's identity as its id."""
+    classes, sure = np.full(len(match.positions), UNKNOWN), match.probability >= CONFIDENT_MATCH
+    classes[match.rows[sure]] = np.flatnonzero(sure)
+    return Points(match.positions, classes)
+
+
+def _collect_examples(
+    labelled: Sequence[Points],
+    others: Sequence[Points],
+    census: IdentityModel,
+    recognizer: Recognizer,
+) -> list[Points]:
+    matches = [match_volume(cloud, census) for cloud in embed_volumes(labelled, recognizer)]
+    wanted = max(MIN_EXAMPLES - len(matches), 0)
+    matches += find_good_matches(embed_volumes(others[:wanted], recognizer), census).values()
+    return [_as_example(match) for match in matches]
+
+
+def _initialise_recognizer(
+    census: IdentityModel, general: Recognizer, settings: RecognizerSettings
+) -> Recognizer:
+    recognizer = Recognizer(settings, np.arange(len(census)))
+    design = RecognizerDesign.model_fields.keys() - {"s"}
+    same = all(getattr(settings, key) == getattr(general.settings, key) for key in design)
+    if same and settings.training.pretrained:
+        recognizer.network.load_state_dict(general.network.state_dict())
+        recognizer.classes.data[:-1] = torch.from_numpy(census.vectors)
+    return recognizer
+
+
+def train_on_animal(
+    training: Sequence[Points],
+    validation: Sequence[Points],
+    unlabelled: Sequence[Points],
+    general: Recognizer,
+    settings: RecognizerSettings,
+    workspace: TrainingContext,
+) -> tuple[Recognizer, AnimalModel]:
+    """`general` has not seen this animal. It gives the first census, and the first weights.
+
+    The validation volumes are kept from the network's training, but the census uses them.
+    """
+    ids = learnable_ids(training, settings.training.min_presence)
+    training, validation = (
+        [Points(v.positions, np.where(np.isin(v.ids, ids), v.ids, UNKNOWN)) for v in volumes]
+        for volumes in (training, validation)
+    )
+    rng = np.random.default_rng(workspace.seed)
+    sample = LearningSample.draw([*training, *validation, *unlabelled], rng)
+    if not settings.adapt:
+        sample = LearningSample(sample.labelled, [])
+    census = learn_animal(sample, general, rng).identities
+
+    torch.manual_seed(workspace.seed)
+    recognizer = _initialise_recognizer(census, general, settings)
+    examples = _collect_examples(
+        training, [v for v in sample.others if not v.labels], census, general
+    )
+    scored = [Points(v.positions, find_columns(v.ids, census.ids)) for v in validation]
+    fit_recognizer(recognizer, examples, scored, workspace, layout=census.shape.mean)
+
+    census = replace(census, vectors=recognizer.references().vectors[:-1])
+    recognizer.keep_classes(census.ids)
+    return recognizer, fit_animal(census, sample, recognizer, rng)

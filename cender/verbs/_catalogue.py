@@ -1,0 +1,231 @@
+"""What each verb takes. It imports nothing heavy, so that --help is quick."""
+
+from dataclasses import dataclass
+
+COMMON_SETTINGS = (
+    "preset",
+    "voxel_size",
+    "axes",
+    "rate",
+    "channels",
+    "reading",
+    "device",
+    "seed",
+    "overwrite",
+    "progress",
+)
+DETECTION = ("batch_size", "head", "detector", "merge")
+CHUNKS = ("chunk_size", "cluster")
+
+RECORDING_HELP = "a recording (a file, folder or glob)"
+MODEL_HELP = "a folder from `cender train`; without it, the shipped weights"
+OUT_HELP = "the folder to write"
+TABLE_HELP = "a table, or another program's labels"
+LABELS_HELP = "the table from `cender view`, or other labels: anchors that correct earlier ids"
+# Listed with the paths, so that it too is taken as typed.
+HEADS = {"table.heads": " a folder of LabelMe head corrections"}
+BEADS = {"traces.beads": " a table of the same beads in both channels"}
+NAMES_HELP = (
+    "what `cender name` wrote, or a table of id,name; by default those in the results folder"
+)
+DEMO_FOLDER = "cender-demo"
+
+
+@dataclass(frozen=True)
+class Verb:
+    summary: str
+    example: str
+    required: dict[str, str]  # paths, with what each is
+    optional: dict[str, str]
+    own: tuple[str, ...] = ()  # settings beside the common ones
+    common: tuple[str, ...] = COMMON_SETTINGS
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return (*self.common, *self.own)
+
+    @property
+    def paths(self) -> dict[str, str]:
+        return self.required | self.optional
+
+
+VERBS = {
+    "demo": Verb(
+        "Simulate a crawling worm, run the whole pipeline on it, and score the result.",
+        "out=demo",
+        {},
+        {"out": f"{OUT_HELP}; {DEMO_FOLDER} by default"},
+        ("volumes", "simulation", *DETECTION, "tracker", "traces", "evaluation"),
+    ),
+    "info": Verb(
+        "Print a recording's axes, shape, voxel size and channels, and where each came from.",
+        "input=worm.tif",
+        {"input": RECORDING_HELP},
+        {},
+    ),
+    "simulate": Verb(
+        "Write a simulated recording with its labels and true activity.",
+        "volumes=100 seed=1 out=simulated",
+        {"out": OUT_HELP},
+        {},
+        ("volumes", "simulation"),
+    ),
+    "train": Verb(
+        "Train a detector and a recognizer on labelled volumes. Run it again to resume.",
+        "input=worm.tif labels=labels.csv out=model",
+        {
+            "input": f"{RECORDING_HELP}, or a points table with ids (trains the recognizer)",
+            "out": OUT_HELP,
+        },
+        {"labels": f"the recording's points or regions: {TABLE_HELP}", **HEADS},
+        ("table", "training", "ddp", "head", "detector", "merge", "tracker", "wandb"),
+    ),
+    "detect": Verb(
+        "Find the neurons in each volume.",
+        "input=worm.tif out=detected",
+        {"input": RECORDING_HELP, "out": OUT_HELP},
+        {"model": MODEL_HELP},
+        (*DETECTION, *CHUNKS),
+    ),
+    "track": Verb(
+        "Give each neuron its identity. Ids in the input stay as they are.",
+        "input=detected model=model out=tracked",
+        {"input": f"a results folder, {TABLE_HELP}", "out": OUT_HELP},
+        {"labels": LABELS_HELP, "model": MODEL_HELP, **HEADS},
+        ("table", "tracker"),
+    ),
+    "extract": Verb(
+        "Measure the activity of identified neurons.",
+        "input=worm.tif neurons=tracked out=traces",
+        {
+            "input": RECORDING_HELP,
+            "neurons": "a points table with ids or a results folder",
+            "out": OUT_HELP,
+        },
+        BEADS,
+        ("table", "traces", "batch_size", *CHUNKS),
+    ),
+    "run": Verb(
+        "Detect, track and extract, and write a report.",
+        "input=worm.tif model=model out=results",
+        {"input": f"{RECORDING_HELP}, or several as [a.tif,b.tif]", "out": OUT_HELP},
+        {
+            "model": MODEL_HELP,
+            "neurons": " earlier results or a table, to track and measure without detecting",
+            "labels": LABELS_HELP,
+            **BEADS,
+        },
+        ("table", *DETECTION, "tracker", "traces", *CHUNKS),
+    ),
+    "name": Verb(
+        "Give cell names, such as AVAL, to the nuclei of a head. Names in the input are kept.",
+        "input=nuclei.csv mirrored=false out=named",
+        {"input": "a table of x,y,z and any r,g,b; a NeuroPAL image; or results", "out": OUT_HELP},
+        {
+            "atlas": "a folder from `cender atlas`, or a table; the shipped head by default",
+            "neuropal": " with results: the same animal's NeuroPAL image, or its table",
+            "names": NAMES_HELP,
+            "recording": " of the results, if it has been moved",
+            "model": f"for an image: {MODEL_HELP}",
+        },
+        ("mirrored", "naming", "table", *DETECTION),
+    ),
+    "atlas": Verb(
+        "Build an atlas for `cender name` from your own animals.",
+        "input=animals.csv out=my_atlas",
+        {"input": "a table of animal,name,x,y,z and any r,g,b", "out": OUT_HELP},
+        {
+            "finer_head": " with preset=paper: a table of heads, to align into the whole body's",
+            "finer_tail": " the same for tails",
+        },
+        ("table",),
+    ),
+    "straighten": Verb(
+        "Straighten the nuclei of a whole worm along its outline, and scale it to 800 µm.",
+        "input=nuclei.csv recording=body.tif out=straight",
+        {"input": TABLE_HELP, "recording": "an image that shows the whole body", "out": OUT_HELP},
+        {},
+        ("table", "nose"),
+    ),
+    "centreline": Verb(
+        "Find the body's centreline in each frame of a behaviour movie.",
+        "input=behaviour.avi out=posture",
+        {
+            "input": "a movie of the whole animal: a video, or images as for a recording",
+            "out": OUT_HELP,
+        },
+        {},
+        ("centreline",),
+    ),
+    "unbend": Verb(
+        "Straighten a recording slice by slice along the centrelines, for any detector.",
+        "input=worm.tif centrelines=posture pairs=pairs.csv out=straight",
+        {
+            "input": RECORDING_HELP,
+            "centrelines": " a folder from `cender centreline`, or a table of t,point,x,y",
+            "pairs": "a table of points that both cameras see: behaviour_x,behaviour_y,x,y",
+            "out": OUT_HELP,
+        },
+        {
+            "times": "a table of t,seconds or t,slice,seconds for the recording",
+            "frame_times": " a table of t,seconds for the behaviour movie",
+        },
+        ("unbend",),
+    ),
+    "rebend": Verb(
+        "Map the neurons of a straightened recording back to the raw one.",
+        "input=results map=straight out=raw",
+        {
+            "input": f"a results folder, {TABLE_HELP}",
+            "map": "the folder from `cender unbend`",
+            "out": OUT_HELP,
+        },
+        {},
+        ("table",),
+    ),
+    "view": Verb(
+        "Look at the neurons in napari, correct them, and label volumes.",
+        "input=results",
+        {"input": f"a results folder, or {RECORDING_HELP}"},
+        {
+            "recording": " of the results, if it has been moved",
+            "neurons": " of the recording: results or a table; without it, they are detected",
+            "labels": "the table of your edits; NAME-labels.csv beside the input by default",
+            "names": NAMES_HELP,
+            "model": MODEL_HELP,
+            **BEADS,
+        },
+        ("table", *DETECTION, "tracker", "traces"),
+    ),
+    "evaluate": Verb(
+        "Score results against labels, in the labelled volumes.",
+        "input=results labels=labels.csv model=model",
+        {"input": "a results folder or a table", "labels": TABLE_HELP},
+        {
+            "model": "leaves out the volumes that it was trained on, and adds the paper's top-1",
+            "out": "a folder for scores.json",
+            **HEADS,
+        },
+        ("table", "evaluation", "tracker"),
+    ),
+    "benchmark": Verb(
+        "Regenerate the published tables and our comparisons. Run it again to resume.",
+        "parts=paper data=data out=bench",
+        {"out": OUT_HELP},
+        {"data": "the folder of data sets (see data/README.md); CENDER_DATA or data by default"},
+        ("parts", "quick", "seeds"),
+        ("overwrite",),
+    ),
+    "export": Verb(
+        "Write results as NWB, ZephIR, CeNDeR JSON, MATLAB or a label image.",
+        "input=results format=nwb out=exported",
+        {"input": f"a results folder, {TABLE_HELP}", "out": OUT_HELP},
+        {
+            "recording": " gives the shape and voxel size, and ZephIR's data.h5",
+            "names": NAMES_HELP,
+            **HEADS,
+        },
+        ("table", "format", "mask_radius", "nwb"),
+    ),
+}
+PATH_KEYS = {key for verb in VERBS.values() for key in verb.paths}

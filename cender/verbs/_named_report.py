@@ -1,0 +1,52 @@
+"""The report of earlier results, again with cell names."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+from cender.config import load_config
+from cender.core.errors import CenderError
+from cender.editing.paths import find_recording
+from cender.inputs.provenance import find_manifest, reading_settings
+from cender.inputs.recording import RecordingSource, measured_channels, open_recording
+from cender.report.page import REPORT, render_report
+from cender.store.digests import file_digest
+from cender.store.results import read_results
+from cender.verbs._job import NO_EFFECT_ON_RESULTS
+
+NAMED_REPORT = "named_report.html"
+
+log = logging.getLogger(__name__)
+
+
+def _render_page(
+    folder: Path, recording: RecordingSource | None, names: Mapping[int, str]
+) -> bytes:
+    manifest, config = find_manifest(folder), load_config(reading_settings(folder))
+    for file, digest in manifest["files"].items():
+        path = folder / file
+        if path.suffix == ".csv" and not (path.is_file() and file_digest(path) == digest):
+            raise CenderError(f"{path} was changed; `cender run neurons=` makes new results.")
+    with open_recording(
+        find_recording(folder) if recording is None else recording, config
+    ) as opened:
+        if list(opened.shape) != manifest["recording"]["shape"]:
+            raise CenderError(f"{opened.name} is not their recording; add recording=.")
+        results = read_results(folder, manifest["ids_from"])
+        channels = measured_channels(opened, config.channels)
+        settings = {k: v for k, v in manifest["config"].items() if k not in NO_EFFECT_ON_RESULTS}
+        skipped = manifest.get("skipped", {})
+        return render_report(opened, results, channels, skipped, settings, names)[REPORT]
+
+
+def render_named_report(
+    folder: Path, recording: RecordingSource | None, names: Mapping[int, str]
+) -> bytes | None:
+    """None if the results have no report, or if it cannot be made again."""
+    if not folder.is_dir() or REPORT not in find_manifest(folder).get("files", {}):
+        return None
+    try:
+        return _render_page(folder, recording, names)
+    except CenderError as error:
+        log.warning("There is no report with names. %s", error)
+        return None

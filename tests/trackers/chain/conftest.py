@@ -1,8 +1,0 @@
-import pytest
-
-from cender.pipeline.config import load_config
-
-
-@pytest.fixture(scope="session")
-def chain():
-    return load_config({"tracker": "chain"}).tracker

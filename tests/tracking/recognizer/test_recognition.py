@@ -1,0 +1,86 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cender.config import load_config
+from cender.core.types import Points
+from cender.tracking.recognizer.assignment import References, assign_ids
+from cender.tracking.recognizer.data import build_examples, learnable_ids
+from cender.tracking.recognizer.losses import margin_loss
+from cender.tracking.recognizer.module import Recognizer, train_recognizer
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def test_the_margin_loss_is_equation_10():
+    loss = margin_loss(torch.tensor([[0.2, 0.8]]), torch.tensor([1]), s=4, m1=1.1, m2=0.2, m3=0.05)
+    true = math.exp(4 * (math.cos(1.1 * math.acos(0.8) + 0.2) - 0.05))
+    assert float(loss) == pytest.approx(-math.log(true / (true + math.exp(4 * 0.2))), rel=1e-5)
+
+
+def test_the_loss_keeps_rising_as_the_angle_nears_a_half_turn():
+    cosines = [torch.tensor([[math.cos(angle), 0]]) for angle in np.linspace(2, 3.1, 12)]
+    losses = [float(margin_loss(c, torch.tensor([0]), 4, 1.3, 0.3, 0)) for c in cosines]
+    assert (np.diff(losses) > 0).all()
+
+
+def test_the_papers_recognizer_has_the_published_size(paper):
+    recognizer = Recognizer(paper.tracker, np.arange(163))
+    assert sum(weight.numel() for weight in recognizer.parameters()) == 237_208
+
+
+@given(st.integers(1, 9), st.integers(1, 9), st.booleans(), st.booleans(), st.integers(0, 10**6))
+def test_no_id_is_given_twice_and_known_ids_stay(
+    config, paper, count, classes, extra, cosine, seed
+):
+    rng = np.random.default_rng(seed)
+    references = References(10 * np.arange(classes), unit(rng.normal(size=(classes + extra, 3))))
+    known = np.where(rng.random(count) < 0.3, 10 * rng.permutation(count), -1)
+    embeddings = unit(rng.normal(size=(2, count, 3)))
+    answer = assign_ids(embeddings, known, references, (paper if cosine else config).tracker)
+    given_ids = answer.ids[answer.ids != -1]
+    assert len(set(given_ids)) == len(given_ids)
+    assert set(given_ids) <= {*references.ids, *known}
+    assert (answer.ids[known != -1] == known[known != -1]).all()
+    assert (np.isnan(answer.confidence) == (answer.ids == -1)).all()
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_the_closer_neuron_wins_an_identity_and_strangers_take_the_extra_class(preset):
+    references = References(np.array([7, 9]), np.eye(3))
+    embeddings = unit(np.array([[[1, 0.9, 0], [1, 0, 0], [0, 0, 1], [0, 0.1, 1]]]))
+    answer = assign_ids(
+        embeddings, np.full(4, -1), references, load_config({"preset": preset}).tracker
+    )
+    assert list(answer.ids) == [9, 7, -1, -1]
+
+
+def test_unlabelled_and_rare_neurons_form_the_extra_class(paper):
+    positions = np.random.default_rng(0).random((3, 3))
+    volumes = [Points(positions, np.array(ids)) for ids in ([50, 4, -1], [4, 50, 8])]
+    ids = learnable_ids(volumes, min_presence=0.6)
+    assert list(ids) == [4, 50]
+    assert list(build_examples(volumes, ids, paper.tracker, 0)[1]) == [0, 1, 2, 1, 0, 2]
+
+
+@pytest.mark.parametrize(
+    ("settings", "floor"),
+    [
+        ({"tracker.training": {"copies": 200, "epochs": 4, "learning_rate": 0.003}}, 0.93),
+        ({"preset": "paper", "tracker.training": {"epochs": 20, "learning_rate": 0.002}}, 0.6),
+    ],
+)
+def test_a_trained_recognizer_identifies_later_postures(worm, workspace, settings, floor):
+    volumes = [worm.truth(t) for t in range(0, 200, 6)]
+    recognizer = train_recognizer(
+        volumes[:22], volumes[22:24], load_config(settings).tracker, workspace
+    )
+    tested = volumes[24:]
+    answers = recognizer.predict_step([Points.unidentified(v.positions, v.regions) for v in tested])
+    assert np.mean([(a.ids == v.ids).mean() for a, v in zip(answers, tested, strict=True)]) > floor
