@@ -1,7 +1,8 @@
-"""Images in any axis order, seen as (T, C, Z, Y, X)."""
+"""Images stored in any axis order, and their conversion to (T, C, Z, Y, X) recordings."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Lock
@@ -29,14 +30,37 @@ class Image:
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[Index], Array]
-    axes: str | None = None  # may hold letters that are not in ORDER, where it does not say
+    axes: str | None = None  # a letter outside AXIS_ORDER, such as Q, is an unknown axis
     voxel_size: StatedVoxelSize = (None, None, None)
-    metadata: str = "the array"  # what states the voxel size, and the axes but for `axes_from`
+    metadata: str = "the array"  # the source of the voxel size, and by default of the axes
     format: str = "array"
     files: tuple[Path, ...] = ()
     rate: float | None = None
     axes_from: str | None = None
     verify: Callable[[], None] = lambda: None  # raises if data are missing; may take a while
+
+
+def build_reader(
+    outer: Sequence[int], inner: Sequence[int], dtype: np.dtype, part: Callable[[int, Index], Array]
+) -> Callable[[Index], Array]:
+    """Return a `read` function for an (*outer, *inner) image, from parts numbered in C order."""
+
+    def read(index: Index) -> Array:
+        index = (*index, *[slice(None)] * (len(outer) + len(inner) - len(index)))
+        chosen = [range(size)[i] for size, i in zip((*outer, *inner), index, strict=True)]
+        places = [c if isinstance(c, range) else [c] for c in chosen[: len(outer)]]
+        shape = [len(c) for c in chosen if isinstance(c, range)]
+        within = [len(c) for c in chosen[len(outer) :] if isinstance(c, range)]
+        values = np.empty(shape, dtype)
+        rows = values.reshape(-1, *within)
+        for row, place in enumerate(itertools.product(*places)):
+            number = 0
+            for size, position in zip(outer, place, strict=True):
+                number = number * size + position
+            rows[row] = part(number, index[len(outer) :])
+        return values
+
+    return read
 
 
 def wrap_array(array: Array) -> Image:
@@ -52,7 +76,7 @@ def parse_axes(given: str) -> str:
 
 
 def resolve_axes(image: Image, given: str | None) -> str | None:
-    """One letter for each stored dimension, or None if neither the file nor the user says."""
+    """Return a letter for each stored dimension, or None if neither the file nor the user says."""
     if given is None:
         known = image.axes and set(image.axes) <= set(AXIS_ORDER)
         return image.axes if known and len(set(image.axes or "")) == len(image.shape) else None
@@ -81,9 +105,7 @@ def full_shape(image: Image, axes: str) -> tuple[int, ...]:
     return tuple(image.shape[axes.index(axis)] if axis in axes else 1 for axis in AXIS_ORDER)
 
 
-def _resolve_voxel_size(
-    image: Image, slices: int, given: tuple[float, float, float] | None
-) -> VoxelSize:
+def _resolve_voxel_size(image: Image, slices: int, given: StatedVoxelSize | None) -> VoxelSize:
     x, y, z = given or image.voxel_size
     if z is None and slices == 1:
         z = 1.0  # any value will do for a single plane
@@ -120,9 +142,7 @@ def _check_shape(image: Image, axes: str) -> tuple[int, ...]:
     return shape
 
 
-def as_recording(
-    image: Image, given_axes: str | None, voxel_size: tuple[float, float, float] | None
-) -> Recording:
+def as_recording(image: Image, given_axes: str | None, voxel: StatedVoxelSize | None) -> Recording:
     image = with_axes(image, given_axes)
     axes = resolve_axes(image, None)
     if axes is None:
@@ -146,12 +166,12 @@ def as_recording(
         volume = np.ascontiguousarray(volume, image.dtype.newbyteorder("=")).reshape(shape[2:])
         return _fill_non_finite(volume) if image.dtype.kind == "f" else volume
 
-    size = _resolve_voxel_size(image, shape[2], voxel_size)
+    size = _resolve_voxel_size(image, shape[2], voxel)
     return Recording(image.name, shape, size, read, image.files, image.rate)
 
 
 def _fill_non_finite(volume: Array) -> Array:
-    """Registration software marks voxels without data as NaN: they become background."""
+    """Replace NaN, which registration software writes where it has no data, by the median."""
     finite = np.isfinite(volume)
     if finite.all():
         return volume

@@ -1,4 +1,4 @@
-"""The tables of centrelines, of times, and of points that both cameras see (docs/posture.md)."""
+"""The tables of centrelines and of frame times (docs/posture.md)."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -26,19 +26,16 @@ def open_posture_table(
     pixels: tuple[str, ...] = (),
     optional: tuple[str, ...] = (),
 ) -> Sheet:
-    """The headings of the columns in `pixels` may say so."""
+    """Open a table that must have `columns`. Those in `pixels` may have a heading like x_px."""
     known, example = (*columns, *optional), ",".join(columns)
     if isinstance(source, pd.DataFrame):
         sheet = Sheet.from_frame(source.set_axis(range(1, len(source) + 1)), known, "the table")
     else:
-        sheet = Sheet.read(as_path(source), known, least_known=2, example=example)
-    stated = {heading: parse_heading(heading) for heading in sheet.cells}
-    names = {
-        old: name for old, (name, unit) in stated.items() if name in pixels and unit == "voxels"
-    }
-    sheet = replace(
-        sheet, cells=Sheet.from_frame(sheet.cells.rename(columns=names), known, sheet.name).cells
-    )
+        sheet = Sheet.read(as_path(source), known, min_known=2, example=example)
+    parsed = zip(sheet.cells, map(parse_heading, sheet.cells), strict=True)
+    names = {old: name for old, (name, unit) in parsed if name in pixels and unit == "voxels"}
+    renamed = Sheet.from_frame(sheet.cells.rename(columns=names), known, sheet.name)
+    sheet = replace(sheet, cells=renamed.cells)
     if missing := [column for column in columns if column not in sheet]:
         raise CenderError(f"{sheet.name} has no column {', '.join(missing)}; it needs {example}.")
     if sheet.cells.empty:
@@ -47,7 +44,7 @@ def open_posture_table(
 
 
 def build_centreline_table(points: Array, widths: Array) -> pd.DataFrame:
-    """Of (T, N) x + iy in pixels. Frames that are NaN get no rows."""
+    """Build the table from (T, N) points as x + iy in pixels. Frames that are NaN get no rows."""
     t, point = np.nonzero(np.isfinite(points))
     lengths = {
         "x_px": points[t, point].real,
@@ -58,7 +55,7 @@ def build_centreline_table(points: Array, widths: Array) -> pd.DataFrame:
 
 
 def read_centrelines(source: Table) -> tuple[Array, Array]:
-    """The (T,) frames that have a centreline, in order, and their (T, N) x + iy."""
+    """Return the (T,) frames that have a centreline, in order, and their (T, N) x + iy."""
     sheet = open_posture_table(source, ("t", "point", "x", "y"), pixels=("x", "y"))
     t, point = sheet.whole_numbers("t", 0), sheet.whole_numbers("point", 0)
     twice = pd.MultiIndex.from_arrays([t, point]).duplicated()
@@ -73,8 +70,8 @@ def read_centrelines(source: Table) -> tuple[Array, Array]:
             f"frame {frames[uneven][0]}; give every frame the same number."
         )
     lines = (x + 1j * y)[np.lexsort([point, t])].reshape(len(frames), -1)
-    whole = np.isfinite(lines).all(axis=1)  # trackers leave the frames that they lost empty
-    frames, lines = frames[whole], lines[whole]
+    complete = np.isfinite(lines).all(axis=1)  # trackers leave the frames that they lost empty
+    frames, lines = frames[complete], lines[complete]
     if len(frames) < 2 or counts[0] < MIN_POINTS:
         raise CenderError(f"{sheet.name} needs two frames or more, of {MIN_POINTS} points or more.")
     if (stalled := (np.diff(lines) == 0).any(axis=1)).any():
@@ -86,7 +83,7 @@ def read_centrelines(source: Table) -> tuple[Array, Array]:
 
 
 def read_times(source: Table, count: int, slices: int = 1) -> Array:
-    """(count, slices) seconds; or (count, 1), if the table has one row for each t."""
+    """Return (count, slices) seconds, or (count, 1) if the table has one row for each t."""
     sheet = open_posture_table(source, ("t", "seconds"), optional=("slice",))
     t, seconds = sheet.whole_numbers("t", 0), sheet.numbers("seconds")
     index, slices = (sheet.whole_numbers("slice", 0), slices) if "slice" in sheet else (0 * t, 1)
@@ -111,7 +108,7 @@ def read_times(source: Table, count: int, slices: int = 1) -> Array:
 
 
 def read_frames(path: Path) -> tuple[Array, Array]:
-    """The seconds, NaN if they are not known, and the brightness of every frame."""
+    """Return each frame's time in seconds (NaN if unknown) and its brightness."""
     sheet = open_posture_table(path, ("t", "seconds", "brightness"))
     t = sheet.whole_numbers("t", 0)
     sheet.refuse(t != np.arange(len(t)), "t", "but every frame needs its row; restore the file")

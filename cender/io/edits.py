@@ -10,7 +10,7 @@ import pandas as pd
 from cender.core.edits import Edits, IdSource, Neuron, Origin, VolumeEdits
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
-from cender.core.version import __version__
+from cender.io.manifests import require_supported
 from cender.io.sheets import Sheet
 from cender.io.tables import AXES, ELLIPSOID, XYZ, NeuronTables, parse_points, rows_by_volume
 
@@ -77,11 +77,8 @@ def _finite_or_none(values: Array) -> tuple[float, ...] | None:
 def read_edits(sheet: Sheet) -> Edits:
     sheet = Sheet.from_frame(sheet.cells, HEADINGS, sheet.name)
     sheet.require(*REQUIRED)
-    if (version := sheet.whole_numbers(VERSION_COLUMN, 1).max(initial=1)) > FORMAT_VERSION:
-        raise CenderError(
-            f"{sheet.name} has format {version}, which is newer than cender {__version__} reads; "
-            "upgrade cender."
-        )
+    version = sheet.whole_numbers(VERSION_COLUMN, 1).max(initial=1)
+    require_supported(version, FORMAT_VERSION, sheet.name)
     points = parse_points(sheet)
     ids, positions = points["id"].to_numpy(), points[XYZ].to_numpy(float)
     places = _parse_choices(sheet, "place", [*Origin, DELETED, HEAD], np.ones(len(ids), bool))
@@ -91,24 +88,22 @@ def read_edits(sheet: Sheet) -> Edits:
     sheet.refuse(guessed & (ids != UNKNOWN), "naming", "but the row has an id; write given")
     if "guess" in sheet:
         ids = np.where(guessed, sheet.whole_numbers("guess", UNKNOWN, if_empty=UNKNOWN), ids)
-    confidence, ellipsoids = (
-        _parse_optional(sheet, ["confidence"])[:, 0],
-        _parse_optional(sheet, ELLIPSOID),
-    )
+    confidence = _parse_optional(sheet, ["confidence"])[:, 0]
+    ellipsoids = _parse_optional(sheet, ELLIPSOID)
     axes = np.hstack([positions[:, :2], _parse_optional(sheet, DIRECTIONS)])
     lacking = is_head & ~np.isfinite(axes).all(axis=1)
     sheet.refuse(lacking, "place", f"which needs {', '.join(DIRECTIONS)}")
     checked = _parse_checked(sheet, points["t"].to_numpy())
 
-    def neuron(row: int) -> Neuron:
-        sure = None if np.isnan(confidence[row]) else float(confidence[row])
+    def build_neuron(row: int) -> Neuron:
+        score = None if np.isnan(confidence[row]) else float(confidence[row])
         kinds = Origin(places[row]), IdSource(namings[row])
         spot = tuple(positions[row].tolist())
-        return Neuron(spot, int(ids[row]), *kinds, sure, _finite_or_none(ellipsoids[row]))
+        return Neuron(spot, int(ids[row]), *kinds, score, _finite_or_none(ellipsoids[row]))
 
     return {
         t: VolumeEdits(
-            tuple(map(neuron, rows[is_neuron[rows]])),
+            tuple(map(build_neuron, rows[is_neuron[rows]])),
             tuple(map(tuple, positions[rows[places[rows] == DELETED]].tolist())),
             bool(checked[rows[0]]),
             next((_finite_or_none(axes[row]) for row in rows[is_head[rows]][::-1]), None),
@@ -123,7 +118,7 @@ def collect_edited_axes(edits: Edits) -> pd.DataFrame:
 
 
 def read_checked_labels(sheet: Sheet) -> NeuronTables:
-    """The volumes that a person has checked. The others hold only a few edited neurons."""
+    """Read only the checked volumes, since the others hold just a few edited neurons."""
     edits = read_edits(sheet)
     checked = {t: volume for t, volume in edits.items() if volume.checked}
     rows = [

@@ -1,4 +1,4 @@
-"""What is known of the recording that a table belongs to, and between its voxels and µm."""
+"""A recording's shape, voxel size and rate, and conversions between its pixels and µm."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -21,7 +21,7 @@ class Grid:
 
     @classmethod
     def from_values(cls, voxel_size: Any = None, shape: Any = None, rate: Any = None) -> Self:
-        """From a file's lists and arrays, of which any may be absent or empty."""
+        """Build a grid from a file's lists and arrays, any of which may be absent or empty."""
         sizes, lengths = (np.ravel([] if given is None else given) for given in (voxel_size, shape))
         has_voxel = len(sizes) == 3 and all(size and size > 0 for size in sizes)
         return cls(
@@ -31,19 +31,19 @@ class Grid:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """As results.yaml records them, and `stated` takes them."""
+        """Return the known values as results.yaml records them."""
         known = {"shape": self.shape, "voxel_size": self.voxel_size}
         lists = {key: list(value) for key, value in known.items() if value}
         return lists | ({"rate": self.rate} if self.rate else {})
 
     def __or__(self, other: Self) -> Self:
-        """With `other`'s facts where these lack them."""
+        """Fill in the unknown values from `other`."""
         return type(self)(
             self.voxel_size or other.voxel_size, self.shape or other.shape, self.rate or other.rate
         )
 
     def require_voxel(self, needed_by: object) -> Array:
-        """The voxel's x, y and z in µm."""
+        """Return the voxel's x, y and z in µm. If they are unknown, the error names `needed_by`."""
         if self.voxel_size is None:
             raise CenderError(
                 f"{needed_by} is in voxels, and their size is not known; give "
@@ -60,12 +60,12 @@ class Grid:
 
 
 def pixels_to_edges(pixels: Array, voxel: Array) -> Array:
-    """(N, 4) edges in µm, from each box's first column and row and those just after its last."""
+    """Return (N, 4) box edges in µm from pixel ranges x0, y0, x1, y1 that exclude their ends."""
     return (pixels - 0.5) * np.tile(voxel[:2], 2)
 
 
 def edges_to_pixels(edges: Array, voxel: Array) -> Array:
-    """The inverse of `pixels_to_edges`, with at least one pixel in each box."""
+    """Invert `pixels_to_edges`, keeping at least one pixel in each box."""
     pixels = edges / np.tile(voxel[:2], 2) + 0.5
     sizes = np.rint(pixels[:, 2:] - pixels[:, :2]).clip(1)
     first = np.rint((pixels[:, :2] + pixels[:, 2:] - sizes) / 2)

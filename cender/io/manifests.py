@@ -13,6 +13,16 @@ from cender.io.text import read_text
 
 MODEL, RESULTS, ATLAS, MAP = "model.yaml", "results.yaml", "atlas.yaml", "map.yaml"
 FORMAT_VERSIONS = {MODEL: 2, RESULTS: 1, ATLAS: 1, MAP: 1}
+# The shipped model's manifest takes half a second to parse, and each verb reads it.
+_parse_yaml = lru_cache(8)(yaml.safe_load)
+
+
+def require_supported(version: int, newest: int, name: object) -> None:
+    if version > newest:
+        raise CenderError(
+            f"{name} has format {version}, which is newer than cender {__version__} reads; "
+            "upgrade cender."
+        )
 
 
 def write_manifest(path: Path, content: dict[str, Any]) -> None:
@@ -23,11 +33,6 @@ def write_manifest(path: Path, content: dict[str, Any]) -> None:
     path.write_text(text, encoding="utf-8")
 
 
-@lru_cache(8)  # the shipped model's takes half a second, and each verb reads it
-def _parse_yaml(text: str) -> Any:
-    return yaml.safe_load(text)
-
-
 def read_manifest(path: Path) -> dict[str, Any]:
     try:
         content = deepcopy(_parse_yaml(read_text(path)))
@@ -35,9 +40,5 @@ def read_manifest(path: Path) -> dict[str, Any]:
         raise CenderError(f"{path} is damaged ({one_line(error)}); restore it.") from None
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
         raise CenderError(f"{path} has no format_version; restore the file that cender wrote.")
-    if content["format_version"] > FORMAT_VERSIONS[path.name]:
-        raise CenderError(
-            f"{path} has format {content['format_version']}, which is newer than cender "
-            f"{__version__} reads; upgrade cender."
-        )
+    require_supported(content["format_version"], FORMAT_VERSIONS[path.name], path)
     return content

@@ -52,7 +52,7 @@ def _from_v73(node: h5py.Group | h5py.Dataset) -> Any:
 
 
 def read_variables(path: Path, names: Collection[str]) -> dict[str, Any]:
-    """Those of `names` that the file has."""
+    """Read those of `names` that the file has."""
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             return {name: _from_v73(file[name]) for name in names if name in file}

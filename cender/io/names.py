@@ -41,13 +41,13 @@ def _is_named_by_cender(frame: pd.DataFrame) -> bool:
 
 
 def read_given_names(frame: pd.DataFrame) -> Array:
-    """The user's own: all in `name` but those that cender wrote there. Others are empty."""
+    """Return the names that the user wrote or corrected. Names that cender guessed are empty."""
     names = _read_names(frame, "name")
     return np.where(names == _read_names(frame, GUESS), "", names)
 
 
 def read_colours(frame: pd.DataFrame, name: str) -> Array | None:
-    """(N, 3), NaN in a row that lacks any of the three; None if the table has no colours."""
+    """Return (N, 3) colours, NaN where a row lacks any. Return None if the table has none."""
     columns = {short: _find_column(frame, short, long) for short, long in COLOURS.items()}
     if not any(columns.values()):
         return None
@@ -62,7 +62,7 @@ def read_colours(frame: pd.DataFrame, name: str) -> Array | None:
 
 
 def build_answer_columns(names: Array, confidence: Array, given: Array) -> pd.DataFrame:
-    """From (N, 5) names and confidences, the best first."""
+    """Build the name columns from (N, 5) names and confidences, the best first."""
     rounded = np.floor(confidence * 10**DECIMALS) / 10**DECIMALS  # never up to a limit
     columns = [names[:, 0], rounded[:, 0], *names.T[1:], *rounded.T[1:]]
     columns.append(np.where(given, "", names[:, 0]))
@@ -70,15 +70,15 @@ def build_answer_columns(names: Array, confidence: Array, given: Array) -> pd.Da
 
 
 def with_answers(frame: pd.DataFrame, answers: pd.DataFrame) -> pd.DataFrame:
-    """The table's own columns, then the answers, which replace earlier ones."""
+    """Append the name columns in `answers` to the table, replacing any from an earlier run."""
     earlier = ANSWER_COLUMNS if _is_named_by_cender(frame) else ["name"]
-    own = frame.drop(columns=[column for column in frame if str(column).lower() in earlier])
+    kept = frame.drop(columns=[column for column in frame if str(column).lower() in earlier])
     clashing = {column: f"input_{column}" for column in ANSWER_COLUMNS}
-    return own.rename(columns=clashing).reset_index(drop=True).join(answers.reset_index(drop=True))
+    return kept.rename(columns=clashing).reset_index(drop=True).join(answers.reset_index(drop=True))
 
 
 def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
-    """`id`, `name`, `confidence` and `guess` from id_names.csv, or a table of id and name."""
+    """Read `id`, `name`, `confidence` and `guess` from id_names.csv or a table of id and name."""
     if isinstance(source, pd.DataFrame):
         sheet = Sheet.from_frame(source.set_axis(range(1, len(source) + 1)), COLUMNS, "the table")
     else:
@@ -87,7 +87,7 @@ def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
             raise CenderError(
                 f"{file} does not exist; `cender name` writes it for tracked neurons."
             )
-        sheet = Sheet.read(file, COLUMNS, least_known=2, example="id,name")
+        sheet = Sheet.read(file, COLUMNS, min_known=2, example="id,name")
     if "id" not in sheet or "name" not in sheet:
         raise CenderError(f"{sheet.name} needs the columns id and name.")
     given = read_given_names(sheet.cells) != ""
@@ -113,7 +113,7 @@ def read_id_names(source: Path | pd.DataFrame) -> pd.DataFrame:
 
 
 def format_names(id_names: pd.DataFrame) -> Mapping[int, str]:
-    """As traces, pictures and exports have them: with a ? unless sure, and none if unlikely."""
+    """Return each id's name to show. Uncertain names get a ?, and unlikely ones are left out."""
     given = read_given_names(id_names) != ""
     names, confidence = id_names["name"].to_numpy(object), id_names["confidence"].to_numpy(float)
     overruled = id_names["name"].str.upper().isin([name.upper() for name in names[given]])

@@ -1,4 +1,4 @@
-"""How to read a user's table, and what to export."""
+"""Settings for reading recordings and tables, and for exporting."""
 
 import os
 import re
@@ -48,11 +48,11 @@ class ReadingSettings(Settings):
 
     @property
     def datasets(self) -> tuple[str, ...]:
-        """Several are the channels."""
+        """The names in `dataset`. If there are several, each is a channel."""
         return (self.dataset,) if isinstance(self.dataset, str) else self.dataset or ()
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_combinations(self) -> Self:
         if self.channels and not self.slices:
             raise CenderError("reading.channels is for a run of planes; give reading.slices too.")
         if self.channel_files and len(set(self.channel_files)) < len(self.channel_files):
@@ -74,12 +74,12 @@ class TableSettings(Settings):
 
     @field_validator("units", mode="before")
     @classmethod
-    def _any_spelling(cls, value: Any) -> Any:
+    def _parse_units(cls, value: Any) -> Any:
         return HEADING_UNITS.get(str(value).lower(), value)
 
     @field_validator("heads", mode="before")
     @classmethod
-    def _any_path(cls, value: Any) -> Any:
+    def _parse_path(cls, value: Any) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -101,7 +101,7 @@ class NwbSettings(Settings):
 
     @field_validator("start_time", mode="before")
     @classmethod
-    def _written_out(cls, value: Any) -> Any:
+    def _parse_time(cls, value: Any) -> Any:
         """Pydantic alone would take 20240517 for seconds since 1970."""
         try:
             return value if value is None else datetime.fromisoformat(str(value))
@@ -110,12 +110,12 @@ class NwbSettings(Settings):
 
     @field_validator("sex", mode="before")
     @classmethod
-    def _in_words(cls, value: Any) -> Any:
+    def _parse_sex(cls, value: Any) -> Any:
         return SEXES.get(str(value).lower(), value)
 
     @field_validator("age")
     @classmethod
-    def _a_duration(cls, value: str | None) -> str | None:
+    def _check_duration(cls, value: str | None) -> str | None:
         if value is not None and not re.fullmatch(f"{_DURATION}(/({_DURATION})?)?", value):
             raise ValueError("write it like P3D for 3 days, PT60H for 60 hours, or P2D/P3D")
         return value
@@ -130,7 +130,7 @@ class ExportSettings(Settings):
 
     @field_validator("format", mode="before")
     @classmethod
-    def _known_formats(cls, value: Any) -> tuple[str, ...]:
+    def _parse_formats(cls, value: Any) -> tuple[str, ...]:
         named = {word: name for name, words in FORMAT_SYNONYMS.items() for word in words}
         given = value if isinstance(value, list | tuple) else [value]
         words = [str(word).lower().lstrip(".") for word in given]

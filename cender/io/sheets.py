@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import NoReturn, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -21,19 +21,19 @@ from cender.io.units import is_coordinate, parse_heading
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 30
-LONG_TABLE_CHARACTERS = 100_000  # characters
+LONG_TABLE_CHARS = 100_000
 MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
 GROUPED = r"[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 may each be thousands
 AMBIGUOUS = "which is ambiguous; leave out thousands separators"
 
 
 def _iter_lines(text: str) -> Iterator[str]:
-    """One at a time: StringIO would copy a long table at four bytes a character."""
+    """Yield one line at a time. StringIO would copy a long table at four bytes a character."""
     return (line[0] for line in re.finditer(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text))
 
 
 def _normalize_heading(heading: object, known: Collection[str]) -> str:
-    """Our name for a column that we know, such as `x` for `X (µm)`; others keep theirs."""
+    """Return our name for a known column, such as `x` for `X (µm)`, or else the heading itself."""
     name, unit = parse_heading(heading)
     return name if name in known and unit in (None, "um") else str(heading).strip()
 
@@ -65,16 +65,16 @@ class Sheet:
         cls,
         path: Path,
         known: Collection[str],
-        least_known: int = 3,
+        min_known: int = 3,
         example: str = "t,id,x,y,z",
-        fewest_known: int | None = None,
+        fallback: int | None = None,
     ) -> Self:
-        """The header is the first line that names `least_known` of the `known` columns.
+        """Read a CSV file, whose header is the first line with `min_known` of the `known` columns.
 
-        Only if none does will `fewest_known` do, since a title may well name as many.
+        If no line does, `fallback` columns are enough. That is tried last, as a title may match.
         """
         text = read_text(path)
-        for enough in (least_known, fewest_known or least_known):
+        for enough in (min_known, fallback or min_known):
             for skipped, line in enumerate(islice(_iter_lines(text), MAX_TITLE_LINES)):
                 for delimiter in DELIMITERS:
                     if _count_known(line.split(delimiter), known) >= enough:
@@ -88,7 +88,7 @@ class Sheet:
         return column in self.cells
 
     def as_one_volume(self) -> Self:
-        """With t = 0, if it has neither t nor animal."""
+        """Add t = 0 if the table has neither t nor animal."""
         if "t" in self or "animal" in self:
             return self
         return replace(self, cells=self.cells.assign(t=0), has_t=False)
@@ -101,17 +101,15 @@ class Sheet:
             )
 
     def refuse(self, bad: Array, column: str, problem: str) -> None:
-        """Stop at the first row that is `bad`."""
+        """Raise an error that quotes the first row where `bad` is true."""
         if bad.any():
-            self._fail(int(bad.argmax()), column, problem)
+            row = int(bad.argmax())
+            place = f"{self.index_name} {self.cells.index[row]}"
+            value = str(self.cells[column].iloc[row])
+            raise CenderError(f"{self.name}, {place}: {column} is {value!r}, {problem}.")
 
-    def _fail(self, row: int, column: str, problem: str) -> NoReturn:
-        place = f"{self.index_name} {self.cells.index[row]}"
-        value = str(self.cells[column].iloc[row])
-        raise CenderError(f"{self.name}, {place}: {column} is {value!r}, {problem}.")
-
-    def _parsed(self, column: str) -> tuple[Array, Array]:
-        """The numbers, NaN where there is none, and which cells are empty."""
+    def _parse(self, column: str) -> tuple[Array, Array]:
+        """Return the column's numbers, NaN where there is none, and a mask of its empty cells."""
         cells = self.cells[column]
         with suppress(ValueError, TypeError):  # most columns need no cleaning, and are long
             if cells.dtype == object and (plain := pd.to_numeric(cells)).notna().all():
@@ -128,7 +126,7 @@ class Sheet:
         return values, empty
 
     def _refuse_thousands(self, column: str, values: Array, empty: Array) -> None:
-        """Whole numbers into the hundreds, and else only the likes of 1,234, are not fractions."""
+        """Refuse values like 1,234 in a column whose other values are whole and in the hundreds."""
         cells = self.cells[column]
         if pd.api.types.is_numeric_dtype(cells):
             return
@@ -142,15 +140,15 @@ class Sheet:
             self.refuse(grouped, column, AMBIGUOUS)
 
     def numbers(self, column: str, if_empty: float | None = None) -> Array:
-        values, empty = self._parsed(column)
+        values, empty = self._parse(column)
         if if_empty is not None:
             values = np.where(empty, if_empty, values)
         self.refuse(~np.isfinite(values), column, "but should be a plain number")
         return values
 
     def measurements(self, column: str) -> Array:
-        """Numbers, of which empty ones are NaN."""
-        values, empty = self._parsed(column)
+        """Return the column as numbers, with NaN for empty cells."""
+        values, empty = self._parse(column)
         self.refuse(np.isnan(values) & ~empty, column, "but should be a plain number or empty")
         return values
 
@@ -168,13 +166,11 @@ class Sheet:
 
 
 def _parse_numeric_csv(text: str, known: Collection[str]) -> pd.DataFrame | None:
-    """A long table of nothing but numbers, as cender writes them, without a string for each cell.
+    """Parse a long table of plain numbers, as cender writes them, without a string for each cell.
 
-    None if anything in it needs a closer look.
+    Return None for any other table, which needs the slower `_parse_csv`.
     """
-    plain = len(text) > LONG_TABLE_CHARACTERS and re.fullmatch(
-        r"([a-z0-9_,]+)\n[-0-9.,e\n]+\n", text
-    )
+    plain = len(text) > LONG_TABLE_CHARS and re.fullmatch(r"([a-z0-9_,]+)\n[-0-9.,e\n]+\n", text)
     header = plain[1].split(",") if plain else []
     if len({*header} - {"", "animal", "name"}) != len(header) or not plain or "\n\n" in text:
         return None

@@ -1,4 +1,4 @@
-"""The points, regions and axes tables (docs/files.md), to and from each volume's Points."""
+"""Reading and writing the CSV tables of neurons, regions, axes and traces (docs/files.md)."""
 
 import csv
 from collections.abc import Collection, Mapping
@@ -21,23 +21,20 @@ ELLIPSOID = ["intensity", *(f"cov_{axes}" for axes in ("xx", "xy", "xz", "yy", "
 COLUMNS = frozenset(
     ["t", "animal", "id", "neuron", "confidence", "score", "name", *XYZ, *BOX, *AXES]
 )
+_SUFFIXES = ("", "_background", "_signal", "_error")
+INTENSITIES = [*(role + end for role in ("reference", "activity") for end in _SUFFIXES), "ratio"]
 DECIMALS = 3
 INTENSITY_DIGITS = 6
-MAX_COORDINATE_UM = 1e6  # µm
+MAX_COORDINATE_UM = 1e6
 VolumeKey = Any
 """A volume's `t`, or its `animal` in a table without `t`."""
-INTENSITY_SUFFIXES = ("", "_background", "_signal", "_error")
-INTENSITY_COLUMNS = [
-    *(role + part for role in ("reference", "activity") for part in INTENSITY_SUFFIXES),
-    "ratio",
-]
 
 
 def open_table(source: Path | pd.DataFrame) -> Sheet:
     if isinstance(source, pd.DataFrame):
         numbered = source.set_axis(range(1, len(source) + 1))
         return Sheet.from_frame(numbered, COLUMNS, "the table")
-    return Sheet.read(source, COLUMNS, fewest_known=2)  # marks in one plane need only x and y
+    return Sheet.read(source, COLUMNS, fallback=2)  # marks in one plane need only x and y
 
 
 def volume_column(frame: pd.DataFrame) -> str:
@@ -45,7 +42,7 @@ def volume_column(frame: pd.DataFrame) -> str:
 
 
 def _parse_columns(sheet: Sheet, lengths: list[str]) -> pd.DataFrame:
-    """The sheet with our columns checked and made numbers. Other columns stay as they are."""
+    """Check our columns and convert them to numbers. Other columns stay as they are."""
     key = volume_column(sheet.cells)
     sheet.require(key, *lengths)
     frame = sheet.cells.reset_index(drop=True)
@@ -57,10 +54,8 @@ def _parse_columns(sheet: Sheet, lengths: list[str]) -> pd.DataFrame:
     if "neuron" in sheet and pd.to_numeric(frame["neuron"], errors="coerce").notna().all():
         frame["neuron"] = sheet.whole_numbers("neuron", 0)
     for column in lengths:
-        frame[column] = sheet.numbers(column)
-        sheet.refuse(
-            frame[column].abs().to_numpy() > MAX_COORDINATE_UM, column, "which cannot be µm"
-        )
+        frame[column] = values = sheet.numbers(column)
+        sheet.refuse(np.abs(values) > MAX_COORDINATE_UM, column, "which cannot be µm")
     return frame
 
 
@@ -85,6 +80,34 @@ def parse_axes_table(sheet: Sheet) -> pd.DataFrame:
     return _parse_columns(sheet, AXES)[["t", *AXES]]
 
 
+def _open_signals(source: Path | pd.DataFrame, known: list[str], name: str) -> Sheet:
+    if isinstance(source, pd.DataFrame):
+        return Sheet.from_frame(source, known, name)
+    return Sheet.read(source, known, min_known=1)
+
+
+def read_traces(source: Path | pd.DataFrame) -> pd.DataFrame:
+    """Return the traces indexed by t, with a column for each id."""
+    sheet = _open_signals(source, ["t"], "the traces")
+    sheet.require("t")
+    ids = sheet.cells.columns.drop("t")
+    if other := [heading for heading in ids if not heading.isdecimal()]:
+        raise CenderError(f"{sheet.name} has a column {other[0]}, which is no id; remove it.")
+    t = pd.Index(sheet.whole_numbers("t", 0))
+    sheet.refuse(t.duplicated(), "t", "which an earlier row has; remove one")
+    return pd.DataFrame({int(id): sheet.measurements(id) for id in ids}, t).sort_index()
+
+
+def read_intensities(source: Path | pd.DataFrame) -> pd.DataFrame:
+    sheet = _open_signals(source, ["t", "id", *INTENSITIES], "the intensities")
+    sheet.require("t", "id", "reference")
+    keys = {column: sheet.whole_numbers(column, 0) for column in ("t", "id")}
+    table = pd.DataFrame(keys | {c: sheet.measurements(c) for c in INTENSITIES if c in sheet})
+    if "filled" in sheet:
+        table["filled"] = (sheet.cells["filled"].astype(str).str.lower() == "true").to_numpy()
+    return table
+
+
 def has_neuron_numbers(frame: pd.DataFrame) -> bool:
     """Whether `neuron` numbers the neurons; in a user's table it may be a column of names."""
     return "neuron" in frame and pd.api.types.is_integer_dtype(frame["neuron"])
@@ -96,7 +119,7 @@ def rows_by_volume(frame: pd.DataFrame) -> dict[VolumeKey, Array]:
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
-    """NaN where a cell is no number. The column may be text, with decimal commas."""
+    """Convert a column that may be text with decimal commas. Other text becomes NaN."""
     if not pd.api.types.is_numeric_dtype(column):
         column = column.astype(str).str.replace(",", ".")
     return pd.to_numeric(column, errors="coerce")
@@ -111,7 +134,7 @@ class NeuronTables:
     axes: pd.DataFrame | None = None
 
     def volumes(self) -> dict[VolumeKey, Points]:
-        """Each volume that has neurons, with them in the table's order."""
+        """Return the points of each volume that has neurons, in the table's order."""
         positions, ids = self.neurons[XYZ].to_numpy(float), self.neurons["id"].to_numpy(np.int64)
         regions, axes = self._regions_by_volume(), self._axes_by_volume()
         return {
@@ -120,15 +143,15 @@ class NeuronTables:
         }
 
     def with_ellipsoids(self) -> dict[VolumeKey, Points]:
-        """`volumes`, with what the table knows of each neuron's brightness and size."""
+        """Return `volumes`, with each neuron's brightness and size where the table has them."""
         volumes, rows = self.volumes(), rows_by_volume(self.neurons)
         if not set(ELLIPSOID) & set(self.neurons):
             return volumes
         stated = self.neurons.reindex(columns=ELLIPSOID).apply(_as_numbers).to_numpy(float)
-        return {key: replace(it, ellipsoids=stated[rows[key]]) for key, it in volumes.items()}
+        return {key: replace(volumes[key], ellipsoids=stated[rows[key]]) for key in volumes}
 
-    def _owners(self, regions: pd.DataFrame) -> Array:
-        """The row in `neurons` of each region's neuron, or -1 if that has been deleted."""
+    def _find_neuron_rows(self, regions: pd.DataFrame) -> Array:
+        """Return the row in `neurons` of each region's neuron, or -1 if that has been deleted."""
         link = [volume_column(self.neurons), "neuron"]
         numbered = pd.MultiIndex.from_frame(self.neurons[link])
         return numbered.get_indexer(pd.MultiIndex.from_frame(regions[link]))
@@ -136,7 +159,7 @@ class NeuronTables:
     def _regions_by_volume(self) -> dict[VolumeKey, Regions]:
         if self.regions is None:
             return {}
-        owners = self._owners(self.regions)
+        owners = self._find_neuron_rows(self.regions)
         frame, owners = self.regions[owners >= 0], owners[owners >= 0]
         within_volume = self.neurons.groupby(volume_column(self.neurons)).cumcount().to_numpy()
         boxes, z, score = (frame[columns].to_numpy(float) for columns in (BOX, "z", "score"))
@@ -153,9 +176,17 @@ class NeuronTables:
         neurons = self.neurons.assign(id=ids, confidence=confidence.round(DECIMALS))
         if self.regions is None:
             return NeuronTables(neurons, None, self.axes)
-        owners = self._owners(self.regions)
+        owners = self._find_neuron_rows(self.regions)
         regions = self.regions[owners >= 0].assign(id=ids[owners[owners >= 0]])
         return NeuronTables(neurons, regions, self.axes)
+
+
+def replace_axes(tables: NeuronTables, corrected: pd.DataFrame) -> NeuronTables:
+    if corrected.empty:
+        return tables
+    axes = corrected if tables.axes is None else pd.concat([tables.axes, corrected])
+    axes = axes.drop_duplicates("t", keep="last").sort_values("t", ignore_index=True)
+    return replace(tables, axes=axes)
 
 
 def _stack_rows(blocks: list[Array], columns: list[str]) -> pd.DataFrame:
@@ -165,7 +196,7 @@ def _stack_rows(blocks: list[Array], columns: list[str]) -> pd.DataFrame:
 
 
 def _build_ellipsoid_columns(volumes: Collection[Points]) -> pd.DataFrame:
-    """Empty for the neurons of volumes without ellipsoids; no columns if none has them."""
+    """Volumes without ellipsoids get empty cells. If no volume has any, there are no columns."""
     if all(points.ellipsoids is None for points in volumes):
         return pd.DataFrame()
     blocks = [
@@ -182,35 +213,17 @@ def _build_ellipsoid_columns(volumes: Collection[Points]) -> pd.DataFrame:
 def build_tables(volumes: Mapping[int, Points]) -> NeuronTables:
     neurons, regions, axes = [], [], []
     for t, points in volumes.items():
-        count, own = len(points), points.regions or Regions.empty()
+        count, found = len(points), points.regions or Regions.empty()
         neurons.append(np.column_stack([[t] * count, points.ids, points.positions, range(count)]))
-        ids = points.ids[own.neuron]
-        regions.append(
-            np.column_stack([[t] * len(own), ids, own.boxes, own.z, own.score, own.neuron])
-        )
+        columns = [points.ids[found.neuron], found.boxes, found.z, found.score, found.neuron]
+        regions.append(np.column_stack([[t] * len(found), *columns]))
         if points.axes:
             axes.append(np.r_[t, points.axes.origin, points.axes.anterior, points.axes.ventral])
+    ellipsoids = _build_ellipsoid_columns(volumes.values())
     return NeuronTables(
-        _stack_rows(neurons, ["t", "id", *XYZ, "neuron"]).join(
-            _build_ellipsoid_columns(volumes.values())
-        ),
+        _stack_rows(neurons, ["t", "id", *XYZ, "neuron"]).join(ellipsoids),
         _stack_rows(regions, ["t", "id", *BOX, "z", "score", "neuron"]),
         _stack_rows(axes, ["t", *AXES]),
-    )
-
-
-def _has_carriage_return(frame: pd.DataFrame) -> bool:
-    texts = frame.select_dtypes(exclude=["number", "bool"])
-    distinct = (text for _, column in texts.items() for text in column.astype(str).unique())
-    return any("\r" in str(text) for text in (*frame.columns, *distinct))
-
-
-def write_table(frame: pd.DataFrame, path: Path) -> None:
-    """No text in the file is a formula to a spreadsheet. `Sheet.read` gives the text back."""
-    # Older Pythons quote only the line ending in use, so a lone \r would start a row.
-    quoting = csv.QUOTE_NONNUMERIC if _has_carriage_return(frame) else csv.QUOTE_MINIMAL
-    _escape_table(frame).to_csv(
-        path, index=False, lineterminator="\n", quoting=quoting, errors="backslashreplace"
     )
 
 
@@ -223,41 +236,20 @@ def _escape_column(column: pd.Series) -> pd.Series:
 
 
 def _escape_table(frame: pd.DataFrame) -> pd.DataFrame:
-    safe = pd.DataFrame({at: _escape_column(it) for at, (_, it) in enumerate(frame.items())})
+    safe = pd.DataFrame(dict(enumerate(_escape_column(column) for _, column in frame.items())))
     return safe.set_axis([escape_formula(str(heading)) for heading in frame.columns], axis=1)
 
 
-def _open_signals(source: Path | pd.DataFrame, known: list[str], name: str) -> Sheet:
-    if isinstance(source, pd.DataFrame):
-        return Sheet.from_frame(source, known, name)
-    return Sheet.read(source, known, least_known=1)
+def _has_carriage_return(frame: pd.DataFrame) -> bool:
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    distinct = (text for _, column in texts.items() for text in column.astype(str).unique())
+    return any("\r" in str(text) for text in (*frame.columns, *distinct))
 
 
-def read_traces(source: Path | pd.DataFrame) -> pd.DataFrame:
-    """Indexed by t, with a column for each id."""
-    sheet = _open_signals(source, ["t"], "the traces")
-    sheet.require("t")
-    ids = sheet.cells.columns.drop("t")
-    if other := [heading for heading in ids if not heading.isdecimal()]:
-        raise CenderError(f"{sheet.name} has a column {other[0]}, which is no id; remove it.")
-    t = pd.Index(sheet.whole_numbers("t", 0))
-    sheet.refuse(t.duplicated(), "t", "which an earlier row has; remove one")
-    return pd.DataFrame({int(id): sheet.measurements(id) for id in ids}, t).sort_index()
-
-
-def read_intensities(source: Path | pd.DataFrame) -> pd.DataFrame:
-    sheet = _open_signals(source, ["t", "id", *INTENSITY_COLUMNS], "the intensities")
-    sheet.require("t", "id", "reference")
-    keys = {column: sheet.whole_numbers(column, 0) for column in ("t", "id")}
-    table = pd.DataFrame(keys | {c: sheet.measurements(c) for c in INTENSITY_COLUMNS if c in sheet})
-    if "filled" in sheet:
-        table["filled"] = (sheet.cells["filled"].astype(str).str.lower() == "true").to_numpy()
-    return table
-
-
-def replace_axes(tables: NeuronTables, corrected: pd.DataFrame) -> NeuronTables:
-    if corrected.empty:
-        return tables
-    axes = corrected if tables.axes is None else pd.concat([tables.axes, corrected])
-    axes = axes.drop_duplicates("t", keep="last").sort_values("t", ignore_index=True)
-    return replace(tables, axes=axes)
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    """Write CSV, escaping text that a spreadsheet would run. `Sheet.read` restores the text."""
+    # Older Pythons quote only the line ending in use, so a lone \r would start a row.
+    quoting = csv.QUOTE_NONNUMERIC if _has_carriage_return(frame) else csv.QUOTE_MINIMAL
+    _escape_table(frame).to_csv(
+        path, index=False, lineterminator="\n", quoting=quoting, errors="backslashreplace"
+    )

@@ -1,4 +1,4 @@
-"""Text files in the encodings that editors and spreadsheets use."""
+"""Text for editors and spreadsheets: reading their encodings, and escaping their formulas."""
 
 import codecs
 import logging
@@ -52,6 +52,7 @@ def read_text(path: Path) -> str:
 
 
 def escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return text if _HARMLESS.fullmatch(text) else _UNESCAPED.sub("'", text)
 
 

@@ -28,8 +28,8 @@ def _load_image(path: Path, pool: FilePool[TiffPages], dataset: str | None) -> I
         return load_ndtiff(index, pool, dataset)
     if is_mmstack(pages):
         return load_mmstack(path, pool, dataset)
-    if pages.faults:
-        raise DamagedFile(path, pages.faults[0])
+    if pages.errors:
+        raise DamagedFile(path, pages.errors[0])
     return load_ome_tiff(path, pool, dataset) if pages.file.is_ome else load_stack(pages)
 
 
@@ -52,7 +52,7 @@ def open_tiff(path: Path, dataset: str | None = None) -> Iterator[Image]:
 
 
 def write_hyperstack(path: Path, recording: Recording, rate: float) -> None:
-    """A 16-bit ImageJ hyperstack, written without holding more than one volume."""
+    """Write a 16-bit ImageJ hyperstack without holding more than one volume in memory."""
     volumes, channels, slices, rows, columns = recording.shape
 
     def planes() -> Iterator[Array]:

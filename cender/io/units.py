@@ -1,4 +1,4 @@
-"""Lengths and times in the units that files state. A unit that is unknown gives None."""
+"""Units of length and time, as they appear in files' metadata and in tables' headings."""
 
 import math
 import re
@@ -24,7 +24,7 @@ HEADING_UNITS = {
     "nm": "nm",
     "mm": "mm",
 }
-COORDINATE_ALIASES = {
+ALIASES = {  # other programs' headings for t, x, y and z
     **{
         form.format(axis): axis
         for axis in "xyz"
@@ -55,7 +55,7 @@ def _convert(value: Any, unit: Any, scales: dict[str, float]) -> float | None:
 
 
 def to_um(length: Any, unit: Any) -> float | None:
-    """Rounded, so that neither the unit nor single precision changes a result."""
+    """Return µm, or None for an unknown unit. Rounding hides the errors of single precision."""
     scaled = _convert(length, unit, MICROMETRES_PER)
     return scaled and round(scaled, 6)
 
@@ -66,7 +66,7 @@ def to_rate(interval: Any, unit: Any) -> float | None:
 
 
 def parse_heading(heading: object) -> tuple[str, str | None]:
-    """("position_x", "voxels") for `Position X (px)`."""
+    """Split a heading into name and unit: `Position X (px)` gives ("position_x", "voxels")."""
     plain = str(heading).strip().lstrip("#\ufeff ").strip('"').strip().lower()
     stated = _WITH_UNIT.fullmatch(plain)
     name, unit = (stated[1], HEADING_UNITS[stated[2]]) if stated else (plain, None)
@@ -74,6 +74,6 @@ def parse_heading(heading: object) -> tuple[str, str | None]:
 
 
 def is_coordinate(heading: object) -> bool:
-    """Whether it is another program's name for t, x, y or z."""
+    """Whether the heading is another program's name for t, x, y or z."""
     name = parse_heading(heading)[0]
-    return name in COORDINATE_ALIASES or bool(NUMBERED_AXIS.fullmatch(name))
+    return name in ALIASES or bool(NUMBERED_AXIS.fullmatch(name))

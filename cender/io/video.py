@@ -11,7 +11,7 @@ from cender.core.types import Array, Recording, VoxelSize
 
 VIDEO_SUFFIXES = (".avi", ".mp4", ".mov", ".mkv")
 PIXEL_UNITS = VoxelSize(1.0, 1.0, 1.0)
-"""A behaviour movie's lengths are its own pixels."""
+"""Lengths in a behaviour movie are measured in its pixels."""
 
 
 @contextmanager

@@ -64,7 +64,7 @@ def test_numbers_and_plain_text_are_written_as_they_are(tmp_path):
 
 @settings(max_examples=500)
 @given(st.text("'\"=-+@;\t\r\n 1.ea", max_size=8))
-def test_guarding_can_be_undone(text):
+def test_escaping_can_be_undone(text):
     assert unescape_formula(escape_formula(text)) == text
 
 

@@ -1,1 +1,1 @@
-"""What `export` writes, a module for each format (docs/export.md)."""
+"""A module for each format of `export`, with `plan_files` and `write` (docs/export.md)."""

@@ -1,4 +1,4 @@
-"""What every format is written from."""
+"""The data that every format is written from."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class ExportData:
     tables: NeuronTables
     volumes: int  # T, counting those without neurons
     grid: Grid
-    boxed: Callable[[int], Points]  # a volume's neurons, each with at least one region
+    with_boxes: Callable[[int], Points]  # a volume's neurons, each with at least one region
     traces: pd.DataFrame | None  # indexed by t, with a column for each id
     intensities: pd.DataFrame | None
     recording: Recording | None
@@ -30,7 +30,7 @@ class ExportData:
 
     @cached_property
     def ids(self) -> Array:
-        """In rising order: the columns of each array by volume and identity."""
+        """All ids in ascending order. They are the columns of the (T, ids) arrays."""
         traced = [] if self.traces is None else self.traces.columns
         return np.union1d(self.identified["id"], traced).astype(np.int64)
 
@@ -52,39 +52,37 @@ class ExportData:
             )
 
     def require_in_image(self, format: str) -> None:
-        """Formats in voxels have no place for a cloud that is centred on itself."""
-        voxels = self.tables.neurons[XYZ].to_numpy(float) / self.grid.require_voxel(
-            f"format={format}"
-        )
+        """Refuse a point cloud that is centred on zero, which a format in voxels cannot hold."""
+        voxel = self.grid.require_voxel(f"format={format}")
+        voxels = self.tables.neurons[XYZ].to_numpy(float) / voxel
         if (voxels < -1).any(axis=1).mean() > 0.1:
             raise CenderError(
                 f"format={format} counts voxels from the image's corner, but many coordinates "
                 "are negative; use format=nwb or matlab."
             )
 
-    def by_identity(self, table: pd.DataFrame, columns: str | list[str]) -> Array:
-        """(T, ids, ...) values of a table with t and id; NaN where a neuron was not seen."""
+    def pivot(self, table: pd.DataFrame, columns: str | list[str]) -> Array:
+        """Turn a table with t and id into a (T, ids, ...) array, NaN where an id was not seen."""
         table = table[table["id"].isin(self.ids) & (table["t"] < self.volumes)]
         values = table[columns].to_numpy(float)
         dense = np.full((self.volumes, len(self.ids), *values.shape[1:]), np.nan)
         dense[table["t"], np.searchsorted(self.ids, table["id"])] = values
         return dense
 
-    def signals(self) -> dict[str, Array]:
-        """(T, ids) `traces`, and each raw column of intensities.csv, as far as there are any."""
+    def pivot_signals(self) -> dict[str, Array]:
+        """Return a (T, ids) array for the traces and for each column of the intensities."""
         signals = {}
         if self.traces is not None:
-            signals["traces"] = self.traces.reindex(
-                range(self.volumes), columns=self.ids
-            ).to_numpy()
+            traces = self.traces.reindex(range(self.volumes), columns=self.ids)
+            signals["traces"] = traces.to_numpy()
         if self.intensities is not None:
             for column in self.intensities.columns.drop(["t", "id"]):
-                signals[column] = self.by_identity(self.intensities, column)
+                signals[column] = self.pivot(self.intensities, column)
         return signals
 
 
 def to_plain_columns(table: pd.DataFrame) -> dict[str, Array]:
-    """Each column as numbers if it holds nothing else, or else as text."""
+    """Return each column as numbers if it holds nothing else, and otherwise as text."""
     columns = {}
     for name, cells in table.items():
         if not pd.api.types.is_numeric_dtype(cells):
@@ -95,7 +93,6 @@ def to_plain_columns(table: pd.DataFrame) -> dict[str, Array]:
                 columns[str(name)] = text.to_numpy(object)
                 continue
             cells = numbers
-        columns[str(name)] = (
-            cells.to_numpy(float, na_value=np.nan) if cells.hasnans else cells.to_numpy()
-        )
+        values = cells.to_numpy(float, na_value=np.nan) if cells.hasnans else cells.to_numpy()
+        columns[str(name)] = values
     return columns

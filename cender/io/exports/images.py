@@ -29,15 +29,15 @@ MAX_EXACT_INTEGER = 2**24  # in float32, which is ImageJ's only type above 16 bi
 log = logging.getLogger(__name__)
 
 
-def plan_files(content: ExportData) -> tuple[str, ...]:
-    content.require_in_image("labels")
-    if (content.ids >= MAX_EXACT_INTEGER - MAX_NEURONS_PER_VOLUME - 1).any():
-        raise CenderError(f"ImageJ cannot hold the id {content.ids[-1]}; use smaller ids.")
+def plan_files(data: ExportData) -> tuple[str, ...]:
+    data.require_in_image("labels")
+    if (data.ids >= MAX_EXACT_INTEGER - MAX_NEURONS_PER_VOLUME - 1).any():
+        raise CenderError(f"ImageJ cannot hold the id {data.ids[-1]}; use smaller ids.")
     return (FILE,)
 
 
-def _fit_shape(content: ExportData, voxel: Array, margin: float) -> tuple[int, ...]:
-    farthest = content.tables.neurons[XYZ].max().to_numpy() + margin
+def _fit_shape(data: ExportData, voxel: Array, margin: float) -> tuple[int, ...]:
+    farthest = data.tables.neurons[XYZ].max().to_numpy() + margin
     shape = tuple(int(length) for length in (farthest // voxel).clip(0)[::-1] + 2)
     if math.prod(shape) > MAX_VOXELS_PER_VOLUME:
         raise CenderError(f"These neurons would need volumes of {shape} voxels; are they in µm?")
@@ -50,7 +50,7 @@ def _fit_shape(content: ExportData, voxel: Array, margin: float) -> tuple[int, .
 
 
 def _rasterize(points: Points, zyx: tuple[int, ...], voxel: Array) -> tuple[Array, Array]:
-    """The flat index and neuron of each voxel in a box's ellipse. The nearest centre wins."""
+    """Return the flat index and neuron of each voxel in an ellipse. The nearest centre wins."""
     if not (regions := points.regions):
         return np.empty(0, int), np.empty(0, int)
     pixels = edges_to_pixels(regions.boxes, voxel)
@@ -68,21 +68,18 @@ def _rasterize(points: Points, zyx: tuple[int, ...], voxel: Array) -> tuple[Arra
     return flat, neuron[order][nearest]
 
 
-def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
-    voxel, grid, neurons = (
-        content.grid.require_voxel("format=labels"),
-        content.grid,
-        content.tables.neurons,
-    )
-    zyx = grid.shape[2:] if grid.shape else _fit_shape(content, voxel, settings.mask_radius)
-    first_free = int(content.ids.max(initial=-1)) + 2
+def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
+    grid, neurons = data.grid, data.tables.neurons
+    voxel = grid.require_voxel("format=labels")
+    zyx = grid.shape[2:] if grid.shape else _fit_shape(data, voxel, settings.mask_radius)
+    first_free = int(data.ids.max(initial=-1)) + 2
     top = first_free - 1 + int((neurons["id"] == UNKNOWN).groupby(neurons["t"]).sum().max())
     dtype, hidden = np.dtype(np.uint16 if top < 2**16 else np.float32), 0
 
     def planes() -> Iterator[Array]:
         nonlocal hidden
-        for t in progress(range(content.volumes), "Writing the label image"):
-            points, volume = content.boxed(t), np.zeros(zyx, dtype)
+        for t in progress(range(data.volumes), "Writing the label image"):
+            points, volume = data.with_boxes(t), np.zeros(zyx, dtype)
             unknown = points.ids == UNKNOWN
             values = np.where(unknown, first_free - 1 + np.cumsum(unknown), points.ids + 1)
             flat, neuron = _rasterize(points, zyx, voxel)
@@ -90,25 +87,24 @@ def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
             hidden += len(points) - len(np.unique(neuron))
             yield from volume
 
-    mark = {"format": EXPORT_FORMAT, "cender_version": __version__, "unidentified_from": first_free}
+    note = {"format": EXPORT_FORMAT, "cender_version": __version__, "unidentified_from": first_free}
     info = (
         f"A value is a neuron's id + 1, and the same in every volume. Values from {first_free} are "
-        f"neurons without an id, and hold for one volume only.\n{INFO_KEY} = {json.dumps(mark)}\n"
+        f"neurons without an id, and hold for one volume only.\n{INFO_KEY} = {json.dumps(note)}\n"
     )
     metadata = {"axes": "TZYX", "unit": "um", "spacing": float(voxel[2]), "Info": info}
-    size = content.volumes * zyx[0] * (zyx[1] * zyx[2] * dtype.itemsize + PAGE_BYTES)
+    metadata |= {"min": 0, "max": top} | ({"finterval": 1 / grid.rate} if grid.rate else {})
+    size = data.volumes * zyx[0] * (zyx[1] * zyx[2] * dtype.itemsize + PAGE_BYTES)
     tifffile.imwrite(
         folder / FILE,
         planes(),
-        shape=(content.volumes, *zyx),
+        shape=(data.volumes, *zyx),
         dtype=dtype,
         imagej=True,
         bigtiff=False,
-        truncate=size > MAX_CLASSIC_TIFF_BYTES,  # ImageJ's own way: only the first plane is listed
+        truncate=size > MAX_CLASSIC_TIFF_BYTES,  # as ImageJ does: only the first plane is listed
         resolution=(1 / voxel[0], 1 / voxel[1]),
-        metadata=metadata
-        | {"min": 0, "max": top}
-        | ({"finterval": 1 / grid.rate} if grid.rate else {}),
+        metadata=metadata,
     )
     if hidden:
         log.warning(

@@ -26,44 +26,41 @@ README = (
 )
 
 
-def plan_files(content: ExportData) -> tuple[str, ...]:
-    content.require_few_ids("matlab")
+def plan_files(data: ExportData) -> tuple[str, ...]:
+    data.require_few_ids("matlab")
     return (FILE,)
 
 
 def _to_struct(table: pd.DataFrame) -> dict[str, Array]:
-    """Doubles throughout, since MATLAB's integers round whatever they are combined with."""
+    """Store all numbers as doubles, since MATLAB's integers round what they are combined with."""
     fields: dict[str, Array] = {}
     for heading, values in to_plain_columns(table).items():
         name = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", heading, flags=re.ASCII))
-        name = (
-            f"{name[: MAX_NAME_LENGTH - 8]}_{len(fields)}"
-            if name in fields or name[MAX_NAME_LENGTH:]
-            else name
-        )
+        if name in fields or len(name) > MAX_NAME_LENGTH:
+            name = f"{name[: MAX_NAME_LENGTH - 8]}_{len(fields)}"
         fields[name] = (values if values.dtype == object else values.astype(float)).reshape(-1, 1)
     return fields
 
 
-def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
-    grid, points = content.grid, pd.DataFrame(to_plain_columns(content.identified))
+def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
+    grid, points = data.grid, pd.DataFrame(to_plain_columns(data.identified))
     variables: dict[str, Any] = {
         "README": README,
-        "t": np.arange(content.volumes, dtype=float)[:, None],
-        "ids": content.ids.astype(float)[None],
-        "positions": content.by_identity(points, XYZ),
-        **content.signals(),
+        "t": np.arange(data.volumes, dtype=float)[:, None],
+        "ids": data.ids.astype(float)[None],
+        "positions": data.pivot(points, XYZ),
+        **data.pivot_signals(),
         "cender_format": float(EXPORT_FORMAT),
         "cender_version": __version__,
     }
     if "confidence" in points and pd.api.types.is_numeric_dtype(points["confidence"]):
-        variables["confidence"] = content.by_identity(points, "confidence")
-    if any(content.names):
-        variables["names"] = np.array([content.names], object)
+        variables["confidence"] = data.pivot(points, "confidence")
+    if any(data.names):
+        variables["names"] = np.array([data.names], object)
     facts = {"voxel_size": grid.voxel_size, "shape_tczyx": grid.shape, "rate": grid.rate}
     variables |= {name: np.array(fact, float) for name, fact in facts.items() if fact}
     for table, name in TABLES.items():
-        if (frame := getattr(content.tables, table)) is not None:
+        if (frame := getattr(data.tables, table)) is not None:
             variables[name] = _to_struct(frame)
     with (folder / FILE).open("wb") as file:
         scipy.io.savemat(file, variables, long_field_names=True, do_compression=True)

@@ -25,9 +25,9 @@ from cender.io.labels.common import EXPORT_FORMAT
 from cender.io.settings import ExportSettings, NwbSettings
 from cender.io.tables import DECIMALS, XYZ
 
+FILE = "neurons.nwb"
 UNKNOWN_START = datetime(1970, 1, 1, tzinfo=UTC)  # NWB cannot leave it out
 UNSTATED = "unknown"
-FILE = "neurons.nwb"
 VOXEL_DTYPE = np.dtype([("x", "u4"), ("y", "u4"), ("z", "u4"), ("weight", "f4")])
 RESERVED = {"description", "colnames", "columns", "namespace", "neurodata_type", "object_id"}
 TABLE_DESCRIPTIONS = {
@@ -41,6 +41,13 @@ log = logging.getLogger(__name__)
 
 def _load_pynwb() -> Any:
     return import_extra("pynwb", "nwb", "format=nwb")
+
+
+def plan_files(data: ExportData) -> tuple[str, ...]:
+    _load_pynwb()
+    data.grid.require_voxel("NWB's segmentation")
+    data.require_few_ids("nwb")
+    return (FILE,)
 
 
 def _resolve_start_time(given: datetime | None) -> datetime:
@@ -97,13 +104,6 @@ def _add_imaging_volume(session: Any, voxel: Array, origin: Array, settings: Nwb
     )
 
 
-def plan_files(content: ExportData) -> tuple[str, ...]:
-    _load_pynwb()
-    content.grid.require_voxel("NWB's segmentation")
-    content.require_few_ids("nwb")
-    return (FILE,)
-
-
 def _compress(values: Array) -> Any:
     if values.dtype == object or not values.size:
         return values
@@ -127,9 +127,9 @@ def _to_nwb_columns(frame: pd.DataFrame) -> dict[str, Array]:
     columns: dict[str, Array] = {}
     for heading, values in to_plain_columns(frame).items():
         name = layout.COLUMN_NAMES.get(heading) or re.sub(r"[/:\\]", "_", heading)
-        theirs = name in layout.COLUMN_NAMES.values() and name == heading
-        while theirs or name in columns or name in RESERVED or name.endswith("_index"):
-            name, theirs = f"{name}_", False
+        clashes = name in layout.COLUMN_NAMES.values() and name == heading
+        while clashes or name in columns or name in RESERVED or name.endswith("_index"):
+            name, clashes = f"{name}_", False
         if values.dtype == float:
             single = values.astype(np.float32)  # half the size, where the reader can undo it
             if np.array_equal(single.astype(float).round(DECIMALS), values, equal_nan=True):
@@ -138,12 +138,12 @@ def _to_nwb_columns(frame: pd.DataFrame) -> dict[str, Array]:
     return columns
 
 
-def _build_masks(content: ExportData, voxel: Array) -> tuple[Array, Array]:
-    """(T, ids) masks of one voxel each, and voxel (0, 0, 0)'s place: masks cannot be negative."""
-    index = np.rint(content.by_identity(content.identified, XYZ) / voxel)
+def _build_masks(data: ExportData, voxel: Array) -> tuple[Array, Array]:
+    """Return (T, ids) one-voxel masks, and an origin in µm from which no index is negative."""
+    index = np.rint(data.pivot(data.identified, XYZ) / voxel)
     seen = np.isfinite(index).all(axis=2)
-    corner = np.zeros(3) if content.grid.shape else index[seen].min(axis=0, initial=0)
-    last = np.subtract(content.grid.shape[:1:-1], 1) if content.grid.shape else None
+    corner = np.zeros(3) if data.grid.shape else index[seen].min(axis=0, initial=0)
+    last = np.subtract(data.grid.shape[:1:-1], 1) if data.grid.shape else None
     masks = np.zeros(seen.shape, VOXEL_DTYPE)
     for axis, values in zip(XYZ, (index[seen] - corner).clip(0, last).T, strict=True):
         masks[axis][seen] = values
@@ -169,13 +169,17 @@ def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float
         log.warning("The rate is not known, so the traces' is NaN; give nwb.rate= in volumes/s.")
     if signals and len(first) > len(next(iter(signals.values()))):
         log.info("There are more neurons than volumes, so nwbinspector will suspect a transpose.")
-    ophys, two = _load_pynwb().ophys, "activity" in signals
+    ophys, has_activity = _load_pynwb().ophys, "activity" in signals
     change = "ΔF/F0" if "reference" in signals else "ΔR/R0 or ΔF/F0"
-    change = "ΔR/R0 (ΔF/F0 if measured with traces.motion=null)" if two else change
+    change = "ΔR/R0 (ΔF/F0 if measured with traces.motion=null)" if has_activity else change
     places = {
         "traces": (layout.CHANGE, layout.SERIES, change),
         "reference": ("ReferenceRawFluor", "ReferenceCalciumImResponseSeries", "Raw intensity"),
-        "activity" if two else "reference": ("SignalRawFluor", layout.SERIES, "Raw intensity"),
+        "activity" if has_activity else "reference": (
+            "SignalRawFluor",
+            layout.SERIES,
+            "Raw intensity",
+        ),
     }
     for key in (key for key in places if key in signals):
         group, name, about = places[key]
@@ -191,23 +195,19 @@ def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float
         )
 
 
-def _add_activity(session: Any, content: ExportData, masks: Array, plane: Any, rate: Any) -> None:
+def _add_activity(session: Any, data: ExportData, masks: Array, plane: Any, rate: Any) -> None:
     module = session.create_processing_module(layout.ACTIVITY, "Identified neurons and traces.")
-    tables = [
-        _build_segmentation(t, voxels, content.ids, plane) for t, voxels in enumerate(masks[:2])
-    ]
+    tables = [_build_segmentation(t, voxels, data.ids, plane) for t, voxels in enumerate(masks[:2])]
     module.add(_load_pynwb().ophys.ImageSegmentation(tables, name=layout.SEGMENTATION))
-    labels = [name or str(id) for name, id in zip(content.names, content.ids, strict=True)]
+    labels = [name or str(id) for name, id in zip(data.names, data.ids, strict=True)]
     tables[0].add_column("ID_labels", "Each neuron's name, or else its id.", labels)
-    columns = {"labels": np.array(labels, object)}
-    module.add(
-        _build_table("NeuronIDs", "Each neuron's id, and its name if any.", columns, content.ids)
-    )
-    _add_signals(module, tables[0], content.signals(), rate)
+    about, columns = "Each neuron's id, and its name if any.", {"labels": np.array(labels, object)}
+    module.add(_build_table("NeuronIDs", about, columns, data.ids))
+    _add_signals(module, tables[0], data.pivot_signals(), rate)
 
 
 def _copy_segmentations(path: Path, masks: Array) -> None:
-    """The later volumes' tables are copies of the second, since pynwb is slow to make thousands."""
+    """Copy the second volume's table for the later ones, since pynwb is slow to make thousands."""
     with h5py.File(path, "r+") as file:
         group = file[f"processing/{layout.ACTIVITY}/{layout.SEGMENTATION}"]
         for t in progress(range(2, len(masks)), "Writing NWB"):
@@ -220,23 +220,20 @@ def _copy_segmentations(path: Path, masks: Array) -> None:
                 part.attrs.modify("object_id", str(uuid4()))
 
 
-def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
-    grid = replace(content.grid, rate=settings.nwb.rate or content.grid.rate)
+def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
+    grid = replace(data.grid, rate=settings.nwb.rate or data.grid.rate)
     voxel, session = grid.require_voxel(FILE), _build_session(grid, settings.nwb)
-    masks, origin = _build_masks(content, voxel)
+    masks, origin = _build_masks(data, voxel)
     masks = masks if settings.nwb.every_volume else masks[:1]
     plane = _add_imaging_volume(session, voxel, origin, settings.nwb)
     module = session.create_processing_module(layout.CENDER_MODULE, "cender's tables.")
     for table, name in layout.TABLES.items():
-        if (frame := getattr(content.tables, table)) is not None and len(frame):
-            module.add(
-                _build_table(
-                    name, TABLE_DESCRIPTIONS[table], _to_nwb_columns(frame), np.arange(len(frame))
-                )
-            )
-    if len(content.ids):
-        _add_activity(session, content, masks, plane, grid.rate)
+        if (frame := getattr(data.tables, table)) is not None and len(frame):
+            columns, rows = _to_nwb_columns(frame), np.arange(len(frame))
+            module.add(_build_table(name, TABLE_DESCRIPTIONS[table], columns, rows))
+    if len(data.ids):
+        _add_activity(session, data, masks, plane, grid.rate)
     with _load_pynwb().NWBHDF5IO(folder / FILE, "w") as io:
         io.write(session)
-    if len(content.ids):
+    if len(data.ids):
         _copy_segmentations(folder / FILE, masks)

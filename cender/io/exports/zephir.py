@@ -25,23 +25,23 @@ HUE_STEP = 0.618  # between the hues of successive ids, which keeps them apart
 log = logging.getLogger(__name__)
 
 
-def _require_shape(content: ExportData) -> tuple[int, ...]:
-    if content.grid.shape is None:
+def _require_shape(data: ExportData) -> tuple[int, ...]:
+    if data.grid.shape is None:
         raise CenderError(
             "ZephIR's coordinates are fractions of the image, whose shape is not known; give "
             "recording=."
         )
-    return content.grid.shape
+    return data.grid.shape
 
 
-def plan_files(content: ExportData) -> tuple[str, ...]:
-    _require_shape(content)
-    content.require_in_image("zephir")
-    if content.identified.empty:
+def plan_files(data: ExportData) -> tuple[str, ...]:
+    _require_shape(data)
+    data.require_in_image("zephir")
+    if data.identified.empty:
         raise CenderError("ZephIR holds only neurons that have an id; run `cender track` first.")
-    if content.ids[-1] > np.iinfo(np.uint32).max:
-        raise CenderError(f"ZephIR cannot hold the id {content.ids[-1]}; use smaller ids.")
-    return (ANNOTATIONS, WORLDLINES, METADATA, *([] if content.recording is None else [DATA]))
+    if data.ids[-1] > np.iinfo(np.uint32).max:
+        raise CenderError(f"ZephIR cannot hold the id {data.ids[-1]}; use smaller ids.")
+    return (ANNOTATIONS, WORLDLINES, METADATA, *([] if data.recording is None else [DATA]))
 
 
 def _pick_colour(id: int) -> str:
@@ -56,25 +56,22 @@ def _write_columns(path: Path, **columns: Array) -> None:
 
 
 def _write_recording(path: Path, recording: Recording) -> str:
-    """Returns the number type."""
+    """Write the images, and return the name of their dtype."""
     dtype = recording.read(0, 0).dtype
     with h5py.File(path, "w") as file:
-        data = file.create_dataset("data", recording.shape, dtype)
+        array = file.create_dataset("data", recording.shape, dtype)
         for t in progress(range(len(recording)), "Writing the recording"):
             for channel in range(recording.channels):
-                data[t, channel] = recording.read(t, channel)
+                array[t, channel] = recording.read(t, channel)
         if recording.rate:
             file["times"] = np.arange(len(recording)) / recording.rate
     return dtype.name
 
 
-def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
-    points, shape, voxel = (
-        content.identified,
-        _require_shape(content),
-        content.grid.require_voxel("format=zephir"),
-    )
-    if unknown := len(content.tables.neurons) - len(points):
+def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
+    points, shape = data.identified, _require_shape(data)
+    voxel = data.grid.require_voxel("format=zephir")
+    if unknown := len(data.tables.neurons) - len(points):
         log.warning("ZephIR has no place for the %d neuron(s) without an id.", unknown)
     fractions = (points[XYZ].to_numpy(float) / voxel + 0.5) / shape[:1:-1]
     provenance = points["provenance"].fillna("") if "provenance" in points else [""] * len(points)
@@ -87,16 +84,16 @@ def write(content: ExportData, folder: Path, settings: ExportSettings) -> None:
         provenance=np.array([str(by or BY_CENDER).encode() for by in provenance], "S4"),
         **dict(zip(XYZ, fractions.astype(np.float32).T, strict=True)),
     )
-    names = np.array([(name or NO_NAME).encode() for name in content.names])
+    names = np.array([(name or NO_NAME).encode() for name in data.names])
     _write_columns(
         folder / WORLDLINES,
-        id=content.ids.astype(np.uint32),
+        id=data.ids.astype(np.uint32),
         name=names.astype(f"S{max(names.itemsize, 8)}"),
-        color=np.array([_pick_colour(id) for id in content.ids.tolist()], "S7"),
+        color=np.array([_pick_colour(id) for id in data.ids.tolist()], "S7"),
     )
     metadata: dict[str, Any] = {f"shape_{a}": n for a, n in zip("tczyx", shape, strict=True)}
-    if content.recording is not None:
-        metadata["dtype"] = _write_recording(folder / DATA, content.recording)
+    if data.recording is not None:
+        metadata["dtype"] = _write_recording(folder / DATA, data.recording)
     metadata |= {"voxel_size_um": voxel.tolist(), "cender_format": EXPORT_FORMAT}
     text = json.dumps(metadata | {"cender_version": __version__}, indent=4)
     (folder / METADATA).write_text(text + "\n", "utf-8")

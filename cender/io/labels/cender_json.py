@@ -10,7 +10,7 @@ from cender.io.grid import Grid
 from cender.io.labels.common import (
     ImportedLabels,
     build_regions,
-    parse_volume_numbers,
+    parse_times,
     read_json,
     reading_as,
 )
@@ -21,7 +21,7 @@ KIND = "CeNDeR's results"
 
 
 def _parse_boxes(path: Path, content: dict[str, list[list[float]]]) -> Array:
-    """(R, 6) key, x0, y0, x1, y1, z, as in the file."""
+    """Return (R, 6) rows of key, x0, y0, x1, y1, z, counted from 1 as in the file."""
     rows = []
     for key, boxes in content.items():
         if not key.strip().isdecimal() or int(key) < 1:
@@ -47,7 +47,7 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabe
             )
         with reading_as(path, KIND):
             blocks.append(_parse_boxes(path, content))
-    t = np.repeat(parse_volume_numbers(files, 1, KIND), [len(block) for block in blocks])
+    t = np.repeat(parse_times(files, 1, KIND), [len(block) for block in blocks])
     rows, voxel = np.vstack(blocks) - 1, grid.require_voxel(files[0])
     ids = np.where(rows[:, 0] < MAX_MATCHED_KEY, rows[:, 0], UNKNOWN)
     regions = build_regions(t, ids, rows[:, 1:5], rows[:, 5], voxel)

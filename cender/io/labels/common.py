@@ -13,8 +13,8 @@ import pandas as pd
 
 from cender.core.errors import CenderError, one_line
 from cender.core.types import Array
-from cender.core.version import __version__
 from cender.io.grid import Grid, pixels_to_edges
+from cender.io.manifests import require_supported
 from cender.io.tables import BOX, XYZ
 from cender.io.text import read_text
 
@@ -36,7 +36,7 @@ class ImportedLabels:
 
 @contextmanager
 def reading_as(path: Path, kind: str) -> Iterator[None]:
-    """A file of another layout, or a damaged one, can fail anywhere in a reader."""
+    """Report any failure inside the block as a file that is damaged or not of this `kind`."""
     try:
         yield
     except (CenderError, MemoryError):
@@ -48,12 +48,8 @@ def reading_as(path: Path, kind: str) -> Iterator[None]:
         ) from None
 
 
-def require_known_format(version: Any, path: Path) -> None:
-    if int(version) > EXPORT_FORMAT:
-        raise CenderError(
-            f"{path} has format {int(version)}, which is newer than cender {__version__} reads; "
-            "upgrade cender."
-        )
+def check_format(version: Any, path: Path) -> None:
+    require_supported(int(version), EXPORT_FORMAT, path)
 
 
 def read_json(path: Path) -> Any:
@@ -70,7 +66,7 @@ def read_json(path: Path) -> Any:
 
 
 def parse_file_numbers(files: list[Path]) -> list[int] | None:
-    """The one number that differs between the names, or a lone file's last number."""
+    """Return the one number that differs between the names, or a lone file's last number."""
     found = [[int(number) for number in re.findall(r"\d+", file.stem)] for file in files]
     if len({len(numbers) for numbers in found}) > 1 or not found[0]:
         return None
@@ -80,8 +76,8 @@ def parse_file_numbers(files: list[Path]) -> list[int] | None:
     return list(varying[0]) if len(varying) == 1 and len(set(varying[0])) == len(files) else None
 
 
-def parse_volume_numbers(files: list[Path], first: int, kind: str) -> list[int]:
-    """Each file's t, for a format whose names count the volumes from `first`."""
+def parse_times(files: list[Path], first: int, kind: str) -> list[int]:
+    """Return each file's t, for a format whose file names count the volumes from `first`."""
     numbers = parse_file_numbers(files)
     if numbers is None or min(numbers) < first:
         raise CenderError(

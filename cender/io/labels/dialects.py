@@ -16,19 +16,15 @@ from cender.io.settings import TableSettings
 from cender.io.sheets import Sheet
 from cender.io.tables import BOX, XYZ
 from cender.io.text import read_text
-from cender.io.units import (
-    COORDINATE_ALIASES,
-    HEADING_UNITS,
-    MICROMETRES_PER,
-    NUMBERED_AXIS,
-    parse_heading,
-)
+from cender.io.units import ALIASES, HEADING_UNITS, MICROMETRES_PER, NUMBERED_AXIS, parse_heading
 
 ID_LIKE = {"track_id", "trackid", "neuron_id", "worldline_id", "particle", "cell_id", "identity"}
 TRACKMATE_COLUMNS, TRACKMATE_EXTRA_HEADERS = {"track_id", "position_t", "quality"}, 3
 SUMMARIES = ("total", "sum", "mean", "average", "sd", "min", "max")
-Units = dict[str, str | None]
+# Skuhersky et al. 2022 publish their atlas as rows of name, x, y, z without a header.
 ATLAS_NUMBER = r"""\s*"?([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"?\s*"""
+
+Units = dict[str, str | None]
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +43,7 @@ def _is_trackmate(sheet: Sheet) -> bool:
 
 
 def _refuse_summary(sheet: Sheet) -> None:
-    """Under a column of text, a row of totals would pass for a neuron."""
+    """Refuse a row of totals at the end, which would otherwise be read as a neuron."""
     last_rows = replace(sheet, cells=sheet.cells.tail(len(SUMMARIES)))
     for column in sheet.cells.columns[:1]:
         words = last_rows.cells[column].astype(str).str.lower().str.strip(": ")
@@ -55,7 +51,7 @@ def _refuse_summary(sheet: Sheet) -> None:
 
 
 def _from_trackmate(sheet: Sheet) -> tuple[Sheet, Units]:
-    """Its ID numbers spots, not neurons. Since version 7, rows of names and units come first."""
+    """Take ids from TRACK_ID, and units from the extra header rows of TrackMate 7 and later."""
     columns = _index_columns(sheet)
     sheet = _rename(sheet, {"id": "spot_id", columns.get("track_id", "track_id"): "id"})
     top = sheet.cells[columns["position_x"]].iloc[:TRACKMATE_EXTRA_HEADERS].astype(str)
@@ -68,7 +64,7 @@ def _from_trackmate(sheet: Sheet) -> tuple[Sheet, Units]:
 
 
 def _name_numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str, str]:
-    """Our name for each of napari's axis-0, axis-1, ..."""
+    """Map napari's axis-0, axis-1, ... to t, z, y and x."""
     columns = sorted(c for c in sheet.cells if NUMBERED_AXIS.fullmatch(parse_heading(c)[0]))
     if columns and "vertex-index" in sheet:
         raise CenderError(f"{sheet.name} has the corners of napari's shapes; save a Points layer.")
@@ -85,29 +81,29 @@ def _name_numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str
 
 
 def _find_aliases(sheet: Sheet, wanted: list[str]) -> dict[str, str]:
-    """For each of our columns that is missing, the one that holds it under another heading."""
+    """Map other programs' headings to those of our `wanted` columns that are missing."""
     sources: dict[str, str] = {}
-    for ours in wanted:
-        if ours in sheet or (ours == "t" and "animal" in sheet):
+    for target in wanted:
+        if target in sheet or (target == "t" and "animal" in sheet):
             continue
         names = {column: parse_heading(column)[0] for column in sheet.cells}
-        found = [column for column, name in names.items() if name == ours] or [
-            column for column, name in names.items() if COORDINATE_ALIASES.get(name) == ours
+        found = [column for column, name in names.items() if name == target] or [
+            column for column, name in names.items() if ALIASES.get(name) == target
         ]
         if len(found) > 1:
             raise CenderError(
-                f"In {sheet.name}, {found[0]} and {found[1]} could both be {ours}; remove one."
+                f"In {sheet.name}, {found[0]} and {found[1]} could both be {target}; remove one."
             )
-        sources |= dict.fromkeys(found, ours)
+        sources |= dict.fromkeys(found, target)
     return sources
 
 
 def _resolve_first_index(sheet: Sheet, column: str, heading: str, settings: TableSettings) -> int:
-    """Where `frame` or `slice` starts: some programs count from 0, and others from 1."""
+    """Return where `frame` or `slice` starts: some programs count from 0, and others from 1."""
     if settings.first_index is not None:
         return settings.first_index
-    doubtful = parse_heading(heading)[0] in ("frame", "slice", "timepoint", "time_point")
-    if not doubtful or _is_trackmate(sheet):
+    ambiguous = parse_heading(heading)[0] in ("frame", "slice", "timepoint", "time_point")
+    if not ambiguous or _is_trackmate(sheet):
         return 0
     if {"X", "Y", "Slice"} <= {*map(str.strip, sheet.headings)} and not sheet.headings[0].strip():
         return 1  # Fiji's Results, whose first column has no heading
@@ -121,14 +117,14 @@ def _resolve_first_index(sheet: Sheet, column: str, heading: str, settings: Tabl
 
 def _resolve_units(sheet: Sheet, stated: Units, settings: TableSettings) -> dict[str, str]:
     # Slices beside µm are usual, so they say nothing of x and y.
-    said = {unit for column, unit in stated.items() if unit and (column, unit) != ("z", "voxels")}
-    silent = [column for column, unit in stated.items() if unit is None]
-    if settings.units is None and silent and said - {"um"}:
+    given = {unit for column, unit in stated.items() if unit and (column, unit) != ("z", "voxels")}
+    unstated = [column for column, unit in stated.items() if unit is None]
+    if settings.units is None and unstated and given - {"um"}:
         raise CenderError(
-            f"{sheet.name} states a unit for some lengths but not for {silent[0]}; add it to the "
+            f"{sheet.name} states a unit for some lengths but not for {unstated[0]}; add it to the "
             "heading, or give table.units=voxels or um."
         )
-    if settings.units and not silent and said != {settings.units}:
+    if settings.units and not unstated and given != {settings.units}:
         log.warning("%s states its own units, so table.units is not used.", sheet.name)
     return {column: unit or settings.units or "um" for column, unit in stated.items()}
 
@@ -156,19 +152,16 @@ def _warn_of_id_column(sheet: Sheet, similar: str) -> None:
         )
 
 
-def standardize_sheet(
-    sheet: Sheet, grid: Grid, settings: TableSettings, timeless: bool = False
-) -> Sheet:
-    """The sheet with t from 0 and lengths in µm, under our headings. If `timeless`, t may lack."""
+def standardize_sheet(sheet: Sheet, grid: Grid, settings: TableSettings, t_optional: bool) -> Sheet:
+    """Convert to our headings, µm and t from 0. With `t_optional`, a missing t becomes 0."""
     if has_edits(sheet):
         return sheet
     stated: Units = {}
     _refuse_summary(sheet)
     if _is_trackmate(sheet):
         sheet, stated = _from_trackmate(sheet)
-    numbered = (
-        {} if "x" in sheet or "x0" in sheet else _name_numbered_axes(sheet, grid, settings.axes)
-    )
+    has_x = "x" in sheet or "x0" in sheet
+    numbered = {} if has_x else _name_numbered_axes(sheet, grid, settings.axes)
     sheet = _rename(sheet, {old: new for old, new in numbered.items() if new not in sheet})
     plain = _index_columns(sheet)
     lengths = [*BOX, "z"] if "x0" in plain and "x" not in plain else XYZ
@@ -181,10 +174,8 @@ def standardize_sheet(
     if not all(column in sheet for column in lengths):
         return sheet
 
-    headings = {
-        name: h for h in sheet.headings for name, unit in [parse_heading(h)] if unit == "um"
-    }
-    headings = {c: headings.get(c, c) for c in sheet.cells} | {v: k for k, v in sources.items()}
+    in_um = {parse_heading(h)[0]: h for h in sheet.headings if parse_heading(h)[1] == "um"}
+    headings = {c: in_um.get(c, c) for c in sheet.cells} | {v: k for k, v in sources.items()}
     stated = {c: stated.get(c) or parse_heading(headings[c])[1] for c in lengths}
     stated |= {"z": "voxels"} if parse_heading(headings.get("z", ""))[0] == "slice" else {}
     if (numbered or "object_id" in plain) and not settings.units and not any(stated.values()):
@@ -201,7 +192,7 @@ def standardize_sheet(
     if "t" in sheet and (first := _resolve_first_index(sheet, "t", headings["t"], settings)):
         changed["t"] = sheet.whole_numbers("t", first) - first
     sheet = replace(sheet, cells=sheet.cells.assign(**changed))
-    single = timeless or numbered or (grid.shape and grid.shape[0] == 1)
+    single = t_optional or numbered or (grid.shape and grid.shape[0] == 1)
     return sheet.as_one_volume() if single else sheet
 
 
@@ -215,10 +206,12 @@ def _parse_atlas_row(line: str) -> tuple[str, ...] | None:
 
 
 def read_headerless_atlas(path: Path) -> pd.DataFrame | None:
-    """None unless the file starts with such a row."""
+    """Read rows of name, x, y, z. Return None if the file does not start with such a row."""
     if path.suffix.lower() not in (".csv", ".tsv", ".txt") or not path.is_file():
         return None
-    lines = [(n, it) for n, it in enumerate(read_text(path).splitlines(), 1) if it.strip(",; \t")]
+    lines = [
+        (n, row) for n, row in enumerate(read_text(path).splitlines(), 1) if row.strip(",; \t")
+    ]
     if not lines or _parse_atlas_row(lines[0][1]) is None:
         return None
     rows = {number: _parse_atlas_row(line) for number, line in lines}

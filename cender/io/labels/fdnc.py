@@ -12,7 +12,7 @@ from cender.io.grid import Grid
 from cender.io.labels.common import ImportedLabels, build_points, parse_file_numbers, reading_as
 from cender.io.settings import TableSettings
 
-UNIT_UM = 84.0  # µm
+UNIT_UM = 84.0
 MAX_COORDINATE = 15.0  # units from the centre: more than a whole worm's length
 
 log = logging.getLogger(__name__)
@@ -28,9 +28,8 @@ def _read_cloud(path: Path) -> Array:
         )
     if (np.abs(cloud[:, :3]) > MAX_COORDINATE).any() or (cloud[:, 3] != np.rint(cloud[:, 3])).any():
         raise CenderError(
-            f"{path} is not fDNC's x, y, z in units of {UNIT_UM:g} µm and a whole label; "
-            "save it as "
-            "a CSV table with the header t,id,x,y,z."
+            f"{path} is not fDNC's x, y, z in units of {UNIT_UM:g} µm and a whole label; save it "
+            "as a CSV table with the header t,id,x,y,z."
         )
     return np.array(cloud, float)
 

@@ -1,4 +1,4 @@
-"""Which files a path stands for, and which reader takes them."""
+"""Finding the label files that a path refers to, and choosing their reader."""
 
 import glob
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from cender.core.errors import CenderError
 from cender.io.grid import Grid
 from cender.io.labels import cender_json, fdnc, images, matlab, nwb, targettrack, zephir
 from cender.io.labels.common import ImportedLabels, reading_as
-from cender.io.recordings.listing import split_name
+from cender.io.recordings.listing import natural_key
 from cender.io.settings import TableSettings
 
 Reader = Callable[[list[Path], Grid, TableSettings], ImportedLabels]
@@ -18,7 +18,7 @@ Reader = Callable[[list[Path], Grid, TableSettings], ImportedLabels]
 TIFFS, HDF5 = (".tif", ".tiff", ".btf"), (".h5", ".hdf5", ".hdf")
 PICKLES = (".data", ".pkl", ".pickle", ".pt")
 PER_VOLUME_SUFFIXES = (".json", ".npy", *TIFFS)
-# A folder stands for the first of these that it has.
+# A folder's neurons are read from the first of these files that it has.
 MAIN_FILE_NAMES = (
     "neurons.csv",
     "labels.csv",
@@ -37,18 +37,14 @@ READERS: dict[str, tuple[Reader, str]] = {
 }
 
 
-def _natural(path: Path) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(split_name(str(path)))]
-
-
 def list_files(path: Path) -> list[Path]:
-    """The file itself, or the visible files of a folder or glob, in natural order."""
+    """List the file itself, or the visible files of a folder or glob, in natural order."""
     if path.is_file():
         return [path]
     # Brackets in the name of a folder that exists are no pattern.
     pattern = Path(glob.escape(str(path.parent))) / path.name if path.parent.is_dir() else path
     found = path.iterdir() if path.is_dir() else map(Path, glob.iglob(str(pattern)))  # noqa: PTH207
-    return sorted((f for f in found if f.is_file() and not f.name.startswith(".")), key=_natural)
+    return sorted((f for f in found if f.is_file() and not f.name.startswith(".")), key=natural_key)
 
 
 def select_numbered_json(files: list[Path]) -> list[Path]:
@@ -56,7 +52,7 @@ def select_numbered_json(files: list[Path]) -> list[Path]:
 
 
 def find_main_files(path: Path) -> list[Path]:
-    """The files that hold a path's neurons; none if it has none."""
+    """Return the files at `path` that hold the neurons, which may be none."""
     if not path.is_dir():
         return list_files(path)
     if named := [path / name for name in MAIN_FILE_NAMES if (path / name).is_file()]:
@@ -77,7 +73,7 @@ def _is_zephir(path: Path) -> bool:
 
 
 def find_companions(file: Path) -> list[Path]:
-    """The other files that reading this one reads."""
+    """Return the other files that are read along with this one."""
     beside = (zephir.METADATA, zephir.WORLDLINES) if _is_zephir(file) else ()
     return [file.with_name(name) for name in beside if file.with_name(name).is_file()]
 
@@ -90,7 +86,7 @@ def is_exported_label_image(file: Path) -> bool:
 
 
 def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels | None:
-    """None for a file that is no other program's, and so is a CSV table."""
+    """Read another program's labels. Return None for a file that should be read as CSV."""
     suffix = files[0].suffix.lower()
     if suffix in PICKLES:
         raise CenderError(

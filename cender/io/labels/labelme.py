@@ -9,7 +9,7 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.io.grid import Grid
-from cender.io.labels.common import parse_volume_numbers, read_json, reading_as
+from cender.io.labels.common import parse_times, read_json, reading_as
 from cender.io.tables import AXES, DECIMALS
 
 POINTS = ("mass_of_center", "anterior_y", "posterior_y", "ventral_x", "dorsal_x")
@@ -30,7 +30,7 @@ def _find_point(shapes: list[dict[str, Any]], label: str, path: Path) -> Array:
 
 
 def _read_axes(path: Path, grid: Grid) -> Array:
-    """The origin, then the anterior and ventral unit vectors."""
+    """Return the origin, then the anterior and ventral unit vectors."""
     content = read_json(path)
     if grid.shape and content.get("imageHeight") and content.get("imageWidth"):
         drawn_on = (grid.shape[2], int(content["imageHeight"]), int(content["imageWidth"]))
@@ -47,7 +47,7 @@ def _read_axes(path: Path, grid: Grid) -> Array:
 
 
 def read_head_axes(files: list[Path], grid: Grid) -> pd.DataFrame:
-    """A row of axes for each file."""
+    """Return a row of axes for each file."""
     rows = []
     for path in files:
         with reading_as(path, KIND):
@@ -56,5 +56,5 @@ def read_head_axes(files: list[Path], grid: Grid) -> pd.DataFrame:
 
 
 def read_heads(files: list[Path], grid: Grid) -> pd.DataFrame:
-    """The axes table of the volumes that have a file."""
-    return read_head_axes(files, grid).assign(t=parse_volume_numbers(files, 0, KIND))[["t", *AXES]]
+    """Return the axes table, with t taken from the files' names."""
+    return read_head_axes(files, grid).assign(t=parse_times(files, 0, KIND))[["t", *AXES]]

@@ -12,7 +12,7 @@ from cender.core.types import UNKNOWN, Array
 from cender.io.labels.common import build_points, build_regions
 
 MAX_FOREGROUND = 0.9
-MIN_BOX_FILL = 0.1  # of its boxes by a typical label; a ball fills about 0.75
+MIN_BOX_FILL = 0.1  # the share of its boxes that a typical label fills; a ball fills about 0.75
 
 
 def _label_image_error(name: str, fault: str) -> CenderError:
@@ -23,7 +23,7 @@ def _label_image_error(name: str, fault: str) -> CenderError:
 
 
 def _measure_objects(mask: Array, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each value's mean voxel, and its first and last pixels in each slice."""
+    """Return each value's centroid, and its bounding box in each slice, in voxels."""
     if np.count_nonzero(mask) > MAX_FOREGROUND * mask.size:
         raise _label_image_error(name, "it has hardly any background")
     where = np.flatnonzero(mask.ravel() != 0)
@@ -39,16 +39,14 @@ def _measure_objects(mask: Array, name: str) -> tuple[pd.DataFrame, pd.DataFrame
     boxes = pd.concat([slices.min().add_suffix("0"), slices.max().add_suffix("1") + 1], axis=1)
     areas = ((boxes.x1 - boxes.x0) * (boxes.y1 - boxes.y0)).groupby("value").sum()
     fill = voxels["value"].value_counts() / areas
-    if (
-        np.average([*fill, 1], weights=[*areas, 1]) < MIN_BOX_FILL
-        and fill.median() < 5 * MIN_BOX_FILL
-    ):
+    mean_fill = np.average([*fill, 1], weights=[*areas, 1])
+    if mean_fill < MIN_BOX_FILL and fill.median() < 5 * MIN_BOX_FILL:
         raise _label_image_error(name, "its values are scattered, like intensities")
     return centres, boxes.reset_index()
 
 
 def _label_if_binary(mask: Array) -> Array:
-    """A mask that only says where nuclei are gets a value for each piece."""
+    """Give each connected component of a binary mask a value of its own."""
     top = mask.max()
     is_binary = top > 0 and np.count_nonzero(mask == top) == np.count_nonzero(mask)
     return ndimage.label(mask)[0] if is_binary else mask
@@ -57,17 +55,16 @@ def _label_if_binary(mask: Array) -> Array:
 def masks_to_tables(
     masks: Iterable[tuple[int, Array]],
     voxel: Array,
-    ids_of: Callable[[Array], Array] | None,
+    to_ids: Callable[[Array], Array] | None,
     name: str,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Neurons and regions of (Z, Y, X) masks by t. Without `ids_of`, values are not identities."""
+    """Measure neurons and regions in (t, ZYX mask) pairs. Without `to_ids`, all ids are unknown."""
     neurons, regions = [], []
     for t, mask in masks:
-        centres, boxes = _measure_objects(
-            mask if ids_of else _label_if_binary(mask), f"{name} (t={t})"
-        )
+        objects = mask if to_ids else _label_if_binary(mask)
+        centres, boxes = _measure_objects(objects, f"{name} (t={t})")
         values = centres.index.to_numpy()
-        ids = ids_of(values) if ids_of else np.full(len(values), UNKNOWN)
+        ids = to_ids(values) if to_ids else np.full(len(values), UNKNOWN)
         owner = np.searchsorted(values, boxes["value"])
         points = build_points(t, ids, centres.to_numpy() * voxel)
         neurons.append(points.assign(neuron=np.arange(len(values))))

@@ -1,4 +1,4 @@
-"""A .mat of labels: CeNDeR's, or the one that `export` writes."""
+"""Labels in a .mat: the file that `export` writes, or CeNDeR's volumes × slices cell of boxes."""
 
 import logging
 from pathlib import Path
@@ -10,12 +10,7 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
 from cender.io.grid import Grid
-from cender.io.labels.common import (
-    ImportedLabels,
-    build_regions,
-    build_traces,
-    require_known_format,
-)
+from cender.io.labels.common import ImportedLabels, build_regions, build_traces, check_format
 from cender.io.mat_variables import read_variables
 from cender.io.settings import TableSettings
 
@@ -29,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 def _parse_box(struct: dict[str, Any]) -> list[float]:
-    """Whether it is an inlier, its id, and its pixels as CeNDeR itself counts them."""
+    """Return whether the box is an inlier, its id, and its pixels as CeNDeR counts them."""
     fields = {name.lower(): value for name, value in struct.items()}
     if not {"idx", "position"} <= fields.keys():
         fields = dict(zip(BOX_FIELDS, struct.values(), strict=True))
@@ -42,14 +37,8 @@ def _parse_box(struct: dict[str, Any]) -> list[float]:
 
 def _read_boxes(cells: Array, path: Path, grid: Grid, inliers_only: bool) -> ImportedLabels:
     voxel = grid.require_voxel(path)
-    rows = np.array(
-        [
-            [t, z, *_parse_box(box)]
-            for (t, z), boxes in np.ndenumerate(cells)
-            for box in boxes
-            if len(box)
-        ]
-    ).reshape(-1, 8)
+    structs = ((t, z, box) for (t, z), boxes in np.ndenumerate(cells) for box in boxes if len(box))
+    rows = np.array([[t, z, *_parse_box(box)] for t, z, box in structs]).reshape(-1, 8)
     if grid.shape and (rows[:, 1] >= grid.shape[2]).any():
         raise CenderError(
             f"{path} has boxes in slice {rows[:, 1].max() + 1:.0f}, but the recording has "
@@ -84,11 +73,10 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabe
         return _read_boxes(found[BOXES_VARIABLE], path, grid, settings.checked_only)
     if not {"cender_format", "neurons"} <= found.keys():
         raise CenderError(
-            f"{path} has no {BOXES_VARIABLE}, as CeNDeR's labels do, and is not from "
-            "`cender "
+            f"{path} has no {BOXES_VARIABLE}, as CeNDeR's labels do, and is not from `cender "
             "export`; save other tables as CSV, with writetable."
         )
-    require_known_format(found["cender_format"].item(), path)
+    check_format(found["cender_format"].item(), path)
     rate = found["rate"].item() if "rate" in found else None
     return ImportedLabels(
         **{table: _from_struct(found[name]) for table, name in TABLES.items() if name in found},

@@ -15,7 +15,7 @@ from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array
 from cender.io.axes import Z_STEP_RANGE_UM
 from cender.io.grid import Grid
-from cender.io.labels.common import ImportedLabels, build_points, build_traces, require_known_format
+from cender.io.labels.common import ImportedLabels, build_points, build_traces, check_format
 from cender.io.settings import TableSettings
 from cender.io.tables import DECIMALS, XYZ
 from cender.io.units import to_um
@@ -38,15 +38,13 @@ def _read_column(dataset: h5py.Dataset) -> Array:
 def _read_export(file: h5py.File, path: Path) -> ImportedLabels:
     module = file[f"processing/{CENDER_MODULE}"]
     facts = json.loads(file["general/data_collection"][()])
-    require_known_format(facts["cender_format"], path)
-    renamed = {theirs: ours for ours, theirs in COLUMN_NAMES.items()}
-    tables = {
-        table: pd.DataFrame(
-            {renamed.get(c, c): _read_column(group[c]) for c in group.attrs["colnames"]}
-        )
-        for table, name in TABLES.items()
-        if (group := module.get(name)) is not None
-    }
+    check_format(facts["cender_format"], path)
+    headings = {stored: heading for heading, stored in COLUMN_NAMES.items()}
+    tables = {}
+    for table, name in TABLES.items():
+        if (group := module.get(name)) is not None:
+            columns = {headings.get(c, c): _read_column(group[c]) for c in group.attrs["colnames"]}
+            tables[table] = pd.DataFrame(columns)
     if (traces := file.get(f"processing/{ACTIVITY}/{CHANGE}/{SERIES}/data")) is not None:
         tables["traces"] = build_traces(traces[()], file[f"processing/{ACTIVITY}/NeuronIDs/id"][()])
     grid = Grid.from_values(facts["voxel_size_um"], facts["shape_tczyx"], facts["rate"])
@@ -54,7 +52,7 @@ def _read_export(file: h5py.File, path: Path) -> ImportedLabels:
 
 
 def _compute_centres(table: h5py.Group) -> Array:
-    """(N, 3) weighted mean voxel of each row's mask; NaN if the mask is empty."""
+    """Return the (N, 3) weighted mean voxel of each row's mask, or NaN if the mask is empty."""
     count = len(table["id"])
     if "voxel_mask" in table:
         voxels = table["voxel_mask"][()]
@@ -77,11 +75,8 @@ def _read_spacing(table: h5py.Group) -> Grid:
         return Grid()
     sizes = [to_um(size, spacing.attrs.get("unit")) for size in spacing[()]]
     # Metres are NWB's default, and often stay when the numbers are µm.
-    return (
-        Grid()
-        if any(size and size > Z_STEP_RANGE_UM[1] for size in sizes)
-        else Grid.from_values(sizes)
-    )
+    implausible = any(size and size > Z_STEP_RANGE_UM[1] for size in sizes)
+    return Grid() if implausible else Grid.from_values(sizes)
 
 
 def _read_volume(t: int, table: h5py.Group, tracked: bool, voxel: Array) -> pd.DataFrame:
@@ -106,7 +101,10 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabe
                 f"{path} has no neurons in processing/{ACTIVITY}/{SEGMENTATION} or {NEUROPAL}; "
                 "give a file with a segmentation."
             )
-        own = _read_spacing(tables[min(tables)])
-        voxel, times = (grid | own).require_voxel(path), progress(sorted(tables), "Reading labels")
+        stated = _read_spacing(tables[min(tables)])
+        voxel, times = (
+            (grid | stated).require_voxel(path),
+            progress(sorted(tables), "Reading labels"),
+        )
         frames = [_read_volume(t, tables[t], bool(tracked), voxel) for t in times]
-    return ImportedLabels(pd.concat(frames), grid=own)
+    return ImportedLabels(pd.concat(frames), grid=stated)

@@ -27,17 +27,17 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabe
             raise CenderError(
                 f"{path} holds no annotations: neither ZephIR's, nor Targettrack's points or masks."
             )
-        own = Grid.from_values(shape=[file.attrs[key] for key in "TCDHW" if key in file.attrs])
-        if own.shape:
-            grid.require_shape(own.shape[2:], path)
+        stated = Grid.from_values(shape=[file.attrs[key] for key in "TCDHW" if key in file.attrs])
+        if stated.shape:
+            grid.require_shape(stated.shape[2:], path)
         voxel = grid.require_voxel(path)
         neurons = build_points(t, ids, points[t, ids] * voxel)
         if both := masked & set(t.tolist()):
             log.info("%d volume(s) of %s have points and masks; points are used.", len(both), path)
         if masked == both:
-            return ImportedLabels(neurons, grid=own)
+            return ImportedLabels(neurons, grid=stated)
         times = progress(sorted(masked - both), "Reading labels")
         masks = ((time, file[f"{time}/mask"][()].T) for time in times)
         centres, regions = masks_to_tables(masks, voxel, np.asarray, str(path))
     neurons = pd.concat([neurons.assign(neuron=ids), centres]).sort_values("t", kind="stable")
-    return ImportedLabels(neurons, regions, grid=own)
+    return ImportedLabels(neurons, regions, grid=stated)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.io.grid import Grid
-from cender.io.labels.common import ImportedLabels, build_points, read_json, require_known_format
+from cender.io.labels.common import ImportedLabels, build_points, check_format, read_json
 from cender.io.settings import TableSettings
 
 ANNOTATIONS, WORLDLINES, METADATA = "annotations.h5", "worldlines.h5", "metadata.json"
@@ -30,7 +30,7 @@ def _read_grid(path: Path) -> Grid:
     if not path.is_file():
         return Grid()
     metadata = read_json(path)
-    require_known_format(metadata.get("cender_format", 0), path)
+    check_format(metadata.get("cender_format", 0), path)
     shape = [metadata[f"shape_{axis}"] for axis in "tczyx"]
     return Grid.from_values(metadata.get("voxel_size_um"), shape)
 
@@ -58,8 +58,8 @@ def _filter_manual(frame: pd.DataFrame, path: Path, only: bool) -> pd.DataFrame:
 
 
 def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels:
-    path, own = files[0], _read_grid(files[0].with_name(METADATA))
-    shape = (own | grid).shape
+    path, stated = files[0], _read_grid(files[0].with_name(METADATA))
+    shape = (stated | grid).shape
     if shape is None:
         raise CenderError(f"{path} needs ZephIR's {METADATA} beside it, for the image's shape.")
     grid.require_shape(shape[2:], path)
@@ -69,11 +69,11 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabe
     fractions = np.column_stack(xyz).astype(float)
     if len(fractions) and np.nanmedian(fractions, axis=0).max() > 1:
         raise CenderError(f"{path} has coordinates above 1; ZephIR's are fractions of the image.")
-    positions = (fractions * shape[:1:-1] - 0.5) * (grid | own).require_voxel(path)
+    positions = (fractions * shape[:1:-1] - 0.5) * (grid | stated).require_voxel(path)
     frame = build_points(t, ids, positions).assign(provenance=provenance)
     frame = _filter_manual(frame, path, settings.checked_only)
     if (earlier := frame.duplicated(["t", "id"], keep="last")).any():
         log.warning("%s repeats %d point(s); as in ZephIR, the last counts.", path, earlier.sum())
     if names := _read_names(path.with_name(WORLDLINES)):
         frame = frame.assign(name=frame["id"].map(names).fillna(""))
-    return ImportedLabels(frame[~earlier], grid=own)
+    return ImportedLabels(frame[~earlier], grid=stated)

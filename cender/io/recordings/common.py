@@ -1,17 +1,12 @@
-"""Images that are stored in parts: pages, frames, cells or files."""
+"""What the readers share: reporting damage, keeping files open, and choosing among images."""
 
-import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
-import numpy as np
-
 from cender.core.errors import CenderError, one_line
-from cender.core.types import Array
-from cender.io.axes import Index
 
 MAX_OPEN_FILES = 4
 MAX_NAMES_SHOWN = 8
@@ -19,33 +14,32 @@ Opened = TypeVar("Opened")
 FileKey = tuple[Path, int, int, int]
 
 
+class DamagedFile(CenderError):
+    def __init__(self, path: Path, cause: str, fix: str = "copy or export it again") -> None:
+        super().__init__(path, cause, fix)  # all of them, so that it can come back from a worker
+
+    def __str__(self) -> str:
+        return "{} is damaged or cut short ({}); {}.".format(*self.args)
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (CenderError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        raise CenderError(f"{error.filename or path} is missing; copy it there again.") from None
+    except PermissionError:
+        raise CenderError(f"{path} may not be read; check its permissions.") from None
+    except Exception as error:  # parsers and codecs raise many kinds
+        raise DamagedFile(path, one_line(error)) from None
+
+
 def file_key(path: Path) -> FileKey:
-    """The key under which a file's index is kept, since workers open it again for every chunk."""
+    """Return a key for caching a file's index, since workers open it again for every chunk."""
     status = path.stat()
     return path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def build_reader(
-    outer: Sequence[int], inner: Sequence[int], dtype: np.dtype, part: Callable[[int, Index], Array]
-) -> Callable[[Index], Array]:
-    """Reads an image of the shape (*outer, *inner) from parts that are numbered in C order."""
-
-    def read(index: Index) -> Array:
-        index = (*index, *[slice(None)] * (len(outer) + len(inner) - len(index)))
-        chosen = [range(size)[i] for size, i in zip((*outer, *inner), index, strict=True)]
-        places = [c if isinstance(c, range) else [c] for c in chosen[: len(outer)]]
-        shape = [len(c) for c in chosen if isinstance(c, range)]
-        within = [len(c) for c in chosen[len(outer) :] if isinstance(c, range)]
-        whole = np.empty(shape, dtype)
-        rows = whole.reshape(-1, *within)
-        for row, place in enumerate(itertools.product(*places)):
-            number = 0
-            for size, position in zip(outer, place, strict=True):
-                number = number * size + position
-            rows[row] = part(number, index[len(outer) :])
-        return whole
-
-    return read
 
 
 class FilePool(Generic[Opened]):
@@ -73,7 +67,7 @@ class FilePool(Generic[Opened]):
 
 
 def choose_image(path: Path, names: Sequence[str], dataset: str | None, kind: str) -> int:
-    """Which of a file's images to read: the only one, or the one that the user names."""
+    """Return the index of the image to read: the only one, or the one that the user names."""
     if dataset is None and len(names) == 1:
         return 0
     if dataset is not None and dataset.strip("/") in names:
@@ -83,25 +77,3 @@ def choose_image(path: Path, names: Sequence[str], dataset: str | None, kind: st
     shown = ", ".join(names[:MAX_NAMES_SHOWN]) + ", ..." * (len(names) > MAX_NAMES_SHOWN)
     problem = f"holds {len(names)} {kind}" if dataset is None else f"has no {dataset!r}"
     raise CenderError(f"{path} {problem}; give reading.dataset= one of {shown}.")
-
-
-class DamagedFile(CenderError):
-    def __init__(self, path: Path, cause: str, fix: str = "copy or export it again") -> None:
-        super().__init__(path, cause, fix)  # all of them, so that it can come back from a worker
-
-    def __str__(self) -> str:
-        return "{} is damaged or cut short ({}); {}.".format(*self.args)
-
-
-@contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (CenderError, MemoryError):
-        raise
-    except FileNotFoundError as error:
-        raise CenderError(f"{error.filename or path} is missing; copy it there again.") from None
-    except PermissionError:
-        raise CenderError(f"{path} may not be read; check its permissions.") from None
-    except Exception as error:  # parsers and codecs raise many kinds
-        raise DamagedFile(path, one_line(error)) from None

@@ -1,17 +1,19 @@
-"""What the numbers in the names of a recording's files count: vol_9, or t003_z07."""
+"""What file names say: numbers that count axes (t003_z07), and words that name channels (red)."""
 
+import logging
 import re
-from collections import Counter as Tally
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise, zip_longest
 from math import prod
 from pathlib import Path
 
 from cender.core.errors import CenderError
-from cender.io.axes import MAX_CHANNELS
+from cender.io.axes import MAX_CHANNELS, Image
 from cender.io.recordings.listing import list_members, split_name, strip_common_folder
+from cender.io.settings import ReadingSettings
 
 AXIS_WORDS = {
     **dict.fromkeys(["t", "tp", "tm", "time", "timepoint", "vol", "volume"], "T"),
@@ -20,11 +22,15 @@ AXIS_WORDS = {
     **dict.fromkeys(["worm", "animal", "sample", "pos", "position", "p", "xy", "well"], "P"),
 }
 ANY_NAMES_HINT = "or add reading.any_names=true to take them in natural order as they are"
+COUNTER_ORDER = "TZC"
+COLOUR_WORDS = "red|green|e?gfp|(?:tag)?rfp|gcamp|mcherry"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class FileCounter:
-    letter: str  # the axis that the word before it names; P for an animal or place, else Q
+    letter: str  # the axis named by the word before it; P for an animal or position, else Q
     values: list[int]  # one for each file
     lowest: int
     size: int
@@ -37,47 +43,47 @@ def _build_counter(word: str, values: list[int]) -> FileCounter:
 
 
 def _can_index_files(counters: Sequence[FileCounter], files: int) -> bool:
-    """Whether they tell the files apart, with no more gaps than files."""
+    """Whether the counters tell the files apart, with no more gaps than files."""
     places = set(zip(*(counter.values for counter in counters), strict=True))
     return len(places) == files and prod(counter.size for counter in counters) <= 2 * files
 
 
-def differ_in_one_word(names: Sequence[str]) -> bool:
-    """As channels do. With a_red, a_green, b_red and b_green, no word tells all apart."""
+def _differ_in_one_word(names: Sequence[str]) -> bool:
+    """Whether one word tells all names apart. In a_red, a_green, b_red, b_green, none does."""
     columns = zip_longest(*(re.findall(r"[^\W\d_]+|\d+", name) for name in names))
     return len(names) <= MAX_CHANNELS and any(len(set(c)) == len(names) for c in columns)
 
 
 def _words_as_channels(forms: list[tuple[str, ...]]) -> tuple[int, FileCounter] | None:
-    """Names that differ in a word, as a counter, and how many numbers come before that word."""
+    """Return how many numbers precede the word that differs, and a channel counter for it."""
     kinds = sorted(set(forms))
-    if len(set(map(len, kinds))) > 1 or not differ_in_one_word([" ".join(k) for k in kinds]):
+    if len(set(map(len, kinds))) > 1 or not _differ_in_one_word([" ".join(k) for k in kinds]):
         return None
     place = next(i for i, words in enumerate(zip(*kinds, strict=True)) if len(set(words)) > 1)
     return place, FileCounter("C", [kinds.index(form) for form in forms], 0, len(kinds))
 
 
 @lru_cache(maxsize=4)
-def find_counters(
+def _find_counters(
     names: tuple[str, ...], channels: bool
 ) -> tuple[list[FileCounter], list[FileCounter]]:
-    """The counters that place each file, and the named ones that never change.
+    """Return the counters that place each file, and the named ones that never change.
 
     With `channels`, names that differ in a word are channels in alphabetical order.
     """
     split = [split_name(name) for name in strip_common_folder(names)]
     forms = [tuple(parts[::2]) for parts in split]
-    usual, *others = (form for form, _ in Tally(forms).most_common())
+    typical, *others = (form for form, _ in Counter(forms).most_common())
     words = _words_as_channels(forms) if others and channels else None
     if others and not words:
         raise CenderError(
-            f"{names[forms.index(others[-1])]} is not named like {names[forms.index(usual)]}; give "
-            "a glob of one recording's files, or reading.channel_files= if they are channels, "
+            f"{names[forms.index(others[-1])]} is not named like {names[forms.index(typical)]}; "
+            "give a glob of one recording's files, or reading.channel_files= if they are channels, "
             f"{ANY_NAMES_HINT}."
         )
     found = [
         _build_counter(word, [int(parts[2 * i + 1]) for parts in split])
-        for i, word in enumerate(usual[:-1])
+        for i, word in enumerate(typical[:-1])
     ]
     if words:
         found.insert(*words)
@@ -95,8 +101,45 @@ def find_counters(
     )
 
 
+def choose_counters(
+    names: Sequence[str], typical: Image, given: str | None, reading: ReadingSettings
+) -> list[FileCounter]:
+    """Return a counter for each axis along which the files follow each other."""
+    in_order = [FileCounter("Q", list(range(len(names))), 0, len(names))] * (len(names) > 1)
+    if reading.any_names:
+        return in_order
+    in_file, wanted = typical.axes or "", given or ""
+    try:
+        counters, constant = _find_counters(tuple(names), "C" in wanted and "C" not in in_file)
+    except CenderError:
+        if wanted.startswith("C") and _differ_in_one_word(names):
+            return in_order
+        raise
+    letters = [counter.letter for counter in counters]
+    if letters == ["C"] and not wanted.startswith("C"):
+        _find_counters(tuple(names), False)  # a and b alone may as well be volumes or animals
+    left = [axis for axis in wanted[: len(letters)] if axis not in letters]
+    if letters.count("Q") == len(left) < len(letters):
+        counters = [replace(c, letter=left.pop(0)) if c.letter == "Q" else c for c in counters]
+    extra = [counter for counter in constant if counter.letter in set(wanted) - set(in_file)]
+    if len(extra) == len(wanted) - len(counters) - len(typical.shape) and not reading.slices:
+        counters = counters + extra
+    letters = [counter.letter for counter in counters]
+    axes_are_known = len(typical.shape) == 2 or (
+        len(wanted) > len(typical.shape) and not reading.slices
+    )
+    if "P" in letters and not reading.join and (len(letters) > 1 or not axes_are_known):
+        raise CenderError(
+            f"The names from {names[0]} to {names[-1]} seem to count animals or stage positions; "
+            "give the files of one, or add reading.join=true if they are all one recording."
+        )
+    if set(letters) <= set(COUNTER_ORDER):
+        return sorted(counters, key=lambda counter: COUNTER_ORDER.index(counter.letter))
+    return counters
+
+
 def require_successive(names: Sequence[str]) -> None:
-    """Of parts that are to be joined: where two names first differ, a number must go up by one."""
+    """Check parts before joining: where two names first differ, a number must go up by one."""
     for before, after in pairwise(names):
         pairs = zip(split_name(before), split_name(after), strict=False)
         one, other = next(((a, b) for a, b in pairs if a != b), ("", ""))
@@ -107,8 +150,33 @@ def require_successive(names: Sequence[str]) -> None:
             )
 
 
+def _find_similar_pair(words: str, names: Sequence[str]) -> tuple[str, str] | None:
+    pattern, seen = re.compile(rf"(?<![a-z])(?:{words})(?![a-z])"), dict[str, str]()
+    for name in strip_common_folder(names):
+        if (first := seen.setdefault(pattern.sub("*", name.lower()), name)) != name:
+            return first, name
+    return None
+
+
+def _counter_pattern(axis: str) -> str:
+    return f"(?:{'|'.join(word for word in AXIS_WORDS if AXIS_WORDS[word] == axis)})[-_ ]?[0-9]+"
+
+
+def warn_of_parts(names: Sequence[str]) -> None:
+    """Warn if files that will be analysed separately are named like parts of one recording."""
+    for words, kind, fix in (
+        (f"{_counter_pattern('C')}|{COLOUR_WORDS}", "channels", "reading.channel_files="),
+        (_counter_pattern("T"), "successive parts", "reading.join=true"),
+    ):
+        if pair := _find_similar_pair(words, names):
+            log.warning(
+                "%s and %s are taken as separate recordings. If they are %s of one, add %s.",
+                *(*pair, kind, fix),
+            )
+
+
 def _compile_word(word: str) -> re.Pattern[str]:
-    """As a word of its own: red is not in `filtered`, nor ch1 in `ch10`. Red is in `wormRed`."""
+    """Match a whole word: red is not in `filtered`, nor ch1 in `ch10`, but Red is in `wormRed`."""
 
     def kind(character: str) -> str:
         return "[0-9]" if character.isdigit() else "[a-z]" if character.islower() else "[A-Z]"
@@ -120,27 +188,29 @@ def _compile_word(word: str) -> re.Pattern[str]:
 
 
 def _group_by_word(names: Sequence[str], words: Sequence[str]) -> list[list[str]] | None:
-    """The names with each word, if the words tell the names apart."""
-    own = dict(zip(names, strip_common_folder(names), strict=True))
-    groups = [[n for n in names if pattern.search(own[n])] for pattern in map(_compile_word, words)]
+    """Return the names that contain each word, or None if the words do not tell them apart."""
+    relative = dict(zip(names, strip_common_folder(names), strict=True))
+    groups = [
+        [n for n in names if pattern.search(relative[n])] for pattern in map(_compile_word, words)
+    ]
     apart = len({name for group in groups for name in group}) == sum(map(len, groups))
     return groups if apart and sum(map(bool, groups)) > 1 else None
 
 
 def keep_first_channel(names: list[str], words: Sequence[str]) -> list[str]:
-    """Names with none of the words stay too, so that nothing is passed over in silence."""
+    """Drop the other channels' files. Names with none of the words stay, so none goes unnoticed."""
     others = {name for group in (_group_by_word(names, words) or [])[1:] for name in group}
     return [name for name in names if name not in others]
 
 
 def _swap_word(source: Path, words: Sequence[str], word: str) -> tuple[str, list[str]]:
-    """The word is swapped in the last part of the path that has one, then in earlier ones too."""
+    """Find a channel's files by putting its word in the path, from the last part backwards."""
     parts, tried = list(source.absolute().parts), []
     patterns = [_compile_word(other) for other in words]
-    own = next((p for part in reversed(parts) for p in patterns if p.search(part)), None)
+    match = next((p for part in reversed(parts) for p in patterns if p.search(part)), None)
     for place in reversed(range(len(parts))):
-        if own and own.search(parts[place]):
-            parts[place] = own.sub(lambda _: word, parts[place])
+        if match and match.search(parts[place]):
+            parts[place] = match.sub(lambda _: word, parts[place])
             tried.append(Path(*parts))
             if found := list_members(tried[-1]):
                 return str(tried[-1]), found
@@ -152,7 +222,7 @@ def _swap_word(source: Path, words: Sequence[str], word: str) -> tuple[str, list
 
 
 def find_channel_files(source: Path, words: Sequence[str]) -> list[tuple[str, list[str]]]:
-    """A name and the files for each channel."""
+    """Return a name and the files for each channel."""
     groups = _group_by_word(list_members(source), words)
     if groups and all(groups):
         return [(f"{source} ({word})", group) for word, group in zip(words, groups, strict=True)]

@@ -1,4 +1,4 @@
-"""One file, or one folder that a format defines, opened by what it holds rather than its name."""
+"""Opening one file, or a folder such as a Zarr store, with the reader that its content needs."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,7 +13,7 @@ from cender.io.recordings.hdf5 import load_hdf5, open_hdf5
 from cender.io.recordings.listing import NDTIFF_FILES, ZARR_FILES, ZEPHIR_DATA, find_file
 from cender.io.recordings.matlab import load_v7, load_v73
 from cender.io.recordings.micromanager import load_ndtiff
-from cender.io.recordings.nikon import open_nd2
+from cender.io.recordings.nikon import load_nd2
 from cender.io.recordings.nwb import load_nwb
 from cender.io.recordings.ome_zarr import load_zarr
 from cender.io.recordings.tiff_pages import open_pages
@@ -23,7 +23,7 @@ ND2_SIGNATURES = (b"\xda\xce\xbe\x0a", b"\0\0\0\x0cjP")  # today's, and the old 
 
 
 def _load_from_hdf5(path: Path, dataset: str | None, matlab: bool, stack: ExitStack) -> Image:
-    file, cut = stack.enter_context(open_hdf5(path))
+    file, cut = open_hdf5(path, stack)
     reader = load_v73 if matlab else load_nwb if "nwb_version" in file.attrs else load_hdf5
 
     def verify() -> None:
@@ -44,7 +44,7 @@ def _load_image(path: Path, dataset: str | None, stack: ExitStack) -> Image:
     with path.open("rb") as file:
         start = file.read(8)
     if start.startswith(ND2_SIGNATURES):
-        return stack.enter_context(open_nd2(path, dataset))
+        return load_nd2(path, dataset, stack)
     if start.startswith(b"MATLAB 5"):
         return load_v7(path, dataset)
     matlab = start.startswith(b"MATLAB")

@@ -1,11 +1,11 @@
-"""HDF5 files and data sets, on which ZephIR, Targettrack, NWB and MATLAB 7.3 build."""
+"""Recordings in HDF5: plain data sets, and the layouts of ZephIR, Targettrack and ASCENT."""
 
 import io
 import json
 import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,9 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import AXIS_ORDER, Image, Index, StatedVoxelSize
+from cender.io.axes import AXIS_ORDER, Image, Index, StatedVoxelSize, build_reader
 from cender.io.grid import Grid
-from cender.io.recordings.common import DamagedFile, build_reader, choose_image, reporting_damage
+from cender.io.recordings.common import DamagedFile, choose_image, reporting_damage
 from cender.io.recordings.listing import ZEPHIR_METADATA, is_image
 from cender.io.text import read_text
 from cender.io.units import to_text, to_um
@@ -26,7 +26,7 @@ AXIS_LETTERS = {"time": "T", "frame": "T", "channel": "C", "channels": "C"}
 
 
 class TruncatedFile(io.FileIO):
-    """HDF5 refuses a file that is shorter than it says. This one fails only past its true end."""
+    """Lets HDF5 open a file that is cut short. Only reading past its true end fails."""
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._at_end = whence == io.SEEK_END
@@ -44,27 +44,21 @@ class TruncatedFile(io.FileIO):
         return filled
 
 
-@contextmanager
-def open_hdf5(path: Path) -> Iterator[tuple[h5py.File, bool]]:
-    """The file, and whether it is cut short."""
-    with ExitStack() as stack:
-        with reporting_damage(path):
-            try:
-                file, cut = stack.enter_context(h5py.File(path)), False
-            except BlockingIOError:
-                raise CenderError(f"{path} is being written; close the other program.") from None
-            except OSError as error:
-                if "truncated file" not in str(error):
-                    raise
-                file, cut = (
-                    stack.enter_context(h5py.File(stack.enter_context(TruncatedFile(path)))),
-                    True,
-                )
-        yield file, cut
+def open_hdf5(path: Path, stack: ExitStack) -> tuple[h5py.File, bool]:
+    """Return the open file, and whether it is cut short."""
+    with reporting_damage(path):
+        try:
+            return stack.enter_context(h5py.File(path)), False
+        except BlockingIOError:
+            raise CenderError(f"{path} is being written; close the other program.") from None
+        except OSError as error:
+            if "truncated file" not in str(error):
+                raise
+            return stack.enter_context(h5py.File(stack.enter_context(TruncatedFile(path)))), True
 
 
 def _require_written(path: Path, data: h5py.Dataset, index: Index, values: Array) -> None:
-    """HDF5 gives the fill value for what a crashed acquisition never wrote."""
+    """Refuse data that a crashed acquisition never wrote, for which HDF5 gives a fill value."""
     unwritten = DamagedFile(
         path, f"part of {data.name} was never written", "give reading.volumes= to stop before it"
     )
@@ -88,7 +82,7 @@ def _require_written(path: Path, data: h5py.Dataset, index: Index, values: Array
             raise unwritten from None
 
 
-def read_data(path: Path, data: h5py.Dataset, index: Index) -> Array:
+def _read_data(path: Path, data: h5py.Dataset, index: Index) -> Array:
     index = (*index, *[slice(None)] * (data.ndim - len(index)))
     with reporting_damage(path):
         values = np.asarray(data[index])
@@ -97,7 +91,7 @@ def read_data(path: Path, data: h5py.Dataset, index: Index) -> Array:
 
 
 def to_axis_letters(names: list[str]) -> str:
-    """Q stands for an axis whose name says nothing."""
+    """Convert axis names to letters, with Q for a name that is not recognised."""
     letters = [AXIS_LETTERS.get(name.lower(), name.upper()) for name in names]
     return "".join(letter if len(letter) == 1 else "Q" for letter in letters)
 
@@ -111,7 +105,7 @@ def _read_axes(data: h5py.Dataset) -> str:
 
 
 def _read_voxel_size(data: h5py.Dataset) -> StatedVoxelSize:
-    """As Fiji's HDF5 plug-in writes it."""
+    """Read the attribute that Fiji's HDF5 plug-in writes."""
     stated = np.ravel(data.attrs.get("element_size_um", ()))
     z, y, x = (to_um(size, "um") for size in (stated if len(stated) == 3 else [None] * 3))
     return x, y, z
@@ -129,7 +123,7 @@ def load_dataset(path: Path, data: h5py.Dataset) -> Image:
         str(path),
         data.shape,
         data.dtype,
-        lambda index: read_data(path, data, index),
+        lambda index: _read_data(path, data, index),
         axes if len(axes) == data.ndim else None,
         _read_voxel_size(data),
         "HDF5 attributes",
@@ -141,7 +135,7 @@ def load_dataset(path: Path, data: h5py.Dataset) -> Image:
 def _stack_datasets(
     path: Path, file: h5py.File, outer: tuple[int, ...], name: Callable[[int], str], axes: str
 ) -> Image:
-    """An image with a data set for each volume."""
+    """Build one image from a data set for each volume."""
     present = (name(number) for number in range(math.prod(outer)) if name(number) in file)
     first = load_dataset(path, file[next(present, name(0))])
 
@@ -151,10 +145,9 @@ def _stack_datasets(
                 raise DamagedFile(path, f"it lacks {name(number)}")
             data = file[name(number)]
         if (data.shape, data.dtype) != (first.shape, first.dtype):
-            raise DamagedFile(
-                path, f"{data.name} is {data.shape} {data.dtype}, unlike the first volume"
-            )
-        return read_data(path, data, index)
+            cause = f"{data.name} is {data.shape} {data.dtype}, unlike the first volume"
+            raise DamagedFile(path, cause)
+        return _read_data(path, data, index)
 
     read = build_reader(outer, first.shape, first.dtype, part)
     shape = (*outer, *first.shape)
@@ -175,13 +168,13 @@ def _load_ascent(path: Path, file: h5py.File) -> Image:
     channels = count(file["t0"], "c")
     outer = count(file, "t"), channels
     image = _stack_datasets(
-        path, file, outer, lambda n: f"t{n // channels}/c{n % channels}", AXIS_ORDER
+        path, file, outer, lambda n: f"t{n // channels}/c{n % channels}", "TCZYX"
     )
     return replace(image, format="ASCENT HDF5", axes_from="ASCENT's layout")
 
 
 def _with_zephir_metadata(image: Image, metadata: Path) -> Image:
-    """The order of the axes is known only if ZephIR's own file gives the same shape."""
+    """Take the axes and voxel size from ZephIR's metadata, if that gives the same shape."""
     try:
         stated = json.loads(read_text(metadata))
         sizes = {axis: int(stated[f"shape_{axis.lower()}"]) for axis in AXIS_ORDER}
@@ -214,7 +207,6 @@ def load_hdf5(path: Path, file: h5py.File, dataset: str | None) -> Image:
         return _load_ascent(path, file)
     metadata = path.with_name(ZEPHIR_METADATA)
     if dataset in (None, "data", "/data") and "data" in file and metadata.is_file():
-        return _with_zephir_metadata(
-            load_dataset(path, _choose_dataset(path, file, "data")), metadata
-        )
+        image = load_dataset(path, _choose_dataset(path, file, "data"))
+        return _with_zephir_metadata(image, metadata)
     return load_dataset(path, _choose_dataset(path, file, dataset))

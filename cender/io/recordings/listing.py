@@ -1,4 +1,4 @@
-"""The files that a folder or a glob names, in natural order."""
+"""Listing the image files in a folder or glob, in natural order."""
 
 import glob
 import os
@@ -41,7 +41,7 @@ def _is_stack(name: str, dimensions: int) -> bool:
 
 
 def has_images(path: Path) -> bool:
-    """True for a file that cannot be read too, so that its reader says what is wrong."""
+    """Whether an HDF5 or MATLAB file has images. True if unreadable, so its reader reports why."""
     try:
         if not h5py.is_hdf5(path):
             return any(_is_stack(name, len(shape)) for name, shape, _ in scipy.io.whosmat(path))
@@ -54,19 +54,19 @@ def has_images(path: Path) -> bool:
         return True
 
 
-def find_file(folder: Path, marks: Iterable[str]) -> Path | None:
-    """The first of these files that the folder has."""
-    return next((folder / mark for mark in marks if (folder / mark).is_file()), None)
+def find_file(folder: Path, names: Iterable[str]) -> Path | None:
+    """Return the first of these files that the folder has."""
+    return next((folder / name for name in names if (folder / name).is_file()), None)
 
 
 def is_store(path: Path) -> bool:
-    """Whether this is a folder that is one recording by its format."""
+    """Whether this folder is one recording in Zarr's, NDTiff's or ZephIR's format."""
     zephir = (path / ZEPHIR_DATA).is_file() and (path / ZEPHIR_METADATA).is_file()
     return zephir or find_file(path, (*ZARR_FILES, *NDTIFF_FILES)) is not None
 
 
 def split_name(name: str) -> list[str]:
-    """Text and numbers in turn, beginning and ending with text. The suffix is left out."""
+    """Split a name, without its suffix, into text and numbers in turn. Both ends are text."""
     stem, dot, suffix = name.lower().rpartition(".")
     known = dot + suffix in IMAGE_SUFFIXES + CONTAINER_SUFFIXES
     return NUMBER.split(stem if known else name.lower())
@@ -77,18 +77,17 @@ def strip_common_folder(names: Sequence[str]) -> list[str]:
     return [name[shared:] for name in names]
 
 
-@lru_cache(maxsize=4)
+def natural_key(path: str | Path) -> list[str | int]:
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(split_name(str(path)))]
+
+
+@lru_cache(maxsize=4)  # workers list a folder again for every chunk, and this is the slow part
 def _sort_naturally(names: tuple[str, ...]) -> list[str]:
-    """Kept, as workers list a folder again for every chunk, and this is the slow part."""
-
-    def key(name: str) -> list[str | int]:
-        return [int(piece) if i % 2 else piece for i, piece in enumerate(split_name(name))]
-
-    return sorted(sorted(names), key=key)
+    return sorted(sorted(names), key=natural_key)
 
 
 def _expand_glob(pattern: Path) -> list[str]:
-    """Leading folders that exist are taken literally, and so are brackets if that finds files."""
+    """Expand a glob. Existing folders are taken literally, as are brackets if that finds files."""
     root = next(parent for parent in pattern.parents if parent.is_dir())
     rest = str(pattern.relative_to(root))
     for attempt in dict.fromkeys([rest.replace("[", "[[]"), rest]):
@@ -98,7 +97,7 @@ def _expand_glob(pattern: Path) -> list[str]:
 
 
 def _without_side_files(files: list[str]) -> list[str]:
-    """Files that are named alike are taken to be of one kind, so that few need opening."""
+    """Drop HDF5 and MATLAB files without images. Of files named alike, only two are opened."""
     alike = defaultdict(list)
     for file in files:
         if file.lower().endswith(CONTAINER_SUFFIXES):
@@ -113,7 +112,7 @@ def _without_side_files(files: list[str]) -> list[str]:
 
 
 def _list_entries(source: Path) -> tuple[list[str], list[str]]:
-    """The visible ones in a folder or glob. Files must be named like images."""
+    """Return the visible image files, and the visible folders, in a folder or glob."""
     if source.is_dir():
         with os.scandir(source) as entries:
             found = [entry.path for entry in entries]
@@ -131,7 +130,7 @@ def _list_entries(source: Path) -> tuple[list[str], list[str]]:
 
 
 def list_members(source: Path, depth: int = 2) -> list[str]:
-    """The recordings' files or folders in a folder or glob; any other path is its own member.
+    """List the recordings' files or folders in a folder or glob; any other path lists itself.
 
     They are strings, since making 100,000 Paths is slow.
     """
@@ -150,14 +149,13 @@ def list_members(source: Path, depth: int = 2) -> list[str]:
 
 
 def list_skipped_folders(source: Path) -> list[str]:
-    """The folders of images that are not among the members."""
+    """Return the folders of images that are not among the members."""
     if source.is_file() or is_store(source):
         return []
     folders = _list_entries(source)[1]
     left = sorted(set(folders).difference(list_members(source) if folders else ()))
-    return [
-        n for n in left if not find_file(Path(n), [RESULTS]) and _folder_is_recording(Path(n), 1)
-    ]
+    left = [name for name in left if not find_file(Path(name), [RESULTS])]
+    return [name for name in left if _folder_is_recording(Path(name), 1)]
 
 
 def _folder_is_recording(folder: Path, depth: int) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -10,23 +11,19 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import Image, Index
-from cender.io.recordings.common import (
-    DamagedFile,
-    build_reader,
-    choose_image,
-    file_key,
-    reporting_damage,
-)
+from cender.io.axes import Image, Index, build_reader
+from cender.io.recordings.common import DamagedFile, choose_image, file_key, reporting_damage
 from cender.io.recordings.hdf5 import load_dataset
 from cender.io.recordings.listing import CENDER_VARIABLES
 from cender.io.recordings.matlab_stream import Matrix, Variable, index_variables
 
 CELL_AXES = {2: "TYX", 3: "TYXZ"}
 
+Shape = tuple[int, ...]
+
 
 def _reverse_axes(image: Image) -> Image:
-    """MATLAB's first index changes fastest, so its files hold the axes in reverse."""
+    """Reverse the stored axes, since MATLAB's first index changes fastest."""
 
     def read(index: Index) -> Array:
         index = (*index, *[slice(None)] * (len(image.shape) - len(index)))
@@ -35,9 +32,7 @@ def _reverse_axes(image: Image) -> Image:
     return replace(image, shape=image.shape[::-1], read=read, axes=None)
 
 
-def _stack_cells(
-    path: Path, name: str, shape: tuple[int, ...], cell: Callable[[int], Image]
-) -> Image:
+def _stack_cells(path: Path, name: str, shape: Shape, cell: Callable[[int], Image]) -> Image:
     outer = [size for size in shape if size != 1] or [1]
     try:
         first = cell(0)
@@ -62,10 +57,8 @@ def _stack_cells(
     )
 
 
-def _choose_variable(
-    path: Path, shapes: dict[str, tuple[int, ...] | None], dataset: str | None
-) -> str:
-    """`shapes` has None for a cell. Like CeNDeR, prefer a name that begins with img or image."""
+def _choose_variable(path: Path, shapes: dict[str, Shape | None], dataset: str | None) -> str:
+    """Prefer a name that begins with img or image, as CeNDeR does. A cell's shape is None."""
     names = [name for name, shape in shapes.items() if shape is None or min(shape) > 1 or shape[2:]]
     if dataset is None:
         stacks = [name for name in names if name.lower().startswith(CENDER_VARIABLES)]
@@ -87,7 +80,7 @@ def _load_matrix(path: Path, variable: Variable, matrix: Matrix) -> Image:
 
     def plane(number: int, index: Index) -> Array:
         with reporting_damage(path):
-            numbers = variable.numbers(matrix, number * math.prod(inner), math.prod(inner))
+            numbers = variable.read_numbers(matrix, number * math.prod(inner), math.prod(inner))
         return numbers.reshape(inner)[index]
 
     read = build_reader(outer, inner, matrix.dtype, plane)
@@ -97,20 +90,14 @@ def _load_matrix(path: Path, variable: Variable, matrix: Matrix) -> Image:
 def load_v7(path: Path, dataset: str | None) -> Image:
     found = index_variables(file_key(path))
     matrices = [v.matrix for v in found.values() if v.matrix.is_cell or v.matrix.dtype is not None]
-    name = _choose_variable(
-        path, {m.name: None if m.is_cell else m.shape for m in matrices}, dataset
-    )
+    shapes = {matrix.name: None if matrix.is_cell else matrix.shape for matrix in matrices}
+    name = _choose_variable(path, shapes, dataset)
     variable = found[name]
-    image = (
-        _stack_cells(
-            path,
-            name,
-            variable.matrix.shape,
-            lambda n: _load_matrix(path, variable, variable.cell(n)),
-        )
-        if variable.matrix.is_cell
-        else _load_matrix(path, variable, variable.matrix)
-    )
+    load = partial(_load_matrix, path, variable)
+    if variable.matrix.is_cell:
+        image = _stack_cells(path, name, variable.matrix.shape, lambda n: load(variable.cell(n)))
+    else:
+        image = load(variable.matrix)
     return replace(image, metadata="the file", format=f"MATLAB 7 ({name})")
 
 

@@ -40,14 +40,14 @@ class Variable:
         self._block = -1, b""
         # Listing the variables should not wait for the pass over the whole stream.
         self._head = (
-            self._inflated((start, zlib.decompressobj()), 2 * MATRIX_HEADER_BYTES)[0]
+            self._inflate((start, zlib.decompressobj()), 2 * MATRIX_HEADER_BYTES)[0]
             if compressed
             else self._read(0, 2 * MATRIX_HEADER_BYTES)
         )
-        self.matrix = self._matrix(self._head, 0)
+        self.matrix = self._parse_matrix(self._head, 0)
 
-    def _inflated(self, mark: SeekPoint, count: int) -> tuple[bytes, SeekPoint]:
-        offset, inflater, block = mark[0], mark[1].copy(), bytearray()
+    def _inflate(self, point: SeekPoint, count: int) -> tuple[bytes, SeekPoint]:
+        offset, inflater, block = point[0], point[1].copy(), bytearray()
         with self._path.open("rb") as file:
             while len(block) < count and not inflater.eof:
                 file.seek(offset)
@@ -59,36 +59,36 @@ class Variable:
         return bytes(block), (offset, inflater)
 
     @cached_property
-    def _marks(self) -> list[SeekPoint] | str:
+    def _seek_points(self) -> list[SeekPoint] | str:
         """Where each block begins, or what is wrong: only the stream's end has a checksum."""
-        marks: list[SeekPoint] = [(self._start, zlib.decompressobj())]
+        points: list[SeekPoint] = [(self._start, zlib.decompressobj())]
         try:
             while True:
-                block, mark = self._inflated(marks[-1], BLOCK_BYTES)
+                block, point = self._inflate(points[-1], BLOCK_BYTES)
                 if len(block) < BLOCK_BYTES:
-                    return marks
-                marks.append(mark)
+                    return points
+                points.append(point)
         except zlib.error as error:
             return str(error)
 
     def _read(self, position: int, count: int) -> bytes:
-        """Fewer bytes where the file ends."""
+        """Read `count` bytes, or fewer where the file ends."""
         if not self._compressed:
             with self._path.open("rb") as file:
                 file.seek(self._start + position)
                 return file.read(count)
-        if isinstance(marks := self._marks, str):
-            raise ValueError(marks)
+        if isinstance(points := self._seek_points, str):
+            raise ValueError(points)
         pieces, stop = [], position + count
-        for number in range(position // BLOCK_BYTES, min(-(-stop // BLOCK_BYTES), len(marks))):
+        for number in range(position // BLOCK_BYTES, min(-(-stop // BLOCK_BYTES), len(points))):
             if (block := self._block)[0] != number:
-                block = self._block = number, self._inflated(marks[number], BLOCK_BYTES)[0]
+                block = self._block = number, self._inflate(points[number], BLOCK_BYTES)[0]
             begins = number * BLOCK_BYTES
             pieces.append(block[1][max(position - begins, 0) : stop - begins])
         return b"".join(pieces)
 
-    def _element(self, data: bytes, at: int) -> tuple[int, int, int, int]:
-        """Its type, where its data start and stop, and where the next one starts."""
+    def _parse_tag(self, data: bytes, at: int) -> tuple[int, int, int, int]:
+        """Return an element's type, where its data start and stop, and where the next starts."""
         if len(data) < at + 8:
             raise EOFError("it ends too early")
         kind, length = struct.unpack_from(self._order + "II", data, at)
@@ -96,13 +96,13 @@ class Variable:
             return kind & 0xFFFF, at + 4, at + 4 + (kind >> 16), at + 8
         return kind, at + 8, at + 8 + length, at + 8 + length + -length % 8
 
-    def _matrix(self, data: bytes, position: int) -> Matrix:
-        _, at, stop, end = self._element(data, 0)
+    def _parse_matrix(self, data: bytes, position: int) -> Matrix:
+        _, at, stop, end = self._parse_tag(data, 0)
         if at == stop:
             return Matrix("", (0, 0), None, False, 0, "", position + end)
         fields = []
         for _ in ("flags", "dimensions", "name"):
-            _, start, stop, at = self._element(data, at)
+            _, start, stop, at = self._parse_tag(data, at)
             fields.append(data[start:stop])
         (flags,) = struct.unpack_from(self._order + "I", fields[0])
         kind, name = flags & 0xFF, fields[2].decode("latin-1")
@@ -111,31 +111,31 @@ class Variable:
         shape = tuple(np.frombuffer(fields[1], self._order + "i4").tolist())
         if kind == CELL:
             return Matrix(name, shape, None, True, position + at, "", position + end)
-        stored, start, *_ = self._element(data, at)
+        stored, start, *_ = self._parse_tag(data, at)
         dtype, contents = np.dtype(CLASS_TYPES[kind]), position + start
         return Matrix(name, shape, dtype, False, contents, STORED_TYPES[stored], position + end)
 
-    def _matrix_at(self, position: int) -> Matrix:
+    def _read_matrix(self, position: int) -> Matrix:
         if position < MATRIX_HEADER_BYTES:
-            return self._matrix(self._head[position:], position)
-        return self._matrix(self._read(position, MATRIX_HEADER_BYTES), position)
+            return self._parse_matrix(self._head[position:], position)
+        return self._parse_matrix(self._read(position, MATRIX_HEADER_BYTES), position)
 
     @cached_property
     def _cell_starts(self) -> dict[int, int]:
-        """Those that are known: all, if the cells are of one length."""
+        """The cells' positions that are known so far: all, if the cells are of one length."""
         start, cells = self.matrix.contents, math.prod(self.matrix.shape)
-        stride = self._matrix_at(start).end - start
+        stride = self._read_matrix(start).end - start
         alike = start + cells * stride == self.matrix.end
         return dict(enumerate(range(start, self.matrix.end, stride) if alike else [start]))
 
     def cell(self, number: int) -> Matrix:
         starts = self._cell_starts
         for known in range(len(starts) - 1, number):
-            starts[known + 1] = self._matrix_at(starts[known]).end
-        return self._matrix_at(starts[number])
+            starts[known + 1] = self._read_matrix(starts[known]).end
+        return self._read_matrix(starts[number])
 
-    def numbers(self, matrix: Matrix, first: int, count: int) -> Array:
-        """In MATLAB's order, where the first index changes fastest."""
+    def read_numbers(self, matrix: Matrix, first: int, count: int) -> Array:
+        """Read in MATLAB's order, where the first index changes fastest."""
         stored = np.dtype(self._order + matrix.stored)
         data = self._read(matrix.contents + first * stored.itemsize, count * stored.itemsize)
         if len(data) < count * stored.itemsize:
@@ -144,8 +144,8 @@ class Variable:
 
 
 @lru_cache(maxsize=4)
-def index_variables(stamp: FileKey) -> dict[str, Variable]:
-    path, size, found = stamp[0], stamp[1], []
+def index_variables(key: FileKey) -> dict[str, Variable]:
+    path, size, found = key[0], key[1], []
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}[file.read(HEADER_BYTES)[-2:]]
         while (start := file.tell()) + 8 < size:

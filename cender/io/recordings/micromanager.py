@@ -1,4 +1,4 @@
-"""What Micro-Manager's MMStack and NDTiff share: TIFF files and an index of their planes."""
+"""Micro-Manager's MMStack and NDTiff formats: TIFF files with an index of their planes."""
 
 import json
 import re
@@ -15,25 +15,19 @@ import tifffile
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import Image
-from cender.io.recordings.common import (
-    DamagedFile,
-    FileKey,
-    FilePool,
-    build_reader,
-    choose_image,
-    file_key,
-)
+from cender.io.axes import Image, build_reader
+from cender.io.recordings.common import DamagedFile, FileKey, FilePool, choose_image, file_key
 from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors, open_pages
 from cender.io.units import to_rate, to_um
 
-Location = tuple[Any, ...]  # a file's name, then offsets in it
-Planes = dict[tuple[int, ...], Location]  # by t, z and channel
 PLANE_TAG = 51123
 INDEX_KEYS = ("ChannelIndex", "SliceIndex", "FrameIndex", "PositionIndex")
 NDTIFF_AXES = ("time", "z", "channel")
 NDTIFF_COLOUR = 2  # the one pixel type that is not grey
-MAX_NDTIFF_PAGE_BYTES = 256  # at most, besides the pixels and their notes
+MAX_NDTIFF_PAGE_BYTES = 256  # besides the pixels and their metadata
+
+Location = tuple[Any, ...]  # a file's name, then offsets in it
+Planes = dict[tuple[int, ...], Location]  # by t, z and channel
 
 
 def _read_summary(pages: TiffPages) -> dict[str, Any]:
@@ -43,7 +37,7 @@ def _read_summary(pages: TiffPages) -> dict[str, Any]:
 
 
 def _strip_part_number(name: str) -> str:
-    """Every 4 GB a new file is begun, with _1, _2, ... added to the name."""
+    """Remove the _1, _2, ... that is added to the name when a new file begins, every 4 GB."""
     return re.sub(r"_[0-9]+(?=(\.ome)?\.tif$)", "", name)
 
 
@@ -52,14 +46,14 @@ def _build_image(
     planes: Planes,
     planned: list[int],
     plane: Callable[[Location], Array],
-    facts: Callable[[Location], dict[str, Any]],
+    read_metadata: Callable[[Location], dict[str, Any]],
 ) -> Image:
     """`planned` is how many volumes, slices and channels the acquisition was to have."""
     path, shape, dtype, summary = pages.path, pages.first.shape, pages.dtype, _read_summary(pages)
     first, last = min(planes), max(planes)
     sizes = np.maximum(np.max(list(planes), axis=0) + 1, planned).tolist()
 
-    def numbered(number: int) -> Array:
+    def read_numbered(number: int) -> Array:
         t, z, channel = map(int, np.unravel_index(number, sizes))
         if (t, z, channel) not in planes:
             fix = f"copy all its files, or give reading.volumes={t} if it was stopped there"
@@ -71,12 +65,12 @@ def _build_image(
         for place in ends.values():
             plane(place)
         if len(planes) < np.prod(sizes):
-            numbered(next(n for n, key in enumerate(np.ndindex(*sizes)) if key not in planes))
+            read_numbered(next(n for n, key in enumerate(np.ndindex(*sizes)) if key not in planes))
 
     rate, stated = None, {}
-    with suppress(CenderError, KeyError, TypeError, ValueError):  # a plane's notes are not vital
-        stated = facts(planes[first])
-        later = facts(planes[last[0], *first[1:]])
+    with suppress(CenderError, KeyError, TypeError, ValueError):  # a plane's metadata is optional
+        stated = read_metadata(planes[first])
+        later = read_metadata(planes[last[0], *first[1:]])
         elapsed = float(later["ElapsedTime-ms"]) - float(stated["ElapsedTime-ms"])
         rate = to_rate(elapsed / max(last[0] - first[0], 1), "ms")
     pixel = to_um(summary.get("PixelSize_um") or stated.get("PixelSizeUm"), "um")
@@ -85,7 +79,7 @@ def _build_image(
         str(path),
         (*kept.values(), *shape),
         dtype,
-        build_reader(list(kept.values()), shape, dtype, lambda number, i: numbered(number)[i]),
+        build_reader(list(kept.values()), shape, dtype, lambda number, i: read_numbered(number)[i]),
         "".join(kept) + pages.first.axes,
         (pixel, pixel, to_um(summary.get("z-step_um"), "um")),
         "Micro-Manager metadata",
@@ -100,7 +94,7 @@ def is_mmstack(pages: TiffPages) -> bool:
 
 
 def _read_index_map(path: Path) -> Iterator[list[int]]:
-    """Channel, slice, frame, position and offset of each page."""
+    """Yield the channel, slice, frame, position and offset of each page."""
     with open_pages(path) as pages, capture_tiff_errors():
         header = tifffile.read_micromanager_metadata(pages.file.filehandle, {"IndexMap"})
         if len(header.get("IndexMap", ())):
@@ -130,32 +124,29 @@ def load_mmstack(path: Path, pool: FilePool[TiffPages], dataset: str | None) -> 
         if file.name.startswith(prefix + marker) and file.suffix == path.suffix
     ]
     positions = _index_mmstack(tuple(map(file_key, siblings if marker else [path])))
-    names = {
-        position: {place[0] for place in positions[position].values()} for position in positions
-    }
-    own = sorted(position for position in positions if path.name in names[position])
-    if not own:
+    names = {key: {place[0] for place in planes.values()} for key, planes in positions.items()}
+    listed = sorted(position for position in positions if path.name in names[position])
+    if not listed:
         raise DamagedFile(path, "it lists no plane")
-    position = own[choose_image(path, [str(p) for p in own], dataset, "stage positions")]
+    position = listed[choose_image(path, [str(p) for p in listed], dataset, "stage positions")]
     pages = pool[path]
     shape, dtype, summary = pages.first.shape, pages.dtype, _read_summary(pages)
     image = _build_image(
         pages,
         positions[position],
         [int(summary.get(key, 1)) for key in ("Frames", "Slices", "Channels")],
-        lambda place: pool[path.with_name(place[0])].decoded(place[1], shape, dtype),
+        lambda place: pool[path.with_name(place[0])].read_page(place[1], shape, dtype),
         lambda place: pool[path.with_name(place[0])].page_at(place[1]).tags[PLANE_TAG].value,
     )
     unreadable = {file.name for file in siblings}.difference(*names.values())
-    mine = {
-        name for name in unreadable if _strip_part_number(name) == _strip_part_number(path.name)
-    }
-    files = tuple(map(path.with_name, sorted(names[position] | mine)))
+    stem = _strip_part_number(path.name)
+    lost = {name for name in unreadable if _strip_part_number(name) == stem}
+    files = tuple(map(path.with_name, sorted(names[position] | lost)))
     return replace(image, format="Micro-Manager MMStack", files=files)
 
 
 def _renumber(values: list[Any]) -> list[int]:
-    """From 0: numbers may start anywhere, and names count in the order of their appearance."""
+    """Renumber from 0. Numbers may start anywhere, and names count in order of appearance."""
     if all(isinstance(value, int) for value in values):
         return (np.array(values) - min(values)).tolist()
     numbers = {name: number for number, name in enumerate(dict.fromkeys(values))}
@@ -164,13 +155,12 @@ def _renumber(values: list[Any]) -> list[int]:
 
 @lru_cache(maxsize=2)
 def _index_ndtiff(index: FileKey) -> tuple[dict[str, Planes], Location]:
-    """The planes for each value of any further axes, and the plane that was written last."""
+    """Return the planes for each value of any further axes, and the plane written last."""
     with capture_tiff_errors():
         entries = list(tifffile.read_ndtiff_index(index[0]))
     if len({entry[3:7] for entry in entries}) != 1 or entries[0][5] == NDTIFF_COLOUR:
-        raise DamagedFile(
-            index[0], "it does not list grey planes of one size", "export them as a TIFF"
-        )
+        cause = "it does not list grey planes of one size"
+        raise DamagedFile(index[0], cause, "export them as a TIFF")
     keys = zip(*(_renumber([e[0].get(a, 0) for e in entries]) for a in NDTIFF_AXES), strict=True)
     positions: dict[str, Planes] = defaultdict(dict)
     for key, (axes, file, start, *_, notes, length, _) in zip(keys, entries, strict=True):
@@ -182,9 +172,8 @@ def _index_ndtiff(index: FileKey) -> tuple[dict[str, Planes], Location]:
 def load_ndtiff(index: Path, pool: FilePool[TiffPages], dataset: str | None) -> Image:
     positions, last = _index_ndtiff(file_key(index))
     names = list(positions)
-    planes = positions[
-        names[choose_image(index.parent, names, dataset, "positions or other series")]
-    ]
+    chosen = choose_image(index.parent, names, dataset, "positions or other series")
+    planes = positions[names[chosen]]
     files = tuple(map(index.with_name, dict.fromkeys(place[0] for place in planes.values())))
     pages = pool[next(filter(Path.is_file, files), files[0])]
     shape, dtype = pages.first.shape, pages.dtype
@@ -208,7 +197,7 @@ def load_ndtiff(index: Path, pool: FilePool[TiffPages], dataset: str | None) -> 
         pages,
         planes,
         [1, 1, 1],
-        lambda place: pool[index.with_name(place[0])].raw(place[1], shape, dtype),
+        lambda place: pool[index.with_name(place[0])].read_raw(place[1], shape, dtype),
         lambda place: json.loads(read(place[0], *place[2:])),
     )
     return replace(

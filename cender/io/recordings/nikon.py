@@ -1,7 +1,6 @@
 """Nikon's ND2."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,8 @@ import numpy as np
 
 from cender.core.errors import import_extra
 from cender.core.types import Array
-from cender.io.axes import Image, Index, StatedVoxelSize
-from cender.io.recordings.common import DamagedFile, build_reader, choose_image, reporting_damage
+from cender.io.axes import Image, Index, StatedVoxelSize, build_reader
+from cender.io.recordings.common import DamagedFile, choose_image, reporting_damage
 from cender.io.units import to_rate, to_um
 
 FRAME_AXES, POSITION = "CYXS", "P"
@@ -24,7 +23,7 @@ def _is_placeholder(frame: Array) -> bool:
 
 
 def _read_voxel_size(file: Any) -> StatedVoxelSize:
-    """nd2 says 1 µm for an axis that was never calibrated."""
+    """Give None for an axis that was never calibrated, where nd2 says 1 µm."""
     if file.is_legacy or not file.metadata.channels:
         return None, None, None
     volume = file.metadata.channels[0].volume
@@ -33,7 +32,8 @@ def _read_voxel_size(file: Any) -> StatedVoxelSize:
     return x, y, z
 
 
-def _load_image(path: Path, file: Any, dataset: str | None) -> Image:
+def load_nd2(path: Path, dataset: str | None, stack: ExitStack) -> Image:
+    file = stack.enter_context(import_extra("nd2", "nd2", f"Reading {path}").ND2File(path))
     loops = {axis: size for axis, size in file.sizes.items() if axis not in FRAME_AXES}
     within = {axis: size for axis, size in file.sizes.items() if axis in FRAME_AXES}
     positions = [str(number) for number in range(loops.get(POSITION, 1))]
@@ -69,12 +69,3 @@ def _load_image(path: Path, file: Any, dataset: str | None) -> Image:
     return Image(
         str(path), shape, file.dtype, read, axes, voxel_size, "ND2 metadata", "ND2", (path,), rate
     )
-
-
-@contextmanager
-def open_nd2(path: Path, dataset: str | None) -> Iterator[Image]:
-    nd2 = import_extra("nd2", "nd2", f"Reading {path}")
-    with ExitStack() as stack:
-        with reporting_damage(path):
-            image = _load_image(path, stack.enter_context(nd2.ND2File(path)), dataset)
-        yield image

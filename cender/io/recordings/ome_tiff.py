@@ -10,12 +10,11 @@ from xml.etree import ElementTree
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import Image, Index
+from cender.io.axes import Image, Index, build_reader
 from cender.io.recordings.common import (
     DamagedFile,
     FileKey,
     FilePool,
-    build_reader,
     choose_image,
     file_key,
     reporting_damage,
@@ -38,7 +37,7 @@ class PageRun(NamedTuple):
 @dataclass(frozen=True)
 class OmePixels:
     name: str
-    stated: dict[str, str]
+    attributes: dict[str, str]
     sizes: dict[str, int]  # of the axes along which pages follow each other, slowest first
     runs: list[PageRun]
     files: tuple[Path, ...]
@@ -66,7 +65,7 @@ def _parse_pixels(image: ElementTree.Element, path: Path, uuid: str | None) -> O
 
 @lru_cache(maxsize=4)
 def _read_metadata(file: FileKey) -> tuple[list[OmePixels], Path, bool]:
-    """The images, the file that describes them, and whether it subdivides their axes."""
+    """Return the images, the file that describes them, and whether it subdivides their axes."""
     path = file[0]
     if path.suffix == COMPANION:
         root = ElementTree.parse(path).getroot()
@@ -83,27 +82,27 @@ def _read_metadata(file: FileKey) -> tuple[list[OmePixels], Path, bool]:
 
 
 def _choose_image(path: Path, images: list[OmePixels], dataset: str | None) -> OmePixels:
-    own = [image for image in images if path.absolute() in image.files]
-    if not own:
+    listed = [image for image in images if path.absolute() in image.files]
+    if not listed:
         raise CenderError(
             f"{path} is not among the files that its OME metadata lists; give it back the name "
             "that it was saved with."
         )
-    names = [image.name for image in own]
+    names = [image.name for image in listed]
     if not all(names) or len(set(names)) < len(names):
-        names = [str(number) for number in range(len(own))]
-    return own[choose_image(path, names, dataset, "separate images")]
+        names = [str(number) for number in range(len(listed))]
+    return listed[choose_image(path, names, dataset, "separate images")]
 
 
 def load_ome_tiff(path: Path, pool: FilePool[TiffPages], dataset: str | None) -> Image:
     images, described_in, subdivided = _read_metadata(file_key(path))
     pixels, pages = _choose_image(path, images, dataset), pool[path]
-    stated, runs = pixels.stated, pixels.runs
-    own = next(run for run in runs if run.file == path.name)
-    first = pages.page_at(pages.offset(own.page))
+    stated, runs = pixels.attributes, pixels.runs
+    first_run = next(run for run in runs if run.file == path.name)
+    first = pages.page_at(pages.offset(first_run.page))
     shape, dtype = first.shape, first.dtype or pages.dtype
 
-    def place(plane: int) -> tuple[TiffPages, int]:
+    def locate(plane: int) -> tuple[TiffPages, int]:
         run = runs[max(bisect_right(runs, plane, key=lambda run: run.plane) - 1, 0)]
         if not 0 <= plane - run.plane < run.planes:
             raise DamagedFile(path, f"its OME metadata has no page for plane {plane}")
@@ -111,16 +110,16 @@ def load_ome_tiff(path: Path, pool: FilePool[TiffPages], dataset: str | None) ->
         return holder, holder.offset(run.page + plane - run.plane)
 
     def part(plane: int, index: Index) -> Array:
-        holder, offset = place(plane)
-        return holder.decoded(offset, shape, dtype)[index]
+        holder, offset = locate(plane)
+        return holder.read_page(offset, shape, dtype)[index]
 
     def verify() -> None:
-        """Looks at the last plane of each file, and into any gap."""
+        """Check the last plane of each file, and any gap."""
         stops = [*(run.plane for run in runs[1:]), math.prod(pixels.sizes.values())]
         spans = list(zip(runs, stops, strict=True))
         gaps = [stop for run, stop in spans if stop - run.plane > run.planes]
         for stop in [1, *gaps, *{run.file: stop for run, stop in spans}.values()]:
-            holder, offset = place(stop - 1)
+            holder, offset = locate(stop - 1)
             with reporting_damage(holder.path):
                 holder.require_data(holder.page_at(offset))
 

@@ -50,9 +50,8 @@ def _load_array(path: Path, array: Any) -> Image:
 
 def _with_metadata(image: Image, multiscale: dict[str, Any]) -> Image:
     stated = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
-    axes = to_axis_letters(
-        [LETTER_OF_TYPE.get(axis.get("type", ""), axis["name"]) for axis in stated]
-    )
+    names = [LETTER_OF_TYPE.get(axis.get("type", ""), axis["name"]) for axis in stated]
+    axes = to_axis_letters(names)
     scales = [
         step["scale"]
         for level in (multiscale["datasets"][0], multiscale)

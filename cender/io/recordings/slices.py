@@ -1,4 +1,4 @@
-"""A run of planes, cut into volumes of a stated number of slices."""
+"""Cutting a run of planes into volumes, and dropping or reversing the slices of a z scan."""
 
 import math
 from dataclasses import replace
@@ -7,15 +7,14 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array, Recording
-from cender.io.axes import FROM_USER, Image, Index
-from cender.io.recordings.common import build_reader
+from cender.io.axes import FROM_USER, Image, Index, build_reader
 from cender.io.settings import ReadingSettings
 
 INTERLEAVED = "TZC"
 
 
 def find_run_axes(image: Image, given: str | None, reading: ReadingSettings) -> str:
-    """The stored axes, with Q for each along which the planes merely run."""
+    """Return the stored axes, with Q for each one that only counts planes."""
     axes, dimensions = image.axes or "", len(image.shape)
     if given and len(given) == dimensions:
         axes = given
@@ -26,7 +25,7 @@ def find_run_axes(image: Image, given: str | None, reading: ReadingSettings) -> 
         axes = "YX".rjust(dimensions, "Q")
 
     def role(axis: str, size: int) -> str:
-        """Channels with nothing else to run along are planes under a wrong name."""
+        """A channel axis counts planes if the image has no other axis that could."""
         colours = axis == "S" or (axis == "C" and dimensions > 3)
         return (
             "C" if colours and reading.channels in (None, size) else axis if axis in "YX" else "Q"
@@ -36,7 +35,7 @@ def find_run_axes(image: Image, given: str | None, reading: ReadingSettings) -> 
 
 
 def count_planes(image: Image, given: str | None, reading: ReadingSettings) -> tuple[int, int]:
-    """How many planes the run has, and how many of them make a volume."""
+    """Return how many planes the run has, and how many of them make a volume."""
     axes = find_run_axes(image, given, reading)
     planes = math.prod(size for axis, size in zip(axes, image.shape, strict=False) if axis == "Q")
     return planes, (reading.slices or 1) * (1 if "C" in axes else reading.channels or 1)
@@ -98,7 +97,7 @@ def kept_slices(slices: int, reading: ReadingSettings) -> range:
 
 
 def correct_scan(recording: Recording, reading: ReadingSettings) -> Recording:
-    """Fly-back is a matter of time, so slices are dropped as stored, before any are reversed."""
+    """Drop fly-back slices in the order of acquisition, then reverse the volumes that need it."""
     volumes, channels, slices, *plane = recording.shape
     kept = kept_slices(slices, reading)
     if not kept:

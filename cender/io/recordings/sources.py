@@ -1,8 +1,7 @@
 """From a path or glob, and the user's settings, to the image of one recording."""
 
 import logging
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,33 +10,28 @@ from cender.core.errors import CenderError
 from cender.core.types import Recording
 from cender.io.axes import FROM_USER, Image, resolve_axes, with_axes
 from cender.io.recordings.common import FilePool
-from cender.io.recordings.file_names import AXIS_WORDS, find_channel_files, keep_first_channel
+from cender.io.recordings.file_names import find_channel_files, keep_first_channel, warn_of_parts
 from cender.io.recordings.grouping import FileGrouper
 from cender.io.recordings.joining import join_images
-from cender.io.recordings.listing import (
-    WILDCARD,
-    list_members,
-    list_skipped_folders,
-    strip_common_folder,
-)
+from cender.io.recordings.listing import WILDCARD, list_members, list_skipped_folders
 from cender.io.recordings.slices import split_into_volumes
 from cender.io.settings import ReadingSettings
 
-MAX_DEPTH_UM = 200.0  # µm; a worm is under 100 thick
-COLOUR_WORDS = "red|green|e?gfp|(?:tag)?rfp|gcamp|mcherry"
+MAX_DEPTH_UM = 200.0  # a worm is under 100 µm thick
+
 
 log = logging.getLogger(__name__)
 
 
 def check_depth(recording: Recording, axes: str, told: bool) -> None:
-    """Fiji calls the planes of any plain stack slices, or frames. `told`: the user named them."""
+    """Catch a plain stack that Fiji labelled wrongly. `told` is whether the user named the axes."""
     volumes, _, slices, *_ = recording.shape
     fix = "if it is a run of z-stacks, give reading.slices= for each"
     if (depth := (slices - 1) * recording.voxel_size.z) > MAX_DEPTH_UM:
-        doubt = f"A volume of {recording.name} would be {slices} slices and {depth:.0f} µm deep"
+        problem = f"A volume of {recording.name} would be {slices} slices and {depth:.0f} µm deep"
         if not told:
-            raise CenderError(f"{doubt}; {fix}. If it is that deep, give axes={axes}.")
-        log.warning("%s; %s.", doubt, fix)
+            raise CenderError(f"{problem}; {fix}. If it is that deep, give axes={axes}.")
+        log.warning("%s; %s.", problem, fix)
     if slices == 1 < volumes and not told:
         log.warning(
             "%s is read as %d volumes of one slice; %s. axes=%s silences this.",
@@ -54,33 +48,8 @@ def _warn_of_skipped_folders(source: Path) -> None:
         )
 
 
-def _find_similar_pair(words: str, names: Sequence[str]) -> tuple[str, str] | None:
-    pattern, seen = re.compile(rf"(?<![a-z])(?:{words})(?![a-z])"), dict[str, str]()
-    for name in strip_common_folder(names):
-        if (first := seen.setdefault(pattern.sub("*", name.lower()), name)) != name:
-            return first, name
-    return None
-
-
-def _counter_pattern(axis: str) -> str:
-    return f"(?:{'|'.join(word for word in AXIS_WORDS if AXIS_WORDS[word] == axis)})[-_ ]?[0-9]+"
-
-
-def _warn_of_parts(names: Sequence[str]) -> None:
-    """Of recordings that are about to be analysed one by one."""
-    for words, kind, fix in (
-        (f"{_counter_pattern('C')}|{COLOUR_WORDS}", "channels", "reading.channel_files="),
-        (_counter_pattern("T"), "successive parts", "reading.join=true"),
-    ):
-        if pair := _find_similar_pair(words, names):
-            log.warning(
-                "%s and %s are taken as separate recordings. If they are %s of one, add %s.",
-                *(*pair, kind, fix),
-            )
-
-
 def arrange_image(image: Image, given: str | None, reading: ReadingSettings) -> Image:
-    """With the user's axes, cut into volumes if it is flat, and no longer than was asked."""
+    """Apply the user's axes, cut a run of planes into volumes, and limit their number."""
     if reading.slices:
         image = split_into_volumes(image, given, reading)
     elif image.axes_from != FROM_USER:
@@ -116,9 +85,9 @@ def _load_channel_files(
     source: Path, given: str | None, reading: ReadingSettings, stack: ExitStack
 ) -> Image:
     given = given and given.removeprefix("C")
-    opener, words = FileGrouper(given, reading), reading.channel_files or ()
+    grouper, words = FileGrouper(given, reading), reading.channel_files or ()
     parts = [
-        arrange_image(opener.whole(name, names, stack), given, reading)
+        arrange_image(grouper.combine(name, names, stack), given, reading)
         for name, names in find_channel_files(source, words)
     ]
     return _join_channels(source, parts, "reading.channel_files")
@@ -130,7 +99,7 @@ def _load_channel_datasets(
     given, parts = given and given.removeprefix("C"), []
     for name in reading.datasets:
         one = reading.model_copy(update={"dataset": name})
-        image = FileGrouper(given, one).whole(str(source), list_members(source), stack)
+        image = FileGrouper(given, one).combine(str(source), list_members(source), stack)
         parts.append(replace(arrange_image(image, given, one), name=f"{source} ({name})"))
     return _join_channels(source, parts, "the other data sets")
 
@@ -145,24 +114,23 @@ def open_source(source: Path, given: str | None, reading: ReadingSettings) -> It
         elif len(reading.datasets) > 1:
             yield _load_channel_datasets(source, given, reading, stack)
         else:
-            yield arrange_image(
-                FileGrouper(given, reading).whole(str(source), names, stack), given, reading
-            )
+            image = FileGrouper(given, reading).combine(str(source), names, stack)
+            yield arrange_image(image, given, reading)
 
 
 def list_recordings(source: Path, given: str | None, reading: ReadingSettings) -> list[Path]:
-    """Empty unless `source` names several. What is wrong with one is left to its opening."""
+    """List the recordings if `source` has several. Their errors are raised when they are opened."""
     names = _require_members(source)
     if reading.channel_files:
         names = keep_first_channel(names, reading.channel_files)
     if reading.channel_files or len(reading.datasets) > 1:
         given = given and given.removeprefix("C")
-    opener = FileGrouper(given, reading)
-    with suppress(CenderError), FilePool(opener.member) as pool:
+    grouper = FileGrouper(given, reading)
+    with suppress(CenderError), FilePool(grouper.open_member) as pool:
         if len(names) > 1 and not reading.join:
-            names = opener.distinct(names, pool)
-            if len(names) > 1 and opener.are_whole(names, pool):
+            names = grouper.deduplicate(names, pool)
+            if len(names) > 1 and grouper.are_recordings(names, pool):
                 _warn_of_skipped_folders(source)
-                _warn_of_parts(names)
+                warn_of_parts(names)
                 return [Path(name) for name in names]
     return []

@@ -22,26 +22,24 @@ from cender.io.recordings.common import DamagedFile, FileKey, file_key, reportin
 
 MAX_TAGS = 4096
 
-_errors: ContextVar[list[str] | None] = ContextVar("faults", default=None)
+_errors: ContextVar[list[str] | None] = ContextVar("errors", default=None)
 
 
 def _collect_error(record: logging.LogRecord) -> bool:
-    faults = _errors.get()
-    if faults is not None and record.levelno >= logging.ERROR:
-        faults.append(record.getMessage())
-    return faults is None
+    errors = _errors.get()
+    if errors is not None and record.levelno >= logging.ERROR:
+        errors.append(record.getMessage())
+    return errors is None
 
 
 @contextmanager
 def capture_tiff_errors() -> Iterator[list[str]]:
-    """The errors that tifffile logs in this thread before it reads on. None is printed."""
-    tifffile.logger().addFilter(
-        _collect_error
-    )  # once, and it stays: other threads may be relying on it
-    faults: list[str] = []
-    token = _errors.set(faults)
+    """Collect, instead of printing, the errors that tifffile logs in this thread."""
+    tifffile.logger().addFilter(_collect_error)  # never removed: other threads may rely on it
+    errors: list[str] = []
+    token = _errors.set(errors)
     try:
-        yield faults
+        yield errors
     finally:
         _errors.reset(token)
 
@@ -72,8 +70,8 @@ def _follow_chain(file: FileKey, layout: tifffile.TiffFormat, offset: int) -> Pa
 
 
 class TiffPages:
-    def __init__(self, path: Path, file: tifffile.TiffFile, faults: list[str]) -> None:
-        self.path, self.file, self.faults = path, file, faults
+    def __init__(self, path: Path, file: tifffile.TiffFile, errors: list[str]) -> None:
+        self.path, self.file, self.errors = path, file, errors
         if not file.pages or file.pages.first.dtype is None:
             raise DamagedFile(path, "it has no readable page")
         self.first, self.dtype = file.pages.first, np.dtype(file.pages.first.dtype)
@@ -101,8 +99,8 @@ class TiffPages:
         ):
             raise DamagedFile(self.path, "a page's pixels are missing")
 
-    def decoded(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        """The page that is described at `offset`, which must be like the recording's others."""
+    def read_page(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        """Decode the page at `offset`, which must have this shape and dtype."""
         page = self.page_at(offset)
         if (page.shape, page.dtype) != (shape, dtype):
             cause = f"a page is {page.shape} {page.dtype}, where others are {shape} {dtype}"
@@ -111,8 +109,8 @@ class TiffPages:
             self.require_data(page)
             return page.asarray(maxworkers=1)
 
-    def raw(self, start: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        """The uncompressed plane whose pixels begin at `start`."""
+    def read_raw(self, start: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        """Read the uncompressed plane whose pixels begin at `start`."""
         if start + math.prod(shape) * dtype.itemsize > self.file.filehandle.size:
             raise DamagedFile(self.path, "it ends before its last plane")
         with reporting_damage(self.path):
@@ -126,7 +124,7 @@ def open_pages(path: Path) -> Iterator[TiffPages]:
     with reporting_damage(path):
         handle = path.open("rb")
     with handle:
-        with reporting_damage(path), capture_tiff_errors() as faults:
-            pages = TiffPages(path, tifffile.TiffFile(handle), faults)
+        with reporting_damage(path), capture_tiff_errors() as errors:
+            pages = TiffPages(path, tifffile.TiffFile(handle), errors)
         with pages.file:
             yield pages

@@ -1,4 +1,4 @@
-"""Stacks in one TIFF file: ImageJ's, tifffile's, plain runs of pages and a few makers' own."""
+"""Stacks in one TIFF file: ImageJ's, tifffile's, plain runs of pages and a few vendors' formats."""
 
 import json
 import math
@@ -11,8 +11,8 @@ import tifffile
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.io.axes import Image, Index, StatedVoxelSize
-from cender.io.recordings.common import DamagedFile, build_reader, reporting_damage
+from cender.io.axes import Image, Index, StatedVoxelSize, build_reader
+from cender.io.recordings.common import DamagedFile, reporting_damage
 from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors
 from cender.io.units import to_rate, to_um
 
@@ -37,7 +37,7 @@ def _page_or_none(pages: TiffPages, offset: int) -> tifffile.TiffPage | None:
 
 
 def _build_contiguous_reader(pages: TiffPages, count: int) -> PlaneReader | None:
-    """Where all pixels follow the first page's. An ImageJ file over 4 GB lists no other page."""
+    """Read by position if all pixels are contiguous. ImageJ lists only one page over 4 GB."""
     first, (offsets, broken_at) = pages.first, pages.chain
     second = offsets[1] if len(offsets) > 1 else broken_at
     if not first.is_final:
@@ -49,11 +49,13 @@ def _build_contiguous_reader(pages: TiffPages, count: int) -> PlaneReader | None
         page = _page_or_none(pages, second) if wrapped else first
         if page and page.shape == first.shape:
             return None
-    return lambda n: pages.raw(first.dataoffsets[0] + n * first.nbytes, first.shape, pages.dtype)
+    return lambda n: pages.read_raw(
+        first.dataoffsets[0] + n * first.nbytes, first.shape, pages.dtype
+    )
 
 
 def _count_repeats(pages: TiffPages, count: int) -> int:
-    """How often the stack that the first page describes is there: people append one at a time."""
+    """Count the stacks like the one that the first page describes. People append one at a time."""
     offsets, broken_at = pages.chain
     described = pages.file.is_imagej or pages.file.is_shaped
     if broken_at and not (described and count > 1 and len(offsets) <= count):
@@ -82,19 +84,19 @@ def _build_stack(pages: TiffPages, shape: tuple[int, ...], axes: str) -> Image:
         raise DamagedFile(pages.path, f"pages of {first.shape} do not make up its shape {shape}")
     repeats, described = _count_repeats(pages, count), _parse_description(first)[1]
     by_position = _build_contiguous_reader(pages, count) if repeats == 1 else None
-    alike = {0}
+    checked = {0}
 
     def by_page(number: int) -> Array:
         head = number - number % count
-        if count > 1 and described and head not in alike:
+        if count > 1 and described and head not in checked:
             with reporting_damage(pages.path):
                 if _parse_description(pages.page_at(pages.offset(head)))[1] != described:
                     raise CenderError(
                         f"{pages.path} holds separate images, not all of the shape {described}; "
                         "save them with one shape."
                     )
-            alike.add(head)
-        return pages.decoded(pages.offset(number), first.shape, dtype)
+            checked.add(head)
+        return pages.read_page(pages.offset(number), first.shape, dtype)
 
     plane, appended = by_position or by_page, (repeats,) * (repeats > 1)
     read = build_reader(
@@ -155,19 +157,19 @@ def _load_imagej(pages: TiffPages) -> Image:
     )
 
 
-def _load_vendor_stack(pages: TiffPages, maker: str) -> Image:
-    """Their layouts are left to tifffile."""
-    with capture_tiff_errors() as faults:
+def _load_vendor_stack(pages: TiffPages, vendor: str) -> Image:
+    """Leave the vendor's layout to tifffile."""
+    with capture_tiff_errors() as errors:
         series = pages.file.series[0]
-    if faults:
-        raise DamagedFile(pages.path, faults[0])
+    if errors:
+        raise DamagedFile(pages.path, errors[0])
     first, shape = series.keyframe, series.shape
     split = min(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= first.size)
 
     def part(number: int, index: Index) -> Array:
         if series.dataoffset is not None:
             start = series.dataoffset + number * first.nbytes
-            return pages.raw(start, shape[split:], series.dtype)[index]
+            return pages.read_raw(start, shape[split:], series.dtype)[index]
         with reporting_damage(pages.path), capture_tiff_errors():
             if page := series[number]:
                 pages.require_data(page)
@@ -175,7 +177,7 @@ def _load_vendor_stack(pages: TiffPages, maker: str) -> Image:
 
     read = build_reader(shape[:split], shape[split:], series.dtype, part)
     image = Image(str(pages.path), shape, series.dtype, read, series.axes, metadata="the file")
-    return replace(image, format=f"TIFF ({maker})", files=(pages.path,))
+    return replace(image, format=f"TIFF ({vendor})", files=(pages.path,))
 
 
 def load_stack(pages: TiffPages) -> Image:
@@ -188,6 +190,6 @@ def load_stack(pages: TiffPages) -> Image:
         return _build_stack(pages, shape, named if len(named) == len(shape) else unnamed)
     if pages.file.is_imagej:
         return _load_imagej(pages)
-    if maker := next((maker for maker in VENDORS if getattr(pages.file, f"is_{maker}")), None):
-        return _load_vendor_stack(pages, maker)
+    if vendor := next((vendor for vendor in VENDORS if getattr(pages.file, f"is_{vendor}")), None):
+        return _load_vendor_stack(pages, vendor)
     return _build_stack(pages, pages.first.shape, pages.first.axes)
