@@ -1,4 +1,4 @@
-"""HTML in which anything of the user's stays text."""
+"""Building HTML so that text from the user is always escaped."""
 
 import base64
 import hashlib
@@ -13,7 +13,7 @@ _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u20
 
 
 class Html(str):
-    """Markup of our own. Any other string is text."""
+    """Trusted markup. Any other string is escaped."""
 
 
 def _escape_code(match: re.Match[str]) -> str:
@@ -25,30 +25,31 @@ def make_printable(text: str) -> str:
     return _UNPRINTABLE.sub(_escape_code, text)
 
 
-def join_html(parts: Iterable[object]) -> Html:
-    return Html(
-        "".join(it if isinstance(it, Html) else escape(make_printable(str(it))) for it in parts)
+def join_html(items: Iterable[object]) -> Html:
+    texts = (
+        item if isinstance(item, Html) else escape(make_printable(str(item))) for item in items
     )
+    return Html("".join(texts))
 
 
 def tag(name: str, *content: object, **attributes: object) -> Html:
-    """`class_` is written as `class`, and `data_t` as `data-t`."""
+    """Build an element. `class_` is written as `class`, and `data_t` as `data-t`."""
     pairs = (f' {k.strip("_").replace("_", "-")}="{join_html([v])}"' for k, v in attributes.items())
     return Html(f"<{name}{''.join(pairs)}>{join_html(content)}</{name}>")
 
 
 def to_script_json(data: Any) -> Html:
-    """Without a `<`, nothing in it can end its script element."""
+    """Serialise to JSON without any `<`, so that nothing in it can end its script element."""
     return Html(json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"))
 
 
-def build_security_policy(script: str, style: str) -> str:
-    """Allows just this script, this style and embedded images, and no request."""
+def _hash(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
-    def source(text: str) -> str:
-        return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
+def build_csp(script: str, style: str) -> str:
+    """Build a content security policy that allows only this script, style and embedded images."""
     return (
-        f"default-src 'none'; script-src {source(script)}; style-src {source(style)}; "
+        f"default-src 'none'; script-src {_hash(script)}; style-src {_hash(style)}; "
         "img-src data:; base-uri 'none'; form-action 'none'"
     )

@@ -2,26 +2,16 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import style
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from cender.core.types import Array, Recording
 from cender.io.names import format_names
-from cender.report.overlay import (
-    BORDER,
-    DOT_RADIUS,
-    DPI,
-    FONT_SIZE,
-    LINE_HEIGHT,
-    MARGIN,
-    place_labels,
-)
+from cender.report.overlay import BORDER, DPI, MARGIN, draw_labels
 
 LONGER_SIDE, LETTER_WIDTH = 1500, 8.2  # pixels
 
@@ -35,42 +25,25 @@ def _project_rgb(volumes: Sequence[Array], slices: slice) -> Array:
     return np.dstack(planes * (3 // len(planes)))
 
 
-def _draw_names(axes: Axes, positions: Array, words: Array) -> None:
-    axes.scatter(
-        positions[:, 0], positions[:, 1], s=5, c="white", edgecolors="black", linewidths=0.4
-    )
-    sizes = np.array(
-        [(round(LETTER_WIDTH * len(it)) + 4, LINE_HEIGHT + 2) if it else (0, 0) for it in words]
-    )
-    corner, canvas = axes.bbox.min, (int(axes.bbox.width), int(axes.bbox.height))
-    pixels = place_labels(axes.transData.transform(positions) - corner, sizes, DOT_RADIUS, canvas)
-    placed = np.flatnonzero(~np.isnan(pixels[:, 0]))
-    places = axes.transData.inverted().transform(pixels[placed] + corner)
-    lines = list(np.stack([positions[placed], places], axis=1))
-    axes.add_collection(LineCollection(lines, colors="white", linewidths=0.5))
-    backing = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 0.5}
-    for place, row in zip(places, placed, strict=True):
-        colour = "orange" if words[row].endswith("?") else "white"
-        text: dict[str, Any] = {
-            "size": FONT_SIZE,
-            "ha": "center",
-            "va": "center",
-            "parse_math": False,
-        }
-        axes.annotate(words[row], place, c=colour, bbox=backing, **text)
+def _draw_names(axes: Axes, positions: Array, names: Array) -> None:
+    x, y = positions.T
+    axes.scatter(x, y, s=5, c="white", edgecolors="black", linewidths=0.4)
+    colours = np.array(["orange" if name.endswith("?") else "white" for name in names], object)
+    _, lines = draw_labels(axes, positions, names, colours, LETTER_WIDTH, alpha=0.6)
+    lines.set(color="white", linewidth=0.5)
 
 
 def render_named_image(image: Recording, channels: Sequence[int], named: pd.DataFrame) -> bytes:
-    """The two halves of the stack apart, since the two sides of a head hide each other."""
+    """Draw each half of the stack separately, since the two sides of a head hide each other."""
     positions, voxel = named[["x", "y"]].to_numpy(float), np.array(image.voxel_size)
     shown = format_names(named.assign(id=range(len(named))))
-    words = np.array([shown.get(row, "") for row in range(len(named))], object)
+    names = np.array([shown.get(row, "") for row in range(len(named))], object)
     low, high = positions.min(axis=0) - MARGIN, positions.max(axis=0) + MARGIN
     size = (high - low) / (high - low).max() * LONGER_SIDE
     step = (size + BORDER) * ([0, 1] if size[0] >= size[1] else [1, 0])
     whole, middle = np.ceil(size + step + 2 * BORDER), round(named["z"].median() / voxel[2] + 0.5)
     first, last = -voxel[:2] / 2, image.extent[:2] - voxel[:2] / 2
-    volumes, deeper = [image.read(0, it) for it in channels], named["z"] / voxel[2] > middle - 0.5
+    volumes, deeper = [image.read(0, c) for c in channels], named["z"] / voxel[2] > middle - 0.5
     buffer = io.BytesIO()
     with style.context("default"):
         figure = Figure(figsize=tuple(whole / DPI), dpi=DPI)
@@ -81,7 +54,7 @@ def render_named_image(image: Recording, channels: Sequence[int], named: pd.Data
             axes.imshow(_project_rgb(volumes, slices), extent=edges, aspect="auto")
             axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]))
             axes.set_title(f"Slices {slices.start} to {slices.stop - 1}; axes in µm", loc="left")
-            if (own := deeper.to_numpy() == half).any():
-                _draw_names(axes, positions[own], words[own])
+            if (rows := deeper.to_numpy() == half).any():
+                _draw_names(axes, positions[rows], names[rows])
         figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()

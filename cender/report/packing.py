@@ -1,4 +1,4 @@
-"""Arrays as compact text, which assets/unpacking.js reads."""
+"""Packing arrays into compact text, which assets/unpacking.js reads."""
 
 import base64
 import zlib
@@ -19,19 +19,19 @@ def to_base64(data: bytes) -> str:
 
 
 def pack(values: Array, dtype: str) -> Packed:
-    """All first bytes, then all second bytes and so on, since these compress far better apart."""
+    """Compress all first bytes, then all second bytes and so on, which compress better apart."""
     flat = np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<")).reshape(-1)
     planes = flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes()
-    compressor = zlib.compressobj(strategy=zlib.Z_RLE)  # measurements hardly ever repeat a phrase
+    compressor = zlib.compressobj(strategy=zlib.Z_RLE)  # measurements hardly repeat a sequence
     return {"packed": dtype, "bytes": to_base64(compressor.compress(planes) + compressor.flush())}
 
 
 def pack_float16(values: Array) -> Packed:
-    """To three significant digits, however far a few values are from the others."""
+    """Pack to three significant digits, which outliers do not affect."""
     return pack(values.clip(-MAX_FLOAT16, MAX_FLOAT16), "float16")
 
 
 def pack_steps(values: Array) -> Packed:
-    """16-bit whole numbers that change little from each to the next."""
+    """Pack slowly changing 16-bit integers as the differences between them."""
     steps = np.diff(values.astype(np.int16).reshape(-1), prepend=np.int16(0))
     return pack(steps + np.int16(STEP_BIAS), "int16") | {"stepBias": STEP_BIAS}

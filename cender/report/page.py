@@ -9,13 +9,7 @@ from cender.core.results import Results
 from cender.core.types import Array, Recording
 from cender.core.version import __version__
 from cender.report import sections, selection
-from cender.report.markup import (
-    Html,
-    build_security_policy,
-    join_html,
-    make_printable,
-    to_script_json,
-)
+from cender.report.markup import Html, build_csp, join_html, make_printable, to_script_json
 from cender.report.overlay import render_overlay
 from cender.report.payload import build_payload
 from cender.report.projections import Framing, read_projection, render_jpeg
@@ -27,22 +21,22 @@ MAX_READ_ATTEMPTS = 5  # volumes, until one can be read for the overlay
 
 
 def _read_assets(suffix: str) -> Html:
-    """The scripts only declare things, so their order is free but for main.js, which is last."""
-    files = sorted(ASSETS.glob(f"[a-z]*{suffix}"), key=lambda it: (it.stem == "main", it.name))
+    """Join the assets. Scripts only declare things, so any order works if main.js is last."""
+    files = sorted(
+        ASSETS.glob(f"[a-z]*{suffix}"), key=lambda file: (file.stem == "main", file.name)
+    )
     return Html("\n".join(file.read_text("utf-8") for file in files))
 
 
 def _fill_template(**parts: object) -> bytes:
     script, style = _read_assets(".js"), _read_assets(".css")
-    parts |= {"script": script, "style": style, "policy": build_security_policy(script, style)}
-    # One pass: a placeholder inside a user's text is never looked at.
+    parts |= {"script": script, "style": style, "policy": build_csp(script, style)}
+    # Substituting in one pass leaves a placeholder inside a user's text untouched.
     template = Template((ASSETS / "page.html").read_text("utf-8"))
     return template.substitute({name: join_html([part]) for name, part in parts.items()}).encode()
 
 
-def _read_first_readable(
-    recording: Recording, times: list[int], channel: int
-) -> tuple[int, Array | None]:
+def _read_first(recording: Recording, times: list[int], channel: int) -> tuple[int, Array | None]:
     for t in times[:MAX_READ_ATTEMPTS]:
         if (projection := read_projection(recording, t, channel)) is not None:
             return t, projection
@@ -57,29 +51,28 @@ def render_report(
     settings: Mapping[str, Any],
     names: Mapping[int, str],
 ) -> dict[str, bytes]:
-    """report.html and overlay.png. `skipped` may map each of its volumes to the reason."""
+    """Return report.html and overlay.png by name. `skipped` may map volumes to the reasons."""
     tables, voxel, channel = results.tables(), recording.voxel_size, channels["reference"]
-    neurons, samples = tables["neurons"], Samples.of(results, len(recording))
-    by_volume, by_neuron = samples.by_volume(results), samples.by_neuron()
+    neurons, samples = tables["neurons"], Samples.from_results(results, len(recording))
+    by_volume, by_neuron = samples.summarise_volumes(results), samples.summarise_neurons()
     if results.times is not None:
         by_volume["seconds"] = results.times.set_index("t")["seconds"]
     worst = selection.select_worst(by_volume, skipped)
     to_label = selection.select_to_label(results.to_label)
 
-    typical, shown = _read_first_readable(
-        recording, selection.sort_typical_first(by_volume, skipped), channel
-    )
-    own = neurons[neurons["t"] == typical]
-    overlay = render_overlay(shown, recording.extent[:2], voxel, own, typical)
+    candidates = selection.sort_typical_first(by_volume, skipped)
+    typical, image = _read_first(recording, candidates, channel)
+    shown = neurons[neurons["t"] == typical]
+    overlay = render_overlay(image, recording.extent[:2], voxel, shown, typical)
 
-    framing, images = Framing.of(recording, neurons, samples.positions), dict[int, bytes | None]()
+    framing, images = Framing.fit(recording, neurons, samples.positions), dict[int, bytes | None]()
     for t in selection.select_for_images(recording, [typical, *worst, *to_label], skipped):
         projection = read_projection(recording, t, channel)
         images[t] = None if projection is None else render_jpeg(projection, voxel, framing, t)
 
     unit = sections.get_trace_unit(channels, settings)
     data = build_payload(samples, neurons, by_volume, framing, images, skipped)
-    legible_names = {str(id): make_printable(name) for id, name in names.items()}
+    safe_names = {str(id): make_printable(name) for id, name in names.items()}
     page = _fill_template(
         name=recording.name,
         title=sections.render_title(recording.name),
@@ -93,7 +86,7 @@ def render_report(
         neurons=sections.render_neurons(by_neuron, names),
         settings=sections.render_settings(settings, results.calibration),
         version=__version__,
-        data=to_script_json(data | {"unit": unit, "typical": typical, "names": legible_names}),
+        data=to_script_json(data | {"unit": unit, "typical": typical, "names": safe_names}),
     )
     return {REPORT: page, OVERLAY: overlay}
 

@@ -1,4 +1,4 @@
-"""What the page's scripts draw from. Its arrays have a row for each identity, in heat map order."""
+"""The data that the page's scripts draw. Arrays have a row per identity, in heat map order."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -19,7 +19,7 @@ from cender.report.samples import Samples
 
 MIN_SAMPLES = 3
 SHRINKAGE = 5  # samples; the correlation of traces that share this few counts half
-MAX_OPTIMAL_ROWS = 400  # turning the branches of the tree takes cubic time
+MAX_OPTIMAL_ROWS = 400  # optimal leaf ordering takes cubic time
 STEPS_ACROSS = 1024  # the precision of a position in the view
 NO_CONFIDENCE = 255
 BITS = {"found": 1, "estimated": 2, "filled": 4}
@@ -28,11 +28,11 @@ FLAG_WORDS = {"low_confidence": "low confidence", "outside": "outside the image"
 
 
 def _correlate(activity: Array) -> Array:
-    """Of each pair of columns, over the volumes in which both have a sample."""
+    """Correlate each pair of columns over the volumes in which both have a sample."""
     present = (~np.isnan(activity)).astype(float)
-    # One wild ratio should not decide where a neuron goes.
-    tamed = activity.clip(*np.nanpercentile(activity, [1, 99], axis=0, method="nearest"))
-    values = np.nan_to_num(tamed - np.nanmean(tamed, axis=0))
+    # One outlier should not decide where a neuron goes.
+    clipped = activity.clip(*np.nanpercentile(activity, [1, 99], axis=0, method="nearest"))
+    values = np.nan_to_num(clipped - np.nanmean(clipped, axis=0))
     shared, sums = present.T @ present, values.T @ present
     means = sums / shared.clip(min=1)
     covariance = values.T @ values - means * sums.T
@@ -41,7 +41,7 @@ def _correlate(activity: Array) -> Array:
 
 
 def sort_by_similarity(activity: Array) -> Array:
-    """The columns of (T, N) `activity`, alike ones together and nearly empty ones last."""
+    """Order the columns of (T, N) `activity`: similar ones together, nearly empty ones last."""
     enough = (~np.isnan(activity)).sum(axis=0) >= MIN_SAMPLES
     columns = np.flatnonzero(enough)
     if len(columns) > 2:
@@ -52,8 +52,8 @@ def sort_by_similarity(activity: Array) -> Array:
     return np.r_[columns, np.flatnonzero(~enough)]
 
 
-def _pack_positions(places: Array) -> dict[str, Any]:
-    parts = {"x": places.real, "y": places.imag}
+def _pack_positions(points: Array) -> dict[str, Any]:
+    parts = {"x": points.real, "y": points.imag}
     return {k: pack_steps(np.rint(v.clip(-9, 9) * STEPS_ACROSS)) for k, v in parts.items()}
 
 
@@ -69,10 +69,10 @@ def _pack_identities(samples: Samples, framing: Framing) -> dict[str, Any]:
     kinds = {"found": found, "estimated": ~found & ~np.isnan(samples.estimates)}
     bits = sum(BITS[name] * mask for name, mask in (kinds | {"filled": samples.filled}).items())
     positions = np.where(found, samples.positions, samples.estimates)
-    places = framing.to_view(np.arange(len(found))[:, None], positions)
-    # A place that is not shown repeats the one before it, which takes no room.
-    latest = np.maximum.accumulate(np.arange(len(found))[:, None] * ~np.isnan(places), axis=0)
-    places = np.nan_to_num(np.take_along_axis(places, latest, axis=0))
+    points = framing.to_view(np.arange(len(found))[:, None], positions)
+    # A missing position repeats the one before it, which compresses to nothing.
+    latest = np.maximum.accumulate(np.arange(len(found))[:, None] * ~np.isnan(points), axis=0)
+    points = np.nan_to_num(np.take_along_axis(points, latest, axis=0))
     percent = np.nan_to_num(np.rint(100 * samples.confidence.clip(0, 1)), nan=NO_CONFIDENCE)
     return {
         "ids": [*map(str, ids)],
@@ -82,12 +82,12 @@ def _pack_identities(samples: Samples, framing: Framing) -> dict[str, Any]:
         "confidence": pack(percent.T[order], "uint8"),
         "bits": pack(np.asarray(bits).T[order], "uint8"),
         "flags": pack(samples.flags.T[order], "uint8"),
-        **_pack_positions(places.T[order]),
+        **_pack_positions(points.T[order]),
     }
 
 
 def _pack_unidentified(neurons: pd.DataFrame, framing: Framing) -> dict[str, Any]:
-    """The neurons without an identity; those of volume t are from starts[t] to starts[t + 1]."""
+    """Pack the neurons without an id. Those of volume t run from starts[t] to starts[t + 1]."""
     rows = neurons[neurons["id"] == UNKNOWN].sort_values("t", kind="stable")
     t, positions = rows["t"].to_numpy(np.int64), rows[["x", "y"]].to_numpy(float) @ [1, 1j]
     starts = t.searchsorted(np.arange(len(framing.widths) + 1))
@@ -102,7 +102,8 @@ def build_payload(
     images: Mapping[int, bytes | None],
     skipped: Collection[int],
 ) -> dict[str, Any]:
-    """An image is None if its volume could not be read."""
+    """Collect the page's data. An image is None if its volume could not be read."""
+    types = {"seconds": "float64"}
     return {
         "length": len(by_volume),
         "bits": BITS,
@@ -112,10 +113,7 @@ def build_payload(
         "range": _find_colour_range(samples.activity),
         "identities": _pack_identities(samples, framing),
         "nameless": _pack_unidentified(neurons, framing),
-        "volumes": {
-            name: pack(it.to_numpy(), "float64" if name == "seconds" else "float32")
-            for name, it in by_volume.items()
-        },
+        "volumes": {name: pack(by_volume[name], types.get(name, "float32")) for name in by_volume},
         "view": {
             "aspect": framing.aspect,
             "stepsAcross": STEPS_ACROSS,

@@ -1,4 +1,4 @@
-"""Maximum projections of the reference channel, and their small images for the page."""
+"""Maximum projections of the reference channel, cropped and rotated to keep the head still."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,16 +11,16 @@ from cender.core.errors import CenderError
 from cender.core.types import Array, Recording, VoxelSize
 
 MARGIN = 6.0  # µm around the neurons
-ASPECT_RANGE = (2.0, 3.2)  # the least and most width / height
+ASPECT_RANGE = (2.0, 3.2)  # of width / height
 SIZE_PERCENTILE = 90  # the percentage of volumes that fit the view without zooming out
-MAX_WIDTH = 560  # across an image
+MAX_WIDTH = 560  # pixels
 JPEG_QUALITY = 72
 GAMMA = 0.6  # shows dim nuclei beside bright ones
 MIN_CONTRAST = 12  # times the noise, so that an empty volume stays dark
 
 
 def _fit_rotations(identified: Array) -> Array:
-    """(T,) unit numbers that turn each volume's (T, N) positions most like the fullest one's."""
+    """Return the (T,) rotations that best align (T, N) positions with the fullest volume's."""
     found = ~np.isnan(identified)
     values = np.where(found, identified, 0).astype(complex)
     centres = values.sum(axis=1, keepdims=True) / found.sum(axis=1, keepdims=True).clip(min=1)
@@ -34,42 +34,42 @@ def _fit_rotations(identified: Array) -> Array:
 
 @dataclass(frozen=True)
 class Framing:
-    """The view of each volume. Positions are x + iy; nothing is mirrored."""
+    """A view of each volume that follows the head and keeps it level. Positions are x + iy."""
 
     centres: Array  # (T,) in the recording, µm
-    rotations: Array  # (T,) unit numbers
+    rotations: Array  # (T,) complex numbers of length 1
     widths: Array  # (T,) µm
     aspect: float
 
     @classmethod
-    def of(cls, recording: Recording, neurons: pd.DataFrame, identified: Array) -> Self:
-        """A volume without neurons is shown whole."""
+    def fit(cls, recording: Recording, neurons: pd.DataFrame, identified: Array) -> Self:
+        """Fit the views to the neurons. A volume without neurons is shown whole."""
         field, voxel = recording.extent, recording.voxel_size
-        turns, t = _fit_rotations(identified), neurons["t"].to_numpy(np.int64)
-        turned = (neurons["x"].to_numpy(float) + 1j * neurons["y"].to_numpy(float)) * turns[t]
+        rotations, t = _fit_rotations(identified), neurons["t"].to_numpy(np.int64)
+        turned = (neurons["x"].to_numpy(float) + 1j * neurons["y"].to_numpy(float)) * rotations[t]
         groups = pd.DataFrame({"x": turned.real, "y": turned.imag}).groupby(t)
         low, high = groups.min(), groups.max()
         sizes, used = (high - low).to_numpy() + 2 * MARGIN, low.index.to_numpy()
-        usual = np.percentile(sizes, SIZE_PERCENTILE, axis=0) if len(used) else field
-        aspect = round(float(np.clip(usual[0] / usual[1], *ASPECT_RANGE)), 2)
+        typical = np.percentile(sizes, SIZE_PERCENTILE, axis=0) if len(used) else field
+        aspect = round(float(np.clip(typical[0] / typical[1], *ASPECT_RANGE)), 2)
 
-        centres = np.full(len(turns), complex(field[0] - voxel.x, field[1] - voxel.y) / 2)
-        centres[used] = (low + high).to_numpy() / 2 @ [1, 1j] / turns[used]
-        widths = np.full(len(turns), max(field[0], field[1] * aspect))
+        centres = np.full(len(rotations), complex(field[0] - voxel.x, field[1] - voxel.y) / 2)
+        centres[used] = (low + high).to_numpy() / 2 @ [1, 1j] / rotations[used]
+        widths = np.full(len(rotations), max(field[0], field[1] * aspect))
         tight = (sizes - MARGIN) * [1, aspect]  # half of the margin is given up before zooming out
-        widths[used] = tight.max(axis=1).clip(min=max(usual[0], usual[1] * aspect))
-        return cls(centres, turns, widths, aspect)
+        widths[used] = tight.max(axis=1).clip(min=max(typical[0], typical[1] * aspect))
+        return cls(centres, rotations, widths, aspect)
 
     def to_view(self, t: Array | int, positions: Array) -> Array:
-        """From the view's centre, in widths of the view."""
+        """Convert positions to offsets from the view's centre, in widths of the view."""
         return (positions - self.centres[t]) * self.rotations[t] / self.widths[t]
 
-    def to_recording(self, t: int, places: Array) -> Array:
-        return places * self.widths[t] / self.rotations[t] + self.centres[t]
+    def to_recording(self, t: int, points: Array) -> Array:
+        return points * self.widths[t] / self.rotations[t] + self.centres[t]
 
 
 def read_projection(recording: Recording, t: int, channel: int) -> Array | None:
-    """(Y, X) from 0 at the background to about 1 at the brightest nuclei; None if unreadable."""
+    """Return a (Y, X) image, 0 at the background and about 1 at nuclei, or None if unreadable."""
     try:
         volume = recording.read(t, channel)
     except (CenderError, OSError):
@@ -89,16 +89,15 @@ def to_grey(projection: Array) -> Array:
 
 
 def render_jpeg(projection: Array, voxel: VoxelSize, framing: Framing, t: int) -> bytes:
-    """What the view of volume `t` shows."""
+    """Return the view of volume `t` as a JPEG."""
     width = int(np.clip(framing.widths[t] / min(voxel[:2]), 64, MAX_WIDTH))
     height = round(width / framing.aspect)
     # Where the image's first pixel and its two neighbours are in the projection.
     pixels = np.array([0, 1, 1j]) - complex(width - 1, height - 1) / 2
-    places = framing.to_recording(
-        t, pixels.real / width + 1j * pixels.imag / height / framing.aspect
-    )
-    first, right, below = np.column_stack([places.real, places.imag]) / voxel[:2]
-    # Against aliasing, and against noise, which would take most of the file.
+    in_view = pixels.real / width + 1j * pixels.imag / height / framing.aspect
+    points = framing.to_recording(t, in_view)
+    first, right, below = np.column_stack([points.real, points.imag]) / voxel[:2]
+    # Blurring prevents aliasing, and removes noise that would take up most of the file.
     blur = 0.6 * np.maximum(framing.widths[t] / width / np.array(voxel[:2]), 1)
     image = cv2.warpAffine(
         cv2.GaussianBlur(projection, (0, 0), sigmaX=blur[0], sigmaY=blur[1]),

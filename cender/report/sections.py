@@ -15,11 +15,11 @@ MAX_SKIPPED_LISTED = 8
 REASONS = {"posture": "new posture", "doubt": "doubtful ids"}
 
 
-def _format_percent(share: float) -> str:
-    """Only all is 100%, and only none is 0%."""
-    if np.isnan(share):
+def _format_percent(value: float) -> str:
+    """Format a fraction so that only exactly 1 reads 100%, and only exactly 0 reads 0%."""
+    if np.isnan(value):
         return "−"
-    return f"{np.clip(share, 0.001, 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"
+    return f"{np.clip(value, 0.001, 0.999):.1%}" if 0 < value < 1 else f"{value:.0%}"
 
 
 def _format_decimal(value: float) -> str:
@@ -31,7 +31,7 @@ def _render_row(heading: object, *cells: object) -> Html:
 
 
 def render_title(name: str) -> Html:
-    """A path's folders step back."""
+    """Render a path with its folders in small type."""
     start = max(name.rstrip("/\\").rfind(separator) for separator in "/\\") + 1
     return tag("bdi", tag("small", name[:start]), name[start:])
 
@@ -49,24 +49,22 @@ def get_trace_unit(channels: Mapping[str, int], settings: Mapping[str, Any]) -> 
     return "ΔR/R0" if divided else "ΔF/F0"
 
 
-def render_summary(
-    by_volume: pd.DataFrame, by_neuron: pd.DataFrame, skipped: Collection[int]
-) -> Html:
+def render_summary(by_volume: pd.DataFrame, by_id: pd.DataFrame, skipped: Collection[int]) -> Html:
     counts, notes = by_volume["neurons"].astype(int), []
     if "seconds" in by_volume:
         notes.append(f"over {by_volume['seconds'].max() - by_volume['seconds'].min():,.1f} s")
     if len(skipped) < len(counts):
-        counts = counts.drop([*skipped])  # nobody knows how many neurons they have
+        counts = counts.drop([*skipped])  # their number of neurons is unknown
     if empty := int((counts == 0).sum()):
         notes.append(f"{empty:,} without neurons")
-    found = (by_volume["found"] * len(by_neuron)).sum().round()
+    found = (by_volume["found"] * len(by_id)).sum().round()
     identified = found / max(by_volume["neurons"].sum(), 1)
     facts = {
         "Volumes": (f"{len(by_volume):,}", "; ".join(notes)),
         "Skipped volumes": (f"{len(skipped):,}", "left empty in the traces"),
         "Neurons per volume": (f"{counts.median():.0f}", f"from {counts.min()} to {counts.max()}"),
-        "Identities": (len(by_neuron), f"for {_format_percent(identified)} of the neurons"),
-        "Coverage": (_format_percent(by_neuron["traced"].mean()), "of the traces' samples"),
+        "Identities": (len(by_id), f"for {_format_percent(identified)} of the neurons"),
+        "Coverage": (_format_percent(by_id["traced"].mean()), "of the traces' samples"),
         "Confidence": (_format_decimal(by_volume["confidence"].median()), "in the median volume"),
     }
     if not skipped:
@@ -91,12 +89,12 @@ def render_worst(worst: list[int], by_volume: pd.DataFrame) -> Html:
 
 
 def render_to_label(to_label: Mapping[int, list[str]], by_volume: pd.DataFrame) -> Html:
-    notes = {t: ", ".join(REASONS.get(it, it) for it in why) for t, why in to_label.items()}
+    notes = {t: ", ".join(REASONS.get(key, key) for key in keys) for t, keys in to_label.items()}
     return _render_volumes(notes, by_volume, "None is suggested.")
 
 
 def render_skipped(skipped: Collection[int]) -> Html:
-    """With the reasons, if `skipped` maps each volume to one."""
+    """Render the skipped volumes, with their reasons if `skipped` maps each volume to one."""
     if not skipped:
         return Html()
     steps = groupby(enumerate(sorted(skipped)), lambda pair: pair[1] - pair[0])
@@ -110,13 +108,9 @@ def render_skipped(skipped: Collection[int]) -> Html:
     return tag("section", *parts, id="skipped", class_="card")
 
 
-def render_neurons(by_neuron: pd.DataFrame, names: Mapping[int, str]) -> Html:
-    """The least covered first. `data-value` is what a column sorts by."""
-    formats: dict[str, Any] = {
-        "found": _format_percent,
-        "traced": _format_percent,
-        "confidence": _format_decimal,
-    }
+def render_neurons(by_id: pd.DataFrame, names: Mapping[int, str]) -> Html:
+    """Render a row per neuron, the least covered first. Columns sort by `data-value`."""
+    formats = {"found": _format_percent, "traced": _format_percent, "confidence": _format_decimal}
 
     def row(id: int, values: dict[str, float]) -> Html:
         cells = [
@@ -126,7 +120,7 @@ def render_neurons(by_neuron: pd.DataFrame, names: Mapping[int, str]) -> Html:
         button = tag("button", f"{id} {names[id]}" if id in names else id)
         return tag("tr", tag("th", button, data_value=id), *cells, data_id=id)
 
-    ordered = by_neuron.sort_values("traced", kind="stable").to_dict("index")
+    ordered = by_id.sort_values("traced", kind="stable").to_dict("index")
     return join_html(row(id, values) for id, values in ordered.items())
 
 
@@ -155,7 +149,7 @@ def render_settings(settings: Mapping[str, Any], calibration: pd.DataFrame | Non
         text = yaml.dump(values, Dumper=_InlineListDumper, sort_keys=False, allow_unicode=True)
         return tag("div", tag("h3", name), tag("pre", text))
 
-    groups = {name: it for name, it in settings.items() if isinstance(it, dict)}
+    groups = {name: value for name, value in settings.items() if isinstance(value, dict)}
     groups = {"general": {k: v for k, v in settings.items() if k not in groups}} | groups
     if calibration is not None:
         fitted = zip(calibration["quantity"].tolist(), calibration["value"].tolist(), strict=True)

@@ -1,4 +1,4 @@
-"""The volumes that the report points out, and those that it has an image of."""
+"""Selecting the volumes that the report lists, and those that it has an image of."""
 
 from collections.abc import Collection
 from math import prod
@@ -9,24 +9,24 @@ import pandas as pd
 from cender.core.types import Recording
 
 MAX_LISTED = 8
-TIME_BINS = 100  # volumes nearer than a recording's length over this count as one trouble
-IMAGE_COUNT_RANGE = (30, 300)  # the fewest and the most that are spread over a recording
+TIME_BINS = 100  # listed volumes are more than the recording's length / TIME_BINS apart
+IMAGE_COUNT_RANGE = (30, 300)  # of the images that are spread evenly over a recording
 VOXEL_BUDGET = 750_000_000  # about a second's reading
 VOLUMES_PER_IMAGE = 50  # a long recording took so long to analyse that it can afford more
 
 
 def select_worst(by_volume: pd.DataFrame, skipped: Collection[int]) -> list[int]:
-    """Each stands for those around it, or one bad stretch would fill the list."""
-    left, reach = by_volume["quality"].drop([*skipped]), len(by_volume) // TIME_BINS
+    """Select the worst volumes, spaced so that one bad stretch cannot fill the list."""
+    remaining, gap = by_volume["quality"].drop([*skipped]), len(by_volume) // TIME_BINS
     worst: list[int] = []
-    while len(left) and len(worst) < MAX_LISTED:
-        worst.append(int(left.idxmin()))
-        left = left[abs(left.index - worst[-1]) > reach]
+    while len(remaining) and len(worst) < MAX_LISTED:
+        worst.append(int(remaining.idxmin()))
+        remaining = remaining[abs(remaining.index - worst[-1]) > gap]
     return worst
 
 
 def select_to_label(to_label: pd.DataFrame | None) -> dict[int, list[str]]:
-    """The first of each reason in turn, each with all of its reasons."""
+    """Select the best-ranked volumes to label, each with all of its reasons."""
     if to_label is None:
         return {}
     reasons: dict[int, list[str]] = {}
@@ -36,7 +36,7 @@ def select_to_label(to_label: pd.DataFrame | None) -> dict[int, list[str]]:
 
 
 def sort_typical_first(by_volume: pd.DataFrame, skipped: Collection[int]) -> list[int]:
-    """From median fullness outwards, so that a picture of the first does not flatter the run."""
+    """Sort volumes from the median neuron count outwards, so that the first is representative."""
     counts = by_volume["neurons"].drop([*skipped])
     counts = counts[counts > 0] if counts.any() else counts
     return (counts - counts.median()).abs().sort_values(kind="stable").index.tolist()

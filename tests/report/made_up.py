@@ -37,8 +37,12 @@ def recording(volumes=VOLUMES, name="worm.tif"):
 def results(volumes=VOLUMES):
     rows = [(t, id, *at) for t in range(volumes) for id, at in zip(IDS, centres(t), strict=True)]
     every = pd.DataFrame(rows, columns=["t", "id", "x", "y", "z"])
-    t, own = every["t"], every["id"] == 21
-    lost, filled, saturated = own & t.isin(LOST), own & (t == FILLED), own & (t == SATURATED)
+    t, special = every["t"], every["id"] == 21
+    lost, filled, saturated = (
+        special & t.isin(LOST),
+        special & (t == FILLED),
+        special & (t == SATURATED),
+    )
     neurons = every.assign(confidence=np.where(t == WORST, 0.3, 0.9))[~lost & ~filled]
     stray = pd.DataFrame({"t": [0], "id": -1, "x": 20.0, "y": 29.0, "z": 1.5})
     values = every.assign(value=[activity(*row[:2]) for row in rows])[~lost & ~saturated]

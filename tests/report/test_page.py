@@ -58,8 +58,8 @@ def test_the_overlay_labels_every_identity_and_no_label_covers_another(worm):
     assert [int(label.get_text()) for label in labels] == list(neurons["id"])
     boxes = [label.get_bbox_patch().get_window_extent() for label in labels]
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
-    marks = figure.axes[0].transData.transform(truth.positions[:, :2])
-    assert not any(box.count_contains(marks) for box in boxes)
+    dots = figure.axes[0].transData.transform(truth.positions[:, :2])
+    assert not any(box.count_contains(dots) for box in boxes)
 
 
 def test_labels_without_room_are_counted_in_the_title():
@@ -76,8 +76,8 @@ def test_marks_lie_on_their_nuclei_in_the_turned_image(voxel, t):
     worm = replace(
         made_up.recording(), shape=(40, 2, *shape), voxel_size=voxel, read=lambda *_: volume
     )
-    positions = Samples.of(results, 40).positions
-    framing = Framing.of(worm, results.neurons, positions)
+    positions = Samples.from_results(results, 40).positions
+    framing = Framing.fit(worm, results.neurons, positions)
     jpeg = render_jpeg(read_projection(worm, t, 0), voxel, framing, t)
     image = cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_GRAYSCALE).astype(float) ** 2
     height, width = image.shape
