@@ -1,4 +1,4 @@
-"""`cender run` in a process of its own, which leaves a window free and can be stopped."""
+"""Running `cender run` in a subprocess, so that the window stays responsive and can stop it."""
 
 import io
 import pickle
@@ -15,7 +15,7 @@ PROGRAM = "cender.verbs._background_run"
 
 
 class BackgroundRun:
-    """It works in the folder above `out`, from which the paths among the arguments are seen."""
+    """A run whose working folder is the parent of `out`. Relative paths start there."""
 
     def __init__(self, out: Path, arguments: dict[str, Any]) -> None:
         self.out, self.last_line, self.warnings = out, "Starting", list[str]()
@@ -33,7 +33,7 @@ class BackgroundRun:
             assert process.stdin and process.stdout
             with suppress(OSError), process.stdin:  # if it has ended, its last line says why
                 pickle.dump(arguments, process.stdin)
-            # As text, the lines end where a progress bar is redrawn too.
+            # In text mode, the carriage return that redraws a progress bar also ends a line.
             for line in io.TextIOWrapper(process.stdout, "utf-8", errors="replace"):
                 if line.startswith(WARNING_PREFIX):
                     self.warnings.append(line.removeprefix(WARNING_PREFIX).strip())

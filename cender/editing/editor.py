@@ -1,4 +1,4 @@
-"""The edits that a person can make to a volume, with undo and redo."""
+"""The edits that a user can make to a volume, with undo and redo."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,6 @@ from cender.core.edits import (
     IdSource,
     Neuron,
     Origin,
-    Position,
     VolumeEdits,
 )
 from cender.core.errors import CenderError
@@ -27,13 +26,13 @@ MAX_ID = 999_999_999
 @dataclass(frozen=True)
 class Change:
     t: int
-    what: str
+    action: str
     before: VolumeEdits
     after: VolumeEdits
 
 
 def round_as_saved(values: ArrayLike) -> tuple[float, ...]:
-    """As they are saved, so that a reopened table is the one that was closed."""
+    """Round as the labels file does, so that reopening it gives exactly the same edits."""
     if not np.isfinite(numbers := np.asarray(values, float)).all():
         raise CenderError(f"{numbers} is no position.")
     return tuple((numbers.round(DECIMALS) + 0.0).tolist())
@@ -65,19 +64,18 @@ def _accept(neuron: Neuron) -> Neuron:
 
 
 def _unaccept(neuron: Neuron) -> Neuron:
-    return (
-        replace(neuron, naming=IdSource.GUESSED) if neuron.naming == IdSource.ACCEPTED else neuron
-    )
+    accepted = neuron.naming == IdSource.ACCEPTED
+    return replace(neuron, naming=IdSource.GUESSED) if accepted else neuron
 
 
 class Editor:
-    """A neuron is given by its volume and its index in `neurons(t)`.
+    """Holds the edits on top of `predicted(t)`, the neurons that cender found, which never change.
 
-    `found(t)` are cender's own neurons, which are never changed.
+    A neuron is addressed by its volume and its index in `neurons(t)`.
     """
 
-    def __init__(self, found: Callable[[int], Sequence[Neuron]], edits: Edits) -> None:
-        self.found, self.edits = found, dict(edits)
+    def __init__(self, predicted: Callable[[int], Sequence[Neuron]], edits: Edits) -> None:
+        self.predicted, self.edits = predicted, dict(edits)
         self.done: list[Change] = []
         self.undone: list[Change] = []
 
@@ -85,28 +83,25 @@ class Editor:
         return self.edits.get(t, UNEDITED)
 
     def neurons(self, t: int) -> list[Neuron]:
-        return [neuron for neuron, _ in apply_volume_edits(self.found(t), self.volume(t))]
+        return [neuron for neuron, _ in apply_volume_edits(self.predicted(t), self.volume(t))]
 
     def index_of(self, t: int, id: int) -> int | None:
         ids = [neuron.id for neuron in self.neurons(t)]
         return ids.index(id) if id != UNKNOWN and id in ids else None
 
     def index_at(self, t: int, position: ArrayLike) -> int | None:
-        gaps = np.linalg.norm(stack_positions(self.neurons(t)) - position, axis=1)
-        return int(gaps.argmin()) if (gaps < SAME_POSITION_UM).any() else None
+        distances = np.linalg.norm(stack_positions(self.neurons(t)) - position, axis=1)
+        return int(distances.argmin()) if (distances < SAME_POSITION_UM).any() else None
 
     def add(self, t: int, position: ArrayLike, id: int = UNKNOWN) -> None:
-        """Without an id, the tracker will give it one."""
+        """Add a neuron. If it has no id, the tracker will give it one."""
         self._require_free(t, position)
-        neuron, neurons = (
-            Neuron(round_as_saved(position), place=Origin.ADDED),
-            self._release_id(t, id),
-        )
+        neuron = Neuron(round_as_saved(position), place=Origin.ADDED)
         neuron = neuron if id == UNKNOWN else _give_id(neuron, id)
-        self._set_neurons(t, f"add {_describe(neuron)}", [*neurons, neuron])
+        self._set_neurons(t, f"add {_describe(neuron)}", [*self._release_id(t, id), neuron])
 
     def move(self, t: int, index: int, position: ArrayLike) -> None:
-        """This says "that neuron is here", so its id becomes the person's."""
+        """Move a neuron. This also fixes its id, since the user has said where that neuron is."""
         self._require_free(t, position, index)
         neurons = self.neurons(t)
         if (neuron := _move(neurons[index], position)) != neurons[index]:
@@ -118,13 +113,11 @@ class Editor:
         self._set_neurons(t, f"delete {_describe(neurons.pop(index))}", neurons)
 
     def rename(self, t: int, index: int, id: int) -> None:
-        """Another neuron that has the id loses it. Its own id confirms it; UNKNOWN forbids any."""
+        """Give a neuron an id, which any other neuron loses. UNKNOWN fixes it as having no id."""
         old, neurons = self.neurons(t)[index], self._release_id(t, id)
         neurons[index] = _give_id(old, id)
-        what = f"give id {id} to {_describe(old)}" if id != old.id else f"confirm {_describe(old)}"
-        self._set_neurons(
-            t, f"clear the id of {_describe(old)}" if id == UNKNOWN else what, neurons
-        )
+        action = {old.id: "confirm", UNKNOWN: "clear the id of"}.get(id, f"give id {id} to")
+        self._set_neurons(t, f"{action} {_describe(old)}", neurons)
 
     def swap(self, t: int, first: int, second: int) -> None:
         neurons = self.neurons(t)
@@ -136,7 +129,7 @@ class Editor:
         self._set_neurons(t, f"swap {_describe(one)} and {_describe(other)}", neurons)
 
     def reshape(self, t: int, fitted: Mapping[int, tuple[ArrayLike, tuple[float, ...]]]) -> None:
-        """New centres and ellipsoids by index. A guess stays a guess, since nobody looked at it."""
+        """Set fitted centres and ellipsoids by index. Ids stay unconfirmed, as nobody saw them."""
         neurons = self.neurons(t)
         for index, (position, ellipsoid) in fitted.items():
             neuron = _move(neurons[index], position)
@@ -145,7 +138,7 @@ class Editor:
         self._set_neurons(t, f"refit {len(fitted)} neuron(s)", neurons)
 
     def set_checked(self, t: int, checked: bool) -> None:
-        """Checking makes every neuron of the volume a label, with the id that it shows."""
+        """Check or uncheck a volume. Checking makes each neuron a label, with the id it shows."""
         neurons = self.neurons(t)
         if checked and not neurons:
             raise CenderError(f"Volume {t} has no neurons, so it cannot be a labelled volume.")
@@ -153,7 +146,7 @@ class Editor:
         self._set_neurons(t, f"{'check' if checked else 'uncheck'} the volume", neurons, checked)
 
     def set_axes(self, t: int, origin: ArrayLike, anterior: ArrayLike, ventral: ArrayLike) -> None:
-        """Each is (x, y). `ventral` only says on which side of `anterior` that is."""
+        """Set the head's axes from (x, y) vectors. Only the side that `ventral` is on matters."""
         if (length := np.linalg.norm(anterior)) < SAME_POSITION_UM:
             raise CenderError("The head's axis has no length; drag from its centre to the nose.")
         forward = np.asarray(anterior) / length
@@ -169,26 +162,26 @@ class Editor:
         if not self.done:
             raise CenderError("There is nothing to undo.")
         self.undone.append(change := self.done.pop())
-        self._put(change.t, change.before)
+        self._store(change.t, change.before)
         return change
 
     def redo(self) -> Change:
         if not self.undone:
             raise CenderError("There is nothing to redo.")
         self.done.append(change := self.undone.pop())
-        self._put(change.t, change.after)
+        self._store(change.t, change.after)
         return change
 
     def adopt(self, edits: Edits) -> list[int]:
-        """Take over another window's work, which undo must not then wipe out. Returns its t."""
-        theirs = {t for t in {*edits, *self.edits} if edits.get(t) != self.edits.get(t)}
+        """Take in another window's edits, safe from undo, and return the volumes that changed."""
+        changed = {t for t in {*edits, *self.edits} if edits.get(t) != self.edits.get(t)}
         for history in (self.done, self.undone):
-            history[:] = [change for change in history if change.t not in theirs]
+            history[:] = [change for change in history if change.t not in changed]
         self.edits = dict(edits)
-        return sorted(theirs)
+        return sorted(changed)
 
-    def _require_free(self, t: int, position: ArrayLike, but: int | None = None) -> None:
-        if self.index_at(t, round_as_saved(position)) not in (None, but):
+    def _require_free(self, t: int, position: ArrayLike, ignore: int | None = None) -> None:
+        if self.index_at(t, round_as_saved(position)) not in (None, ignore):
             raise CenderError("There is a neuron at that very spot already.")
 
     def _release_id(self, t: int, id: int) -> list[Neuron]:
@@ -197,24 +190,24 @@ class Editor:
         return [_clear_id(n) if n.id == id != UNKNOWN else n for n in self.neurons(t)]
 
     def _set_neurons(
-        self, t: int, what: str, neurons: list[Neuron], checked: bool | None = None
+        self, t: int, action: str, neurons: list[Neuron], checked: bool | None = None
     ) -> None:
         volume = self.volume(t)
         checked = volume.checked if checked is None else checked
-        spots: set[Position] = {neuron.position for neuron in neurons}
-        # Every spot that is left is noted, since any of them may be in some re-tracked results.
-        left = [*volume.deleted, *(neuron.position for neuron in self.neurons(t))]
-        deleted = tuple(dict.fromkeys(spot for spot in left if spot not in spots))
+        positions = {neuron.position for neuron in neurons}
+        # Record every vacated position, since re-tracked results may still hold any of them.
+        earlier = [*volume.deleted, *(neuron.position for neuron in self.neurons(t))]
+        deleted = tuple(dict.fromkeys(spot for spot in earlier if spot not in positions))
         kept = tuple(neuron for neuron in neurons if checked or neuron.is_edited)
-        self._record(t, what, VolumeEdits(kept, deleted, checked and bool(kept), volume.axes))
+        self._record(t, action, VolumeEdits(kept, deleted, checked and bool(kept), volume.axes))
 
-    def _record(self, t: int, what: str, after: VolumeEdits) -> None:
+    def _record(self, t: int, action: str, after: VolumeEdits) -> None:
         if after != self.volume(t):
-            self.done.append(Change(t, what, self.volume(t), after))
+            self.done.append(Change(t, action, self.volume(t), after))
             self.undone.clear()
-            self._put(t, after)
+            self._store(t, after)
 
-    def _put(self, t: int, volume: VolumeEdits) -> None:
+    def _store(self, t: int, volume: VolumeEdits) -> None:
         self.edits[t] = volume
         if volume == UNEDITED:
             del self.edits[t]

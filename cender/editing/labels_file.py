@@ -1,9 +1,7 @@
-"""The labels table on disk: whole at every moment, and shared safely between windows."""
+"""The labels file, which is written atomically and can be shared between windows."""
 
 import logging
-import os
 import secrets
-import shutil
 import tempfile
 import time
 from contextlib import suppress
@@ -13,6 +11,7 @@ from filelock import FileLock
 
 from cender.core.edits import Edits
 from cender.core.errors import CenderError, one_line
+from cender.core.paths import atomic_write
 from cender.io.edits import HEADINGS, format_edits, has_edits, read_edits
 from cender.io.tables import open_table
 
@@ -22,30 +21,16 @@ BACKUP_INFIX = ".unsaved-"
 log = logging.getLogger(__name__)
 
 
-def _write_whole(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(OSError):  # a lab may share the file through its permissions
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def _merge_edits(mine: Edits, theirs: Edits, common: Edits, path: Path) -> Edits:
     merged = {}
     for t in sorted({*mine, *theirs}):
-        own, other, before = mine.get(t), theirs.get(t), common.get(t)
-        if before not in (own, other) and own != other:
+        ours, other, before = mine.get(t), theirs.get(t), common.get(t)
+        if before not in (ours, other) and ours != other:
             raise CenderError(
                 f"Another window or program has changed volume {t} in {path.name}; undo your "
                 "edits of that volume to take theirs, or save under another name."
             )
-        if volume := other if own == before else own:
+        if volume := other if ours == before else ours:
             merged[t] = volume
     return merged
 
@@ -80,24 +65,23 @@ class LabelsFile:
         return [self.path.parent, Path.home(), Path(tempfile.gettempdir())]
 
     def find_backups(self) -> list[Path]:
-        """What an earlier window could not save."""
-        copies = []
+        """Find the files of edits that an earlier window could not save."""
+        backups, prefix = [], self.path.stem + BACKUP_INFIX
         for folder in dict.fromkeys(self._list_backup_folders()):
             with suppress(OSError):
-                copies += [
-                    f for f in folder.iterdir() if f.name.startswith(self.path.stem + BACKUP_INFIX)
-                ]
-        return sorted(copies)
+                backups += [file for file in folder.iterdir() if file.name.startswith(prefix)]
+        return sorted(backups)
 
     def save(self, edits: Edits) -> Edits:
-        """Returns what the file now holds, which includes other windows' volumes."""
+        """Save the edits, and return what the file now holds, including other windows' volumes."""
         lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), LOCK_TIMEOUT)
         try:
             with lock:
                 if self._read_bytes() not in (self._content, None):
                     edits = _merge_edits(edits, self._read(), self.saved, self.path)
                 content = format_edits(edits).encode()
-                _write_whole(self.path, content)
+                with atomic_write(self.path) as draft:
+                    draft.write_bytes(content)
         except OSError as error:
             raise CenderError(
                 f"{self.path} cannot be written ({error.strerror or one_line(error)}); close any "
@@ -108,11 +92,12 @@ class LabelsFile:
         return edits
 
     def write_backup(self, edits: Edits) -> None:
-        """Put edits that could not be saved wherever there is room, and note where in `copy`."""
+        """Write unsaved edits to the first folder with room, and note the file in `backup`."""
         content, earlier, self.backup = format_edits(edits).encode(), self.backup, None
         for path in (folder / self._backup_name for folder in self._list_backup_folders()):
             with suppress(OSError):
-                _write_whole(path, content)
+                with atomic_write(path) as draft:
+                    draft.write_bytes(content)
                 self.backup = path
                 break
         if self.backup and self.backup != earlier:

@@ -1,4 +1,4 @@
-"""Where the recording, the labels and the next results of a results folder are."""
+"""Finding the recording, the labels and the next output folder that belong to some results."""
 
 import re
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ LABELS_SUFFIX = "-labels.csv"
 
 
 def make_relative(folder: Path, source: Any) -> Any:
-    """Relative if it is a path in that folder, so that the two can be moved or copied together."""
+    """Make a path inside `folder` relative, so that the two can be moved or copied together."""
     if not isinstance(source, Path):
         return source
     return next((source.relative_to(up) for up in source.parents if up.resolve() == folder), source)
@@ -54,7 +54,7 @@ def find_recording(results: Path) -> Path:
 
 
 def resolve_results(source: Path) -> Path:
-    """A file of a results folder stands for the folder, which has the traces and regions too."""
+    """Replace a file of a results folder by the folder, which also has traces and regions."""
     folder = source if source.is_dir() else source.parent
     manifest = find_manifest(folder if source.name == RESULTS else source)
     if manifest and (folder / "neurons.csv").is_file():
@@ -73,7 +73,7 @@ def _is_edits_file(labels: Path) -> bool:
 
 
 def find_labels(source: Path) -> Path:
-    """The table that these results were corrected with, or else one beside them."""
+    """Return the labels that these results were corrected with, or else a path beside them."""
     named = find_manifest(source).get("inputs", {}).get("labels")
     if named and (used := next(filter(_is_edits_file, candidate_paths(named, source)), None)):
         return used
@@ -86,7 +86,7 @@ def find_labels(source: Path) -> Path:
 
 
 def choose_results_folder(labels: Path) -> Path:
-    """A folder beside the labels that does not exist yet: first-2 for first-labels.csv."""
+    """Choose a new folder beside the labels, such as first-2 for first-labels.csv."""
     stem = re.sub(r"[-_ ]?labels$", "", labels.stem) or "results"
     folders = (labels.with_name(f"{stem}-{number}") for number in count(2))
     return next(folder for folder in folders if not folder.exists())

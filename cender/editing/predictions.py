@@ -17,16 +17,8 @@ from cender.core.results import Results
 from cender.core.types import Points, Recording
 from cender.inputs.provenance import find_manifest
 from cender.inputs.table import TableSource, load_for_recording
+from cender.io import tables
 from cender.io.sheets import Sheet
-from cender.io.tables import (
-    AXES,
-    NeuronTables,
-    build_tables,
-    open_table,
-    parse_axes_table,
-    read_traces,
-    rows_by_volume,
-)
 from cender.pipeline.detecting import Detector, neurons_of
 from cender.tracking.edits import rows_to_neurons
 from cender.training.devices import resolve_device
@@ -42,16 +34,20 @@ class Predictions:
     table: pd.DataFrame = field(default_factory=pd.DataFrame)  # all the neurons, if they are known
     traces: pd.DataFrame = field(default_factory=pd.DataFrame)  # by t, with a column for each id
     to_label: tuple[int, ...] = ()  # volumes, the most useful first
-    holds_edits: bool = False  # whether they were tracked with labels
+    has_edits: bool = False  # whether they were tracked with labels
 
 
 def _get_axes(axes: pd.DataFrame | None, t: int) -> tuple[float, ...] | None:
-    rows = [] if axes is None else axes.loc[axes["t"] == t, AXES].to_numpy(float).tolist()
+    rows = [] if axes is None else axes.loc[axes["t"] == t, tables.AXES].to_numpy(float).tolist()
     return tuple(rows[-1]) if rows else None
 
 
-def _read_if_present(folder: Path | None, name: str, read: Callable[[Path], Any]) -> Any:
-    return read(folder / name) if folder and (folder / name).is_file() else None
+def _read_if_present(file: Path, read: Callable[[Path], Any]) -> Any:
+    return read(file) if file.is_file() else None
+
+
+def _read_axes(file: Path) -> pd.DataFrame:
+    return tables.parse_axes_table(tables.open_table(file))
 
 
 def _read_ranks(file: Path) -> pd.DataFrame:
@@ -67,17 +63,17 @@ def load_predictions(source: TableSource, recording: Recording, config: Config) 
     table, axes, traces = loaded.tables.neurons, loaded.tables.axes, loaded.traces
     to_label = source.to_label if isinstance(source, Results) else None
     if folder:
-        axes = _read_if_present(folder, "axes.csv", lambda file: parse_axes_table(open_table(file)))
-        traces = _read_if_present(folder, "traces.csv", Path)
-        to_label = _read_if_present(folder, "to_label.csv", _read_ranks)
-    by_volume = rows_by_volume(table)
+        axes = _read_if_present(folder / "axes.csv", _read_axes)
+        traces = _read_if_present(folder / "traces.csv", Path)
+        to_label = _read_if_present(folder / "to_label.csv", _read_ranks)
+    by_volume = tables.rows_by_volume(table)
     ranked = [] if to_label is None else to_label.sort_values("rank", kind="stable")["t"].tolist()
     return Predictions(
         lru_cache(256)(lambda t: rows_to_neurons(table.iloc[by_volume.get(t, [])])),
         lambda t: _get_axes(axes, t),
         source,
         table,
-        pd.DataFrame() if traces is None else read_traces(traces),
+        pd.DataFrame() if traces is None else tables.read_traces(traces),
         tuple(dict.fromkeys(t for t in ranked if t < len(recording))),
         "labels" in find_manifest(source).get("inputs", {}),
     )
@@ -87,7 +83,7 @@ def detect_on_demand(detector: Detector, recording: Recording, config: Config) -
     device = resolve_device(config.device)
 
     @cache
-    def detected(t: int) -> NeuronTables:
+    def detect(t: int) -> tables.NeuronTables:
         try:
             volume = t, recording.read(t, config.channels.reference)
             ((_, points),) = neurons_of([volume], recording.voxel_size, detector, config, device)
@@ -96,7 +92,7 @@ def detect_on_demand(detector: Detector, recording: Recording, config: Config) -
         except (CenderError, OSError) as error:
             log.warning("Nothing was detected in volume %d. %s", t, error)
             points = Points.none()
-        return build_tables({t: points})
+        return tables.build_tables({t: points})
 
-    neurons = lru_cache(256)(lambda t: rows_to_neurons(detected(t).neurons))
-    return Predictions(neurons, lambda t: _get_axes(detected(t).axes, t))
+    neurons = lru_cache(256)(lambda t: rows_to_neurons(detect(t).neurons))
+    return Predictions(neurons, lambda t: _get_axes(detect(t).axes, t))

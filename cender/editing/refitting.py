@@ -1,4 +1,4 @@
-"""Gaussians fitted again around an edit, as in RoiEdit3D (Toyoshima 2016)."""
+"""Fitting Gaussians again around an edit, as in RoiEdit3D (Toyoshima 2016)."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -13,8 +13,7 @@ from cender.core.errors import CenderError
 from cender.core.types import Array, VoxelSize
 from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture, fit_mixture
 from cender.detection.classical.preparation import PreparedVolume, prepare, to_ellipsoids
-from cender.detection.classical.segments import find_maxima
-from cender.detection.classical.segments import mask_positions as peak_positions
+from cender.detection.classical.segments import find_maxima, mask_positions
 from cender.detection.classical.settings import CurvatureSettings
 from cender.editing.editor import round_as_saved
 from cender.io.tables import INTENSITY_DIGITS
@@ -22,10 +21,8 @@ from cender.tracking.edits import stack_positions
 
 REFIT_RADIUS = 4.0  # µm around an edit, in which neurons share its light and are refitted
 CONTEXT_MARGIN = 6.0  # µm farther, in which they are fitted only to account for their light
-MIN_PEAK_DISTANCE = (
-    2.5  # µm from every neuron, beyond which a peak is something else, such as a granule
-)
-STIFFNESS = 0.1  # more than in detection, as a few nuclei cannot show what is usual
+MIN_PEAK_DISTANCE = 2.5  # µm from every neuron; such a peak is something else, like a granule
+STIFFNESS = 0.1  # more than in detection, as a few nuclei cannot show what is typical
 MAX_SHIFT = 2.5  # µm that a fit may move a neuron; any farther, it has gone to another nucleus
 
 FittedNeurons = dict[int, tuple[Array, tuple[float, ...]]]
@@ -39,45 +36,45 @@ def to_covariance(ellipsoid: Sequence[float]) -> Array:
 
 @cache
 def _load_settings() -> CurvatureSettings:
-    """Those of detector=curvature. Neurons are marked in the slices as they lie, unaligned."""
+    """Load detector=curvature without slice alignment, since the user sees unaligned slices."""
     settings = load_config({"detector": "curvature", "detector.alignment.enabled": False}).detector
     assert isinstance(settings, CurvatureSettings)
     return settings
 
 
 def _fit(prepared: PreparedVolume, centres: Array) -> Mixture:
-    """A Gaussian for each centre. Unmarked peaks get their own, so as not to draw those away."""
+    """Fit a Gaussian at each centre. Other peaks get one too, so as not to pull those away."""
     image, voxel, settings = prepared.image, prepared.voxel, _load_settings().fit
     bright = find_maxima(prepared.smooth, prepared.foreground, voxel, MIN_PEAK_DISTANCE)
-    others = peak_positions(bright, voxel)
+    others = mask_positions(bright, voxel)
     starts = np.vstack([centres, others[cdist(others, centres).min(axis=1) > MIN_PEAK_DISTANCE]])
     peaks = ndimage.map_coordinates(prepared.smooth, (starts / voxel).T[::-1], float, 1, "nearest")
-    usual = np.diag(np.array(settings.sigma)[[0, 0, 1]]) ** 2
-    mixture = Mixture(peaks.clip(prepared.level), starts, np.tile(usual, (len(starts), 1, 1)))
-    for _ in range(2):  # the first fit shows the nuclei's usual shape
+    typical = np.diag(np.array(settings.sigma)[[0, 0, 1]]) ** 2
+    mixture = Mixture(peaks.clip(prepared.level), starts, np.tile(typical, (len(starts), 1, 1)))
+    for _ in range(2):  # the first fit shows the nuclei's typical shape
         mixture = fit_mixture(
             image,
             voxel,
             mixture,
             settings.iterations,
             stiffness=STIFFNESS,
-            usual_shape=usual,
+            usual_shape=typical,
             saturated=prepared.saturated,
         )
-        usual = np.median(mixture.covariances[mixture.peaks >= np.median(mixture.peaks)], axis=0)
+        typical = np.median(mixture.covariances[mixture.peaks >= np.median(mixture.peaks)], axis=0)
     return mixture[np.arange(len(centres))]
 
 
 def refit_neurons(
     volume: Array, voxel: VoxelSize, neurons: Sequence[Neuron], around: Array
 ) -> FittedNeurons:
-    """By index, the centre and ellipsoid of each neuron near the (K, 3) spots `around`.
+    """Return, by index, the centre and ellipsoid of each neuron near the (K, 3) points `around`.
 
-    A neuron that finds no nucleus where it is, is left out.
+    A neuron is left out if there is no nucleus at its position.
     """
     positions, last = stack_positions(neurons), np.array(volume.shape[::-1]) - 1
-    gaps = cdist(positions, around).min(axis=1, initial=np.inf)
-    if not (gaps <= REFIT_RADIUS).any():
+    distances = cdist(positions, around).min(axis=1, initial=np.inf)
+    if not (distances <= REFIT_RADIUS).any():
         raise CenderError("There is nothing to refit; select a neuron, or edit some first.")
     reach = REFIT_RADIUS + CONTEXT_MARGIN
     low = np.floor((around.min(axis=0) - reach) / voxel).clip(0, last).astype(int)
@@ -90,14 +87,11 @@ def refit_neurons(
         mixture = _fit(prepared, positions[rows] - origin)
         centres = (mixture.means + origin).clip(0, last * voxel)
         near = np.linalg.norm(centres - positions[rows], axis=1) < MAX_SHIFT
-        good = (gaps[rows] <= REFIT_RADIUS) & near & (mixture.peaks > prepared.level)
-        for row, centre, (peak, *shape) in zip(
-            rows[good], centres[good], to_ellipsoids(mixture[good], prepared), strict=True
-        ):
-            fitted[int(row)] = (
-                centre,
-                (float(f"{peak:.{INTENSITY_DIGITS}g}"), *round_as_saved(shape)),
-            )
+        good = (distances[rows] <= REFIT_RADIUS) & near & (mixture.peaks > prepared.level)
+        ellipsoids = to_ellipsoids(mixture[good], prepared)
+        for row, centre, (peak, *shape) in zip(rows[good], centres[good], ellipsoids, strict=True):
+            ellipsoid = float(f"{peak:.{INTENSITY_DIGITS}g}"), *round_as_saved(shape)
+            fitted[int(row)] = centre, ellipsoid
     if not fitted:
         raise CenderError("No nucleus was found there; move the neuron nearer to one.")
     return fitted

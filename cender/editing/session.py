@@ -1,4 +1,4 @@
-"""One recording being proofread: its findings, the edits, their file, and re-tracking."""
+"""One recording being proofread: its predictions, the edits, their file, and re-tracking."""
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
@@ -27,29 +27,8 @@ from cender.tracking.edits import are_misplaced
 log = logging.getLogger(__name__)
 
 
-def _find_warnings(
-    recording: Recording, channel: int, findings: Predictions, file: LabelsFile
-) -> Iterator[str]:
-    for copy in file.find_backups():
-        yield f"{copy} holds edits that could not be saved; open it as labels=."
-    if file.other_columns:
-        yield (
-            f"Your next edit removes the column(s) {', '.join(file.other_columns)} from "
-            f"{file.path.name}; to keep them, choose Save as first."
-        )
-    if findings.source is None:  # comparing would mean detecting
-        return
-    if problem := describe_misplaced(recording, findings.table, channel):
-        yield problem
-    if are_misplaced(findings.neurons, file.saved):
-        yield (
-            f"Most edits in {file.path.name} lie on no neuron of these results. If they are "
-            "another recording's, close this window and give a new name as labels=."
-        )
-
-
 def _check_applied(editor: Editor, t: int, edits: VolumeEdits) -> list[bool]:
-    """For each deletion, position and id among the edits, whether the editor shows it."""
+    """Return, for each deletion, position and id among the edits, whether the editor shows it."""
     neurons = editor.neurons(t)
     shown = [editor.index_at(t, spot) is None for spot in edits.deleted]
     for neuron in edits.neurons:
@@ -60,20 +39,16 @@ def _check_applied(editor: Editor, t: int, edits: VolumeEdits) -> list[bool]:
 
 
 def find_restored_edits(
-    offered: Iterable[tuple[int, VolumeEdits]], now: Editor, retracked: Editor
+    submitted: Iterable[tuple[int, VolumeEdits]], current: Editor, retracked: Editor
 ) -> list[int]:
-    """The volumes in which the new results would restore an edit that the person took back."""
-    return sorted(
-        {
-            t
-            for t, edits in offered
-            if edits != now.volume(t)
-            for before, after in zip(
-                _check_applied(now, t, edits), _check_applied(retracked, t, edits), strict=True
-            )
-            if after and not before
-        }
-    )
+    """Find the volumes in which new results would restore an edit that the user took back."""
+    restored = set()
+    for t, edits in submitted:
+        if edits != current.volume(t):
+            before, after = _check_applied(current, t, edits), _check_applied(retracked, t, edits)
+            if any(new and not old for old, new in zip(before, after, strict=True)):
+                restored.add(t)
+    return sorted(restored)
 
 
 @dataclass
@@ -91,33 +66,51 @@ class Session:
     def __post_init__(self) -> None:
         require_edits_inside(self.file.saved, Grid.from_recording(self.recording))
         self.editor = Editor(self.predictions.neurons, self.file.saved)
-        channel = self.config.channels.reference
-        self.warnings = list(_find_warnings(self.recording, channel, self.predictions, self.file))
-        for caution in self.warnings:
-            log.warning("%s", caution)
         self._submitted: set[tuple[int, VolumeEdits]] = set()  # all that the run may have read
+        self.warnings = list(self._find_warnings())
+        for warning in self.warnings:
+            log.warning("%s", warning)
+
+    def _find_warnings(self) -> Iterator[str]:
+        file, predictions, channel = self.file, self.predictions, self.config.channels.reference
+        for backup in file.find_backups():
+            yield f"{backup} holds edits that could not be saved; open it as labels=."
+        if file.other_columns:
+            yield (
+                f"Your next edit removes the column(s) {', '.join(file.other_columns)} from "
+                f"{file.path.name}; to keep them, choose Save as first."
+            )
+        if predictions.source is None:  # comparing would mean detecting
+            return
+        if problem := describe_misplaced(self.recording, predictions.table, channel):
+            yield problem
+        if are_misplaced(predictions.neurons, file.saved):
+            yield (
+                f"Most edits in {file.path.name} lie on no neuron of these results. If they are "
+                "another recording's, close this window and give a new name as labels=."
+            )
 
     @contextmanager
     def editing(self) -> Iterator[Editor]:
-        """What is done to the editor is saved at once, so that a crash loses nothing."""
+        """Yield the editor, and save its edits at once, so that a crash loses nothing."""
         try:
             yield self.editor
         finally:
             self.save()
 
     def save(self) -> None:
-        """A failure is noted in `problem`, and the edits are then kept in `file.copy`."""
+        """Save the edits. On failure, set `save_error` and write them to `file.backup`."""
         if not self.save_error and self.editor.edits == self.file.saved:
             return
         try:
-            theirs, self.save_error = self.editor.adopt(self.file.save(self.editor.edits)), None
+            merged, self.save_error = self.editor.adopt(self.file.save(self.editor.edits)), None
         except CenderError as error:
-            theirs, self.save_error = [], str(error)
+            merged, self.save_error = [], str(error)
             self.file.write_backup(self.editor.edits)
         if self.run:
             self._submitted.update(self.file.saved.items())
-        if theirs:
-            log.warning("Another window's edits of %d volume(s) were taken in.", len(theirs))
+        if merged:
+            log.warning("Another window's edits of %d volume(s) were taken in.", len(merged))
 
     def save_as(self, path: Path) -> None:
         if path.exists():
@@ -131,11 +124,11 @@ class Session:
     def would_lose_edits(self) -> bool:
         return self.save_error is not None and self.file.backup is None
 
-    def title(self, id: int) -> str:
+    def format_title(self, id: int) -> str:
         return f"Neuron {id} {self.names.get(id, '')}".strip()
 
     def parse_id(self, text: str) -> int:
-        """By a number, or by a cell's name."""
+        """Return the id that a number or a cell's name stands for."""
         if text.isdecimal():
             return int(text)
         for id, name in self.names.items():
@@ -145,15 +138,15 @@ class Session:
             raise CenderError(f"No neuron is named {text}.")
         raise CenderError(f"An id is a whole number from 0, not {text!r}.")
 
-    def axes(self, t: int) -> tuple[float, ...] | None:
+    def get_axes(self, t: int) -> tuple[float, ...] | None:
         return self.editor.volume(t).axes or self.predictions.axes(t)
 
     def refit(self, t: int, index: int | None) -> FittedNeurons:
-        """Around a neuron, or else around every neuron that was added, moved or deleted."""
+        """Refit around one neuron, or else around all that were added, moved or deleted."""
         neurons, edits = self.editor.neurons(t), self.editor.volume(t)
         chosen = [n for n in neurons if n.place != Origin.DETECTED and not n.ellipsoid]
-        spots = [n.position for n in (chosen if index is None else [neurons[index]])]
-        around = np.reshape(spots or edits.deleted[-1:], (-1, 3))
+        positions = [n.position for n in (chosen if index is None else [neurons[index]])]
+        around = np.reshape(positions or edits.deleted[-1:], (-1, 3))
         volume = self.recording.read(t, self.config.channels.reference)
         fitted = refit_neurons(volume, self.recording.voxel_size, neurons, around)
         with self.editing() as editor:
@@ -173,9 +166,8 @@ class Session:
             self.file.save(self.editor.edits)  # so that the results lead back to these labels
         self._submitted = set(self.file.saved.items())
         out, arguments = choose_results_folder(self.file.path), self.run_arguments | tables
-        self.run = BackgroundRun(
-            out, {k: make_relative(out.parent, v) for k, v in arguments.items()}
-        )
+        relative = {name: make_relative(out.parent, value) for name, value in arguments.items()}
+        self.run = BackgroundRun(out, relative)
 
     def finish_retracking(self) -> BackgroundRun:
         """Wait for the new results, and go on with those."""
@@ -183,20 +175,17 @@ class Session:
         run, self.run = self.run, None
         run.wait()
         if not run.succeeded:
-            raise CenderError(
-                "Re-tracking was stopped."
-                if run.stopped
-                else f"Re-tracking failed. {run.last_line}"
-            )
-        findings = load_predictions(run.out, self.recording, self.config)
+            outcome = "was stopped." if run.stopped else f"failed. {run.last_line}"
+            raise CenderError(f"Re-tracking {outcome}")
+        predictions = load_predictions(run.out, self.recording, self.config)
         # The new results hold the edits, so undoing one could no longer take it back.
-        editor = Editor(findings.neurons, self.editor.edits)
+        editor = Editor(predictions.neurons, self.editor.edits)
         if volumes := find_restored_edits(self._submitted, self.editor, editor):
             raise CenderError(
                 f"{run.out.name} holds an edit of volume {volumes[0]} that you took back "
                 "meanwhile, so the window stays with the earlier results. Re-track again."
             )
-        self.predictions, self.editor = findings, editor
+        self.predictions, self.editor = predictions, editor
         return run
 
     def close(self) -> None:

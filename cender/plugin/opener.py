@@ -24,7 +24,7 @@ from cender.viewer.window import Window, find_window
 
 
 def _split_words(text: str) -> list[str]:
-    """As a shell splits them, but with backslashes left in Windows's paths."""
+    """Split as a shell does, but keep the backslashes of Windows paths."""
     lexer = shlex.shlex(text, posix=True)
     lexer.whitespace_split, lexer.escape, lexer.commenters = True, "", ""
     try:
@@ -38,10 +38,10 @@ class Opener(QWidget):
         super().__init__()
         # Plugins get a proxy, through which the events and callbacks could not be removed again.
         self._viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        read = [layer.metadata[SOURCE] for layer in self._read_layers()]
+        read = [layer.metadata[SOURCE] for layer in self._find_reader_layers()]
         self.input = QLineEdit(read[-1] if read else "", placeholderText="results, or a recording")
         self.settings = QLineEdit(placeholderText="such as voxel_size=[0.3,0.3,1.5]")
-        self.problem = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
+        self.error = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
         browsing = QHBoxLayout()
         actions = {"Folder…": self._choose_folder, "File…": self._choose_file, "Open": self.open}
         for name, action in actions.items():
@@ -51,9 +51,9 @@ class Opener(QWidget):
         form.addRow("Input", self.input)
         form.addRow("Settings", self.settings)
         form.addRow(browsing)
-        form.addRow(self.problem)
+        form.addRow(self.error)
 
-    def _read_layers(self) -> list[Any]:
+    def _find_reader_layers(self) -> list[Any]:
         return [layer for layer in self._viewer.layers if SOURCE in layer.metadata]
 
     def _choose_folder(self) -> None:
@@ -69,21 +69,18 @@ class Opener(QWidget):
     def open(self) -> None:
         try:
             text = self.input.text().strip()
-            words = [
-                f"input={text and resolve_input(Path(text))}",
-                *_split_words(self.settings.text()),
-            ]
-            paths, rest = split_paths("view", words)
+            source, words = text and resolve_input(Path(text)), _split_words(self.settings.text())
+            paths, rest = split_paths("view", [f"input={source}", *words])
             if self.attached and not self.attached.detach():
                 return
             session = open_session(**paths, **parse_settings(rest))
             with ExitStack() as on_failure:
                 on_failure.callback(session.close)
-                for layer in self._read_layers():
+                for layer in self._find_reader_layers():
                     self._viewer.layers.remove(layer)
                 commands = Window(self._viewer, session).commands
                 on_failure.pop_all()
             commands.perform(commands.show_head)
-            self.problem.clear()
+            self.error.clear()
         except (CenderError, OSError) as error:
-            self.problem.setText(one_line(error))
+            self.error.setText(one_line(error))

@@ -37,28 +37,27 @@ def read(path: str) -> list[LayerData]:
     from cender.viewer.scene import COLOURS, RING_SIZE
 
     source = resolve_input(Path(path))
-    is_results, marked = (source / RESULTS).is_file(), {"metadata": {SOURCE: str(source)}}
+    is_results, metadata = (source / RESULTS).is_file(), {"metadata": {SOURCE: str(source)}}
     config = load_config(inherit_settings(source, {}, None) if is_results else {})
     with ExitStack() as files:
         stored = find_recording(source) if is_results else source
         recording = files.enter_context(open_recording(stored, config))
         # The layers share this copy, and the files stay open until the last of them is gone.
         shared = replace(recording)
-        layers: list[LayerData] = [
-            (data, it | marked, "image") for data, it in build_image_layers(shared, config.channels)
-        ]
+        images = build_image_layers(shared, config.channels)
+        layers: list[LayerData] = [(data, options | metadata, "image") for data, options in images]
         if is_results:
             table = load_predictions(source, recording, config).table
-            placed = get_layer_geometry(recording, timed=True)
-            looks = {
+            geometry = get_layer_geometry(recording, timed=True)
+            style = {
                 "name": "neurons (a copy)",
                 "features": {"id": table["id"].to_numpy()},
                 "size": RING_SIZE / recording.voxel_size.x,
                 "face_color": "transparent",
                 "border_color": COLOURS["tracked"],
             }
-            voxels = table[["t", "z", "y", "x"]].to_numpy(float) / placed["scale"]
+            voxels = table[["t", "z", "y", "x"]].to_numpy(float) / geometry["scale"]
             inside = voxels.clip(0, [n - 1 for n in layers[0][0].shape])
-            layers.append((inside, looks | placed | marked, "points"))
+            layers.append((inside, style | geometry | metadata, "points"))
         weakref.finalize(shared, files.pop_all().close)
     return layers

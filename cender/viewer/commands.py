@@ -1,4 +1,4 @@
-"""What the keys, buttons and mouse do. Each command returns what to tell the person."""
+"""What the keys, buttons and mouse do. Each command returns a message for the user."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class _WarningCollector(logging.Handler):
-    """The terminal is hidden behind the window, so warnings are repeated in it."""
+    """Collects warnings to show in the window, since the terminal is hidden behind it."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -44,7 +44,7 @@ class Commands:
         self.message, self.failed = HINTS[self.tool], False
         self.on_change: Callable[[], None] = lambda: None
         self.warnings = _WarningCollector()
-        self.selected_id = UNKNOWN  # the selection's id, by which it is found in other volumes
+        self.selected_id = UNKNOWN  # by which the selection is found in other volumes
         self._selected_at: tuple[int, Sequence[float]] | None = None
         self._drawn_at, self._busy = scene.viewer.dims.point, False
 
@@ -58,12 +58,8 @@ class Commands:
 
     @property
     def selected(self) -> int | None:
-        editor = self.session.editor
-        here = (
-            editor.index_at(*self._selected_at)
-            if self._selected_at and self._selected_at[0] == self.t
-            else None
-        )
+        editor, last = self.session.editor, self._selected_at
+        here = editor.index_at(*last) if last and last[0] == self.t else None
         return editor.index_of(self.t, self.selected_id) if here is None else here
 
     @property
@@ -73,7 +69,7 @@ class Commands:
         return index
 
     def perform(self, command: Callable[..., str | None], *arguments: Any) -> None:
-        """Run a command, and show its outcome. A mistake is told, and changes nothing."""
+        """Run a command, and show its message. A failed one shows its error and changes nothing."""
         self._busy = True
         try:
             message, self.failed = command(*arguments) or HINTS[self.tool], False
@@ -95,21 +91,21 @@ class Commands:
         self.draw_overlays(None if index is None else neurons[index].position)
 
     def draw_overlays(self, ring: Any, axes: Sequence[float] | None = None) -> None:
-        shown = axes or (self._axes() if self.tool == "head" else None)
+        shown = axes or (self._get_axes() if self.tool == "head" else None)
         self.scene.draw_overlays(self.neurons, ring, shown)
 
     def view_changed(self) -> None:
-        """napari's sliders or buttons have moved the view."""
+        """Redraw after napari's sliders or buttons have moved the view."""
         if not self._busy:
             self.perform(self._sync_with_view)
 
     def _sync_with_view(self) -> None:
         if self.t != round(self._drawn_at[0]):
-            self._follow()
+            self._show_selection()
         elif self.scene.viewer.dims.point != self._drawn_at:  # a projection has no slices to step
             self.scene.project(False)
 
-    def _follow(self) -> None:
+    def _show_selection(self) -> None:
         if (index := self.selected) is not None:
             self.scene.show_slice_of(position := self.neurons[index].position)
             self.scene.keep_in_view(position)
@@ -119,8 +115,11 @@ class Commands:
         self.selected_id = neuron.id if neuron else UNKNOWN
         self._selected_at = (self.t, neuron.position) if neuron else None
 
-    def use(self, tool: str) -> None:
-        """Asked for again, a tool is put away."""
+    def _select_at(self, position: Array | Sequence[float]) -> None:
+        self.select(self.session.editor.index_at(self.t, position))
+
+    def use_tool(self, tool: str) -> None:
+        """Switch to a tool, or back to selecting if that tool is already active."""
         if tool != "select" and not self.scene.is_flat:
             raise CenderError("Editing needs the flat view; leave 3D with Ctrl+Y.")
         if tool == "swap":
@@ -132,23 +131,23 @@ class Commands:
     def cancel(self) -> None:
         if self.tool == "select":
             self.select(None)
-        self.use("select")
+        self.use_tool("select")
 
     def _edit(self, edit: Callable[..., None], *arguments: Any) -> str:
-        """`edit` is a method of Editor, for this volume."""
+        """Apply a method of Editor to this volume, and say what it did."""
         with self.session.editing() as editor:
             before = editor.volume(self.t)
             edit(editor, self.t, *arguments)
             changed = editor.volume(self.t) != before
-            return f"Done: {editor.done[-1].what}." if changed else "Nothing changed."
+            return f"Done: {editor.done[-1].action}." if changed else "Nothing changed."
 
     def click(self, position: Array) -> str | None:
         if self.tool == "add":
-            said = self._edit(Editor.add, position := self.scene.add_depth(position))
-            self.select(self.session.editor.index_at(self.t, position))
-            return f"{said} Press R to type its id, or leave that to re-tracking."
-        gaps, chosen = self.scene.measure_distances(self.neurons, position), self.selected
-        hits = [int(index) for index in np.argsort(gaps) if np.isfinite(gaps[index])]
+            message = self._edit(Editor.add, position := self.scene.add_depth(position))
+            self._select_at(position)
+            return f"{message} Press R to type its id, or leave that to re-tracking."
+        distances, chosen = self.scene.measure_distances(self.neurons, position), self.selected
+        hits = [int(index) for index in np.argsort(distances) if np.isfinite(distances[index])]
         if self.tool == "swap":
             if not (others := [index for index in hits if index != chosen]):
                 return None
@@ -158,35 +157,35 @@ class Commands:
         turn = hits.index(chosen) + 1 if chosen in hits else 0
         self.select(hits[turn % len(hits)] if hits else None)
         if self.scene.projected:
-            self._follow()
+            self._show_selection()
         return "Neurons overlap here; click again for the next." if hits[1:] else None
 
     def _move(self, position: Array) -> str:
-        said = self._edit(Editor.move, self._index, position)
-        self.select(self.session.editor.index_at(self.t, position))
-        return said
+        message = self._edit(Editor.move, self._index, position)
+        self._select_at(position)
+        return message
 
     def drop(self, position: Array) -> str:
         return self._move(self.scene.add_depth(position, self.neurons[self._index].position))
 
     def move_in_depth(self, slices: float) -> str:
         step = [0, 0, slices * self.session.recording.voxel_size.z]
-        said = self._move(self.scene.clip(np.add(self.neurons[self._index].position, step)))
-        self._follow()
-        return said
+        message = self._move(self.scene.clip(np.add(self.neurons[self._index].position, step)))
+        self._show_selection()
+        return message
 
     def delete(self) -> str:
-        said = self._edit(Editor.delete, self._index)
+        message = self._edit(Editor.delete, self._index)
         self.select(None)
-        return said
+        return message
 
     def rename(self, text: str) -> str:
         if (text := text.strip()) and not (text.isdecimal() and len(text) < 20):
             raise CenderError(f"An id is a whole number from 0, not {text!r}; empty means none.")
         index, id = self._index, int(text or UNKNOWN)
         loses = self.session.editor.index_of(self.t, id) not in (None, index)
-        said = self._edit(Editor.rename, index, id)
-        return said + f" The neuron that was {id} now has no id." * loses
+        message = self._edit(Editor.rename, index, id)
+        return message + f" The neuron that was {id} now has no id." * loses
 
     def confirm(self) -> str:
         if (id := self.neurons[self._index].id) == UNKNOWN:
@@ -197,8 +196,7 @@ class Commands:
         index, before = self.selected, self.neurons
         fitted = self.session.refit(self.t, index)
         if index is not None:
-            spot = fitted[index][0] if index in fitted else before[index].position
-            self.select(self.session.editor.index_at(self.t, spot))
+            self._select_at(fitted[index][0] if index in fitted else before[index].position)
         missed = index is not None and index not in fitted
         return f"Done: refit {len(fitted)} neuron(s)." + " This one is on no nucleus." * missed
 
@@ -206,35 +204,35 @@ class Commands:
         return self._edit(Editor.set_checked, not self.session.editor.volume(self.t).checked)
 
     def revert(self) -> str:
-        findings, editor = self.session.predictions, self.session.editor
+        editor = self.session.editor
         # Undo reaches back to the last re-tracking, or to the opening of the window.
-        first = next((it.before for it in editor.done if it.t == self.t), editor.volume(self.t))
-        said = self._edit(Editor.revert)
-        if findings.holds_edits and first != UNEDITED:
+        first = next((c.before for c in editor.done if c.t == self.t), editor.volume(self.t))
+        message = self._edit(Editor.revert)
+        if self.session.predictions.has_edits and first != UNEDITED:
             log.warning(
                 "Edits that these results were tracked with still show. Correct them by hand, or "
                 "open the first results and re-track those."
             )
-        return said
+        return message
 
-    def _axes(self) -> Sequence[float] | None:
-        if (axes := self.session.axes(self.t)) or not self.neurons:
+    def _get_axes(self) -> Sequence[float] | None:
+        if (axes := self.session.get_axes(self.t)) or not self.neurons:
             return axes
         guess = fit_axes_to_neurons(stack_positions(self.neurons))
         return np.r_[guess.origin, guess.anterior, guess.ventral].tolist()
 
     def aim_axes(self, origin: Array, nose: Array) -> list[float]:
-        """With the ventral side kept on the same hand."""
-        _, old, side = np.reshape(self._axes() or [0, 0, 1, 0, 0, 1], (3, 2))
+        """Return axes that point from `origin` to `nose`, with ventral on the same side as now."""
+        _, old, side = np.reshape(self._get_axes() or [0, 0, 1, 0, 0, 1], (3, 2))
         x, y = (nose - origin)[:2] / max(np.linalg.norm((nose - origin)[:2]), 1e-9)
-        hand = np.sign(old[0] * side[1] - old[1] * side[0]) or 1
-        return [*origin[:2], x, y, -hand * y, hand * x]
+        sign = np.sign(old[0] * side[1] - old[1] * side[0]) or 1
+        return [*origin[:2], x, y, -sign * y, sign * x]
 
     def set_axes(self, axes: Sequence[float]) -> str:
         return self._edit(Editor.set_axes, *np.reshape(axes, (3, 2)))
 
     def flip_ventral(self) -> str:
-        if not (axes := self._axes()):
+        if not (axes := self._get_axes()):
             raise CenderError("This volume has no axes yet; draw them with Head.")
         self.tool = "head"
         return self.set_axes(np.multiply(axes, [1, 1, 1, 1, -1, -1]).tolist())
@@ -243,7 +241,7 @@ class Commands:
         with self.session.editing() as editor:
             change = step(editor)
         self.scene.go_to(change.t)
-        return f"{verb}: {change.what}, in volume {change.t}."
+        return f"{verb}: {change.action}, in volume {change.t}."
 
     def undo(self) -> str:
         return self._step_history(Editor.undo, "Undone")
@@ -253,7 +251,7 @@ class Commands:
 
     def go_to(self, t: int) -> None:
         self.scene.go_to(min(max(t, 0), len(self.session.recording) - 1))
-        self._follow()
+        self._show_selection()
 
     def step_slice(self, steps: int) -> None:
         if self.scene.projected:
@@ -263,15 +261,15 @@ class Commands:
 
     def toggle_projection(self) -> None:
         self.scene.project(not self.scene.projected)
-        self._follow()
+        self._show_selection()
 
     def toggle_ids(self) -> None:
         self.with_ids = not self.with_ids
 
     def find(self, text: str) -> str | None:
         self.selected_id, self._selected_at = self.session.parse_id(text.strip()), None
-        self._follow()
-        title = self.session.title(self.selected_id)
+        self._show_selection()
+        title = self.session.format_title(self.selected_id)
         return f"{title} is not in this volume." if self.selected is None else None
 
     def go_to_uncertain(self, direction: int = 1) -> str:
@@ -280,24 +278,21 @@ class Commands:
         self.scene.project(False)
         self.scene.go_to(t)
         self.select(index)
-        self._follow()
+        self._show_selection()
         self.scene.look_at(stack_positions([self.neurons[index]]), CLOSE_UP_WIDTH)
         return (
-            f"Doubt {self.queue.at + 1} of {len(self.queue)}. Compare with the volumes before "
+            f"Doubt {self.queue.cursor + 1} of {len(self.queue)}. Compare with the volumes before "
             "and after (← →), then confirm or correct it."
         )
 
     def show_head(self) -> None:
         if len(positions := stack_positions(self.neurons)):
-            self.scene.look_at(
-                positions, max(1.15 * np.ptp(positions, axis=0).max(), CLOSE_UP_WIDTH)
-            )
+            width = max(1.15 * np.ptp(positions, axis=0).max(), CLOSE_UP_WIDTH)
+            self.scene.look_at(positions, width)
 
     def go_to_suggested(self) -> str:
-        session = self.session
-        self.go_to(
-            find_next_to_label(session.predictions, session.editor, len(session.recording), self.t)
-        )
+        session, volumes = self.session, len(self.session.recording)
+        self.go_to(find_next_to_label(session.predictions, session.editor, volumes, self.t))
         self.show_head()
         return "Correct every neuron of this volume, then mark it as checked."
 

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def get_layer_geometry(recording: Recording, timed: bool) -> dict[str, Any]:
-    """Arguments that put a layer's voxels in µm."""
+    """Return the layer arguments that scale its voxels to µm."""
     first = 0 if timed else 1
     return {
         "scale": (1, *recording.voxel_size[::-1])[first:],
@@ -38,13 +38,13 @@ class LazyChannel:
         self._recording, self._channel = recording, channel
         self.shape = (len(recording), *recording.shape[2:])
         self.size = int(np.prod(self.shape))
-        sample = self._first_readable()
+        sample = self._read_first()
         self.dtype = sample.dtype
         low, high = np.percentile(sample.max(axis=0), [1, 99.95])
         self.contrast = float(low), float(high if high > low else low + 1)
         self.volume = lru_cache(CACHED_VOLUMES)(self._read)
 
-    def _first_readable(self) -> Array:
+    def _read_first(self) -> Array:
         for t in range(min(len(self), MAX_READ_ATTEMPTS) - 1):
             with suppress(CenderError, OSError):
                 return self._recording.read(t, self._channel)
@@ -69,7 +69,7 @@ class LazyChannel:
 
 
 def build_image_layers(recording: Recording, channels: Channels) -> list[tuple[LazyChannel, dict]]:
-    """Each channel with its arguments for `add_image`. Only the first, the reference, is shown."""
+    """Return each channel with its arguments for `add_image`. Only the reference is visible."""
     roles = {channel: role for role, channel in measured_channels(recording, channels).items()}
     layers = []
     for channel in dict.fromkeys([*roles, *range(recording.channels)]):

@@ -34,19 +34,14 @@ class Scene:
     def __init__(self, viewer: Any, recording: Recording, channels: Channels) -> None:
         self.viewer, self._voxel = viewer, np.array(recording.voxel_size)
         self._last = np.array(recording.shape[:1:-1]) - 1
-        self.images = [
-            viewer.add_image(data, **it) for data, it in build_image_layers(recording, channels)
-        ]
-        placed = get_layer_geometry(recording, timed=False) | {"projection_mode": "all"}
+        channel_layers = build_image_layers(recording, channels)
+        self.images = [viewer.add_image(data, **options) for data, options in channel_layers]
+        geometry = get_layer_geometry(recording, timed=False) | {"projection_mode": "all"}
         self._lines = viewer.add_vectors(
-            name="fits and head",
-            ndim=3,
-            vector_style="line",
-            opacity=1,
-            **placed,
+            name="fits and head", ndim=3, vector_style="line", opacity=1, **geometry
         )
         self.rings, self._highlights = (
-            viewer.add_points(name=name, ndim=3, face_color="transparent", **placed)
+            viewer.add_points(name=name, ndim=3, face_color="transparent", **geometry)
             for name in ("neurons", "selection")
         )
         self._drawn: dict[int, Any] = {}
@@ -65,7 +60,7 @@ class Scene:
 
     @property
     def _depth_axes(self) -> list[int]:
-        """Of x, y and z, those that lie across the screen's plane."""
+        """Which of x, y and z are perpendicular to the screen."""
         return [3 - axis for axis in self.viewer.dims.not_displayed if axis]
 
     @property
@@ -73,16 +68,13 @@ class Scene:
         return self.viewer.dims.ndisplay == 2 and len(self._depth_axes) == 1
 
     def project(self, projected: bool) -> None:
-        """Show the brightest of all slices, or one."""
+        """Show the maximum projection of all slices, or a single slice."""
         self.projected = projected
         depths = self._last * self._voxel + SLICE_MARGIN
-        margins = (
-            0,
-            *(depths[::-1] if projected else np.maximum(self._voxel[::-1] * 0.6, SLICE_MARGIN)),
-        )
+        margins = depths[::-1] if projected else np.maximum(self._voxel[::-1] * 0.6, SLICE_MARGIN)
         for image in self.images:
             image.projection_mode = "max" if projected else "none"
-        self.viewer.dims.margin_left = self.viewer.dims.margin_right = margins
+        self.viewer.dims.margin_left = self.viewer.dims.margin_right = (0, *margins)
 
     def go_to(self, t: int) -> None:
         self.viewer.dims.set_point(0, t)
@@ -101,7 +93,7 @@ class Scene:
             self.viewer.dims.set_point(3 - axis, nearest)
 
     def look_at(self, positions: Array, width: float | None = None) -> None:
-        """Centre the view on them, and zoom so that `width` µm fit."""
+        """Centre the view on the positions, and zoom so that `width` µm fit."""
         camera, dims = self.viewer.scene.camera, self.viewer.dims
         centre = (positions.min(axis=0) + positions.max(axis=0)) / 2
         camera.center = tuple(centre[3 - axis] for axis in dims.displayed if axis)
@@ -119,22 +111,20 @@ class Scene:
         return np.clip(positions, 0, self._last * self._voxel)
 
     def from_world(self, world: Sequence[float]) -> Array:
-        """The position at napari's cursor."""
+        """Convert napari's cursor coordinates to a position in the current slice."""
         position = np.array(world[:0:-1], float)
         position[self._depth_axes] = self._point[self._depth_axes]
         return position
 
     def add_depth(self, position: Array, near: Sequence[float] | None = None) -> Array:
-        """A projection has no depth, so take the brightest slice. A nudge keeps that of `near`."""
+        """In a projection, put a position in its brightest slice, unless it is close to `near`."""
         position, (axis,) = self.clip(position), self._depth_axes
         if near is not None:
             position[axis] = near[axis]
         if self.projected and (near is None or np.linalg.norm(position - near) > RING_SIZE / 2):
             centre, reach = np.rint(position / self._voxel), np.rint(0.6 / self._voxel)
-            window = [
-                slice(int(max(c - r, 0)), int(c + r + 1))
-                for c, r in zip(centre, reach, strict=True)
-            ]
+            starts, stops = (centre - reach).clip(0).astype(int), (centre + reach + 1).astype(int)
+            window = list(map(slice, starts, stops))
             window[axis] = slice(None)
             column = self.images[0].data.volume(self.t).T[tuple(window)]
             brightness = np.moveaxis(column, axis, 0).mean(axis=(1, 2))
@@ -142,32 +132,30 @@ class Scene:
         return position
 
     def measure_distances(self, neurons: Sequence[Neuron], position: Array) -> Array:
-        """How far each neuron is from a click, on the screen; infinite if that misses it."""
+        """Return each neuron's distance from a click on the screen; infinite if that misses it."""
         offsets = self.clip(stack_positions(neurons)) - position
         margins = np.array(self.viewer.dims.margin_left[:0:-1])[self._depth_axes]
         shown = (np.abs(offsets[:, self._depth_axes]) <= margins).all(axis=1)
         offsets[:, self._depth_axes] = 0
-        gaps = np.linalg.norm(offsets, axis=1)
-        return np.where(shown & (gaps <= 0.6 * RING_SIZE), gaps, np.inf)
+        distances = np.linalg.norm(offsets, axis=1)
+        return np.where(shown & (distances <= 0.6 * RING_SIZE), distances, np.inf)
 
     def _to_voxels(self, positions: Array) -> Array:
         # A point outside the image would shift the steps of napari's sliders.
         return (self.clip(np.reshape(positions, (-1, 3))) / self._voxel)[:, ::-1]
 
-    def _put(self, layer: Any, positions: Array, sizes: Any, colours: list, words: list) -> None:
+    def _fill(self, layer: Any, positions: Array, sizes: Any, colours: list, texts: list) -> None:
         layer.editable = False  # what napari's own tools do would not be saved
-        if (content := (positions.tolist(), colours, words)) == self._drawn.get(id(layer)):
+        if (content := (positions.tolist(), colours, texts)) == self._drawn.get(id(layer)):
             return
         self._drawn[id(layer)] = content
         layer.data = self._to_voxels(positions)
-        if len(words):
+        if len(texts):
             layer.size = np.divide(sizes, self._voxel[0])
-            layer.border_color, layer.border_width = (
-                colours,
-                0.09 if layer is self._highlights else 0.06,
-            )
+            layer.border_color = colours
+            layer.border_width = 0.06 if layer is self.rings else 0.09
             layer.text = {
-                "string": words,
+                "string": texts,
                 "color": colours,
                 "size": 8 if layer is self.rings else 11,
                 "anchor": "center",
@@ -175,34 +163,30 @@ class Scene:
             }
 
     def _select_legible(self, neurons: Sequence[Neuron]) -> Array:
-        """In a projection, ids that would be printed over each other are left out."""
+        """Select the ids to print. In a projection, those that would overlap are left out."""
         legible = np.ones(len(neurons), bool)
         if self.projected:
             places = stack_positions(neurons)
             places[:, self._depth_axes] = 0
             crowded = (cdist(places, places) < MIN_ID_SPACING) & ~np.eye(len(places), dtype=bool)
             # Those that need attention are printed first.
-            order = np.argsort(
-                [_categorise(neuron) == "tracked" for neuron in neurons], kind="stable"
-            )
-            for index in order:
+            is_tracked = [_categorise(neuron) == "tracked" for neuron in neurons]
+            for index in np.argsort(is_tracked, kind="stable"):
                 if legible[index]:
                     legible[crowded[index]] = False
         return legible
 
-    def draw_neurons(
-        self, neurons: Sequence[Neuron], with_ids: bool, names: Mapping[int, str]
-    ) -> None:
+    def draw_neurons(self, neurons: list[Neuron], with_ids: bool, names: Mapping[int, str]) -> None:
         legible = self._select_legible(neurons) & with_ids
-        words = [
-            names.get(n.id, str(n.id)) * (n.id != UNKNOWN and bool(it))
-            for n, it in zip(neurons, legible, strict=True)
+        texts = [
+            names.get(n.id, str(n.id)) * (n.id != UNKNOWN and bool(shown))
+            for n, shown in zip(neurons, legible, strict=True)
         ]
         colours = [COLOURS[_categorise(neuron)] for neuron in neurons]
-        self._put(self.rings, stack_positions(neurons), RING_SIZE, colours, words)
+        self._fill(self.rings, stack_positions(neurons), RING_SIZE, colours, texts)
 
-    def _outline(self, neuron: Neuron) -> Array:
-        """(K, 2, 3) ends of the segments around its ellipsoid's shadow on the screen."""
+    def _trace_outline(self, neuron: Neuron) -> Array:
+        """Return (K, 2, 3) ends of the segments that outline a neuron's ellipsoid on the screen."""
         assert neuron.ellipsoid
         plane = [axis for axis in range(3) if axis not in self._depth_axes][:2]
         sizes, directions = np.linalg.eigh(to_covariance(neuron.ellipsoid)[np.ix_(plane, plane)])
@@ -212,27 +196,21 @@ class Scene:
         return np.stack([corners[:-1], corners[1:]], axis=1)
 
     def draw_overlays(
-        self,
-        neurons: Sequence[Neuron],
-        selected: Sequence[float] | None,
-        axes: Sequence[float] | None,
+        self, neurons: list[Neuron], selected: Sequence[float] | None, axes: Sequence[float] | None
     ) -> None:
-        """The selection's ring, the fitted ellipsoids, and the head's axes."""
-        marks = [] if selected is None else [(selected, 1.25 * RING_SIZE, SELECTED, "")]
-        lines = [(ends, FITTED) for n in neurons if n.ellipsoid for ends in self._outline(n)]
+        """Draw the selection's ring, the fitted ellipsoids, and the head's axes."""
+        rings = [] if selected is None else [(selected, 1.25 * RING_SIZE, SELECTED, "")]
+        lines = [(ends, FITTED) for n in neurons if n.ellipsoid for ends in self._trace_outline(n)]
         if axes:
-            origin, anterior, ventral = np.column_stack(
-                [np.reshape(axes, (3, 2)), [self._point[2], 0, 0]]
-            )
-            for arm, colour, word in (
-                (anterior, NOSE, "anterior"),
-                (ventral / 2, VENTRAL, "ventral"),
-            ):
+            depths = [self._point[2], 0, 0]
+            origin, anterior, ventral = np.column_stack([np.reshape(axes, (3, 2)), depths])
+            arms = (anterior, NOSE, "anterior"), (ventral / 2, VENTRAL, "ventral")
+            for arm, colour, text in arms:
                 tip = origin + AXIS_LENGTH * arm
-                marks.append((tip, 1.0, colour, word))
+                rings.append((tip, 1.0, colour, text))
                 lines.append((np.array([origin, tip]), colour))
-        places, sizes, colours, words = ([mark[part] for mark in marks] for part in range(4))
-        self._put(self._highlights, np.array(places), sizes, colours, words)
+        places, sizes, colours, texts = ([ring[part] for ring in rings] for part in range(4))
+        self._fill(self._highlights, np.array(places), sizes, colours, texts)
         if lines or len(self._lines.data):
             ends = self._to_voxels(np.array([line for line, _ in lines])).reshape(-1, 2, 3)
             self._lines.data = np.stack([ends[:, 0], ends[:, 1] - ends[:, 0]], axis=1)

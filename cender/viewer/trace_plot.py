@@ -17,7 +17,7 @@ BACKGROUND, FOREGROUND = "#262930", "#f0f1f2"
 
 
 class TracePlot(FigureCanvasQTAgg):
-    """A click on it goes to that volume."""
+    """A plot of one trace. Clicking on it goes to that volume."""
 
     def __init__(self, volumes: int, unit: str, go_to: Callable[[int], None]) -> None:
         super().__init__(Figure(figsize=(6, 1.6), facecolor=BACKGROUND))
@@ -37,19 +37,18 @@ class TracePlot(FigureCanvasQTAgg):
         self._cursor = axes.axvline(0, color=SELECTED, lw=1)
         self._title = axes.set_title("", color=FOREGROUND, fontsize=9, loc="left", pad=3)
 
-        def clicked(event: Any) -> None:
+        def on_click(event: Any) -> None:
             if event.xdata is not None:
                 go_to(round(event.xdata))
 
-        def resized(event: Any) -> None:
+        def on_resize(event: Any) -> None:
             # Matplotlib's own layout would double the time of each step through the volumes.
             width, height = self.figure.get_size_inches().clip(1.0)
-            self.figure.subplots_adjust(
-                0.7 / width, 0.42 / height, 1 - 0.15 / width, 1 - 0.25 / height
-            )
+            right, top = 1 - 0.15 / width, 1 - 0.25 / height
+            self.figure.subplots_adjust(0.7 / width, 0.42 / height, right, top)
 
-        self.mpl_connect("button_press_event", clicked)
-        self.mpl_connect("resize_event", resized)
+        self.mpl_connect("button_press_event", on_click)
+        self.mpl_connect("resize_event", on_resize)
         self._shown: tuple[Any, ...] = (None,)
 
     def show_trace(self, traces: pd.DataFrame, id: int, t: int, edited: Collection[int]) -> None:

@@ -24,34 +24,33 @@ LEFT_BUTTON = 1
 MIN_DRAG = 4  # pixels; a hand moves a little during a click
 SIZE = (1500, 950)
 PANEL = "cender"
-POLL_INTERVAL = 200  # ms between looks at a re-tracking
+POLL_INTERVAL = 200  # ms between checks on a re-tracking
 
 
 def _handle_drag(commands: Commands, viewer: Any, event: Any) -> Iterator[None]:
-    """napari resumes this at each move of the mouse, and once more at its release."""
+    """Handle a click or a drag. napari resumes this at each move, and once more at the release."""
     scene = commands.scene
     if event.button != LEFT_BUTTON or event.modifiers or not scene.is_flat:
         return
     pressed, start = np.array(event.pos), scene.from_world(event.position)
     neurons, selected = commands.neurons, commands.selected
     # Only a neuron that is already selected moves, so that panning cannot displace one.
-    grip = None
+    offset = None
     if commands.tool == "select" and selected is not None:
         held = np.isfinite(scene.measure_distances(neurons, start)[selected])
-        grip = neurons[selected].position - start if held else None
+        offset = neurons[selected].position - start if held else None
     draws, dragged, t = commands.tool == "head", False, commands.t
     camera, could_pan = viewer.scene.camera, viewer.scene.camera.mouse_pan
-    camera.mouse_pan = could_pan and grip is None and not draws
+    camera.mouse_pan = could_pan and offset is None and not draws
     try:
         yield
         while event.type == "mouse_move":
             dragged = dragged or np.abs(event.pos - pressed).max() >= MIN_DRAG
-            if dragged and grip is not None:
-                commands.draw_overlays(scene.from_world(event.position) + grip)
+            cursor = scene.from_world(event.position)
+            if dragged and offset is not None:
+                commands.draw_overlays(cursor + offset)
             elif dragged and draws:
-                commands.draw_overlays(
-                    None, commands.aim_axes(start, scene.from_world(event.position))
-                )
+                commands.draw_overlays(None, commands.aim_axes(start, cursor))
             yield
     finally:
         camera.mouse_pan = could_pan
@@ -60,14 +59,14 @@ def _handle_drag(commands: Commands, viewer: Any, event: Any) -> Iterator[None]:
         commands.view_changed()
     elif not dragged:
         commands.perform(commands.click, start)
-    elif grip is not None:
-        commands.perform(commands.drop, end + grip)
+    elif offset is not None:
+        commands.perform(commands.drop, end + offset)
     elif draws:
         commands.perform(commands.set_axes, commands.aim_axes(start, end))
 
 
 class Window(QObject):
-    """It belongs to napari's window, and closes the session with it."""
+    """Attaches a session to a napari window, and closes the session when the window closes."""
 
     def __init__(self, viewer: Any, session: Session) -> None:
         super().__init__()
@@ -75,42 +74,42 @@ class Window(QObject):
             raise CenderError("This window has layers of over four axes; remove them first.")
         self.viewer, self.session = viewer, session
         recording, channels = session.recording, session.config.channels
-        do = self.commands = Commands(session, Scene(viewer, recording, channels))
-        measure = get_trace_unit(
-            measured_channels(recording, channels), session.config.model_dump()
-        )
-        self.panel = Panel(do)
-        self.plot = TracePlot(len(recording), measure, partial(do.perform, do.go_to))
+        cmd = self.commands = Commands(session, Scene(viewer, recording, channels))
+        unit = get_trace_unit(measured_channels(recording, channels), session.config.model_dump())
+        self.panel = Panel(cmd)
+        self.plot = TracePlot(len(recording), unit, partial(cmd.perform, cmd.go_to))
         self._dock()
         self.main: Any = self.panel.window()
         self.setParent(self.main)
         self._closing = False
         self.main.installEventFilter(self)
 
-        self._on_drag = partial(_handle_drag, do)
+        self._on_drag = partial(_handle_drag, cmd)
         viewer.mouse_drag_callbacks.append(self._on_drag)
-        self._events = [getattr(viewer.dims.events, it) for it in ("point", "order", "ndisplay")]
+        events = viewer.dims.events
+        self._events = events.point, events.order, events.ndisplay
         for event in self._events:
-            event.connect(do.view_changed)
+            event.connect(cmd.view_changed)
         viewer.layers.events.removing.connect(self._on_layer_removal)
         self._timer = QTimer(self, interval=POLL_INTERVAL)
         self._timer.timeout.connect(self._poll)
         self._timer.start()
-        logging.getLogger("cender").addHandler(do.warnings)
-        do.on_change = self._refresh
-        do.perform(do.go_to, 0)
+        logging.getLogger("cender").addHandler(cmd.warnings)
+        cmd.on_change = self._refresh
+        cmd.perform(cmd.go_to, 0)
 
     def _dock(self) -> None:
-        """Again after a dock's × was pressed, since no key works without the panel."""
+        """Dock the panel and plot, also after their × was pressed: no key works without them."""
         window = self.viewer.window
         for widget, name, area in ((self.panel, PANEL, "right"), (self.plot, "trace", "bottom")):
             if widget.parent() is None:
                 window.add_dock_widget(widget, name=name, area=area, menu=window.window_menu)
 
     def _refresh(self) -> None:
-        do, session, source = self.commands, self.session, self.session.predictions.source
+        cmd, session, source = self.commands, self.session, self.session.predictions.source
         self.panel.refresh()
-        self.plot.show_trace(session.predictions.traces, do.selected_id, do.t, session.editor.edits)
+        traces = session.predictions.traces
+        self.plot.show_trace(traces, cmd.selected_id, cmd.t, session.editor.edits)
         results = f"{source.name} of " if isinstance(source, Path) else ""
         self.viewer.title = f"cender: {results}{session.recording.name}"
 
@@ -148,7 +147,7 @@ class Window(QObject):
         return False
 
     def _on_layer_removal(self, event: Any) -> None:
-        """Nothing can be shown without our layers, as when a script closes the viewer."""
+        """End the session if one of its layers is removed, as when a script closes the viewer."""
         if self.viewer.layers[event.index] in self.commands.scene.layers:
             self._release()
 
@@ -165,7 +164,7 @@ class Window(QObject):
         self.session.close()
 
     def detach(self) -> bool:
-        """Leave napari's window free for another session, unless the person says no."""
+        """Free napari's window for another session. Return False if the user declines."""
         if self.panel.isEnabled():
             if not self._confirm_close():
                 return False
@@ -196,6 +195,6 @@ def open_window(session: Session) -> Window:
 
 
 def show(session: Session) -> None:
-    """Returns when the window is closed, or at once where IPython runs Qt's loop."""
+    """Open the window and wait until it is closed. Where IPython runs Qt's loop, return at once."""
     open_window(session)
     napari.run()

@@ -55,7 +55,7 @@ def apply(editor, t, action):
     if count := indices.get(name, 2 * (name == "swap")):
         if not neurons:
             return
-        arguments[:count] = [it % len(neurons) for it in arguments[:count]]
+        arguments[:count] = [item % len(neurons) for item in arguments[:count]]
     if name == "reshape":
         centre = np.add(neurons[arguments[0]].position, [0, arguments[1], 0])
         arguments = [{arguments[0]: (centre, (900.0, 1.0, 0.0, 0.0, 1.0, 0.0, 2.0))}]

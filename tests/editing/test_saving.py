@@ -83,7 +83,7 @@ def test_two_windows_on_one_volume_both_keep_their_work(opened):
     rename(one, 0, 500)
     rename(other, 0, 600)
     assert "has changed volume 0" in other.save_error
-    assert [first_ids(opened(labels=it))[0] for it in (one.file.path, other.file.backup)] == [
+    assert [first_ids(opened(labels=item))[0] for item in (one.file.path, other.file.backup)] == [
         500,
         600,
     ]
@@ -111,8 +111,8 @@ def test_other_tables_and_results_are_never_taken_as_the_file_to_save_in(lab, op
 def test_a_column_of_the_users_own_is_not_dropped_without_notice(opened):
     rename(session := opened(), 0, 500)
     pd.read_csv(session.file.path).assign(Notes="AVAL?").to_csv(session.file.path, index=False)
-    (caution,) = opened().warnings
-    assert "removes the column(s) Notes from first-labels.csv" in caution
+    (warning,) = opened().warnings
+    assert "removes the column(s) Notes from first-labels.csv" in warning
 
 
 def test_a_table_saved_by_a_spreadsheet_is_the_same(opened):

@@ -9,16 +9,12 @@ import pytest
 import cender
 from cender import CenderError
 from cender.cli.main import main
-from cender.core.edits import Neuron
-from cender.core.types import Recording
 from cender.editing.editor import Editor
-from cender.editing.refitting import refit_neurons
-from cender.editing.review import ReviewQueue, find_next_to_label
+from cender.editing.review import find_next_to_label
 from cender.editing.session import find_restored_edits
 from cender.io.manifests import read_manifest, write_manifest
-from cender.viewer.images import LazyChannel
-from tests.helpers import VOXEL, blobs, small_animal
-from tests.mistakes import FALSE_ONE, SWAPPED, place, truth
+from tests.helpers import VOXEL, small_animal
+from tests.mistakes import FALSE_ONE, place, truth
 
 
 def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, monkeypatch):
@@ -71,10 +67,10 @@ def test_labelling_from_scratch_detects_only_what_is_seen_and_trains(lab, opened
     assert "1 edited volume(s)" in caplog.text
     neurons = cender.run(lab / "worm.tif", model=model).neurons
     assert set(neurons["id"]) - {-1} == set(range(0, 140, 10))
-    anchored = cender.run(lab / "worm.tif", labels=labels)
-    assert 999 in anchored.traces
+    labelled = cender.run(lab / "worm.tif", labels=labels)
+    assert 999 in labelled.traces
     assert (
-        cender.evaluate(anchored, labels=small_animal()[1], evaluation={"rename": False})["top1"]
+        cender.evaluate(labelled, labels=small_animal()[1], evaluation={"rename": False})["top1"]
         > 0.9
     )
 
@@ -85,53 +81,6 @@ def test_an_array_needs_a_place_for_its_labels(lab, opened):
         opened(images, neurons=neurons, voxel_size=VOXEL)
     session = opened(images, neurons=neurons, voxel_size=VOXEL, labels=lab / "mine.csv")
     assert len(session.editor.neurons(5)) == 14
-
-
-def test_doubts_come_least_certain_first_and_settled_ones_are_passed(opened):
-    session = opened()
-    doubts, editor = ReviewQueue(session.predictions), session.editor
-
-    def step(direction=1):
-        t, index = doubts.step(editor, direction)
-        return t, editor.neurons(t)[index].id
-
-    assert [step(), step(), step(), step(-1)] == [(1, 130), (SWAPPED, 20), (SWAPPED, 90), (3, 20)]
-    editor.set_checked(SWAPPED, True)
-    assert [step(), step()] == [(1, 130)] * 2
-    editor.rename(1, editor.index_of(1, 130), 130)
-    with pytest.raises(CenderError, match="is left"):
-        step()
-
-
-def test_doubts_about_an_id_without_a_trace_come_last(opened):
-    session = opened()
-    session.predictions.traces[130] = np.nan
-    doubts = ReviewQueue(session.predictions)
-    assert [doubts.step(session.editor)[0] for _ in range(3)] == [SWAPPED, SWAPPED, 1]
-
-
-def test_refitting_parts_two_nuclei_that_were_found_as_one():
-    true = np.array([[12.0, 7, 4.5], [14.6, 7.4, 5], [25, 7, 4.5]])
-    volume = np.random.default_rng(0).normal(blobs((7, 50, 110), true), 10)
-    marked = [Neuron((13.0, 7.2, 4.5)), Neuron((15.5, 8.0, 6.0)), Neuron((25.4, 7.0, 4.5))]
-    fitted = refit_neurons(volume, VOXEL, marked, np.array([marked[1].position]))
-    assert list(fitted) == [0, 1]
-    for index, (centre, (peak, *_)) in fitted.items():
-        assert np.linalg.norm(centre - true[index]) < 0.3
-        assert peak == pytest.approx(1000, rel=0.35)
-
-
-def test_refitting_centres_the_edits_and_refuses_the_dark(opened):
-    session = opened()
-    with pytest.raises(CenderError, match="nothing to refit"):
-        session.refit(2, None)
-    session.editor.move(2, 0, place(2, 0) + np.array([0.8, -0.6, 0]))
-    session.refit(2, None)
-    neuron = session.editor.neurons(2)[session.editor.index_of(2, 0)]
-    assert np.linalg.norm(neuron.position - place(2, 0)) < 0.3
-    assert opened().editor.edits == session.editor.edits
-    with pytest.raises(CenderError, match="No nucleus"):
-        refit_neurons(np.full((7, 50, 110), 100), VOXEL, [Neuron(FALSE_ONE)], np.array([FALSE_ONE]))
 
 
 def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
@@ -158,12 +107,12 @@ def test_a_stopped_retracking_leaves_the_session_as_it_was(lab, opened):
 )
 def test_only_an_edit_that_was_read_and_taken_back_spoils_new_results(opened, edit):
     editor = opened().editor
-    unread = editor.found
+    unread = editor.predicted
     edit(editor)
-    offered, read = list(editor.edits.items()), editor.neurons(2)
+    submitted, read = list(editor.edits.items()), editor.neurons(2)
 
     def spoiled(found):
-        return find_restored_edits(offered, editor, Editor(found, editor.edits))
+        return find_restored_edits(submitted, editor, Editor(found, editor.edits))
 
     editor.rename(2, 5, 777)
     assert spoiled(lambda t: read) == []
@@ -183,22 +132,6 @@ def test_edits_or_neurons_of_another_recording_are_pointed_out(lab, opened, capl
     cender.run(lab / "worm.tif", neurons=other, labels=labels)
     assert "worm.tif, that x" in caplog.text
     assert "Most of the labels lie on no neuron" in caplog.text
-
-
-def test_images_are_read_as_they_are_shown_and_a_damaged_volume_is_black(caplog):
-    asked = []
-
-    def read(t, channel):
-        asked.append(t)
-        if t == 0:
-            raise CenderError("It is damaged.")
-        return np.full((2, 3, 4), t, np.uint16)
-
-    channel = LazyChannel(Recording("long", (10_000, 1, 2, 3, 4), VOXEL, read), 0)
-    assert (channel[9000, 1].max(), channel[9000:9001, :, 0].shape) == (9000, (1, 2, 4))
-    assert asked == [0, 1, 9000]
-    assert channel[0].max() == 0
-    assert "Volume 0 cannot be shown" in caplog.text
 
 
 @pytest.mark.parametrize(

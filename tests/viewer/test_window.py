@@ -73,9 +73,9 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
     person.press("h")
     person.drag((16, 7), (26, 7))
     person.press("v", "Escape")
-    side = session.axes(0)[5]
+    side = session.get_axes(0)[5]
     person.press("v", "Escape")
-    assert np.allclose(session.axes(0), (16, 7, 1, 0, 0, -side), atol=0.15)
+    assert np.allclose(session.get_axes(0), (16, 7, 1, 0, 0, -side), atol=0.15)
 
     person.click_on(window.plot, window.plot.figure.axes[0].transData.transform((2, 0))[0])
     person.click(place(2, 130))
@@ -86,7 +86,7 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
     assert LabelsFile(lab / "first-labels.csv").saved == session.editor.edits
 
     asked = []
-    monkeypatch.setattr(QMessageBox, "warning", lambda *it: asked.append(it[2]))
+    monkeypatch.setattr(QMessageBox, "warning", lambda *item: asked.append(item[2]))
     with pytest.MonkeyPatch.context() as patch:
         fill_disk(patch, "")
         person.press("c")
@@ -129,7 +129,7 @@ def test_the_plugin_reads_results_and_its_widget_opens_a_bare_recording(screen, 
     try:
         # As viewer.open does, whose progress bar would go to the closed windows of earlier tests.
         read, _ = read_data_with_plugins([str(lab / "first/results.yaml")], plugin="cender")
-        image, _, points = (viewer.add_layer(napari.layers.Layer.create(*it)) for it in read)
+        image, _, points = (viewer.add_layer(napari.layers.Layer.create(*item)) for item in read)
         assert (image.data.shape, len(points.data)) == ((6, 7, 50, 110), 6 * 14)
         assert np.allclose(points.data_to_world(points.data[0])[:0:-1], place(0, 0))
 
@@ -137,7 +137,7 @@ def test_the_plugin_reads_results_and_its_widget_opens_a_bare_recording(screen, 
         assert opener.input.text() == str(lab / "first")
         opener.settings.setText("voxel_size=[1,")
         opener.open()
-        assert "cannot be read" in opener.problem.text()
+        assert "cannot be read" in opener.error.text()
         opener.settings.clear()
         opener.open()
         assert opener.attached.session.predictions.source == lab / "first"
@@ -164,9 +164,9 @@ def test_the_command_returns_when_its_window_is_closed(screen, lab, qt_errors, c
 
         window = find_window(napari.current_viewer())
         window.panel.buttons["Volume is checked"].click()
-        cautions = window.panel.warnings.isVisible() and window.panel.warnings.text()
+        warnings = window.panel.warnings.isVisible() and window.panel.warnings.text()
         window.main.close(quit_app=True)  # File > Exit
-        assert "unsaved-1.csv" in cautions  # still, after other messages
+        assert "unsaved-1.csv" in warnings  # still, after other messages
 
     QTimer.singleShot(0, work)
     assert main(["view", f"input={lab / 'first'}"]) == 0
