@@ -1,4 +1,4 @@
-"""One animal: a draw from the head anatomy fitted to real NeuroPAL heads."""
+"""One animal: its anatomy, sampled from a fit to real NeuroPAL heads, and its calcium activity."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -25,7 +25,7 @@ WARM_UP_SECONDS = 20.0
 
 @dataclass(frozen=True)
 class Anatomy:
-    """Glowing bodies in a straight worm, x from nose to tail. Nuclei come first, then clutter."""
+    """The bright objects in a straight worm, with x from nose to tail: nuclei, then clutter."""
 
     names: list[str]  # of the nuclei
     positions: Array  # (N, 3)
@@ -39,7 +39,7 @@ def _load_anatomy() -> pd.DataFrame:
 
 
 def push_apart(positions: Array, contact: float, rounds: int) -> Array:
-    """Nuclei are solid: move those closer than `contact` away from each other."""
+    """Move nuclei that are closer than `contact` away from each other, since they are solid."""
     positions = positions.copy()
     for _ in range(rounds):
         first, second = KDTree(positions).query_pairs(contact, output_type="ndarray").T
@@ -61,7 +61,7 @@ def _sample_head(count: int, rng: np.random.Generator) -> tuple[list[str], Array
 
 
 def _sample_tail(count: int, rng: np.random.Generator) -> tuple[list[str], Array]:
-    """Ganglia near the wall of a cone, its tip where a nose would be."""
+    """Sample ganglia near the wall of a cone whose tip is where a nose would be."""
     along, angle = rng.uniform([-40, 0], [20, 2 * np.pi], (7, 2)).T
     radius = 4 + 0.13 * (along + 40)
     ganglia = np.column_stack([along, radius * np.cos(angle), radius * np.sin(angle)])
@@ -74,28 +74,24 @@ def _sample_cord(start: float, count: int, rng: np.random.Generator) -> Array:
     return np.column_stack([along, rng.normal([-11, 0], 0.6, (count, 2))])
 
 
-def _sample_clutter(
-    clutter: ClutterSettings, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Positions, sigmas and brightness of the neurites, then of the cells that are no neurons."""
+def _sample_clutter(clutter: ClutterSettings, rng: np.random.Generator) -> tuple[Array, ...]:
+    """Sample the positions, sigmas and brightness of neurites, then of non-neuronal cells."""
 
-    def between(neurite: list[list[float]], cell: list[list[float]]) -> Array:
+    def sample(neurite: list[list[float]], cell: list[list[float]]) -> Array:
         ranges = np.repeat([neurite, cell], [clutter.neurites, clutter.other_cells], axis=0)
         return rng.uniform(ranges[:, 0], ranges[:, 1])
 
     return (
-        between([[-60, -12, -10], [70, 12, 10]], [[-30, -17, -12], [90, 17, 12]]),
-        between([[3, 0.2, 0.2], [10, 0.6, 0.6]], [[1.4, 0.9, 0.9], [2.8, 1.5, 1.5]]),
-        np.exp(between([[-3.0], [-0.7]], [[-3.2], [-1.6]]))[:, 0],
+        sample([[-60, -12, -10], [70, 12, 10]], [[-30, -17, -12], [90, 17, 12]]),
+        sample([[3, 0.2, 0.2], [10, 0.6, 0.6]], [[1.4, 0.9, 0.9], [2.8, 1.5, 1.5]]),
+        np.exp(sample([[-3.0], [-0.7]], [[-3.2], [-1.6]]))[:, 0],
     )
 
 
 def sample_anatomy(settings: SimulationSettings, rng: np.random.Generator) -> Anatomy:
-    fewest, most = settings.nuclei
-    if not fewest <= most <= len(_load_anatomy()):
-        raise CenderError(
-            f"simulation.nuclei must be [fewest, most], at most {len(_load_anatomy())}."
-        )
+    (fewest, most), limit = settings.nuclei, len(_load_anatomy())
+    if not fewest <= most <= limit:
+        raise CenderError(f"simulation.nuclei must be [fewest, most], at most {limit}.")
     part = _sample_head if settings.part == "head" else _sample_tail
     names, nuclei = part(int(rng.integers(fewest, most + 1)), rng)
     nuclei = np.vstack([nuclei, _sample_cord(np.percentile(nuclei[:, 0], 97), settings.cord, rng)])
@@ -124,7 +120,10 @@ def sample_anatomy(settings: SimulationSettings, rng: np.random.Generator) -> An
 
 
 def simulate_calcium(volumes: int, neurons: int, rate: float, rng: np.random.Generator) -> Array:
-    """(T, N) ΔF/F, of order 1. A longer recording begins with the shorter one."""
+    """Return (T, N) ΔF/F, of order 1, from brain-wide states and each neuron's own events.
+
+    A longer recording begins with the shorter one.
+    """
     tuning = rng.dirichlet(np.full(BRAIN_STATES, 0.25), neurons).T
     amplitude = np.exp(rng.normal(0, 0.4, neurons))
     warm_up = round(WARM_UP_SECONDS * rate)
@@ -134,6 +133,6 @@ def simulate_calcium(volumes: int, neurons: int, rate: float, rng: np.random.Gen
     last_switch = np.maximum.accumulate(np.where(draws[:, 0] < 1 / (STATE_SECONDS * rate), step, 0))
     state = (draws[last_switch, 1] * BRAIN_STATES).astype(int)
     events = draws[:, 2:] < 1 / (EVENT_SECONDS * rate)
-    kept = np.exp(-1 / (DECAY_SECONDS * rate))
-    drive = (1 - kept) * tuning[state] + 0.7 * events
-    return amplitude * lfilter([1], [1, -kept], drive, axis=0)[warm_up:]
+    decay = np.exp(-1 / (DECAY_SECONDS * rate))
+    drive = (1 - decay) * tuning[state] + 0.7 * events
+    return amplitude * lfilter([1], [1, -decay], drive, axis=0)[warm_up:]

@@ -1,4 +1,4 @@
-"""The image of Gaussian bodies in one slice: blur, defocus and haze."""
+"""The microscope: blur, defocus and haze of Gaussian objects in a slice, and the camera's noise."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,14 @@ from cender.geometry.boxes import boxes_around
 from cender.simulation.settings import CameraSettings, SimulationSettings
 
 DEFOCUS = 0.2  # µm of extra blur per µm out of focus
-TAIL_DEPTH = 2.5  # of the point spread's tails, in depths of its core
+TAIL_DEPTH = 2.5  # of the point spread function's tails, relative to its core
 HAZE_SIGMA = (3.5, 6.0)  # µm across and in depth
 BOX_HALF_WIDTH = 1.4  # standard deviations; a typical box is then 2.7 µm, as in the paper
 BOX_MIN_FOCUS = 0.2  # a nucleus has a box where its centre keeps this share of its brightness
 
 
 @dataclass(frozen=True)
-class SliceSpots:
+class Spots:
     """How each of N bodies looks in one slice."""
 
     centres: Array  # (N, 2)
@@ -38,7 +38,7 @@ class SliceSpots:
 
 def project_to_slice(
     positions: Array, directions: Array, sigmas: Array, z: float, settings: SimulationSettings
-) -> SliceSpots:
+) -> Spots:
     offsets, blur, tails = positions[:, 2] - z, settings.blur, settings.blur_tails
     in_focus = sigmas[:, :2] ** 2 + blur[0] ** 2
     variances = in_focus + (DEFOCUS * offsets[:, None]) ** 2
@@ -46,7 +46,7 @@ def project_to_slice(
     sectioning = (1 - tails) * np.exp(-off_focus) + tails * np.exp(-off_focus / TAIL_DEPTH**2)
     cos, sin = np.cos(directions), np.sin(directions)
     rotations = np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], -2)
-    return SliceSpots(
+    return Spots(
         centres=positions[:, :2],
         offsets=offsets,
         covariances=(rotations * variances[:, None]) @ rotations.swapaxes(1, 2),
@@ -57,13 +57,13 @@ def project_to_slice(
 
 
 def render_slice(
-    spots: SliceSpots,
+    spots: Spots,
     brightness: Array,
     shape: tuple[int, ...],
     voxel: VoxelSize,
     settings: SimulationSettings,
 ) -> Array:
-    """The (Y, X) light in counts, before the camera."""
+    """Render the (Y, X) light in counts, before the camera adds its noise."""
     light = brightness * spots.transmission
     image = settings.haze * _render_haze(spots, light, shape, voxel, settings.blur[1])
     pixel = np.array(voxel[:2])
@@ -84,9 +84,9 @@ def render_slice(
 
 
 def _render_haze(
-    spots: SliceSpots, light: Array, shape: tuple[int, ...], voxel: VoxelSize, depth_blur: float
+    spots: Spots, light: Array, shape: tuple[int, ...], voxel: VoxelSize, depth_blur: float
 ) -> Array:
-    """Each body's whole light, spread widely; smooth enough to compute on a coarse grid."""
+    """Spread each object's whole light widely. The result is smooth, so a coarse grid is used."""
     across, deep = HAZE_SIGMA
     in_focus_depth = np.hypot(spots.sigmas.min(axis=1), depth_blur)
     in_focus_area = np.maximum(spots.sigmas.prod(axis=1) - (DEFOCUS * spots.offsets) ** 2, 0)
@@ -103,7 +103,7 @@ def _render_haze(
 
 
 class Camera:
-    """Its column pattern, stripe and noisy pixels stay the same from frame to frame."""
+    """A scientific CMOS camera whose column pattern, stripe and noisy pixels never change."""
 
     def __init__(
         self, settings: CameraSettings, shape: tuple[int, ...], rng: np.random.Generator
@@ -117,7 +117,7 @@ class Camera:
         self._read_variance = (read_noise**2).astype(np.float32)
 
     def expose(self, light: Array, rng: np.random.Generator) -> Array:
-        """(Z, Y, X) light in counts, as 16-bit frames. Shot noise is taken as Gaussian."""
+        """Turn (Z, Y, X) light in counts into 16-bit frames. Shot noise is taken as Gaussian."""
         frames = rng.standard_normal(light.shape, np.float32)
         frames *= np.sqrt(self._read_variance + self._settings.gain * light)
         frames += light + self._dark

@@ -10,9 +10,8 @@ from cender.core.types import Array, Points, Regions, VoxelSize
 from cender.simulation.settings import ClutterSettings, SimulationSettings
 from cender.simulation.worm import SimulatedWorm
 
-PIXEL_RANGE, Z_STEP_RANGE = (0.15, 0.6), (0.25, 2.0)
-IN_PLANE = 0.85
-"""A single plane shows a nucleus if it lies within this share of the half depth of its boxes."""
+MIN_PIXEL, MAX_PIXEL, MIN_Z_STEP, MAX_Z_STEP = 0.15, 0.6, 0.25, 2.0  # µm
+IN_PLANE = 0.85  # a single plane shows a nucleus within this share of its boxes' half depth
 
 
 @dataclass(frozen=True)
@@ -23,11 +22,11 @@ class SimulatedVolume:
     traits: dict[str, bool]  # what makes it hard, by which scores can be broken down
 
 
+@dataclass(frozen=True)
 class _Sampler:
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
+    rng: np.random.Generator
 
-    def log(self, low: float, high: float) -> float:
+    def log_uniform(self, low: float, high: float) -> float:
         return float(np.exp(self.rng.uniform(np.log(low), np.log(high))))
 
     def chance(self, probability: float) -> bool:
@@ -37,25 +36,25 @@ class _Sampler:
         return self.chance(probability) * int(self.rng.integers(1, most + 1))
 
 
-def _sample_settings(usual: SimulationSettings, voxel: Array, dice: _Sampler) -> SimulationSettings:
-    rng, tail, rate = dice.rng, dice.chance(0.3), dice.log(1.5, 10)
+def _sample_settings(base: SimulationSettings, voxel: Array, draw: _Sampler) -> SimulationSettings:
+    rng, tail, rate = draw.rng, draw.chance(0.3), draw.log_uniform(1.5, 10)
     # Mostly a narrow field along the animal, which is quicker to render.
-    narrow = dice.chance(0.75)
+    narrow = draw.chance(0.75)
     field = np.array([150, 70, 30] if narrow else [120, 120, 30]) * rng.uniform([0.7, 0.8, 0.7], 1)
-    nuclei = (25, 110) if tail else (60, 188) if dice.chance(0.4) else usual.nuclei
+    nuclei = (25, 110) if tail else (60, 188) if draw.chance(0.4) else base.nuclei
     # Finer voxels share the same photons.
-    photons = float(voxel.prod() / np.prod(usual.voxel_size)) ** 0.4
+    photons = float(voxel.prod() / np.prod(base.voxel_size)) ** 0.4
     clutter = ClutterSettings(
-        neighbour=dice.chance(0.4) * dice.log(0.15, 1.5),
-        glow=dice.chance(0.35) * dice.log(0.05, 0.6),
-        neurites=dice.count(0.3, 12),
-        other_cells=dice.count(0.5, 20),
-        debris=dice.count(0.35, 30),
+        neighbour=draw.chance(0.4) * draw.log_uniform(0.15, 1.5),
+        glow=draw.chance(0.35) * draw.log_uniform(0.05, 0.6),
+        neurites=draw.count(0.3, 12),
+        other_cells=draw.count(0.5, 20),
+        debris=draw.count(0.35, 30),
     )
-    read_noise = usual.camera.read_noise * dice.log(0.2, 1.5)
+    read_noise = base.camera.read_noise * draw.log_uniform(0.2, 1.5)
     camera = {
         "read_noise": read_noise,
-        "row_noise": read_noise * dice.log(0.03, 0.4),
+        "row_noise": read_noise * draw.log_uniform(0.03, 0.4),
         "stripe": read_noise * rng.uniform(0, 2),
     }
     changes = {
@@ -65,89 +64,90 @@ def _sample_settings(usual: SimulationSettings, voxel: Array, dice: _Sampler) ->
         "rate": rate,
         "motion": rng.uniform(0, min(1.2, rate / 2.5)),
         "part": "tail" if tail else "head",
-        "nuclei": (1, 3) if dice.chance(0.04) else nuclei,
-        "cord": dice.count(0.9 if tail else 0.4, 20),
-        "nucleus_sigma": usual.nucleus_sigma * dice.log(0.7, 1.3),
-        "nucleus_edge": 1 + dice.chance(0.5) * rng.random(),
-        "irregularity": dice.chance(0.65) * rng.random(),
-        "brightness": usual.brightness * photons * dice.log(0.2, 6),
-        "brightness_range": dice.log(3, 22),
-        "blur": (dice.log(0.15, 0.65), rng.uniform(0.5, 2.0)),
-        "blur_tails": dice.chance(0.5) * rng.uniform(0, 0.35),
-        "attenuation": dice.log(14, 120),
-        "haze": usual.haze * dice.log(0.2, 3),
-        "granules": dice.count(0.7, 120),
+        "nuclei": (1, 3) if draw.chance(0.04) else nuclei,
+        "cord": draw.count(0.9 if tail else 0.4, 20),
+        "nucleus_sigma": base.nucleus_sigma * draw.log_uniform(0.7, 1.3),
+        "nucleus_edge": 1 + draw.chance(0.5) * rng.random(),
+        "irregularity": draw.chance(0.65) * rng.random(),
+        "brightness": base.brightness * photons * draw.log_uniform(0.2, 6),
+        "brightness_range": draw.log_uniform(3, 22),
+        "blur": (draw.log_uniform(0.15, 0.65), rng.uniform(0.5, 2.0)),
+        "blur_tails": draw.chance(0.5) * rng.uniform(0, 0.35),
+        "attenuation": draw.log_uniform(14, 120),
+        "haze": base.haze * draw.log_uniform(0.2, 3),
+        "granules": draw.count(0.7, 120),
         "clutter": clutter,
-        "camera": usual.camera.model_copy(update=camera),
+        "camera": base.camera.model_copy(update=camera),
     }
-    return usual.model_copy(update=changes)
+    return base.model_copy(update=changes)
 
 
 def _blur(volume: Array, sigma: float, voxel: VoxelSize) -> Array:
     return np.stack([cv2.GaussianBlur(plane, (0, 0), sigma / voxel.x) for plane in volume])
 
 
-def _degrade(volume: Array, voxel: VoxelSize, dice: _Sampler) -> tuple[Array, dict[str, bool]]:
-    """After any filtering, saturation and loss of bits."""
-    rng, volume = dice.rng, volume.astype(np.float32)
-    traits = {"band-passed": dice.chance(0.3), "saturated": dice.chance(0.15)}
-    traits["8-bit"] = dice.chance(0.8 if traits["band-passed"] else 0.2)
-    if dice.chance(0.15):
+def _degrade(volume: Array, voxel: VoxelSize, draw: _Sampler) -> tuple[Array, dict[str, bool]]:
+    """Randomly filter, saturate and quantise a volume. Also return which of these were done."""
+    rng, volume = draw.rng, volume.astype(np.float32)
+    traits = {"band-passed": draw.chance(0.3), "saturated": draw.chance(0.15)}
+    traits["8-bit"] = draw.chance(0.8 if traits["band-passed"] else 0.2)
+    if draw.chance(0.15):
         hot = rng.integers(0, volume.shape[1:], (20, 2))
         volume[:, hot[:, 0], hot[:, 1]] += rng.exponential(np.ptp(volume) / 3, len(hot))
     if traits["band-passed"]:
-        volume = _blur(volume, rng.uniform(0.2, 0.7), voxel) - _blur(
-            volume, dice.log(1.2, 6), voxel
-        )
+        fine, wide = rng.uniform(0.2, 0.7), draw.log_uniform(1.2, 6)
+        volume = _blur(volume, fine, voxel) - _blur(volume, wide, voxel)
         volume = (volume - rng.uniform(0, 0.06) * np.percentile(volume, 99.9)).clip(0)
-    elif dice.chance(0.1):
+    elif draw.chance(0.1):
         volume = np.stack([cv2.medianBlur(plane, 3) for plane in volume])
-    elif dice.chance(0.1):
+    elif draw.chance(0.1):
         volume = _blur(volume, rng.uniform(0.15, 0.5), voxel)
-    elif dice.chance(0.15):
+    elif draw.chance(0.15):
         volume = (volume - np.percentile(volume, rng.uniform(40, 85))).clip(0)
-    if dice.chance(0.1):  # as left by registration
+    if draw.chance(0.1):  # as left by registration
         volume = ndimage.gaussian_filter1d(volume, rng.uniform(0.3, 0.9) / voxel.z, axis=0)
     if traits["saturated"]:
-        volume = volume.clip(max=np.percentile(volume, 100 - dice.log(0.02, 0.4)))
+        volume = volume.clip(max=np.percentile(volume, 100 - draw.log_uniform(0.02, 0.4)))
     if traits["8-bit"]:
         volume = (volume * (rng.uniform(100, 255) / volume.max())).astype(np.uint8)
     return volume, traits
 
 
 def _scale(truth: Points, scale: Array) -> Points:
-    own = truth.regions or Regions.empty()
-    regions = replace(own, boxes=own.boxes * scale[0], z=own.z * scale[2])
+    regions = truth.regions or Regions.empty()
+    regions = replace(regions, boxes=regions.boxes * scale[0], z=regions.z * scale[2])
     return replace(truth, positions=truth.positions * scale, regions=regions)
 
 
 def _flatten(scene: SimulatedVolume, first: int, last: int) -> SimulatedVolume:
-    """One slice, or the projection of several, as a single plane."""
+    """Reduce one slice, or the projection of several, to a single plane."""
     truth, step = scene.truth, scene.voxel.z
     regions, z = truth.regions or Regions.empty(), truth.positions[:, 2]
     reach = IN_PLANE * np.bincount(regions.neuron, minlength=len(truth)) * step / 2
     nearest = np.rint(z / step).clip(first, last) * step
     shown = np.abs(z - nearest) <= np.maximum(reach, step / 2)
-    own = regions[shown[regions.neuron] & (np.abs(regions.z - nearest[regions.neuron]) < step / 2)]
-    own = own[np.argsort(own.neuron)]
-    positions = own.centres * [1, 1, 0]
-    flat = Regions(own.boxes, 0 * own.z, own.score, np.arange(len(own)))
+    kept = regions[shown[regions.neuron] & (np.abs(regions.z - nearest[regions.neuron]) < step / 2)]
+    kept = kept[np.argsort(kept.neuron)]
+    positions = kept.centres * [1, 1, 0]
+    flat = Regions(kept.boxes, 0 * kept.z, kept.score, np.arange(len(kept)))
     volume = scene.volume[first : last + 1].max(axis=0, keepdims=True)
-    return replace(scene, volume=volume, truth=Points(positions, truth.ids[own.neuron], flat))
+    return replace(scene, volume=volume, truth=Points(positions, truth.ids[kept.neuron], flat))
 
 
-def sample_volume(usual: SimulationSettings, seed: int) -> SimulatedVolume:
-    dice = _Sampler(np.random.default_rng([seed, 1]))
-    step = (
-        dice.log(Z_STEP_RANGE[0], 1) if dice.chance(0.2) else dice.rng.uniform(1, Z_STEP_RANGE[1])
+def sample_volume(base: SimulationSettings, seed: int) -> SimulatedVolume:
+    draw = _Sampler(np.random.default_rng([seed, 1]))
+    step = draw.log_uniform(MIN_Z_STEP, 1) if draw.chance(0.2) else draw.rng.uniform(1, MAX_Z_STEP)
+    pixel = (
+        draw.log_uniform(MIN_PIXEL, 0.25)
+        if draw.chance(0.12)
+        else draw.log_uniform(0.25, MAX_PIXEL)
     )
-    pixel = dice.log(PIXEL_RANGE[0], 0.25) if dice.chance(0.12) else dice.log(0.25, PIXEL_RANGE[1])
     voxel = VoxelSize(pixel, pixel, step)
     # Animals differ in size, and few labs know their step in depth exactly.
-    scale = dice.log(0.82, 1.25) * np.array([1, 1, dice.log(0.85, 1.3)])
-    settings = _sample_settings(usual, voxel / scale, dice)
+    scale = draw.log_uniform(0.82, 1.25) * np.array([1, 1, draw.log_uniform(0.85, 1.3)])
+    settings = _sample_settings(base, voxel / scale, draw)
     worm = SimulatedWorm(settings, 1, seed)
-    volume, traits = _degrade(worm.recording.read(0, 0), voxel, dice)
+    volume, traits = _degrade(worm.recording.read(0, 0), voxel, draw)
     traits |= {
         "tail": settings.part == "tail",
         "second animal": settings.clutter.neighbour > 0,
@@ -160,7 +160,7 @@ def sample_volume(usual: SimulationSettings, seed: int) -> SimulatedVolume:
 
 
 def sample_plane(scene: SimulatedVolume, seed: int) -> SimulatedVolume:
-    dice, slices = _Sampler(np.random.default_rng([seed, 2])), len(scene.volume)
-    middle = int(slices * dice.rng.uniform(0.2, 0.8))
-    reach = dice.chance(0.25) * round(dice.rng.uniform(1, 6) / scene.voxel.z)
+    draw, slices = _Sampler(np.random.default_rng([seed, 2])), len(scene.volume)
+    middle = int(slices * draw.rng.uniform(0.2, 0.8))
+    reach = draw.chance(0.25) * round(draw.rng.uniform(1, 6) / scene.voxel.z)
     return _flatten(scene, max(middle - reach, 0), min(middle + reach, slices - 1))

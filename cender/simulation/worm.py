@@ -1,4 +1,4 @@
-"""A whole simulated recording. Any volume can be rendered on its own, and always the same."""
+"""A simulated head with known truth. Any volume can be rendered alone, and always the same."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,13 +11,7 @@ from cender.geometry.affine import IDENTITY, apply_affine
 from cender.simulation.animal import Anatomy, sample_anatomy, simulate_calcium
 from cender.simulation.clutter import add_clutter
 from cender.simulation.motion import Crawl, Restraint
-from cender.simulation.optics import (
-    BOX_MIN_FOCUS,
-    Camera,
-    SliceSpots,
-    project_to_slice,
-    render_slice,
-)
+from cender.simulation.optics import BOX_MIN_FOCUS, Camera, Spots, project_to_slice, render_slice
 from cender.simulation.settings import SimulationSettings
 
 FIELD_OF_VIEW = (153.6, 153.6, 27.0)
@@ -47,28 +41,22 @@ class SimulatedWorm:
         self._crawl = moving(self._animal.positions, settings.motion, motion, settings.heading)
         self._cameras = [Camera(settings.camera, self._shape[1:], camera) for _ in range(2)]
         self.names = self._animal.names
-        self.activity = settings.activity * simulate_calcium(
-            volumes, len(self.names), settings.rate, activity
-        )
-        self.recording = Recording(
-            f"simulated animal {seed}",
-            (volumes, 2, *self._shape),
-            self._voxel,
-            self._render,
-            rate=settings.rate,
-        )
+        calcium = simulate_calcium(volumes, len(self.names), settings.rate, activity)
+        self.activity = settings.activity * calcium
+        name, shape = f"simulated animal {seed}", (volumes, 2, *self._shape)
+        self.recording = Recording(name, shape, self._voxel, self._render, rate=settings.rate)
 
     @property
     def channel_map(self) -> Array:
-        """(3, 4): where the activity channel shows what the reference channel has at x, y, z."""
+        """The (3, 4) affine map from the reference channel to the activity channel."""
         error = self._settings.misalignment
         cos, sin = np.cos(np.radians(error.rotation)), np.sin(np.radians(error.rotation))
         linear = np.eye(3)
         linear[:2, :2] = error.magnification * np.array([[cos, -sin], [sin, cos]])
         return np.column_stack([linear, self._middle - linear @ self._middle + error.shift])
 
-    def _scan(self, t: int, channel: int = 0) -> list[SliceSpots]:
-        """Slices are taken one after another, and the animal moves in between."""
+    def _scan(self, t: int, channel: int = 0) -> list[Spots]:
+        """Project the animal into each slice in turn, while it moves between the slices."""
         scan = []
         for index in range(self._shape[0]):
             time = (t + SCAN_FRACTION * index / self._shape[0]) / self._settings.rate
@@ -100,7 +88,7 @@ class SimulatedWorm:
         return self._cameras[channel].expose(light, noise)
 
     def truth(self, t: int) -> Points:
-        """Every nucleus whose centre is in view, however dim, where its nearest slice saw it."""
+        """Return every nucleus whose centre is in view, however dim, as in its nearest slice."""
         scan, nuclei = self._scan(t), np.arange(len(self.names))
         offsets = np.stack([spots.offsets[nuclei] for spots in scan])
         nearest = np.abs(offsets).argmin(axis=0)
@@ -118,7 +106,7 @@ class SimulatedWorm:
 
 
 class NeuropalWorm:
-    """`positions` lie along x, centred. `colours` are (N, 3), in any units."""
+    """An animal whose nuclei have these centred `positions`, along x, and (N, 3) `colours`."""
 
     def __init__(
         self, positions: Array, colours: Array, settings: SimulationSettings, seed: int
@@ -128,12 +116,11 @@ class NeuropalWorm:
         reference = settings.brightness * settings.brightness_range ** rng.uniform(-0.5, 0.5, count)
         glow = colours - colours.min(axis=0)
         self._colours = 3 * settings.brightness * glow / np.percentile(glow, 90, axis=0)
-        self._animal = Anatomy(
-            [""] * count, positions, sigmas, np.array([reference, reference / 2])
-        )
+        brightness = np.array([reference, reference / 2])
+        self._animal = Anatomy([""] * count, positions, sigmas, brightness)
         self._settings, self._seed = settings, seed
 
-    def _worm(self, animal: Anatomy, volumes: int, seed: int, **changes: object) -> SimulatedWorm:
+    def _build(self, animal: Anatomy, volumes: int, seed: int, **changes: object) -> SimulatedWorm:
         settings = self._settings.model_copy(update=changes)
         width, _, depth = 2 * np.abs(animal.positions).max(axis=0) + [30, 0, DEPTH_MARGIN]
         shape = np.ceil([depth, width, width] / np.array(settings.voxel_size[::-1])).astype(int)
@@ -141,20 +128,20 @@ class NeuropalWorm:
         return SimulatedWorm(settings, volumes, seed, animal)
 
     def make_moving(self, volumes: int) -> SimulatedWorm:
-        return self._worm(self._animal, volumes, self._seed)
+        return self._build(self._animal, volumes, self._seed)
 
     def render_still(self, voxel: tuple[float, float, float]) -> tuple[Array, Points]:
-        """A (1, 4, Z, Y, X) image of red, green, blue and all nuclei, in a posture of its own."""
+        """Render a (1, 4, Z, Y, X) image of red, green, blue and all nuclei, in a new posture."""
         channels = []
         for index, light in enumerate([*self._colours.T, self._animal.brightness[0]]):
             animal = replace(self._animal, brightness=np.array([light, light]))
-            worm = self._worm(animal, 4, self._seed + 1000, rate=STILL_RATE, voxel_size=voxel)
+            worm = self._build(animal, 4, self._seed + 1000, rate=STILL_RATE, voxel_size=voxel)
             channels.append(worm.recording.read(index, 0))  # each t has noise of its own
         return np.array([channels]), worm.truth(0)
 
 
 def degrade_points(truths: Sequence[Points], seed: int) -> pd.DataFrame:
-    """A points table with a volume for each truth, its rows in random order."""
+    """Build a shuffled points table with a detector's errors, and a volume for each truth."""
     rng, blocks = np.random.default_rng(seed), []
     for t, truth in enumerate(truths):
         found = rng.random(len(truth)) >= MISS_RATE

@@ -1,4 +1,4 @@
-"""From intensities to activity (Eq 11)."""
+"""From measured intensities to activity (Eq 11). Flagged and missing samples are NaN."""
 
 import logging
 
@@ -48,7 +48,7 @@ def warn_of_empty_samples(intensities: pd.DataFrame, settings: TraceSettings) ->
 
 
 def _split_bands(series: Array, mode: str = "reflect") -> tuple[Array, Array]:
-    """The series smoothed not at all and at each scale, and the power between each two."""
+    """Return the series unsmoothed and smoothed at each scale, and the power between scales."""
     smoothed = np.array([series, *(gaussian_filter1d(series, s, mode=mode) for s in TIME_SCALES)])
     return smoothed, (np.diff(smoothed, axis=0) ** 2).sum(axis=1)
 
@@ -66,12 +66,12 @@ def _denoise_series(series: Array, noise_variance: float) -> Array:
 
 
 def denoise(signals: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
-    """A Wiener filter for each neuron: of the changes at each time scale, it keeps the share that
-    the measured noise does not explain. In the reference channel, that is the motion artefact."""
-    values, variances = (
-        signals.to_numpy(float, copy=True),
-        (errors**2).where(signals.notna()).mean(),
-    )
+    """Wiener-filter each neuron, keeping at each time scale the share that is not measured noise.
+
+    In the reference channel, what remains is the motion artefact.
+    """
+    values = signals.to_numpy(float, copy=True)
+    variances = (errors**2).where(signals.notna()).mean()
     for series, variance in zip(values.T, variances, strict=True):
         if (seen := ~np.isnan(series)).any():
             series[seen] = _denoise_series(series[seen], variance)
@@ -79,22 +79,22 @@ def denoise(signals: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
 
 
 def _fit_bleaching_rates(signals: pd.DataFrame, percentile: float) -> pd.Series:
-    """Per volume: the median slope between the logarithms of any two stretches' baselines."""
-    stretches = min(MAX_SEGMENTS, len(signals) // MIN_SEGMENT_LENGTH)
-    if stretches < 2:
+    """Return decay per volume: the median slope between any two segments' log baselines."""
+    count = min(MAX_SEGMENTS, len(signals) // MIN_SEGMENT_LENGTH)
+    if count < 2:
         return pd.Series(np.nan, signals.columns)
-    stretch = np.arange(len(signals)) * stretches // len(signals)
-    baselines = signals.groupby(stretch).quantile(percentile / 100)
+    segment = np.arange(len(signals)) * count // len(signals)
+    baselines = signals.groupby(segment).quantile(percentile / 100)
     levels = np.log(baselines.where(baselines > 0).to_numpy())
     times = signals.notna().mul(signals.index, axis=0).where(signals.notna())
-    middles = times.groupby(stretch).mean().to_numpy(float)
-    early, late = np.triu_indices(stretches, 1)
+    middles = times.groupby(segment).mean().to_numpy(float)
+    early, late = np.triu_indices(count, 1)
     slopes = (levels[early] - levels[late]) / (middles[late] - middles[early])
     return pd.DataFrame(slopes, columns=signals.columns).median()
 
 
 def correct_bleaching(signals: pd.DataFrame, percentile: float, shared: bool) -> pd.DataFrame:
-    """Divided by an exponential decay: each neuron's own, or the median neuron's."""
+    """Divide by an exponential decay: the median neuron's if `shared`, or else each neuron's."""
     rates = _fit_bleaching_rates(signals, percentile)
     if rates.isna().all():
         log.warning(
@@ -107,30 +107,26 @@ def correct_bleaching(signals: pd.DataFrame, percentile: float, shared: bool) ->
     return signals * np.exp(np.outer(signals.index, rates))
 
 
-def compute_traces(
-    intensities: pd.DataFrame, volumes: int, settings: TraceSettings
-) -> pd.DataFrame:
-    """A row for each t and a column for each id: ΔR/R0, or ΔF/F0 of a single channel.
+def compute_traces(samples: pd.DataFrame, volumes: int, settings: TraceSettings) -> pd.DataFrame:
+    """Turn the intensities into ΔR/R0, or ΔF/F0 of one channel, with a column for each id.
 
-    A sample is NaN if the neuron was not seen or is flagged; all are if the baseline is no light.
+    A missing or flagged sample is NaN, and so is a whole trace whose baseline is not positive.
     """
-    ids, columns = np.unique(intensities["id"], return_inverse=True)
-    usable = intensities["flag"].isna().to_numpy()
+    ids, columns = np.unique(samples["id"], return_inverse=True)
+    usable, percentile = samples["flag"].isna().to_numpy(), settings.baseline_percentile
 
-    def by_neuron(name: str) -> pd.DataFrame:
+    def pivot(name: str) -> pd.DataFrame:
         table = np.full((volumes, len(ids)), np.nan)
-        table[intensities["t"], columns] = intensities[name].where(usable)
+        table[samples["t"], columns] = samples[name].where(usable)
         return pd.DataFrame(table, pd.Index(np.arange(volumes), name="t"), ids)
 
-    signals = by_neuron("activity_signal" if "activity" in intensities else "reference_signal")
-    if "activity" in intensities and settings.motion:
-        reference = by_neuron("reference_signal")
+    signals = pivot("activity_signal" if "activity" in samples else "reference_signal")
+    if "activity" in samples and settings.motion:
+        reference = pivot("reference_signal")
         if settings.motion == "denoised":
-            reference = denoise(reference, by_neuron("reference_error"))
+            reference = denoise(reference, pivot("reference_error"))
         signals /= reference
     if settings.bleaching:
-        signals = correct_bleaching(
-            signals, settings.baseline_percentile, settings.bleaching == "shared"
-        )
-    baseline = signals.quantile(settings.baseline_percentile / 100)
+        signals = correct_bleaching(signals, percentile, settings.bleaching == "shared")
+    baseline = signals.quantile(percentile / 100)
     return signals / baseline.where(baseline > 0) - 1

@@ -11,7 +11,7 @@ from cender.traces.blobs import Blobs
 from cender.traces.fitting import find_peaks, fit_with_neighbours, refine_blobs
 
 TYPICAL_SIGMAS = np.array([0.95, 0.95, 1.4])
-SIGMA_RANGE = (0.4, 3.0)  # of the usual
+SIGMA_RANGE = (0.4, 3.0)  # times the typical sigmas
 MAP_ENTRIES = [f"map_{to}_{part}" for to in "xyz" for part in ("x", "y", "z", "shift")]
 
 
@@ -19,7 +19,7 @@ MAP_ENTRIES = [f"map_{to}_{part}" for to in "xyz" for part in ("x", "y", "z", "s
 class Calibration:
     sigmas: Array  # (3,) of a typical nucleus in the reference channel
     transform: Array | None = None  # None with one channel
-    fit: dict[str, float] = field(default_factory=dict)  # how well that was determined
+    fit: dict[str, float] = field(default_factory=dict)  # how well the transform fits
 
     def to_table(self) -> pd.DataFrame:
         values = {"nucleus_sigma_xy": self.sigmas[0], "nucleus_sigma_z": self.sigmas[2]}
@@ -37,12 +37,12 @@ class Calibration:
 
 
 def estimate_sigmas(volume: Array, voxel: VoxelSize, centres: Array) -> Array:
-    """Those of the median nucleus."""
+    """Estimate the sigmas of the median nucleus."""
     limits = [np.maximum(k * TYPICAL_SIGMAS, 0.4 * np.array(voxel)) for k in SIGMA_RANGE]
     sigmas = TYPICAL_SIGMAS.clip(*limits)
     for _ in range(12):
-        bodies = fit_with_neighbours(volume, voxel, Blobs.from_centres(centres, sigmas))
-        change = np.median(np.log(bodies.sigmas[: len(centres)] / sigmas), axis=0)
+        blobs = fit_with_neighbours(volume, voxel, Blobs.from_centres(centres, sigmas))
+        change = np.median(np.log(blobs.sigmas[: len(centres)] / sigmas), axis=0)
         change[:2] = change[:2].mean()
         # Each step is damped to about half of the way.
         sigmas = (sigmas * np.exp(1.5 * change)).clip(*limits)
@@ -54,10 +54,9 @@ def estimate_sigmas(volume: Array, voxel: VoxelSize, centres: Array) -> Array:
 def fit_channel_centres(
     reference: Array, activity: Array, voxel: VoxelSize, nuclei: Blobs
 ) -> tuple[Array, Array]:
-    """Fitted centres: of the nuclei in the reference channel, and of all peaks in the other."""
-    spots = Blobs.from_centres(
-        find_peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50], nuclei.typical
-    )
+    """Fit the centres of the nuclei in the reference channel, and of all peaks in the other."""
+    peaks = find_peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50]
+    spots = Blobs.from_centres(peaks, nuclei.typical)
     nuclei = fit_with_neighbours(reference, voxel, nuclei)
     for _ in range(2):
         spots = refine_blobs(activity, voxel, spots, np.arange(len(spots)))

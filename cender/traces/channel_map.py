@@ -13,7 +13,7 @@ from cender.geometry.affine import apply_affine, fit_affine_robustly
 MAX_VOTERS = 250  # in each volume and channel
 MAX_Z_SHIFT = 4.5  # µm
 ROTATIONS = (0, -2, 2, -4, 4, -6, 6, -8, 8)  # degrees
-MIN_GAIN = 1.25  # what a mirror or a turn must gain over a simpler map
+MIN_GAIN = 1.25  # by which a mirrored or rotated map must outscore a simpler one
 MIN_MATCHES = 4  # nuclei in a typical volume
 CHANCE_MATCHES = 13  # that the best of all maps may find in a volume by luck
 MATCH_RADIUS = 1.0  # µm
@@ -32,21 +32,21 @@ def match_centres(clouds: CentrePairs, transform: Array, radius: float) -> tuple
 
 
 def _list_orientations() -> Iterator[Array]:
-    """The simplest first. An image splitter or a second camera often mirrors one channel."""
+    """Yield rotations and mirrors, simplest first. An image splitter often mirrors a channel."""
     for (x, y), degrees in product([(1, 1), (-1, 1), (1, -1), (-1, -1)], ROTATIONS):
         cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         yield np.array([[x * cos, -y * sin, 0], [x * sin, y * cos, 0], [0, 0, 1]])
 
 
 def _vote_for_map(clouds: CentrePairs) -> Array | None:
-    """Each pair of spots in a volume votes for the shift between them, and the true pairs agree."""
+    """Find a rough map: each pair of spots votes for its shift, and the true pairs agree."""
     pairs = []
     for reference, activity in clouds:
         reference, activity = reference[:MAX_VOTERS], activity[:MAX_VOTERS]
         first, second = np.nonzero(np.abs(reference[:, 2:] - activity[:, 2]) < MAX_Z_SHIFT)
         pairs.append((reference[first], activity[second]))
     sources, targets = map(np.vstack, zip(*pairs, strict=True))
-    best, most = None, 0.0
+    best, best_score = None, 0.0
     for linear in _list_orientations() if len(sources) else ():
         shifts = targets - sources @ linear.T
         x, y = np.rint(shifts[:, 0]).astype(int), np.rint(shifts[:, 1]).astype(int)
@@ -55,17 +55,17 @@ def _vote_for_map(clouds: CentrePairs) -> Array | None:
         votes = votes.reshape(height, width).astype(np.float32)
         # Chance pairs make a broad hill, whose height says nothing.
         sharp = cv2.GaussianBlur(votes, (0, 0), 1) - cv2.GaussianBlur(votes, (0, 0), 3)
-        if sharp.max() > MIN_GAIN * most:
+        if sharp.max() > MIN_GAIN * best_score:
             row, column = np.unravel_index(sharp.argmax(), sharp.shape)
             agreeing = np.hypot(x - left - column, y - top - row) < 1.5
             if agreeing.any():
-                most = sharp.max()
+                best_score = sharp.max()
                 best = np.column_stack([linear, np.median(shifts[agreeing], axis=0)])
     return best
 
 
 def estimate_map(clouds: CentrePairs) -> Array | None:
-    """The map that lays the clouds on each other, or None if none does much better than chance."""
+    """Estimate the map that aligns the centres, or return None if none clearly beats chance."""
     if (start := _vote_for_map(clouds)) is None:
         return None
     transform = start
@@ -75,12 +75,12 @@ def estimate_map(clouds: CentrePairs) -> Array | None:
             return None
         transform = fit_affine_robustly(*pairs, start)
 
-    def matches(x: float, y: float) -> int:
+    def count_matches(x: float, y: float) -> int:
         moved = transform + np.outer([x, y, 0], [0, 0, 0, 1])
         return len(match_centres(clouds, moved, MATCH_RADIUS)[0])
 
-    chance = np.median([matches(x, y) for x, y in product((-4, 3), (-3, 4))])
+    chance = np.median([count_matches(x, y) for x, y in product((-4, 3), (-3, 4))])
     spots = sum(max(map(len, cloud)) for cloud in clouds)
     # In a still animal, the same few coincidences come back in every volume.
-    enough = 3 * chance + min(CHANCE_MATCHES * len(clouds), 0.6 * spots)
-    return transform if matches(0, 0) > enough else None
+    threshold = 3 * chance + min(CHANCE_MATCHES * len(clouds), 0.6 * spots)
+    return transform if count_matches(0, 0) > threshold else None

@@ -1,4 +1,4 @@
-"""Bright spots of about a nucleus's size, whether or not anyone has listed them."""
+"""Finding peaks of about a nucleus's size, and fitting the centres and sizes of blobs."""
 
 from dataclasses import replace
 from itertools import product
@@ -16,19 +16,16 @@ from cender.traces.patches import solve_ridge
 MIN_PEAK_SNR = 6.0  # standard deviations of the filtered noise
 MIN_PEAK_FRACTION = 0.02  # of the highest peak; it matters where there is no noise
 MAX_PEAKS = 2000
-NEIGHBOUR_RANGE = (
-    2.0,
-    5.0,
-)  # sigmas: nearer is the listed nucleus itself, and farther sheds no light on it
+NEIGHBOUR_RANGE = (2.0, 5.0)  # sigmas: nearer is the nucleus itself; farther adds no light to it
 _NEIGHBOUR_STEPS = np.array(list(product((-1, 0, 1), repeat=3)))
 # For the centre along x, y, z, in sigmas; then for the logarithm of each sigma.
 EXPECTED_CHANGE = np.repeat([0.3, 0.15], 3)
 MAX_STEP = np.repeat([0.5, 0.2], 3)
-DAMPING = np.repeat([0.1, 1.0], 3)  # all bodies move at once, and would overshoot
+DAMPING = np.repeat([0.1, 1.0], 3)  # all blobs move at once, and would overshoot
 
 
 def _band_pass(volume: Array, step: Array, bins: Array, sigmas: Array) -> Array:
-    """A difference of Gaussians in each slice, on `bins` voxels made one that is `step` wide."""
+    """Bin the volume by `bins` into voxels of size `step`, and take a difference of Gaussians."""
     slices, rows, columns = np.array(volume.shape) // bins[::-1]
     whole = volume[: slices * bins[2], : rows * bins[1], : columns * bins[0]]
     planes = np.empty((len(whole), rows, columns), np.float32)
@@ -43,17 +40,17 @@ def _band_pass(volume: Array, step: Array, bins: Array, sigmas: Array) -> Array:
 
 
 def find_peaks(volume: Array, voxel: VoxelSize, sigmas: Array) -> Array:
-    """(N, 3) x, y, z, the highest first."""
+    """Return the (N, 3) x, y, z of the peaks, the highest first."""
     bins = np.clip(0.75 * sigmas // voxel, 1, volume.shape[::-1]).astype(int)
     step = bins * voxel
     response = _band_pass(volume, step, bins, sigmas)
     noise = 1.4826 * np.median(np.abs(response[:, ::3, ::3]))
     rounding = 1e-5 * abs(float(volume[:, ::3, ::3].max()))
-    least = max(MIN_PEAK_SNR * noise, MIN_PEAK_FRACTION * response.max(), rounding)
+    threshold = max(MIN_PEAK_SNR * noise, MIN_PEAK_FRACTION * response.max(), rounding)
 
     padded = np.pad(response, 1, mode="edge")
     flat, strides = padded.ravel(), np.array(padded.strides) // padded.itemsize
-    at = np.column_stack(np.unravel_index(np.flatnonzero(response > least), response.shape)) + 1
+    at = np.column_stack(np.unravel_index(np.flatnonzero(response > threshold), response.shape)) + 1
     at = at @ strides
     for offset in _NEIGHBOUR_STEPS @ strides:
         at = at[flat[at] >= flat[at + offset]]
@@ -63,12 +60,12 @@ def find_peaks(volume: Array, voxel: VoxelSize, sigmas: Array) -> Array:
     index = np.column_stack(np.unravel_index(at, padded.shape)) - 1 + offsets
     index = index.clip(0, np.array(response.shape) - 1)[:, ::-1]
     found = (index * bins + (bins - 1) / 2) * voxel
-    twins = KDTree(found / sigmas).query_pairs(1.0, output_type="ndarray")
-    return np.delete(found, twins[:, 1], axis=0)
+    duplicates = KDTree(found / sigmas).query_pairs(1.0, output_type="ndarray")
+    return np.delete(found, duplicates[:, 1], axis=0)
 
 
 def _find_unlisted_peaks(volume: Array, voxel: VoxelSize, listed: Blobs) -> Array:
-    """(N, 3) peaks that are not in the list but may shine on what is: other cells, granules."""
+    """Find other peaks, such as cells or granules, whose light may reach the listed blobs."""
     crop, corner = listed.crop(volume, voxel, (NEIGHBOUR_RANGE[1] + 3) * listed.typical)
     if not crop.size:
         return np.empty((0, 3))
@@ -77,31 +74,31 @@ def _find_unlisted_peaks(volume: Array, voxel: VoxelSize, listed: Blobs) -> Arra
     return found[(distances > NEIGHBOUR_RANGE[0]) & (distances < NEIGHBOUR_RANGE[1])]
 
 
-def refine_blobs(volume: Array, voxel: VoxelSize, bodies: Blobs, rows: Array) -> Blobs:
-    """One Gauss-Newton step for the centres and sizes in `rows`; the faint ones hardly change."""
-    centres, sigmas = bodies.centres.copy(), bodies.sigmas.copy()
-    for own, around in build_patch_models(volume, voxel, bodies, rows):
-        gram, right = around.add_shape_terms(0, SHIFTS + STRETCHES).build_equations()
-        peak = solve_ridge(gram[:, :-6, :-6], right[:, :-6])[:, :1]
+def refine_blobs(volume: Array, voxel: VoxelSize, blobs: Blobs, rows: Array) -> Blobs:
+    """Take one Gauss-Newton step for the centres and sizes in `rows`. Faint ones hardly change."""
+    centres, sigmas = blobs.centres.copy(), blobs.sigmas.copy()
+    for batch, model in build_patch_models(volume, voxel, blobs, rows):
+        gram, rhs = model.add_shape_terms(0, SHIFTS + STRETCHES).build_equations()
+        peak = solve_ridge(gram[:, :-6, :-6], rhs[:, :-6])[:, :1]
         peak = np.where(peak > 0, peak, np.inf)
-        prior = (around.patches.noise[:, None] / (peak * EXPECTED_CHANGE)) ** 2
+        prior = (model.patches.noise[:, None] / (peak * EXPECTED_CHANGE)) ** 2
         changes = np.arange(-6, 0)
         gram[:, changes, changes] += DAMPING * gram[:, changes, changes] + prior
-        step = (solve_ridge(gram, right)[:, changes] / peak).clip(-MAX_STEP, MAX_STEP)
-        centres[own] += sigmas[own] * step[:, :3]
-        sigmas[own] *= np.exp(step[:, 3:])
-    return replace(bodies, centres=centres, sigmas=sigmas)
+        step = (solve_ridge(gram, rhs)[:, changes] / peak).clip(-MAX_STEP, MAX_STEP)
+        centres[batch] += sigmas[batch] * step[:, :3]
+        sigmas[batch] *= np.exp(step[:, 3:])
+    return replace(blobs, centres=centres, sigmas=sigmas)
 
 
 def fit_with_neighbours(
     volume: Array, voxel: VoxelSize, listed: Blobs, keep_listed: bool = False
 ) -> Blobs:
-    """The listed bodies and, after them, their bystanders, fitted to the volume."""
-    bodies = listed.extend(_find_unlisted_peaks(volume, voxel, listed))
-    rows = np.arange(len(listed) if keep_listed else 0, len(bodies))
+    """Fit the listed blobs and the peaks around them. The listed ones come first."""
+    blobs = listed.extend(_find_unlisted_peaks(volume, voxel, listed))
+    rows = np.arange(len(listed) if keep_listed else 0, len(blobs))
     for _ in range(2):
-        before, bodies = bodies, refine_blobs(volume, voxel, bodies, rows)
+        before, blobs = blobs, refine_blobs(volume, voxel, blobs, rows)
         # A detector's centres need one step; clicked ones, and bright neighbours, may need more.
-        moved = np.linalg.norm((bodies.centres - before.centres) / bodies.typical, axis=1)
+        moved = np.linalg.norm((blobs.centres - before.centres) / blobs.typical, axis=1)
         rows = np.flatnonzero(moved > 0.2)
-    return bodies
+    return blobs

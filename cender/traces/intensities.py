@@ -1,4 +1,4 @@
-"""Plain brightness in one channel of one volume, with no model of the nuclei."""
+"""Statistics of one volume that need no model of the nuclei: background, means and clipping."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ MIN_CLIPPED_VOXELS = 8
 
 
 def estimate_background(volume: Array) -> float:
-    """The camera's offset, taken as the median: most of any volume is outside the nuclei."""
+    """Estimate the camera's offset as the median, since most of a volume is outside nuclei."""
     sample = volume[:, ::3, ::3]
     lit = sample[sample != 0]
     # Zeros far below everything else are padding, not background.
@@ -18,14 +18,14 @@ def estimate_background(volume: Array) -> float:
 
 
 def is_on_peak(volume: Array, voxel: VoxelSize, positions: Array) -> Array:
-    """Whether each position is on a peak, as most nuclei's centres are."""
+    """Return whether each position is brighter than its surroundings, as most nuclei are."""
     steps = 2.0 * np.array([[0, 0, 0], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]])
-    own, *around = (average_in_spheres(volume, voxel, positions + step, 0.8) for step in steps)
-    return own > np.mean(around, axis=0)
+    centre, *around = (average_in_spheres(volume, voxel, positions + step, 0.8) for step in steps)
+    return centre > np.mean(around, axis=0)
 
 
 def average_in_spheres(volume: Array, voxel: VoxelSize, positions: Array, radius: float) -> Array:
-    """The mean within `radius` of each (x, y, z), or its nearest voxel; NaN outside the volume."""
+    """Average within `radius` of each (x, y, z), or take its nearest voxel; NaN if outside."""
     size, last = np.array(voxel), np.array(volume.shape[::-1]) - 1
     reach = np.ceil(radius / size).astype(int)
     steps = np.indices(2 * reach + 1).reshape(3, -1).T - reach
@@ -39,24 +39,24 @@ def average_in_spheres(volume: Array, voxel: VoxelSize, positions: Array, radius
 
 
 def find_clipping_level(volume: Array) -> float:
-    """Infinite if no voxel is clipped."""
+    """Return the value at which the camera clipped the volume, or infinity if it did not."""
     if not volume.size:
         return np.inf
     top = volume.max()
     if volume.dtype.kind in "iu" and top == np.iinfo(volume.dtype).max:
         return float(top)
-    pile = np.count_nonzero(volume == top)
-    if pile > 1 and float(top) in FULL_SCALES:
+    count = np.count_nonzero(volume == top)
+    if count > 1 and float(top) in FULL_SCALES:
         return float(top)
-    if pile < MIN_CLIPPED_VOXELS:
+    if count < MIN_CLIPPED_VOXELS:
         return np.inf
-    # Scaled, or less an offset, the level can be anything; but noise never piles up at one value.
+    # After scaling or an offset the level can be anything, but noise never piles up at one value.
     near = np.count_nonzero(volume > top - 0.01 * (float(top) - float(volume.min())))
-    return float(top) if pile > near / 2 and _has_camera_noise(volume) else np.inf
+    return float(top) if count > near / 2 and _has_camera_noise(volume) else np.inf
 
 
 def _has_camera_noise(volume: Array) -> bool:
-    """Noisy, unlike a drawing, and with more values than a few levels of dark noise."""
+    """Return whether it is noisy, unlike a drawing, and has more than a few grey levels."""
     rows = volume[:, ::4].astype(float)
     slopes = np.diff(rows)
     zigzag = np.count_nonzero(slopes[..., 1:] * slopes[..., :-1] < 0) > 0.25 * rows.size

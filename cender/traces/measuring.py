@@ -1,4 +1,4 @@
-"""One volume, measured at its neurons."""
+"""Measuring each neuron's light in one volume, within a sphere or within its regions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,17 +27,17 @@ def _transform_regions(regions: Regions, transform: Array) -> Regions:
 
 
 def _find_aperture_radii(centres: Array, regions: Regions, radius: float) -> Array:
-    """How far along x, y and z any aperture extends from its centre."""
-    own = centres[regions.neuron]
-    across = np.abs(regions.boxes - np.tile(own[:, :2], 2)).max(initial=0)
-    deep = np.abs(regions.z - own[:, 2]).max(initial=0)
+    """Return how far along x, y and z any aperture extends from its centre."""
+    origins = centres[regions.neuron]
+    across = np.abs(regions.boxes - np.tile(origins[:, :2], 2)).max(initial=0)
+    deep = np.abs(regions.z - origins[:, 2]).max(initial=0)
     return np.maximum(np.minimum([across, across, deep], MAX_REGION_RADIUS), radius)
 
 
 def build_apertures(
     patches: Patches, voxel: VoxelSize, centres: Array, rows: Array, regions: Regions, radius: float
 ) -> Array:
-    """Masks for the neurons in `rows` (rising): a sphere for those without regions.
+    """Build masks for the neurons in the ascending `rows`: their regions, or else a sphere.
 
     Each holds the voxel at its centre, and so is empty only outside the volume.
     """
@@ -45,8 +45,8 @@ def build_apertures(
     masks = x**2 + y**2 <= radius**2 - z**2
     regions = regions[np.isin(regions.neuron, rows)]
     if len(regions):
-        which, own = np.searchsorted(rows, regions.neuron), centres[regions.neuron]
-        xs, ys, zs = (offsets[which] + own[:, a, None] for a, offsets in enumerate(patches.offsets))
+        which, origins = np.searchsorted(rows, regions.neuron), centres[regions.neuron]
+        xs, ys, zs = (patches.offsets[axis][which] + origins[:, axis, None] for axis in range(3))
         x0, y0, x1, y1 = regions.boxes.T[..., None]
         boxes = ((ys >= y0) & (ys <= y1))[:, :, None] & ((xs >= x0) & (xs <= x1))[:, None]
         gaps = np.abs(zs - regions.z[:, None])
@@ -62,40 +62,40 @@ def build_apertures(
 
 @dataclass(frozen=True)
 class Measurements:
-    values: Array  # (N, 4) as in PARTS; NaN outside the volume
+    values: Array  # (N, 4) as in COLUMN_SUFFIXES; NaN outside the volume
     saturated: Array  # (N,)
 
 
 def measure_blobs(
     volume: Array,
     voxel: VoxelSize,
-    bodies: Blobs,
+    blobs: Blobs,
     rows: Array,
     regions: Regions,
     settings: TraceSettings,
 ) -> Measurements:
-    """Of the bodies in `rows`, which must rise."""
-    values, saturated = np.empty((len(bodies), len(COLUMN_SUFFIXES))), np.zeros(len(bodies), bool)
+    """Measure the blobs in `rows`, which must be in ascending order."""
+    values, saturated = np.empty((len(blobs), len(COLUMN_SUFFIXES))), np.zeros(len(blobs), bool)
     offset = estimate_background(volume) if settings.method == "mean" else np.nan
-    reach = _find_aperture_radii(bodies.centres, regions, settings.radius)
+    radii = _find_aperture_radii(blobs.centres, regions, settings.radius)
     level = settings.saturation
     if level == "auto":
-        level = find_clipping_level(bodies.crop(volume, voxel, reach + voxel)[0])
-    for own, around in build_patch_models(volume, voxel, bodies, rows, reach):
-        patches = around.patches
-        masks = build_apertures(patches, voxel, bodies.centres, own, regions, settings.radius)
+        level = find_clipping_level(blobs.crop(volume, voxel, radii + voxel)[0])
+    for batch, model in build_patch_models(volume, voxel, blobs, rows, radii):
+        patches = model.patches
+        masks = build_apertures(patches, voxel, blobs.centres, batch, regions, settings.radius)
         counts = masks.sum(axis=(1, 2, 3))
         counts = np.where(counts, counts, np.nan)
         raw = patches.values.sum(axis=(1, 2, 3), where=masks, dtype=float) / counts + patches.floor
         if settings.method == "fit":
-            signal, error, others = unmix(around, masks)
+            signal, error, others = unmix(model, masks)
         else:
             signal, error, others = raw - offset, patches.noise / np.sqrt(counts), raw * 0 + offset
-        values[own] = np.column_stack([raw, others, signal, error])
-        values[own[np.isnan(counts)]] = np.nan
+        values[batch] = np.column_stack([raw, others, signal, error])
+        values[batch[np.isnan(counts)]] = np.nan
         if level is not None and level < np.inf:
             highest = patches.values.max(axis=(1, 2, 3), where=masks, initial=-np.inf)
-            saturated[own] = highest + patches.floor >= level - 1e-6 * abs(level)
+            saturated[batch] = highest + patches.floor >= level - 1e-6 * abs(level)
     return Measurements(values[rows], saturated[rows])
 
 
@@ -106,15 +106,15 @@ def measure_channels(
     calibration: Calibration,
     settings: TraceSettings,
 ) -> list[Measurements]:
-    """Of the points that have an id: in the reference channel, then in the activity channel."""
+    """Measure the points that have an id, in the reference and then the activity channel."""
     rows, regions = np.flatnonzero(points.ids != UNKNOWN), points.regions or Regions.empty()
-    bodies, found = Blobs.from_centres(points.positions, calibration.sigmas), list[Measurements]()
+    blobs, results = Blobs.from_centres(points.positions, calibration.sigmas), list[Measurements]()
     for volume in volumes:
-        if found and calibration.transform is not None:
-            bodies = bodies.transform(calibration.transform)
+        if results and calibration.transform is not None:
+            blobs = blobs.transform(calibration.transform)
             regions = _transform_regions(regions, calibration.transform)
         if settings.method == "fit":
             # Shapes come from the reference channel alone, so that activity cannot change them.
-            bodies = fit_with_neighbours(volume, voxel, bodies, keep_listed=bool(found))
-        found.append(measure_blobs(volume, voxel, bodies, rows, regions, settings))
-    return found
+            blobs = fit_with_neighbours(volume, voxel, blobs, keep_listed=bool(results))
+        results.append(measure_blobs(volume, voxel, blobs, rows, regions, settings))
+    return results

@@ -3,7 +3,7 @@
 Every term is a product of one factor along each axis, so no design matrix is ever built.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -20,42 +20,36 @@ Terms = Sequence[Array]
 """(N, K, length) for x, y and z: the factors of K terms in each of N patches."""
 
 
-def _get_patch_size(shape: tuple[int, ...], voxel: VoxelSize, reach: Array) -> Array:
-    return np.minimum(2 * np.ceil(reach / voxel - 0.5).astype(int) + 1, shape[::-1])
+def _get_patch_size(shape: tuple[int, ...], voxel: VoxelSize, radii: Array) -> Array:
+    return np.minimum(2 * np.ceil(radii / voxel - 0.5).astype(int) + 1, shape[::-1])
 
 
-def split_into_batches(
-    count: int, shape: tuple[int, ...], voxel: VoxelSize, reach: Array
-) -> Iterator[slice]:
-    """Runs of places whose patches fit in memory together, however fine the voxels."""
-    most = max(MAX_BATCH_VOXELS // int(_get_patch_size(shape, voxel, reach).prod()), 1)
-    return (slice(start, start + most) for start in range(0, count, most))
+def get_batch_size(shape: tuple[int, ...], voxel: VoxelSize, radii: Array) -> int:
+    """Return how many patches fit in memory together, however fine the voxels."""
+    return max(MAX_BATCH_VOXELS // int(_get_patch_size(shape, voxel, radii).prod()), 1)
 
 
 @dataclass(frozen=True)
 class Patches:
     values: Array  # (N, Z, Y, X), less the floor so that a large offset costs no precision
-    floor: Array  # (N,) each patch's least value
-    offsets: Sequence[Array]  # (N, length) for x, y and z: of each voxel from the patch's place
+    floor: Array  # (N,) each patch's minimum
+    offsets: Sequence[Array]  # (N, length) for x, y and z: of each voxel from the patch's centre
 
     @classmethod
-    def around(cls, volume: Array, voxel: VoxelSize, places: Array, reach: Array) -> Self:
-        """At the volume's edge a patch moves inwards, so that all its voxels are real."""
-        sides = _get_patch_size(volume.shape, voxel, reach)
-        starts = np.rint(places / voxel).astype(int) - sides // 2
+    def around(cls, volume: Array, voxel: VoxelSize, centres: Array, radii: Array) -> Self:
+        """Cut out a patch at each centre. At the edge it moves inwards, so all voxels are real."""
+        sides = _get_patch_size(volume.shape, voxel, radii)
+        starts = np.rint(centres / voxel).astype(int) - sides // 2
         starts = starts.clip(0, volume.shape[::-1] - sides)
         boxes = sliding_window_view(volume, tuple(sides[::-1]))[tuple(starts.T[::-1])]
         offsets = [
-            (starts[:, axis, None] + np.arange(sides[axis])) * voxel[axis] - places[:, axis, None]
+            (starts[:, axis, None] + np.arange(sides[axis])) * voxel[axis] - centres[:, axis, None]
             for axis in range(3)
         ]
         floor = boxes.min(axis=(1, 2, 3), keepdims=True)
         values = np.subtract(boxes, floor, dtype=np.result_type(boxes, np.float32))
-        return cls(
-            values.astype(np.float32, copy=False),
-            floor.ravel().astype(float),
-            [offset.astype(np.float32) for offset in offsets],
-        )
+        offsets = [offset.astype(np.float32) for offset in offsets]
+        return cls(values.astype(np.float32, copy=False), floor.ravel().astype(float), offsets)
 
     @cached_property
     def noise(self) -> Array:
@@ -70,25 +64,20 @@ class Patches:
         return np.sqrt((rough.astype(float) ** 2).sum(axis=1) / (36 * max(rough.shape[1], 1)))
 
     def grids(self) -> tuple[Array, Array, Array]:
-        """The offsets along x, y and z, shaped to broadcast with the values."""
+        """Return the offsets along x, y and z, shaped to broadcast with the values."""
         x, y, z = self.offsets
         return x[:, None, None, :], y[:, None, :, None], z[:, :, None, None]
 
 
-def apply_window(terms: Terms, window: Sequence[Array]) -> Terms:
-    return [factor * weight[:, None] for factor, weight in zip(terms, window, strict=True)]
-
-
 def compute_gram(first: Terms, second: Terms) -> Array:
-    """(N, K, K) sums over the patch of each term of `first` times each of `second`."""
-    x, y, z = (
-        a.astype(float) @ b.astype(float).swapaxes(1, 2) for a, b in zip(first, second, strict=True)
-    )
+    """Return (N, K, K) sums over the patch of each term of `first` times each of `second`."""
+    pairs = zip(first, second, strict=True)
+    x, y, z = (a.astype(float) @ b.astype(float).swapaxes(1, 2) for a, b in pairs)
     return x * y * z
 
 
 def project_on_terms(values: Array, terms: Terms) -> Array:
-    """(N, K) sums over the patch of the values times each term."""
+    """Return (N, K) sums over the patch of the values times each term."""
     x, y, z = terms
     count, slices, rows, columns = values.shape
     along_x = x @ values.reshape(count, -1, columns).swapaxes(1, 2)
@@ -96,10 +85,9 @@ def project_on_terms(values: Array, terms: Terms) -> Array:
     return (along_y[..., 0] * z).sum(axis=2, dtype=float)
 
 
-def solve_ridge(gram: Array, right: Array) -> Array:
-    """(N, K) solutions of the normal equations."""
+def solve_ridge(gram: Array, rhs: Array) -> Array:
+    """Return the (N, K) solutions of the normal equations."""
     scale = np.einsum("nkk->nk", gram)
     ridge = RIDGE * (scale + 1e-3 * scale.max(axis=1, keepdims=True)) + 1e-30
-    return np.linalg.solve(gram + ridge[..., None] * np.eye(gram.shape[1]), right[..., None])[
-        ..., 0
-    ]
+    regularised = gram + ridge[..., None] * np.eye(gram.shape[1])
+    return np.linalg.solve(regularised, rhs[..., None])[..., 0]

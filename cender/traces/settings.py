@@ -35,7 +35,7 @@ class TraceSettings(Settings):
 
     @field_validator("transform", mode="before")
     @classmethod
-    def _an_affine_map(cls, value: Any) -> Any:
+    def _check_transform(cls, value: Any) -> Any:
         if value is None or value == "auto":
             return value
         try:
@@ -50,18 +50,18 @@ class TraceSettings(Settings):
 
     @field_validator("beads", mode="before")
     @classmethod
-    def _any_path(cls, value: Any) -> Any:
+    def _accept_path(cls, value: Any) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     @field_validator("motion", "bleaching", "saturation", mode="before")
     @classmethod
-    def _on_or_off(cls, value: Any, info: ValidationInfo) -> Any:
+    def _accept_switch(cls, value: Any, info: ValidationInfo) -> Any:
         if value is True:
             return {"motion": "denoised", "bleaching": "shared"}.get(str(info.field_name), "auto")
         return None if value is False or value in ("none", "off") else value
 
     @model_validator(mode="after")
-    def _one_map(self) -> Self:
+    def _check_single_map(self) -> Self:
         if self.beads and isinstance(self.transform, tuple):
             raise ValueError("give traces.beads or traces.transform, not both")
         return self

@@ -26,11 +26,11 @@ def test_the_wave_runs_tailwards_unless_the_animal_backs_and_the_stage_jumps(con
     movie, frames = config.simulation.movie, 400
     crawl = Locomotion(movie, frames, np.random.default_rng(0))
     along = np.linspace(-300, 300, 31)
-    bends = np.array([crawl.curvature(along, t) for t in range(frames)])
+    bends = np.array([crawl.get_curvature(along, t) for t in range(frames)])
     tailwards = (np.diff(bends, axis=0) * np.gradient(bends, axis=1)[1:]).sum(axis=1) < 0
-    assert crawl.backing.mean() > 0.1 and (tailwards != crawl.backing[1:]).mean() > 0.95
+    assert crawl.reversing.mean() > 0.1 and (tailwards != crawl.reversing[1:]).mean() > 0.95
     body = np.outer(along, [1, 0, 0])
-    centres = np.array([crawl.place(body, t)[0].mean(axis=0) for t in range(frames)])
+    centres = np.array([crawl.bend_points(body, t)[0].mean(axis=0) for t in range(frames)])
     steps = np.linalg.norm(np.diff(centres, axis=0), axis=1)
     assert steps[crawl.jumps[1:]].mean() > 5 * np.median(steps)
     assert np.abs(centres).max() < 100

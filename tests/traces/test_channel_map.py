@@ -54,7 +54,7 @@ def test_null_takes_the_channels_as_aligned(shifted):
 
 @settings(max_examples=15)
 @given(st.integers(0, 999), st.sampled_from([1, -1]), st.floats(-7, 7), st.floats(0.98, 1.02))
-def test_the_map_survives_dark_nuclei_and_strangers(seed, mirror, degrees, scale):
+def test_the_map_survives_dark_nuclei_and_extra_spots(seed, mirror, degrees, scale):
     rng, cos, sin = (
         np.random.default_rng(seed),
         np.cos(np.radians(degrees)),
@@ -63,8 +63,8 @@ def test_the_map_survives_dark_nuclei_and_strangers(seed, mirror, degrees, scale
     linear = scale * np.array([[cos, -sin * mirror, 0], [sin, cos * mirror, 0], [0, 0, 1]])
     truth, clouds = np.column_stack([linear, rng.uniform(-1, 1, 3) * [30, 30, 2]]), []
     for _ in range(4):
-        nuclei, strangers = np.split(rng.random((140, 3)) * [90, 30, 20], [100])
-        seen = apply_affine(truth, np.vstack([nuclei[:40], strangers]))
+        nuclei, extras = np.split(rng.random((140, 3)) * [90, 30, 20], [100])
+        seen = apply_affine(truth, np.vstack([nuclei[:40], extras]))
         clouds.append((nuclei, rng.normal(seen, 0.15)))
     assert apply_affine(estimate_map(clouds), nuclei) == pytest.approx(
         apply_affine(truth, nuclei), abs=0.2
