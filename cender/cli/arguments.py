@@ -1,4 +1,4 @@
-"""key=value words from the command line. Paths and names are as typed; the rest is Hydra's."""
+"""Reads key=value words. Paths and names are taken as typed, and the rest as Hydra would."""
 
 import re
 from collections.abc import Iterable
@@ -18,20 +18,22 @@ NAME_KEYS = {"reading.dataset", "reading.channel_files"}  # which may be lists
 
 
 def _unquote(text: str) -> str:
-    """Those who know Hydra quote their paths for it."""
+    """Strip the quotes that users of Hydra put around paths."""
     quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
     return text[1:-1] if quoted else text
 
 
+def _is_list(text: str) -> bool:
+    return text.startswith("[") and text.endswith("]") and not Path(text).exists()
+
+
 def _split_list(text: str) -> list[str]:
-    if text.startswith("[") and text.endswith("]") and not Path(text).exists():
-        items = re.findall(r"""\s*("[^"]*"|'[^']*'|[^,]+?)\s*(?:,|$)""", text[1:-1])
-        return [_unquote(item) for item in items]
-    return [_unquote(text)]
+    item = r"""\s*("[^"]*"|'[^']*'|[^,]+?)\s*(?:,|$)"""
+    return list(map(_unquote, re.findall(item, text[1:-1]) if _is_list(text) else [text]))
 
 
 def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[str]]:
-    """The verb's paths by key, and the remaining words."""
+    """Return the verb's paths by key, and the remaining words."""
     paths: dict[str, Any] = {}
     rest = []
     for word in words:
@@ -47,14 +49,9 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
             raise CenderError(f"{verb} does not take {key}=; see `cender {verb} --help`.")
         elif not value:
             raise CenderError(f"{key}= is empty; give {VERBS[verb].paths[key]}.")
-        elif (verb, key) == ("run", "input") and (
-            key in paths or _split_list(value) != [_unquote(value)]
-        ):
+        elif (verb, key) == ("run", "input") and (key in paths or _is_list(value)):
             earlier = paths.get(key, [])
-            paths[key] = [
-                *([earlier] if isinstance(earlier, str) else earlier),
-                *_split_list(value),
-            ]
+            paths[key] = ([earlier] if isinstance(earlier, str) else earlier) + _split_list(value)
         elif key in paths:
             raise CenderError(f"{key}= is given twice; {verb} takes one.")
         elif value != "null":
@@ -66,7 +63,7 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
 
 
 def parse_settings(words: Iterable[str]) -> dict[str, Any]:
-    """Values by dotted key."""
+    """Return the values by dotted key."""
     settings, parser = dict[str, Any](), OverridesParser.create()
     for word in words:
         key, _, text = word.partition("=")

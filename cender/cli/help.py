@@ -6,24 +6,6 @@ from collections.abc import Sequence
 from cender.core.paths import CONF, METHODS
 from cender.verbs._catalogue import VERBS
 
-SECTION_FILES = {
-    "detector": "detector/{detector}.yaml",
-    "tracker": "tracker/{tracker}.yaml",
-    **{
-        name: f"{name}.yaml"
-        for name in (
-            "simulation",
-            "reading",
-            "table",
-            "cluster",
-            "ddp",
-            "naming",
-            "centreline",
-            "unbend",
-        )
-    },
-}
-
 
 def format_overview() -> str:
     verbs = "\n".join(f"  {name:10} {verb.summary}" for name, verb in VERBS.items())
@@ -35,14 +17,13 @@ def format_overview() -> str:
 
 
 def _read_defaults(section: str, methods: dict[str, str]) -> str:
-    """A section of conf/ as it is written, comments included."""
+    """Return a section of conf/ as it is written, comments included."""
     if section == "preset":
         return "preset: default # or paper, the published method; a model brings its own"
-    if section in SECTION_FILES:
-        lines = (CONF / SECTION_FILES[section].format(**methods)).read_text("utf-8").splitlines()
-        return "\n".join(
-            [f"{section}:", *(f"  {line}" for line in lines if line and "@" not in line)]
-        )
+    name = f"{section}/{methods[section]}" if section in methods else section
+    if (file := CONF / f"{name}.yaml").exists():
+        lines = [line for line in file.read_text("utf-8").splitlines() if line and "@" not in line]
+        return "\n  ".join([f"{section}:", *lines])
     text = "".join((CONF / name).read_text("utf-8") for name in ("config.yaml", "export.yaml"))
     return re.findall(rf"^{section}:.*(?:\n .*)*", text, re.MULTILINE)[0]
 
@@ -53,7 +34,7 @@ def _find_method(group: str, words: Sequence[str]) -> str:
 
 
 def format_verb_help(name: str, words: Sequence[str]) -> str:
-    """With the settings of the detector and tracker that `words` name."""
+    """Describe a verb, with the settings of the detector and tracker that `words` name."""
     verb, methods = VERBS[name], {group: _find_method(group, words) for group in METHODS}
     paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
     paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]

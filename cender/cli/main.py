@@ -18,16 +18,16 @@ from cender.verbs._catalogue import DEMO_FOLDER, VERBS
 INTERRUPTED = 130
 
 
-def _print_summary(facts: dict[str, Any]) -> None:
-    width = max(18, *map(len, facts))
-    for name, value in facts.items():
+def _print_summary(summary: dict[str, Any]) -> None:
+    width = max(18, *map(len, summary))
+    for name, value in summary.items():
         if name.endswith("_from") or (name, value) == ("problem", None):
             continue
         if isinstance(value, dict):
             value = ", ".join(f"{key}={item}" for key, item in value.items())
         text = f"{value:.4f}" if isinstance(value, float) else "unknown" if value is None else value
         unit = " µm (x, y, z)" if name == "voxel_size" and value else ""
-        origin = f", from {facts[f'{name}_from']}" if facts.get(f"{name}_from") else ""
+        origin = f", from {summary[f'{name}_from']}" if summary.get(f"{name}_from") else ""
         print(f"{name:{width}} {text}{unit}{origin}")
 
 

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -30,55 +29,55 @@ log = logging.getLogger(__name__)
 
 
 def _build_overrides(space: SearchSpace, seed: int) -> list[str]:
-    own = {
+    fixed = {
         # Through the environment, the folder's name never meets Hydra's grammar.
         "hydra.sweep.dir": "${oc.env:CENDER_SWEEP_FOLDER}",
         "hydra.output_subdir": "null",
         "hydra/job_logging": "none",
         "hydra/hydra_logging": "none",
     }
-    if space.by_optuna:  # seeded, so that a repeated command meets its finished trials again
-        own["hydra.sweeper.direction"] = "maximize"
-        if space.choice("sweeper/sampler") != "grid":
-            own["hydra.sweeper.sampler.seed"] = str(seed % 2**32)
+    if space.uses_optuna:  # seeded, so that a repeated command meets its finished trials again
+        fixed["hydra.sweeper.direction"] = "maximize"
+        if space.get_choice("sweeper/sampler") != "grid":
+            fixed["hydra.sweeper.sampler.seed"] = str(seed % 2**32)
     # Which method a setting belongs to is decided in each job, so Hydra must let it through.
     varied = [
-        f"{'' if key in GROUPS else '++'}{key}={(it.input_line or '').partition('=')[2]}"
-        for key, it in space.varied.items()
+        f"{'' if key in GROUPS else '++'}{key}={(override.input_line or '').partition('=')[2]}"
+        for key, override in space.varied.items()
     ]
-    words = {key: f"{key}={value}" for key, value in own.items()} | space.hydra
+    words = {key: f"{key}={value}" for key, value in fixed.items()} | space.hydra
     return [*words.values(), *varied]
 
 
 def _launch(job: Callable[[DictConfig], Any], out: Path, words: list[str]) -> None:
-    environment = {"CENDER_SWEEP_FOLDER": str(out.absolute()), "HYDRA_FULL_ERROR": "1"}
+    """Run Hydra's multirun, which takes its arguments from sys.argv alone."""
+    argv, environment = sys.argv, os.environ.copy()
     try:
-        with (
-            patch.dict(os.environ, environment),
-            patch.object(sys, "argv", ["cender", "-m", *words]),
-        ):
-            hydra.main(str(CONF), "config", version_base="1.3")(job)()
+        sys.argv = ["cender", "-m", *words]
+        os.environ.update(CENDER_SWEEP_FOLDER=str(out.absolute()), HYDRA_FULL_ERROR="1")
+        hydra.main(str(CONF), "config", version_base="1.3")(job)()
     except HydraException as error:
         raise CenderError(f"The sweep is not valid: {str(error).splitlines()[0]}") from None
+    finally:
+        sys.argv = argv
+        os.environ.clear()
+        os.environ.update(environment)
 
 
-def run_sweep(verb: str, perform: CallVerb, paths: dict[str, Any], words: list[str]) -> None:
+def run_sweep(verb: str, call_verb: CallVerb, paths: dict[str, Any], words: list[str]) -> None:
     if "out" not in paths:
         raise CenderError("-m needs out=, the folder that gets a numbered folder for each job.")
-    out, space, is_ranked = (
-        Path(paths["out"]).expanduser(),
-        parse_search_space(words),
-        verb == "train",
-    )
-    if space.by_optuna and not is_ranked:
+    out, space = Path(paths["out"]).expanduser(), parse_search_space(words)
+    is_ranked = verb == "train"
+    if space.uses_optuna and not is_ranked:
         raise CenderError("Optuna needs a score, which only `cender train` has; list the values.")
     # Hydra makes the folder before it looks at the settings, so they are checked here first.
-    for settings in space.samples():
+    for settings in space.sample_settings():
         if verb == "run" and "neurons" in paths:
             settings = inherit_settings(paths["neurons"], settings, paths.get("model")) | settings
         with start_job(verb, settings) as checked:
             config = checked.config
-    shared: dict[str, Any] = {"progress": False} if space.choice("launcher") else {}
+    shared: dict[str, Any] = {"progress": False} if space.get_choice("launcher") else {}
     if is_ranked:
         identity = [str(out.resolve()), *sorted(word for word in words if "launcher" not in word)]
         shared["wandb.group"] = f"{out.resolve().name}-{json_digest(identity)[:6]}"
@@ -90,14 +89,14 @@ def run_sweep(verb: str, perform: CallVerb, paths: dict[str, Any], words: list[s
 
     def job(_: DictConfig) -> float | None:
         state = HydraConfig.get()
-        folder, own = out / str(state.job.num), parse_settings(state.overrides.task)
+        folder, varied = out / str(state.job.num), parse_settings(state.overrides.task)
         log.info("Job %s: %s", state.job.num, " ".join(w.lstrip("+") for w in state.overrides.task))
-        perform(verb, shared | own | {"out": folder})
+        call_verb(verb, shared | varied | {"out": folder})
         if not is_ranked:
             return None
         scores = ranking.read_validation_scores(folder)
-        ranking.record_trial(out, state.job.num, scores | own)
-        if space.by_optuna and not scores:
+        ranking.record_trial(out, state.job.num, scores | varied)
+        if space.uses_optuna and not scores:
             raise CenderError(
                 "No volume is left for validation; label more, or raise training.validation."
             )

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cender.core.errors import CenderError
+from cender.core.paths import atomic_write
 from cender.io.manifests import MODEL, read_manifest
 from cender.io.tables import write_table
 from cender.store.model import DETECTOR, RECOGNIZER
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def read_validation_scores(model: Path) -> dict[str, float]:
-    """Of each trained part, and their mean as `score`. Empty if no volume was held out."""
+    """Return each trained part's scores and their mean, `score`; none if no volume was held out."""
     manifest = read_manifest(model / MODEL)
     scores = {
         name: score
@@ -34,7 +35,7 @@ def read_validation_scores(model: Path) -> dict[str, float]:
 
 
 def prepare_folder(out: Path, overwrite: bool) -> None:
-    """`best` may be replaced as long as it is only a copy of some trial."""
+    """Refuse to replace a user's own files. `best` may go if it is only a copy of some trial."""
     if (out / BEST).exists() and not overwrite:
         models = [file.read_bytes() for file in out.glob(f"[0-9]*/{MODEL}")]
         if not (out / BEST / MODEL).is_file() or (out / BEST / MODEL).read_bytes() not in models:
@@ -55,28 +56,26 @@ def _read_best_score(out: Path) -> float | None:
         return None
 
 
-def record_trial(out: Path, job: int, facts: dict[str, Any]) -> None:
+def record_trial(out: Path, job: int, row: dict[str, Any]) -> None:
     (out / JOB_SCORES).mkdir(exist_ok=True)
-    (draft := out / JOB_SCORES / f"{job}.draft").write_text(
-        json.dumps({"job": job} | facts), "utf-8"
-    )
-    draft.replace(draft.with_suffix(".json"))
+    with atomic_write(out / JOB_SCORES / f"{job}.json") as temporary:
+        temporary.write_text(json.dumps({"job": job} | row), "utf-8")
 
 
 def rank_trials(out: Path, replace_better: bool) -> None:
-    """With the trials that finished. Of equal scores, the earliest wins."""
-    notes = [json.loads(file.read_text("utf-8")) for file in (out / JOB_SCORES).glob("*.json")]
+    """Tabulate the finished trials and copy the best. Of equal scores, the earliest wins."""
+    rows = [json.loads(file.read_text("utf-8")) for file in (out / JOB_SCORES).glob("*.json")]
     shutil.rmtree(out / JOB_SCORES, ignore_errors=True)
-    scored = [it for it in notes if "score" in it]
+    scored = [row for row in rows if "score" in row]
     if not scored:
-        if notes:
+        if rows:
             log.warning("No trial has a validation score, so none is best; label more volumes.")
         return
     to_beat = None if replace_better else _read_best_score(out)
-    if to_beat is not None and to_beat >= max(it["score"] for it in scored):
+    if to_beat is not None and to_beat >= max(row["score"] for row in scored):
         log.info("%s and %s stay as the last sweep left them.", out / BEST, TRIALS)
         return
-    table = pd.DataFrame(notes).sort_values(["score", "job"], ascending=[False, True])
+    table = pd.DataFrame(rows).sort_values(["score", "job"], ascending=[False, True])
     write_table(table, out / TRIALS)
     job, score = table["job"].iloc[0], table["score"].iloc[0]
     winner = out / str(job)

@@ -54,11 +54,11 @@ def _parse_sweep(word: str) -> Override | None:
 
 
 def _list_values(override: Override) -> list[Any]:
-    """All of them, or the ends of an interval and, unless it is of integers, a fraction inside."""
+    """List all values, or an interval's ends and, unless they are integers, a fraction inside."""
     if isinstance(interval := override.value(), IntervalSweep):
         ends: list[Any] = [interval.start, interval.end]
         inside = ends[0] + (ends[1] - ends[0]) / math.pi
-        return ends if all(isinstance(it, int) for it in ends) else [*ends, inside]
+        return ends if all(isinstance(end, int) for end in ends) else [*ends, inside]
     return list(override.sweep_iterator())
 
 
@@ -68,26 +68,25 @@ class SearchSpace:
     varied: dict[str, Override]
     fixed: dict[str, Any]
 
-    def choice(self, group: str) -> str:
+    def get_choice(self, group: str) -> str:
         return self.hydra.get(f"hydra/{group}", "").partition("=")[2]
 
     @property
-    def by_optuna(self) -> bool:
-        return self.choice("sweeper") == "optuna"
+    def uses_optuna(self) -> bool:
+        return self.get_choice("sweeper") == "optuna"
 
-    def samples(self) -> Iterator[dict[str, Any]]:
-        """Settings in which each value of each key occurs, so that all can be checked first."""
+    def sample_settings(self) -> Iterator[dict[str, Any]]:
+        """Yield settings in which each value of each key occurs, so that all can be checked."""
         values = {key: _list_values(override) for key, override in self.varied.items()}
         for index in range(max(map(len, values.values()), default=1)):
-            yield self.fixed | {key: it[min(index, len(it) - 1)] for key, it in values.items()}
+            yield self.fixed | {key: vs[min(index, len(vs) - 1)] for key, vs in values.items()}
 
 
 def parse_search_space(words: list[str]) -> SearchSpace:
-    """The command line's words beat those of a `sweep=` file."""
+    """Sort the words of a sweep. The command line overrides a `sweep=` file."""
     named = [word.partition("=")[2] for word in words if _get_key(word) == "sweep"]
-    by_key = {
-        _get_key(word): word for word in [*(w for n in named for w in _read_sweep_file(n)), *words]
-    }
+    from_files = [word for name in named for word in _read_sweep_file(name)]
+    by_key = {_get_key(word): word for word in from_files + words}
     by_key.pop("sweep", None)
     hydra = {key: by_key.pop(key) for key in [*by_key] if key.startswith("hydra")}
     varied = {key: override for key, word in by_key.items() if (override := _parse_sweep(word))}
@@ -98,14 +97,12 @@ def parse_search_space(words: list[str]) -> SearchSpace:
 
 def _check_space(space: SearchSpace) -> None:
     for role in ("sweeper", "launcher"):
-        plugin = PLUGINS.get(space.choice(role).split("_")[0])
-        if plugin and not (
-            find_spec("hydra_plugins") and find_spec(f"hydra_plugins.hydra_{plugin}")
-        ):
+        plugin = PLUGINS.get(space.get_choice(role).split("_")[0])
+        if plugin and not all(map(find_spec, ("hydra_plugins", f"hydra_plugins.hydra_{plugin}"))):
             library = f"hydra-{plugin.replace('_', '-')}"
             raise missing_extra_error(space.hydra[f"hydra/{role}"], library, "sweep")
     for key, override in space.varied.items():
-        if override.is_interval_sweep() and not space.by_optuna:
+        if override.is_interval_sweep() and not space.uses_optuna:
             raise CenderError(
                 f"{key} is an interval; list its values, or add hydra/sweeper=optuna."
             )

@@ -1,8 +1,10 @@
 import json
+import os
 import re
 import shlex
 import shutil
 import signal
+import sys
 
 import pytest
 import yaml
@@ -62,7 +64,9 @@ def test_several_recordings_can_be_listed_or_repeated(tmp_path, monkeypatch):
 def test_a_sweep_gives_each_job_its_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = ["simulate", "-m", "seed=3,4", "volumes=1", "voxel_size=[1,1,3]", f"out={AWKWARD}"]
+    before = list(sys.argv), dict(os.environ)
     assert main(words) == 0
+    assert (sys.argv, dict(os.environ)) == before
     made = [yaml.safe_load((tmp_path / AWKWARD / job / "results.yaml").read_text()) for job in "01"]
     assert [job["config"]["seed"] for job in made] == [3, 4]
     assert [path.name for path in tmp_path.iterdir()] == [AWKWARD]

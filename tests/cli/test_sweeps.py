@@ -1,3 +1,6 @@
+import os
+import sys
+
 import pandas as pd
 import pytest
 import yaml
@@ -20,7 +23,7 @@ def points(tmp_path_factory):
     return path
 
 
-def swept(points, out, *words):
+def sweep(points, out, *words):
     return main(["train", "-m", f"input={points}", f"out={out}", *BRIEF, *words])
 
 
@@ -30,7 +33,7 @@ def manifest(folder):
 
 def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
     out = tmp_path / "Zoé's [a,b=c]"
-    assert swept(points, out, *RATES) == 0
+    assert sweep(points, out, *RATES) == 0
     trials = pd.read_csv(out / "trials.csv")
     assert trials["job"].tolist() == [1, 0]
     assert trials["tracker.training.learning_rate"].tolist() == [0.02, 1e-9]
@@ -40,10 +43,10 @@ def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
     assert (tracked["id"] == labels["id"]).mean() > 0.8
 
     models = contents(out / "0") | contents(out / "1")
-    assert swept(points, out, "tracker.training.learning_rate=1e-9,0.5", RATES[1]) == 1
+    assert sweep(points, out, "tracker.training.learning_rate=1e-9,0.5", RATES[1]) == 1
     assert pd.read_csv(out / "trials.csv").equals(trials)
     assert manifest(out / "best") == manifest(out / "1")
-    assert swept(points, out, "tracker.training.learning_rate=choice(1e-9)", RATES[1]) == 0
+    assert sweep(points, out, "tracker.training.learning_rate=choice(1e-9)", RATES[1]) == 0
     assert pd.read_csv(out / "trials.csv")["job"].tolist() == [0]
     assert manifest(out / "best") == manifest(out / "0")
     assert contents(out / "0") | contents(out / "1") == models
@@ -51,7 +54,7 @@ def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
 
 def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(points, tmp_path):
     words = ["sweep=recognizer", "hydra.sweeper.n_trials=2", "tracker.training.epochs=3"]
-    assert swept(points, tmp_path, *words, "wandb.mode=offline") == 0
+    assert sweep(points, tmp_path, *words, "wandb.mode=offline") == 0
     trials = pd.read_csv(tmp_path / "trials.csv")
     varied = {name.split(".")[-1] for name in trials if name.startswith("tracker.")}
     assert varied == {"k", "q", "d", "s", "m1", "m2", "m3"}
@@ -67,7 +70,7 @@ def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(p
     runs = list(tmp_path.glob("*/logs/wandb/offline-run-*/*.wandb"))
     # Once in the run's copy of the settings, and once as its group.
     assert [run.read_bytes().count(group.encode()) >= 2 for run in runs] == [True, True]
-    assert swept(points, tmp_path, *words, "wandb.mode=offline") == 0
+    assert sweep(points, tmp_path, *words, "wandb.mode=offline") == 0
     assert list(tmp_path.glob("*/logs/wandb/offline-run-*/*.wandb")) == runs
 
 
@@ -79,7 +82,7 @@ def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(p
     ],
 )
 def test_jobs_run_in_other_processes(points, tmp_path, words, jobs):
-    assert swept(points, tmp_path, *words) == 0
+    assert sweep(points, tmp_path, *words) == 0
     trials = pd.read_csv(tmp_path / "trials.csv").sort_values("job")
     assert trials["job"].tolist() == jobs
     assert [manifest(tmp_path / str(job))["recognizer"]["design"]["k"] - 2 for job in jobs] == jobs
@@ -87,7 +90,7 @@ def test_jobs_run_in_other_processes(points, tmp_path, words, jobs):
 
 
 def test_a_failed_trial_leaves_the_others_ranked(points, tmp_path, caplog):
-    assert swept(points, tmp_path, "training.volumes=4,99") == 1
+    assert sweep(points, tmp_path, "training.volumes=4,99") == 1
     assert "only 6 are labelled" in caplog.text
     assert "changes the validation volumes" in caplog.text
     assert pd.read_csv(tmp_path / "trials.csv")["job"].tolist() == [0]
@@ -97,7 +100,7 @@ def test_a_failed_trial_leaves_the_others_ranked(points, tmp_path, caplog):
 def test_a_users_own_files_are_kept(points, tmp_path, caplog, file):
     (tmp_path / file).parent.mkdir(exist_ok=True)
     (tmp_path / file).write_text("mine")
-    assert swept(points, tmp_path, "tracker.k=2,3") == 1
+    assert sweep(points, tmp_path, "tracker.k=2,3") == 1
     assert "move it away" in caplog.text
     assert list(contents(tmp_path).values()) == [b"mine"]
 
@@ -117,7 +120,9 @@ def test_a_users_own_files_are_kept(points, tmp_path, caplog, file):
     ],
 )
 def test_a_faulty_sweep_is_refused_before_any_job(points, tmp_path, caplog, words, message):
-    assert swept(points, tmp_path / "out", *words.split()) == 1
+    before = list(sys.argv), dict(os.environ)
+    assert sweep(points, tmp_path / "out", *words.split()) == 1
+    assert (sys.argv, dict(os.environ)) == before
     assert message in caplog.text
     assert not (tmp_path / "out").exists()
 
@@ -135,4 +140,4 @@ def test_a_sweep_file_is_read_as_the_command_line_would_be(tmp_path):
     fixed = parse_search_space(
         ["tracker.grids=[5,11]", "tracker.d=32", "wandb.group=1.10", "seed=010"]
     ).fixed
-    assert list(space.samples()) == [fixed | {"tracker.k": k} for k in (4, 8)]
+    assert list(space.sample_settings()) == [fixed | {"tracker.k": k} for k in (4, 8)]
