@@ -13,7 +13,7 @@ from cender.benchmarks.store import TableStore
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="+", choices=[*GROUPS, *(it.name for it in select_parts(None))]
+        "parts", nargs="+", choices=[*GROUPS, *(part.name for part in select_parts(None))]
     )
     parser.add_argument("--seeds", nargs="+", type=int)
     parser.add_argument("--cache", type=Path, help="as out=")
@@ -24,7 +24,7 @@ def main() -> None:
         store = TableStore(arguments.cache or Path(scratch))
         cender.benchmark(out=store.out, parts=parts, seeds=arguments.seeds, overwrite=True)
         for part in select_parts(parts):
-            if (table := store.table(part.name)) is not None:
+            if (table := store.read_table(part.name)) is not None:
                 print(part.name, table.round(4).to_string(index=False), "", sep="\n")
         for picture in store.folder.glob("*/*.png"):
             arguments.pictures.mkdir(parents=True, exist_ok=True)

@@ -17,24 +17,26 @@ MIN_ANIMALS = 15
 
 
 def align_head(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
-    """The head turned and shifted onto the mean, by the names that they share."""
+    """Turn and shift the head onto the mean, by the names that they share."""
     names = head.index.intersection(mean.index)
-    own, target = head.loc[names], mean.loc[names]
-    rotation = Rotation.align_vectors(target - target.mean(), own - own.mean())[0]
-    moved = (head - own.mean()).to_numpy() @ rotation.as_matrix().T + target.mean().to_numpy()
+    shared, target = head.loc[names], mean.loc[names]
+    rotation = Rotation.align_vectors(target - target.mean(), shared - shared.mean())[0]
+    moved = (head - shared.mean()).to_numpy() @ rotation.as_matrix().T + target.mean().to_numpy()
     return pd.DataFrame(moved, head.index, XYZ)
 
 
 def compute_residuals(head: pd.DataFrame, mean: pd.DataFrame) -> pd.DataFrame:
-    """What is left of each nucleus's displacement once size, shear and bending are removed."""
+    """Return what is left of each nucleus's displacement without size, shear and bending."""
     names = head.index.intersection(mean.index)
-    own = head.loc[names].to_numpy()
-    basis = np.column_stack([np.ones(len(own)), own, own[:, :1] * own, own[:, 0] ** 3])
+    shared = head.loc[names].to_numpy()
+    basis = np.column_stack(
+        [np.ones(len(shared)), shared, shared[:, :1] * shared, shared[:, 0] ** 3]
+    )
     return mean.loc[names] - basis @ np.linalg.lstsq(basis, mean.loc[names])[0]
 
 
 def find_body_axes(mean: pd.DataFrame) -> Array:
-    """Rows: towards the tail, across the body, and from the left side to the right."""
+    """Return as rows the directions towards the tail, across the body, and from left to right."""
     lefts = [name for name in mean.index if name.endswith("L") and name[:-1] + "R" in mean.index]
     left, right = mean.loc[lefts].to_numpy(), mean.loc[[n[:-1] + "R" for n in lefts]].to_numpy()
     across = (right - left).mean(axis=0)

@@ -1,4 +1,4 @@
-"""What a measurement is given: data, folders, seeds, and a way to keep its finished steps."""
+"""What each part is given: the data, folders, seeds, and a cache of its finished steps."""
 
 import json
 from collections.abc import Callable
@@ -7,54 +7,53 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cender.core.errors import CenderError
+from cender.core.paths import atomic_write
 from cender.store.digests import json_digest
 
-Size = TypeVar("Size")
+Choice = TypeVar("Choice")
 
 
 class UnavailableError(CenderError):
-    """A part lacks its data or a program. The other parts go on."""
+    """A part lacks its data, a library or a program. The other parts still run."""
 
 
 def save_text(path: Path, text: str) -> None:
-    """A stopped run leaves the earlier file or the new one, never a piece."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.draft")
-    draft.write_text(text, "utf-8", newline="\n")
-    draft.replace(path)
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, "utf-8", newline="\n")
 
 
 @dataclass(frozen=True)
 class Bench:
     data: Path
     scratch: Path  # emptied after each part
-    cache: Path  # shared by the parts, and kept so that a stopped run goes on
+    cache: Path  # shared by the parts, and kept so that a stopped run can resume
     pictures: Path  # for overlays to look at
     seeds: tuple[int, ...]
     quick: bool  # only check that the part runs
-    sought: dict[str, bool] = field(default_factory=dict)  # each path in `data`, and if it is there
+    searched: dict[str, bool] = field(default_factory=dict)  # whether each pattern was in `data`
 
-    def size(self, full: Size, quick: Size) -> Size:
+    def pick(self, full: Choice, quick: Choice) -> Choice:
         return quick if self.quick else full
 
     def find(self, pattern: str) -> list[Path]:
-        """What matches in the data folder. If nothing does, the part's caption says so."""
+        """List the matches in the data folder. If there are none, the part's caption says so."""
         found = sorted(path for path in self.data.glob(pattern) if not path.name.startswith("."))
-        self.sought[pattern] = bool(found)
+        self.searched[pattern] = bool(found)
         return found
 
-    def real_data(self, name: str) -> Path:
+    def require(self, name: str) -> Path:
         if not self.find(name):
             raise UnavailableError(f"the data folder lacks {name}")
         return self.data / name
 
-    def place(self, *key: Any) -> Path:
-        """A name in the cache for whatever `key` describes."""
+    def cache_path(self, *key: Any) -> Path:
+        """Return the path in the cache that belongs to `key`."""
         return self.cache / f"{key[0]}-{json_digest(key)[:12]}"
 
-    def kept(self, compute: Callable[[], Any], *key: Any) -> Any:
-        """What `compute` gives, as JSON holds it. It runs once for each `key`."""
-        file = self.place(*key).with_suffix(".json")
+    def run_once(self, compute: Callable[[], Any], *key: Any) -> Any:
+        """Run `compute` once for each `key`, and return its result as read back from JSON."""
+        file = self.cache_path(*key).with_suffix(".json")
         if not file.exists():
             save_text(file, json.dumps(compute()))
         return json.loads(file.read_text("utf-8"))

@@ -1,4 +1,4 @@
-"""Every part, by the group whose text, text/GROUP.md, describes it."""
+"""Every part, in groups. text/GROUP.md describes each group."""
 
 import difflib
 from collections.abc import Sequence
@@ -6,21 +6,15 @@ from collections.abc import Sequence
 from cender.benchmarks.part import Part
 from cender.benchmarks.parts import (
     atlas_paper,
-    corrections,
     detection,
-    detection_speed,
-    hulls,
     identity,
-    identity_speed,
     image_trackers,
     images,
-    name_faults,
     name_images,
     names,
     paper_detection,
-    paper_figures,
+    paper_recognition,
     paper_speed,
-    paper_tables,
     posture,
     recording_length,
     report,
@@ -30,27 +24,22 @@ from cender.benchmarks.parts import (
 from cender.core.errors import CenderError
 
 GROUPS: dict[str, list[Part]] = {
-    "paper": [
-        *paper_detection.PARTS,
-        *paper_tables.PARTS,
-        *paper_figures.PARTS,
-        *paper_speed.PARTS,
-    ],
-    "identity": [*identity.PARTS, *corrections.PARTS, *identity_speed.PARTS],
+    "paper": [*paper_detection.PARTS, *paper_recognition.PARTS, *paper_speed.PARTS],
+    "identity": identity.PARTS,
     "trackers": [*trackers.PARTS, *image_trackers.PARTS],
     "posture": posture.PARTS,
-    "detection": [*detection.PARTS, *detection_speed.PARTS],
+    "detection": detection.PARTS,
     "images": images.PARTS,
     "traces": traces.PARTS,
-    "names": [*names.PARTS, *name_faults.PARTS, *name_images.PARTS],
-    "atlas-paper": [*atlas_paper.PARTS, *hulls.PARTS],
+    "names": [*names.PARTS, *name_images.PARTS],
+    "atlas-paper": atlas_paper.PARTS,
     "batch": recording_length.PARTS,
     "report": report.PARTS,
 }
 
 
 def select_parts(asked: str | Sequence[str] | None) -> list[Part]:
-    """The parts of those names or groups, in the page's order; all of them for None."""
+    """Return the named parts and groups' parts in the page's order, or all parts for None."""
     parts = {part.name: part for group in GROUPS.values() for part in group}
     if asked is None:
         return list(parts.values())

@@ -24,7 +24,7 @@ from cender.store.digests import json_digest
 from cender.store.folders import claim_folder
 from cender.verbs._job import start_job
 
-# All that parts read of the data folder. A change in any of them starts a new cache.
+# Everything that the parts read from the data folder. A change in any of it starts a new cache.
 DATA_SETS = (
     "nerve",
     "neuropal",
@@ -47,15 +47,15 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def _redirect_log(file: Path) -> Iterator[None]:
-    """A part runs the verbs hundreds of times, and some on faulty input by design."""
-    own, handler = logging.getLogger("cender"), logging.FileHandler(file, encoding="utf-8")
-    before = own.handlers, own.propagate
-    own.handlers, own.propagate = [handler], False
+    """Log to `file` only: a part runs the verbs hundreds of times, some on faulty input."""
+    logger, handler = logging.getLogger("cender"), logging.FileHandler(file, encoding="utf-8")
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [handler], False
     try:
         with showing_progress(False):
             yield
     finally:
-        own.handlers, own.propagate = before
+        logger.handlers, logger.propagate = before
         handler.close()
 
 
@@ -64,32 +64,24 @@ def _choose_seeds(part: Part, config: Config) -> list[int]:
 
 
 def _needs_measuring(part: Part, store: TableStore, data: Path, config: Config) -> bool:
-    """A stored table is kept if it would come out the same, and never lost without leave."""
-    if store.table(part.name) is None:
+    """Keep a table that would come out the same, and replace others only with overwrite=true."""
+    if store.read_table(part.name) is None:
         return True
-    facts = store.facts(part.name)
-    now = {
-        "cender_version": __version__,
-        "seeds": _choose_seeds(part, config),
-        "quick": config.quick,
-    }
-    now["data_digest"] = hash_data(data, facts["data"])
-    changed = [key for key, value in now.items() if facts[key] != value]
+    stored, seeds = store.read_metadata(part.name), _choose_seeds(part, config)
+    now = {"cender_version": __version__, "seeds": seeds, "quick": config.quick}
+    now["data_digest"] = hash_data(data, stored["data"])
+    changed = [key for key, value in now.items() if stored[key] != value]
     if changed and not config.overwrite:
         raise CenderError(
-            f"{part.name} in {store.out} was measured with {CHANGE_PHRASES[changed[0]]}; "
-            "give another "
-            "out=, or overwrite=true to replace it."
+            f"{part.name} in {store.out} was measured with {CHANGE_PHRASES[changed[0]]}; give "
+            "another out=, or overwrite=true to replace it."
         )
-    return bool(changed) or any(any(data.glob(name)) for name in facts["missing"])
+    return bool(changed) or any(any(data.glob(name)) for name in stored["missing"])
 
 
 def _measure_part(part: Part, store: TableStore, data: Path, cache: Path, config: Config) -> None:
-    seeds, scratch, pictures = (
-        _choose_seeds(part, config),
-        cache / "scratch",
-        store.folder / "overlays",
-    )
+    seeds = _choose_seeds(part, config)
+    scratch, pictures = cache / "scratch", store.folder / "overlays"
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)
     pictures.mkdir(exist_ok=True)
@@ -99,23 +91,18 @@ def _measure_part(part: Part, store: TableStore, data: Path, cache: Path, config
             table = pd.DataFrame(part.measure(bench))
     except UnavailableError as error:
         log.warning("%s is left out: %s.", part.name, error)
-        if store.table(part.name) is None:
+        if store.read_table(part.name) is None:
             store.save(part.name, None, {"unavailable": str(error)})
         raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-    used, missing = (
-        [n for n, it in bench.sought.items() if it == there] for there in (True, False)
-    )
+    used = [pattern for pattern, exists in bench.searched.items() if exists]
+    missing = [pattern for pattern in bench.searched if pattern not in used]
     if missing:
         log.warning("%s did without %s, which %s lacks.", part.name, ", ".join(missing), data)
-    facts = {
-        "seeds": seeds,
-        "quick": config.quick,
-        "machine": describe_machine(),
-        "missing": missing,
-    }
-    store.save(part.name, table, facts | {"data": used, "data_digest": hash_data(data, used)})
+    metadata = {"seeds": seeds, "quick": config.quick, "machine": describe_machine()}
+    metadata |= {"missing": missing, "data": used, "data_digest": hash_data(data, used)}
+    store.save(part.name, table, metadata)
 
 
 def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -> Path:
@@ -128,17 +115,17 @@ def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -
         config, page, parts = job.config, store.out / PAGE, select_parts(job.config.parts)
         if page.exists() and not is_generated(page) and not config.overwrite:
             raise CenderError(f"{page} is not from this command; give another out=, or move it.")
-        due = [part for part in parts if _needs_measuring(part, store, folder, config)]
-        if kept := len(parts) - len(due):
+        pending = [part for part in parts if _needs_measuring(part, store, folder, config)]
+        if kept := len(parts) - len(pending):
             log.info("%d part(s) are already measured in %s.", kept, store.out)
         inputs = json_digest([__version__, config.quick, hash_data(folder, DATA_SETS)])
-        lacking, failed = [], []
-        for index, part in enumerate(due, 1):
-            log.info("Measuring %s (%d of %d).", part.name, index, len(due))
+        unavailable, failed = [], []
+        for index, part in enumerate(pending, 1):
+            log.info("Measuring %s (%d of %d).", part.name, index, len(pending))
             try:
                 _measure_part(part, store, folder, store.folder / "cache" / inputs[:12], config)
             except UnavailableError as error:
-                lacking.append(error)
+                unavailable.append(error)
             except CenderError as error:
                 log.warning("%s failed: %s", part.name, error)
                 failed.append((part.name, error))
@@ -146,9 +133,9 @@ def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -
         write_page(store, GROUPS)
     if failed:
         raise CenderError(f"{len(failed)} part(s) failed. {failed[0][0]}: {failed[0][1]}")
-    if lacking and len(lacking) == len(parts):
+    if unavailable and len(unavailable) == len(parts):
         raise CenderError(
-            f"Nothing could be measured: {lacking[0]}. The data folder is {folder}; give yours as "
-            "data=, laid out as in data/README.md."
+            f"Nothing could be measured: {unavailable[0]}. The data folder is {folder}; give "
+            "yours as data=, laid out as in data/README.md."
         )
     return page

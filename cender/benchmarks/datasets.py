@@ -25,13 +25,13 @@ SMALL_SCENE: dict[str, Any] = {"voxel_size": (0.6, 0.6, 1.5), "simulation.nuclei
 @dataclass(frozen=True)
 class DataSet:
     name: str
-    real: bool
+    is_real: bool
     tables: NeuronTables
     images: Callable[[], AbstractContextManager[Recording]] | None = None
 
     @property
     def origin(self) -> str:
-        return "real" if self.real else "simulated"
+        return "real" if self.is_real else "simulated"
 
     @property
     def points(self) -> pd.DataFrame:
@@ -47,17 +47,24 @@ class DataSet:
         tables = replace(self.tables, neurons=neurons, regions=regions)
         return replace(self, name=name or self.name, tables=tables)
 
-    def showing(self, times: Any) -> Results:
-        """As input for a verb, with the ids of all other volumes hidden."""
-        neurons, regions = (
-            it if it is None else it.assign(id=it["id"].where(it["t"].isin(times), UNKNOWN))
-            for it in (self.points, self.tables.regions)
-        )
-        return Results(neurons=neurons, regions=regions, axes=self.tables.axes)
+    def hide_ids(self, keep: Any = ()) -> Results:
+        """Return the tables as a verb's input, with ids only in the volumes `keep`."""
+
+        def hide(table: pd.DataFrame) -> pd.DataFrame:
+            return table.assign(id=table["id"].where(table["t"].isin(keep), UNKNOWN))
+
+        regions = None if self.tables.regions is None else hide(self.tables.regions)
+        return Results(neurons=hide(self.points), regions=regions, axes=self.tables.axes)
 
 
-def shrink_if_quick(bench: Bench, data: DataSet) -> DataSet:
-    """In quick mode, its first volumes and a few of their neurons."""
+def describe_origin(trained: DataSet, scored: DataSet) -> str:
+    """Say whether the scored data are real or simulated, and the training data if they differ."""
+    is_same = trained.origin == scored.origin
+    return scored.origin if is_same else f"{scored.origin}; trained on {trained.origin}"
+
+
+def shrink(bench: Bench, data: DataSet) -> DataSet:
+    """In quick mode, keep only the first volumes and a few of their neurons."""
     if not bench.quick:
         return data
     few = data.points["id"].isin(data.points["id"].unique()[:QUICK_NEURONS])
@@ -65,13 +72,13 @@ def shrink_if_quick(bench: Bench, data: DataSet) -> DataSet:
 
 
 def load_nerve(bench: Bench) -> DataSet:
-    points = pd.read_csv(bench.real_data("nerve/points.csv"))
-    return shrink_if_quick(bench, DataSet("NeRVE", True, NeuronTables(points)))
+    points = pd.read_csv(bench.require("nerve/points.csv"))
+    return shrink(bench, DataSet("NeRVE", True, NeuronTables(points)))
 
 
 def find_test_start(bench: Bench, data: DataSet) -> int:
-    """The t of NeRVE's recording from which no setting was chosen."""
-    return int(data.times[min(bench.size(TUNING_VOLUMES, QUICK_VOLUMES // 2), len(data.times) - 1)])
+    """Return the first t of NeRVE's recording that was not used to choose settings."""
+    return int(data.times[min(bench.pick(TUNING_VOLUMES, QUICK_VOLUMES // 2), len(data.times) - 1)])
 
 
 def simulate_postures(count: int, seed: int, nuclei: int) -> list[Points]:
@@ -86,17 +93,17 @@ def _simulate_detections(volumes: int, nuclei: int, seed: int) -> DataSet:
 
 
 def simulate_detections(bench: Bench, seed: int) -> DataSet:
-    """Of an animal with all 188 nuclei of the simulator's anatomy."""
-    return _simulate_detections(*bench.size((600, 188), (QUICK_VOLUMES, QUICK_NEURONS)), seed)
+    """Simulate the detections in an animal with all 188 nuclei of the simulator's anatomy."""
+    return _simulate_detections(*bench.pick((600, 188), (QUICK_VOLUMES, QUICK_NEURONS)), seed)
 
 
 def choose_scene(bench: Bench) -> dict[str, Any]:
-    """Settings that make simulated images small in quick mode."""
-    return bench.size({}, SMALL_SCENE)
+    """Return the settings that make simulated images small in quick mode."""
+    return bench.pick({}, SMALL_SCENE)
 
 
 def simulate_spaced(name: str, settings: dict[str, Any], volumes: int, seed: int) -> DataSet:
-    """Simulated volumes so far apart that those scored do not repeat a trained posture."""
+    """Simulate volumes a second apart, so that the scored ones repeat no trained posture."""
     step = round(load_config(settings).simulation.rate)
     worm = build_worm(load_config(settings | {"volumes": volumes * step, "seed": seed}))
     whole = worm.recording
@@ -108,10 +115,8 @@ def simulate_spaced(name: str, settings: dict[str, Any], volumes: int, seed: int
 
 
 def simulate_scenes(bench: Bench) -> tuple[list[tuple[Array, Points]], VoxelSize]:
-    """One volume and its truth for each of 20 simulated animals."""
-    configs = (
-        load_config(choose_scene(bench) | {"volumes": 1, "seed": s})
-        for s in range(bench.size(20, 1))
-    )
-    worms = [build_worm(config) for config in configs]
-    return [(it.recording.read(0, 0), it.truth(0)) for it in worms], worms[0].recording.voxel_size
+    """Simulate one volume, with its truth, of each of 20 animals."""
+    settings, seeds = choose_scene(bench) | {"volumes": 1}, range(bench.pick(20, 1))
+    worms = [build_worm(load_config(settings | {"seed": seed})) for seed in seeds]
+    volumes = [(worm.recording.read(0, 0), worm.truth(0)) for worm in worms]
+    return volumes, worms[0].recording.voxel_size

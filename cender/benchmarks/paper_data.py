@@ -11,13 +11,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from cender.benchmarks.bench import Bench, UnavailableError
-from cender.benchmarks.datasets import (
-    SMALL_SCENE,
-    DataSet,
-    load_nerve,
-    shrink_if_quick,
-    simulate_spaced,
-)
+from cender.benchmarks.datasets import SMALL_SCENE, DataSet, load_nerve, shrink, simulate_spaced
 from cender.config import load_config
 from cender.core.errors import CenderError
 from cender.core.types import Array, Recording, VoxelSize
@@ -34,9 +28,9 @@ FDNC_FOLDER = "benchmarks/fDNC"
 
 
 class WormStacks(NamedTuple):
-    stacks: tuple[str, ...]  # as their keys start
+    stacks: tuple[str, ...]  # the start of each one's key
     volumes: range  # of each stack
-    stand_in: int  # the seed of a simulated animal
+    seed: int  # of the simulated animal that stands in for a missing one
 
 
 C1_STACKS = ("001_dk001", "001_dk002", *(f"00{n}_dk001" for n in (3, 4, 5, 7, 9)))
@@ -55,21 +49,21 @@ def _find_stack_file(bench: Bench, folder: str, stack: str) -> Path | None:
 
 
 def _read_labels(bench: Bench, file: Path, volumes: range, first: int) -> NeuronTables:
-    """Of those volumes, numbered from `first`."""
+    """Read the labels of `volumes`, and number those volumes from `first`."""
     settings: dict[str, object] = {"voxel_size": VOXEL_SIZE}
     key = STACK_KEY.search(file.name)
     if key and (heads := bench.find(f"dataset/proofreading/{key[0]}")):
         settings["table.heads"] = str(heads[0])
     frames = vars(load_neurons(file, load_config(settings))).values()
-    kept = (it if it is None else it[it["t"].isin(volumes)] for it in frames)
+    kept = (df if df is None else df[df["t"].isin(volumes)] for df in frames)
     shift = first - volumes.start
-    return NeuronTables(*(it if it is None else it.assign(t=it["t"] + shift) for it in kept))
+    return NeuronTables(*(df if df is None else df.assign(t=df["t"] + shift) for df in kept))
 
 
 def _join_stacks(stacks: list[NeuronTables]) -> NeuronTables:
     columns = zip(*(vars(tables).values() for tables in stacks), strict=True)
     known = ([frame for frame in frames if frame is not None] for frames in columns)
-    return NeuronTables(*(pd.concat(it, ignore_index=True) if it else None for it in known))
+    return NeuronTables(*(pd.concat(dfs, ignore_index=True) if dfs else None for dfs in known))
 
 
 @contextmanager
@@ -95,21 +89,23 @@ def _simulate_stand_in(name: str, quick: bool) -> DataSet:
 
 
 def load_worm(bench: Bench, name: str, with_images: bool = False) -> DataSet:
-    """Those stacks of C1, C2 or C3 that the user has; a simulated animal if there are none."""
+    """Load the stacks of C1, C2 or C3 that the user has, or simulate an animal if none."""
     folders, (stacks, volumes, _) = ["label", "raw"][: 1 + with_images], WORMS[name]
-    if not all([bench.find(f"dataset/{folder}") for folder in folders]):  # noqa: C419
+    present = [bench.find(f"dataset/{folder}") for folder in folders]  # records each missing one
+    if not all(present):
         return _simulate_stand_in(name, bench.quick)
     found = [[_find_stack_file(bench, folder, stack) for folder in folders] for stack in stacks]
-    whole = [[file for file in files if file] for files in found if all(files)]
-    if not whole:
+    complete = [[file for file in files if file] for files in found if all(files)]
+    if not complete:
         return _simulate_stand_in(name, bench.quick)
-    labels = [_read_labels(bench, it[0], volumes, i * len(volumes)) for i, it in enumerate(whole)]
-    images = partial(_open_stacks, [files[1] for files in whole], volumes) if with_images else None
-    return shrink_if_quick(bench, DataSet(name, True, _join_stacks(labels), images))
+    label_files, *raw = zip(*complete, strict=True)
+    labels = [_read_labels(bench, f, volumes, i * len(volumes)) for i, f in enumerate(label_files)]
+    images = partial(_open_stacks, list(raw[0]), volumes) if with_images else None
+    return shrink(bench, DataSet(name, True, _join_stacks(labels), images))
 
 
 def load_fdnc_set(bench: Bench, folder: str, name: str) -> DataSet | None:
-    """One of fDNC's test sets, with the authors' head axes if every cloud has them."""
+    """Load one of fDNC's test sets, with the authors' head axes if every cloud has them."""
     if not bench.find(f"{FDNC_FOLDER}/{folder}/*/*.npy"):
         return None
     files = list_files(bench.data / FDNC_FOLDER / folder / "*/*.npy")
@@ -119,13 +115,12 @@ def load_fdnc_set(bench: Bench, folder: str, name: str) -> DataSet | None:
     if all(file.stem in drawn for file in files):
         axes = labelme.read_head_axes([drawn[file.stem] for file in files], Grid(VOXEL_SIZE))
         axes = axes.assign(t=range(len(files)))
-    return shrink_if_quick(
-        bench, DataSet(name, True, NeuronTables(points.reset_index(drop=True), None, axes))
-    )
+    tables = NeuronTables(points.reset_index(drop=True), None, axes)
+    return shrink(bench, DataSet(name, True, tables))
 
 
 def find_nerve(bench: Bench) -> DataSet | None:
-    """The authors' copy of NeRVE's recording, or else the table of its first 1,100 volumes."""
+    """Load the authors' copy of NeRVE's recording, or else the table of its first 1,100 volumes."""
     try:
         return load_fdnc_set(bench, "test_tracking", "NeRVE") or load_nerve(bench)
     except UnavailableError:

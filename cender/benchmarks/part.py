@@ -15,7 +15,7 @@ THREE_SEEDS = (0, 1, 2)
 
 class Column(NamedTuple):
     heading: str
-    form: str = "{}"
+    template: str = "{}"
 
 
 def percent(heading: str, decimals: int = 1) -> Column:
@@ -32,21 +32,20 @@ def count(heading: str) -> Column:
 
 @dataclass(frozen=True)
 class Part:
-    """A line `{name}` in its group's text stands for its figure, its table and their caption."""
+    """One measurement. Its figure, table and caption replace the line `{name}` in its text."""
 
-    measure: Callable[[Bench], Rows]  # its name is the part's
-    data: Literal["real", "simulated", "marked"]  # "marked": each row says which
-    columns: Mapping[str, Column]  # those of the rows that the page shows; the CSV has all
+    measure: Callable[[Bench], Rows]  # `measure_table_2` makes the part `table-2`
+    data: Literal["real", "simulated", "mixed"]  # "mixed": each row says which
+    columns: Mapping[str, Column]  # those that the page shows; the CSV has all
     seeds: tuple[int, ...] = (0,)
     draw: Callable[[pd.DataFrame], Figure] | None = None
 
     @property
     def name(self) -> str:
-        return self.measure.__name__.replace("_", "-")
+        return self.measure.__name__.removeprefix("measure_").replace("_", "-")
 
 
 def average(rows: Iterable[dict[str, Any]], *keys: str) -> Rows:
-    """The mean of the rows that agree in `keys`."""
-    yield from (
-        pd.DataFrame(rows).groupby([*keys], sort=False, as_index=False).mean().to_dict("records")
-    )
+    """Yield the mean of each group of rows that agree in `keys`."""
+    groups = pd.DataFrame(rows).groupby([*keys], sort=False, as_index=False)
+    yield from groups.mean().to_dict("records")

@@ -1,6 +1,6 @@
 """The protocols of Wu et al. 2022 for recognition: within an animal, and by template in another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,72 +15,61 @@ from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN
 
 PAPER, DEFAULT = "`preset=paper`", "default"
-VALIDATION_VOLUMES, GROUP_VOLUMES = 20, 32  # volumes
-NERVE_SETTINGS = {
-    "tracker.q": 10,
-    "tracker.training.m3": 0,
-    "tracker.training.epochs": 150,
-}  # Table S1
-TRAINING_SIZES = (10, 30, 80, 130)
+VALIDATION_VOLUMES, GROUP_VOLUMES = 20, 32
+# The settings of the paper's Table S1.
+NERVE_SETTINGS = {"tracker.q": 10, "tracker.training.m3": 0, "tracker.training.epochs": 150}
 
 
-def choose_sizes(bench: Bench, *volumes: int) -> tuple[int, ...]:
-    """Quick mode has one model for all, so it needs only the last."""
-    return bench.size(volumes, volumes[-1:])
-
-
-def make_trial(
-    bench: Bench, data: DataSet, volumes: int, seed: int, method: str = PAPER, **tracker: Any
-) -> Trial:
-    """So many volumes at random for training, 20 more for validation, and the rest to be scored."""
-    labelled = bench.size(volumes + VALIDATION_VOLUMES, 3)
+def make_trials(
+    bench: Bench, data: DataSet, volumes: int, method: str = PAPER, **tracker: Any
+) -> list[Trial]:
+    """Make a trial for each seed: `volumes` train, 20 more validate, and the rest are scored."""
+    labelled = bench.pick(volumes + VALIDATION_VOLUMES, 3)
     if labelled >= len(data.times):
         raise CenderError(f"{data.name} has only {len(data.times)} volumes; add its other files.")
-    settings: dict[str, Any] = {"training.validation": bench.size(VALIDATION_VOLUMES, 1) / labelled}
+    settings: dict[str, Any] = {"training.validation": bench.pick(VALIDATION_VOLUMES, 1) / labelled}
     if method == PAPER:
         settings |= {"preset": "paper", **(NERVE_SETTINGS if data.name == "NeRVE" else {})}
-    return Trial(data, labelled, seed, settings | {f"tracker.{k}": v for k, v in tracker.items()})
+    settings |= {f"tracker.{key}": value for key, value in tracker.items()}
+    return [Trial(data, labelled, seed, settings) for seed in bench.seeds]
 
 
 def count_correct(answers: pd.DataFrame) -> pd.DataFrame:
-    """Of each volume's labelled neurons, how many are `right` and how many are `counted`."""
+    """Count each volume's labelled neurons (`counted`), and those given the right id (`right`)."""
     labelled = answers[answers["id"] != UNKNOWN]
     right = (labelled["id"] == labelled["given"]).groupby(labelled["t"])
     return right.agg(right="sum", counted="size").reset_index()
 
 
-def compute_top1(counts: pd.DataFrame) -> float:
-    return float(counts["right"].sum() / counts["counted"].sum())
+def mean_top1(counts: Iterable[pd.DataFrame]) -> float:
+    """Return the mean top-1 accuracy of several tables from `count_correct`."""
+    return float(np.mean([table["right"].sum() / table["counted"].sum() for table in counts]))
 
 
 def match_to_template(model: Any, data: DataSet, template: int) -> pd.DataFrame:
-    """`count_correct` for the other volumes, counting the ids that the template has."""
+    """Count the right ids in the other volumes, of the neurons that the template has."""
     matching = {"ids_from": "recording", "template": template}
-    tracked, _ = time_verb(cender.track, data.showing([template]), model=model, tracker=matching)
+    tracked, _ = time_verb(cender.track, data.hide_ids([template]), model=model, tracker=matching)
     answers = data.points.assign(given=tracked.neurons["id"].to_numpy())
-    own = answers["t"] == template
-    return count_correct(answers[~own & answers["id"].isin(answers["id"][own])])
+    in_template = answers["t"] == template
+    return count_correct(answers[~in_template & answers["id"].isin(answers["id"][in_template])])
 
 
-def _split_into_groups(data: DataSet) -> Iterator[tuple[DataSet, int]]:
-    for times in np.split(data.times, range(GROUP_VOLUMES, len(data.times), GROUP_VOLUMES)):
-        template = times[len(times) // 2 if data.name == "NeRVE" else 0]
-        yield data.select(data.points["t"].isin(times)), int(template)
+def match_across(bench: Bench, trial: Trial, data: DataSet) -> pd.DataFrame:
+    """Count the right ids in another animal, in groups of 32 volumes with a template in each."""
+    model, _ = trial.train(bench)
+
+    def match_groups() -> Any:
+        counts = []
+        for times in np.split(data.times, range(GROUP_VOLUMES, len(data.times), GROUP_VOLUMES)):
+            template = int(times[len(times) // 2 if data.name == "NeRVE" else 0])
+            group = data.select(data.points["t"].isin(times))
+            counts.append(match_to_template(model, group, template))
+        return pd.concat(counts).to_dict("list")
+
+    return pd.DataFrame(bench.run_once(match_groups, "across", model.name, data.name))
 
 
-def match_other_animal(bench: Bench, trained: Trial, data: DataSet) -> pd.DataFrame:
-    """Another animal in groups of 32 volumes, each with its own template."""
-    model, _ = trained.trained(bench)
-
-    def counts() -> Any:
-        return pd.concat(match_to_template(model, *it) for it in _split_into_groups(data)).to_dict(
-            "list"
-        )
-
-    return pd.DataFrame(bench.kept(counts, "across", model.name, data.name))
-
-
-def describe_origin(*used: DataSet) -> str:
-    """Of the scored data, the last; with that of the training data if it differs."""
-    trained, scored = used[0].origin, used[-1].origin
-    return scored if trained == scored else f"{scored}; trained on {trained}"
+def score_across(bench: Bench, trials: list[Trial], animals: list[DataSet]) -> float:
+    """Return the trials' mean top-1 accuracy in other animals, whose neurons are pooled."""
+    return mean_top1(pd.concat(match_across(bench, t, data) for data in animals) for t in trials)

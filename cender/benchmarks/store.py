@@ -1,4 +1,4 @@
-"""A benchmarks folder: each part's table as CSV, and beside it how that was measured."""
+"""The benchmarks' folder: each part's table as CSV, and beside it how that was measured."""
 
 import os
 import platform
@@ -30,13 +30,13 @@ def hash_data(folder: Path, names: Iterable[str]) -> str:
 
 def describe_machine() -> str:
     listing = Path("/proc/cpuinfo")
-    named = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
+    models = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
     gpu = "Apple's GPU" if torch.backends.mps.is_available() else gpu
     cores = os.cpu_count() or 1
     is_busy = hasattr(os, "getloadavg") and max(os.getloadavg()[:2]) > cores + 0.5
     load = ", busy with other work" if is_busy else ""
-    return f"{cores} cores of {named[0] if named else platform.machine()}, {gpu}{load}"
+    return f"{cores} cores of {models[0] if models else platform.machine()}, {gpu}{load}"
 
 
 @dataclass(frozen=True)
@@ -50,34 +50,34 @@ class TableStore:
     def _file(self, name: str, suffix: str) -> Path:
         return self.folder / "tables" / f"{name}.{suffix}"
 
-    def figure(self, name: str) -> Path:
+    def figure_path(self, name: str) -> Path:
         return self.folder / "figures" / f"{name}.png"
 
-    def table(self, name: str) -> pd.DataFrame | None:
-        if not (file := self._file(name, "csv")).exists() or not self.facts(name):
+    def read_table(self, name: str) -> pd.DataFrame | None:
+        if not (file := self._file(name, "csv")).exists() or not self.read_metadata(name):
             return None
         return pd.read_csv(file, keep_default_na=False, na_values=[""])
 
-    def facts(self, name: str) -> dict[str, Any]:
-        """Empty if the part has not been tried."""
+    def read_metadata(self, name: str) -> dict[str, Any]:
+        """Read how a part was measured. It is empty if the part has not been tried."""
         if not (file := self._file(name, "yaml")).exists():
             return {}
         try:
-            facts = dict(yaml.safe_load(read_text(file)))
-            is_newer = facts["format_version"] > FORMAT_VERSION
+            metadata = dict(yaml.safe_load(read_text(file)))
+            is_newer = metadata["format_version"] > FORMAT_VERSION
         except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
             raise CenderError(f"{file} is damaged ({one_line(error)}); delete it.") from None
         if is_newer:
             raise CenderError(f"{file} is from a newer cender; upgrade, or give another out=.")
-        return facts
+        return metadata
 
-    def save(self, name: str, table: pd.DataFrame | None, facts: dict[str, Any]) -> None:
-        """The facts go last, and vouch for the table."""
-        for earlier in (self._file(name, "yaml"), self._file(name, "csv"), self.figure(name)):
+    def save(self, name: str, table: pd.DataFrame | None, metadata: dict[str, Any]) -> None:
+        """Write the metadata last, since a table without it counts as unfinished."""
+        for earlier in (self._file(name, "yaml"), self._file(name, "csv"), self.figure_path(name)):
             earlier.unlink(missing_ok=True)
         if table is not None:
             text = table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
             save_text(self._file(name, "csv"), text)
         stamp = {"format_version": FORMAT_VERSION, "cender_version": __version__}
-        text = yaml.safe_dump(stamp | facts, sort_keys=False, default_flow_style=None)
+        text = yaml.safe_dump(stamp | metadata, sort_keys=False, default_flow_style=None)
         save_text(self._file(name, "yaml"), text)

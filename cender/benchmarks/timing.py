@@ -1,4 +1,4 @@
-"""Time and memory of functions and of whole commands."""
+"""Timing of functions and whole commands, and the inputs that the speed benchmarks share."""
 
 import os
 import subprocess
@@ -25,7 +25,7 @@ from cender.io.manifests import MODEL, write_manifest
 from cender.store.model import save_part
 from cender.verbs.simulate import RECORDING
 
-MANY_VOLUMES, FEW_VOLUMES = 40, 4  # volumes; the slow detectors get few
+MANY_VOLUMES, FEW_VOLUMES = 40, 4  # the slow detectors get few
 FULL_FRAME = {"simulation.shape": [18, 1024, 1024]}
 CPU = torch.device("cpu")
 
@@ -40,31 +40,31 @@ def time_verb(verb: Callable[..., Any], *inputs: Any, **settings: Any) -> tuple[
 
 
 def time_command(*words: str) -> tuple[float, float]:
-    """The seconds and the peak memory, in GB, of a whole cender command."""
+    """Run a whole cender command. Return its seconds and its peak memory in GB."""
     if not hasattr(os, "wait4"):
         raise UnavailableError("peak memory is measured on Linux and macOS only")
     command, start = [sys.executable, "-m", "cender", *words, "progress=false"], time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
         assert process.stderr is not None
-        said = process.stderr.read().decode(errors="replace").strip()
+        errors = process.stderr.read().decode(errors="replace").strip()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise CenderError(f"cender {words[0]} failed: {said[-200:]}")
+        raise CenderError(f"cender {words[0]} failed: {errors[-200:]}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return time.perf_counter() - start, peak
 
 
-def simulate_full_frames(bench: Bench, volumes: int) -> tuple[Path, int]:
-    """A recording and its length. It is kept: simulating takes far longer than detecting."""
-    volumes, scene = bench.size((volumes, FULL_FRAME), (2, SMALL_SCENE))
-    out = bench.place("frames", volumes)
+def simulate_frames(bench: Bench, volumes: int) -> tuple[Path, int]:
+    """Return a recording and its length. It is cached, since simulating is slow."""
+    volumes, scene = bench.pick((volumes, FULL_FRAME), (2, SMALL_SCENE))
+    out = bench.cache_path("frames", volumes)
     return cender.simulate(out=out, volumes=volumes, progress=False, **scene) / RECORDING, volumes
 
 
 def build_untrained_detector(bench: Bench) -> MultiFieldDetector:
-    """Its weights change nothing of what the network costs."""
+    """Build the published network with random weights, which do not change its speed."""
     smaller = {"detector.width": 4, "detector.peaks.most_per_slice": 2}
-    settings = load_config({"preset": "paper"} | bench.size({}, smaller)).detector
+    settings = load_config({"preset": "paper"} | bench.pick({}, smaller)).detector
     assert isinstance(settings, MultiFieldSettings)
     torch.manual_seed(0)
     return MultiFieldDetector(settings).eval()
@@ -77,17 +77,18 @@ def save_untrained_model(bench: Bench) -> Path:
 
 
 class StageTimer:
-    """Calls functions, and adds up the time of each stage."""
+    """Calls functions, and records the time of each stage."""
 
     def __init__(self) -> None:
         self._spent: dict[str, list[float]] = defaultdict(list)
 
     def __call__(self, stage: str, work: Callable[..., Any], *inputs: Any) -> Any:
-        start, result = time.perf_counter(), work(*inputs)
-        self._spent[stage].append(time.perf_counter() - start)
+        result, seconds = time_call(work, *inputs)
+        self._spent[stage].append(seconds)
         return result
 
-    def milliseconds(self) -> dict[str, float]:
+    @property
+    def mean_ms(self) -> dict[str, float]:
         return {stage: 1000 * float(np.mean(spent)) for stage, spent in self._spent.items()}
 
 

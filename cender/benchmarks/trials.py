@@ -1,4 +1,4 @@
-"""One run of a tracker on a data set whose ids are known, with some volumes' ids shown."""
+"""One run of a tracker on a data set whose ids are known, with some volumes as its labels."""
 
 import time
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ QUICK_TRAINING: dict[str, Any] = {"tracker.training.epochs": 1, "tracker.trainin
 
 
 class TrialResult(NamedTuple):
-    answers: pd.DataFrame  # the volumes that were not shown, with `given` ids and `confidence`
+    answers: pd.DataFrame  # the unlabelled volumes, with the tracker's ids as `given`
     training_seconds: float
     seconds_per_volume: float
     processor_seconds_per_volume: float
@@ -36,36 +36,33 @@ class Trial:
         return [self.data.name, len(self.data.points), self.labelled, self.seed, self.settings]
 
     @property
-    def shown(self) -> Any:
+    def label_times(self) -> Any:
         """The volumes whose ids the tracker may learn from."""
         return np.random.default_rng(self.seed).permutation(self.data.times)[: self.labelled]
 
-    def trained(self, bench: Bench) -> tuple[Path, float]:
-        """The model folder and the seconds for it. Of a resumed training, only the rest counts."""
-        out, settings = (
-            bench.place("model", *self._key),
-            self.settings | bench.size({}, QUICK_TRAINING),
-        )
+    def train(self, bench: Bench) -> tuple[Path, float]:
+        """Return the model's folder and the seconds of training, since it was last resumed."""
+        out = bench.cache_path("model", *self._key)
+        settings = self.settings | bench.pick({}, QUICK_TRAINING)
 
-        def train() -> float:
-            labels = self.data.showing(self.shown)
+        def fit() -> float:
+            labels = self.data.hide_ids(keep=self.label_times)
             return time_verb(cender.train, labels, out=out, seed=self.seed, **settings)[1]
 
-        return out, bench.kept(train, "training", *self._key)
+        return out, bench.run_once(fit, "training", *self._key)
 
-    def _run(self, bench: Bench) -> dict[str, Any]:
-        model, training = self.trained(bench) if self.labelled else (None, 0.0)
+    def _track(self, bench: Bench) -> dict[str, Any]:
+        model, training = self.train(bench) if self.labelled else (None, 0.0)
         settings = {key: value for key, value in self.settings.items() if "training." not in key}
-        hidden, start = self.data.showing([]), time.process_time()
+        hidden, start = self.data.hide_ids(), time.process_time()
         results, seconds = time_verb(cender.track, hidden, model=model, seed=self.seed, **settings)
         each = np.array([seconds, time.process_time() - start]) / len(self.data.times)
         return results.neurons[["id", "confidence"]].to_dict("list") | {"times": [training, *each]}
 
-    def outcome(self, bench: Bench) -> TrialResult:
-        """Without labels, the ids are renamed once for the whole recording."""
-        saved = bench.kept(lambda: self._run(bench), "trial", *self._key)
+    def run(self, bench: Bench) -> TrialResult:
+        """Train and track. Without labels, ids are matched to the true ones once, for all t."""
+        saved = bench.run_once(lambda: self._track(bench), "trial", *self._key)
         answers = self.data.points.assign(given=saved["id"], confidence=saved["confidence"])
-        answers = (
-            answers[~answers["t"].isin(self.shown)] if self.labelled else rename_answers(answers)
-        )
-        return TrialResult(answers, *saved["times"])
+        if not self.labelled:
+            return TrialResult(rename_answers(answers), *saved["times"])
+        return TrialResult(answers[~answers["t"].isin(self.label_times)], *saved["times"])

@@ -26,24 +26,24 @@ PLAIN_SEEDS = range(FIRST_SEED + 2200, FIRST_SEED + 2600)
 SCHEDULE = {"epochs": 27, "steps": 1000, "rate": 0.004}
 
 
-def simulate_plain_scene(usual: SimulationSettings, seed: int) -> SimulatedVolume:
-    """A whole head and the start of its gut, under a microscope near the simulator's default."""
+def simulate_plain_scene(defaults: SimulationSettings, seed: int) -> SimulatedVolume:
+    """Simulate a whole head and the start of its gut, under nearly the default microscope."""
     rng = np.random.default_rng([seed, 1])
-    voxel = np.array(usual.voxel_size) * np.exp(rng.uniform(-0.15, [0.45, 0.2]))[[0, 0, 1]]
+    voxel = np.array(defaults.voxel_size) * np.exp(rng.uniform(-0.15, [0.45, 0.2]))[[0, 0, 1]]
     changes = {
         "voxel_size": tuple(voxel),
         "shape": tuple(np.rint([170, 80, 27] / voxel).astype(int)[::-1].tolist()),
         "heading": rng.normal(0, 10),
         "rate": rng.uniform(2, 8),
-        "brightness": usual.brightness * np.exp(rng.uniform(-0.7, 1)),
+        "brightness": defaults.brightness * np.exp(rng.uniform(-0.7, 1)),
         "granules": int(rng.integers(20, 120)),
     }
-    worm = SimulatedWorm(usual.model_copy(update=changes), 1, seed)
+    worm = SimulatedWorm(defaults.model_copy(update=changes), 1, seed)
     return SimulatedVolume(worm.recording.read(0, 0), worm.recording.voxel_size, worm.truth(0), {})
 
 
 def make_example(scene: SimulatedVolume, seed: int) -> TrainingVolume:
-    """Cut out with a random margin, which takes in some of the clutter."""
+    """Cut out the head with a random margin, which takes in some of the clutter."""
     truth, (slices, rows, columns) = scene.truth, scene.volume.shape
     middle = np.array([[columns, rows]]) * scene.voxel.x / 2
     wider = len(truth) < 10 or scene.traits.get("second animal", False)
@@ -57,24 +57,25 @@ def make_example(scene: SimulatedVolume, seed: int) -> TrainingVolume:
     )
 
 
-def make_varied_examples(usual: SimulationSettings, seeds: range) -> list[TrainingVolume]:
+def make_varied_examples(defaults: SimulationSettings, seeds: range) -> list[TrainingVolume]:
     examples = []
     for seed in progress(seeds, "Simulating"):
-        scene = sample_volume(usual, seed)
+        scene = sample_volume(defaults, seed)
         examples += [make_example(scene, seed), make_example(sample_plane(scene, seed), seed)]
     return examples
 
 
-def build_dense(workspace: TrainingContext) -> DenseDetector:
+def build_dense(context: TrainingContext) -> DenseDetector:
     config = load_config({"detector.training": SCHEDULE})
-    usual, settings = config.simulation, config.detector
+    defaults, settings = config.simulation, config.detector
     assert isinstance(settings, DenseSettings)
-    training = make_varied_examples(usual, VARIED_SEEDS)
+    training = make_varied_examples(defaults, VARIED_SEEDS)
     training += [
-        make_example(simulate_plain_scene(usual, s), s) for s in progress(PLAIN_SEEDS, "Simulating")
+        make_example(simulate_plain_scene(defaults, s), s)
+        for s in progress(PLAIN_SEEDS, "Simulating")
     ]
-    detector = train_dense(training, [], settings, workspace)
+    detector = train_dense(training, [], settings, context)
     refit_judge(detector, training)
-    f1 = detector.f1(make_varied_examples(usual, VALIDATION_SEEDS))
+    f1 = detector.f1(make_varied_examples(defaults, VALIDATION_SEEDS))
     detector.keep_if_best(f1, {"f1_centres": f1})
     return detector

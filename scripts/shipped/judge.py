@@ -1,7 +1,7 @@
 """The last stage of the default detector's training: its judge alone, on whole volumes.
 
-Patches hold few granules and are told the true typical nucleus. Here the judge meets the clutter
-in its real proportions, and a typical nucleus that is estimated, as it is in use.
+Training patches hold few granules, and come with the true size of a typical nucleus. Here the judge
+sees clutter in its real proportions, and an estimated typical nucleus, as it does in use.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ STEPS, BATCH_SIZE, LEARNING_RATE = 16_000, 4096, 0.003
 def _collect_samples(
     detector: DenseDetector, example: TrainingVolume
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For each voting cell: the evidence, its log odds before judging, and its true share."""
+    """Return each voting cell's evidence, its log odds before judging, and its true share."""
     cutout = example.cutout
     cells = detector(cutout.image[None], [cutout.z_step])
     votes, rows = detector.votes(cutout, cells), cells.voters()

@@ -20,24 +20,24 @@ from shipped import FIRST_SEED
 ANIMALS, VALIDATION_ANIMALS = 480, 24
 
 
-def draw_microscope(usual: SimulationSettings, rng: np.random.Generator) -> SimulationSettings:
+def draw_microscope(defaults: SimulationSettings, rng: np.random.Generator) -> SimulationSettings:
     def around(value: float, low: float, high: float) -> float:
         return value * np.exp(rng.uniform(np.log(low), np.log(high)))
 
     pixel = around(0.3, 0.7, 1.9)
-    camera = usual.camera.model_copy(
-        update={"read_noise": around(usual.camera.read_noise, 0.3, 1.5)}
+    camera = defaults.camera.model_copy(
+        update={"read_noise": around(defaults.camera.read_noise, 0.3, 1.5)}
     )
-    return usual.model_copy(
+    return defaults.model_copy(
         update={
             "voxel_size": (pixel, pixel, rng.uniform(0.9, 2.0)),
-            "nuclei": (70, 188) if rng.random() < 0.3 else usual.nuclei,
-            "nucleus_sigma": around(usual.nucleus_sigma, 0.75, 1.3),
-            "brightness": around(usual.brightness, 0.5, 5),
-            "brightness_range": around(usual.brightness_range, 0.5, 2),
+            "nuclei": (70, 188) if rng.random() < 0.3 else defaults.nuclei,
+            "nucleus_sigma": around(defaults.nucleus_sigma, 0.75, 1.3),
+            "brightness": around(defaults.brightness, 0.5, 5),
+            "brightness_range": around(defaults.brightness_range, 0.5, 2),
             "motion": rng.uniform(0.2, 1.2),
-            "blur": (around(usual.blur[0], 0.5, 1.5), around(usual.blur[1], 0.6, 1.6)),
-            "haze": around(usual.haze, 0.3, 2.5),
+            "blur": (around(defaults.blur[0], 0.5, 1.5), around(defaults.blur[1], 0.6, 1.6)),
+            "haze": around(defaults.haze, 0.3, 2.5),
             "granules": int(rng.integers(120)),
             "camera": camera,
         }
@@ -45,7 +45,7 @@ def draw_microscope(usual: SimulationSettings, rng: np.random.Generator) -> Simu
 
 
 def band_pass(recording: Recording, rng: np.random.Generator) -> Recording:
-    """As some labs store recordings: smoothed, less its local background, in 8 bits."""
+    """Filter a recording as some labs store theirs: smoothed, less its background, in 8 bits."""
     fine, coarse, floor = rng.uniform(0.2, 0.6), rng.uniform(1.5, 5), rng.uniform(0, 0.03)
     per_micrometre = np.array([0, 1, 1]) / recording.voxel_size.x
 
@@ -69,7 +69,7 @@ def simulate_example(
     return multifield_example(recording, 0, worm.truth(0), settings, config)
 
 
-def build_multifield(workspace: TrainingContext) -> MultiFieldDetector:
+def build_multifield(context: TrainingContext) -> MultiFieldDetector:
     schedule = {"epochs": 6, "first_period": 2, "batch_size": 256, "weight_decay": 5e-5}
     config = load_config(
         {"detector": "multifield", "detector.training": schedule, "head.method": "blob"}
@@ -81,4 +81,4 @@ def build_multifield(workspace: TrainingContext) -> MultiFieldDetector:
         simulate_example(int(seed), settings, config) for seed in progress(seeds, "Simulating")
     ]
     validation, training = volumes[:VALIDATION_ANIMALS], volumes[VALIDATION_ANIMALS:]
-    return train_multifield(training, validation, settings, workspace)
+    return train_multifield(training, validation, settings, context)

@@ -1,5 +1,6 @@
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -29,20 +30,23 @@ def steps(monkeypatch):
         return number / 4
 
     def trackers_real(bench):
-        size = len(bench.real_data("nerve/points.csv").read_text())
-        yield {"name": "NA", "share": bench.kept(lambda: size / 100, "size"), "published": 0.5}
+        size = len(bench.require("nerve/points.csv").read_text())
+        yield {"name": "NA", "share": bench.run_once(lambda: size / 100, "size"), "published": 0.5}
 
     def trackers_simulated(bench):
         for number in (1, 2):
-            yield {"name": "step", "share": bench.kept(lambda n=number: step(n), "step", number)}
+            yield {
+                "name": "step",
+                "share": bench.run_once(lambda n=number: step(n), "step", number),
+            }
 
     columns = {"name": Column("Name"), "share": percent("Share"), "published": percent("Published")}
     parts = [Part(trackers_real, "real", columns), Part(trackers_simulated, "simulated", columns)]
     monkeypatch.setitem(catalogue.GROUPS, "trackers", parts)
     text = page._read_section
-    own = text("trackers").partition("## Following")[0]
+    section = text("trackers").partition("## Following")[0]
     monkeypatch.setattr(
-        page, "_read_section", lambda name: own if name == "trackers" else text(name)
+        page, "_read_section", lambda name: section if name == "trackers" else text(name)
     )
     return done
 
@@ -90,7 +94,7 @@ def test_a_stopped_run_goes_on_where_it_was(steps, measure, tmp_path):
     ("change", "message"),
     [({"quick": True}, "quick"), ({"seeds": [4]}, "seeds"), ({}, "other data")],
 )
-def test_a_table_is_never_replaced_without_leave(steps, measure, tmp_path, change, message):
+def test_a_table_is_replaced_only_with_overwrite(steps, measure, tmp_path, change, message):
     add_data(tmp_path, "1234")
     measure()
     before = contents(tmp_path / "out")
@@ -107,6 +111,17 @@ def test_a_table_outlives_its_data(steps, measure, tmp_path):
     measure()
     shutil.rmtree(tmp_path / "data/nerve")
     assert "| 4.0% |" in measure(overwrite=True)
+
+
+def test_without_scikit_learn_only_figure_8_is_left_out(measure, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "sklearn.manifold", None)
+        with pytest.raises(cender.CenderError, match=r"t-SNE panel needs sklearn.*\[benchmark\]"):
+            measure(parts="figure-8", quick=True)
+        assert not list(tmp_path.glob("out/benchmarks/cache/*/model-*"))  # nothing was trained
+        page = measure(parts=["figure-8", "difficulty"], quick=True)
+    assert re.search(r"`parts=figure-8` has not been measured: .*\[benchmark\]'`\.\*", page)
+    assert "`parts=difficulty`, seed 0" in page
 
 
 def test_a_users_own_page_is_kept(steps, measure, tmp_path):
@@ -156,6 +171,7 @@ def test_format_1_opens(tmp_path):
     shutil.copytree(ROOT / "tests/formats/benchmarks-1", tmp_path / "benchmarks")
     page = cender.benchmark(out=tmp_path, parts=[]).read_text("utf-8")
     assert (
-        f"| `cpd` | {TableStore(tmp_path).table('trackers-simulated')['accuracy'][1]:.1%} |" in page
+        f"| `cpd` | {TableStore(tmp_path).read_table('trackers-simulated')['accuracy'][1]:.1%} |"
+        in page
     )
     assert "| `cpd` | 84.9% |" in page

@@ -8,10 +8,143 @@ import cender
 from cender.benchmarks.catalogue import select_parts
 from cender.benchmarks.store import TableStore
 
+# For each part: the start of a row's text cells, joined by "; ", and what that row must reach.
+# Several matching rows are averaged. Each bound is a little worse than what quick mode gets.
+# Rows that quick training leaves near chance have none.
+BOUNDS = {
+    "table-2": {
+        "`multifield`, anchor 9; simulated": "f1_2d > 0.63 and f1_3d > 0.46",
+        "`dense`; simulated": "f1_2d > 0.85 and f1_3d > 0.86 and recall_3d > 0.97",
+    },
+    "table-4": {
+        "C1; default": "top1 > 0.97",
+        "NeRVE; default; 130": "top1 > 0.88",
+        "NeRVE; default; no labels": "top1 > 0.86",
+        "C2 and C3; default": "top1 > 0.97",
+        "C2 and C3; `preset=paper`, by template": "top1 > 0.18",
+    },
+    "table-5": {
+        "WormID; `name`, positions alone": "top1 > 0.31",
+        "WormID; `name`, with colours": "top1 > 0.7",
+    },
+    "table-s2": {"regions; centres; C2 and C3": "top1 > 0.12"},
+    "figure-8": {
+        "A; simulated": "0.95 < z < 1.05",  # the class vectors are nearly orthogonal
+        "C; default": "y > 0.97",
+        "D; default": "y > 0.97",
+        "E; default": "y > 0.88",
+        "F; default": "y > 0.88",
+    },
+    "figure-9": {"A; C2 and C3; simulated": "y > 0.18", "B; C1 → C3": "y > 0.2"},
+    "headline": {
+        "real, all detections": "accuracy > 0.86 and last_400 > 0.86 and calibration_error < 0.1",
+        "real, labelled only": "accuracy > 0.96",
+        "simulated": "accuracy > 0.97 and poor_volumes == 0",
+    },
+    "curve": {"": "accuracy > 0.86 and paper > 0.46"},
+    "ingredients": {"straightening": "0.12 < accuracy < 0.3"},
+    "corrections": {"": "4 <= corrections <= 12 and others_before > 0.9 and others_after > 0.88"},
+    "speed": {"`track`": "accuracy > 0.88", "coherent point drift": "accuracy > 0.84"},
+    "length": {"": "38 <= identities <= 42"},
+    "trackers-real": {
+        "`cender`": "accuracy > 0.86 and calibration_error < 0.1",
+        "`cpd`": "accuracy > 0.87 and calibration_error < 0.11",
+        "`nerve`": "accuracy > 0.88 and calibration_error < 0.06",
+    },
+    "trackers-simulated": {
+        "`cender`": "accuracy > 0.97",
+        "`cpd`": "accuracy > 0.95",
+        "`nerve`": "accuracy > 0.97",
+    },
+    "mixture": {"": "neurons == 30 and found > 0.95 and kept > 0.95"},
+    "chain": {"": "kept > 0.9 and trace_correlation > 0.68 and curvature_correlation > 0.97"},
+    "posture-centrelines": {"All": "found == 12 and head == 1 and paired < 0.22"},
+    "posture-straightening": {
+        "Raw": "2.7 < step < 3.1 and 0.4 < shear < 0.5",
+        "+ shear removed": "step < 0.47 and shear < 0.18",
+        "+ drift removed": "step < 0.35 and scatter < 0.18",
+    },
+    "posture-mapping-back": {
+        "Raw": "f1 > 0.9 and error < 0.27",
+        "Straightened": "f1 > 0.9 and error < 0.26",
+    },
+    "simulated": {
+        "dense;": "f1 > 0.75 and missed < 0.03 and median_error < 0.11",
+        "dense in float32": "f1 > 0.76 and missed < 0.03 and median_error < 0.11",
+        "watershed": "missed < 0.08 and median_error < 0.12",
+    },
+    "varied": {
+        "all volumes": "dense > 0.93 and watershed > 0.62",
+        "single planes": "dense > 0.86 and watershed > 0.74",
+    },
+    "real": {"dense": "mean_f1 > 0.88 and recall_t1 > 0.93", "watershed": "mean_f1 > 0.7"},
+    "camera": {"dense": "22 <= marks <= 30", "watershed": "1300 < marks < 1500"},
+    "shipped": {"": "f1_2d > 0.75 and f1_3d > 0.75 and end_to_end > 0.97"},
+    "trained": {"": "f1_2d > 0.91 and f1_3d > 0.92 and end_to_end > 0.95"},
+    "slow-scan": {"": "f1_centres > 0.49 and recall_centres > 0.95 and top1_on_labels > 0.9"},
+    "difficulty": {"": "0.13 < f1_centres < 0.18 and missed < 0.08"},
+    "activity": {"": "end_to_end > 0.97 and trace_correlation > 0.89 and map_error < 0.07"},
+    "control": {"": "0.04 < ratio < 0.055 and denoised < ratio"},
+    "accuracy": {
+        "default;": "top1 > 0.7 and top5 > 0.89 and sure > 0.38 and sure_right > 0.94",
+        "default, with": "top1 > 0.7",
+        "default, positions alone": "top1 > 0.31 and top5 > 0.62",
+        "generalized mean": "top1 > 0.49",
+        "rigid CPD": "top1 > 0.43",
+        "deformable CPD": "top1 > 0.54",
+    },
+    "labs": {"": "top1 > 0.7 and lab_left_out > 0.7 and positions > 0.31"},
+    "calibration": {"0 to 0.3": "top1 < 0.3", "0.99 to 1": "top1 > 0.94 and share > 0.18"},
+    "faults": {
+        "none": "top1 > 0.7 and mirror == 0 and order == 0 and poor == 0",
+        "ten names given": "top1 > 0.72",
+    },
+    "name-images": {
+        "the table itself": "right > 0.7",
+        "NeuroPAL image": "found > 0.97 and right > 0.64",
+        "recording, by the image": "found > 0.96 and right > 0.63",
+        "recording alone": "right > 0.27",
+    },
+    "same-animal": {"": "right > 0.85 and sure > 0.75 and sure_right > 0.89 and warned == 0"},
+    "experiments": {
+        "Cropping": "`generalized mean` == 1 and `rigid CPD` == 1 and `deformable CPD` == 1",
+        "Dropout": "`generalized mean` == 1 and `rigid CPD` == 1 and `deformable CPD` == 1",
+        "Biological": "`generalized mean` > 0.94 and `rigid CPD` > 0.88",
+        "Colours": "`generalized mean` > 0.5 and `deformable CPD` > 0.43",
+    },
+    "hulls": {
+        "of them refused": "frames == 0",
+        "midline, mean distance": "frames == 7 and median < 0.48",
+        "worse tip": "worst < 3.8",
+    },
+    "recording-length": {"": "40 <= identified_per_volume <= 57"},
+    "report-length": {"file (MB)": "0.06 < short < long < 0.12"},
+    "report-picture": {"": "55 < kilobytes < 95"},
+}
+ONLY_TIMES = {"table-6", "figure-10", "detection-speed", "stages"}
+
 
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     return tmp_path_factory.mktemp("benchmarks")
+
+
+def check_bounds(table, bounds, metadata):
+    if any(name.startswith(("dataset", "benchmarks/fDNC")) for name in metadata["data"]):
+        return  # the bounds are for the stand-ins, not for the authors' own data
+    lacks_data = {"nerve/points.csv", "neuropal/heads.csv"} & set(metadata["missing"])
+    text = table.select_dtypes(exclude="number")
+    labels = ["".join(f"{cell}; " for cell in row.dropna()) for _, row in text.iterrows()]
+    for start, condition in bounds.items():
+        rows = table[[label.startswith(start) for label in labels]]
+        if lacks_data and rows["data"].isna().all():
+            continue
+        mean = rows.mean(numeric_only=True)
+        assert mean.to_frame().T.eval(condition).item(), f"{start}: {condition}\n{mean}"
+
+
+def test_every_part_has_bounds_or_measures_only_time():
+    assert {part.name for part in select_parts(None)} == {*BOUNDS} ^ ONLY_TIMES
 
 
 @pytest.mark.parametrize("part", select_parts(None), ids=lambda part: part.name)
@@ -22,13 +155,17 @@ def test_a_part_gives_its_table_and_figure(part, out):
         if "Nothing could be measured" not in str(error) or os.environ.get("CI") == "true":
             raise
         pytest.skip(str(error))
-    table = TableStore(out).table(part.name)
+    store = TableStore(out)
+    table = store.read_table(part.name)
     assert f"`parts={part.name}`, seed" in page
+    if part.name == "table-5" and "top1" not in table and os.environ.get("CI") != "true":
+        pytest.skip("it has only the published values without real heads")
     assert table.select_dtypes("number").notna().any(axis=None)
     # Quick mode runs only two detectors, and this table has a column for each.
     shown = {"scenes", "count", "dense", "watershed"} if part.name == "varied" else part.columns
-    least = len(shown) if part.name == "varied" else 0.75 * len(shown)
-    assert len(table.columns.intersection([*shown])) >= least
-    assert TableStore(out).figure(part.name).exists() == bool(part.draw)
-    if part.data == "marked":
+    minimum = len(shown) if part.name == "varied" else 0.75 * len(shown)
+    assert len(table.columns.intersection([*shown])) >= minimum
+    assert store.figure_path(part.name).exists() == bool(part.draw)
+    if part.data == "mixed":
         assert table["data"].str.contains("real|simulated").any()
+    check_bounds(table, BOUNDS.get(part.name, {}), store.read_metadata(part.name))

@@ -5,16 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import tifffile
 import yaml
 from matplotlib.figure import Figure
 from numpy.random import Generator
 from omegaconf import OmegaConf
 
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.part import Part, Rows
+from cender.benchmarks.part import Column, Part, Rows, count
+from cender.core.errors import CenderError
 from cender.core.paths import CONF
 from cender.core.types import Array
+from cender.geometry.curves import arc_lengths
+from cender.geometry.hulls import Circles, inscribe_circles
 from cender.naming.published.generalized_mean import gaussian_basis
+from cender.naming.published.hull import find_hull
 from cender.naming.published.matching import match
 from cender.naming.published.settings import PublishedSettings
 
@@ -23,7 +28,6 @@ MAX_SHIFT, HEAD_END, MIDBODY = 5.0, 200.0, (200.0, 700.0)  # µm
 NOISE_CENTRES, NOISE_AMPLITUDE = 100, 6.1
 # The paper's real worms are not public. These stand in for how one differs from the atlas, in µm.
 WORM_RADIUS, WORM_SCATTER = 30.0, (8.0, 2.0, 2.0)
-
 # For straightened worms, which start almost in place. Chosen on other seeds than those scored.
 STRAIGHTENED: dict[str, Any] = {
     "rolls": 0,
@@ -37,7 +41,7 @@ STRAIGHTENED: dict[str, Any] = {
 }
 # As CPD is usually run: the unnamed points move, from a mixture as wide as the body.
 TEXTBOOK = {"moving": "points", "reach": 200, "clutter": 1e-6, "most_scale": 100}
-# Each line's method, and what it changes.
+# For each line of the figure: its method, and the settings that it changes.
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "generalized mean": ("generalized_mean", {}),
     "rigid CPD": ("rigid_cpd", {}),
@@ -46,12 +50,13 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 # Each line's style and marker size. Later ones are smaller, so that equal values all show.
 LINE_STYLES = (("C0o-", 9), ("C1s-", 5), ("C2^-", 3.5), ("C7x:", 4))
+PIXEL_SIZE = 9.0  # µm, assumed for posture/: it makes the worm about 1 mm long
 
 
 class Problem(NamedTuple):
     atlas: Array
     positions: Array
-    rows: Array  # the right answer
+    rows: Array  # each position's true row of the atlas
     colours: Array | None = None  # of the atlas
 
 
@@ -70,9 +75,8 @@ def _deform(atlas: Array, radius: float, rng: Generator) -> Problem:
     centres = rng.uniform(atlas.min(axis=0), atlas.max(axis=0), (NOISE_CENTRES, 3))
     pushes = rng.normal(size=centres.shape)
     pushes *= NOISE_AMPLITUDE / np.linalg.norm(pushes, axis=1, keepdims=True)
-    return Problem(
-        atlas, atlas + gaussian_basis(atlas, centres, radius) @ pushes, np.arange(len(atlas))
-    )
+    moved = atlas + gaussian_basis(atlas, centres, radius) @ pushes
+    return Problem(atlas, moved, np.arange(len(atlas)))
 
 
 def _add_colours(atlas: Array, count: int, rng: Generator) -> Problem:
@@ -85,7 +89,7 @@ def _add_colours(atlas: Array, count: int, rng: Generator) -> Problem:
 class Experiment(NamedTuple):
     axis: str
     levels: tuple[int, ...]
-    case: Callable[[Array, Any, Generator], Problem]
+    make_problem: Callable[[Array, Any, Generator], Problem]
 
 
 EXPERIMENTS = {
@@ -107,15 +111,15 @@ def _make_problems(
 ) -> Iterator[Problem]:
     for seed in seeds:
         rng = np.random.default_rng([seed, level])
-        case = experiment.case(atlas, level, rng)
-        order, shift = rng.permutation(len(case.rows)), rng.uniform(-MAX_SHIFT, MAX_SHIFT, 3)
-        yield case._replace(positions=case.positions[order] + shift, rows=case.rows[order])
+        problem = experiment.make_problem(atlas, level, rng)
+        order, shift = rng.permutation(len(problem.rows)), rng.uniform(-MAX_SHIFT, MAX_SHIFT, 3)
+        yield problem._replace(positions=problem.positions[order] + shift, rows=problem.rows[order])
 
 
-def _score_method(case: Problem, method: str, settings: PublishedSettings) -> float:
-    colours = None if case.colours is None else case.colours[case.rows]
-    found = match(method, case.atlas, case.positions, case.colours, colours, settings)
-    return (found.rows == case.rows).mean()
+def _score_method(problem: Problem, method: str, settings: PublishedSettings) -> float:
+    colours = None if problem.colours is None else problem.colours[problem.rows]
+    found = match(method, problem.atlas, problem.positions, problem.colours, colours, settings)
+    return (found.rows == problem.rows).mean()
 
 
 def _plot(table: pd.DataFrame) -> Figure:
@@ -126,9 +130,8 @@ def _plot(table: pd.DataFrame) -> Figure:
         for line, (style, size) in zip(METHODS, LINE_STYLES, strict=True):
             means, errors = 100 * rows[line], 100 * rows[f"{line} ±"]
             panel.plot(rows["level"], means, style, label=line, markersize=size, linewidth=1.3)
-            panel.fill_between(
-                rows["level"], means - errors, means + errors, color=style[:2], alpha=0.15, lw=0
-            )
+            band = means - errors, means + errors
+            panel.fill_between(rows["level"], *band, color=style[:2], alpha=0.15, lw=0)
         panel.set(title=name, xlabel=experiment.axis, ylim=(0, 104))
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel("named correctly (%)")
@@ -136,20 +139,83 @@ def _plot(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def experiments(bench: Bench) -> Rows:
-    """Mean accuracy over 40 runs, and its standard error. Every method gets the same clouds."""
-    atlas = pd.read_csv(
-        bench.real_data("atlas/skuhersky-2022.csv"), header=None, index_col=0
-    ).to_numpy()
+def measure_experiments(bench: Bench) -> Rows:
+    """Yield the mean accuracy of 40 runs, and its standard error. The methods share the runs."""
+    file = bench.require("atlas/skuhersky-2022.csv")
+    atlas = pd.read_csv(file, header=None, index_col=0).to_numpy()
     for name, experiment in EXPERIMENTS.items():
-        for level in experiment.levels[: bench.size(None, 1)]:
-            cases = list(_make_problems(atlas, experiment, level, range(bench.size(RUNS, 1))))
+        for level in experiment.levels[: bench.pick(None, 1)]:
+            problems = list(_make_problems(atlas, experiment, level, range(bench.pick(RUNS, 1))))
             row: dict[str, Any] = {"experiment": name, "level": level}
             for line, (method, changes) in METHODS.items():
                 settings = _load_settings(changes)
-                scores = pd.Series([_score_method(case, method, settings) for case in cases])
+                scores = pd.Series([_score_method(p, method, settings) for p in problems])
                 row |= {line: scores.mean(), f"{line} ±": scores.sem()}
             yield row
 
 
-PARTS = [Part(experiments, "simulated", {}, draw=_plot)]
+def _compare_with_tracker(hull: Array, circles: Circles, tracked: pd.DataFrame) -> dict[str, float]:
+    """Return the errors, in pixels, against the centreline from the data set's own tracker."""
+    line, widths = tracked[["x", "y"]].to_numpy() @ [1, 1j], tracked["width"].to_numpy()
+    centres, outline = circles.centres / PIXEL_SIZE, hull @ [1, 1j] / PIXEL_SIZE
+    distances = np.abs(line[:, None] - centres)
+    ends = np.abs(line[[0, -1]] - centres[[[0, -1], [-1, 0]]])
+    middle = slice(len(line) // 4, -len(line) // 4)
+    to_outline = np.abs(line[middle, None] - outline).min(axis=1)
+    return {
+        "midline, mean distance": distances.min(axis=1).mean(),
+        "midline, greatest distance": distances.min(axis=1).max(),
+        "worse tip, distance": ends.max(axis=1).min(),
+        "length, ours minus tracker's": arc_lengths(centres)[-1] - arc_lengths(line)[-1],
+        "midbody width, ours minus tracker's": (2 * to_outline - widths[middle]).mean(),
+    }
+
+
+def _draw_overlays(
+    frames: Array, shown: list[int], found: dict[int, Any], tracked: dict[int, Any]
+) -> Figure:
+    figure = Figure(figsize=(16, 12), layout="constrained")
+    for panel, t in zip(figure.subplots(4, 6).flat, shown, strict=False):
+        panel.imshow(frames[t], cmap="gray")
+        panel.set(title=f"{t}" if t in found else f"{t}: refused", xticks=[], yticks=[])
+        if t in tracked:
+            panel.plot(tracked[t]["x"], tracked[t]["y"], "r.", markersize=2)
+        if t in found:
+            hull, centres = found[t][0] / PIXEL_SIZE, found[t][1].centres / PIXEL_SIZE
+            panel.plot(*hull.T, "y", centres.real, centres.imag, "c", linewidth=1)
+    return figure
+
+
+def measure_hulls(bench: Bench) -> Rows:
+    """Score hulls and midlines on real frames. Draw the 6 worst frames, then every 56th."""
+    frames = tifffile.imread(bench.require("posture/frames.tif"))
+    tracked = dict(iter(pd.read_csv(bench.require("posture/centrelines.csv")).groupby("t")))
+    found = {}
+    for t in (times := range(0, len(frames), bench.pick(1, 100))):
+        try:
+            hull = find_hull(frames[t], PIXEL_SIZE)
+            found[t] = hull, inscribe_circles(hull)
+        except CenderError:
+            continue
+    errors = pd.DataFrame(
+        {t: _compare_with_tracker(*found[t], tracked[t]) for t in found if t in tracked}
+    ).T
+    for name, chosen in [("tracked", {*times} & {*tracked}), ("untracked", {*times} - {*tracked})]:
+        yield {"measure": f"{name} frames", "frames": len(chosen)}
+        yield {"measure": "of them refused", "frames": len(chosen - set(found))}
+    for measure, values in errors.items():
+        quantiles = {"median": values.median(), "5%": values.quantile(0.05)}
+        quantiles |= {"95%": values.quantile(0.95), "worst": max(values, key=abs)}
+        yield {"measure": f"{measure} (pixels)", "frames": len(values), **quantiles}
+    shown = [*errors["worse tip, distance"].nlargest(6).index, *times[::56]]
+    _draw_overlays(frames, shown, found, tracked).savefig(bench.pictures / "hulls.png", dpi=100)
+
+
+HULLS = {
+    "measure": Column("Measure"),
+    "frames": count("Frames"),
+    "median": Column("Median", "{:.3g}"),
+    "95%": Column("95th percentile", "{:.3g}"),
+    "worst": Column("Worst", "{:.3g}"),
+}
+PARTS = [Part(measure_experiments, "simulated", {}, draw=_plot), Part(measure_hulls, "real", HULLS)]

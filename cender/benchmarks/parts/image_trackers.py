@@ -35,27 +35,27 @@ CHAINS: dict[str, dict[str, Any]] = {
 
 
 def match_ids(found: pd.DataFrame, labels: pd.DataFrame, radius: float) -> pd.DataFrame:
-    """By t and true id: the id that is on that neuron; UNKNOWN if none is, NaN out of view."""
-    volumes, on = NeuronTables(found).volumes(), {}
+    """Return the id found at each true neuron, by t and true id: UNKNOWN if none, NaN if unseen."""
+    volumes, matched = NeuronTables(found).volumes(), {}
     for t, true in NeuronTables(labels).volumes().items():
-        own, ids = volumes.get(t, Points.none()), np.full(len(true), UNKNOWN)
-        mine, theirs = match_closest_within(own.positions, true.positions, radius)
-        ids[theirs] = own.ids[mine]
-        on[t] = pd.Series(ids, true.ids)
-    return pd.DataFrame(on).T
+        points, ids = volumes.get(t, Points.none()), np.full(len(true), UNKNOWN)
+        rows, true_rows = match_closest_within(points.positions, true.positions, radius)
+        ids[true_rows] = points.ids[rows]
+        matched[t] = pd.Series(ids, true.ids)
+    return pd.DataFrame(matched).T
 
 
 def _score_tracking(results: cender.Results, folder: Path, radius: float) -> dict[str, float]:
-    """A neuron's own id is the one that is on it when it is first in view."""
+    """Score each neuron against the id that it has when it is first in view."""
     assert results.neurons is not None and results.traces is not None
-    on = match_ids(results.neurons, pd.read_csv(folder / "labels.csv"), radius)
-    own = on.bfill().iloc[0].astype(int)
-    right = on.eq(own).mul(own != UNKNOWN).sum() / on.count()
-    traces = results.traces.reindex(columns=own).set_axis(own.index, axis=1)
-    activity = pd.read_csv(folder / ACTIVITY, index_col="t").rename(columns=int)[own.index]
+    matched = match_ids(results.neurons, pd.read_csv(folder / "labels.csv"), radius)
+    first = matched.bfill().iloc[0].astype(int)
+    right = matched.eq(first).mul(first != UNKNOWN).sum() / matched.count()
+    traces = results.traces.reindex(columns=first).set_axis(first.index, axis=1)
+    activity = pd.read_csv(folder / ACTIVITY, index_col="t").rename(columns=int)[first.index]
     return {
-        "neurons": len(own),
-        "found": float((own != UNKNOWN).mean()),
+        "neurons": len(first),
+        "found": float((first != UNKNOWN).mean()),
         "kept": float((right == 1).mean()),
         "mostly_kept": float((right >= 1 - MAX_WRONG_SHARE).mean()),
         "right": float(right.mean()),
@@ -64,47 +64,44 @@ def _score_tracking(results: cender.Results, folder: Path, radius: float) -> dic
 
 
 def _simulate(bench: Bench, volumes: int, seed: int, simulation: dict[str, Any]) -> Path:
-    how = {"volumes": volumes, "seed": seed, "simulation": simulation}
-    return time_verb(cender.simulate, out=bench.scratch / "animal", overwrite=True, **how)[0]
+    settings = {"volumes": volumes, "seed": seed, "simulation": simulation}
+    return time_verb(cender.simulate, out=bench.scratch / "animal", overwrite=True, **settings)[0]
 
 
 def _run_mixture(bench: Bench, volumes: int, seed: int) -> dict[str, float]:
-    size: dict[str, Any] = bench.size({"shape": SHAPE}, SMALL)
+    size: dict[str, Any] = bench.pick({"shape": SHAPE}, SMALL)
     folder = _simulate(bench, volumes, seed, RESTRAINED | size)
     results, seconds = time_verb(cender.run, folder / RECORDING, tracker="mixture")
     return _score_tracking(results, folder, NUCLEUS_RADIUS) | {"seconds": seconds / volumes}
 
 
-def mixture(bench: Bench) -> Rows:
-    volumes = bench.size(VOLUMES, 2)
+def measure_mixture(bench: Bench) -> Rows:
+    volumes = bench.pick(VOLUMES, 2)
     for seed in bench.seeds:
         row = partial(_run_mixture, bench, volumes, seed)
-        yield {"seed": seed, **bench.kept(row, "mixture", volumes, seed)}
+        yield {"seed": seed, **bench.run_once(row, "mixture", volumes, seed)}
 
 
 def _run_chain(
     folder: Callable[[], Path], frames: int, changes: dict[str, Any]
 ) -> dict[str, float]:
-    how = {f"tracker.{key}": value for key, value in changes.items()}
-    how |= {"neurons": folder() / "marks.csv", "axes": "TCYX", "traces": CORD_TRACES}
-    results, seconds = time_verb(cender.run, folder() / RECORDING, tracker="chain", **how)
+    settings = {f"tracker.{key}": value for key, value in changes.items()}
+    settings |= {"neurons": folder() / "marks.csv", "axes": "TCYX", "traces": CORD_TRACES}
+    results, seconds = time_verb(cender.run, folder() / RECORDING, tracker="chain", **settings)
     both = results.neurons.merge(pd.read_csv(folder() / "labels.csv"), on=["t", "id"])
     curvature = both.groupby("id")["curvature_x"].corr(both["curvature_y"]).median()
     scores = _score_tracking(results, folder(), NEURON_RADIUS)
     return scores | {"curvature_correlation": float(curvature), "seconds": seconds / frames}
 
 
-def _run_chains(bench: Bench) -> Rows:
-    frames = bench.size(FRAMES, 4)
+def measure_chain(bench: Bench) -> Rows:
+    frames, rows = bench.pick(FRAMES, 4), []
     for seed in bench.seeds:
         folder = cache(partial(_simulate, bench, frames, seed, {"part": "cord"}))
-        for way, changes in list(CHAINS.items())[: bench.size(None, 1)]:
-            row = partial(_run_chain, folder, frames, changes)
-            yield {"way": way, **bench.kept(row, "chain", frames, seed, changes)}
-
-
-def chain(bench: Bench) -> Rows:
-    return average(_run_chains(bench), "way")
+        for name, changes in list(CHAINS.items())[: bench.pick(None, 1)]:
+            run = partial(_run_chain, folder, frames, changes)
+            rows.append({"way": name, **bench.run_once(run, "chain", frames, seed, changes)})
+    return average(rows, "way")
 
 
 MIXTURE = {
@@ -125,6 +122,6 @@ CHAIN = {
     "curvature_correlation": number("Curvature's correlation"),
 }
 PARTS = [
-    Part(mixture, "simulated", MIXTURE, (700, 701)),
-    Part(chain, "simulated", CHAIN, tuple(range(700, 716))),
+    Part(measure_mixture, "simulated", MIXTURE, (700, 701)),
+    Part(measure_chain, "simulated", CHAIN, tuple(range(700, 716))),
 ]

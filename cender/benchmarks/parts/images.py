@@ -1,4 +1,4 @@
-"""The pipeline on images."""
+"""The whole pipeline on simulated images, and how hard those images are."""
 
 from itertools import product
 from pathlib import Path
@@ -6,11 +6,7 @@ from typing import Any
 
 import cender
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.datasets import (
-    choose_scene,
-    simulate_scenes,
-    simulate_spaced,
-)
+from cender.benchmarks.datasets import choose_scene, simulate_scenes, simulate_spaced
 from cender.benchmarks.part import THREE_SEEDS, Part, Rows, count, number, percent
 from cender.benchmarks.timing import time_verb
 from cender.benchmarks.trials import QUICK_TRAINING
@@ -26,16 +22,11 @@ DETECTION_SCORES = ["f1_2d", "f1_3d", "f1_centres", "recall_centres"]
 PUBLISHED_MISSES = 0.189  # of watershed on real heads: Toyoshima et al. 2016
 
 
-def _pick(scores: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: scores[name] for name in names}
-
-
-def difficulty(bench: Bench) -> Rows:
-    """Plain watershed at its best F1. It is tuned on the scored volumes, which favours it."""
+def measure_difficulty(bench: Bench) -> Rows:
+    """Score plain watershed at its best F1. It is tuned on the scored volumes, in its favour."""
     (volumes, voxel), tried = simulate_scenes(bench), []
-    for smoothing, level in bench.size(
-        [*product((0.2, 0.25, 0.3, 0.4), (0.2, 0.3, 0.4))], [(0.3, 0.3)]
-    ):
+    grid = [*product((0.2, 0.25, 0.3, 0.4), (0.2, 0.3, 0.4))]
+    for smoothing, level in bench.pick(grid, [(0.3, 0.3)]):
         pairs = [
             (Points.unidentified(detect_by_watershed(volume, voxel, smoothing, level)), truth)
             for volume, truth in volumes
@@ -45,22 +36,18 @@ def difficulty(bench: Bench) -> Rows:
     yield best | {"missed": 1 - best["recall_centres"], "published": PUBLISHED_MISSES}
 
 
-def shipped(bench: Bench) -> Rows:
+def measure_shipped(bench: Bench) -> Rows:
     for seed in bench.seeds:
-        size = choose_scene(bench) | bench.size({}, {"volumes": 2})
+        size = choose_scene(bench) | bench.pick({}, {"volumes": 2})
         scores, seconds = time_verb(cender.demo, out=bench.scratch / str(seed), seed=seed, **size)
-        yield {
-            "seed": seed,
-            **_pick(scores, *DETECTION_SCORES, "top1", "end_to_end"),
-            "seconds": seconds,
-        }
+        row = {key: scores[key] for key in (*DETECTION_SCORES, "top1", "end_to_end")}
+        yield {"seed": seed, **row, "seconds": seconds}
 
 
 def _write_recording(bench: Bench, rate: float, seed: int) -> Path:
-    """The recording, with its labels beside it."""
-    data = simulate_spaced(
-        "", choose_scene(bench) | {"simulation.rate": rate}, bench.size(150, 3), seed
-    )
+    """Write a simulated recording, with its labels beside it."""
+    settings = choose_scene(bench) | {"simulation.rate": rate}
+    data = simulate_spaced("", settings, bench.pick(150, 3), seed)
     assert data.images
     with data.images() as recording:
         write_hyperstack(bench.scratch / RECORDING, recording, 1)
@@ -70,38 +57,27 @@ def _write_recording(bench: Bench, rate: float, seed: int) -> Path:
 
 
 def _train_and_score(bench: Bench, rate: float) -> Rows:
-    hurried = QUICK_TRAINING | {
-        "training.volumes": 2,
-        "detector.training": {"epochs": 1, "steps": 2},
-    }
-    settings: dict[str, Any] = hurried if bench.quick else {"training.volumes": 30}
+    quick = {"training.volumes": 2, "detector.training": {"epochs": 1, "steps": 2}}
+    settings: dict[str, Any] = QUICK_TRAINING | quick if bench.quick else {"training.volumes": 30}
     for seed in bench.seeds:
-        recording, labels, out = (
-            _write_recording(bench, rate, seed),
-            bench.scratch,
-            bench.scratch / str(seed),
-        )
+        path, labels = _write_recording(bench, rate, seed), bench.scratch
+        out = bench.scratch / str(seed)
         model, seconds = time_verb(
-            cender.train, recording, labels=labels, out=out, seed=seed, **settings
+            cender.train, path, labels=labels, out=out, seed=seed, **settings
         )
-        results, _ = time_verb(cender.run, recording, model=model)
+        results, _ = time_verb(cender.run, path, model=model)
         scores, _ = time_verb(cender.evaluate, results, labels=labels, model=model)
-        identity = _pick(scores, "top1_on_labels", "top1", "end_to_end")
-        yield {
-            "seed": seed,
-            **_pick(scores, *DETECTION_SCORES),
-            **identity,
-            "train_seconds": seconds,
-        }
+        keys = *DETECTION_SCORES, "top1_on_labels", "top1", "end_to_end"
+        yield {"seed": seed, **{key: scores[key] for key in keys}, "train_seconds": seconds}
 
 
-def trained(bench: Bench) -> Rows:
-    """On 30 of an animal's volumes, and scored on the other 120."""
+def measure_trained(bench: Bench) -> Rows:
+    """Train on 30 of an animal's volumes, and score the other 120."""
     return _train_and_score(bench, load_config().simulation.rate)
 
 
-def slow_scan(bench: Bench) -> Rows:
-    """The same at one volume a second, so that the animal moves far more between slices."""
+def measure_slow_scan(bench: Bench) -> Rows:
+    """Train and score at one volume a second, so that the animal moves far more between slices."""
     return _train_and_score(bench, rate=1)
 
 
@@ -121,8 +97,8 @@ SCORES = {
     "train_seconds": number("Training", 0, "s"),
 }
 PARTS = [
-    Part(shipped, "simulated", SCORES, THREE_SEEDS),
-    Part(trained, "simulated", SCORES, THREE_SEEDS),
-    Part(slow_scan, "simulated", SCORES),
-    Part(difficulty, "simulated", DIFFICULTY),
+    Part(measure_shipped, "simulated", SCORES, THREE_SEEDS),
+    Part(measure_trained, "simulated", SCORES, THREE_SEEDS),
+    Part(measure_slow_scan, "simulated", SCORES),
+    Part(measure_difficulty, "simulated", DIFFICULTY),
 ]

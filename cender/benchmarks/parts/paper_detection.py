@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.datasets import DataSet
+from cender.benchmarks.datasets import DataSet, describe_origin
 from cender.benchmarks.paper_data import WORMS, load_worm
 from cender.benchmarks.part import Column, Part, Rows, average, number
-from cender.benchmarks.recognition import VALIDATION_VOLUMES, describe_origin
+from cender.benchmarks.recognition import VALIDATION_VOLUMES
 from cender.benchmarks.timing import time_call
 from cender.config import load_config
 from cender.core.errors import VolumeError
@@ -43,46 +43,44 @@ def _is_on_cpu() -> bool:
 def _train_and_score(
     bench: Bench, sets: dict[str, DataSet], name: str, seed: int
 ) -> list[dict[str, Any]]:
-    hurried = {"detector.training": {"epochs": 1} | ({} if DETECTORS[name] else {"steps": 2})}
-    usual = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _is_on_cpu() else {}
-    config = load_config(DETECTORS[name] | {"seed": seed} | (hurried if bench.quick else usual))
+    quick = {"detector.training": {"epochs": 1} | ({} if DETECTORS[name] else {"steps": 2})}
+    full = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _is_on_cpu() else {}
+    config = load_config(DETECTORS[name] | {"seed": seed} | (quick if bench.quick else full))
     c1 = sets["C1"]
     assert isinstance(config.detector, DenseSettings | MultiFieldSettings) and c1.images
     order = np.random.default_rng(seed).permutation(c1.times).tolist()
-    taught, seen = bench.size((TRAINING_VOLUMES, TRAINING_VOLUMES + VALIDATION_VOLUMES), (1, 2))
-    split, device = Split(order[:taught], order[taught:seen]), resolve_device(config.device)
-    workspace = TrainingContext(bench.place("detector", name, seed), bench.scratch, device, seed)
+    trained, seen = bench.pick((TRAINING_VOLUMES, TRAINING_VOLUMES + VALIDATION_VOLUMES), (1, 2))
+    split, device = Split(order[:trained], order[trained:seen]), resolve_device(config.device)
+    context = TrainingContext(bench.cache_path("detector", name, seed), bench.scratch, device, seed)
     with c1.images() as recording:
-        inputs = recording, c1.tables.volumes(), split, config.detector, config, workspace
+        inputs = recording, c1.tables.volumes(), split, config.detector, config, context
         detector, training = time_call(learn_detector, *inputs)
     rows = []
     for scored, data in sets.items():
         assert data.images
         times = order[seen:] if data is c1 else data.times.tolist()
-        times = times[: bench.size(None if data.real else SCORED_STAND_INS, 1)]
+        times = times[: bench.pick(None if data.is_real else SCORED_STAND_INS, 1)]
         truth = data.tables.volumes()
         with data.images() as recording:
             volumes = ((t, recording.read(t, 0)) for t in times)
             found = neurons_of(volumes, recording.voxel_size, detector, config, device)
             pairs = [
-                (Points.none() if isinstance(it, VolumeError) else it, truth[t]) for t, it in found
+                (Points.none() if isinstance(p, VolumeError) else p, truth[t]) for t, p in found
             ]
         row = {"detector": name, "scored": scored, "data": describe_origin(c1, data)}
         rows.append(row | score_overlaps(pairs) | {"training_seconds": training})
     return rows
 
 
-def table_2(bench: Bench) -> Rows:
+def measure_table_2(bench: Bench) -> Rows:
     sets = {name: load_worm(bench, name, with_images=True) for name in WORMS}
     for name, settings in DETECTORS.items():
         published = {"published": PUBLISHED_F1} if name == next(iter(DETECTORS)) else {}
         if "preset" in settings and (bench.quick or _is_on_cpu()):
             yield {"detector": name, "data": "not measured: needs a GPU"} | published
             continue
-        runs = (
-            bench.kept(partial(_train_and_score, bench, sets, name, s), "table-2", name, s)
-            for s in bench.seeds
-        )
+        score = partial(_train_and_score, bench, sets, name)
+        runs = (bench.run_once(partial(score, seed), "table-2", name, seed) for seed in bench.seeds)
         rows = (row | published for run in runs for row in run)
         yield from average(rows, "detector", "scored", "data")
 
@@ -99,4 +97,4 @@ COLUMNS = {
     "published": number("Published", 2),
     "training_seconds": number("Training", 0, "s"),
 }
-PARTS = [Part(table_2, "marked", COLUMNS)]
+PARTS = [Part(measure_table_2, "mixed", COLUMNS)]

@@ -3,20 +3,10 @@
 from typing import Any
 
 import cender
-from cender.benchmarks import paper_plots
+from cender.benchmarks import paper_plots, timing
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.part import Column, Part, Rows, count, number
-from cender.benchmarks.timing import (
-    CPU,
-    FEW_VOLUMES,
-    MANY_VOLUMES,
-    StageTimer,
-    build_untrained_detector,
-    save_untrained_model,
-    simulate_full_frames,
-    time_verb,
-    use_one_core,
-)
+from cender.benchmarks.timing import CPU, FEW_VOLUMES, MANY_VOLUMES, time_verb
 from cender.config import load_config
 from cender.core.types import Array
 from cender.detection.multifield.anchors import build_anchors, decode_regions, propose_anchors
@@ -43,71 +33,66 @@ PUBLISHED_MS = {
 PUBLISHED_SECONDS = {"CeNDeR": 5 * 60 / 410, "NeRVE": 40 * 3600 / 3000}
 
 
-def table_6(bench: Bench) -> Rows:
-    many, few = simulate_full_frames(bench, MANY_VOLUMES), simulate_full_frames(bench, FEW_VOLUMES)
+def measure_table_6(bench: Bench) -> Rows:
+    many, few = (timing.simulate_frames(bench, n) for n in (MANY_VOLUMES, FEW_VOLUMES))
     paper: dict[str, Any] = {"preset": "paper"}
     compact, _ = time_verb(cender.detect, few[0], **paper)
     time_verb(cender.detect, few[0])  # or the first row alone would pay for warming up
+    untrained = {"model": timing.save_untrained_model(bench)}
     pipelines = {
         "default": (many, {}, {}),
         "default detector, `tracker=nerve`": (many, {}, {"tracker": "nerve"}),
         "`preset=paper`, compact network": (many, paper, paper),
-        "`preset=paper`, published network": (
-            few,
-            {"model": save_untrained_model(bench)},
-            paper,
-        ),
+        "`preset=paper`, published network": (few, untrained, paper),
     }
     totals = []
-    for name, ((path, volumes), detecting, tracking) in pipelines.items():
-        found, finding = time_verb(cender.detect, path, **detecting)
-        # An untrained network finds nothing that could be tracked.
-        _, following = time_verb(
-            cender.track, compact if "model" in detecting else found, **tracking
-        )
-        totals.append((finding + following) / volumes)
-        row = {"pipeline": name, "detecting": finding / volumes, "tracking": following / volumes}
+    for name, ((path, volumes), detector, tracker) in pipelines.items():
+        found, detecting = time_verb(cender.detect, path, **detector)
+        if detector is untrained:  # it finds nothing that could be tracked
+            found = compact
+        _, tracking = time_verb(cender.track, found, **tracker)
+        totals.append((detecting + tracking) / volumes)
+        row = {"pipeline": name, "detecting": detecting / volumes, "tracking": tracking / volumes}
         row |= {"seconds": totals[-1], "ratio": totals[-1] / totals[0]}
-        yield row | {"published": PUBLISHED_SECONDS["CeNDeR"] if "model" in detecting else None}
+        yield row | {"published": PUBLISHED_SECONDS["CeNDeR"] if detector is untrained else None}
     yield {"pipeline": "NeRVE, on up to 200 cores", "published": PUBLISHED_SECONDS["NeRVE"]}
 
 
-def figure_10(bench: Bench) -> Rows:
-    (path, volumes), stage = simulate_full_frames(bench, FEW_VOLUMES), StageTimer()
-    config, published = load_config({"preset": "paper"}), build_untrained_detector(bench)
+def measure_figure_10(bench: Bench) -> Rows:
+    (path, volumes), stage = timing.simulate_frames(bench, FEW_VOLUMES), timing.StageTimer()
+    config, published = load_config({"preset": "paper"}), timing.build_untrained_detector(bench)
     compact = shipped_detector("multifield").multifield(published.settings)
     recognizer = recognizer_source("paper", None).recognizer(config.recognizer)
     design, finder = compact.settings, MultifieldFinder(compact, config.merge)
-    loading, anchoring, detecting, costly, suppressing, merging, describing, naming = PUBLISHED_MS
+    loading, anchoring, detecting, original, suppressing, merging, describing, naming = PUBLISHED_MS
 
-    def head(t: int) -> tuple[Array, Array, Crop]:
+    def read_head(t: int) -> tuple[Array, Array, Crop]:
         volume, voxel = recording.read(t, 0), recording.voxel_size
         hull = find_search_areas(volume, voxel, config.head)[0]
         return volume, hull, crop_head(volume, voxel, hull, design)
 
-    def identities(features: Array, ids: Array) -> Any:
-        return assign_ids(
-            recognizer.embed([features])[0], ids, recognizer.references(), recognizer.settings
-        )
+    def place_anchors(crop: Crop) -> Any:
+        return build_anchors(find_peaks(crop, design.peaks), crop, design)
 
-    with open_recording(path, config) as recording, inference(CPU), use_one_core():
+    def identify(features: Array, ids: Array) -> Any:
+        vectors = recognizer.embed([features])[0]
+        return assign_ids(vectors, ids, recognizer.references(), recognizer.settings)
+
+    with open_recording(path, config) as recording, inference(CPU), timing.use_one_core():
         for t in range(volumes):
-            volume, hull, crop = stage(loading, head, t)
-            anchors = stage(
-                anchoring, lambda it: build_anchors(find_peaks(it, design.peaks), it, design), crop
-            )
+            volume, hull, crop = stage(loading, read_head, t)
+            anchors = stage(anchoring, place_anchors, crop)
             output = stage(detecting, compact.outputs, anchors.fields)
             limits = compact.threshold, design.max_overlap
             regions = stage(suppressing, decode_regions, anchors, output, *limits)
             points = stage(merging, finder.merged, [regions], crop)
             features = stage(describing, volume_features, points, recognizer.settings)
-            stage(naming, identities, features, points.ids)
-        own = propose_anchors(volume, recording.voxel_size, hull, published.settings)
-        assert own is not None
-        stage(costly, published.outputs, own.fields)
-    spent = stage.milliseconds()
-    for name, milliseconds in PUBLISHED_MS.items():
-        yield {"stage": name, "ms": spent[name], "published": milliseconds}
+            stage(naming, identify, features, points.ids)
+        proposals = propose_anchors(volume, recording.voxel_size, hull, published.settings)
+        assert proposals is not None
+        stage(original, published.outputs, proposals.fields)
+    for name, ms in PUBLISHED_MS.items():
+        yield {"stage": name, "ms": stage.mean_ms[name], "published": ms}
 
 
 TABLE_6 = {
@@ -120,6 +105,6 @@ TABLE_6 = {
 }
 FIGURE_10 = {"stage": Column("Stage"), "ms": count("ms"), "published": count("Published ms")}
 PARTS = [
-    Part(table_6, "simulated", TABLE_6),
-    Part(figure_10, "simulated", FIGURE_10, draw=paper_plots.draw_figure_10),
+    Part(measure_table_6, "simulated", TABLE_6),
+    Part(measure_figure_10, "simulated", FIGURE_10, draw=paper_plots.draw_figure_10),
 ]

@@ -1,6 +1,5 @@
-"""The front end: centrelines of real frames, and the straightening of a simulated animal."""
+"""Centrelines of real frames, and the straightening of a simulated animal."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -15,6 +14,7 @@ import cender
 from cender.benchmarks.behaviour_camera import DELAY, FRAME_RATE, FilmedWorm
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.part import Column, Part, Rows, average, count, number, percent
+from cender.benchmarks.timing import time_verb
 from cender.config import load_config
 from cender.core.types import Array
 from cender.geometry.curves import resample_evenly
@@ -42,20 +42,18 @@ MATCH_RADIUS = 3.0  # µm
 
 
 def compare_centrelines(found: Array, given: Array) -> dict[str, float]:
-    """In pixels. `paired` is between points at the same share of the length, nose to nose."""
+    """Return errors in pixels. `paired` compares points at the same share of the length."""
     line, fine = resample_evenly(found, found, len(given)), resample_evenly(found, found, 1000)
     paired, swapped = np.abs(line - given).mean(), np.abs(line[::-1] - given).mean()
     nearest = np.abs(given[:, None] - fine).min(axis=1).mean()
     return {"paired": paired, "nearest": nearest, "head": paired < swapped}
 
 
-def posture_centrelines(bench: Bench) -> Rows:
-    frames = tifffile.imread(bench.real_data("posture/frames.tif"))
-    given = pd.read_csv(bench.real_data("posture/centrelines.csv"))
-    shown = bench.size(np.arange(len(frames)), np.arange(200, 212))
-    started = time.perf_counter()
-    table = cender.centreline(frames[shown], progress=False)
-    seconds = (time.perf_counter() - started) / len(shown)
+def measure_posture_centrelines(bench: Bench) -> Rows:
+    frames = tifffile.imread(bench.require("posture/frames.tif"))
+    given = pd.read_csv(bench.require("posture/centrelines.csv"))
+    shown = bench.pick(np.arange(len(frames)), np.arange(200, 212))
+    table, seconds = time_verb(cender.centreline, frames[shown])
     lines = np.full((len(frames), table["point"].nunique()), np.nan, complex)
     seen, found = read_centrelines(table)
     lines[shown[seen]] = found
@@ -65,62 +63,60 @@ def posture_centrelines(bench: Bench) -> Rows:
         for t, rows in given[given["t"].isin(shown[seen])].groupby("t")
     )
     hard = np.setdiff1d(shown[seen], given["t"]).tolist()[::3] or shown[seen].tolist()
-    bench.pictures.mkdir(parents=True, exist_ok=True)
-    (bench.pictures / "centrelines.png").write_bytes(
-        draw_centreline_sheet(frames.__getitem__, lines, hard)
-    )
+    sheet = draw_centreline_sheet(frames.__getitem__, lines, hard)
+    (bench.pictures / "centrelines.png").write_bytes(sheet)
     halves = {
         "0-499, on which settings were chosen": (0, 499),
         "500-999": (500, 999),
         "All": (0, 999),
     }
     for name, span in halves.items():
-        own = errors[errors["t"].between(*span)]
-        paired = own["paired"] / own["width"]
+        chosen = errors[errors["t"].between(*span)]
+        paired = chosen["paired"] / chosen["width"]
         yield {
             "frames": name,
             "given": given["t"].drop_duplicates().between(*span).sum(),
-            "found": len(own),
+            "found": len(chosen),
             "paired": paired.mean(),
             "worst": paired.max(),
-            "nearest": (own["nearest"] / own["width"]).mean(),
-            "head": own["head"].mean(),
-            "seconds": seconds,
+            "nearest": (chosen["nearest"] / chosen["width"]).mean(),
+            "head": chosen["head"].mean(),
+            "seconds": seconds / len(shown),
         }
 
 
 def _film_worm(bench: Bench, seed: int) -> tuple[FilmedWorm, pd.DataFrame]:
-    """An animal, and the centrelines that are found in its movie, given the nose in one frame."""
-    worm = FilmedWorm(load_config(bench.size({}, COARSE)).simulation, bench.size(20, 2), seed)
+    """Simulate an animal, and find the centrelines in its movie, given the first frame's nose."""
+    worm = FilmedWorm(load_config(bench.pick({}, COARSE)).simulation, bench.pick(20, 2), seed)
 
-    def found() -> dict[str, Any]:
-        nose, movie = worm.in_pixels(worm.midline(DELAY))[0], worm.movie()
-        return cender.centreline(
-            movie, centreline={"noses": [0, nose.real, nose.imag]}, progress=False
-        ).to_dict("list")
+    def find() -> dict[str, Any]:
+        nose, movie = worm.to_pixels(worm.midline(DELAY))[0], worm.draw_movie()
+        settings = {"noses": [0, nose.real, nose.imag]}
+        return cender.centreline(movie, centreline=settings, progress=False).to_dict("list")
 
-    return worm, pd.DataFrame(bench.kept(found, "centrelines", seed, bench.quick))
+    return worm, pd.DataFrame(bench.run_once(find, "centrelines", seed, bench.quick))
 
 
-def score_movement(worm: FilmedWorm, seen_at: Callable[[int, Array], Array]) -> dict[str, float]:
-    """Mean µm in x and y, of the true nuclei in the image that `seen_at(t, positions)` maps to."""
-    places, shears = np.full((len(worm.recording), len(worm.names)), np.nan, complex), []
-    for t, own in enumerate(places):
+def score_movement(worm: FilmedWorm, transform: Callable[[int, Array], Array]) -> dict[str, float]:
+    """Return the true nuclei's mean movement in x and y, in µm, after `transform(t, positions)`."""
+    tracks, shears = np.full((len(worm.recording), len(worm.names)), np.nan, complex), []
+    for t, row in enumerate(tracks):
         truth = worm.truth(t)
-        own[truth.ids] = seen_at(t, truth.positions) @ [1, 1j, 0]
-        at_once = seen_at(t, worm.locate_at_middle_slice(t)[truth.ids]) @ [1, 1j, 0]
-        shears.append(np.abs(own[truth.ids] - at_once).mean())
-    places = places[:, np.isfinite(places).any(axis=0)]
+        row[truth.ids] = transform(t, truth.positions) @ [1, 1j, 0]
+        at_once = transform(t, worm.locate_at_middle_slice(t)[truth.ids]) @ [1, 1j, 0]
+        shears.append(np.abs(row[truth.ids] - at_once).mean())
+    tracks = tracks[:, np.isfinite(tracks).any(axis=0)]
     return {
-        "step": float(np.nanmean(np.abs(np.diff(places, axis=0)))),
-        "scatter": float(np.nanmean(np.abs(places - np.nanmean(places, axis=0)))),
+        "step": float(np.nanmean(np.abs(np.diff(tracks, axis=0)))),
+        "scatter": float(np.nanmean(np.abs(tracks - np.nanmean(tracks, axis=0)))),
         "shear": float(np.mean(shears)),
     }
 
 
 def _compare_steps(bench: Bench, seed: int) -> Rows:
     (worm, centrelines), config = _film_worm(bench, seed), load_config(TIMING)
-    tables = {"centrelines": centrelines, "pairs": worm.pairs(), "times": None, "frame_times": None}
+    pairs = worm.locate_beads()
+    tables = {"centrelines": centrelines, "pairs": pairs, "times": None, "frame_times": None}
     recording = replace(worm.recording, read=cache(worm.recording.read))
     by_slice = align_centrelines(recording, tables, config).centrelines
     by_volume = np.broadcast_to(by_slice[:, by_slice.shape[1] // 2, None], by_slice.shape)
@@ -131,25 +127,17 @@ def _compare_steps(bench: Bench, seed: int) -> Rows:
         yield {"image": name, **score_movement(worm, bend_map.to_straight)}
 
 
-def posture_straightening(bench: Bench) -> Rows:
-    yield from average(
-        (row for seed in bench.seeds for row in _compare_steps(bench, seed)), "image"
-    )
+def measure_posture_straightening(bench: Bench) -> Rows:
+    return average((row for seed in bench.seeds for row in _compare_steps(bench, seed)), "image")
 
 
-def _compare_detections(bench: Bench, seed: int) -> Rows:
+def _compare_images(bench: Bench, seed: int) -> Rows:
     (worm, centrelines), folder = _film_worm(bench, seed), bench.scratch / str(seed)
     folder.mkdir(parents=True)
     raw = folder / "raw.tif"
     write_hyperstack(raw, worm.recording, worm.recording.rate or 1)
-    straight = cender.unbend(
-        raw,
-        centrelines=centrelines,
-        pairs=worm.pairs(),
-        out=folder / "straight",
-        **TIMING,
-        progress=False,
-    )
+    tables = {"centrelines": centrelines, "pairs": worm.locate_beads()}
+    straight, _ = time_verb(cender.unbend, raw, out=folder / "straight", **tables, **TIMING)
     labels = build_tables({t: worm.truth(t) for t in range(len(worm.recording))}).neurons
     for name, image in ("Raw", raw), ("Straightened, and mapped back", straight):
         found = cender.detect(image, progress=False)
@@ -169,47 +157,34 @@ def _compare_detections(bench: Bench, seed: int) -> Rows:
         }
 
 
-def posture_mapping_back(bench: Bench) -> Rows:
-    yield from average(
-        (row for seed in bench.seeds for row in _compare_detections(bench, seed)), "image"
-    )
+def measure_posture_mapping_back(bench: Bench) -> Rows:
+    return average((row for seed in bench.seeds for row in _compare_images(bench, seed)), "image")
 
 
+CENTRELINES = {
+    "frames": Column("Frames"),
+    "given": count("With a given centreline"),
+    "found": count("Of those, found"),
+    "paired": number("Point to point, in widths"),
+    "worst": number("In the worst frame"),
+    "nearest": number("To the nearest point"),
+    "head": percent("Same head"),
+    "seconds": number("Per frame", 3, "s"),
+}
+STRAIGHTENING = {
+    "image": Column("Image"),
+    "step": number("From volume to volume", 2, "µm"),
+    "scatter": number("From its mean place", 2, "µm"),
+    "shear": number("Shear", 2, "µm"),
+}
+MAPPING_BACK = {
+    "image": Column("Neurons found in"),
+    "f1": number("F1"),
+    "error": number("Median error", 2, "µm"),
+    "end_to_end": percent("Found with the right id"),
+}
 PARTS = [
-    Part(
-        posture_centrelines,
-        "real",
-        {
-            "frames": Column("Frames"),
-            "given": count("With a given centreline"),
-            "found": count("Of those, found"),
-            "paired": number("Point to point, in widths"),
-            "worst": number("In the worst frame"),
-            "nearest": number("To the nearest point"),
-            "head": percent("Same head"),
-            "seconds": number("Per frame", 3, "s"),
-        },
-    ),
-    Part(
-        posture_straightening,
-        "simulated",
-        {
-            "image": Column("Image"),
-            "step": number("From volume to volume", 2, "µm"),
-            "scatter": number("From its mean place", 2, "µm"),
-            "shear": number("Shear", 2, "µm"),
-        },
-        seeds=(10, 11, 12),
-    ),
-    Part(
-        posture_mapping_back,
-        "simulated",
-        {
-            "image": Column("Neurons found in"),
-            "f1": number("F1"),
-            "error": number("Median error", 2, "µm"),
-            "end_to_end": percent("Found with the right id"),
-        },
-        seeds=(10, 11, 12),
-    ),
+    Part(measure_posture_centrelines, "real", CENTRELINES),
+    Part(measure_posture_straightening, "simulated", STRAIGHTENING, seeds=(10, 11, 12)),
+    Part(measure_posture_mapping_back, "simulated", MAPPING_BACK, seeds=(10, 11, 12)),
 ]

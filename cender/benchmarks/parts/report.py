@@ -1,8 +1,7 @@
-"""What report.html costs for a short and a long recording, and its picture for the manual."""
+"""The cost of report.html in a headless Chromium, and its picture for the manual."""
 
 import os
 import shutil
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,11 +15,9 @@ from PIL import Image
 
 import cender
 from cender.benchmarks.bench import Bench, UnavailableError
-from cender.benchmarks.datasets import (
-    SMALL_SCENE,
-)
+from cender.benchmarks.datasets import SMALL_SCENE
 from cender.benchmarks.part import Column, Part, Rows, count, number
-from cender.benchmarks.timing import time_verb
+from cender.benchmarks.timing import time_call, time_verb
 from cender.config import load_config
 from cender.core.results import Results
 from cender.core.types import Array, Recording
@@ -29,8 +26,6 @@ from cender.report.page import REPORT, write_report
 
 if TYPE_CHECKING:
     from playwright.sync_api import Browser, Page
-if TYPE_CHECKING:
-    from playwright.sync_api import Browser
 
 BROWSER_COMMANDS = ("chromium", "google-chrome", "chromium-browser")
 NO_BROWSER = "no Chromium was found; run scripts/install_system.sh, or set CENDER_BROWSER to one"
@@ -45,8 +40,8 @@ WAIT_UNTIL_DRAWN = """async () => {
 
 
 def find_chromium() -> str | None:
-    own = os.environ.get("CENDER_BROWSER")
-    return next(filter(None, map(shutil.which, [own] if own else BROWSER_COMMANDS)), None)
+    given = os.environ.get("CENDER_BROWSER")
+    return next(filter(None, map(shutil.which, [given] if given else BROWSER_COMMANDS)), None)
 
 
 @contextmanager
@@ -68,18 +63,17 @@ def open_chromium() -> Iterator["Browser"]:
 
 @contextmanager
 def _simulate_and_run(bench: Bench) -> Iterator[tuple[Recording, Results]]:
-    """Kept in the cache: simulating takes far longer than what is measured."""
+    """Open a simulated recording and its results. Both are cached, since simulating is slow."""
     settings = {"volumes": VOLUMES, "seed": 3, "simulation.nuclei": [155, 155]}
-    settings |= bench.size({}, {"volumes": 3, **SMALL_SCENE})
-    path = (
-        time_verb(cender.simulate, out=bench.place("report-worm"), **settings)[0] / "recording.tif"
-    )
+    settings |= bench.pick({}, {"volumes": 3, **SMALL_SCENE})
+    folder, _ = time_verb(cender.simulate, out=bench.cache_path("report-worm"), **settings)
+    path = folder / "recording.tif"
     with open_recording(path, load_config()) as recording:
-        yield recording, time_verb(cender.run, path, out=bench.place("report-results"))[0]
+        yield recording, time_verb(cender.run, path, out=bench.cache_path("report-results"))[0]
 
 
 def _lengthen(recording: Recording, results: Results, source: Array) -> tuple[Recording, Results]:
-    """Volume t of the new recording is volume `source[t]` of the old."""
+    """Make a recording, and its results, whose volume t is volume `source[t]` of the given one."""
     played = pd.DataFrame({"t": range(len(source)), "source": source})
     tables = {
         name: played.merge(table.rename(columns={"t": "source"})).drop(columns="source")
@@ -97,12 +91,10 @@ def _lengthen(recording: Recording, results: Results, source: Array) -> tuple[Re
 
 
 def _time_actions(actions: Sequence[Callable[[], object]], repeats: int) -> Array:
-    """The median of each. They take turns, so that a busy moment slows all alike."""
+    """Return each action's median seconds. They take turns, so that other load slows all alike."""
     taken = np.empty((repeats, len(actions)))
     for repeat, index in np.ndindex(taken.shape):
-        start = time.perf_counter()
-        actions[index]()
-        taken[repeat, index] = time.perf_counter() - start
+        taken[repeat, index] = time_call(actions[index])[1]
     return np.median(taken, axis=0)
 
 
@@ -119,19 +111,18 @@ def _press(page: "Page", key: str) -> None:
 def _time_in_browser(bench: Bench, browser: "Browser", folders: list[Path]) -> dict[str, Array]:
     pages = [browser.new_page(viewport={"width": 1366, "height": 1400}) for _ in folders]
     openings = [partial(_open, *pair) for pair in zip(pages, folders, strict=True)]
-    costs = {"opening (s)": _time_actions(openings, bench.size(REPEATS, 1))}
+    costs = {"opening (s)": _time_actions(openings, bench.pick(REPEATS, 1))}
     for page in pages:
         page.locator("#heat-map").click(position={"x": 70, "y": 10})
     for name, key in {"next volume (s)": "ArrowRight", "next neuron (s)": "ArrowDown"}.items():
-        costs[name] = _time_actions(
-            [partial(_press, page, key) for page in pages], bench.size(PRESSES, 1)
-        )
+        presses = [partial(_press, page, key) for page in pages]
+        costs[name] = _time_actions(presses, bench.pick(PRESSES, 1))
     return costs
 
 
-def report_length(bench: Bench) -> Rows:
-    """Both play one simulated recording forth and back. The page's compression cannot use that."""
-    lengths, writings = bench.size(LENGTHS, (3, 6)), []
+def measure_report_length(bench: Bench) -> Rows:
+    """Time one recording played back and forth to two lengths. Compression gains nothing by it."""
+    lengths, writings = bench.pick(LENGTHS, (3, 6)), []
     folders = [bench.scratch / str(length) for length in lengths]
     with open_chromium() as browser, _simulate_and_run(bench) as (recording, results):
         there_and_back = np.r_[: len(recording), len(recording) - 1 : -1 : -1]
@@ -139,16 +130,15 @@ def report_length(bench: Bench) -> Rows:
             folder.mkdir()
             longer = _lengthen(recording, results, np.resize(there_and_back, length))
             writings.append(partial(write_report, folder, *longer, CHANNELS, [], {}))
-        costs = {"writing (s)": _time_actions(writings, bench.size(REPEATS, 1))} | _time_in_browser(
-            bench, browser, folders
-        )
+        costs = {"writing (s)": _time_actions(writings, bench.pick(REPEATS, 1))}
+        costs |= _time_in_browser(bench, browser, folders)
     costs["file (MB)"] = np.array([(folder / REPORT).stat().st_size / 1e6 for folder in folders])
     for name, (short, long) in costs.items():
         yield {"cost": name, "short": short, "long": long, "ratio": long / short}
 
 
-def report_picture(bench: Bench) -> Rows:
-    """The top of the page, as in docs/report.png."""
+def measure_report_picture(bench: Bench) -> Rows:
+    """Save a picture of the top of the page, as in docs/report.png."""
     picture = bench.pictures / "report.png"
     with open_chromium() as browser, _simulate_and_run(bench) as (recording, results):
         named = replace(recording, name="simulated-worm.tif")
@@ -170,4 +160,7 @@ COSTS = {
     "ratio": number("Ratio", 1),
 }
 PICTURE = {"picture": Column("Picture"), "kilobytes": count("kB")}
-PARTS = [Part(report_length, "simulated", COSTS), Part(report_picture, "simulated", PICTURE)]
+PARTS = [
+    Part(measure_report_length, "simulated", COSTS),
+    Part(measure_report_picture, "simulated", PICTURE),
+]

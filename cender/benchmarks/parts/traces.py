@@ -38,13 +38,12 @@ VARIANTS: dict[str, dict[str, Any]] = {
 def _simulate_and_run(
     bench: Bench, changes: dict[str, Any]
 ) -> Iterator[tuple[dict[str, Any], Path, Any]]:
-    """For each seed: the simulator's settings, its folder, and the results of `run`."""
+    """Yield, for each seed, the simulator's settings, its folder, and the results of `run`."""
     for seed in bench.seeds:
-        settings = choose_scene(bench) | {"volumes": bench.size(VOLUMES, 4), "seed": seed}
+        settings = choose_scene(bench) | {"volumes": bench.pick(VOLUMES, 4), "seed": seed}
         settings["simulation"] = MISALIGNED | changes
-        folder, _ = time_verb(
-            cender.simulate, out=bench.scratch / "worm", overwrite=True, **settings
-        )
+        folder = bench.scratch / "worm"
+        time_verb(cender.simulate, out=folder, overwrite=True, **settings)
         yield settings, folder, time_verb(cender.run, folder / RECORDING)[0]
 
 
@@ -53,7 +52,7 @@ def _extract(folder: Path, results: cender.Results, **traces: Any) -> tuple[Any,
 
 
 def _compute_map_error(results: Any, settings: dict[str, Any]) -> float:
-    """The worst, in µm, at any neuron."""
+    """Return the channel map's largest error at any neuron, in µm."""
     centres = results.neurons[["x", "y", "z"]].to_numpy()
     truth = apply_affine(build_worm(load_config(settings)).channel_map, centres)
     found = Calibration.from_table(results.calibration).transform
@@ -61,38 +60,37 @@ def _compute_map_error(results: Any, settings: dict[str, Any]) -> float:
 
 
 def _score_variants(bench: Bench) -> Rows:
-    for name, changes in [("default", {}), ("crowded", CROWDED)][: bench.size(None, 1)]:
+    for name, changes in [("default", {}), ("crowded", CROWDED)][: bench.pick(None, 1)]:
         for settings, folder, results in _simulate_and_run(bench, changes):
-            for way, traces in list(VARIANTS.items())[: bench.size(None, 1)]:
+            for variant, traces in list(VARIANTS.items())[: bench.pick(None, 1)]:
                 measured, seconds = _extract(folder, results, **traces)
-                whole = replace(results, **measured.tables())
-                scores, _ = time_verb(cender.evaluate, whole, labels=folder)
+                combined = replace(results, **measured.tables())
+                scores, _ = time_verb(cender.evaluate, combined, labels=folder)
                 yield {
                     "scene": name,
-                    "way": way,
+                    "way": variant,
                     **{key: scores[key] for key in ("end_to_end", "trace_correlation")},
-                    "map_error": _compute_map_error(whole, settings),
+                    "map_error": _compute_map_error(combined, settings),
                     "ms_per_volume": 1000 * seconds / VOLUMES,
                 }
 
 
-def activity(bench: Bench) -> Rows:
+def measure_activity(bench: Bench) -> Rows:
     return average(_score_variants(bench), "scene", "way")
 
 
 def _compute_variation(traces: pd.DataFrame) -> float:
-    """The median neuron's standard deviation, as a share of its mean."""
+    """Return the median neuron's standard deviation, as a share of its mean."""
     values = 1 + traces.drop(columns="t")
     return float((values.std() / values.mean()).median())
 
 
 def _score_controls(bench: Bench) -> Rows:
-    """With constant activity, all variation is error. All three use the same samples."""
-    for name, changes in [("default", {}), ("dim", {"brightness": 150})][: bench.size(None, 1)]:
+    """Simulate constant activity, so that all variation is error. All methods share samples."""
+    for name, changes in [("default", {}), ("dim", {"brightness": 150})][: bench.pick(None, 1)]:
         for _, folder, results in _simulate_and_run(bench, changes | {"activity": 0}):
-            alone, denoised = (
-                _extract(folder, results, motion=motion)[0].traces for motion in (None, "denoised")
-            )
+            alone = _extract(folder, results, motion=None)[0].traces
+            denoised = _extract(folder, results, motion="denoised")[0].traces
             yield {
                 "scene": name,
                 "activity_alone": _compute_variation(alone.where(results.traces.notna())),
@@ -101,7 +99,7 @@ def _score_controls(bench: Bench) -> Rows:
             }
 
 
-def control(bench: Bench) -> Rows:
+def measure_control(bench: Bench) -> Rows:
     return average(_score_controls(bench), "scene")
 
 
@@ -119,6 +117,6 @@ CONTROL = {
     "denoised": percent("`traces.motion=denoised`", 2),
 }
 PARTS = [
-    Part(activity, "simulated", ACTIVITY, THREE_SEEDS),
-    Part(control, "simulated", CONTROL, THREE_SEEDS),
+    Part(measure_activity, "simulated", ACTIVITY, THREE_SEEDS),
+    Part(measure_control, "simulated", CONTROL, THREE_SEEDS),
 ]

@@ -17,34 +17,31 @@ TRACKERS: dict[str, dict[str, Any]] = {
 
 
 def _score_tracker(bench: Bench, data: DataSet, name: str, seed: int) -> dict[str, Any]:
-    outcome = Trial(data, 0, seed, TRACKERS[name]).outcome(bench)
-    row = {"tracker": name, **score_answers(outcome.answers)}
-    if data.real:
-        unseen = outcome.answers["t"] >= find_test_start(bench, data)
-        row["last_400"] = score_answers(outcome.answers[unseen])["accuracy"]
+    result = Trial(data, 0, seed, TRACKERS[name]).run(bench)
+    row = {"tracker": name, **score_answers(result.answers)}
+    if data.is_real:
+        unseen = result.answers["t"] >= find_test_start(bench, data)
+        row["last_400"] = score_answers(result.answers[unseen])["accuracy"]
     return row | {
-        "seconds": outcome.seconds_per_volume,
-        "processor_seconds": outcome.processor_seconds_per_volume,
+        "seconds": result.seconds_per_volume,
+        "processor_seconds": result.processor_seconds_per_volume,
     }
 
 
 def _compare_trackers(bench: Bench, data: list[DataSet], names: list[str]) -> Rows:
-    rows = (
-        _score_tracker(bench, it, n, s)
-        for n in names
-        for it, s in zip(data, bench.seeds, strict=True)
-    )
+    runs = list(zip(data, bench.seeds, strict=True))
+    rows = (_score_tracker(bench, animal, name, seed) for name in names for animal, seed in runs)
     means = list(average(rows, "tracker"))
     for row in means:
         yield row | {"ratio": row["processor_seconds"] / means[0]["processor_seconds"]}
 
 
-def trackers_real(bench: Bench) -> Rows:
-    names = list(TRACKERS)[: bench.size(None, 3)]
+def measure_trackers_real(bench: Bench) -> Rows:
+    names = list(TRACKERS)[: bench.pick(None, 3)]
     return _compare_trackers(bench, [load_nerve(bench)] * len(bench.seeds), names)
 
 
-def trackers_simulated(bench: Bench) -> Rows:
+def measure_trackers_simulated(bench: Bench) -> Rows:
     animals = [simulate_detections(bench, seed) for seed in bench.seeds]
     return _compare_trackers(bench, animals, list(TRACKERS)[:3])
 
@@ -58,4 +55,7 @@ COLUMNS = {
     "processor_seconds": number("Processor time per volume", 3, "s"),
     "ratio": number("Ratio", 1),
 }
-PARTS = [Part(trackers_real, "real", COLUMNS), Part(trackers_simulated, "simulated", COLUMNS)]
+PARTS = [
+    Part(measure_trackers_real, "real", COLUMNS),
+    Part(measure_trackers_simulated, "simulated", COLUMNS),
+]

@@ -24,11 +24,11 @@ def write_axes(path):
     )
 
 
-def write_stack(data, key, volumes=32, mark=0):
-    """Volume t is all `mark` + t, and has neuron 7 in slice 1 at x = t pixels."""
+def write_stack(data, key, volumes=32, offset=0):
+    """Volume t is all `offset` + t, and has neuron 7 in slice 1 at x = t pixels."""
     raw, boxes = np.empty((volumes, 1), object), np.empty((volumes, 3), object)
     for t, z in np.ndindex(boxes.shape):
-        raw[t, 0], boxes[t, z] = np.full((20, 60, 3), mark + t, np.uint16), np.empty((0, 0))
+        raw[t, 0], boxes[t, z] = np.full((20, 60, 3), offset + t, np.uint16), np.empty((0, 0))
         if z == 1:
             boxes[t, z] = np.array(
                 [[(1, 8, 2, 1, [t + 1, 3, 0, 4])]], [(f, object) for f in FIELDS]
@@ -47,18 +47,18 @@ def bench(tmp_path):
 
 
 def test_stacks_are_joined_with_their_labels_and_axes_and_the_rest_are_named(bench):
-    write_stack(bench.data, first := "ImgStk001_dk002_{w6_Dt210514", 52, mark=100)
-    write_stack(bench.data, "ImgStk007_dk001_{w6_Dt210514", 50, mark=200)
+    write_stack(bench.data, first := "ImgStk001_dk002_{w6_Dt210514", 52, offset=100)
+    write_stack(bench.data, "ImgStk007_dk001_{w6_Dt210514", 50, offset=200)
     write_stack(bench.data, "ImgStk001_dk001_{w4_Dt210513")
     write_axes(bench.data / "dataset/proofreading" / first / "003.json")
     c1 = paper_data.load_worm(bench, "C1", with_images=True)
-    assert c1.real
+    assert c1.is_real
     assert c1.points["t"].tolist() == list(range(100))
     assert c1.points[["id", "x", "z"]].iloc[53].tolist() == pytest.approx([7, 0.9, 1.5])
     assert c1.tables.volumes()[3].axes.anterior.tolist() == [0, 1]
     with c1.images() as recording:
         assert [recording.read(t, 0).max() for t in (0, 49, 53)] == [100, 149, 203]
-    missing = [name for name, is_there in bench.sought.items() if not is_there]
+    missing = [name for name, is_there in bench.searched.items() if not is_there]
     assert "dataset/label/**/*ImgStk001_dk001_{w6_*.mat" in missing
 
 
@@ -80,7 +80,7 @@ def test_table_5_takes_fdncs_heads_and_names_what_it_lacks(tmp_path):
         )
         write_axes(clouds / f"preprocessing/test_neuropal_our/real_{t}.json")
     page = cender.benchmark(out=tmp_path, data=tmp_path / "data", parts="table-5", quick=True)
-    yu, chaudhary = TableStore(tmp_path).table("table-5").to_dict("records")
+    yu, chaudhary = TableStore(tmp_path).read_table("table-5").to_dict("records")
     assert (yu["data"], yu["published"]) == ("real; trained on simulated", 0.2779)
     assert yu["top1"] > 0.3
     assert np.isnan(chaudhary["top1"])
