@@ -1,4 +1,4 @@
-"""The paper's scores and ours, pooled over the labelled volumes (docs/benchmarks.md)."""
+"""Scores of results and of trackers' answers against labels (docs/benchmarks.md)."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,9 @@ from cender.core.types import UNKNOWN, Array, Points, Regions
 from cender.geometry.assignment import match_closest_within, match_ids, match_most_within
 from cender.geometry.boxes import find_neuron_hits, find_region_hits
 
-VolumePair = tuple[Points, Points]
-"""One volume's result, and its labels."""
+VolumePair = tuple[Points, Points]  # one volume's result, and its labels
 CALIBRATION_BINS = 10
-POOR_ACCURACY = 0.6
+POOR_ACCURACY = 0.6  # a volume below this counts among `poor_volumes`
 
 
 def _score_counts(name: str, counts: list[tuple[int, int, int]]) -> dict[str, float]:
@@ -41,7 +40,7 @@ def _count_mutual_neighbours(found: Array, true: Array) -> int:
 
 
 def score_mutual_neighbours(pairs: Sequence[VolumePair]) -> dict[str, float]:
-    """Toyoshima 2016's scores: a hit is two points that are each other's nearest, however far.
+    """Score as Toyoshima 2016: a hit is two points that are each other's nearest, however far.
 
     All three rates are out of the true nuclei, so that of false positives can exceed 1.
     """
@@ -59,46 +58,45 @@ def score_mutual_neighbours(pairs: Sequence[VolumePair]) -> dict[str, float]:
 
 
 def score_overlaps(pairs: Sequence[VolumePair]) -> dict[str, float]:
-    """2D and 3D F1 at an IoU of 0.3."""
-    flat, deep = [], []
+    """Return the 2D and 3D F1 at an IoU of 0.3."""
+    counts_2d, counts_3d = [], []
     for found, true in pairs:
-        mine, theirs = found.regions or Regions.empty(), true.regions or Regions.empty()
-        flat.append((int(find_region_hits(mine, theirs).sum()), len(mine), len(theirs)))
-        deep.append((int(find_neuron_hits(mine, theirs).sum()), len(found), len(true)))
-    return _score_counts("2d", flat) | _score_counts("3d", deep)
+        boxes, labels = found.regions or Regions.empty(), true.regions or Regions.empty()
+        counts_2d.append((int(find_region_hits(boxes, labels).sum()), len(boxes), len(labels)))
+        counts_3d.append((int(find_neuron_hits(boxes, labels).sum()), len(found), len(true)))
+    return _score_counts("2d", counts_2d) | _score_counts("3d", counts_3d)
 
 
 def _pair_ids(pairs: Sequence[VolumePair], radius: float) -> Array:
-    """(M, 2) given and true id of each labelled neuron that was found."""
+    """Return the (M, 2) predicted and true id of each labelled neuron that was found."""
     matched = []
     for found, true in pairs:
-        mine, theirs = match_closest_within(found.positions, true.positions, radius)
-        matched.append(np.column_stack([found.ids[mine], true.ids[theirs]]))
+        rows, true_rows = match_closest_within(found.positions, true.positions, radius)
+        matched.append(np.column_stack([found.ids[rows], true.ids[true_rows]]))
     ids = np.vstack(matched)
     return ids[ids[:, 1] != UNKNOWN]
-
-
-def _count_correct_after_renaming(ids: Array) -> int:
-    renaming = match_ids(*ids.T)
-    return sum(renaming.get(given) == true for given, true in ids.tolist())
 
 
 def score_identities(pairs: Sequence[VolumePair], radius: float, rename: bool) -> dict[str, float]:
     """`top1` is out of the labelled neurons that were found; `end_to_end` is out of them all."""
     ids = _pair_ids(pairs, radius)
-    correct = _count_correct_after_renaming(ids) if rename else int((ids[:, 0] == ids[:, 1]).sum())
+    if rename:
+        renaming = match_ids(*ids.T)
+        correct = sum(renaming.get(predicted) == true for predicted, true in ids.tolist())
+    else:
+        correct = int((ids[:, 0] == ids[:, 1]).sum())
     labelled = sum(int((true.ids != UNKNOWN).sum()) for _, true in pairs)
     return {"top1": correct / max(len(ids), 1), "end_to_end": correct / max(labelled, 1)}
 
 
 def rename_traces(traces: pd.DataFrame, pairs: Sequence[VolumePair], radius: float) -> pd.DataFrame:
-    """Headed by the true ids; traces that match none are left out."""
+    """Head the traces by their true ids, and leave out those that match none."""
     renaming = match_ids(*_pair_ids(pairs, radius).T)
     return traces[traces.columns.intersection(list(renaming))].rename(columns=renaming)
 
 
 def score_traces(traces: pd.DataFrame, activity: pd.DataFrame) -> dict[str, float]:
-    """Over the true neurons that vary; one with no trace, or under three samples, counts as 0."""
+    """Correlate each varying true neuron with its trace. Under three samples count as 0."""
     activity = activity.loc[:, activity.std() > 0]
     if activity.empty:
         return {}
@@ -109,7 +107,7 @@ def score_traces(traces: pd.DataFrame, activity: pd.DataFrame) -> dict[str, floa
 
 
 def rename_answers(answers: pd.DataFrame) -> pd.DataFrame:
-    """With the given ids renamed one to one, once for the recording, to agree best with the labels.
+    """Rename the `given` ids one to one, once for the recording, to agree best with the labels.
 
     An id without a partner stays an answer, and is always wrong.
     """
@@ -118,12 +116,13 @@ def rename_answers(answers: pd.DataFrame) -> pd.DataFrame:
 
 
 def calibration_error(confidence: Array, right: Array) -> float:
-    """The mean gap between confidence and accuracy, in equal bins of confidence."""
+    """Return the mean gap between confidence and accuracy, in equal bins of confidence."""
     bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
     return float(np.abs(np.bincount(bins, confidence - right)).sum() / max(len(right), 1))
 
 
 def score_answers(answers: pd.DataFrame) -> dict[str, float]:
+    """`answers` has `t`, the true `id`, and the tracker's `given` id and `confidence`."""
     labelled, answered = answers["id"] != UNKNOWN, answers["given"] != UNKNOWN
     right = answers["id"] == answers["given"]
     # An answer for an unlabelled point is known to be wrong if another point has that label.

@@ -1,4 +1,4 @@
-"""Plain peak detection with watershed: the yardstick for how hard a volume is."""
+"""Plain peak detection with watershed, as a baseline that shows how hard a volume is."""
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +9,7 @@ from cender.geometry.fitting import group_means
 
 
 def detect_by_watershed(volume: Array, voxel: VoxelSize, smoothing: float, level: float) -> Array:
-    """(N, 3) centres of the basins around a (Z, Y, X) volume's peaks.
+    """Return the (N, 3) centres of the basins around a (Z, Y, X) volume's peaks.
 
     `smoothing` is a Gaussian's standard deviation in µm. Peaks count from `level` of the way
     between the background and the volume's 99.9th percentile.

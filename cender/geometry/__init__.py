@@ -1,1 +1,1 @@
-"""Assignment, boxes and midlines: plain array functions."""
+"""Array functions for matching, boxes, curves and registration."""

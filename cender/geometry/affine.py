@@ -1,4 +1,4 @@
-"""Affine maps of (x, y, z), as 3 rows of 4."""
+"""Rigid, similarity and affine maps of (x, y, z). An affine map is a (3, 4) matrix."""
 
 from typing import NamedTuple
 
@@ -19,32 +19,32 @@ class RigidTransform(NamedTuple):
 
 
 def fit_rotation(products: Array) -> Array:
-    """From the (3, 3) sum of each centred target times its centred source (Kabsch 1976)."""
+    """Return the best rotation, given the (3, 3) sum of target × source products (Kabsch 1976)."""
     left, _, right = np.linalg.svd(products)
     return (left * [1, 1, np.sign(np.linalg.det(left @ right))]) @ right
 
 
 def fit_rigid(
-    sources: Array, targets: Array, weights: Array, most_scale: float = 1
+    sources: Array, targets: Array, weights: Array, max_scale: float = 1
 ) -> RigidTransform:
-    """Least squares over all (S, T) weighted pairs, scaling by at most this factor either way."""
-    of_sources, of_targets = weights.sum(axis=1), weights.sum(axis=0)
-    source_centre = np.average(sources, axis=0, weights=of_sources)
-    target_centre = np.average(targets, axis=0, weights=of_targets)
+    """Fit all (S, T) weighted pairs by least squares, scaling by at most `max_scale` either way."""
+    source_weights = weights.sum(axis=1)
+    source_centre = np.average(sources, axis=0, weights=source_weights)
+    target_centre = np.average(targets, axis=0, weights=weights.sum(axis=0))
     sources, targets = sources - source_centre, targets - target_centre
     rotation = fit_rotation(products := (weights @ targets).T @ sources)
-    spread = max(of_sources @ (sources**2).sum(axis=1), np.finfo(float).tiny)
-    linear = np.clip((rotation * products).sum() / spread, 1 / most_scale, most_scale) * rotation
+    spread = max(source_weights @ (sources**2).sum(axis=1), np.finfo(float).tiny)
+    linear = np.clip((rotation * products).sum() / spread, 1 / max_scale, max_scale) * rotation
     return RigidTransform(linear, target_centre - linear @ source_centre)
 
 
 def find_principal_axes(centred: Array) -> Array:
-    """As columns, from the greatest spread to the least. Their signs are arbitrary."""
+    """Return the axes as columns, from the greatest spread to the least, with arbitrary signs."""
     return np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
 
 
 def to_principal_axes(positions: Array) -> Array:
-    """(N, 3) points centred, and turned so that they spread most along x and least along z."""
+    """Centre (N, 3) points, and turn them so that they spread most along x and least along z."""
     centred = positions - positions.mean(axis=0)
     axes = find_principal_axes(centred)
     return centred @ (axes * [1, 1, np.sign(np.linalg.det(axes))])
@@ -55,7 +55,7 @@ def apply_affine(transform: Array, positions: Array) -> Array:
 
 
 def fit_affine(sources: Array, targets: Array, start: Array = IDENTITY) -> Array:
-    """Least squares; `start` settles what the pairs leave open, as beads on a slide do depth."""
+    """Fit by least squares. Directions that the pairs do not span keep the map of `start`."""
     middle, errors = sources.mean(axis=0), targets - apply_affine(start, sources)
     weights, spreads, directions = np.linalg.svd(sources - middle, full_matrices=False)
     known = spreads > MIN_SPREAD * np.sqrt(len(sources))
@@ -77,9 +77,9 @@ def fit_affine_robustly(sources: Array, targets: Array, start: Array) -> Array:
 
 
 def fit_similarity(sources: Array, targets: Array, weights: Array) -> Array:
-    """The turn and shift that fit best, with the scale that makes the spreads equal. No mirror."""
+    """Fit a rotation and a shift, with the scale that makes the spreads equal. It never mirrors."""
     shares = weights / weights.sum()
-    own, other = sources - shares @ sources, targets - shares @ targets
-    scale = np.sqrt(((shares @ other**2).sum() + 1e-9) / ((shares @ own**2).sum() + 1e-9))
-    linear = scale * fit_rotation(other.T @ (own * shares[:, None]))
+    moving, fixed = sources - shares @ sources, targets - shares @ targets
+    scale = np.sqrt(((shares @ fixed**2).sum() + 1e-9) / ((shares @ moving**2).sum() + 1e-9))
+    linear = scale * fit_rotation(fixed.T @ (moving * shares[:, None]))
     return np.column_stack([linear, shares @ targets - linear @ (shares @ sources)])

@@ -4,9 +4,8 @@ import numpy as np
 
 from cender.core.types import Array, Regions
 
-SLICE_TOLERANCE = 0.02
-"""Depths this close (µm) are one slice: tables round them."""
-HIT_IOU = 0.3
+SLICE_TOLERANCE = 0.02  # µm; depths this close are one slice, since tables round them
+HIT_IOU = 0.3  # the paper's criterion for a prediction that hits a true region or neuron
 
 
 def boxes_around(centres: Array, sizes: Array | float) -> Array:
@@ -26,7 +25,7 @@ def box_areas(boxes: Array) -> Array:
 
 
 def box_intersections(first: Array, second: Array) -> Array:
-    """(N, M) overlapping areas."""
+    """Return the (N, M) overlapping areas."""
     a, b = first[:, None], second[None]
     width = np.minimum(a[..., 2], b[..., 2]) - np.maximum(a[..., 0], b[..., 0])
     height = np.minimum(a[..., 3], b[..., 3]) - np.maximum(a[..., 1], b[..., 1])
@@ -38,7 +37,7 @@ def divide_by_union(shared: Array, first_sizes: Array, second_sizes: Array) -> A
 
 
 def iou(first: Array, second: Array) -> Array:
-    """(N, M) intersection over union (Eq 2)."""
+    """Return the (N, M) intersections over union (Eq 2)."""
     return divide_by_union(box_intersections(first, second), box_areas(first), box_areas(second))
 
 
@@ -47,7 +46,7 @@ def is_same_slice(first_z: Array, second_z: Array) -> Array:
 
 
 def suppress_overlaps(boxes: Array, scores: Array, slices: Array, max_iou: float) -> Array:
-    """Non-maximum suppression within each slice: the rows that stay, in their given order."""
+    """Return the rows that survive non-maximum suppression within each slice, in their order."""
     kept = np.ones(len(boxes), bool)
     ranked = np.argsort(-scores, kind="stable")
     for index in np.unique(slices):
@@ -60,7 +59,7 @@ def suppress_overlaps(boxes: Array, scores: Array, slices: Array, max_iou: float
 
 
 def mean_intensities(volume: Array, slices: Array, boxes: Array) -> Array:
-    """The mean of a (Z, Y, X) volume over the pixels centred in each box (given in pixels)."""
+    """Average a (Z, Y, X) volume over the pixels centred in each box (given in pixels)."""
     sums = np.zeros((len(volume), volume.shape[1] + 1, volume.shape[2] + 1))
     np.cumsum(volume, axis=1, dtype=float, out=sums[:, 1:, 1:])
     np.cumsum(sums, axis=2, out=sums)
@@ -83,16 +82,15 @@ def _find_hits(overlap: Array, rank: Array) -> Array:
 
 
 def find_region_hits(predicted: Regions, true: Regions) -> Array:
-    """For each predicted region, whether it counts towards the 2D F1. The surest choose first."""
+    """Return whether each predicted region counts towards the 2D F1. High scores choose first."""
     overlap = iou(predicted.boxes, true.boxes) * is_same_slice(predicted.z, true.z)
     return _find_hits(overlap, predicted.score)
 
 
 def find_neuron_hits(predicted: Regions, true: Regions) -> Array:
-    """For each predicted neuron, whether it counts towards the 3D F1. The deepest choose first."""
-    mine, theirs = (np.unique(r.neuron)[:, None] == r.neuron for r in (predicted, true))
+    """Return whether each predicted neuron counts towards the 3D F1. The deepest choose first."""
+    in_predicted, in_true = (np.unique(r.neuron)[:, None] == r.neuron for r in (predicted, true))
     shared = box_intersections(predicted.boxes, true.boxes) * is_same_slice(predicted.z, true.z)
-    overlap = divide_by_union(
-        mine @ shared @ theirs.T, mine @ box_areas(predicted.boxes), theirs @ box_areas(true.boxes)
-    )
-    return _find_hits(overlap, mine.sum(axis=1))
+    areas = in_predicted @ box_areas(predicted.boxes), in_true @ box_areas(true.boxes)
+    overlap = divide_by_union(in_predicted @ shared @ in_true.T, *areas)
+    return _find_hits(overlap, in_predicted.sum(axis=1))

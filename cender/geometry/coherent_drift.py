@@ -1,7 +1,7 @@
 """Coherent point drift (Myronenko and Song 2010, doi:10.1109/TPAMI.2010.46).
 
 An (M, 3) template, the centres of a Gaussian mixture, moves onto (N, 3) points. `clutter` is the
-paper's w, which takes lengths to be of order 1. `likeness` (M, N) weights each pair, and
+paper's w, which takes lengths to be of order 1. `affinity` (M, N) weights each pair, and
 `variance` is the mixture's at the start.
 """
 
@@ -29,23 +29,23 @@ def _run_em(
     move: Callable[[Array, float], Array],
     clutter: float,
     variance: float,
-    likeness: Array | None,
+    affinity: Array | None,
 ) -> DriftFit:
-    """Expectation-maximization; `move` places the template, given its shares of the points."""
+    """Run expectation-maximization. `move` places the template, given the (M, N) posterior."""
     squares = cdist(template, points, "sqeuclidean")
     for _ in range(MAX_STEPS):
-        shares = np.exp(np.maximum(-squares / (2 * variance), -50))
-        if likeness is not None:
-            shares *= likeness
+        posterior = np.exp(np.maximum(-squares / (2 * variance), -50))
+        if affinity is not None:
+            posterior *= affinity
         volume = (2 * np.pi * variance) ** 1.5
         uniform = volume * clutter / (1 - clutter) * len(template) / len(points)
-        densities = shares.sum(axis=0) + uniform
-        shares /= densities
-        moved = move(shares, variance)
+        densities = posterior.sum(axis=0) + uniform
+        posterior /= densities
+        moved = move(posterior, variance)
         squares = cdist(moved, points, "sqeuclidean")
-        explained = shares.sum(axis=1).sum()
-        earlier, variance = variance, max((shares * squares).sum() / (3 * explained), 1e-8)
-        if abs(variance - earlier) < TOLERANCE * earlier:
+        explained = posterior.sum(axis=1).sum()
+        previous, variance = variance, max((posterior * squares).sum() / (3 * explained), 1e-8)
+        if abs(variance - previous) < TOLERANCE * previous:
             break
     return DriftFit(moved, variance, -np.log(densities / volume).sum())
 
@@ -53,17 +53,17 @@ def _run_em(
 def fit_rigid_drift(
     template: Array,
     points: Array,
-    most_scale: float,
+    max_scale: float,
     clutter: float,
     variance: float,
-    likeness: Array | None = None,
+    affinity: Array | None = None,
 ) -> DriftFit:
-    """Rotation, shift and one scale: the paper's Fig. 2."""
+    """Fit a rotation, a shift and one scale, as in the paper's Fig. 2."""
 
-    def move(shares: Array, _: float) -> Array:
-        return fit_rigid(template, points, shares, most_scale)(template)
+    def move(posterior: Array, _: float) -> Array:
+        return fit_rigid(template, points, posterior, max_scale)(template)
 
-    return _run_em(template, points, move, clutter, variance, likeness)
+    return _run_em(template, points, move, clutter, variance, affinity)
 
 
 def fit_deformable_drift(
@@ -73,19 +73,19 @@ def fit_deformable_drift(
     stiffness: float,
     clutter: float,
     variance: float,
-    likeness: Array | None = None,
+    affinity: Array | None = None,
 ) -> DriftFit:
-    """A smooth displacement: the paper's Fig. 4, with β as `width` and λ as `stiffness`."""
+    """Fit a smooth displacement, as in the paper's Fig. 4. β is `width`, and λ is `stiffness`."""
     kernel = np.exp(-cdist(template, template, "sqeuclidean") / (2 * width**2))
     forces = np.zeros_like(template)
 
-    def move(shares: Array, variance: float) -> Array:
-        totals = shares.sum(axis=1, keepdims=True)
+    def move(posterior: Array, variance: float) -> Array:
+        totals = posterior.sum(axis=1, keepdims=True)
         system = totals * kernel + stiffness * variance * np.eye(len(template))
-        forces[:] = np.linalg.solve(system, shares @ points - totals * template)
+        forces[:] = np.linalg.solve(system, posterior @ points - totals * template)
         return template + kernel @ forces
 
-    drift = _run_em(template, points, move, clutter, variance, likeness)
+    drift = _run_em(template, points, move, clutter, variance, affinity)
     penalty = stiffness / 2 * (forces * (drift.moved - template)).sum()
     return drift._replace(loss=drift.loss + penalty)
 
@@ -93,7 +93,7 @@ def fit_deformable_drift(
 def register_by_drift(
     template: Array, points: Array, width: float = 2.0, stiffness: float = 2.0, clutter: float = 0.1
 ) -> Array:
-    """The template after deformable drift from centre on centre, for lengths in any unit."""
+    """Return the template deformed onto the points. Lengths may be in any unit."""
     centre, scale = points.mean(axis=0), np.sqrt(points.var(axis=0).sum()) or 1.0
     fixed, start = (points - centre) / scale, (template - template.mean(axis=0)) / scale
     variance = cdist(start, fixed, "sqeuclidean").mean() / 3 or 1.0

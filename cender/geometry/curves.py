@@ -13,26 +13,26 @@ def arc_lengths(curve: Array) -> Array:
 
 
 def resample_evenly(curve: Array, values: Array, count: int) -> Array:
-    """Values that are known at the curve's points, at so many even steps from end to end."""
+    """Interpolate values known at the curve's points to `count` even steps from end to end."""
     arc = arc_lengths(curve)
     return np.interp(np.linspace(0, arc[-1], count), arc, values)
 
 
 def blur_curve(curve: Array, blur: float, mode: str) -> Array:
-    """A Gaussian blur alone would cut the bends; adding the blurred residual puts them back."""
+    """Blur a curve, and add the blurred residual back so that its bends are not cut."""
     once = gaussian_filter1d(curve, blur, mode=mode)
     return once + gaussian_filter1d(curve - once, blur, mode=mode)
 
 
 def blur_open_curve(curve: Array, blur: float) -> Array:
-    """An odd reflection keeps the ends of an open curve where they are."""
+    """Blur a curve whose ends stay in place, thanks to an odd reflection."""
     margin = len(curve) // 4
     padded = np.pad(curve, margin, "reflect", reflect_type="odd")
     return blur_curve(padded, blur, "nearest")[margin:-margin]
 
 
 class Curve(NamedTuple):
-    """Across is a quarter turn on from along, as y is from x, so handedness is kept."""
+    """The across axis is a quarter turn from the along axis, as y is from x, so nothing mirrors."""
 
     points: Array
     arc: Array  # how far along each point is, increasing
@@ -43,11 +43,9 @@ class Curve(NamedTuple):
         return cls(points, arc_lengths(points), np.unwrap(np.angle(np.gradient(points))))
 
     def extend(self, length: float) -> Self:
-        """Going straight on at both ends."""
-        first, last = self.points[[0, -1]] + np.exp(1j * self.directions[[0, -1]]) * [
-            -length,
-            length,
-        ]
+        """Continue the curve straight on at both ends."""
+        headings = np.exp(1j * self.directions[[0, -1]])
+        first, last = self.points[[0, -1]] + headings * [-length, length]
         return type(self)(
             np.r_[first, self.points, last],
             np.r_[self.arc[0] - length, self.arc, self.arc[-1] + length],
@@ -61,19 +59,17 @@ class Curve(NamedTuple):
         return np.exp(1j * np.interp(along, self.arc, self.directions))
 
     def to_image(self, along: Array, across: Array, origin: Array | complex = 0) -> Array:
-        """The points at these places, measured from `origin`."""
+        """Convert places along and across the curve to points, measured from `origin`."""
         return self.at(along) - origin + 1j * across * self.heading(along)
 
-    def from_image_by_tangent(self, samples: Array, points: Array) -> Array:
-        """The points' places, were the curve to run straight on through these of its own."""
+    def along_tangents(self, samples: Array, points: Array) -> Array:
+        """Convert points to places, taking the curve for its tangents at the indices `samples`."""
         headings = np.exp(1j * self.directions[samples])
         return (points - self.points[samples]) / headings + self.arc[samples]
 
     def from_image(self, points: Array, refinements: int = 0) -> Array:
-        """The places of (N,) points by the nearest of the curve's. Refined, `placed` undoes it."""
-        places = self.from_image_by_tangent(
-            np.abs(points[:, None] - self.points).argmin(axis=1), points
-        )
+        """Convert (N,) points to places. With enough `refinements`, this inverts `to_image`."""
+        places = self.along_tangents(np.abs(points[:, None] - self.points).argmin(axis=1), points)
         for _ in range(refinements):
             along = places.real
             places = along + (points - self.at(along)) / self.heading(along)

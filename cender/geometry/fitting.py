@@ -1,4 +1,4 @@
-"""Thin-plate splines from several references at once, with any points left out."""
+"""Small closed-form fits: group means, a parabola's peak, and thin-plate splines."""
 
 import numpy as np
 from scipy.linalg import null_space
@@ -8,19 +8,19 @@ from cender.core.types import Array
 
 
 def group_means(values: Array, groups: Array, weights: Array | None = None) -> Array:
-    """The mean of the (N, D) rows in each group; groups are numbered from 0 without gaps."""
+    """Average the (N, D) rows in each group. Groups are numbered from 0 without gaps."""
     weights = np.ones(len(groups)) if weights is None else weights
     totals = np.column_stack([np.bincount(groups, column * weights) for column in values.T])
     return totals / np.bincount(groups, weights)[:, None]
 
 
 def interpolate_peak(before: Array, at: Array, after: Array) -> Array:
-    """Where the parabola through a highest sample and its neighbours peaks, in steps from it."""
+    """Return how far from a highest sample, in steps, the parabola through three samples peaks."""
     return (after - before) / (2 * (2 * at - before - after)).clip(1e-30)
 
 
 def bending_matrix(points: Array, smoothing: float) -> Array:
-    """(N, N) B such that trace(Yᵀ B Y) is the cost of the spline that takes `points` to Y.
+    """Return B such that trace(Yᵀ B Y) is the cost of the spline that takes `points` to Y.
 
     The kernel is that of three dimensions, -r. An affine map costs nothing.
     """
@@ -30,7 +30,7 @@ def bending_matrix(points: Array, smoothing: float) -> Array:
 
 
 def predict_from_others(bending: Array, targets: Array, known: Array) -> Array:
-    """(R, N, 3): where each of (R, N, N) splines puts each point, fitted to the other `known` ones.
+    """Predict each point from the other `known` ones by (R, N, N) splines, as (R, N, 3).
 
     `targets` is (N, 3), and counts where `known`. No spline is refitted: the best place for a
     point that is left out is the one that costs least.

@@ -1,4 +1,7 @@
-"""Convex areas of the image plane, as (K, 2) arrays of their corners."""
+"""Outlines in the image plane, as (K, 2) corners: convex hulls, and the circles inside a worm.
+
+The circles follow Eqs. 1 to 3 of Skuhersky et al. 2022. Their points are x + iy.
+"""
 
 from typing import NamedTuple
 
@@ -28,14 +31,14 @@ def grow_hull(points: Array, margin: float) -> Array:
 
 
 def is_in_hull(points: Array, hull: Array) -> Array:
-    """For each of (N, 2) points, whether it lies inside or on the edge."""
+    """Return whether each of (N, 2) points lies inside a convex hull or on its edge."""
     edges, offsets = np.roll(hull, -1, axis=0) - hull, points[:, None] - hull
     sides = edges[:, 0] * offsets[..., 1] - edges[:, 1] * offsets[..., 0]
     return (sides >= 0).all(axis=1) | (sides <= 0).all(axis=1)
 
 
 def crop_to_hull(volume: Array, voxel: VoxelSize, hull: Array) -> tuple[Array, Array]:
-    """The part of a (Z, Y, X) volume that holds the hull, and the x, y of its first pixel."""
+    """Return the part of a (Z, Y, X) volume that holds the hull, and its first pixel's x, y."""
     step, last = np.array(voxel[:2]), np.array(volume.shape[:0:-1]) - 1
     x0, y0 = np.clip(np.floor(hull.min(axis=0) / step), 0, last).astype(int)
     x1, y1 = np.clip(np.ceil(hull.max(axis=0) / step), 0, last).astype(int)
@@ -43,26 +46,30 @@ def crop_to_hull(volume: Array, voxel: VoxelSize, hull: Array) -> tuple[Array, A
 
 
 class Circles(NamedTuple):
-    centres: Array  # (CIRCLES,) x + iy, evenly spaced from tip to tip
+    centres: Array  # (CIRCLE_COUNT,) x + iy, evenly spaced from tip to tip
     radii: Array
 
-    def reversed(self) -> "Circles":
-        return Circles(self.centres[::-1], self.radii[::-1])
+    @property
+    def length(self) -> float:
+        return arc_lengths(self.centres)[-1]
+
+    def resample(self, count: int) -> "Circles":
+        return Circles(*(resample_evenly(self.centres, values, count) for values in self))
 
     def distances_outside(self, points: Array) -> Array:
-        """(N, CIRCLES) how far each point is outside each circle."""
+        """Return how far each of N points is outside each circle, as (N, CIRCLE_COUNT)."""
         return np.abs(points[:, None] - self.centres) - self.radii
 
 
-def _outline_error(sign: str) -> CenderError:
+def _outline_error(reason: str) -> CenderError:
     return CenderError(
-        f"The outline is not that of one free worm: {sign}. The animal may be coiled, or touch "
+        f"The outline is not that of one free worm: {reason}. The animal may be coiled, or touch "
         "another object; use another image, or a mask that parts them."
     )
 
 
 def _smooth_outline(hull: Array) -> tuple[Array, Array, float]:
-    """Evenly spaced points around the hull, their inward normals, and the body's mean width."""
+    """Return evenly spaced points around the hull, their inward normals, and its mean width."""
     loop = np.append(hull, hull[:1], axis=0) @ [1, 1j]
     area, perimeter = (loop[:-1].conj() * loop[1:]).imag.sum() / 2, arc_lengths(loop)[-1]
     if abs(area) <= 1e-6 * perimeter**2:
@@ -78,7 +85,7 @@ def _smooth_outline(hull: Array) -> tuple[Array, Array, float]:
 
 
 def _find_tips(outline: Array, width: float) -> tuple[int, int]:
-    """The sharpest outward corner, and the sharpest that is far from it around the outline."""
+    """Find the sharpest outward corner, and the sharpest that is far from it around the outline."""
     reach = max(round(width / abs(outline[1] - outline[0])), 1)
     turn = np.angle((np.roll(outline, -reach) - outline) / (outline - np.roll(outline, reach)))
     first = int(turn.argmax())
@@ -87,7 +94,7 @@ def _find_tips(outline: Array, width: float) -> tuple[int, int]:
 
 
 def _fit_between_edges(edge: Array, normals: Array, opposite: Array) -> Circles:
-    """The circle at each point of one edge that touches the other, but for the tips' caps."""
+    """Fit a circle at each point of one edge that touches the other, except in the tips' caps."""
     # Eq. 1 is 0 at t = |chord|² / (2 chord·n), so Eq. 2 is first 0 at the least such t.
     chords = (opposite - edge[:, None]) * normals.conj()[:, None]
     radii = np.abs(chords) ** 2 / np.maximum(2 * chords.real, 1e-12)
@@ -97,7 +104,7 @@ def _fit_between_edges(edge: Array, normals: Array, opposite: Array) -> Circles:
 
 
 def _cast_ray(start: complex, behind: complex, outline: Array) -> complex:
-    """Where a line that goes straight on first meets the outline."""
+    """Return where the line from `behind` through `start` next meets the outline."""
     heading = (start - behind) / abs(start - behind)
     corners = (outline - start) / heading
     edges = np.roll(corners, -1) - corners
@@ -108,40 +115,35 @@ def _cast_ray(start: complex, behind: complex, outline: Array) -> complex:
 
 
 def _extend_to_tips(circles: Circles, outline: Array, width: float) -> Circles:
-    """Smoothed, continued straight to the tips, and evenly spaced."""
-    centres, radii = (resample_evenly(circles.centres, values, CIRCLE_COUNT) for values in circles)
+    """Smooth the midline, continue it straight to the tips, and space its circles evenly."""
+    centres, radii = circles.resample(CIRCLE_COUNT)
     blur = min(MIDLINE_BLUR * width / arc_lengths(centres)[-1], 0.05) * CIRCLE_COUNT
     centres = blur_open_curve(centres, blur)
-    first, last = (
-        _cast_ray(centres[0], centres[1], outline),
-        _cast_ray(centres[-1], centres[-2], outline),
-    )
-    centres, radii = np.concatenate([[first], centres, [last]]), np.pad(radii, 1)
-    return Circles(
-        resample_evenly(centres, centres, CIRCLE_COUNT),
-        resample_evenly(centres, radii, CIRCLE_COUNT),
-    )
+    first = _cast_ray(centres[0], centres[1], outline)
+    last = _cast_ray(centres[-1], centres[-2], outline)
+    extended = Circles(np.concatenate([[first], centres, [last]]), np.pad(radii, 1))
+    return extended.resample(CIRCLE_COUNT)
 
 
 def _check_one_worm(circles: Circles, outline: Array) -> None:
-    radii, usual = circles.radii, np.median(circles.radii)
-    if arc_lengths(circles.centres)[-1] < MIN_SLENDERNESS * 2 * radii.max():
+    radii, median = circles.radii, np.median(circles.radii)
+    if circles.length < MIN_SLENDERNESS * 2 * radii.max():
         raise _outline_error("it is too wide for its length")
-    if radii.max() > MAX_BULGE * usual:
+    if radii.max() > MAX_BULGE * median:
         raise _outline_error("it bulges")
-    if circles.distances_outside(outline).min(axis=1).max() > MAX_UNCOVERED * usual:
+    if circles.distances_outside(outline).min(axis=1).max() > MAX_UNCOVERED * median:
         raise _outline_error("it branches")
-    either_side = np.minimum(np.maximum.accumulate(radii), np.maximum.accumulate(radii[::-1])[::-1])
-    if (either_side - radii).max() > MAX_WAIST * usual:
+    envelope = np.minimum(np.maximum.accumulate(radii), np.maximum.accumulate(radii[::-1])[::-1])
+    if (envelope - radii).max() > MAX_WAIST * median:
         raise _outline_error("it has a waist")
     steps = np.diff(circles.centres)
-    directions, reach = np.unwrap(np.angle(steps)), int(np.ceil(usual / np.abs(steps).mean()))
+    directions, reach = np.unwrap(np.angle(steps)), int(np.ceil(median / np.abs(steps).mean()))
     if np.abs(directions[reach:] - directions[:-reach]).max() > MAX_TURN:
         raise _outline_error("its midline has a kink")
 
 
 def inscribe_circles(hull: Array) -> Circles:
-    """The circles within a (K, 2) outline. Which end comes first is arbitrary."""
+    """Fit circles along the inside of a worm's (K, 2) outline. Either end may come first."""
     if hull.ndim != 2 or hull.shape[1] != 2 or len(hull) < 4 or not np.isfinite(hull).all():
         raise CenderError("A hull is four or more finite x, y, in order around the worm.")
     outline, normals, width = _smooth_outline(hull)
@@ -149,9 +151,9 @@ def inscribe_circles(hull: Array) -> Circles:
     around = (first + np.arange(1, EDGE_POINTS)) % EDGE_POINTS
     one, other = np.split(around, [(second - first) % EDGE_POINTS])
     circles = _fit_between_edges(outline[one], normals[one], outline[other])
-    if len(circles.radii) < len(one) / 2 or arc_lengths(circles.centres)[-1] < width:
+    if len(circles.radii) < len(one) / 2 or circles.length < width:
         raise _outline_error("it has no two edges that face each other")
-    given = hull @ [1, 1j]  # smoothing has shortened sharp tips, and hidden forks
-    circles = _extend_to_tips(circles, given, width)
-    _check_one_worm(circles, given[:: 1 + len(given) // CIRCLE_COUNT])
+    unsmoothed = hull @ [1, 1j]  # smoothing has shortened sharp tips, and hidden forks
+    circles = _extend_to_tips(circles, unsmoothed, width)
+    _check_one_worm(circles, unsmoothed[:: 1 + len(unsmoothed) // CIRCLE_COUNT])
     return circles

@@ -7,14 +7,19 @@ from cender.core.types import Array
 from cender.geometry.affine import find_principal_axes
 from cender.geometry.curves import Curve, arc_lengths
 
-HALF_TURN = np.array([-1.0, -1.0, 1.0])
-"""Multiplying by this turns a straightened cloud end for end, about z."""
+HALF_TURN = np.array([-1.0, -1.0, 1.0])  # a factor that turns a straight cloud end for end, about z
 
 
 def roll(body: Array, angle: float) -> Array:
     """Turn (N, 3) points about the x axis."""
     cos, sin = np.cos(angle), np.sin(angle)
     return body @ np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]])
+
+
+def list_orientations(body: Array, rolls: int) -> list[Array]:
+    """Return a straight cloud facing either way along x, at each of `rolls` angles about x."""
+    angles = np.arange(rolls) * 2 * np.pi / rolls
+    return [roll(body * heading, angle) for heading in (1, HALF_TURN) for angle in angles]
 
 
 def bend(body: Array, arc: Array, direction: Array) -> Array:
@@ -28,7 +33,7 @@ def bend(body: Array, arc: Array, direction: Array) -> Array:
 
 
 def align_long_axis(positions: Array) -> Array:
-    """(N, 3) points centred, and turned about z so that their longest spread lies along x."""
+    """Centre (N, 3) points, and turn them about z so that their longest spread lies along x."""
     centred = positions - positions.mean(axis=0)
     plane = centred[:, 0] + 1j * centred[:, 1]
     plane = plane * np.exp(-0.5j * np.angle((plane**2).sum()))
@@ -36,7 +41,7 @@ def align_long_axis(positions: Array) -> Array:
 
 
 def straighten(positions: Array) -> Array:
-    """(N, 3) points as length along a quadratic midline, offset from it, and z; all centred.
+    """Convert (N, 3) points to length along a quadratic midline, offset from it, and z; centred.
 
     Handedness is kept. Which end is the nose is arbitrary: see `HALF_TURN`.
     """
@@ -54,7 +59,7 @@ def straighten(positions: Array) -> Array:
 
 
 def straighten_in_any_plane(positions: Array) -> Array:
-    """`straighten` for an animal that need not lie in the xy plane."""
+    """Straighten an animal that need not lie in the xy plane."""
     centred = positions - positions.mean(axis=0)
     axes = find_principal_axes(centred)
     # Signs come from the cloud's skew, so that its orientation in the image makes no difference.

@@ -41,15 +41,15 @@ class _Batch:
     sizes: Tensor  # (R, M)
 
     @classmethod
-    def from_mixtures(cls, clouds: Sequence[GaussianMixture]) -> Self:
-        def padded(arrays: list[Array], value: float) -> Tensor:
+    def stack(cls, clouds: Sequence[GaussianMixture]) -> Self:
+        def pad(arrays: list[Array], value: float) -> Tensor:
             tensors = [torch.from_numpy(array.astype(np.float32)) for array in arrays]
             return pad_sequence(tensors, batch_first=True, padding_value=value)
 
         return cls(
-            padded([cloud.positions for cloud in clouds], 0),
-            padded([cloud.masses / cloud.masses.sum() for cloud in clouds], 0),
-            padded([cloud.sizes for cloud in clouds], 1),
+            pad([cloud.positions for cloud in clouds], 0),
+            pad([cloud.masses / cloud.masses.sum() for cloud in clouds], 0),
+            pad([cloud.sizes for cloud in clouds], 1),
         )
 
 
@@ -62,51 +62,47 @@ class _Overlaps:
         self._peaks = first.masses[:, :, None] * second.masses[:, None]
         self._peaks *= self._variances.rsqrt() / self._variances**2
 
-    def _stiffnesses(self, first: Tensor, second: Tensor) -> Tensor:
-        """(R, N, M): each overlap over its variance, which is the pair's spring constant."""
+    def springs(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return each (R, N, M) overlap over its variance, which is the pair's spring constant."""
         ones = torch.ones_like
-        squares = [(it * it).sum(2, keepdim=True) for it in (first, second)]
+        squares = [(points * points).sum(2, keepdim=True) for points in (first, second)]
         left = torch.cat([-2 * first, squares[0], ones(squares[0])], 2)
         right = torch.cat([second, ones(squares[1]), squares[1]], 2)
         exponents = torch.bmm(left, right.mT).mul_(self._decay)
         return exponents.clamp_(min=MIN_EXPONENT).exp_().mul_(self._peaks)
 
-    def pull(self, first: Tensor, second: Tensor) -> Tensor:
-        """(R, N, 3) gradient of the total overlap at `first`."""
-        springs = self._stiffnesses(first, second)
+    def gradient(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the (R, N, 3) gradient of the total overlap with respect to `first`."""
+        springs = self.springs(first, second)
         return torch.bmm(springs, second) - springs.sum(2, keepdim=True) * first
 
-    def stiffness(self, first: Tensor, second: Tensor) -> Tensor:
-        return self._stiffnesses(first, second).sum(2)
-
     def total(self, first: Tensor, second: Tensor) -> Tensor:
-        return (self._stiffnesses(first, second) * self._variances).sum((1, 2))
+        return (self.springs(first, second) * self._variances).sum((1, 2))
 
 
 @dataclass(frozen=True)
 class MixtureFit:
     moved: Array  # (R, N, 3) the cloud on each reference
-    correlation: Array  # (R,) the correlation of the two mixtures at the last scale, from 0 to 1
+    correlation: Array  # (R,) of the two mixtures at the last scale, from 0 to 1
 
 
 def _prepare_steps(
     cloud: GaussianMixture, scales: Sequence[float], stiffness: float
 ) -> list[tuple[_Overlaps, Tensor, Tensor]]:
-    """For each scale the cloud's overlap with itself, and the two matrices of a step.
+    """Return, for each scale, the cloud's overlap with itself and the two matrices of a step.
 
     A step goes down the gradient of the L2 distance, and then to the nearest smooth spline.
     """
-    own, bending = _Batch.from_mixtures([cloud]), bending_matrix(cloud.positions, SMOOTHING)
-    descents = []
+    moving, bending = _Batch.stack([cloud]), bending_matrix(cloud.positions, SMOOTHING)
+    prepared = []
     for scale in scales:
-        overlaps = _Overlaps(own, own, scale)
-        springs = overlaps.stiffness(own.positions, own.positions)[0].double().numpy()
+        overlaps = _Overlaps(moving, moving, scale)
+        springs = overlaps.springs(moving.positions, moving.positions).sum(2)[0].double().numpy()
         inverse = np.linalg.inv(np.diag(springs) + stiffness * springs.mean() * bending)
         compliance = torch.from_numpy(inverse)
-        descents.append(
-            (overlaps, (compliance * torch.from_numpy(springs)).float(), compliance.float())
-        )
-    return descents
+        smoothing = compliance * torch.from_numpy(springs)
+        prepared.append((overlaps, smoothing.float(), compliance.float()))
+    return prepared
 
 
 def register_mixture(
@@ -116,22 +112,21 @@ def register_mixture(
     steps: int,
     stiffness: float,
 ) -> MixtureFit:
-    """`steps` at each of the falling `scales` (µm), from where the cloud lies."""
-    own, descents = _Batch.from_mixtures([cloud]), _prepare_steps(cloud, scales, stiffness)
+    """Move the cloud onto each reference, in `steps` steps at each of the falling `scales` (µm)."""
+    moving, prepared = _Batch.stack([cloud]), _prepare_steps(cloud, scales, stiffness)
     count = max(PAIRS_AT_ONCE // (len(cloud) * max(map(len, references))), 1)
-    moved, likeness = [], []
+    moved, correlations = [], []
     for start in range(0, len(references), count):
-        fixed = _Batch.from_mixtures(references[start : start + count])
-        now = before = own.positions.expand(len(fixed.positions), -1, -1)
-        for scale, (within, smoothing, compliance) in zip(scales, descents, strict=True):
-            between = _Overlaps(own, fixed, scale)
+        fixed = _Batch.stack(references[start : start + count])
+        now = before = moving.positions.expand(len(fixed.positions), -1, -1)
+        for scale, (within, smoothing, compliance) in zip(scales, prepared, strict=True):
+            between = _Overlaps(moving, fixed, scale)
             for _ in range(steps):
                 ahead = now + MOMENTUM * (now - before)
-                force = between.pull(ahead, fixed.positions) - within.pull(ahead, ahead)
+                force = between.gradient(ahead, fixed.positions) - within.gradient(ahead, ahead)
                 before, now = now, smoothing @ ahead + compliance @ force
-        theirs = _Overlaps(fixed, fixed, scale).total(fixed.positions, fixed.positions)
+        fixed_total = _Overlaps(fixed, fixed, scale).total(fixed.positions, fixed.positions)
+        norm = (within.total(now, now) * fixed_total).sqrt()
         moved.append(now)
-        likeness.append(
-            between.total(now, fixed.positions) / (within.total(now, now) * theirs).sqrt()
-        )
-    return MixtureFit(torch.cat(moved).numpy(), torch.cat(likeness).numpy())
+        correlations.append(between.total(now, fixed.positions) / norm)
+    return MixtureFit(torch.cat(moved).numpy(), torch.cat(correlations).numpy())

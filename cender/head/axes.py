@@ -1,4 +1,4 @@
-"""The worm's own axes (Algorithm 1)."""
+"""The worm's anterior and ventral axes (Algorithm 1)."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def _cross(a: Array, b: Array) -> Array:
 
 
 def find_longest_chord(contour: Array, origin: Array) -> Array:
-    """The unit direction of the longest line through `origin` that ends on a (K, 2) polygon."""
+    """Return the direction of the longest line through `origin` that ends on a (K, 2) polygon."""
     start = contour - origin
     edge = np.roll(start, -1, axis=0) - start
     # Between two corners a chord's length is convex in its angle, so the longest meets a corner.
@@ -28,7 +28,7 @@ def find_longest_chord(contour: Array, origin: Array) -> Array:
 
 
 def fit_axes_to_outline(contour: Array, points: Array, weights: Array) -> HeadAxes:
-    """Axes from a head's outline and its (N, 2) points of interest with their intensities."""
+    """Fit axes to a head's outline and its (N, 2) points of interest, weighted by intensity."""
     origin = np.average(points, axis=0, weights=weights)
 
     def towards_most_points(axis: Array) -> Array:
@@ -40,7 +40,7 @@ def fit_axes_to_outline(contour: Array, points: Array, weights: Array) -> HeadAx
 
 
 def fit_axes_to_neurons(positions: Array) -> HeadAxes:
-    """Axes where there is no image: the principal ones, anterior being away from the thin end.
+    """Without an image, take the principal axes, with anterior pointing away from the thin end.
 
     Counting centres on each side, as Algorithm 1 counts bright pixels, is close to a coin toss.
     Ventral is a fixed quarter turn from anterior, since a crawling worm stays on one side.
@@ -54,6 +54,6 @@ def fit_axes_to_neurons(positions: Array) -> HeadAxes:
 
 
 def to_head_axes(positions: Array, axes: HeadAxes) -> Array:
-    """(N, 3) positions as ventral, anterior and z."""
+    """Convert (N, 3) positions to ventral, anterior and z."""
     plane = (positions[:, :2] - axes.origin) @ np.column_stack([axes.ventral, axes.anterior])
     return np.column_stack([plane, positions[:, 2]])

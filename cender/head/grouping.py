@@ -10,11 +10,11 @@ from cender.geometry.fitting import group_means
 
 LONG_GAP = 2.5  # times `gap`: the gap that may lie between ganglia, along the body
 MAX_NUCLEI = 260  # in one animal's head and cord; a worm has 302 neurons in all
-MAX_POINTS_FOR_ALL_PAIRS = 1000  # whose pairs can all be listed
+MAX_POINTS_FOR_ALL_PAIRS = 1000
 
 
 def _find_links(points: Array, gap: float) -> Array:
-    """Pairs within `gap`: all, or of many points enough to make the same clusters."""
+    """Return all pairs within `gap`, or among many points enough to give the same clusters."""
     if len(points) <= MAX_POINTS_FOR_ALL_PAIRS:
         return KDTree(points).query_pairs(gap, output_type="ndarray")
     # A triangulation holds the shortest spanning tree. QJ lets points coincide or lie in line.
@@ -30,7 +30,7 @@ def _label_clusters(points: Array, gap: float) -> Array:
 
 
 def _is_in_line(body: Array, points: Array) -> Array:
-    """Whether each point lies ahead of or behind the body, rather than beside it."""
+    """Return whether each point lies ahead of or behind the body, rather than beside it."""
     plane, offsets = ((p - body.mean(axis=0)) @ [1, 1j] for p in (body, points))
     length = (plane**2).sum()
     if abs(length) <= 0.5 * (np.abs(plane) ** 2).sum():  # a round clump points nowhere
@@ -39,7 +39,7 @@ def _is_in_line(body: Array, points: Array) -> Array:
 
 
 def centrality(points: Array, view: Array) -> Array:
-    """1 in the middle of a view of that width and height, and about 0.4 at its edges.
+    """Return 1 for a point in the middle of a view of that size, and about 0.4 at its edges.
 
     A tracking stage keeps its animal in the middle, and any other is at the side.
     """
@@ -47,7 +47,7 @@ def centrality(points: Array, view: Array) -> Array:
 
 
 def find_main_animal(points: Array, weights: Array, gap: float) -> Array:
-    """Whether each of (N, 2) points is in the weightiest cluster, or in one that continues it."""
+    """Return whether each of (N, 2) points is in the heaviest cluster, or one that continues it."""
     if not len(points):
         return np.zeros(0, bool)
     cluster = _label_clusters(points, gap)
@@ -57,12 +57,8 @@ def find_main_animal(points: Array, weights: Array, gap: float) -> Array:
     for _ in range(MAX_NUCLEI):  # scattered specks would else be joined one by one without end
         distances = np.minimum(distances, KDTree(points[joined]).query(points)[0])
         fits = sizes[cluster] <= max(MAX_NUCLEI - member.sum(), member.sum() / 4)
-        near = (
-            ~member
-            & fits
-            & (distances <= LONG_GAP * gap)
-            & _is_in_line(points[member], centres)[cluster]
-        )
+        in_line = _is_in_line(points[member], centres)[cluster]
+        near = ~member & fits & (distances <= LONG_GAP * gap) & in_line
         if not near.any():
             break
         joined = cluster == cluster[near][distances[near].argmin()]

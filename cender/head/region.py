@@ -26,12 +26,8 @@ def _find_blobs(mask: Array) -> list[Array]:
     return list(cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0])
 
 
-def _fill_contour(contour: Array, like: Array) -> Array:
-    return cv2.drawContours(np.zeros_like(like), [contour], -1, (1,), cv2.FILLED)
-
-
 def find_head(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> HeadRegion | None:
-    """The largest bright blob in a (Z, Y, X) volume's projection; None if the volume is blank."""
+    """Find the largest bright blob in a (Z, Y, X) volume's projection; None if it is blank."""
     projection = volume.max(axis=0).astype(np.float32)
     closed: Array = cv2.medianBlur(projection, 5)
     closed = cv2.dilate(closed, _square_kernel(settings.dilation, voxel))
@@ -43,7 +39,8 @@ def find_head(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> HeadRe
         return None
 
     contour = max(_find_blobs(bright), key=cv2.contourArea)
-    rows, columns = np.nonzero(_fill_contour(contour, bright))
+    filled = cv2.drawContours(np.zeros_like(bright), [contour], -1, (1,), cv2.FILLED)
+    rows, columns = np.nonzero(filled)
     intensity = projection[rows, columns].astype(float)
     of_interest = intensity >= min(intensity.mean() + intensity.std(), intensity.max())
     pixel = np.array(voxel[:2])
@@ -59,7 +56,7 @@ def find_head(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> HeadRe
 
 
 def _join_neighbours(contour: Array, bright: Array, gap: Array) -> Array:
-    """The outline points of a blob and of all blobs that a chain of small gaps links to it."""
+    """Return the outline points of a blob, and of all that a chain of small gaps links to it."""
     groups = cv2.connectedComponents(cv2.dilate(bright, gap))[1]
     x, y = contour[0, 0]
     return np.vstack(_find_blobs(bright & (groups == groups[y, x])))

@@ -12,22 +12,20 @@ from cender.head.region import find_head
 from cender.head.settings import HeadSettings
 from cender.head.spots import find_spots
 
-MIN_PADDING_SHARE, MAX_PADDING_SHARE = (
-    0.002,
-    0.6,
-)  # more than that is a background that was cut away
+MIN_PADDING_SHARE = 0.002  # of the voxels
+MAX_PADDING_SHARE = 0.6  # more than this is a background that was cut away
 MAX_AREAS = 3
 MIN_AREA_WEIGHT = 0.25  # of the best area's weight; a lighter one is not worth the detector's time
 
 
 def _inner_empty_share(empty: Array) -> float:
-    """Leaving out whole slices, rows and columns, of which padding may have any number."""
+    """Measure the empty share, leaving out slices, rows and columns that are wholly empty."""
     used = [~empty.all(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
     return float(empty[np.ix_(*used)].mean())
 
 
 def fill_padding(volume: Array) -> Array:
-    """The volume with its lowest value raised to the background, if it lies far below."""
+    """Raise voxels without data, such as a dropped slice or a padded border, to the background."""
     sample = volume[:, ::7, ::7]
     lowest = sample.min()
     empty = sample == lowest
@@ -57,7 +55,7 @@ def _given_area(region: tuple[float, float, float, float], view: Array) -> Array
 
 
 def find_search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -> list[Array]:
-    """Convex hulls in µm, the likeliest first. Only a detector can tell a gut from a head."""
+    """Return convex hulls in µm, the likeliest first. Only a detector tells a gut from a head."""
     view = _view_size(volume, voxel)
     if settings.region:
         return [_given_area(settings.region, view)]
@@ -65,12 +63,12 @@ def find_search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -
         head = find_head(volume, voxel, settings)
         return [head.hull] if head else []
     spots, weights = find_spots(volume, voxel)
-    weights, areas, least = weights * centrality(spots, view), list[Array](), 0.0
+    weights, areas, cutoff = weights * centrality(spots, view), list[Array](), 0.0
     while len(spots) and len(areas) < MAX_AREAS:
         member = find_main_animal(spots, weights, settings.gap)
-        if weights[member].sum() < least:
+        if weights[member].sum() < cutoff:
             break
-        least = max(least, MIN_AREA_WEIGHT * weights[member].sum())
+        cutoff = max(cutoff, MIN_AREA_WEIGHT * weights[member].sum())
         areas.append(grow_hull(spots[member], settings.margin))
         spots, weights = spots[~member], weights[~member]
     return areas
@@ -79,7 +77,7 @@ def find_search_areas(volume: Array, voxel: VoxelSize, settings: HeadSettings) -
 def weigh_neurons(
     positions: Array, volume: Array, voxel: VoxelSize, settings: HeadSettings
 ) -> Array:
-    """How much each neuron speaks for its area being the animal's; 0 if it is not the animal's."""
+    """Weigh each neuron as evidence that its area holds the animal; 0 if it is not the animal's."""
     points, view = positions[:, :2], _view_size(volume, voxel)
     weights = centrality(points, view)
     if settings.region:
@@ -92,7 +90,7 @@ def weigh_neurons(
 def find_head_axes(
     positions: Array, volume: Array, voxel: VoxelSize, settings: HeadSettings
 ) -> HeadAxes | None:
-    """Algorithm 1, on the part of the image that shows these neurons."""
+    """Run Algorithm 1 on the part of the image that shows these neurons."""
     origin = np.zeros(2)
     if settings.method == "nuclei" or settings.region:
         volume, origin = crop_to_hull(volume, voxel, grow_hull(positions[:, :2], settings.dilation))

@@ -16,7 +16,7 @@ MIN_HEIGHT = 0.03  # of a bright spot; ripples in noiseless or filtered images s
 
 
 def _project(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
-    """The brightest bin along z, and the bins' x and y sides in voxels."""
+    """Return the brightest bin along z, and the bins' x and y sides in voxels."""
     slices, rows, columns = volume.shape
     factors = np.clip(np.rint(BIN_WIDTH / np.array(voxel[:2]) - 0.01), 1, [columns, rows]).astype(
         int
@@ -34,7 +34,7 @@ def _project(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
 
 
 def _measure_roundness(image: Array, pixel: Array) -> tuple[Array, float]:
-    """The lesser downward curvature, which stripes and edges lack, and the noise of a curvature."""
+    """Return the lesser downward curvature, which stripes and edges lack, and its noise."""
     smooth = cv2.GaussianBlur(image, (0, 0), SMOOTHING / pixel[0], None, SMOOTHING / pixel[1])
     xx, yy, xy = (
         cv2.Sobel(smooth, cv2.CV_32F, dx, dy, scale=-1 / (pixel[0] ** dx * pixel[1] ** dy))
@@ -46,7 +46,7 @@ def _measure_roundness(image: Array, pixel: Array) -> tuple[Array, float]:
 
 
 def find_spots(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
-    """(N, 2) x, y in µm, and how much each counts: up to 1, so that no speck outweighs a head."""
+    """Return (N, 2) x, y in µm, and weights of at most 1, so that no speck outweighs a head."""
     projection, factors = _project(volume, voxel)
     roundness, noise = _measure_roundness(projection - projection.min(), factors * voxel[:2])
     highest = roundness == cv2.dilate(roundness, np.ones((3, 3), np.uint8))

@@ -1,4 +1,4 @@
-"""Laying animals over each other by the cells that they share."""
+"""Aligning animals, or the volumes of one recording, by the cells that they share."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from cender.naming.heads import MIRROR
 
 MIN_SHARED, ROUNDS = 4, 4
 OUTLIER_DISTANCE = 10.0  # µm; a cell this far off counts half, since it may be misnamed
-MAX_VOLUMES = 300
+MAX_VOLUMES = 300  # that are sampled from a recording
 
 
 def _is_shared(first: Array, second: Array) -> Array:
@@ -19,20 +19,19 @@ def _is_shared(first: Array, second: Array) -> Array:
 
 
 def align_cells(cells: Array, target: Array) -> Array:
-    """(K, 3) cells on (K, 3) others, NaN where missing. All NaN if they share too few."""
+    """Lay (K, 3) cells, NaN where missing, over the target. All are NaN if too few are shared."""
     shared = _is_shared(cells, target)
     if shared.sum() < MIN_SHARED:
         return np.full_like(cells, np.nan)
     pairs, weights = (cells[shared], target[shared]), np.ones(shared.sum())
     for _ in range(2):
-        weights = 1 / (
-            1 + (measure_residuals(fit_similarity(*pairs, weights), *pairs) / OUTLIER_DISTANCE) ** 2
-        )
+        residuals = measure_residuals(fit_similarity(*pairs, weights), *pairs)
+        weights = 1 / (1 + (residuals / OUTLIER_DISTANCE) ** 2)
     return apply_affine(fit_similarity(*pairs, weights), cells)
 
 
 def is_mirror_image(cells: Array, target: Array) -> bool:
-    """Clearly better, that is: names on one side of the body alone cannot tell."""
+    """Return whether mirroring fits clearly better. Names on one side alone cannot show that."""
     shared = _is_shared(cells, target)
     if shared.sum() < 2 * MIN_SHARED:
         return False
@@ -44,26 +43,26 @@ def is_mirror_image(cells: Array, target: Array) -> bool:
 
 
 def average_animals(animals: Array) -> Array:
-    """(K, 3) of (A, K, 3); NaN for a cell that none has."""
+    """Average (A, K, 3) animals. A cell that none has is NaN."""
     counts = np.isfinite(animals).sum(axis=0)
     return np.nansum(animals, axis=0) / np.where(counts, counts, np.nan)
 
 
 def align_animals(animals: Array) -> Array:
-    """(A, K, 3) animals, each laid over the mean of all, at the size of the median one."""
+    """Lay each of (A, K, 3) animals over the mean of all, at the size of the median one."""
     mean = animals[np.isfinite(animals).sum(axis=(1, 2)).argmax()]
     for _ in range(ROUNDS):
-        laid = np.stack([align_cells(cells, mean) for cells in animals])
-        mean = average_animals(laid)
-    placed = np.isfinite(laid).any(axis=(1, 2))
+        aligned = np.stack([align_cells(cells, mean) for cells in animals])
+        mean = average_animals(aligned)
+    placed = np.isfinite(aligned).any(axis=(1, 2))
     if not placed.any():
-        return laid
-    own, now = (np.nanvar(it[placed], axis=1).sum(axis=1) for it in (animals, laid))
-    return laid * np.sqrt(np.median(own / np.maximum(now, 1e-9)))
+        return aligned
+    before, after = (np.nanvar(cells[placed], axis=1).sum(axis=1) for cells in (animals, aligned))
+    return aligned * np.sqrt(np.median(before / np.maximum(after, 1e-9)))
 
 
 def _sample_volumes(volumes: Sequence[Points]) -> list[Points]:
-    """Evenly spaced volumes, and one more for each identity that those lack."""
+    """Choose evenly spaced volumes, and one more for each id that those lack."""
     chosen = list(volumes[:: -(-len(volumes) // MAX_VOLUMES)])
     seen = {id for points in chosen for id in points.ids.tolist()}
     for points in volumes:
@@ -74,10 +73,10 @@ def _sample_volumes(volumes: Sequence[Points]) -> list[Points]:
 
 
 def pool_positions(volumes: Sequence[Points], ids: Array) -> Array:
-    """(len(ids), 3) medians; NaN for an id whose volumes have too few others. `ids` rise."""
+    """Return each sorted id's median place in the straight body; NaN if it cannot be aligned."""
     sample = _sample_volumes(volumes)
     cells = np.full((len(sample), len(ids), 3), np.nan)
-    for own, points in zip(cells, sample, strict=True):
+    for row, points in zip(cells, sample, strict=True):
         known = points.ids != UNKNOWN
-        own[ids.searchsorted(points.ids[known])] = straighten_in_any_plane(points.positions)[known]
+        row[ids.searchsorted(points.ids[known])] = straighten_in_any_plane(points.positions)[known]
     return np.ma.median(np.ma.masked_invalid(align_animals(cells)), axis=0).filled(np.nan)

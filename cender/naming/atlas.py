@@ -1,4 +1,4 @@
-"""What is known of each named cell."""
+"""The atlas of named cells, and the spelling and left-right pairs of their names."""
 
 import re
 from collections.abc import Sequence
@@ -20,8 +20,8 @@ class Atlas:
     names: Array  # (K,)
     shares: Array  # (K,) of the animals in which the cell was named
     positions: Variation
-    colours: Variation | None  # as `heads.levels`
-    # What the published methods use: medians over the animals, with colours as `heads.ranks`.
+    colours: Variation | None  # on the scale of `normalise_colours`
+    # What the published methods use: medians over the animals, with colours from `rank_colours`.
     median_positions: Array  # (K, 3)
     median_colours: Array | None  # (K, 3)
 
@@ -30,25 +30,25 @@ class Atlas:
 
 
 def normalise_name(name: str) -> str:
-    """`aval` is AVAL, and VB02 is VB2."""
+    """Spell a name the standard way: `aval` becomes AVAL, and VB02 becomes VB2."""
     return re.sub(r"(?<=[A-Z])0+(?=[1-9])", "", name.strip().upper())
 
 
 def clean_names(names: Sequence[str] | Array) -> Array:
-    """The names in standard spelling; empty where one is in doubt or is used twice."""
+    """Normalise the names, and blank any that has a question mark or is used twice."""
     spelled = np.array([normalise_name(name) for name in names], object)
     _, kinds, counts = np.unique(spelled, return_inverse=True, return_counts=True)
-    doubted = np.array([UNCERTAIN_SIGN in name for name in spelled], bool)
-    return np.where(doubted | (counts[kinds] > 1), "", spelled)
+    uncertain = np.array([UNCERTAIN_SIGN in name for name in spelled], bool)
+    return np.where(uncertain | (counts[kinds] > 1), "", spelled)
 
 
 def find_rows(names: Sequence[str] | Array, among: Sequence[str] | Array) -> Array:
-    """-1 for a name that is not there."""
+    """Return each name's row in `among`, or -1."""
     rows = {name: row for row, name in enumerate(among)}
     return np.array([rows.get(name, -1) for name in names], int)
 
 
 def find_twins(names: Sequence[str] | Array) -> Array:
-    """The row of each cell's twin on the other side, or its own if it has none."""
+    """Return the row of each cell's twin on the other side, or its own row if it has none."""
     twins = find_rows([name[:-1] + OTHER_SIDE.get(name[-1], name[-1]) for name in names], names)
     return np.where(twins < 0, np.arange(len(twins)), twins)

@@ -1,4 +1,4 @@
-"""An atlas from animals whose cells are named."""
+"""Fitting an atlas to animals whose cells are named."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,28 +12,23 @@ from cender.geometry.midline import straighten_in_any_plane
 from cender.naming.alignment import align_animals, average_animals
 from cender.naming.atlas import Atlas, clean_names, find_rows, find_twins
 from cender.naming.heads import MIRROR, Head, normalise_colours, rank_colours
-from cender.naming.variation_fitting import (
-    VariationPrior,
-    colour_modes,
-    deformation_modes,
-    fit_variation,
-)
+from cender.naming.variation_fitting import Prior, colour_modes, deformation_modes, fit_variation
 
 MIN_CELLS, MAX_CELLS, MIN_PAIRS = 20, 1000, 10
-MANY_ANIMALS = 10  # among this many, a name that one animal alone has is taken for a slip
-POSITION_PRIOR = VariationPrior(deformation_modes, kept=0.7, noise=2.5, reflection=MIRROR)
+MANY_ANIMALS = 10  # among this many, a name that one animal alone has counts as a mistake
+POSITION_PRIOR = Prior(deformation_modes, mode_scale=0.7, noise=2.5, reflection=MIRROR)
 COLOUR_NOISE = 0.15
 
 
-def order_by_name(values: Array, own: Array, names: Array) -> Array:
-    """(K, 3): the values of the nuclei that are called `own`, in the order of `names`."""
-    return np.vstack([values, np.full(3, np.nan)])[find_rows(names, clean_names(own))]
+def order_by_name(values: Array, nucleus_names: Array, names: Array) -> Array:
+    """Put (N, 3) values in the order of `names`, with NaN for a name that no nucleus has."""
+    return np.vstack([values, np.full(3, np.nan)])[find_rows(names, clean_names(nucleus_names))]
 
 
 def _collect_names(heads: Sequence[Head]) -> Array:
     counts = Counter(name for head in heads for name in clean_names(head.names) if name)
-    fewest = 1 + (len(heads) >= MANY_ANIMALS)
-    names = sorted(name for name, count in counts.items() if count >= fewest)
+    min_count = 1 + (len(heads) >= MANY_ANIMALS)
+    names = sorted(name for name, count in counts.items() if count >= min_count)
     if not MIN_CELLS <= len(names) <= MAX_CELLS:
         raise CenderError(
             f"An atlas takes {MIN_CELLS} to {MAX_CELLS} cell names, and these animals have "
@@ -43,7 +38,7 @@ def _collect_names(heads: Sequence[Head]) -> Array:
 
 
 def _to_body_frame(cells: Array, names: Array) -> tuple[Array, Array]:
-    """The (A, K, 3) cells in the atlas's frame, and their twins if the body has two sides."""
+    """Return the (A, K, 3) cells in the atlas's frame, and their twins if there are enough."""
     mean, twins = average_animals(cells), find_twins(names)
     centre = mean.mean(axis=0)
     along, _, thinnest = np.linalg.svd(mean - centre, full_matrices=False)[2]
@@ -60,15 +55,13 @@ def _to_body_frame(cells: Array, names: Array) -> tuple[Array, Array]:
 
 
 def fit_atlas(heads: Sequence[Head]) -> Atlas:
-    """The heads must be of one handedness."""
+    """Fit an atlas to heads that all have the same handedness."""
     names = _collect_names(heads)
-    straight = [
-        order_by_name(straighten_in_any_plane(it.positions), it.names, names) for it in heads
-    ]
+    straight = [order_by_name(straighten_in_any_plane(h.positions), h.names, names) for h in heads]
     cells = align_animals(np.stack(straight))
-    if (apart := ~np.isfinite(cells).any(axis=(1, 2))).any():
+    if (unaligned := ~np.isfinite(cells).any(axis=(1, 2))).any():
         raise CenderError(
-            f"Animal number {apart.argmax() + 1} shares too few names with the others to be "
+            f"Animal number {unaligned.argmax() + 1} shares too few names with the others to be "
             "aligned; name more of its cells, or leave it out."
         )
     cells, twins = _to_body_frame(cells, names)
@@ -76,14 +69,14 @@ def fit_atlas(heads: Sequence[Head]) -> Atlas:
     shares = (np.isfinite(cells[..., 0]).sum(axis=0) + 1) / (len(heads) + 2)
 
     colours, median_colours = None, None
-    if coloured := [(it.colours, it.names) for it in heads if it.colours is not None]:
-        own, ranked = (
-            np.stack([order_by_name(scaled(values), called, names) for values, called in coloured])
-            for scaled in (normalise_colours, rank_colours)
+    if coloured := [(head.colours, head.names) for head in heads if head.colours is not None]:
+        levels, ranked = (
+            np.stack([order_by_name(scale(values), given, names) for values, given in coloured])
+            for scale in (normalise_colours, rank_colours)
         )
-        unread = ~np.isfinite(own[..., 0]).any(axis=0)
-        own[0, unread] = ranked[0, unread] = 0.5
-        casts = partial(colour_modes, positions=positions.mean)
-        colours = fit_variation(own, twins, VariationPrior(casts, 1.0, COLOUR_NOISE, np.ones(3)))
+        unread = ~np.isfinite(levels[..., 0]).any(axis=0)
+        levels[0, unread] = ranked[0, unread] = 0.5
+        modes = partial(colour_modes, positions=positions.mean)
+        colours = fit_variation(levels, twins, Prior(modes, 1.0, COLOUR_NOISE, np.ones(3)))
         median_colours = np.nanmedian(ranked, axis=0)
     return Atlas(names, shares, positions, colours, np.nanmedian(cells, axis=0), median_colours)

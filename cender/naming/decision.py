@@ -1,4 +1,4 @@
-"""From the chance of each name to one name for each nucleus, and its runners-up."""
+"""Choosing one name for each nucleus, and its runners-up, from the scores of all names."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from cender.core.types import Array
 from cender.geometry.assignment import match_by_gain
-from cender.naming.atlas import UNCERTAIN_SIGN, clean_names, find_rows, normalise_name
+from cender.naming.atlas import UNCERTAIN_SIGN, normalise_name
 
 RUNNERS_UP = 4
 MAX_CONFIDENCE = 0.999  # 1 is for names that the user gave
@@ -14,7 +14,7 @@ MAX_CONFIDENCE = 0.999  # 1 is for names that the user gave
 
 @dataclass(frozen=True)
 class NameScores:
-    """Of each of N nuclei being each of an atlas's K cells."""
+    """How well each of N nuclei fits each of an atlas's K cells."""
 
     probabilities: Array  # (N, K); NaN from a method that has none
     order: Array  # (N, K) ranks the cells where the probabilities do not; the highest first
@@ -30,29 +30,24 @@ class RankedNames:
     given: Array  # (N,) whether the name is the user's
 
 
-def find_given_cells(given: Array, cells: Array) -> Array:
-    """(N,) the row in `cells` that each given name is certain to mean, or -1."""
-    return find_rows(clean_names(given), cells)
-
-
-def choose_names(chances: NameScores, cells: Array, given: Array) -> RankedNames:
-    """Each cell is used once at most, and so that the most names are expected to be right."""
+def choose_names(scores: NameScores, cells: Array, given: Array) -> RankedNames:
+    """Use each cell at most once, and so that the most names are expected to be right."""
     is_given, rows = given != "", np.arange(len(given))
     taken = np.isin(cells, [normalise_name(name) for name in given[is_given]])
-    open_pairs = ~is_given[:, None] & ~taken & np.isfinite(chances.order)
-    known = np.nan_to_num(chances.probabilities)
-    chosen = np.full(len(given), -1) if chances.chosen is None else chances.chosen.copy()
-    if chances.chosen is None:
-        nuclei, columns = match_by_gain(known * open_pairs)
+    open_pairs = ~is_given[:, None] & ~taken & np.isfinite(scores.order)
+    probabilities = np.nan_to_num(scores.probabilities)
+    chosen = np.full(len(given), -1) if scores.chosen is None else scores.chosen.copy()
+    if scores.chosen is None:
+        nuclei, columns = match_by_gain(probabilities * open_pairs)
         chosen[nuclei] = columns
     chosen[~open_pairs[rows, chosen]] = -1
 
     eligible = open_pairs & (np.arange(len(cells)) != chosen[:, None])
-    runners_up = np.lexsort((-chances.order, -known, ~eligible))[:, :RUNNERS_UP]
+    runners_up = np.lexsort((-scores.order, -probabilities, ~eligible))[:, :RUNNERS_UP]
     runners_up[~eligible[rows[:, None], runners_up]] = -1
     ranked = np.column_stack([chosen, runners_up])
     names = np.where(ranked < 0, "", cells[ranked])
-    confidence = np.minimum(chances.probabilities[rows[:, None], ranked], MAX_CONFIDENCE)
+    confidence = np.minimum(scores.probabilities[rows[:, None], ranked], MAX_CONFIDENCE)
     confidence[ranked < 0] = np.nan
     names[is_given, 0] = given[is_given]
     confidence[is_given, 0] = [np.nan if UNCERTAIN_SIGN in name else 1 for name in given[is_given]]

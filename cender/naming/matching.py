@@ -1,4 +1,4 @@
-"""From a pose to the probability of each name for each nucleus."""
+"""Matching a head to an atlas: the probability of each name, and the confidence in the fit."""
 
 from dataclasses import dataclass
 
@@ -25,11 +25,11 @@ ROUNDS = 5
 # Errors of neighbours are not independent, which would make the plain odds too sure.
 TEMPERING, TEMPERING_WITHOUT_COLOURS, MATCH_BONUS = 0.75, 0.95, 3.0
 SHARE_POWER = 1.5
-COMPARED_POSES = 3  # poses
-# By luck, the best pose of a shapeless cloud leads the next by up to about this log likelihood:
-# so much, and so much more for each nucleus.
+COMPARED_POSES = 3
+# By chance, the best pose of a shapeless cloud leads the next by up to about this log likelihood.
+# Each pair is a constant and an amount for each nucleus.
 CHANCE_LEAD, LEAD_SPREAD = (6.0, 0.25), (3.0, 0.04)
-CHANCE_FIT, FIT_SPREAD = 2.6, 0.25
+CHANCE_FIT, FIT_SPREAD = 2.6, 0.25  # likewise for `position_fit`
 WHOLE_HEAD_CONFIDENCE = 0.95
 
 
@@ -46,14 +46,14 @@ class AtlasMatch:
 
 
 def score_colours(expected: CellDistributions, colours: Array) -> tuple[Array, Array]:
-    """(N, K) log odds, and weights for fitting. Both are 0 where a nucleus has no colour."""
+    """Return (N, K) log odds, and weights for fitting. Both are 0 where a colour is missing."""
     read = np.isfinite(colours).all(axis=1, keepdims=True)
     squares = expected.squared_distances(np.nan_to_num(colours))
     return read * expected.log_density(squares), read * robust_weights(squares)
 
 
 def match_to_atlas(atlas: Atlas, pose: Pose, colours: Array | None, given: Array) -> AtlasMatch:
-    """Takes turns to predict each cell from the others, and to match. `colours` are levels."""
+    """Alternately predict each cell from the others, and match. `colours` must be normalised."""
     positions, position_weights = pose.positions, pose.shares
     colour_weights, by_colour = pose.shares, np.zeros(pose.shares.shape)
     if colours is not None:
@@ -68,12 +68,11 @@ def match_to_atlas(atlas: Atlas, pose: Pose, colours: Array | None, given: Array
         by_position = expected.log_density(squares) - OUTLIER_LOG_DENSITY
         if atlas.colours and colours is not None:
             seen = average_by_cell(colour_weights, np.nan_to_num(colours))
-            by_colour, colour_weights = score_colours(
-                atlas.colours.predict_from_others(*seen), colours
-            )
+            predicted = atlas.colours.predict_from_others(*seen)
+            by_colour, colour_weights = score_colours(predicted, colours)
         log_odds = force_given(by_position + by_colour + SHARE_POWER * np.log(atlas.shares), given)
         probabilities = match_probabilities(tempering * log_odds + MATCH_BONUS, rounds=30)
-        # Squared, so that the doubtful pairs have little say in the next prediction.
+        # Squared, so that uncertain pairs count little in the next prediction.
         position_weights = probabilities**2 * robust_weights(squares)
         colour_weights = probabilities**2 * colour_weights
     fit = float((probabilities * by_position).sum() / len(positions))
@@ -88,7 +87,7 @@ class HeadFit:
 
 
 class HeadFitter:
-    """`colours` are levels. `given` has each nucleus's row in the atlas, or -1."""
+    """`colours` must be normalised. `given` has each nucleus's row in the atlas, or -1."""
 
     def __init__(self, atlas: Atlas, colours: Array | None, given: Array) -> None:
         self._atlas, self._colours, self._given = atlas, colours, given
@@ -105,13 +104,12 @@ class HeadFitter:
         (best, pose), *others = sorted(tried, key=lambda pair: -pair[0].score)
         rivals = [match.score for match, _ in others if not best.agrees_with(match)]
         lead, count = best.score - max(rivals, default=-np.inf), (1, len(self._given))
-        belief = expit((lead - np.dot(CHANCE_LEAD, count)) / np.dot(LEAD_SPREAD, count))
-        return HeadFit(
-            best, pose, float(belief * expit((best.position_fit - CHANCE_FIT) / FIT_SPREAD))
-        )
+        by_lead = expit((lead - np.dot(CHANCE_LEAD, count)) / np.dot(LEAD_SPREAD, count))
+        by_fit = expit((best.position_fit - CHANCE_FIT) / FIT_SPREAD)
+        return HeadFit(best, pose, float(by_lead * by_fit))
 
     def fit(self, positions: Array) -> HeadFit:
-        """If it does not convince as a whole head, it is tried as a part of one too."""
+        """Fit the positions as a whole head and, if that is not convincing, as part of one too."""
         straight = straighten_in_any_plane(positions)
         poses = self._search.find_poses(straight)
         fit = self._choose_best(poses)
@@ -120,5 +118,5 @@ class HeadFitter:
         return fit
 
     def measure_mirror_lead(self, fit: HeadFit) -> float:
-        """In log likelihood. A head is nearly symmetric, so its mirror image lies the same way."""
+        """Return the log likelihood that mirroring gains. A head's symmetry keeps the pose."""
         return self._match(self._search.reflect(fit.pose)).score - fit.match.score

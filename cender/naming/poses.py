@@ -1,4 +1,4 @@
-"""Finding how a straightened head lies in the atlas, from many starts."""
+"""Scoring how a straightened head lies in the atlas, and searching for its best poses."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,13 @@ import numpy as np
 from cender.core.types import Array
 from cender.geometry.affine import apply_affine, fit_similarity
 from cender.geometry.assignment import match_by_gain
-from cender.geometry.midline import HALF_TURN, roll
+from cender.geometry.midline import list_orientations
 from cender.naming.alignment import MIN_SHARED
 from cender.naming.atlas import Atlas
 from cender.naming.heads import MIRROR
 from cender.naming.variation import CellDistributions, robust_weights
 
-OUTLIER_LOG_DENSITY = -11.5  # log density, per µm³, of nuclei that are none of the atlas's cells
+OUTLIER_LOG_DENSITY = -11.5  # per µm³, of nuclei that are none of the atlas's cells
 IMPOSSIBLE_LOG_ODDS = -1e3
 ROLLS, REFINED_POSES, COARSE_MODES = 8, 4, 15
 FIRST_BLURS, LATER_BLURS = (8, 6, 4, 3), (4, 3, 2, 2, 1, 0)  # µm, at each step
@@ -22,7 +22,7 @@ MIN_POSE_DISTANCE = 7.0  # µm between the same nuclei, beyond which two poses a
 
 
 def force_given(log_odds: Array, given: Array) -> Array:
-    """`given` has each nucleus's cell, or -1. Such a pair has no rival."""
+    """Rule out every rival of the given pairs. `given` has each nucleus's cell, or -1."""
     rows = np.flatnonzero(given >= 0)
     if not len(rows):
         return log_odds
@@ -33,14 +33,14 @@ def force_given(log_odds: Array, given: Array) -> Array:
 
 
 def score_match(log_odds: Array, positions: Array) -> float:
-    """The log likelihood of the best match. Shrinking a cloud must not make it likelier."""
+    """Return the best match's log likelihood, corrected so that shrinking does not raise it."""
     gains = log_odds + 2
     rows, columns = match_by_gain(gains)
     return float(gains[rows, columns].sum() + 1.5 * len(positions) * np.log(positions.var(0).sum()))
 
 
 def average_by_cell(weights: Array, values: Array) -> tuple[Array, Array]:
-    """Each cell's (K, 3) mean of the nuclei's values under (N, K) weights, and its total weight."""
+    """Return each cell's mean of the nuclei's values under (N, K) weights, and its total weight."""
     totals = weights.sum(axis=0) + 1e-12
     return weights.T @ values / totals[:, None], totals
 
@@ -53,13 +53,12 @@ class Pose:
     score: float
 
     def differs_from(self, other: "Pose") -> bool:
-        return bool(
-            np.linalg.norm(self.positions - other.positions, axis=1).mean() > MIN_POSE_DISTANCE
-        )
+        distances = np.linalg.norm(self.positions - other.positions, axis=1)
+        return bool(distances.mean() > MIN_POSE_DISTANCE)
 
 
 def _sinkhorn(odds: Array) -> Array:
-    """Sinkhorn's scaling, with slack for nuclei and cells that stay unmatched."""
+    """Scale rows and columns in turn, with slack for nuclei and cells that stay unmatched."""
     columns = np.ones(odds.shape[1])
     for _ in range(4):
         rows = 1 / (0.1 + odds @ columns)
@@ -72,10 +71,8 @@ class PoseSearch:
 
     def __init__(self, atlas: Atlas, hints: Array, given: Array) -> None:
         self._atlas, self._given = atlas, given
-        self._model, self._hints = (
-            atlas.positions.truncate(COARSE_MODES),
-            hints - OUTLIER_LOG_DENSITY,
-        )
+        self._model = atlas.positions.truncate(COARSE_MODES)
+        self._hints = hints - OUTLIER_LOG_DENSITY
 
     def _log_odds(self, expected: CellDistributions, squares: Array) -> Array:
         return force_given(expected.log_density(squares) + self._hints, self._given)
@@ -104,35 +101,29 @@ class PoseSearch:
         places = [(float(np.linalg.norm(spread) / np.linalg.norm(straight.std(axis=0))), centre)]
         if partial:
             places = [(1.0, centre + spread * [step, 0, 0]) for step in (-0.6, 0, 0.6)]
-        starts = [
-            scale * roll(straight * heading, angle) + place
-            for scale, place in places
-            for heading in (1, HALF_TURN)
-            for angle in np.arange(ROLLS) * 2 * np.pi / ROLLS
-        ]
+        turned = list_orientations(straight, ROLLS)
+        starts = [scale * body + place for scale, place in places for body in turned]
         if (known := self._given >= 0).sum() >= MIN_SHARED:
             pairs = straight[known], cells[self._given[known]]
             starts.append(apply_affine(fit_similarity(*pairs, np.ones(known.sum())), straight))
         return starts
 
     def reflect(self, pose: Pose) -> Pose:
-        """With left and right exchanged."""
+        """Refine the pose with left and right exchanged."""
         return self._refine(pose.positions * MIRROR, self._model.mean, LATER_BLURS)
 
     def find_poses(self, straight: Array, partial: bool = False) -> list[Pose]:
-        """The most promising ones. A `partial` head keeps its size, and is tried at both ends."""
+        """Return the most promising poses. A `partial` head keeps its size, and is slid along x."""
         starts = self._make_starts(straight, partial)
         tried = [self._refine(start, self._model.mean, FIRST_BLURS) for start in starts]
-        return [
-            self._refine(it.positions, it.cells, LATER_BLURS)
-            for it in select_distinct(tried, REFINED_POSES)
-        ]
+        best = select_distinct(tried, REFINED_POSES)
+        return [self._refine(pose.positions, pose.cells, LATER_BLURS) for pose in best]
 
 
 def select_distinct(poses: list[Pose], count: int) -> list[Pose]:
-    """The best poses that differ from every better one."""
+    """Return up to `count` of the best poses, each of which differs from every better one."""
     kept: list[Pose] = []
-    for pose in sorted(poses, key=lambda it: -it.score):
+    for pose in sorted(poses, key=lambda pose: -pose.score):
         if kept and (len(kept) == count or pose.score < kept[0].score - REFLECTION_PENALTY / 2):
             break
         if all(pose.differs_from(better) for better in kept):

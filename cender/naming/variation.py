@@ -15,7 +15,7 @@ LOG_SCALE = gammaln((T_DEGREES + 3) / 2) - gammaln(T_DEGREES / 2) - 1.5 * np.log
 
 
 def robust_weights(squares: Array) -> Array:
-    """The weight of an observation at this squared Mahalanobis distance, under Student's t."""
+    """Return the weight of an observation at a squared Mahalanobis distance, under Student's t."""
     return (T_DEGREES + 3) / (T_DEGREES + squares)
 
 
@@ -25,7 +25,7 @@ def _matvec(matrices: Array, vectors: Array) -> Array:
 
 @dataclass(frozen=True)
 class CellDistributions:
-    """What each of K cells should look like in one animal."""
+    """A Student-t distribution for the position or colour of each of K cells in one animal."""
 
     mean: Array  # (K, 3)
     scatter: Array  # (K, 3, 3)
@@ -35,14 +35,14 @@ class CellDistributions:
         return np.linalg.inv(self.scatter)
 
     def squared_distances(self, values: Array) -> Array:
-        """(N, K) squared Mahalanobis distances of (N, 3) values."""
-        pulls = _matvec(self.precision, self.mean)
+        """Return the (N, K) squared Mahalanobis distances of (N, 3) values from every cell."""
+        weighted = _matvec(self.precision, self.mean)
         products = (values[:, :, None] * values[:, None]).reshape(-1, 9)
-        quadratic = products @ self.precision.reshape(-1, 9).T - 2 * values @ pulls.T
-        return np.maximum(quadratic + (pulls * self.mean).sum(axis=1), 0)
+        quadratic = products @ self.precision.reshape(-1, 9).T - 2 * values @ weighted.T
+        return np.maximum(quadratic + (weighted * self.mean).sum(axis=1), 0)
 
-    def paired_squared_distances(self, values: Array) -> Array:
-        """(..., K) the same for one value of each cell."""
+    def paired_squares(self, values: Array) -> Array:
+        """Return the same for (..., K, 3) values, each from its own cell only."""
         return (_matvec(self.precision, values - self.mean) * (values - self.mean)).sum(axis=-1)
 
     def log_density(self, squares: Array) -> Array:
@@ -73,12 +73,12 @@ class Variation:
         return CellDistributions(self.mean, self.noise + self.modes @ self.modes.swapaxes(1, 2))
 
     def truncate(self, count: int) -> Self:
-        """With the first `count` modes; the others become noise."""
+        """Keep the first `count` modes, and treat the others as noise."""
         rest = self.modes[..., count:]
         return type(self)(self.mean, self.modes[..., :count], self.noise + rest @ rest.mT)
 
     def _posterior(self, values: Array, weights: Array) -> tuple[Array, Array]:
-        """The modes' amounts, and the Cholesky factor of their precision."""
+        """Return the modes' coefficients, and the inverse Cholesky factor of their precision."""
         count, roots = self.modes.shape[2], np.sqrt(weights)
         design = (self._white_modes * roots[:, None, None]).reshape(-1, count)
         offsets = _matvec(self._whitening, values - self.mean) * roots[:, None]
@@ -87,15 +87,15 @@ class Variation:
         return root.T @ (root @ (design.T @ offsets.ravel())), root
 
     def denoise(self, values: Array, weights: Array) -> Array:
-        """(K, 3) the animal's values without noise. A cell of weight 0 was not seen."""
+        """Return an animal's (K, 3) values without noise. A cell of weight 0 was not seen."""
         return self.mean + self.modes @ self._posterior(values, weights)[0]
 
     def predict_from_others(self, values: Array, weights: Array) -> CellDistributions:
-        """Each cell as the others predict it, so that a wrong match cannot confirm itself."""
-        amounts, root = self._posterior(values, weights)
+        """Predict each cell from all the others, so that a wrong match cannot confirm itself."""
+        coefficients, root = self._posterior(values, weights)
         spread = (self.modes.reshape(-1, len(root)) @ root.T).reshape(self.modes.shape)
-        doubt = spread @ spread.mT
-        own_share = doubt @ (self._whitening.mT @ self._whitening * weights[:, None, None])
-        undo = np.linalg.inv(np.eye(3) - own_share)
-        offsets = _matvec(undo, self.modes @ amounts - _matvec(own_share, values - self.mean))
-        return CellDistributions(self.mean + offsets, self.noise + undo @ doubt)
+        covariance = spread @ spread.mT
+        leverage = covariance @ (self._whitening.mT @ self._whitening * weights[:, None, None])
+        undo = np.linalg.inv(np.eye(3) - leverage)
+        offsets = _matvec(undo, self.modes @ coefficients - _matvec(leverage, values - self.mean))
+        return CellDistributions(self.mean + offsets, self.noise + undo @ covariance)

@@ -1,4 +1,4 @@
-"""Between a straightened recording and the raw one. Lengths are µm, and points x + iy."""
+"""The map between a straightened recording and the raw one. Lengths are µm; points are x + iy."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,25 +35,23 @@ class BendMap:
 
     @property
     def is_mapped(self) -> Array:
-        """(T,) whether each volume has centrelines."""
+        """Whether each of the T volumes has centrelines."""
         return np.isfinite(self.centrelines[:, 0, 0])
 
     def _curve(self, t: int, index: int) -> Curve:
         return smooth_curve(self.centrelines[t, index]).extend(EXTENSION_LENGTH)
 
-    def _raw(self, t: int, index: int, positions: Array) -> Array:
+    def _slice_to_raw(self, t: int, index: int, positions: Array) -> Array:
         along, across, _ = apply_affine(self.transforms[t, index], positions).T
         return self._curve(t, index).to_image(along, across)
 
-    def _straight(self, t: int, index: int, positions: Array) -> Array:
+    def _slice_to_straight(self, t: int, index: int, positions: Array) -> Array:
         places = self._curve(t, index).from_image(positions[:, :2] @ [1, 1j], REFINEMENTS)
         inverse = np.linalg.inv(np.vstack([self.transforms[t, index], [0, 0, 0, 1]]))[:3]
-        straight = apply_affine(
-            inverse, np.column_stack([places.real, places.imag, positions[:, 2]])
-        )
-        return straight @ [1, 1j, 0]
+        unbent = np.column_stack([places.real, places.imag, positions[:, 2]])
+        return apply_affine(inverse, unbent) @ [1, 1j, 0]
 
-    def _by_slice(
+    def _map_slices(
         self, move: Callable[[int, int, Array], Array], t: int, positions: Array
     ) -> Array:
         slices = np.rint(positions[:, 2] / self.voxel_size.z).clip(0, self.centrelines.shape[1] - 1)
@@ -63,14 +61,14 @@ class BendMap:
         return np.column_stack([moved.real, moved.imag, positions[:, 2]])
 
     def to_raw(self, t: int, positions: Array) -> Array:
-        """Where the nearest slice of the raw image shows (N, 3) points of the straight one."""
-        return self._by_slice(self._raw, t, positions)
+        """Map (N, 3) points of the straight image to the raw one, each by its nearest slice."""
+        return self._map_slices(self._slice_to_raw, t, positions)
 
     def to_straight(self, t: int, positions: Array) -> Array:
-        return self._by_slice(self._straight, t, positions)
+        return self._map_slices(self._slice_to_straight, t, positions)
 
     def straighten_volume(self, t: int, volume: Array) -> Array:
-        """A raw (Z, Y, X) volume as floats. What the camera did not see is background."""
+        """Straighten a raw (Z, Y, X) volume into floats. What was out of view is background."""
         levels = background_level(volume).astype(np.float32)
         straight = np.tile(levels[:, None, None], (1, *self.shape))
         if not self.is_mapped[t]:
@@ -78,7 +76,7 @@ class BendMap:
         grid = [side // GRID_STEP + 2 for side in self.shape]
         nodes = GRID_STEP * np.indices((1, *grid))[::-1].reshape(3, -1).T * self.voxel_size
         for index, plane in enumerate(volume.astype(np.float32)):
-            raw = self._raw(t, index, nodes).reshape(grid)
+            raw = self._slice_to_raw(t, index, nodes).reshape(grid)
             pixels = (np.dstack([raw.real, raw.imag]) / self.voxel_size[:2]).astype(np.float32)
             x, y = cv2.split(cv2.warpAffine(pixels, GRID_STEP * np.eye(2, 3), self.shape[::-1]))
             background = (float(levels[index]),)

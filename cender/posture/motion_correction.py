@@ -1,4 +1,4 @@
-"""The movement that straightening leaves: shear between slices, and drift between volumes."""
+"""Estimates of the motion left after straightening: shear between slices, and drift over time."""
 
 import cv2
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.stats import median_abs_deviation
 from skimage.registration import phase_cross_correlation
 
 from cender.core.types import Array, VoxelSize
-from cender.geometry.affine import IDENTITY, apply_affine, fit_affine_robustly
+from cender.geometry.affine import IDENTITY, fit_affine_robustly, measure_residuals
 from cender.geometry.fitting import interpolate_peak
 
 SPOT_SIGMAS = (0.6, 1.5)  # µm; the band that keeps nuclei and drops noise and haze
@@ -25,10 +25,9 @@ def _blur(plane: Array, sigma: float, voxel: VoxelSize) -> Array:
 
 
 def enhance_nuclei(volume: Array, voxel: VoxelSize) -> Array:
-    """Each slice's nuclei, above the noise."""
-
+    """Band-pass each slice, and keep what stands above the noise."""
     fine, coarse = SPOT_SIGMAS
-    band = np.stack([_blur(it, fine, voxel) - _blur(it, coarse, voxel) for it in volume])
+    band = np.stack([_blur(plane, fine, voxel) - _blur(plane, coarse, voxel) for plane in volume])
     sample = band[:, ::3, ::3]
     varied = sample[np.abs(sample) > 1e-5 * np.abs(volume).max()]  # not where there is no image
     noise = median_abs_deviation(varied, scale="normal") if varied.size else np.inf
@@ -36,19 +35,18 @@ def enhance_nuclei(volume: Array, voxel: VoxelSize) -> Array:
 
 
 def _find_peaks(plane: Array, voxel: VoxelSize) -> Array:
-    """(N, 3) the brightest, to within a pixel, with z = 0."""
+    """Return the (N, 3) brightest peaks at subpixel precision, with z = 0."""
     is_peak = (plane == ndimage.maximum_filter(plane, 3)) & (plane > 0)
     rows, columns = np.nonzero(is_peak[1:-1, 1:-1])
     best = np.argsort(-plane[rows + 1, columns + 1])[:MAX_PEAKS]
     rows, columns, steps = rows[best] + 1, columns[best] + 1, np.array([[-1], [0], [1]])
-    vertices = interpolate_peak(
-        *np.dstack([plane[rows, columns + steps], plane[rows + steps, columns]])
-    )
-    return np.column_stack([np.column_stack([columns, rows]) + vertices, 0 * rows]) * voxel
+    samples = np.dstack([plane[rows, columns + steps], plane[rows + steps, columns]])
+    offsets = interpolate_peak(*samples)
+    return np.column_stack([np.column_stack([columns, rows]) + offsets, 0 * rows]) * voxel
 
 
 def _register_peaks(peaks: Array, others: Array) -> Array:
-    """The affine map from one slice's peaks to its neighbour's; none if too few agree."""
+    """Fit an affine map from one slice's peaks to the next one's; identity if too few agree."""
     near = KDTree(peaks).sparse_distance_matrix(KDTree(others), MAX_MOVE, output_type="ndarray")
     sources, targets = peaks[near["i"]], others[near["j"]]
     if len(near) < MIN_SHIFT_PAIRS:
@@ -61,12 +59,12 @@ def _register_peaks(peaks: Array, others: Array) -> Array:
     shift = np.column_stack([np.eye(3), np.median(moves[agreeing], axis=0)])
     if agreeing.sum() < MIN_AFFINE_PAIRS:
         return shift
-    close = np.linalg.norm(apply_affine(shift, sources) - targets, axis=1) < 1.5 * MOVE_TOLERANCE
+    close = measure_residuals(shift, sources, targets) < 1.5 * MOVE_TOLERANCE
     return fit_affine_robustly(sources[close], targets[close], shift)
 
 
 def estimate_shear(nuclei: Array, voxel: VoxelSize) -> Array:
-    """(Z, 4, 4): where each slice of `spots` shows what the middle one has at a place."""
+    """Return (Z, 4, 4) maps from the middle slice of an enhanced volume to each slice."""
     peaks, middle = [_find_peaks(plane, voxel) for plane in nuclei], len(nuclei) // 2
     maps = np.tile(np.eye(4), (len(nuclei), 1, 1))
     for index in (*range(middle + 1, len(nuclei)), *range(middle - 1, -1, -1)):
@@ -76,12 +74,12 @@ def estimate_shear(nuclei: Array, voxel: VoxelSize) -> Array:
 
 
 def project_nuclei(nuclei: Array, voxel: VoxelSize) -> Array:
-    """A projection of `spots`. The root gives dim nuclei a say beside bright ones."""
+    """Project an enhanced volume along z. The root lets dim nuclei count beside bright ones."""
     return _blur(np.sqrt(nuclei.max(axis=0)), PROJECTION_SIGMA, voxel)
 
 
 def estimate_drift(first: Array, later: Array, voxel: VoxelSize) -> Array:
-    """(4, 4): the shift that says where a later `outlook` shows what the first has."""
+    """Return the (4, 4) shift from the first projection to a later one."""
     shift = np.eye(4)
     if first.any() and later.any():
         moved = phase_cross_correlation(later, first, upsample_factor=5, normalization=None)[0]

@@ -13,11 +13,12 @@ from skimage.morphology import disk
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.geometry.curves import blur_curve
+from cender.posture.settings import CentrelineSettings
 
 BODY_WIDTH = 10.0  # images are scaled until the body is so many pixels wide
 BLUR = 0.7
 BACKGROUND_WIDTH = 45  # what is wider than this is uneven lighting; a coil is three bodies wide
-HOLLOW_CONTRAST = 0.6  # a body whose middle has less of its usual contrast is filled in
+HOLLOW_CONTRAST = 0.6  # a body whose middle has less of its typical contrast is filled in
 MARGIN = 20
 MIN_HOLE_AREA = 4  # pixels; a smaller one is texture, not the eye of a coil
 EDGE_STEP = 2  # every so many pixels of an outline are used
@@ -27,14 +28,14 @@ MIN_WIDTH, MIN_SIDE = 3.0, 16
 
 @dataclass(frozen=True)
 class Silhouette:
-    """In the scaled image, as x + iy."""
+    """Points are x + iy, in pixels of the scaled image."""
 
     outline: Array  # the outer one
     edges: Array  # points of every outline, those of holes too
     normals: Array  # outwards, at each of them
-    corner: complex  # of the two maps
+    corner: complex  # where `depths` and `shades` begin
     depths: Array  # how far each pixel is inside the outline; negative outside
-    shades: Array  # contrast, as a share of the body's usual one
+    shades: Array  # contrast, as a share of the body's typical contrast
     centre: complex
     area: int
 
@@ -63,8 +64,8 @@ def _subtract_background(image: Array, side: int) -> Array:
 
 
 def _keep_largest(mask: Array) -> Array:
-    count, labels, facts, _ = cv2.connectedComponentsWithStats(mask.astype(np.uint8))
-    return labels == 1 + facts[1:, cv2.CC_STAT_AREA].argmax() if count > 1 else mask
+    count, labels, stats, _ = cv2.connectedComponentsWithStats(mask.astype(np.uint8))
+    return labels == 1 + stats[1:, cv2.CC_STAT_AREA].argmax() if count > 1 else mask
 
 
 def _distance_transform(mask: Array) -> Array:
@@ -72,27 +73,23 @@ def _distance_transform(mask: Array) -> Array:
 
 
 def _measure_body(image: Array) -> tuple[float, float, float]:
-    """The body's width, its usual contrast, and that along its middle."""
+    """Return the body's width, its typical contrast, and the contrast along its middle."""
     contrast = _subtract_background(image, max(image.shape) // 3 | 1)
     body = _keep_largest(contrast > threshold_otsu(contrast))
     if not body.any():
         return 0.0, 0.0, 0.0
     depths = _distance_transform(np.pad(ndimage.binary_fill_holes(body), 1))[1:-1, 1:-1]
-    middle = depths > 0.7 * depths.max()
-    return (
-        float(2 * depths.max()),
-        float(np.median(contrast[body])),
-        float(np.median(contrast[middle])),
-    )
+    middle = contrast[depths > 0.7 * depths.max()]
+    return float(2 * depths.max()), float(np.median(contrast[body])), float(np.median(middle))
 
 
 def _fill_small_holes(body: Array) -> Array:
-    _, labels, facts, _ = cv2.connectedComponentsWithStats((~body).astype(np.uint8), connectivity=4)
-    return body | (facts[:, cv2.CC_STAT_AREA] < MIN_HOLE_AREA)[labels.astype(int)]
+    _, labels, stats, _ = cv2.connectedComponentsWithStats((~body).astype(np.uint8), connectivity=4)
+    return body | (stats[:, cv2.CC_STAT_AREA] < MIN_HOLE_AREA)[labels.astype(int)]
 
 
 def _refine_edge(loop: Array, excess: Array) -> tuple[Array, Array]:
-    """Where `excess` is 0, just outside OpenCV's loop of pixels, and the outward normals."""
+    """Move OpenCV's loop of pixels out to where `excess` is 0. Also return outward normals."""
     line = blur_curve(loop[:, 0] @ [1, 1j], 1.5, "wrap")
     normals = 1j * np.exp(1j * np.angle(np.roll(line, -1) - np.roll(line, 1)))
     inner, outer = _interpolate(excess, line), _interpolate(excess, line + normals)
@@ -101,7 +98,7 @@ def _refine_edge(loop: Array, excess: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class BodySegmenter:
-    """How the animal shows in one movie."""
+    """Finds the animal in the frames of one movie, by how it showed in a few of them."""
 
     sign: int  # 1 if it is brighter than its background
     scale: float
@@ -110,42 +107,39 @@ class BodySegmenter:
     is_hollow: bool  # as in dark field, which may light only the edges
 
     @classmethod
-    def from_frames(cls, frames: Sequence[Array], field: str, threshold: float) -> Self:
+    def from_frames(cls, frames: Sequence[Array], settings: CentrelineSettings) -> Self:
         if min(frames[0].shape) < MIN_SIDE:
             raise CenderError(f"Frames of {frames[0].shape} pixels show no animal; check axes=.")
-        rough = min(PREVIEW_SIDE / max(frames[0].shape), 1)
-        images = [_rescale(frame, rough) for frame in frames]
-        if field == "auto":
+        preview = min(PREVIEW_SIDE / max(frames[0].shape), 1)
+        images = [_rescale(frame, preview) for frame in frames]
+        if (field := settings.field) == "auto":
             details = [image - cv2.blur(image, (max(image.shape) // 8,) * 2) for image in images]
-            field = "dark" if np.median([(it**3).mean() for it in details]) > 0 else "bright"
+            field = (
+                "dark" if np.median([(detail**3).mean() for detail in details]) > 0 else "bright"
+            )
         sign = 1 if field == "dark" else -1
-        measures = np.array([_measure_body(sign * it) for it in images])
+        measures = np.array([_measure_body(sign * image) for image in images])
         # Coils are wider than the body.
-        usual = float(np.percentile(measures[:, 0], 30))
-        width = usual / rough
-        contrast, middle = np.median(measures[measures[:, 0] <= 1.3 * usual, 1:], axis=0)
+        typical = float(np.percentile(measures[:, 0], 30))
+        width = typical / preview
+        contrast, middle = np.median(measures[measures[:, 0] <= 1.3 * typical, 1:], axis=0)
         if width < MIN_WIDTH or contrast <= 0:
             raise CenderError(
                 f"No animal of at least {MIN_WIDTH:.0f} pixels' width stands out in the frames; "
                 "give images of the whole body, or check centreline.field."
             )
-        return cls(
-            sign,
-            BODY_WIDTH / width,
-            float(contrast),
-            threshold,
-            middle < HOLLOW_CONTRAST * contrast,
-        )
+        is_hollow = middle < HOLLOW_CONTRAST * contrast
+        return cls(sign, BODY_WIDTH / width, float(contrast), settings.threshold, is_hollow)
 
     def to_frame(self, points: Array) -> Array:
-        """From the scaled image's pixels to the movie's own."""
+        """Convert the scaled image's pixels to the movie's."""
         return (points + 0.5 + 0.5j) / self.scale - 0.5 - 0.5j
 
     def from_frame(self, point: complex) -> complex:
         return (point + 0.5 + 0.5j) * self.scale - 0.5 - 0.5j
 
-    def silhouette(self, frame: Array) -> Silhouette | None:
-        """Of the largest object."""
+    def segment(self, frame: Array) -> Silhouette | None:
+        """Return the silhouette of the largest object, or None if that is too small."""
         shades = _subtract_background(self.sign * _rescale(frame, self.scale), BACKGROUND_WIDTH)
         if self.is_hollow:
             shades = cv2.morphologyEx(shades, cv2.MORPH_CLOSE, disk(int(0.4 * BODY_WIDTH)))
@@ -160,9 +154,8 @@ class BodySegmenter:
         shades = shades / self.contrast
         loops = cv2.findContours(body.astype(np.uint8), cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]
         loops = sorted(loops, key=cv2.contourArea, reverse=True)
-        edges, normals = zip(
-            *(_refine_edge(it, shades - self.threshold) for it in loops), strict=True
-        )
+        excess = shades - self.threshold
+        edges, normals = zip(*(_refine_edge(loop, excess) for loop in loops), strict=True)
         return Silhouette(
             corner + edges[0],
             corner + np.concatenate(edges)[::EDGE_STEP],

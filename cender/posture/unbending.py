@@ -8,13 +8,8 @@ from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import Array, Recording
 from cender.geometry.affine import IDENTITY
+from cender.posture import motion_correction as motion
 from cender.posture.bend_map import BendMap, smooth_curve
-from cender.posture.motion_correction import (
-    enhance_nuclei,
-    estimate_drift,
-    estimate_shear,
-    project_nuclei,
-)
 from cender.posture.settings import UnbendSettings
 
 SAMPLED_VOLUMES = 50
@@ -25,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def _find_visible_span(centrelines: Array, extent: Array) -> tuple[float, float]:
-    """The stretch of the body that the camera usually sees, given (T, N) centrelines."""
+    """Return the part of the body that the camera usually sees, given (T, N) centrelines."""
     curves = [*map(smooth_curve, centrelines[:: -(-len(centrelines) // SAMPLED_VOLUMES)])]
     length = np.median([curve.arc[-1] for curve in curves])
     if not BODY_LENGTH_RANGE[0] < length < BODY_LENGTH_RANGE[1]:
@@ -38,9 +33,8 @@ def _find_visible_span(centrelines: Array, extent: Array) -> tuple[float, float]
         x, y = curve.points.real, curve.points.imag
         seen = np.flatnonzero((x > 0) & (x < extent[0]) & (y > 0) & (y < extent[1]))
         if len(seen):  # in a coil, the tail comes into view too
-            spans.append(
-                curve.arc[np.split(seen, np.flatnonzero(np.diff(seen) > 1) + 1)[0][[0, -1]]]
-            )
+            first_run = np.split(seen, np.flatnonzero(np.diff(seen) > 1) + 1)[0]
+            spans.append(curve.arc[first_run[[0, -1]]])
     if len(spans) <= len(curves) / 2:
         raise CenderError(
             "The centrelines mostly pass outside the recording's view; check pairs=, and that the "
@@ -76,13 +70,11 @@ def build_bend_map(
     for t in progress(np.flatnonzero(mapped).tolist(), "Steadying the volumes"):
         volume = recording.read(t, channel)
         if settings.shear:
-            transforms[t] = transforms[t] @ estimate_shear(
-                enhance_nuclei(bend_map.straighten_volume(t, volume), voxel), voxel
-            )
+            nuclei = motion.enhance_nuclei(bend_map.straighten_volume(t, volume), voxel)
+            transforms[t] = transforms[t] @ motion.estimate_shear(nuclei, voxel)
         if settings.drift:
-            view = project_nuclei(
-                enhance_nuclei(bend_map.straighten_volume(t, volume), voxel), voxel
-            )
+            nuclei = motion.enhance_nuclei(bend_map.straighten_volume(t, volume), voxel)
+            view = motion.project_nuclei(nuclei, voxel)
             first = first if first is not None and first.any() else view
-            transforms[t] = transforms[t] @ estimate_drift(first, view, voxel)
+            transforms[t] = transforms[t] @ motion.estimate_drift(first, view, voxel)
     return bend_map

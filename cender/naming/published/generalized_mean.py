@@ -12,14 +12,14 @@ RIGID_STEPS, TOLERANCE = 40, 0.02  # µm that a point moves in a step
 
 
 def gaussian_basis(positions: Array, centres: Array, width: float) -> Array:
-    """(N, M) Gaussians of Eq. 6; times (M, 3) displacements they give the deformation."""
+    """Return the (N, M) Gaussians of Eq. 6, which weight the (M, 3) displacements."""
     return np.exp(-cdist(positions, centres, "sqeuclidean") / (2 * width**2))
 
 
 def generalized_mean(
     positions: Array, atlas: Array, weights: Array, gamma: float, softening: float
 ) -> tuple[float, Array]:
-    """Eq. 4, and (N, K) springs: its gradient is that of each pair's spring × distance² / 2.
+    """Return Eq. 4, and (N, K) springs: its gradient is that of spring × distance² / 2.
 
     Each row of `weights` is the paper's δ over its sum. Distances are never below `softening`.
     """
@@ -35,19 +35,19 @@ def generalized_mean(
 def align_rigidly(
     positions: Array, atlas: Array, weights: Array, settings: GeneralizedMeanSettings
 ) -> tuple[float, Array]:
-    """The loss and the positions after turning and shifting. Scaling would shrink them to a dot."""
+    """Return the loss and positions after turning and shifting. Scaling would shrink to a dot."""
     for softening in settings.softening:
         for _ in range(RIGID_STEPS):
             # The loss is concave in the squared distances, so relaxing the springs lowers it.
             loss, springs = generalized_mean(positions, atlas, weights, settings.gamma, softening)
-            earlier, positions = positions, fit_rigid(positions, atlas, springs)(positions)
-            if np.abs(positions - earlier).max() < TOLERANCE * softening:
+            previous, positions = positions, fit_rigid(positions, atlas, springs)(positions)
+            if np.abs(positions - previous).max() < TOLERANCE * softening:
                 break
     return loss, positions
 
 
 def _sample_farthest(positions: Array, count: int) -> Array:
-    """Some of the points, each as far as can be from those before it."""
+    """Choose `count` of the points, each as far as can be from those before it."""
     distances = cdist(positions, positions)
     chosen = [distances.sum(axis=1).argmax()]
     while len(chosen) < min(count, len(positions)):
@@ -66,21 +66,20 @@ class Deformation:
         centres = _sample_farthest(positions, settings.centres)
         self.start = np.concatenate([np.zeros(4 + centres.size), centres.ravel()])
 
-    def _parts(self, vector: Array) -> tuple[float, Array, Array, Array]:
+    def _unpack(self, vector: Array) -> tuple[float, Array, Array, Array]:
         displacements, centres = vector[4:].reshape(2, -1, 3)
         # In these units σ changes about as fast as the other lengths do.
         width = self.settings.width * np.exp(vector[0] / self.settings.width)
         return width, vector[1:4], displacements, centres
 
-    def moved(self, vector: Array) -> Array:
-        width, shift, displacements, centres = self._parts(vector)
-        return (
-            self.positions + shift + gaussian_basis(self.positions, centres, width) @ displacements
-        )
+    def apply(self, vector: Array) -> Array:
+        width, shift, displacements, centres = self._unpack(vector)
+        basis = gaussian_basis(self.positions, centres, width)
+        return self.positions + shift + basis @ displacements
 
     def loss(self, vector: Array, softening: float) -> tuple[float, Array]:
-        """Eq. 4 plus a penalty on the displacements, and its gradient."""
-        width, shift, displacements, centres = self._parts(vector)
+        """Return Eq. 4 plus a penalty on the displacements, and the gradient of that."""
+        width, shift, displacements, centres = self._unpack(vector)
         squares = cdist(self.positions, centres, "sqeuclidean") / width**2
         basis = np.exp(-np.minimum(squares / 2, 50))
         moved = self.positions + shift + basis @ displacements
@@ -101,10 +100,10 @@ class Deformation:
 def align_deformably(
     positions: Array, atlas: Array, weights: Array, settings: GeneralizedMeanSettings
 ) -> tuple[float, Array]:
-    """The loss and the positions after the paper's "GM Realistic"."""
+    """Return the loss and the positions after the paper's "GM Realistic"."""
     deformation = Deformation(positions, atlas, weights, settings)
     vector, options = deformation.start, {"maxiter": settings.steps}
     for softening in settings.softening:
         fit = minimize(deformation.loss, vector, (softening,), "L-BFGS-B", True, options=options)
         vector = fit.x
-    return fit.fun, deformation.moved(vector)
+    return fit.fun, deformation.apply(vector)

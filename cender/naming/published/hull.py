@@ -17,7 +17,7 @@ def _border_pixels(images: Array) -> Array:
 
 
 def _subtract_threshold(stack: Array) -> Array:
-    """Positive where the contrast, dark or bright, is over half of the body's usual one."""
+    """Return an image that is positive where the contrast exceeds half of the body's."""
     contrast = stack - np.median(_border_pixels(stack), axis=(1, 2), keepdims=True)
     # Cubes, so that the worm outweighs a wide, faint unevenness of the other sign.
     contrast *= np.sign((contrast**3).sum())
@@ -35,13 +35,13 @@ def _subtract_threshold(stack: Array) -> Array:
 
 
 def _label_objects(mask: Array) -> tuple[Array, Array]:
-    """Labels, and the area of each; the background's counts as 0."""
+    """Return the labels, and the area of each. The background's area counts as 0."""
     labels = ndimage.label(ndimage.binary_fill_holes(mask))[0]
     return labels, np.bincount(labels[labels > 0], minlength=2)
 
 
 def find_hull(image: Array, pixel_size: float | tuple[float, float]) -> Array:
-    """The (K, 2) x, y in µm around the worm in a (Y, X) image or mask, or a (Z, Y, X) stack.
+    """Find the (K, 2) outline in µm of the worm in a (Y, X) image or mask, or (Z, Y, X) stack.
 
     Of a stack, the slice with the largest hull counts. `pixel_size` is one length, or x and y.
     """

@@ -1,6 +1,5 @@
 """Match a cloud to an atlas by one of the paper's three alignments and its greedy assignment."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -26,7 +25,7 @@ DISTINCT_COLOURS = 2.0  # the squared distance between two indexed colours, as r
 
 
 def assign_greedily(costs: Array) -> Array:
-    """For (N, K) costs, each point's atlas row or -1: the cheapest free pair first, if finite."""
+    """Assign the cheapest free pair of (N, K) costs first. Return each point's column, or -1."""
     left, rows = costs.astype(float), np.full(len(costs), UNKNOWN)
     for _ in range(min(costs.shape)):
         point, row = np.unravel_index(left.argmin(), left.shape)
@@ -43,59 +42,58 @@ class GreedyMatch:
     costs: Array  # (N, K) µm after alignment, colour included; inf where colours rule a pair out
 
 
-def _colour_weights(colour_squares: Array, width: float) -> Array:
-    """The δ of Eq. 4, extended to measured colours. Its floor keeps a stray colour finite."""
-    exponent = np.where(colour_squares < DISTINCT_COLOURS, colour_squares / (2 * width**2), np.inf)
+def _colour_weights(colour_gaps: Array, width: float) -> Array:
+    """Return the δ of Eq. 4, extended to measured colours, with a floor for stray ones."""
+    exponent = np.where(colour_gaps < DISTINCT_COLOURS, colour_gaps / (2 * width**2), np.inf)
     return np.exp(-np.minimum(exponent, 60))
 
 
 def _align_by_mean(
     atlas: Array,
     poses: list[Array],
-    colour_squares: Array,
-    own: GeneralizedMeanSettings,
+    colour_gaps: Array,
+    options: GeneralizedMeanSettings,
     finalists: int,
 ) -> Array:
-    weights = _colour_weights(colour_squares, own.colour_width)
+    weights = _colour_weights(colour_gaps, options.colour_width)
     weights /= weights.sum(axis=1, keepdims=True)
-    rigid = [align_rigidly(pose, atlas, weights, own) for pose in poses]
+    rigid = [align_rigidly(pose, atlas, weights, options) for pose in poses]
     rigid.sort(key=lambda fit: fit[0])
-    fits = [align_deformably(pose, atlas, weights, own) for _, pose in rigid[:finalists]]
+    fits = [align_deformably(pose, atlas, weights, options) for _, pose in rigid[:finalists]]
     return cdist(min(fits, key=lambda fit: fit[0])[1], atlas)
 
 
 def _align_by_drift(
-    atlas: Array, poses: list[Array], colour_squares: Array, own: DriftSettings, finalists: int
+    atlas: Array, poses: list[Array], colour_gaps: Array, options: DriftSettings, finalists: int
 ) -> Array:
-    likeness = _colour_weights(colour_squares, own.colour_width)
+    affinity = _colour_weights(colour_gaps, options.colour_width)
     unit = np.sqrt(poses[0].var(axis=0).sum())
     pairs = [(pose / unit, atlas / unit) for pose in poses]
-    if own.moving == "atlas":
-        pairs, likeness = [pair[::-1] for pair in pairs], np.ascontiguousarray(likeness.T)
-    mixture = own.clutter, (own.reach / unit) ** 2, likeness
-    fits = [
-        (fit_rigid_drift(cloud, fixed, own.most_scale, *mixture), fixed) for cloud, fixed in pairs
-    ]
-    if isinstance(own, DeformableDriftSettings):
-        width, stiffness = own.width / unit, (unit / own.amplitude) ** 2
+    if options.moving == "atlas":
+        pairs, affinity = [pair[::-1] for pair in pairs], np.ascontiguousarray(affinity.T)
+    mixture = options.clutter, (options.reach / unit) ** 2, affinity
+    limit = options.most_scale
+    fits = [(fit_rigid_drift(cloud, fixed, limit, *mixture), fixed) for cloud, fixed in pairs]
+    if isinstance(options, DeformableDriftSettings):
+        width, stiffness = options.width / unit, (unit / options.amplitude) ** 2
         fits = [
             (fit_deformable_drift(rigid.moved, fixed, width, stiffness, *mixture), fixed)
             for rigid, fixed in sorted(fits, key=lambda fit: fit[0].loss)[:finalists]
         ]
     best, fixed = min(fits, key=lambda fit: fit[0].loss)
     distances = cdist(best.moved, fixed) * unit
-    return distances.T if own.moving == "atlas" else distances
+    return distances.T if options.moving == "atlas" else distances
 
 
-def _compare_colours(colours: Array | None, theirs: Array | None, shape: tuple[int, int]) -> Array:
-    if colours is None or theirs is None:
+def _compare_colours(colours: Array | None, atlas: Array | None, shape: tuple[int, int]) -> Array:
+    if colours is None or atlas is None:
         return np.zeros(shape)
     channels = colours.shape[1:]
-    if len(channels) != 1 or (colours.shape, theirs.shape) != tuple((n, *channels) for n in shape):
+    if len(channels) != 1 or (colours.shape, atlas.shape) != tuple((n, *channels) for n in shape):
         raise CenderError("Give a colour for each neuron, with the same channels as the atlas.")
-    if not all(((values >= 0) & (values <= 1)).all() for values in (colours, theirs)):
+    if not all(((values >= 0) & (values <= 1)).all() for values in (colours, atlas)):
         raise CenderError("Colours must be from 0 to 1, with none missing; give ranks, or none.")
-    return cdist(colours, theirs, "sqeuclidean")
+    return cdist(colours, atlas, "sqeuclidean")
 
 
 def match(
@@ -114,16 +112,14 @@ def match(
         raise CenderError(f"The method {method} is unknown; use {' or '.join(METHODS)}.")
     atlas = check_positions(atlas_positions, "The atlas", MIN_POINTS)
     positions = check_positions(positions, "The animal", MIN_POINTS)
-    colour_squares = _compare_colours(colours, atlas_colours, (len(positions), len(atlas)))
+    colour_gaps = _compare_colours(colours, atlas_colours, (len(positions), len(atlas)))
     poses = [positions]
     if settings.rolls:
         atlas, body = straighten_along_x(atlas), straighten_along_x(positions)
-        poses = list(make_starts(atlas, body, settings.rolls))
-    own = getattr(settings, method)
-    align: Callable[..., Array] = (
-        _align_by_mean if method == "generalized_mean" else _align_by_drift
-    )
-    distances = align(atlas, poses, colour_squares, own, settings.finalists)
-    costs = np.sqrt(distances**2 + own.colour_length**2 * colour_squares)
-    costs[colour_squares >= DISTINCT_COLOURS] = np.inf
+        poses = make_starts(atlas, body, settings.rolls)
+    options = getattr(settings, method)
+    align = _align_by_mean if method == "generalized_mean" else _align_by_drift
+    distances = align(atlas, poses, colour_gaps, options, settings.finalists)
+    costs = np.sqrt(distances**2 + options.colour_length**2 * colour_gaps)
+    costs[colour_gaps >= DISTINCT_COLOURS] = np.inf
     return GreedyMatch(assign_greedily(costs), costs)

@@ -12,12 +12,11 @@ from cender.geometry.affine import RigidTransform, fit_rigid
 from cender.geometry.midline import roll
 from cender.naming.published.clouds import check_positions
 
-NamedWorm = tuple[Sequence[str] | Array, Array]
-"""Names, empty for a neuron without one, and (N, 3) positions."""
+NamedWorm = tuple[Sequence[str] | Array, Array]  # names, empty if unknown, and (N, 3) positions
 
-MIN_SHARED = 4
-MIN_MIRROR_PAIRS, MIRROR_ERROR_RATIO = 20, 0.6  # pairs; the ratio of misfits across the body
-ROUNDS = 3
+MIN_SHARED, ROUNDS = 4, 3
+MIN_MIRROR_PAIRS = 20  # shared names that it takes to tell a mirror image
+MIRROR_ERROR_RATIO = 0.6  # mirroring must cut the error across the body to this share
 
 
 class MedianAtlas(NamedTuple):
@@ -36,9 +35,7 @@ def _index_by_name(worm: NamedWorm, owner: str) -> dict[str, Array]:
     return {name: position for name, position in zip(names, positions, strict=True) if name}
 
 
-def _pair_by_name(
-    named: dict[str, Array], onto: dict[str, Array], owner: str
-) -> tuple[Array, Array]:
+def _pair_names(named: dict[str, Array], onto: dict[str, Array], owner: str) -> tuple[Array, Array]:
     shared = [name for name in named if name in onto]
     if len(shared) < MIN_SHARED:
         raise CenderError(
@@ -52,7 +49,7 @@ def _fit_pairs(sources: Array, targets: Array) -> RigidTransform:
 
 
 def _fit_roll(sources: Array, targets: Array) -> RigidTransform:
-    """The roll, and the shift across the body, that straightening leaves open."""
+    """Fit the roll, and the shift across the body, that straightening leaves open."""
     first, second = ((cloud - cloud.mean(axis=0)) @ [0, 1, 1j] for cloud in (sources, targets))
     linear = roll(np.eye(3), float(np.angle(np.vdot(first, second)))).T
     return RigidTransform(linear, (targets - sources @ linear.T).mean(axis=0) * [0, 1, 1])
@@ -64,9 +61,9 @@ def _align_worm(sources: Array, targets: Array, straight: bool, owner: str) -> R
     fit, mirrored = _fit_roll if straight else _fit_pairs, sources * [1, 1, -1]
     motion = fit(sources, targets)
     across = np.linalg.eigh(np.cov(targets.T))[1][:, :2]
-    misfit = np.linalg.norm((motion(sources) - targets) @ across)
-    mirrored_misfit = np.linalg.norm((fit(mirrored, targets)(mirrored) - targets) @ across)
-    if len(sources) >= MIN_MIRROR_PAIRS and mirrored_misfit + 1e-6 < MIRROR_ERROR_RATIO * misfit:
+    error = np.linalg.norm((motion(sources) - targets) @ across)
+    mirrored_error = np.linalg.norm((fit(mirrored, targets)(mirrored) - targets) @ across)
+    if len(sources) >= MIN_MIRROR_PAIRS and mirrored_error + 1e-6 < MIRROR_ERROR_RATIO * error:
         raise CenderError(f"{owner} is a mirror image of the rest; reverse its z, or theirs.")
     return motion
 
@@ -82,9 +79,9 @@ def _summarise(worms: list[dict[str, Array]]) -> MedianAtlas:
 
 
 def build_median_atlas(worms: Sequence[NamedWorm], straight: bool = True) -> MedianAtlas:
-    """Each neuron's median position and spread, in the frame of the worm with most names.
+    """Find each neuron's median position and spread, in the frame of the worm with most names.
 
-    `straight` worms come from `straightened`, and are only rolled to agree, since they may have
+    `straight` worms come from `straighten_worm`, and are only rolled to agree, since they may have
     lain on either side. Others, such as heads as they were imaged, are aligned rigidly.
     """
     if not worms:
@@ -95,9 +92,8 @@ def build_median_atlas(worms: Sequence[NamedWorm], straight: bool = True) -> Med
     consensus = dict(named[order[0]])
     for _ in range(ROUNDS):
         for index in order:
-            motion = _align_worm(
-                *_pair_by_name(named[index], consensus, owners[index]), straight, owners[index]
-            )
+            pairs = _pair_names(named[index], consensus, owners[index])
+            motion = _align_worm(*pairs, straight, owners[index])
             named[index] = {name: motion(position) for name, position in named[index].items()}
             consensus = named[index] | consensus
         atlas = _summarise(named)
@@ -106,15 +102,12 @@ def build_median_atlas(worms: Sequence[NamedWorm], straight: bool = True) -> Med
 
 
 def merge_finer_atlas(atlas: MedianAtlas, finer: MedianAtlas) -> MedianAtlas:
-    """The atlas with a head's or tail's, rigidly aligned by their shared names, in their place."""
+    """Align a head's or tail's atlas rigidly by the shared names, and let its neurons take over."""
     owner = "The finer atlas"
-    pairs = _pair_by_name(
-        _index_by_name(finer[:2], owner), _index_by_name(atlas[:2], "The atlas"), owner
-    )
-    motion = _align_worm(*pairs, False, owner)
-    placed = finer._replace(
-        positions=motion(finer.positions), spread=np.sqrt(finer.spread**2 @ motion.linear.T**2)
-    )
+    named, onto = _index_by_name(finer[:2], owner), _index_by_name(atlas[:2], "The atlas")
+    motion = _align_worm(*_pair_names(named, onto, owner), False, owner)
+    spread = np.sqrt(finer.spread**2 @ motion.linear.T**2)
+    placed = finer._replace(positions=motion(finer.positions), spread=spread)
     both = [np.concatenate(columns) for columns in zip(placed, atlas, strict=True)]
     first = np.unique(both[0], return_index=True)[1]
     return MedianAtlas(*(column[first] for column in both))

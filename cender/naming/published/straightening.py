@@ -4,7 +4,7 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
-from cender.geometry.curves import Curve, arc_lengths
+from cender.geometry.curves import Curve
 from cender.geometry.hulls import Circles, inscribe_circles
 from cender.naming.published.clouds import check_positions
 
@@ -15,7 +15,7 @@ MIN_HEAD_RATIO = 2.0  # a head has over four times the neurons of a tail
 
 
 def unroll(circles: Circles, positions: Array) -> Array:
-    """(N, 3) length along the midline, offset from it, and z. Handedness and µm are kept."""
+    """Convert (N, 3) points to µm along the midline, across it, and z. Handedness is kept."""
     plane = positions[:, :2] @ [1, 1j]
     outside = circles.distances_outside(plane)
     gaps = outside.min(axis=1, keepdims=True)
@@ -25,7 +25,7 @@ def unroll(circles: Circles, positions: Array) -> Array:
             "remove them, or check the pixel size and the order of x and y."
         )
     every = np.arange(len(circles.centres))
-    by_circle = Curve.from_points(circles.centres).from_image_by_tangent(every, plane[:, None])
+    by_circle = Curve.from_points(circles.centres).along_tangents(every, plane[:, None])
     # A point that no circle holds goes with the nearest.
     straight = np.average(by_circle, axis=1, weights=outside <= np.maximum(gaps, 0))
     return np.column_stack([straight.real, straight.imag, positions[:, 2]])
@@ -37,7 +37,7 @@ def _is_head_last(circles: Circles, positions: Array, head: tuple[float, float] 
         if not min(to_first, to_last) < max(to_first, to_last) / 2:
             raise CenderError(f"{head} is near neither end of the worm; give the nose's x, y.")
         return to_last < to_first
-    along = unroll(circles, positions)[:, 0] / arc_lengths(circles.centres)[-1]
+    along = unroll(circles, positions)[:, 0] / circles.length
     first, last = (along < 0.25).sum(), (along > 0.75).sum()
     if max(first, last) < MIN_HEAD_RATIO * min(first, last) + 10:
         raise CenderError("The neurons do not show which end is the head; give the nose's x, y.")
@@ -47,16 +47,16 @@ def _is_head_last(circles: Circles, positions: Array, head: tuple[float, float] 
 def straighten_worm(
     hull: Array, positions: Array, head: tuple[float, float] | None = None
 ) -> Array:
-    """A whole worm's (N, 3) neurons with x from 0 at the nose to 800, and z about its median.
+    """Straighten a whole worm's (N, 3) neurons: x runs from 0 to 800, and z about its median.
 
     `head` is an x, y in µm near the nose; without it, the head is the end with most neurons.
     Whether y points dorsally depends on which side the worm lay.
     """
     positions, circles = check_positions(positions, "The worm", 2), inscribe_circles(hull)
     if _is_head_last(circles, positions, head):
-        circles = circles.reversed()
+        circles = Circles(circles.centres[::-1], circles.radii[::-1])
     body = unroll(circles, positions)
-    span, length = np.ptp(body[:, 0]), arc_lengths(circles.centres)[-1]
+    span, length = np.ptp(body[:, 0]), circles.length
     if span < MIN_SPAN * length:
         raise CenderError(
             f"The points span {span:.0f} µm of a worm {length:.0f} µm long; scaling to "
