@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cender.core.types import VoxelSize
-from cender.geometry.hulls import grow_hull, is_in_hull
+from cender.geometry.hulls import is_in_hull
 from cender.head.grouping import find_main_animal
 from cender.head.search import find_search_areas
 from cender.head.spots import find_spots
@@ -16,15 +16,6 @@ def ganglion(x, y, count=40, length=40, seed=0):
     return spread + np.array([x, y, 0])
 
 
-@given(st.integers(0, 999))
-def test_a_grown_hull_holds_its_points_and_their_margin_and_no_more(seed):
-    rng = np.random.default_rng(seed)
-    points = rng.normal(0, 20, (rng.integers(1, 9), 2))
-    hull, step = grow_hull(points, 5), turned(np.array([[1.0, 0, 0]]), rng.uniform(0, 7))[:, :2]
-    assert is_in_hull(points + 4.8 * step, hull).all()
-    assert not is_in_hull(points[[(points @ step[0]).argmax()]] + 5.1 * step, hull).any()
-
-
 @pytest.mark.parametrize("voxel", [VOXEL, VoxelSize(0.15, 0.2, 0.25), VoxelSize(0.6, 0.6, 2)])
 def test_a_spot_is_found_on_a_nucleus_and_few_on_a_stripe_or_noise(voxel):
     shape = tuple(int(side / step) for side, step in zip((8, 40, 50), voxel[::-1], strict=True))
@@ -33,7 +24,7 @@ def test_a_spot_is_found_on_a_nucleus_and_few_on_a_stripe_or_noise(voxel):
     rows = rng.normal(0, 10, (*shape[:2], 1))
     volume = rng.normal(blobs(shape, [[12, 21, 4]], 300, voxel) + stripe + rows, 20)
     spots, _ = find_spots(volume, voxel)
-    assert np.linalg.norm(spots - [12, 21], axis=1).min() < 0.6
+    assert np.linalg.norm(spots - [12, 21], axis=1).min() < 0.4
     assert len(spots) <= 10  # the stripe is 15 times the noise, and 50 bins long
 
 

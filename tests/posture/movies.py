@@ -18,7 +18,7 @@ def midlines(count, loop=0.0, speed=4.0):
     return lines - lines.mean(axis=1, keepdims=True) + SIDE / 2 * (1 + 1j)
 
 
-def filmed(lines):
+def film(lines):
     rng = np.random.default_rng(0)
     return np.array([draw_dark_field(line, RADIUS, SIDE, rng) for line in lines])
 

@@ -10,30 +10,30 @@ from cender.io.centrelines import read_centrelines
 from cender.posture.centrelines import find_centrelines
 from cender.posture.contour import POINTS
 from cender.posture.orientation import is_tail_first
-from tests.posture.movies import errors, filmed, midlines
+from tests.posture.movies import errors, film, midlines
 
 LINES = midlines(4)
-MOVIE = filmed(LINES)
+MOVIE = film(LINES)
 
 
-def found_in(movie, config, **settings):
+def find_in(movie, config, **settings):
     settings = config.centreline.model_copy(update=settings)
     return find_centrelines(movie.__getitem__, len(movie), settings)
 
 
 def test_the_contour_keeps_its_head_through_a_loop_in_which_the_body_crosses_itself(config):
     lines = midlines(30, loop=5.6, speed=6)
-    found = found_in(filmed(lines), config)
+    found = find_in(film(lines), config)
     assert found.touching.sum() >= 4
     assert not found.touching[[0, -1]].any()
-    assert errors(found.points, lines).mean() < 0.25
-    assert errors(found.points, lines).max() < 1
+    assert errors(found.points, lines).mean() < 0.22
+    assert errors(found.points, lines).max() < 0.7
     assert found.widths.max() == pytest.approx(8, abs=1.5)
 
 
 def test_bright_field_at_another_magnification_gives_the_same_lines(config):
     movie = np.array([cv2.resize(1 - frame / 255, None, fx=3, fy=3) for frame in MOVIE])
-    points = (found_in(movie, config).points - 1 - 1j) / 3
+    points = (find_in(movie, config).points - 1 - 1j) / 3
     assert errors(points, LINES).max() < 0.25
 
 
@@ -44,16 +44,16 @@ def test_a_colour_stack_is_read_without_axes(tmp_path):
 
 def test_a_body_that_shows_only_its_edges_is_filled_in(config, caplog):
     movie = np.array([frame - 0.9 * cv2.erode(frame, np.ones((4, 4))) for frame in MOVIE])
-    assert errors(found_in(movie, config).points, LINES).max() < 0.4
+    assert errors(find_in(movie, config).points, LINES).max() < 0.25
     assert "only by its edges" in caplog.text
 
 
 def test_the_users_nose_overrules_the_direction_of_travel(config):
     tail, middle = LINES[2, -1], LINES[2, 50]
-    found = found_in(MOVIE, config, noses=[(2, tail.real, tail.imag)])
+    found = find_in(MOVIE, config, noses=[(2, tail.real, tail.imag)])
     assert errors(found.points[:, ::-1], LINES).max() < 0.25
     with pytest.raises(cender.CenderError, match="not clearly at one end"):
-        found_in(MOVIE[2:3], config, noses=[(0, middle.real, middle.imag)])
+        find_in(MOVIE[2:3], config, noses=[(0, middle.real, middle.imag)])
 
 
 @pytest.mark.parametrize("by", ["looks", "noses"])
@@ -99,7 +99,7 @@ def test_what_is_no_movie_of_an_animal_is_refused(movie, settings, message):
         cender.centreline(movie, **settings)
 
 
-def test_real_centrelines_are_within_a_quarter_width_on_both_sides_of_a_coil(data):
+def test_real_centrelines_are_within_a_sixth_of_a_width_on_both_sides_of_a_coil(data):
     shown = np.arange(830, 896, 2)
     movie = tifffile.imread(data / "posture/frames.tif", key=shown.tolist())
     lines = dict(zip(shown, read_centrelines(cender.centreline(movie))[1], strict=True))
@@ -110,4 +110,4 @@ def test_real_centrelines_are_within_a_quarter_width_on_both_sides_of_a_coil(dat
         for t, rows in given[given["t"].isin(shown)].groupby("t")
     ]
     assert len(shares) == 16
-    assert np.mean(shares) < 0.25
+    assert np.mean(shares) < 0.16

@@ -36,7 +36,7 @@ def animal():
     return worm, np.array([[worm.midline(moment)[::8] for moment in own] for own in moments])
 
 
-def map_of(worm, centrelines, config, steadied):
+def build_map(worm, centrelines, config, steadied):
     settings = config.unbend.model_copy(update={"shear": steadied, "drift": steadied})
     return build_bend_map(worm.recording, 0, centrelines, settings)
 
@@ -44,9 +44,9 @@ def map_of(worm, centrelines, config, steadied):
 def test_straightening_slice_by_slice_cuts_the_movement_and_the_shear(animal, config):
     worm, centrelines = animal
     raw = score_movement(worm, lambda t, positions: positions)
-    straight = score_movement(worm, map_of(worm, centrelines, config, False).to_straight)
-    assert straight["step"] < raw["step"] / 3
-    assert straight["shear"] < raw["shear"] / 2
+    straight = score_movement(worm, build_map(worm, centrelines, config, False).to_straight)
+    assert straight["step"] < raw["step"] / 11
+    assert straight["shear"] < raw["shear"] / 10
 
 
 def test_steadying_removes_what_wrong_centrelines_leave(animal, config):
@@ -54,15 +54,15 @@ def test_steadying_removes_what_wrong_centrelines_leave(animal, config):
     errors = np.array([0, 3, -2 + 2j, -4j])[:, None, None]
     stale = np.broadcast_to(centrelines[:, 9:10] + errors, centrelines.shape)
     before, after = (
-        score_movement(worm, map_of(worm, stale, config, it).to_straight) for it in (0, 1)
+        score_movement(worm, build_map(worm, stale, config, it).to_straight) for it in (0, 1)
     )
-    assert after["shear"] < 0.75 * before["shear"]
-    assert after["step"] < before["step"] / 2
+    assert after["shear"] < 0.7 * before["shear"]
+    assert after["step"] < before["step"] / 3.3
 
 
 def test_the_straight_image_shows_each_nucleus_at_a_place_that_maps_back_to_it(animal, config):
     worm, centrelines = animal
-    bend_map, true = map_of(worm, centrelines, config, True), worm.truth(2).positions
+    bend_map, true = build_map(worm, centrelines, config, True), worm.truth(2).positions
     places = bend_map.to_straight(2, true)
     assert bend_map.to_raw(2, places) == pytest.approx(true, abs=0.01)
     raw = worm.recording.read(2, 0)
@@ -70,7 +70,7 @@ def test_the_straight_image_shows_each_nucleus_at_a_place_that_maps_back_to_it(a
         image[*np.rint(positions / bend_map.voxel_size).astype(int).T[::-1]]
         for image, positions in ((raw, true), (bend_map.straighten_volume(2, raw), places))
     ]
-    assert np.corrcoef(shown)[0, 1] > 0.98
+    assert np.corrcoef(shown)[0, 1] > 0.99
 
 
 def test_shear_is_an_affine_map_of_each_slice_and_drift_a_shift():

@@ -9,41 +9,59 @@ import cender
 from cender.cli.main import main
 from cender.geometry.midline import bend
 from cender.inputs.atlas import SHIPPED_ATLAS, shipped_atlas
-from tests.naming.animals import RGB, XYZ, head, right
+from cender.naming.alignment import align_cells
+from tests.naming.animals import RGB, XYZ, draw_head, share_correct
 
 
 @pytest.fixture(scope="module")
 def animals():
-    return pd.concat(head(seed).assign(animal=f"worm {seed}") for seed in range(1, 6))
+    return pd.concat(draw_head(seed).assign(animal=f"worm {seed}") for seed in range(1, 6))
 
 
 @pytest.fixture(scope="module")
 def truth():
-    return head(0)
+    return draw_head(0)
 
 
 def accuracy(truth, atlas):
-    return right(cender.name(truth.drop(columns="name"), atlas=atlas, mirrored=False).names, truth)
+    return share_correct(
+        cender.name(truth.drop(columns="name"), atlas=atlas, mirrored=False).names, truth
+    )
 
 
 def test_an_atlas_of_a_few_animals_names_another_though_one_is_mirrored(animals, truth, tmp_path):
     flipped = animals.assign(z=animals["z"].mask(animals["animal"] == "worm 1", -animals["z"]))
     flipped.to_csv(tmp_path / "animals.csv", index=False)
     assert main(["atlas", f"input={tmp_path / 'animals.csv'}", f"out={tmp_path / 'atlas'}"]) == 0
-    assert accuracy(truth, tmp_path / "atlas") > 0.85
-    assert accuracy(truth, tmp_path / "atlas/atlas.csv") > 0.7
+    assert accuracy(truth, tmp_path / "atlas") > 0.9
+    assert accuracy(truth, tmp_path / "atlas/atlas.csv") > 0.87
+
+
+def test_an_atlas_of_bent_animals_recovers_the_places_and_sides_of_the_cells(tmp_path):
+    arc, tables = np.linspace(-200, 200, 101), []
+    for seed in range(1, 6):
+        tables.append(draw_head(seed, turned=False).assign(animal=seed))
+        tables[-1][XYZ] = bend(tables[-1][XYZ].to_numpy(), arc, 0.012 * arc)
+    animals = pd.concat(tables)
+    cells = pd.read_csv(cender.atlas(animals, out=tmp_path) / "atlas.csv", index_col="name")
+    true = pd.DataFrame(shipped_atlas().positions.mean, shipped_atlas().names).loc[cells.index]
+    errors = align_cells(cells[XYZ].to_numpy(), true.to_numpy()) - true
+    assert np.median(np.linalg.norm(errors, axis=1)) < 1.9
+    left = cells.index[cells.index.str.endswith("L")]
+    gaps = cells["z"].reindex(left.str[:-1] + "R").to_numpy() - cells["z"][left].to_numpy()
+    assert (gaps[np.isfinite(gaps)] > 0).mean() > 0.95
 
 
 def test_names_of_ones_own_make_an_atlas_too(animals, truth):
     renamed = [it.assign(name="CELL " + it["name"] + ".") for it in (animals, truth)]
-    assert accuracy(renamed[1], renamed[0]) > 0.8
+    assert accuracy(renamed[1], renamed[0]) > 0.93
 
 
 def test_a_whole_body_table_without_a_header_names_a_head(truth, tmp_path, caplog):
     cells = pd.DataFrame(shipped_atlas().median_positions * [1, 1, -1], shipped_atlas().names)
     cells.loc["PVR"], cells.loc["PQR"] = [-700, 0, 3], [-710, 0, -3]
     cells.round(2).to_csv(tmp_path / "atlas.csv", header=False)
-    assert accuracy(truth.drop(columns=RGB), tmp_path / "atlas.csv") > 0.5
+    assert accuracy(truth.drop(columns=RGB), tmp_path / "atlas.csv") > 0.7
     (tmp_path / "atlas.csv").write_text("AVAL,1,2,3\nAVAR,1,2\n")
     with pytest.raises(cender.CenderError, match="line 2"):
         accuracy(truth, tmp_path / "atlas.csv")
@@ -52,7 +70,7 @@ def test_a_whole_body_table_without_a_header_names_a_head(truth, tmp_path, caplo
 def test_the_published_atlas_table_names_a_real_head(data):
     heads = pd.read_csv(data / "neuropal/heads.csv")
     one = heads[heads["animal"] == "EY_20191030_03"][["name", *XYZ]]
-    assert accuracy(one, data / "atlas/skuhersky-2022.csv") > 0.1
+    assert accuracy(one, data / "atlas/skuhersky-2022.csv") > 0.41
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,12 @@ import pytest
 import cender
 from cender.cli.main import main
 from cender.io.names import ANSWER_COLUMNS, RUNNERS_UP, read_given_names
-from tests.naming.animals import RGB, XYZ, head, right
+from tests.naming.animals import RGB, XYZ, draw_head, share_correct
 
 
 @pytest.fixture(scope="module")
 def truth():
-    return head(0)
+    return draw_head(0)
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def named(nuclei):
 def test_each_row_gets_a_name_and_four_more_after_its_own_columns(truth, nuclei, named):
     assert list(named) == [*nuclei, *ANSWER_COLUMNS]
     pd.testing.assert_frame_equal(named[list(nuclei)], nuclei)
-    assert right(named, truth) > 0.9
+    assert share_correct(named, truth) > 0.96
     assert named[["name", *RUNNERS_UP]].nunique(axis=1).eq(5).all()
     assert named["confidence"].between(0, 0.999).all()
 
@@ -41,7 +41,7 @@ def test_order_orientation_and_gain_change_no_name(nuclei, named):
 
 def test_positions_alone_do_with_less_confidence(truth, nuclei, named):
     plain = cender.name(nuclei[XYZ]).names
-    assert right(plain, truth) > 0.6
+    assert share_correct(plain, truth) > 0.79
     assert plain["confidence"].mean() < named["confidence"].mean()
     assert cender.name(nuclei, naming={"use_colours": False}).names["name"].equals(plain["name"])
 
@@ -50,14 +50,14 @@ def test_a_mirror_image_is_noticed_and_can_be_declared(nuclei, named, caplog):
     mirrored = nuclei.assign(z=200 - nuclei["z"])
     assert cender.name(mirrored, mirrored=True).names["name"].equals(named["name"])
     assert "mirror" not in caplog.text
-    assert cender.name(mirrored).names["confidence"].max() < 0.9
+    assert cender.name(mirrored).names["confidence"].max() <= 0.5
     assert "needs mirrored=true" in caplog.text
 
 
 def test_swapped_colours_are_noticed(nuclei, caplog):
     swapped = cender.name(nuclei.rename(columns={"r": "b", "b": "r"}), mirrored=False).names
     assert "in the order b,g,r" in caplog.text
-    assert swapped["confidence"].max() < 0.9
+    assert swapped["confidence"].max() <= 0.5
 
 
 def clouds(count=120):
@@ -70,7 +70,7 @@ def clouds(count=120):
 
 @pytest.mark.parametrize("cloud", [pytest.param(it, id=name) for name, it in clouds()])
 def test_a_cloud_that_is_no_head_gets_no_confident_name(cloud, caplog):
-    assert cender.name(pd.DataFrame(cloud, columns=XYZ)).names["confidence"].max() < 0.5
+    assert cender.name(pd.DataFrame(cloud, columns=XYZ)).names["confidence"].max() < 0.15
     assert "fits the atlas poorly" in caplog.text
 
 
@@ -82,8 +82,8 @@ def test_given_names_are_kept_as_typed_and_guide_the_rest(truth):
     assert (guided["confidence"][:26] == 1).all()
     assert np.isnan(guided["confidence"][26])
     assert not guided["name"][27:].isin(few["name"][:25]).any()
-    assert guided["confidence"][27:].mean() > alone["confidence"][27:].mean()
-    assert right(guided[27:], few[27:]) >= right(alone[27:], few[27:])
+    assert guided["confidence"][27:].mean() > alone["confidence"][27:].mean() + 0.06
+    assert share_correct(guided[27:], few[27:]) >= share_correct(alone[27:], few[27:])
 
 
 def test_placeholders_are_no_names(nuclei, named, caplog):
@@ -133,13 +133,15 @@ def test_animals_are_named_apart_and_a_tiny_one_does_not_stop_them(nuclei, named
 
 def test_nuclei_without_a_colour_or_marked_twice_are_named_too(truth, nuclei):
     gaps = pd.concat([nuclei.assign(r=nuclei["r"].mask(nuclei.index < 10)), nuclei[-1:]])
-    assert right(cender.name(gaps).names[:-1], truth) > 0.85
+    assert share_correct(cender.name(gaps).names[:-1], truth) > 0.96
 
 
-@pytest.mark.parametrize("method", ["generalized_mean", "rigid_cpd", "deformable_cpd"])
-def test_the_published_methods_name_without_a_confidence(method, truth, nuclei):
+@pytest.mark.parametrize(
+    ("method", "bound"), [("generalized_mean", 0.83), ("rigid_cpd", 0.79), ("deformable_cpd", 0.86)]
+)
+def test_the_published_methods_name_without_a_confidence(method, bound, truth, nuclei):
     names = cender.name(nuclei, naming={"method": method}).names
-    assert right(names, truth) > 0.4
+    assert share_correct(names, truth) > bound
     assert names["confidence"].isna().all()
     assert (names["name_2"] != "").all()
 
@@ -181,6 +183,6 @@ def test_real_heads_are_named_by_an_atlas_of_the_other_folds(data, tmp_path):
     names = cender.name(test.drop(columns="name"), atlas=atlas, mirrored=False).names
     known = test["name"].notna().to_numpy()
     sure = known & (names["confidence"] >= 0.9).to_numpy()
-    assert right(names[known], test[known]) > 0.75
-    assert right(names[sure], test[sure]) > 0.9
-    assert sure.sum() > 0.5 * known.sum()
+    assert share_correct(names[known], test[known]) > 0.79
+    assert share_correct(names[sure], test[sure]) > 0.925
+    assert sure.sum() > 0.6 * known.sum()

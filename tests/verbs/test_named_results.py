@@ -13,7 +13,7 @@ from cender.config import load_config
 from cender.geometry.assignment import match_most_within
 from cender.io.names import format_names, read_id_names
 from cender.simulation.worm import NeuropalWorm
-from tests.naming.animals import RGB, XYZ, head
+from tests.naming.animals import RGB, XYZ, draw_head
 
 NEUROPAL = {"naming.channels": [0, 1, 2], "channels.reference": 3, "mirrored": False}
 VOXEL, STILL_VOXEL = (0.45, 0.45, 1.5), (0.45, 0.45, 1.0)
@@ -21,7 +21,7 @@ VOXEL, STILL_VOXEL = (0.45, 0.45, 1.5), (0.45, 0.45, 1.0)
 
 @pytest.fixture(scope="module")
 def truth():
-    whole = head(1, turned=False)
+    whole = draw_head(1, turned=False)
     return whole[whole["x"] > -30].reset_index(drop=True)
 
 
@@ -61,7 +61,7 @@ def accuracy(named, points, truth):
 
 def test_an_image_is_named_in_its_colours_alone_and_drawn(truth, still, tmp_path):
     reading = {"voxel_size": STILL_VOXEL, "naming.channels": [2, 1, 0], "out": tmp_path}
-    assert accuracy(cender.name(still[0][:, 2::-1], **reading).names, still[1], truth) > 0.5
+    assert accuracy(cender.name(still[0][:, 2::-1], **reading).names, still[1], truth) > 0.79
     assert (tmp_path / "names.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -74,11 +74,11 @@ def test_an_images_channels_are_never_guessed(still):
 
 
 def test_names_go_from_the_image_to_the_tracked_neurons(first, worm, still, truth):
-    assert accuracy(pd.read_csv(first / "neuropal.csv"), still[1], truth) > 0.8
+    assert accuracy(pd.read_csv(first / "neuropal.csv"), still[1], truth) > 0.93
     names, neurons = (pd.read_csv(first / f"{it}.csv") for it in ("names", "neurons"))
     pd.testing.assert_frame_equal(names[["t", "id", *XYZ]], neurons[["t", "id", *XYZ]])
     assert names["input_confidence"].equals(neurons["confidence"])
-    assert accuracy(names[names["t"] == 3], worm.make_moving(6).truth(3), truth) > 0.75
+    assert accuracy(names[names["t"] == 3], worm.make_moving(6).truth(3), truth) > 0.93
 
 
 def test_traces_report_and_exports_carry_the_names(first, tmp_path):

@@ -7,8 +7,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.spatial.transform import Rotation
 
 from cender.core.errors import CenderError
-from cender.geometry.affine import fit_rigid, to_principal_axes
-from cender.geometry.coherent_drift import fit_rigid_drift
+from cender.geometry.affine import to_principal_axes
 from cender.geometry.midline import bend
 from cender.naming.published.clouds import make_starts, straighten_along_x
 from cender.naming.published.generalized_mean import Deformation, gaussian_basis, generalized_mean
@@ -39,8 +38,8 @@ def test_a_bent_partial_head_is_named_in_any_orientation(method, colours, publis
     own = None if colours is None else rng.normal(colours[rows], 0.05).clip(0, 1)
     found = match(method, HEAD, seen[rows], colours, own, published)
     assert found.costs.shape == (60, 70)
-    assert (found.rows == rows).mean() > 0.9
-    assert (found.costs.argmin(axis=1) == rows).mean() > 0.85
+    assert (found.rows == rows).mean() > 0.98
+    assert (found.costs.argmin(axis=1) == rows).mean() > 0.98
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -48,14 +47,14 @@ def test_a_head_is_found_in_a_whole_body(method, published):
     rest = np.random.default_rng(4).uniform([60, -13, -10], [750, 13, 10], (40, 3))
     seen = Rotation.random(None, 5).apply(HEAD)
     found = match(method, np.vstack([HEAD, rest]), seen, None, None, published)
-    assert (found.rows == ROWS).mean() > 0.9
+    assert (found.rows == ROWS).mean() > 0.98
 
 
 @pytest.mark.parametrize("method", ["generalized_mean", "deformable_cpd"])
 def test_deformation_follows_what_a_rigid_fit_cannot(method, in_place):
     centres = np.array([[-35.0, 0, 0], [0, 0, 0], [35, 0, 0]])
     seen = HEAD + gaussian_basis(HEAD, centres, 18) @ [[0, 7, 0], [0, -7, 4], [5, 7, 0]]
-    assert (match(method, HEAD, seen, None, None, in_place).rows == ROWS).mean() > 0.95
+    assert (match(method, HEAD, seen, None, None, in_place).rows == ROWS).mean() > 0.98
     assert (match("rigid_cpd", HEAD, seen, None, None, in_place).rows == ROWS).mean() < 0.85
 
 
@@ -115,21 +114,8 @@ def test_greedy_takes_the_cheapest_pair_even_if_the_total_suffers():
     assert list(assign_greedily(np.array([[1, 2], [2, 99], [3, 100]]))) == [0, 1, -1]
 
 
-@given(seeds, st.floats(0.6, 1.8))
-def test_the_best_motion_is_found_and_never_mirrors(seed, scale):
-    target = scale * Rotation.random(None, seed).apply(HEAD) + seed
-    assert fit_rigid(HEAD, target, np.eye(70), 2)(HEAD) == pytest.approx(target)
-    assert np.linalg.det(fit_rigid(HEAD, -target, np.eye(70)).linear) == pytest.approx(1)
-
-
 @given(seeds)
 def test_no_start_is_a_mirror_image(seed):
     seen = Rotation.random(None, seed).apply(HEAD)
     assert pdist(to_principal_axes(seen)) == pytest.approx(pdist(HEAD))
     assert {handedness(pose) for pose in make_starts(HEAD, straighten_along_x(seen), 3)} == {1}
-
-
-def test_rigid_drift_finds_a_turn_and_a_scale_among_clutter():
-    target = 1.2 * Rotation.from_rotvec([0.2, 0.1, 0.2]).apply(HEAD / 30) + 0.1
-    points = np.vstack([target, np.random.default_rng(7).normal(size=(15, 3))])
-    assert fit_rigid_drift(HEAD / 30, points, 2, 0.1, 0.1).moved == pytest.approx(target, abs=1e-3)

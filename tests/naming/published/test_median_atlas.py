@@ -21,7 +21,7 @@ def test_medians_and_spread_ignore_the_side_a_worm_lay_on_and_a_wrong_label():
     assert list(atlas.names) == list(NAMES)
     assert atlas.positions == pytest.approx(BODY, abs=1.6)
     assert atlas.spread.mean(axis=0) == pytest.approx([3, 1, 1], rel=0.1)
-    assert atlas.spread[7, 0] < 5
+    assert atlas.spread[7, 0] < 3
 
 
 def test_unnamed_neurons_are_left_out_and_one_sighting_has_no_spread():

@@ -165,7 +165,7 @@ def test_real_midlines_follow_the_tracker_and_real_coils_are_refused(data):
     for t in (225, 325, 500, 700, 975):
         line = tracked.get_group(t)[["x", "y"]].to_numpy() @ [1, 1j]
         centres = inscribe_circles(find_hull(frames[t], 9.0)).centres / 9
-        assert np.abs(line[:, None] - centres).min(axis=1).mean() < 0.7
+        assert np.abs(line[:, None] - centres).min(axis=1).mean() < 0.58
         assert arc_lengths(centres)[-1] == pytest.approx(arc_lengths(line)[-1], rel=0.06)
     for t in (50, 75, 125, 375, 850):
         with pytest.raises(CenderError, match="coiled"):

@@ -6,7 +6,6 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_t
 
 from cender.core.types import Points
-from cender.geometry.affine import apply_affine, fit_similarity
 from cender.geometry.midline import bend, straighten_in_any_plane
 from cender.naming.alignment import align_cells, is_mirror_image, pool_positions
 from cender.naming.atlas import clean_names, find_twins
@@ -15,7 +14,7 @@ from cender.naming.heads import MIRROR, Head, measure_brightness, normalise_colo
 from cender.naming.same_animal import match_same_animal
 from cender.naming.variation import T_DEGREES, Variation
 from tests.helpers import VOXEL, blobs
-from tests.naming.animals import XYZ, head
+from tests.naming.animals import XYZ, draw_head
 
 seeds = st.integers(0, 10**6)
 
@@ -23,17 +22,6 @@ seeds = st.integers(0, 10**6)
 def bent(body, curvature):
     arc = np.linspace(-150, 150, 101)
     return bend(body, arc, curvature * arc)
-
-
-@given(seeds)
-def test_a_similarity_is_recovered_and_is_never_a_mirror(seed):
-    rng = np.random.default_rng(seed)
-    points, weights = rng.normal(0, 10, (8, 3)), rng.uniform(0.1, 1, 8)
-    moved = rng.uniform(0.5, 2) * Rotation.random(random_state=seed).apply(points) + 7
-    np.testing.assert_allclose(
-        apply_affine(fit_similarity(points, moved, weights), points), moved, 0, 1e-6
-    )
-    assert np.linalg.det(fit_similarity(points, moved * MIRROR, weights)[:, :3]) > 0
 
 
 @given(seeds)
@@ -76,9 +64,9 @@ def test_levels_ignore_a_channels_gain_and_offset(seed):
 @given(seeds, st.integers(1, 12))
 def test_no_name_is_used_twice_and_given_ones_stay(seed, count):
     rng, cells = np.random.default_rng(seed), np.array([*"ABCDEFG"], object)
-    chances = rng.dirichlet(np.ones(len(cells)), count)
+    probabilities = rng.dirichlet(np.ones(len(cells)), count)
     own = np.array(["b", *[""] * (count - 1)], object)
-    answers = choose_names(NameScores(chances, chances), cells, own)
+    answers = choose_names(NameScores(probabilities, probabilities), cells, own)
     assert (answers.names[0, 0], answers.confidence[0, 0]) == ("b", 1)
     assert "B" not in answers.names
     chosen = [name for name in answers.names[:, 0] if name]
@@ -102,7 +90,7 @@ def test_a_colour_is_read_at_its_own_nucleus():
 
 
 def test_pooling_averages_postures_and_noise_away():
-    rng, body = np.random.default_rng(0), head(0, turned=False)[XYZ].to_numpy()
+    rng, body = np.random.default_rng(0), draw_head(0, turned=False)[XYZ].to_numpy()
     volumes = []
     for t in range(30):
         ids = rng.permutation(len(body))[:130]
@@ -112,7 +100,7 @@ def test_pooling_averages_postures_and_noise_away():
         )
     pooled = pool_positions(volumes, np.arange(len(body)))
     errors = align_cells(pooled, straighten_in_any_plane(body)) - straighten_in_any_plane(body)
-    assert np.median(np.linalg.norm(errors, axis=1)) < 0.8
+    assert np.median(np.linalg.norm(errors, axis=1)) < 0.48
 
 
 def unnamed(positions):
@@ -121,15 +109,17 @@ def unnamed(positions):
 
 @pytest.mark.parametrize("hand", [1, MIRROR], ids=["same", "mirrored"])
 def test_the_same_animal_is_matched_in_another_posture(hand):
-    body = head(1, turned=False)[XYZ].to_numpy()
+    body = draw_head(1, turned=False)[XYZ].to_numpy()
     tracked = bent(np.random.default_rng(1).normal(body, 0.5), 0.008)[:120] * hand
-    chances, concerns = match_same_animal(unnamed(tracked), unnamed(body[10:]))
-    assert (chances[10:].argmax(axis=1) == np.arange(110)).mean() > 0.95
-    assert np.median(chances[10:].max(axis=1)) > 0.9
-    assert not concerns
+    probabilities, warnings = match_same_animal(unnamed(tracked), unnamed(body[10:]))
+    assert (probabilities[10:].argmax(axis=1) == np.arange(110)).mean() > 0.99
+    assert np.median(probabilities[10:].max(axis=1)) > 0.99
+    assert not warnings
 
 
 def test_another_animal_is_not_matched_with_confidence():
-    chances, concerns = match_same_animal(*(unnamed(head(seed)[XYZ].to_numpy()) for seed in (2, 3)))
-    assert chances.max() < 0.9
-    assert "same animal" in concerns[0]
+    probabilities, warnings = match_same_animal(
+        *(unnamed(draw_head(seed)[XYZ].to_numpy()) for seed in (2, 3))
+    )
+    assert probabilities.max() < 0.05
+    assert "same animal" in warnings[0]

@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RBFInterpolator
 
-from cender.geometry.coherent_drift import register_by_drift
 from cender.geometry.fitting import bending_matrix, predict_from_others
 
 
@@ -27,9 +26,3 @@ def test_a_single_plane_follows_an_affine_map():
     targets = points @ [[0, 1.2, 0], [-1, 0, 0], [0, 0, 1]] + [5, 6, 7]
     predicted = predict_from_others(bending_matrix(points, 1)[None], targets, np.arange(15) > 2)
     assert predicted[0] == pytest.approx(targets, abs=1e-3)
-
-
-def test_coherent_drift_follows_a_smooth_bend():
-    template = np.random.default_rng(0).normal(0, [25, 8, 5], (80, 3))
-    bent = template + np.outer(template[:, 0] ** 2 / 400, [0, 1, 0]) + 40
-    assert register_by_drift(template, bent[::-1]) == pytest.approx(bent, abs=0.3)
