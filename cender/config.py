@@ -2,9 +2,10 @@
 
 import difflib
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
-from functools import cache
+from functools import cache, reduce
+from operator import or_
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
 from pydantic import (
     Field,
+    GetPydanticSchema,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
@@ -22,31 +24,29 @@ from pydantic import (
 )
 
 from cender.core.errors import CenderError
-from cender.core.paths import CONF, METHODS
+from cender.core.methods import METHOD_PACKAGES, MethodSettings, find_methods
+from cender.core.paths import CONF
 from cender.core.settings import Settings
-from cender.detection.classical.settings import CurvatureSettings, HessianSettings
-from cender.detection.dense.settings import DenseSettings
 from cender.detection.merging import MergeSettings
-from cender.detection.multifield.settings import MultiFieldSettings
 from cender.head.settings import HeadSettings
 from cender.io.settings import ExportSettings, ReadingSettings, TableSettings
 from cender.naming.settings import NamingSettings
 from cender.posture.settings import CentrelineSettings, UnbendSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
-from cender.tracking.chain.settings import ChainSettings
-from cender.tracking.cpd.settings import CpdSettings
-from cender.tracking.mixture.settings import MixtureSettings
-from cender.tracking.nerve.settings import NerveSettings
-from cender.tracking.recognizer.settings import RecognizerSettings
+from cender.tracking.settings import TrackerSettings
 from cender.training.settings import DdpSettings
 
-MethodSettings = NerveSettings | CpdSettings | MixtureSettings | ChainSettings
 GROUPS = ("preset", "detector", "tracker")
 BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}
-DetectorSettings = DenseSettings | MultiFieldSettings | CurvatureSettings | HessianSettings
 
 log = logging.getLogger(__name__)
+
+
+def _any_method(group: str) -> GetPydanticSchema:
+    """Checks a section as the settings of the method that it names."""
+    union: Any = reduce(or_, find_methods(group).values())
+    return GetPydanticSchema(lambda _, build: build(Annotated[union, Field(discriminator="name")]))
 
 
 class Channels(Settings):
@@ -104,9 +104,9 @@ class Config(ExportSettings):
     quick: bool
     seeds: Annotated[tuple[NonNegativeInt, ...], Field(min_length=1)] | None
     head: HeadSettings
-    detector: Annotated[DetectorSettings, Field(discriminator="name")]
+    detector: Annotated[MethodSettings, _any_method("detector")]
     merge: MergeSettings
-    tracker: Annotated[RecognizerSettings | MethodSettings, Field(discriminator="name")]
+    tracker: Annotated[TrackerSettings, _any_method("tracker")]
     traces: TraceSettings
     mirrored: bool | None
     nose: tuple[float, float] | None
@@ -117,16 +117,6 @@ class Config(ExportSettings):
     wandb: WandbSettings
     evaluation: EvaluationSettings
     simulation: SimulationSettings
-
-    @property
-    def recognizer(self) -> RecognizerSettings:
-        """The tracker's settings, where it has to be the one that learns."""
-        if not isinstance(self.tracker, RecognizerSettings):
-            raise CenderError(
-                f"tracker={self.tracker.name} has nothing to learn; give it to `cender track` or "
-                "`cender run` instead. To train a detector alone, add training.recognizer=false."
-            )
-        return self.tracker
 
 
 def flatten_settings(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -168,28 +158,42 @@ def _method_keys(group: str, name: str) -> set[str]:
     return {key for key, _ in flatten_settings(_read_defaults(group, name), f"{group}.")}
 
 
+def _implied_method(group: str, usual: str, keys: Iterable[str]) -> str | None:
+    """The method that a key selects by itself, in place of the `usual` one."""
+    for name, method in find_methods(group).items():
+        for key in keys if name != usual else ():
+            others = key.startswith(f"{group}.") and key not in _method_keys(group, name)
+            if (
+                key.startswith(method.implied_by)
+                and not others
+                and key not in _method_keys(group, usual)
+            ):
+                log.warning("%s selects %s=%s, since no %s= is given.", key, group, name, group)
+                return name
+    return None
+
+
 def _pop_choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[str, Any]:
     """Take the choice of each group out of `overrides`. The user's beats the model's."""
-    for group in METHODS:
+    for group in METHOD_PACKAGES:
         if f"{group}.name" in overrides:
             name = overrides.pop(f"{group}.name")
             if overrides.setdefault(group, name) != name:
                 raise CenderError(f"{group}={overrides[group]} and {group}.name={name} differ.")
     choices = {**models, **{group: overrides.pop(group) for group in GROUPS if group in overrides}}
-    if choices.get("preset") == "paper":
-        if choices.get("detector") == "multifield":
-            choices["detector"] = "paper"
-    elif "detector" not in choices:
-        own = _method_keys("detector", "multifield") - _method_keys("detector", "dense")
-        if given := [key for key in overrides if key in own or key.startswith("merge.")]:
-            log.warning("%s selects detector=multifield, since no detector= is given.", given[0])
-            choices["detector"] = "multifield"
+    preset = {"preset": choices["preset"]} if "preset" in choices else {}
+    for group in METHOD_PACKAGES:
+        usual = _compose(preset)[group]["name"]
+        if choices.get(group) == usual:
+            del choices[group]  # so that the preset's own form of the method is used
+        elif group not in choices and (implied := _implied_method(group, usual, overrides)):
+            choices[group] = implied
     return choices
 
 
 def _unknown_setting_error(key: str, tree: Mapping[str, Any]) -> CenderError:
     group, keys = key.split(".")[0], [key for key, _ in flatten_settings(tree)]
-    for other in METHODS.get(group, ()):
+    for other in find_methods(group) if group in METHOD_PACKAGES else ():
         if key in _method_keys(group, other):
             chosen = tree[group]["name"]
             return CenderError(f"{key} is a setting of {group}={other}, not of {chosen}.")
@@ -209,9 +213,10 @@ def load_config(
     overrides = dict(flatten_settings(settings or {}))
     if BLOB_KEYS & set(overrides):
         overrides.setdefault("head.method", "blob")
-    tree = _compose(_pop_choices(overrides, models or {}))
-    if (tracker := tree["tracker"]["name"]) != "cender":  # the only one that presets speak of
-        tree["tracker"] = _read_defaults("tracker", tracker)
+    choices = _pop_choices(overrides, models or {})
+    tree = _compose(choices)
+    if "tracker" in choices:  # a preset's tracker settings are for its own tracker alone
+        tree["tracker"] = _read_defaults("tracker", choices["tracker"])
     keys = [key for key, _ in flatten_settings(tree)]
     for key, value in overrides.items():
         if key not in keys:
@@ -225,14 +230,8 @@ def load_config(
         config = Config(**tree)
     except ValidationError as error:
         raise CenderError(_describe_first_error(error, overrides)) from None
-    if (
-        tracker == "cender"
-        and config.recognizer.training.copies
-        and config.recognizer.frame == "image_axes"
-    ):
-        raise CenderError(
-            "Perturbed copies have no image: set tracker.frame=neuron_axes or midline."
-        )
+    config.detector.check()
+    config.tracker.check()
     return config
 
 
@@ -240,7 +239,7 @@ def _describe_first_error(error: ValidationError, overrides: Mapping[str, Any]) 
     problem = error.errors()[0]
     # Pydantic puts the method's name between the section and the key.
     parts = problem["loc"]
-    place = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] in METHODS else parts))
+    place = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] in METHOD_PACKAGES else parts))
     key = next((key for key in overrides if f"{place}.".startswith(f"{key}.")), place)
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] in ("missing", "tuple_type", "too_long"):

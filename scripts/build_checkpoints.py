@@ -10,15 +10,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cender.core.paths import CHECKPOINTS
+from cender.detection.base import Detector
 from cender.io.manifests import MODEL, read_manifest, write_manifest
-from cender.store.model import Part, save_part
+from cender.store.model import save_weights
+from cender.tracking.recognizer.module import Recognizer
 from cender.training.devices import resolve_device
 from cender.training.fit import TrainingContext
 from shipped.dense import build_dense
 from shipped.multifield import build_multifield
 from shipped.recognizers import build_paper_recognizer, build_recognizer
 
-PARTS: dict[str, tuple[str, Callable[[TrainingContext], Part]]] = {
+PARTS: dict[str, tuple[str, Callable[[TrainingContext], Detector | Recognizer]]] = {
     "detector": ("default", build_dense),
     "multifield": ("multifield", build_multifield),
     "recognizer": ("default", build_recognizer),
@@ -42,7 +44,8 @@ def main() -> None:
         others = read_manifest(folder / MODEL) if (folder / MODEL).exists() else {}
         others = {key: value for key, value in others.items() if not key.endswith("_version")}
         preset = "paper" if name == "paper" else "default"
-        write_manifest(folder / MODEL, others | {"preset": preset} | save_part(module, folder))
+        sections = save_weights(module.to_weights(), folder)
+        write_manifest(folder / MODEL, others | {"preset": preset} | sections)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 import torch
 from hypothesis import settings
 
@@ -9,7 +11,7 @@ import cender
 from cender.config import load_config
 from cender.simulation.worm import SimulatedWorm
 from cender.training.fit import TrainingContext
-from tests.helpers import SMALL_SIMULATION, TINY_TRAINING
+from tests.helpers import IN_CHUNKS, SMALL_SIMULATION, TINY_TRAINING, VOXEL, small_animal
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -72,3 +74,25 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("CENDER_DATA does not name a folder of real data (see data/README.md)")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """Six small volumes in a TIFF, which tests must not change."""
+    path = tmp_path_factory.mktemp("tiny") / "tiny.tif"
+    tifffile.imwrite(
+        path,
+        small_animal()[0].swapaxes(1, 2).astype(np.uint16),
+        imagej=True,
+        resolution=(1 / VOXEL.x, 1 / VOXEL.y),
+        metadata={"axes": "TZCYX", "unit": "um", "spacing": VOXEL.z},
+    )
+    return path
+
+
+@pytest.fixture(scope="session")
+def unbroken(tiny, tmp_path_factory):
+    """The folder of a plain run on `tiny`."""
+    folder = tmp_path_factory.mktemp("unbroken")
+    cender.run(tiny, out=folder, **IN_CHUNKS)
+    return folder

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 
 from cender.core.types import Regions, VoxelSize
+from cender.detection.base import detector_class
+from cender.store.model import ModelFolder
 
 VOXEL = VoxelSize(0.3, 0.3, 1.5)
 EVERYWHERE = np.array([[0.0, 0], [999, 0], [999, 999], [0, 999]])
@@ -54,3 +56,10 @@ def small_animal():
 
 def tables_in(folder):
     return {name: data for name, data in contents(folder).items() if name.suffix == ".csv"}
+
+
+def shipped_detector(config, **changes):
+    settings = config.detector.model_copy(update=changes)
+    if not settings.design:
+        return detector_class(settings)(settings)
+    return detector_class(settings).load(settings, config.merge, ModelFolder.shipped(settings))

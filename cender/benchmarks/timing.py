@@ -17,12 +17,12 @@ import torch
 import cender
 from cender.benchmarks.bench import Bench, UnavailableError
 from cender.benchmarks.datasets import SMALL_SCENE
-from cender.config import load_config
+from cender.config import Config, load_config
 from cender.core.errors import CenderError
-from cender.detection.multifield.module import MultiFieldDetector
-from cender.detection.multifield.settings import MultiFieldSettings
+from cender.core.methods import MethodSettings
+from cender.detection.base import detector_class
 from cender.io.manifests import MODEL, write_manifest
-from cender.store.model import save_part
+from cender.store.model import ModelFolder, save_weights
 from cender.verbs.simulate import RECORDING
 
 MANY_VOLUMES, FEW_VOLUMES = 40, 4  # the slow detectors get few
@@ -61,17 +61,21 @@ def simulate_frames(bench: Bench, volumes: int) -> tuple[Path, int]:
     return cender.simulate(out=out, volumes=volumes, progress=False, **scene) / RECORDING, volumes
 
 
-def build_untrained_detector(bench: Bench) -> MultiFieldDetector:
+def load_shipped(settings: MethodSettings, config: Config) -> Any:
+    """Load a detector whose own parts are to be timed."""
+    return detector_class(settings).load(settings, config.merge, ModelFolder.shipped(settings))
+
+
+def build_untrained_detector(bench: Bench) -> Any:
     """Build the published network with random weights, which do not change its speed."""
     smaller = {"detector.width": 4, "detector.peaks.most_per_slice": 2}
-    settings = load_config({"preset": "paper"} | bench.pick({}, smaller)).detector
-    assert isinstance(settings, MultiFieldSettings)
+    config = load_config({"preset": "paper"} | bench.pick({}, smaller))
     torch.manual_seed(0)
-    return MultiFieldDetector(settings).eval()
+    return detector_class(config.detector)(config.detector, config.merge).eval()
 
 
 def save_untrained_model(bench: Bench) -> Path:
-    sections = save_part(build_untrained_detector(bench), bench.scratch)
+    sections = save_weights(build_untrained_detector(bench).to_weights(), bench.scratch)
     write_manifest(bench.scratch / MODEL, {"preset": "paper"} | sections)
     return bench.scratch
 

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from cender.core.paths import CONF, METHODS
+from cender.core.methods import METHOD_PACKAGES, default_method, find_methods
+from cender.core.paths import CONF
 from cender.verbs._catalogue import VERBS
 
 
@@ -29,13 +30,13 @@ def _read_defaults(section: str, methods: dict[str, str]) -> str:
 
 
 def _find_method(group: str, words: Sequence[str]) -> str:
-    named = (m for m in METHODS[group] if {f"{group}={m}", f"{group}.name={m}"} & set(words))
-    return next(named, METHODS[group][0])
+    named = (m for m in find_methods(group) if {f"{group}={m}", f"{group}.name={m}"} & set(words))
+    return next(named, default_method(group))
 
 
 def format_verb_help(name: str, words: Sequence[str]) -> str:
     """Describe a verb, with the settings of the detector and tracker that `words` name."""
-    verb, methods = VERBS[name], {group: _find_method(group, words) for group in METHODS}
+    verb, methods = VERBS[name], {group: _find_method(group, words) for group in METHOD_PACKAGES}
     paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
     paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]
     return "\n\n".join(

@@ -6,40 +6,15 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from typing import Any
 
 import cender
 from cender.cli.arguments import parse_settings, split_paths
+from cender.cli.calling import call_verb
 from cender.cli.help import format_overview, format_verb_help
 from cender.core.errors import CenderError, one_line
-from cender.verbs._catalogue import DEMO_FOLDER, VERBS
+from cender.verbs._catalogue import VERBS
 
 INTERRUPTED = 130
-
-
-def _print_summary(summary: dict[str, Any]) -> None:
-    width = max(18, *map(len, summary))
-    for name, value in summary.items():
-        if name.endswith("_from") or (name, value) == ("problem", None):
-            continue
-        if isinstance(value, dict):
-            value = ", ".join(f"{key}={item}" for key, item in value.items())
-        text = f"{value:.4f}" if isinstance(value, float) else "unknown" if value is None else value
-        unit = " µm (x, y, z)" if name == "voxel_size" and value else ""
-        origin = f", from {summary[f'{name}_from']}" if summary.get(f"{name}_from") else ""
-        print(f"{name:{width}} {text}{unit}{origin}")
-
-
-def _call_verb(verb: str, arguments: dict[str, Any]) -> None:
-    function = import_module("cender.verbs.run").run_to_files if verb == "run" else None
-    outcome = (function or getattr(cender, verb))(**arguments)
-    if isinstance(outcome, dict):
-        _print_summary(outcome)
-    if verb == "demo":
-        print(f"Open {arguments.get('out', DEMO_FOLDER)}/report.html")
-    elif "out" in arguments:
-        print(f"Wrote {arguments['out']}")
 
 
 def _dispatch(words: list[str]) -> None:
@@ -58,10 +33,10 @@ def _dispatch(words: list[str]) -> None:
     if multirun:
         from cender.cli.multirun import run_sweep  # slow to import
 
-        return run_sweep(verb, _call_verb, paths, rest)
+        return run_sweep(verb, paths, rest)
     if sweeping := [word for word in rest if word.startswith(("sweep=", "hydra"))]:
         raise CenderError(f"{sweeping[0]} is for a sweep; add -m.")
-    return _call_verb(verb, paths | parse_settings(rest))
+    return call_verb(verb, paths | parse_settings(rest))
 
 
 def main(words: Sequence[str] | None = None) -> int:

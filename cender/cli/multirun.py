@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 
 from cender.cli import ranking
 from cender.cli.arguments import parse_settings
+from cender.cli.calling import call_verb
 from cender.cli.search_space import SearchSpace, parse_search_space
 from cender.config import GROUPS
 from cender.core.errors import CenderError
@@ -22,7 +23,6 @@ from cender.inputs.provenance import inherit_settings
 from cender.store.digests import json_digest
 from cender.verbs._job import start_job
 
-CallVerb = Callable[[str, dict[str, Any]], None]
 SPLIT_KEYS = {"seed", "training.volumes", "training.validation"}
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ def _launch(job: Callable[[DictConfig], Any], out: Path, words: list[str]) -> No
         os.environ.update(environment)
 
 
-def run_sweep(verb: str, call_verb: CallVerb, paths: dict[str, Any], words: list[str]) -> None:
+def run_sweep(verb: str, paths: dict[str, Any], words: list[str]) -> None:
     if "out" not in paths:
         raise CenderError("-m needs out=, the folder that gets a numbered folder for each job.")
     out, space = Path(paths["out"]).expanduser(), parse_search_space(words)

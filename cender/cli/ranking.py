@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from cender.core.errors import CenderError
+from cender.core.methods import DETECTOR, RECOGNIZER
 from cender.core.paths import atomic_write
 from cender.io.manifests import MODEL, read_manifest
 from cender.io.tables import write_table
-from cender.store.model import DETECTOR, RECOGNIZER
 
 TRIALS, BEST = "trials.csv", "best"
 JOB_SCORES = ".trials"  # a file from each job, since jobs may run on other machines

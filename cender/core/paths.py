@@ -15,10 +15,6 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 _ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 CONF = _ROOT / "conf"
 CHECKPOINTS = _ROOT / "checkpoints"
-DETECTORS = ("dense", "multifield", "curvature", "hessian")
-TRACKERS = ("cender", "nerve", "cpd", "mixture", "chain")
-METHODS = {"detector": DETECTORS, "tracker": TRACKERS}
-"""Those with a file of all their settings in conf/detector or conf/tracker, the default first."""
 
 
 def is_path(source: Any) -> bool:

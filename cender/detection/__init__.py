@@ -1,1 +1,1 @@
-"""Stages 2 and 3: the detectors, each behind the `Finder` protocol."""
+"""Finding the nuclei in a volume. Every detector follows the protocol in `base`."""

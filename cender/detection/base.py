@@ -1,39 +1,159 @@
-"""What every detector offers, and how one finds the animal's neurons in a whole volume."""
+"""The protocol that every detector follows, and how one finds the animal's neurons in a volume."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Protocol
+from pkgutil import resolve_name
+from typing import Any, Protocol, Self
 
+import pandas as pd
+import torch
+
+from cender.core.errors import VolumeError, one_line
 from cender.core.limits import require_few_neurons
+from cender.core.methods import DETECTOR, MethodSettings, S, StoredModel, Weights
+from cender.core.steps import StepContext, Tables
+from cender.core.threads import map_in_threads
 from cender.core.types import Array, Points, VoxelSize
+from cender.detection.labelled import LabelledVolumes
+from cender.detection.merging import MergeSettings
 from cender.head.search import fill_padding, find_head_axes, find_search_areas, weigh_neurons
 from cender.head.settings import HeadSettings
+from cender.io.tables import build_tables
+from cender.training.devices import inference
+from cender.training.fit import TrainingContext
+
+Detection = tuple[int, Points | VolumeError]
+"""A volume's t, with its neurons or the reason why it was refused."""
 
 
-class Finder(Protocol):
+class Detector(Protocol):
+    """Subclass this, and write `find`. One that learns also writes the last three methods.
+
+    Example:
+        >>> @dataclass
+        ... class BrightestVoxel(Detector):
+        ...     settings: MethodSettings
+        ...
+        ...     def find(self, volume, voxel, hull):
+        ...         index = np.unravel_index(volume.argmax(), volume.shape)
+        ...         position = np.array([index[::-1]]) * voxel
+        ...         regions = build_regions(position, np.array([3, 4]), voxel.z, len(volume))
+        ...         return Points.unidentified(position, regions)
+    """
+
+    settings: MethodSettings
+
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
-        """The nuclei, with their regions, in and around a convex area of a (Z, Y, X) volume.
+        """Find the nuclei in and around one area. It is called from several threads at once.
 
-        It is called from several threads at once.
+        Args:
+            volume: The (Z, Y, X) image of the reference channel.
+            voxel: Its voxel size in µm.
+            hull: The (N, 2) corners of a convex area that may hold the animal, as x, y in µm.
+
+        Returns:
+            The nuclei in µm, with their regions.
         """
 
+    def detect(
+        self,
+        volumes: Iterable[tuple[int, Array]],
+        voxel: VoxelSize,
+        head: HeadSettings,
+        device: torch.device,
+        batch_size: int,
+    ) -> Iterator[Detection]:
+        """Yield the animal's neurons for each t and volume, working on `batch_size` at once."""
+        if isinstance(self, torch.nn.Module):
+            self.to(device)
 
-def detect_volume(volume: Array, voxel: VoxelSize, finder: Finder, head: HeadSettings) -> Points:
+        def attempt(t: int, volume: Array) -> Detection:
+            try:
+                with inference(device):
+                    return t, detect_volume(volume, voxel, self, head)
+            except VolumeError as error:
+                return t, error.with_traceback(None)  # which would keep the volume's arrays alive
+
+        threads = 1 if device.type == "mps" else batch_size  # MPS is not thread-safe
+        return map_in_threads(attempt, volumes, threads)
+
+    def describe_arithmetic(self, device: torch.device) -> str:
+        """Words that differ whenever the rounding does, so that a mixed run can be noticed."""
+        return device.type
+
+    @classmethod
+    def load(cls, settings: Any, merge: MergeSettings, model: StoredModel) -> Self:
+        """The detector with the model's weights."""
+        raise TypeError(f"{cls.__name__} has no weights")
+
+    @classmethod
+    def fit(
+        cls,
+        settings: Any,
+        merge: MergeSettings,
+        labelled: LabelledVolumes,
+        shipped: StoredModel,
+        context: TrainingContext,
+    ) -> "Detector":
+        """A detector trained on the labelled volumes. It may start from the `shipped` weights."""
+        raise TypeError(f"{cls.__name__} cannot be trained")
+
+    def to_weights(self) -> dict[str, Weights]:
+        """What `load` needs, by the name of the model's part."""
+        return {}
+
+
+def detector_class(settings: MethodSettings) -> Any:
+    """The class of the detector that the settings name. It takes them as its first argument."""
+    return resolve_name(settings.implementation)
+
+
+def restore_settings(settings: S, model: StoredModel) -> S:
+    """Settings with a model's design, and with its threshold unless the user gave one."""
+    threshold = dict(settings)["threshold"]
+    if threshold is None:
+        threshold = model.entry(DETECTOR, "threshold")
+    return model.restore_design(DETECTOR, settings, threshold=threshold)
+
+
+def detect_volume(
+    volume: Array, voxel: VoxelSize, detector: Detector, head: HeadSettings
+) -> Points:
     volume = fill_padding(volume)
-    areas = (finder.find(volume, voxel, hull) for hull in find_search_areas(volume, voxel, head))
+    areas = (detector.find(volume, voxel, hull) for hull in find_search_areas(volume, voxel, head))
     return select_animal(areas, volume, voxel, head)
 
 
 def select_animal(
     areas: Iterable[Points], volume: Array, voxel: VoxelSize, head: HeadSettings
 ) -> Points:
-    """Those of the best area, given the nuclei found in each."""
+    """Of the nuclei found in each area, return those of the most complete animal."""
     animal, best = Points.none(), 0.0
     for found in areas:
         require_few_neurons(len(found))
-        shares = weigh_neurons(found.positions, volume, voxel, head)
-        if shares.sum() > best:
-            animal, best = found.select(shares > 0), shares.sum()
+        weights = weigh_neurons(found.positions, volume, voxel, head)
+        if weights.sum() > best:
+            animal, best = found.select(weights > 0), weights.sum()
     if not len(animal):
         return animal
     return replace(animal, axes=find_head_axes(animal.positions, volume, voxel, head))
+
+
+def detect_chunk(
+    detector: Detector,
+    times: range,
+    channel: int,
+    head: HeadSettings,
+    batch_size: int,
+    context: StepContext,
+) -> Tables:
+    """One step: the neurons, regions and axes of some volumes, and what they were computed on."""
+    voxel, device, found = context.recording.voxel_size, context.device, dict[int, Points]()
+    volumes = ((t, volume) for t, (volume,) in context.read_volumes(times, [channel]))
+    for t, points in detector.detect(volumes, voxel, head, device, batch_size):
+        if isinstance(points, VolumeError):
+            context.skipped[t] = one_line(points)
+        else:
+            found[t] = points
+    devices = pd.DataFrame({"type": [detector.describe_arithmetic(device)]})
+    return vars(build_tables(found)) | {"devices": devices}

@@ -15,13 +15,13 @@ from cender.core.errors import CenderError
 from cender.core.paths import as_path, is_path
 from cender.core.results import Results
 from cender.core.types import Points, Recording
+from cender.detection.base import Detector
 from cender.inputs.provenance import find_manifest
 from cender.inputs.table import TableSource, load_for_recording
 from cender.io import tables
 from cender.io.sheets import Sheet
-from cender.pipeline.detecting import Detector, neurons_of
+from cender.pipeline.detect import detect_one
 from cender.tracking.edits import rows_to_neurons
-from cender.training.devices import resolve_device
 
 log = logging.getLogger(__name__)
 
@@ -80,15 +80,11 @@ def load_predictions(source: TableSource, recording: Recording, config: Config) 
 
 
 def detect_on_demand(detector: Detector, recording: Recording, config: Config) -> Predictions:
-    device = resolve_device(config.device)
-
     @cache
     def detect(t: int) -> tables.NeuronTables:
         try:
-            volume = t, recording.read(t, config.channels.reference)
-            ((_, points),) = neurons_of([volume], recording.voxel_size, detector, config, device)
-            if isinstance(points, CenderError):
-                raise points
+            volume = recording.read(t, config.channels.reference)
+            points = detect_one(volume, recording.voxel_size, detector, config)
         except (CenderError, OSError) as error:
             log.warning("Nothing was detected in volume %d. %s", t, error)
             points = Points.none()

@@ -13,7 +13,7 @@ import numpy as np
 
 from cender.config import Config
 from cender.core.errors import CenderError, SkippedVolumesError, one_line
-from cender.core.paths import as_path
+from cender.core.paths import PathLike, as_path
 from cender.inputs.recording import RecordingSource, split_recordings
 
 Result = TypeVar("Result")
@@ -66,11 +66,12 @@ def folder_names(sources: Sequence[RecordingSource]) -> list[str]:
 
 
 def process_each(
-    process: Callable[[RecordingSource, str], Result],
+    process: Callable[[RecordingSource, Path | None], Result],
     sources: Sequence[RecordingSource],
+    out: PathLike | None,
     at_once: int,
 ) -> list[Result]:
-    """`process` takes a recording and the name of its folder."""
+    """Call `process` with each recording and its own folder in `out`."""
     names, failed = folder_names(sources), dict[int, str]()
 
     def attempt(index: int) -> Result | None:
@@ -78,7 +79,7 @@ def process_each(
         label = f"array {index}" if isinstance(source, np.ndarray) else str(source)
         log.info("Recording %d of %d: %s", index + 1, len(sources), label)
         try:
-            return process(source, names[index])
+            return process(source, None if out is None else as_path(out) / names[index])
         except Exception as error:  # even a fault of ours must not cost the other recordings
             expected, reason = isinstance(error, CenderError | OSError), one_line(error)
             named = reason if label in reason else f"{label}: {reason}"

@@ -109,13 +109,13 @@ class ClusterRunner:
     def run(
         self, steps: Sequence[Step], advance: Callable[..., Any]
     ) -> Iterator[tuple[Step, StepResult]]:
-        left, running, told = iter(steps), dict[Any, Step](), False
+        left, running, warned = iter(steps), dict[Any, Step](), False
         try:
             while True:
                 workers = self.cluster.workers()
-                if not workers and not told:
+                if not workers and not warned:
                     log.warning("Waiting for workers: the scheduler has none.")
-                told = not workers
+                warned = not workers
                 # Only a few are sent ahead, so that other recordings get their turn.
                 for step in islice(left, max(2 * workers + 1 - len(running), 0)):
                     running[self._submit(step)] = step

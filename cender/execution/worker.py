@@ -17,9 +17,10 @@ from filelock import BaseFileLock, FileLock, Timeout
 from cender.config import Config
 from cender.core.errors import CenderError, import_extra
 from cender.core.progress import showing_progress
+from cender.core.steps import StepContext
 from cender.core.types import Recording
 from cender.core.version import __version__
-from cender.execution.steps import StepContext, StepResult
+from cender.execution.steps import StepResult
 from cender.inputs.recording import open_recording
 from cender.store.digests import json_digest
 from cender.training.devices import resolve_device

@@ -91,10 +91,9 @@ def apply_head_corrections(
 
 
 def warn_if_heads_unused(settings: TableSettings, tracker: TrackerSettings) -> None:
-    frame = getattr(tracker, "frame", None)
-    if settings.heads and frame != "image_axes":
+    if settings.heads and not tracker.uses_head_axes:
         log.warning(
             "table.heads does not affect ids with %s; only image_axes, as in "
             "preset=paper, uses the head's axes.",
-            f"tracker.frame={frame}" if frame else f"tracker={tracker.name}",
+            tracker.axes_setting,
         )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cender.config import flatten_settings
 from cender.core.errors import CenderError
+from cender.core.methods import default_method, find_methods
 from cender.core.paths import as_path
 from cender.core.results import Results
 from cender.core.types import UNKNOWN, Recording
@@ -75,6 +76,12 @@ def trace_files(source: TableSource) -> dict[str, Path]:
 def source_of_ids(source: TableSource) -> str | None:
     """Where the ids of cender's results came from, "model" or "recording"; else None."""
     return source.ids_from if isinstance(source, Results) else find_manifest(source).get("ids_from")
+
+
+def recorded_tracker(source: TableSource) -> str:
+    """The tracker that these results name. Those that name none are the default's."""
+    config = find_manifest(source).get("config", {})
+    return config.get("tracker", {}).get("name", default_method("tracker"))
 
 
 def _neurons_file(source: TableSource) -> Path:
@@ -169,10 +176,10 @@ def inherit_settings(source: TableSource, given: Mapping[str, Any], model: Any) 
         if found and found != as_path(beads).absolute():
             used["traces.beads"] = str(found)
     wanted = () if "preset" in given else INHERITED_SETTINGS + ("preset",) * (model is None)
-    tracker = used.get("tracker.name", "cender")
+    tracker = recorded_tracker(source)
     if tracker != given.get("tracker", given.get("tracker.name", tracker)):
         wanted = tuple(key for key in wanted if not key.startswith("tracker."))
-    elif tracker != "cender":
+    elif not getattr(find_methods("tracker").get(tracker), "design", None):  # no model brings them
         wanted += ("tracker.",)
         used = {key: used[key] for key in used if key != "tracker.anchors"}
     return {key: used[key] for key in used if key.startswith((*READING_SETTINGS, *wanted))}

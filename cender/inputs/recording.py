@@ -45,7 +45,7 @@ def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
 
 def image_to_recording(image: Image, config: Config) -> Recording:
     recording = correct_scan(as_recording(image, None, config.voxel_size), config.reading)
-    check_depth(recording, image.axes or "", told=bool(config.axes or config.reading.slices))
+    check_depth(recording, image.axes or "", axes_given=bool(config.axes or config.reading.slices))
     require_channel(recording, "reference", config.channels.reference)
     return replace(recording, rate=config.rate or recording.rate)
 

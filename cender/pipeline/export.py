@@ -10,6 +10,7 @@ from cender.core.errors import CenderError
 from cender.core.results import Results
 from cender.core.types import Points, Recording
 from cender.detection.extents import build_regions
+from cender.detection.labelled import drawn_regions
 from cender.inputs.checks import check_inside
 from cender.inputs.names import NamesSource, load_shown_names
 from cender.inputs.provenance import is_unedited, source_of_ids, trace_files
@@ -17,8 +18,7 @@ from cender.inputs.table import LoadedTable, TableSource, load_table, table_file
 from cender.io.exports.common import ExportData
 from cender.io.grid import Grid
 from cender.io.tables import read_intensities, read_traces
-from cender.pipeline.labelled_volumes import drawn_regions
-from cender.pipeline.tracking_checks import warn_of_odd_spacing
+from cender.tracking.tables import warn_of_odd_spacing
 
 MAX_VOLUMES = 200_000  # nine hours at 6 volumes a second
 RERUN_ADVICE = "`cender run input=RECORDING neurons=RESULTS out=NEW` writes both together"

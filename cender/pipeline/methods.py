@@ -1,64 +1,98 @@
-"""The trackers that learn nothing, with their tracks named after any ids in the input."""
+"""The detector and tracker that a job runs, with the user's weights or else the shipped ones."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from itertools import count
+import logging
+from typing import Any
 
-import numpy as np
-import torch
+from cender.config import flatten_settings
+from cender.core.errors import CenderError
+from cender.core.methods import ANIMAL, DETECTOR, RECOGNIZER, MethodSettings, default_method
+from cender.core.paths import PathLike, as_path
+from cender.detection.base import Detector, detector_class
+from cender.execution.job import Job
+from cender.store.model import ModelFolder
+from cender.tracking.base import Tracker, tracker_class
 
-from cender.core.types import UNKNOWN, Array, Points
-from cender.geometry.assignment import match_ids
-from cender.io.tables import NeuronTables
-from cender.pipeline.tracking import Volumes, template_key
-from cender.tracking.base import Identities, Method
-from cender.tracking.cpd.tracker import CpdTracker
-from cender.tracking.settings import TrackerSettings
-
-
-def _renamed(tracks: Array, labels: Array) -> Array:
-    """Each track takes the label that it carries most, one to one; the rest get free numbers."""
-    names = match_ids(tracks, labels) | {UNKNOWN: UNKNOWN}
-    found, rows = np.unique(tracks, return_inverse=True)
-    free = count(labels.max() + 1)
-    return np.array([names[it] if it in names else next(free) for it in found.tolist()])[rows]
+log = logging.getLogger(__name__)
 
 
-def _anchored(answer: Identities, anchors: Array) -> Identities:
-    result = Identities.given(anchors)
-    free = (anchors == UNKNOWN) & (answer.ids != UNKNOWN) & ~np.isin(answer.ids, anchors)
-    result.ids[free], result.confidence[free] = answer.ids[free], answer.confidence[free]
-    return result
+class MethodLoader:
+    """Loads methods as they are asked for, and notes their weights for the results' manifest."""
 
-
-def in_terms_of(
-    answers: Sequence[Identities], volumes: Sequence[Points], taught: Sequence[Points]
-) -> list[Identities]:
-    """The answers numbered as `taught`, and giving way to the ids in `volumes`."""
-    ids = _renamed(*(np.concatenate([it.ids for it in part]) for part in (answers, taught)))
-    parts = np.split(ids, np.cumsum([len(points) for points in volumes])[:-1])
-    return [
-        _anchored(Identities(own, answer.confidence), points.ids)
-        for own, answer, points in zip(parts, answers, volumes, strict=True)
-    ]
-
-
-@dataclass(frozen=True)
-class MethodTracker:
-    method: Method
-    ids_from: str = "recording"
-    labelled: list[Points] = field(default_factory=list)
+    def __init__(self, folder: PathLike | None) -> None:
+        self.model = None if folder is None else ModelFolder.open(as_path(folder))
+        self.used: dict[str, Any] = {}
 
     @property
-    def settings(self) -> TrackerSettings:
-        return self.method.settings
+    def choices(self) -> dict[str, str]:
+        """The preset and detector that the model was trained with."""
+        if self.model is None:
+            return {}
+        made = {"preset": self.model.manifest.get("preset"), "detector": self.model.detector_name}
+        if self.model.is_shipped and made["detector"] == default_method("detector"):
+            del made["detector"]  # the default anyway, and settings may select another
+        return {group: choice for group, choice in made.items() if choice}
 
-    def identify(
-        self, tables: NeuronTables, taught: Volumes | None, device: torch.device, seed: int
-    ) -> list[Identities]:
-        by_key, method = tables.with_ellipsoids(), self.method
-        if isinstance(method, CpdTracker) and (chosen := method.settings.template) is not None:
-            method = replace(method, template=list(by_key).index(template_key(by_key, chosen)))
-        volumes = list(by_key.values())
-        answers = method.identify(volumes, np.random.default_rng(seed))
-        return in_terms_of(answers, volumes, list(taught.values()) if taught else volumes)
+    def load_detector(self, job: Job) -> Detector:
+        settings, model = job.config.detector, self.model
+        if not settings.design:
+            if model and DETECTOR in model:
+                log.info("detector=%s is used in place of the model's.", settings.name)
+            return detector_class(settings)(settings)
+        if model is None or model.detector_name != settings.name:
+            if model:
+                log.info(
+                    "%s has no %s detector, so the shipped one is used.",
+                    model.folder,
+                    settings.name,
+                )
+            model = ModelFolder.shipped(settings)
+        detector = detector_class(settings).load(settings, job.config.merge, model)
+        trained_on = model.manifest.get("config", {}).get("channels", {}).get("reference")
+        channel = job.config.channels.reference
+        if trained_on not in (None, channel) and "channels.reference" not in job.overrides:
+            raise CenderError(
+                f"The model was trained with channels.reference={trained_on}; give that, or "
+                f"channels.reference={channel} if this recording's channels are in another order."
+            )
+        self._record(DETECTOR, model, "detector", detector.settings, job)
+        return detector
+
+    def load_tracker(self, job: Job) -> Tracker:
+        settings, model = job.config.tracker, self.model
+        if not settings.design:
+            if model and RECOGNIZER in model:
+                log.info("tracker=%s is used in place of the model's recognizer.", settings.name)
+            return tracker_class(settings)(settings)
+        ids_from = settings.choose_ids_from(
+            bool(model and RECOGNIZER in model and not model.is_shipped)
+        )
+        if model and RECOGNIZER not in model:
+            log.info("%s has no recognizer, so the shipped one is used.", model.folder)
+        # The shipped network knows many animals; one with an ANIMAL was tuned to a single other.
+        if not model or RECOGNIZER not in model or (ids_from == "recording" and ANIMAL in model):
+            model = ModelFolder.shipped(settings, job.config.preset)
+        tracker = tracker_class(settings).load(settings, model, ids_from)
+        self._record(RECOGNIZER, model, "tracker", tracker.settings, job)
+        if ANIMAL in model:
+            self.used[ANIMAL] = {"sha256": model.digest(ANIMAL)}
+        return tracker
+
+    def _record(
+        self, part: str, source: ModelFolder, section: str, settings: MethodSettings, job: Job
+    ) -> None:
+        """Note the weights in `used`, and refuse settings that only training can change."""
+        assert settings.design
+        fixed = {*settings.design.model_fields, "training"}
+        asked = dict(flatten_settings(getattr(job.config, section).model_dump(include=fixed)))
+        trained = dict(flatten_settings(settings.model_dump(include=fixed)))
+        for key, value in trained.items():
+            changed = value != asked[key] or key.startswith("training.")
+            if changed and f"{section}.{key}" in job.overrides:
+                raise CenderError(
+                    f"{section}.{key} is fixed by training; give it to `cender train`."
+                )
+        self.used[part] = {
+            "from": f"shipped ({source.folder.name})" if source.is_shipped else str(source.folder),
+            "sha256": source.digest(part),
+            "settings": settings.model_dump(mode="json", exclude={"training"}),
+        }

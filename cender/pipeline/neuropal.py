@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 
 from cender.config import Config
-from cender.core.errors import CenderError, VolumeError
+from cender.core.errors import CenderError
+from cender.core.paths import PathLike
 from cender.core.types import Recording
+from cender.detection.base import Detector
+from cender.execution.job import Job
+from cender.inputs.recording import RecordingSource, open_recording
 from cender.io.names import COLOURS
 from cender.io.tables import DECIMALS, XYZ, build_tables
 from cender.naming.heads import measure_brightness, merge_channels
-from cender.pipeline.detecting import Detector, neurons_of
-from cender.training.devices import resolve_device
+from cender.pipeline.detect import detect_one
+from cender.pipeline.methods import MethodLoader
+from cender.report.named_image import render_named_image
 
 log = logging.getLogger(__name__)
 
@@ -47,10 +52,7 @@ def detect_coloured_nuclei(image: Recording, detector: Detector, config: Config)
     else:
         log.info("Finding nuclei in channel %d (channels.reference).", reference)
         volume = image.read(0, reference)
-    device = resolve_device(config.device)
-    ((_, points),) = neurons_of([(0, volume)], image.voxel_size, detector, config, device)
-    if isinstance(points, VolumeError):
-        raise points
+    points = detect_one(volume, image.voxel_size, detector, config)
     nuclei = build_tables({0: points}).neurons[["t", "id", *XYZ]].copy()
     for column, channel in zip(COLOURS, channels, strict=False):
         light = image.read(0, channel), image.voxel_size, points.positions, config.naming.radius
@@ -58,3 +60,23 @@ def detect_coloured_nuclei(image: Recording, detector: Detector, config: Config)
         digits = DECIMALS + 2 - int(np.log10(np.abs(values).max(initial=0) or 1))
         nuclei[column] = values.round(digits)
     return nuclei
+
+
+class NeuropalImage:
+    """An image that `name` was given: open until the job ends, with its nuclei found."""
+
+    def __init__(self, source: RecordingSource, job: Job, model: PathLike | None) -> None:
+        self.recording = job.claims.enter_context(open_recording(source, job.config))
+        self._shown = colour_channels(self.recording, job.config) or [job.config.channels.reference]
+        self.methods = MethodLoader(model)
+        self.nuclei = detect_coloured_nuclei(
+            self.recording, self.methods.load_detector(job), job.config
+        )
+        if self.nuclei.empty:
+            raise CenderError(
+                f"No nucleus was found in {self.recording.name}; check channels.reference= and "
+                "the voxel size with `cender info`."
+            )
+
+    def picture(self, named: pd.DataFrame) -> bytes:
+        return render_named_image(self.recording, self._shown, named)

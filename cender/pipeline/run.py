@@ -1,73 +1,97 @@
-"""All stages of one recording in order, or those that the user's tables leave to be done."""
+"""A whole run of one recording: detect, track, extract, and save the results with a report."""
 
 import logging
-from dataclasses import replace
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
 
-from cender.config import Config
+from cender.core.paths import PathLike
 from cender.core.results import Results
-from cender.execution.steps import StepCache
-from cender.inputs.checks import warn_if_misplaced
+from cender.detection.base import Detector
+from cender.execution.cluster import Cluster
+from cender.execution.job import Job
+from cender.execution.resuming import StepCache, open_steps
 from cender.inputs.edits import load_edits
-from cender.inputs.provenance import is_unedited
+from cender.inputs.recording import RecordingSource, measured_channels, open_recording
 from cender.inputs.table import TableSource, load_for_recording
 from cender.io.grid import Grid
-from cender.pipeline.detecting import Detector
-from cender.pipeline.following import followed
-from cender.pipeline.marks import marks_for
-from cender.pipeline.methods import MethodTracker
-from cender.pipeline.retracking import track_with_edits
-from cender.pipeline.stages import (
-    detect_recording,
-    extract_traces,
-    require_measurable,
-    track_recording,
-)
-from cender.pipeline.tracking import Tracker, track_table
-from cender.tracking.base import Follower
-from cender.training.devices import resolve_device
+from cender.io.tables import NeuronTables
+from cender.pipeline.detect import detect_first_volume, detect_recording
+from cender.pipeline.extract import extract_traces, require_measurable
+from cender.pipeline.track import track_recording
+from cender.report.page import OVERLAY, REPORT, render_report
+from cender.store.results import MARKS_USED, TRACE_FILES, TRACK_FILES, read_results, save_results
+from cender.tracking.base import Tracker
+
+RUN_FILES = (*TRACK_FILES, MARKS_USED, *TRACE_FILES, REPORT, OVERLAY)
 
 log = logging.getLogger(__name__)
+_drawing = threading.Lock()  # Matplotlib is not thread-safe
 
 
-def _from_tables(
-    work: StepCache,
-    detector: Detector | None,
-    tracker: Tracker,
-    config: Config,
-    neurons: TableSource | None,
-    labels: TableSource | None,
-) -> Results:
-    recording = work.recording
-    edits = None if labels is None else load_edits(labels, config, Grid.from_recording(recording))
-    if neurons is not None:
-        tables = load_for_recording(recording, neurons, config).tables
-        warn_if_misplaced(recording, tables.neurons, config.channels.reference)
+@dataclass(frozen=True)
+class RunPlan:
+    """What all the recordings of one command share."""
+
+    job: Job
+    detector: Detector | None  # None if `neurons` take its place
+    tracker: Tracker
+    weights_used: dict[str, Any]
+    neurons: TableSource | None = None
+    labels: TableSource | None = None
+    cluster: Cluster | None = None
+    keep_results: bool = True  # a long batch would fill the memory with them
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What results.yaml says of the methods."""
+        return {"model": self.weights_used, "ids_from": self.tracker.ids_from}
+
+
+def run_stages(plan: RunPlan, steps: StepCache) -> Results:
+    """Detect, track and extract. Earlier `neurons` replace detection, and `labels` correct them."""
+    config, recording, tracker = plan.job.config, steps.recording, plan.tracker
+    require_measurable(recording, config)
+    grid = Grid.from_recording(recording)
+    edits = None if plan.labels is None else load_edits(plan.labels, config, grid)
+
+    detected: NeuronTables | None
+    if plan.neurons is not None:
+        detected = load_for_recording(recording, plan.neurons, config, tracker.reads_images).tables
+    elif tracker.reads_images:
+        assert plan.detector
+        detected = detect_first_volume(steps, plan.detector, config) if edits is None else None
     else:
-        assert detector is not None
-        log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
-        tables = detect_recording(work, detector, config)
-    how = tracker, resolve_device(config.device), config.seed, len(recording)
-    if edits is not None:
-        return track_with_edits(tables, edits, *how)
-    return track_table(tables, *how, retracking=neurons is not None and is_unedited(neurons))
+        assert plan.detector
+        if edits is not None:
+            log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
+        detected = detect_recording(steps, plan.detector, config)
+    tracked = track_recording(steps, tracker, detected, plan.neurons, edits, config)
+    traces = extract_traces(steps, tracked, config)
+    return replace(tracked, **traces.tables())
 
 
-def run_stages(
-    work: StepCache,
-    detector: Detector | None,
-    tracker: Tracker,
-    config: Config,
-    neurons: TableSource | None = None,
-    labels: TableSource | None = None,
-) -> Results:
-    """Earlier `neurons` take the place of the detector, and `labels` correct them."""
-    require_measurable(work.recording, config)
-    if isinstance(tracker, MethodTracker) and isinstance(tracker.method, Follower):
-        marks = marks_for(work, detector, config, neurons, labels)
-        return followed(work, marks, tracker.method, config)
-    if neurons is None and labels is None and detector is not None:
-        results = track_recording(work, detect_recording(work, detector, config), tracker, config)
-    else:
-        results = _from_tables(work, detector, tracker, config, neurons, labels)
-    traces = extract_traces(work, results.neurons, results.filled, config, results.regions)
-    return replace(results, **traces.tables())
+def draw_report(job: Job, results: Results, steps: StepCache) -> dict[str, bytes]:
+    """report.html and overlay.png, by name."""
+    channels = measured_channels(steps.recording, job.config.channels)
+    with _drawing:
+        return render_report(
+            steps.recording, results, channels, steps.skipped, job.result_settings(), {}
+        )
+
+
+def run_and_save(plan: RunPlan, source: RecordingSource, out: PathLike | None) -> Results | None:
+    """Run the stages, or what a stopped run left of them, unless `out` has their results."""
+    config = plan.job.config
+    sources = {"input": source, "neurons": plan.neurons, "labels": plan.labels}
+    with plan.job.part() as job, open_recording(source, config) as recording:
+        output = job.optional_output(out, RUN_FILES, sources, recording=recording, **plan.facts)
+        if output and output.is_current:
+            log.info("%s already holds these results.", output.path)
+            return read_results(output.path, plan.tracker.ids_from) if plan.keep_results else None
+        with open_steps(source, recording, config, plan.cluster, output) as steps:
+            results = run_stages(plan, steps)
+            if output:
+                save_results(results, output, steps.skipped, draw_report(job, results, steps))
+        steps.raise_if_skipped(results, output)
+    return results if plan.keep_results else None

@@ -10,6 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from cender.core.errors import CenderError
+from cender.core.paths import flush_to_disk
 from cender.io.manifests import FORMAT_VERSIONS
 
 LOCK, SCRATCH, READY = ".lock", ".writing", ".ready"
@@ -73,8 +74,7 @@ def write_together(path: Path) -> Iterator[Path]:
     try:
         yield scratch
         for written in scratch.iterdir():
-            with written.open("r+b") as file:
-                os.fsync(file.fileno())  # a network disk may only now say that it is full
+            flush_to_disk(written)
         scratch.replace(path / READY)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -1,63 +1,42 @@
 """Model folders (docs/files.md): plain YAML, and tensors that load without running code."""
 
 import hashlib
-import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-import numpy as np
 import torch
 from pydantic import ValidationError
 
 from cender.core.errors import CenderError, one_line
+from cender.core.methods import (
+    ANIMAL,
+    DETECTOR,
+    RECOGNIZER,
+    MethodSettings,
+    S,
+    StoredModel,
+    T,
+    Weights,
+    find_methods,
+)
 from cender.core.paths import CHECKPOINTS
-from cender.core.settings import Settings
-from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.settings import DenseDesign, DenseSettings
-from cender.detection.multifield.module import MultiFieldDetector
-from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
 from cender.io.manifests import MODEL, read_manifest
-from cender.tracking.recognizer.module import Recognizer
-from cender.tracking.recognizer.settings import RecognizerDesign, RecognizerSettings
-from cender.tracking.shape.animal import AnimalModel, animal_from_tensors, animal_to_tensors
 
-DETECTOR, RECOGNIZER, ANIMAL = "detector", "recognizer", "animal"
 WEIGHT_FILES = {part: f"{part}.pt" for part in (DETECTOR, RECOGNIZER, ANIMAL)}
-DESIGNS: dict[type[Settings], type[Settings]] = {
-    DenseSettings: DenseDesign,
-    MultiFieldSettings: MultiFieldDesign,
-    RecognizerSettings: RecognizerDesign,
-}
-SHIPPED_DETECTORS = {"dense": "default", "multifield": "multifield"}
-
-log = logging.getLogger(__name__)
-AnySettings = TypeVar("AnySettings", bound=Settings)
-Loaded = TypeVar("Loaded")
-Learned = TypeVar("Learned", DenseSettings, MultiFieldSettings)
-Network = TypeVar("Network", bound=torch.nn.Module)
-Part = DenseDetector | MultiFieldDetector | Recognizer | AnimalModel
+UNNAMED_DETECTOR = "multifield"  # format 1 knew no other, so its design has no name
 
 
-def save_part(module: Part, folder: Path) -> dict[str, Any]:
-    """Write a trained part's weights, and return its section of the manifest."""
-    if isinstance(module, AnimalModel):
-        torch.save(animal_to_tensors(module), folder / WEIGHT_FILES[ANIMAL])
-        return {ANIMAL: {"identities": len(module.identities), "volumes": module.volumes}}
-    part = RECOGNIZER if isinstance(module, Recognizer) else DETECTOR
-    torch.save(dict(module.state_dict()), folder / WEIGHT_FILES[part])
-    fixed = set(DESIGNS[type(module.settings)].model_fields)
-    design = module.settings.model_dump(mode="json", include=fixed, exclude_defaults=True)
-    scores = {name: round(score, 4) for name, score in module.best_scores.items()}
-    scores.pop("threshold", None)
-    if not isinstance(module, Recognizer):
-        return {part: {"design": design, "threshold": module.threshold, "validation": scores}}
-    return {part: {"design": design, "ids": module.ids.tolist(), "validation": scores}}
+def save_weights(parts: Mapping[str, Weights], folder: Path) -> dict[str, Any]:
+    """Write each trained part's file, and return their sections of the manifest."""
+    for part, weights in parts.items():
+        torch.save(weights.tensors, folder / WEIGHT_FILES[part])
+    return {part: weights.entry for part, weights in parts.items()}
 
 
 @dataclass(frozen=True)
-class ModelFolder:
+class ModelFolder(StoredModel):
     folder: Path
     manifest: dict[str, Any]
 
@@ -69,8 +48,13 @@ class ModelFolder:
             )
         model = cls(folder, read_manifest(folder / MODEL))
         if DETECTOR not in model and RECOGNIZER not in model:
-            raise model._damaged("it lists no weights")
+            raise model._damage_error("it lists no weights")
         return model
+
+    @classmethod
+    def shipped(cls, settings: MethodSettings, preset: str = "default") -> Self:
+        """The weights that ship for a method."""
+        return cls.open(CHECKPOINTS / (settings.shipped or preset))
 
     def __contains__(self, part: str) -> bool:
         return part in self.manifest
@@ -92,92 +76,40 @@ class ModelFolder:
     def detector_name(self) -> str | None:
         if DETECTOR not in self:
             return None
-        design = self._entry(DETECTOR, "design")
-        # Only the dense detector names itself: format 1 knew no other than the multi-field one.
-        name = design.get("name", "multifield") if isinstance(design, dict) else None
-        if name not in tuple(SHIPPED_DETECTORS):
-            raise self._damaged(f"{DETECTOR}: name is not valid")
+        design = self.entry(DETECTOR, "design")
+        name = design.get("name", UNNAMED_DETECTOR) if isinstance(design, dict) else None
+        if name not in [key for key, method in find_methods("detector").items() if method.design]:
+            raise self._damage_error(f"{DETECTOR}: name is not valid")
         return name
 
-    def dense(self, settings: DenseSettings) -> DenseDetector:
-        return self._with_weights(DenseDetector(self._detector_settings(settings)))
-
-    def multifield(self, settings: MultiFieldSettings) -> MultiFieldDetector:
-        return self._with_weights(MultiFieldDetector(self._detector_settings(settings)))
-
-    def _detector_settings(self, settings: Learned) -> Learned:
-        threshold = settings.threshold
-        if threshold is None:
-            threshold = self._entry(DETECTOR, "threshold")
-        return self._with_design(DETECTOR, settings, threshold=threshold)
-
-    def _with_weights(self, detector: Network) -> Network:
-        self._load(DETECTOR, detector.load_state_dict)
-        return detector.eval()
-
-    def recognizer(self, settings: RecognizerSettings) -> Recognizer:
-        ids = np.array(self._entry(RECOGNIZER, "ids"), np.int64)
-        recognizer = Recognizer(self._with_design(RECOGNIZER, settings), ids)
-        self._load(RECOGNIZER, recognizer.load_state_dict)
-        return recognizer.eval()
-
-    def animal(self) -> AnimalModel | None:
-        return self._load(ANIMAL, animal_from_tensors) if ANIMAL in self else None
-
-    def _damaged(self, reason: str) -> CenderError:
-        return CenderError(
-            f"The model {self.folder} is damaged ({reason}); copy or train it again."
-        )
-
-    def _entry(self, part: str, key: str) -> Any:
+    def entry(self, part: str, key: str) -> Any:
         if not isinstance(self.manifest[part], dict) or key not in self.manifest[part]:
-            raise self._damaged(f"{MODEL} lacks {part}.{key}")
+            raise self._damage_error(f"{MODEL} lacks {part}.{key}")
         return self.manifest[part][key]
 
-    def _with_design(self, part: str, settings: AnySettings, **changes: Any) -> AnySettings:
+    def restore_design(self, part: str, settings: S, **changes: Any) -> S:
+        assert settings.design
         try:
-            design = DESIGNS[type(settings)].model_validate(self._entry(part, "design"))
+            design = settings.design.model_validate(self.entry(part, "design"))
             return type(settings)(**(dict(settings) | dict(design) | changes))
         except ValidationError as error:
-            raise self._damaged(f"{part}: {error.errors()[0]['loc'][0]} is not valid") from None
+            raise self._damage_error(
+                f"{part}: {error.errors()[0]['loc'][0]} is not valid"
+            ) from None
 
-    def _weights_file(self, part: str) -> Path:
-        if not (file := self.folder / WEIGHT_FILES[part]).is_file():
-            raise self._damaged(f"{file.name} is missing")
-        return file
-
-    def _load(self, part: str, build: Callable[[Any], Loaded]) -> Loaded:
+    def load(self, part: str, build: Callable[[Any], T]) -> T:
         file = self._weights_file(part)
         try:
             return build(torch.load(file, "cpu", weights_only=True))
         except Exception as error:  # torch raises many kinds for a bad file
-            raise self._damaged(f"{file.name}: {one_line(error)[:80]}") from None
+            raise self._damage_error(f"{file.name}: {one_line(error)[:80]}") from None
 
+    def _weights_file(self, part: str) -> Path:
+        if not (file := self.folder / WEIGHT_FILES[part]).is_file():
+            raise self._damage_error(f"{file.name} is missing")
+        return file
 
-def shipped_detector(name: str) -> ModelFolder:
-    return ModelFolder.open(CHECKPOINTS / SHIPPED_DETECTORS[name])
-
-
-def detector_source(
-    settings: DenseSettings | MultiFieldSettings, given: ModelFolder | None
-) -> ModelFolder:
-    """The user's model if it has that detector; otherwise the shipped one."""
-    if given is not None and given.detector_name == settings.name:
-        return given
-    if given is not None:
-        log.info("%s has no %s detector, so the shipped one is used.", given.folder, settings.name)
-    if isinstance(settings, MultiFieldSettings) and settings.network == "paper":
-        log.warning(
-            "No detector ships for preset=paper, so a compact network stands in. "
-            "`cender train preset=paper` makes one."
+    def _damage_error(self, reason: str) -> CenderError:
+        return CenderError(
+            f"The model {self.folder} is damaged ({reason}); copy or train it again."
         )
-    return shipped_detector(settings.name)
-
-
-def recognizer_source(preset: str, given: ModelFolder | None) -> ModelFolder:
-    """The user's model if it has a recognizer; otherwise the shipped one."""
-    if given is not None and RECOGNIZER in given:
-        return given
-    if given is not None:
-        log.info("%s has no recognizer, so the shipped one is used.", given.folder)
-    return ModelFolder.open(CHECKPOINTS / preset)

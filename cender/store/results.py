@@ -1,5 +1,6 @@
 """The tables that a verb returns, and their files in a results folder."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -47,8 +48,17 @@ def read_results(folder: Path, ids_from: str) -> Results:
     return Results(**tables, ids_from=ids_from)
 
 
-def save_results(results: Results, output: OutputFolder | None) -> Results:
+def save_results(
+    results: Results,
+    output: OutputFolder | None,
+    skipped: Mapping[int, str] | None = None,
+    files: Mapping[str, bytes] | None = None,
+) -> Results:
+    """Write the tables and any other `files` into `output`, if there is one, and return them."""
     if output:
+        output.record |= {"skipped": dict(sorted(skipped.items()))} if skipped else {}
         with output.writing() as folder:
             write_results(results, folder)
+            for name, content in (files or {}).items():
+                (folder / name).write_bytes(content)
     return results

@@ -1,16 +1,24 @@
-"""What a tracker takes and gives."""
+"""The protocol that every tracker follows, and what it takes and gives."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from pkgutil import resolve_name
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
+import torch
 
+from cender.core.errors import CenderError
+from cender.core.methods import StoredModel, Weights
 from cender.core.types import UNKNOWN, Array, Points, VoxelSize
+from cender.io.tables import VolumeKey
 from cender.traces.calibration import Calibration
 from cender.traces.measuring import Measurements
 from cender.traces.settings import TraceSettings
 from cender.tracking.settings import TrackerSettings
+from cender.training.fit import TrainingContext
+
+Volumes = dict[VolumeKey, Points]
 
 
 @dataclass(frozen=True)
@@ -25,21 +33,29 @@ class Identities:
         return cls(ids.copy(), np.where(ids == UNKNOWN, np.nan, 1.0))
 
 
-class Method(Protocol):
-    @property
-    def settings(self) -> TrackerSettings: ...
+@dataclass(frozen=True)
+class TrackingInput:
+    """The detections to identify. Parts of an ellipsoid that are unknown are NaN."""
 
-    def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
-        """An answer for each of the volumes, which are in order of time and none of them empty.
+    volumes: Volumes  # in order of time, and none empty; the ids in them must stay
+    hints: Volumes | None = None  # the same volumes with earlier guesses, which say what ids mean
+    timed: bool = True  # whether the keys are t, and not the names of animals
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    seed: int = 0
 
-        Ids may be in any numbering: the caller renames them to agree with those in `volumes`.
-        Parts of an ellipsoid that are unknown are NaN.
-        """
+    def template_key(self, template: int | str) -> VolumeKey:
+        """The key of the volume that `tracker.template` names."""
+        for key in (template, str(template)):
+            if key in self.volumes:
+                return key
+        raise CenderError(
+            f"tracker.template={template} is no volume with neurons; choose another t."
+        )
 
 
 @dataclass(frozen=True)
 class Frame:
-    """One volume. Those that cannot be read are left out."""
+    """One volume for `Tracker.follow`. Those that cannot be read are left out."""
 
     images: Sequence[Array]  # (Z, Y, X) of the reference channel, then of any other to be measured
     marks: Points | None  # all with ids: the first frame's neurons, later a person's corrections
@@ -47,6 +63,8 @@ class Frame:
 
 @dataclass(frozen=True)
 class Optics:
+    """How the frames were imaged, and how they are to be measured."""
+
     voxel: VoxelSize
     calibration: Calibration  # from the first frame's marks
     traces: TraceSettings
@@ -59,15 +77,71 @@ class TrackedFrame:
     points: Points
     confidence: Array  # (N,) from 0 to 1
     columns: dict[str, Array] = field(default_factory=dict)  # (N,) each, added to neurons.csv
-    intensities: Sequence[Measurements] = ()  # for each image, if the follower measures
+    intensities: Sequence[Measurements] = ()  # for each image, if the tracker measures
 
 
-@runtime_checkable
-class Follower(Method, Protocol):
-    """A method that, given a recording, finds its neurons in the images themselves."""
+class Tracker(Protocol):
+    """Subclass this, and write `identify`. The other methods are for images, and for learning.
 
-    def measures(self, traces: TraceSettings) -> bool:
-        """Whether it gives the neurons' light itself. If not, that is measured in the usual way."""
+    Example:
+        >>> @dataclass
+        ... class LeftToRight(Tracker):
+        ...     settings: TrackerSettings
+        ...
+        ...     def identify(self, input):
+        ...         ranks = [v.positions[:, 0].argsort().argsort() for v in input.volumes.values()]
+        ...         return [Identities(ids, np.full(len(ids), 0.5)) for ids in ranks]
+    """
+
+    settings: TrackerSettings
+    ids_from: str = "recording"  # or "model", if the ids are those that it was trained on
+    labelled: Sequence[Points] = ()  # the volumes that it was trained on
+
+    keeps_given_ids: ClassVar[bool] = False  # if not, its tracks are renumbered to agree with them
+    reads_images: ClassVar[bool] = False  # if so, `run` calls `follow` in place of `identify`
+    expects_head: ClassVar[bool] = True  # if so, neurons that are oddly spaced get a warning
+
+    def identify(self, input: TrackingInput) -> list[Identities]:
+        """Give ids to detections.
+
+        Args:
+            input: The neurons of each volume.
+
+        Returns:
+            The ids and their confidence for each volume, in the order of `input.volumes`.
+        """
 
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[TrackedFrame]:
-        """One answer for each frame, in turn. Frames before the first marks come last to first."""
+        """Yield the first frame's marks as each frame shows them. Time may run backwards."""
+        raise TypeError(f"{type(self).__name__} reads no images")
+
+    def measures(self, traces: TraceSettings) -> bool:
+        """Whether `follow` gives intensities too. If not, they are measured afterwards."""
+        return False
+
+    @classmethod
+    def load(cls, settings: Any, model: StoredModel, ids_from: str) -> Self:
+        """The tracker with the model's weights."""
+        raise TypeError(f"{cls.__name__} has no weights")
+
+    @classmethod
+    def fit(
+        cls,
+        settings: Any,
+        training: Sequence[Points],
+        validation: Sequence[Points],
+        unlabelled: Sequence[Points],
+        shipped: StoredModel,
+        context: TrainingContext,
+    ) -> Self:
+        """A tracker trained on volumes with ids. It may start from the `shipped` weights."""
+        raise TypeError(f"{cls.__name__} cannot be trained")
+
+    def to_weights(self) -> dict[str, Weights]:
+        """What `load` needs, by the name of the model's part."""
+        return {}
+
+
+def tracker_class(settings: TrackerSettings) -> Any:
+    """The class of the tracker that the settings name. Unless it learns, it takes only them."""
+    return resolve_name(settings.implementation)

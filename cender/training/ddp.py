@@ -21,6 +21,7 @@ import torch
 from pytorch_lightning.loggers import Logger
 
 from cender.core.errors import CenderError
+from cender.core.paths import atomic_write
 from cender.training.epochs import EpochReporter, TrainingJob
 
 Messages = SimpleQueue[tuple[Any, ...]]
@@ -113,10 +114,9 @@ def _relay_messages(
                     logger.log_metrics(metrics, step)
             case "epoch", done, metrics, saved:
                 if metrics:
-                    draft = checkpoint.with_suffix(".draft")
-                    draft.parent.mkdir(parents=True, exist_ok=True)
-                    draft.write_bytes(saved)
-                    draft.replace(checkpoint)
+                    checkpoint.parent.mkdir(parents=True, exist_ok=True)
+                    with atomic_write(checkpoint) as draft:
+                        draft.write_bytes(saved)
                 report(done, metrics)
             case ("finished",):
                 processes -= 1
@@ -125,17 +125,17 @@ def _relay_messages(
 
 
 def run_distributed(
-    course: TrainingJob,
+    job: TrainingJob,
     devices: Sequence[torch.device],
     checkpoint: Path,
     report: EpochReporter,
     loggers: Sequence[Logger],
 ) -> None:
     """As `run_epochs`, with a process on each device."""
-    if (smallest := course.batches().smallest) < len(devices):
+    if (smallest := job.batches().smallest) < len(devices):
         raise CenderError(
-            f"ddp.processes={len(devices)} cannot share the {course.name}'s batches of {smallest}; "
-            f"give fewer, or raise {course.module.batch_setting}."
+            f"ddp.processes={len(devices)} cannot share the {job.name}'s batches of {smallest}; "
+            f"give fewer, or raise {job.module.batch_setting}."
         )
     messages, saved = Messages(), checkpoint.read_bytes() if checkpoint.exists() else None
     with TemporaryDirectory(prefix="cender-ddp-") as scratch, ExitStack() as stack:
@@ -147,9 +147,9 @@ def run_distributed(
             stack.callback(logger.save)
         for pipe in inputs:
             with suppress(BrokenPipeError):  # its listener says why
-                pickle.dump((course, devices, saved), pipe, pickle.HIGHEST_PROTOCOL)
+                pickle.dump((job, devices, saved), pipe, pickle.HIGHEST_PROTOCOL)
                 pipe.flush()
         _relay_messages(messages, len(devices), checkpoint, report, loggers)
     last = torch.load(checkpoint, "cpu", weights_only=True)
-    course.module.load_state_dict(last["state_dict"])
-    course.module.on_load_checkpoint(last)
+    job.module.load_state_dict(last["state_dict"])
+    job.module.on_load_checkpoint(last)

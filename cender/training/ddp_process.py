@@ -35,7 +35,7 @@ class _ParentLogger(Logger):
 
 
 def _train(
-    course: TrainingJob,
+    job: TrainingJob,
     devices: Sequence[torch.device],
     saved: bytes | None,
     scratch: Path,
@@ -54,14 +54,14 @@ def _train(
         rank=rank,
         world_size=len(devices),
     )
-    sync_batch_norms(course.module)
+    sync_batch_norms(job.module)
 
     def report(done: int, metrics: dict[str, float]) -> None:
         tell("epoch", done, metrics, checkpoint.read_bytes() if metrics else None)
 
     run_epochs(
-        course,
-        course.batches(rank, len(devices)),
+        job,
+        job.batches(rank, len(devices)),
         device,
         checkpoint,
         report,
@@ -87,9 +87,9 @@ def main(scratch: Path) -> None:
         parent.flush()
 
     try:
-        course, devices, saved = pickle.load(sys.stdin.buffer)
+        job, devices, saved = pickle.load(sys.stdin.buffer)
         Thread(target=_end_with_parent, args=(scratch,), daemon=True).start()
-        _train(course, devices, saved, scratch, tell)
+        _train(job, devices, saved, scratch, tell)
         tell("finished")
     except CenderError as error:
         tell("refused", str(error))

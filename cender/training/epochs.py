@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from cender.core.errors import CenderError
+from cender.core.paths import atomic_write
 from cender.training.devices import is_out_of_gpu_memory
 from cender.training.module import BestEpochModule
 from cender.training.trainer import quiet_trainer
@@ -82,8 +83,8 @@ class TrainingJob:
 class _SeedAndSave(Callback):
     """Seeds each epoch on its own, and saves after it."""
 
-    def __init__(self, course: TrainingJob, checkpoint: Path, report: EpochReporter) -> None:
-        self._course, self._checkpoint, self._report = course, checkpoint, report
+    def __init__(self, job: TrainingJob, checkpoint: Path, report: EpochReporter) -> None:
+        self._course, self._checkpoint, self._report = job, checkpoint, report
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
@@ -98,15 +99,16 @@ class _SeedAndSave(Callback):
         if not np.isfinite(metrics["loss"]):
             name = self._course.name
             raise CenderError(f"The {name}'s training diverged; lower its learning rate.")
-        draft = self._checkpoint.with_suffix(".draft")
-        trainer.save_checkpoint(draft, weights_only=False)
-        if trainer.is_global_zero:
-            draft.replace(self._checkpoint)
-            self._report(trainer.current_epoch + 1, metrics)
+        if not trainer.is_global_zero:
+            trainer.save_checkpoint(self._checkpoint, weights_only=False)  # only waits for rank 0
+            return
+        with atomic_write(self._checkpoint) as draft:
+            trainer.save_checkpoint(draft, weights_only=False)
+        self._report(trainer.current_epoch + 1, metrics)
 
 
 def run_epochs(
-    course: TrainingJob,
+    job: TrainingJob,
     batches: ShuffledBatches,
     device: torch.device,
     checkpoint: Path,
@@ -115,7 +117,7 @@ def run_epochs(
 ) -> None:
     """Those that the checkpoint, if there is one, has not done. `options` are the trainer's."""
     loader = DataLoader(
-        TensorDataset(*course.examples),
+        TensorDataset(*job.examples),
         sampler=batches,
         batch_size=None,
         generator=torch.Generator(),
@@ -124,18 +126,18 @@ def run_epochs(
     with quiet_trainer(
         device,
         batches,
-        _SeedAndSave(course, checkpoint, report),
-        max_epochs=course.epochs,
+        _SeedAndSave(job, checkpoint, report),
+        max_epochs=job.epochs,
         num_sanity_val_steps=0,
-        limit_val_batches=1.0 if course.validation else 0,
+        limit_val_batches=1.0 if job.validation else 0,
         use_distributed_sampler=False,
         **options,
     ) as trainer:
         try:
             trainer.fit(
-                course.module,
+                job.module,
                 loader,
-                ListLoader(course.validation),
+                ListLoader(job.validation),
                 ckpt_path=checkpoint if checkpoint.exists() else None,
                 weights_only=True,
             )
@@ -144,7 +146,7 @@ def run_epochs(
                 raise
             # Halving the batch unasked would change what is learned.
             raise CenderError(
-                f"The GPU ({device}) ran out of memory in the {course.name}'s training; lower "
-                f"{course.module.batch_setting} from {course.batch_size}, close other programs "
+                f"The GPU ({device}) ran out of memory in the {job.name}'s training; lower "
+                f"{job.module.batch_setting} from {job.batch_size}, close other programs "
                 "that use it, or give device=cpu."
             ) from None

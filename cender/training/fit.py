@@ -29,15 +29,15 @@ class TrainingContext:
 
 
 @contextmanager
-def _reporting(course: TrainingJob, loggers: Sequence[Logger]) -> Iterator[EpochReporter]:
+def _reporting(job: TrainingJob, loggers: Sequence[Logger]) -> Iterator[EpochReporter]:
     """Shows progress, and saves the logs after each epoch."""
     bar = None
 
     def report(done: int, metrics: dict[str, float]) -> None:
         nonlocal bar
         if bar is None:
-            task = f"Training the {course.name}"
-            bar = progress(None, task, "epoch", total=course.epochs, initial=done)
+            task = f"Training the {job.name}"
+            bar = progress(None, task, "epoch", total=job.epochs, initial=done)
             stack.callback(bar.close)
             return
         for logger in loggers:
@@ -56,19 +56,17 @@ def fit(
     validation: Sequence[Any],
     epochs: int,
     batch_size: int,
-    workspace: TrainingContext,
+    context: TrainingContext,
 ) -> None:
     """Train on the rows of `examples`, score on each item of `validation`, keep the best epoch."""
-    course = TrainingJob(module, name, examples, validation, epochs, batch_size, workspace.seed)
-    checkpoint = workspace.checkpoints / f"{name}.ckpt"
-    loggers = [CSVLogger(workspace.logs, name), *workspace.loggers]
-    with _reporting(course, loggers) as report:
-        if workspace.processes == 1:
-            run_epochs(
-                course, course.batches(), workspace.device, checkpoint, report, logger=loggers
-            )
+    job = TrainingJob(module, name, examples, validation, epochs, batch_size, context.seed)
+    checkpoint = context.checkpoints / f"{name}.ckpt"
+    loggers = [CSVLogger(context.logs, name), *context.loggers]
+    with _reporting(job, loggers) as report:
+        if context.processes == 1:
+            run_epochs(job, job.batches(), context.device, checkpoint, report, logger=loggers)
         else:
-            devices = list_devices(workspace.device, workspace.processes)
-            run_distributed(course, devices, checkpoint, report, loggers)
+            devices = list_devices(context.device, context.processes)
+            run_distributed(job, devices, checkpoint, report, loggers)
     module.restore_best()
     module.cpu().eval()

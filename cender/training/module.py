@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from pytorch_lightning import LightningModule
 
+from cender.core.methods import MethodSettings, Weights
 from cender.training.devices import to_device
 
 
@@ -25,20 +26,28 @@ class BestEpochModule(LightningModule):
         """Towards the epoch's mean over the rows of all processes."""
         self.log("loss", loss, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)
 
-    def track_best(self, merit: float, scores: dict[str, float]) -> None:
+    def track_best(self, score: float, scores: dict[str, float]) -> None:
         """Log an epoch's validation scores; keep its weights unless an earlier one beat them."""
-        self.log_dict({f"validation/{name}": score for name, score in scores.items()}, batch_size=1)
-        self.keep_if_best(merit, scores)
+        self.log_dict({f"validation/{name}": value for name, value in scores.items()}, batch_size=1)
+        self.keep_if_best(score, scores)
 
-    def keep_if_best(self, merit: float, scores: dict[str, float]) -> None:
-        if merit >= self._best.get("merit", -torch.inf):
+    def keep_if_best(self, score: float, scores: dict[str, float]) -> None:
+        if score >= self._best.get("merit", -torch.inf):
             weights = {name: t.detach().cpu().clone() for name, t in self.state_dict().items()}
-            self._best = {"merit": merit, "scores": scores, "weights": weights}
+            self._best = {"merit": score, "scores": scores, "weights": weights}
 
     def restore_best(self) -> None:
         """Without validation data, the last epoch stands."""
         if self._best:
             self.load_state_dict(self._best["weights"])
+
+    def pack(self, settings: MethodSettings, **facts: Any) -> Weights:
+        """The weights, with the design, `facts` and validation scores that model.yaml states."""
+        assert settings.design
+        fixed = set(settings.design.model_fields)
+        design = settings.model_dump(mode="json", include=fixed, exclude_defaults=True)
+        scores = {k: round(score, 4) for k, score in self.best_scores.items() if k not in facts}
+        return Weights({"design": design, **facts, "validation": scores}, dict(self.state_dict()))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
         # Outside training, batches are whole volumes as arrays, and each step moves what it needs.

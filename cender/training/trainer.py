@@ -4,7 +4,7 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -68,17 +68,13 @@ def quiet_trainer(device: torch.device, *callbacks: Callback, **options: Any) ->
 
 def predict(
     module: LightningModule,
-    load: Callable[[int], Any],
-    volumes: int,
+    volumes: Sequence[Any],
     batch_size: int,
     device: torch.device,
     task: str,
 ) -> list[Any]:
-    """The module's answer for each volume. Volumes are loaded only as they are needed."""
-    batches = (
-        [load(index) for index in range(start, min(start + batch_size, volumes))]
-        for start in range(0, volumes, batch_size)
-    )
+    """The module's answer for each volume. `task` titles the progress bar."""
+    batches = (volumes[start : start + batch_size] for start in range(0, len(volumes), batch_size))
     answers: list[Any] = []
 
     # Lightning's own collecting rebuilds each answer, which fails on frozen dataclasses.
@@ -87,7 +83,7 @@ def predict(
         bar.update(len(outputs))
 
     with (
-        progress(None, task, total=volumes) as bar,
+        progress(None, task, total=len(volumes)) as bar,
         quiet_trainer(device, LambdaCallback(on_predict_batch_end=collect)) as trainer,
     ):
         trainer.predict(module, batches, return_predictions=False)

@@ -1,104 +1,14 @@
-"""What every verb does around its own work: settings, model, output folder and provenance."""
+"""How every verb starts: its settings are checked, and become a job."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
 from typing import Any
 
 from cender.config import Config, flatten_settings, load_config
 from cender.core.errors import CenderError
-from cender.core.paths import PathLike, as_path
 from cender.core.progress import showing_progress
-from cender.core.types import Recording
-from cender.core.version import __version__
-from cender.inputs.provenance import describe_source
-from cender.io.grid import Grid
-from cender.io.manifests import RESULTS
-from cender.store.digests import json_digest
-from cender.store.folders import claim_folder
-from cender.store.outputs import OutputFolder
+from cender.execution.job import Job
 from cender.verbs._catalogue import PATH_KEYS, VERBS
-
-NO_EFFECT_ON_RESULTS = {
-    "overwrite",
-    "progress",
-    "device",
-    "batch_size",
-    "chunk_size",
-    "cluster",
-    "wandb",
-}
-
-
-@dataclass(frozen=True)
-class Job:
-    verb: str
-    config: Config
-    overrides: dict[str, Any]
-    claims: ExitStack  # holds each output folder until the job ends
-
-    @contextmanager
-    def part(self) -> Iterator["Job"]:
-        """The job for one recording of many, whose folder is free again sooner."""
-        with ExitStack() as claims:
-            yield replace(self, claims=claims)
-
-    def result_settings(self) -> dict[str, Any]:
-        used = set(VERBS[self.verb].settings) - NO_EFFECT_ON_RESULTS
-        return self.config.model_dump(mode="json", include=used)
-
-    def output(
-        self,
-        out: PathLike,
-        names: tuple[str, ...],
-        sources: Mapping[str, Any],
-        manifest: str = RESULTS,
-        recording: Recording | None = None,
-        images: Mapping[str, Recording] | None = None,
-        **facts: Any,
-    ) -> OutputFolder:
-        """The checked folder for `names`, which will record the inputs, `facts` and settings.
-
-        `images` are those of the `sources` that are open as recordings, other than `recording`.
-        """
-        if recording is not None:
-            facts = {"recording": Grid.from_recording(recording).to_dict()} | facts
-        if "traces" in VERBS[self.verb].settings:
-            sources = {**sources, "beads": self.config.traces.beads}
-        opened = {"recording" if "recording" in sources else "input": recording, **(images or {})}
-        inputs = {
-            key: describe_source(source, opened.get(key))
-            for key, source in sources.items()
-            if source is not None
-        }
-        used = set(VERBS[self.verb].settings)
-        config = self.config.model_dump(mode="json", include=used)
-        digests = {key: source.fingerprint.digest for key, source in inputs.items()}
-        record = {
-            "command": self.verb,
-            "inputs": {key: source.name for key, source in inputs.items()},
-            **facts,
-            "config": config,
-        }
-        self.claims.enter_context(claim_folder(as_path(out)))
-        output = OutputFolder(
-            as_path(out),
-            manifest,
-            names,
-            record,
-            job=json_digest([self.verb, __version__, digests, facts, self.result_settings()]),
-            inputs=[file for source in inputs.values() for file in source.files],
-            overwrite=self.config.overwrite,
-            fingerprints=[source.fingerprint for source in inputs.values()],
-        )
-        if subject := inputs.get("neurons", inputs.get("input")):
-            output.require_related(subject)
-        return output
-
-    def optional_output(
-        self, out: PathLike | None, *args: Any, **facts: Any
-    ) -> OutputFolder | None:
-        return None if out is None else self.output(out, *args, **facts)
 
 
 @contextmanager
@@ -113,4 +23,4 @@ def start_job(
             raise CenderError(f"{verb} does not take {key}=; see `cender {verb} --help`.")
     config = load_config(overrides, models)
     with showing_progress(config.progress), ExitStack() as claims:
-        yield Job(verb, config, overrides, claims)
+        yield Job(verb, VERBS[verb].settings, config, overrides, claims)

@@ -7,12 +7,12 @@ from pathlib import Path
 from cender.config import load_config
 from cender.core.errors import CenderError
 from cender.editing.paths import find_recording
+from cender.execution.job import NO_EFFECT_ON_RESULTS
 from cender.inputs.provenance import find_manifest, reading_settings
 from cender.inputs.recording import RecordingSource, measured_channels, open_recording
 from cender.report.page import REPORT, render_report
 from cender.store.digests import file_digest
 from cender.store.results import read_results
-from cender.verbs._job import NO_EFFECT_ON_RESULTS
 
 NAMED_REPORT = "named_report.html"
 

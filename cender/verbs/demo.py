@@ -4,17 +4,15 @@ from typing import Any
 
 from cender.config import flatten_settings
 from cender.core.paths import PathLike, as_path
-from cender.execution.steps import LocalRunner, StepCache
+from cender.execution.resuming import open_steps
 from cender.inputs.recording import open_recording
 from cender.inputs.table import load_neurons
-from cender.pipeline.run import run_stages
-from cender.store.results import write_results
-from cender.training.devices import resolve_device
+from cender.pipeline.methods import MethodLoader
+from cender.pipeline.run import RUN_FILES, RunPlan, draw_report, run_stages
+from cender.store.results import save_results
 from cender.verbs._catalogue import DEMO_FOLDER, VERBS
 from cender.verbs._job import start_job
-from cender.verbs._methods import MethodLoader
-from cender.verbs.evaluate import SCORES, pair_volumes, score_activity, score_tables, write_scores
-from cender.verbs.run import RUN_FILES, add_report
+from cender.verbs.evaluate import SCORES, format_scores, pair_volumes, score_activity, score_tables
 from cender.verbs.simulate import RECORDING, simulate
 
 SIMULATOR_SETTINGS = (
@@ -29,23 +27,25 @@ SIMULATOR_SETTINGS = (
 
 def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
     """Simulate into `out`/simulated, run the shipped weights into `out`, and return the scores."""
-    weights = MethodLoader(None)
+    methods = MethodLoader(None)
     with start_job("demo", settings) as job:
-        config, detector, tracker = job.config, weights.detector(job), weights.tracker(job)
-        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
-        output = job.output(out, (*RUN_FILES, SCORES), {}, **facts)
+        config = job.config
+        plan = RunPlan(job, methods.load_detector(job), methods.load_tracker(job), methods.used)
+        output = job.output(out, (*RUN_FILES, SCORES), {}, **plan.facts)
         own = {k: v for k, v in flatten_settings(settings) if k.split(".")[0] in SIMULATOR_SETTINGS}
         simulated = simulate(out=as_path(out) / "simulated", **own)
-        with open_recording(simulated / RECORDING, config) as recording, output.writing() as folder:
-            work = StepCache(recording, LocalRunner(recording, resolve_device(config.device)))
-            results = run_stages(work, detector, tracker, config)
-            write_results(results, folder)
-            add_report(job, folder, results, work)
-            found, truth = (load_neurons(source, config) for source in (results, simulated))
-            radius = config.evaluation.radius
-            scores = score_tables(found, truth, radius, rename=True)
-            scores |= score_activity(
-                results, simulated, pair_volumes(found, truth), radius, rename=True
-            )
-            write_scores(scores, folder)
+        path = simulated / RECORDING
+        with (
+            open_recording(path, config) as recording,
+            open_steps(path, recording, config) as steps,
+        ):
+            results = run_stages(plan, steps)
+            files = draw_report(job, results, steps)
+        found, truth = (load_neurons(source, config) for source in (results, simulated))
+        radius = config.evaluation.radius
+        scores = score_tables(found, truth, radius, rename=True)
+        scores |= score_activity(
+            results, simulated, pair_volumes(found, truth), radius, rename=True
+        )
+        save_results(results, output, files=files | {SCORES: format_scores(scores)})
     return scores

@@ -5,12 +5,12 @@ from typing import Any
 from cender.core.paths import PathLike
 from cender.core.results import Results
 from cender.execution.cluster import open_cluster
+from cender.execution.resuming import open_steps
 from cender.inputs.recording import RecordingSource, open_recording
-from cender.pipeline.stages import detect_recording
-from cender.store.results import NEURON_FILES
+from cender.pipeline.detect import detect_recording
+from cender.pipeline.methods import MethodLoader
+from cender.store.results import NEURON_FILES, save_results
 from cender.verbs._job import start_job
-from cender.verbs._methods import MethodLoader
-from cender.verbs._steps import choose_runner, run_and_save
 
 
 def detect(
@@ -21,20 +21,20 @@ def detect(
     **settings: Any,
 ) -> Results:
     """Find the neurons, with their regions, in a recording or a (T, C, Z, Y, X) array."""
-    weights = MethodLoader(model)
+    methods = MethodLoader(model)
     with (
-        start_job("detect", settings, weights.choices) as job,
+        start_job("detect", settings, methods.choices) as job,
         open_recording(input, job.config) as recording,
     ):
-        config, detector = job.config, weights.detector(job)
+        config, detector = job.config, methods.load_detector(job)
         output = job.optional_output(
-            out, NEURON_FILES, {"input": input}, recording=recording, model=weights.used
+            out, NEURON_FILES, {"input": input}, recording=recording, model=methods.used
         )
-        with open_cluster(config) as cluster:
-            runner = choose_runner(input, recording, cluster, config)
-            return run_and_save(
-                lambda work: Results(**vars(detect_recording(work, detector, config))),
-                recording,
-                runner,
-                output,
-            )
+        with (
+            open_cluster(config) as cluster,
+            open_steps(input, recording, config, cluster, output) as steps,
+        ):
+            results = Results(**vars(detect_recording(steps, detector, config)))
+            save_results(results, output, steps.skipped)
+        steps.raise_if_skipped(results, output)
+    return results

@@ -4,13 +4,13 @@ import json
 import logging
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cender.config import Config
 from cender.core.errors import CenderError
+from cender.core.methods import RECOGNIZER
 from cender.core.paths import PathLike, as_path
 from cender.core.results import Results
 from cender.core.types import UNKNOWN, Points
@@ -28,12 +28,10 @@ from cender.inputs.provenance import find_manifest, source_of_ids, trace_files
 from cender.inputs.table import TableSource, load_table
 from cender.io.grid import Grid
 from cender.io.tables import NeuronTables, read_traces, volume_column
-from cender.pipeline.tracking import track_table
-from cender.pipeline.tracking_checks import warn_of_odd_spacing
-from cender.store.model import RECOGNIZER
+from cender.pipeline.methods import MethodLoader
+from cender.tracking.tables import track_table, warn_of_odd_spacing
 from cender.training.devices import resolve_device
 from cender.verbs._job import start_job
-from cender.verbs._methods import MethodLoader
 from cender.verbs.simulate import ACTIVITY
 
 SCORES = "scores.json"
@@ -89,8 +87,8 @@ def _load_both(input: TableSource, labels: TableSource, config: Config) -> list[
     return [found.tables, truth]
 
 
-def write_scores(scores: dict[str, Any], folder: Path) -> None:
-    (folder / SCORES).write_text(json.dumps(scores, indent=2) + "\n", "utf-8")
+def format_scores(scores: dict[str, Any]) -> bytes:
+    return (json.dumps(scores, indent=2) + "\n").encode()
 
 
 def evaluate(
@@ -102,12 +100,12 @@ def evaluate(
     **settings: Any,
 ) -> dict[str, Any]:
     """Scores by name (docs/benchmarks.md). With `model`, its training volumes are left out."""
-    weights = MethodLoader(model)
-    with start_job("evaluate", settings, weights.choices) as job:
+    methods = MethodLoader(model)
+    with start_job("evaluate", settings, methods.choices) as job:
         config, ids_from = job.config, source_of_ids(input)
         found, truth = _load_both(input, labels, config)
-        if weights.model:
-            seen = truth.neurons[volume_column(truth.neurons)].isin(weights.model.seen_volumes)
+        if methods.model:
+            seen = truth.neurons[volume_column(truth.neurons)].isin(methods.model.seen_volumes)
             log.info(
                 "%d labelled volume(s) are left out, since the model was trained on their t. "
                 "For another recording, leave out model=.",
@@ -140,16 +138,16 @@ def evaluate(
                 "Hardly any label is near a neuron of the input. Check that both are in µm, and "
                 "that t numbers the same volumes."
             )
-        if weights.model and RECOGNIZER in weights.model and _has_ids(truth):
+        if methods.model and RECOGNIZER in methods.model and _has_ids(truth):
             hidden = replace(truth, neurons=truth.neurons.assign(id=UNKNOWN), axes=found.axes)
-            tracker = weights.tracker(job)
+            tracker = methods.load_tracker(job)
             tracked = track_table(hidden, tracker, resolve_device(config.device), config.seed)
             pairs = pair_volumes(NeuronTables(tracked.neurons), truth)
             on_labels = score_identities(pairs, 0.01, tracker.ids_from == "recording")
             scores["top1_on_labels"] = on_labels["end_to_end"]
 
         sources = {"input": input, "labels": labels, "heads": config.table.heads}
-        if output := job.optional_output(out, (SCORES,), sources, model=weights.used):
+        if output := job.optional_output(out, (SCORES,), sources, model=methods.used):
             with output.writing() as folder:
-                write_scores(scores, folder)
+                (folder / SCORES).write_bytes(format_scores(scores))
     return scores

@@ -9,15 +9,15 @@ from cender.core.paths import PathLike
 from cender.core.results import Results
 from cender.core.types import UNKNOWN
 from cender.execution.cluster import open_cluster
+from cender.execution.resuming import open_steps
 from cender.inputs.checks import warn_if_misplaced
 from cender.inputs.provenance import load_filled, reading_settings, require_same_neurons
 from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.table import TableSource, load_table, require_inside
 from cender.io.grid import Grid
-from cender.pipeline.stages import extract_traces
-from cender.store.results import TRACE_FILES
+from cender.pipeline.extract import extract_traces
+from cender.store.results import TRACE_FILES, save_results
 from cender.verbs._job import start_job
-from cender.verbs._steps import choose_runner, run_and_save
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +45,12 @@ def extract(
             require_same_neurons(output.path, tables.neurons)
         warn_if_misplaced(recording, tables.neurons, config.channels.reference)
         filled = load_filled(neurons) if config.traces.use_filled else None
-        with open_cluster(config) as cluster:
-            runner = choose_runner(input, recording, cluster, config)
-            return run_and_save(
-                lambda work: extract_traces(work, tables.neurons, filled, config, tables.regions),
-                recording,
-                runner,
-                output,
-            )
+        tracked = Results(neurons=tables.neurons, regions=tables.regions, filled=filled)
+        with (
+            open_cluster(config) as cluster,
+            open_steps(input, recording, config, cluster, output) as steps,
+        ):
+            results = extract_traces(steps, tracked, config)
+            save_results(results, output, steps.skipped)
+        steps.raise_if_skipped(results, output)
+    return results

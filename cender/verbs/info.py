@@ -5,6 +5,7 @@ from typing import Any
 
 from cender.config import Config
 from cender.core.errors import CenderError
+from cender.execution.job import Job
 from cender.inputs.recording import (
     RecordingSource,
     image_to_recording,
@@ -14,7 +15,7 @@ from cender.inputs.recording import (
 from cender.io.axes import AXIS_ORDER, FROM_USER, Image, full_shape, resolve_axes
 from cender.io.recordings.common import DamagedFile
 from cender.io.recordings.slices import kept_slices
-from cender.verbs._job import Job, start_job
+from cender.verbs._job import start_job
 
 FACTS = (
     *("format", "files", "axes", "axes_from", "stored_shape", "shape", "dtype"),

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path, is_path
 from cender.core.results import Results
+from cender.execution.job import Job
 from cender.inputs.atlas import atlas_folder, load_atlas, load_nuclei, typical_length
 from cender.inputs.names import NamesSource, load_id_names, name_traces
 from cender.inputs.provenance import trace_files
@@ -22,11 +23,11 @@ from cender.store.atlas import ARRAYS
 from cender.store.digests import file_digest
 from cender.store.outputs import OutputFolder
 from cender.store.results import NEURON_FILES, write_results
-from cender.verbs._job import Job, start_job
+from cender.verbs._job import start_job
 from cender.verbs._named_report import NAMED_REPORT, render_named_report
 
 if TYPE_CHECKING:
-    from cender.verbs._neuropal_image import NeuropalImage
+    from cender.pipeline.neuropal import NeuropalImage
 
 NAMED_IMAGE = "names.png"
 NAME_FILES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", NAMED_REPORT, NAMED_IMAGE)
@@ -47,7 +48,7 @@ def _model_choices(model: PathLike | None) -> dict[str, str]:
     """The model's detector. Its preset has no say in how cells are named."""
     if model is None:
         return {}
-    from cender.verbs._methods import MethodLoader
+    from cender.pipeline.methods import MethodLoader
 
     return {group: it for group, it in MethodLoader(model).choices.items() if group == "detector"}
 
@@ -62,7 +63,7 @@ def _load_nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
         name = str(source) if is_path(source) else "The table"
         loaded = load_nuclei(source, job.config)
         return _Nuclei(loaded.tables.neurons, name, source, added=loaded.added)
-    from cender.verbs._neuropal_image import NeuropalImage  # PyTorch takes seconds to import
+    from cender.pipeline.neuropal import NeuropalImage  # PyTorch takes seconds to import
 
     image = NeuropalImage(source, job, model)
     return _Nuclei(image.nuclei, image.recording.name, source, image)
@@ -95,7 +96,7 @@ def _open_output(
     sources = {"input": own.source, role: still.source, "atlas": None if folder else atlas}
     sources |= {"names": given} | ({} if own.image else trace_files(own.source))
     if still.image:
-        facts |= {"model": still.image.weights.used, "images": {role: still.image.recording}}
+        facts |= {"model": still.image.methods.used, "images": {role: still.image.recording}}
     return job.output(out, NAME_FILES, sources, **facts)
 
 

@@ -8,15 +8,13 @@ from cender.core.paths import PathLike
 from cender.core.results import Results
 from cender.inputs.edits import load_edits
 from cender.inputs.linking import warn_if_heads_unused
-from cender.inputs.provenance import find_manifest, is_unedited, reading_settings
+from cender.inputs.provenance import reading_settings, recorded_tracker
 from cender.inputs.table import TableSource, load_table
 from cender.io.grid import Grid
-from cender.pipeline.retracking import track_with_edits
-from cender.pipeline.tracking import track_table
+from cender.pipeline.methods import MethodLoader
+from cender.pipeline.track import track_given
 from cender.store.results import TRACK_FILES, save_results
-from cender.training.devices import resolve_device
 from cender.verbs._job import start_job
-from cender.verbs._methods import MethodLoader
 
 log = logging.getLogger(__name__)
 
@@ -33,25 +31,19 @@ def track(
 
     With `labels`, those are the anchors, and the input's own ids are guesses to be corrected.
     """
-    weights = MethodLoader(model)
+    methods = MethodLoader(model)
     settings = reading_settings(input) | dict(flatten_settings(settings))  # handed on to `extract`
-    with start_job("track", settings, weights.choices) as job:
-        loaded, tracker = load_table(input, job.config, Grid()), weights.tracker(job)
-        before = find_manifest(input).get("config", {}).get("tracker", {}).get("name", "cender")
+    with start_job("track", settings, methods.choices) as job:
+        loaded, tracker = load_table(input, job.config, Grid()), methods.load_tracker(job)
+        before = recorded_tracker(input)
         if before != job.config.tracker.name and not {"tracker", "tracker.name"} & {*settings}:
             log.warning("The input was tracked with tracker=%s; name it to use it again.", before)
         warn_if_heads_unused(job.config.table, tracker.settings)
         grid = Grid.from_values(job.config.voxel_size) | loaded.grid
         edits = None if labels is None else load_edits(labels, job.config, grid)
-        facts: dict[str, Any] = {"model": weights.used, "ids_from": tracker.ids_from}
+        facts: dict[str, Any] = {"model": methods.used, "ids_from": tracker.ids_from}
         sources = {"input": input, "labels": labels, "heads": job.config.table.heads}
         output = job.optional_output(out, TRACK_FILES, sources, **facts)
         if output and grid.to_dict():
             output.record["recording"] = grid.to_dict()  # handed on to `evaluate` and `export`
-        device, seed = resolve_device(job.config.device), job.config.seed
-        if edits is not None:
-            return save_results(
-                track_with_edits(loaded.tables, edits, tracker, device, seed), output
-            )
-        tracked = track_table(loaded.tables, tracker, device, seed, retracking=is_unedited(input))
-        return save_results(tracked, output)
+        return save_results(track_given(tracker, loaded.tables, input, edits, job.config), output)

@@ -10,15 +10,13 @@ from pytorch_lightning.loggers import WandbLogger
 
 from cender.config import Config
 from cender.core.errors import CenderError
+from cender.core.methods import Weights
 from cender.core.paths import PathLike
-from cender.detection.dense.settings import DenseSettings
-from cender.detection.multifield.settings import MultiFieldSettings
 from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.table import TableSource, is_table, load_neurons, require_inside
 from cender.io.manifests import MODEL
-from cender.pipeline.detector_training import learn_detector
-from cender.pipeline.learning import learn_recognizer, split_volumes
-from cender.store.model import WEIGHT_FILES, Part, save_part
+from cender.pipeline.train import split_volumes, train_detector, train_tracker
+from cender.store.model import WEIGHT_FILES, save_weights
 from cender.store.outputs import OutputFolder
 from cender.training.devices import list_devices, resolve_device
 from cender.training.fit import TrainingContext
@@ -28,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def _workspace(
+def _training_context(
     output: OutputFolder, checkpoints: Path, config: Config
 ) -> Iterator[TrainingContext]:
     logs = output.path / "logs"
@@ -80,7 +78,7 @@ def train(
         volumes = tables.volumes()
         detector = config.detector
         with_detector = config.training.detector and recording is not None
-        if with_detector and not isinstance(detector, DenseSettings | MultiFieldSettings):
+        if with_detector and not detector.design:
             raise CenderError(
                 f"detector={detector.name} has nothing to learn; give it to `cender run` instead, "
                 "and train with training.detector=false."
@@ -96,9 +94,12 @@ def train(
             )
         if config.training.recognizer and not with_recognizer:
             log.warning("The labels have no `id` column with ids, so only a detector is trained.")
-        if with_recognizer:
-            _ = config.recognizer  # refuses another tracker before the detector is trained
-        else:
+        if with_recognizer and not config.tracker.design:
+            raise CenderError(
+                f"tracker={config.tracker.name} has nothing to learn; give it to `cender track` or "
+                "`cender run` instead. To train a detector alone, add training.recognizer=false."
+            )
+        if not with_recognizer:
             labelled = {key: points.without_ids() for key, points in labelled.items()}
         split = split_volumes(labelled, config.training, config.seed)
         sources, names = {"input": input, "labels": labels}, tuple(WEIGHT_FILES.values())
@@ -109,14 +110,12 @@ def train(
             log.info("%s already holds this model.", output.path)
             return output.path
 
-        with output.unfinished() as kept, _workspace(output, kept, config) as workspace:
-            parts: list[Part] = []
+        with output.unfinished() as kept, _training_context(output, kept, config) as context:
+            parts: dict[str, Weights] = {}
             if recording and with_detector:
-                assert isinstance(detector, DenseSettings | MultiFieldSettings)
-                parts.append(learn_detector(recording, volumes, split, detector, config, workspace))
+                parts |= train_detector(recording, volumes, split, config, context).to_weights()
             if with_recognizer:
-                parts += learn_recognizer(recording, volumes, split, config, workspace)
+                parts |= train_tracker(recording, volumes, split, config, context).to_weights()
             with output.writing() as folder:
-                for part in parts:
-                    output.record |= save_part(part, folder)
+                output.record |= save_weights(parts, folder)
     return output.path

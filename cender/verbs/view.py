@@ -17,8 +17,8 @@ from cender.inputs.provenance import inherit_settings
 from cender.inputs.recording import RecordingSource, measured_channels, open_recording
 from cender.inputs.table import TableSource, is_table
 from cender.io.recordings.listing import list_members
+from cender.pipeline.methods import MethodLoader
 from cender.verbs._job import start_job
-from cender.verbs._methods import MethodLoader
 from cender.viewer.display import require_display
 
 PATH_SETTINGS = ("traces.beads", "table.heads")
@@ -62,14 +62,14 @@ def open_session(
         if not (named := next(filter(is_path, (neurons, source)), None)):
             raise CenderError("With an array, give labels=, the file in which to keep the edits.")
         labels = find_labels(named)
-    weights, settings = MethodLoader(model), dict(flatten_settings(settings))
+    methods, settings = MethodLoader(model), dict(flatten_settings(settings))
     inherited = {} if neurons is None else inherit_settings(neurons, settings, model)
-    with start_job("view", inherited | settings, weights.choices) as job, ExitStack() as resources:
+    with start_job("view", inherited | settings, methods.choices) as job, ExitStack() as resources:
         config, file = job.config, LabelsFile(as_path(labels))
         opened = resources.enter_context(open_recording(source, config))
         measured_channels(opened, config.channels)
         if neurons is None:
-            findings = detect_on_demand(weights.detector(job), opened, config)
+            findings = detect_on_demand(methods.load_detector(job), opened, config)
         else:
             findings = load_predictions(neurons, opened, config)
         paths = {key: _absolute(settings[key]) for key in PATH_SETTINGS if key in settings}

@@ -14,7 +14,7 @@ from torch.nn import functional
 from cender.core.progress import progress
 from cender.detection.dense.data import Patch, TrainingVolume, vote_targets, within_image
 from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.votes import typical_nucleus
+from cender.detection.dense.votes import cast_votes, typical_nucleus
 
 STEPS, BATCH_SIZE, LEARNING_RATE = 16_000, 4096, 0.003
 
@@ -26,7 +26,7 @@ def _collect_samples(
     """Return each voting cell's evidence, its log odds before judging, and its true share."""
     cutout = example.cutout
     cells = detector(cutout.image[None], [cutout.z_step])
-    votes, rows = detector.votes(cutout, cells), cells.voters()
+    votes, rows = cast_votes(detector.network, cutout, cells), cells.voters()
     brightness = cutout.at(cutout.in_image(votes.positions))
     typical = typical_nucleus(votes.sizes, brightness, votes.weights)
     places = cutout.in_image(example.positions)

@@ -8,10 +8,11 @@ from scipy import ndimage
 from cender.config import Config, load_config
 from cender.core.progress import progress
 from cender.core.types import Array, Points, Recording
+from cender.detection.labelled import LabelledVolumes
 from cender.detection.multifield.anchors import Anchors
+from cender.detection.multifield.data import label_anchors
 from cender.detection.multifield.module import MultiFieldDetector, train_multifield
 from cender.detection.multifield.settings import MultiFieldSettings
-from cender.pipeline.detector_training import multifield_example
 from cender.simulation.settings import SimulationSettings
 from cender.simulation.worm import SimulatedWorm
 from cender.training.fit import TrainingContext
@@ -66,7 +67,8 @@ def simulate_example(
     rng = np.random.default_rng([seed, 1])
     worm = SimulatedWorm(draw_microscope(config.simulation, rng), 1, seed)
     recording = band_pass(worm.recording, rng) if rng.random() < 0.25 else worm.recording
-    return multifield_example(recording, 0, worm.truth(0), settings, config)
+    labelled = LabelledVolumes(recording, 0, config.head, {0: worm.truth(0)}, 1)
+    return label_anchors(labelled, 0, settings)
 
 
 def build_multifield(context: TrainingContext) -> MultiFieldDetector:
@@ -81,4 +83,4 @@ def build_multifield(context: TrainingContext) -> MultiFieldDetector:
         simulate_example(int(seed), settings, config) for seed in progress(seeds, "Simulating")
     ]
     validation, training = volumes[:VALIDATION_ANIMALS], volumes[VALIDATION_ANIMALS:]
-    return train_multifield(training, validation, settings, context)
+    return train_multifield(training, validation, settings, config.merge, context)

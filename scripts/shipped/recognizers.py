@@ -6,6 +6,7 @@ from cender.config import Config, load_config
 from cender.core.types import Points
 from cender.simulation.worm import SimulatedWorm
 from cender.tracking.recognizer.module import Recognizer, train_recognizer
+from cender.tracking.recognizer.settings import RecognizerSettings
 from cender.training.fit import TrainingContext
 from shipped import FIRST_SEED
 
@@ -30,7 +31,7 @@ def build_recognizer(context: TrainingContext) -> Recognizer:
         scale = np.exp(rng.normal(0.05, [0.12, 0.12, 0.25]))[[0, 0, 2]]
         for points in simulate_postures(FIRST_SEED + animal, POSTURES, varied):
             volumes.append(Points(points.positions * scale, points.ids + 200 * animal))
-    return train_recognizer(volumes, [], config.recognizer, context)
+    return train_recognizer(volumes, [], RecognizerSettings(**dict(config.tracker)), context)
 
 
 def build_paper_recognizer(context: TrainingContext) -> Recognizer:
@@ -38,4 +39,6 @@ def build_paper_recognizer(context: TrainingContext) -> Recognizer:
     tracker = {"frame": "neuron_axes", "density_from": "centres", "training.epochs": 150}
     config = load_config({"preset": "paper", **{f"tracker.{k}": v for k, v in tracker.items()}})
     volumes = simulate_postures(FIRST_SEED, 150, config)
-    return train_recognizer(volumes[:130], volumes[130:], config.recognizer, context)
+    return train_recognizer(
+        volumes[:130], volumes[130:], RecognizerSettings(**dict(config.tracker)), context
+    )

@@ -122,7 +122,7 @@ def test_bad_input_gets_one_line_and_no_output(recording, tmp_path, capsys, comm
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_run_cleanly(recording, tmp_path, monkeypatch, capsys, number):
     monkeypatch.setattr(
-        "cender.pipeline.detecting.detect_volume", lambda *_: signal.raise_signal(number)
+        "cender.detection.base.detect_volume", lambda *_: signal.raise_signal(number)
     )
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     assert main(["run", f"input={recording}", f"out={tmp_path / 'o'}"]) == 130

@@ -9,32 +9,28 @@ from hypothesis import strategies as st
 from cender.config import load_config
 from cender.core.errors import VolumeError
 from cender.core.types import VoxelSize
-from cender.detection.classical.detector import ClassicalDetector
 from cender.detection.multifield.anchors import Anchors, decode_regions
 from cender.detection.multifield.module import MultiFieldDetector
 from cender.head.axes import find_longest_chord
 from cender.head.grouping import MAX_NUCLEI, find_main_animal
 from cender.head.spots import find_spots
-from cender.pipeline.detecting import finder_of, neurons_of
-from cender.store.model import shipped_detector
-from tests.helpers import EVERYWHERE, VOXEL, blobs, small_animal
+from tests.helpers import EVERYWHERE, VOXEL, blobs, shipped_detector, small_animal
 
 CPU, COARSE = torch.device("cpu"), VoxelSize(0.45, 0.45, 1.5)
 DETECTORS = ["dense", "multifield", "curvature", "hessian"]
 WHOLE_FRAME = {"head.region": [0, 0, 9999, 9999]}
 
 
-def detector_and_config(name, **settings):
-    config = load_config({"detector": name, **settings})
-    if name == "paper":
-        return MultiFieldDetector(config.detector.model_copy(update={"width": 2})).eval(), config
-    if name in ("curvature", "hessian"):
-        return ClassicalDetector(config.detector), config
-    return getattr(shipped_detector(name), name)(config.detector), config
+def load_detector(config):
+    if config.detector.name == "multifield" and config.detector.network == "paper":
+        narrow = config.detector.model_copy(update={"width": 2})
+        return MultiFieldDetector(narrow, config.merge).eval()
+    return shipped_detector(config)
 
 
 def outcomes(name, volumes, voxel=VOXEL, **settings):
-    found = neurons_of(enumerate(volumes), voxel, *detector_and_config(name, **settings), CPU)
+    config = load_config({"detector": name, **settings})
+    found = load_detector(config).detect(enumerate(volumes), voxel, config.head, CPU, 4)
     return [outcome for _, outcome in found]
 
 
@@ -94,12 +90,12 @@ def test_camera_noise_gives_no_animal(name, head):
 
 @pytest.mark.parametrize("name", DETECTORS)
 def test_a_vast_area_is_refused_before_it_is_copied(name):
-    finder = finder_of(*detector_and_config(name), CPU)
+    detector = load_detector(load_config({"detector": name}))
     vast = np.broadcast_to(np.uint8(0), (100, 2048, 2048))
 
     def refusal():
         with pytest.raises(VolumeError, match=r"area to search, 61\d × 61\d × 150 µm"):
-            finder.find(vast, VOXEL, EVERYWHERE)
+            detector.find(vast, VOXEL, EVERYWHERE)
 
     assert peak_memory(refusal)[1] < 1e7
 
@@ -130,7 +126,7 @@ def test_too_many_regions_in_a_slice_are_not_compared():
 @pytest.mark.parametrize(
     ("name", "bound", "small"),
     [
-        ("multifield", "multifield.finder.FIELD_VALUES_PER_BATCH", 30_000),
+        ("multifield", "multifield.module.FIELD_VALUES_PER_BATCH", 30_000),
         ("curvature", "classical.derivatives.VOXELS_PER_BATCH", 500),
         ("hessian", "classical.derivatives.VOXELS_PER_BATCH", 500),
     ],

@@ -69,7 +69,7 @@ def assert_two_train_as_one(build, examples, validation, workspace):
     pd.testing.assert_frame_equal(*map(pd.read_csv, logs), rtol=1e-3)
 
 
-def test_two_processes_train_the_multifield_detector_as_one_does(scene, workspace):
+def test_two_processes_train_the_multifield_detector_as_one_does(scene, multifield, workspace):
     volume, positions = scene
     settings = load_config({"detector": {"width": 4, "training": {"epochs": 2}}}).detector
     anchors = propose_anchors(volume, VOXEL, EVERYWHERE / 30, settings)
@@ -77,7 +77,7 @@ def test_two_processes_train_the_multifield_detector_as_one_does(scene, workspac
     arrays = anchors.fields, anchor_targets(anchors, truth, settings.training)
     examples = [torch.from_numpy(array[:22]) for array in arrays]
     assert_two_train_as_one(
-        lambda: MultifieldSpy(settings), examples, [(anchors, truth)], workspace
+        lambda: MultifieldSpy(settings, multifield.merge), examples, [(anchors, truth)], workspace
     )
 
 
@@ -153,9 +153,9 @@ def test_a_script_without_a_main_guard_runs_once_and_its_death_leaves_no_orphan(
     (tmp_path / "script.py").write_text(
         f"import sys; sys.path.insert(0, {str(ROOT)!r}); open('runs', 'a').write('x')\n"
         "import pathlib, torch\n"
-        "from cender.training.fit import Workspace, fit\n"
+        "from cender.training.fit import TrainingContext, fit\n"
         "from tests.training.spies import Line\n"
-        "here = Workspace(pathlib.Path(), pathlib.Path(), torch.device('cpu'), 0, processes=2)\n"
+        "here = TrainingContext(*[pathlib.Path()] * 2, torch.device('cpu'), 0, processes=2)\n"
         "fit(Line('stall'), 'line', [torch.arange(10.0)], [], 4, 5, here)\n"
     )
     with subprocess.Popen([sys.executable, "script.py"], cwd=tmp_path) as parent:

@@ -10,12 +10,11 @@ from cender.detection.dense.module import DenseDetector
 from cender.detection.extents import build_regions
 from cender.detection.multifield.anchors import anchor_targets, propose_anchors
 from cender.detection.multifield.module import MultiFieldDetector
-from cender.store.model import shipped_detector
 from cender.tracking.recognizer.features import volume_features
 from cender.tracking.recognizer.module import Recognizer
 from cender.training.devices import AdaptiveBatcher, shared_batcher
 from cender.training.module import BestEpochModule
-from tests.helpers import EVERYWHERE, VOXEL, small_animal
+from tests.helpers import EVERYWHERE, VOXEL, shipped_detector, small_animal
 from tests.training.fake_gpu import GPU, FakeGpu, WrongDevice, place_of
 
 
@@ -54,7 +53,7 @@ def dense_steps(scene, config):
     example = TrainingVolume(
         cut_out(volume, VOXEL, EVERYWHERE), truth.positions, np.full((14, 2), 3.0)
     )
-    detector = shipped_detector("dense").dense(config.detector)
+    detector = shipped_detector(config)
     detector.examples = [[example]]
     train_and_validate(detector, [torch.arange(2)], [example])
 
@@ -66,7 +65,7 @@ def test_the_dense_detectors_steps_keep_to_the_gpu(scene, config):
 @pytest.mark.parametrize(
     ("name", "fault"),
     [
-        ("cender.detection.dense.module.to_device", lambda tensor, device: tensor),
+        ("cender.detection.dense.network.to_device", lambda tensor, device: tensor),
         ("torch.zeros_like", lambda tensor: torch.zeros(tensor.shape)),
         ("torch.Tensor.cpu", lambda tensor: tensor),
     ],
@@ -79,11 +78,12 @@ def test_a_tensor_on_the_wrong_device_would_be_noticed(scene, config, monkeypatc
 
 @pytest.mark.parametrize("preset", ["multifield", "paper"])
 def test_the_multifield_detectors_steps_keep_to_the_gpu(scene, preset, request):
-    settings = request.getfixturevalue(preset).detector.model_copy(update={"width": 2})
+    config = request.getfixturevalue(preset)
+    settings = config.detector.model_copy(update={"width": 2})
     anchors = propose_anchors(scene[0], VOXEL, EVERYWHERE / 30, settings)
     arrays = anchors.fields, anchor_targets(anchors, scene[1], settings.training)
     batch = [torch.from_numpy(array[:8]) for array in arrays]
-    train_and_validate(MultiFieldDetector(settings), batch, (anchors, scene[1]))
+    train_and_validate(MultiFieldDetector(settings, config.merge), batch, (anchors, scene[1]))
 
 
 @pytest.mark.parametrize("preset", ["config", "paper"])
@@ -98,7 +98,7 @@ def test_the_recognizers_steps_keep_to_the_gpu(scene, preset, request):
 
 def test_the_networks_run_forwards_and_backwards_on_meta_tensors(config, multifield):
     dense = DenseDetector(config.detector).to("meta")
-    anchors = MultiFieldDetector(multifield.detector).to("meta")
+    anchors = MultiFieldDetector(multifield.detector, config.merge).to("meta")
     outputs = {
         dense.network.head.matrix: dense(np.zeros((1, 2, 12, 24)), [1.5]).offsets,
         anchors.network[-1].weight: anchors(torch.empty(2, 10, 15, 15, device="meta")),
@@ -109,7 +109,7 @@ def test_the_networks_run_forwards_and_backwards_on_meta_tensors(config, multifi
 
 
 def test_passes_of_anchors_are_pinned_and_halve(multifield, caplog):
-    detector = shipped_detector("multifield").multifield(multifield.detector)
+    detector = shipped_detector(multifield)
     fields = np.random.default_rng(0).random((300, 10, 15, 15), np.float32)
     expected = detector.outputs(fields)
     with FakeGpu(room=200) as gpu:

@@ -44,7 +44,7 @@ def test_run_corrects_earlier_results_without_detecting(lab, monkeypatch, caplog
         editor.add(MISSED, place(MISSED, 50))
         editor.delete(0, editor.index_at(0, FALSE_ONE))
     session.close()
-    monkeypatch.setattr("cender.pipeline.stages.neurons_of", None)
+    monkeypatch.setattr("cender.pipeline.detect.detect_chunk", None)
     words = ["run", "input=worm.tif", "neurons=first", "labels=first-labels.csv"]
     assert main([*words, "out=second"]) == 0
     neurons = pd.read_csv("second/neurons.csv").sort_values(["t", "id"], ignore_index=True)
@@ -116,7 +116,7 @@ def test_training_keeps_the_axes_of_a_checked_volume(lab, monkeypatch):
     editor = editor_of(truth())
     editor.set_axes(2, (9, 7), (1, 0), (0, -1))
     editor.set_checked(2, True)
-    monkeypatch.delattr("cender.pipeline.learning.find_head_axes")
+    monkeypatch.delattr("cender.pipeline.train.find_head_axes")
     brief = {"preset": "paper", "training.detector": False, "tracker.training.epochs": 1}
     model = cender.train("worm.tif", labels=saved(editor, lab), out="model", **brief)
     assert read_manifest(model / "model.yaml")["recognizer"]["design"]["frame"] == "image_axes"

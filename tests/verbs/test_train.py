@@ -8,14 +8,15 @@ import cender
 from cender import CenderError
 from cender.core.paths import CHECKPOINTS
 from cender.core.types import Points
+from cender.detection.dense.cutout import cut_out
+from cender.detection.dense.examples import build_example
 from cender.detection.dense.module import DenseDetector
+from cender.detection.labelled import LabelledVolumes
+from cender.detection.multifield.data import label_anchors
 from cender.detection.multifield.module import MultiFieldDetector
-from cender.pipeline.dense_training import build_example
-from cender.pipeline.detector_training import multifield_example
-from cender.pipeline.learning import split_volumes
-from cender.store.model import shipped_detector
+from cender.pipeline.train import split_volumes
 from cender.tracking.recognizer.module import Recognizer
-from tests.helpers import TINY_TRAINING, VOXEL, blobs, small_animal
+from tests.helpers import TINY_TRAINING, VOXEL, blobs, shipped_detector, small_animal
 
 BRIEF = {
     "training.volumes": 3,
@@ -128,7 +129,7 @@ def test_one_labelled_volume_counts_as_much_as_the_shipped_weights(tmp_path, mon
         return head(cender.train(recording, labels=one, out=out, voxel_size=VOXEL, detector=brief))
 
     shipped, averaged = head(CHECKPOINTS / "default"), trained("averaged")
-    monkeypatch.setattr(DenseDetector, "temper", lambda self: None)
+    monkeypatch.setattr(DenseDetector, "average_with_pretrained", lambda self: None)
     plain = trained("plain")
     assert (plain - shipped).abs().max() > 1e-4
     assert torch.allclose(averaged, (plain + shipped) / 2, atol=1e-6, rtol=0)
@@ -143,7 +144,7 @@ def test_the_shipped_weights_stand_if_training_does_harm(recording, simulated, t
     ruinous = {"training": {"epochs": 1, "steps": 5, "rate": 0.3}}
     only = {"volumes": 2, "recognizer": False}
     cender.train(recording, labels=simulated, out=tmp_path, detector=ruinous, training=only)
-    folders = tmp_path, shipped_detector("dense").folder
+    folders = tmp_path, CHECKPOINTS / "default"
     torch.testing.assert_close(*(torch.load(f / "detector.pt", weights_only=True) for f in folders))
 
 
@@ -224,12 +225,14 @@ def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, confi
     positions = np.vstack([truth.positions, truth.positions[1] + 30 * np.eye(3)[0]])
     positions[0, 1] += 6
     edited = Points.unidentified(positions, truth.regions)
-    regions = multifield_example(worm.recording, 0, edited, multifield.detector, config)[1].regions
+    labelled = LabelledVolumes(worm.recording, 0, config.head, {0: edited}, 1)
+    regions = label_anchors(labelled, 0, multifield.detector)[1].regions
     assert set(regions.neuron) == set(range(len(positions)))
     assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 4
     assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
-    shipped = shipped_detector("dense").dense(config.detector)
-    sizes = build_example(worm.recording, 0, edited, shipped, config).example.sizes
+    (volume, hull), voxel = labelled.read(0), worm.recording.voxel_size
+    found = shipped_detector(config).nuclei(cutout := cut_out(volume, voxel, hull))
+    sizes = build_example(0, edited, volume, voxel, cutout, found, "auto").volume.sizes
     assert sizes[5, 1] == 1.5 * (truth.regions.neuron == 5).sum()
     assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.25)
 

@@ -19,26 +19,24 @@ from cender.benchmarks.datasets import simulate_scenes
 from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, average, count, number, percent
 from cender.benchmarks.timing import CPU, FEW_VOLUMES, MANY_VOLUMES, time_call, time_verb
 from cender.config import load_config
-from cender.core.paths import DETECTORS
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.base import detect_volume
 from cender.detection.dense.cutout import cut_out
-from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.votes import cluster_votes
+from cender.detection.dense.votes import cast_votes, cluster_votes
 from cender.evaluation.scores import VolumePair, score_centres, score_mutual_neighbours
 from cender.evaluation.watershed import detect_by_watershed
 from cender.geometry.assignment import match_closest_within
 from cender.head.search import find_head_axes, find_search_areas, weigh_neurons
 from cender.inputs.recording import open_recording
 from cender.inputs.table import load_neurons
-from cender.pipeline.detecting import finder_of
+from cender.pipeline.methods import MethodLoader
 from cender.simulation.randomization import sample_plane, sample_volume
 from cender.training.devices import inference
 from cender.verbs._job import start_job
-from cender.verbs._methods import MethodLoader
 
 Detect = Callable[[Array, VoxelSize], Points]
 
+DETECTORS = ("dense", "multifield", "curvature", "hessian")
 WATERSHED_SETTINGS = {"smoothing": 0.25, "level": 0.3}  # the best that `difficulty` finds
 MATCH_RADIUS = 3.0  # µm
 VARIED_ANIMALS = 60
@@ -49,8 +47,8 @@ CAMERA_PIXELS = {"pairs_high_snr": 0.16, "pairs_low_snr": 0.16, "ventralcord_low
 
 def _load_detector(name: str, **settings: object) -> Detect:
     with start_job("detect", {"detector.name": name, **settings}) as job:
-        finder = finder_of(MethodLoader(None).detector(job), job.config, CPU)
-    return inference(CPU)(partial(detect_volume, finder=finder, head=job.config.head))
+        detector = MethodLoader(None).load_detector(job)
+    return inference(CPU)(partial(detect_volume, detector=detector, head=job.config.head))
 
 
 def _run_watershed(volume: Array, voxel: VoxelSize) -> Points:
@@ -212,17 +210,16 @@ def measure_detection_speed(bench: Bench) -> Rows:
 
 def measure_stages(bench: Bench) -> Rows:
     """Time the default detector's stages, one after another on one core."""
-    with start_job("detect", {}) as job:
-        detector, head = MethodLoader(None).detector(job), job.config.head
-    assert isinstance(detector, DenseDetector)
+    config = load_config()
+    detector, head = timing.load_shipped(config.detector, config), config.head
     (path, volumes), stage = timing.simulate_frames(bench, MANY_VOLUMES), timing.StageTimer()
-    with open_recording(path, job.config) as recording, inference(CPU), timing.use_one_core():
+    with open_recording(path, config) as recording, inference(CPU), timing.use_one_core():
         for t in range(volumes):
             scene = stage("reading", recording.read, t, 0), recording.voxel_size
             hull = stage("finding the animal", find_search_areas, *scene, head)[0]
             cutout = stage("cutting it out", cut_out, *scene, hull)
             cells = stage("network", detector, cutout.image[None], [cutout.z_step])
-            votes = stage("judging", detector.votes, cutout, cells)
+            votes = stage("judging", cast_votes, detector.network, cutout, cells)
             found = stage("merging votes", cluster_votes, votes)
             positions = found.positions[found.weights >= detector.threshold]
             stage("choosing its neurons", weigh_neurons, positions, *scene, head)

@@ -14,12 +14,8 @@ from cender.benchmarks.timing import time_call
 from cender.config import load_config
 from cender.core.errors import VolumeError
 from cender.core.types import Points
-from cender.detection.dense.settings import DenseSettings
-from cender.detection.multifield.settings import MultiFieldSettings
 from cender.evaluation.scores import score_overlaps
-from cender.pipeline.detecting import neurons_of
-from cender.pipeline.detector_training import learn_detector
-from cender.pipeline.learning import Split
+from cender.pipeline.train import Split, train_detector
 from cender.training.devices import resolve_device
 from cender.training.fit import TrainingContext
 
@@ -47,14 +43,14 @@ def _train_and_score(
     full = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _is_on_cpu() else {}
     config = load_config(DETECTORS[name] | {"seed": seed} | (quick if bench.quick else full))
     c1 = sets["C1"]
-    assert isinstance(config.detector, DenseSettings | MultiFieldSettings) and c1.images
+    assert c1.images
     order = np.random.default_rng(seed).permutation(c1.times).tolist()
     trained, seen = bench.pick((TRAINING_VOLUMES, TRAINING_VOLUMES + VALIDATION_VOLUMES), (1, 2))
     split, device = Split(order[:trained], order[trained:seen]), resolve_device(config.device)
     context = TrainingContext(bench.cache_path("detector", name, seed), bench.scratch, device, seed)
     with c1.images() as recording:
-        inputs = recording, c1.tables.volumes(), split, config.detector, config, context
-        detector, training = time_call(learn_detector, *inputs)
+        inputs = recording, c1.tables.volumes(), split, config, context
+        detector, training = time_call(train_detector, *inputs)
     rows = []
     for scored, data in sets.items():
         assert data.images
@@ -63,7 +59,9 @@ def _train_and_score(
         truth = data.tables.volumes()
         with data.images() as recording:
             volumes = ((t, recording.read(t, 0)) for t in times)
-            found = neurons_of(volumes, recording.voxel_size, detector, config, device)
+            found = detector.detect(
+                volumes, recording.voxel_size, config.head, device, config.batch_size
+            )
             pairs = [
                 (Points.none() if isinstance(p, VolumeError) else p, truth[t]) for t, p in found
             ]

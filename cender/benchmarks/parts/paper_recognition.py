@@ -25,6 +25,7 @@ from cender.config import load_config
 from cender.core.errors import CenderError, import_extra
 from cender.core.types import UNKNOWN
 from cender.store.model import ModelFolder
+from cender.tracking.recognizer.module import Recognizer
 
 # The published top-1 accuracies: in one animal by training volumes, across animals, and of fDNC.
 WITHIN = {"C1": {30: 0.8825, 130: 0.9548}, "NeRVE": {80: 0.8410, 130: 0.8651}}
@@ -167,7 +168,7 @@ def _embed(bench: Bench, trial: Trial) -> Rows:
         raise UnavailableError(str(error).removesuffix(".")) from None
 
     model, data = ModelFolder.open(trial.train(bench)[0]), trial.data
-    recognizer = model.recognizer(load_config({"preset": "paper"}).recognizer)
+    recognizer = Recognizer.load(load_config({"preset": "paper"}).tracker, model)
     distances = pdist(recognizer.references().vectors, "cosine")
     order = leaves_list(linkage(distances, "average"))
     pairs = np.triu_indices(len(order), 1)

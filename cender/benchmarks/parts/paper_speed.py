@@ -11,12 +11,12 @@ from cender.config import load_config
 from cender.core.types import Array
 from cender.detection.multifield.anchors import build_anchors, decode_regions, propose_anchors
 from cender.detection.multifield.crop import Crop, crop_head, find_peaks
-from cender.detection.multifield.finder import MultifieldFinder
 from cender.head.search import find_search_areas
 from cender.inputs.recording import open_recording
-from cender.store.model import recognizer_source, shipped_detector
+from cender.store.model import ModelFolder
 from cender.tracking.recognizer.assignment import assign_ids
 from cender.tracking.recognizer.features import volume_features
+from cender.tracking.recognizer.module import Recognizer
 from cender.training.devices import inference
 
 # From the authors' saved notebook: a run of 50 volumes, mostly in several processes.
@@ -61,9 +61,9 @@ def measure_table_6(bench: Bench) -> Rows:
 def measure_figure_10(bench: Bench) -> Rows:
     (path, volumes), stage = timing.simulate_frames(bench, FEW_VOLUMES), timing.StageTimer()
     config, published = load_config({"preset": "paper"}), timing.build_untrained_detector(bench)
-    compact = shipped_detector("multifield").multifield(published.settings)
-    recognizer = recognizer_source("paper", None).recognizer(config.recognizer)
-    design, finder = compact.settings, MultifieldFinder(compact, config.merge)
+    compact = timing.load_shipped(config.detector.model_copy(update={"network": "compact"}), config)
+    recognizer = Recognizer.load(config.tracker, ModelFolder.shipped(config.tracker, "paper"))
+    design = compact.settings
     loading, anchoring, detecting, original, suppressing, merging, describing, naming = PUBLISHED_MS
 
     def read_head(t: int) -> tuple[Array, Array, Crop]:
@@ -85,7 +85,7 @@ def measure_figure_10(bench: Bench) -> Rows:
             output = stage(detecting, compact.outputs, anchors.fields)
             limits = compact.threshold, design.max_overlap
             regions = stage(suppressing, decode_regions, anchors, output, *limits)
-            points = stage(merging, finder.merged, [regions], crop)
+            points = stage(merging, compact.merge_slices, [regions], crop)
             features = stage(describing, volume_features, points, recognizer.settings)
             stage(naming, identify, features, points.ids)
         proposals = propose_anchors(volume, recording.voxel_size, hull, published.settings)

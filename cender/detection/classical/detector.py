@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cender.core.types import Array, Points, VoxelSize
+from cender.detection.base import Detector
 from cender.detection.classical.curvature import detect_by_curvature
 from cender.detection.classical.hessian import detect_by_hessian
 from cender.detection.classical.settings import CurvatureSettings, HessianSettings
 from cender.geometry.hulls import crop_to_hull, is_in_hull
 
 
-@dataclass(frozen=True)
-class ClassicalDetector:
+@dataclass
+class ClassicalDetector(Detector):
     settings: CurvatureSettings | HessianSettings
 
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:

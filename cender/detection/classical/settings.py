@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from cender.core.methods import MethodSettings
 from cender.core.settings import Fraction, Settings
 
 
@@ -45,7 +46,11 @@ class FitSettings(Settings):
     min_brightness: Fraction
 
 
-class CurvatureSettings(PreparationSettings):
+class ClassicalSettings(MethodSettings, PreparationSettings):
+    implementation = "cender.detection.classical.detector:ClassicalDetector"
+
+
+class CurvatureSettings(ClassicalSettings):
     name: Literal["curvature"]
     peak_spacing: PositiveFloat
     min_width: NonNegativeFloat
@@ -54,7 +59,7 @@ class CurvatureSettings(PreparationSettings):
     fit: FitSettings
 
 
-class HessianSettings(PreparationSettings):
+class HessianSettings(ClassicalSettings):
     name: Literal["hessian"]
     seed_spacing: PositiveFloat
     min_width: NonNegativeFloat

@@ -1,37 +1,56 @@
 """The default detector as a Lightning module."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
+from typing import Self
 
 import numpy as np
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
-from torch.nn import functional
 
-from cender.core.limits import require_few_peaks
+from cender.core.methods import DETECTOR, StoredModel, Weights
+from cender.core.progress import progress
+from cender.core.threads import thread_pool
 from cender.core.types import Array, Points, VoxelSize
-from cender.detection.dense.cutout import PIXEL, Cutout, cut_out
-from cender.detection.dense.data import Patch, TrainingVolume, random_patch, vote_targets
-from cender.detection.dense.network import CELL, UNIT_SIZE, Cells, DenseNetwork
+from cender.detection.base import Detection, Detector, restore_settings
+from cender.detection.dense.batching import BatchedDetection
+from cender.detection.dense.cutout import Cutout, cut_out
+from cender.detection.dense.data import TrainingVolume, random_patch
+from cender.detection.dense.examples import build_example, split_examples
+from cender.detection.dense.losses import vote_loss
+from cender.detection.dense.network import (
+    Cells,
+    DenseNetwork,
+    as_tensor,
+    computing_in,
+)
 from cender.detection.dense.settings import DenseSettings
-from cender.detection.dense.votes import Votes, cluster_votes, typical_nucleus
-from cender.detection.extents import build_regions
+from cender.detection.dense.votes import (
+    Votes,
+    cast_votes,
+    find_nuclei,
+    votes_to_neurons,
+)
+from cender.detection.labelled import LabelledVolumes
+from cender.detection.merging import MergeSettings
 from cender.evaluation.scores import score_centres
-from cender.training.devices import choose_dtype, to_device
+from cender.head.settings import HeadSettings
+from cender.training.devices import choose_dtype
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import BestEpochModule
 
 # A little under a half, since some of a nucleus's votes stray.
 DEFAULT_THRESHOLD = 0.4
 NUCLEI_PER_PATCH = 40  # roughly; brings the loss to about 1
+MIN_STEPS_FROM_SCRATCH = 2000
 
 log = logging.getLogger(__name__)
 
 
-class DenseDetector(BestEpochModule):
+class DenseDetector(BestEpochModule, Detector):
+    settings: DenseSettings
     batch_setting = "detector.training.patches"
 
     def __init__(self, settings: DenseSettings) -> None:
@@ -47,80 +66,78 @@ class DenseDetector(BestEpochModule):
     def threshold(self) -> float:
         return DEFAULT_THRESHOLD if self.settings.threshold is None else self.settings.threshold
 
-    @contextmanager
-    def precision(self) -> Iterator[torch.dtype]:
-        # A precision that the user asks for overrules a GPU's mixed one.
-        mixed = self.settings.precision == "auto"
-        with nullcontext() if mixed else torch.autocast(self.device.type, enabled=False):
-            yield choose_dtype(self.device, self.settings.precision)
-
     def forward(self, images: Array, z_steps: Sequence[float]) -> Cells:
-        with self.precision() as dtype:
-            return self.network(self.tensor(images), self.tensor(z_steps), dtype)
-
-    def tensor(self, values: Array | Sequence[float]) -> Tensor:
-        return to_device(torch.as_tensor(values, dtype=torch.float32), self.device)
+        device = self.device
+        with computing_in(self.settings.precision, device) as dtype:
+            return self.network(as_tensor(images, device), as_tensor(z_steps, device), dtype)
 
     @torch.no_grad()
-    def votes(self, cutout: Cutout, cells: Cells) -> Votes:
-        rows = cells.voters()
-        grid = np.array(cutout.image.shape) // [1, CELL, CELL]
-        index = np.column_stack(np.unravel_index(rows.cpu().numpy(), grid)[::-1])
-        side, spacing = np.array([CELL, CELL, 1]), np.array([PIXEL, PIXEL, cutout.z_step])
-        places = index * side + (side - 1) / 2 + cells.offsets[rows].cpu().numpy() / spacing
-        sizes = cells.log_sizes[rows].clamp(-1.5, 1.5).exp().cpu().numpy() * UNIT_SIZE
-        weights = cells.log_odds[rows].sigmoid().cpu().numpy().astype(float)
-        # What is typical depends on which are nuclei, and the reverse.
-        for _ in range(2):
-            typical = typical_nucleus(sizes, cutout.at(places), weights)
-            judged = self.network.rescore(cells, rows, self.tensor(typical[None]))
-            weights = judged.sigmoid().cpu().numpy().astype(float) + 1e-9
-        return Votes(cutout.in_volume(places), weights, sizes)
-
-    @torch.no_grad()
-    def _votes_alone(self, cutout: Cutout) -> Votes:
-        return self.votes(cutout, self(cutout.stacks, [cutout.z_step] * len(cutout.stacks)))
-
-    def _elected(self, votes: Votes) -> Votes:
-        found = cluster_votes(votes)
-        return found[found.weights >= self.threshold]
+    def _vote(self, cutout: Cutout) -> Votes:
+        cells = self(cutout.stacks, [cutout.z_step] * len(cutout.stacks))
+        return cast_votes(self.network, cutout, cells)
 
     def nuclei(self, cutout: Cutout) -> Votes:
-        return self._elected(self._votes_alone(cutout))
+        return find_nuclei(self._vote(cutout), self.threshold)
 
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
-        return self.neurons(self._votes_alone(cut_out(volume, voxel, hull)), volume, voxel)
+        votes = self._vote(cut_out(volume, voxel, hull))
+        return votes_to_neurons(votes, self.threshold, volume, voxel)
 
-    def neurons(self, votes: Votes, volume: Array, voxel: VoxelSize) -> Points:
-        require_few_peaks(len(votes.weights))
-        found = self._elected(votes)
-        # A single plane says nothing of depth, and no centre may leave the recording.
-        positions = found.positions.clip(0, (np.array(volume.shape[::-1]) - 1) * voxel)
-        scores = found.weights.clip(max=1)
-        regions = build_regions(positions, found.sizes, voxel.z, len(volume), scores)
-        return Points.unidentified(positions, regions)
+    def detect(
+        self,
+        volumes: Iterable[tuple[int, Array]],
+        voxel: VoxelSize,
+        head: HeadSettings,
+        device: torch.device,
+        batch_size: int,
+    ) -> Iterator[Detection]:
+        if device.type == "cpu":
+            yield from super().detect(volumes, voxel, head, device, batch_size)
+            return
+        network, precision = self.to(device).network, self.settings.precision
+        with thread_pool(batch_size) as (pool, _):
+            batched = BatchedDetection(
+                network, precision, self.threshold, voxel, head, batch_size, pool
+            )
+            yield from batched.detect(volumes)
 
-    def _loss(self, patches: Sequence[Patch]) -> Tensor:
-        """Summed over patches of one depth."""
-        cells = self(np.stack([p.image for p in patches]), [p.z_step for p in patches])
-        rows, shares, wanted = (
-            to_device(torch.from_numpy(a), self.device) for a in vote_targets(patches)
-        )
-        present = torch.zeros_like(cells.log_odds).index_add_(0, rows, shares).clamp_(max=1)
-        given = torch.cat([cells.offsets[rows], cells.log_sizes[rows]], dim=1)
-        misfit = functional.smooth_l1_loss(given, wanted, reduction="none", beta=0.1).sum(dim=1)
-        voters = cells.voters()
-        typical = self.tensor(np.stack([patch.typical for patch in patches]))
-        judged = self.network.rescore(cells, voters, typical[voters * len(patches) // len(present)])
-        trust = self.tensor([patch.background_weight for patch in patches])
-        trust = trust.repeat_interleave(len(present) // len(patches)).index_fill_(0, rows, 1)
-        surprise = functional.binary_cross_entropy_with_logits(
-            torch.cat([cells.log_odds, judged]),
-            torch.cat([present, present[voters]]),
-            torch.cat([trust, trust[voters]]),
-            reduction="sum",
-        )
-        return 0.7 * surprise + (misfit * shares).sum()
+    def describe_arithmetic(self, device: torch.device) -> str:
+        dtype = choose_dtype(device, self.settings.precision)
+        return f"cpu ({dtype})" if device.type == "cpu" else device.type
+
+    @classmethod
+    def load(cls, settings: DenseSettings, merge: MergeSettings, model: StoredModel) -> Self:
+        detector = cls(restore_settings(settings, model))
+        model.load(DETECTOR, detector.load_state_dict)
+        return detector.eval()
+
+    def to_weights(self) -> dict[str, Weights]:
+        return {DETECTOR: self.pack(self.settings, threshold=self.threshold)}
+
+    @classmethod
+    def fit(
+        cls,
+        settings: DenseSettings,
+        merge: MergeSettings,
+        labelled: LabelledVolumes,
+        shipped: StoredModel,
+        context: TrainingContext,
+    ) -> "DenseDetector":
+        pretrained, schedule = cls.load(settings, merge, shipped), settings.training
+        voxel, examples = labelled.recording.voxel_size, []
+        for t, labels in progress(labelled.labels.items(), "Cutting out the animal"):
+            volume, hull = labelled.read(t)
+            found = pretrained.nuclei(cutout := cut_out(volume, voxel, hull))
+            examples.append(build_example(t, labels, volume, voxel, cutout, found, schedule.labels))
+        training, validation = split_examples(examples, labelled.training_count, schedule.labels)
+        if schedule.pretrained and pretrained.settings.channels == settings.channels:
+            return train_dense(training, validation, settings, context, pretrained)
+        if schedule.epochs * schedule.steps < MIN_STEPS_FROM_SCRATCH:
+            log.warning(
+                "The detector starts from random weights, and needs a longer training than this, "
+                "such as detector.training.steps=1000 detector.training.rate=0.005."
+            )
+        return train_dense(training, validation, settings, context)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         # Processes that train together are seeded alike, and must draw different patches.
@@ -131,8 +148,11 @@ class DenseDetector(BestEpochModule):
             for examples in self.examples
             for index in rng.integers(len(examples), size=count)
         ]
-        depths = sorted({len(patch.image) for patch in patches})
-        losses = [self._loss([p for p in patches if len(p.image) == depth]) for depth in depths]
+        losses = []
+        for depth in sorted({len(patch.image) for patch in patches}):
+            stack = [patch for patch in patches if len(patch.image) == depth]
+            cells = self(np.stack([p.image for p in stack]), [p.z_step for p in stack])
+            losses.append(vote_loss(self.network, cells, stack))
         loss = torch.stack(losses).sum() / (count * NUCLEI_PER_PATCH)
         self.log_loss(loss, count)
         return loss
@@ -181,11 +201,11 @@ def train_dense(
     training: Sequence[TrainingVolume],
     validation: Sequence[TrainingVolume],
     settings: DenseSettings,
-    workspace: TrainingContext,
+    context: TrainingContext,
     start: DenseDetector | None = None,
 ) -> DenseDetector:
     """From the weights of `start`, which stand if no epoch beats them on the validation volumes."""
-    torch.manual_seed(workspace.seed)
+    torch.manual_seed(context.seed)
     detector, schedule = DenseDetector(settings), settings.training
     if start:
         detector.pretrained = start.state_dict()
@@ -198,7 +218,7 @@ def train_dense(
     detector.examples = [examples for examples in (volumes, planes) if examples]
     draws = (torch.arange(schedule.steps * schedule.patches),)
     scored = [validation] if validation else []
-    fit(detector, "detector", draws, scored, schedule.epochs, schedule.patches, workspace)
+    fit(detector, "detector", draws, scored, schedule.epochs, schedule.patches, context)
     if not validation:
         detector.average_with_pretrained()
     detector.examples, detector.pretrained = [], {}

@@ -4,15 +4,22 @@ Its 3D convolutions are each split into one within slices and one across them. B
 PyTorch, which has quick kernels for those on every device.
 """
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from cender.core.types import Array
+from cender.training.devices import choose_dtype, to_device
+
 CELL = 3  # pixels along a cell's side; a cell is one slice deep
 UNIT_SIZE = (2.8, 5.0)  # µm; the width and depth that have a log size of 0
-DIMMEST = 0.04  # of the volume's bright level; keeps noise from being scaled up without bound
+MIN_BRIGHTNESS = (
+    0.04  # of the volume's bright level; keeps noise from being scaled up without bound
+)
 EMPTY_LOG_ODDS = -6.0  # nearly every cell is empty
 VOTING_LOG_ODDS = -4.6  # below this a cell's vote is too small to count
 
@@ -89,15 +96,15 @@ def build_views(images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> tuple[Te
     nearby = functional.avg_pool2d(nearby, 3, 1, 1, count_include_pad=False)
     nearby = functional.interpolate(nearby, pixels.shape[2:4], mode="bilinear")[..., None]
     # Relative to its surroundings, a dim nucleus looks like a bright one.
-    relative = pixels / (2 * nearby + DIMMEST)
-    compressed = pixels.abs().add_(DIMMEST).mul_(0.25).rsqrt_().mul_(pixels)
+    relative = pixels / (2 * nearby + MIN_BRIGHTNESS)
+    compressed = pixels.abs().add_(MIN_BRIGHTNESS).mul_(0.25).rsqrt_().mul_(pixels)
     steps = (2 * z_steps - 2).view(-1, 1, 1, 1, 1).expand_as(nearby)
     views = torch.cat([view.to(dtype) for view in (relative, compressed, steps)], dim=4)
     return views.flatten(0, 1).permute(0, 3, 1, 2), pixels
 
 
 def _log_brightness(values: Tensor) -> Tensor:
-    return (values.clamp(min=0) + DIMMEST / 4).log()
+    return (values.clamp(min=0) + MIN_BRIGHTNESS / 4).log()
 
 
 @dataclass(frozen=True)
@@ -180,3 +187,14 @@ class DenseNetwork(nn.Module):
         nuclei, which may be far away, is it too small.
         """
         return cells.log_odds[rows] + self.judge(cells.evidence(rows, typical))[:, 0].float()
+
+
+def as_tensor(values: Array | Sequence[float], device: torch.device) -> Tensor:
+    return to_device(torch.as_tensor(values, dtype=torch.float32), device)
+
+
+@contextmanager
+def computing_in(precision: str, device: torch.device) -> Iterator[torch.dtype]:
+    """Yield the type for `detector.precision`. Any but auto overrules a GPU's mixed precision."""
+    with nullcontext() if precision == "auto" else torch.autocast(device.type, enabled=False):
+        yield choose_dtype(device, precision)

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from cender.core.methods import MethodSettings
 from cender.core.settings import Fraction, Settings
 
 
@@ -23,7 +24,11 @@ class DenseTraining(Settings):
     rate: PositiveFloat
 
 
-class DenseSettings(DenseDesign):
+class DenseSettings(DenseDesign, MethodSettings):
+    implementation = "cender.detection.dense.module:DenseDetector"
+    design, shipped = DenseDesign, "default"
+
+    name: Literal["dense"]
     threshold: Fraction | None
     precision: Literal["auto", "float32", "bfloat16"]
     training: DenseTraining

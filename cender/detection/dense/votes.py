@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 
-from cender.core.types import Array
-from cender.detection.dense.network import UNIT_SIZE
+from cender.core.limits import require_few_peaks
+from cender.core.types import Array, Points, VoxelSize
+from cender.detection.dense.cutout import PIXEL, Cutout
+from cender.detection.dense.network import CELL, UNIT_SIZE, Cells, DenseNetwork, as_tensor
+from cender.detection.extents import build_regions
 from cender.geometry.fitting import group_means
 
 VOTE_RADIUS = 1.4  # µm within which votes are for one nucleus
@@ -61,3 +65,37 @@ def typical_nucleus(sizes: Array, brightness: Array, weights: Array) -> Array:
     traits = np.column_stack([sizes, brightness])
     median, large = np.quantile(traits, [0.5, 0.85], 0, weights=weights, method="inverted_cdf")
     return np.append(median, large[0] / median[0])
+
+
+@torch.no_grad()
+def cast_votes(network: DenseNetwork, cutout: Cutout, cells: Cells) -> Votes:
+    """The votes of a cutout's cells, in the volume's µm."""
+    rows = cells.voters()
+    grid = np.array(cutout.image.shape) // [1, CELL, CELL]
+    index = np.column_stack(np.unravel_index(rows.cpu().numpy(), grid)[::-1])
+    side, spacing = np.array([CELL, CELL, 1]), np.array([PIXEL, PIXEL, cutout.z_step])
+    places = index * side + (side - 1) / 2 + cells.offsets[rows].cpu().numpy() / spacing
+    sizes = cells.log_sizes[rows].clamp(-1.5, 1.5).exp().cpu().numpy() * UNIT_SIZE
+    weights = cells.log_odds[rows].sigmoid().cpu().numpy().astype(float)
+    # What is typical depends on which are nuclei, and the reverse.
+    for _ in range(2):
+        typical = typical_nucleus(sizes, cutout.at(places), weights)
+        log_odds = network.rescore(cells, rows, as_tensor(typical[None], rows.device))
+        weights = log_odds.sigmoid().cpu().numpy().astype(float) + 1e-9
+    return Votes(cutout.in_volume(places), weights, sizes)
+
+
+def find_nuclei(votes: Votes, threshold: float) -> Votes:
+    """One vote for each nucleus whose votes add up to the threshold."""
+    found = cluster_votes(votes)
+    return found[found.weights >= threshold]
+
+
+def votes_to_neurons(votes: Votes, threshold: float, volume: Array, voxel: VoxelSize) -> Points:
+    require_few_peaks(len(votes.weights))
+    found = find_nuclei(votes, threshold)
+    # A single plane says nothing of depth, and no centre may leave the recording.
+    positions = found.positions.clip(0, (np.array(volume.shape[::-1]) - 1) * voxel)
+    scores = found.weights.clip(max=1)
+    regions = build_regions(positions, found.sizes, voxel.z, len(volume), scores)
+    return Points.unidentified(positions, regions)

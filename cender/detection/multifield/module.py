@@ -1,64 +1,57 @@
 """The multi-field detector as a Lightning module."""
 
+import logging
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import Self
 
 import numpy as np
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
-from torch.nn import functional
-from torchmetrics import Metric
 
-from cender.core.types import Array, Points, Regions
-from cender.detection.multifield.anchors import SCORE, Anchors, anchor_targets, decode_regions
+from cender.core.methods import DETECTOR, StoredModel, Weights
+from cender.core.types import Array, Points, Regions, VoxelSize
+from cender.detection.base import Detector, restore_settings
+from cender.detection.labelled import LabelledVolumes
+from cender.detection.merging import MergeSettings, merge_regions
+from cender.detection.multifield.anchors import (
+    anchor_targets,
+    build_anchors,
+    decode_regions,
+)
+from cender.detection.multifield.crop import Crop, crop_head, find_peaks
+from cender.detection.multifield.data import LabelledAnchors, flip_fields, label_all_anchors
+from cender.detection.multifield.losses import RegionF1, anchor_loss
 from cender.detection.multifield.network import build_network
-from cender.detection.multifield.settings import MultiFieldSettings
-from cender.geometry.boxes import find_region_hits
+from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
+from cender.geometry.boxes import mean_intensities
 from cender.training.devices import shared_batcher, to_device
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import BestEpochModule
 
 DEFAULT_THRESHOLD = 0.5
 ANCHORS_PER_PASS = {"compact": 512, "paper": 128}
+FIELD_VALUES_PER_BATCH = 50_000_000  # 22,000 peaks' worth with the shipped design
+
+log = logging.getLogger(__name__)
 
 
-class RegionF1(Metric):
-    """The pooled 2D F1 at each of several score thresholds."""
-
-    hits: Tensor
-    counted: Tensor
-
-    def __init__(self, thresholds: Array) -> None:
-        super().__init__()
-        self.thresholds = thresholds
-        for name in ("hits", "counted"):
-            self.add_state(name, torch.zeros(len(thresholds), dtype=torch.long), "sum")
-
-    def update(self, predicted: Regions, true: Regions) -> None:
-        passing = predicted.score >= self.thresholds[:, None]
-        hits = (passing & find_region_hits(predicted, true)).sum(axis=1)
-        self.hits += torch.as_tensor(hits, device=self.device)
-        self.counted += torch.as_tensor(passing.sum(axis=1) + len(true), device=self.device)
-
-    def compute(self) -> Tensor:
-        return 2 * self.hits / self.counted.clamp(min=1)
+def _split_peaks(peaks: Array, design: MultiFieldDesign) -> list[Array]:
+    """Runs of whole slices whose fields fit in memory."""
+    values = len(design.anchors) * design.channels * design.field_pixels**2
+    earlier = np.searchsorted(peaks[:, 0], peaks[:, 0])
+    return np.split(peaks, 1 + np.flatnonzero(np.diff(earlier * values // FIELD_VALUES_PER_BATCH)))
 
 
-def flip_fields(
-    fields: Tensor, targets: Tensor, x: bool, y: bool, swap: bool
-) -> tuple[Tensor, Tensor]:
-    """One of the eight flips and quarter turns, applied to fields and their targets alike."""
-    targets = targets * targets.new_tensor([1, -1 if x else 1, -1 if y else 1, 1, 1, 1])
-    fields = fields.flip([axis for axis, wanted in ((3, x), (2, y)) if wanted])
-    return (fields.transpose(2, 3), targets[:, [0, 2, 1, 4, 3, 5]]) if swap else (fields, targets)
-
-
-class MultiFieldDetector(BestEpochModule):
+class MultiFieldDetector(BestEpochModule, Detector):
+    settings: MultiFieldSettings
     batch_setting = "detector.training.batch_size"
 
-    def __init__(self, settings: MultiFieldSettings) -> None:
+    def __init__(self, settings: MultiFieldSettings, merge: MergeSettings) -> None:
         super().__init__()
-        self.settings = settings
+        self.settings, self.merge = settings, merge
         self.network = build_network(settings)
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         tried = np.arange(4, 17) / 20 if settings.threshold is None else [settings.threshold]
@@ -83,24 +76,70 @@ class MultiFieldDetector(BestEpochModule):
         )
         return torch.cat(parts).cpu().numpy()
 
-    def training_step(self, batch: list[Tensor]) -> Tensor:
-        training = self.settings.training
-        fields, targets = flip_fields(batch[0], batch[1], *(torch.rand(3) < 0.5).tolist())
-        output = self(fields)
-        score_loss = functional.binary_cross_entropy_with_logits(
-            output[:, SCORE], targets[:, SCORE]
+    def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
+        settings, found = self.settings, []
+        crop = crop_head(volume, voxel, hull, settings)
+        if not len(peaks := find_peaks(crop, settings.peaks)):
+            return Points.none()
+        for part in _split_peaks(peaks, settings):
+            anchors = build_anchors(part, crop, settings)
+            output = self.outputs(anchors.fields)
+            found.append(decode_regions(anchors, output, self.threshold, settings.max_overlap))
+            del anchors  # or two batches of fields would be in memory at once
+        return self.merge_slices(found, crop)
+
+    def merge_slices(self, found: list[tuple[Regions, Array | None]], crop: Crop) -> Points:
+        """Merge the regions and depths of each run of slices into neurons."""
+        regions = reduce(add, (regions for regions, _ in found))
+        known = [depths for _, depths in found if depths is not None]
+        intensities = mean_intensities(
+            crop.image,
+            np.rint(regions.z / crop.z_step).astype(int),
+            (regions.boxes - np.tile(crop.origin, 2)) / crop.pixel,
         )
-        error = output[:, 1:] - targets[:, 1 : output.shape[1]]
-        if training.box_loss == "l2":
-            penalty = error.square()
-        else:
-            penalty = functional.smooth_l1_loss(error, 0 * error, reduction="none", beta=0.05)
-        box_loss = (penalty.sum(dim=1) * (targets[:, SCORE] > 0)).mean()
-        loss = (1 - training.box_weight) * score_loss + training.box_weight * box_loss
+        # A single plane says nothing of depth, and no centre may leave the recording.
+        deepest = (len(crop.image) - 1) * crop.z_step
+        depths = np.concatenate(known).clip(0, deepest) if known else None
+        return merge_regions(regions, crop.z_step, self.merge, intensities, depths)
+
+    @classmethod
+    def load(cls, settings: MultiFieldSettings, merge: MergeSettings, model: StoredModel) -> Self:
+        if model.is_shipped and settings.network == "paper":
+            log.warning(
+                "No detector ships for preset=paper, so a compact network stands in. "
+                "`cender train preset=paper` makes one."
+            )
+        detector = cls(restore_settings(settings, model), merge)
+        model.load(DETECTOR, detector.load_state_dict)
+        return detector.eval()
+
+    def to_weights(self) -> dict[str, Weights]:
+        return {DETECTOR: self.pack(self.settings, threshold=self.threshold)}
+
+    @classmethod
+    def fit(
+        cls,
+        settings: MultiFieldSettings,
+        merge: MergeSettings,
+        labelled: LabelledVolumes,
+        shipped: StoredModel,
+        context: TrainingContext,
+    ) -> "MultiFieldDetector":
+        examples, count = label_all_anchors(labelled, settings), labelled.training_count
+        if settings.network == "paper" and context.device.type == "cpu":
+            log.warning(
+                "The published detector takes days to train on a CPU; "
+                "training.detector=false leaves it out."
+            )
+        return train_multifield(examples[:count], examples[count:], settings, merge, context)
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        fields, targets = flip_fields(batch[0], batch[1], *(torch.rand(3) < 0.5).tolist())
+        loss = anchor_loss(self(fields), targets, self.settings.training)
         self.log_loss(loss, len(fields))
         return loss
 
-    def validation_step(self, batch: tuple[Anchors, Points]) -> None:
+    def validation_step(self, batch: LabelledAnchors) -> None:
         anchors, truth = batch
         lowest, overlap = self.f1.thresholds.min(), self.settings.max_overlap
         regions, _ = decode_regions(anchors, self.outputs(anchors.fields), lowest, overlap)
@@ -130,16 +169,17 @@ class MultiFieldDetector(BestEpochModule):
 
 
 def train_multifield(
-    training: Sequence[tuple[Anchors, Points]],
-    validation: Sequence[tuple[Anchors, Points]],
+    training: Sequence[LabelledAnchors],
+    validation: Sequence[LabelledAnchors],
     settings: MultiFieldSettings,
-    workspace: TrainingContext,
+    merge: MergeSettings,
+    context: TrainingContext,
 ) -> MultiFieldDetector:
     """Learn from volumes' anchors and their true neurons, which must have regions."""
-    torch.manual_seed(workspace.seed)
-    detector, schedule = MultiFieldDetector(settings), settings.training
+    torch.manual_seed(context.seed)
+    detector, schedule = MultiFieldDetector(settings, merge), settings.training
     fields = np.concatenate([anchors.fields for anchors, _ in training], dtype=np.float16)
     targets = np.concatenate([anchor_targets(*volume, schedule) for volume in training])
     examples = torch.from_numpy(fields), torch.from_numpy(targets)
-    fit(detector, "detector", examples, validation, schedule.epochs, schedule.batch_size, workspace)
+    fit(detector, "detector", examples, validation, schedule.epochs, schedule.batch_size, context)
     return detector

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
 
+from cender.core.methods import MethodSettings
 from cender.core.settings import Fraction, Settings
 
 MAX_ANCHOR_SIDE = 6.0
@@ -68,7 +69,11 @@ class MultiFieldTraining(Settings):
     nucleus_size: tuple[PositiveFloat, PositiveFloat]
 
 
-class MultiFieldSettings(MultiFieldDesign):
+class MultiFieldSettings(MethodSettings, MultiFieldDesign):
+    implementation = "cender.detection.multifield.module:MultiFieldDetector"
+    design, shipped = MultiFieldDesign, "multifield"
+    implied_by = ("detector.", "merge.")  # commands from when it was the default keep working
+
     name: Literal["multifield"]
     threshold: Fraction | None
     max_overlap: Fraction

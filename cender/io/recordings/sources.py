@@ -23,16 +23,16 @@ MAX_DEPTH_UM = 200.0  # a worm is under 100 µm thick
 log = logging.getLogger(__name__)
 
 
-def check_depth(recording: Recording, axes: str, told: bool) -> None:
-    """Catch a plain stack that Fiji labelled wrongly. `told` is whether the user named the axes."""
+def check_depth(recording: Recording, axes: str, axes_given: bool) -> None:
+    """Catch a plain stack that Fiji labelled wrongly. Axes that the user gave are trusted more."""
     volumes, _, slices, *_ = recording.shape
     fix = "if it is a run of z-stacks, give reading.slices= for each"
     if (depth := (slices - 1) * recording.voxel_size.z) > MAX_DEPTH_UM:
         problem = f"A volume of {recording.name} would be {slices} slices and {depth:.0f} µm deep"
-        if not told:
+        if not axes_given:
             raise CenderError(f"{problem}; {fix}. If it is that deep, give axes={axes}.")
         log.warning("%s; %s.", problem, fix)
-    if slices == 1 < volumes and not told:
+    if slices == 1 < volumes and not axes_given:
         log.warning(
             "%s is read as %d volumes of one slice; %s. axes=%s silences this.",
             *(recording.name, volumes, fix, axes),

@@ -48,6 +48,8 @@ class MeanShiftSettings(SearchSettings):
 
 
 class ChainSettings(TrackerSettings):
+    implementation = "cender.tracking.chain.tracker:ChainTracker"
+
     name: Literal["chain"]
     method: Literal["triplets", "hungarian", "mean_shift"]
     candidates: CandidateSettings

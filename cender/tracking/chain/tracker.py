@@ -8,8 +8,7 @@ from scipy.ndimage import map_coordinates
 
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array, Points, VoxelSize
-from cender.traces.settings import TraceSettings
-from cender.tracking.base import Frame, Identities, Optics, TrackedFrame
+from cender.tracking.base import Frame, Identities, Optics, TrackedFrame, Tracker, TrackingInput
 from cender.tracking.chain.candidates import Candidates, ConfidenceMap
 from cender.tracking.chain.curve import curvatures, order_chain
 from cender.tracking.chain.matching import (
@@ -54,9 +53,12 @@ def _to_tracked_frame(
     return TrackedFrame(Points(positions, ids).select(inside), confidence[inside], columns)
 
 
-@dataclass(frozen=True)
-class ChainTracker:
+@dataclass
+class ChainTracker(Tracker):
     settings: ChainSettings
+
+    reads_images = True
+    expects_head = False  # a cord's neurons lie farther apart
 
     def _start(self, marks: Points) -> tuple[Chain, Array]:
         """The chain, and its ids in order."""
@@ -94,9 +96,6 @@ class ChainTracker:
         places[neurons], confidence[neurons] = given, 1
         return chain.correct(Sightings(places, confidence)), confidence
 
-    def measures(self, traces: TraceSettings) -> bool:
-        return False
-
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[TrackedFrame]:
         """A stack is projected along z. Neurons that are out of view are left out."""
         settings, frames = self.settings, iter(frames)
@@ -128,13 +127,14 @@ class ChainTracker:
             answer.ids[rows], answer.confidence[rows] = ids[seen], confidence[seen]
             yield answer
 
-    def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
+    def identify(self, input: TrackingInput) -> list[Identities]:
         """The chain is the ids of the first volume with two or more, or else the first volume."""
         if self.settings.method == "mean_shift":
             raise CenderError(
                 "tracker.method=mean_shift climbs in the images, which a table lacks; use "
                 "`cender run input=MOVIE neurons=MARKS`, or another tracker.method."
             )
+        volumes = list(input.volumes.values())
         start = next((index for index, points in enumerate(volumes) if points.labels > 1), 0)
         first = volumes[start]
         if first.labels < 2:

@@ -8,6 +8,8 @@ from cender.tracking.settings import TrackerSettings
 
 
 class CpdSettings(TrackerSettings):
+    implementation = "cender.tracking.cpd.tracker:CpdTracker"
+
     name: Literal["cpd"]
     template: NonNegativeInt | str | None
     straighten: bool

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cender.core.progress import progress
-from cender.core.types import UNKNOWN, Array, Points
+from cender.core.types import UNKNOWN, Array
 from cender.geometry.assignment import match_by_gain, match_probabilities
 from cender.geometry.coherent_drift import register_by_drift
 from cender.geometry.midline import HALF_TURN, straighten
-from cender.tracking.base import Identities
+from cender.tracking.base import Identities, Tracker, TrackingInput
 from cender.tracking.cpd.settings import CpdSettings
 from cender.tracking.sampling import sample_evenly
 
@@ -24,10 +24,9 @@ def _chamfer_distance(distances: Array) -> float:
     return float(distances.min(axis=0).mean() + distances.min(axis=1).mean())
 
 
-@dataclass(frozen=True)
-class CpdTracker:
+@dataclass
+class CpdTracker(Tracker):
     settings: CpdSettings
-    template: int | None = None  # the place of `settings.template` among the volumes
 
     def _distances(self, template: Array, cloud: Array) -> Array:
         """(N, M) from the cloud to the drifted template, in the heading that fits better."""
@@ -38,10 +37,10 @@ class CpdTracker:
             key=_chamfer_distance,
         )
 
-    def _choose_template(self, volumes: Sequence[Points], clouds: Sequence[Array]) -> Array:
-        if self.template is not None:
-            return clouds[self.template]
-        if max(labels := [points.labels for points in volumes]):
+    def _choose_template(self, input: TrackingInput, clouds: Sequence[Array]) -> Array:
+        if self.settings.template is not None:
+            return clouds[list(input.volumes).index(input.template_key(self.settings.template))]
+        if max(labels := [points.labels for points in input.volumes.values()]):
             return clouds[labels.index(max(labels))]
         some = [clouds[index] for index in sample_evenly(clouds, CANDIDATES)]
         return min(
@@ -56,9 +55,9 @@ class CpdTracker:
         answer.ids[rows], answer.confidence[rows] = columns, probabilities[rows, columns]
         return answer
 
-    def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
-        clouds = [points.positions for points in volumes]
+    def identify(self, input: TrackingInput) -> list[Identities]:
+        clouds = [points.positions for points in input.volumes.values()]
         if self.settings.straighten:
             clouds = [straighten(cloud) for cloud in clouds]
-        template = self._choose_template(volumes, clouds)
+        template = self._choose_template(input, clouds)
         return [self._match(self._distances(template, it)) for it in progress(clouds, "Drifting")]

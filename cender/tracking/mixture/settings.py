@@ -10,6 +10,8 @@ from cender.tracking.settings import TrackerSettings
 
 
 class MixtureSettings(TrackerSettings):
+    implementation = "cender.tracking.mixture.tracker:MixtureTracker"
+
     name: Literal["mixture"]
     pixel: PositiveFloat
     background_width: PositiveFloat

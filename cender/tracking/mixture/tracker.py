@@ -14,7 +14,7 @@ from cender.traces.fitting import fit_with_neighbours
 from cender.traces.measuring import Measurements
 from cender.traces.patches import Patches
 from cender.traces.settings import TraceSettings
-from cender.tracking.base import Frame, Identities, Optics, TrackedFrame
+from cender.tracking.base import Frame, Identities, Optics, TrackedFrame, Tracker, TrackingInput
 from cender.tracking.mixture.motion import (
     LEARNING_RATE,
     NeighbourModel,
@@ -178,9 +178,11 @@ def _replace_nan(volume: Array) -> Array:
     return np.where(finite, volume, np.median(volume[finite]) if finite.any() else 0)
 
 
-@dataclass(frozen=True)
-class MixtureTracker:
+@dataclass
+class MixtureTracker(Tracker):
     settings: MixtureSettings
+
+    reads_images = True
 
     def measures(self, traces: TraceSettings) -> bool:
         return traces.method == "fit" and traces.aperture == "sphere"
@@ -196,7 +198,7 @@ class MixtureTracker:
                 pursuit.advance(images[0], frame.marks or Points.none())
             yield pursuit.report(images, self.measures(optics.traces))
 
-    def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
+    def identify(self, input: TrackingInput) -> list[Identities]:
         raise CenderError(
             "tracker=mixture fits the images, which a table lacks; use `cender run "
             "input=RECORDING tracker=mixture`, with neurons=TABLE to start from your own neurons. "

@@ -9,6 +9,8 @@ from cender.tracking.settings import TrackerSettings
 
 
 class NerveSettings(TrackerSettings):
+    implementation = "cender.tracking.nerve.tracker:NerveTracker"
+
     name: Literal["nerve"]
     references: Annotated[int, Field(ge=2, le=300)]
     straighten: bool

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from cender.core.types import UNKNOWN, Points
 from cender.geometry.assignment import match_by_gain
-from cender.tracking.base import Identities
+from cender.tracking.base import Identities, Tracker, TrackingInput
 from cender.tracking.consensus import Tracks, find_consensus
 from cender.tracking.nerve.clusters import cluster_vectors
 from cender.tracking.nerve.settings import NerveSettings
@@ -47,12 +47,12 @@ def correct_by_consensus(
     return results
 
 
-@dataclass(frozen=True)
-class NerveTracker:
+@dataclass
+class NerveTracker(Tracker):
     settings: NerveSettings
 
-    def identify(self, volumes: Sequence[Points], rng: np.random.Generator) -> list[Identities]:
-        settings = self.settings
+    def identify(self, input: TrackingInput) -> list[Identities]:
+        settings, volumes = self.settings, list(input.volumes.values())
         clouds = [build_cloud(points, settings) for points in volumes]
         if settings.straighten:
             clouds = align_headings(clouds, settings)

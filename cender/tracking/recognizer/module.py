@@ -1,6 +1,7 @@
 """The recognition network as a Lightning module."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchmetrics import MeanMetric
 
+from cender.core.methods import RECOGNIZER, StoredModel, Weights
 from cender.core.types import UNKNOWN, Array, Points
 from cender.tracking.base import Identities
 from cender.tracking.recognizer.assignment import References, assign_ids
@@ -33,6 +35,16 @@ class Recognizer(BestEpochModule):
         self.classes = nn.Parameter(nn.init.xavier_uniform_(torch.empty(len(ids) + 1, settings.d)))
         self.top1 = MeanMetric()
         self.template: References | None = None
+
+    @classmethod
+    def load(cls, settings: Any, model: StoredModel) -> Self:
+        ids = np.array(model.entry(RECOGNIZER, "ids"), np.int64)
+        recognizer = cls(model.restore_design(RECOGNIZER, settings), ids)
+        model.load(RECOGNIZER, recognizer.load_state_dict)
+        return recognizer.eval()
+
+    def to_weights(self) -> dict[str, Weights]:
+        return {RECOGNIZER: self.pack(self.settings, ids=self.ids.tolist())}
 
     def forward(self, features: Tensor) -> Tensor:
         return functional.normalize(self.network(features.float()).float())
@@ -100,25 +112,25 @@ def fit_recognizer(
     recognizer: Recognizer,
     training: Sequence[Points],
     validation: Sequence[Points],
-    workspace: TrainingContext,
+    context: TrainingContext,
     layout: Array | None = None,
 ) -> None:
     """`layout`, the classes' straightened positions, fixes the heading that is learned."""
     settings, schedule = recognizer.settings, recognizer.settings.training
-    arrays = build_examples(training, recognizer.ids, settings, workspace.seed, layout)
+    arrays = build_examples(training, recognizer.ids, settings, context.seed, layout)
     examples = [torch.from_numpy(array) for array in arrays]
     scored = [(volume_features(points, settings), points.ids) for points in validation]
-    fit(recognizer, "recognizer", examples, scored, schedule.epochs, schedule.batch_size, workspace)
+    fit(recognizer, "recognizer", examples, scored, schedule.epochs, schedule.batch_size, context)
 
 
 def train_recognizer(
     training: Sequence[Points],
     validation: Sequence[Points],
     settings: RecognizerSettings,
-    workspace: TrainingContext,
+    context: TrainingContext,
 ) -> Recognizer:
     """From random weights, with a class for each of the user's ids."""
-    torch.manual_seed(workspace.seed)
+    torch.manual_seed(context.seed)
     recognizer = Recognizer(settings, learnable_ids(training, settings.training.min_presence))
-    fit_recognizer(recognizer, training, validation, workspace)
+    fit_recognizer(recognizer, training, validation, context)
     return recognizer

@@ -1,9 +1,10 @@
-"""Settings of stage 4; conf/tracker/cender.yaml explains each."""
+"""Settings of the default tracker; conf/tracker/cender.yaml explains each."""
 
 from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from cender.core.errors import CenderError
 from cender.core.settings import Fraction, Settings
 from cender.tracking.settings import TrackerSettings
 
@@ -41,6 +42,9 @@ class RecognizerTraining(Settings):
 
 
 class RecognizerSettings(TrackerSettings, RecognizerDesign):
+    implementation = "cender.tracking.shape.tracker:RecognizerTracker"
+    design = RecognizerDesign
+
     name: Literal["cender"]
     ids_from: Literal["auto", "model", "recording"]
     other_ids: bool
@@ -50,3 +54,29 @@ class RecognizerSettings(TrackerSettings, RecognizerDesign):
     discover: bool
     time: bool
     training: RecognizerTraining
+
+    @property
+    def uses_head_axes(self) -> bool:
+        return self.frame == "image_axes"
+
+    @property
+    def axes_setting(self) -> str:
+        return f"tracker.frame={self.frame}"
+
+    def check(self) -> None:
+        if self.training.copies and self.uses_head_axes:
+            raise CenderError(
+                "Perturbed copies have no image: set tracker.frame=neuron_axes or midline."
+            )
+
+    def choose_ids_from(self, model_has_ids: bool) -> str:
+        if self.ids_from == "model" and not model_has_ids:
+            raise CenderError("tracker.ids_from=model needs a model= trained on this animal's ids.")
+        if self.ids_from == "recording" or not model_has_ids:
+            return "recording"
+        if self.template is not None:
+            raise CenderError(
+                "tracker.template= starts new ids in place of the model's; leave it out, or add "
+                "tracker.ids_from=recording."
+            )
+        return "model"

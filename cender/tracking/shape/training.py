@@ -56,7 +56,7 @@ def train_on_animal(
     unlabelled: Sequence[Points],
     general: Recognizer,
     settings: RecognizerSettings,
-    workspace: TrainingContext,
+    context: TrainingContext,
 ) -> tuple[Recognizer, AnimalModel]:
     """`general` has not seen this animal. It gives the first census, and the first weights.
 
@@ -67,19 +67,19 @@ def train_on_animal(
         [Points(v.positions, np.where(np.isin(v.ids, ids), v.ids, UNKNOWN)) for v in volumes]
         for volumes in (training, validation)
     )
-    rng = np.random.default_rng(workspace.seed)
+    rng = np.random.default_rng(context.seed)
     sample = LearningSample.draw([*training, *validation, *unlabelled], rng)
     if not settings.adapt:
         sample = LearningSample(sample.labelled, [])
     census = learn_animal(sample, general, rng).identities
 
-    torch.manual_seed(workspace.seed)
+    torch.manual_seed(context.seed)
     recognizer = _initialise_recognizer(census, general, settings)
     examples = _collect_examples(
         training, [v for v in sample.others if not v.labels], census, general
     )
     scored = [Points(v.positions, find_columns(v.ids, census.ids)) for v in validation]
-    fit_recognizer(recognizer, examples, scored, workspace, layout=census.shape.mean)
+    fit_recognizer(recognizer, examples, scored, context, layout=census.shape.mean)
 
     census = replace(census, vectors=recognizer.references().vectors[:-1])
     recognizer.keep_classes(census.ids)

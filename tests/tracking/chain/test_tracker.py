@@ -5,6 +5,7 @@ import pytest
 import cender
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN
+from cender.tracking.base import TrackingInput
 from cender.tracking.chain.tracker import ChainTracker
 from tests.tracking.chain.scenes import (
     AS_PUBLISHED,
@@ -103,14 +104,16 @@ def test_detections_get_the_ids_of_the_chain_and_clutter_gets_none(chain, method
         rows = rng.permutation({0: [0, 1, 2, 3, 4, 5], 3: [0, 1, 3, 4, 5, 6]}.get(t, 7))
         volumes.append(points(places[rows], ids[rows] if t == labelled else [UNKNOWN] * len(rows)))
         expected += list(ids[rows])
-    answers = ChainTracker(changed(chain, method=method)).identify(volumes, rng)
+    answers = ChainTracker(changed(chain, method=method)).identify(
+        TrackingInput(dict(enumerate(volumes)))
+    )
     reversed_too = [[i if i == UNKNOWN else 5 - i for i in expected]] * (labelled is None)
     assert [i for answer in answers for i in answer.ids] in [expected, *reversed_too]
 
 
 def test_mean_shift_refuses_a_table(chain):
     with pytest.raises(CenderError, match="cender run"):
-        ChainTracker(changed(chain, method="mean_shift")).identify([points(ROW)], None)
+        ChainTracker(changed(chain, method="mean_shift")).identify(TrackingInput({0: points(ROW)}))
 
 
 def test_a_simulated_movie_gives_positions_curvature_and_activity(tmp_path):

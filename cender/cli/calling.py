@@ -1,0 +1,32 @@
+"""Calling a verb for the command line or a sweep, and printing what came of it."""
+
+from typing import Any
+
+import cender
+from cender.verbs._catalogue import DEMO_FOLDER
+
+
+def _print_summary(summary: dict[str, Any]) -> None:
+    width = max(18, *map(len, summary))
+    for name, value in summary.items():
+        if name.endswith("_from") or (name, value) == ("problem", None):
+            continue
+        if isinstance(value, dict):
+            value = ", ".join(f"{key}={item}" for key, item in value.items())
+        text = f"{value:.4f}" if isinstance(value, float) else "unknown" if value is None else value
+        unit = " µm (x, y, z)" if name == "voxel_size" and value else ""
+        origin = f", from {summary[f'{name}_from']}" if summary.get(f"{name}_from") else ""
+        print(f"{name:{width}} {text}{unit}{origin}")
+
+
+def call_verb(verb: str, arguments: dict[str, Any]) -> None:
+    if verb == "run":
+        from cender.verbs.run import run_recordings  # slow to import
+
+        run_recordings(arguments, keep_results=False)
+    elif isinstance(summary := getattr(cender, verb)(**arguments), dict):
+        _print_summary(summary)
+    if verb == "demo":
+        print(f"Open {arguments.get('out', DEMO_FOLDER)}/report.html")
+    elif "out" in arguments:
+        print(f"Wrote {arguments['out']}")

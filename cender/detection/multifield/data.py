@@ -1,0 +1,71 @@
+"""The multi-field detector's training data: anchors, their true boxes, and flips of both."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from cender.core.progress import progress
+from cender.core.types import Points
+from cender.detection.extents import build_regions
+from cender.detection.labelled import (
+    LabelledVolumes,
+    blank_volume_error,
+    drawn_regions,
+    require_labels_on_nuclei,
+)
+from cender.detection.multifield.anchors import Anchors, propose_anchors
+from cender.detection.multifield.settings import MultiFieldSettings
+from cender.geometry.boxes import iou, is_same_slice
+
+MIN_LABELS_ON_PEAKS = 0.6
+
+LabelledAnchors = tuple[Anchors, Points]
+"""A volume's anchors, and its true neurons with their regions."""
+
+
+def label_anchors(
+    labelled: LabelledVolumes, t: int, settings: MultiFieldSettings
+) -> LabelledAnchors:
+    """Labels that are centres alone get boxes of `detector.training.nucleus_size`."""
+    (volume, hull), labels, voxel = (
+        labelled.read(t),
+        labelled.labels[t],
+        labelled.recording.voxel_size,
+    )
+    if (anchors := propose_anchors(volume, voxel, hull, settings)) is None:
+        raise blank_volume_error(t)
+    drawn, size = drawn_regions(labels, t, voxel.z), np.array(settings.training.nucleus_size)
+    nominal = build_regions(labels.positions, size, voxel.z, len(volume))
+    regions = drawn + nominal[~np.isin(nominal.neuron, drawn.neuron)]
+    anchors = replace(anchors, fields=anchors.fields.astype(np.float16))
+    return anchors, replace(labels, regions=regions)
+
+
+def _fraction_on_peaks(examples: Sequence[LabelledAnchors], min_iou: float) -> float:
+    reached = 0
+    for anchors, truth in examples:
+        if regions := truth.regions:
+            overlap = iou(regions.boxes, anchors.boxes) * is_same_slice(regions.z, anchors.z)
+            reached += len(np.unique(regions.neuron[overlap.max(axis=1) >= min_iou]))
+    return reached / sum(len(truth) for _, truth in examples)
+
+
+def label_all_anchors(
+    labelled: LabelledVolumes, settings: MultiFieldSettings
+) -> list[LabelledAnchors]:
+    times = progress(labelled.labels, "Cutting out anchors")
+    examples = [label_anchors(labelled, t, settings) for t in times]
+    fraction = _fraction_on_peaks(examples, settings.training.positive_iou)
+    require_labels_on_nuclei(fraction, MIN_LABELS_ON_PEAKS)
+    return examples
+
+
+def flip_fields(
+    fields: Tensor, targets: Tensor, x: bool, y: bool, swap: bool
+) -> tuple[Tensor, Tensor]:
+    """One of the eight flips and quarter turns, applied to fields and their targets alike."""
+    targets = targets * targets.new_tensor([1, -1 if x else 1, -1 if y else 1, 1, 1, 1])
+    fields = fields.flip([axis for axis, wanted in ((3, x), (2, y)) if wanted])
+    return (fields.transpose(2, 3), targets[:, [0, 2, 1, 4, 3, 5]]) if swap else (fields, targets)

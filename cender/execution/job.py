@@ -1,0 +1,98 @@
+"""One command as it runs: its settings, and the output folders that record them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cender.config import Config
+from cender.core.paths import PathLike, as_path
+from cender.core.types import Recording
+from cender.core.version import __version__
+from cender.inputs.provenance import describe_source
+from cender.io.grid import Grid
+from cender.io.manifests import RESULTS
+from cender.store.digests import json_digest
+from cender.store.folders import claim_folder
+from cender.store.outputs import OutputFolder
+
+NO_EFFECT_ON_RESULTS = {
+    "overwrite",
+    "progress",
+    "device",
+    "batch_size",
+    "chunk_size",
+    "cluster",
+    "wandb",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    verb: str
+    sections: tuple[str, ...]  # the top-level settings that the verb takes
+    config: Config
+    overrides: dict[str, Any]  # the settings that the user gave, by dotted key
+    claims: ExitStack  # holds each output folder until the job ends
+
+    @contextmanager
+    def part(self) -> Iterator["Job"]:
+        """The job for one recording of many, whose folder is free again sooner."""
+        with ExitStack() as claims:
+            yield replace(self, claims=claims)
+
+    def result_settings(self) -> dict[str, Any]:
+        used = set(self.sections) - NO_EFFECT_ON_RESULTS
+        return self.config.model_dump(mode="json", include=used)
+
+    def output(
+        self,
+        out: PathLike,
+        names: tuple[str, ...],
+        sources: Mapping[str, Any],
+        manifest: str = RESULTS,
+        recording: Recording | None = None,
+        images: Mapping[str, Recording] | None = None,
+        **facts: Any,
+    ) -> OutputFolder:
+        """The checked folder for `names`, which will record the inputs, `facts` and settings.
+
+        `images` are those of the `sources` that are open as recordings, other than `recording`.
+        """
+        if recording is not None:
+            facts = {"recording": Grid.from_recording(recording).to_dict()} | facts
+        if "traces" in self.sections:
+            sources = {**sources, "beads": self.config.traces.beads}
+        opened = {"recording" if "recording" in sources else "input": recording, **(images or {})}
+        inputs = {
+            key: describe_source(source, opened.get(key))
+            for key, source in sources.items()
+            if source is not None
+        }
+        config = self.config.model_dump(mode="json", include=set(self.sections))
+        digests = {key: source.fingerprint.digest for key, source in inputs.items()}
+        record = {
+            "command": self.verb,
+            "inputs": {key: source.name for key, source in inputs.items()},
+            **facts,
+            "config": config,
+        }
+        self.claims.enter_context(claim_folder(as_path(out)))
+        output = OutputFolder(
+            as_path(out),
+            manifest,
+            names,
+            record,
+            job=json_digest([self.verb, __version__, digests, facts, self.result_settings()]),
+            inputs=[file for source in inputs.values() for file in source.files],
+            overwrite=self.config.overwrite,
+            fingerprints=[source.fingerprint for source in inputs.values()],
+        )
+        if subject := inputs.get("neurons", inputs.get("input")):
+            output.require_related(subject)
+        return output
+
+    def optional_output(
+        self, out: PathLike | None, *args: Any, **facts: Any
+    ) -> OutputFolder | None:
+        return None if out is None else self.output(out, *args, **facts)

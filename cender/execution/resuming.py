@@ -1,0 +1,129 @@
+"""Saving each step as it ends, so that a stopped run goes on where it was."""
+
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cender.config import Config
+from cender.core.errors import CenderError, SkippedVolumesError
+from cender.core.paths import as_path, atomic_write
+from cender.core.progress import progress
+from cender.core.results import Results
+from cender.core.steps import Tables
+from cender.core.types import Recording
+from cender.execution.cluster import Cluster, ClusterRunner
+from cender.execution.steps import LocalRunner, Runner, Step, StepResult
+from cender.inputs.recording import RecordingSource
+from cender.store.outputs import OutputFolder
+from cender.training.devices import resolve_device
+
+MAX_LISTED_SPANS = 5
+
+
+def _save(result: StepResult, path: Path) -> None:
+    tables = result.tables | {"": pd.DataFrame(result.messages, columns=["level", "text"])}
+    arrays: dict[str, Any] = {
+        f"{name}:{heading}": np.asarray(
+            column, None if pd.api.types.is_numeric_dtype(column) else str
+        )
+        for name, table in tables.items()
+        for heading, column in table.items()
+    }
+    path.parent.mkdir(exist_ok=True)
+    with atomic_write(path) as draft, draft.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _load(path: Path) -> StepResult | None:
+    """None if it is absent, or if its checksums show that a crash of the machine damaged it."""
+    columns: dict[str, dict[str, Any]] = {}
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            for key, values in arrays.items():
+                name, heading = key.split(":", 1)
+                columns.setdefault(name, {})[heading] = values
+        logged = columns.pop("")
+    except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+        return None
+    messages = list(zip(logged["level"].tolist(), logged["text"].tolist(), strict=True))
+    return StepResult({name: pd.DataFrame(table) for name, table in columns.items()}, {}, messages)
+
+
+def _format_spans(times: list[int]) -> str:
+    """Volumes in short, such as `3, 7-9`."""
+    runs = [[t for _, t in run] for _, run in groupby(enumerate(times), lambda p: p[1] - p[0])]
+    spans = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs]
+    return ", ".join(spans[:MAX_LISTED_SPANS]) + (", ..." if spans[MAX_LISTED_SPANS:] else "")
+
+
+@dataclass
+class StepCache:
+    """One recording's steps. Without a `folder`, none is saved."""
+
+    recording: Recording
+    runner: Runner
+    folder: Path | None = None
+    skipped: dict[int, str] = field(default_factory=dict)
+
+    def run(self, steps: Sequence[Step], title: str) -> list[Tables]:
+        """The tables of each step in turn, whether it was saved before or is run now."""
+        done = {step.name: result for step in steps if (result := self._restore(step))}
+        total = sum(step.volumes for step in steps)
+        before = sum(step.volumes for step in steps if step.name in done)
+        with progress(None, title, total=total, initial=before) as bar:
+            remaining = [step for step in steps if step.name not in done]
+            for step, result in self.runner.run(remaining, bar.update):
+                done[step.name] = result
+                self.skipped |= result.skipped
+                # A volume that could not be read, say from a network disk, is tried again.
+                if self.folder and not result.skipped:
+                    _save(result, self.folder / f"{step.name}.npz")
+        return [done[step.name].tables for step in steps]
+
+    def _restore(self, step: Step) -> StepResult | None:
+        result = _load(self.folder / f"{step.name}.npz") if self.folder else None
+        if result:
+            result.repeat_messages()
+        return result
+
+    def chunks(self, size: int) -> list[range]:
+        """The recording's volumes, `size` at a time."""
+        length = len(self.recording)
+        return [range(start, min(start + size, length)) for start in range(0, length, size)]
+
+    def raise_if_skipped(self, results: Results, output: OutputFolder | None) -> None:
+        if skipped := sorted(self.skipped):
+            kept = f"are in {output.path}" if output else "are this error's `results`"
+            raise SkippedVolumesError(
+                f"{len(skipped)} of the {len(self.recording)} volumes of {self.recording.name} had "
+                f"to be skipped (t = {_format_spans(skipped)}); the results of the rest {kept}. "
+                f"{self.skipped[skipped[0]]}",
+                results,
+            )
+
+
+@contextmanager
+def open_steps(
+    source: RecordingSource,
+    recording: Recording,
+    config: Config,
+    cluster: Cluster | None = None,
+    output: OutputFolder | None = None,
+) -> Iterator[StepCache]:
+    """Steps run here or on the cluster, and stay saved in `output` until the block succeeds."""
+    runner: Runner
+    if cluster is None:
+        runner = LocalRunner(recording, resolve_device(config.device))
+    elif isinstance(source, np.ndarray):
+        raise CenderError("A cluster's workers read the recording themselves; give it as a file.")
+    else:
+        runner = ClusterRunner(cluster, as_path(source), recording, config)
+    with output.unfinished() if output else nullcontext() as folder:
+        yield StepCache(recording, runner, folder)

@@ -1,0 +1,104 @@
+"""The last stage of a run: measuring the identified neurons, and making their traces."""
+
+import logging
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from cender.config import Config
+from cender.core.errors import CenderError
+from cender.core.paths import as_path
+from cender.core.results import Results
+from cender.core.types import Recording
+from cender.execution.resuming import StepCache
+from cender.execution.steps import Step
+from cender.geometry import affine
+from cender.inputs.recording import measured_channels
+from cender.io.point_pairs import read_beads
+from cender.store.digests import json_digest, table_digest
+from cender.traces.activity import compute_traces, decode_flags, warn_of_empty_samples
+from cender.traces.calibration import Calibration
+from cender.traces.settings import TraceSettings
+from cender.traces.tables import (
+    ChannelMap,
+    calibrate_step,
+    describe_map,
+    list_samples,
+    measure_chunk,
+    sample_neurons,
+)
+
+MAX_BEAD_ERROR = 1.0  # µm from where the map puts it
+
+log = logging.getLogger(__name__)
+
+
+def load_channel_map(settings: TraceSettings, recording: Recording) -> ChannelMap | None:
+    """The map that the user gave or that their beads give; None if it is to be estimated."""
+    if not settings.beads:
+        if settings.transform == "auto":
+            return None
+        return np.array(settings.transform or affine.IDENTITY), {}
+    sheet, reference, activity = read_beads(as_path(settings.beads), recording.extent)
+    transform = affine.fit_affine(reference, activity)
+    residuals = affine.measure_residuals(transform, reference, activity)
+    if residuals.max() > MAX_BEAD_ERROR:
+        raise CenderError(
+            f"{sheet.name}, line {sheet.cells.index[residuals.argmax()]}: this bead is "
+            f"{residuals.max():.1f} µm from where the map of all {len(residuals)} puts it. Check "
+            "that each line has one bead in both channels, and that they are spread over the image."
+        )
+    return transform, describe_map(transform, reference, activity)
+
+
+def require_measurable(recording: Recording, config: Config) -> None:
+    """A wrong channel or table of beads should fail before the long work."""
+    measured_channels(recording, config.channels)
+    load_channel_map(config.traces, recording)
+
+
+def calibrate_recording(
+    steps: StepCache, neurons: pd.DataFrame, channels: dict[str, int], config: Config
+) -> pd.DataFrame:
+    """The table of the nuclei's size and the channels' map, from a few of the neurons' volumes."""
+    sample, given = sample_neurons(neurons), load_channel_map(config.traces, steps.recording)
+    name = f"calibrated-{len(channels)}-{table_digest(sample)[:16]}"
+    step = Step(name, partial(calibrate_step, sample, channels, given))
+    return steps.run([step], "Calibrating")[0]["calibration"]
+
+
+def _measure_recording(steps: StepCache, tracked: Results, config: Config) -> Results:
+    regions = None if config.traces.aperture == "sphere" else tracked.regions
+    if config.traces.aperture != "sphere" and regions is None:
+        log.warning("These neurons have no regions, so each is measured in a sphere.")
+    samples, planned = list_samples(tracked.neurons, tracked.filled, config.traces), list[Step]()
+    channels = measured_channels(steps.recording, config.channels)
+    calibration = calibrate_recording(steps, samples, channels, config)
+    shared = channels, Calibration.from_table(calibration), config.traces, config.batch_size
+    for chunk in steps.chunks(config.chunk_size):
+        rows = samples.iloc[slice(*samples["t"].searchsorted([chunk.start, chunk.stop]))]
+        if len(rows) or not planned:  # even a table without rows has its columns
+            boxes = None if regions is None else regions[regions["t"].between(chunk[0], chunk[-1])]
+            digests = [table_digest(t) for t in (rows, boxes, calibration) if t is not None]
+            name = f"measured-{chunk.start}-{json_digest(digests)[:16]}"
+            task = partial(measure_chunk, rows, boxes, *shared)
+            planned.append(Step(name, task, rows["t"].nunique()))
+    chunks = [tables["intensities"] for tables in steps.run(planned, "Measuring")]
+    return Results(intensities=pd.concat(chunks, ignore_index=True), calibration=calibration)
+
+
+def extract_traces(steps: StepCache, tracked: Results, config: Config) -> Results:
+    """The traces and intensities of the neurons with an id. A tracker's own intensities stand."""
+    measured = (
+        _measure_recording(steps, tracked, config) if tracked.intensities is None else tracked
+    )
+    intensities, t = decode_flags(measured.intensities), np.arange(len(steps.recording))
+    warn_of_empty_samples(intensities, config.traces)
+    traces, rate = compute_traces(intensities, len(t), config.traces), steps.recording.rate
+    return Results(
+        traces=(traces.round(4) + 0.0).reset_index(),
+        intensities=intensities,
+        times=pd.DataFrame({"t": t, "seconds": (t / rate).round(6)}) if rate else None,
+        calibration=measured.calibration,
+    )

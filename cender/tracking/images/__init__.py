@@ -1,0 +1,1 @@
+"""Following neurons in the pixels, for any tracker that reads the images."""

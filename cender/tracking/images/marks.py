@@ -1,0 +1,96 @@
+"""What a tracker that reads the images starts from: one volume's neurons, and any corrections.
+
+Marks are a points table with a `role` for each row.
+"""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from cender.core.edits import Edits
+from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN
+from cender.io.tables import ELLIPSOID, XYZ, NeuronTables
+from cender.tracking.edits import apply_edits
+
+START, CORRECTION, ABSENT = "start", "correction", "absent"
+KEPT_COLUMNS = ["t", "id", *XYZ, "role", "name", *ELLIPSOID]
+
+log = logging.getLogger(__name__)
+
+
+def start_volume(marks: pd.DataFrame) -> int:
+    return int(marks.loc[marks["role"] == START, "t"].min())
+
+
+def _keys(table: pd.DataFrame) -> pd.MultiIndex:
+    return pd.MultiIndex.from_frame(table[["t", "id"]])
+
+
+def assign_roles(table: pd.DataFrame, corrections: bool) -> pd.DataFrame:
+    """The first volume's rows, and any later ones that are `corrections`."""
+    first = table["t"] == table["t"].min()
+    return table.assign(role=np.where(first, START, CORRECTION))[first | corrections]
+
+
+def _apply_edits_to_marks(marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits) -> pd.DataFrame:
+    """`shown` are the neurons that the person edited."""
+    edited, start = apply_edits(NeuronTables(shown), edits), start_volume(marks)
+    now = edited.tables.neurons
+    cleared = edited.fixed & (now["id"] == UNKNOWN)
+    new = now[~cleared & (edited.fixed | (now["t"] == start)) & now["t"].isin(edits)]
+    # An id that another took the place of is neither marked nor absent, and is sought again.
+    still_there = _keys(now.assign(id=edited.earlier_ids)[~cleared]).union(_keys(new))
+    named = shown[shown["t"].isin(edits) & (shown["id"] != UNKNOWN)]
+    absent = named[~_keys(named).isin(still_there) & (named["t"] != start)]
+    outdated = _keys(marks).isin(_keys(named).difference(_keys(now)))
+    kept = marks[~outdated & ~((marks["t"] == start) & (start in edits))]
+    new = new.assign(role=np.where(new["t"] == start, START, CORRECTION))
+    marks = pd.concat([kept, new, absent.assign(role=ABSENT)], ignore_index=True)
+    return marks[~_keys(marks).duplicated("last") | (marks["id"] == UNKNOWN)]
+
+
+def _number_marks(marks: pd.DataFrame) -> pd.DataFrame:
+    """Each neuron of the start gets an id. Other marks must have one of those, or its name."""
+    first, ids = (marks["role"] == START).to_numpy(), marks["id"].to_numpy(np.int64, copy=True)
+    unnamed = first & (ids == UNKNOWN)
+    ids[unnamed] = ids.max() + 1 + np.arange(unnamed.sum())
+    if "name" in marks:
+        names = marks["name"].replace("", None)
+        by_name = pd.Series(ids, names)[first & names.notna().to_numpy()]
+        by_name = by_name[~by_name.index.duplicated(keep=False)]
+        ids = np.where(ids == UNKNOWN, names.map(by_name).fillna(UNKNOWN).astype(np.int64), ids)
+    if (unknown := ~np.isin(ids, ids[first])).any():
+        log.warning(
+            "%d mark(s), from t=%d, are left out: tracking starts at t=%d, which lacks their id.",
+            *(unknown.sum(), marks["t"][unknown].min(), start_volume(marks)),
+        )
+    marks = marks.assign(id=ids)[~unknown]
+    return marks[~_keys(marks).duplicated("last")].sort_values("t", kind="stable")
+
+
+def labels_to_table(edits: Edits) -> pd.DataFrame:
+    """The neurons that the edits hold, where there are no results to lay them over."""
+    nothing = pd.DataFrame({"t": [0], "id": 0, **dict.fromkeys(XYZ, 0.0)})[:0]
+    return apply_edits(NeuronTables(nothing), edits).tables.neurons
+
+
+def complete_marks(
+    marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits, tracker: str
+) -> pd.DataFrame:
+    """The marks, each with an id, after the edits that a person made to the neurons `shown`."""
+    if edits and len(marks):
+        marks = _apply_edits_to_marks(marks, shown, edits)
+    if not (marks["role"] == START).any():
+        raise CenderError(f"tracker={tracker} has no neuron to start from; mark some.")
+    marks = _number_marks(marks).reset_index(drop=True)
+    return marks[[name for name in KEPT_COLUMNS if name in marks]]
+
+
+def add_names(neurons: pd.DataFrame, marks: pd.DataFrame) -> pd.DataFrame:
+    """Give each id the first name that any of its marks has."""
+    if "name" not in marks:
+        return neurons
+    named = marks[marks["name"].fillna("") != ""].sort_values("t").drop_duplicates("id")
+    return neurons.assign(name=neurons["id"].map(named.set_index("id")["name"]).fillna(""))

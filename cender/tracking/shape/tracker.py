@@ -1,0 +1,171 @@
+"""tracker=cender: the recognizer, with the shape model wherever that can be used."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cender.core.methods import ANIMAL, StoredModel, Weights
+from cender.core.types import Array, Points
+from cender.tracking.base import Identities, Tracker, TrackingInput, Volumes
+from cender.tracking.recognizer.module import Recognizer, train_recognizer
+from cender.tracking.recognizer.settings import RecognizerSettings
+from cender.tracking.recognizer.template import choose_template, template_references
+from cender.tracking.shape.animal import (
+    AnimalModel,
+    LearningSample,
+    adapt_animal,
+    animal_from_tensors,
+    animal_to_tensors,
+    has_conflicting_ids,
+    identify_volumes,
+    learn_animal,
+    number_identities,
+)
+from cender.tracking.shape.training import train_on_animal
+from cender.training.fit import TrainingContext
+from cender.training.trainer import predict
+
+VOLUMES_PER_BATCH = 32
+MAX_NEURONS_FOR_SHAPE = 600  # neurons in a typical volume: twice a whole animal's
+
+log = logging.getLogger(__name__)
+
+
+def _warn_of_another_animal() -> None:
+    log.warning(
+        "A typical volume fits the model's identities poorly. If this is another animal than it "
+        "was trained on, add tracker.ids_from=recording."
+    )
+
+
+def _can_use_shape_model(volumes: Sequence[Points], settings: RecognizerSettings) -> bool:
+    """Whether it is asked for and can be used. Otherwise the network alone assigns."""
+    if settings.assignment != "shape":
+        return False
+    if settings.frame != "midline":
+        log.warning("The shape model needs tracker.frame=midline, so the network works alone.")
+        return False
+    if np.median([len(points) for points in volumes]) > MAX_NEURONS_FOR_SHAPE:
+        log.warning(
+            "Volumes have over %d neurons, too many for the shape model; the network works alone.",
+            MAX_NEURONS_FOR_SHAPE,
+        )
+        return False
+    return True
+
+
+def _first_free_id(volumes: Volumes, *more: Array) -> int:
+    return max(int(ids.max()) for ids in (*(v.ids for v in volumes.values()), *more)) + 1
+
+
+class RecognizerTracker(Tracker):
+    settings: RecognizerSettings
+    keeps_given_ids = True
+
+    def __init__(self, recognizer: Recognizer, ids_from: str, animal: AnimalModel | None) -> None:
+        """`animal` is the one that the recognizer was trained on, if the ids are from the model."""
+        self.recognizer, self.ids_from, self.animal = recognizer, ids_from, animal
+        self.settings, self.labelled = recognizer.settings, animal.labelled if animal else []
+
+    def identify(self, input: TrackingInput) -> list[Identities]:
+        volumes, settings = list(input.volumes.values()), self.settings
+        lacks_axes = settings.uses_head_axes and volumes[0].axes is None
+        if lacks_axes or (settings.uses_regions and not volumes[0].regions):
+            log.warning(
+                "The recognizer learned from regions or image axes that this input lacks, so it "
+                "will be less accurate. Give the whole results folder."
+            )
+        can_learn = self.animal or self.ids_from == "recording"
+        if can_learn and _can_use_shape_model(volumes, settings):
+            return self._identify_by_shape(input)
+        return self._identify_by_network(input)
+
+    def _chosen_template(self, input: TrackingInput) -> Points | None:
+        if self.settings.template is None:
+            return None
+        return (input.hints or input.volumes)[input.template_key(self.settings.template)]
+
+    def _identify_by_network(self, input: TrackingInput) -> list[Identities]:
+        recognizer, volumes = self.recognizer, list(input.volumes.values())
+        recognizer.template = None
+        if self.ids_from == "recording":
+            hints = input.hints or input.volumes
+            template, candidates = self._chosen_template(input), list(hints.values())
+            template = template or candidates[choose_template(candidates, recognizer)]
+            recognizer.template = template_references(template, _first_free_id(hints), recognizer)
+        answers = predict(recognizer, volumes, VOLUMES_PER_BATCH, input.device, "Identifying")
+        confident = np.median([(answer.confidence > 0.5).sum() for answer in answers])
+        if self.ids_from == "model" and confident < 0.5 * len(recognizer.ids):
+            _warn_of_another_animal()
+        return answers
+
+    def _prepare_animal(self, input: TrackingInput) -> AnimalModel:
+        """The model's animal adapted to the input, or one learned from the input alone."""
+        recognizer, animal, rng = self.recognizer, self.animal, np.random.default_rng(input.seed)
+        sample = LearningSample.draw(list((input.hints or input.volumes).values()), rng)
+        if animal is None:
+            return learn_animal(sample, recognizer, rng, self._chosen_template(input))
+        if has_conflicting_ids(animal, sample.labelled, recognizer):
+            log.warning(
+                "Most ids in the input disagree with the model's, but are kept. If they are from "
+                "another run, add tracker.anchors=false."
+            )
+            return animal
+        if (adapted := adapt_animal(animal, sample, recognizer, rng)) is None:
+            _warn_of_another_animal()
+        return adapted or animal
+
+    def _identify_by_shape(self, input: TrackingInput) -> list[Identities]:
+        animal, volumes = self._prepare_animal(input), list(input.volumes.values())
+        if input.hints:  # they say what each id means, but are no examples to follow
+            examples = LearningSample.draw(volumes, np.random.default_rng(input.seed)).labelled
+            animal = replace(animal, labelled=[*self.labelled, *examples])
+        ids = animal.identities.ids
+        if self.ids_from == "recording" or self.settings.other_ids:
+            ids = number_identities(animal.identities, _first_free_id(input.volumes, ids))
+        times = np.array(list(input.volumes)) if input.timed and self.settings.time else None
+        return list(identify_volumes(volumes, times, animal, ids, self.recognizer))
+
+    @classmethod
+    def load(cls, settings: RecognizerSettings, model: StoredModel, ids_from: str) -> Self:
+        recognizer = Recognizer.load(settings, model)
+        animal = model.load(ANIMAL, animal_from_tensors) if ANIMAL in model else None
+        return cls(recognizer, ids_from, animal)
+
+    def to_weights(self) -> dict[str, Weights]:
+        parts, animal = self.recognizer.to_weights(), self.animal
+        if animal:
+            entry = {"identities": len(animal.identities), "volumes": animal.volumes}
+            parts[ANIMAL] = Weights(entry, animal_to_tensors(animal))
+        return parts
+
+    @classmethod
+    def fit(
+        cls,
+        settings: RecognizerSettings,
+        training: Sequence[Points],
+        validation: Sequence[Points],
+        unlabelled: Sequence[Points],
+        shipped: StoredModel,
+        context: TrainingContext,
+    ) -> Self:
+        # The model records what it really learned from, so that it is later given the same.
+        volumes = [*training, *validation]
+        if settings.uses_head_axes and not any(points.axes for points in volumes):
+            settings = settings.model_copy(update={"frame": "neuron_axes"})
+        if settings.training.copies or not all(points.regions for points in volumes):
+            settings = settings.model_copy(
+                update={"density_from": "centres", "knn_from": "centres"}
+            )
+        if not _can_use_shape_model(training, settings):
+            return cls(train_recognizer(training, validation, settings, context), "model", None)
+        general = Recognizer.load(settings, shipped)
+        with threadpool_limits(1, "blas"):
+            recognizer, animal = train_on_animal(
+                training, validation, unlabelled, general, settings, context
+            )
+        return cls(recognizer, "model", animal)
