@@ -106,7 +106,19 @@ def _measure_part(part: Part, store: TableStore, data: Path, cache: Path, config
 
 
 def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -> Path:
-    """Measure the parts that `out` lacks. Returns the page, which shows all that it has."""
+    """Measure the published tables and our comparisons. Parts that `out` has are kept.
+
+    Args:
+        out: The folder for the page, its tables and its figures.
+        data: The folder of data sets (data/README.md); by default CENDER_DATA, or else `data`.
+        **settings: Any that `cender benchmark --help` lists, such as `quick=True`.
+
+    Returns:
+        The path of the page, which shows every part measured so far.
+
+    Example:
+        >>> page = cender.benchmark(parts=["table-4", "names"], data="data", out="bench")
+    """
     folder = as_path(data or os.environ.get("CENDER_DATA") or "data")
     if data and not folder.is_dir():
         raise CenderError(f"data={data} is not a folder; see data/README.md for its layout.")

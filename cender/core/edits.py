@@ -20,7 +20,7 @@ class Origin(StrEnum):
 
 
 class IdSource(StrEnum):
-    """Who answers for a neuron's id."""
+    """Who gave a neuron its id."""
 
     GUESSED = "guessed"  # the tracker, which may change it or give one
     ACCEPTED = "accepted"  # the person, by checking the volume

@@ -8,7 +8,15 @@ import pandas as pd
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """Each table is the CSV file of the same name (docs/files.md), or None if the verb has none."""
+    """The tables that a verb returns. Each is a DataFrame, or None if the verb has none.
+
+    Each is saved as the CSV file of the same name, whose columns docs/files.md describes.
+    `ids_from` says whether the ids are those of the "model", or were learned from the "recording".
+
+    Example:
+        >>> list(cender.detect("worm.tif").tables())
+        ['neurons', 'regions', 'axes']
+    """
 
     neurons: pd.DataFrame | None = None
     regions: pd.DataFrame | None = None
@@ -25,7 +33,8 @@ class Results:
     id_names: pd.DataFrame | None = None
     named_traces: pd.DataFrame | None = None
     neuropal: pd.DataFrame | None = None
-    ids_from: str | None = None  # "model" or "recording", where the verb gave identities
+    ids_from: str | None = None
 
     def tables(self) -> dict[str, Any]:
-        return {name: it for name, it in vars(self).items() if isinstance(it, pd.DataFrame)}
+        """The tables that are not None, by name."""
+        return {k: table for k, table in vars(self).items() if isinstance(table, pd.DataFrame)}

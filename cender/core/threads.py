@@ -14,10 +14,10 @@ T = TypeVar("T")
 
 
 @contextmanager
-def thread_pool(most: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
-    """The cores, shared among at most so many threads. Volumes divide better than layers do."""
+def thread_pool(max_threads: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
+    """Share the cores among the threads: a volume for each is quicker than a layer for all."""
     cores, opencv_threads = torch.get_num_threads(), cv2.getNumThreads()
-    count = min(most, cores)
+    count = min(max_threads, cores)
     pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(cores // count,))
     try:
         cv2.setNumThreads(cores // count)
@@ -30,13 +30,13 @@ def thread_pool(most: int) -> Iterator[tuple[ThreadPoolExecutor, int]]:
 
 
 def map_in_threads(
-    work: Callable[..., T], arguments: Iterable[tuple[Any, ...]], most: int
+    function: Callable[..., T], arguments: Iterable[tuple[Any, ...]], max_threads: int
 ) -> Iterator[T]:
-    """The work's results. Arguments are taken only just ahead of it, since volumes are large."""
+    """Yield the results in order. Arguments are taken only just ahead, as volumes are large."""
     waiting: deque[Future[T]] = deque()
-    with thread_pool(most) as (pool, count):
-        for each in arguments:
-            waiting.append(pool.submit(work, *each))
+    with thread_pool(max_threads) as (pool, count):
+        for item in arguments:
+            waiting.append(pool.submit(function, *item))
             if len(waiting) > count:
                 yield waiting.popleft().result()
         for future in waiting:

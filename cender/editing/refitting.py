@@ -38,8 +38,7 @@ def to_covariance(ellipsoid: Sequence[float]) -> Array:
 def _load_settings() -> CurvatureSettings:
     """Load detector=curvature without slice alignment, since the user sees unaligned slices."""
     settings = load_config({"detector": "curvature", "detector.alignment.enabled": False}).detector
-    assert isinstance(settings, CurvatureSettings)
-    return settings
+    return CurvatureSettings(**dict(settings))
 
 
 def _fit(prepared: PreparedVolume, centres: Array) -> Mixture:

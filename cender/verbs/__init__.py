@@ -1,1 +1,1 @@
-"""One module for each verb. The command line and the Python API both call these."""
+"""One module for each verb, for the command line and Python alike. Helpers start with _."""

@@ -37,12 +37,12 @@ class Verb:
     example: str
     required: dict[str, str]  # paths, with what each is
     optional: dict[str, str]
-    own: tuple[str, ...] = ()  # settings beside the common ones
+    specific: tuple[str, ...] = ()  # settings beside the common ones
     common: tuple[str, ...] = COMMON_SETTINGS
 
     @property
     def settings(self) -> tuple[str, ...]:
-        return (*self.common, *self.own)
+        return (*self.common, *self.specific)
 
     @property
     def paths(self) -> dict[str, str]:

@@ -23,9 +23,23 @@ def atlas(
     finer_tail: TableSource | None = None,
     **settings: Any,
 ) -> Path:
-    """Build an atlas for `name` from a table of animals with named cells. Returns the folder."""
+    """Build an atlas for `name` from your own animals.
+
+    Args:
+        input: A table of animal, name, x, y, z and any r, g, b.
+        out: The atlas folder to write.
+        finer_head: With `preset="paper"`: a table of heads, to align into the whole body.
+        finer_tail: The same for tails.
+        **settings: Any that `cender atlas --help` lists, such as `table={"units": "nm"}`.
+
+    Returns:
+        The folder, for `atlas=` of `name`.
+
+    Example:
+        >>> folder = cender.atlas("animals.csv", out="my_atlas")
+    """
     given = {"input": input, "finer_head": finer_head, "finer_tail": finer_tail}
-    sources: dict[str, Any] = {key: it for key, it in given.items() if it is not None}
+    sources: dict[str, Any] = {key: table for key, table in given.items() if table is not None}
     with start_job("atlas", settings) as job, threadpool_limits(1, "blas"):
         config = job.config
         if len(sources) > 1 and config.preset != "paper":
@@ -33,8 +47,8 @@ def atlas(
                 f"{list(sources)[1]}= needs preset=paper. Otherwise, put all animals in one table."
             )
         animals, *finer = (
-            load_named_heads(it, config, str(it) if is_path(it) else "The table")
-            for it in sources.values()
+            load_named_heads(table, config, str(table) if is_path(table) else "The table")
+            for table in sources.values()
         )
         output = job.output(out, ATLAS_FILES, sources, ATLAS, animals=len(animals))
         if config.preset == "paper":

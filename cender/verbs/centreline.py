@@ -20,7 +20,19 @@ SHEET = "centrelines.png"
 def centreline(
     input: RecordingSource, *, out: PathLike | None = None, **settings: Any
 ) -> pd.DataFrame:
-    """The centreline in each frame of a movie or a (T, Y, X) array, in pixels from the nose."""
+    """Find the body's centreline in each frame of a behaviour movie.
+
+    Args:
+        input: A video, images as for a recording, or a (T, Y, X) array.
+        out: The folder to write. Without it, nothing is saved.
+        **settings: Any that `cender centreline --help` lists, such as `rate=15`.
+
+    Returns:
+        A row for each point of each frame, from the nose to the tail, in pixels.
+
+    Example:
+        >>> centrelines = cender.centreline("behaviour.avi", out="posture")
+    """
     with start_job("centreline", settings) as job, open_movie(input, job.config) as movie:
 
         def read(t: int) -> Array:

@@ -21,19 +21,32 @@ SIMULATOR_SETTINGS = (
     "rate",
     "overwrite",
     "progress",
-    *VERBS["simulate"].own,
+    *VERBS["simulate"].specific,
 )
 
 
 def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
-    """Simulate into `out`/simulated, run the shipped weights into `out`, and return the scores."""
+    """Simulate a worm, run the shipped weights on it, and score the result.
+
+    Args:
+        out: The folder for the results. The recording goes into its subfolder `simulated`.
+        **settings: Any that `cender demo --help` lists, such as `volumes=20`.
+
+    Returns:
+        The scores by name, as `evaluate` gives them.
+
+    Example:
+        >>> accuracy = cender.demo(out="demo", volumes=20)["end_to_end"]
+    """
     methods = MethodLoader(None)
     with start_job("demo", settings) as job:
         config = job.config
         plan = RunPlan(job, methods.load_detector(job), methods.load_tracker(job), methods.used)
         output = job.output(out, (*RUN_FILES, SCORES), {}, **plan.facts)
-        own = {k: v for k, v in flatten_settings(settings) if k.split(".")[0] in SIMULATOR_SETTINGS}
-        simulated = simulate(out=as_path(out) / "simulated", **own)
+        passed = {
+            k: v for k, v in flatten_settings(settings) if k.split(".")[0] in SIMULATOR_SETTINGS
+        }
+        simulated = simulate(out=as_path(out) / "simulated", **passed)
         path = simulated / RECORDING
         with (
             open_recording(path, config) as recording,

@@ -20,7 +20,21 @@ def detect(
     model: PathLike | None = None,
     **settings: Any,
 ) -> Results:
-    """Find the neurons, with their regions, in a recording or a (T, C, Z, Y, X) array."""
+    """Find the neurons in each volume of a recording.
+
+    Args:
+        input: The recording: a file, folder or glob, or a (T, C, Z, Y, X) array.
+        out: The folder to write. Without it, nothing is saved.
+        model: A folder from `train`. Without it, the shipped weights are used.
+        **settings: Any that `cender detect --help` lists, such as `detector="curvature"`.
+
+    Returns:
+        The `neurons`, without ids, with their `regions` and the head's `axes`.
+
+    Example:
+        >>> found = cender.detect("worm.tif", detector={"threshold": 0.3})
+        >>> counts = found.neurons.groupby("t").size()
+    """
     methods = MethodLoader(model)
     with (
         start_job("detect", settings, methods.choices) as job,

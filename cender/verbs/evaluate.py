@@ -99,7 +99,21 @@ def evaluate(
     out: PathLike | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Scores by name (docs/benchmarks.md). With `model`, its training volumes are left out."""
+    """Score results against labels, in the labelled volumes.
+
+    Args:
+        input: Results, or a table of neurons.
+        labels: The true neurons, or a folder from `simulate`, which also scores the traces.
+        model: The model that gave the results. The volumes it was trained on are left out.
+        out: A folder for scores.json.
+        **settings: Any that `cender evaluate --help` lists, such as `evaluation={"radius": 2}`.
+
+    Returns:
+        The scores by name, which docs/benchmarks.md explains.
+
+    Example:
+        >>> f1 = cender.evaluate("results", labels="labels.csv")["f1_centres"]
+    """
     methods = MethodLoader(model)
     with start_job("evaluate", settings, methods.choices) as job:
         config, ids_from = job.config, source_of_ids(input)
@@ -114,11 +128,11 @@ def evaluate(
             truth = replace(truth, neurons=truth.neurons[~seen].reset_index(drop=True))
         elif ids_from == "model":
             log.warning("Volumes that the model was trained on count too; model= leaves them out.")
-        if anchors := find_manifest(input).get("inputs", {}).get("labels"):
+        if corrections := find_manifest(input).get("inputs", {}).get("labels"):
             log.warning(
                 "These results were tracked with %s, so any of those labels is right by "
                 "construction; score other volumes, or the results from before.",
-                anchors,
+                corrections,
             )
         if truth.neurons.empty:
             raise CenderError(

@@ -28,7 +28,21 @@ def export(
     names: NamesSource | None = None,
     **settings: Any,
 ) -> Path:
-    """Write results or a table in each `format` (docs/export.md). Returns the folder."""
+    """Write results in the formats of other programs (docs/export.md).
+
+    Args:
+        input: Results, or a table of neurons.
+        out: The folder to write.
+        recording: Their recording, which gives the shape, the voxel size and ZephIR's images.
+        names: What `name` gave, or a table of id, name. By default, those in the results folder.
+        **settings: Any that `cender export --help` lists, such as `format="nwb"`.
+
+    Returns:
+        The folder.
+
+    Example:
+        >>> folder = cender.export("results", format=["matlab", "zephir"], out="exported")
+    """
     settings = reading_settings(input) | recorded_rate(input) | dict(flatten_settings(settings))
     with (
         start_job("export", settings) as job,

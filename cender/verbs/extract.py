@@ -25,7 +25,20 @@ log = logging.getLogger(__name__)
 def extract(
     input: RecordingSource, *, neurons: TableSource, out: PathLike | None = None, **settings: Any
 ) -> Results:
-    """Measure traces and raw intensities in a recording, at the neurons that have an id."""
+    """Measure the activity of the neurons that have an id.
+
+    Args:
+        input: The recording: a file, folder or glob, or a (T, C, Z, Y, X) array.
+        neurons: The results of `track`, or a table of t, id, x, y, z in µm.
+        out: The folder to write. Without it, nothing is saved.
+        **settings: Any that `cender extract --help` lists, such as `traces={"method": "mean"}`.
+
+    Returns:
+        The `traces`, the raw `intensities`, the `calibration`, and `times` if the rate is known.
+
+    Example:
+        >>> traces = cender.extract("worm.tif", neurons="labels.csv").traces
+    """
     settings = reading_settings(neurons) | dict(flatten_settings(settings))
     with start_job("extract", settings) as job, open_recording(input, job.config) as recording:
         config, loaded = job.config, load_table(neurons, job.config, Grid.from_recording(recording))

@@ -76,7 +76,20 @@ def _describe(image: Image, job: Job) -> dict[str, Any]:
 
 
 def info(input: RecordingSource, **settings: Any) -> dict[str, Any]:
-    """How a recording will be read. Unknowns are None; `problem` is what would hinder a run."""
+    """Say how a recording will be read, without processing it.
+
+    Args:
+        input: The recording: a file, folder or glob, or a (T, C, Z, Y, X) array.
+        **settings: Any that `cender info --help` lists, such as `axes="TZCYX"`.
+
+    Returns:
+        Its axes, shape, voxel size, rate and channels, and where they came from. What is unknown is
+        None. `problem` is what would stop a run, or None.
+
+    Example:
+        >>> cender.info("worm.tif")["axes"]
+        'TZCYX'
+    """
     with start_job("info", settings) as job, ExitStack() as stack:
         try:
             image = stack.enter_context(open_image(input, job.config))

@@ -50,7 +50,7 @@ def _model_choices(model: PathLike | None) -> dict[str, str]:
         return {}
     from cender.pipeline.methods import MethodLoader
 
-    return {group: it for group, it in MethodLoader(model).choices.items() if group == "detector"}
+    return {key: name for key, name in MethodLoader(model).choices.items() if key == "detector"}
 
 
 def _load_nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
@@ -69,14 +69,13 @@ def _load_nuclei(source: Any, job: Job, model: PathLike | None) -> _Nuclei:
     return _Nuclei(image.nuclei, image.recording.name, source, image)
 
 
-def _load_given_names(own: _Nuclei, names: NamesSource | None) -> pd.DataFrame:
+def _load_given_names(nuclei: _Nuclei, names: NamesSource | None) -> pd.DataFrame:
     """The user's names in the input and in `names`, which count more."""
-    tables = (
-        [read_id_names(own.table[read_given_names(own.table) != ""])] if "name" in own.table else []
-    )
-    listed = load_id_names(names, own.source, own.table)
+    table = nuclei.table
+    tables = [read_id_names(table[read_given_names(table) != ""])] if "name" in table else []
+    listed = load_id_names(names, nuclei.source, table)
     tables += [] if listed is None else [listed[listed[GUESS] == ""]]
-    given = {id: name for it in tables for id, name in zip(it["id"], it["name"], strict=True)}
+    given = {id: name for t in tables for id, name in zip(t["id"], t["name"], strict=True)}
     return pd.DataFrame({"id": list(given), "name": list(given.values())})
 
 
@@ -89,14 +88,14 @@ def _add_named_traces(results: Results, source: Any) -> Results:
 
 
 def _open_output(
-    job: Job, out: PathLike, own: _Nuclei, still: _Nuclei, atlas: Any, given: pd.DataFrame | None
+    job: Job, out: PathLike, nuclei: _Nuclei, head: _Nuclei, atlas: Any, given: pd.DataFrame | None
 ) -> OutputFolder:
-    folder, role = atlas_folder(atlas), "input" if still is own else "neuropal"
+    folder, role = atlas_folder(atlas), "input" if head is nuclei else "neuropal"
     facts: dict[str, Any] = {"atlas_sha256": file_digest(folder / ARRAYS)} if folder else {}
-    sources = {"input": own.source, role: still.source, "atlas": None if folder else atlas}
-    sources |= {"names": given} | ({} if own.image else trace_files(own.source))
-    if still.image:
-        facts |= {"model": still.image.methods.used, "images": {role: still.image.recording}}
+    sources = {"input": nuclei.source, role: head.source, "atlas": None if folder else atlas}
+    sources |= {"names": given} | ({} if nuclei.image else trace_files(nuclei.source))
+    if head.image:
+        facts |= {"model": head.image.methods.used, "images": {role: head.image.recording}}
     return job.output(out, NAME_FILES, sources, **facts)
 
 
@@ -111,40 +110,58 @@ def name(
     model: PathLike | None = None,
     **settings: Any,
 ) -> Results:
-    """Give cell names to the nuclei of a table or a NeuroPAL image, or to tracked identities.
+    """Give cell names, such as AVAL, to the nuclei of a head. Names in the input are kept.
 
-    `neuropal` is the tracked animal's own image or table. Names that you give are kept.
+    Args:
+        input: A table of x, y, z and any r, g, b; a NeuroPAL image; or tracked results.
+        out: The folder to write. Without it, nothing is saved.
+        atlas: A folder from `atlas`, or a table. Without it, the shipped head is used.
+        neuropal: With results: the same animal's NeuroPAL image, or its table.
+        names: With results: a table of id, name, for the names that you know.
+        recording: With results: their recording, if it has been moved.
+        model: With an image: a folder from `train`, to detect its nuclei.
+        **settings: Any that `cender name --help` lists, such as `mirrored=True`.
+
+    Returns:
+        The table `names`. For results, also `id_names`, `named_traces` and any `neuropal`.
+
+    Example:
+        >>> named = cender.name("nuclei.csv", mirrored=False, out="named")
     """
     with start_job("name", settings, _model_choices(model)) as job:
-        config, own = job.config, _load_nuclei(input, job, model)
-        if not (tracked := is_tracked(own.table)) and (neuropal is not None or names is not None):
+        config, nuclei = job.config, _load_nuclei(input, job, model)
+        if not (tracked := is_tracked(nuclei.table)) and (
+            neuropal is not None or names is not None
+        ):
             raise CenderError(
                 f"{'names' if neuropal is None else 'neuropal'}= is for the ids of a tracked "
-                f"recording, and {own.name} has none; give the results of `cender run` or `track`."
+                f"recording, and {nuclei.name} has none; give the results of `cender run` or "
+                "`track`."
             )
-        still = own if neuropal is None else _load_nuclei(neuropal, job, model)
-        given = _load_given_names(own, names) if tracked else None
+        # The nuclei that are matched with the atlas.
+        head = nuclei if neuropal is None else _load_nuclei(neuropal, job, model)
+        given = _load_given_names(nuclei, names) if tracked else None
         if config.mirrored is None:
             log.info("Taking mirrored=false; docs/naming.md says how to tell left from right.")
         with threadpool_limits(1, "blas"):  # the matrices are small
-            cells = load_atlas(atlas, config, typical_length(still.table))
-            output = None if out is None else _open_output(job, out, own, still, atlas, given)
+            cells = load_atlas(atlas, config, typical_length(head.table))
+            output = None if out is None else _open_output(job, out, nuclei, head, atlas, given)
             if given is None:
-                named = name_animals(own.table, cells, config, own.name)
-                results = Results(names=named.drop(columns=list(own.added)))
+                named = name_animals(nuclei.table, cells, config, nuclei.name)
+                results = Results(names=named.drop(columns=list(nuclei.added)))
             else:
                 by_id = dict(zip(given["id"].tolist(), given["name"], strict=True))
-                table, called = None if still is own else still.table, (own.name, still.name)
-                results = name_identities(own.table, by_id, table, cells, config, called)
-                results = _add_named_traces(results, own.source)
+                table, sources = None if head is nuclei else head.table, (nuclei.name, head.name)
+                results = name_identities(nuclei.table, by_id, table, cells, config, sources)
+                results = _add_named_traces(results, nuclei.source)
         if output:
             with output.writing() as folder:
                 write_results(results, folder)
-                if still.image:
-                    marked = results.names if still is own else results.neuropal
-                    (folder / NAMED_IMAGE).write_bytes(still.image.picture(marked))
-                if results.id_names is not None and is_path(own.source):
+                if head.image:
+                    named = results.names if head is nuclei else results.neuropal
+                    (folder / NAMED_IMAGE).write_bytes(head.image.picture(named))
+                if results.id_names is not None and is_path(nuclei.source):
                     shown = format_names(results.id_names)
-                    if page := render_named_report(as_path(own.source), recording, shown):
+                    if page := render_named_report(as_path(nuclei.source), recording, shown):
                         (folder / NAMED_REPORT).write_bytes(page)
         return results

@@ -33,14 +33,12 @@ def _require_found_in(folder: Path, source: TableSource) -> None:
     """Results name their input, which leads back to a recording if nothing has been moved."""
     for _ in range(MAX_STEPS_BACK):
         name = find_manifest(source).get("inputs", {}).get("input")
-        places = (
-            [it for it in candidate_paths(name, as_path(source)) if it.exists()] if name else []
-        )
-        if not places:
+        paths = [p for p in candidate_paths(name, as_path(source)) if p.exists()] if name else []
+        if not paths:
             return
-        source = places[0]
-        if source.name == RECORDING and (theirs := source.with_name(ARRAYS)).is_file():
-            if file_digest(theirs) != file_digest(folder / ARRAYS):
+        source = paths[0]
+        if source.name == RECORDING and (other_map := source.with_name(ARRAYS)).is_file():
+            if file_digest(other_map) != file_digest(folder / ARRAYS):
                 raise CenderError(
                     f"These neurons were found in {source}, which has another map than {folder}; "
                     f"give map={source.parent}."
@@ -51,14 +49,27 @@ def _require_found_in(folder: Path, source: TableSource) -> None:
 def rebend(
     input: TableSource, *, map: PathLike, out: PathLike | None = None, **settings: Any
 ) -> Results:
-    """The neurons of a recording that `unbend` straightened, where the raw one shows them."""
+    """Map the neurons of a straightened recording back to the raw one.
+
+    Args:
+        input: Results, or a table of neurons, from the straight recording.
+        map: The folder that `unbend` wrote.
+        out: The folder to write. Without it, nothing is saved.
+        **settings: Any that `cender rebend --help` lists, such as `table={"units": "voxels"}`.
+
+    Returns:
+        The `neurons` and any `regions`, where the raw recording shows them.
+
+    Example:
+        >>> raw = cender.rebend("results", map="flat", out="raw")
+    """
     folder = as_path(map)
     bend_map, manifest = read_map(folder)
     # Recorded with the results, so that the next verb reads the raw recording in the same way.
-    reading = {key: it for key, it in manifest["config"].items() if key in READING_SETTINGS}
+    reading = {key: value for key, value in manifest["config"].items() if key in READING_SETTINGS}
     reading = dict(flatten_settings(reading))
     reading |= {
-        key: it for key, it in reading_settings(input).items() if key.startswith("channels.")
+        key: value for key, value in reading_settings(input).items() if key.startswith("channels.")
     }
     _require_found_in(folder, input)
     with start_job("rebend", reading | dict(flatten_settings(settings))) as job:

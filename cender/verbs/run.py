@@ -34,11 +34,8 @@ def run_recordings(arguments: Mapping[str, Any], keep_results: bool) -> Any:
         settings = inherit_settings(neurons, settings, model) | settings
     with start_job("run", settings, methods.choices) as job:
         detector = methods.load_detector(job) if neurons is None else None
-        config, tracker, listed = (
-            job.config,
-            methods.load_tracker(job),
-            isinstance(input, list | tuple),
-        )
+        tracker = methods.load_tracker(job)
+        config, listed = job.config, isinstance(input, list | tuple)
         sources = expand_sources(input if listed else [input], config)
         if given and len(sources) > 1:
             raise CenderError(f"{given}= belong to one recording; give one input=.")
@@ -51,10 +48,9 @@ def run_recordings(arguments: Mapping[str, Any], keep_results: bool) -> Any:
             if not listed and len(sources) == 1 and sources[0] is input:
                 return run_and_save(plan, input, out)
             # On a cluster, other recordings keep the workers busy while one is being tracked.
-            at_once = min(config.cluster.workers or MAX_OPEN_RECORDINGS, MAX_OPEN_RECORDINGS)
-            return process_each(
-                partial(run_and_save, plan), sources, out, at_once if cluster else 1
-            )
+            workers = (config.cluster.workers or MAX_OPEN_RECORDINGS) if cluster else 1
+            at_once = min(workers, MAX_OPEN_RECORDINGS)
+            return process_each(partial(run_and_save, plan), sources, out, at_once)
 
 
 @overload
@@ -84,10 +80,25 @@ def run(
     labels: TableSource | None = None,
     **settings: Any,
 ) -> Results | list[Results]:
-    """Detect, track and extract. Each of several recordings gets its own folder in `out`.
+    """Detect the neurons of a recording, track them, and extract their activity.
 
-    Several are a list, or a folder or glob of whole recordings; their results are a list.
-    Earlier results as `neurons` take the place of detection, and `labels` correct them.
+    Repeating a call that was stopped resumes it.
+
+    Args:
+        input: The recording: a file, folder or glob, or a (T, C, Z, Y, X) array. Several
+            recordings, as a list, folder or glob, each get their own folder in `out`.
+        out: The folder for the tables and the report. Without it, nothing is saved.
+        model: A folder from `train`. Without it, the shipped weights are used.
+        neurons: Earlier results or a table, to use in place of detection.
+        labels: The edits from `view`, or other labels, which correct the ids.
+        **settings: Any that `cender run --help` lists, such as `tracker="nerve"`.
+
+    Returns:
+        The neurons, traces and other tables; or a list of `Results` for several recordings.
+
+    Example:
+        >>> results = cender.run("worm.tif", out="results")
+        >>> traces = results.traces.set_index("t")  # a column for each id
     """
     paths = {"input": input, "out": out, "model": model, "neurons": neurons, "labels": labels}
     return run_recordings(settings | paths, keep_results=True)

@@ -59,9 +59,18 @@ def _truth_tables(animal: SimulatedWorm | SimulatedCord) -> tuple[pd.DataFrame, 
 
 
 def simulate(*, out: PathLike, **settings: Any) -> Path:
-    """Write recording.tif, labels.csv, regions.csv and activity.csv. Returns their folder.
+    """Simulate a recording of a crawling worm, with its labels and true activity.
 
-    A cord has marks.csv, the neurons of its first frame, in place of regions.csv.
+    Args:
+        out: The folder to write.
+        **settings: Any that `cender simulate --help` lists, such as `volumes=100` and `seed=1`.
+
+    Returns:
+        The folder, with recording.tif, labels.csv, regions.csv and activity.csv. A ventral cord has
+        marks.csv, the neurons of its first frame, in place of regions.csv.
+
+    Example:
+        >>> recording = cender.simulate(out="simulated", volumes=2) / "recording.tif"
     """
     with start_job("simulate", settings) as job:
         is_cord = job.config.simulation.part == "cord"

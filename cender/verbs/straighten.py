@@ -21,9 +21,20 @@ from cender.verbs._job import start_job
 def straighten(
     input: TableSource, *, recording: RecordingSource, out: PathLike | None = None, **settings: Any
 ) -> Results:
-    """A whole worm's nuclei along its straightened body, from 0 at the nose to 800 µm.
+    """Straighten the nuclei of a whole worm along its outline, and scale it to 800 µm.
 
-    The outline is that of the reference channel, in the volume that each nucleus's `t` names.
+    Args:
+        input: A table of the nuclei's x, y, z in µm.
+        recording: An image of the whole body. The outline is that of the reference channel, in the
+            volume that each nucleus's t names.
+        out: The folder to write. Without it, nothing is saved.
+        **settings: Any that `cender straighten --help` lists, such as `nose=(12, 40)`.
+
+    Returns:
+        The `neurons`, with x running from 0 at the nose to 800 µm at the tail.
+
+    Example:
+        >>> straight = cender.straighten("nuclei.csv", recording="body.tif").neurons
     """
     with start_job("straighten", settings) as job, open_recording(recording, job.config) as image:
         config, grid = job.config, Grid.from_recording(image)

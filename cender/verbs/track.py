@@ -27,9 +27,21 @@ def track(
     labels: TableSource | None = None,
     **settings: Any,
 ) -> Results:
-    """Give identities to the rows of a points table or of earlier results, keeping their order.
+    """Give each neuron the same id in every volume. Rows keep their order.
 
-    With `labels`, those are the anchors, and the input's own ids are guesses to be corrected.
+    Args:
+        input: Results, or a table of t, x, y, z in µm. Any ids in it stay as they are.
+        out: The folder to write. Without it, nothing is saved.
+        model: A folder from `train`. Without it, the ids are learned from the input itself.
+        labels: The edits from `view`, or other labels. The input's own ids are then only guesses,
+            which these correct.
+        **settings: Any that `cender track --help` lists, such as `tracker="cpd"`.
+
+    Returns:
+        The `neurons` with `id` and `confidence`, and the tables `filled`, `volumes` and `to_label`.
+
+    Example:
+        >>> tracked = cender.track(cender.detect("worm.tif"), out="tracked")
     """
     methods = MethodLoader(model)
     settings = reading_settings(input) | dict(flatten_settings(settings))  # handed on to `extract`

@@ -59,7 +59,22 @@ def train(
     labels: TableSource | None = None,
     **settings: Any,
 ) -> Path:
-    """Train on a recording with its `labels`, or on a points table. Returns the model folder."""
+    """Train a detector and a recognizer on labelled volumes.
+
+    Repeating a call that was stopped resumes it.
+
+    Args:
+        input: A recording; or a table of t, id, x, y, z, which trains the recognizer alone.
+        out: The model folder to write.
+        labels: The recording's labelled neurons. Without ids, they train the detector alone.
+        **settings: Any that `cender train --help` lists, such as `training={"volumes": 30}`.
+
+    Returns:
+        The model folder, for `model=` of the other functions.
+
+    Example:
+        >>> model = cender.train("worm.tif", labels="labels.csv", out="model")
+    """
     with start_job("train", settings) as job, ExitStack() as stack:
         config, recording = job.config, None
         source: Any = input

@@ -23,7 +23,23 @@ def unbend(
     frame_times: Table | None = None,
     **settings: Any,
 ) -> Path:
-    """Write the straightened recording, and the map that `rebend` takes. Returns the former."""
+    """Straighten a recording slice by slice, along the centrelines of its behaviour movie.
+
+    Args:
+        input: The recording: a file, folder or glob, or a (T, C, Z, Y, X) array.
+        centrelines: A folder from `centreline`, or a table of t, point, x, y.
+        pairs: A table of points that both cameras see: behaviour_x, behaviour_y, x, y.
+        out: The folder for the straight recording, and for the map that `rebend` takes.
+        times: A table of t, seconds or t, slice, seconds for the recording.
+        frame_times: A table of t, seconds for the behaviour movie.
+        **settings: Any that `cender unbend --help` lists, such as `unbend={"flashes": True}`.
+
+    Returns:
+        The path of the straight recording.
+
+    Example:
+        >>> path = cender.unbend("worm.tif", centrelines="posture", pairs="pairs.csv", out="flat")
+    """
     tables = centreline_files(centrelines) | {
         "pairs": pairs,
         "times": times,

@@ -69,14 +69,14 @@ def open_session(
         opened = resources.enter_context(open_recording(source, config))
         measured_channels(opened, config.channels)
         if neurons is None:
-            findings = detect_on_demand(methods.load_detector(job), opened, config)
+            predictions = detect_on_demand(methods.load_detector(job), opened, config)
         else:
-            findings = load_predictions(neurons, opened, config)
+            predictions = load_predictions(neurons, opened, config)
         paths = {key: _absolute(settings[key]) for key in PATH_SETTINGS if key in settings}
         paths |= {"input": source, "model": _absolute(model)}
         arguments = settings | paths | {"progress": True}
-        shown = load_shown_names(names, neurons, findings.table)
-        session = Session(opened, config, findings, file, arguments, ExitStack(), shown)
+        shown = load_shown_names(names, neurons, predictions.table)
+        session = Session(opened, config, predictions, file, arguments, ExitStack(), shown)
         session.resources.push(resources.pop_all())
     return session
 
@@ -91,9 +91,22 @@ def view(
     names: NamesSource | None = None,
     **settings: Any,
 ) -> Path:
-    """Open results, or a recording, in napari until its window is closed.
+    """Open results or a recording in napari, to correct and label it, until the window closes.
 
-    Returns the path of the labels table, which exists once something has been edited.
+    Args:
+        input: Results, or a recording.
+        recording: With results: their recording, if it has been moved.
+        neurons: With a recording: results or a table. Without it, the neurons are detected.
+        labels: The table that keeps your edits; by default NAME-labels.csv beside the input.
+        model: A folder from `train`. Without it, the shipped weights are used.
+        names: What `name` gave, or a table of id, name. By default, those in the results folder.
+        **settings: Any that `cender view --help` lists, such as `channels={"reference": 1}`.
+
+    Returns:
+        The path of the table of edits, which exists once something has been edited.
+
+    Example:
+        >>> labels = cender.view("results")
     """
     import_extra("napari", "view", "The viewer")
     session = open_session(
