@@ -1,11 +1,19 @@
 import ast
 import os
+import re
 import subprocess
 import sys
+import traceback
 import zipfile
+from collections import Counter
+from itertools import groupby
 from pathlib import Path
 
 import cender
+import cender.detection.base
+import cender.traces.tables
+import cender.tracking.tables
+from cender.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 # Each part may import only from earlier layers.
@@ -49,6 +57,54 @@ def test_imports_point_one_way():
         own = file.relative_to(ROOT / "cender").parts[0]
         for part in imported_parts(file):
             assert part == own or rank[part] < rank[own], f"{file} imports {part}"
+
+
+def test_no_folder_has_more_than_20_modules():
+    counts = Counter(file.parent for file in (ROOT / "cender").rglob("*.py"))
+    crowded = {folder.name for folder, count in counts.items() if count > 20}
+    assert crowded <= {"verbs", "parts"}
+
+
+def test_the_code_that_runs_methods_imports_none_of_them():
+    """So it cannot ask which one it has."""
+    of_a_method = re.compile(r"cender\.(detection|tracking(?!\.images))\.\w+\.")
+    parts = "core", "store", "inputs", "execution", "pipeline", "verbs", "cli", "detection"
+    for pattern in ("config", "tracking/*", "tracking/images/*", *(f"{p}/*" for p in parts)):
+        files = list((ROOT / "cender").glob(f"{pattern}.py"))
+        assert files
+        assert not [file for file in files if of_a_method.search(file.read_text("utf-8"))]
+
+
+def test_no_stage_is_reached_through_a_file_twice(tiny, tmp_path, monkeypatch):
+    """A callback into its caller's file would show as that file twice in the stack."""
+    stacks = []
+
+    def spy_on(module, name):
+        original = getattr(module, name)
+
+        def spy(*arguments):
+            files = [frame.filename for frame in traceback.extract_stack()]
+            stacks.append([file for file, _ in groupby(files) if str(ROOT / "cender") in file])
+            return original(*arguments)
+
+        monkeypatch.setattr(module, name, spy)
+
+    spy_on(cender.detection.base, "build_tables")
+    spy_on(cender.tracking.tables, "identify_rows")
+    spy_on(cender.traces.tables, "build_intensities")
+    assert main(["run", f"input=[{tiny}]", f"out={tmp_path}"]) == 0
+    assert len(stacks) == 3
+    for files in stacks:
+        assert len(files) == len(set(files)) > 5, files
+
+
+def test_the_architecture_page_names_files_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    paths = set(re.findall(r"[a-z_]+(?:/[a-z_]+)+(?:\.py|\.yaml|/)(?![\w])", page))
+    assert len(paths) > 30
+    assert not [
+        p for p in paths if not any((base / p).exists() for base in (ROOT, ROOT / "cender"))
+    ]
 
 
 def test_every_export_resolves():
