@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from functools import cache, reduce
-from operator import or_
+from operator import getitem, or_
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -38,13 +38,13 @@ from cender.tracking.settings import TrackerSettings
 from cender.training.settings import DdpSettings
 
 GROUPS = ("preset", "detector", "tracker")
-BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}
+BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}  # of head.method=blob
 
 log = logging.getLogger(__name__)
 
 
 def _any_method(group: str) -> GetPydanticSchema:
-    """Checks a section as the settings of the method that it names."""
+    """Return a schema that checks a section as the settings of the method that it names."""
     union: Any = reduce(or_, find_methods(group).values())
     return GetPydanticSchema(lambda _, build: build(Annotated[union, Field(discriminator="name")]))
 
@@ -77,7 +77,7 @@ class ClusterSettings(Settings):
     address: str | None
 
     @model_validator(mode="after")
-    def _one_or_the_other(self) -> Self:
+    def _require_one_cluster(self) -> Self:
         if self.workers and self.address:
             raise ValueError("give cluster.workers or cluster.address, not both")
         return self
@@ -120,7 +120,7 @@ class Config(ExportSettings):
 
 
 def flatten_settings(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Nested settings as dotted keys."""
+    """Yield nested settings with dotted keys."""
     for key, value in settings.items():
         if isinstance(value, Mapping):
             yield from flatten_settings(value, f"{prefix}{key}.")
@@ -133,9 +133,8 @@ def _compose(choices: Mapping[str, Any]) -> Any:
         options = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
         if choice not in options:
             raise CenderError(f"{group}={choice} is unknown; use {' or '.join(options)}.")
-    return deepcopy(
-        _compose_with_hydra(*(f"{group}={choice}" for group, choice in choices.items()))
-    )
+    overrides = [f"{group}={choice}" for group, choice in choices.items()]
+    return deepcopy(_compose_with_hydra(*overrides))
 
 
 @cache  # composing takes longer than many a verb's work
@@ -158,16 +157,14 @@ def _method_keys(group: str, name: str) -> set[str]:
     return {key for key, _ in flatten_settings(_read_defaults(group, name), f"{group}.")}
 
 
-def _implied_method(group: str, usual: str, keys: Iterable[str]) -> str | None:
-    """The method that a key selects by itself, in place of the `usual` one."""
+def _implied_method(group: str, default: str, keys: Iterable[str]) -> str | None:
+    """Return the method that one of the keys selects by itself, in place of the default."""
     for name, method in find_methods(group).items():
-        for key in keys if name != usual else ():
-            others = key.startswith(f"{group}.") and key not in _method_keys(group, name)
-            if (
-                key.startswith(method.implied_by)
-                and not others
-                and key not in _method_keys(group, usual)
-            ):
+        for key in keys:
+            if name == default or not key.startswith(method.implied_by):
+                continue
+            applies = not key.startswith(f"{group}.") or key in _method_keys(group, name)
+            if applies and key not in _method_keys(group, default):
                 log.warning("%s selects %s=%s, since no %s= is given.", key, group, name, group)
                 return name
     return None
@@ -183,10 +180,10 @@ def _pop_choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[s
     choices = {**models, **{group: overrides.pop(group) for group in GROUPS if group in overrides}}
     preset = {"preset": choices["preset"]} if "preset" in choices else {}
     for group in METHOD_PACKAGES:
-        usual = _compose(preset)[group]["name"]
-        if choices.get(group) == usual:
+        default = _compose(preset)[group]["name"]
+        if choices.get(group) == default:
             del choices[group]  # so that the preset's own form of the method is used
-        elif group not in choices and (implied := _implied_method(group, usual, overrides)):
+        elif group not in choices and (implied := _implied_method(group, default, overrides)):
             choices[group] = implied
     return choices
 
@@ -206,7 +203,7 @@ def _unknown_setting_error(key: str, tree: Mapping[str, Any]) -> CenderError:
 def load_config(
     settings: Mapping[str, Any] | None = None, models: Mapping[str, str] | None = None
 ) -> Config:
-    """The defaults with `settings`, nested or dotted, laid over them.
+    """Return the defaults with `settings`, nested or dotted, laid over them.
 
     `models` are the preset and detector that a model brings.
     """
@@ -222,10 +219,7 @@ def load_config(
         if key not in keys:
             raise _unknown_setting_error(key, tree)
         *sections, leaf = key.split(".")
-        node = tree
-        for section in sections:
-            node = node[section]
-        node[leaf] = value
+        reduce(getitem, sections, tree)[leaf] = value
     try:
         config = Config(**tree)
     except ValidationError as error:
@@ -239,8 +233,8 @@ def _describe_first_error(error: ValidationError, overrides: Mapping[str, Any]) 
     problem = error.errors()[0]
     # Pydantic puts the method's name between the section and the key.
     parts = problem["loc"]
-    place = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] in METHOD_PACKAGES else parts))
-    key = next((key for key in overrides if f"{place}.".startswith(f"{key}.")), place)
+    location = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] in METHOD_PACKAGES else parts))
+    key = next((key for key in overrides if f"{location}.".startswith(f"{key}.")), location)
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] in ("missing", "tuple_type", "too_long"):
         reason = "it takes a list of the length shown by --help, written like [0.3,0.3,1.5]"

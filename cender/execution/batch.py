@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 def expand_sources(sources: Sequence[RecordingSource], config: Config) -> list[RecordingSource]:
-    """With each folder or glob of recordings replaced by them."""
+    """Return the sources with each folder or glob replaced by the recordings in it."""
     found: list[RecordingSource] = []
     for source in sources:
         try:
@@ -33,19 +33,19 @@ def expand_sources(sources: Sequence[RecordingSource], config: Config) -> list[R
 
 
 def _candidate_names(path: Path) -> Iterator[str]:
-    """Ever longer names for a recording, which end up with all of its path."""
+    """Yield ever longer names for a recording, up to all of its path."""
     parts = list(path.resolve().parts[1:] if path.name in ("", "..") else path.absolute().parts[1:])
     stems = [*parts[:-1], parts[-1] if path.is_dir() else path.stem]
     if not path.exists():
         stems = [re.sub(r"[_ .-]*[*?]+", "", stem).lstrip("_ .-") for stem in stems]
     stems = [stem for stem in stems if stem]
-    beside = [f"{stems[-1]}_{path.suffix[1:]}"] if stems and path.suffix[1:].isalnum() else []
+    with_suffix = [f"{stems[-1]}_{path.suffix[1:]}"] if stems and path.suffix[1:].isalnum() else []
     longer = ["_".join(stems[-count:]) for count in range(1, len(stems) + 1)]
-    yield from (*longer[:3], *beside, *longer[3:])
+    yield from (*longer[:3], *with_suffix, *longer[3:])
 
 
 def folder_names(sources: Sequence[RecordingSource]) -> list[str]:
-    """A recording's own name, with its folders' or its suffix where others have it too."""
+    """Return a distinct name for each recording, adding its folders or its suffix if need be."""
     options = [
         iter([str(index)]) if isinstance(source, np.ndarray) else _candidate_names(as_path(source))
         for index, source in enumerate(sources)
@@ -82,11 +82,11 @@ def process_each(
             return process(source, None if out is None else as_path(out) / names[index])
         except Exception as error:  # even a fault of ours must not cost the other recordings
             expected, reason = isinstance(error, CenderError | OSError), one_line(error)
-            named = reason if label in reason else f"{label}: {reason}"
-            log.error("%s", named, exc_info=not expected)
+            message = reason if label in reason else f"{label}: {reason}"
+            log.error("%s", message, exc_info=not expected)
             partly = " (in part)" if isinstance(error, SkippedVolumesError) else ""
-            own = names[index] if isinstance(source, np.ndarray) else as_path(source).name
-            failed[index] = (own if Path(own).stem == names[index] else label) + partly
+            short = names[index] if isinstance(source, np.ndarray) else as_path(source).name
+            failed[index] = (short if Path(short).stem == names[index] else label) + partly
             return None
 
     if at_once == 1:

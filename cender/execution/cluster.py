@@ -1,4 +1,4 @@
-"""Steps on Dask workers: started here, or those of any scheduler."""
+"""Running steps on Dask workers, which are started here or belong to any scheduler."""
 
 import logging
 import pickle
@@ -23,10 +23,8 @@ from cender.core.version import __version__
 from cender.execution import worker
 from cender.execution.steps import Step, StepResult
 
-POLL_SECONDS, RECOUNT_SECONDS = (
-    0.02,
-    10,
-)  # seconds between looks at the steps, and at the number of workers
+POLL_SECONDS = 0.02  # between looks at the running steps
+RECOUNT_SECONDS = 10  # between looks at the number of workers
 
 log = logging.getLogger(__name__)
 
@@ -38,15 +36,12 @@ def _dask(module: str = "distributed") -> Any:
 @dataclass(frozen=True)
 class Cluster:
     client: Any
-    name: str
-
-    def workers(self) -> int:
-        return len(self.client.nthreads())
+    name: str  # tells this command's recordings from others' on a shared worker
 
 
 @contextmanager
 def _hide_main_script() -> Iterator[None]:
-    """A spawned process would run the user's script again, unless that has a main guard."""
+    """Keep spawned processes from running the user's script again, if it has no main guard."""
     script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
     try:
         yield
@@ -56,10 +51,10 @@ def _hide_main_script() -> Iterator[None]:
 
 @contextmanager
 def _local_cluster(workers: int) -> Iterator[Any]:
-    # Dask's usual environment slows large allocations, and would be set in this process too.
-    plain = _dask("dask").config.set({"distributed.nanny.pre-spawn-environ": {}})
+    # Dask's default environment slows large allocations, and would be set in this process too.
+    plain_environment = _dask("dask").config.set({"distributed.nanny.pre-spawn-environ": {}})
     with (
-        plain,
+        plain_environment,
         _hide_main_script(),
         _dask().LocalCluster(
             n_workers=workers,
@@ -76,7 +71,7 @@ def _local_cluster(workers: int) -> Iterator[Any]:
 
 @contextmanager
 def open_cluster(config: Config) -> Iterator[Cluster | None]:
-    """None if the settings ask for none."""
+    """Yield the cluster that the settings ask for, or None."""
     workers, address = config.cluster.workers, config.cluster.address
     if not workers and not address:
         yield None
@@ -109,23 +104,23 @@ class ClusterRunner:
     def run(
         self, steps: Sequence[Step], advance: Callable[..., Any]
     ) -> Iterator[tuple[Step, StepResult]]:
-        left, running, warned = iter(steps), dict[Any, Step](), False
+        waiting, running, warned = iter(steps), dict[Any, Step](), False
         try:
             while True:
-                workers = self.cluster.workers()
+                workers = len(self.cluster.client.nthreads())
                 if not workers and not warned:
                     log.warning("Waiting for workers: the scheduler has none.")
                 warned = not workers
                 # Only a few are sent ahead, so that other recordings get their turn.
-                for step in islice(left, max(2 * workers + 1 - len(running), 0)):
+                for step in islice(waiting, max(2 * workers + 1 - len(running), 0)):
                     running[self._submit(step)] = step
                 if not running:
                     return
                 for future in self._wait_for_any(list(running)):
-                    step, outcome = running.pop(future), future.result()
-                    outcome.repeat_messages(f"{self.recording.name}: ")
+                    step, result = running.pop(future), future.result()
+                    result.repeat_messages(f"{self.recording.name}: ")
                     advance(step.volumes)
-                    yield step, outcome
+                    yield step, result
         except _dask().KilledWorker:
             raise CenderError(
                 f"Workers keep dying on {self.recording.name}; give them more memory or a smaller "
@@ -135,9 +130,9 @@ class ClusterRunner:
             raise CenderError("The cluster is gone; repeat the command to resume.") from None
 
     def _submit(self, step: Step) -> Any:
-        order = pickle.dumps((step, self.path.absolute(), self.recording.shape, self.config))
+        request = pickle.dumps((step, self.path.absolute(), self.recording.shape, self.config))
         key = f"{self.cluster.name}:{self.path}"
-        return self.cluster.client.submit(worker.run_step, __version__, key, order, pure=False)
+        return self.cluster.client.submit(worker.run_step, __version__, key, request, pure=False)
 
     def _wait_for_any(self, futures: list[Any]) -> list[Any]:
         # distributed.wait needs a default client, which would replace that of the user's program.

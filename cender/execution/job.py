@@ -37,7 +37,7 @@ class Job:
 
     @contextmanager
     def part(self) -> Iterator["Job"]:
-        """The job for one recording of many, whose folder is free again sooner."""
+        """Yield the job for one recording of many, which frees its folder as soon as it ends."""
         with ExitStack() as claims:
             yield replace(self, claims=claims)
 
@@ -55,7 +55,7 @@ class Job:
         images: Mapping[str, Recording] | None = None,
         **facts: Any,
     ) -> OutputFolder:
-        """The checked folder for `names`, which will record the inputs, `facts` and settings.
+        """Claim and check the folder for `names`, which records the inputs, `facts` and settings.
 
         `images` are those of the `sources` that are open as recordings, other than `recording`.
         """
@@ -69,13 +69,12 @@ class Job:
             for key, source in sources.items()
             if source is not None
         }
-        config = self.config.model_dump(mode="json", include=set(self.sections))
         digests = {key: source.fingerprint.digest for key, source in inputs.items()}
         record = {
             "command": self.verb,
             "inputs": {key: source.name for key, source in inputs.items()},
             **facts,
-            "config": config,
+            "config": self.config.model_dump(mode="json", include=set(self.sections)),
         }
         self.claims.enter_context(claim_folder(as_path(out)))
         output = OutputFolder(

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from cender.config import Config
 from cender.core.errors import CenderError, SkippedVolumesError
@@ -27,12 +28,10 @@ from cender.training.devices import resolve_device
 MAX_LISTED_SPANS = 5
 
 
-def _save(result: StepResult, path: Path) -> None:
+def _save_step(result: StepResult, path: Path) -> None:
     tables = result.tables | {"": pd.DataFrame(result.messages, columns=["level", "text"])}
     arrays: dict[str, Any] = {
-        f"{name}:{heading}": np.asarray(
-            column, None if pd.api.types.is_numeric_dtype(column) else str
-        )
+        f"{name}:{heading}": np.asarray(column, None if is_numeric_dtype(column) else str)
         for name, table in tables.items()
         for heading, column in table.items()
     }
@@ -41,8 +40,8 @@ def _save(result: StepResult, path: Path) -> None:
         np.savez(file, **arrays)
 
 
-def _load(path: Path) -> StepResult | None:
-    """None if it is absent, or if its checksums show that a crash of the machine damaged it."""
+def _load_step(path: Path) -> StepResult | None:
+    """Return a saved step's result, or None if it is absent or a crash has damaged it."""
     columns: dict[str, dict[str, Any]] = {}
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
@@ -57,7 +56,7 @@ def _load(path: Path) -> StepResult | None:
 
 
 def _format_spans(times: list[int]) -> str:
-    """Volumes in short, such as `3, 7-9`."""
+    """Return a short list of the volumes, such as `3, 7-9`."""
     runs = [[t for _, t in run] for _, run in groupby(enumerate(times), lambda p: p[1] - p[0])]
     spans = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs]
     return ", ".join(spans[:MAX_LISTED_SPANS]) + (", ..." if spans[MAX_LISTED_SPANS:] else "")
@@ -65,7 +64,7 @@ def _format_spans(times: list[int]) -> str:
 
 @dataclass
 class StepCache:
-    """One recording's steps. Without a `folder`, none is saved."""
+    """Runs one recording's steps, and saves each in `folder`, if there is one."""
 
     recording: Recording
     runner: Runner
@@ -73,7 +72,7 @@ class StepCache:
     skipped: dict[int, str] = field(default_factory=dict)
 
     def run(self, steps: Sequence[Step], title: str) -> list[Tables]:
-        """The tables of each step in turn, whether it was saved before or is run now."""
+        """Return each step's tables in order, running only the steps that are not saved yet."""
         done = {step.name: result for step in steps if (result := self._restore(step))}
         total = sum(step.volumes for step in steps)
         before = sum(step.volumes for step in steps if step.name in done)
@@ -84,17 +83,17 @@ class StepCache:
                 self.skipped |= result.skipped
                 # A volume that could not be read, say from a network disk, is tried again.
                 if self.folder and not result.skipped:
-                    _save(result, self.folder / f"{step.name}.npz")
+                    _save_step(result, self.folder / f"{step.name}.npz")
         return [done[step.name].tables for step in steps]
 
     def _restore(self, step: Step) -> StepResult | None:
-        result = _load(self.folder / f"{step.name}.npz") if self.folder else None
+        result = _load_step(self.folder / f"{step.name}.npz") if self.folder else None
         if result:
             result.repeat_messages()
         return result
 
     def chunks(self, size: int) -> list[range]:
-        """The recording's volumes, `size` at a time."""
+        """Split the recording's volumes into ranges of `size`."""
         length = len(self.recording)
         return [range(start, min(start + size, length)) for start in range(0, length, size)]
 
@@ -117,7 +116,7 @@ def open_steps(
     cluster: Cluster | None = None,
     output: OutputFolder | None = None,
 ) -> Iterator[StepCache]:
-    """Steps run here or on the cluster, and stay saved in `output` until the block succeeds."""
+    """Yield a cache that runs steps here or on the cluster. It is deleted if the block succeeds."""
     runner: Runner
     if cluster is None:
         runner = LocalRunner(recording, resolve_device(config.device))

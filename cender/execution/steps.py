@@ -33,7 +33,7 @@ class Step:
     volumes: int = 0
 
     def run(self, context: StepContext) -> StepResult:
-        """The result keeps its warnings, for a user who resumes or is on another machine."""
+        """Run the task and keep its messages, for a user who resumes or is on another machine."""
         queue: SimpleQueue[logging.LogRecord] = SimpleQueue()
         listener = QueueHandler(queue)
         logging.getLogger("cender").addHandler(listener)
@@ -49,7 +49,7 @@ class Runner(Protocol):
     def run(
         self, steps: Sequence[Step], advance: Callable[..., Any]
     ) -> Iterator[tuple[Step, StepResult]]:
-        """Each step as it ends, in any order. `advance` takes a number of finished volumes."""
+        """Yield each step as it ends, in any order. `advance` counts the finished volumes."""
 
 
 @dataclass(frozen=True)

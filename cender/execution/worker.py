@@ -34,11 +34,11 @@ _open_recordings: dict[str, tuple[Recording, ExitStack]] = {}
 
 
 def claim_gpu(gpus: int) -> tuple[int, BaseFileLock]:
-    """A GPU that no other worker here has, or else one of the least shared, until the lock ends."""
-    seen = json_digest([getpass.getuser(), os.environ.get("CUDA_VISIBLE_DEVICES")])[:12]
+    """Return the least shared GPU among this machine's workers, and the lock that holds it."""
+    key = json_digest([getpass.getuser(), os.environ.get("CUDA_VISIBLE_DEVICES")])[:12]
     for slot in count():
         lock = FileLock(
-            Path(tempfile.gettempdir(), f"cender-gpu-{seen}-{slot}.lock"), thread_local=False
+            Path(tempfile.gettempdir(), f"cender-gpu-{key}-{slot}.lock"), thread_local=False
         )
         with suppress(Timeout):
             lock.acquire(blocking=False)
@@ -77,15 +77,15 @@ def close_recordings(prefix: str) -> None:
             _step_lock.release()
 
 
-def run_step(version: str, key: str, order: bytes) -> StepResult:
-    """`order` comes from the client over Dask's own connection, and is never a file."""
+def run_step(version: str, key: str, request: bytes) -> StepResult:
+    """Run a pickled `request`, which comes over Dask's own connection and never from a file."""
     if version != __version__:
         raise CenderError(f"A worker has cender {__version__}; install {version} on all of them.")
-    step, path, shape, config = pickle.loads(order)
+    step, path, shape, config = pickle.loads(request)
     worker = import_extra("distributed", "dask", "A worker").get_worker()
-    own_log = logging.getLogger("cender")
-    own_log.setLevel(logging.INFO)
-    own_log.propagate = False  # the client shows the messages
+    logger = logging.getLogger("cender")
+    logger.setLevel(logging.INFO)
+    logger.propagate = False  # the client shows the messages
     with _step_lock, showing_progress(False):
         torch.set_num_threads(worker.state.nthreads)
         recording = _open_cached(key, path, config)

@@ -1,4 +1,4 @@
-"""Whatever a user hands over as an atlas, or as the animals to build one from."""
+"""Atlases, and the tables of named animals from which they are built."""
 
 import logging
 from functools import cache
@@ -35,41 +35,43 @@ def shipped_atlas() -> Atlas:
 
 
 def load_nuclei(source: TableSource, config: Config) -> LoadedTable:
-    """A points table, which needs no `t` or `animal` if it is one animal's."""
-    if is_path(source) and (bare := read_headerless_atlas(as_path(source))) is not None:
-        source = bare
+    """Load a points table, which needs no `t` or `animal` column if it has only one animal."""
+    if is_path(source) and (table := read_headerless_atlas(as_path(source))) is not None:
+        source = table
     return load_table(source, config, Grid(), timeless=True)
 
 
 def split_heads(nuclei: pd.DataFrame, config: Config, source: str) -> dict[VolumeKey, Head]:
-    """Each `animal` or `t`, with the names that the user gave."""
+    """Return a head for each `animal` or `t`, with the names that the user gave."""
     positions, names = nuclei[XYZ].to_numpy(float), read_given_names(nuclei)
     colours = read_colours(nuclei, source) if config.naming.use_colours else None
     heads = {}
     for key, rows in rows_by_volume(nuclei).items():
         has_colours = colours is not None and np.isfinite(colours[rows]).any()
-        own = colours[rows] if colours is not None and has_colours else None
-        heads[key] = Head(positions[rows], own, names[rows])
+        head_colours = colours[rows] if colours is not None and has_colours else None
+        heads[key] = Head(positions[rows], head_colours, names[rows])
     return heads
 
 
+def _count_names(head: Head) -> int:
+    return int((clean_names(head.names) != "").sum())
+
+
 def _unify_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
-    """That of the shipped atlas, or with unusual names that of the best-named animal."""
-    fullest = max(heads.values(), key=lambda head: (clean_names(head.names) != "").sum())
-    names, model = shipped_atlas().names, shipped_atlas().median_positions
-    if np.isin(clean_names(fullest.names), names).sum() < 3 * MIN_SHARED:
-        named = clean_names(fullest.names) != ""
-        names, model = (
-            clean_names(fullest.names)[named],
-            straighten_in_any_plane(fullest.positions)[named],
-        )
+    """Mirror the heads to match the shipped atlas, or the best-named head if it lacks the names."""
+    best = max(heads.values(), key=_count_names)
+    best_names = clean_names(best.names)
+    names, reference = shipped_atlas().names, shipped_atlas().median_positions
+    if np.isin(best_names, names).sum() < 3 * MIN_SHARED:
+        named = best_names != ""
+        names, reference = best_names[named], straighten_in_any_plane(best.positions)[named]
 
     def is_mirrored(head: Head) -> bool:
         shared = np.isin(clean_names(head.names), names)
         if shared.sum() < MIN_SHARED:
             return False
         straight = straighten_in_any_plane(head.positions[shared])
-        return is_mirror_image(order_by_name(straight, head.names[shared], names), model)
+        return is_mirror_image(order_by_name(straight, head.names[shared], names), reference)
 
     mirrored = [key for key, head in heads.items() if is_mirrored(head)]
     if mirrored:
@@ -85,17 +87,15 @@ def _unify_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
 
 def load_named_heads(table: TableSource, config: Config, source: str) -> dict[VolumeKey, Head]:
     heads = split_heads(load_nuclei(table, config).tables.neurons, config, source)
-    named = {k: it for k, it in heads.items() if (clean_names(it.names) != "").sum() >= MIN_SHARED}
+    named = {key: head for key, head in heads.items() if _count_names(head) >= MIN_SHARED}
     if not named:
         raise CenderError(
             f"{source} has no animal with {MIN_SHARED} or more names of yours; it needs the "
             "columns animal,name,x,y,z. To accept a name that cender wrote, clear its `guess`."
         )
-    if left_out := [key for key in heads if key not in named]:
+    if unused := [key for key in heads if key not in named]:
         log.warning(
-            "%d animal(s) with hardly any names are left out, such as %s.",
-            len(left_out),
-            left_out[0],
+            "%d animal(s) with hardly any names are left out, such as %s.", len(unused), unused[0]
         )
     return named
 
@@ -105,16 +105,16 @@ def build_atlas(heads: dict[VolumeKey, Head]) -> Atlas:
 
 
 def _keep_head_cells(head: Head) -> Head:
-    """Of a whole body: the cells that the shipped atlas has."""
+    """Return the cells of a whole body that the shipped atlas has too."""
     return head[np.isin(clean_names(head.names), shipped_atlas().names)]
 
 
 def typical_length(nuclei: pd.DataFrame) -> float:
-    """The diagonal of the box around the median animal or volume, in µm."""
+    """Return the median diagonal of the animals' or volumes' bounding boxes, in µm."""
     groups = nuclei.groupby(volume_column(nuclei))[XYZ]
-    return (
-        float(np.median(np.linalg.norm(groups.max() - groups.min(), axis=1))) if len(groups) else 0
-    )
+    if not len(groups):
+        return 0
+    return float(np.median(np.linalg.norm(groups.max() - groups.min(), axis=1)))
 
 
 def atlas_folder(source: TableSource | None) -> Path | None:
@@ -125,7 +125,7 @@ def atlas_folder(source: TableSource | None) -> Path | None:
 
 
 def load_atlas(source: TableSource | None, config: Config, length: float) -> Atlas:
-    """`length` is that of the clouds to be named: of a far longer atlas, the head is used."""
+    """Load an atlas for animals that are `length` µm long. A far longer one is cut to its head."""
     if source is None:
         return shipped_atlas()
     name = str(source) if is_path(source) else "The atlas"
@@ -135,9 +135,8 @@ def load_atlas(source: TableSource | None, config: Config, length: float) -> Atl
     else:
         # The settings for reading tables are the input's, so an atlas is always in µm.
         table = config.table.model_copy(update={"units": None})
-        plain = config.model_copy(update={"table": table})
-        heads = load_named_heads(source, plain, name)
-    longest = max(float(np.linalg.norm(np.ptp(it.positions, axis=0))) for it in heads.values())
+        heads = load_named_heads(source, config.model_copy(update={"table": table}), name)
+    longest = max(float(np.linalg.norm(np.ptp(head.positions, axis=0))) for head in heads.values())
     if longest > max(WHOLE_BODY_LENGTH, 2 * length):
         log.info("%s is of a whole body and the input is not, so its head is used.", name)
         return build_atlas({key: _keep_head_cells(head) for key, head in heads.items()})

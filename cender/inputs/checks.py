@@ -1,4 +1,4 @@
-"""Whether a table's coordinates can be µm, and can lie in the recording."""
+"""Checks that a table's coordinates are in µm, and that its neurons belong to the recording."""
 
 import logging
 from contextlib import suppress
@@ -18,22 +18,22 @@ from cender.traces.intensities import average_in_spheres, estimate_background, i
 MIN_NEURONS_TO_CHECK = 5
 MIN_SPAN = 2.0  # µm: five nuclei cannot fit in less
 MAX_SPACING = 300.0  # µm between neighbours: five so far apart cannot fit in a worm
-WIDE_SPACING = 5.5  # µm; heads have 3 to 5
-FAR_OUTSIDE, MAX_FAR_OUTSIDE = 5.0, 0.1  # µm, and the share of the neurons
-MIN_ON_PEAKS = 0.75  # positions that miss the nuclei reach about a half
-# A few could reach that by chance. So they must also stand out from the noise, and fewer will do.
-FEW_NEURONS, MIN_ON_PEAKS_IF_FEW, MIN_CONTRAST = 20, 0.5, 2.0
+WIDE_SPACING = 5.5  # µm between neighbours; heads have 3 to 5
+FAR_OUTSIDE, MAX_FAR_SHARE = 5.0, 0.1  # µm beyond the edge, and the share of neurons that may be
+MIN_ON_PEAKS = 0.75  # share of the neurons; positions that miss the nuclei reach about a half
+# A few could reach that by chance, so they must also stand out from the noise, and fewer will do.
+FEW_NEURONS, MIN_ON_PEAKS_IF_FEW, MIN_SIGNAL_TO_NOISE = 20, 0.5, 2.0
 
 log = logging.getLogger(__name__)
 
 
-def _look_like_slices(z: Array) -> bool:
+def _looks_like_slices(z: Array) -> bool:
     levels = np.unique(z)
     return len(levels) > 3 and (levels == np.rint(levels)).all() and np.median(np.diff(levels)) == 1
 
 
 def check_scale(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
-    """Judged on the fullest volume."""
+    """Refuse coordinates that cannot be µm, judging by the volume with the most neurons."""
     volumes = neurons[volume_column(neurons)]
     sizes = volumes.value_counts()
     if not len(sizes) or sizes.iloc[0] < MIN_NEURONS_TO_CHECK:
@@ -59,7 +59,7 @@ def check_scale(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
         )
     step = grid.voxel_size.z if grid.voxel_size else None
     suspect = spacing > WIDE_SPACING if step is None else abs(step - 1) > 0.01
-    if suspect and _look_like_slices(neurons["z"].to_numpy()):
+    if suspect and _looks_like_slices(neurons["z"].to_numpy()):
         log.warning(
             "z in %s looks like slice numbers, but is read as µm. If the table is in voxels, add "
             "table.units=voxels.",
@@ -68,7 +68,7 @@ def check_scale(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
 
 
 def check_inside(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
-    """Refuse a table that cannot belong to the recording `name`, and warn of a few strays."""
+    """Refuse a table that cannot belong to the recording `name`, and warn of a few outliers."""
     if "t" not in neurons:
         raise CenderError(f"The table needs a t column to say which volume of {name}.")
     if grid.shape is None or grid.voxel_size is None:
@@ -80,7 +80,7 @@ def check_inside(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
         )
     positions, extent = neurons[XYZ].to_numpy(float), np.array(grid.shape[:1:-1]) * grid.voxel_size
     far = ((positions < -FAR_OUTSIDE) | (positions > extent + FAR_OUTSIDE)).any(axis=1)
-    if far.sum() > MAX_FAR_OUTSIDE * len(neurons):
+    if far.sum() > MAX_FAR_SHARE * len(neurons):
         span = " × ".join(f"{length:.0f}" for length in extent)
         raise CenderError(
             f"{far.sum()} of the table's {len(neurons)} neurons lie outside the {span} µm of "
@@ -91,7 +91,7 @@ def check_inside(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
 
 
 def warn_if_outside(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
-    """A nucleus that the edge cuts may have its centre up to a voxel beyond the outermost."""
+    """Warn of neurons outside the recording. One that the edge cuts may be a voxel beyond it."""
     if grid.shape is None or grid.voxel_size is None:
         return
     voxels = neurons[XYZ].to_numpy(float) / grid.voxel_size
@@ -108,13 +108,13 @@ def warn_if_outside(neurons: pd.DataFrame, grid: Grid, name: str) -> None:
 
 
 def _is_above_noise(volume: Array, voxel: VoxelSize, positions: Array) -> Array:
-    level = estimate_background(volume)
     noise = median_abs_deviation(volume[:, ::3, ::3], axis=None, scale="normal")
-    return average_in_spheres(volume, voxel, positions, min(voxel)) > level + MIN_CONTRAST * noise
+    threshold = estimate_background(volume) + MIN_SIGNAL_TO_NOISE * noise
+    return average_in_spheres(volume, voxel, positions, min(voxel)) > threshold
 
 
 def describe_misplaced(recording: Recording, neurons: pd.DataFrame, channel: int) -> str | None:
-    """What to tell the user, if the neurons seem not to be this recording's."""
+    """Return a warning if the neurons do not lie on bright spots of this recording."""
     volumes, positions = list(rows_by_volume(neurons).items()), neurons[XYZ].to_numpy(float)
     volumes, voxel = volumes[:: -(-len(volumes) // 4) or 1], recording.voxel_size
     few = sum(len(rows) for _, rows in volumes) < FEW_NEURONS

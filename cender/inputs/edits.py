@@ -1,4 +1,4 @@
-"""What `labels=` says, as edits to lay over earlier results."""
+"""The `labels=` argument, loaded as edits to apply to earlier results."""
 
 from dataclasses import replace
 
@@ -17,10 +17,10 @@ from cender.io.sheets import Sheet
 from cender.io.tables import XYZ, open_table, rows_by_volume
 from cender.tracking.edits import rows_to_neurons
 
-RECORDING = "the recording"
+RECORDING_NAME = "the recording"
 
 
-def _as_sheet(source: TableSource) -> Sheet | None:
+def _open_if_csv(source: TableSource) -> Sheet | None:
     if isinstance(source, pd.DataFrame):
         return open_table(source)
     files = find_main_files(as_path(source)) if is_path(source) else []
@@ -35,17 +35,17 @@ def require_edits_inside(edits: Edits, grid: Grid) -> None:
         for t, volume in edits.items()
         for position in [neuron.position for neuron in volume.neurons] or [(0.0, 0.0, 0.0)]
     ]
-    check_inside(pd.DataFrame(rows, columns=["t", *XYZ]), grid, RECORDING)
+    check_inside(pd.DataFrame(rows, columns=["t", *XYZ]), grid, RECORDING_NAME)
 
 
 def load_edits(source: TableSource, config: Config, grid: Grid) -> Edits:
-    """The table of `cender view`, or any labels. Those may be partial, so they delete nothing."""
-    if (sheet := _as_sheet(source)) and has_edits(sheet):
+    """Load the table of `cender view`, or other labels, which may be partial and never delete."""
+    if (sheet := _open_if_csv(source)) and has_edits(sheet):
         require_edits_inside(edits := read_edits(sheet), grid)
         return edits
-    headless = config.model_copy(update={"table": config.table.model_copy(update={"heads": None})})
-    labels = load_table(source, headless, grid).tables.neurons
-    check_inside(labels, grid, RECORDING)
+    no_heads = config.model_copy(update={"table": config.table.model_copy(update={"heads": None})})
+    labels = load_table(source, no_heads, grid).tables.neurons
+    check_inside(labels, grid, RECORDING_NAME)
     return {
         t: VolumeEdits(
             tuple(

@@ -1,7 +1,6 @@
-"""Points, regions and axes, checked and joined into a recording's neurons."""
+"""Joining the tables of points, regions and head axes into a recording's neurons."""
 
 import logging
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ def link_tables(points: Sheet, boxes: Sheet | None, head_axes: Sheet | None) -> 
 
 
 def neurons_from_regions(regions: pd.DataFrame, merge: MergeSettings) -> NeuronTables:
-    """Boxes with one id are one neuron. The rest are grouped by `neuron`, or else by overlap."""
+    """Make one neuron of the boxes with one id. Group the rest by `neuron`, or else by overlap."""
     key, ids = tables.volume_column(regions), regions["id"].to_numpy()
     if tables.has_neuron_numbers(regions):
         groups = regions["neuron"].to_numpy()
@@ -67,26 +66,24 @@ def _group_by_overlap(regions: pd.DataFrame, merge: MergeSettings) -> Array:
     return groups
 
 
-def _list_head_files(heads: str) -> list[Path]:
-    if files := select_numbered_json(list_files(as_path(heads))):
-        return files
-    raise CenderError(f"table.heads={heads} has no 000.json or the like; give LabelMe's folder.")
-
-
 def apply_head_corrections(
     tables: NeuronTables, grid: Grid, settings: TableSettings
 ) -> NeuronTables:
-    """Volumes without a correction keep the axes that they have."""
+    """Take the head's axes from `table.heads`, in the volumes for which it has a file."""
     if not settings.heads:
         return tables
-    corrected = read_heads(_list_head_files(settings.heads), grid)
+    if not (files := select_numbered_json(list_files(as_path(settings.heads)))):
+        raise CenderError(
+            f"table.heads={settings.heads} has no 000.json or the like; give LabelMe's folder."
+        )
+    corrected = read_heads(files, grid)
     if "t" not in tables.neurons or not corrected["t"].isin(tables.neurons["t"]).any():
         raise CenderError(
             f"No file in table.heads={settings.heads} belongs to a volume with neurons; 000.json "
             "is t=0."
         )
-    if others := len(set(tables.neurons["t"]) - set(corrected["t"])):
-        log.info("%d volume(s) have no head correction, and keep automatic axes.", others)
+    if uncorrected := len(set(tables.neurons["t"]) - set(corrected["t"])):
+        log.info("%d volume(s) have no head correction, and keep automatic axes.", uncorrected)
     return replace_axes(tables, corrected)
 
 

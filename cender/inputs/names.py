@@ -1,4 +1,4 @@
-"""The names of a recording's identities, for what shows or exports them."""
+"""The cell names of a recording's ids, loaded for viewing or exporting."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -16,11 +16,11 @@ from cender.io.names import ID_NAMES, NAMES, format_names, read_id_names
 from cender.io.tables import XYZ
 
 NamesSource: TypeAlias = PathLike | pd.DataFrame | Results
-COMPARED_ROWS = 3000
+COMPARED_ROWS = 3000  # enough to tell whether the names are of these neurons
 
 
 def _read_named_rows(path: Path) -> pd.DataFrame | None:
-    """Some of the neurons that cender named, if it has kept them beside the names."""
+    """Read the first of the neurons that cender named, if it saved them beside the names."""
     file = path / NAMES if path.is_dir() else path.with_name(NAMES)
     if not file.is_file() or not (path.is_dir() or path.name in (NAMES, ID_NAMES)):
         return None
@@ -30,14 +30,14 @@ def _read_named_rows(path: Path) -> pd.DataFrame | None:
         return None
 
 
-def _require_same_numbers(named: pd.DataFrame | None, neurons: pd.DataFrame, source: str) -> None:
-    """Each run numbers the neurons anew, and names by number would go to the wrong ones."""
+def _require_same_ids(named: pd.DataFrame | None, neurons: pd.DataFrame, source: str) -> None:
+    """Refuse names from another run, since each run gives the neurons other ids."""
     if named is None or "t" not in neurons:
         return
     columns = ["t", "id", *XYZ]
     named = named.loc[named["id"] != UNKNOWN, columns].astype(float).round(2)
-    own = neurons.loc[neurons["t"].isin(named["t"]), columns].astype(float).round(2)
-    if len(named.merge(own)) < 0.5 * min(len(named), len(own)):
+    tracked = neurons.loc[neurons["t"].isin(named["t"]), columns].astype(float).round(2)
+    if len(named.merge(tracked)) < 0.5 * min(len(named), len(tracked)):
         raise CenderError(
             f"{source} names other neurons, or the same under other ids; run `cender name` on "
             "these results."
@@ -47,7 +47,7 @@ def _require_same_numbers(named: pd.DataFrame | None, neurons: pd.DataFrame, sou
 def load_id_names(
     names: NamesSource | None, results: TableSource | None, neurons: pd.DataFrame
 ) -> pd.DataFrame | None:
-    """From `names`, or else from the results' own folder. `neurons` are those of the results."""
+    """Load `names`, or else the names in the results' folder. `neurons` are the results'."""
     if names is None:
         if not is_path(results) or not (as_path(results) / ID_NAMES).is_file():
             return None
@@ -57,10 +57,10 @@ def load_id_names(
     if isinstance(names, Results):
         if names.id_names is None or names.names is None:
             raise CenderError("names= has no names of ids; give what `name` returns for results.")
-        _require_same_numbers(names.names[:COMPARED_ROWS], neurons, "names=")
+        _require_same_ids(names.names[:COMPARED_ROWS], neurons, "names=")
         return read_id_names(names.id_names)
     table = read_id_names(as_path(names))
-    _require_same_numbers(_read_named_rows(as_path(names)), neurons, str(names))
+    _require_same_ids(_read_named_rows(as_path(names)), neurons, str(names))
     return table
 
 
@@ -72,6 +72,6 @@ def load_shown_names(
 
 
 def name_traces(traces: pd.DataFrame, names: Mapping[int, str]) -> pd.DataFrame:
-    """A trace keeps its id as its heading if it has no name, or one that another has too."""
+    """Head each trace with its name. It keeps its id if it has no name, or shares one."""
     counts = Counter(names.values())
     return traces.rename(columns={id: name for id, name in names.items() if counts[name] == 1})

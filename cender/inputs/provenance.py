@@ -23,8 +23,8 @@ from cender.store.results import MARKS_USED, NEURON_FILES
 
 READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
 INHERITED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
-SAME_NUCLEUS_UM = 2.0  # µm
-CHANNEL_MAP = ("traces.beads", "traces.transform")  # either takes the other's place
+CHANNEL_MAP_SETTINGS = ("traces.beads", "traces.transform")  # giving either replaces both
+MAX_NUCLEUS_SHIFT = 2.0  # µm along any axis, between two tables of the same neurons
 
 
 def _list_files(paths: Iterable[Path]) -> list[Path]:
@@ -39,12 +39,12 @@ def _list_files(paths: Iterable[Path]) -> list[Path]:
 def describe_source(
     source: RecordingSource | TableSource, opened: Recording | None = None
 ) -> Provenance:
-    """`opened` is the source as a recording, if it is one."""
+    """Return an input's name, fingerprint and files. Give `opened` if it is a recording."""
     if isinstance(source, Results):
         return describe_source(source.neurons)
     if isinstance(source, pd.DataFrame):
-        text = source.to_csv().encode()
-        return Provenance("a table", Fingerprint(hashlib.sha256(text).hexdigest()), [])
+        digest = hashlib.sha256(source.to_csv().encode())
+        return Provenance("a table", Fingerprint(digest.hexdigest()), [])
     if isinstance(source, np.ndarray):
         digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
         for part in source:
@@ -56,7 +56,7 @@ def describe_source(
 
 
 def find_manifest(source: TableSource) -> dict[str, Any]:
-    """Of the results folder that `source` is, or is one of the files of; otherwise empty."""
+    """Return the manifest of the results folder that `source` is or belongs to, or else {}."""
     if isinstance(source, np.ndarray | pd.DataFrame | Results):
         return {}
     path = as_path(source)
@@ -66,7 +66,7 @@ def find_manifest(source: TableSource) -> dict[str, Any]:
 
 
 def trace_files(source: TableSource) -> dict[str, Path]:
-    """Those in a results folder, by their table's name."""
+    """Return the files of traces and intensities in a results folder, by their table's name."""
     if isinstance(source, np.ndarray | pd.DataFrame | Results):
         return {}
     files = (as_path(source) / name for name in ("traces.csv", "intensities.csv"))
@@ -74,12 +74,12 @@ def trace_files(source: TableSource) -> dict[str, Path]:
 
 
 def source_of_ids(source: TableSource) -> str | None:
-    """Where the ids of cender's results came from, "model" or "recording"; else None."""
+    """Return where the ids of cender's results came from: "model", "recording" or None."""
     return source.ids_from if isinstance(source, Results) else find_manifest(source).get("ids_from")
 
 
 def recorded_tracker(source: TableSource) -> str:
-    """The tracker that these results name. Those that name none are the default's."""
+    """Return the name of the tracker that made these results, or else of the default one."""
     config = find_manifest(source).get("config", {})
     return config.get("tracker", {}).get("name", default_method("tracker"))
 
@@ -114,7 +114,7 @@ def load_filled(source: TableSource) -> pd.DataFrame:
 
 
 def load_marks_used(source: TableSource) -> pd.DataFrame | None:
-    """Of unedited results of a tracker that reads the images."""
+    """Load the marks that an image tracker started from, if its results are unedited."""
     if isinstance(source, Results):
         return source.marks_used
     if is_unedited(source) and (file := _neurons_file(source).with_name(MARKS_USED)).is_file():
@@ -124,13 +124,13 @@ def load_marks_used(source: TableSource) -> pd.DataFrame | None:
 
 
 def require_same_neurons(folder: Path, neurons: pd.DataFrame) -> None:
-    """Traces beside a neurons.csv are taken for those of its neurons."""
+    """Refuse to put traces beside a neurons.csv of other neurons, for which they would pass."""
     if not (file := folder / NEURON_FILES[0]).is_file():
         return
-    theirs = parse_points(open_table(file)).reindex(columns=["t", "id", *XYZ]).astype(float)
-    ours = neurons.loc[neurons["id"] != UNKNOWN, ["t", "id", *XYZ]].astype(float)
-    matched = ours[["t", "id"]].merge(theirs, how="left")
-    if not (abs(matched[XYZ].to_numpy() - ours[XYZ].to_numpy()) <= SAME_NUCLEUS_UM).all():
+    stored = parse_points(open_table(file)).reindex(columns=["t", "id", *XYZ]).astype(float)
+    wanted = neurons.loc[neurons["id"] != UNKNOWN, ["t", "id", *XYZ]].astype(float)
+    matched = wanted[["t", "id"]].merge(stored, how="left")
+    if not (abs(matched[XYZ].to_numpy() - wanted[XYZ].to_numpy()) <= MAX_NUCLEUS_SHIFT).all():
         raise CenderError(
             f"{file} has other neurons or ids than those to be measured, so the traces would not "
             "fit it; give another out=."
@@ -138,7 +138,7 @@ def require_same_neurons(folder: Path, neurons: pd.DataFrame) -> None:
 
 
 def recorded_rate(source: TableSource) -> dict[str, float]:
-    """As a setting, where `extract` may have known it better than whatever found the neurons."""
+    """Return the rate that `extract` used, as a setting. Earlier commands may not have known it."""
     if isinstance(source, Results) and source.times is not None and len(source.times) > 1:
         t, seconds = source.times[["t", "seconds"]].iloc[-1]
         return {"rate": float(f"{t / seconds:.5g}")}
@@ -147,30 +147,30 @@ def recorded_rate(source: TableSource) -> dict[str, float]:
 
 
 def reading_settings(source: TableSource) -> dict[str, Any]:
-    """How the recording was read when these neurons were found in it."""
+    """Return the settings with which the recording was read to find these neurons."""
     config = find_manifest(source).get("config", {})
     return dict(flatten_settings({key: config[key] for key in READING_SETTINGS if key in config}))
 
 
 def candidate_paths(name: str, results: Path) -> list[Path]:
-    """A command's paths are recorded as typed, most likely in a folder above its results."""
+    """Return where a path that was recorded as typed may be: above the results, or from here."""
     folder = results if results.is_dir() else results.parent
     folders = [*folder.resolve().parents, Path.cwd()]
     return list(dict.fromkeys(folder / as_path(name) for folder in folders))
 
 
 def inherit_settings(source: TableSource, given: Mapping[str, Any], model: Any) -> dict[str, Any]:
-    """How these neurons were read, tracked and measured, for doing that again.
+    """Return the settings with which these neurons were read, tracked and measured.
 
-    A preset among the `given` settings, or a model's, brings its own.
+    Fewer are inherited if the `given` settings or a model choose a preset or another tracker.
     """
     manifest = find_manifest(source)
     # Traces that `extract` added to the folder were measured with settings of their own.
     later = manifest.get("added", {}).get("extract", {}).get("config", {})
     later = {key: later[key] for key in (*READING_SETTINGS, "traces") if key in later}
     used = dict(flatten_settings(manifest.get("config", {}) | later))
-    if any(key in given for key in CHANNEL_MAP):
-        used = {key: used[key] for key in used if key not in CHANNEL_MAP}
+    if any(key in given for key in CHANNEL_MAP_SETTINGS):
+        used = {key: used[key] for key in used if key not in CHANNEL_MAP_SETTINGS}
     if beads := used.get("traces.beads"):
         found = next(filter(Path.is_file, candidate_paths(beads, as_path(source))), None)
         if found and found != as_path(beads).absolute():
@@ -181,5 +181,5 @@ def inherit_settings(source: TableSource, given: Mapping[str, Any], model: Any) 
         wanted = tuple(key for key in wanted if not key.startswith("tracker."))
     elif not getattr(find_methods("tracker").get(tracker), "design", None):  # no model brings them
         wanted += ("tracker.",)
-        used = {key: used[key] for key in used if key != "tracker.anchors"}
+        used.pop("tracker.anchors", None)
     return {key: used[key] for key in used if key.startswith((*READING_SETTINGS, *wanted))}

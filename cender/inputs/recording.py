@@ -1,4 +1,4 @@
-"""Whatever a user hands over as a recording."""
+"""Opening a path or an array as a recording, or as a behaviour movie."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +25,7 @@ def is_recording(path: PathLike) -> bool:
 
 
 def split_recordings(source: RecordingSource, config: Config) -> list[RecordingSource]:
-    """The separate recordings that `source` names."""
+    """Return the separate recordings that `source` names."""
     if isinstance(source, np.ndarray):
         return [source]
     axes = config.axes and config.axes.upper()
@@ -34,7 +34,7 @@ def split_recordings(source: RecordingSource, config: Config) -> list[RecordingS
 
 @contextmanager
 def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
-    """With the user's axes; the voxel size and the corrections of the scan are still to come."""
+    """Open the image with the user's axes. `image_to_recording` applies the other settings."""
     axes = config.axes and parse_axes(config.axes)
     if isinstance(source, np.ndarray):
         yield arrange_image(wrap_array(source), axes, config.reading)
@@ -80,20 +80,18 @@ def measured_channels(recording: Recording, channels: Channels) -> dict[str, int
 def _open_frames(source: RecordingSource, config: Config) -> Iterator[Recording]:
     if is_path(source) and as_path(source).suffix.lower() in VIDEO_SUFFIXES:
         with open_video(as_path(source)) as video:
-            yield replace(
-                video,
-                shape=(min(len(video), config.reading.volumes or len(video)), *video.shape[1:]),
-            )
+            frames = min(len(video), config.reading.volumes or len(video))
+            yield replace(video, shape=(frames, *video.shape[1:]))
     else:
         with open_image(source, config) as image:
             is_colour = len(image.shape) == 4 and image.shape[-1] in (3, 4)
-            usual = "TYXC" if is_colour else "TYX" if len(image.shape) == 3 else None
-            yield as_recording(image, None if resolve_axes(image, None) else usual, PIXEL_UNITS)
+            axes = "TYXC" if is_colour else "TYX" if len(image.shape) == 3 else None
+            yield as_recording(image, None if resolve_axes(image, None) else axes, PIXEL_UNITS)
 
 
 @contextmanager
 def open_movie(source: RecordingSource, config: Config) -> Iterator[Recording]:
-    """With one slice in each volume. Fiji calls the planes of any plain stack slices."""
+    """Open a movie as volumes of one slice. Fiji calls the frames of any plain stack slices."""
     with _open_frames(source, config) as movie:
         require_channel(movie, "reference", config.channels.reference)
         frames, channels, slices, *plane = movie.shape

@@ -1,4 +1,4 @@
-"""Whatever a user hands over, as neuron tables."""
+"""Loading neurons from a path, a data frame, an array or earlier results."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -57,12 +57,12 @@ def is_table(source: Any) -> bool:
     if not files and not path.exists():
         return path.suffix.lower() in TABLE_SUFFIXES
     # What cender wrote stays a table, though it is a label image or has an export's data.h5.
-    ours = any(file.name == NEURON_FILES[0] or is_exported_label_image(file) for file in files[:1])
-    return ours or not is_recording(path)
+    is_ours = any(f.name == NEURON_FILES[0] or is_exported_label_image(f) for f in files[:1])
+    return is_ours or not is_recording(path)
 
 
 def table_files(source: PathLike) -> list[Path]:
-    """The files that `load_neurons` may read for this path."""
+    """Return the files that `load_neurons` may read for this path."""
     path = as_path(source)
     files = find_main_files(path)
     if path.is_dir() and files and files[0].suffix == ".csv":
@@ -71,7 +71,7 @@ def table_files(source: PathLike) -> list[Path]:
     return files + find_companions(files[0]) if files else []
 
 
-def _array_as_table(array: Array) -> pd.DataFrame:
+def _array_to_table(array: Array) -> pd.DataFrame:
     if array.ndim != 2 or array.shape[1] not in ARRAY_COLUMNS:
         raise CenderError(
             f"An array of shape {array.shape} is no table; give rows of t,x,y,z or t,id,x,y,z."
@@ -80,7 +80,7 @@ def _array_as_table(array: Array) -> pd.DataFrame:
 
 
 def _recorded_grid(file: Path) -> Grid | None:
-    """What results.yaml says of the recording; None unless cender wrote a file of this name."""
+    """Return what results.yaml says of the recording, or None unless it lists this file."""
     if not file.with_name(RESULTS).is_file():
         return None
     manifest = read_manifest(file.with_name(RESULTS))  # refuses a newer format
@@ -92,7 +92,7 @@ def _recorded_grid(file: Path) -> Grid | None:
     return None
 
 
-def _from_sheet(sheet: Sheet, config: Config) -> NeuronTables:
+def _parse_sheet(sheet: Sheet, config: Config) -> NeuronTables:
     if has_edits(sheet):
         return read_checked_labels(sheet)
     if "x0" in sheet and "x" not in sheet:
@@ -101,24 +101,24 @@ def _from_sheet(sheet: Sheet, config: Config) -> NeuronTables:
 
 
 def _missing_columns(sheet: Sheet) -> tuple[str, ...]:
-    own = {"t": sheet.has_t, "id": "id" in sheet}
-    return tuple(column for column, is_own in own.items() if not is_own)
+    present = {"t": sheet.has_t, "id": "id" in sheet}
+    return tuple(column for column in present if not present[column])
 
 
-def _from_labels(labels: ImportedLabels, name: str, config: Config) -> NeuronTables:
-    def sheet(frame: pd.DataFrame) -> Sheet:
+def _parse_labels(labels: ImportedLabels, name: str, config: Config) -> NeuronTables:
+    def to_sheet(frame: pd.DataFrame) -> Sheet:
         # Conversions leave long tails of digits.
         cells = frame.round(dict.fromkeys([*tables.XYZ, *tables.BOX], 6))
         return Sheet(name, cells.set_axis(frame["t"].to_numpy(np.int64)), index_name="volume")
 
     parts = (labels.neurons, labels.regions, labels.axes)
-    points, boxes, axes = (None if frame is None else sheet(frame) for frame in parts)
-    return (
-        link_tables(points, boxes, axes) if points else _from_sheet(sheet(labels.regions), config)
-    )
+    points, boxes, axes = (None if frame is None else to_sheet(frame) for frame in parts)
+    if points:
+        return link_tables(points, boxes, axes)
+    return _parse_sheet(to_sheet(labels.regions), config)
 
 
-def _from_path(path: Path, config: Config, grid: Grid, timeless: bool) -> LoadedTable:
+def _load_path(path: Path, config: Config, grid: Grid, timeless: bool) -> LoadedTable:
     files = find_main_files(path)
     if not files and path.is_dir():
         raise CenderError(
@@ -128,8 +128,8 @@ def _from_path(path: Path, config: Config, grid: Grid, timeless: bool) -> Loaded
     if not files:
         raise CenderError(f"{path} is not a file that exists, and matches none; check the path.")
     recorded = _recorded_grid(files[0])
-    own = recorded or Grid()
-    if labels := read_labels(files, grid | Grid(own.voxel_size), config.table):
+    stated = recorded or Grid()
+    if labels := read_labels(files, grid | Grid(stated.voxel_size), config.table):
         restacked = config.reading.drop_first or config.reading.reversed != "none"
         if restacked and labels.in_voxels and not recorded:
             log.warning(
@@ -137,50 +137,48 @@ def _from_path(path: Path, config: Config, grid: Grid, timeless: bool) -> Loaded
                 "reading.reversed, not as the recording stores them.",
                 path,
             )
-        neurons = _from_labels(labels, str(path), config)
-        return LoadedTable(neurons, own | labels.grid, labels.traces, labels.in_voxels)
+        neurons = _parse_labels(labels, str(path), config)
+        return LoadedTable(neurons, stated | labels.grid, labels.traces, labels.in_voxels)
     if recorded and config.table.units not in (None, "um"):
         log.info("%s is cender's own, so it is read as µm whatever table.units says.", files[0])
 
-    def sheet(file: Path) -> Sheet:
+    def open_sheet(file: Path) -> Sheet:
         opened = tables.open_table(file)
         if recorded:
             return opened.as_one_volume() if timeless else opened
         return standardize_sheet(opened, grid, config.table, timeless)
 
-    points = sheet(files[0])
+    points = open_sheet(files[0])
     if not path.is_dir() or has_edits(points):
-        return LoadedTable(_from_sheet(points, config), own, added=_missing_columns(points))
+        return LoadedTable(_parse_sheet(points, config), stated, added=_missing_columns(points))
     regions, axes = (path / name for name in NEURON_FILES[1:])
-    boxes = sheet(regions) if regions.is_file() else None
+    boxes = open_sheet(regions) if regions.is_file() else None
     head_axes = tables.open_table(axes) if axes.is_file() else None
-    return LoadedTable(link_tables(points, boxes, head_axes), own)
+    return LoadedTable(link_tables(points, boxes, head_axes), stated)
 
 
 def load_table(
     source: TableSource, config: Config, grid: Grid, timeless: bool = False
 ) -> LoadedTable:
-    """The neurons in µm. `grid` is what is known of their recording; voxel_size= adds to it.
+    """Load neurons in µm. `grid` is what is known of their recording; voxel_size= adds to it.
 
     A `timeless` table needs no t: it is then one volume.
     """
     grid, name = grid | Grid.from_values(config.voxel_size), "the table"
     if isinstance(source, np.ndarray):
-        source = _array_as_table(source)
+        source = _array_to_table(source)
     if isinstance(source, Results):
         if source.neurons is None:
             raise CenderError("These results have no neurons; give those of detect, track or run.")
-        boxes, axes = (
-            f if f is None else tables.open_table(f) for f in (source.regions, source.axes)
-        )
-        loaded = LoadedTable(
-            link_tables(tables.open_table(source.neurons), boxes, axes), Grid(), source.traces
-        )
+        optional = (source.regions, source.axes)
+        boxes, axes = (None if frame is None else tables.open_table(frame) for frame in optional)
+        linked = link_tables(tables.open_table(source.neurons), boxes, axes)
+        loaded = LoadedTable(linked, Grid(), source.traces)
     elif isinstance(source, pd.DataFrame):
         sheet = standardize_sheet(tables.open_table(source), grid, config.table, timeless)
-        loaded = LoadedTable(_from_sheet(sheet, config), Grid(), added=_missing_columns(sheet))
+        loaded = LoadedTable(_parse_sheet(sheet, config), Grid(), added=_missing_columns(sheet))
     else:
-        loaded, name = _from_path(as_path(source), config, grid, timeless), str(source)
+        loaded, name = _load_path(as_path(source), config, grid, timeless), str(source)
     grid |= loaded.grid
     check_scale(loaded.tables.neurons, grid, name)
     return replace(loaded, tables=apply_head_corrections(loaded.tables, grid, config.table))
@@ -189,16 +187,15 @@ def load_table(
 def load_neurons(
     source: TableSource, config: Config, recording: Recording | None = None
 ) -> NeuronTables:
-    """A points table, a regions table, a folder that has both, or another program's labels."""
-    return load_table(
-        source, config, Grid() if recording is None else Grid.from_recording(recording)
-    ).tables
+    """Load a points table, a regions table, a folder with both, or another program's labels."""
+    grid = Grid() if recording is None else Grid.from_recording(recording)
+    return load_table(source, config, grid).tables
 
 
 def load_for_recording(
     recording: Recording, source: TableSource, config: Config, timeless: bool = False
 ) -> LoadedTable:
-    """Neurons that must have been found in this very recording."""
+    """Load neurons, and refuse them unless they can have been found in this recording."""
     loaded = load_table(source, config, Grid.from_recording(recording), timeless)
     if loaded.grid.shape not in (None, recording.shape):
         raise CenderError(

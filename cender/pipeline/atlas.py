@@ -1,4 +1,4 @@
-"""The atlas of Skuhersky et al. 2022, from tables."""
+"""Building the median atlas of Skuhersky et al. 2022 from named animals."""
 
 from collections.abc import Iterable
 
@@ -15,14 +15,13 @@ Animals = dict[VolumeKey, Head]
 
 
 def _build_medians(animals: Animals) -> MedianAtlas:
-    worms = [(list(clean_names(it.names)), it.positions) for it in animals.values()]
-    return build_median_atlas(
-        worms, all(np.ptp(it.positions[:, 0]) > WHOLE_BODY_LENGTH for it in animals.values())
-    )
+    worms = [(list(clean_names(head.names)), head.positions) for head in animals.values()]
+    whole_bodies = all(np.ptp(positions[:, 0]) > WHOLE_BODY_LENGTH for _, positions in worms)
+    return build_median_atlas(worms, whole_bodies)
 
 
 def build_published_atlas(animals: Animals, finer: Iterable[Animals]) -> tuple[Atlas, pd.DataFrame]:
-    """And its table, in the frame of the best-named animal."""
+    """Return the atlas and its table, in the frame of the best-named animal."""
     medians = _build_medians(animals)
     for part in finer:
         medians = merge_finer_atlas(medians, _build_medians(part))

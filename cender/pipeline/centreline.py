@@ -1,4 +1,4 @@
-"""A behaviour movie as users hand it over, and what is said of its centrelines."""
+"""The table of a behaviour movie's frames, and warnings about their centrelines."""
 
 import logging
 
@@ -8,37 +8,33 @@ import pandas as pd
 from cender.core.types import Recording
 from cender.posture.centrelines import Centrelines
 
-POOR_FIT_ENERGY = 4.0  # times a free animal's usual energy; the coils of real movies stay below
+POOR_FIT_ENERGY = 4.0  # times a free animal's typical energy; the coils of real movies stay below
 
 log = logging.getLogger(__name__)
 
 
-def build_frame_table(found: Centrelines, rate: float | None) -> pd.DataFrame:
-    t = np.arange(len(found.points))
+def build_frame_table(centrelines: Centrelines, rate: float | None) -> pd.DataFrame:
+    t = np.arange(len(centrelines.points))
     return pd.DataFrame(
         {
             "t": t,
             "seconds": (t / (rate or np.nan)).round(6),
-            "brightness": found.brightness,
-            "touching": found.touching,
-            "misfit": found.costs.round(2),
+            "brightness": centrelines.brightness,
+            "touching": centrelines.touching,
+            "misfit": centrelines.costs.round(2),
         }
     )
 
 
-def warn_of_poor_frames(found: Centrelines, movie: Recording) -> None:
-    x, y, (columns, rows, _) = found.points.real, found.points.imag, movie.extent
-    room = np.min([x, y, columns - 1 - x, rows - 1 - y], axis=(0, 2))
-    for frames, doubt in (
-        (np.isnan(found.costs), "show no animal, and have no centreline"),
-        (room < found.widths.max() / 2, "have the animal at their edge, where it may be cut off"),
-        (found.costs > POOR_FIT_ENERGY, "are fitted poorly; see misfit in frames.csv"),
+def warn_of_poor_frames(centrelines: Centrelines, movie: Recording) -> None:
+    x, y, (columns, rows, _) = centrelines.points.real, centrelines.points.imag, movie.extent
+    margin = np.min([x, y, columns - 1 - x, rows - 1 - y], axis=(0, 2))
+    at_edge = margin < centrelines.widths.max() / 2
+    for frames, problem in (
+        (np.isnan(centrelines.costs), "show no animal, and have no centreline"),
+        (at_edge, "have the animal at their edge, where it may be cut off"),
+        (centrelines.costs > POOR_FIT_ENERGY, "are fitted poorly; see misfit in frames.csv"),
     ):
         if frames.any():
-            log.warning(
-                "%d of the %d frames, from t=%d, %s.",
-                frames.sum(),
-                len(frames),
-                frames.argmax(),
-                doubt,
-            )
+            count, first = frames.sum(), frames.argmax()
+            log.warning("%d of the %d frames, from t=%d, %s.", count, len(frames), first, problem)

@@ -1,4 +1,4 @@
-"""From results or a table to what the export formats are written from."""
+"""Gathering the neurons, traces and names that the export formats are written from."""
 
 import logging
 from dataclasses import replace
@@ -27,11 +27,11 @@ log = logging.getLogger(__name__)
 
 
 def _merge_grids(loaded: LoadedTable, given: Grid) -> Grid:
-    """A file in voxels was read with the `given` size. One in µm must agree with it."""
-    own, other = loaded.grid.voxel_size, given.voxel_size
-    if not loaded.in_voxels and own and other and not np.allclose(own, other, rtol=1e-4):
+    """Combine the grids. A file in µm must have been made with the `given` voxel size."""
+    used, other = loaded.grid.voxel_size, given.voxel_size
+    if not loaded.in_voxels and used and other and not np.allclose(used, other, rtol=1e-4):
         raise CenderError(
-            f"These neurons were found with voxel_size={list(own)}, not {list(other)}; give that, "
+            f"These neurons were found with voxel_size={list(used)}, not {list(other)}; give that, "
             "and their own recording."
         )
     if loaded.grid.shape:
@@ -40,19 +40,16 @@ def _merge_grids(loaded: LoadedTable, given: Grid) -> Grid:
 
 
 def _add_missing_boxes(points: Points, t: int, grid: Grid, radius: float) -> Points:
-    """Neurons that have no boxes, or were moved away from theirs, get squares."""
+    """Give square boxes to neurons that have none, or that were moved away from theirs."""
     step = grid.require_voxel("A box")[2]
     drawn = drawn_regions(points, t, step)
-    bare = np.setdiff1d(np.arange(len(points)), drawn.neuron)
-    if not len(bare):
+    unboxed = np.setdiff1d(np.arange(len(points)), drawn.neuron)
+    if not len(unboxed):
         return replace(points, regions=drawn)
-    slices = (
-        grid.shape[2]
-        if grid.shape
-        else max(int((points.positions[:, 2].max() + radius) / step), 0) + 2
-    )
-    added = build_regions(points.positions[bare], np.full(2, 2 * radius), step, slices)
-    return replace(points, regions=drawn + replace(added, neuron=bare[added.neuron]))
+    depth = points.positions[:, 2].max() + radius
+    slices = grid.shape[2] if grid.shape else max(int(depth / step), 0) + 2
+    added = build_regions(points.positions[unboxed], np.full(2, 2 * radius), step, slices)
+    return replace(points, regions=drawn + replace(added, neuron=unboxed[added.neuron]))
 
 
 def gather_export(
@@ -75,13 +72,12 @@ def gather_export(
         named = tables.neurons["id"].map(shown).fillna(tables.neurons.get("name", ""))
         tables = replace(tables, neurons=tables.neurons.assign(name=named))
 
-    intensities = source.intensities if isinstance(source, Results) else None
-    signals = {"traces": loaded.traces, "intensities": intensities}
-    signals |= files
+    traces = files.get("traces", loaded.traces)
+    intensities = source.intensities if isinstance(source, Results) else files.get("intensities")
     if files and source_of_ids(source) and not is_unedited(source):
         log.warning("neurons.csv was edited, so the traces may not fit it; %s.", RERUN_ADVICE)
-    traces = None if signals["traces"] is None else read_traces(signals["traces"])
-    raw = None if signals["intensities"] is None else read_intensities(signals["intensities"])
+    traces = None if traces is None else read_traces(traces)
+    intensities = None if intensities is None else read_intensities(intensities)
     last = max([tables.neurons["t"].max(), *([] if traces is None else traces.index[-1:])])
     volumes = max(grid.shape[0] if grid.shape else 0, int(last) + 1)
     if volumes > MAX_VOLUMES:
@@ -90,7 +86,7 @@ def gather_export(
     by_volume = tables.volumes()
     warn_of_odd_spacing(list(by_volume.values()))
 
-    def boxed(t: int) -> Points:
+    def points_with_boxes(t: int) -> Points:
         return _add_missing_boxes(by_volume.get(t, Points.none()), t, grid, config.mask_radius)
 
-    return ExportData(tables, volumes, grid, boxed, traces, raw, recording)
+    return ExportData(tables, volumes, grid, points_with_boxes, traces, intensities, recording)

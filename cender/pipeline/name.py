@@ -1,4 +1,4 @@
-"""Names for each animal of a table, or for the identities of a tracked recording."""
+"""Naming the cells of each animal in a table, or the ids of a tracked recording."""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -23,45 +23,44 @@ from cender.io.names import (
 from cender.io.tables import NeuronTables, rows_by_volume, volume_column
 from cender.naming.alignment import pool_positions
 from cender.naming.atlas import Atlas
-from cender.naming.decision import RUNNERS_UP, NameScores, RankedNames, choose_names
+from cender.naming.decision import RUNNERS_UP, NameScores, choose_names
 from cender.naming.heads import Head
 from cender.naming.same_animal import match_same_animal, transfer_scores
 from cender.naming.scoring import MAX_NUCLEI, MIN_NUCLEI, score_names
 
-MAX_UNTRACKED_VOLUMES = 100  # volumes
-MIN_TRACKED_FRACTION = 0.3  # of the rows, that have an id
+MAX_UNTRACKED_VOLUMES = 100  # more are taken for a recording that should be tracked first
+MIN_TRACKED_FRACTION = 0.3  # of a table's rows must have an id for it to count as tracked
 
 log = logging.getLogger(__name__)
 
 
-def _size_problem(head: Head, who: str) -> str | None:
+def _describe_bad_size(head: Head, subject: str) -> str | None:
     count = len(np.unique(head.positions, axis=0))
     if MIN_NUCLEI <= count <= MAX_NUCLEI:
         return None
     return (
-        f"{who} has {count} nuclei, and naming takes {MIN_NUCLEI} to {MAX_NUCLEI}; give all "
+        f"{subject} has {count} nuclei, and naming takes {MIN_NUCLEI} to {MAX_NUCLEI}; give all "
         "the nuclei of one head, named or not."
     )
 
 
-def _estimate_names(head: Head, atlas: Atlas, config: Config, who: str) -> NameScores:
-    if problem := _size_problem(head, who):
+def _score_head(head: Head, atlas: Atlas, config: Config, subject: str) -> NameScores:
+    if problem := _describe_bad_size(head, subject):
         raise CenderError(problem)
-    chances, concerns = score_names(head, atlas, config.naming, config.mirrored)
-    for concern in concerns:
-        log.warning("%s: %s", who, concern)
-    return chances
+    scores, warnings = score_names(head, atlas, config.naming, config.mirrored)
+    for warning in warnings:
+        log.warning("%s: %s", subject, warning)
+    return scores
 
 
-def _answer_table(answers: RankedNames) -> pd.DataFrame:
+def _build_answer_table(scores: NameScores, names: Array, given: Array) -> pd.DataFrame:
+    answers = choose_names(scores, names, given)
     return build_answer_columns(answers.names, answers.confidence, answers.given)
 
 
-def _given_names_table(given: Array, atlas: Atlas) -> pd.DataFrame:
-    nothing = np.full((len(given), RUNNERS_UP), -np.inf)
-    return _answer_table(
-        choose_names(NameScores(nothing * np.nan, nothing), atlas.names[:RUNNERS_UP], given)
-    )
+def _build_given_table(given: Array, atlas: Atlas) -> pd.DataFrame:
+    empty = np.full((len(given), RUNNERS_UP), -np.inf)
+    return _build_answer_table(NameScores(empty * np.nan, empty), atlas.names[:RUNNERS_UP], given)
 
 
 def is_tracked(nuclei: pd.DataFrame) -> bool:
@@ -70,15 +69,15 @@ def is_tracked(nuclei: pd.DataFrame) -> bool:
 
 
 def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str) -> pd.DataFrame:
-    """Each `animal` or `t` on its own. One of several that cannot be named is left without."""
+    """Name each `animal` or `t` on its own. One with too few or too many nuclei gets no names."""
     heads, column = split_heads(nuclei, config, source), volume_column(nuclei)
     if column == "t" and len(heads) > MAX_UNTRACKED_VOLUMES:
         raise CenderError(
             f"{source} has {len(heads)} volumes and hardly any ids; run `cender track` first, or "
             "call the column `animal` if each is another animal."
         )
-    who = {key: source if len(heads) == 1 else f"{column} {key}" for key in heads}
-    problems = {key: _size_problem(head, who[key]) for key, head in heads.items()}
+    subjects = {key: source if len(heads) == 1 else f"{column} {key}" for key in heads}
+    problems = {key: _describe_bad_size(head, subjects[key]) for key, head in heads.items()}
     if all(problems.values()):
         raise CenderError(next(iter(problems.values()), None) or f"{source} has no nuclei.")
     rows, parts = rows_by_volume(nuclei), []
@@ -86,13 +85,10 @@ def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str
         head = heads[key]
         if problems[key]:
             log.warning("%s It is left without names.", problems[key])
-            part = _given_names_table(head.names, atlas)
+            part = _build_given_table(head.names, atlas)
         else:
-            part = _answer_table(
-                choose_names(
-                    _estimate_names(head, atlas, config, who[key]), atlas.names, head.names
-                )
-            )
+            scores = _score_head(head, atlas, config, subjects[key])
+            part = _build_answer_table(scores, atlas.names, head.names)
         parts.append(part.set_axis(rows[key]))
     return with_answers(nuclei, pd.concat(parts).sort_index())
 
@@ -108,26 +104,35 @@ def _pool_volumes(
 
 
 def _name_through_neuropal(
-    tracked: Head, ids: Array, still: pd.DataFrame, atlas: Atlas, config: Config, source: str
+    tracked: Head, ids: Array, neuropal: pd.DataFrame, atlas: Atlas, config: Config, source: str
 ) -> tuple[NameScores, pd.DataFrame]:
-    """The identities' chances, and the named NeuroPAL nuclei with the id that each one matches."""
-    heads = list(split_heads(still, config, source).values())
+    """Return the ids' name scores, and the named NeuroPAL nuclei with the id that each matches."""
+    heads = list(split_heads(neuropal, config, source).values())
     if len(heads) != 1:
         raise CenderError(f"{source} has {len(heads)} animals or volumes; neuropal= takes one.")
-    for head, who in ((heads[0], source), (tracked, "The recording")):
-        if problem := _size_problem(head, who):
+    for head, subject in ((heads[0], source), (tracked, "The recording")):
+        if problem := _describe_bad_size(head, subject):
             raise CenderError(problem)
-    pairs, concerns = match_same_animal(tracked, heads[0])
-    for concern in concerns:
-        log.warning("%s", concern)
-    likeliest, sureness = pairs.argmax(axis=0), pairs.max(axis=0)
-    hinted = (heads[0].names == "") & (sureness > 0.9)
+    pairs, warnings = match_same_animal(tracked, heads[0])
+    for warning in warnings:
+        log.warning("%s", warning)
+    likeliest, probability = pairs.argmax(axis=0), pairs.max(axis=0)
+    hinted = (heads[0].names == "") & (probability > 0.9)
     hinted &= ~np.isin(tracked.names[likeliest], heads[0].names)
     guided = replace(heads[0], names=np.where(hinted, tracked.names[likeliest], heads[0].names))
-    chances = _estimate_names(guided, atlas, config, source)
-    matches = still.assign(id=np.where(sureness > 0.5, ids[likeliest], UNKNOWN))
-    answers = choose_names(chances, atlas.names, heads[0].names)
-    return transfer_scores(chances, pairs), with_answers(matches, _answer_table(answers))
+    scores = _score_head(guided, atlas, config, source)
+    matches = neuropal.assign(id=np.where(probability > 0.5, ids[likeliest], UNKNOWN))
+    answers = _build_answer_table(scores, atlas.names, heads[0].names)
+    return transfer_scores(scores, pairs), with_answers(matches, answers)
+
+
+def _name_rows(nuclei: pd.DataFrame, by_id: pd.DataFrame, atlas: Atlas) -> pd.DataFrame:
+    """Give each row the answers of its id. A row without an id keeps the user's name."""
+    has_id = nuclei["id"].to_numpy() != UNKNOWN
+    tracked = by_id.loc[nuclei["id"][has_id]].set_axis(np.flatnonzero(has_id))
+    others = _build_given_table(read_given_names(nuclei)[~has_id], atlas)
+    answers = pd.concat([tracked, others.set_axis(np.flatnonzero(~has_id))])
+    return with_answers(nuclei, answers.sort_index())
 
 
 def name_identities(
@@ -138,37 +143,22 @@ def name_identities(
     config: Config,
     sources: Iterable[str],
 ) -> Results:
-    """One name for each id: by where it lies on average, or by its nucleus in `neuropal`."""
+    """Give each id one name, by its average position or by its nucleus in `neuropal`."""
     source, neuropal_source = sources
     ids = np.setdiff1d(nuclei["id"], [UNKNOWN])
-    if strangers := sorted(set(given) - set(ids.tolist())):
-        raise CenderError(f"Id {strangers[0]} is given a name, but {source} has no such id.")
+    if missing := sorted(set(given) - set(ids.tolist())):
+        raise CenderError(f"Id {missing[0]} is given a name, but {source} has no such id.")
     colours = read_colours(nuclei, source) if config.naming.use_colours else None
     head = _pool_volumes(nuclei, ids, given, colours)
-    placed = np.isfinite(head.positions[:, 0])
+    has_position = np.isfinite(head.positions[:, 0])
     if neuropal is None:
-        chances = _estimate_names(head[placed], atlas, config, source)
+        scores = _score_head(head[has_position], atlas, config, source)
     else:
-        chances, neuropal = _name_through_neuropal(
-            head[placed], ids[placed], neuropal, atlas, config, neuropal_source
+        scores, neuropal = _name_through_neuropal(
+            head[has_position], ids[has_position], neuropal, atlas, config, neuropal_source
         )
-    named = _answer_table(choose_names(chances, atlas.names, head.names[placed])).set_axis(
-        ids[placed]
-    )
-    by_id = pd.concat(
-        [named, _given_names_table(head.names[~placed], atlas).set_axis(ids[~placed])]
-    )
-
-    nameless = nuclei["id"].to_numpy() == UNKNOWN
-    by_row = pd.concat(
-        [
-            by_id.loc[nuclei["id"][~nameless]].set_axis(np.flatnonzero(~nameless)),
-            _given_names_table(read_given_names(nuclei)[nameless], atlas).set_axis(
-                np.flatnonzero(nameless)
-            ),
-        ]
-    )
+    scored = _build_answer_table(scores, atlas.names, head.names[has_position])
+    unscored = _build_given_table(head.names[~has_position], atlas)
+    by_id = pd.concat([scored.set_axis(ids[has_position]), unscored.set_axis(ids[~has_position])])
     id_names = by_id.sort_index().rename_axis("id").reset_index()
-    return Results(
-        names=with_answers(nuclei, by_row.sort_index()), id_names=id_names, neuropal=neuropal
-    )
+    return Results(names=_name_rows(nuclei, by_id, atlas), id_names=id_names, neuropal=neuropal)

@@ -1,4 +1,4 @@
-"""The nuclei of a NeuroPAL volume, with their colours."""
+"""Finding the nuclei of a NeuroPAL volume, and measuring their colours."""
 
 import logging
 
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def colour_channels(image: Recording, config: Config) -> tuple[int, ...]:
-    """Empty when naming by positions alone."""
+    """Return the three colours' channels, or none when naming by positions alone."""
     channels = config.naming.channels
     if len(image) > 1:
         raise CenderError(
@@ -41,7 +41,7 @@ def colour_channels(image: Recording, config: Config) -> tuple[int, ...]:
 
 
 def detect_coloured_nuclei(image: Recording, detector: Detector, config: Config) -> pd.DataFrame:
-    """A points table, found in the reference channel unless that is one of the colours."""
+    """Return a points table. Nuclei are found in the reference channel, unless it is a colour."""
     channels, reference = colour_channels(image, config), config.channels.reference
     if reference in channels:
         log.info(
@@ -55,8 +55,8 @@ def detect_coloured_nuclei(image: Recording, detector: Detector, config: Config)
     points = detect_one(volume, image.voxel_size, detector, config)
     nuclei = build_tables({0: points}).neurons[["t", "id", *XYZ]].copy()
     for column, channel in zip(COLOURS, channels, strict=False):
-        light = image.read(0, channel), image.voxel_size, points.positions, config.naming.radius
-        values = measure_brightness(*light)
+        volume, radius = image.read(0, channel), config.naming.radius
+        values = measure_brightness(volume, image.voxel_size, points.positions, radius)
         digits = DECIMALS + 2 - int(np.log10(np.abs(values).max(initial=0) or 1))
         nuclei[column] = values.round(digits)
     return nuclei
@@ -69,9 +69,8 @@ class NeuropalImage:
         self.recording = job.claims.enter_context(open_recording(source, job.config))
         self._shown = colour_channels(self.recording, job.config) or [job.config.channels.reference]
         self.methods = MethodLoader(model)
-        self.nuclei = detect_coloured_nuclei(
-            self.recording, self.methods.load_detector(job), job.config
-        )
+        detector = self.methods.load_detector(job)
+        self.nuclei = detect_coloured_nuclei(self.recording, detector, job.config)
         if self.nuclei.empty:
             raise CenderError(
                 f"No nucleus was found in {self.recording.name}; check channels.reference= and "

@@ -1,4 +1,4 @@
-"""The behaviour camera's centrelines, brought to the recording's place and time."""
+"""Aligning the behaviour camera's centrelines with a recording, and bending neurons back."""
 
 import logging
 from typing import Any, NamedTuple
@@ -43,11 +43,11 @@ log = logging.getLogger(__name__)
 class AlignedCentrelines(NamedTuple):
     centrelines: Array  # (T, Z, N) in the recording's µm; NaN for a volume that lacks any
     rate: float  # volumes per second
-    facts: dict[str, Any]
+    facts: dict[str, Any]  # for the manifest
 
 
 def centreline_files(source: Table) -> dict[str, Table]:
-    """The centrelines' table; and that of the frames, if `cender centreline` wrote both."""
+    """Return the table of centrelines, and that of frames if `cender centreline` wrote both."""
     if isinstance(source, pd.DataFrame):
         return {"centrelines": source}
     path, is_ours = as_path(source), FRAMES in find_manifest(source).get("files", {})
@@ -56,28 +56,28 @@ def centreline_files(source: Table) -> dict[str, Table]:
 
 
 def _fit_camera_map(pairs: Table, recording: Recording) -> tuple[Array, float]:
-    """From the behaviour movie to the recording, and the pairs' median error in µm."""
-    sheet, behaviour, places = read_pairs(pairs, recording.extent)
-    for points in behaviour, places:
+    """Return the map from the behaviour movie to the recording, and its median error in µm."""
+    sheet, behaviour, targets = read_pairs(pairs, recording.extent)
+    for points in behaviour, targets:
         if np.linalg.eigvalsh(np.cov(points[:, :2].T, bias=True))[0] <= affine.MIN_SPREAD**2:
             raise CenderError(
                 f"The points of {sheet.name} lie on a line; spread them over the view."
             )
-    transform = affine.fit_affine(behaviour, places)
-    misfits = affine.measure_residuals(transform, behaviour, places)
-    if misfits.max() > MAX_PAIR_ERROR * np.linalg.norm(transform[:2, :2], 2):
+    transform = affine.fit_affine(behaviour, targets)
+    residuals = affine.measure_residuals(transform, behaviour, targets)
+    if residuals.max() > MAX_PAIR_ERROR * np.linalg.norm(transform[:2, :2], 2):
         raise CenderError(
-            f"{sheet.name}, line {sheet.cells.index[misfits.argmax()]}: this point is "
-            f"{misfits.max():.1f} µm from where the map of all {len(misfits)} puts it. Check that "
-            "each line has one point as both cameras see it."
+            f"{sheet.name}, line {sheet.cells.index[residuals.argmax()]}: this point is "
+            f"{residuals.max():.1f} µm from where the map of all {len(residuals)} puts it. Check "
+            "that each line has one point as both cameras see it."
         )
-    return transform, float(np.median(misfits))
+    return transform, float(np.median(residuals))
 
 
 def _slice_seconds(
     recording: Recording, times: Table | None, config: Config
 ) -> tuple[Array, float]:
-    """(T, Z) moments, and the time from one volume to the next."""
+    """Return when each (T, Z) slice was taken, and the seconds from one volume to the next."""
     count, slices, reading = len(recording), recording.shape[2], config.reading
     period = 1 / recording.rate if recording.rate else None
     if times is not None:
@@ -136,7 +136,7 @@ def _fit_clock(
 def align_centrelines(
     recording: Recording, tables: dict[str, Any], config: Config
 ) -> AlignedCentrelines:
-    """`tables` are `centreline_files`, `pairs`, and `times` and `frame_times` or None."""
+    """Align the centrelines. `tables` has `centreline_files`, pairs, times and frame_times."""
     frames, lines = read_centrelines(tables["centrelines"])
     if lines.shape[1] > MAX_CENTRELINE_POINTS:
         lines = np.array([resample_evenly(line, line, MAX_CENTRELINE_POINTS) for line in lines])
@@ -145,36 +145,31 @@ def align_centrelines(
     lines = affine.apply_affine(transform, points) @ [1, 1j, 0]
 
     stated, brightness = read_frames(tables["frames"]) if "frames" in tables else np.empty((2, 0))
-    seconds = _frame_seconds(
-        max(frames[-1] + 1, len(stated)), stated, tables["frame_times"], config
-    )
+    frame_count = max(frames[-1] + 1, len(stated))
+    seconds = _frame_seconds(frame_count, stated, tables["frame_times"], config)
     moments, period = _slice_seconds(recording, tables["times"], config)
     clock = _fit_clock(recording, moments, seconds, brightness, config)
     seconds = clock(seconds[frames])
-    centrelines = interpolate_centrelines(
-        lines, seconds, moments, config.unbend.longest_gap
-    ).astype(np.complex64)
-    lacking = ~np.isfinite(centrelines).all(axis=(1, 2))
-    centrelines[lacking] = np.nan
+    centrelines = interpolate_centrelines(lines, seconds, moments, config.unbend.longest_gap)
+    centrelines = centrelines.astype(np.complex64)
+    is_blank = ~np.isfinite(centrelines).all(axis=(1, 2))
+    centrelines[is_blank] = np.nan
     spans = (
         f"The centrelines are of {seconds[0]:.2f} to {seconds[-1]:.2f} s, and the recording of "
         f"{moments.min():.2f} to {moments.max():.2f} s"
     )
-    if lacking.all():
+    if is_blank.all():
         raise CenderError(
             f"{spans}, so no volume has them; check the rates, times and unbend.delay."
         )
-    if lacking.any():
+    if is_blank.any():
         log.warning(
             "%d of the %d volumes, from t=%d, have no centreline and are left blank. %s.",
-            *(lacking.sum(), lacking.size, lacking.argmax(), spans),
+            *(is_blank.sum(), is_blank.size, is_blank.argmax(), spans),
         )
     cameras = {"map": transform[:2, [0, 1, 3]].tolist(), "median_error": error}
-    facts = {
-        "cameras": cameras,
-        "clock": clock._asdict(),
-        "blank": np.flatnonzero(lacking).tolist(),
-    }
+    blank = np.flatnonzero(is_blank).tolist()
+    facts = {"cameras": cameras, "clock": clock._asdict(), "blank": blank}
     return AlignedCentrelines(centrelines, 1 / period, facts)
 
 
@@ -186,16 +181,15 @@ def _rebend_positions(table: pd.DataFrame, positions: Array, bend_map: BendMap) 
 
 
 def rebend_points(points: pd.DataFrame, bend_map: BendMap) -> pd.DataFrame:
-    """Without covariances, whose axes were the straight image's."""
+    """Move points back to the raw recording. Their covariances no longer apply, and are dropped."""
     x, y, _ = _rebend_positions(points, points[XYZ].to_numpy(float), bend_map).round(DECIMALS).T
     return points.assign(x=x, y=y).drop(columns=ELLIPSOID[1:], errors="ignore")
 
 
 def rebend_regions(regions: pd.DataFrame, bend_map: BendMap) -> pd.DataFrame:
-    """Each box moves with its centre, and keeps its size."""
+    """Move boxes back to the raw recording. Each moves with its centre, and keeps its size."""
     boxes = regions[BOX].to_numpy(float)
     centres = np.column_stack([(boxes[:, :2] + boxes[:, 2:]) / 2, regions["z"]])
     moves = (_rebend_positions(regions, centres, bend_map) - centres)[:, :2]
-    return regions.assign(
-        **dict(zip(BOX, (boxes + np.tile(moves, 2)).round(DECIMALS).T, strict=True))
-    )
+    x0, y0, x1, y1 = (boxes + np.tile(moves, 2)).round(DECIMALS).T
+    return regions.assign(x0=x0, y0=y0, x1=x1, y1=y1)

@@ -1,4 +1,4 @@
-"""An atlas's folder (docs/files.md)."""
+"""Writing and reading an atlas's folder (docs/files.md)."""
 
 import zipfile
 from pathlib import Path
@@ -15,15 +15,14 @@ from cender.naming.atlas import Atlas
 from cender.naming.variation import Variation
 
 ARRAYS, SUMMARY = ATLAS_FILES = ("atlas.npz", "atlas.csv")
-PARTS = ("mean", "modes", "noise")
+VARIATION_FIELDS = ("mean", "modes", "noise")
 
 
 def summarise_atlas(atlas: Atlas) -> pd.DataFrame:
-    """For people and other programs."""
+    """Return the table of atlas.csv, which is for people and other programs to read."""
     table = pd.DataFrame(atlas.median_positions, columns=XYZ)
-    table[[f"sd_{axis}" for axis in XYZ]] = (
-        np.einsum("kii->ki", atlas.positions.prior().scatter) ** 0.5
-    )
+    variances = np.einsum("kii->ki", atlas.positions.prior().scatter)
+    table[[f"sd_{axis}" for axis in XYZ]] = variances**0.5
     if atlas.median_colours is not None:
         table[list(COLOURS)] = atlas.median_colours
     table.insert(0, "name", atlas.names)
@@ -36,7 +35,7 @@ def write_atlas(atlas: Atlas, table: pd.DataFrame, folder: Path) -> None:
         arrays["median_colours"] = atlas.median_colours
     for kind, variation in {"positions": atlas.positions, "colours": atlas.colours}.items():
         if variation:
-            arrays |= {f"{kind}_{part}": getattr(variation, part) for part in PARTS}
+            arrays |= {f"{kind}_{field}": getattr(variation, field) for field in VARIATION_FIELDS}
     arrays = {name: array.astype(np.float32) for name, array in arrays.items()}
     np.savez(folder / ARRAYS, names=atlas.names.astype(str), **arrays)  # type: ignore[arg-type]
     write_table(table, folder / SUMMARY)
@@ -47,7 +46,7 @@ def _build_atlas(names: Array, arrays: dict[str, Array]) -> Atlas:
         raise ValueError("its arrays do not fit its names")
 
     def variation(kind: str) -> Variation:
-        return Variation(*(arrays[f"{kind}_{part}"] for part in PARTS))
+        return Variation(*(arrays[f"{kind}_{field}"] for field in VARIATION_FIELDS))
 
     colours = variation("colours") if "median_colours" in arrays else None
     medians = arrays["median_positions"], arrays.get("median_colours")

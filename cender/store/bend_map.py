@@ -1,4 +1,4 @@
-"""The folder of a straightened recording, and tables taken back through its map."""
+"""Writing a straightened recording's folder, and reading back its map."""
 
 import zipfile
 from dataclasses import replace
@@ -18,8 +18,8 @@ UNBENT_FILES = RECORDING, ARRAYS = "recording.tif", "map.npz"
 FULL_SCALE = 2**16 - 1
 
 
-def _offset_and_gain(recording: Recording) -> tuple[float, float]:
-    """Subtracting the one and multiplying by the other fits the intensities into 16 bits."""
+def _find_offset_and_gain(recording: Recording) -> tuple[float, float]:
+    """Return an offset and gain such that (intensity − offset) × gain fits into 16 bits."""
     first = recording.read(0, 0)
     if np.can_cast(first.dtype, np.uint16):
         return 0.0, 1.0
@@ -37,8 +37,8 @@ def _offset_and_gain(recording: Recording) -> tuple[float, float]:
 def write_unbent(
     folder: Path, recording: Recording, bend_map: BendMap, rate: float
 ) -> dict[str, Any]:
-    """Returns what the manifest should say of the straight recording."""
-    offset, gain = _offset_and_gain(recording)
+    """Write the straightened recording and its map, and return their part of the manifest."""
+    offset, gain = _find_offset_and_gain(recording)
 
     def read(t: int, channel: int) -> Array:
         straight = (bend_map.straighten_volume(t, recording.read(t, channel)) - offset) * gain
@@ -51,7 +51,7 @@ def write_unbent(
 
 
 def read_map(folder: Path) -> tuple[BendMap, dict[str, Any]]:
-    """The map, and its manifest."""
+    """Return the map in a folder that `cender unbend` wrote, and its manifest."""
     if not (folder / MAP).is_file():
         raise CenderError(f"{folder} has no {MAP}; give the folder that `cender unbend` wrote.")
     manifest = read_manifest(folder / MAP)

@@ -2,15 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
-SAMPLE_BYTES, SAMPLES = 2**20, 32
-# Small edits are usual in these, and they are never so large that reading them takes long.
+SAMPLE_BYTES, SAMPLES = 2**20, 32  # how much of a large input is read
+# Small edits are common in these, and they are never so large that reading them takes long.
 FULLY_READ_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npy", ".yaml", ".html", ".pt")
 
 
@@ -22,13 +22,8 @@ def table_digest(table: pd.DataFrame) -> str:
     return hashlib.sha256(pd.util.hash_pandas_object(table, index=False).to_numpy()).hexdigest()
 
 
-def _stride(files: Iterable[Path], size: int) -> int:
-    whole = all(file.suffix.lower() in FULLY_READ_SUFFIXES for file in files)
-    return SAMPLE_BYTES if whole else max(SAMPLE_BYTES, size // SAMPLES)
-
-
 def _read_samples(files: Sequence[Path], sizes: Sequence[int], stride: int) -> Iterator[bytes]:
-    """The first SAMPLE_BYTES of every `stride`, as if the files were one."""
+    """Yield the first SAMPLE_BYTES of every `stride` bytes, as if the files were one."""
     start = 0
     for path, size in zip(files, sizes, strict=True):
         offsets = [o for o in range(-(start % stride), size, stride) if o + SAMPLE_BYTES > 0]
@@ -42,7 +37,7 @@ def _read_samples(files: Sequence[Path], sizes: Sequence[int], stride: int) -> I
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Of one input. Of a large one, such as a recording, only sizes and samples are read."""
+    """Identifies an input. Of a large one, such as a recording, only sizes and samples are read."""
 
     digest: str
     # A change between the samples shows in these alone. They are empty if all was read.
@@ -53,8 +48,9 @@ class Fingerprint:
     def of(cls, files: Sequence[Path]) -> Self:
         stats = [file.stat() for file in files]
         sizes = [stat.st_size for stat in stats]
-        stride, digest = _stride(files, sum(sizes)), hashlib.sha256()
-        digest.update(",".join(map(str, sizes)).encode())
+        read_all = all(file.suffix.lower() in FULLY_READ_SUFFIXES for file in files)
+        stride = SAMPLE_BYTES if read_all else max(SAMPLE_BYTES, sum(sizes) // SAMPLES)
+        digest = hashlib.sha256(",".join(map(str, sizes)).encode())
         for sample in _read_samples(files, sizes, stride):
             digest.update(sample)
         if stride == SAMPLE_BYTES:
@@ -65,7 +61,7 @@ class Fingerprint:
 
 @dataclass(frozen=True)
 class Provenance:
-    """Which data an input was, so that results from different data are told apart."""
+    """An input's name and fingerprint, by which results from different data are told apart."""
 
     name: str
     fingerprint: Fingerprint

@@ -14,12 +14,12 @@ from cender.core.paths import flush_to_disk
 from cender.io.manifests import FORMAT_VERSIONS
 
 LOCK, SCRATCH, READY = ".lock", ".writing", ".ready"
-DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+DISK_FULL_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
 def _ensure_folder(path: Path) -> Iterator[None]:
-    """Folders that this makes are removed again if they stay empty."""
+    """Create the folder and its parents, and remove them again if they stay empty."""
     nearest = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise CenderError(f"{nearest} is not a folder that can be written; give another out=.")
@@ -35,7 +35,7 @@ def _ensure_folder(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _lock_folder(path: Path) -> Iterator[None]:
-    """The system frees the lock when its process dies, so a kill leaves none behind."""
+    """Lock the folder. The system frees the lock if the process dies, so none is left behind."""
     lock = FileLock(path / LOCK, blocking=False, thread_local=False)
     try:
         lock.acquire()
@@ -60,7 +60,7 @@ def claim_folder(path: Path) -> Iterator[None]:
             _move_in(path)
             yield
     except OSError as error:
-        if error.errno not in DISK_FULL:
+        if error.errno not in DISK_FULL_ERRORS:
             raise
         advice = f"There is no room to write {path}; free some, then repeat the command to resume."
         raise OSError(error.errno, advice) from None
@@ -68,7 +68,7 @@ def claim_folder(path: Path) -> Iterator[None]:
 
 @contextmanager
 def write_together(path: Path) -> Iterator[Path]:
-    """A scratch folder whose files, a manifest among them, all move into a claimed `path`."""
+    """Yield a scratch folder, then move all of its files into `path`, which must be claimed."""
     scratch = path / SCRATCH
     scratch.mkdir(parents=True)
     try:
@@ -82,7 +82,7 @@ def write_together(path: Path) -> Iterator[Path]:
 
 
 def _move_in(path: Path) -> None:
-    """Can be repeated from any point at which it was stopped."""
+    """Move the finished files into `path`, the manifest last. This is safe to stop and repeat."""
     if not (path / READY).is_dir():
         return
     files = sorted((path / READY).iterdir(), key=lambda file: file.name in FORMAT_VERSIONS)

@@ -53,7 +53,7 @@ class ModelFolder(StoredModel):
 
     @classmethod
     def shipped(cls, settings: MethodSettings, preset: str = "default") -> Self:
-        """The weights that ship for a method."""
+        """Open the weights that ship for a method."""
         return cls.open(CHECKPOINTS / (settings.shipped or preset))
 
     def __contains__(self, part: str) -> bool:
@@ -69,7 +69,7 @@ class ModelFolder(StoredModel):
         return [*split.get("training", []), *split.get("validation", [])]
 
     def digest(self, part: str) -> str:
-        """The SHA-256 of a part's weights file."""
+        """Return the SHA-256 of a part's weights file."""
         return hashlib.sha256(self._weights_file(part).read_bytes()).hexdigest()
 
     @property
@@ -93,9 +93,8 @@ class ModelFolder(StoredModel):
             design = settings.design.model_validate(self.entry(part, "design"))
             return type(settings)(**(dict(settings) | dict(design) | changes))
         except ValidationError as error:
-            raise self._damage_error(
-                f"{part}: {error.errors()[0]['loc'][0]} is not valid"
-            ) from None
+            key = error.errors()[0]["loc"][0]
+            raise self._damage_error(f"{part}: {key} is not valid") from None
 
     def load(self, part: str, build: Callable[[Any], T]) -> T:
         file = self._weights_file(part)

@@ -1,4 +1,4 @@
-"""The tables that a verb returns, and their files in a results folder."""
+"""Writing a verb's tables into a results folder, and reading them back."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,9 +21,9 @@ def write_results(results: Results, folder: Path) -> None:
 
 
 def _restore_text_columns(table: pd.DataFrame, file: Path) -> pd.DataFrame:
-    """pandas would keep a formula's guard, and take 007 for a number and NA for nothing."""
-    ours = {*COLUMNS, *ELLIPSOID} - {"animal", "name"}
-    numbers = {name: it for name, it in table.select_dtypes("number").items() if name in ours}
+    """Read text again: pandas keeps a formula's escape, and takes 007 for 7 and NA for NaN."""
+    numeric = {*COLUMNS, *ELLIPSOID} - {"animal", "name"}
+    numbers = {name: table[name] for name in table.select_dtypes("number") if name in numeric}
     if len(numbers) == len(table.columns):
         return table
     return open_table(file).cells.reset_index(drop=True).assign(**numbers)
@@ -35,13 +35,13 @@ def _read_table(file: Path) -> pd.DataFrame:
         return _restore_text_columns(table, file)
     if len(table):
         return table
-    kinds = dict.fromkeys(["t", "id", "neuron", "rank"], int) | {"reason": str, "filled": bool}
-    kinds["flag"] = object
-    return table.astype({column: kinds.get(column, float) for column in table})
+    dtypes = dict.fromkeys(["t", "id", "neuron", "rank"], int) | {"reason": str, "filled": bool}
+    dtypes["flag"] = object
+    return table.astype({column: dtypes.get(column, float) for column in table})
 
 
 def read_results(folder: Path, ids_from: str) -> Results:
-    """What `run` returned, from the unedited files that it wrote."""
+    """Return what `run` returned, from the unedited files that it wrote."""
     files = [folder / name for name in (*TRACK_FILES, MARKS_USED, *TRACE_FILES)]
     tables = {file.stem: _read_table(file) for file in files if file.exists()}
     tables["traces"] = tables["traces"].rename(columns=lambda id: id if id == "t" else int(id))

@@ -24,11 +24,11 @@ from cender.traces.calibration import (
 from cender.traces.measuring import COLUMN_SUFFIXES, Measurements, measure_channels
 from cender.traces.settings import TraceSettings
 
-SAMPLED_VOLUMES, SIZED_VOLUMES = 8, 3  # to align the channels, and to find a nucleus's size
+VOLUMES_FOR_MAP, VOLUMES_FOR_SIZE = 8, 3  # read to align the channels, and to size the nuclei
 MIN_REFERENCE_SNR = 2.0  # standard errors; dividing by less would give mostly noise
-DIGITS = 6
+SIGNIFICANT_DIGITS = 6
 
-ChannelMap = tuple[Array, dict[str, float]]  # with how well it fits
+ChannelMap = tuple[Array, dict[str, float]]  # the transform, and how well it fits
 
 log = logging.getLogger(__name__)
 
@@ -36,28 +36,28 @@ log = logging.getLogger(__name__)
 def list_samples(
     neurons: pd.DataFrame, filled: pd.DataFrame | None, settings: TraceSettings
 ) -> pd.DataFrame:
-    """The places to measure. Neurons without an id are among them, as they shine on the others."""
-    stated = neurons.get("confidence", pd.Series(np.nan, neurons.index))
-    if not pd.api.types.is_numeric_dtype(stated):
-        stated = pd.to_numeric(stated.astype(str).str.replace(",", "."), errors="coerce")
-    unsure = (stated < settings.min_confidence).fillna(False).to_numpy(bool)
+    """Return the points to measure. Neurons without an id count too, as their light spreads."""
+    confidence = neurons.get("confidence", pd.Series(np.nan, neurons.index))
+    if not pd.api.types.is_numeric_dtype(confidence):
+        confidence = pd.to_numeric(confidence.astype(str).str.replace(",", "."), errors="coerce")
+    low_confidence = (confidence < settings.min_confidence).fillna(False).to_numpy(bool)
     samples = neurons.filter(["t", "id", *XYZ]).assign(
         neuron=neurons["neuron"] if has_neuron_numbers(neurons) else -1,
         filled=False,
-        unsure=unsure,
+        low_confidence=low_confidence,
     )
     if settings.use_filled and filled is not None and len(filled):
-        guessed = filled[["t", "id", *XYZ]].assign(neuron=-1, filled=True, unsure=False)
-        samples = pd.concat([samples, guessed])
+        added = filled[["t", "id", *XYZ]].assign(neuron=-1, filled=True, low_confidence=False)
+        samples = pd.concat([samples, added])
     samples = samples[samples["t"].isin(samples.loc[samples["id"] != UNKNOWN, "t"])]
     return samples.sort_values(["t", "id", *XYZ], ignore_index=True)
 
 
 def sample_neurons(neurons: pd.DataFrame) -> pd.DataFrame:
-    """The neurons of a few well-filled volumes, spread over the recording."""
+    """Return the neurons of a few well-filled volumes, spread over the recording."""
     counts = neurons["t"].value_counts().sort_index()
     times = counts.index[counts >= counts.median() / 2]
-    chosen = times[:: -(-len(times) // SAMPLED_VOLUMES) or 1]
+    chosen = times[:: -(-len(times) // VOLUMES_FOR_MAP) or 1]
     return neurons.loc[neurons["t"].isin(chosen), ["t", *XYZ]]
 
 
@@ -66,11 +66,11 @@ def describe_map(transform: Array, reference: Array, activity: Array) -> dict[st
     return {"map_pairs": len(residuals), "map_median_error": float(np.median(residuals))}
 
 
-def _estimate_map(clouds: channel_map.CentrePairs) -> tuple[Array, dict[str, float]]:
-    if clouds and (transform := channel_map.estimate_map(clouds)) is not None:
-        pairs = channel_map.match_centres(clouds, transform, channel_map.MATCH_RADIUS)
+def _estimate_map(centre_pairs: channel_map.CentrePairs) -> ChannelMap:
+    if centre_pairs and (transform := channel_map.estimate_map(centre_pairs)) is not None:
+        pairs = channel_map.match_centres(centre_pairs, transform, channel_map.MATCH_RADIUS)
         return transform, describe_map(transform, *pairs)
-    if any(len(nuclei) >= channel_map.MIN_MATCHES for nuclei, _ in clouds):
+    if any(len(nuclei) >= channel_map.MIN_MATCHES for nuclei, _ in centre_pairs):
         log.warning(
             "The activity channel shows too few of the nuclei to align it, so it is taken as "
             "aligned. If it is not, give traces.beads= or traces.transform=."
@@ -84,29 +84,29 @@ def calibrate_step(
     given: ChannelMap | None,
     context: StepContext,
 ) -> Tables:
-    """One step: the size of the sample's nuclei, and the channels' map unless that is `given`."""
+    """Estimate the size of the sample's nuclei, and the channels' map unless that is `given`."""
     voxel = context.recording.voxel_size
     centres = {t: sample[XYZ].to_numpy(float)[rows] for t, rows in rows_by_volume(sample).items()}
     sizes = [
         estimate_sigmas(volumes[0], voxel, centres[t])
-        for t in list(centres)[:: -(-len(centres) // SIZED_VOLUMES) or 1]
+        for t in list(centres)[:: -(-len(centres) // VOLUMES_FOR_SIZE) or 1]
         if (volumes := context.try_read(t, [channels["reference"]]))
     ]
     sigmas = np.median(sizes or [TYPICAL_SIGMAS], axis=0)
     if "activity" not in channels:
         return {"calibration": Calibration(sigmas).to_table()}
     if not given:
-        clouds = [
+        centre_pairs = [
             fit_channel_centres(pair[0], pair[1], voxel, Blobs.from_centres(nuclei, sigmas))
             for t, nuclei in centres.items()
             if (pair := context.try_read(t, channels.values()))
         ]
-        given = _estimate_map(clouds)
+        given = _estimate_map(centre_pairs)
     return {"calibration": Calibration(sigmas, *given).to_table()}
 
 
 def _select_regions(samples: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
-    """The regions that belong to one volume's samples."""
+    """Return the regions that belong to one volume's samples."""
     if regions is None:
         return Regions.empty()
     numbered = np.flatnonzero(samples["neuron"] >= 0)
@@ -117,11 +117,11 @@ def _select_regions(samples: pd.DataFrame, regions: pd.DataFrame | None) -> Regi
 
 
 def round_significant(values: Array) -> Array:
-    """Images come in any unit, so intensities keep significant digits instead of decimals."""
-    return np.array([float(f"{value:.{DIGITS}g}") for value in values.tolist()])
+    """Round to significant digits rather than decimals, since images come in any unit."""
+    return np.array([float(f"{value:.{SIGNIFICANT_DIGITS}g}") for value in values.tolist()])
 
 
-def _tabulate(named: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
+def _tabulate(identified: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
     def columns(*parts: str) -> dict[str, Array]:
         return {
             role + part: round_significant(measured[:, COLUMN_SUFFIXES.index(part)])
@@ -129,11 +129,13 @@ def _tabulate(named: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
             for part in parts
         }
 
-    table = named[["t", "id"]].assign(**columns("", "_background"), filled=named["filled"])
+    table = identified[["t", "id"]].assign(
+        **columns("", "_background"), filled=identified["filled"]
+    )
     table = table.assign(**columns("_signal", "_error"))
     if "activity" in values:
-        lit = table["reference_signal"] > MIN_REFERENCE_SNR * table["reference_error"]
-        ratio = table["activity_signal"] / table["reference_signal"].where(lit)
+        is_bright = table["reference_signal"] > MIN_REFERENCE_SNR * table["reference_error"]
+        ratio = table["activity_signal"] / table["reference_signal"].where(is_bright)
         table["ratio"] = round_significant(ratio.to_numpy())
     return table
 
@@ -145,22 +147,22 @@ def build_intensities(
     skipped: Collection[int],
     settings: TraceSettings,
 ) -> pd.DataFrame:
-    """A row for each sample that has an id, with its `flag` as an index in FLAGS or -1."""
-    named = samples[samples["id"] != UNKNOWN].reset_index(drop=True)
-    values = {role: np.full((len(named), len(COLUMN_SUFFIXES)), np.nan) for role in channels}
-    saturated, named_rows = np.zeros(len(named), bool), rows_by_volume(named)
+    """Return a row for each sample that has an id, with its `flag` as an index in FLAGS or -1."""
+    identified = samples[samples["id"] != UNKNOWN].reset_index(drop=True)
+    values = {role: np.full((len(identified), len(COLUMN_SUFFIXES)), np.nan) for role in channels}
+    saturated, rows = np.zeros(len(identified), bool), rows_by_volume(identified)
     for t, measurements in measured:
-        for role, found in zip(channels, measurements, strict=True):
-            values[role][named_rows[t]] = found.values
-            saturated[named_rows[t]] |= found.saturated
+        for role, channel in zip(channels, measurements, strict=True):
+            values[role][rows[t]] = channel.values
+            saturated[rows[t]] |= channel.saturated
 
-    table = _tabulate(named, values)
+    table = _tabulate(identified, values)
     divided = "ratio" in table and settings.motion
     reasons = {
         "unreadable": table["t"].isin(skipped),
         "outside": table[channels].isna().any(axis=1),
         "saturated": saturated,
-        "low_confidence": named["unsure"],
+        "low_confidence": identified["low_confidence"],
         "faint": table["ratio"].isna() if divided else np.zeros(len(table), bool),
     }
     flags = np.select([reasons[flag] for flag in FLAGS], range(len(FLAGS)), -1)
@@ -176,14 +178,14 @@ def measure_chunk(
     batch_size: int,
     context: StepContext,
 ) -> Tables:
-    """One step: the intensities of some volumes' samples."""
+    """Measure the intensities of some volumes' samples, as one step."""
     voxel, rows = context.recording.voxel_size, rows_by_volume(samples)
 
     def read() -> Iterator[tuple[int, list[Array], Points]]:
         for t, volumes in context.read_volumes(rows, channels.values()):
-            places = samples.iloc[rows[t]]
-            boxes = _select_regions(places, None if regions is None else regions[regions["t"] == t])
-            yield t, volumes, Points(places[XYZ].to_numpy(float), places["id"].to_numpy(), boxes)
+            table = samples.iloc[rows[t]]
+            boxes = _select_regions(table, None if regions is None else regions[regions["t"] == t])
+            yield t, volumes, Points(table[XYZ].to_numpy(float), table["id"].to_numpy(), boxes)
 
     def measure(t: int, volumes: list[Array], points: Points) -> tuple[int, list[Measurements]]:
         return t, measure_channels(volumes, voxel, points, calibration, settings)

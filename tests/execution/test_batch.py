@@ -40,8 +40,8 @@ def test_unreadable_volumes_are_reported_left_empty_and_tried_again(
 ):
     unreadable |= {(1, 0), (2, 0), (4, 1)}
     assert main(["run", f"input={tiny}", f"out={tmp_path}"]) == 1
-    assert "3 of the 6 volumes" in (said := capsys.readouterr().err)
-    assert "t = 1-2, 4" in said
+    assert "3 of the 6 volumes" in (message := capsys.readouterr().err)
+    assert "t = 1-2, 4" in message
     assert list(yaml.safe_load((tmp_path / "results.yaml").read_text())["skipped"]) == [1, 2, 4]
     assert set(pd.read_csv(tmp_path / "neurons.csv")["t"]) == {0, 3, 4, 5}
     seen = pd.read_csv(tmp_path / "traces.csv", index_col="t").notna().any(axis=1)

@@ -40,9 +40,9 @@ def performed(monkeypatch):
     """The kind of each step that is carried out."""
     kinds, perform = [], steps.Step.run
 
-    def noting(step, place):
+    def noting(step, context):
         kinds.append(step.name.split("-")[0])
-        return perform(step, place)
+        return perform(step, context)
 
     monkeypatch.setattr(steps.Step, "run", noting)
     return kinds
@@ -50,11 +50,11 @@ def performed(monkeypatch):
 
 def stopped(verb, source, out, saves, error=KeyboardInterrupt, **settings):
     """Fail in the middle of writing a step, after so many were saved."""
-    save, left = np.savez, iter(range(saves))
+    save, remaining = np.savez, iter(range(saves))
 
     def failing(file, **arrays):
         save(file, **arrays)
-        if next(left, None) is None:
+        if next(remaining, None) is None:
             raise error
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises((KeyboardInterrupt, OSError)) as stop:
