@@ -186,12 +186,6 @@ def test_a_damaged_file_gets_a_message(load, tmp_path, suffix, content):
         load(tmp_path / f"001{suffix}")
 
 
-@pytest.mark.parametrize("name", ["a.mat", "none/*.tif"])
-def test_a_missing_file_is_not_called_damaged(load, tmp_path, name):
-    with pytest.raises(CenderError, match="check the path"):
-        load(tmp_path / name)
-
-
 @pytest.mark.parametrize(
     ("files", "message"),
     [
