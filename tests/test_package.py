@@ -53,8 +53,8 @@ def imported_parts(file):
 
 def test_imports_point_one_way():
     rank = {part: index for index, layer in enumerate(LAYERS) for part in layer}
-    for file in (ROOT / "cender").glob("*/**/*.py"):
-        own = file.relative_to(ROOT / "cender").parts[0]
+    for file in (ROOT / "cender/config.py", *(ROOT / "cender").glob("*/**/*.py")):
+        own = file.relative_to(ROOT / "cender").parts[0].removesuffix(".py")
         for part in imported_parts(file):
             assert part == own or rank[part] < rank[own], f"{file} imports {part}"
 

@@ -40,14 +40,14 @@ class MethodSettings(Settings):
 
 @cache
 def find_methods(group: str) -> dict[str, type[MethodSettings]]:
-    """The settings class of each "detector" or "tracker", by its name."""
+    """The settings class of each "detector" or "tracker", by its name, the default first."""
     package = import_module(METHOD_PACKAGES[group])
     modules = [
         f"{package.__name__}.{child.name}.settings"
         for child in iter_modules(package.__path__)
         if child.ispkg
     ]
-    return {
+    methods = {
         name: value
         for module in filter(find_spec, modules)
         for value in vars(import_module(module)).values()
@@ -55,6 +55,7 @@ def find_methods(group: str) -> dict[str, type[MethodSettings]]:
         if value.__module__ == module
         for name in get_args(value.model_fields["name"].annotation)
     }
+    return {default_method(group): methods[default_method(group)]} | methods
 
 
 @cache

@@ -146,7 +146,7 @@ def recorded_rate(source: TableSource) -> dict[str, float]:
     return {"rate": measured["rate"]} if "rate" in measured else {}
 
 
-def reading_settings(source: TableSource) -> dict[str, Any]:
+def recorded_reading(source: TableSource) -> dict[str, Any]:
     """Return the settings with which the recording was read to find these neurons."""
     config = find_manifest(source).get("config", {})
     return dict(flatten_settings({key: config[key] for key in READING_SETTINGS if key in config}))

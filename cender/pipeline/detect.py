@@ -1,6 +1,7 @@
 """The first stage of a run: finding the neurons in each volume of a recording."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -53,6 +54,7 @@ def detect_first_volume(steps: StepCache, detector: Detector, config: Config) ->
     tried = range(min(MAX_STARTING_VOLUMES, len(recording)))
     for t in tried:
         step = _make_step(range(t, t + 1), detector, config, len(recording))
+        step = replace(step, volumes=0)  # one volume needs no progress bar
         if len(neurons := steps.run([step], "Detecting")[0]["neurons"]):
             return NeuronTables(neurons)
     raise CenderError(

@@ -77,5 +77,5 @@ class NeuropalImage:
                 "the voxel size with `cender info`."
             )
 
-    def picture(self, named: pd.DataFrame) -> bytes:
+    def render(self, named: pd.DataFrame) -> bytes:
         return render_named_image(self.recording, self._shown, named)

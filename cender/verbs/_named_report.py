@@ -8,7 +8,7 @@ from cender.config import load_config
 from cender.core.errors import CenderError
 from cender.editing.paths import find_recording
 from cender.execution.job import NO_EFFECT_ON_RESULTS
-from cender.inputs.provenance import find_manifest, reading_settings
+from cender.inputs.provenance import find_manifest, recorded_reading
 from cender.inputs.recording import RecordingSource, measured_channels, open_recording
 from cender.report.page import REPORT, render_report
 from cender.store.digests import file_digest
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 def _render_page(
     folder: Path, recording: RecordingSource | None, names: Mapping[int, str]
 ) -> bytes:
-    manifest, config = find_manifest(folder), load_config(reading_settings(folder))
+    manifest, config = find_manifest(folder), load_config(recorded_reading(folder))
     for file, digest in manifest["files"].items():
         path = folder / file
         if path.suffix == ".csv" and not (path.is_file() and file_digest(path) == digest):

@@ -10,7 +10,7 @@ import pandas as pd
 from cender.config import flatten_settings
 from cender.core.paths import PathLike, as_path
 from cender.inputs.names import NamesSource
-from cender.inputs.provenance import reading_settings, recorded_rate, trace_files
+from cender.inputs.provenance import recorded_rate, recorded_reading, trace_files
 from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.table import TableSource
 from cender.io.exports import cender_json, images, matlab, nwb, zephir
@@ -43,7 +43,7 @@ def export(
     Example:
         >>> folder = cender.export("results", format=["matlab", "zephir"], out="exported")
     """
-    settings = reading_settings(input) | recorded_rate(input) | dict(flatten_settings(settings))
+    settings = recorded_reading(input) | recorded_rate(input) | dict(flatten_settings(settings))
     with (
         start_job("export", settings) as job,
         nullcontext() if recording is None else open_recording(recording, job.config) as opened,

@@ -11,7 +11,7 @@ from cender.core.types import UNKNOWN
 from cender.execution.cluster import open_cluster
 from cender.execution.resuming import open_steps
 from cender.inputs.checks import warn_if_misplaced
-from cender.inputs.provenance import load_filled, reading_settings, require_same_neurons
+from cender.inputs.provenance import load_filled, recorded_reading, require_same_neurons
 from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.table import TableSource, load_table, require_inside
 from cender.io.grid import Grid
@@ -39,7 +39,7 @@ def extract(
     Example:
         >>> traces = cender.extract("worm.tif", neurons="labels.csv").traces
     """
-    settings = reading_settings(neurons) | dict(flatten_settings(settings))
+    settings = recorded_reading(neurons) | dict(flatten_settings(settings))
     with start_job("extract", settings) as job, open_recording(input, job.config) as recording:
         config, loaded = job.config, load_table(neurons, job.config, Grid.from_recording(recording))
         tables, shape = loaded.tables, loaded.grid.shape or recording.shape

@@ -159,7 +159,7 @@ def name(
                 write_results(results, folder)
                 if head.image:
                     named = results.names if head is nuclei else results.neuropal
-                    (folder / NAMED_IMAGE).write_bytes(head.image.picture(named))
+                    (folder / NAMED_IMAGE).write_bytes(head.image.render(named))
                 if results.id_names is not None and is_path(nuclei.source):
                     shown = format_names(results.id_names)
                     if page := render_named_report(as_path(nuclei.source), recording, shown):

@@ -13,7 +13,7 @@ from cender.inputs.provenance import (
     READING_SETTINGS,
     candidate_paths,
     find_manifest,
-    reading_settings,
+    recorded_reading,
     source_of_ids,
 )
 from cender.inputs.table import TableSource, load_table
@@ -69,7 +69,7 @@ def rebend(
     reading = {key: value for key, value in manifest["config"].items() if key in READING_SETTINGS}
     reading = dict(flatten_settings(reading))
     reading |= {
-        key: value for key, value in reading_settings(input).items() if key.startswith("channels.")
+        key: value for key, value in recorded_reading(input).items() if key.startswith("channels.")
     }
     _require_found_in(folder, input)
     with start_job("rebend", reading | dict(flatten_settings(settings))) as job:

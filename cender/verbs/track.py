@@ -8,7 +8,7 @@ from cender.core.paths import PathLike
 from cender.core.results import Results
 from cender.inputs.edits import load_edits
 from cender.inputs.linking import warn_if_heads_unused
-from cender.inputs.provenance import reading_settings, recorded_tracker
+from cender.inputs.provenance import recorded_reading, recorded_tracker
 from cender.inputs.table import TableSource, load_table
 from cender.io.grid import Grid
 from cender.pipeline.methods import MethodLoader
@@ -44,7 +44,7 @@ def track(
         >>> tracked = cender.track(cender.detect("worm.tif"), out="tracked")
     """
     methods = MethodLoader(model)
-    settings = reading_settings(input) | dict(flatten_settings(settings))  # handed on to `extract`
+    settings = recorded_reading(input) | dict(flatten_settings(settings))  # handed on to `extract`
     with start_job("track", settings, methods.choices) as job:
         loaded, tracker = load_table(input, job.config, Grid()), methods.load_tracker(job)
         before = recorded_tracker(input)

@@ -112,3 +112,9 @@ def test_stored_marks_take_a_further_correction():
     later = again.marks_used.query("role != 'start'")[["t", "id", "role"]].to_numpy().tolist()
     assert later == [[2, 30, "absent"], [3, 20, "correction"], [4, 10, "absent"]]
     assert again.neurons.groupby("t").size().tolist() == [14, 14, 13, 14, 13, 14]
+
+
+def test_results_pickled_by_release_0_6_load():
+    stored = b"ccender.pipeline.results\nResults\n)\x81(dVids_from\nVmodel\nsb."
+    results = pickle.loads(stored)
+    assert isinstance(results, cender.Results) and results.ids_from == "model"
