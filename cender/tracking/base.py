@@ -44,7 +44,7 @@ class TrackingInput:
     seed: int = 0
 
     def template_key(self, template: int | str) -> VolumeKey:
-        """The key of the volume that `tracker.template` names."""
+        """Return the key of the volume that `tracker.template` names."""
         for key in (template, str(template)):
             if key in self.volumes:
                 return key
@@ -121,7 +121,7 @@ class Tracker(Protocol):
 
     @classmethod
     def load(cls, settings: Any, model: StoredModel, ids_from: str) -> Self:
-        """The tracker with the model's weights."""
+        """Build the tracker with the model's weights."""
         raise TypeError(f"{cls.__name__} has no weights")
 
     @classmethod
@@ -134,14 +134,14 @@ class Tracker(Protocol):
         shipped: StoredModel,
         context: TrainingContext,
     ) -> Self:
-        """A tracker trained on volumes with ids. It may start from the `shipped` weights."""
+        """Train a tracker on volumes with ids. It may start from the `shipped` weights."""
         raise TypeError(f"{cls.__name__} cannot be trained")
 
     def to_weights(self) -> dict[str, Weights]:
-        """What `load` needs, by the name of the model's part."""
+        """Return what `load` needs, by the name of the model's part."""
         return {}
 
 
 def tracker_class(settings: TrackerSettings) -> Any:
-    """The class of the tracker that the settings name. Unless it learns, it takes only them."""
+    """Import the tracker that the settings name. Unless it learns, it is built from them alone."""
     return resolve_name(settings.implementation)

@@ -1,4 +1,4 @@
-"""A person's edits laid over the neurons that cender found. The window and the tracker share it."""
+"""Applying a person's edits to the neurons that cender found, for the viewer and trackers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -22,8 +22,7 @@ from cender.io.tables import (
 )
 
 SAME_NUCLEUS_UM = 2.0  # µm between a label and a detection that was not made from it
-NEW = -1
-"""In place of a row: the neuron is none of those that were found."""
+NEW = -1  # in place of a row, for a neuron that is none of those that were found
 
 
 def _numeric_columns(rows: pd.DataFrame, columns: list[str]) -> Array:
@@ -31,25 +30,18 @@ def _numeric_columns(rows: pd.DataFrame, columns: list[str]) -> Array:
 
 
 def rows_to_neurons(rows: pd.DataFrame) -> list[Neuron]:
-    """One volume's rows of a points table, with their ids as guesses."""
-    confidence, ellipsoids = (
-        _numeric_columns(rows, ["confidence"])[:, 0],
-        _numeric_columns(rows, ELLIPSOID),
-    )
+    """Convert one volume's rows of a points table to neurons, whose ids count as guesses."""
+    positions, ids = rows[XYZ].to_numpy(float).tolist(), rows["id"].tolist()
+    confidences = _numeric_columns(rows, ["confidence"])[:, 0]
+    shapes = _numeric_columns(rows, ELLIPSOID)
     return [
         Neuron(
             tuple(position),
             id,
-            confidence=None if id == UNKNOWN or np.isnan(sure) else float(sure),
+            confidence=None if id == UNKNOWN or np.isnan(confidence) else float(confidence),
             ellipsoid=tuple(shape.tolist()) if np.isfinite(shape).all() else None,
         )
-        for position, id, sure, shape in zip(
-            rows[XYZ].to_numpy(float).tolist(),
-            rows["id"].tolist(),
-            confidence,
-            ellipsoids,
-            strict=True,
-        )
+        for position, id, confidence, shape in zip(positions, ids, confidences, shapes, strict=True)
     ]
 
 
@@ -58,31 +50,29 @@ def stack_positions(neurons: Sequence[Neuron]) -> Array:
 
 
 def _match_edits(found: Sequence[Neuron], edits: VolumeEdits) -> Array:
-    """For each edited neuron and then each deleted one, its row of `found`, or NEW."""
-    spots: list[Position] = [*(neuron.position for neuron in edits.neurons), *edits.deleted]
-    distances = cdist(np.reshape(spots, (-1, 3)), stack_positions(found))
-    places = np.array([*(n.place for n in edits.neurons), *[""] * len(edits.deleted)], str)
-    rows = np.full(len(spots), NEW)
+    """Return the row of `found`, or NEW, for each edited neuron and then each deleted one."""
+    positions: list[Position] = [*(neuron.position for neuron in edits.neurons), *edits.deleted]
+    distances = cdist(np.reshape(positions, (-1, 3)), stack_positions(found))
+    origins = np.array([*(n.place for n in edits.neurons), *[""] * len(edits.deleted)], str)
+    rows = np.full(len(positions), NEW)
 
-    def claim(who: Array, radius: float) -> None:
-        gain = (radius - distances) * (who & (rows == NEW))[:, None]
+    def claim(eligible: Array, radius: float) -> None:
+        gain = (radius - distances) * (eligible & (rows == NEW))[:, None]
         gain[:, rows[rows != NEW]] = 0
         claiming, claimed = match_by_gain(gain.clip(0))
         rows[claiming] = claimed
 
-    claim(places != "", SAME_POSITION_UM)
-    claim(places == "", SAME_POSITION_UM)
+    claim(origins != "", SAME_POSITION_UM)
+    claim(origins == "", SAME_POSITION_UM)
     # Edits of another detector's neurons fit none of these exactly.
-    others = (rows == NEW).all() and np.isin(places, [Origin.DETECTED, Origin.MOVED]).any()
-    claim(
-        np.full(len(rows), others) & (places != "") | (places == Origin.DETECTED), SAME_NUCLEUS_UM
-    )
-    claim(np.full(len(rows), others), SAME_NUCLEUS_UM)
+    foreign = (rows == NEW).all() and np.isin(origins, [Origin.DETECTED, Origin.MOVED]).any()
+    claim(foreign & (origins != "") | (origins == Origin.DETECTED), SAME_NUCLEUS_UM)
+    claim(np.full(len(rows), foreign), SAME_NUCLEUS_UM)
     return rows
 
 
 def apply_volume_edits(found: Sequence[Neuron], edits: VolumeEdits) -> list[tuple[Neuron, int]]:
-    """The volume as edited: each neuron with its row of `found`, in that order, then the NEW."""
+    """Return each neuron of the edited volume with its row of `found`, in order; NEW ones last."""
     rows = _match_edits(found, edits).tolist()
     claimed = set(rows)
     neurons = [] if edits.checked else [(n, r) for r, n in enumerate(found) if r not in claimed]
@@ -90,7 +80,7 @@ def apply_volume_edits(found: Sequence[Neuron], edits: VolumeEdits) -> list[tupl
         if row != NEW and not neuron.has_fixed_id:  # the results have the newer guess
             neuron = replace(neuron, id=found[row].id, confidence=found[row].confidence)
         neurons.append((neuron, row))
-    neurons.sort(key=lambda it: len(found) if it[1] == NEW else it[1])
+    neurons.sort(key=lambda pair: len(found) if pair[1] == NEW else pair[1])
     taken = {neuron.id for neuron in edits.neurons if neuron.has_fixed_id}
     for index, (neuron, row) in enumerate(neurons):
         if not neuron.has_fixed_id and neuron.id in taken:
@@ -100,7 +90,7 @@ def apply_volume_edits(found: Sequence[Neuron], edits: VolumeEdits) -> list[tupl
 
 
 def are_misplaced(found: Callable[[int], Sequence[Neuron]], edits: Edits) -> bool:
-    """Whether most labels that should lie on a found neuron do not, as another recording's."""
+    """Whether most labels of detected neurons lie on none, as if from another recording."""
     lost = [
         row == NEW
         for t, volume in edits.items()
@@ -113,7 +103,7 @@ def are_misplaced(found: Callable[[int], Sequence[Neuron]], edits: Edits) -> boo
 @dataclass(frozen=True)
 class EditedTables:
     tables: NeuronTables  # with the person's ids and the guesses that are left
-    fixed: Array  # (N,) whether the person answers for the id
+    fixed: Array  # (N,) whether the person gave or cleared the id
     earlier_ids: Array  # (N,) the id that the neuron had, or UNKNOWN
     changed_ids: set[int]  # ids that were given, taken away or moved in some volume
 
@@ -127,12 +117,12 @@ def _number_new_neurons(neurons: pd.DataFrame, new: Array, earlier: NeuronTables
 
 
 def apply_edits(tables: NeuronTables, edits: Edits) -> EditedTables:
-    """Rows keep their order, and added or moved neurons, which have no regions, follow theirs."""
+    """Apply the edits. Rows keep their order; added or moved neurons come last in their volume."""
     if "t" not in tables.neurons:
         raise CenderError("labels= belong to volumes of one animal, so the input needs a t column.")
     earlier, by_volume = tables.neurons.reset_index(drop=True), rows_by_volume(tables.neurons)
     untouched = np.flatnonzero(~earlier["t"].isin(edits))
-    changed, sources, places, times, touched = list[Neuron](), [], [], [], set[int]()
+    changed, sources, sort_keys, times, touched = list[Neuron](), [], [], [], set[int]()
     for t, volume in edits.items():
         rows = by_volume.get(t, np.empty(0, int))
         found = rows_to_neurons(earlier.iloc[rows])
@@ -140,27 +130,27 @@ def apply_edits(tables: NeuronTables, edits: Edits) -> EditedTables:
         last = rows[-1] if len(rows) else np.count_nonzero(earlier["t"] < t) - 1
         changed += [neuron for neuron, _ in pairs]
         sources += [NEW if row == NEW else rows[row] for _, row in pairs]
-        places += [last + 0.5 if row == NEW else rows[row] for _, row in pairs]
+        sort_keys += [last + 0.5 if row == NEW else rows[row] for _, row in pairs]
         times += [t] * len(pairs)
         same = {n.id for n, row in pairs if row != NEW and n.id == found[row].id}
         touched |= {n.id for n in found} - same | {n.id for n, _ in pairs if n.has_fixed_id}
 
-    source, own = np.r_[untouched, sources].astype(int), slice(len(untouched), None)
+    source, edited = np.r_[untouched, sources].astype(int), slice(len(untouched), None)
     neurons = earlier.reindex(source).reset_index(drop=True)
-    before = neurons["id"].fillna(UNKNOWN).to_numpy(np.int64, copy=True)
+    earlier_ids = neurons["id"].fillna(UNKNOWN).to_numpy(np.int64, copy=True)
     neurons["confidence"] = _numeric_columns(neurons, ["confidence"])[:, 0]
-    neurons.loc[own, ["t", "id"]] = np.column_stack([times, [n.id for n in changed]])
-    neurons.loc[own, XYZ] = stack_positions(changed)
-    neurons.loc[own, "confidence"] = np.array([n.confidence for n in changed], float)
+    neurons.loc[edited, ["t", "id"]] = np.column_stack([times, [n.id for n in changed]])
+    neurons.loc[edited, XYZ] = stack_positions(changed)
+    neurons.loc[edited, "confidence"] = np.array([n.confidence for n in changed], float)
     if set(ELLIPSOID) <= set(neurons):
         shapes = [neuron.ellipsoid or [np.nan] * len(ELLIPSOID) for neuron in changed]
         neurons[ELLIPSOID] = _numeric_columns(neurons, ELLIPSOID)
-        neurons.loc[own, ELLIPSOID] = np.reshape(shapes, (-1, len(ELLIPSOID)))
+        neurons.loc[edited, ELLIPSOID] = np.reshape(shapes, (-1, len(ELLIPSOID)))
     neurons = neurons.astype({"t": np.int64, "id": np.int64})
     if has_neuron_numbers(earlier):
         neurons["neuron"] = _number_new_neurons(neurons, source == NEW, tables)
-    anchors = np.r_[np.zeros(len(untouched)), [n.has_fixed_id for n in changed]].astype(bool)
-    order = np.lexsort([neurons["t"], np.r_[untouched, places]])
+    fixed = np.r_[np.zeros(len(untouched)), [n.has_fixed_id for n in changed]].astype(bool)
+    order = np.lexsort([neurons["t"], np.r_[untouched, sort_keys]])
     tables = replace(tables, neurons=neurons.iloc[order].reset_index(drop=True))
     tables = replace_axes(tables, collect_edited_axes(edits))
-    return EditedTables(tables, anchors[order], before[order], touched - {UNKNOWN})
+    return EditedTables(tables, fixed[order], earlier_ids[order], touched - {UNKNOWN})

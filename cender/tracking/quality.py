@@ -1,44 +1,48 @@
-"""After tracking: gaps and outliers, each volume's quality, and what to label next."""
+"""After any tracker: filling gaps, scoring each volume, and choosing volumes to label next."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.midline import HALF_TURN, align_long_axis
 from cender.io.tables import DECIMALS, XYZ, NeuronTables, volume_column
 from cender.tracking.base import Identities
 from cender.tracking.consensus import Tracks, find_consensus
+from cender.tracking.sampling import MIN_FULLNESS, typical_size
 from cender.tracking.settings import TrackerSettings
-from cender.tracking.suggestions import choose_by_posture, choose_by_quality, find_candidates
 
 MAX_FILLED_IDS = 600
+SECTIONS = 8  # along the body, whose centres describe a posture
+MAX_CANDIDATES = 2000  # volumes whose postures are compared
 
 
 def _fill_gaps(
-    neurons: pd.DataFrame, given: Identities, settled: Array
+    neurons: pd.DataFrame, answer: Identities, settled: Array
 ) -> tuple[Identities, pd.DataFrame]:
-    """The identities less their outliers, and a position for each that a volume then lacks."""
-    key, rows = volume_column(neurons), np.flatnonzero(given.ids != UNKNOWN)
+    """Return the identities without outliers, and a position for each id that a volume lacks."""
+    key, rows = volume_column(neurons), np.flatnonzero(answer.ids != UNKNOWN)
     volume, keys = pd.factorize(neurons[key], sort=True)
     # Ids that differ from volume to volume would make these arrays huge, and cannot be filled.
-    ids = np.sort(pd.Series(given.ids[rows]).value_counts().index[:MAX_FILLED_IDS].to_numpy())
-    rows = rows[np.isin(given.ids[rows], ids)]
-    cells, shape = (volume[rows], np.searchsorted(ids, given.ids[rows])), (len(keys), len(ids))
+    ids = np.sort(pd.Series(answer.ids[rows]).value_counts().index[:MAX_FILLED_IDS].to_numpy())
+    rows = rows[np.isin(answer.ids[rows], ids)]
+    cells, shape = (volume[rows], np.searchsorted(ids, answer.ids[rows])), (len(keys), len(ids))
     tracks = Tracks(np.full((*shape, 3), np.nan), np.full(shape, np.nan))
     tracks.positions[cells] = neurons[XYZ].to_numpy(float)[rows]
-    tracks.confidence[cells] = given.confidence[rows]
+    tracks.confidence[cells] = answer.confidence[rows]
     fixed = np.zeros(shape, bool)
     fixed[cells] = settled[rows]
 
-    agreed = find_consensus(tracks, fixed)
-    kept, wrong = Identities(given.ids.copy(), given.confidence.copy()), agreed.outliers[cells]
+    consensus = find_consensus(tracks, fixed)
+    kept, wrong = Identities(answer.ids.copy(), answer.confidence.copy()), consensus.outliers[cells]
     kept.ids[rows[wrong]], kept.confidence[rows[wrong]] = UNKNOWN, np.nan
-    gaps = np.nonzero((~tracks.seen | agreed.outliers) & ~np.isnan(agreed.spread))
+    gaps = np.nonzero((~tracks.seen | consensus.outliers) & ~np.isnan(consensus.spread))
     filled = pd.DataFrame({key: keys[gaps[0]], "id": ids[gaps[1]]})
-    filled[[*XYZ, "spread"]] = np.column_stack([agreed.positions[gaps], agreed.spread[gaps]])
-    filled["reason"] = np.where(agreed.outliers[gaps], "outlier", "missing")
+    filled[[*XYZ, "spread"]] = np.column_stack([consensus.positions[gaps], consensus.spread[gaps]])
+    filled["reason"] = np.where(consensus.outliers[gaps], "outlier", "missing")
     return kept, filled.round(DECIMALS)
 
 
@@ -46,11 +50,56 @@ def _score_volumes(neurons: pd.DataFrame, length: int | None) -> pd.DataFrame:
     """Quality is the expected number of right ids, out of the ids that a good volume has."""
     key = volume_column(neurons)
     table = neurons.groupby(key)["confidence"].agg(neurons="size", identified="count", right="sum")
-    usual = max(table["identified"].quantile(0.75), 1) if len(table) else 1
-    table["quality"] = (table.pop("right") / table["identified"].clip(lower=usual)).round(DECIMALS)
+    typical = max(table["identified"].quantile(0.75), 1) if len(table) else 1
+    quality = table.pop("right") / table["identified"].clip(lower=typical)
+    table["quality"] = quality.round(DECIMALS)
     if length is not None:
         table = table.reindex(pd.RangeIndex(length, name=key), fill_value=0)
     return table.reset_index()
+
+
+def _describe_posture(positions: Array) -> Array:
+    """Return (2, features) centres of equal sections along the long axis, from each end.
+
+    It needs no ids, which are least reliable in the postures that most need labels.
+    """
+    body = align_long_axis(positions)
+    body = body[np.argsort(body[:, 0])]
+    sections = np.array_split(np.repeat(body, SECTIONS, axis=0), SECTIONS)
+    centres = np.stack([section.mean(axis=0) for section in sections])
+    return np.stack([centres.ravel(), (centres[::-1] * HALF_TURN).ravel()])
+
+
+def choose_by_posture(
+    volumes: Sequence[Points], candidates: Array, labelled: Sequence[Points], count: int
+) -> list[int]:
+    """Choose, one by one, the candidate that brings the others nearest to a labelled posture."""
+    if not len(candidates):
+        return []
+    candidates = candidates[:: -(-len(candidates) // MAX_CANDIDATES)]
+    postures = [*(volumes[index] for index in candidates), *labelled]
+    outlines = np.stack([_describe_posture(points.positions) for points in postures])
+    n = len(candidates)
+    # From each candidate to each candidate and then each labelled volume, in the better heading.
+    costs = np.minimum(*(cdist(outlines[:n, 0], outlines[:, end]) for end in (0, 1))) ** 2
+    nearest = costs[:, n:].min(axis=1, initial=costs.max())
+    chosen: list[int] = []
+    for _ in range(min(count, n)):
+        remaining = np.minimum(costs[:, :n], nearest[:, None]).sum(axis=0)
+        remaining[chosen] = np.inf
+        chosen.append(int(remaining.argmin()))
+        nearest = np.minimum(nearest, costs[:, chosen[-1]])
+    return candidates[chosen].tolist()
+
+
+def choose_by_quality(quality: Array, candidates: Array, count: int) -> list[int]:
+    """Choose the candidates of lowest quality, but only one from a run of adjacent volumes."""
+    chosen: list[int] = []
+    apart = min(3, len(quality) // max(4 * count, 1))
+    for index in candidates[np.argsort(quality[candidates], kind="stable")].tolist():
+        if len(chosen) < count and all(abs(index - other) > apart for other in chosen):
+            chosen.append(index)
+    return chosen
 
 
 def _suggest_volumes(
@@ -65,7 +114,8 @@ def _suggest_volumes(
         has_ids = [2 * points.labels >= len(points) for points in volumes]
         done: Array = np.array([v.positions.tobytes() in learned for v in volumes]) | has_ids
         labelled = [*learned_from, *(volumes[index] for index in np.flatnonzero(has_ids)[:500])]
-        candidates = find_candidates(volumes, done)
+        sizes = np.array([len(points) for points in volumes])
+        candidates = np.flatnonzero(~done & (sizes >= MIN_FULLNESS * typical_size(volumes)))
         scores = quality.set_index(key)["quality"][keys].to_numpy()
         for reason, chosen in {
             "posture": choose_by_posture(volumes, candidates, labelled, count),
@@ -77,21 +127,21 @@ def _suggest_volumes(
 
 def fill_gaps_and_score(
     tables: NeuronTables,
-    given: Identities,
+    answer: Identities,
     learned_from: Sequence[Points],
     settings: TrackerSettings,
     length: int | None,
     settled: Array | bool = False,
 ) -> Results:
-    """`tables` has the ids that the user gave, and `given` has an answer for each of its rows.
+    """Complete the results. `tables` has the user's ids, and `answer` has an id for each row.
 
-    Those ids, and rows that are `settled`, are never outliers.
+    The user's ids, and rows that are `settled`, are never outliers.
     """
     filled = None
     if settings.fill:
         labelled = tables.neurons["id"].to_numpy() != UNKNOWN
-        given, filled = _fill_gaps(tables.neurons, given, labelled | settled)
-    tracked = tables.with_identities(given.ids, given.confidence)
+        answer, filled = _fill_gaps(tables.neurons, answer, labelled | settled)
+    tracked = tables.with_identities(answer.ids, answer.confidence)
     volumes = _score_volumes(tracked.neurons, length)
     to_label = _suggest_volumes(tables, volumes, learned_from, settings.suggestions)
     return Results(**vars(tracked), filled=filled, volumes=volumes, to_label=to_label)

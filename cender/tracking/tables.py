@@ -23,8 +23,8 @@ from cender.tracking.edits import EditedTables, apply_edits, are_misplaced, rows
 from cender.tracking.quality import fill_gaps_and_score
 
 PLAUSIBLE_SPACING = (1.5, 9.0)  # µm between a nucleus and its nearest neighbour
-HINT_VOLUMES = 40  # whose sure guesses tell the tracker what each number means
-MIN_CHANGED_IDS = 10
+HINT_VOLUMES = 40  # whose confident guesses tell the tracker what each id means
+MIN_CHANGED_IDS = 10  # before labels are suspected of being numbered in another way
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def warn_of_odd_spacing(volumes: Sequence[Points]) -> None:
 
 
 def _renumber(answers: Sequence[Identities], input: TrackingInput) -> list[Identities]:
-    """Each track takes the id that it carries most, one to one; the rest get free numbers.
+    """Give each track the given id that it carries most often, and the other tracks free numbers.
 
     An id that the input gives to a neuron stays there, whatever its track says.
     """
@@ -64,7 +64,7 @@ def identify_rows(
     seed: int,
     hints: Volumes | None = None,
 ) -> Identities:
-    """The tracker's answer for each row. `hints` are as in `TrackingInput`."""
+    """Return the tracker's answer for each row. `hints` are as in `TrackingInput`."""
     result = Identities.given(tables.neurons["id"].to_numpy(np.int64))
     if not (volumes := tables.with_ellipsoids()):
         return result
@@ -110,18 +110,15 @@ def track_table(
     with threadpool_limits(1, "blas"):
         answers = identify_rows(tables, tracker, device, seed)
         confident = ~given & (answers.confidence >= settings.min_confidence)
-        ids[confident], confidence[confident] = (
-            answers.ids[confident],
-            answers.confidence[confident],
-        )
-        results = fill_gaps_and_score(
-            tables, Identities(ids, confidence), tracker.labelled, settings, length
-        )
+        ids[confident] = answers.ids[confident]
+        confidence[confident] = answers.confidence[confident]
+        final = Identities(ids, confidence)
+        results = fill_gaps_and_score(tables, final, tracker.labelled, settings, length)
     return replace(results, ids_from=tracker.ids_from)
 
 
 def track_step(tables: NeuronTables, tracker: Tracker, seed: int, context: StepContext) -> Tables:
-    """`track_table` as one step of a recording's run."""
+    """Run `track_table` as one step of a recording's run."""
     return track_table(tables, tracker, context.device, seed, len(context.recording)).tables()
 
 
@@ -153,26 +150,26 @@ def _mask(identities: Identities, kept: Array) -> Identities:
     return Identities(np.where(kept, identities.ids, UNKNOWN), identities.confidence)
 
 
-def _merge_by_priority(t: Array, *offers: Identities) -> Identities:
-    """Each offer fills the neurons that have no id yet, with ids that their volume still lacks."""
+def _merge_by_priority(t: Array, *sources: Identities) -> Identities:
+    """Let each source in turn fill the neurons without an id, with ids that their volume lacks."""
     result = Identities.given(np.full(len(t), UNKNOWN))
-    for offer in offers:
-        asked, taken = (pd.MultiIndex.from_arrays([t, ids.ids]) for ids in (offer, result))
-        free = (result.ids == UNKNOWN) & (offer.ids != UNKNOWN) & ~asked.isin(taken)
-        result.ids[free], result.confidence[free] = offer.ids[free], offer.confidence[free]
+    for source in sources:
+        asked, taken = (pd.MultiIndex.from_arrays([t, ids.ids]) for ids in (source, result))
+        free = (result.ids == UNKNOWN) & (source.ids != UNKNOWN) & ~asked.isin(taken)
+        result.ids[free], result.confidence[free] = source.ids[free], source.confidence[free]
     return result
 
 
-def _hint_ids(t: Array, given: Identities, guesses: Identities) -> Array:
-    """Ids to learn from: the sure ones of the best volume in each stretch, and of edited volumes.
+def _choose_hint_ids(t: Array, given: Identities, guesses: Identities) -> Array:
+    """Choose ids to learn from: the confident ones of edited volumes and of each stretch's best.
 
-    From the given ids alone, a corrected id would be learned as the name of the neuron that the
-    tracker mistakes ids for, and the mistake would be made everywhere else.
+    The given ids alone would not do. A corrected id would be learned as the id of the neuron that
+    the tracker confuses it with, and the mistake would spread to every other volume.
     """
-    sure = _merge_by_priority(t, given, _mask(guesses, guesses.confidence >= CONFIDENT))
-    quality = pd.Series(sure.confidence).groupby(t).sum()
+    confident = _merge_by_priority(t, given, _mask(guesses, guesses.confidence >= CONFIDENT))
+    quality = pd.Series(confident.confidence).groupby(t).sum()
     best = quality.groupby(np.arange(len(quality)) * HINT_VOLUMES // len(quality)).idxmax()
-    return np.where(np.isin(t, np.union1d(best, t[given.ids != UNKNOWN])), sure.ids, UNKNOWN)
+    return np.where(np.isin(t, np.union1d(best, t[given.ids != UNKNOWN])), confident.ids, UNKNOWN)
 
 
 def track_with_edits(
@@ -183,7 +180,7 @@ def track_with_edits(
     seed: int,
     length: int | None = None,
 ) -> Results:
-    """Ids that cender gave are guesses. Only those that the edits touch are decided anew."""
+    """Track after a person's edits. Of cender's earlier ids, only those that they touch change."""
     settings, edited = tracker.settings, apply_edits(tables, edits)
     _warn_if_misplaced(tables.neurons, edits)
     neurons, fixed = edited.tables.neurons, edited.fixed
@@ -201,7 +198,7 @@ def track_with_edits(
             answers, wanted = identify_rows(labelled, tracker, device, seed), ~fixed
         else:
             _warn_of_other_numbering(edited)
-            hints = _with_ids(edited, _hint_ids(t, given, guesses)).volumes()
+            hints = _with_ids(edited, _choose_hint_ids(t, given, guesses)).volumes()
             answers = identify_rows(labelled, tracker, device, seed, hints)
             # In an edited volume, a new or displaced neuron may take any id that is free.
             free = np.isin(t, [*edits]) & np.isin(answers.ids, ids)

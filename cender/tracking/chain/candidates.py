@@ -1,6 +1,6 @@
 """Where neurons may be in a frame: the modes of a confidence map (Parag et al., section 3.1).
 
-Places in the image plane are complex numbers, x + iy, in µm.
+Positions in the image plane are complex numbers, x + iy, in µm.
 """
 
 from dataclasses import dataclass
@@ -14,28 +14,29 @@ from cender.tracking.chain.settings import CandidateSettings
 
 BACKGROUND = 4.0  # width of the local background, in widths of the filter
 SURROUNDINGS = 12.0  # side of the square over which the threshold is taken, likewise
-MAX_ROUNDS, STEPS_PER_ROUND = 6, 6
+MAX_ROUNDS, STEPS_PER_ROUND = 6, 6  # of mean shift
 STRIDE = 1.8  # steps up to twice Eq 1's reach the same modes sooner
 CONVERGED = 0.02  # pixels
 MAD_TO_SIGMA = 1.4826
+MAX_REMAP_POINTS = 2**15 - 2  # that OpenCV takes at once
 
 
 @dataclass(frozen=True)
 class Candidates:
-    places: Array  # (M,)
+    points: Array  # (M,)
     contrast: Array  # (M,) height above the background, in standard deviations of the noise
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.points)
 
-    def nearest(self, places: Array, most: int) -> tuple[Array, Array]:
-        """(N, K) rows of the candidates nearest to each place, and their offsets from it."""
-        rows = np.argsort(np.abs(self.places - places[:, None]), axis=1)[:, :most]
-        return rows, self.places[rows] - places[:, None]
+    def nearest(self, points: Array, count: int) -> tuple[Array, Array]:
+        """(N, K) rows of the candidates nearest to each point, and their offsets from it."""
+        rows = np.argsort(np.abs(self.points - points[:, None]), axis=1)[:, :count]
+        return rows, self.points[rows] - points[:, None]
 
 
 class ConfidenceMap:
-    """The part of a (Y, X) image within `reach` of some places, filtered with a neuron's shape."""
+    """The part of a (Y, X) image within `reach` of some points, filtered with a neuron's shape."""
 
     def __init__(
         self,
@@ -46,7 +47,7 @@ class ConfidenceMap:
         settings: CandidateSettings,
     ) -> None:
         self._settings, self._pixel = settings, np.array(voxel[:2])
-        pixels, last = self._in_pixels(around), np.array(image.shape[::-1]) - 1
+        pixels, last = self._to_pixels(around), np.array(image.shape[::-1]) - 1
         margin = (reach + BACKGROUND * settings.sigma) / self._pixel
         self._corner = np.clip(pixels.min(axis=0) - margin, 0, last).astype(int)
         (x0, y0), (x1, y1) = self._corner, np.clip(pixels.max(axis=0) + margin, 0, last).astype(int)
@@ -59,16 +60,16 @@ class ConfidenceMap:
         noise = max(MAD_TO_SIGMA * np.median(np.abs(heights[::3, ::3])), 1e-3 * heights.max())
         self._values = heights.clip(0) / np.float32(noise or 1)
 
-    def _in_pixels(self, places: Array) -> Array:
-        return np.column_stack([places.real, places.imag]) / self._pixel
+    def _to_pixels(self, points: Array) -> Array:
+        return np.column_stack([points.real, points.imag]) / self._pixel
 
-    def _as_places(self, pixels: Array) -> Array:
+    def _to_points(self, pixels: Array) -> Array:
         return (pixels + self._corner) * self._pixel @ [1, 1j]
 
     def _square(self, side: float) -> list[int]:
         return [2 * max(round(side / pixel / 2), 1) + 1 for pixel in self._pixel]
 
-    def _steps(self, bandwidth: float) -> Array:
+    def _compute_steps(self, bandwidth: float) -> Array:
         """(Y, X, 2): the step of Eq 1 from every pixel. Its sums are convolutions."""
         sigmas = np.maximum(bandwidth / np.sqrt(2) / self._pixel, 0.5)
         offsets = [np.arange(-np.ceil(3 * sigma), np.ceil(3 * sigma) + 1) for sigma in sigmas]
@@ -80,7 +81,7 @@ class ConfidenceMap:
         return cv2.merge([moment / (total + 1e-6) for moment in moments])
 
     def _mean_shift(self, starts: Array, bandwidth: float) -> Array:
-        field = self._steps(bandwidth)
+        field = self._compute_steps(bandwidth)
         pixels, moving = starts.astype(np.float32, order="C"), np.arange(len(starts))
         for _ in range(MAX_ROUNDS):
             climbers = pixels[moving]
@@ -93,13 +94,13 @@ class ConfidenceMap:
                 break
         return pixels
 
-    def modes(self, starts: Array, bandwidth: float) -> Candidates:
-        """Where mean shift ends from each of these places."""
-        ends = self._mean_shift(self._in_pixels(starts) - self._corner, bandwidth)
-        return Candidates(self._as_places(ends), _interpolate(self._values, ends))
+    def find_modes(self, starts: Array, bandwidth: float) -> Candidates:
+        """Find where mean shift ends from each of these points."""
+        ends = self._mean_shift(self._to_pixels(starts) - self._corner, bandwidth)
+        return Candidates(self._to_points(ends), _interpolate(self._values, ends))
 
-    def candidates(self) -> Candidates:
-        """The modes that enough of the bright pixels climb to."""
+    def find_candidates(self) -> Candidates:
+        """Find the modes that enough of the bright pixels climb to."""
         settings, values = self._settings, self._values
         window = self._square(SURROUNDINGS * settings.sigma)
         mean = cv2.blur(values, window)
@@ -115,15 +116,12 @@ class ConfidenceMap:
         centres = group_means(ends, groups)
         contrast = _interpolate(values, centres)
         kept = (np.bincount(groups) > settings.support) & (contrast > 0)
-        return Candidates(self._as_places(centres[kept]), contrast[kept])
+        return Candidates(self._to_points(centres[kept]), contrast[kept])
 
 
 def _interpolate(image: Array, pixels: Array) -> Array:
-    """The image between its pixels, at (M, 2) columns and rows; 0 outside."""
-    most = 2**15 - 2  # that OpenCV takes at once
-    if len(pixels) > most:
-        return np.concatenate(
-            [_interpolate(image, pixels[:most]), _interpolate(image, pixels[most:])]
-        )
+    """Sample the image between its pixels, at (M, 2) columns and rows; 0 outside."""
+    if len(pixels) > MAX_REMAP_POINTS:
+        return np.concatenate([_interpolate(image, part) for part in np.array_split(pixels, 2)])
     columns, rows = np.ascontiguousarray(pixels.T, np.float32)
     return cv2.remap(image, columns[None], rows[None], cv2.INTER_LINEAR)[0]

@@ -10,7 +10,7 @@ from cender.tracking.chain.settings import ChainSettings, HungarianSettings, Tri
 
 MAX_OPTIONS = 8  # candidates for each neuron
 MAX_COST = 100.0  # keeps products of scores above the smallest float
-MIN_LINK_LENGTH = 1e-6  # length of a link
+MIN_LINK_LENGTH = 1e-6  # µm
 
 
 def link_costs(chain: Chain, options: Array, settings: TripletSettings) -> Array:
@@ -18,17 +18,17 @@ def link_costs(chain: Chain, options: Array, settings: TripletSettings) -> Array
 
     These are the terms of Eq 2, over the variances of Eq 3.
     """
-    old = np.diff(chain.predicted if chain.settings.stiffness else chain.places)[:, None, None]
+    old = np.diff(chain.predicted if chain.settings.stiffness else chain.points)[:, None, None]
     new = options[1:, None, :] - options[:-1, :, None]
     errors = settings.jitter**2 + chain.uncertainty(settings) ** 2
     length = np.maximum(np.abs(old), MIN_LINK_LENGTH)
-    loose = (errors[:-1] + errors[1:])[:, None, None] / length**2
-    costs = (np.abs(new) / length - 1) ** 2 / (settings.sigma_r**2 + loose)
-    costs += np.angle(new * old.conj()) ** 2 / (settings.sigma_theta**2 + loose)
+    slack = (errors[:-1] + errors[1:])[:, None, None] / length**2
+    costs = (np.abs(new) / length - 1) ** 2 / (settings.sigma_r**2 + slack)
+    costs += np.angle(new * old.conj()) ** 2 / (settings.sigma_theta**2 + slack)
     if settings.sigma_rest:
-        usual = np.maximum(chain.lengths, MIN_LINK_LENGTH)[:, None, None]
-        variance = (settings.sigma_rest * usual) ** 2 + 2 * settings.jitter**2
-        costs += (np.abs(new) - usual) ** 2 / variance
+        rest_length = np.maximum(chain.lengths, MIN_LINK_LENGTH)[:, None, None]
+        variance = (settings.sigma_rest * rest_length) ** 2 + 2 * settings.jitter**2
+        costs += (np.abs(new) - rest_length) ** 2 / variance
     return np.where(new == 0, np.inf, costs)
 
 
@@ -60,25 +60,25 @@ def power_method(links: Array, weights: Array, iterations: int) -> Array:
     alpha = np.full(weights.shape, weights.shape[1] ** -0.5)
     for _ in range(iterations):
         for first in range(min(3, len(alpha))):
-            own = (weights * tensor_product(links, weights * alpha))[first::3]
-            own /= own.max(axis=1, keepdims=True)
-            alpha[first::3] = own / np.sqrt((own**2).sum(axis=1, keepdims=True))
+            part = (weights * tensor_product(links, weights * alpha))[first::3]
+            part /= part.max(axis=1, keepdims=True)
+            alpha[first::3] = part / np.sqrt((part**2).sum(axis=1, keepdims=True))
     return alpha
 
 
 def _choose_options(
     chain: Chain, expected: Array, candidates: Candidates, settings: TripletSettings
 ) -> Sightings:
-    """A neuron's options are its nearest candidates and, last, to stay unseen where expected."""
+    """Give each neuron one of its nearest candidates, or leave it unseen where expected."""
     rows, offsets = candidates.nearest(expected, MAX_OPTIONS)
-    doubt = chain.uncertainty(settings)[:, None]
-    within = np.abs(offsets) <= settings.window + doubt
+    uncertainty = chain.uncertainty(settings)[:, None]
+    within = np.abs(offsets) <= settings.window + uncertainty
     costs = settings.faint / candidates.contrast[rows]
     if settings.stray:
-        costs = costs + np.abs(offsets) ** 2 / (settings.stray**2 + doubt**2)
+        costs = costs + np.abs(offsets) ** 2 / (settings.stray**2 + uncertainty**2)
     unseen = ~within.any(axis=1) + (np.exp(-settings.missing) if settings.missing else 0)
     weights = np.column_stack([within * np.exp(-np.minimum(costs, MAX_COST)), unseen])
-    options = np.column_stack([candidates.places[rows], expected])
+    options = np.column_stack([candidates.points[rows], expected])
     links = np.exp(-np.minimum(link_costs(chain, options, settings), MAX_COST))
     alpha = power_method(links, weights, settings.iterations)
     best = np.arange(len(alpha)), alpha.argmax(axis=1)
@@ -92,30 +92,30 @@ def match_by_triplets(
     if chain.settings.stiffness and not found.seen.all():
         # The neurons that were found now say where to look for the rest.
         found = _choose_options(chain, chain.interpolate(expected, found), candidates, settings)
-    # Links keep only neighbours apart. Of others on one candidate, the surest has it.
-    surest = np.argsort(-found.confidence, kind="stable")
-    first = surest[np.unique(found.places[surest], return_index=True)[1]]
-    return Sightings(found.places, found.confidence * np.isin(np.arange(len(surest)), first))
+    # Links keep only neighbours apart. Of others on one candidate, the most confident has it.
+    ranked = np.argsort(-found.confidence, kind="stable")
+    first = ranked[np.unique(found.points[ranked], return_index=True)[1]]
+    return Sightings(found.points, found.confidence * np.isin(np.arange(len(ranked)), first))
 
 
 def match_by_hungarian(
     chain: Chain, expected: Array, candidates: Candidates, settings: HungarianSettings
 ) -> Sightings:
-    """HM: the nearest candidates, one to one."""
+    """The paper's HM: give the neurons their nearest candidates, one to one."""
     windows = settings.window + chain.uncertainty(settings)[:, None]
-    costs = (np.abs(candidates.places - expected[:, None]) / windows) ** 2
+    costs = (np.abs(candidates.points - expected[:, None]) / windows) ** 2
     neurons, rows = match_by_gain(1 - costs - settings.faint / candidates.contrast)
-    places, confidence = expected.copy(), np.zeros(len(expected))
-    places[neurons], confidence[neurons] = candidates.places[rows], 1
-    return Sightings(places, confidence)
+    points, confidence = expected.copy(), np.zeros(len(expected))
+    points[neurons], confidence[neurons] = candidates.points[rows], 1
+    return Sightings(points, confidence)
 
 
 def match_by_mean_shift(
     chain: Chain, expected: Array, image: ConfidenceMap, settings: ChainSettings
 ) -> Sightings:
-    """MS: each neuron climbs to a mode, whatever the others do."""
-    own = settings.mean_shift
-    modes = image.modes(expected, own.bandwidth)
-    seen = np.abs(modes.places - expected) <= own.window + chain.uncertainty(own)
+    """The paper's MS: let each neuron climb to a mode, whatever the others do."""
+    search = settings.mean_shift
+    modes = image.find_modes(expected, search.bandwidth)
+    seen = np.abs(modes.points - expected) <= search.window + chain.uncertainty(search)
     seen &= modes.contrast > settings.candidates.min_contrast
-    return Sightings(np.where(seen, modes.places, expected), seen.astype(float))
+    return Sightings(np.where(seen, modes.points, expected), seen.astype(float))

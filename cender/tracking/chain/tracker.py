@@ -24,32 +24,26 @@ def _as_complex(points: Points) -> Array:
     return points.positions[:, :2] @ [1, 1j]
 
 
-def _match_marks(marks: Points, ids: Array) -> tuple[Array, Array]:
-    """The neurons of the chain that have a mark, and the rows of those marks."""
-    neurons, rows = np.nonzero(ids[:, None] == marks.ids)
-    return neurons, rows
-
-
-def _brightest_depths(image: Array, voxel: VoxelSize, places: Array) -> Array:
-    """Of the slice that is brightest at each place."""
+def _brightest_depths(image: Array, voxel: VoxelSize, xy: Array) -> Array:
+    """Return the z of the slice that is brightest at each point."""
     if len(image) == 1:
-        return np.zeros(len(places))
-    pixels = [places.imag / voxel.y, places.real / voxel.x]
+        return np.zeros(len(xy))
+    pixels = [xy.imag / voxel.y, xy.real / voxel.x]
     light = [map_coordinates(plane, pixels, float, order=1, mode="nearest") for plane in image]
     return np.nan_to_num(light).argmax(axis=0) * voxel.z
 
 
 def _to_tracked_frame(
-    frame: Frame, voxel: VoxelSize, ids: Array, places: Array, confidence: Array
+    frame: Frame, voxel: VoxelSize, ids: Array, xy: Array, confidence: Array
 ) -> TrackedFrame:
     image = frame.images[0]
-    positions = np.column_stack([places.real, places.imag, _brightest_depths(image, voxel, places)])
+    positions = np.column_stack([xy.real, xy.imag, _brightest_depths(image, voxel, xy)])
     pixels = positions[:, :2] / voxel[:2] + 0.5
     inside = ((pixels >= 0) & (pixels < image.shape[:0:-1])).all(axis=1)
     if frame.marks is not None:
-        neurons, rows = _match_marks(frame.marks, ids)
+        neurons, rows = np.nonzero(ids[:, None] == frame.marks.ids)
         positions[neurons] = frame.marks.positions[rows]
-    columns = {"curvature": curvatures(places)[inside]}
+    columns = {"curvature": curvatures(xy)[inside]}
     return TrackedFrame(Points(positions, ids).select(inside), confidence[inside], columns)
 
 
@@ -61,7 +55,7 @@ class ChainTracker(Tracker):
     expects_head = False  # a cord's neurons lie farther apart
 
     def _start(self, marks: Points) -> tuple[Chain, Array]:
-        """The chain, and its ids in order."""
+        """Return the chain through the marks, and its ids in order."""
         if len(marks) < 2:
             raise CenderError(
                 f"tracker=chain starts from {len(marks)} neuron, and needs two or more; mark "
@@ -73,8 +67,8 @@ class ChainTracker(Tracker):
     def _step(
         self, chain: Chain, candidates: Candidates, image: ConfidenceMap | None = None
     ) -> tuple[Chain, Array]:
-        """The chain in the next frame, and the confidence of each neuron."""
-        settings, shift = self.settings, chain.stage_shift(candidates)
+        """Return the chain in the next frame, and the confidence of each neuron."""
+        settings, shift = self.settings, chain.estimate_stage_shift(candidates)
         expected = chain.predicted + shift
         if settings.method == "triplets":
             found = match_by_triplets(chain, expected, candidates, settings.triplets)
@@ -88,47 +82,45 @@ class ChainTracker(Tracker):
     def _apply_marks(
         self, chain: Chain, confidence: Array, ids: Array, marks: Points
     ) -> tuple[Chain, Array]:
-        """A neuron that had taken the place of a marked one gives it up."""
-        neurons, rows = _match_marks(marks, ids)
-        places, given = chain.places.copy(), _as_complex(marks)[rows]
-        taken = np.abs(places[:, None] - given) < self.settings.candidates.sigma
+        """Move the marked neurons to their marks. Any other neuron there loses its confidence."""
+        neurons, rows = np.nonzero(ids[:, None] == marks.ids)
+        xy, given = chain.points.copy(), _as_complex(marks)[rows]
+        taken = np.abs(xy[:, None] - given) < self.settings.candidates.sigma
         confidence = np.where(taken.any(axis=1), 0.0, confidence)
-        places[neurons], confidence[neurons] = given, 1
-        return chain.correct(Sightings(places, confidence)), confidence
+        xy[neurons], confidence[neurons] = given, 1
+        return chain.correct(Sightings(xy, confidence)), confidence
 
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[TrackedFrame]:
         """A stack is projected along z. Neurons that are out of view are left out."""
-        settings, frames = self.settings, iter(frames)
+        settings, voxel, frames = self.settings, optics.voxel, iter(frames)
         first = next(frames)
         assert first.marks is not None
         chain, ids = self._start(first.marks)
-        yield _to_tracked_frame(first, optics.voxel, ids, chain.places, np.ones(len(ids)))
+        yield _to_tracked_frame(first, voxel, ids, chain.points, np.ones(len(ids)))
+        reach = settings.motion.jump + settings.search.window + MAX_WIDENING
         for frame in frames:
-            reach = settings.motion.jump + settings.search.window + MAX_WIDENING
             projection = frame.images[0].max(axis=0)
-            image = ConfidenceMap(
-                projection, optics.voxel, chain.predicted, reach, settings.candidates
-            )
-            chain, confidence = self._step(chain, image.candidates(), image)
+            image = ConfidenceMap(projection, voxel, chain.predicted, reach, settings.candidates)
+            chain, confidence = self._step(chain, image.find_candidates(), image)
             if frame.marks is not None:
                 chain, confidence = self._apply_marks(chain, confidence, ids, frame.marks)
-            yield _to_tracked_frame(frame, optics.voxel, ids, chain.places, confidence)
+            yield _to_tracked_frame(frame, voxel, ids, chain.points, confidence)
 
     def _follow_detections(self, marks: Points, volumes: Sequence[Points]) -> Iterator[Identities]:
         chain, ids = self._start(marks)
         for points in volumes:
-            places = _as_complex(points)
-            chain, confidence = self._step(chain, Candidates(places, np.full(len(places), np.inf)))
+            xy = _as_complex(points)
+            chain, confidence = self._step(chain, Candidates(xy, np.full(len(xy), np.inf)))
             if points.labels:
                 chain, confidence = self._apply_marks(chain, confidence, ids, points)
             seen = confidence > 0
-            rows = np.abs(places - chain.places[seen, None]).argmin(axis=1)
+            rows = np.abs(xy - chain.points[seen, None]).argmin(axis=1)
             answer = Identities.given(np.full(len(points), UNKNOWN))
             answer.ids[rows], answer.confidence[rows] = ids[seen], confidence[seen]
             yield answer
 
     def identify(self, input: TrackingInput) -> list[Identities]:
-        """The chain is the ids of the first volume with two or more, or else the first volume."""
+        """Follow the ids of the first volume with two or more, or else all of the first volume."""
         if self.settings.method == "mean_shift":
             raise CenderError(
                 "tracker.method=mean_shift climbs in the images, which a table lacks; use "

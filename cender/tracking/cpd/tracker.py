@@ -15,7 +15,7 @@ from cender.tracking.base import Identities, Tracker, TrackingInput
 from cender.tracking.cpd.settings import CpdSettings
 from cender.tracking.sampling import sample_evenly
 
-CANDIDATES = 8  # for the template
+TEMPLATE_CANDIDATES = 8  # volumes
 MIN_ERROR = 0.3  # µm
 LOG_ODDS = 3.0  # of a match that is exact
 
@@ -29,23 +29,20 @@ class CpdTracker(Tracker):
     settings: CpdSettings
 
     def _distances(self, template: Array, cloud: Array) -> Array:
-        """(N, M) from the cloud to the drifted template, in the heading that fits better."""
-        how = self.settings.width, self.settings.stiffness, self.settings.clutter
+        """Return (N, M) distances from the cloud to the drifted template, in the better heading."""
+        parameters = self.settings.width, self.settings.stiffness, self.settings.clutter
         headings = [cloud, cloud * HALF_TURN] if self.settings.straighten else [cloud]
-        return min(
-            (cdist(it, register_by_drift(template, it, *how)) for it in headings),
-            key=_chamfer_distance,
-        )
+        options = [cdist(view, register_by_drift(template, view, *parameters)) for view in headings]
+        return min(options, key=_chamfer_distance)
 
     def _choose_template(self, input: TrackingInput, clouds: Sequence[Array]) -> Array:
         if self.settings.template is not None:
             return clouds[list(input.volumes).index(input.template_key(self.settings.template))]
         if max(labels := [points.labels for points in input.volumes.values()]):
             return clouds[labels.index(max(labels))]
-        some = [clouds[index] for index in sample_evenly(clouds, CANDIDATES)]
-        return min(
-            some, key=lambda one: sum(_chamfer_distance(self._distances(one, it)) for it in some)
-        )
+        sample = [clouds[index] for index in sample_evenly(clouds, TEMPLATE_CANDIDATES)]
+        totals = [sum(_chamfer_distance(self._distances(a, b)) for b in sample) for a in sample]
+        return sample[totals.index(min(totals))]
 
     def _match(self, distances: Array) -> Identities:
         rows, columns = match_by_gain(self.settings.match_radius - distances)
@@ -60,4 +57,4 @@ class CpdTracker(Tracker):
         if self.settings.straighten:
             clouds = [straighten(cloud) for cloud in clouds]
         template = self._choose_template(input, clouds)
-        return [self._match(self._distances(template, it)) for it in progress(clouds, "Drifting")]
+        return [self._match(self._distances(template, c)) for c in progress(clouds, "Drifting")]

@@ -28,7 +28,7 @@ def _follow_both_ways(
     start, absent, pending = start_volume(marks), marks["role"] == ABSENT, deque[int]()
     marks_at = NeuronTables(marks[~absent].reset_index(drop=True)).with_ellipsoids()
 
-    def frames(times: range) -> Iterator[Frame]:
+    def read_frames(times: range) -> Iterator[Frame]:
         # Any other volume can be skipped, but not the one that the marks are in.
         first = [context.recording.read(start, channel) for channel in channels]
         context.advance()
@@ -36,34 +36,31 @@ def _follow_both_ways(
             pending.append(t)
             yield Frame(images, marks_at.get(t))
 
-    ways = [
-        range(start + 1, len(context.recording)),
-        *([range(start - 1, -1, -1)] if start else []),
-    ]
-    found = {
-        pending.popleft(): frame for way in ways for frame in tracker.follow(frames(way), optics)
-    }
+    directions = [range(start + 1, len(context.recording))]
+    if start:
+        directions.append(range(start - 1, -1, -1))
+    tracked = chain.from_iterable(tracker.follow(read_frames(d), optics) for d in directions)
+    found = {pending.popleft(): frame for frame in tracked}
     for t in found.keys() & set(marks["t"][absent]):
         found[t] = _drop_ids(found[t], marks["id"][absent & (marks["t"] == t)].to_numpy())
     return dict(sorted(found.items()))
 
 
+def _select_intensities(found: TrackedFrame, rows: Array) -> list[Measurements]:
+    return [Measurements(each.values[rows], each.saturated[rows]) for each in found.intensities]
+
+
 def _drop_ids(found: TrackedFrame, ids: Array) -> TrackedFrame:
     kept = ~np.isin(found.points.ids, ids)
     columns = {name: values[kept] for name, values in found.columns.items()}
-    intensities = [
-        Measurements(channel.values[kept], channel.saturated[kept]) for channel in found.intensities
-    ]
+    intensities = _select_intensities(found, kept)
     return TrackedFrame(found.points.select(kept), found.confidence[kept], columns, intensities)
 
 
 def _confident_intensities(found: TrackedFrame, min_confidence: float) -> list[Measurements]:
-    """The intensities of the neurons that keep their ids, sorted by id."""
+    """Return the intensities of the neurons that keep their ids, sorted by id."""
     rows = np.argsort(found.points.ids)
-    rows = rows[found.confidence[rows] >= min_confidence]
-    return [
-        Measurements(channel.values[rows], channel.saturated[rows]) for channel in found.intensities
-    ]
+    return _select_intensities(found, rows[found.confidence[rows] >= min_confidence])
 
 
 def follow_step(
@@ -73,7 +70,7 @@ def follow_step(
     channels: Mapping[str, int],
     context: StepContext,
 ) -> Tables:
-    """One step: the tables of tracking, and the intensities if the tracker measures them."""
+    """Follow the marks. Return the tracking tables, and intensities if the tracker measures."""
     settings, length = tracker.settings, len(context.recording)
     with threadpool_limits(1, "blas"):
         found = _follow_both_ways(marks, tracker, optics, channels.values(), context)
@@ -82,9 +79,8 @@ def follow_step(
         neurons = build_tables({t: f.points for t, f in found.items()}).neurons.assign(**columns)
         confidence = np.concatenate([frame.confidence for frame in found.values()])
         kept = confidence >= settings.min_confidence
-        answer = Identities(
-            np.where(kept, neurons["id"], UNKNOWN), np.where(kept, confidence, np.nan)
-        )
+        ids = np.where(kept, neurons["id"], UNKNOWN)
+        answer = Identities(ids, np.where(kept, confidence, np.nan))
         results = fill_gaps_and_score(NeuronTables(neurons), answer, [], settings, length)
     if not tracker.measures(optics.traces):
         return results.tables()

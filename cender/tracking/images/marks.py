@@ -29,13 +29,13 @@ def _keys(table: pd.DataFrame) -> pd.MultiIndex:
 
 
 def assign_roles(table: pd.DataFrame, corrections: bool) -> pd.DataFrame:
-    """The first volume's rows, and any later ones that are `corrections`."""
+    """Keep the first volume's rows as the start, and later ones only if they are `corrections`."""
     first = table["t"] == table["t"].min()
     return table.assign(role=np.where(first, START, CORRECTION))[first | corrections]
 
 
 def _apply_edits_to_marks(marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits) -> pd.DataFrame:
-    """`shown` are the neurons that the person edited."""
+    """Update the marks with the edits that a person made to the neurons `shown`."""
     edited, start = apply_edits(NeuronTables(shown), edits), start_volume(marks)
     now = edited.tables.neurons
     cleared = edited.fixed & (now["id"] == UNKNOWN)
@@ -52,7 +52,7 @@ def _apply_edits_to_marks(marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits
 
 
 def _number_marks(marks: pd.DataFrame) -> pd.DataFrame:
-    """Each neuron of the start gets an id. Other marks must have one of those, or its name."""
+    """Give each starting mark an id. Later marks must have one of those ids, or its name."""
     first, ids = (marks["role"] == START).to_numpy(), marks["id"].to_numpy(np.int64, copy=True)
     unnamed = first & (ids == UNKNOWN)
     ids[unnamed] = ids.max() + 1 + np.arange(unnamed.sum())
@@ -71,7 +71,7 @@ def _number_marks(marks: pd.DataFrame) -> pd.DataFrame:
 
 
 def labels_to_table(edits: Edits) -> pd.DataFrame:
-    """The neurons that the edits hold, where there are no results to lay them over."""
+    """Return the edits' neurons as a table, for when there are no results to apply them to."""
     nothing = pd.DataFrame({"t": [0], "id": 0, **dict.fromkeys(XYZ, 0.0)})[:0]
     return apply_edits(NeuronTables(nothing), edits).tables.neurons
 
@@ -79,7 +79,7 @@ def labels_to_table(edits: Edits) -> pd.DataFrame:
 def complete_marks(
     marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits, tracker: str
 ) -> pd.DataFrame:
-    """The marks, each with an id, after the edits that a person made to the neurons `shown`."""
+    """Return the marks, each with an id, after a person's edits to the neurons `shown`."""
     if edits and len(marks):
         marks = _apply_edits_to_marks(marks, shown, edits)
     if not (marks["role"] == START).any():

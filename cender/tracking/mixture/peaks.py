@@ -1,4 +1,4 @@
-"""The peaks of Gaussians whose places and shapes are known, over a smooth background."""
+"""Fitting the peaks of Gaussians with known centres and shapes, over a smooth background."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -25,27 +25,27 @@ class Subvolume:
     image: Array  # (Z, Y, X) float32
     voxel: VoxelSize
     origin: Array  # x, y, z of its first voxel in the volume
-    merged: int  # raw voxels in each of its own
+    merged: int  # raw voxels that were binned into each voxel
 
     @classmethod
     def around(
-        cls, volume: Array, voxel: VoxelSize, places: Array, margin: float, pixel: float
+        cls, volume: Array, voxel: VoxelSize, centres: Array, margin: float, pixel: float
     ) -> Self:
-        """Binned to about `pixel`. It is never empty, even if all the places are outside."""
+        """Crop and bin to about `pixel`. It is never empty, even if all centres are outside."""
         size, factors = np.array(volume.shape[::-1]), bin_factors(volume.shape, voxel, pixel, pixel)
-        low, high = places.min(axis=0) - margin, places.max(axis=0) + margin
+        low, high = centres.min(axis=0) - margin, centres.max(axis=0) + margin
         start = np.floor(low / voxel).clip(0, size - factors).astype(int)
         stop = np.ceil(high / voxel + 1).clip(start + factors, size).astype(int)
         stop -= (stop - start) % factors
         part = volume[tuple(map(slice, start[::-1], stop[::-1]))].astype(np.float32)
         origin, coarse = (start + (factors - 1) / 2) * voxel, (factors * voxel).tolist()
         columns, rows, _ = ((stop - start) // factors).tolist()
-        planes = [cv2.resize(it, (columns, rows), interpolation=cv2.INTER_AREA) for it in part]
+        planes = [cv2.resize(p, (columns, rows), interpolation=cv2.INTER_AREA) for p in part]
         image = bin_image(np.stack(planes), factors * [0, 0, 1])
         return cls(image, VoxelSize(*coarse), origin, int(factors.prod()))
 
     def within(self, nuclei: Mixture) -> Mixture:
-        """The volume's nuclei in the view's coordinates."""
+        """Convert the nuclei from the volume's coordinates to the view's."""
         return replace(nuclei, means=nuclei.means - self.origin)
 
 
@@ -62,24 +62,22 @@ def _cosine_basis(length: int, step: float, width: float) -> Array:
 
 
 def _project(images: Array, x: Array, y: Array, z: Array) -> Array:
-    """(Z, Y, X) images as sums of the waves along each axis. All may be stacks alike."""
+    """Project (Z, Y, X) images on the waves along each axis. All may have a batch axis."""
     planes = y[..., None, :, :] @ images @ x[..., None, :, :].swapaxes(-1, -2)
     sums = z @ planes.reshape(*planes.shape[:-2], -1)
     return sums.reshape(*sums.shape[:-1], *planes.shape[-2:])
 
 
 def fit_peaks(view: Subvolume, nuclei: Mixture, background_width: float) -> PeakFit:
-    """Least squares for all peaks and the background at once, so that neighbours share no light."""
+    """Fit all peaks and the background at once, so that neighbours share no light."""
     image, count = view.image - view.image.mean(), len(nuclei)
     units = replace(view.within(nuclei), peaks=np.ones(count))
     windows = Windows(units, image.shape, view.voxel, window_radius(units))
-    waves = [
-        _cosine_basis(*it, background_width)
-        for it in zip(image.shape[::-1], view.voxel, strict=True)
-    ]
+    axes = zip(image.shape[::-1], view.voxel, strict=True)
+    waves = [_cosine_basis(length, step, background_width) for length, step in axes]
     in_windows = [
-        own.T[windows.corner[:, axis, None] + np.arange(windows.width[axis])].swapaxes(1, 2)
-        for axis, own in enumerate(waves)
+        basis.T[windows.corner[:, axis, None] + np.arange(windows.width[axis])].swapaxes(1, 2)
+        for axis, basis in enumerate(waves)
     ]
     light, starts = windows.light.astype(float), np.arange(count + 1) * windows.width.prod()
     design = csr_array((light.ravel(), windows.voxels.ravel(), starts), (count, image.size))
@@ -89,13 +87,13 @@ def fit_peaks(view: Subvolume, nuclei: Mixture, background_width: float) -> Peak
     ridge = RIDGE * max(np.median(gram.diagonal()), 1)
     inverse = np.linalg.inv(gram - smooth @ smooth.T + ridge * np.eye(count))
     peaks = inverse @ (design @ image.ravel() - smooth @ whole.ravel())
-    left = whole - (peaks @ smooth).reshape(whole.shape)
-    background = _project(left, *(own.T for own in waves)) + view.image.mean()
+    residual = whole - (peaks @ smooth).reshape(whole.shape)
+    background = _project(residual, *(basis.T for basis in waves)) + view.image.mean()
     return PeakFit(peaks, np.sqrt(inverse.diagonal() / view.merged), background)
 
 
 def transform_mixture(nuclei: Mixture, transform: Array) -> Mixture:
-    """As they appear through a (3, 4) affine map."""
+    """Return the nuclei as they appear through a (3, 4) affine map."""
     linear = transform[:, :3]
     covariances = linear @ nuclei.covariances @ linear.T
     return replace(nuclei, means=apply_affine(transform, nuclei.means), covariances=covariances)
@@ -103,9 +101,8 @@ def transform_mixture(nuclei: Mixture, transform: Array) -> Mixture:
 
 def _aperture_means(patches: Patches, voxel: VoxelSize, nuclei: Mixture, radius: float) -> Array:
     """(N,) each Gaussian's mean in its aperture, for a peak of 1."""
-    masks = build_apertures(
-        patches, voxel, nuclei.means, np.arange(len(nuclei)), Regions.empty(), radius
-    )
+    rows = np.arange(len(nuclei))
+    masks = build_apertures(patches, voxel, nuclei.means, rows, Regions.empty(), radius)
     offsets = np.stack(np.broadcast_arrays(*patches.grids()), axis=-1).reshape(len(nuclei), -1, 3)
     squares = (offsets @ np.linalg.inv(nuclei.covariances).astype(np.float32) * offsets).sum(axis=2)
     masks = masks.reshape(len(nuclei), -1)
@@ -115,13 +112,13 @@ def _aperture_means(patches: Patches, voxel: VoxelSize, nuclei: Mixture, radius:
 def measure_nuclei(
     volume: Array, nuclei: Mixture, fit: PeakFit, rows: Array, optics: Optics
 ) -> Measurements:
-    """Of the nuclei in `rows`. The raw value and saturation are the aperture's, as ever."""
-    own, voxel, radius = nuclei[rows], optics.voxel, optics.traces.radius
+    """Measure the nuclei in `rows`. The raw value and saturation come from the aperture."""
+    chosen, voxel, radius = nuclei[rows], optics.voxel, optics.traces.radius
     plain = optics.traces.model_copy(update={"method": "mean"})
-    bodies = Blobs.from_centres(own.means, optics.calibration.sigmas)
-    found = measure_blobs(volume, voxel, bodies, np.arange(len(own)), Regions.empty(), plain)
-    patches = Patches.around(volume, voxel, own.means, np.maximum(radius, 2 * np.array(voxel)))
+    bodies = Blobs.from_centres(chosen.means, optics.calibration.sigmas)
+    found = measure_blobs(volume, voxel, bodies, np.arange(len(chosen)), Regions.empty(), plain)
+    patches = Patches.around(volume, voxel, chosen.means, np.maximum(radius, 2 * np.array(voxel)))
     raw, peaks = found.values[:, 0], fit.peaks[rows]
-    others = raw - peaks * _aperture_means(patches, voxel, own, radius)
+    others = raw - peaks * _aperture_means(patches, voxel, chosen, radius)
     values = np.column_stack([raw, others, peaks, patches.noise * fit.errors[rows]])
     return replace(found, values=np.where(np.isnan(raw)[:, None], np.nan, values))

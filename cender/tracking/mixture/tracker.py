@@ -38,10 +38,8 @@ MIN_CONTRAST = 4.0  # standard errors by which the peak of a nucleus that is see
 MIN_SEEN = 0.25  # of the nuclei seen last; a volume with fewer is dark or spoilt
 MIN_PEAK = 0.02  # of the median peak: where the fit of an invisible nucleus starts
 MAX_DIMMING = 4.0  # a nucleus that is this much dimmer than usual would go for a neighbour's light
-MIN_VISIBLE_PEAK = 0.1  # of its usual peak: so little may be only the misfit of its neighbours
-HALF_CONFIDENCE_DISTANCE = (
-    2.0  # widths from where it was expected, at which a nucleus's confidence is a half
-)
+MIN_VISIBLE_PEAK = 0.1  # of its typical peak; less may be only an error in its neighbours' fit
+HALF_CONFIDENCE_DISTANCE = 2.0  # widths from the expected centre, at which confidence is a half
 
 
 def _floor_peaks(peaks: Array) -> Array:
@@ -49,44 +47,42 @@ def _floor_peaks(peaks: Array) -> Array:
 
 
 class MovingMixture:
-    """Bright spots beside the marks are fitted too, without an id, or they would attract them."""
+    """The nuclei as Gaussians. Unmarked spots nearby are fitted too, lest they attract a mark."""
 
     def __init__(self, settings: MixtureSettings, optics: Optics, volume: Array, marks: Points):
         self._settings, self._optics, self._last = settings, optics, volume
         self._axes = np.array(volume.shape[::-1]) > 1  # nothing moves along z in a single plane
         sigmas = optics.calibration.sigmas
-        spots = fit_with_neighbours(
-            volume, optics.voxel, Blobs.from_centres(marks.positions, sigmas)
-        ).centres
+        marked = Blobs.from_centres(marks.positions, sigmas)
+        spots = fit_with_neighbours(volume, optics.voxel, marked).centres
         self._ids = np.pad(marks.ids, (0, len(spots) - len(marks)), constant_values=UNKNOWN)
-        usual = np.tile(np.diag(sigmas**2), (len(spots), 1, 1))
-        nuclei = Mixture(np.ones(len(spots)), spots * self._axes, usual)
+        shapes = np.tile(np.diag(sigmas**2), (len(spots), 1, 1))
+        nuclei = Mixture(np.ones(len(spots)), spots * self._axes, shapes)
         view = self._crop(volume, spots)
         for _ in range(FIRST_FITS):
-            nuclei = self._fit_sizes(view, nuclei, usual)
+            nuclei = self._fit_sizes(view, nuclei, shapes)
         self._nuclei, self._first = nuclei, nuclei.covariances
         self._neighbours = NeighbourModel.start(nuclei.means)
         self._peak_fit, self._seen = self._fit_peaks(volume, view, nuclei)
         self._confidence = np.ones(len(spots))
 
-    def _crop(self, volume: Array, places: Array, farther: float = 0) -> Subvolume:
+    def _crop(self, volume: Array, centres: Array, farther: float = 0) -> Subvolume:
         margin = MARGIN * self._optics.calibration.sigmas.max() + farther
-        return Subvolume.around(volume, self._optics.voxel, places, margin, self._settings.pixel)
+        return Subvolume.around(volume, self._optics.voxel, centres, margin, self._settings.pixel)
 
-    def _fit(self, view: Subvolume, start: Mixture, background: Array, **how: Any) -> Mixture:
+    def _fit(self, view: Subvolume, start: Mixture, background: Array, **options: Any) -> Mixture:
         image, iterations = view.image - background, self._settings.iterations
-        found = fit_mixture(image, view.voxel, view.within(start), iterations, **how)
+        found = fit_mixture(image, view.voxel, view.within(start), iterations, **options)
         return replace(found, means=(found.means + view.origin) * self._axes)
 
-    def _fit_sizes(self, view: Subvolume, start: Mixture, usual: Array) -> Mixture:
+    def _fit_sizes(self, view: Subvolume, start: Mixture, shapes: Array) -> Mixture:
         fit = fit_peaks(view, start, self._settings.background_width)
-        start, stiffness = replace(start, peaks=_floor_peaks(fit.peaks)), self._settings.stiffness
-        return self._fit(
-            view, start, fit.background, stiffness=stiffness, usual_shape=usual, tether=FIRST_TETHER
-        )
+        start = replace(start, peaks=_floor_peaks(fit.peaks))
+        options = {"stiffness": self._settings.stiffness, "tether": FIRST_TETHER}
+        return self._fit(view, start, fit.background, usual_shape=shapes, **options)
 
     def _refit(self, view: Subvolume, start: Mixture) -> Mixture:
-        """The peaks of `start` are the usual ones, and the whole volume may be brighter or not."""
+        """Refit from `start`, which has the typical peaks. The volume's brightness may vary."""
         settings = self._settings
         fit = fit_peaks(view, start, settings.background_width)
         peaks = _floor_peaks(fit.peaks)
@@ -104,7 +100,7 @@ class MovingMixture:
         )
 
     def _fit_peaks(self, volume: Array, view: Subvolume, nuclei: Mixture) -> tuple[PeakFit, Array]:
-        """The peaks, and whether each stands out from the noise."""
+        """Return the peaks, and whether each stands out from the noise."""
         fit, voxel = fit_peaks(view, nuclei, self._settings.background_width), self._optics.voxel
         noise = Patches.around(volume, voxel, nuclei.means, 3 * np.array(voxel)).noise
         return fit, fit.peaks > MIN_CONTRAST * noise * fit.errors
@@ -113,34 +109,34 @@ class MovingMixture:
         settings, nuclei = self._settings, self._nuclei
         if (moves := estimate_jump(nuclei.means, self._ids, marks)) is None:
             farthest = settings.alignment.max_shift + settings.local_shift
-            before, after = (self._crop(it, nuclei.means, farthest) for it in (self._last, volume))
+            before, after = (self._crop(v, nuclei.means, farthest) for v in (self._last, volume))
             moves = estimate_shifts(before, after, nuclei.means, settings)
-        places = (nuclei.means + moves) * self._axes
-        view, moved = self._crop(volume, places), replace(nuclei, means=places)
+        centres = (nuclei.means + moves) * self._axes
+        view, moved = self._crop(volume, centres), replace(nuclei, means=centres)
         if not (settings.recall and self._seen.any()):
             return moved, view
         rough = self._refit(view, moved)
-        places = self._neighbours.predict(rough.means, self._seen, settings.recall)
-        return replace(nuclei, means=places * self._axes), view
+        centres = self._neighbours.predict(rough.means, self._seen, settings.recall)
+        return replace(nuclei, means=centres * self._axes), view
 
     def advance(self, volume: Array, marks: Points) -> None:
         expected, view = self._predict(volume, marks)
         if len(marks):
-            places, self._ids = apply_marks(expected.means, self._ids, marks)
-            expected = replace(expected, means=places * self._axes)
-            view = self._crop(volume, places)
+            centres, self._ids = apply_marks(expected.means, self._ids, marks)
+            expected = replace(expected, means=centres * self._axes)
+            view = self._crop(volume, centres)
         nuclei = self._refit(view, expected)
         self._peak_fit, seen = self._fit_peaks(volume, view, nuclei)
         if not len(marks) and seen.sum() <= MIN_SEEN * self._seen.sum():
             self._peak_fit = self._fit_peaks(volume, view, self._nuclei)[0]
             self._confidence = np.zeros(len(seen))
             return
-        strayed = np.linalg.norm((nuclei.means - expected.means) / nuclei.sigmas, axis=1)
-        usual = expected.peaks + LEARNING_RATE * seen * (self._peak_fit.peaks - expected.peaks)
+        distances = np.linalg.norm((nuclei.means - expected.means) / nuclei.sigmas, axis=1)
+        peaks = expected.peaks + LEARNING_RATE * seen * (self._peak_fit.peaks - expected.peaks)
         changes = self._peak_fit.peaks / expected.peaks
         seen &= changes > MIN_VISIBLE_PEAK * np.median(changes)
-        self._confidence = seen / (1 + (strayed / HALF_CONFIDENCE_DISTANCE) ** 4)
-        self._nuclei, self._seen, self._last = replace(nuclei, peaks=usual), seen, volume
+        self._confidence = seen / (1 + (distances / HALF_CONFIDENCE_DISTANCE) ** 4)
+        self._nuclei, self._seen, self._last = replace(nuclei, peaks=peaks), seen, volume
         self._confidence[np.isin(self._ids, marks.ids)] = 1
         if len(marks):
             self._neighbours = NeighbourModel.start(nuclei.means)
@@ -149,18 +145,17 @@ class MovingMixture:
 
     def _measure(self, images: Sequence[Array], rows: Array) -> list[Measurements]:
         optics, nuclei = self._optics, self._nuclei
-        light = [measure_nuclei(images[0], nuclei, self._peak_fit, rows, optics)]
+        measured = [measure_nuclei(images[0], nuclei, self._peak_fit, rows, optics)]
         for volume in images[1:]:
             assert optics.calibration.transform is not None
             nuclei = transform_mixture(nuclei, optics.calibration.transform)
-            fit = fit_peaks(
-                self._crop(volume, nuclei.means), nuclei, self._settings.background_width
-            )
-            light.append(measure_nuclei(volume, nuclei, fit, rows, optics))
-        return light
+            view = self._crop(volume, nuclei.means)
+            fit = fit_peaks(view, nuclei, self._settings.background_width)
+            measured.append(measure_nuclei(volume, nuclei, fit, rows, optics))
+        return measured
 
-    def report(self, images: Sequence[Array], measuring: bool) -> TrackedFrame:
-        """A nucleus that the edge cuts may have its centre up to a voxel beyond the outermost."""
+    def to_frame(self, images: Sequence[Array], measuring: bool) -> TrackedFrame:
+        """Return the nuclei in view. One that the edge cuts may lie up to a voxel outside."""
         voxel, nuclei = self._optics.voxel, self._nuclei
         size, indices = np.array(images[0].shape[::-1]), nuclei.means / voxel
         inside = ((indices >= -1) & (indices <= size)).all(axis=1)
@@ -168,8 +163,8 @@ class MovingMixture:
         positions = indices[rows].clip(0, size - 1) * voxel
         ellipsoids = np.column_stack([self._peak_fit.peaks, nuclei.covariances[:, ROWS, COLUMNS]])
         points = Points(positions, self._ids[rows], ellipsoids=ellipsoids[rows])
-        light = self._measure(images, rows) if measuring and len(rows) else ()
-        return TrackedFrame(points, self._confidence[rows], intensities=light)
+        measured = self._measure(images, rows) if measuring and len(rows) else ()
+        return TrackedFrame(points, self._confidence[rows], intensities=measured)
 
 
 def _replace_nan(volume: Array) -> Array:
@@ -188,15 +183,15 @@ class MixtureTracker(Tracker):
         return traces.method == "fit" and traces.aperture == "sphere"
 
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[TrackedFrame]:
-        pursuit = None
+        mixture = None
         for frame in frames:
             images = [_replace_nan(image) for image in frame.images]
-            if pursuit is None:
+            if mixture is None:
                 assert frame.marks is not None
-                pursuit = MovingMixture(self.settings, optics, images[0], frame.marks)
+                mixture = MovingMixture(self.settings, optics, images[0], frame.marks)
             else:
-                pursuit.advance(images[0], frame.marks or Points.none())
-            yield pursuit.report(images, self.measures(optics.traces))
+                mixture.advance(images[0], frame.marks or Points.none())
+            yield mixture.to_frame(images, self.measures(optics.traces))
 
     def identify(self, input: TrackingInput) -> list[Identities]:
         raise CenderError(

@@ -19,7 +19,7 @@ from cender.tracking.sampling import find_well_filled, sample_evenly
 
 ROWS_PER_BATCH = 256
 MAX_DUPLICATES = 0.35  # the share of a cluster's neurons that may share their volume with another
-ROUNDS = 3
+ROUNDS = 3  # of assigning the neurons and moving the centres
 SHARPNESS = 3.5  # log odds of an id for each unit of correlation
 EPSILON = 1e-9
 
@@ -42,7 +42,7 @@ class Correlator:
 
 
 def _distances(binary: csr_array) -> Array:
-    """1 − correlation of all pairs, in SciPy's condensed form."""
+    """Return 1 − correlation for all pairs, in SciPy's condensed form."""
     count, correlations = binary.shape[0], Correlator(binary)
     distances, filled = np.empty(count * (count - 1) // 2), 0
     for start in range(0, count, ROWS_PER_BATCH):
@@ -51,8 +51,8 @@ def _distances(binary: csr_array) -> Array:
     return distances.clip(0, out=distances)
 
 
-def _branches(binary: csr_array, volume: Array, min_correlation: float) -> Iterator[list[int]]:
-    """The rows of each largest branch that is alike enough, and has few doubles in a volume."""
+def _cut_tree(binary: csr_array, volume: Array, min_correlation: float) -> Iterator[list[int]]:
+    """Yield the rows of each largest branch that is alike enough and seldom repeats a volume."""
     growing = {row: [row] for row in range(len(volume))}
     merges = linkage(_distances(binary), "average") if len(volume) > 1 else []
     for node, (left, right, distance, size) in enumerate(merges, len(volume)):
@@ -66,26 +66,26 @@ def _branches(binary: csr_array, volume: Array, min_correlation: float) -> Itera
     yield from growing.values()
 
 
-def _first_centres(vectors: RegistrationVectors, settings: NerveSettings) -> Array:
+def _initial_centres(vectors: RegistrationVectors, settings: NerveSettings) -> Array:
     largest = max(len(vectors.matches[index]) for index in find_well_filled(vectors.matches))
     sample = sample_evenly(vectors.matches, max(settings.clustered // largest, 2))
     binary = vstack([vectors.binary(index) for index in sample], "csr")
     volume = np.repeat(sample, [len(vectors.matches[index]) for index in sample])
     # A branch has only the most typical of its neuron's vectors, so it may yet grow.
-    least = settings.min_presence * len(sample) / 2
-    branches = _branches(binary, volume, settings.min_correlation)
-    centres = [binary[rows].sum(axis=0) for rows in branches if len(rows) >= least]
+    min_size = settings.min_presence * len(sample) / 2
+    branches = _cut_tree(binary, volume, settings.min_correlation)
+    centres = [binary[rows].sum(axis=0) for rows in branches if len(rows) >= min_size]
     return np.reshape(centres, (-1, binary.shape[1]))
 
 
 def _assign_to_clusters(
-    vectors: RegistrationVectors, centres: Array, least: float
+    vectors: RegistrationVectors, centres: Array, min_correlation: float
 ) -> tuple[list[Identities], Array]:
-    """Each volume's answer, and the sum of the vectors that joined each cluster."""
+    """Return each volume's answer, and the sum of the vectors that joined each cluster."""
     correlations, sums, answers = Correlator(centres), np.zeros_like(centres), []
     for index in range(len(vectors)):
         binary = vectors.binary(index)
-        gain = correlations(binary) - least
+        gain = correlations(binary) - min_correlation
         rows, columns = match_by_gain(gain)
         answer = Identities.given(np.full(len(gain), UNKNOWN))
         answer.ids[rows] = columns
@@ -98,7 +98,7 @@ def _assign_to_clusters(
 
 
 def cluster_vectors(vectors: RegistrationVectors, settings: NerveSettings) -> list[Identities]:
-    centres, usable = _first_centres(vectors, settings), find_well_filled(vectors.matches)
+    centres, usable = _initial_centres(vectors, settings), find_well_filled(vectors.matches)
     for _ in range(ROUNDS):
         answers, centres = _assign_to_clusters(vectors, centres, settings.min_correlation)
         ids = np.concatenate([answers[index].ids for index in usable])

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 def correct_by_consensus(
     volumes: Sequence[Points], answers: Sequence[Identities], radius: float
 ) -> list[Identities]:
-    """Ids, numbered from 0, that are missing or far from their place go to a free neuron there."""
+    """Move each missing or misplaced id to a free neuron where the other volumes expect it."""
     shape = len(volumes), max(int(answer.ids.max()) for answer in answers) + 1
     if not shape[1]:
         return list(answers)
@@ -31,16 +31,14 @@ def correct_by_consensus(
         rows = answer.ids != UNKNOWN
         tracks.positions[t, answer.ids[rows]] = points.positions[rows]
         tracks.confidence[t, answer.ids[rows]] = answer.confidence[rows]
-    agreed, results = find_consensus(tracks, np.zeros(shape, bool)), []
+    consensus, results = find_consensus(tracks, np.zeros(shape, bool)), []
     for t, (points, answer) in enumerate(zip(volumes, answers, strict=True)):
-        wrong = np.isin(answer.ids, np.flatnonzero(agreed.outliers[t])) | (answer.ids == UNKNOWN)
-        ids, confidence = (
-            np.where(wrong, UNKNOWN, answer.ids),
-            np.where(wrong, np.nan, answer.confidence),
-        )
-        placed = np.flatnonzero(~np.isnan(agreed.spread[t]))
+        wrong = np.isin(answer.ids, np.flatnonzero(consensus.outliers[t])) | (answer.ids == UNKNOWN)
+        ids = np.where(wrong, UNKNOWN, answer.ids)
+        confidence = np.where(wrong, np.nan, answer.confidence)
+        placed = np.flatnonzero(~np.isnan(consensus.spread[t]))
         free, wanted = np.flatnonzero(wrong), np.setdiff1d(placed, ids)
-        nearness = 1 - cdist(points.positions[free], agreed.positions[t, wanted]) / radius
+        nearness = 1 - cdist(points.positions[free], consensus.positions[t, wanted]) / radius
         rows, columns = match_by_gain(nearness)
         ids[free[rows]], confidence[free[rows]] = wanted[columns], nearness[rows, columns]
         results.append(Identities(ids, confidence))
@@ -58,13 +56,11 @@ class NerveTracker(Tracker):
             clouds = align_headings(clouds, settings)
         references = [clouds[index] for index in sample_evenly(clouds, settings.references)]
         answers = cluster_vectors(register_to_references(clouds, references, settings), settings)
-        if np.median([(it.ids != UNKNOWN).sum() for it in answers]) < typical_size(volumes) / 2:
+        if np.median([(a.ids != UNKNOWN).sum() for a in answers]) < typical_size(volumes) / 2:
             log.warning(
                 "Most neurons join no cluster. Check that the volumes show one animal, in µm; or "
                 "lower tracker.min_presence."
             )
-        return (
-            correct_by_consensus(volumes, answers, settings.match_radius)
-            if settings.correct
-            else answers
-        )
+        if settings.correct:
+            return correct_by_consensus(volumes, answers, settings.match_radius)
+        return answers

@@ -21,15 +21,15 @@ VARIANCES = [1, 4, 6]  # the columns of xx, yy and zz in an ellipsoid
 UNMATCHED = -1
 
 
-def _relative(values: Array, limits: tuple[float, float]) -> Array:
-    """To the volume's median, so that bleaching makes no difference. What is unknown is 1."""
+def _divide_by_median(values: Array, limits: tuple[float, float]) -> Array:
+    """Divide by the volume's median, so that bleaching has no effect. Unknown values become 1."""
     known = np.isfinite(values) & (values > 0)
     median = np.median(values[known]) if known.any() else 1.0
     return np.where(known, values / median, 1).clip(*limits)
 
 
 def _widths(points: Points) -> Array:
-    """From the ellipsoids, or else from the boxes; NaN if there are neither."""
+    """Return each neuron's width from its ellipsoid, or else its boxes; NaN without either."""
     widths = np.full(len(points), np.nan)
     if points.ellipsoids is not None:
         widths = np.sqrt(points.ellipsoids[:, VARIANCES].clip(0).mean(axis=1))
@@ -45,8 +45,8 @@ def build_cloud(points: Points, settings: NerveSettings) -> GaussianMixture:
     if not settings.weighted:
         return GaussianMixture(positions, masses, masses)
     if points.ellipsoids is not None:
-        masses = _relative(points.ellipsoids[:, 0], MASS_RANGE)
-    return GaussianMixture(positions, masses, _relative(_widths(points), SIZE_RANGE))
+        masses = _divide_by_median(points.ellipsoids[:, 0], MASS_RANGE)
+    return GaussianMixture(positions, masses, _divide_by_median(_widths(points), SIZE_RANGE))
 
 
 def _reverse(cloud: GaussianMixture) -> GaussianMixture:
@@ -56,25 +56,21 @@ def _reverse(cloud: GaussianMixture) -> GaussianMixture:
 def align_headings(
     clouds: Sequence[GaussianMixture], settings: NerveSettings
 ) -> list[GaussianMixture]:
-    """Straightening leaves open which end is the nose."""
+    """Turn the clouds to face one way, since straightening leaves open which end is the nose."""
+    parameters = settings.scales, settings.steps, settings.stiffness
 
-    def preference(cloud: GaussianMixture, others: Sequence[GaussianMixture]) -> Array:
-        how = others, settings.scales, settings.steps, settings.stiffness
-        return (
-            register_mixture(cloud, *how).correlation
-            - register_mixture(_reverse(cloud), *how).correlation
-        )
+    def vote(cloud: GaussianMixture, others: Sequence[GaussianMixture]) -> Array:
+        forward = register_mixture(cloud, others, *parameters).correlation
+        return forward - register_mixture(_reverse(cloud), others, *parameters).correlation
 
-    compass = [clouds[index] for index in sample_evenly(clouds, HEADING_REFERENCES)]
-    agreement = np.array([preference(cloud, compass) for cloud in compass])
+    sample = [clouds[index] for index in sample_evenly(clouds, HEADING_REFERENCES)]
+    agreement = np.array([vote(cloud, sample) for cloud in sample])
     np.fill_diagonal(agreement, 0)
     signs = np.linalg.eigh(agreement + agreement.T)[1][:, -1]
-    compass = [
-        _reverse(it) if sign * signs[0] < 0 else it for it, sign in zip(compass, signs, strict=True)
-    ]
-    judged = map_in_threads(preference, ((cloud, compass) for cloud in clouds), len(clouds))
+    sample = [_reverse(c) if s * signs[0] < 0 else c for c, s in zip(sample, signs, strict=True)]
+    judged = map_in_threads(vote, ((cloud, sample) for cloud in clouds), len(clouds))
     votes = progress(judged, "Finding headings", total=len(clouds))
-    return [it if vote.sum() >= 0 else _reverse(it) for it, vote in zip(clouds, votes, strict=True)]
+    return [c if v.sum() >= 0 else _reverse(c) for c, v in zip(clouds, votes, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -101,16 +97,15 @@ def register_to_references(
     settings: NerveSettings,
 ) -> RegistrationVectors:
     sizes = np.array([len(reference) for reference in references])
+    parameters = settings.scales, settings.steps, settings.stiffness
 
-    def matches_of(cloud: GaussianMixture) -> Array:
+    def find_matches(cloud: GaussianMixture) -> Array:
         matches = np.full((len(cloud), len(sizes)), UNMATCHED, np.min_scalar_type(-sizes.max()))
-        fits = register_mixture(
-            cloud, references, settings.scales, settings.steps, settings.stiffness
-        )
-        for own, moved, reference in zip(matches.T, fits.moved, references, strict=True):
+        fits = register_mixture(cloud, references, *parameters)
+        for entries, moved, reference in zip(matches.T, fits.moved, references, strict=True):
             rows, columns = match_closest_within(moved, reference.positions, settings.match_radius)
-            own[rows] = columns
+            entries[rows] = columns
         return matches
 
-    found = map_in_threads(matches_of, ((cloud,) for cloud in clouds), len(clouds))
+    found = map_in_threads(find_matches, ((cloud,) for cloud in clouds), len(clouds))
     return RegistrationVectors(list(progress(found, "Registering", total=len(clouds))), sizes)

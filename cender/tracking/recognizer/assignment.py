@@ -23,7 +23,7 @@ class References:
 
 
 def _match_by_cosine(cosines: Array, identities: int) -> tuple[Array, Array]:
-    """The least total cosine distance. Neurons that are left over take the extra class."""
+    """Minimize the total cosine distance. Neurons that are left over take the extra class."""
     if cosines.shape[1] > identities:
         spare = max(len(cosines) - identities, 1)
         cosines = np.hstack([cosines[:, :identities], np.repeat(cosines[:, identities:], spare, 1)])
@@ -34,7 +34,7 @@ def _match_by_cosine(cosines: Array, identities: int) -> tuple[Array, Array]:
 def assign_ids(
     embeddings: Array, known: Array, references: References, settings: RecognizerSettings
 ) -> Identities:
-    """Identities for (headings, N, d) embeddings. The `known` ids stay, and are not given twice."""
+    """Give ids to (headings, N, d) embeddings. The `known` ids stay, and are not given twice."""
     cosines = embeddings @ references.vectors.T
     cosines = cosines[cosines[..., : len(references.ids)].max(axis=2).sum(axis=1).argmax()]
     log_probability = log_softmax(settings.s * cosines, axis=1)

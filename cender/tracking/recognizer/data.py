@@ -1,4 +1,4 @@
-"""Training the recognizer on labelled volumes."""
+"""The recognizer's training examples, from labelled volumes and perturbed copies of them."""
 
 from collections.abc import Sequence
 
@@ -12,20 +12,19 @@ from cender.geometry.midline import bend, roll, straighten
 from cender.tracking.recognizer.features import features_in_frame, to_body_frame
 from cender.tracking.recognizer.settings import RecognizerSettings
 
-AFFINE_JITTER = 0.04
+AFFINE_JITTER = 0.04  # standard deviation of the entries of a linear map
 ROLL = 0.12  # radians
-BUMPS, BUMP_HEIGHT, BUMP_WIDTH = 6, 1.5, 18.0
+BUMPS, BUMP_HEIGHT, BUMP_WIDTH = 6, 1.5, 18.0  # local warps: their number, and sizes in µm
 CURVATURE = 0.007  # per µm
-NOISE = 0.5
-MAX_MISSED, MAX_SPURIOUS = 0.16, 0.06
+NOISE = 0.5  # µm
+MAX_MISSED, MAX_SPURIOUS = 0.16, 0.06  # shares of the neurons
 
 
 def perturb_volume(points: Points, rng: np.random.Generator) -> Points:
-    """A warped copy, less some neurons and plus some unlabelled ones. Regions are left out."""
+    """Return a warped copy without regions, with some neurons dropped and spurious ones added."""
     body = roll(straighten(points.positions), rng.normal(0, ROLL))
-    body = body @ (
-        np.eye(3) + rng.normal(0, AFFINE_JITTER, (3, 3)) * [[1, 0.5, 0.5], [1] * 3, [1] * 3]
-    )
+    jitter = rng.normal(0, AFFINE_JITTER, (3, 3)) * [[1, 0.5, 0.5], [1] * 3, [1] * 3]
+    body = body @ (np.eye(3) + jitter)
     centres = body[rng.integers(len(body), size=BUMPS)]
     reach = np.exp(-cdist(body, centres, "sqeuclidean") / (2 * BUMP_WIDTH**2))
     body += reach @ rng.normal(0, BUMP_HEIGHT, (BUMPS, 3)) + rng.normal(0, NOISE, body.shape)
@@ -46,7 +45,7 @@ def _bend_randomly(body: Array, rng: np.random.Generator) -> Array:
 
 
 class _HeadingChooser:
-    """Tells which of a volume's framed views runs the same way as the views seen before."""
+    """Chooses the heading of each volume that agrees with the volumes seen before."""
 
     def __init__(self, ids: Array, layout: Array | None) -> None:
         self._sums, self._counts = np.zeros((len(ids) + 1, 2)), np.zeros(len(ids) + 1)
@@ -78,7 +77,7 @@ def build_examples(
     seed: int,
     layout: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Features and classes of every neuron in the volumes and in their perturbed copies."""
+    """Return the features and class of every neuron in the volumes and their perturbed copies."""
     rng, heading = np.random.default_rng(seed), _HeadingChooser(ids, layout)
     volumes = sorted(volumes, key=lambda points: -points.labels)
     features, classes = [], []
@@ -86,9 +85,8 @@ def build_examples(
         points = volumes[index % len(volumes)]
         if index >= len(volumes):
             points = perturb_volume(points, rng)
-        classes.append(
-            np.where(np.isin(points.ids, ids), np.searchsorted(ids, points.ids), len(ids))
-        )
+        learnable = np.isin(points.ids, ids)
+        classes.append(np.where(learnable, np.searchsorted(ids, points.ids), len(ids)))
         view = heading.choose(to_body_frame(points, settings), classes[-1])
         features.append(features_in_frame(points, view, settings))
     return np.vstack(features), np.concatenate(classes)

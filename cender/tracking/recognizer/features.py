@@ -27,12 +27,12 @@ def nearest_offsets(neurons: Array, k: int) -> tuple[Array, Array]:
 
 def nearest_regions(neurons: Array, regions: Array, owners: Array, k: int) -> tuple[Array, Array]:
     """As `nearest_offsets`, but to the centres of other neurons' regions (Table S2)."""
-    most = k + np.bincount(owners).max()
-    distances, rows = KDTree(regions).query(neurons, list(range(1, most + 1)))
+    needed = k + np.bincount(owners).max()
+    distances, rows = KDTree(regions).query(neurons, list(range(1, needed + 1)))
     rows = np.where(found := np.isfinite(distances), rows, 0)
     usable = found & (owners[rows] != np.arange(len(neurons))[:, None])
     first = np.argsort(~usable, axis=1, kind="stable")[:, :k]
-    rows, exists = (np.take_along_axis(it, first, axis=1) for it in (rows, usable))
+    rows, exists = (np.take_along_axis(array, first, axis=1) for array in (rows, usable))
     return (regions[rows] - neurons[:, None]) * exists[..., None], exists
 
 
@@ -74,8 +74,8 @@ def grid_feature(neurons: Array, spacing: float) -> Array:
         # The floor keeps products clear of denormal numbers, which are slow.
         weights.append(np.exp(exponent.clip(-25, 0, out=exponent), out=exponent))
     along, across, deep = weights
-    own = np.arange(len(neurons))
-    along[own, :, own] = 0
+    diagonal = np.arange(len(neurons))
+    along[diagonal, :, diagonal] = 0
     section = (across[:, :, None] * deep[:, None]).reshape(len(neurons), -1, len(neurons))
     return np.sqrt(along @ section.transpose(0, 2, 1)).reshape(len(neurons), -1)
 
@@ -120,7 +120,7 @@ def to_body_frame(points: Points, design: RecognizerDesign) -> list[Array]:
 
 
 def features_in_frame(points: Points, located: Array, design: RecognizerDesign) -> Array:
-    """(N, features), for one of the arrays from `framed`."""
+    """Compute (N, features) from one of the arrays that `to_body_frame` returns."""
     neurons, region_centres = located[: len(points)], located[len(points) :]
     if points.regions and len(region_centres):
         return _compute_features(neurons, region_centres, points.regions.neuron, design)
@@ -128,7 +128,7 @@ def features_in_frame(points: Points, located: Array, design: RecognizerDesign) 
 
 
 def _reverse_heading(features: Array, design: RecognizerDesign) -> Array:
-    """Midline features in the other heading. They only change places and signs."""
+    """Convert midline features to the other heading, which only reorders and negates them."""
     k, count = design.k, len(features)
     radii, angles, heights, density, grids, position = np.split(
         features, [k, 2 * k, 3 * k, 3 * k + 4 * design.q, -3], axis=1
@@ -148,6 +148,6 @@ def volume_features(points: Points, design: RecognizerDesign) -> Array:
     """(headings, N, features) of a volume with at least one neuron."""
     views = to_body_frame(points, design)
     features = features_in_frame(points, views[0], design)
-    return np.stack(
-        [features, _reverse_heading(features, design)] if len(views) > 1 else [features]
-    )
+    if len(views) == 1:
+        return features[None]
+    return np.stack([features, _reverse_heading(features, design)])

@@ -1,4 +1,4 @@
-"""The recognition network as a Lightning module."""
+"""The recognition network as a Lightning module, and the functions that train it."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,6 +12,7 @@ from torchmetrics import MeanMetric
 
 from cender.core.methods import RECOGNIZER, StoredModel, Weights
 from cender.core.types import UNKNOWN, Array, Points
+from cender.geometry.assignment import match_by_gain
 from cender.tracking.base import Identities
 from cender.tracking.recognizer.assignment import References, assign_ids
 from cender.tracking.recognizer.data import build_examples, learnable_ids
@@ -21,6 +22,13 @@ from cender.tracking.recognizer.network import build_network
 from cender.tracking.recognizer.settings import RecognizerSettings
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import BestEpochModule
+
+TEMPLATE_CANDIDATES = 24  # volumes
+
+
+def _similarity(template: Array, volume: Array) -> float:
+    """Sum the cosines of two volumes' matched embeddings, in the second's better heading."""
+    return max(float(gain[match_by_gain(gain)].sum()) for gain in volume @ template[0].T)
 
 
 class Recognizer(BestEpochModule):
@@ -55,7 +63,7 @@ class Recognizer(BestEpochModule):
 
     @torch.no_grad()
     def embed(self, volumes: list[Array]) -> list[Array]:
-        """(headings, N, d) embeddings for each volume's (headings, N, features), in one pass."""
+        """Embed each volume's (headings, N, features) as (headings, N, d), all in one pass."""
         flat = [features.reshape(-1, features.shape[2]) for features in volumes]
         embedded = self(torch.from_numpy(np.vstack(flat)).to(self.device)).cpu().numpy()
         parts = np.split(embedded, np.cumsum([len(rows) for rows in flat])[:-1])
@@ -63,6 +71,21 @@ class Recognizer(BestEpochModule):
 
     def embed_volume(self, points: Points) -> Array:
         return self.embed([volume_features(points, self.settings)])[0]
+
+    def choose_template(self, volumes: Sequence[Points]) -> int:
+        """Return the index of the volume with most ids, or else of the most typical volume."""
+        if max(counts := [points.labels for points in volumes]):
+            return int(np.argmax(counts))
+        tried = np.unique(np.linspace(0, len(volumes) - 1, TEMPLATE_CANDIDATES).round().astype(int))
+        embeddings = [self.embed_volume(volumes[index]) for index in tried]
+        totals = [sum(_similarity(one, other) for other in embeddings) for one in embeddings]
+        return int(tried[np.argmax(totals)])
+
+    def use_template(self, template: Points, first_free_id: int) -> None:
+        """Give out this volume's ids in place of the classes', numbering neurons that lack one."""
+        ids, unnamed = template.ids.copy(), template.ids == UNKNOWN
+        ids[unnamed] = first_free_id + np.arange(unnamed.sum())
+        self.template = References(ids, self.embed_volume(template)[0])
 
     def keep_classes(self, ids: Array) -> None:
         """Give class i the id `ids[i]`, and drop those that get UNKNOWN."""
@@ -115,7 +138,7 @@ def fit_recognizer(
     context: TrainingContext,
     layout: Array | None = None,
 ) -> None:
-    """`layout`, the classes' straightened positions, fixes the heading that is learned."""
+    """Train in place. `layout`, the classes' straightened positions, fixes the learned heading."""
     settings, schedule = recognizer.settings, recognizer.settings.training
     arrays = build_examples(training, recognizer.ids, settings, context.seed, layout)
     examples = [torch.from_numpy(array) for array in arrays]
@@ -129,7 +152,7 @@ def train_recognizer(
     settings: RecognizerSettings,
     context: TrainingContext,
 ) -> Recognizer:
-    """From random weights, with a class for each of the user's ids."""
+    """Train from random weights, with a class for each of the user's ids."""
     torch.manual_seed(context.seed)
     recognizer = Recognizer(settings, learnable_ids(training, settings.training.min_presence))
     fit_recognizer(recognizer, training, validation, context)

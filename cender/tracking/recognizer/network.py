@@ -1,4 +1,4 @@
-"""Networks from a neuron's features to its embedding, and the loss that trains them (Fig 6C)."""
+"""Networks from a neuron's features to its embedding (Fig 6C)."""
 
 from torch import Tensor, nn
 

@@ -11,7 +11,6 @@ from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array, Points
 from cender.tracking.base import Identities
 from cender.tracking.recognizer.module import Recognizer
-from cender.tracking.recognizer.template import choose_template
 from cender.tracking.sampling import MIN_FULLNESS, typical_size
 from cender.tracking.shape.deciding import decide_ids, estimate_drift, estimate_priors
 from cender.tracking.shape.fitting import model_from_volume, refine_identities
@@ -19,12 +18,10 @@ from cender.tracking.shape.gaussian import ShapeModel
 from cender.tracking.shape.identities import ABSENT, IdentityModel, embed_volumes, find_columns
 from cender.tracking.shape.matching import match_volume
 
-# Volumes in each round of learning: from one volume, and from a census that is nearly right.
+# Volumes in each round of learning: from one volume, and from a model that is nearly right.
 FIRST_ROUNDS, LATER_ROUNDS = (40, 80, 120, 120, 120, 250), (120, 120, 250)
 MAX_LABELLED, MAX_OTHERS = 200, 600  # volumes learned from, so that time and memory are bounded
-MIN_SAME_ANIMAL_FIT = (
-    0.47  # of the usual fit; other animals reach about 0.38, and the same at least 0.55
-)
+MIN_SAME_ANIMAL_FIT = 0.47  # of `usual_fit`; other animals reach about 0.38, the same one 0.55
 VOLUMES_PER_CHUNK = 400
 IDENTITY_ARRAYS = ["ids", "vectors", "lone_offsets", "lone_vectors"]
 SHAPE_FIELDS = [field.name for field in fields(ShapeModel)]
@@ -42,8 +39,8 @@ class LearningSample:
         drawn = [volumes[index] for index in rng.permutation(len(volumes))]
         drawn.sort(key=lambda points: -points.labels)
         count = min(sum(points.labels > 0 for points in drawn), MAX_LABELLED)
-        least = MIN_FULLNESS * typical_size(volumes)
-        others = [points for points in drawn[count:] if len(points) >= least]
+        min_size = MIN_FULLNESS * typical_size(volumes)
+        others = [points for points in drawn[count:] if len(points) >= min_size]
         return cls(drawn[:count], others[:MAX_OTHERS])
 
 
@@ -55,28 +52,27 @@ class AnimalModel:
 
 
 def choose_first_volume(sample: LearningSample, recognizer: Recognizer) -> Points:
-    """A well-filled volume to start from. The rounds that follow make up for what it lacks."""
+    """Choose a well-filled volume to start from. Later rounds make up for what it lacks."""
     volumes = [*sample.labelled, *sample.others]
-    usual = typical_size(volumes)
+    typical = typical_size(volumes)
     for points in sample.labelled:
-        if len(points) >= 0.9 * usual and points.labels >= 0.25 * len(points):
+        if len(points) >= 0.9 * typical and points.labels >= 0.25 * len(points):
             return points
-    volumes = [points for points in volumes if 0.8 <= len(points) / usual <= 1.3]
-    return volumes[choose_template([points.without_ids() for points in volumes], recognizer)]
+    volumes = [points for points in volumes if 0.8 <= len(points) / typical <= 1.3]
+    return volumes[recognizer.choose_template([points.without_ids() for points in volumes])]
 
 
 def fit_animal(
-    census: IdentityModel,
+    model: IdentityModel,
     sample: LearningSample,
     recognizer: Recognizer,
     rng: np.random.Generator,
     rounds: Sequence[int] = LATER_ROUNDS,
 ) -> AnimalModel:
-    labelled, others = (
-        embed_volumes(part, recognizer) for part in (sample.labelled, sample.others)
-    )
-    census = refine_identities(census, labelled, others, rounds, recognizer.settings.discover, rng)
-    return AnimalModel(census, sample.labelled, len(labelled) + len(others))
+    labelled = embed_volumes(sample.labelled, recognizer)
+    others = embed_volumes(sample.others, recognizer)
+    model = refine_identities(model, labelled, others, rounds, recognizer.settings.discover, rng)
+    return AnimalModel(model, sample.labelled, len(labelled) + len(others))
 
 
 def learn_animal(
@@ -88,48 +84,44 @@ def learn_animal(
     first = first or choose_first_volume(sample, recognizer)
     if not recognizer.settings.adapt:
         sample = LearningSample(sample.labelled, [] if sample.labelled else [first])
-    census = model_from_volume(embed_volumes([first], recognizer)[0])
-    return fit_animal(census, sample, recognizer, rng, FIRST_ROUNDS)
+    model = model_from_volume(embed_volumes([first], recognizer)[0])
+    return fit_animal(model, sample, recognizer, rng, FIRST_ROUNDS)
 
 
 def adapt_animal(
     animal: AnimalModel, sample: LearningSample, recognizer: Recognizer, rng: np.random.Generator
 ) -> AnimalModel | None:
-    """A model's animal, revised on new volumes; None if those seem to be of another animal."""
-    volumes, census = [*sample.others, *sample.labelled], animal.identities
-    clouds = embed_volumes([points.without_ids() for points in volumes[:30]], recognizer)
-    if (
-        np.median([match_volume(c, census).fit for c in clouds])
-        < MIN_SAME_ANIMAL_FIT * census.usual_fit
-    ):
+    """Revise a trained animal on new volumes. Return None if they seem to show another animal."""
+    volumes, model = [*sample.others, *sample.labelled], animal.identities
+    embedded = embed_volumes([points.without_ids() for points in volumes[:30]], recognizer)
+    fit = np.median([match_volume(volume, model).fit for volume in embedded])
+    if fit < MIN_SAME_ANIMAL_FIT * model.usual_fit:
         return None
-    # A census from many volumes has nothing to gain from a few, unless they bring new ids.
+    # A model learned from many volumes has nothing to gain from a few, unless they bring new ids.
     too_few = 2 * len(volumes) < animal.volumes
-    known = all(np.isin(v.ids, [UNKNOWN, *census.ids]).all() for v in sample.labelled)
+    known = all(np.isin(v.ids, [UNKNOWN, *model.ids]).all() for v in sample.labelled)
     if known and (too_few or not recognizer.settings.adapt):
         return animal
     both = LearningSample([*animal.labelled, *sample.labelled], sample.others)
     rounds = FIRST_ROUNDS if animal.volumes < 20 else LATER_ROUNDS
-    return fit_animal(census, both, recognizer, rng, rounds)
+    return fit_animal(model, both, recognizer, rng, rounds)
 
 
 def has_conflicting_ids(
     animal: AnimalModel, labelled: Sequence[Points], recognizer: Recognizer
 ) -> bool:
     """Whether most of the volumes' ids sit on other neurons than the animal's do."""
-    census, agreeing = animal.identities, []
-    for cloud in embed_volumes(labelled[:10], recognizer):
-        columns, rows = (
-            find_columns(cloud.ids, census.ids),
-            match_volume(cloud.without_ids(), census).rows,
-        )
+    model, agreeing = animal.identities, []
+    for volume in embed_volumes(labelled[:10], recognizer):
+        columns = find_columns(volume.ids, model.ids)
+        rows = match_volume(volume.without_ids(), model).rows
         agreeing += [rows[columns[row]] == row for row in np.flatnonzero(columns != ABSENT)]
     return len(agreeing) >= 10 and sum(agreeing) < len(agreeing) / 2
 
 
-def number_identities(census: IdentityModel, first_free_id: int) -> Array:
-    """The census's ids, with new ones along the body for the identities that have none."""
-    ids, along = census.ids.copy(), np.argsort(census.shape.mean[:, 0], kind="stable")
+def number_identities(model: IdentityModel, first_free_id: int) -> Array:
+    """Return the model's ids, with new ones along the body for the identities that have none."""
+    ids, along = model.ids.copy(), np.argsort(model.shape.mean[:, 0], kind="stable")
     unnamed = along[ids[along] == UNKNOWN]
     ids[unnamed] = first_free_id + np.arange(len(unnamed))
     return ids
@@ -142,33 +134,33 @@ def identify_volumes(
     ids: Array,
     recognizer: Recognizer,
 ) -> Iterator[Identities]:
-    """Give out `ids`, one for each identity of the census. `times` must increase."""
-    census = animal.identities
+    """Give out `ids`, one for each identity of the animal. `times` must increase."""
+    model = animal.identities
     examples = [
-        (match_volume(cloud.without_ids(), census), cloud.ids)
-        for cloud in embed_volumes(animal.labelled, recognizer)
+        (match_volume(volume.without_ids(), model), volume.ids)
+        for volume in embed_volumes(animal.labelled, recognizer)
     ]
-    targets = estimate_priors(census, examples)
-    stretches = np.array_split(np.arange(len(volumes)), -(-len(volumes) // VOLUMES_PER_CHUNK))
+    priors = estimate_priors(model, examples)
+    chunks = np.array_split(np.arange(len(volumes)), -(-len(volumes) // VOLUMES_PER_CHUNK))
     with progress(None, "Identifying", total=len(volumes)) as bar:
-        for stretch in stretches:
+        for chunk in chunks:
             matches = []
-            for cloud in embed_volumes([volumes[index] for index in stretch], recognizer):
-                matches.append(match_volume(cloud, census))
+            for volume in embed_volumes([volumes[index] for index in chunk], recognizer):
+                matches.append(match_volume(volume, model))
                 bar.update()
             offsets = np.zeros((len(matches), 1, 3))
             if times is not None:
-                offsets = estimate_drift(matches, times[stretch], census)
+                offsets = estimate_drift(matches, times[chunk], model)
             for match, drift in zip(matches, offsets, strict=True):
-                yield decide_ids(match, drift, census, targets, ids)
+                yield decide_ids(match, drift, model, priors, ids)
 
 
 def animal_to_tensors(animal: AnimalModel) -> dict[str, Tensor]:
-    census, labelled = animal.identities, animal.labelled
+    model, labelled = animal.identities, animal.labelled
     arrays = {
-        **{name: getattr(census, name) for name in IDENTITY_ARRAYS},
-        **{name: getattr(census.shape, name) for name in SHAPE_FIELDS},
-        "usual_fit": np.float64(census.usual_fit),
+        **{name: getattr(model, name) for name in IDENTITY_ARRAYS},
+        **{name: getattr(model.shape, name) for name in SHAPE_FIELDS},
+        "usual_fit": np.float64(model.usual_fit),
         "volumes": animal.volumes,
         "labelled_sizes": [len(points) for points in labelled],
         "labelled_positions": np.vstack([points.positions for points in labelled]),
@@ -180,11 +172,8 @@ def animal_to_tensors(animal: AnimalModel) -> dict[str, Tensor]:
 def animal_from_tensors(tensors: dict[str, Tensor]) -> AnimalModel:
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     shape = ShapeModel(*(arrays[name] for name in SHAPE_FIELDS))
-    census = IdentityModel(
-        shape=shape,
-        usual_fit=float(arrays["usual_fit"]),
-        **{name: arrays[name] for name in IDENTITY_ARRAYS},
-    )
+    stored = {name: arrays[name] for name in IDENTITY_ARRAYS}
+    model = IdentityModel(shape=shape, usual_fit=float(arrays["usual_fit"]), **stored)
     ends = np.cumsum(arrays["labelled_sizes"])[:-1]
     positions, ids = (np.split(arrays[f"labelled_{name}"], ends) for name in ("positions", "ids"))
-    return AnimalModel(census, list(map(Points, positions, ids)), int(arrays["volumes"]))
+    return AnimalModel(model, list(map(Points, positions, ids)), int(arrays["volumes"]))

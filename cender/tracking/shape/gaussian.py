@@ -10,16 +10,16 @@ from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
 
-DEGREES_OF_FREEDOM = 5.0  # degrees of freedom of the Student-t that a detection's error follows
-MODES = 40
+DEGREES_OF_FREEDOM = 5.0  # of the Student-t that a detection's error follows
+MODES = 40  # directions in which the posture varies
 # A strong prior and a floor on the noise keep the model from learning its own mistakes.
 PRIOR_VOLUMES = 100.0
-PRIOR_NOISE = np.diag([0.9, 0.9, 1.17]) ** 2
-MIN_NOISE = 0.8
+PRIOR_NOISE = np.diag([0.9, 0.9, 1.17]) ** 2  # µm²
+MIN_NOISE = 0.8  # µm
 
 
 def apply_matrices(matrices: Array, vectors: Array) -> Array:
-    """Each of (M, 3, 3) matrices times its own vector in (..., M, 3)."""
+    """Multiply each of (M, 3, 3) matrices by its vector in (..., M, 3)."""
     return np.einsum("mab,...mb->...ma", matrices, vectors)
 
 
@@ -37,18 +37,11 @@ def squared_distances(points: Array, centres: Array, covariances: Array) -> Arra
 
 
 def log_density(squared_distance: Array, covariances: Array) -> Array:
-    """Of the Student-t, per µm³."""
-    scale = (
-        lgamma((DEGREES_OF_FREEDOM + 3) / 2)
-        - lgamma(DEGREES_OF_FREEDOM / 2)
-        - 1.5 * np.log(DEGREES_OF_FREEDOM * np.pi)
-    )
+    """Return the log density of the Student-t, per µm³."""
+    df = DEGREES_OF_FREEDOM
+    scale = lgamma((df + 3) / 2) - lgamma(df / 2) - 1.5 * np.log(df * np.pi)
     volume = np.log(np.linalg.det(covariances)) / 2
-    return (
-        scale
-        - volume
-        - (DEGREES_OF_FREEDOM + 3) / 2 * np.log1p(squared_distance / DEGREES_OF_FREEDOM)
-    )
+    return scale - volume - (df + 3) / 2 * np.log1p(squared_distance / df)
 
 
 @dataclass(frozen=True)
@@ -72,12 +65,12 @@ class ShapeModel:
     def white_modes(self) -> Array:
         return self._whitening @ self.modes
 
-    def whitened(self, positions: Array) -> Array:
-        """(..., M, 3) offsets from the mean, in units of each identity's noise."""
+    def whiten(self, positions: Array) -> Array:
+        """Return (..., M, 3) offsets from the mean, in units of each identity's noise."""
         return apply_matrices(self._whitening, positions - self.mean)
 
-    def posture(self, white: Array, weights: Array) -> tuple[Array, Array]:
-        """The posterior mean of a volume's posture, and a square root of its covariance."""
+    def infer_posture(self, white: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the posterior mean of a volume's posture, and a square root of its covariance."""
         seen, rank = weights > 0, self.modes.shape[2]
         roots = np.sqrt(weights[seen])[:, None]
         design = (self.white_modes[seen] * roots[..., None]).reshape(-1, rank)
@@ -86,12 +79,12 @@ class ShapeModel:
         return inverse.T @ (inverse @ (design.T @ (white[seen] * roots).ravel())), inverse.T
 
     def predict(self, positions: Array, weights: Array) -> tuple[Array, Array]:
-        """Where the other identities put each one: (M, 3) centres, and covariances without noise.
+        """Predict each identity from the others: (M, 3) centres, and covariances without noise.
 
         Each identity's own position is left out, or a wrong match would confirm itself.
         """
-        white = self.whitened(positions)
-        posture, root = self.posture(white, weights)
+        white = self.whiten(positions)
+        posture, root = self.infer_posture(white, weights)
         spread = (self.white_modes.reshape(-1, len(posture)) @ root).reshape(self.modes.shape)
         leverage = spread @ spread.transpose(0, 2, 1)
         left_out = self.noise_root @ np.linalg.inv(np.eye(3) - weights[:, None, None] * leverage)
@@ -101,7 +94,7 @@ class ShapeModel:
 
 
 def _build_prior(mean: Array) -> tuple[Array, Array]:
-    """The (3M, 3M) covariance of smooth movement in any worm, and (M, 3, 3) noise."""
+    """Return the (3M, 3M) covariance of smooth movement in any worm, and (M, 3, 3) noise."""
     body = mean - mean.mean(axis=0)
 
     def smooth(height: float, reach: float | list[float]) -> Array:
@@ -130,9 +123,8 @@ def _factorise(covariance: Array, noise: Array) -> tuple[Array, Array]:
         white = (whitening @ white.T.reshape(count, 3, size)).reshape(size, size)
     values, vectors = eigh(white, subset_by_index=(max(size - MODES, 0), size - 1))
     modes = root @ (vectors * np.sqrt(np.maximum(values - 1, 0))).reshape(count, 3, -1)
-    variances, axes = np.linalg.eigh(
-        _diagonal_blocks(covariance) - modes @ modes.transpose(0, 2, 1)
-    )
+    residual = _diagonal_blocks(covariance) - modes @ modes.transpose(0, 2, 1)
+    variances, axes = np.linalg.eigh(residual)
     return modes, (axes * np.maximum(variances, MIN_NOISE**2)[:, None]) @ axes.transpose(0, 2, 1)
 
 
@@ -141,21 +133,21 @@ def _impute(
 ) -> tuple[Array, Array]:
     """The E step: (T, M, 3) offsets with gaps filled in, and the covariance that those lack."""
     flat_modes = shape.modes.reshape(shape.mean.size, -1)
-    offsets, doubt = np.empty_like(positions), np.zeros((shape.mean.size,) * 2)
-    for t, white in enumerate(shape.whitened(positions)):
-        posture, root = shape.posture(white, seen[t].astype(float))
+    offsets, uncertainty = np.empty_like(positions), np.zeros((shape.mean.size,) * 2)
+    for t, white in enumerate(shape.whiten(positions)):
+        posture, root = shape.infer_posture(white, seen[t].astype(float))
         error = white - shape.white_modes @ posture
         damped = error * (seen[t] * np.sqrt(outlier_weight((error**2).sum(axis=1))))[:, None]
         offsets[t] = shape.modes @ posture + apply_matrices(shape.noise_root, damped)
         missing = np.flatnonzero(~np.repeat(seen[t], 3))
         spread = flat_modes[missing] @ root
-        doubt[np.ix_(missing, missing)] += weights[t] * spread @ spread.T
-    _diagonal_blocks(doubt)[:] += (weights @ ~seen)[:, None, None] * shape.noise
-    return offsets, doubt
+        uncertainty[np.ix_(missing, missing)] += weights[t] * spread @ spread.T
+    _diagonal_blocks(uncertainty)[:] += (weights @ ~seen)[:, None, None] * shape.noise
+    return offsets, uncertainty
 
 
 def fit_shape(positions: Array, seen: Array, weights: Array, steps: int) -> ShapeModel:
-    """From (T, M, 3) positions, which count where `seen`, and a weight for each volume."""
+    """Fit by EM to (T, M, 3) positions, which count where `seen`, with a weight per volume."""
     total, sightings = weights.sum(), weights @ seen
     mean = np.einsum("tm,tma->ma", weights[:, None] * seen, positions) / sightings[:, None]
     presence = (sightings + 0.8) / (total + 1)
@@ -163,9 +155,10 @@ def fit_shape(positions: Array, seen: Array, weights: Array, steps: int) -> Shap
     _diagonal_blocks(prior)[:] += noise
     shape = ShapeModel(mean, *_factorise(prior, noise), presence)
     for _ in range(steps):
-        offsets, doubt = _impute(shape, positions, seen, weights)
+        offsets, uncertainty = _impute(shape, positions, seen, weights)
         shift = np.average(offsets, axis=0, weights=weights)
         rows = (offsets - shift).reshape(len(weights), -1) * np.sqrt(weights)[:, None]
-        covariance = (rows.T @ rows + doubt + PRIOR_VOLUMES * prior) / (total - 1 + PRIOR_VOLUMES)
+        scatter = rows.T @ rows + uncertainty
+        covariance = (scatter + PRIOR_VOLUMES * prior) / (total - 1 + PRIOR_VOLUMES)
         shape = ShapeModel(shape.mean + shift, *_factorise(covariance, shape.noise), presence)
     return shape

@@ -1,4 +1,4 @@
-"""What is known of one animal, and a volume in the form that is compared with it."""
+"""The model of one animal's identities, and a volume in the form that is compared with it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,9 +14,7 @@ from cender.tracking.shape.gaussian import ShapeModel
 
 VOLUMES_PER_BATCH = 8
 AXIS_WEIGHTS = np.array([1, 1, 0.6])  # in judging which neurons touch
-
-ABSENT = -1
-"""In place of a row or a column: the identity has no neuron, or the neuron no identity."""
+ABSENT = -1  # in place of a row or column, where an identity has no neuron or the reverse
 
 
 @dataclass(frozen=True)
@@ -35,15 +33,15 @@ class EmbeddedVolume:
 
 
 def embed_volumes(volumes: Sequence[Points], recognizer: Recognizer) -> list[EmbeddedVolume]:
-    clouds = []
+    embedded = []
     for start in range(0, len(volumes), VOLUMES_PER_BATCH):
         batch = volumes[start : start + VOLUMES_PER_BATCH]
-        embedded = recognizer.embed([volume_features(v, recognizer.settings) for v in batch])
-        clouds += [
+        outputs = recognizer.embed([volume_features(v, recognizer.settings) for v in batch])
+        embedded += [
             EmbeddedVolume(straighten(points.positions), embeddings, points.ids)
-            for points, embeddings in zip(batch, embedded, strict=True)
+            for points, embeddings in zip(batch, outputs, strict=True)
         ]
-    return clouds
+    return embedded
 
 
 @dataclass(frozen=True)
@@ -53,9 +51,9 @@ class IdentityModel:
     ids: Array  # (M,) the user's id of each identity, or UNKNOWN
     vectors: Array  # (M, d) its mean embedding, of unit length
     shape: ShapeModel
-    usual_fit: float  # the median `Match.fit` of the volumes that it was learned from
+    usual_fit: float  # the median `VolumeMatch.fit` of the volumes that it was learned from
     # Where a nucleus is sometimes detected twice, the single detections show what it is like.
-    lone_offsets: Array  # (M, 3) from its expected place, when its rarer neighbour is not seen
+    lone_offsets: Array  # (M, 3) from its expected position, when its rarer neighbour is not seen
     lone_vectors: Array  # (M, d) its mean embedding then
 
     def __len__(self) -> int:
@@ -68,7 +66,7 @@ class IdentityModel:
 
 
 def find_columns(ids: Array, among: Array) -> Array:
-    """Where each id is `among` the identities' ids, or ABSENT."""
+    """Return the index of each id `among` the identities' ids, or ABSENT."""
     same = (ids[:, None] == among) & (among != UNKNOWN)
     return np.where(same.any(axis=1), same.argmax(axis=1), ABSENT)
 

@@ -13,7 +13,6 @@ from cender.core.types import Array, Points
 from cender.tracking.base import Identities, Tracker, TrackingInput, Volumes
 from cender.tracking.recognizer.module import Recognizer, train_recognizer
 from cender.tracking.recognizer.settings import RecognizerSettings
-from cender.tracking.recognizer.template import choose_template, template_references
 from cender.tracking.shape.animal import (
     AnimalModel,
     LearningSample,
@@ -43,7 +42,7 @@ def _warn_of_another_animal() -> None:
 
 
 def _can_use_shape_model(volumes: Sequence[Points], settings: RecognizerSettings) -> bool:
-    """Whether it is asked for and can be used. Otherwise the network alone assigns."""
+    """Whether the shape model is asked for and can be used. If not, the network works alone."""
     if settings.assignment != "shape":
         return False
     if settings.frame != "midline":
@@ -95,8 +94,8 @@ class RecognizerTracker(Tracker):
         if self.ids_from == "recording":
             hints = input.hints or input.volumes
             template, candidates = self._chosen_template(input), list(hints.values())
-            template = template or candidates[choose_template(candidates, recognizer)]
-            recognizer.template = template_references(template, _first_free_id(hints), recognizer)
+            template = template or candidates[recognizer.choose_template(candidates)]
+            recognizer.use_template(template, _first_free_id(hints))
         answers = predict(recognizer, volumes, VOLUMES_PER_BATCH, input.device, "Identifying")
         confident = np.median([(answer.confidence > 0.5).sum() for answer in answers])
         if self.ids_from == "model" and confident < 0.5 * len(recognizer.ids):
@@ -104,7 +103,7 @@ class RecognizerTracker(Tracker):
         return answers
 
     def _prepare_animal(self, input: TrackingInput) -> AnimalModel:
-        """The model's animal adapted to the input, or one learned from the input alone."""
+        """Adapt the model's animal to the input, or learn one from the input alone."""
         recognizer, animal, rng = self.recognizer, self.animal, np.random.default_rng(input.seed)
         sample = LearningSample.draw(list((input.hints or input.volumes).values()), rng)
         if animal is None:
@@ -158,9 +157,8 @@ class RecognizerTracker(Tracker):
         if settings.uses_head_axes and not any(points.axes for points in volumes):
             settings = settings.model_copy(update={"frame": "neuron_axes"})
         if settings.training.copies or not all(points.regions for points in volumes):
-            settings = settings.model_copy(
-                update={"density_from": "centres", "knn_from": "centres"}
-            )
+            update = {"density_from": "centres", "knn_from": "centres"}
+            settings = settings.model_copy(update=update)
         if not _can_use_shape_model(training, settings):
             return cls(train_recognizer(training, validation, settings, context), "model", None)
         general = Recognizer.load(settings, shipped)

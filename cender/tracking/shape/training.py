@@ -1,4 +1,4 @@
-"""Training for the shape model: the network learns every identity of the census."""
+"""Training the recognizer on one animal, with a class for every identity, labelled or not."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,33 +20,31 @@ MIN_EXAMPLES = 30  # with fewer labelled volumes, well-matched unlabelled ones m
 
 
 def _as_example(match: VolumeMatch) -> Points:
-    """The volume in the census's heading, with each sure neuron's identity as its id."""
-    classes, sure = np.full(len(match.positions), UNKNOWN), match.probability >= CONFIDENT_MATCH
-    classes[match.rows[sure]] = np.flatnonzero(sure)
+    """Return the volume in the model's heading, with each confident match's identity as its id."""
+    classes = np.full(len(match.positions), UNKNOWN)
+    confident = match.probability >= CONFIDENT_MATCH
+    classes[match.rows[confident]] = np.flatnonzero(confident)
     return Points(match.positions, classes)
 
 
 def _collect_examples(
-    labelled: Sequence[Points],
-    others: Sequence[Points],
-    census: IdentityModel,
-    recognizer: Recognizer,
+    labelled: Sequence[Points], others: Sequence[Points], model: IdentityModel, general: Recognizer
 ) -> list[Points]:
-    matches = [match_volume(cloud, census) for cloud in embed_volumes(labelled, recognizer)]
+    matches = [match_volume(volume, model) for volume in embed_volumes(labelled, general)]
     wanted = max(MIN_EXAMPLES - len(matches), 0)
-    matches += find_good_matches(embed_volumes(others[:wanted], recognizer), census).values()
+    matches += find_good_matches(embed_volumes(others[:wanted], general), model)
     return [_as_example(match) for match in matches]
 
 
 def _initialise_recognizer(
-    census: IdentityModel, general: Recognizer, settings: RecognizerSettings
+    model: IdentityModel, general: Recognizer, settings: RecognizerSettings
 ) -> Recognizer:
-    recognizer = Recognizer(settings, np.arange(len(census)))
+    recognizer = Recognizer(settings, np.arange(len(model)))
     design = RecognizerDesign.model_fields.keys() - {"s"}
     same = all(getattr(settings, key) == getattr(general.settings, key) for key in design)
     if same and settings.training.pretrained:
         recognizer.network.load_state_dict(general.network.state_dict())
-        recognizer.classes.data[:-1] = torch.from_numpy(census.vectors)
+        recognizer.classes.data[:-1] = torch.from_numpy(model.vectors)
     return recognizer
 
 
@@ -58,9 +56,9 @@ def train_on_animal(
     settings: RecognizerSettings,
     context: TrainingContext,
 ) -> tuple[Recognizer, AnimalModel]:
-    """`general` has not seen this animal. It gives the first census, and the first weights.
+    """Train from `general`, a recognizer that has not seen this animal, and model the animal.
 
-    The validation volumes are kept from the network's training, but the census uses them.
+    The validation volumes are kept from the network's training, but the animal's model uses them.
     """
     ids = learnable_ids(training, settings.training.min_presence)
     training, validation = (
@@ -71,16 +69,15 @@ def train_on_animal(
     sample = LearningSample.draw([*training, *validation, *unlabelled], rng)
     if not settings.adapt:
         sample = LearningSample(sample.labelled, [])
-    census = learn_animal(sample, general, rng).identities
+    model = learn_animal(sample, general, rng).identities
 
     torch.manual_seed(context.seed)
-    recognizer = _initialise_recognizer(census, general, settings)
-    examples = _collect_examples(
-        training, [v for v in sample.others if not v.labels], census, general
-    )
-    scored = [Points(v.positions, find_columns(v.ids, census.ids)) for v in validation]
-    fit_recognizer(recognizer, examples, scored, context, layout=census.shape.mean)
+    recognizer = _initialise_recognizer(model, general, settings)
+    without_ids = [points for points in sample.others if not points.labels]
+    examples = _collect_examples(training, without_ids, model, general)
+    scored = [Points(v.positions, find_columns(v.ids, model.ids)) for v in validation]
+    fit_recognizer(recognizer, examples, scored, context, layout=model.shape.mean)
 
-    census = replace(census, vectors=recognizer.references().vectors[:-1])
-    recognizer.keep_classes(census.ids)
-    return recognizer, fit_animal(census, sample, recognizer, rng)
+    model = replace(model, vectors=recognizer.references().vectors[:-1])
+    recognizer.keep_classes(model.ids)
+    return recognizer, fit_animal(model, sample, recognizer, rng)

@@ -36,18 +36,20 @@ def arc(radius, count, rng, turn=2.0):
 def test_candidates_are_the_blobs_dim_or_bright(chain, voxel):
     places = ROW + 0.7 - 0.4j
     image = picture(places, [900, 900, 150, 60, 300, 300], voxel=voxel)[0]
-    found = ConfidenceMap(image, voxel, ROW, 30, chain.candidates).candidates()
-    brightest = found.places[np.argsort(-found.contrast)[:6]]
-    assert np.abs(np.sort(brightest) - places).max() < 1
+    found = ConfidenceMap(image, voxel, ROW, 30, chain.candidates).find_candidates()
+    brightest = found.points[np.argsort(-found.contrast)[:6]]
+    assert np.abs(np.sort(brightest) - places).max() < 0.6
 
 
 def test_candidates_in_a_real_frame_lie_along_its_cord(chain, data):
     image = tifffile.imread(data / "camera/ventralcord_low_snr.tif", key=0)
     settings = changed(chain, candidates={"sigma": 1.25, "bandwidth": 1.25}).candidates
-    found = ConfidenceMap(image, VoxelSize(0.3, 0.3, 1), np.zeros(1), 200, settings).candidates()
-    cord = found.places[np.argsort(-found.contrast)[:8]]
+    found = ConfidenceMap(
+        image, VoxelSize(0.3, 0.3, 1), np.zeros(1), 200, settings
+    ).find_candidates()
+    cord = found.points[np.argsort(-found.contrast)[:8]]
     line = np.polyval(np.polyfit(cord.real, cord.imag, 1), cord.real)
-    assert np.ptp(cord.real) > 80 and np.abs(cord.imag - line).max() < 2
+    assert np.ptp(cord.real) > 115 and np.abs(cord.imag - line).max() < 1
 
 
 def test_the_published_costs_are_those_of_equations_2_and_3(chain):
@@ -96,7 +98,7 @@ def test_no_candidate_is_given_twice_or_made_up(chain, seed, count, candidates, 
     found = match_by_triplets(
         Chain.from_marks(before, settings.motion), before, offered, settings.triplets
     )
-    taken = found.places[found.seen]
+    taken = found.points[found.seen]
     assert len(set(taken)) == len(taken) and set(taken) <= set(places)
     assert ((found.confidence >= 0) & (found.confidence <= 1)).all()
 
