@@ -51,19 +51,19 @@ def vectors_of(identities, references=12):
 
 
 @pytest.mark.parametrize(
-    ("tracker", "settings", "least"), [("nerve", {"references": 12}, 0.8), ("cpd", {}, 0.75)]
+    ("tracker", "settings", "floor"), [("nerve", {"references": 12}, 0.86), ("cpd", {}, 0.81)]
 )
-def test_a_real_worm_is_tracked_without_labels(data, tracker, settings, least):
+def test_a_real_worm_is_tracked_without_labels(data, tracker, settings, floor):
     points = pd.read_csv(data / "nerve/points.csv")
     late = points[points["t"].isin(points["t"].unique()[700::20])].reset_index(drop=True)
-    assert accuracy(late, tracker, **settings) > least
+    assert accuracy(late, tracker, **settings) > floor
 
 
 def test_nerve_needs_neither_the_order_of_the_volumes_nor_their_headings(worm):
     points = degrade_points([worm.truth(t) for t in range(0, 200, 17)], seed=0)
     points.loc[points["t"] % 2 == 1, ["x", "y"]] *= -1
     points["t"] = np.random.default_rng(0).permutation(12)[points["t"]]
-    assert accuracy(points, "nerve", references=8) > 0.9
+    assert accuracy(points, "nerve", references=8) > 0.965
 
 
 @given(st.integers(0, 10**6))

@@ -42,9 +42,9 @@ def test_corrections_steer_training_and_tracking(tmp_path, monkeypatch):
         tracked = cender.track(labels.drop(columns="id"), model=model, **settings)
         return np.mean(tracked.neurons["id"] == labels["id"])
 
-    assert accuracy(**given) > 0.9
+    assert accuracy(**given) > 0.97
     turned = write_heads(tmp_path / "turned", range(6), heading=-1)
-    assert accuracy(voxel_size=VOXEL, table={"heads": turned}) < 0.5
+    assert accuracy(voxel_size=VOXEL, table={"heads": turned}) < 0.2
 
 
 def test_only_corrected_volumes_change_and_the_path_is_taken_as_typed(tmp_path, capsys):

@@ -92,7 +92,7 @@ def test_plain_labels_take_the_nearest_neurons_and_can_bring_their_own_numbers(t
     assert len(neurons) == len(some)
     assert (neurons["id"] == some["id"] + 1000)[
         (some["id"] + 1000).isin(labels["id"])
-    ].mean() > 0.95
+    ].mean() > 0.98
 
 
 @pytest.mark.parametrize("settings", [{}, {"preset": "paper"}])

@@ -31,7 +31,7 @@ def test_a_dim_neuron_does_not_merge_with_a_bright_neighbour_as_in_mean_shift(ch
     images = [picture(ROW), picture(ROW + 7, [300, 1200, 250, 300, 300, 300])]
     assert right(settings, images, ROW + 7).all()
     merged = follow(changed(settings, method="mean_shift"), images, {0: points(ROW)})[-1]
-    assert abs(places_of(merged)[2] - (ROW[1] + 7)) < 2
+    assert abs(places_of(merged)[2] - (ROW[1] + 7)) < 0.2
 
 
 def test_shape_survives_a_reversal_that_misleads_the_nearest_neighbour(chain):
@@ -50,7 +50,7 @@ def test_every_method_follows_a_jump_of_the_stage_across_blank_frames(chain, met
     images = [picture(ROW), picture(ROW, seed=1), blank, blank * np.nan, picture(ROW + jump)]
     found = follow(changed(chain, method=method), images, {0: points(ROW)})
     assert [it.confidence.round().sum() for it in found] == [6, 6, 0, 0, 6]
-    assert np.abs(places_of(found[-1]) - ROW - jump).max() < 1
+    assert np.abs(places_of(found[-1]) - ROW - jump).max() < 0.2
 
 
 def test_a_dark_neuron_is_carried_past_a_granule_and_found_again(chain):
@@ -58,7 +58,7 @@ def test_a_dark_neuron_is_carried_past_a_granule_and_found_again(chain):
     heights = [[300, 300, 300, 0 if 1 < t < 8 else 300, 300, 300, 100] for t in range(9)]
     images = [picture(np.r_[row, row[3] + 17 - 9j], heights[t], t) for t, row in enumerate(rows)]
     found = follow(chain, images, {0: points(ROW)})
-    assert np.abs([places_of(it) for it in found] - np.array(rows)).max() < 2
+    assert np.abs([places_of(it) for it in found] - np.array(rows)).max() < 0.2
     assert [it.confidence[3] > 0.5 for it in found] == [True] * 2 + [False] * 6 + [True]
 
 
@@ -70,7 +70,7 @@ def test_a_neuron_out_of_view_is_left_out_until_it_returns(chain):
         inside, near = ({*np.flatnonzero(ROW.real + offset > x)} for x in (-1, -5))
         assert inside <= {*it.points.ids} <= near
     assert min(len(it.points) for it in found) == 5
-    assert np.abs(places_of(found[-1]) - ROW - offsets[-1]).max() < 1
+    assert np.abs(places_of(found[-1]) - ROW - offsets[-1]).max() < 0.2
 
 
 def test_two_marks_stay_on_their_neurons_beside_a_brighter_pair(chain):
@@ -86,7 +86,7 @@ def test_a_correction_holds_from_its_frame_on(chain):
     images = [picture(np.r_[ROW, granule], seed=t) for t in range(5)]
     marks = {0: points(np.r_[ROW[:5], granule]), 2: points(ROW[5:], [5])}
     last = [places_of(it)[5] for it in follow(chain, images, marks)]
-    assert np.abs(np.array(last) - ([granule] * 2 + [ROW[5]] * 3)).max() < 1
+    assert np.abs(np.array(last) - ([granule] * 2 + [ROW[5]] * 3)).max() < 0.2
 
 
 def test_in_a_stack_each_neuron_gets_the_depth_of_its_brightest_slice(chain):
@@ -120,10 +120,10 @@ def test_a_simulated_movie_gives_positions_curvature_and_activity(tmp_path):
     cord = cender.simulate(out=tmp_path / "cord", volumes=30, seed=50, simulation={"part": "cord"})
     marks = pd.read_csv(cord / "marks.csv").drop(columns="z").sample(frac=1, random_state=0)
     marks.to_csv(tmp_path / "marks.csv", index=False)
-    how = {"tracker": "chain", "traces": {"transform": None, "method": "mean", "radius": 5}}
-    results = cender.run(cord / "recording.tif", neurons=tmp_path / "marks.csv", **how)
+    options = {"tracker": "chain", "traces": {"transform": None, "method": "mean", "radius": 5}}
+    results = cender.run(cord / "recording.tif", neurons=tmp_path / "marks.csv", **options)
     scores = cender.evaluate(results, labels=cord)
-    assert scores["end_to_end"] > 0.95 and scores["trace_correlation"] > 0.7
+    assert scores["end_to_end"] > 0.98 and scores["trace_correlation"] > 0.82
     truth = pd.read_csv(cord / "labels.csv")
     both = results.neurons.merge(truth, on=["t", "id"])
-    assert (both["curvature_x"] - both["curvature_y"]).abs().mean() < truth["curvature"].std() / 4
+    assert (both["curvature_x"] - both["curvature_y"]).abs().mean() < truth["curvature"].std() / 6

@@ -34,7 +34,7 @@ def marks(t, rows=slice(None)):
     return table.assign(t=t, id=10 + table.index).iloc[rows]
 
 
-def astray(results, first=10):
+def errors_by_volume(results, first=10):
     """The farthest that a neuron is from its place, in each volume."""
     found = results.neurons
     offsets = found[["x", "y", "z"]] - PLACES[found["t"], found["id"] - first]
@@ -44,7 +44,7 @@ def astray(results, first=10):
 def test_marks_need_only_x_and_y_and_each_warning_comes_once(tracker, movie, tmp_path, caplog):
     marks(0)[["x", "y"]].to_csv(tmp_path / "marks.csv", index=False)
     results = cender.run(movie, neurons=tmp_path / "marks.csv", tracker=tracker, **READING)
-    assert len(results.neurons) == 25 and astray(results, first=0).max() < 0.5
+    assert len(results.neurons) == 25 and errors_by_volume(results, first=0).max() < 0.1
     assert caplog.text.count("taken as aligned") == 1
     assert "brighter than their surroundings" not in caplog.text
 
@@ -52,7 +52,10 @@ def test_marks_need_only_x_and_y_and_each_warning_comes_once(tracker, movie, tmp
 def test_marks_in_mid_recording_are_followed_both_ways_with_their_names(tracker, movie):
     named = marks(2).assign(name=["DD1", "DD2", None, "007", "DD5"])
     results = cender.run(movie, neurons=named, tracker=tracker, **READING)
-    assert list(results.neurons["t"]) == sorted([*range(5)] * 5) and astray(results).max() < 0.5
+    assert (
+        list(results.neurons["t"]) == sorted([*range(5)] * 5)
+        and errors_by_volume(results).max() < 0.1
+    )
     assert list(results.neurons["name"]) == ["DD1", "DD2", "", "007", "DD5"] * 5
     assert results.intensities["reference_signal"].to_numpy() == pytest.approx(600, rel=0.15)
 
@@ -70,15 +73,15 @@ def test_a_later_mark_corrects_its_neuron_from_there_on(tracker, movie, given_as
     tables = {"neurons": wrong, "labels": correction}
     if given_as == "neurons":
         tables = {"neurons": pd.concat(tables)}
-    off = astray(cender.run(movie, tracker=tracker, **tables, **READING))
-    assert off[:2].min() > 10 and off[2:].max() < 0.5
+    off = errors_by_volume(cender.run(movie, tracker=tracker, **tables, **READING))
+    assert off[:2].min() > 29 and off[2:].max() < 0.4
 
 
 def edits(results, t, id, **changes):
     """The viewer's table for one neuron of the results."""
     row = results.neurons.query("t == @t and id == @id")[["t", "id", "x", "y", "z"]]
-    usual = {"checked": 0, "place": "detected", "naming": "given", "labels_format": 1}
-    return row.assign(**usual | changes)
+    defaults = {"checked": 0, "place": "detected", "naming": "given", "labels_format": 1}
+    return row.assign(**defaults | changes)
 
 
 def test_a_second_round_of_corrections_keeps_the_first(tracker, movie, tmp_path, monkeypatch):
@@ -86,8 +89,8 @@ def test_a_second_round_of_corrections_keeps_the_first(tracker, movie, tmp_path,
     first = cender.run(movie, neurons=marks(1).assign(name=[*"abcde"]), tracker=tracker, **READING)
     swap = [edits(first, 3, 10).assign(id=11), edits(first, 3, 11).assign(id=10)]
     gone = [edits(first, 2, 12, place="deleted"), edits(first, 0, 13).assign(id=-1)]
-    how = {"neurons": first, "labels": pd.concat(swap + gone), "tracker": tracker, **READING}
-    second = cender.run(movie, out=tmp_path, **how)
+    options = {"neurons": first, "labels": pd.concat(swap + gone), "tracker": tracker, **READING}
+    second = cender.run(movie, out=tmp_path, **options)
     third = cender.run(movie, neurons=tmp_path, labels=edits(second, 4, 14))
     for results in second, third:
         x = results.neurons.pivot(index="t", columns="id", values="x")
@@ -108,16 +111,16 @@ def test_a_correction_before_the_start_or_by_name_follows_the_same_neurons(track
     wrong = marks(2).assign(name=[*"abcde"])
     wrong.loc[4, "y"] += 30
     later = pd.concat([marks(3, [4]).assign(name="e"), marks(3, [0])]).assign(id=-1)
-    how = {"neurons": pd.concat([wrong, later]), "labels": marks(1, [4]), **READING}
-    results = cender.run(movie, tracker=tracker, **how)
-    assert len(results.neurons) == 25 and astray(results).drop(2).max() < 0.5
+    options = {"neurons": pd.concat([wrong, later]), "labels": marks(1, [4]), **READING}
+    results = cender.run(movie, tracker=tracker, **options)
+    assert len(results.neurons) == 25 and errors_by_volume(results).drop(2).max() < 0.2
     assert "1 mark(s), from t=3, are left out" in caplog.text
 
 
 def test_a_sweep_over_earlier_results_takes_their_trackers_settings(tracker, movie, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", movie[:2, :1].astype(np.float32))
-    how = {"neurons": marks(0), "tracker": tracker, "channels": {"activity": None}, **READING}
-    cender.run(tmp_path / "a.tif", out=tmp_path / "first", **how)
+    options = {"neurons": marks(0), "tracker": tracker, "channels": {"activity": None}, **READING}
+    cender.run(tmp_path / "a.tif", out=tmp_path / "first", **options)
     varied = {"chain": "tracker.method=choice(hungarian)", "mixture": "tracker.recall=choice(0)"}
     paths = [f"input={tmp_path}/a.tif", f"neurons={tmp_path}/first", f"out={tmp_path}/swept"]
     assert main(["run", "-m", *paths, varied[tracker]]) == 0
@@ -135,8 +138,8 @@ def test_an_unreadable_volume_is_passed_over_and_named(tracker, movie, monkeypat
     monkeypatch.setattr("cender.execution.resuming.LocalRunner", damaged)
     with pytest.raises(SkippedVolumesError, match=r"\(t = 2\).*disk is gone") as stop:
         cender.run(movie, neurons=marks(0), tracker=tracker, channels={"activity": None}, **READING)
-    off, traces = astray(stop.value.results), stop.value.results.traces.set_index("t")
-    assert list(off.index) == [0, 1, 3, 4] and off.max() < 0.5
+    off, traces = errors_by_volume(stop.value.results), stop.value.results.traces.set_index("t")
+    assert list(off.index) == [0, 1, 3, 4] and off.max() < 0.1
     assert list(traces.count(axis=1)) == [5, 5, 0, 5, 5]
 
 
@@ -146,17 +149,17 @@ def test_a_run_that_stops_after_tracking_resumes_to_the_same_tables(
     def stop(*_):
         raise KeyboardInterrupt
 
-    def noting(step, place, perform=steps.Step.run):
+    def noting(step, context, perform=steps.Step.run):
         performed.append(step.name)
-        return perform(step, place)
+        return perform(step, context)
 
-    how = {"neurons": marks(0).assign(name=[*"abcde"]), "tracker": tracker, **READING}
+    options = {"neurons": marks(0).assign(name=[*"abcde"]), "tracker": tracker, **READING}
     performed = []
     monkeypatch.setattr("cender.pipeline.run.render_report", lambda *_: {})
-    cender.run(movie, out=tmp_path / "unbroken", **how)
+    cender.run(movie, out=tmp_path / "unbroken", **options)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("cender.pipeline.run.render_report", stop)
-        cender.run(movie, out=tmp_path / "resumed", **how)
+        cender.run(movie, out=tmp_path / "resumed", **options)
     monkeypatch.setattr(steps.Step, "run", noting)
-    cender.run(movie, out=tmp_path / "resumed", **how)
+    cender.run(movie, out=tmp_path / "resumed", **options)
     assert not performed and tables_in(tmp_path / "resumed") == tables_in(tmp_path / "unbroken")

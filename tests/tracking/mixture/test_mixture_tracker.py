@@ -52,7 +52,7 @@ def test_rough_marks_are_followed_through_a_leap_and_keep_their_sizes(mixture, s
     moves = [body + np.array([x, 0.3 * t, 0]) for t, x in enumerate([0, 0.7, 9, 8])]
     volumes = [picture(it, seed=t, slices=slices) for t, it in enumerate(moves)]
     found = follow(mixture, volumes, {0: marked(body + np.array([0.5, -0.4, 0]))})
-    assert max(map(error, found, moves)) < 0.25
+    assert max(map(error, found, moves)) < 0.06
     assert all(len(it.points) == len(body) and it.confidence.min() > 0.9 for it in found)
     rows, columns = np.triu_indices(3)
     shapes = np.zeros((2, len(body), 3, 3))
@@ -63,37 +63,37 @@ def test_rough_marks_are_followed_through_a_leap_and_keep_their_sizes(mixture, s
 def test_a_twitch_of_one_end_needs_the_local_shift(mixture):
     twitched = BODY + np.outer(np.interp(BODY[:, 0], [14, 36], [5.5, 0]), [1, 0, 0])
     volumes, marks = [picture(BODY), picture(twitched), picture(twitched)], {0: marked(BODY)}
-    assert error(follow(mixture, volumes, marks)[-1], twitched) < 0.3
-    assert error(follow(mixture, volumes, marks, local_shift=0, recall=0)[-1], twitched) > 2
+    assert error(follow(mixture, volumes, marks)[-1], twitched) < 0.06
+    assert error(follow(mixture, volumes, marks, local_shift=0, recall=0)[-1], twitched) > 4
 
 
-def test_a_nucleus_that_goes_dark_is_carried_along_and_doubted(mixture):
+def test_a_nucleus_that_goes_dark_is_carried_along_with_low_confidence(mixture):
     moves = [BODY + np.array([1.5 * t, 0, 0]) for t in range(6)]
     heights = [HEIGHTS * ((np.arange(12) != 5) | (t in (0, 5))) for t in range(6)]
     found = follow(mixture, [*map(picture, moves, heights)], {0: marked(BODY)})
-    assert max(map(error, found, moves)) < 1
+    assert max(map(error, found, moves)) < 0.5
     assert [it.confidence[5] > 0.5 for it in found] == [True, False, False, False, False, True]
 
 
-def test_blank_volumes_are_doubted_and_change_nothing(mixture):
+def test_blank_volumes_get_no_confidence_and_change_nothing(mixture):
     moved, blank = BODY + np.array([4, 1, 0]), picture(BODY, 0)
     volumes = [picture(BODY), blank, blank * 0, blank * np.nan, picture(moved)]
     found = follow(mixture, volumes, {0: marked(BODY)})
     assert [it.confidence.round().sum() for it in found] == [12, 0, 0, 0, 12]
-    assert error(found[-1], moved) < 0.25
+    assert error(found[-1], moved) < 0.04
 
 
 def test_nuclei_out_of_view_are_left_out_until_they_return(mixture):
     moves = [BODY - [x, 0, 0] for x in (0, 9, 17, 9)]
     found = follow(mixture, [*map(picture, moves)], {0: marked(BODY)})
     assert [len(it.points) for it in found] == [12, 12, 10, 12]
-    assert error(found[-1], moves[-1]) < 0.5
+    assert error(found[-1], moves[-1]) < 0.04
 
 
 def test_one_dim_mark_stays_beside_a_bright_nucleus_without_one(mixture):
     moves = [np.array([[20.0, 10, 4], [23, 10, 4]]) + t * np.eye(3)[0] for t in range(4)]
     found = follow(mixture, [picture(it, [200, 2000]) for it in moves], {0: marked(moves[0][:1])})
-    assert max(map(error, found, moves)) < 0.4
+    assert max(map(error, found, moves)) < 0.06
     assert found[-1].intensities[0].values[0, 2] == pytest.approx(200, rel=0.2)
 
 
@@ -105,7 +105,7 @@ def test_each_channel_gets_its_own_peaks_through_the_channel_map(mixture):
         _, background, signal, standard_error = found.values.T
         assert signal == pytest.approx(heights, rel=0.1, abs=10)
         assert np.median(background) == pytest.approx(100, abs=10)
-        assert 1 < np.median(standard_error) < 6
+        assert 1.8 < np.median(standard_error) < 2.5
 
 
 def test_overlapping_peaks_are_told_from_each_other_and_from_haze():
@@ -121,7 +121,7 @@ def test_a_few_later_marks_bring_back_a_head_that_leapt_too_far(mixture):
     volumes, marks = [picture(BODY), picture(moved), picture(moved)], {0: marked(BODY)}
     assert follow(mixture, volumes, marks)[-1].confidence.max() == 0
     marks[1] = marked(moved[[0, 5, 11]], [0, 5, 11])
-    assert error(follow(mixture, volumes, marks)[-1], moved) < 0.25
+    assert error(follow(mixture, volumes, marks)[-1], moved) < 0.04
 
 
 def test_a_table_is_refused_with_the_command_that_works():
@@ -132,7 +132,7 @@ def test_a_table_is_refused_with_the_command_that_works():
 
 def test_a_restrained_animal_goes_from_raw_images_to_traces(tmp_path):
     small = {"restrained": True, "nuclei": [50, 50], "shape": [18, 70, 240], "granules": 10}
-    how = {"volumes": 8, "seed": 20, "voxel_size": (0.6, 0.6, 1.5), "simulation": small}
-    animal = cender.simulate(out=tmp_path, **how)
+    options = {"volumes": 8, "seed": 20, "voxel_size": (0.6, 0.6, 1.5), "simulation": small}
+    animal = cender.simulate(out=tmp_path, **options)
     scores = cender.evaluate(cender.run(animal / "recording.tif", tracker="mixture"), labels=animal)
-    assert scores["end_to_end"] > 0.9 and scores["trace_correlation"] > 0.7
+    assert scores["end_to_end"] > 0.98 and scores["trace_correlation"] > 0.7

@@ -52,7 +52,7 @@ def test_no_id_is_given_twice_and_known_ids_stay(
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
-def test_the_closer_neuron_wins_an_identity_and_strangers_take_the_extra_class(preset):
+def test_the_closer_neuron_wins_an_identity_and_other_neurons_take_the_extra_class(preset):
     references = References(np.array([7, 9]), np.eye(3))
     embeddings = unit(np.array([[[1, 0.9, 0], [1, 0, 0], [0, 0, 1], [0, 0.1, 1]]]))
     answer = assign_ids(
@@ -72,8 +72,8 @@ def test_unlabelled_and_rare_neurons_form_the_extra_class(paper):
 @pytest.mark.parametrize(
     ("settings", "floor"),
     [
-        ({"tracker.training": {"copies": 200, "epochs": 4, "learning_rate": 0.003}}, 0.93),
-        ({"preset": "paper", "tracker.training": {"epochs": 20, "learning_rate": 0.002}}, 0.6),
+        ({"tracker.training": {"copies": 200, "epochs": 4, "learning_rate": 0.003}}, 0.99),
+        ({"preset": "paper", "tracker.training": {"epochs": 20, "learning_rate": 0.002}}, 0.67),
     ],
 )
 def test_a_trained_recognizer_identifies_later_postures(worm, workspace, settings, floor):

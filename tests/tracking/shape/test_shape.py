@@ -27,7 +27,7 @@ def test_a_prediction_is_the_gaussian_given_the_other_seen_identities(count, ran
         mean, rng.normal(size=(count, 3, rank)), covariances(rng, count), np.ones(count)
     )
     seen = rng.random(count) < 0.7
-    centres, doubt = shape.predict(positions, seen.astype(float))
+    centres, uncertainty = shape.predict(positions, seen.astype(float))
     modes = shape.modes.reshape(-1, rank)
     joint = modes @ modes.T + block_diag(*shape.noise)
     for identity in range(count):
@@ -37,7 +37,7 @@ def test_a_prediction_is_the_gaussian_given_the_other_seen_identities(count, ran
         expected = mean[identity] + gain @ (positions - mean).ravel()[rest]
         assert centres[identity] == pytest.approx(expected)
         left = joint[own][:, own] - gain @ joint[rest][:, own]
-        assert doubt[identity] + shape.noise[identity] == pytest.approx(left)
+        assert uncertainty[identity] + shape.noise[identity] == pytest.approx(left)
 
 
 def test_the_density_is_the_student_t():
@@ -59,4 +59,4 @@ def test_fitting_learns_a_movement_that_is_not_smooth_despite_gaps():
     shape = fit_shape(np.where(seen[..., None], volumes, 999), seen, np.ones(300), steps=4)
     assert shape.presence.mean() == pytest.approx(0.8, abs=0.02)
     centres, _ = shape.predict(mean + 2 * mode, np.ones(30))
-    assert np.abs(centres - (mean + 2 * mode)).mean() < 0.3
+    assert np.abs(centres - (mean + 2 * mode)).mean() < 0.06
