@@ -1,6 +1,7 @@
 """Each numbered folder holds what a release wrote in that format. They must never be rewritten."""
 
 import lzma
+import pickle
 from pathlib import Path
 
 import numpy as np
