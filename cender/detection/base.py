@@ -78,12 +78,12 @@ class Detector(Protocol):
         return map_in_threads(attempt, volumes, threads)
 
     def describe_arithmetic(self, device: torch.device) -> str:
-        """Words that differ whenever the rounding does, so that a mixed run can be noticed."""
+        """Name the device and number type, so that a run that mixes them can be noticed."""
         return device.type
 
     @classmethod
     def load(cls, settings: Any, merge: MergeSettings, model: StoredModel) -> Self:
-        """The detector with the model's weights."""
+        """Return the detector with the model's weights."""
         raise TypeError(f"{cls.__name__} has no weights")
 
     @classmethod
@@ -95,21 +95,21 @@ class Detector(Protocol):
         shipped: StoredModel,
         context: TrainingContext,
     ) -> "Detector":
-        """A detector trained on the labelled volumes. It may start from the `shipped` weights."""
+        """Train a detector on the labelled volumes. It may start from the `shipped` weights."""
         raise TypeError(f"{cls.__name__} cannot be trained")
 
     def to_weights(self) -> dict[str, Weights]:
-        """What `load` needs, by the name of the model's part."""
+        """Return what `load` needs, keyed by the name of the model's part."""
         return {}
 
 
 def detector_class(settings: MethodSettings) -> Any:
-    """The class of the detector that the settings name. It takes them as its first argument."""
+    """Return the detector class that the settings name. They are its first argument."""
     return resolve_name(settings.implementation)
 
 
 def restore_settings(settings: S, model: StoredModel) -> S:
-    """Settings with a model's design, and with its threshold unless the user gave one."""
+    """Return the settings with a model's design, and its threshold unless the user gave one."""
     threshold = dict(settings)["threshold"]
     if threshold is None:
         threshold = model.entry(DETECTOR, "threshold")
@@ -147,7 +147,7 @@ def detect_chunk(
     batch_size: int,
     context: StepContext,
 ) -> Tables:
-    """One step: the neurons, regions and axes of some volumes, and what they were computed on."""
+    """Return tables of some volumes' neurons, regions and axes, and of the device used."""
     voxel, device, found = context.recording.voxel_size, context.device, dict[int, Points]()
     volumes = ((t, volume) for t, (volume,) in context.read_volumes(times, [channel]))
     for t, points in detector.detect(volumes, voxel, head, device, batch_size):

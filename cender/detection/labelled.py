@@ -20,7 +20,7 @@ class LabelledVolumes:
     training_count: int
 
     def read(self, t: int) -> tuple[Array, Array]:
-        """The volume, and the area that detection would search for its labelled neurons."""
+        """Return volume t, and the area that detection would search for its labelled neurons."""
         volume, head = fill_padding(self.recording.read(t, self.channel)), self.head
         if volume.min() == volume.max():
             raise blank_volume_error(t)
@@ -37,7 +37,7 @@ def blank_volume_error(t: int) -> CenderError:
 
 
 def drawn_regions(labels: Points, t: int, z_step: float) -> Regions:
-    """The user's boxes, less those of neurons that were moved away from them."""
+    """Return the user's boxes, except those of neurons that were since moved out of them."""
     if not labels.regions:
         return Regions.empty()
     index = labels.regions.z / z_step

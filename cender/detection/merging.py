@@ -1,4 +1,4 @@
-"""Stage 3: merge the regions of successive slices into neurons (Fig 4)."""
+"""Merging the regions of successive slices into neurons (Wu et al. 2022, Fig 4)."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -21,15 +21,15 @@ class MergeSettings(Settings):
     max_depth: PositiveFloat | None
 
 
-Stack = list[int]
+Chain = list[int]
 """One neuron's regions, by increasing z."""
 
 
 def _link(
     regions: Regions, slices: Array, depths: Array | None, settings: MergeSettings
-) -> list[Stack]:
-    """Eq 1: the matching of largest total IoU between each slice and the next."""
-    chain_of: dict[int, Stack] = {}
+) -> list[Chain]:
+    """Chain the regions by the matching of largest total IoU between adjacent slices (Eq 1)."""
+    chain_of: dict[int, Chain] = {}
     chains = []
     for index in np.unique(slices):
         above, here = np.flatnonzero(slices == index - 1), np.flatnonzero(slices == index)
@@ -47,11 +47,11 @@ def _link(
     return chains
 
 
-def _link_strengths(chain: Stack, boxes: Array) -> Array:
+def _link_strengths(chain: Chain, boxes: Array) -> Array:
     return np.diagonal(iou(boxes[chain], boxes[chain]), 1)
 
 
-def _split_at_minima(chain: Stack, boxes: Array, intensities: Array) -> list[Stack]:
+def _split_at_minima(chain: Chain, boxes: Array, intensities: Array) -> list[Chain]:
     """Cut where the brightness dips; the dim region joins the side that it overlaps more."""
     profile = intensities[chain]
     dips = 1 + np.flatnonzero((profile[1:-1] < profile[:-2]) & (profile[1:-1] < profile[2:]))
@@ -62,13 +62,13 @@ def _split_at_minima(chain: Stack, boxes: Array, intensities: Array) -> list[Sta
     return [chain[start:stop] for start, stop in pairwise([0, *cuts, len(chain)])]
 
 
-def _split_to_fit(chain: Stack, boxes: Array, most_slices: int) -> list[Stack]:
+def _split_to_fit(chain: Chain, boxes: Array, max_slices: int) -> list[Chain]:
     """Cut into the fewest pieces that fit, each time at the weakest link that allows it."""
-    if len(chain) <= most_slices:
+    if len(chain) <= max_slices:
         return [chain]
-    earliest = (len(chain) - 1) % most_slices + 1
-    cut = earliest + int(_link_strengths(chain, boxes)[earliest - 1 : most_slices].argmin())
-    return [chain[:cut], *_split_to_fit(chain[cut:], boxes, most_slices)]
+    earliest = (len(chain) - 1) % max_slices + 1
+    cut = earliest + int(_link_strengths(chain, boxes)[earliest - 1 : max_slices].argmin())
+    return [chain[:cut], *_split_to_fit(chain[cut:], boxes, max_slices)]
 
 
 def merge_regions(
@@ -78,15 +78,14 @@ def merge_regions(
     intensities: Array | None = None,
     depths: Array | None = None,
 ) -> Points:
-    """Neurons from regions, given each region's mean intensity and its nucleus's estimated z."""
+    """Merge regions into neurons. Each region may have a mean intensity and its nucleus's z."""
     chains = _link(regions, np.rint(regions.z / z_step), depths, settings)
+    boxes = regions.boxes
     if settings.split and intensities is not None:
-        chains = [
-            p for chain in chains for p in _split_at_minima(chain, regions.boxes, intensities)
-        ]
+        chains = [part for chain in chains for part in _split_at_minima(chain, boxes, intensities)]
     if settings.max_depth:
-        most_slices = max(int(settings.max_depth / z_step + 1e-6), 1)
-        chains = [p for chain in chains for p in _split_to_fit(chain, regions.boxes, most_slices)]
+        max_slices = max(int(settings.max_depth / z_step + 1e-6), 1)
+        chains = [part for chain in chains for part in _split_to_fit(chain, boxes, max_slices)]
     if settings.min_depth:
         chains = [chain for chain in chains if len(chain) * z_step + 1e-6 >= settings.min_depth]
     if not chains:

@@ -25,12 +25,10 @@ from cender.core.paths import atomic_write
 from cender.training.epochs import EpochReporter, TrainingJob
 
 Messages = SimpleQueue[tuple[Any, ...]]
-WORKER_EXIT_GRACE_SECONDS = (
-    1.0  # seconds by which a process's death may be heard of later than the errors it causes
-)
+WORKER_EXIT_GRACE_SECONDS = 1.0  # news of a process's death may come after the errors it causes
 
 
-def _worker_environment(rank: int, processes: int) -> dict[str, str]:
+def _build_environment(rank: int, processes: int) -> dict[str, str]:
     loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
     if loopback is None:
         raise CenderError("ddp.processes needs the loopback interface of Linux or macOS; give 1.")
@@ -48,7 +46,7 @@ def _worker_environment(rank: int, processes: int) -> dict[str, str]:
     }
 
 
-def _listen(process: "subprocess.Popen[bytes]", printed: Path, messages: Messages) -> None:
+def _listen(process: "subprocess.Popen[bytes]", stderr_file: Path, messages: Messages) -> None:
     assert process.stdout
     with process.stdout, suppress(EOFError, pickle.UnpicklingError):
         while True:
@@ -57,25 +55,25 @@ def _listen(process: "subprocess.Popen[bytes]", printed: Path, messages: Message
     if status < 0:
         messages.put(("died", f"signal {-status} ended it, as when memory runs out"))
     else:
-        last_line = printed.read_text(errors="replace").strip().rpartition("\n")[2]
+        last_line = stderr_file.read_text(errors="replace").strip().rpartition("\n")[2]
         messages.put(("died", last_line or f"it ended with status {status}"))
 
 
 @contextmanager
 def _start_worker(rank: int, processes: int, scratch: Path, messages: Messages) -> Iterator[Any]:
-    """The input of a process that lives until this block or this process ends."""
-    printed = scratch / f"{rank}.txt"
-    with printed.open("wb") as errors:
+    """Start a process that lives until this block or this process ends, and yield its stdin."""
+    stderr_file = scratch / f"{rank}.txt"
+    with stderr_file.open("wb") as errors:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "cender.training.ddp_process", scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=errors,
-            env=_worker_environment(rank, processes),
+            env=_build_environment(rank, processes),
             start_new_session=True,  # Ctrl-C is for this process to handle
         )
     assert process.stdin
-    listener = Thread(target=_listen, args=(process, printed, messages), daemon=True)
+    listener = Thread(target=_listen, args=(process, stderr_file, messages), daemon=True)
     listener.start()
     try:
         yield process.stdin
@@ -86,7 +84,7 @@ def _start_worker(rank: int, processes: int, scratch: Path, messages: Messages) 
             process.stdin.close()
 
 
-def _failure_error(kind: str, reason: str, messages: Messages) -> CenderError:
+def _build_error(kind: str, reason: str, messages: Messages) -> CenderError:
     if kind == "refused":
         return CenderError(reason)
     with suppress(Empty):
@@ -106,7 +104,7 @@ def _relay_messages(
     report: EpochReporter,
     loggers: Sequence[Logger],
 ) -> None:
-    """Until all the processes have finished."""
+    """Pass on the processes' metrics and checkpoints until all of them have finished."""
     while processes:
         match messages.get():
             case "metrics", metrics, step:
@@ -121,7 +119,7 @@ def _relay_messages(
             case ("finished",):
                 processes -= 1
             case kind, reason:
-                raise _failure_error(kind, reason, messages)
+                raise _build_error(kind, reason, messages)
 
 
 def run_distributed(
@@ -131,7 +129,7 @@ def run_distributed(
     report: EpochReporter,
     loggers: Sequence[Logger],
 ) -> None:
-    """As `run_epochs`, with a process on each device."""
+    """Train like `run_epochs`, but with one process on each device."""
     if (smallest := job.batches().smallest) < len(devices):
         raise CenderError(
             f"ddp.processes={len(devices)} cannot share the {job.name}'s batches of {smallest}; "

@@ -1,4 +1,4 @@
-"""The device to compute on."""
+"""Choosing the device and precision to compute with, and keeping within a GPU's memory."""
 
 import logging
 import re
@@ -18,35 +18,35 @@ log = logging.getLogger(__name__)
 
 
 def resolve_device(name: str) -> torch.device:
-    """`auto` is CUDA, else MPS, else the CPU."""
-    present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
+    """Return the device for a `device=` setting. `auto` is CUDA, else MPS, else the CPU."""
+    available = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
     if name == "auto":
-        name = next((kind for kind, count in present.items() if count), "cpu")
+        name = next((kind for kind, count in available.items() if count), "cpu")
     if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
         raise CenderError(f"device={name} is unknown; use auto, cpu, mps, cuda or cuda:N.")
     device = torch.device(name)
-    if (device.index or 0) >= present.get(device.type, 1):
+    if (device.index or 0) >= available.get(device.type, 1):
         raise CenderError(f"PyTorch finds no {name} device here; use device=auto or device=cpu.")
     return device
 
 
 def list_devices(first: torch.device, processes: int) -> list[torch.device]:
-    """Where each of the processes that train together computes: CUDA gives each its own GPU."""
+    """Return a device for each training process. With CUDA, each gets its own GPU."""
     if first.type == "cpu" or processes == 1:
         return [first] * processes
     if first.type == "mps":
         raise CenderError(f"ddp.processes={processes} cannot share MPS; give 1, or device=cpu.")
-    start, present = first.index or 0, torch.cuda.device_count()
-    if start + processes > present:
+    start, available = first.index or 0, torch.cuda.device_count()
+    if start + processes > available:
         raise CenderError(
             f"ddp.processes={processes} needs a GPU for each, but PyTorch finds "
-            f"{present - start} from cuda:{start} on; give fewer, or device=cpu."
+            f"{available - start} from cuda:{start} on; give fewer, or device=cpu."
         )
     return [torch.device("cuda", start + rank) for rank in range(processes)]
 
 
 def trainer_options(device: torch.device) -> dict[str, Any]:
-    """Lightning's options for the device, with mixed precision on a GPU."""
+    """Return Lightning's options for the device, with mixed precision on a GPU."""
     return {
         "accelerator": device.type,
         "devices": [device.index or 0] if device.type == "cuda" else 1,
@@ -54,19 +54,19 @@ def trainer_options(device: torch.device) -> dict[str, Any]:
     }
 
 
-def choose_dtype(device: torch.device, asked: str) -> torch.dtype:
+def choose_dtype(device: torch.device, precision: str) -> torch.dtype:
     """`auto` is bfloat16 only where a CPU has instructions for it: emulated, it is slower."""
-    if asked != "auto":
-        return getattr(torch, asked)
+    if precision != "auto":
+        return getattr(torch, precision)
     # Older releases of PyTorch cannot say.
-    able = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
-    native = device.type == "cpu" and (able.get("avx512_bf16") or able.get("amx_bf16"))
+    features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    native = device.type == "cpu" and (features.get("avx512_bf16") or features.get("amx_bf16"))
     return torch.bfloat16 if native else torch.float32
 
 
 @contextmanager
 def inference(device: torch.device) -> Iterator[None]:
-    """For one thread: no gradients, and the precision that a trainer would use."""
+    """Turn off gradients and use a trainer's precision, in the calling thread only."""
     precision = trainer_options(device)["precision"]
     half = torch.bfloat16 if precision.startswith("bf16") else torch.float16
     mixed = torch.autocast(device.type, half) if precision.endswith("mixed") else nullcontext()
@@ -75,7 +75,7 @@ def inference(device: torch.device) -> Iterator[None]:
 
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
-    """On the device. CUDA copies from pinned memory while the caller goes on."""
+    """Move a tensor to the device. CUDA copies from pinned memory without blocking the caller."""
     if device.type == "cuda":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
@@ -90,19 +90,19 @@ def is_out_of_gpu_memory(error: BaseException) -> bool:
 
 
 class AdaptiveBatcher:
-    """Works through items a few at a time, and through half as many once memory has run out."""
+    """Processes items in batches, and halves the batch size whenever the GPU runs out of memory."""
 
     def __init__(self, device: torch.device, item: str, size: int) -> None:
-        self._device, self._item, self._wanted = device, item, size
+        self._device, self._item, self._initial_size = device, item, size
         self.size = size
 
-    def map(self, count: int, work: Callable[[slice], Result]) -> list[Result]:
-        """The result for each slice of the items. All are of full size: the last may overhang."""
+    def map(self, count: int, function: Callable[[slice], Result]) -> list[Result]:
+        """Call `function` on each slice of `count` items. The last slice may overhang the end."""
         done, results = 0, []
         while done < count:
             size = self.size
             try:
-                results.append(work(slice(done, done + size)))
+                results.append(function(slice(done, done + size)))
                 done += size
             except RuntimeError as error:
                 if not is_out_of_gpu_memory(error):
@@ -117,7 +117,7 @@ class AdaptiveBatcher:
                 "close other programs that use it, narrow head.region=, or give device=cpu."
             ) from None
         before, self.size = self.size, min(self.size, failed // 2)
-        if before == self._wanted:
+        if before == self._initial_size:
             log.warning(
                 "The GPU (%s) ran out of memory with %d %ss in a pass; halving that until it fits.",
                 *(self._device, failed, self._item),
@@ -126,5 +126,5 @@ class AdaptiveBatcher:
 
 @cache
 def shared_batcher(device: torch.device, item: str, size: int) -> AdaptiveBatcher:
-    """One for each process, so that what was halved stays so from chunk to chunk."""
+    """Return this process's batcher, so that a halved size is kept from chunk to chunk."""
     return AdaptiveBatcher(device, item, size)

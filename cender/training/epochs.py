@@ -18,11 +18,11 @@ from cender.training.module import BestEpochModule
 from cender.training.trainer import quiet_trainer
 
 EpochReporter = Callable[[int, dict[str, float]], None]
-"""Is told how many epochs are done: at the start, and then with each saved epoch's metrics."""
+"""Called with the number of finished epochs: at the start, then with each saved epoch's metrics."""
 
 
 class ShuffledBatches(Callback):
-    """Rows for each batch. Drawn only once an epoch has begun, and so after it is seeded.
+    """Yields the row indices of each batch. They are drawn only after the epoch has been seeded.
 
     Every process draws the same batches, and takes its own rows of each.
     """
@@ -42,8 +42,8 @@ class ShuffledBatches(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, module: LightningModule, batch: Any, index: int
     ) -> None:
-        whole = self.smallest + (index < self._rows % self._batches)
-        self._weight = len(batch[0]) * self._processes / whole
+        batch_size = self.smallest + (index < self._rows % self._batches)
+        self._weight = len(batch[0]) * self._processes / batch_size
 
     def on_before_backward(self, trainer: Trainer, module: LightningModule, loss: Tensor) -> None:
         # DDP averages over processes, which is the mean over rows only if their shares are equal.
@@ -53,7 +53,7 @@ class ShuffledBatches(Callback):
 
 @dataclass(frozen=True)
 class ListLoader:
-    """Lightning would take a plain list for a list of loaders."""
+    """Wraps a list of batches, which Lightning would otherwise take for a list of loaders."""
 
     items: Sequence[Any]
 
@@ -66,7 +66,7 @@ class ListLoader:
 
 @dataclass(frozen=True)
 class TrainingJob:
-    """What is learned from what."""
+    """A module with the data and schedule to train it on."""
 
     module: BestEpochModule
     name: str
@@ -81,24 +81,23 @@ class TrainingJob:
 
 
 class _SeedAndSave(Callback):
-    """Seeds each epoch on its own, and saves after it."""
+    """Seeds each epoch on its own, and saves a checkpoint after it."""
 
     def __init__(self, job: TrainingJob, checkpoint: Path, report: EpochReporter) -> None:
-        self._course, self._checkpoint, self._report = job, checkpoint, report
+        self._job, self._checkpoint, self._report = job, checkpoint, report
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
             self._report(trainer.current_epoch, {})
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        sequence = np.random.SeedSequence([self._course.seed, trainer.current_epoch])
+        sequence = np.random.SeedSequence([self._job.seed, trainer.current_epoch])
         torch.manual_seed(int(sequence.generate_state(1)[0]))
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
         if not np.isfinite(metrics["loss"]):
-            name = self._course.name
-            raise CenderError(f"The {name}'s training diverged; lower its learning rate.")
+            raise CenderError(f"The {self._job.name}'s training diverged; lower its learning rate.")
         if not trainer.is_global_zero:
             trainer.save_checkpoint(self._checkpoint, weights_only=False)  # only waits for rank 0
             return
@@ -115,7 +114,7 @@ def run_epochs(
     report: EpochReporter,
     **options: Any,
 ) -> None:
-    """Those that the checkpoint, if there is one, has not done. `options` are the trainer's."""
+    """Run the epochs that the checkpoint, if any, has not done. `options` go to the trainer."""
     loader = DataLoader(
         TensorDataset(*job.examples),
         sampler=batches,

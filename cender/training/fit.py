@@ -1,7 +1,7 @@
 """Training a module, in this process or in several, with one set of logs and checkpoints."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from pytorch_lightning.loggers import CSVLogger, Logger
 from cender.core.progress import progress
 from cender.training.ddp import run_distributed
 from cender.training.devices import list_devices
-from cender.training.epochs import EpochReporter, TrainingJob, run_epochs
+from cender.training.epochs import TrainingJob, run_epochs
 from cender.training.module import BestEpochModule
 
 
@@ -28,27 +28,6 @@ class TrainingContext:
     processes: int = 1
 
 
-@contextmanager
-def _reporting(job: TrainingJob, loggers: Sequence[Logger]) -> Iterator[EpochReporter]:
-    """Shows progress, and saves the logs after each epoch."""
-    bar = None
-
-    def report(done: int, metrics: dict[str, float]) -> None:
-        nonlocal bar
-        if bar is None:
-            task = f"Training the {job.name}"
-            bar = progress(None, task, "epoch", total=job.epochs, initial=done)
-            stack.callback(bar.close)
-            return
-        for logger in loggers:
-            logger.save()
-        bar.set_postfix(metrics, refresh=False)
-        bar.update()
-
-    with ExitStack() as stack:
-        yield report
-
-
 def fit(
     module: BestEpochModule,
     name: str,
@@ -62,7 +41,21 @@ def fit(
     job = TrainingJob(module, name, examples, validation, epochs, batch_size, context.seed)
     checkpoint = context.checkpoints / f"{name}.ckpt"
     loggers = [CSVLogger(context.logs, name), *context.loggers]
-    with _reporting(job, loggers) as report:
+    stack, bar = ExitStack(), None
+
+    def report(done: int, metrics: dict[str, float]) -> None:
+        """Show progress, and save the logs after each epoch."""
+        nonlocal bar
+        if bar is None:
+            bar = progress(None, f"Training the {name}", "epoch", total=epochs, initial=done)
+            stack.callback(bar.close)
+            return
+        for logger in loggers:
+            logger.save()
+        bar.set_postfix(metrics, refresh=False)
+        bar.update()
+
+    with stack:
         if context.processes == 1:
             run_epochs(job, job.batches(), context.device, checkpoint, report, logger=loggers)
         else:

@@ -12,7 +12,7 @@ from cender.training.devices import to_device
 class BestEpochModule(LightningModule):
     """The best weights travel inside each checkpoint, so a resumed run still has them."""
 
-    batch_setting = "the batch size"  # as messages name it
+    batch_setting = "the batch size"  # the setting that error messages tell the user to change
 
     def __init__(self) -> None:
         super().__init__()
@@ -23,7 +23,7 @@ class BestEpochModule(LightningModule):
         return self._best.get("scores", {})
 
     def log_loss(self, loss: torch.Tensor, rows: int) -> None:
-        """Towards the epoch's mean over the rows of all processes."""
+        """Add a step's loss to the epoch's mean over the rows of all processes."""
         self.log("loss", loss, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)
 
     def track_best(self, score: float, scores: dict[str, float]) -> None:
@@ -37,12 +37,12 @@ class BestEpochModule(LightningModule):
             self._best = {"merit": score, "scores": scores, "weights": weights}
 
     def restore_best(self) -> None:
-        """Without validation data, the last epoch stands."""
+        """Load the best epoch's weights. Without validation data, the last epoch's are kept."""
         if self._best:
             self.load_state_dict(self._best["weights"])
 
     def pack(self, settings: MethodSettings, **facts: Any) -> Weights:
-        """The weights, with the design, `facts` and validation scores that model.yaml states."""
+        """Return the weights, with the design, `facts` and validation scores for model.yaml."""
         assert settings.design
         fixed = set(settings.design.model_fields)
         design = settings.model_dump(mode="json", include=fixed, exclude_defaults=True)

@@ -35,7 +35,7 @@ def _silence() -> Iterator[None]:
 
 @contextmanager
 def quiet_trainer(device: torch.device, *callbacks: Callback, **options: Any) -> Iterator[Trainer]:
-    """A trainer that writes and prints nothing unless `options` ask for it."""
+    """Yield a trainer that writes and prints nothing unless `options` ask for it."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     # Lightning would ignore SIGTERM while predicting, and exit with status 0 while training.
@@ -73,13 +73,13 @@ def predict(
     device: torch.device,
     task: str,
 ) -> list[Any]:
-    """The module's answer for each volume. `task` titles the progress bar."""
+    """Return the module's prediction for each volume. `task` titles the progress bar."""
     batches = (volumes[start : start + batch_size] for start in range(0, len(volumes), batch_size))
-    answers: list[Any] = []
+    predictions: list[Any] = []
 
-    # Lightning's own collecting rebuilds each answer, which fails on frozen dataclasses.
+    # Lightning's own collecting rebuilds each prediction, which fails on frozen dataclasses.
     def collect(_trainer: Any, _module: Any, outputs: list[Any], *_batch: Any) -> None:
-        answers.extend(outputs)
+        predictions.extend(outputs)
         bar.update(len(outputs))
 
     with (
@@ -87,4 +87,4 @@ def predict(
         quiet_trainer(device, LambdaCallback(on_predict_batch_end=collect)) as trainer,
     ):
         trainer.predict(module, batches, return_predictions=False)
-    return answers
+    return predictions

@@ -28,10 +28,10 @@ def load_detector(config):
     return shipped_detector(config)
 
 
-def outcomes(name, volumes, voxel=VOXEL, **settings):
+def detect_all(name, volumes, voxel=VOXEL, **settings):
     config = load_config({"detector": name, **settings})
     found = load_detector(config).detect(enumerate(volumes), voxel, config.head, CPU, 4)
-    return [outcome for _, outcome in found]
+    return [points for _, points in found]
 
 
 def lattice(layers, side):
@@ -40,10 +40,10 @@ def lattice(layers, side):
     return np.random.default_rng(0).normal(np.tile(cell, (layers, side, side)), 5)
 
 
-def peak_memory(work):
+def peak_memory(function):
     tracemalloc.start()
     try:
-        return work(), tracemalloc.get_traced_memory()[1]
+        return function(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
 
@@ -55,7 +55,7 @@ def animal():
 
 @pytest.mark.parametrize("name", DETECTORS)
 def test_thousands_of_nuclei_are_refused_and_the_next_volume_is_not(name):
-    refused, few = outcomes(name, [lattice(8, 20), lattice(1, 4)], COARSE, **WHOLE_FRAME)
+    refused, few = detect_all(name, [lattice(8, 20), lattice(1, 4)], COARSE, **WHOLE_FRAME)
     assert isinstance(refused, VolumeError)
     assert "nuclei, and the most is 3,000" in str(refused)
     assert refused.__traceback__ is None
@@ -65,12 +65,12 @@ def test_thousands_of_nuclei_are_refused_and_the_next_volume_is_not(name):
 @pytest.mark.parametrize("name", DETECTORS)
 def test_each_detector_counts_its_peaks(name, animal, monkeypatch):
     monkeypatch.setattr("cender.core.limits.MAX_PEAKS_PER_VOLUME", 10)
-    assert "over 10 peaks" in str(*outcomes(name, [animal], **WHOLE_FRAME))
+    assert "over 10 peaks" in str(*detect_all(name, [animal], **WHOLE_FRAME))
 
 
 def test_the_papers_peak_rule_refuses_noise():
     noise = np.random.default_rng(0).normal(400, 20, (18, 768, 768))
-    assert "over 100,000 peaks" in str(*outcomes("paper", [noise], **WHOLE_FRAME))
+    assert "over 100,000 peaks" in str(*detect_all("paper", [noise], **WHOLE_FRAME))
 
 
 def test_the_head_search_counts_its_spots():
@@ -85,7 +85,7 @@ def test_the_head_search_counts_its_spots():
 def test_camera_noise_gives_no_animal(name, head):
     rng, shape = np.random.default_rng(0), (6, 128, 128)
     noises = [rng.normal(400, 20, shape), rng.poisson(5, shape), rng.integers(0, 4096, shape)]
-    assert [len(found) for found in outcomes(name, noises, **head)] == [0, 0, 0]
+    assert [len(found) for found in detect_all(name, noises, **head)] == [0, 0, 0]
 
 
 @pytest.mark.parametrize("name", DETECTORS)
@@ -100,21 +100,18 @@ def test_a_vast_area_is_refused_before_it_is_copied(name):
     assert peak_memory(refusal)[1] < 1e7
 
 
-@pytest.mark.parametrize(
-    ("name", "slow"),
-    [("curvature", "curvature.split_at_peaks"), ("hessian", "hessian.split_at_necks")],
-)
-def test_a_large_area_of_many_pieces_is_refused_before_its_watershed(name, slow, monkeypatch):
+@pytest.mark.parametrize("name", ["curvature", "hessian"])
+def test_a_large_area_of_many_pieces_is_refused_before_its_watershed(name, monkeypatch):
     monkeypatch.setattr("cender.core.limits.MAX_NEURONS_PER_VOLUME", 2)
-    monkeypatch.setattr(f"cender.detection.classical.{name}.SLOW_WATERSHED_VOXELS", 1000)
-    monkeypatch.setattr(f"cender.detection.classical.{slow}", None)
+    monkeypatch.setattr("cender.detection.classical.segments.SLOW_WATERSHED_VOXELS", 1000)
+    monkeypatch.setattr("cender.detection.classical.segments.watershed", None)
     apart = blobs((7, 40, 120), [[x, 6, 4.5] for x in (6, 18, 30)])
-    assert "shows 3 nuclei" in str(*outcomes(name, [apart]))
+    assert "shows 3 nuclei" in str(*detect_all(name, [apart]))
 
 
 def test_a_mixture_too_large_for_memory_is_refused(animal, monkeypatch):
     monkeypatch.setattr("cender.detection.classical.mixture.MAX_WINDOW_VOXELS", 1000)
-    assert "too many or too wide" in str(*outcomes("curvature", [animal]))
+    assert "too many or too wide" in str(*detect_all("curvature", [animal]))
 
 
 def test_too_many_regions_in_a_slice_are_not_compared():
@@ -127,14 +124,14 @@ def test_too_many_regions_in_a_slice_are_not_compared():
     ("name", "bound", "small"),
     [
         ("multifield", "multifield.module.FIELD_VALUES_PER_BATCH", 30_000),
-        ("curvature", "classical.derivatives.VOXELS_PER_BATCH", 500),
-        ("hessian", "classical.derivatives.VOXELS_PER_BATCH", 500),
+        ("curvature", "classical.filters.VOXELS_PER_BATCH", 500),
+        ("hessian", "classical.filters.VOXELS_PER_BATCH", 500),
     ],
 )
 def test_work_done_in_parts_gives_the_same_neurons(name, bound, small, animal, monkeypatch):
-    (whole,) = outcomes(name, [animal])
+    (whole,) = detect_all(name, [animal])
     monkeypatch.setattr(f"cender.detection.{bound}", small)
-    (in_parts,) = outcomes(name, [animal])
+    (in_parts,) = detect_all(name, [animal])
     assert len(whole) == 14
     assert in_parts.positions == pytest.approx(whole.positions, abs=1e-4)
 

@@ -11,20 +11,20 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 GPU, CPU = torch.device("cuda:0"), torch.device("cpu")
-LEAVING = (Tensor.numpy, Tensor.__array__)
+TO_NUMPY = (Tensor.numpy, Tensor.__array__)
 
 
 class WrongDevice(Exception):
     pass
 
 
-def place_of(tensor):
+def location_of(tensor):
     # Kept on the storage, so that views share it.
-    return getattr(tensor.untyped_storage(), "place", "host")
+    return getattr(tensor.untyped_storage(), "location", "host")
 
 
-def placed(tensor, place):
-    tensor.untyped_storage().place = place
+def set_location(tensor, location):
+    tensor.untyped_storage().location = location
     return tensor
 
 
@@ -42,14 +42,14 @@ class FakeGpu(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
         if function == Tensor.device.__get__:
-            return GPU if place_of(args[0]) == "gpu" else CPU
+            return GPU if location_of(args[0]) == "gpu" else CPU
         if function is Tensor.pin_memory:
-            assert place_of(args[0]) != "gpu"
-            return placed(args[0].clone(), "pinned")
+            assert location_of(args[0]) != "gpu"
+            return set_location(args[0].clone(), "pinned")
         if function is Tensor.cpu:
             return args[0].clone()
         if function is Tensor.to and (target := kwargs.get("device", args[1])) in (GPU, CPU):
-            return self._moved(args[0], target, kwargs.get("non_blocking", False))
+            return self._move(args[0], target, kwargs.get("non_blocking", False))
         if function in (Tensor.data.__set__, torch._has_compatible_shallow_copy_type):
             return function(*args)
         on_gpu = self._is_on_gpu(function, args, kwargs)
@@ -62,23 +62,23 @@ class FakeGpu(TorchFunctionMode):
         result = function(*args, **kwargs)
         for leaf in tree_leaves(result):
             if on_gpu and isinstance(leaf, Tensor):
-                placed(leaf, "gpu")
+                set_location(leaf, "gpu")
         return result
 
-    def _moved(self, tensor, target, non_blocking):
+    def _move(self, tensor, target, non_blocking):
         if target == CPU:
             return tensor.clone()
-        if place_of(tensor) != "gpu":
-            self.uploads.add((place_of(tensor), non_blocking))
-        return placed(tensor.clone(), "gpu")
+        if location_of(tensor) != "gpu":
+            self.uploads.add((location_of(tensor), non_blocking))
+        return set_location(tensor.clone(), "gpu")
 
     def _is_on_gpu(self, function, args, kwargs):
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
-        if not any(place_of(tensor) == "gpu" for tensor in tensors):
+        if not any(location_of(tensor) == "gpu" for tensor in tensors):
             return False
-        if function in LEAVING:
+        if function in TO_NUMPY:
             raise WrongDevice("NumPy cannot see a GPU's memory")
         # As in CUDA, single numbers may stay on the CPU.
-        if any(place_of(tensor) != "gpu" and tensor.ndim for tensor in tensors):
+        if any(location_of(tensor) != "gpu" and tensor.ndim for tensor in tensors):
             raise WrongDevice(f"{function.__name__} was given tensors on two devices")
         return True

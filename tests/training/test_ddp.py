@@ -62,6 +62,8 @@ def assert_two_train_as_one(build, examples, validation, workspace):
         notes = spied_on(modules[-1], examples, validation, 7, with_processes(workspace, count))
     assert_one_model_from_different_samples(*notes)
     one, two = modules
+    torch.manual_seed(0)
+    assert not any(map(torch.equal, one.parameters(), build().parameters()))
     torch.testing.assert_close(two.state_dict(), one.state_dict(), rtol=1e-3, atol=2e-4)
     assert min(one.best_scores.values()) > 0
     assert two.best_scores == pytest.approx(one.best_scores)
@@ -119,7 +121,7 @@ def test_a_failure_is_one_line_and_the_training_resumes_to_the_same_best_epoch(w
         fitted_line(two, "error")
     assert not training_processes(psutil.Process())
     resumed, whole = fitted_line(two), fitted_line(one)
-    assert resumed.weight.item() == resumed.best_scores["weight"]
+    assert 0 < resumed.weight.item() == resumed.best_scores["weight"]
     assert resumed.weight.item() == pytest.approx(whole.weight.item())
     logs = [pd.read_csv(file) for file in sorted(two.logs.glob("line/*/metrics.csv"))]
     assert set(logs[1]["epoch"]) == {2, 3}

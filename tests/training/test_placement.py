@@ -15,7 +15,7 @@ from cender.tracking.recognizer.module import Recognizer
 from cender.training.devices import AdaptiveBatcher, shared_batcher
 from cender.training.module import BestEpochModule
 from tests.helpers import EVERYWHERE, VOXEL, shipped_detector, small_animal
-from tests.training.fake_gpu import GPU, FakeGpu, WrongDevice, place_of
+from tests.training.fake_gpu import GPU, FakeGpu, WrongDevice, location_of
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def train_and_validate(module, batch, validation):
         with torch.no_grad():
             module.eval().validation_step(validation)
             module.on_validation_epoch_end()
-    assert place_of(loss) == "gpu"
+    assert location_of(loss) == "gpu"
     assert uploads == {("pinned", True)}
     assert module.best_scores
     assert all(weight.grad is not None for weight in module.parameters())
@@ -111,11 +111,11 @@ def test_the_networks_run_forwards_and_backwards_on_meta_tensors(config, multifi
 def test_passes_of_anchors_are_pinned_and_halve(multifield, caplog):
     detector = shipped_detector(multifield)
     fields = np.random.default_rng(0).random((300, 10, 15, 15), np.float32)
-    expected = detector.outputs(fields)
+    expected = detector.predict_anchors(fields)
     with FakeGpu(room=200) as gpu:
         detector.to(GPU)
         gpu.uploads.clear()
-        assert detector.outputs(fields) == pytest.approx(expected, abs=1e-4)
+        assert detector.predict_anchors(fields) == pytest.approx(expected, abs=1e-4)
     assert [shape[0] for shape in gpu.passes if shape[1] == 10] == [128, 128, 44]
     assert gpu.uploads == {("pinned", True)}
     assert caplog.text.count("ran out of memory") == 1
@@ -128,10 +128,10 @@ def test_passes_of_anchors_are_pinned_and_halve(multifield, caplog):
 def test_only_a_lack_of_memory_halves_a_pass(message, raised):
     sizes = []
 
-    def work(rows):
+    def run_pass(rows):
         sizes.append(rows.stop - rows.start)
         raise RuntimeError(message)
 
     with pytest.raises(raised):
-        AdaptiveBatcher(torch.device("mps"), "volume", 5).map(9, work)
+        AdaptiveBatcher(torch.device("mps"), "volume", 5).map(9, run_pass)
     assert sizes == ([5, 2, 1] if raised is CenderError else [5])

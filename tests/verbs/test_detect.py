@@ -14,9 +14,9 @@ SIZE = (0.45, 0.45, 1.5)
 
 
 def animal(config, seed=30, **changes):
-    usual = {"voxel_size": SIZE, "shape": (18, 180, 360), "heading": 0, "motion": 0.3}
+    defaults = {"voxel_size": SIZE, "shape": (18, 180, 360), "heading": 0, "motion": 0.3}
     clutter = config.simulation.clutter.model_copy(update=changes.pop("clutter", {}))
-    settings = config.simulation.model_copy(update=usual | changes | {"clutter": clutter})
+    settings = config.simulation.model_copy(update=defaults | changes | {"clutter": clutter})
     worm = SimulatedWorm(settings, 1, seed)
     return worm.recording.read(0, 0), worm.truth(0).positions
 
@@ -27,16 +27,16 @@ def scores(volume, true, voxel=SIZE, **settings):
 
 
 @pytest.mark.parametrize(
-    ("detector", "least"),
-    [("dense", 0.95), ("multifield", 0.93), ("curvature", 0.9), ("hessian", 0.85)],
+    ("detector", "min_f1"),
+    [("dense", 0.97), ("multifield", 0.955), ("curvature", 0.96), ("hessian", 0.91)],
 )
-def test_each_detector_finds_a_head_and_nothing_in_noise(config, detector, least):
+def test_each_detector_finds_a_head_and_nothing_in_noise(config, detector, min_f1):
     volume, true = animal(config)
     noise = np.random.default_rng(0).normal(400, 20, volume.shape)
     recording = np.stack([volume, noise, 0 * noise])
     found = cender.detect(recording, axes="TZYX", voxel_size=SIZE, detector=detector)
     labels = np.column_stack([np.zeros(len(true)), true])
-    assert cender.evaluate(found, labels=labels)["f1_centres"] > least
+    assert cender.evaluate(found, labels=labels)["f1_centres"] > min_f1
     assert set(found.neurons["t"]) == set(found.axes["t"]) == {0}
     assert ("cov_xx" in found.neurons) == (detector == "curvature")
     boxes = found.regions.groupby("neuron")[["x0", "y0", "x1", "y1"]].mean().to_numpy()
@@ -56,7 +56,7 @@ def test_each_detector_finds_a_head_and_nothing_in_noise(config, detector, least
     ids=["second animal", "debris", "gut", "tail", "cut by every border"],
 )
 def test_the_animal_is_found_among_other_things(config, scene):
-    assert scores(*animal(config, **scene))["f1_centres"] > 0.9
+    assert scores(*animal(config, **scene))["f1_centres"] > 0.945
 
 
 GRID = np.array([[5.0 + 6 * (i // 4), 12 + 6 * (i % 4), 6] for i in range(28)])
@@ -90,7 +90,7 @@ def test_smoothed_noise_holds_no_nucleus(detector):
 def test_a_glaring_speck_hides_no_nucleus():
     volume = grid_volume()
     volume[:, 48:52, 24:28] = 65535
-    assert scores(volume, GRID, VOXEL)["recall_centres"] > 0.85
+    assert scores(volume, GRID, VOXEL)["recall_centres"] > 0.95
 
 
 def test_slices_far_apart_are_separate_planes():
@@ -103,30 +103,30 @@ def test_slices_far_apart_are_separate_planes():
 
 def test_the_settings_of_the_blob_search_select_it(config):
     volume, true = animal(config)
-    assert scores(volume, true, head={"join": 0})["f1_centres"] > 0.85
+    assert scores(volume, true, head={"join": 0})["f1_centres"] > 0.97
 
 
 def test_of_two_heads_the_central_one_is_taken_unless_a_region_says_otherwise(config):
     (first, true), (second, other) = animal(config), animal(config, seed=31)
     view = np.concatenate([np.full_like(first, 400), first, 2 * second - 400], axis=1)
     lower = np.array([0, 180 * SIZE[1], 0])
-    assert scores(view, true + lower)["f1_centres"] > 0.93
-    assert scores(view, other + 2 * lower, head={"region": [0, 162, 999, 999]})["f1_centres"] > 0.93
+    assert scores(view, true + lower)["f1_centres"] > 0.97
+    assert scores(view, other + 2 * lower, head={"region": [0, 162, 999, 999]})["f1_centres"] > 0.98
 
 
 def test_a_head_that_falls_apart_stays_whole(config):
     volume, true = animal(config)
     volume[:, :, 150:200] = np.random.default_rng(0).normal(400, 20, (18, 180, 50))
-    left = true[(true[:, 0] < 150 * SIZE[0]) | (true[:, 0] > 200 * SIZE[0])]
-    assert scores(volume, left)["recall_centres"] > 0.93
+    remaining = true[(true[:, 0] < 150 * SIZE[0]) | (true[:, 0] > 200 * SIZE[0])]
+    assert scores(volume, remaining)["recall_centres"] > 0.965
 
 
 def test_the_shipped_weights_serve_many_microscopes_and_single_planes(config):
     scenes = [sample_volume(config.simulation, seed) for seed in range(100, 108)]
     planes = [sample_plane(scene, 0) for scene in scenes]
-    for views, least in ((scenes, 0.9), (planes, 0.75)):
+    for views, min_f1 in ((scenes, 0.96), (planes, 0.86)):
         f1 = [scores(v.volume, v.truth.positions, v.voxel)["f1_centres"] for v in views if v.truth]
-        assert np.median(f1) > least
+        assert np.median(f1) > min_f1
 
 
 def test_neurons_depend_neither_on_threads_nor_on_the_number_type(recording):
@@ -149,7 +149,7 @@ def test_bfloat16_finds_what_float32_finds(config):
     assert scores(volume, full.neurons[["x", "y", "z"]], **halved)["f1_centres"] > 0.99
 
 
-def test_a_real_cameras_stripe_and_noise_get_no_marks(data):
+def test_a_real_cameras_stripe_and_noise_give_no_detections(data):
     """In these four, the cord crosses the top of the frame, and the stripe runs on below it."""
     planes = tifffile.imread(data / "camera/ventralcord_low_snr.tif")[[0, 4, 8, 12]]
     whole = {"region": [0, 0, 140, 140]}

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import torch
 import yaml
+from scipy.spatial import KDTree
 
 import cender
 from cender import CenderError
@@ -30,24 +31,59 @@ def manifest(folder):
     return yaml.safe_load((folder / "model.yaml").read_text())
 
 
+def logged(folder, column, part="detector"):
+    """The value in each epoch, over all the sittings of a training."""
+    files = sorted(folder.glob(f"logs/{part}/*/metrics.csv"))
+    return pd.concat(map(pd.read_csv, files))[column].dropna().tolist()
+
+
+def assert_loss_fell(folder, part="detector"):
+    first, *_, last = logged(folder, "loss", part)
+    assert 0 < last < 0.97 * first
+
+
+def assert_fine_tuning_worked(model):
+    """The shipped weights replace a training that failed, so only its log can show a failure."""
+    scores = logged(model, "validation/f1_centres")
+    assert min(scores) > 0.97
+    # Both terms of the loss count, and so few steps barely move the shipped weights' scores.
+    assert logged(model, "loss") == pytest.approx([3.49, 3.23], abs=0.1)
+    best = manifest(model)["detector"]["validation"]["f1_centres"]
+    assert round(max(scores), 4) <= best
+    is_shipped = torch.equal(head_weights(model), head_weights(CHECKPOINTS / "default"))
+    assert is_shipped == (round(max(scores), 4) < best)
+
+
+def median_error(found, labels):
+    """The median distance in µm from the labels of one volume to the neurons found in it."""
+    (t,) = set(labels["t"])
+    neurons = found.neurons[found.neurons["t"] == t]
+    return np.median(KDTree(neurons[list("xyz")]).query(labels[list("xyz")])[0])
+
+
+def head_weights(folder):
+    return torch.load(folder / "detector.pt")["network.head.matrix"]
+
+
 def test_a_trained_model_detects_and_identifies_other_volumes(
     model, recording, simulated, tmp_path
 ):
-    cender.run(recording, model=model, out=tmp_path)
+    results = cender.run(recording, model=model, out=tmp_path)
     scores = cender.evaluate(tmp_path, labels=simulated, model=model)
     assert (scores["volumes"], scores["ids_renamed"]) == (3, False)
-    assert scores["f1_3d"] > 0.85
-    assert scores["top1_on_labels"] > 0.85
-    assert scores["end_to_end"] > 0.7
+    assert scores["f1_3d"] > 0.97
+    assert scores["top1_on_labels"] > 0.98
+    assert scores["end_to_end"] > 0.97
+    assert median_error(results, pd.read_csv(simulated / "labels.csv").query("t == 7")) < 0.13
+    assert_fine_tuning_worked(model)
+    assert_loss_fell(model, "recognizer")
 
 
 def test_the_model_folder_says_how_it_was_made(model):
     stored = manifest(model)
     assert stored["recording"]["voxel_size"] == [0.45, 0.45, 1.5]
     assert [len(stored["volumes"][side]) for side in ("training", "validation")] == [4, 1]
-    log = pd.read_csv(model / "logs/detector/version_0/metrics.csv")
-    best = stored["detector"]["validation"]["f1_centres"]
-    assert 0.9 < log["validation/f1_centres"].max() <= best + 1e-4
+    assert_fine_tuning_worked(model)
     assert sorted(path.name for path in model.iterdir()) == [
         "animal.pt",
         "detector.pt",
@@ -73,9 +109,10 @@ def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path
         volumes, labels=labels.query("t < 2"), out=tmp_path, voxel_size=VOXEL, detector=brief
     )
     before, after = (cender.detect(volumes, model=m, voxel_size=VOXEL) for m in (None, tmp_path))
-    assert cender.evaluate(before, labels=labels.query("t == 2"))["f1_centres"] < 0.8
+    assert cender.evaluate(before, labels=labels.query("t == 2"))["f1_centres"] < 0.72
     assert cender.evaluate(after, labels=labels.query("t == 2"))["f1_centres"] > 0.95
-    assert (after.regions["x1"] - after.regions["x0"]).median() == pytest.approx(3.7, abs=0.6)
+    assert (after.regions["x1"] - after.regions["x0"]).median() == pytest.approx(3.7, abs=0.15)
+    assert median_error(after, labels.query("t == 2")) < 0.07
 
 
 def test_a_few_clicks_add_missed_nuclei_and_lose_no_others(tmp_path, caplog):
@@ -94,7 +131,7 @@ def test_a_few_clicks_add_missed_nuclei_and_lose_no_others(tmp_path, caplog):
     cender.train(volumes, labels=np.array(clicks), out=tmp_path, voxel_size=VOXEL, detector=brief)
     assert "few of the nuclei are labelled" in caplog.text
     before, after = (cender.detect(volumes, model=m, voxel_size=VOXEL) for m in (None, tmp_path))
-    assert cender.evaluate(before, labels=last)["f1_centres"] < 0.9
+    assert cender.evaluate(before, labels=last)["f1_centres"] < 0.85
     assert cender.evaluate(after, labels=last)["f1_centres"] > 0.95
 
 
@@ -121,14 +158,12 @@ def test_one_labelled_volume_counts_as_much_as_the_shipped_weights(tmp_path, mon
     recording, labels = small_animal()
     one, brief = labels.loc[labels["t"] == 0, list("txyz")], {"training": {"epochs": 1, "steps": 3}}
 
-    def head(folder):
-        return torch.load(folder / "detector.pt")["network.head.matrix"]
-
     def trained(name):
         out = tmp_path / name
-        return head(cender.train(recording, labels=one, out=out, voxel_size=VOXEL, detector=brief))
+        cender.train(recording, labels=one, out=out, voxel_size=VOXEL, detector=brief)
+        return head_weights(out)
 
-    shipped, averaged = head(CHECKPOINTS / "default"), trained("averaged")
+    shipped, averaged = head_weights(CHECKPOINTS / "default"), trained("averaged")
     monkeypatch.setattr(DenseDetector, "average_with_pretrained", lambda self: None)
     plain = trained("plain")
     assert (plain - shipped).abs().max() > 1e-4
@@ -154,15 +189,16 @@ def test_centres_alone_train_the_multifield_detector(recording, simulated, tmp_p
     cender.train(recording, labels=labels, out=tmp_path, detector=narrow, training={"volumes": 5})
     assert "recognizer" not in manifest(tmp_path)
     found = cender.detect(recording, model=tmp_path)
-    assert cender.evaluate(found, labels=labels, model=tmp_path)["f1_centres"] > 0.88
+    assert cender.evaluate(found, labels=labels, model=tmp_path)["f1_centres"] > 0.91
 
 
 def test_a_points_table_trains_a_recognizer_that_gives_back_the_users_ids(simulated, tmp_path):
     labels = pd.read_csv(simulated / "labels.csv").assign(id=lambda rows: 10**12 - 7 * rows["id"])
     cender.train(labels[labels["t"] < 6], out=tmp_path, tracker=TINY_TRAINING["tracker"])
+    assert_loss_fell(tmp_path, "recognizer")  # the ids are right even without learning
     later = labels[labels["t"] >= 6].sample(frac=1, random_state=0)
     tracked = cender.track(later.drop(columns="id"), model=tmp_path).neurons
-    assert (tracked["id"].to_numpy() == later["id"].to_numpy()).mean() > 0.85
+    assert (tracked["id"].to_numpy() == later["id"].to_numpy()).mean() > 0.98
 
 
 @pytest.mark.parametrize("stopped_in", [DenseDetector, MultiFieldDetector, Recognizer])
@@ -192,6 +228,8 @@ def test_a_resumed_training_equals_an_unbroken_one(
     resumed = train("broken")
     assert epochs_run == {2}
     assert manifest(resumed) == manifest(whole)
+    for part in ("detector", "recognizer"):  # the shipped weights may replace both trainings
+        assert logged(resumed, "loss", part) == logged(whole, "loss", part)
     for name in ("detector.pt", "recognizer.pt", "animal.pt"):
         torch.testing.assert_close(
             *(torch.load(f / name, weights_only=True) for f in (whole, resumed)), rtol=0, atol=0
@@ -214,6 +252,9 @@ def test_the_paper_preset_trains_from_boxes_and_its_model_brings_the_preset(
         training={"volumes": 2},
         **narrow,
     )
+    assert logged(model, "loss")[0] > 0
+    assert (torch.load(model / "detector.pt")["network.0.weight"] != 1).all()  # it starts at 1
+    assert_loss_fell(model, "recognizer")
     design = manifest(model)["recognizer"]["design"]
     assert (design["frame"], design["density_from"]) == ("image_axes", "regions")
     cender.run(recording, model=model, out=tmp_path / "r", detector={"threshold": 0.1})
@@ -228,13 +269,13 @@ def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, confi
     labelled = LabelledVolumes(worm.recording, 0, config.head, {0: edited}, 1)
     regions = label_anchors(labelled, 0, multifield.detector)[1].regions
     assert set(regions.neuron) == set(range(len(positions)))
-    assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 4
+    assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 3.3
     assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
     (volume, hull), voxel = labelled.read(0), worm.recording.voxel_size
-    found = shipped_detector(config).nuclei(cutout := cut_out(volume, voxel, hull))
+    found = shipped_detector(config).detect_nuclei(cutout := cut_out(volume, voxel, hull))
     sizes = build_example(0, edited, volume, voxel, cutout, found, "auto").volume.sizes
     assert sizes[5, 1] == 1.5 * (truth.regions.neuron == 5).sum()
-    assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.25)
+    assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.12)
 
 
 def test_validation_takes_whole_volumes_and_never_an_ids_only_one(config):
@@ -244,7 +285,7 @@ def test_validation_takes_whole_volumes_and_never_an_ids_only_one(config):
         assert sorted(split.training + split.validation) == list(range(20))
         assert len(split.validation) == 3
         assert 4 in split.training
-    assert len({tuple(split.validation) for split in splits}) > 10
+    assert len({tuple(split.validation) for split in splits}) > 17
 
 
 def test_one_labelled_volume_is_enough_to_train(simulated, tmp_path):
@@ -275,26 +316,39 @@ def test_labels_that_do_not_fit_the_recording_are_refused(
     assert not (tmp_path / "model").exists()
 
 
-@pytest.fixture
-def in_mixed_precision(monkeypatch, simulated):
-    """Gives a scorer of the first two volumes: most CPUs only emulate bfloat16, and slowly."""
-    options = {"accelerator": "cpu", "precision": "bf16-mixed"}
+def use_precision(monkeypatch, precision):
+    """Keep what follows small: most CPUs only emulate bfloat16, and slowly."""
+    options = {"accelerator": "cpu", "precision": precision}
     monkeypatch.setattr("cender.training.devices.trainer_options", lambda device: options)
-    labels = pd.read_csv(simulated / "regions.csv").query("t < 2")
-    return lambda results: cender.evaluate(results, labels=labels)
 
 
-@pytest.mark.parametrize(
-    "brief", [BRIEF | {"detector": {"training": {"epochs": 1, "steps": 1}}}, BRIEF_MULTIFIELD]
-)
-def test_training_works_in_mixed_precision(
-    recording, simulated, tmp_path, in_mixed_precision, brief
+FROM_RANDOM_WEIGHTS = {
+    "dense": {"channels": 8, "training": {"epochs": 2, "steps": 40, "patches": 1, "rate": 0.02}},
+    "multifield": {"width": 8, "training": {"epochs": 20, "first_period": 1, "batch_size": 32}},
+}
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+@pytest.mark.parametrize("name", FROM_RANDOM_WEIGHTS)
+def test_training_from_random_weights_works_in_either_precision(
+    tmp_path, monkeypatch, name, precision
 ):
-    cender.train(recording, labels=simulated, out=tmp_path, **brief)
-    assert max(manifest(tmp_path)["detector"]["validation"].values()) > 0.3
-    found = cender.detect(recording, model=tmp_path, reading={"volumes": 2})
-    assert in_mixed_precision(found)["f1_2d"] > 0.3
+    use_precision(monkeypatch, precision)
+    recording, labels = small_animal()
+    detector = {"name": name, **FROM_RANDOM_WEIGHTS[name]}
+    seen, unseen = labels.query("t < 4"), labels.query("t >= 4")
+    settings = {"voxel_size": VOXEL, "detector": detector, "tracker": BRIEF["tracker"]}
+    cender.train(recording, labels=seen, out=tmp_path, **settings)
+    assert_loss_fell(tmp_path)
+    assert_loss_fell(tmp_path, "recognizer")
+    found = cender.detect(recording, model=tmp_path, voxel_size=VOXEL)
+    assert cender.evaluate(found, labels=unseen)["f1_centres"] > 0.9
+    if name == "dense":  # the other one's error varies from 0.15 to 0.7 µm with the rounding
+        assert median_error(found, labels.query("t == 5")) < 0.22
 
 
-def test_running_works_in_mixed_precision(recording, in_mixed_precision):
-    assert in_mixed_precision(cender.run(recording, reading={"volumes": 2}))["end_to_end"] > 0.7
+def test_running_works_in_mixed_precision(recording, simulated, monkeypatch):
+    use_precision(monkeypatch, "bf16-mixed")
+    labels = pd.read_csv(simulated / "regions.csv").query("t < 2")
+    results = cender.run(recording, reading={"volumes": 2})
+    assert cender.evaluate(results, labels=labels)["end_to_end"] > 0.96

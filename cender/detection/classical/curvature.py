@@ -7,7 +7,8 @@ from scipy import ndimage
 
 from cender.core.limits import require_few_neurons
 from cender.core.types import Array, Points, VoxelSize
-from cender.detection.classical.derivatives import map_derivatives, smaller_curvature
+from cender.detection.classical import segments
+from cender.detection.classical.filters import map_derivatives, smaller_curvature
 from cender.detection.classical.preparation import (
     PreparedVolume,
     prepare,
@@ -15,22 +16,11 @@ from cender.detection.classical.preparation import (
     to_neurons,
 )
 from cender.detection.classical.refinement import fit_nuclei
-from cender.detection.classical.segments import (
-    SLOW_WATERSHED_VOXELS,
-    ball_voxels,
-    drop_small,
-    find_maxima,
-    label_components,
-    split_at_necks,
-    split_at_peaks,
-    trim_dim_rims,
-    weighted_centres,
-)
 from cender.detection.classical.settings import CurvatureSettings, SplitSettings
 
 
 def find_concave_voxels(image: Array, mask: Array, voxel: VoxelSize, curvature: float) -> Array:
-    """Where in the mask a principal curvature is below -`curvature`."""
+    """Find the voxels of the mask at which a principal curvature is below -`curvature`."""
     concave = np.zeros(mask.shape, bool)
     if mask.any():
         # The logarithm has the same surfaces, and its differences are exact for a Gaussian
@@ -42,18 +32,18 @@ def find_concave_voxels(image: Array, mask: Array, voxel: VoxelSize, curvature: 
 
 def is_clump(segment: Array, concave: Array, voxel: VoxelSize, settings: SplitSettings) -> bool:
     """Whether enough concave voxels reach in from the segment's border."""
-    least = max(ball_voxels(settings.min_concave, voxel, len(segment)), 1)
-    if concave.sum() < least:
+    min_voxels = max(segments.ball_voxels(settings.min_concave, voxel, len(segment)), 1)
+    if concave.sum() < min_voxels:
         return False
-    # Those cut off from the border are noise; those near it mark a neighbour already split off.
+    # Those cut off from the border are noise; those near it show a neighbour already split off.
     border = segment & ~ndimage.binary_erosion(segment, border_value=1)
     connected = ndimage.binary_propagation(concave & border, np.ones((3, 3, 3)), concave)
     deep = ndimage.distance_transform_edt(segment, voxel[::-1]) > settings.border
-    return bool((connected & deep).sum() >= least)
+    return bool((connected & deep).sum() >= min_voxels)
 
 
 def split_clumps(labels: Array, image: Array, voxel: VoxelSize, settings: SplitSettings) -> Array:
-    """The segments with each clump replaced by its convex parts. Numbers may have gaps."""
+    """Replace each clump by its convex parts. The segments' numbers may then have gaps."""
     concave = find_concave_voxels(image, labels > 0, voxel, settings.curvature)
     result, count = labels.copy(), labels.max()
     for label, tight in enumerate(ndimage.find_objects(labels), 1):
@@ -61,7 +51,7 @@ def split_clumps(labels: Array, image: Array, voxel: VoxelSize, settings: SplitS
         segment = labels[box] == label
         if not is_clump(segment, concave[box] & segment, voxel, settings):
             continue
-        parts = split_at_necks(segment & ~concave[box], voxel, settings.seed_spacing)
+        parts = segments.split_at_necks(segment & ~concave[box], voxel, settings.seed_spacing)
         if parts.max() > 1:
             result[box][segment] = np.where(parts, parts + count, 0)[segment]
             count += parts.max()
@@ -69,22 +59,24 @@ def split_clumps(labels: Array, image: Array, voxel: VoxelSize, settings: SplitS
 
 
 def find_segment_centres(prepared: PreparedVolume, settings: CurvatureSettings) -> Array:
-    """(N, 3) x, y, z in the prepared volume, from the paper's steps 2 and 3."""
+    """Segment the prepared volume (the paper's steps 2 and 3), and return the (N, 3) centres."""
     smooth, voxel = prepared.smooth, prepared.voxel
-    if smooth.size > SLOW_WATERSHED_VOXELS:
-        pieces = label_components(prepared.foreground, voxel, settings.min_width)
-        require_few_neurons(find_maxima(smooth, pieces > 0, voxel, settings.peak_spacing).sum())
-    labels = split_at_peaks(smooth, prepared.foreground, voxel, settings.peak_spacing)
-    labels = drop_small(labels, voxel, settings.min_width)
+    if smooth.size > segments.SLOW_WATERSHED_VOXELS:
+        pieces = segments.label_components(prepared.foreground, voxel, settings.min_width)
+        peaks = segments.find_maxima(smooth, pieces > 0, voxel, settings.peak_spacing)
+        require_few_neurons(peaks.sum())
+    labels = segments.split_at_peaks(smooth, prepared.foreground, voxel, settings.peak_spacing)
+    labels = segments.drop_small(labels, voxel, settings.min_width)
     require_few_neurons(labels.max())
-    labels = trim_dim_rims(labels, smooth, settings.segment_level)
+    labels = segments.trim_dim_rims(labels, smooth, settings.segment_level)
     if settings.split.enabled:
         labels = split_clumps(labels, smooth, voxel, settings.split)
-    return weighted_centres(drop_small(labels, voxel, settings.min_width), smooth**2, voxel)
+    labels = segments.drop_small(labels, voxel, settings.min_width)
+    return segments.weighted_centres(labels, smooth**2, voxel)
 
 
 def detect_by_curvature(volume: Array, voxel: VoxelSize, settings: CurvatureSettings) -> Points:
-    """The nuclei in a (Z, Y, X) volume, with their boxes and ellipsoids."""
+    """Find the nuclei in a (Z, Y, X) volume, with their boxes and ellipsoids."""
     prepared = prepare(volume, voxel, settings)
     if prepared is None or not len(centres := find_segment_centres(prepared, settings)):
         return replace(Points.none(), ellipsoids=np.empty((0, 7)))

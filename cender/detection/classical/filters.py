@@ -1,4 +1,7 @@
-"""Filters of (Z, Y, X) images, with their sizes in µm."""
+"""Filters, noise estimates and derivatives of (Z, Y, X) images. Sizes are in µm."""
+
+from collections.abc import Callable
+from itertools import combinations
 
 import cv2
 import numpy as np
@@ -7,19 +10,20 @@ from scipy.stats import median_abs_deviation
 
 from cender.core.types import Array, VoxelSize
 
-MIN_NOISE = 1e-4  # ripples in a noise-free image are no nuclei
-MAX_CORRELATED_NOISE = 2.5  # how far noise at the scale of nuclei may exceed the grain
+MIN_NOISE = 1e-4  # of the image's range, so that ripples in a noise-free image are not nuclei
+MAX_CORRELATED_NOISE = 2.5  # how far noise at the scale of nuclei may exceed pixel noise
 PEAK_TROUGH_RATIO = 1.3  # nuclei make peaks higher than troughs are deep; noise does not
-SAMPLED_VOXELS = 100_000  # voxels
+SAMPLED_VOXELS = 100_000  # enough to find the step between grey values
+VOXELS_PER_BATCH = 250_000  # for derivatives, which take some 400 bytes for each voxel
 
 
 def odd_width(width: float, step: float) -> int:
-    """The odd number of voxels nearest to `width`."""
+    """Return the odd number of voxels nearest to `width`."""
     return 2 * int(width / step / 2 + 1e-6) + 1
 
 
 def blur(image: Array, voxel: VoxelSize, across: float, deep: float = 0) -> Array:
-    """Gaussian smoothing, by its standard deviations."""
+    """Smooth with a Gaussian whose standard deviations are `across` in x and y, and `deep` in z."""
     sigma_x, sigma_y = across / voxel.x, across / voxel.y
     planes = np.stack(
         [
@@ -31,7 +35,7 @@ def blur(image: Array, voxel: VoxelSize, across: float, deep: float = 0) -> Arra
 
 
 def median_filter(image: Array, voxel: VoxelSize, width: float) -> Array:
-    """Each slice's running median, over three pixels at least. A width of 0 is no filter."""
+    """Take each slice's running median, over three pixels at least. A width of 0 does nothing."""
     if not width:
         return image
     size = (1, max(odd_width(width, voxel.y), 3), max(odd_width(width, voxel.x), 3))
@@ -41,7 +45,7 @@ def median_filter(image: Array, voxel: VoxelSize, width: float) -> Array:
 
 
 def opening(image: Array, voxel: VoxelSize, width: float) -> Array:
-    """Each slice without what is narrower than `width`: a rolling ball with a flat top."""
+    """Remove what is narrower than `width` from each slice, like a rolling ball with a flat top."""
     rows, columns = odd_width(width, voxel.y), odd_width(width, voxel.x)
     square = np.ones((rows, columns), np.uint8)
     # Without the margin, the high end of a slope would be cut off as if it were a nucleus.
@@ -51,7 +55,7 @@ def opening(image: Array, voxel: VoxelSize, width: float) -> Array:
 
 
 def bin_image(image: Array, factors: Array) -> Array:
-    """Means of blocks of `factors` (x, y, z) voxels. The last block on an axis may be short."""
+    """Average blocks of `factors` (x, y, z) voxels. The last block on an axis may be short."""
     for axis, factor in enumerate(factors[::-1]):
         if factor > 1:
             starts = np.arange(0, image.shape[axis], factor)
@@ -62,12 +66,12 @@ def bin_image(image: Array, factors: Array) -> Array:
 
 
 def bin_factors(shape: tuple[int, ...], voxel: VoxelSize, across: float, deep: float) -> Array:
-    """How many voxels along x, y and z come nearest to these lengths."""
+    """Return how many voxels along x, y and z come nearest to these lengths."""
     return np.rint(np.divide([across, across, deep], voxel) - 1e-6).clip(1, shape[::-1]).astype(int)
 
 
 def smoothing_gain(voxel: VoxelSize, slices: int, *sigmas: tuple[float, float]) -> float:
-    """The share of independent noise that a blur, or the difference of two, lets through."""
+    """Return the share of independent noise that a blur, or a difference of two, lets through."""
     widest = np.max(sigmas, axis=0)[[1, 0, 0]]
     half = np.ceil(4 * widest / voxel[::-1]).astype(int)
     impulse = np.zeros((min(2 * half[0] + 1, slices), *(2 * half[1:] + 1)), np.float32)
@@ -76,14 +80,14 @@ def smoothing_gain(voxel: VoxelSize, slices: int, *sigmas: tuple[float, float]) 
     return float(np.linalg.norm(first - sum(second)))
 
 
-def _grain(image: Array) -> float:
-    """The deviation of independent pixels, by differences that cancel anything smooth."""
+def _estimate_pixel_noise(image: Array) -> float:
+    """Estimate the noise's standard deviation from differences that cancel anything smooth."""
     differences = np.diff(np.diff(image, 2, axis=1), 2, axis=2) / 6
     return float(np.abs(differences).mean() * (np.pi / 2) ** 0.5)
 
 
 def estimate_noise(image: Array, voxel: VoxelSize, sigma: float) -> float:
-    """The deviation of independent pixels that would be as noisy as the image at scale `sigma`."""
+    """Estimate the standard deviation of white noise that matches the image's at scale `sigma`."""
     band = blur(image, voxel, sigma) - blur(image, voxel, 2 * sigma)
     gain = smoothing_gain(voxel, 1, (sigma, 0), (2 * sigma, 0))
     noise = median_abs_deviation(band[:, ::2, ::2], axis=None, scale="normal") / max(gain, 1e-6)
@@ -92,12 +96,57 @@ def estimate_noise(image: Array, voxel: VoxelSize, sigma: float) -> float:
     if min(image.shape[1:]) > 4:
         trough, peak = np.percentile(band[:, ::2, ::2], [0.1, 99.9])
         if peak > PEAK_TROUGH_RATIO * -trough:
-            noise = min(noise, MAX_CORRELATED_NOISE * _grain(image[:, ::2, ::2]))
-        noise = max(noise, _grain(image))
+            noise = min(noise, MAX_CORRELATED_NOISE * _estimate_pixel_noise(image[:, ::2, ::2]))
+        noise = max(noise, _estimate_pixel_noise(image))
     return max(float(noise), MIN_NOISE)
 
 
 def grey_step(image: Array) -> float:
-    """The least difference between two values; 0 for a mask, which has only two."""
+    """Return the smallest difference between two values, or 0 for a mask, which has only two."""
     values = np.unique(image.ravel()[:: image.size // SAMPLED_VOXELS + 1])
     return float(np.diff(values).min()) if len(values) > 2 else 0
+
+
+def map_derivatives(
+    measure: Callable[[Array, Array], Array], image: Array, voxel: VoxelSize, mask: Array
+) -> Array:
+    """Apply `measure` to the mask's (M, D) gradients and (M, D, D) Hessians, which are per µm."""
+    padded, indices = np.pad(image, 1, mode="edge"), np.flatnonzero(np.pad(mask, 1))
+    parts = np.array_split(indices, len(indices) // VOXELS_PER_BATCH + 1)
+    return np.concatenate([measure(*_differentiate(padded, voxel, part)) for part in parts])
+
+
+def _differentiate(padded: Array, voxel: VoxelSize, indices: Array) -> tuple[Array, Array]:
+    """Return gradients and Hessians at flat indices, along x, y and, with several slices, z."""
+    values, dimensions = padded.ravel(), 2 if len(padded) == 3 else 3
+    strides = [1, padded.shape[2], padded.shape[2] * padded.shape[1]][:dimensions]
+    gradient = np.empty((len(indices), dimensions))
+    hessian = np.empty((len(indices), dimensions, dimensions))
+    for axis, stride in enumerate(strides):
+        before, after = values[indices - stride], values[indices + stride]
+        gradient[:, axis] = (after - before) / 2
+        hessian[:, axis, axis] = (after - values[indices]) + (before - values[indices])
+    for (i, one), (j, other) in combinations(enumerate(strides), 2):
+        along = values[indices + one + other] + values[indices - one - other]
+        against = values[indices + one - other] + values[indices - one + other]
+        hessian[:, i, j] = hessian[:, j, i] = (along - against) / 4
+    steps = np.array(voxel[:dimensions])
+    return gradient / steps, hessian / np.outer(steps, steps)
+
+
+def smaller_curvature(gradient: Array, hessian: Array) -> Array:
+    """Return the iso-intensity surface's smaller principal curvature: 1 / r near a bright point.
+
+    It is 0 where there is no gradient, and so no surface.
+    """
+    slope = np.linalg.norm(gradient, axis=1)
+    slope[slope == 0] = np.inf
+    normal = gradient / slope[:, None]
+    tangent = np.eye(gradient.shape[1]) - normal[:, :, None] * normal[:, None]
+    # The principal curvatures are this matrix's eigenvalues, beside a 0 for the normal.
+    bending = -tangent @ hessian @ tangent / slope[:, None, None]
+    total = np.einsum("mii->m", bending)
+    if gradient.shape[1] == 2:
+        return total
+    squares = np.einsum("mij,mij->m", bending, bending)
+    return (total - np.sqrt(np.maximum(2 * squares - total**2, 0))) / 2

@@ -17,11 +17,11 @@ from cender.core.types import Array, VoxelSize
 
 WINDOW_SIGMAS = 3.3  # half the width of a window, in standard deviations
 MAX_WINDOW_VOXELS = 15_000_000  # about 50 heads' worth, for which a fit needs 2 GB
-MAX_STEP = 0.7  # of any parameter
+MAX_STEP = 0.7  # the most that any parameter changes in one iteration
 TOLERANCE = 0.01  # a fit has converged when no step is larger
-PEAK, MEAN, SHAPE = 0, slice(1, 4), slice(4, 10)
-ROWS, COLUMNS = np.triu_indices(3)
-# An orthonormal basis of the symmetric matrices, and one of the turns.
+PEAK, MEAN, SHAPE = 0, slice(1, 4), slice(4, 10)  # columns of a Gaussian's ten parameters
+ROWS, COLUMNS = np.triu_indices(3)  # the six distinct entries of a covariance
+# An orthonormal basis of the symmetric matrices, and one of the infinitesimal rotations.
 STRETCHES = np.zeros((6, 3, 3))
 STRETCHES[range(6), ROWS, COLUMNS] = STRETCHES[range(6), COLUMNS, ROWS] = np.where(
     ROWS == COLUMNS, 1, 0.5**0.5
@@ -62,9 +62,9 @@ def _map_eigenvalues(matrices: Array, function: Callable[[Array], Array]) -> Arr
 class Windows:
     """The W voxels around each Gaussian, and its light in them."""
 
-    def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, reach: Array):
+    def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, radius: Array):
         steps, size = np.array(voxel), np.array(shape[::-1])
-        width = np.minimum(2 * np.ceil(reach / steps).astype(int) + 1, size)
+        width = np.minimum(2 * np.ceil(radius / steps).astype(int) + 1, size)
         if len(mixture) * width.prod() > MAX_WINDOW_VOXELS:
             raise VolumeError(
                 f"The volume's {len(mixture):,} bright spots are too many or too wide to fit; "
@@ -83,12 +83,12 @@ class Windows:
         profile = np.exp(-np.minimum((self.offsets**2).sum(axis=1) / 2, 20))
         self.light = mixture.peaks[:, None].astype(np.float32) * profile  # (N, W)
 
-    def summed(self, values: Array) -> Array:
-        """The flat image of (N, W) values."""
+    def accumulate(self, values: Array) -> Array:
+        """Add up the windows' (N, W) values in one flat image."""
         return np.bincount(self.voxels.ravel(), values.ravel(), self.size)
 
     def jacobian(self) -> Array:
-        """(N, 10, W) change of the light with each parameter."""
+        """Return the (N, 10, W) derivatives of the light with respect to each parameter."""
         weights = STRETCHES.sum(axis=(1, 2)).astype(np.float32)[:, None] / 2
         stretches = self.offsets[:, ROWS] * self.offsets[:, COLUMNS] * weights
         constant = np.ones_like(self.light)[:, None]
@@ -100,15 +100,15 @@ def window_radius(mixture: Mixture) -> Array:
 
 
 def render(mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize) -> Array:
-    """The mixture as a (Z, Y, X) image."""
+    """Draw the mixture as a (Z, Y, X) image."""
     if not len(mixture):
         return np.zeros(shape, np.float32)
     windows = Windows(mixture, shape, voxel, window_radius(mixture))
-    return windows.summed(windows.light).reshape(shape).astype(np.float32)
+    return windows.accumulate(windows.light).reshape(shape).astype(np.float32)
 
 
 def _rotation_projections(mixture: Mixture, whitening: Array) -> Array:
-    """(N, 10, 10) projections of the steps onto those that leave the sizes as they are."""
+    """Return (N, 10, 10) projections of the steps onto those that leave the sizes unchanged."""
     turned = ROTATIONS @ mixture.covariances[:, None]
     change = whitening[:, None] @ (turned + turned.swapaxes(2, 3)) @ whitening[:, None]
     basis = np.einsum("ntij,sij->nst", change, STRETCHES)
@@ -118,24 +118,24 @@ def _rotation_projections(mixture: Mixture, whitening: Array) -> Array:
 
 
 def _solve(windows: Windows, jacobian: Array, diagonal: Array, descent: Array) -> Array:
-    """The (N, 10) step, by conjugate gradients, so that neighbours allow for each other."""
+    """Solve for the (N, 10) step by conjugate gradients, so that neighbours move together."""
     blocks = jacobian @ jacobian.swapaxes(1, 2) + diagonal[:, None] * np.eye(10)
     inverses = np.linalg.inv(blocks)
 
-    def normal(flat: Array) -> Array:
+    def apply_normal_matrix(flat: Array) -> Array:
         step = flat.reshape(-1, 10)
-        change = windows.summed(step[:, None].astype(np.float32) @ jacobian)
-        seen = change[windows.voxels].astype(np.float32)
-        return (jacobian @ seen[:, :, None])[:, :, 0] + diagonal * step
+        change = windows.accumulate(step[:, None].astype(np.float32) @ jacobian)
+        local = change[windows.voxels].astype(np.float32)
+        return (jacobian @ local[:, :, None])[:, :, 0] + diagonal * step
 
-    def each_alone(flat: Array) -> Array:
+    def precondition(flat: Array) -> Array:
         return inverses @ flat.reshape(-1, 10, 1)
 
-    system, guess = (
+    system, preconditioner = (
         LinearOperator((descent.size,) * 2, product, dtype=float)
-        for product in (normal, each_alone)
+        for product in (apply_normal_matrix, precondition)
     )
-    step = cg(system, descent.ravel(), M=guess, rtol=0.01, maxiter=6)[0].reshape(-1, 10)
+    step = cg(system, descent.ravel(), M=preconditioner, rtol=0.01, maxiter=6)[0].reshape(-1, 10)
     return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / MAX_STEP, 1)
 
 
@@ -163,7 +163,7 @@ def fit_mixture(
     tether: float = 0,
     steadiness: float = 0,
 ) -> Mixture:
-    """The mixture near `start` that best fits a (Z, Y, X) image whose background is 0.
+    """Fit the mixture, from `start`, to a (Z, Y, X) image whose background is 0.
 
     With `keep_sizes`, covariances only turn: their eigenvalues stay. `stiffness` draws them
     towards `usual_shape` (by default, each one's start); at 1 that counts about as much as the
@@ -175,51 +175,59 @@ def fit_mixture(
     scale = start.peaks.max()
     data = image.ravel() / scale
     mixture = Mixture(start.peaks / scale, start.means, start.covariances)
-    usual = start.covariances if usual_shape is None else usual_shape
+    target_shape = start.covariances if usual_shape is None else usual_shape
     clipped = np.flatnonzero(saturated) if saturated is not None else np.empty(0, int)
-    reach = window_radius(start)
-    windows = Windows(mixture, image.shape, voxel, reach)
+    radius = window_radius(start)
+    windows = Windows(mixture, image.shape, voxel, radius)
     # About what the image says of one shape parameter. A dim Gaussian is held as firmly as a
-    # typical one, or it would spread to take up the misfit of bright neighbours.
+    # typical one, or it would spread to take up the residual of bright neighbours.
     energy = (windows.light**2).sum(axis=1)
     energy = np.maximum(energy, max(np.median(energy), 1e-9))
-    firmness = stiffness * energy[:, None] / 8
-    hold = np.full((len(start), 4), tether * energy.min() / 2)
-    hold[:, PEAK] = steadiness * energy
+    shape_weight = stiffness * energy[:, None] / 8
+    start_weight = np.full((len(start), 4), tether * energy.min() / 2)
+    start_weight[:, PEAK] = steadiness * energy
 
-    def misfit(mixture: Mixture, windows: Windows) -> tuple[float, Array, Array, Array]:
-        residual = data - windows.summed(windows.light)
+    def evaluate(mixture: Mixture, windows: Windows) -> tuple[float, Array, Array, Array]:
+        residual = data - windows.accumulate(windows.light)
         residual[clipped] = np.maximum(residual[clipped], 0)
-        to_usual = _map_eigenvalues(windows.whitening @ usual @ windows.whitening, np.log)
-        pull = np.tensordot(to_usual, STRETCHES, ((1, 2), (1, 2)))
-        back = (windows.whitening @ (start.means - mixture.means)[:, :, None])[:, :, 0]
-        back = np.column_stack([np.log(start.peaks / scale / mixture.peaks), back])
-        cost = residual @ residual + (firmness * pull**2).sum() + (hold * back**2).sum()
-        return cost, residual, pull, back
+        log_ratio = _map_eigenvalues(windows.whitening @ target_shape @ windows.whitening, np.log)
+        to_shape = np.tensordot(log_ratio, STRETCHES, ((1, 2), (1, 2)))
+        to_start = (windows.whitening @ (start.means - mixture.means)[:, :, None])[:, :, 0]
+        to_start = np.column_stack([np.log(start.peaks / scale / mixture.peaks), to_start])
+        cost = (
+            residual @ residual
+            + (shape_weight * to_shape**2).sum()
+            + (start_weight * to_start**2).sum()
+        )
+        return cost, residual, to_shape, to_start
 
-    (cost, residual, pull, back), damping = misfit(mixture, windows), 0.03
+    (cost, residual, to_shape, to_start), damping = evaluate(mixture, windows), 0.03
     for _ in range(iterations):
-        jacobian, seen = windows.jacobian(), residual[windows.voxels].astype(np.float32)
+        jacobian, local = windows.jacobian(), residual[windows.voxels].astype(np.float32)
         if len(clipped):
-            jacobian *= seen[:, None] != 0
+            jacobian *= local[:, None] != 0
         if keep_sizes:
             allowed = _rotation_projections(mixture, windows.whitening)
             jacobian = allowed.astype(np.float32) @ jacobian
-            pull = (allowed[:, SHAPE, SHAPE] @ pull[:, :, None])[:, :, 0]
-        descent = (jacobian @ seen[:, :, None])[:, :, 0].astype(float)
-        descent[:, SHAPE] += firmness * pull
-        descent[:, :4] += hold * back
-        own = (windows.light**2).sum(axis=1) + 1e-4 * energy
-        diagonal = np.outer(damping * own, np.ones(10))
-        diagonal[:, SHAPE] += firmness
-        diagonal[:, :4] += hold
+            to_shape = (allowed[:, SHAPE, SHAPE] @ to_shape[:, :, None])[:, :, 0]
+        descent = (jacobian @ local[:, :, None])[:, :, 0].astype(float)
+        descent[:, SHAPE] += shape_weight * to_shape
+        descent[:, :4] += start_weight * to_start
+        damping_scale = (windows.light**2).sum(axis=1) + 1e-4 * energy
+        diagonal = np.outer(damping * damping_scale, np.ones(10))
+        diagonal[:, SHAPE] += shape_weight
+        diagonal[:, :4] += start_weight
         step = _solve(windows, jacobian, diagonal, descent)
 
         trial = _apply_step(mixture, step, keep_sizes)
-        trial_windows = Windows(trial, image.shape, voxel, reach)
-        outcome = misfit(trial, trial_windows)
-        if outcome[0] < cost:
-            mixture, windows, (cost, residual, pull, back) = trial, trial_windows, outcome
+        trial_windows = Windows(trial, image.shape, voxel, radius)
+        trial_terms = evaluate(trial, trial_windows)
+        if trial_terms[0] < cost:
+            mixture, windows, (cost, residual, to_shape, to_start) = (
+                trial,
+                trial_windows,
+                trial_terms,
+            )
             damping = max(damping / 3, 1e-3)
         else:
             damping *= 8

@@ -6,23 +6,14 @@ import numpy as np
 
 from cender.core.limits import MAX_SEARCHED_VOXELS, require_small_area
 from cender.core.types import Array, Points, Regions, VoxelSize
+from cender.detection.classical import filters
 from cender.detection.classical.alignment import align_slices, estimate_slice_shifts
-from cender.detection.classical.filters import (
-    bin_factors,
-    bin_image,
-    blur,
-    estimate_noise,
-    grey_step,
-    median_filter,
-    opening,
-    smoothing_gain,
-)
-from cender.detection.classical.mixture import Mixture
+from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture
 from cender.detection.classical.settings import PreparationSettings
 from cender.geometry.boxes import boxes_around
 
-MIN_GREY_STEPS = 1.5
-MIN_SATURATED = 4  # voxels at the highest value; fewer are chance
+MIN_GREY_STEPS = 1.5  # the foreground is at least this many grey values above the background
+MIN_SATURATED_VOXELS = 4  # fewer than this at the highest value are chance, not clipping
 BOX_HALF_WIDTH = 1.4  # standard deviations; a typical box is then 2.7 µm
 BOX_MIN_FOCUS = 0.2  # a slice shows a nucleus if it has this share of its peak
 
@@ -47,7 +38,7 @@ class PreparedVolume:
 
 
 def _normalise(volume: Array) -> tuple[Array, float]:
-    """The volume from 0 to 1, and its range. Voxels that are not numbers become background."""
+    """Scale the volume from 0 to 1, and return its range too. NaN and inf become background."""
     if not (finite := np.isfinite(volume)).all():
         middle = np.median(volume[finite].astype(float)) if finite.any() else 0
         volume = np.where(finite, volume, np.float64(middle))
@@ -60,20 +51,20 @@ def _normalise(volume: Array) -> tuple[Array, float]:
 
 def _subtract_background(image: Array, voxel: VoxelSize, noise: float, width: float) -> Array:
     smoothing = width / 12
-    background = opening(blur(image, voxel, smoothing), voxel, width)
-    light = image - np.maximum(background, blur(background, voxel, width / 4))
+    background = filters.opening(filters.blur(image, voxel, smoothing), voxel, width)
+    light = image - np.maximum(background, filters.blur(background, voxel, width / 4))
     # An opening follows the troughs of the noise, and so lies a little too low.
-    trough = 3 * noise * smoothing_gain(voxel, 1, (smoothing, 0))
+    trough = 3 * noise * filters.smoothing_gain(voxel, 1, (smoothing, 0))
     return light - np.float32(np.clip(np.median(light[:, ::2, ::2]), 0, trough))
 
 
 def prepare(
     volume: Array, raw_voxel: VoxelSize, settings: PreparationSettings
 ) -> PreparedVolume | None:
-    """None if nothing in the (Z, Y, X) volume stands out from its noise."""
+    """Clean a (Z, Y, X) volume. Returns None if nothing in it stands out from its noise."""
     if not volume.size:
         return None
-    factors = bin_factors(volume.shape, raw_voxel, *settings.finest_voxel)
+    factors = filters.bin_factors(volume.shape, raw_voxel, *settings.finest_voxel)
     in_plane, in_depth = np.array([*factors[:2], 1]), np.array([1, 1, factors[2]])
     thin, voxel = (VoxelSize(*(steps * raw_voxel).tolist()) for steps in (in_plane, factors))
     require_small_area(volume.shape[::-1] // in_plane, thin, MAX_SEARCHED_VOXELS)
@@ -82,28 +73,28 @@ def prepare(
         return None
     clipped = image == 1
     # Where most voxels count no photon, chance clusters are far likelier than a deviation says.
-    least_level = MIN_GREY_STEPS * grey_step(image) / factors.prod() ** 0.5
+    min_level = MIN_GREY_STEPS * filters.grey_step(image) / factors.prod() ** 0.5
 
-    image = bin_image(image, in_plane)
-    raw_noise = estimate_noise(image, thin, settings.smoothing[0])
-    image = median_filter(image, thin, settings.median_width)
+    image = filters.bin_image(image, in_plane)
+    raw_noise = filters.estimate_noise(image, thin, settings.smoothing[0])
+    image = filters.median_filter(image, thin, settings.median_width)
     image = _subtract_background(image, thin, raw_noise, settings.background_width)
-    slice_noise = raw_noise * smoothing_gain(thin, 1, (settings.smoothing[0], 0))
+    slice_noise = raw_noise * filters.smoothing_gain(thin, 1, (settings.smoothing[0], 0))
     shifts = estimate_slice_shifts(image, thin, 3 * slice_noise, settings.alignment)
-    image = bin_image(align_slices(image, thin, shifts), in_depth)
-    smooth = blur(image, voxel, *settings.smoothing)
+    image = filters.bin_image(align_slices(image, thin, shifts), in_depth)
+    smooth = filters.blur(image, voxel, *settings.smoothing)
 
-    gain = smoothing_gain(voxel, len(image), settings.smoothing)
-    level = max(settings.noise_level * raw_noise * gain / factors[2] ** 0.5, least_level)
+    gain = filters.smoothing_gain(voxel, len(image), settings.smoothing)
+    level = max(settings.noise_level * raw_noise * gain / factors[2] ** 0.5, min_level)
     signal = smooth[smooth > level]
     if not len(signal):
         return None
     level = float(max(level, settings.bright_level * np.percentile(signal, 99)))
 
     saturated = np.zeros(image.shape, bool)
-    if clipped.sum() >= MIN_SATURATED:
-        shares = bin_image(clipped.astype(np.float32), in_plane)
-        saturated = bin_image(align_slices(shares, thin, shifts), in_depth) > 0.25
+    if clipped.sum() >= MIN_SATURATED_VOXELS:
+        shares = filters.bin_image(clipped.astype(np.float32), in_plane)
+        saturated = filters.bin_image(align_slices(shares, thin, shifts), in_depth) > 0.25
     offsets = np.pad(shifts, ((0, 0), (0, 1))) + (factors - 1) / 2 * raw_voxel
     return PreparedVolume(
         image, smooth, saturated, voxel, level, unit, offsets, raw_voxel, volume.shape
@@ -111,7 +102,7 @@ def prepare(
 
 
 def to_neurons(nuclei: Mixture, prepared: PreparedVolume) -> Points:
-    """A position is where the nearest raw slice saw the nucleus."""
+    """Convert Gaussians to neurons with boxes, placed where the nearest raw slice saw them."""
     voxel, slices = prepared.raw_voxel, prepared.raw_shape[0]
     last = (np.array(prepared.raw_shape[::-1]) - 1) * voxel
     depths = nuclei.means[:, 2] + prepared.offsets[0, 2]
@@ -136,6 +127,5 @@ def to_neurons(nuclei: Mixture, prepared: PreparedVolume) -> Points:
 
 
 def to_ellipsoids(nuclei: Mixture, prepared: PreparedVolume) -> Array:
-    """(N, 7) as `Points.ellipsoids`."""
-    rows, columns = np.triu_indices(3)
-    return np.column_stack([nuclei.peaks * prepared.unit, nuclei.covariances[:, rows, columns]])
+    """Return each Gaussian's peak and covariance, in the (N, 7) layout of `Points.ellipsoids`."""
+    return np.column_stack([nuclei.peaks * prepared.unit, nuclei.covariances[:, ROWS, COLUMNS]])

@@ -14,12 +14,13 @@ from cender.detection.classical.segments import find_maxima, mask_positions
 from cender.detection.classical.settings import FitSettings
 
 NEIGHBOURHOOD = 4.0  # standard deviations within which removing a Gaussian affects another
-SEARCH_SMOOTHING = 0.5  # µm
-SEARCH_LEVEL = 0.3  # of the least peak: neighbours have taken most of a missed nucleus's light
-SEARCH_CLEARANCE = 1.0  # µm; what is left nearer to a Gaussian is its own misfit
+SEARCH_SMOOTHING = 0.5  # µm; blurs the residual in which missed nuclei are sought
+SEARCH_LEVEL = 0.3  # of the minimum peak: neighbours have taken most of a missed nucleus's light
+SEARCH_CLEARANCE = 1.0  # µm; a residual nearer than this to a Gaussian is that one's fit error
 
 
-def _dimmer_of_close_pairs(mixture: Mixture, settings: FitSettings) -> Array:
+def _find_duplicates(mixture: Mixture, settings: FitSettings) -> Array:
+    """Return a mask of the Gaussians that are too close to a brighter one."""
     across, deep = settings.sigma
     # Nuclei look longer in depth, and are that much harder to tell apart there.
     tree = KDTree(mixture.means * [1, 1, across / deep])
@@ -32,7 +33,7 @@ def _dimmer_of_close_pairs(mixture: Mixture, settings: FitSettings) -> Array:
 
 
 class _NucleusFitter:
-    """One volume's image, and what its nuclei are usually like, as both become better known."""
+    """Fits one volume, and refines its estimates of the haze and the typical nucleus as it goes."""
 
     def __init__(self, prepared: PreparedVolume, settings: FitSettings) -> None:
         factors = bin_factors(prepared.image.shape, prepared.voxel, settings.pixel, 0)
@@ -42,7 +43,7 @@ class _NucleusFitter:
         self._image = bin_image(prepared.image, factors)
         self._saturated = bin_image(prepared.saturated.astype(np.float32), factors) > 0
         across, deep = settings.sigma
-        self._usual_shape = np.diag([across, across, deep]) ** 2
+        self._typical_shape = np.diag([across, across, deep]) ** 2
 
     def _sample(self, image: Array, positions: Array) -> Array:
         indices = (positions / self._voxel).T[::-1]
@@ -50,7 +51,7 @@ class _NucleusFitter:
 
     def _initialise(self, image: Array, centres: Array) -> Mixture:
         peaks = np.maximum(self._sample(image, centres), self._level)
-        return Mixture(peaks, centres, np.tile(self._usual_shape, (len(centres), 1, 1)))
+        return Mixture(peaks, centres, np.tile(self._typical_shape, (len(centres), 1, 1)))
 
     def _fit(self, image: Array, start: Mixture) -> Mixture:
         return fit_mixture(
@@ -59,7 +60,7 @@ class _NucleusFitter:
             start,
             self._settings.iterations,
             stiffness=self._settings.stiffness,
-            usual_shape=self._usual_shape,
+            usual_shape=self._typical_shape,
             saturated=self._saturated,
         )
 
@@ -75,42 +76,42 @@ class _NucleusFitter:
         dropped = mixture.peaks < np.maximum(self._level, self._settings.min_share * light)
         indices = mixture.means / self._voxel
         dropped |= ((indices < -2) | (indices > np.add(self._image.shape[::-1], 1))).any(axis=1)
-        dropped[~dropped] = _dimmer_of_close_pairs(mixture[~dropped], self._settings)
+        dropped[~dropped] = _find_duplicates(mixture[~dropped], self._settings)
         return dropped
 
     def fit_centres(self, centres: Array) -> Mixture:
-        """Fitted from these centres. It sets the usual shape and the least peak."""
+        """Fit Gaussians from these centres, and set the typical shape and the minimum peak."""
         mixture = self._fit(self._image, self._initialise(self._image, centres))
-        usual_peak = float(np.median(mixture.peaks))
-        self._level = max(self._level, self._settings.min_brightness * usual_peak)
-        self._usual_shape = np.median(mixture.covariances[mixture.peaks >= usual_peak], axis=0)
+        typical_peak = float(np.median(mixture.peaks))
+        self._level = max(self._level, self._settings.min_brightness * typical_peak)
+        self._typical_shape = np.median(mixture.covariances[mixture.peaks >= typical_peak], axis=0)
         return mixture
 
     def add_missed(self, mixture: Mixture) -> Mixture:
-        """Refitted, with a new Gaussian on each peak of the light that the mixture leaves."""
+        """Add a Gaussian on each peak of the residual, and fit again."""
         mixture = mixture[~self._is_spurious(mixture)]
         if self._settings.haze_sigma:
             haze = blur(self._residual(mixture), self._voxel, self._settings.haze_sigma)
             self._image = self._image - haze
-        left = blur(self._residual(mixture), self._voxel, SEARCH_SMOOTHING, SEARCH_SMOOTHING)
-        high = (left > SEARCH_LEVEL * self._level) & ~self._saturated
+        residual = blur(self._residual(mixture), self._voxel, SEARCH_SMOOTHING, SEARCH_SMOOTHING)
+        high = (residual > SEARCH_LEVEL * self._level) & ~self._saturated
         spacing = self._settings.min_distance
-        centres = mask_positions(find_maxima(left, high, self._voxel, spacing), self._voxel)
+        centres = mask_positions(find_maxima(residual, high, self._voxel, spacing), self._voxel)
         apart = KDTree(mixture.means).query(centres)[0] > SEARCH_CLEARANCE
-        return self._fit(self._image, mixture + self._initialise(left, centres[apart]))
+        return self._fit(self._image, mixture + self._initialise(residual, centres[apart]))
 
     def prune(self, mixture: Mixture) -> Mixture:
-        """Removes spurious Gaussians and refits their neighbours, until none is left."""
-        sigmas = np.sqrt(np.diag(self._usual_shape))
+        """Remove spurious Gaussians and refit their neighbours, until none is spurious."""
+        sigmas = np.sqrt(np.diag(self._typical_shape))
         while (dropped := self._is_spurious(mixture)).any():
-            gone, mixture = KDTree(mixture.means[dropped] / sigmas), mixture[~dropped]
-            near = gone.query(mixture.means / sigmas)[0] < NEIGHBOURHOOD
+            removed, mixture = KDTree(mixture.means[dropped] / sigmas), mixture[~dropped]
+            near = removed.query(mixture.means / sigmas)[0] < NEIGHBOURHOOD
             mixture = mixture[~near] + self._fit(self._subtract(mixture[~near]), mixture[near])
         return mixture
 
 
 def fit_nuclei(prepared: PreparedVolume, centres: Array, settings: FitSettings) -> Mixture:
-    """The nuclei of the prepared volume, starting from one or more (N, 3) centres."""
+    """Fit the nuclei of the prepared volume, starting from one or more (N, 3) centres."""
     fit = _NucleusFitter(prepared, settings)
     mixture = fit.fit_centres(centres - fit.origin)
     for _ in range(settings.searches):
@@ -119,6 +120,6 @@ def fit_nuclei(prepared: PreparedVolume, centres: Array, settings: FitSettings) 
     # Granules stay in the fit to the end, so that their light is not given to a nucleus.
     widths = np.linalg.det(mixture.covariances[:, :2, :2]) ** 0.25
     if len(mixture):
-        usual_width = min(np.median(widths), settings.sigma[0])
-        mixture = mixture[widths >= settings.min_size * usual_width]
+        typical_width = min(np.median(widths), settings.sigma[0])
+        mixture = mixture[widths >= settings.min_size * typical_width]
     return replace(mixture, means=mixture.means + fit.origin)

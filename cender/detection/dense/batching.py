@@ -37,20 +37,17 @@ PADDED_MULTIPLE = 16 * SIDE_MULTIPLE  # pixels; a head is one to two of these ea
 
 
 def _padded_shape(cutout: Cutout) -> tuple[int, ...]:
-    """Stacks, slices, and rows and columns of cells."""
+    """Return the numbers of stacks, slices, and rows and columns of cells after padding."""
     stacks, slices, *sides = cutout.stacks.shape
-    return (
-        stacks,
-        slices,
-        *(-(-side // PADDED_MULTIPLE) * PADDED_MULTIPLE // CELL for side in sides),
-    )
+    rows, columns = (-(-side // PADDED_MULTIPLE) * PADDED_MULTIPLE // CELL for side in sides)
+    return stacks, slices, rows, columns
 
 
 @torch.no_grad()
 def forward_batch(
     network: DenseNetwork, precision: str, cutouts: Sequence[Cutout], slots: int
 ) -> list[Cells]:
-    """The cells of at most `slots` cutouts of one padded shape, each as if it were alone."""
+    """Run up to `slots` cutouts of one padded shape. Each gets the cells that it would alone."""
     device = network.head.matrix.device
     stacks, slices, rows, columns = _padded_shape(cutouts[0])
     with computing_in(precision, device) as dtype:
@@ -67,7 +64,7 @@ def forward_batch(
         ]
         for window, (views, _) in zip(windows, inputs, strict=True):
             padded[window], outside[window] = views, False
-        output, features = network.maps(padded, slices, outside)
+        output, features = network.forward_maps(padded, slices, outside)
     return [
         decode_cells(output[window], features[window], pixels)
         for window, (_, pixels) in zip(windows, inputs, strict=True)
@@ -124,13 +121,13 @@ class BatchedDetection:
         def run_pass(indices: list[int], slots: slice) -> None:
             chosen = [cutouts[index] for index in indices[slots]]
             cells = forward_batch(self.network, self.precision, chosen, slots.stop - slots.start)
-            for index, cutout, its_cells in zip(indices[slots], chosen, cells, strict=True):
-                votes[index] = cast_votes(self.network, cutout, its_cells)
+            for index, cutout, cutout_cells in zip(indices[slots], chosen, cells, strict=True):
+                votes[index] = cast_votes(self.network, cutout, cutout_cells)
 
         device = self.network.head.matrix.device
+        batcher = shared_batcher(device, "volume", self.batch_size)
         with inference(device):
             for indices in by_shape.values():
-                batcher = shared_batcher(device, "volume", self.batch_size)
                 batcher.map(len(indices), partial(run_pass, indices))
         return [votes[index] for index in range(len(cutouts))]
 

@@ -1,4 +1,4 @@
-"""Random pieces of labelled volumes, and what the network should say of them."""
+"""Random patches of labelled volumes, and the network's targets for them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from cender.detection.dense.votes import typical_nucleus
 
 PATCH_SIDE = 72  # pixels
 PATCH_DEPTHS = (1, 2, 4, 8, 12)  # slices; few, so that patches can be stacked
-CORNERS = np.array(list(product((0, 1), repeat=3)))
+CORNERS = np.array(list(product((0, 1), repeat=3)))  # offsets to the eight cells around a point
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,19 @@ class TrainingVolume:
 class Patch:
     image: Array  # (Z, Y, X)
     z_step: float
-    places: Array  # (N, 3) column, row and slice of the nuclei in it
-    sizes: Array
-    typical: Array  # of the whole animal
+    centres: Array  # (N, 3) column, row and slice of the nuclei in it
+    sizes: Array  # (N, 2) width and depth, µm
+    typical: Array  # the whole animal's `typical_nucleus`
     background_weight: float = 1.0
 
 
-def within_image(places: Array, image: Array) -> Array:
+def within_image(centres: Array, image: Array) -> Array:
     """Whether each column, row and slice lies in a voxel of the (Z, Y, X) image."""
-    return ((places >= -0.5) & (places < np.array(image.shape[::-1]) - 0.5)).all(axis=1)
+    return ((centres >= -0.5) & (centres < np.array(image.shape[::-1]) - 0.5)).all(axis=1)
 
 
 def _random_transform(rng: np.random.Generator) -> Array:
-    """A flip, stretch and turn. Half are quarter turns alone, which leave the noise as it is."""
+    """Draw a flip, stretch and rotation. Half are quarter turns, which do not blur the noise."""
     exact = rng.random() < 0.5
     angle = rng.integers(4) * np.pi / 2 if exact else rng.uniform(0, 2 * np.pi)
     stretch = np.ones(2) if exact else np.exp(rng.uniform(-0.1, 0.15, 2))
@@ -56,79 +56,71 @@ def _random_transform(rng: np.random.Generator) -> Array:
 
 
 def _random_camera_faults(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """A bright stripe at any angle, and noise that is stronger on it."""
+    """Draw a bright stripe at any angle, and noise that is stronger on it."""
     rows, columns = np.indices(shape[1:]) - PATCH_SIDE / 2
-    angle, place, width = rng.uniform([0, -PATCH_SIDE / 3, 2], [np.pi, PATCH_SIDE / 3, 8])
-    stripe = np.exp(-(((columns * np.cos(angle) + rows * np.sin(angle) - place) / width) ** 2) / 2)
-    grain = cv2.GaussianBlur(
-        rng.normal(size=(len(rows) * shape[0], PATCH_SIDE)), (3, 3), rng.uniform(0.3, 0.9)
-    )
-    noise = rng.uniform(0, 0.09) * (1 + 0.6 * stripe) * (grain / grain.std()).reshape(shape)
+    angle, offset, width = rng.uniform([0, -PATCH_SIDE / 3, 2], [np.pi, PATCH_SIDE / 3, 8])
+    distance = columns * np.cos(angle) + rows * np.sin(angle) - offset
+    stripe = np.exp(-((distance / width) ** 2) / 2)
+    white = rng.normal(size=(len(rows) * shape[0], PATCH_SIDE))
+    speckle = cv2.GaussianBlur(white, (3, 3), rng.uniform(0.3, 0.9))
+    noise = rng.uniform(0, 0.09) * (1 + 0.6 * stripe) * (speckle / speckle.std()).reshape(shape)
     return (rng.uniform(0, 0.6) * stripe + noise).astype(np.float32)
 
 
 def random_patch(example: TrainingVolume, rng: np.random.Generator) -> Patch:
-    image, places = example.cutout.image, example.cutout.in_image(example.positions)
+    image, centres = example.cutout.image, example.cutout.in_image(example.positions)
     depths = [depth for depth in PATCH_DEPTHS if depth <= len(image)]
     if example.cutout.slices_apart:
         depths = [1]
     depth = depths[-1] if rng.random() < 0.93 else int(rng.choice(depths[1:] or depths))
-    if len(places) and rng.random() < 0.55:
-        middle = places[rng.integers(len(places))]
+    if len(centres) and rng.random() < 0.55:
+        middle = centres[rng.integers(len(centres))]
     else:  # somewhere bright, which is where the clutter is
-        tried = rng.uniform(0, image.shape[::-1], (rng.choice([1, 20, 100]), 3))
-        middle = tried[example.cutout.at(tried).argmax()]
+        candidates = rng.uniform(0, image.shape[::-1], (rng.choice([1, 20, 100]), 3))
+        middle = candidates[example.cutout.at(candidates).argmax()]
     middle = middle + rng.uniform(-1, 1, 3) * [24, 24, 4]
     size = np.array(image.shape[:0:-1])
     inset = np.minimum(size / 2, PATCH_SIDE / 3)
     centre = np.rint(middle[:2].clip(inset, size - inset))
     first = int(np.clip(round(middle[2] - depth / 2), 0, len(image) - depth))
 
-    turn = _random_transform(rng)
-    zoom = abs(np.linalg.det(turn)) ** 0.5
-    affine = np.column_stack([turn, PATCH_SIDE // 2 - turn @ centre])
+    transform = _random_transform(rng)
+    zoom = abs(np.linalg.det(transform)) ** 0.5
+    affine = np.column_stack([transform, PATCH_SIDE // 2 - transform @ centre])
     planes = image[first : first + depth].astype(np.float32)
     patch = np.stack([cv2.warpAffine(plane, affine, (PATCH_SIDE, PATCH_SIDE)) for plane in planes])
-    places = np.column_stack([places[:, :2] @ turn.T + affine[:, 2], places[:, 2] - first])
+    centres = np.column_stack([centres[:, :2] @ transform.T + affine[:, 2], centres[:, 2] - first])
     if rng.random() < 0.5:
-        patch, places[:, 2] = patch[::-1], depth - 1 - places[:, 2]
-    inside = within_image(places, patch)
+        patch, centres[:, 2] = patch[::-1], depth - 1 - centres[:, 2]
+    inside = within_image(centres, patch)
     if rng.random() < (0.08 if depth > 1 else 0.25):
         patch = patch + _random_camera_faults(patch.shape, rng)
     gain = np.float32(np.exp(rng.normal(0, 0.2)))
-    sizes = example.sizes[inside] * [zoom, 1]
-    # In use, what is typical is only estimated.
-    typical = (
-        example.typical * [zoom, 1, gain, 1] * np.exp(rng.normal(0, [0.025, 0.05, 0.2, 0.015]))
-    )
-    return Patch(
-        patch * gain,
-        example.cutout.z_step,
-        places[inside],
-        sizes,
-        typical,
-        example.background_weight,
-    )
+    sizes, z_step = example.sizes[inside] * [zoom, 1], example.cutout.z_step
+    # In detection, the typical nucleus is only an estimate.
+    error = np.exp(rng.normal(0, [0.025, 0.05, 0.2, 0.015]))
+    typical = example.typical * [zoom, 1, gain, 1] * error
+    return Patch(patch * gain, z_step, centres[inside], sizes, typical, example.background_weight)
 
 
 def vote_targets(patches: Sequence[Patch]) -> tuple[Array, Array, Array]:
-    """Each nucleus shares one vote among the eight cells around it, the nearest getting most.
+    """Share each nucleus's one vote among the eight cells around it, the nearest getting most.
 
-    For each share: its cell's flat index in the stacked patches, its weight, and the offset in µm
-    and log sizes that the cell should give.
+    Returns, for each share, its cell's flat index in the stacked patches, its weight, and the
+    offset in µm and log sizes that the cell should give.
     """
-    owner = np.repeat(np.arange(len(patches)), [len(patch.places) for patch in patches])
+    owner = np.repeat(np.arange(len(patches)), [len(patch.centres) for patch in patches])
     cell = np.array([CELL, CELL, 1])
     grid = patches[0].image.shape[::-1] // cell
-    places = (np.vstack([patch.places for patch in patches]) - (cell - 1) / 2) / cell
-    within = places.clip(0, grid - 1)[:, None]
-    cells = np.floor(within).astype(int) + CORNERS
-    weights = (1 - np.abs(within - cells)).prod(axis=2)
+    centres = (np.vstack([patch.centres for patch in patches]) - (cell - 1) / 2) / cell
+    clipped = centres.clip(0, grid - 1)[:, None]
+    cells = np.floor(clipped).astype(int) + CORNERS
+    weights = (1 - np.abs(clipped - cells)).prod(axis=2)
     nucleus, corner = np.nonzero(weights > 1e-3)
     cells, owner = cells[nucleus, corner], owner[nucleus]
     steps = np.array([[CELL * PIXEL, CELL * PIXEL, patch.z_step] for patch in patches])
-    offsets = (places[nucleus] - cells) * steps[owner]
+    offsets = (centres[nucleus] - cells) * steps[owner]
     sizes = np.vstack([patch.sizes for patch in patches])[nucleus]
     index = np.ravel_multi_index((owner, *cells.T[::-1]), (len(patches), *grid[::-1]))
-    wanted = np.hstack([offsets, np.log(sizes / UNIT_SIZE)])
-    return index, weights[nucleus, corner].astype(np.float32), wanted.astype(np.float32)
+    targets = np.hstack([offsets, np.log(sizes / UNIT_SIZE)])
+    return index, weights[nucleus, corner].astype(np.float32), targets.astype(np.float32)

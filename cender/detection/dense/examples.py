@@ -17,9 +17,9 @@ from cender.detection.extents import measure_sizes
 from cender.detection.labelled import drawn_regions, require_labels_on_nuclei
 from cender.traces.intensities import is_on_peak
 
-MIN_LABELS_ON_NUCLEI = 0.7
-# Labels for each nucleus that the shipped weights find: fewer than the first are partial labels.
-MIN_LABELLED, FULLY_LABELLED = 0.4, 0.8
+MIN_LABELS_ON_NUCLEI = 0.7  # with a smaller fraction, the labels do not fit the recording
+MIN_LABELLED = 0.4  # a volume with a smaller `labelled_fraction` counts as partly labelled
+FULLY_LABELLED = 0.8  # a smaller fraction than this brings a warning
 PARTLY_LABELLED_WEIGHT = 0.15  # of the background, which may hold unlabelled nuclei
 HIDDEN_DISTANCE = 5.0  # µm from a missed nucleus to one that hides it
 
@@ -35,9 +35,9 @@ class LabelledExample(NamedTuple):
 def build_example(
     t: int, labels: Points, volume: Array, voxel: VoxelSize, cutout: Cutout, found: Votes, mode: str
 ) -> LabelledExample:
-    """The nuclei that the shipped weights `found` supply any sizes or nuclei that labels lack.
+    """Build one volume's example. `mode` is the setting `detector.training.labels`.
 
-    `mode` is `detector.training.labels`.
+    Any sizes or nuclei that the labels lack are taken from what the shipped weights `found`.
     """
     sizes = np.tile(UNIT_SIZE, (len(labels), 1))
     if len(found.weights):
@@ -46,8 +46,8 @@ def build_example(
     drawn = drawn_regions(labels, t, voxel.z)
     boxed, renumbered = np.unique(drawn.neuron, return_inverse=True)
     drawn_sizes = measure_sizes(replace(drawn, neuron=renumbered), len(boxed), voxel.z)
-    known = 2 if len(volume) > 1 else 1  # a single plane shows no depth
-    sizes[boxed, :known] = drawn_sizes[:, :known]
+    columns = 2 if len(volume) > 1 else 1  # a single plane shows no depth
+    sizes[boxed, :columns] = drawn_sizes[:, :columns]
     # A click on the first or last slice may be a little beyond it.
     positions = labels.positions.copy()
     positions[:, 2] = positions[:, 2].clip(0, (len(volume) - 1) * voxel.z)

@@ -11,11 +11,11 @@ from cender.detection.dense.data import Patch, vote_targets
 from cender.detection.dense.network import Cells, DenseNetwork, as_tensor
 from cender.training.devices import to_device
 
-OBJECTNESS_WEIGHT = 0.7
+OBJECTNESS_WEIGHT = 0.7  # the regression of offsets and sizes has a weight of 1
 
 
 def vote_loss(network: DenseNetwork, cells: Cells, patches: Sequence[Patch]) -> Tensor:
-    """The loss of the network's `cells` for patches of one depth, summed over them."""
+    """Return the loss of the network's `cells`, summed over patches of one depth."""
     device = cells.log_odds.device
     rows, shares, targets = (to_device(torch.from_numpy(a), device) for a in vote_targets(patches))
     present = torch.zeros_like(cells.log_odds).index_add_(0, rows, shares).clamp_(max=1)

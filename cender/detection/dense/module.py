@@ -20,19 +20,9 @@ from cender.detection.dense.cutout import Cutout, cut_out
 from cender.detection.dense.data import TrainingVolume, random_patch
 from cender.detection.dense.examples import build_example, split_examples
 from cender.detection.dense.losses import vote_loss
-from cender.detection.dense.network import (
-    Cells,
-    DenseNetwork,
-    as_tensor,
-    computing_in,
-)
+from cender.detection.dense.network import Cells, DenseNetwork, as_tensor, computing_in
 from cender.detection.dense.settings import DenseSettings
-from cender.detection.dense.votes import (
-    Votes,
-    cast_votes,
-    find_nuclei,
-    votes_to_neurons,
-)
+from cender.detection.dense.votes import Votes, cast_votes, find_nuclei, votes_to_neurons
 from cender.detection.labelled import LabelledVolumes
 from cender.detection.merging import MergeSettings
 from cender.evaluation.scores import score_centres
@@ -41,10 +31,9 @@ from cender.training.devices import choose_dtype
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import BestEpochModule
 
-# A little under a half, since some of a nucleus's votes stray.
-DEFAULT_THRESHOLD = 0.4
+DEFAULT_THRESHOLD = 0.4  # a little under a half, since some of a nucleus's votes stray
 NUCLEI_PER_PATCH = 40  # roughly; brings the loss to about 1
-MIN_STEPS_FROM_SCRATCH = 2000
+MIN_STEPS_FROM_SCRATCH = 2000  # a shorter training from random weights brings a warning
 
 log = logging.getLogger(__name__)
 
@@ -58,9 +47,7 @@ class DenseDetector(BestEpochModule, Detector):
         self.settings = settings
         self.network = DenseNetwork(settings.channels)
         self.examples: list[Sequence[TrainingVolume]] = []  # each step draws from each list
-        self.pretrained: dict[
-            str, Tensor
-        ] = {}  # the weights before training, if they were trained ones
+        self.pretrained: dict[str, Tensor] = {}  # the starting weights, unless they were random
 
     @property
     def threshold(self) -> float:
@@ -76,7 +63,7 @@ class DenseDetector(BestEpochModule, Detector):
         cells = self(cutout.stacks, [cutout.z_step] * len(cutout.stacks))
         return cast_votes(self.network, cutout, cells)
 
-    def nuclei(self, cutout: Cutout) -> Votes:
+    def detect_nuclei(self, cutout: Cutout) -> Votes:
         return find_nuclei(self._vote(cutout), self.threshold)
 
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
@@ -127,7 +114,7 @@ class DenseDetector(BestEpochModule, Detector):
         voxel, examples = labelled.recording.voxel_size, []
         for t, labels in progress(labelled.labels.items(), "Cutting out the animal"):
             volume, hull = labelled.read(t)
-            found = pretrained.nuclei(cutout := cut_out(volume, voxel, hull))
+            found = pretrained.detect_nuclei(cutout := cut_out(volume, voxel, hull))
             examples.append(build_example(t, labels, volume, voxel, cutout, found, schedule.labels))
         training, validation = split_examples(examples, labelled.training_count, schedule.labels)
         if schedule.pretrained and pretrained.settings.channels == settings.channels:
@@ -158,11 +145,9 @@ class DenseDetector(BestEpochModule, Detector):
         return loss
 
     def f1(self, examples: Sequence[TrainingVolume]) -> float:
-        pairs = [
-            (Points.unidentified(self.nuclei(e.cutout).positions), Points.unidentified(e.positions))
-            for e in examples
-        ]
-        return score_centres(pairs, 3)["f1_centres"]
+        found = [Points.unidentified(self.detect_nuclei(e.cutout).positions) for e in examples]
+        true = [Points.unidentified(example.positions) for example in examples]
+        return score_centres(list(zip(found, true, strict=True)), 3)["f1_centres"]
 
     def validation_step(self, examples: Sequence[TrainingVolume]) -> None:
         trained = deepcopy(self.state_dict())
@@ -190,9 +175,9 @@ class DenseDetector(BestEpochModule, Detector):
             adjust_lr_fn="match_rms_adamw",
         )
         steps = training.epochs * training.steps
-        rising = min(steps / 10, 100)
+        warmup = min(steps / 10, 100)
         schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min((step + 1) / rising, 1, (1 - step / steps) / 0.8)
+            optimizer, lambda step: min((step + 1) / warmup, 1, (1 - step / steps) / 0.8)
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
@@ -204,15 +189,15 @@ def train_dense(
     context: TrainingContext,
     start: DenseDetector | None = None,
 ) -> DenseDetector:
-    """From the weights of `start`, which stand if no epoch beats them on the validation volumes."""
+    """Train from `start`, whose weights are kept if every epoch scores lower in validation."""
     torch.manual_seed(context.seed)
     detector, schedule = DenseDetector(settings), settings.training
     if start:
         detector.pretrained = start.state_dict()
         detector.load_state_dict(detector.pretrained)
-    if start and validation:
-        f1 = detector.f1(validation)
-        detector.keep_if_best(f1, {"f1_centres": f1})
+        if validation:
+            f1 = detector.f1(validation)
+            detector.keep_if_best(f1, {"f1_centres": f1})
     volumes = [example for example in training if not example.cutout.slices_apart]
     planes = [example for example in training if example.cutout.slices_apart]
     detector.examples = [examples for examples in (volumes, planes) if examples]

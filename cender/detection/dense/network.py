@@ -17,9 +17,7 @@ from cender.training.devices import choose_dtype, to_device
 
 CELL = 3  # pixels along a cell's side; a cell is one slice deep
 UNIT_SIZE = (2.8, 5.0)  # µm; the width and depth that have a log size of 0
-MIN_BRIGHTNESS = (
-    0.04  # of the volume's bright level; keeps noise from being scaled up without bound
-)
+MIN_BRIGHTNESS = 0.04  # of a bright nucleus; keeps noise from being scaled up without bound
 EMPTY_LOG_ODDS = -6.0  # nearly every cell is empty
 VOTING_LOG_ODDS = -4.6  # below this a cell's vote is too small to count
 
@@ -43,7 +41,7 @@ class _Convolution(nn.Module):
         return functional.conv2d(maps, weights, matrix[:, -1].contiguous(), self.stride, padding)
 
 
-class _Dense(_Convolution):
+class _Linear(_Convolution):
     def __init__(self, inputs: int, outputs: int, gain: float = 1.4) -> None:
         super().__init__(inputs, outputs, (1, 1), gain=gain)
 
@@ -53,11 +51,10 @@ class _Dense(_Convolution):
 
 
 def _as_stacks(maps: Tensor, slices: int) -> Tensor:
-    """(N × Z, C, Y, X) maps as (N, C, Z, Y × X). With channels last in memory, nothing moves."""
+    """View (N × Z, C, Y, X) maps as (N, C, Z, Y × X). With channels last, nothing is copied."""
     _, channels, rows, columns = maps.shape
-    return (
-        maps.permute(0, 2, 3, 1).reshape(-1, slices, rows * columns, channels).permute(0, 3, 1, 2)
-    )
+    stacks = maps.permute(0, 2, 3, 1).reshape(-1, slices, rows * columns, channels)
+    return stacks.permute(0, 3, 1, 2)
 
 
 class _Blocks(nn.Module):
@@ -85,7 +82,7 @@ class _Blocks(nn.Module):
 
 
 def build_views(images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The network's input, and each cell's plain pixels.
+    """Return the network's input, and each cell's raw pixels.
 
     The input is those pixels, relative to the light nearby and compressed, and the slices' step.
     """
@@ -109,7 +106,7 @@ def _log_brightness(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Cells:
-    """The network's answers, with a row for each cell of (N, Z, Y / CELL, X / CELL)."""
+    """The network's predictions, with a row for each cell of (N, Z, Y / CELL, X / CELL)."""
 
     log_odds: Tensor
     offsets: Tensor  # x, y, z from the cell's middle to the nucleus's centre, µm
@@ -121,10 +118,10 @@ class Cells:
         return (self.log_odds > VOTING_LOG_ODDS).nonzero()[:, 0]
 
     def evidence(self, rows: Tensor, typical: Tensor) -> Tensor:
-        """The judge's input, given a row of `typical_nucleus` for each cell, or one for all."""
+        """Return the input of `judge`, given a `typical_nucleus` for each row, or one for all."""
         log_sizes = (typical[:, :2] / typical.new_tensor(UNIT_SIZE)).log().expand(len(rows), 2)
         level, spread = _log_brightness(typical[:, 2:3]), typical[:, 3:].log()
-        known = [
+        inputs = [
             self.features[rows].float(),
             # The factors bring each to a range of a few units.
             15 * (self.log_sizes[rows].detach() - log_sizes),
@@ -132,7 +129,7 @@ class Cells:
             4 * log_sizes,
             torch.cat([level / 2, 25 * spread - 3], dim=1).expand(len(rows), 2),
         ]
-        return torch.cat(known, dim=1)
+        return torch.cat(inputs, dim=1)
 
 
 def decode_cells(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
@@ -156,20 +153,20 @@ class DenseNetwork(nn.Module):
         self.from_middle = _Convolution(channels, channels, (1, 1), gain=0.5)
         self.head = _Convolution(channels, 6, (1, 1), gain=0.05)
         self.judge = nn.Sequential(
-            _Dense(channels + 7, 2 * channels), nn.ReLU(), _Dense(2 * channels, 1, gain=0.05)
+            _Linear(channels + 7, 2 * channels), nn.ReLU(), _Linear(2 * channels, 1, gain=0.05)
         )
 
     def forward(self, images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Cells:
-        """For (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
+        """Predict the cells of (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
         views, pixels = build_views(images, z_steps, dtype)
-        return decode_cells(*self.maps(views, images.shape[1]), pixels)
+        return decode_cells(*self.forward_maps(views, images.shape[1]), pixels)
 
-    def maps(
+    def forward_maps(
         self, views: Tensor, slices: int, outside: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Output and features. Padding is 0 in `views`, and true in the mask `outside`.
+        """Return the output and feature maps. Padding is 0 in `views`, and true in `outside`.
 
-        It is made 0 again wherever a convolution would see it, as that sees 0 beyond an edge.
+        Padding is zeroed again before each convolution, so that it acts like the image's edge.
         """
         fine = self.fine_in(self.stem(views).relu_(), slices, outside)
         middle = self.middle_in(self.to_middle(fine), slices, outside)
@@ -181,7 +178,7 @@ class DenseNetwork(nn.Module):
         return self.head(fine), fine
 
     def rescore(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
-        """The log odds of some cells, given the animal's typical nucleus.
+        """Return the log odds of some cells, corrected by `judge` for the typical nucleus.
 
         A large gut granule looks like a small nucleus of another animal. Only beside this animal's
         nuclei, which may be far away, is it too small.

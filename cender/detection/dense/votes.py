@@ -27,27 +27,27 @@ class Votes:
 
 
 def _find_leaders(votes: Votes) -> Array:
-    """For each vote, the best supported vote that claims it: greedy, but many at a time."""
+    """Assign each vote to the best supported vote nearby: greedily, but many at a time."""
     count = len(votes.weights)
     first, second = KDTree(votes.positions).query_pairs(VOTE_RADIUS, output_type="ndarray").T
-    own = np.arange(count)
-    first, second = np.r_[first, second, own], np.r_[second, first, own]
+    itself = np.arange(count)
+    first, second = np.r_[first, second, itself], np.r_[second, first, itself]
     squares = ((votes.positions[first] - votes.positions[second]) ** 2).sum(axis=1)
-    backing = votes.weights[second] * np.exp(-2 * squares / VOTE_RADIUS**2)
+    support = votes.weights[second] * np.exp(-2 * squares / VOTE_RADIUS**2)
     leader = np.full(count, -1)
     while len(first):
-        rank = np.bincount(first, backing, count).argsort(kind="stable").argsort()
+        rank = np.bincount(first, support, count).argsort(kind="stable").argsort()
         beaten = np.bincount(first, rank[second] > rank[first], count) > 0
         claims = np.flatnonzero(~beaten[first])
         claims = claims[np.argsort(-squares[claims], kind="stable")]
         leader[second[claims]] = first[claims]  # the nearest is written last
         free = (leader[first] < 0) & (leader[second] < 0)
-        first, second, squares, backing = first[free], second[free], squares[free], backing[free]
+        first, second, squares, support = first[free], second[free], squares[free], support[free]
     return leader
 
 
 def cluster_votes(votes: Votes) -> Votes:
-    """One vote for each group that agrees, with their summed weight."""
+    """Merge each group of votes that agree into one, with their summed weight."""
     if not len(votes.weights):
         return votes
     groups = np.unique(_find_leaders(votes), return_inverse=True)[1]
@@ -56,7 +56,7 @@ def cluster_votes(votes: Votes) -> Votes:
 
 
 def typical_nucleus(sizes: Array, brightness: Array, weights: Array) -> Array:
-    """The median width, depth and brightness, and how many times as wide a large nucleus is.
+    """Return the median width, depth and brightness, and a large nucleus's relative width.
 
     The spread is taken from the large ones, because granules hide among the small.
     """
@@ -69,24 +69,24 @@ def typical_nucleus(sizes: Array, brightness: Array, weights: Array) -> Array:
 
 @torch.no_grad()
 def cast_votes(network: DenseNetwork, cutout: Cutout, cells: Cells) -> Votes:
-    """The votes of a cutout's cells, in the volume's µm."""
+    """Return the votes of a cutout's cells, in µm in the volume."""
     rows = cells.voters()
     grid = np.array(cutout.image.shape) // [1, CELL, CELL]
     index = np.column_stack(np.unravel_index(rows.cpu().numpy(), grid)[::-1])
     side, spacing = np.array([CELL, CELL, 1]), np.array([PIXEL, PIXEL, cutout.z_step])
-    places = index * side + (side - 1) / 2 + cells.offsets[rows].cpu().numpy() / spacing
+    coordinates = index * side + (side - 1) / 2 + cells.offsets[rows].cpu().numpy() / spacing
     sizes = cells.log_sizes[rows].clamp(-1.5, 1.5).exp().cpu().numpy() * UNIT_SIZE
     weights = cells.log_odds[rows].sigmoid().cpu().numpy().astype(float)
     # What is typical depends on which are nuclei, and the reverse.
     for _ in range(2):
-        typical = typical_nucleus(sizes, cutout.at(places), weights)
+        typical = typical_nucleus(sizes, cutout.at(coordinates), weights)
         log_odds = network.rescore(cells, rows, as_tensor(typical[None], rows.device))
         weights = log_odds.sigmoid().cpu().numpy().astype(float) + 1e-9
-    return Votes(cutout.in_volume(places), weights, sizes)
+    return Votes(cutout.in_volume(coordinates), weights, sizes)
 
 
 def find_nuclei(votes: Votes, threshold: float) -> Votes:
-    """One vote for each nucleus whose votes add up to the threshold."""
+    """Return one merged vote for each nucleus whose votes add up to the threshold."""
     found = cluster_votes(votes)
     return found[found.weights >= threshold]
 

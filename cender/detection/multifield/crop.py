@@ -10,9 +10,8 @@ from cender.core.types import Array, VoxelSize
 from cender.detection.multifield.settings import MultiFieldDesign, PeakSettings
 from cender.geometry.hulls import crop_to_hull
 
-LEAST_CONTRAST = 12.0  # about that many standard deviations of the background's noise
-# Filtered or synthetic images can be free of noise; their ripples are still no nuclei.
-LEAST_NOISE = 0.004
+MIN_CONTRAST = 12.0  # about that many standard deviations of the background's noise
+MIN_NOISE = 0.004  # of a bright curvature, so that ripples in a noise-free image are not nuclei
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Crop:
 
 
 def blur_slices(image: Array, sigma: float) -> Array:
-    """Gaussian smoothing, in pixels, of each slice on its own."""
+    """Smooth each slice on its own, with a Gaussian of `sigma` pixels."""
     return np.stack([cv2.GaussianBlur(plane, (0, 0), sigma) for plane in image])
 
 
@@ -34,7 +33,7 @@ def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultiFieldDe
     stride = design.pixel / np.array(voxel[:2])
     sides = (*(part.shape[:0:-1] / stride), len(part))
     require_small_area(sides, (design.pixel, design.pixel, voxel.z), MAX_SEARCHED_VOXELS)
-    image = _resampled(part, stride)
+    image = _resample(part, stride)
     corners = np.rint((hull - origin) / design.pixel).astype(np.int32)
     inside = cv2.fillConvexPoly(np.zeros(image.shape[1:], np.uint8), corners, (1,)).astype(bool)
     if design.scaling == "zscore":
@@ -43,45 +42,41 @@ def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultiFieldDe
         sample = image[:, ::2, ::2]
         dark, background, bright = np.percentile(sample, [5, 30, 99.9])
         # Without the floor, a volume of pure noise would be scaled up until it looked like nuclei.
-        level = max(bright - background, LEAST_CONTRAST * (background - dark))
+        level = max(bright - background, MIN_CONTRAST * (background - dark))
         image -= background
         image /= level or np.ptp(image) or 1
     return Crop(image, inside, origin, design.pixel, voxel.z)
 
 
-def _resampled(image: Array, stride: Array) -> Array:
-    """Samples every `stride` (x, y) pixels, starting at the first."""
+def _resample(image: Array, stride: Array) -> Array:
+    """Sample every `stride` (x, y) pixels, starting at the first."""
     if np.allclose(stride, 1, atol=1e-4):
         return image.astype(np.float32)
     size = ((np.array(image.shape[:0:-1]) - 1) / stride).astype(int) + 1
     # Finer pixels are averaged, not skipped, so that their photons still count.
     sigma_x, sigma_y = 0.4 * np.sqrt(np.maximum(stride**2 - 1, 1e-6))
-    return np.stack(
-        [
-            cv2.warpAffine(
-                cv2.GaussianBlur(plane.astype(np.float32), (0, 0), sigma_x, sigmaY=sigma_y),
-                np.column_stack([np.diag(stride), np.zeros(2)]),
-                size.tolist(),
-                flags=cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP,
-                borderMode=cv2.BORDER_REPLICATE,
-            )
-            for plane in image
-        ]
-    )
+    affine = np.column_stack([np.diag(stride), np.zeros(2)])
+    flags, border = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
+
+    def resample_slice(plane: Array) -> Array:
+        blurred = cv2.GaussianBlur(plane.astype(np.float32), (0, 0), sigma_x, sigmaY=sigma_y)
+        return cv2.warpAffine(blurred, affine, size.tolist(), flags=flags, borderMode=border)
+
+    return np.stack([resample_slice(plane) for plane in image])
 
 
-def _curvature(smooth: Array) -> Array:
-    """The negative Laplacian, in units of its noise. It peaks on a bright neighbour's flank too."""
+def _measure_curvature(smooth: Array) -> Array:
+    """Return the negative Laplacian over its noise. It also peaks on a bright neighbour's flank."""
     response = -np.stack([cv2.Laplacian(plane, cv2.CV_32F) for plane in smooth])
     median, bright = np.percentile(np.abs(response[:, ::2, ::2]), [50, 99.9])
-    return response / (max(1.4826 * median, LEAST_NOISE * bright) or 1)
+    return response / (max(1.4826 * median, MIN_NOISE * bright) or 1)
 
 
 def find_peaks(crop: Crop, settings: PeakSettings) -> Array:
-    """(P, 3) slice, row and column of the 3 × 3 maxima inside the head."""
+    """Return the (P, 3) slice, row and column of the 3 × 3 maxima inside the head."""
     response = blur_slices(crop.image, settings.smoothing / crop.pixel)
     if settings.of == "curvature":
-        response = _curvature(response)
+        response = _measure_curvature(response)
     peaks, count = [], 0
     for index, plane in enumerate(response):
         highest = plane == cv2.dilate(plane, np.ones((3, 3), np.uint8))

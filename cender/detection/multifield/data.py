@@ -19,7 +19,7 @@ from cender.detection.multifield.anchors import Anchors, propose_anchors
 from cender.detection.multifield.settings import MultiFieldSettings
 from cender.geometry.boxes import iou, is_same_slice
 
-MIN_LABELS_ON_PEAKS = 0.6
+MIN_LABELS_ON_PEAKS = 0.6  # with a smaller fraction, the labels do not fit the recording
 
 LabelledAnchors = tuple[Anchors, Points]
 """A volume's anchors, and its true neurons with their regions."""
@@ -28,12 +28,9 @@ LabelledAnchors = tuple[Anchors, Points]
 def label_anchors(
     labelled: LabelledVolumes, t: int, settings: MultiFieldSettings
 ) -> LabelledAnchors:
-    """Labels that are centres alone get boxes of `detector.training.nucleus_size`."""
-    (volume, hull), labels, voxel = (
-        labelled.read(t),
-        labelled.labels[t],
-        labelled.recording.voxel_size,
-    )
+    """Return volume t's anchors and labels. Centres get boxes of `training.nucleus_size`."""
+    volume, hull = labelled.read(t)
+    labels, voxel = labelled.labels[t], labelled.recording.voxel_size
     if (anchors := propose_anchors(volume, voxel, hull, settings)) is None:
         raise blank_volume_error(t)
     drawn, size = drawn_regions(labels, t, voxel.z), np.array(settings.training.nucleus_size)
@@ -65,7 +62,7 @@ def label_all_anchors(
 def flip_fields(
     fields: Tensor, targets: Tensor, x: bool, y: bool, swap: bool
 ) -> tuple[Tensor, Tensor]:
-    """One of the eight flips and quarter turns, applied to fields and their targets alike."""
+    """Apply one of the eight flips and quarter turns to fields and their targets alike."""
     targets = targets * targets.new_tensor([1, -1 if x else 1, -1 if y else 1, 1, 1, 1])
     fields = fields.flip([axis for axis, wanted in ((3, x), (2, y)) if wanted])
     return (fields.transpose(2, 3), targets[:, [0, 2, 1, 4, 3, 5]]) if swap else (fields, targets)

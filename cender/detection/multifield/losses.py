@@ -12,7 +12,7 @@ from cender.geometry.boxes import find_region_hits
 
 
 def anchor_loss(output: Tensor, targets: Tensor, training: MultiFieldTraining) -> Tensor:
-    """Cross-entropy of the scores, plus the error of the boxes of the anchors that hit."""
+    """Return the scores' cross-entropy, plus the box error of the anchors on a true box."""
     score_loss = functional.binary_cross_entropy_with_logits(output[:, SCORE], targets[:, SCORE])
     error = output[:, 1:] - targets[:, 1 : output.shape[1]]
     if training.box_loss == "l2":

@@ -16,11 +16,7 @@ from cender.core.types import Array, Points, Regions, VoxelSize
 from cender.detection.base import Detector, restore_settings
 from cender.detection.labelled import LabelledVolumes
 from cender.detection.merging import MergeSettings, merge_regions
-from cender.detection.multifield.anchors import (
-    anchor_targets,
-    build_anchors,
-    decode_regions,
-)
+from cender.detection.multifield.anchors import anchor_targets, build_anchors, decode_regions
 from cender.detection.multifield.crop import Crop, crop_head, find_peaks
 from cender.detection.multifield.data import LabelledAnchors, flip_fields, label_all_anchors
 from cender.detection.multifield.losses import RegionF1, anchor_loss
@@ -39,7 +35,7 @@ log = logging.getLogger(__name__)
 
 
 def _split_peaks(peaks: Array, design: MultiFieldDesign) -> list[Array]:
-    """Runs of whole slices whose fields fit in memory."""
+    """Split the peaks into runs of whole slices whose fields fit in memory."""
     values = len(design.anchors) * design.channels * design.field_pixels**2
     earlier = np.searchsorted(peaks[:, 0], peaks[:, 0])
     return np.split(peaks, 1 + np.flatnonzero(np.diff(earlier * values // FIELD_VALUES_PER_BATCH)))
@@ -54,8 +50,8 @@ class MultiFieldDetector(BestEpochModule, Detector):
         self.settings, self.merge = settings, merge
         self.network = build_network(settings)
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        tried = np.arange(4, 17) / 20 if settings.threshold is None else [settings.threshold]
-        self.f1 = RegionF1(np.array(tried))
+        thresholds = np.arange(4, 17) / 20 if settings.threshold is None else [settings.threshold]
+        self.f1 = RegionF1(np.array(thresholds))
 
     @property
     def threshold(self) -> float:
@@ -67,13 +63,12 @@ class MultiFieldDetector(BestEpochModule, Detector):
     def forward(self, fields: Tensor) -> Tensor:
         return self.network(fields.to(torch.float32, memory_format=torch.channels_last)).float()
 
-    def outputs(self, fields: Array) -> Array:
-        """The network's output for any number of anchors, in passes of bounded memory."""
+    @torch.no_grad()
+    def predict_anchors(self, fields: Array) -> Array:
+        """Run the network on any number of anchors, in passes of bounded memory."""
         anchors, device = torch.from_numpy(fields), self.device
-        passes = shared_batcher(device, "anchor", ANCHORS_PER_PASS[self.settings.network])
-        parts = passes.map(
-            len(anchors), lambda rows: self(to_device(anchors[rows], device)).detach()
-        )
+        batcher = shared_batcher(device, "anchor", ANCHORS_PER_PASS[self.settings.network])
+        parts = batcher.map(len(anchors), lambda rows: self(to_device(anchors[rows], device)))
         return torch.cat(parts).cpu().numpy()
 
     def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
@@ -83,7 +78,7 @@ class MultiFieldDetector(BestEpochModule, Detector):
             return Points.none()
         for part in _split_peaks(peaks, settings):
             anchors = build_anchors(part, crop, settings)
-            output = self.outputs(anchors.fields)
+            output = self.predict_anchors(anchors.fields)
             found.append(decode_regions(anchors, output, self.threshold, settings.max_overlap))
             del anchors  # or two batches of fields would be in memory at once
         return self.merge_slices(found, crop)
@@ -142,16 +137,14 @@ class MultiFieldDetector(BestEpochModule, Detector):
     def validation_step(self, batch: LabelledAnchors) -> None:
         anchors, truth = batch
         lowest, overlap = self.f1.thresholds.min(), self.settings.max_overlap
-        regions, _ = decode_regions(anchors, self.outputs(anchors.fields), lowest, overlap)
+        regions, _ = decode_regions(anchors, self.predict_anchors(anchors.fields), lowest, overlap)
         self.f1.update(regions, truth.regions or Regions.empty())
 
     def on_validation_epoch_end(self) -> None:
         f1 = self.f1.compute()
         self.f1.reset()
-        best = float(f1.max())
-        self.track_best(
-            best, {"f1_2d": best, "threshold": float(self.f1.thresholds[int(f1.argmax())])}
-        )
+        best, threshold = float(f1.max()), float(self.f1.thresholds[int(f1.argmax())])
+        self.track_best(best, {"f1_2d": best, "threshold": threshold})
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         training = self.settings.training

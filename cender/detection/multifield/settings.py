@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_
 from cender.core.methods import MethodSettings
 from cender.core.settings import Fraction, Settings
 
-MAX_ANCHOR_SIDE = 6.0
+MAX_ANCHOR_SIDE = 6.0  # µm; a larger side was probably given in pixels
 
 
 class FieldSettings(Settings):
@@ -37,14 +37,14 @@ class MultiFieldDesign(Settings):
 
     @field_validator("anchors")
     @classmethod
-    def _in_micrometres(cls, anchors: tuple[float, ...]) -> tuple[float, ...]:
+    def _require_micrometres(cls, anchors: tuple[float, ...]) -> tuple[float, ...]:
         if max(anchors) > MAX_ANCHOR_SIDE:
             raise ValueError("sides are in µm: the paper's 9 is [2.7], its 7 and 11 are [2.1,3.3]")
         return anchors
 
     @field_validator("field_pixels")
     @classmethod
-    def _has_a_centre(cls, pixels: int) -> int:
+    def _require_odd(cls, pixels: int) -> int:
         if pixels % 2 == 0:
             raise ValueError("must be odd")
         return pixels

@@ -8,7 +8,7 @@ from cender.core.paths import CONF
 from cender.core.types import Points, VoxelSize
 from cender.detection.classical.alignment import estimate_slice_shifts
 from cender.detection.classical.curvature import detect_by_curvature, is_clump
-from cender.detection.classical.derivatives import map_derivatives, smaller_curvature
+from cender.detection.classical.filters import map_derivatives, smaller_curvature
 from cender.detection.classical.preparation import prepare
 from cender.detection.classical.refinement import fit_nuclei
 from cender.detection.classical.settings import CurvatureSettings
@@ -141,4 +141,4 @@ def test_a_simulated_head():
     scores = score_centres(
         [(points, Points.unidentified(true - np.multiply([x0, y0, 0], VOXEL)))], 3
     )
-    assert scores["recall_centres"] > 0.95 and scores["precision_centres"] > 0.9
+    assert scores["recall_centres"] > 0.95 and scores["precision_centres"] > 0.93

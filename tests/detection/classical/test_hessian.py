@@ -51,12 +51,12 @@ def assert_found(points, centres, within, voxel=VOXEL):
 
 def test_cores_that_touch_are_split_at_their_neck():
     centres = np.array([[6, 6, 6], [8.4, 6, 6]])
-    assert_found(hessian(nuclei(centres=centres, peaks=[300, 300], noise=1), VOXEL), centres, 0.3)
+    assert_found(hessian(nuclei(centres=centres, peaks=[300, 300], noise=1), VOXEL), centres, 0.08)
 
 
 def test_a_dim_nucleus_without_a_peak_has_a_core():
     centres = np.array([[6, 6, 6], [8.9, 6, 6]])
-    assert_found(hessian(nuclei(centres=centres, peaks=[300, 75], noise=1), VOXEL), centres, 0.6)
+    assert_found(hessian(nuclei(centres=centres, peaks=[300, 75], noise=1), VOXEL), centres, 0.22)
 
 
 @both
@@ -66,7 +66,7 @@ def test_a_dim_nucleus_without_a_peak_has_a_core():
 def test_centres_and_boxes_are_in_micrometres_at_any_voxel_size(detect, steps):
     voxel = VoxelSize(*steps)
     points = detect(nuclei(voxel), voxel)
-    assert_found(points, CENTRES, 0.1 if detect is curvature else 0.6, voxel)
+    assert_found(points, CENTRES, 0.07 if detect is curvature else 0.28, voxel)
     boxes = points.regions.boxes
     assert np.median(boxes[:, 2:] - boxes[:, :2]) == pytest.approx(2.9, abs=0.7)
     assert points.regions.centres[:, :2] == pytest.approx(
@@ -79,13 +79,13 @@ def test_centres_and_boxes_are_in_micrometres_at_any_voxel_size(detect, steps):
 def test_one_or_two_slices(detect, slices):
     centres = CENTRES * [1, 1, 0] + np.outer([0, 1, 1, 0], [0, 0, 1.5 * (slices - 1)])
     volume = nuclei(centres=centres, extent=(19, 18, 1.5 * slices))
-    assert_found(detect(volume, VOXEL), centres, 0.6)
+    assert_found(detect(volume, VOXEL), centres, 0.06)
 
 
 @both
 def test_a_crop_that_one_nucleus_fills(detect):
     centre = np.array([[1.9, 1.7, 1.5]])
-    assert_found(detect(nuclei(VOXEL, centre, [300], (3.9, 3.9, 4.5)), VOXEL), centre, 0.3)
+    assert_found(detect(nuclei(VOXEL, centre, [300], (3.9, 3.9, 4.5)), VOXEL), centre, 0.05)
 
 
 @both
@@ -110,13 +110,13 @@ def test_band_passed_bytes_that_are_mostly_zero(detect):
     fine, coarse = (ndimage.gaussian_filter(volume, (0, sigma, sigma)) for sigma in (1, 6))
     filtered = (fine - coarse - 5).clip(0, 255).astype(np.uint8)
     assert (filtered == 0).mean() > 0.9
-    assert_found(detect(filtered, VOXEL), CENTRES, 0.5)
+    assert_found(detect(filtered, VOXEL), CENTRES, 0.18)
 
 
 @both
 @pytest.mark.parametrize("ceiling", [255, 170])
 def test_saturated_nuclei_are_found_once(detect, ceiling):
-    assert_found(detect(nuclei().clip(0, ceiling).astype(np.uint8), VOXEL), CENTRES, 0.6)
+    assert_found(detect(nuclei().clip(0, ceiling).astype(np.uint8), VOXEL), CENTRES, 0.17)
 
 
 @both
@@ -125,14 +125,14 @@ def test_evenly_filled_nuclei_are_found_once(detect, radius):
     voxel, centres = VoxelSize(0.3, 0.3, 0.5), CENTRES[[0, 2, 3]]
     inside = np.linalg.norm(grid(voxel, (19, 18, 12))[..., None, :] - centres, axis=-1) < radius
     light = ndimage.gaussian_filter(inside @ np.array([300.0, 150, 400]), (1.6, 1, 1))
-    assert_found(detect(np.random.default_rng(0).poisson(light + 20), voxel), centres, 0.4, voxel)
+    assert_found(detect(np.random.default_rng(0).poisson(light + 20), voxel), centres, 0.1, voxel)
 
 
 @both
 def test_hot_and_missing_pixels_are_ignored(detect):
     volume = nuclei()
     volume[2, 50, 8], volume[3, 5, 50], volume[0, :, :2] = 60000, np.inf, np.nan
-    assert_found(detect(volume, VOXEL), CENTRES, 0.5)
+    assert_found(detect(volume, VOXEL), CENTRES, 0.1)
 
 
 @both

@@ -104,11 +104,11 @@ def test_a_gpu_too_small_for_one_volume_stops_the_run(volumes):
 
 
 @pytest.mark.parametrize(
-    ("limit", "most"),
+    ("limit", "maximum"),
     [("core.limits.MAX_NEURONS_PER_VOLUME", 30), ("detection.dense.cutout.MAX_VOXELS", 60_000)],
 )
-def test_a_refused_volume_leaves_the_rest_of_its_batch(volumes, monkeypatch, limit, most):
-    monkeypatch.setattr(f"cender.{limit}", most)
+def test_a_refused_volume_leaves_the_rest_of_its_batch(volumes, monkeypatch, limit, maximum):
+    monkeypatch.setattr(f"cender.{limit}", maximum)
     with FakeGpu():
         found = detected([volumes[6], volumes[0]], GPU)
     assert isinstance(found[6], VolumeError)

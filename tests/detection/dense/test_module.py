@@ -60,29 +60,29 @@ def test_a_patchs_nuclei_turn_with_its_image(monkeypatch):
     patches = [
         random_patch(TrainingVolume(cutout, centre, np.ones((1, 2))), rng) for _ in range(60)
     ]
-    whole = [p for p in patches if len(p.places) and p.image[[0, -1]].max() < 0.1 * p.image.max()]
-    whole = [p for p in whole if (np.abs(p.places[0, :2] - PATCH_SIDE / 2) < 28).all()]
-    assert len(whole) > 20
+    whole = [p for p in patches if len(p.centres) and p.image[[0, -1]].max() < 0.1 * p.image.max()]
+    whole = [p for p in whole if (np.abs(p.centres[0, :2] - PATCH_SIDE / 2) < 28).all()]
+    assert len(whole) > 45
     for patch in whole:
-        assert centre_of_light(patch.image) == pytest.approx(patch.places[0], abs=0.15)
+        assert centre_of_light(patch.image) == pytest.approx(patch.centres[0], abs=0.15)
 
 
 @given(st.integers(0, 999), st.sampled_from([1, 2, 12]))
 def test_each_nucleus_has_one_vote_in_all_and_every_share_points_at_it(seed, depth):
-    place = np.random.default_rng(seed).uniform(
+    centre = np.random.default_rng(seed).uniform(
         -0.5, np.array([PATCH_SIDE, PATCH_SIDE, depth]) - 0.5, (1, 3)
     )
     image = np.zeros((depth, PATCH_SIDE, PATCH_SIDE))
-    empty, full = (Patch(image, 1.7, place[:n], np.ones((n, 2)), np.ones(4)) for n in (0, 1))
-    index, shares, wanted = vote_targets([empty, full])
+    empty, full = (Patch(image, 1.7, centre[:n], np.ones((n, 2)), np.ones(4)) for n in (0, 1))
+    index, shares, targets = vote_targets([empty, full])
     patch, *cell = np.unravel_index(index, (2, depth, PATCH_SIDE // CELL, PATCH_SIDE // CELL))
     voted = (
         np.column_stack(cell[::-1]) * [CELL, CELL, 1]
         + [1, 1, 0]
-        + wanted[:, :3] / [PIXEL, PIXEL, 1.7]
+        + targets[:, :3] / [PIXEL, PIXEL, 1.7]
     )
     assert (set(patch), shares.sum()) == ({1}, pytest.approx(1, abs=0.01))
-    assert voted == pytest.approx(np.repeat(place, len(voted), axis=0), abs=1e-4)
+    assert voted == pytest.approx(np.repeat(centre, len(voted), axis=0), abs=1e-4)
 
 
 @given(st.integers(0, 999))
@@ -118,8 +118,8 @@ def test_a_dim_nucleus_without_a_peak_of_its_own_is_found_to_a_fraction_of_a_vox
     found = detector.find(np.random.default_rng(0).normal(volume, 8), voxel, EVERYWHERE).positions
     assert len(found) == 4
     errors = np.linalg.norm(found[:, None] - centres, axis=2).min(axis=0)
-    assert errors[1] < 0.6
-    assert np.delete(errors, 1).max() < 0.3
+    assert errors[1] < 0.22
+    assert np.delete(errors, 1).max() < 0.12
 
 
 @pytest.mark.parametrize(("slices", "step"), [(8, 0.25), (4, 0.5), (36, 0.25), (5, 3)])
@@ -127,7 +127,7 @@ def test_bins_of_slices_are_centred_in_their_depths(slices, step):
     depths = np.arange(slices) * step
     ramp = np.broadcast_to(depths[:, None, None], (slices, 30, 30))
     cutout = cut_out(ramp, VoxelSize(0.45, 0.45, step), EVERYWHERE)
-    places = np.array([[15, 15, index] for index in range(len(cutout.image))])
-    z, seen = cutout.in_volume(places)[:, 2], cutout.at(places)
+    coordinates = np.array([[15, 15, index] for index in range(len(cutout.image))])
+    z, seen = cutout.in_volume(coordinates)[:, 2], cutout.at(coordinates)
     assert z.mean() == pytest.approx(depths.mean())
     assert (seen - seen[0]) / np.ptp(seen) == pytest.approx((z - z[0]) / np.ptp(z), abs=0.02)

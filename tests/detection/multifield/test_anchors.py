@@ -8,13 +8,13 @@ from cender.core.types import Points, VoxelSize
 from cender.detection.extents import build_regions
 from cender.detection.multifield.anchors import (
     Anchors,
+    anchor_fields,
     anchor_targets,
     decode_regions,
     propose_anchors,
 )
 from cender.detection.multifield.crop import Crop
 from cender.detection.multifield.data import flip_fields
-from cender.detection.multifield.fields import anchor_fields
 from cender.detection.multifield.network import build_network
 from cender.geometry.boxes import box_centres, box_sizes, boxes_around
 from tests.helpers import EVERYWHERE, VOXEL, blobs, regions
@@ -31,7 +31,7 @@ def test_an_anchor_sits_on_the_nucleus_at_any_voxel_size(multifield, voxel):
     anchors = propose_anchors(
         blobs(shape, [[31.2, 18, 4.5]], voxel=voxel), voxel, EVERYWHERE, multifield.detector
     )
-    assert nearest_anchor(anchors, [31.2, 18, 4.5]) < 0.25
+    assert nearest_anchor(anchors, [31.2, 18, 4.5]) < 0.05
 
 
 def test_a_dim_nucleus_on_a_bright_flank_gets_an_anchor_unlike_in_the_paper(multifield, paper):
