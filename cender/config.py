@@ -35,7 +35,6 @@ from cender.posture.settings import CentrelineSettings, UnbendSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
 from cender.tracking.settings import TrackerSettings
-from cender.training.settings import DdpSettings
 
 GROUPS = ("preset", "detector", "tracker")
 BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}  # of head.method=blob
@@ -59,6 +58,10 @@ class TrainingSettings(Settings):
     validation: Annotated[float, Field(ge=0, lt=1)]
     detector: bool
     recognizer: bool
+
+
+class DdpSettings(Settings):
+    processes: PositiveInt
 
 
 class WandbSettings(Settings):

@@ -57,7 +57,7 @@ def _fit(prepared: PreparedVolume, centres: Array) -> Mixture:
             mixture,
             settings.iterations,
             stiffness=STIFFNESS,
-            usual_shape=typical,
+            typical_shape=typical,
             saturated=prepared.saturated,
         )
         typical = np.median(mixture.covariances[mixture.peaks >= np.median(mixture.peaks)], axis=0)

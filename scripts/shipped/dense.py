@@ -76,6 +76,6 @@ def build_dense(context: TrainingContext) -> DenseDetector:
     ]
     detector = train_dense(training, [], settings, context)
     refit_judge(detector, training)
-    f1 = detector.f1(make_varied_examples(defaults, VALIDATION_SEEDS))
+    f1 = detector.measure_f1(make_varied_examples(defaults, VALIDATION_SEEDS))
     detector.keep_if_best(f1, {"f1_centres": f1})
     return detector

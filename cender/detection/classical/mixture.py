@@ -158,7 +158,7 @@ def fit_mixture(
     *,
     keep_sizes: bool = False,
     stiffness: float = 0,
-    usual_shape: Array | None = None,
+    typical_shape: Array | None = None,
     saturated: Array | None = None,
     tether: float = 0,
     steadiness: float = 0,
@@ -166,7 +166,7 @@ def fit_mixture(
     """Fit the mixture, from `start`, to a (Z, Y, X) image whose background is 0.
 
     With `keep_sizes`, covariances only turn: their eigenvalues stay. `stiffness` draws them
-    towards `usual_shape` (by default, each one's start); at 1 that counts about as much as the
+    towards `typical_shape` (by default, each one's start); at 1 that counts about as much as the
     image. `steadiness` likewise holds the peaks to their start, and `tether` the means, but dim
     ones more. Voxels in the mask `saturated` may have been brighter than they show.
     """
@@ -175,7 +175,7 @@ def fit_mixture(
     scale = start.peaks.max()
     data = image.ravel() / scale
     mixture = Mixture(start.peaks / scale, start.means, start.covariances)
-    target_shape = start.covariances if usual_shape is None else usual_shape
+    target_shape = start.covariances if typical_shape is None else typical_shape
     clipped = np.flatnonzero(saturated) if saturated is not None else np.empty(0, int)
     radius = window_radius(start)
     windows = Windows(mixture, image.shape, voxel, radius)

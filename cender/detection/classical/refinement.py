@@ -60,7 +60,7 @@ class _NucleusFitter:
             start,
             self._settings.iterations,
             stiffness=self._settings.stiffness,
-            usual_shape=self._typical_shape,
+            typical_shape=self._typical_shape,
             saturated=self._saturated,
         )
 

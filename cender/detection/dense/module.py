@@ -144,7 +144,7 @@ class DenseDetector(BestEpochModule, Detector):
         self.log_loss(loss, count)
         return loss
 
-    def f1(self, examples: Sequence[TrainingVolume]) -> float:
+    def measure_f1(self, examples: Sequence[TrainingVolume]) -> float:
         found = [Points.unidentified(self.detect_nuclei(e.cutout).positions) for e in examples]
         true = [Points.unidentified(example.positions) for example in examples]
         return score_centres(list(zip(found, true, strict=True)), 3)["f1_centres"]
@@ -152,7 +152,7 @@ class DenseDetector(BestEpochModule, Detector):
     def validation_step(self, examples: Sequence[TrainingVolume]) -> None:
         trained = deepcopy(self.state_dict())
         self.average_with_pretrained()
-        f1 = self.f1(examples)
+        f1 = self.measure_f1(examples)
         self.track_best(f1, {"f1_centres": f1})
         self.load_state_dict(trained)
 
@@ -196,7 +196,7 @@ def train_dense(
         detector.pretrained = start.state_dict()
         detector.load_state_dict(detector.pretrained)
         if validation:
-            f1 = detector.f1(validation)
+            f1 = detector.measure_f1(validation)
             detector.keep_if_best(f1, {"f1_centres": f1})
     volumes = [example for example in training if not example.cutout.slices_apart]
     planes = [example for example in training if example.cutout.slices_apart]

@@ -79,7 +79,7 @@ class MovingMixture:
         fit = fit_peaks(view, start, self._settings.background_width)
         start = replace(start, peaks=_floor_peaks(fit.peaks))
         options = {"stiffness": self._settings.stiffness, "tether": FIRST_TETHER}
-        return self._fit(view, start, fit.background, usual_shape=shapes, **options)
+        return self._fit(view, start, fit.background, typical_shape=shapes, **options)
 
     def _refit(self, view: Subvolume, start: Mixture) -> Mixture:
         """Refit from `start`, which has the typical peaks. The volume's brightness may vary."""
@@ -94,7 +94,7 @@ class MovingMixture:
             fit.background,
             keep_sizes=True,
             stiffness=settings.stiffness,
-            usual_shape=self._first,
+            typical_shape=self._first,
             tether=settings.tether,
             steadiness=settings.steadiness,
         )
