@@ -9,6 +9,8 @@ from collections import Counter
 from itertools import groupby
 from pathlib import Path
 
+import pytest
+
 import cender
 import cender.detection.base
 import cender.traces.tables
@@ -75,6 +77,7 @@ def test_the_code_that_runs_methods_imports_none_of_them():
         assert not [file for file in files if of_a_method.search(file.read_text("utf-8"))]
 
 
+@pytest.mark.slow
 def test_no_stage_is_reached_through_a_file_twice(tiny, tmp_path, monkeypatch):
     """A callback into its caller's file would show as that file twice in the stack."""
     stacks = []
@@ -116,6 +119,7 @@ def test_the_shipped_files_are_under_10_mb():
     assert 1e6 < sum(file.stat().st_size for file in files) < 1e7
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)

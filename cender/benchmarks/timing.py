@@ -21,6 +21,7 @@ from cender.config import Config, load_config
 from cender.core.errors import CenderError
 from cender.core.methods import MethodSettings
 from cender.detection.base import detector_class
+from cender.detection.multifield.module import MultiFieldDetector
 from cender.io.manifests import MODEL, write_manifest
 from cender.store.model import ModelFolder, save_weights
 from cender.verbs.simulate import RECORDING
@@ -66,7 +67,7 @@ def load_shipped(settings: MethodSettings, config: Config) -> Any:
     return detector_class(settings).load(settings, config.merge, ModelFolder.shipped(settings))
 
 
-def build_untrained_detector(bench: Bench) -> Any:
+def build_untrained_detector(bench: Bench) -> MultiFieldDetector:
     """Build the published network with random weights, which do not change its speed."""
     smaller = {"detector.width": 4, "detector.peaks.most_per_slice": 2}
     config = load_config({"preset": "paper"} | bench.pick({}, smaller))

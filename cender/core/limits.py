@@ -28,9 +28,9 @@ def require_few_neurons(count: int) -> None:
         )
 
 
-def require_small_area(sides: Sequence[float], steps: Sequence[float], most_voxels: int) -> None:
+def require_small_area(sides: Sequence[float], steps: Sequence[float], max_voxels: int) -> None:
     """For the image that a detector would make of an area; both are along x, y and z."""
-    if math.prod(map(int, sides)) > most_voxels:
+    if math.prod(map(int, sides)) > max_voxels:
         size = " × ".join(f"{side * step:.0f}" for side, step in zip(sides, steps, strict=True))
         raise VolumeError(
             f"The area to search, {size} µm, is too large; check voxel_size=, or give head.region=."

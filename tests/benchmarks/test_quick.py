@@ -8,6 +8,8 @@ import cender
 from cender.benchmarks.catalogue import select_parts
 from cender.benchmarks.store import TableStore
 
+pytestmark = pytest.mark.slow
+
 # For each part: the start of a row's text cells, joined by "; ", and what that row must reach.
 # Several matching rows are averaged. Each bound is a little worse than what quick mode gets.
 # Rows that quick training leaves near chance have none.

@@ -29,6 +29,7 @@ def test_help_lists_the_settings_of_the_detector_asked_for(capsys):
     assert "min_concave" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_sweep_can_vary_the_settings_of_any_detector(recording, tmp_path):
     small = ["head.region=[70,70,85,85]", f"input={recording}", f"out={tmp_path}"]
     assert main(["detect", "-m", "detector.max_overlap=0.2,0.4", *small]) == 0
@@ -36,6 +37,7 @@ def test_a_sweep_can_vary_the_settings_of_any_detector(recording, tmp_path):
     assert (used["name"], used["max_overlap"]) == ("multifield", 0.4)
 
 
+@pytest.mark.slow
 def test_the_demo_writes_a_recording_results_and_scores(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "volumes=3"]) == 0
@@ -46,6 +48,7 @@ def test_the_demo_writes_a_recording_results_and_scores(tmp_path, monkeypatch, c
     assert (tmp_path / "cender-demo/simulated/recording.tif").exists()
 
 
+@pytest.mark.slow
 def test_paths_need_no_quoting(results, tmp_path):
     source = shutil.copy(results / "neurons.csv", tmp_path / f"{AWKWARD}.csv")
     assert main(["track", f"input={source}", f"out={tmp_path / AWKWARD}"]) == 0
@@ -61,6 +64,7 @@ def test_several_recordings_can_be_listed_or_repeated(tmp_path, monkeypatch):
     assert split_paths("run", ["input=[a,b]", "out=r"])[0]["input"] == "[a,b]"
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_job_its_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = ["simulate", "-m", "seed=3,4", "volumes=1", "voxel_size=[1,1,3]", f"out={AWKWARD}"]

@@ -31,6 +31,7 @@ def manifest(folder):
     return yaml.safe_load((folder / "model.yaml").read_text())
 
 
+@pytest.mark.slow
 def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
     out = tmp_path / "Zoé's [a,b=c]"
     assert sweep(points, out, *RATES) == 0
@@ -52,6 +53,7 @@ def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
     assert contents(out / "0") | contents(out / "1") == models
 
 
+@pytest.mark.slow
 def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(points, tmp_path):
     words = ["sweep=recognizer", "hydra.sweeper.n_trials=2", "tracker.training.epochs=3"]
     assert sweep(points, tmp_path, *words, "wandb.mode=offline") == 0
@@ -74,6 +76,7 @@ def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(p
     assert list(tmp_path.glob("*/logs/wandb/offline-run-*/*.wandb")) == runs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "jobs"),
     [
@@ -89,6 +92,7 @@ def test_jobs_run_in_other_processes(points, tmp_path, words, jobs):
     assert (tmp_path / "best/recognizer.pt").exists()
 
 
+@pytest.mark.slow
 def test_a_failed_trial_leaves_the_others_ranked(points, tmp_path, caplog):
     assert sweep(points, tmp_path, "training.volumes=4,99") == 1
     assert "only 6 are labelled" in caplog.text

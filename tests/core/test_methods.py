@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 import yaml
 
 import cender
@@ -48,6 +49,7 @@ def add_method(package, protocol, name, base):
     )
 
 
+@pytest.mark.slow
 def test_a_new_detector_or_tracker_is_one_package_and_one_yaml_file(tiny, tmp_path):
     shutil.copytree(Path(cender.__file__).parent, tmp_path / "cender")
     shutil.copytree(CONF, tmp_path / "conf")

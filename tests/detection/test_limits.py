@@ -53,6 +53,7 @@ def animal():
     return small_animal()[0][0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DETECTORS)
 def test_thousands_of_nuclei_are_refused_and_the_next_volume_is_not(name):
     refused, few = detect_all(name, [lattice(8, 20), lattice(1, 4)], COARSE, **WHOLE_FRAME)

@@ -106,6 +106,7 @@ def test_no_volume_ever_has_an_id_twice(steps):
         assert len(named) == len(set(named))
 
 
+@pytest.mark.slow
 @given(steps)
 def test_the_table_gives_back_the_edits_and_only_checked_volumes_are_labels(steps):
     editor = after(steps)

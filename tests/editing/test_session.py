@@ -17,6 +17,7 @@ from tests.helpers import VOXEL, small_animal
 from tests.mistakes import FALSE_ONE, place, truth
 
 
+@pytest.mark.slow
 def test_later_results_lead_back_to_the_recording_and_the_labels(lab, opened, monkeypatch):
     with opened().editing() as editor:
         editor.rename(2, 0, 500)
@@ -49,6 +50,7 @@ def test_a_moved_recording_is_asked_for_and_another_is_refused(lab, opened):
         opened(recording=np.zeros((6, 2, 7, 60, 110), np.uint16), voxel_size=VOXEL)
 
 
+@pytest.mark.slow
 def test_labelling_from_scratch_detects_only_what_is_seen_and_trains(lab, opened, caplog):
     session = opened(lab / "worm.tif")
     for t in (0, 2):
@@ -163,6 +165,7 @@ def test_without_napari_the_error_says_what_to_install(monkeypatch):
         cender.view("anything")
 
 
+@pytest.mark.slow
 def test_retracked_results_respect_an_undo_and_work_in_a_copied_folder(lab, opened, monkeypatch):
     corners = [(x, y, x + 0.3, y) for x in (2, 30) for y in (2, 12)]
     columns = ["reference_x", "reference_y", "activity_x", "activity_y"]
@@ -189,6 +192,7 @@ def test_retracked_results_respect_an_undo_and_work_in_a_copied_folder(lab, open
     assert opened(copy / "first-2", traces={"transform": None}).config.traces.beads is None
 
 
+@pytest.mark.slow
 def test_later_results_find_a_moved_recording_through_the_first(lab, opened):
     cender.run(lab / "worm.tif", neurons=lab / "first", out=lab / "second")
     manifest = read_manifest(lab / "second/results.yaml")

@@ -78,6 +78,7 @@ def test_a_recording_without_neurons_does_not_pass_in_silence(caplog):
     assert "No neuron was found in the array" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_batch_outlives_any_fault_and_later_does_only_what_is_left(
     tiny, unbroken, tmp_path, monkeypatch, caplog
 ):
@@ -119,6 +120,7 @@ def test_no_recording_or_the_same_twice_is_refused(sources):
         folder_names(sources)
 
 
+@pytest.mark.slow
 def test_a_truncated_file_in_a_folder_of_recordings_costs_only_its_lost_volumes(
     tiny, unbroken, tmp_path, capsys
 ):

@@ -13,6 +13,8 @@ from cender import CenderError
 from cender.execution import cluster, worker
 from tests.helpers import IN_CHUNKS, VOXEL, small_animal, tables_in
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
 
 

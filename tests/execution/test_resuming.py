@@ -63,6 +63,7 @@ def stopped(verb, source, out, saves, error=KeyboardInterrupt, **settings):
     return str(stop.value)
 
 
+@pytest.mark.slow
 def test_a_killed_run_holds_its_folder_until_it_dies_and_resumes_to_the_same_bytes(
     tiny, unbroken, tmp_path, performed
 ):
@@ -81,6 +82,7 @@ def test_a_killed_run_holds_its_folder_until_it_dies_and_resumes_to_the_same_byt
     assert contents(tmp_path) == contents(unbroken)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saves", [1, 3])
 def test_a_full_disk_is_named_and_costs_one_step(tiny, unbroken, tmp_path, performed, saves):
     full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -95,6 +97,7 @@ def test_a_run_that_saved_nothing_leaves_nothing(tiny, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_damaged_chunk_is_done_again(tiny, unbroken, tmp_path, performed):
     stopped(cender.run, tiny, tmp_path, 3)
     cut, flipped, _ = sorted(tmp_path.glob("unfinished-*/*"))
@@ -106,6 +109,7 @@ def test_a_damaged_chunk_is_done_again(tiny, unbroken, tmp_path, performed):
     assert contents(tmp_path) == contents(unbroken)
 
 
+@pytest.mark.slow
 def test_detect_and_extract_resume_too(tiny, unbroken, tmp_path, performed):
     for verb, saves, more in ((cender.detect, 2, {}), (cender.extract, 3, {"neurons": unbroken})):
         cut, whole = (tmp_path / verb.__name__ / name for name in ("cut", "whole"))
@@ -117,11 +121,13 @@ def test_detect_and_extract_resume_too(tiny, unbroken, tmp_path, performed):
         assert contents(cut) == contents(whole)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_size_of_chunks(tiny, unbroken, tmp_path):
     cender.run(tiny, out=tmp_path, device="cpu")
     assert tables_in(tmp_path) == tables_in(unbroken)
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_returned_as_it_was_without_any_work(tiny, tmp_path, performed):
     first = cender.run(tiny, out=tmp_path)
     performed.clear()
@@ -132,6 +138,7 @@ def test_a_finished_run_is_returned_as_it_was_without_any_work(tiny, tmp_path, p
         pd.testing.assert_frame_equal(again.tables()[name], table, check_exact=True)
 
 
+@pytest.mark.slow
 def test_warnings_of_saved_steps_are_given_again(tiny, tmp_path, monkeypatch, caplog):
     with monkeypatch.context() as patch:
         patch.setattr(
@@ -191,6 +198,7 @@ def test_an_input_that_changed_unseen_is_not_mixed_with_its_past(large, tmp_path
         cender.detect(path, out=tmp_path / "r", **IN_CHUNKS)
 
 
+@pytest.mark.slow
 def test_an_input_that_changed_unseen_neither_keeps_nor_replaces_results(
     large, tmp_path, performed
 ):

@@ -30,6 +30,7 @@ def read(path, axes=None, size=None):
         return whole(recording), recording.voxel_size
 
 
+@pytest.mark.slow
 @given(
     st.permutations("TCZYX"),
     st.sampled_from(["u1", "<u2", ">u2", "i2", "f4", ">f8"]),

@@ -21,6 +21,7 @@ def find_in(movie, config, **settings):
     return find_centrelines(movie.__getitem__, len(movie), settings)
 
 
+@pytest.mark.slow
 def test_the_contour_keeps_its_head_through_a_loop_in_which_the_body_crosses_itself(config):
     lines = midlines(30, loop=5.6, speed=6)
     found = find_in(film(lines), config)
@@ -99,6 +100,7 @@ def test_what_is_no_movie_of_an_animal_is_refused(movie, settings, message):
         cender.centreline(movie, **settings)
 
 
+@pytest.mark.slow
 def test_real_centrelines_are_within_a_sixth_of_a_width_on_both_sides_of_a_coil(data):
     shown = np.arange(830, 896, 2)
     movie = tifffile.imread(data / "posture/frames.tif", key=shown.tolist())

@@ -18,6 +18,8 @@ from cender.report.page import REPORT, render_report
 from tests.report import made_up
 from tests.report.made_up import FILLED, IDS, LOST, SATURATED, VOLUMES, WORST, written
 
+pytestmark = pytest.mark.slow
+
 LEFT, RIGHT, TOP, ROW = 58, 6, 4, 16  # the charts' margins, and the height of a row of few neurons
 BLUE, ORANGE, PURPLE = (11, 107, 203), (224, 138, 0), (142, 68, 173)
 

@@ -43,6 +43,7 @@ def test_the_head_bends_deeply_and_moves_within_a_volume():
     assert np.median([np.linalg.norm(crawl(t + 0.18)[0] - crawl(t)[0], axis=1) for t in times]) > 3
 
 
+@pytest.mark.slow
 def test_one_recording_shows_every_heading(worm):
     x, y = np.array(
         [fit_axes_to_neurons(worm.truth(t).positions).anterior for t in range(0, 1500, 15)]
@@ -65,6 +66,7 @@ def test_labels_lie_on_light_at_any_size(config, changes, shape):
     assert (volume[z, y, x] > np.median(volume) + 80).mean() > 0.97
 
 
+@pytest.mark.slow
 def test_plain_watershed_misses_as_many_nuclei_as_on_real_heads(config):
     found = total = 0
     for seed in range(20, 28):
@@ -99,6 +101,7 @@ def test_clutter_adds_light_and_no_label(config, kind):
     assert len(after.truth(0)) == len(before.truth(0))
 
 
+@pytest.mark.slow
 def test_a_misalignment_moves_all_of_the_activity_channel_and_nothing_else():
     def worm(shift):
         scene = {"irregularity": 0.8, "clutter": {"glow": 0.5, "debris": 9, "neighbour": 0.5}}

@@ -71,6 +71,7 @@ def test_the_map_survives_dark_nuclei_and_extra_spots(seed, mirror, degrees, sca
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 999), st.integers(0, 250), st.integers(1, 8))
 def test_unrelated_channels_give_no_map(seed, count, volumes):

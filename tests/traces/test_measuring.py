@@ -86,6 +86,7 @@ def test_a_roughly_clicked_centre_hardly_changes_one_channel_s_trace():
     assert trace.std() < 0.02
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_signal_s_scatter():
     centres = [CENTRE, CENTRE + np.array([2.8, 0, 0])]
     recording = movie(centres, [600, 600], np.full((150, 2), 100), noise=30)

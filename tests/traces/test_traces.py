@@ -62,6 +62,7 @@ def test_a_sphere_is_cut_at_the_edge_and_empty_outside():
     assert list(means) == pytest.approx([65535, np.nan], nan_ok=True)
 
 
+@pytest.mark.slow
 def test_raw_misaligned_volumes_without_labels_give_the_simulated_activity(tmp_path):
     misalignment = {"shift": (1.0, -0.7, 0.4), "rotation": 0.7, "magnification": 1.008}
     simulation = {"rate": 2, "misalignment": misalignment}

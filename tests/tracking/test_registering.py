@@ -50,6 +50,7 @@ def vectors_of(identities, references=12):
     return RegistrationVectors(matches, np.full(references, size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tracker", "settings", "floor"), [("nerve", {"references": 12}, 0.86), ("cpd", {}, 0.81)]
 )
@@ -59,6 +60,7 @@ def test_a_real_worm_is_tracked_without_labels(data, tracker, settings, floor):
     assert accuracy(late, tracker, **settings) > floor
 
 
+@pytest.mark.slow
 def test_nerve_needs_neither_the_order_of_the_volumes_nor_their_headings(worm):
     points = degrade_points([worm.truth(t) for t in range(0, 200, 17)], seed=0)
     points.loc[points["t"] % 2 == 1, ["x", "y"]] *= -1
@@ -123,6 +125,7 @@ def test_rare_clusters_are_dropped_and_a_volume_gives_one_neuron_to_each():
     assert len(pairs[pairs["id"] != UNKNOWN].drop_duplicates()) == 11 == pairs["id"].max() + 1
 
 
+@pytest.mark.slow
 def test_the_memory_of_clustering_hardly_grows_with_the_recording():
     def peak(volumes):
         vectors = vectors_of([list(range(30))] * volumes, references=4)

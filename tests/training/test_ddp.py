@@ -71,6 +71,7 @@ def assert_two_train_as_one(build, examples, validation, workspace):
     pd.testing.assert_frame_equal(*map(pd.read_csv, logs), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_train_the_multifield_detector_as_one_does(scene, multifield, workspace):
     volume, positions = scene
     settings = load_config({"detector": {"width": 4, "training": {"epochs": 2}}}).detector
@@ -83,6 +84,7 @@ def test_two_processes_train_the_multifield_detector_as_one_does(scene, multifie
     )
 
 
+@pytest.mark.slow
 def test_two_processes_train_the_recognizer_as_one_does(scene, config, workspace):
     settings, ids = config.tracker.model_copy(update={"width": 16}), np.arange(14)
     features = volume_features(Points(scene[1], ids), settings)
@@ -93,6 +95,7 @@ def test_two_processes_train_the_recognizer_as_one_does(scene, config, workspace
     )
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_dense_detector_on_different_patches(scene, config, workspace):
     volume, positions = scene
     example = TrainingVolume(cut_out(volume, VOXEL, EVERYWHERE), positions, np.full((14, 2), 3.0))
@@ -115,6 +118,7 @@ def training_processes(parent):
     return [p for p in parent.children() if "cender.training.ddp_process" in p.cmdline()]
 
 
+@pytest.mark.slow
 def test_a_failure_is_one_line_and_the_training_resumes_to_the_same_best_epoch(workspace):
     two, one = (with_processes(workspace, count) for count in (2, 1))
     with pytest.raises(CenderError, match=r"^A training process failed \(ValueError: two lines\)"):
@@ -129,6 +133,7 @@ def test_a_failure_is_one_line_and_the_training_resumes_to_the_same_best_epoch(w
     pd.testing.assert_frame_equal(pd.concat(logs, ignore_index=True), unbroken)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "processes", "message"),
     [
@@ -151,6 +156,7 @@ def wait_until(condition):
     pytest.fail("It never happened.")
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_once_and_its_death_leaves_no_orphan(tmp_path):
     (tmp_path / "script.py").write_text(
         f"import sys; sys.path.insert(0, {str(ROOT)!r}); open('runs', 'a').write('x')\n"
@@ -179,6 +185,7 @@ def test_a_script_without_a_main_guard_runs_once_and_its_death_leaves_no_orphan(
     assert not scratch.exists()
 
 
+@pytest.mark.slow
 def test_the_command_and_the_function_give_the_same_model_in_one_folder_each(simulated, tmp_path):
     settings = {
         "ddp.processes": 2,

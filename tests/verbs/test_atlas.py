@@ -29,6 +29,7 @@ def accuracy(truth, atlas):
     )
 
 
+@pytest.mark.slow
 def test_an_atlas_of_a_few_animals_names_another_though_one_is_mirrored(animals, truth, tmp_path):
     flipped = animals.assign(z=animals["z"].mask(animals["animal"] == "worm 1", -animals["z"]))
     flipped.to_csv(tmp_path / "animals.csv", index=False)
@@ -67,6 +68,7 @@ def test_a_whole_body_table_without_a_header_names_a_head(truth, tmp_path, caplo
         accuracy(truth, tmp_path / "atlas.csv")
 
 
+@pytest.mark.slow
 def test_the_published_atlas_table_names_a_real_head(data):
     heads = pd.read_csv(data / "neuropal/heads.csv")
     one = heads[heads["animal"] == "EY_20191030_03"][["name", *XYZ]]

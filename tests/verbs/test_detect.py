@@ -121,6 +121,7 @@ def test_a_head_that_falls_apart_stays_whole(config):
     assert scores(volume, remaining)["recall_centres"] > 0.965
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_serve_many_microscopes_and_single_planes(config):
     scenes = [sample_volume(config.simulation, seed) for seed in range(100, 108)]
     planes = [sample_plane(scene, 0) for scene in scenes]
@@ -129,6 +130,7 @@ def test_the_shipped_weights_serve_many_microscopes_and_single_planes(config):
         assert np.median(f1) > min_f1
 
 
+@pytest.mark.slow
 def test_neurons_depend_neither_on_threads_nor_on_the_number_type(recording):
     volumes, threads = tifffile.imread(recording)[:3, :, 0], torch.get_num_threads()
     try:

@@ -88,6 +88,7 @@ def test_matlabs_arrays_are_by_volume_and_id(found, exported):
     assert saved["activity"][0, 0] == pytest.approx(704.406, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_nwb_is_valid_and_laid_out_as_the_field_expects(found, exported):
     pynwb = pytest.importorskip("pynwb")
     assert not pynwb.validate(path=exported / "neurons.nwb")

@@ -29,6 +29,7 @@ def write_heads(folder, volumes, heading=1, leave_out=None):
     return folder
 
 
+@pytest.mark.slow
 def test_corrections_steer_training_and_tracking(tmp_path, monkeypatch):
     images, labels = small_animal()
     heads = write_heads(tmp_path / "right", range(6))

@@ -111,6 +111,7 @@ def test_colours_with_thousands_separators_are_not_taken_for_fractions(nuclei, m
         cender.name(tmp_path / "in.csv")
 
 
+@pytest.mark.slow
 def test_in_its_own_output_only_changed_or_accepted_names_are_the_users(nuclei, tmp_path):
     first = cender.name(nuclei, out=tmp_path / "first").names
     assert cender.name(tmp_path / "first").names["name"].equals(first["name"])
@@ -163,6 +164,7 @@ def test_bad_input_is_explained(nuclei, change, settings, message):
         cender.name(change(nuclei), **settings)
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_spreadsheet_and_may_be_repeated(nuclei, named, tmp_path):
     spelled = nuclei.rename(columns={"r": "Red", "g": "G", "b": "blue", "x": "X (µm)"})
     spelled.to_csv(tmp_path / "in.csv", sep=";", decimal=",", index=False, encoding="utf-8-sig")
@@ -171,11 +173,13 @@ def test_the_command_reads_a_spreadsheet_and_may_be_repeated(nuclei, named, tmp_
     assert list(pd.read_csv(tmp_path / "out/names.csv")["name"]) == list(named["name"])
 
 
+@pytest.mark.slow
 def test_naming_a_table_does_not_wait_for_pytorch():
     check = "import sys, cender; cender.name; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", check], check=True)
 
 
+@pytest.mark.slow
 def test_real_heads_are_named_by_an_atlas_of_the_other_folds(data, tmp_path):
     heads = pd.read_csv(data / "neuropal/heads.csv", dtype={"fold": str})
     atlas = cender.atlas(heads[heads["fold"] != "0"], out=tmp_path)

@@ -15,6 +15,8 @@ from cender.io.names import format_names, read_id_names
 from cender.simulation.worm import NeuropalWorm
 from tests.naming.animals import RGB, XYZ, draw_head
 
+pytestmark = pytest.mark.slow
+
 NEUROPAL = {"naming.channels": [0, 1, 2], "channels.reference": 3, "mirrored": False}
 VOXEL, STILL_VOXEL = (0.45, 0.45, 1.5), (0.45, 0.45, 1.0)
 

@@ -37,6 +37,7 @@ def saved(editor, folder):
     return folder / "edits.csv"
 
 
+@pytest.mark.slow
 def test_run_corrects_earlier_results_without_detecting(lab, monkeypatch, caplog):
     session, before = open_session("first"), contents(lab / "first")
     with session.editing() as editor:
@@ -58,6 +59,7 @@ def test_run_corrects_earlier_results_without_detecting(lab, monkeypatch, caplog
     assert contents(lab / "first") == before
 
 
+@pytest.mark.slow
 def test_a_correction_mends_the_volumes_around_it_and_nothing_else_changes(tracked, tmp_path):
     one, other = tracked["id"].value_counts().drop(-1, errors="ignore").index[:2]
     wrong, stretch = tracked.copy(), tracked["t"].between(3, 5)
@@ -70,6 +72,7 @@ def test_a_correction_mends_the_volumes_around_it_and_nothing_else_changes(track
     assert neurons["confidence"][untouched].equals(tracked["confidence"][untouched])
 
 
+@pytest.mark.slow
 def test_a_neuron_named_once_is_found_elsewhere_and_a_cleared_id_stays_off(tracked, tmp_path):
     lost, cleared = tracked["id"].value_counts().drop(-1, errors="ignore").index[:2]
     wrong = tracked.assign(id=tracked["id"].replace(lost, -1))
@@ -81,6 +84,7 @@ def test_a_neuron_named_once_is_found_elsewhere_and_a_cleared_id_stays_off(track
     assert list(ids[tracked["id"] == cleared]) == [cleared] * 5 + [-1] + [cleared] * 2
 
 
+@pytest.mark.slow
 def test_plain_labels_take_the_nearest_neurons_and_can_bring_their_own_numbers(tracked, caplog):
     some = tracked[tracked["t"] < 3]
     labels = some.query("t == 1 and id >= 0").assign(
@@ -122,6 +126,7 @@ def test_training_keeps_the_axes_of_a_checked_volume(lab, monkeypatch):
     assert read_manifest(model / "model.yaml")["recognizer"]["design"]["frame"] == "image_axes"
 
 
+@pytest.mark.slow
 def test_run_repeats_the_settings_of_the_earlier_results(lab):
     first = cender.run(
         "worm.tif",

@@ -24,6 +24,7 @@ def test_the_shipped_weights_find_and_identify_a_new_animal(results, simulated):
     assert scores["end_to_end"] > 0.85
 
 
+@pytest.mark.slow
 def test_the_stages_one_by_one_give_the_same_files_as_run(recording, results, tmp_path):
     cender.detect(recording, out=tmp_path / "d")
     cender.track(tmp_path / "d", out=tmp_path / "t")
@@ -50,6 +51,7 @@ def test_neurons_do_not_depend_on_batching_or_on_units_of_intensity(volumes, res
     )
 
 
+@pytest.mark.slow
 def test_a_blank_volume_keeps_its_empty_row_of_traces(volumes):
     results = cender.run(np.stack([volumes[0], 0 * volumes[0], volumes[1]]), voxel_size=SIZE)
     assert set(results.neurons["t"]) == {0, 2}
@@ -71,6 +73,7 @@ def test_a_single_plane_gives_neurons_in_that_plane(volumes):
     assert set(neurons["z"]) == {0}
 
 
+@pytest.mark.slow
 def test_one_bad_recording_does_not_stop_the_others(volumes, tmp_path):
     tifffile.imwrite(tmp_path / "good.tif", volumes, metadata={"axes": "TCZYX"})
     with pytest.raises(CenderError, match=r"1 of 2 recordings failed: lost\.tif"):
@@ -80,6 +83,7 @@ def test_one_bad_recording_does_not_stop_the_others(volumes, tmp_path):
     assert [path.name for path in (tmp_path / "r").iterdir()] == ["good"]
 
 
+@pytest.mark.slow
 def test_extract_reads_the_recording_as_detect_did(volumes, tmp_path):
     swapped, told = (
         volumes[:, ::-1],
@@ -91,6 +95,7 @@ def test_extract_reads_the_recording_as_detect_did(volumes, tmp_path):
     pd.testing.assert_frame_equal(traces, cender.run([volumes], voxel_size=SIZE)[0].traces)
 
 
+@pytest.mark.slow
 def test_filled_positions_are_measured_only_on_request_and_flagged(recording, results, tmp_path):
     assert not pd.read_csv(results / "intensities.csv")["filled"].any()
     measured = cender.extract(recording, neurons=results, traces={"use_filled": True}).intensities
@@ -102,6 +107,7 @@ def test_filled_positions_are_measured_only_on_request_and_flagged(recording, re
         cender.extract(recording, neurons=edited, traces={"use_filled": True})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoil", [{"x": "y", "y": "x"}, {"z": "slice"}, {}])
 def test_positions_that_miss_the_nuclei_get_a_warning(recording, simulated, caplog, spoil):
     labels = pd.read_csv(simulated / "labels.csv").eval("slice = z / 1.5")
@@ -109,11 +115,13 @@ def test_positions_that_miss_the_nuclei_get_a_warning(recording, simulated, capl
     assert ("brighter than their surroundings" in caplog.text) == bool(spoil)
 
 
+@pytest.mark.slow
 def test_what_training_fixed_cannot_be_changed_later(recording, model):
     with pytest.raises(CenderError, match=r"tracker\.k is fixed by training"):
         cender.run(recording, model=model, tracker={"k": 11})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
@@ -140,6 +148,7 @@ def test_a_gpu_finds_what_the_cpu_finds(volumes):
     assert cender.evaluate(on_gpu, labels=on_cpu)["f1_centres"] > 0.98
 
 
+@pytest.mark.slow
 def test_real_volumes_run_and_the_marks_are_on_the_labelled_nuclei(data, tmp_path):
     cender.run(data / "moving-worm/volumes.tif", out=tmp_path)
     labels = pd.read_csv(data / "moving-worm/labels.csv").groupby("t")

@@ -41,6 +41,7 @@ def accuracy_without_labels(points, **settings):
     return score_answers(rename_answers(answers(points, tracked)))["accuracy"]
 
 
+@pytest.mark.slow
 def test_without_labels_the_neurons_are_counted_and_identified_with_honest_confidence(
     points, label_free
 ):
@@ -50,6 +51,7 @@ def test_without_labels_the_neurons_are_counted_and_identified_with_honest_confi
     assert abs(label_free.neurons["id"].nunique() - points["id"].nunique()) <= 1
 
 
+@pytest.mark.slow
 def test_a_neuron_that_the_first_volume_lacks_still_gets_an_identity(points):
     some = points[points["t"] < 20]
     lacking = some[(some["t"] > 0) | (some["id"] % 5 > 0)]
@@ -64,6 +66,7 @@ def test_short_recordings(points, volumes, floor):
     assert accuracy_without_labels(points[points["t"].isin(volumes)]) > floor
 
 
+@pytest.mark.slow
 def test_volumes_in_any_order_or_named_by_animal(points):
     some, order = points[points["t"] < 20], np.random.default_rng(0).permutation(20)
     assert accuracy_without_labels(some.assign(t=order[some["t"]])) > 0.965
@@ -73,6 +76,7 @@ def test_volumes_in_any_order_or_named_by_animal(points):
     assert list(tracked.filled.columns[:2]) == ["animal", "id"]
 
 
+@pytest.mark.slow
 def test_an_immobilized_animal(worm):
     assert accuracy_without_labels(degrade_points([worm.truth(0)] * 12, seed=1)) > 0.99
 
@@ -89,6 +93,7 @@ def test_degenerate_clouds_get_each_id_at_most_once(cloud):
     assert not neurons[neurons["id"] >= 0].duplicated(["t", "id"]).any()
 
 
+@pytest.mark.slow
 def test_bad_volumes_score_low_and_harm_no_others(points):
     rng, some = np.random.default_rng(0), points[points["t"] < 30].copy()
     blurred = some["t"].isin([0, 10])
@@ -105,6 +110,7 @@ def test_bad_volumes_score_low_and_harm_no_others(points):
     assert (bad["id"] != bad["given"]).sum() < 0.025 * given["t"].isin([0, 10, 15]).sum()
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_in_a_table_of_their_own(worm, points, label_free):
     given = answers(points, label_free)
     names = given[given["given"] >= 0].groupby("given")["id"].agg(lambda ids: ids.mode()[0])
@@ -118,6 +124,7 @@ def test_gaps_are_filled_in_a_table_of_their_own(worm, points, label_free):
     assert np.nanmedian(errors) < 1.2
 
 
+@pytest.mark.slow
 def test_the_threshold_only_takes_answers_away(points, few_shot):
     some = points[points["t"] < 4].drop(columns="id")
     loose, strict = (
@@ -128,6 +135,7 @@ def test_the_threshold_only_takes_answers_away(points, few_shot):
     assert 0 < (strict["id"] >= 0).sum() < (loose["id"] >= 0).sum()
 
 
+@pytest.mark.slow
 def test_partly_labelled_volumes_teach_their_ids_and_the_rest_can_be_numbered(points, few_shot):
     tracked = cender.track(points.drop(columns="id"), model=few_shot)
     assert (tracked.neurons["id"].replace(-1, 0) % 2 == 0).all()
@@ -152,6 +160,7 @@ def test_training_tunes_the_network_without_spoiling_it(points, few_shot):
     assert score_answers(answers(even, tracked))["accuracy"] > 0.89
 
 
+@pytest.mark.slow
 def test_neighbouring_volumes_raise_the_confidence_of_right_ids(points, few_shot):
     some, totals = points[points["t"] < 12], []
     for time in (True, False):
@@ -163,6 +172,7 @@ def test_neighbouring_volumes_raise_the_confidence_of_right_ids(points, few_shot
     assert totals[0] > 1.02 * totals[1]
 
 
+@pytest.mark.slow
 def test_given_ids_come_back_unchanged_even_if_wrong_and_name_their_neuron_elsewhere(points):
     some = points[points["t"] < 12]
     labelled = (some["t"] == 3) & (some["id"] >= 0) | (some.index % 50 == 0) & (some["id"] >= 0)
@@ -177,6 +187,7 @@ def test_given_ids_come_back_unchanged_even_if_wrong_and_name_their_neuron_elsew
     assert (both["id_x"] == both["id_y"]).mean() > 0.955
 
 
+@pytest.mark.slow
 def test_earlier_ids_keep_their_confidence_or_are_given_anew(points, few_shot, tmp_path, caplog):
     earlier = cender.track(points[points["t"] < 3].drop(columns="id"), out=tmp_path).neurons
     named = earlier["id"] >= 0
@@ -189,6 +200,7 @@ def test_earlier_ids_keep_their_confidence_or_are_given_anew(points, few_shot, t
     assert (anew["id"] == points["id"][anew.index])[anew["id"] >= 0].mean() > 0.92
 
 
+@pytest.mark.slow
 def test_ids_that_are_new_to_the_model_are_carried_to_other_volumes(points, few_shot):
     some = points[points["t"] < 5]
     new = some["id"].isin(some.query("t == 0 and id % 10 == 1")["id"])
@@ -202,6 +214,7 @@ def test_a_template_cannot_replace_a_models_ids_unnoticed(points, few_shot):
         cender.track(points, model=few_shot, tracker={"template": 0})
 
 
+@pytest.mark.slow
 def test_a_majority_of_nearly_empty_volumes_gets_no_ids_and_harms_no_others(points):
     some = points[(points["t"] < 20) & ((points["t"] < 8) | (points.groupby("t").cumcount() < 4))]
     given = rename_answers(answers(some, cender.track(some.drop(columns="id"))))
@@ -217,6 +230,7 @@ def test_the_papers_template_numbers_the_neurons(simulated):
     assert cender.evaluate(tracked, labels=rows)["top1"] > 0.67
 
 
+@pytest.mark.slow
 def test_another_animal_is_noticed_and_can_be_learned_anew(points, model, simulated, caplog):
     cender.track(pd.read_csv(simulated / "labels.csv").drop(columns="id"), model=model)
     assert "another animal" not in caplog.text
@@ -232,6 +246,7 @@ def test_several_animals_in_one_recording_are_refused(points):
         cender.track(points.assign(animal=points.index % 2, id=-1))
 
 
+@pytest.mark.slow
 def test_a_real_animal_with_few_labels_and_with_none(data, tmp_path):
     points = pd.read_csv(data / "nerve/points.csv").query("t < 100")
     assert accuracy_without_labels(points) > 0.88

@@ -65,6 +65,7 @@ def head_weights(folder):
     return torch.load(folder / "detector.pt")["network.head.matrix"]
 
 
+@pytest.mark.slow
 def test_a_trained_model_detects_and_identifies_other_volumes(
     model, recording, simulated, tmp_path
 ):
@@ -79,6 +80,7 @@ def test_a_trained_model_detects_and_identifies_other_volumes(
     assert_loss_fell(model, "recognizer")
 
 
+@pytest.mark.slow
 def test_the_model_folder_says_how_it_was_made(model):
     stored = manifest(model)
     assert stored["recording"]["voxel_size"] == [0.45, 0.45, 1.5]
@@ -93,6 +95,7 @@ def test_the_model_folder_says_how_it_was_made(model):
     ]
 
 
+@pytest.mark.slow
 def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path):
     """Here the large cells are the neurons, which is not what the shipped weights assume."""
     rng = np.random.default_rng(0)
@@ -115,6 +118,7 @@ def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path
     assert median_error(after, labels.query("t == 2")) < 0.07
 
 
+@pytest.mark.slow
 def test_a_few_clicks_add_missed_nuclei_and_lose_no_others(tmp_path, caplog):
     """A third are so large that the shipped weights take them for other cells."""
     rng = np.random.default_rng(0)
@@ -175,6 +179,7 @@ def test_a_region_without_labels_is_refused(recording, simulated, tmp_path):
         cender.train(recording, labels=simulated, out=tmp_path, head={"region": [0, 0, 9, 9]})
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_stand_if_training_does_harm(recording, simulated, tmp_path):
     ruinous = {"training": {"epochs": 1, "steps": 5, "rate": 0.3}}
     only = {"volumes": 2, "recognizer": False}
@@ -183,6 +188,7 @@ def test_the_shipped_weights_stand_if_training_does_harm(recording, simulated, t
     torch.testing.assert_close(*(torch.load(f / "detector.pt", weights_only=True) for f in folders))
 
 
+@pytest.mark.slow
 def test_centres_alone_train_the_multifield_detector(recording, simulated, tmp_path):
     labels = pd.read_csv(simulated / "labels.csv")[["t", "x", "y", "z"]]
     narrow = {"width": 16, "training": {"epochs": 14, "first_period": 2}}
@@ -192,6 +198,7 @@ def test_centres_alone_train_the_multifield_detector(recording, simulated, tmp_p
     assert cender.evaluate(found, labels=labels, model=tmp_path)["f1_centres"] > 0.91
 
 
+@pytest.mark.slow
 def test_a_points_table_trains_a_recognizer_that_gives_back_the_users_ids(simulated, tmp_path):
     labels = pd.read_csv(simulated / "labels.csv").assign(id=lambda rows: 10**12 - 7 * rows["id"])
     cender.train(labels[labels["t"] < 6], out=tmp_path, tracker=TINY_TRAINING["tracker"])
@@ -201,6 +208,7 @@ def test_a_points_table_trains_a_recognizer_that_gives_back_the_users_ids(simula
     assert (tracked["id"].to_numpy() == later["id"].to_numpy()).mean() > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped_in", [DenseDetector, MultiFieldDetector, Recognizer])
 def test_a_resumed_training_equals_an_unbroken_one(
     recording, simulated, tmp_path, monkeypatch, stopped_in
@@ -236,6 +244,7 @@ def test_a_resumed_training_equals_an_unbroken_one(
         )
 
 
+@pytest.mark.slow
 def test_the_paper_preset_trains_from_boxes_and_its_model_brings_the_preset(
     recording, simulated, tmp_path
 ):
@@ -328,6 +337,7 @@ FROM_RANDOM_WEIGHTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 @pytest.mark.parametrize("name", FROM_RANDOM_WEIGHTS)
 def test_training_from_random_weights_works_in_either_precision(
@@ -347,6 +357,7 @@ def test_training_from_random_weights_works_in_either_precision(
         assert median_error(found, labels.query("t == 5")) < 0.22
 
 
+@pytest.mark.slow
 def test_running_works_in_mixed_precision(recording, simulated, monkeypatch):
     use_precision(monkeypatch, "bf16-mixed")
     labels = pd.read_csv(simulated / "regions.csv").query("t < 2")

@@ -11,6 +11,8 @@ from tests.helpers import VOXEL, contents
 from tests.mistakes import FALSE_ONE, MISSED, SWAPPED, fill_disk, place
 from tests.viewer.person import Person
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_correction_made_by_hand_is_retracked_and_shows_in_the_trace(person, lab):
     results, panel = contents(lab / "first"), person.window.panel

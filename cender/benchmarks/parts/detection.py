@@ -22,6 +22,7 @@ from cender.config import load_config
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.base import detect_volume
 from cender.detection.dense.cutout import cut_out
+from cender.detection.dense.module import DenseDetector
 from cender.detection.dense.votes import cast_votes, cluster_votes
 from cender.evaluation.scores import VolumePair, score_centres, score_mutual_neighbours
 from cender.evaluation.watershed import detect_by_watershed
@@ -210,8 +211,8 @@ def measure_detection_speed(bench: Bench) -> Rows:
 
 def measure_stages(bench: Bench) -> Rows:
     """Time the default detector's stages, one after another on one core."""
-    config = load_config()
-    detector, head = timing.load_shipped(config.detector, config), config.head
+    head = (config := load_config()).head
+    detector: DenseDetector = timing.load_shipped(config.detector, config)
     (path, volumes), stage = timing.simulate_frames(bench, MANY_VOLUMES), timing.StageTimer()
     with open_recording(path, config) as recording, inference(CPU), timing.use_one_core():
         for t in range(volumes):

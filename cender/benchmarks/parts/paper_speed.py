@@ -11,6 +11,7 @@ from cender.config import load_config
 from cender.core.types import Array
 from cender.detection.multifield.anchors import build_anchors, decode_regions, propose_anchors
 from cender.detection.multifield.crop import Crop, crop_head, find_peaks
+from cender.detection.multifield.module import MultiFieldDetector
 from cender.head.search import find_search_areas
 from cender.inputs.recording import open_recording
 from cender.store.model import ModelFolder
@@ -61,7 +62,8 @@ def measure_table_6(bench: Bench) -> Rows:
 def measure_figure_10(bench: Bench) -> Rows:
     (path, volumes), stage = timing.simulate_frames(bench, FEW_VOLUMES), timing.StageTimer()
     config, published = load_config({"preset": "paper"}), timing.build_untrained_detector(bench)
-    compact = timing.load_shipped(config.detector.model_copy(update={"network": "compact"}), config)
+    settings = config.detector.model_copy(update={"network": "compact"})
+    compact: MultiFieldDetector = timing.load_shipped(settings, config)
     recognizer = Recognizer.load(config.tracker, ModelFolder.shipped(config.tracker, "paper"))
     design = compact.settings
     loading, anchoring, detecting, original, suppressing, merging, describing, naming = PUBLISHED_MS
@@ -82,7 +84,7 @@ def measure_figure_10(bench: Bench) -> Rows:
         for t in range(volumes):
             volume, hull, crop = stage(loading, read_head, t)
             anchors = stage(anchoring, place_anchors, crop)
-            output = stage(detecting, compact.outputs, anchors.fields)
+            output = stage(detecting, compact.predict_anchors, anchors.fields)
             limits = compact.threshold, design.max_overlap
             regions = stage(suppressing, decode_regions, anchors, output, *limits)
             points = stage(merging, compact.merge_slices, [regions], crop)
@@ -90,7 +92,7 @@ def measure_figure_10(bench: Bench) -> Rows:
             stage(naming, identify, features, points.ids)
         proposals = propose_anchors(volume, recording.voxel_size, hull, published.settings)
         assert proposals is not None
-        stage(original, published.outputs, proposals.fields)
+        stage(original, published.predict_anchors, proposals.fields)
     for name, ms in PUBLISHED_MS.items():
         yield {"stage": name, "ms": stage.mean_ms[name], "published": ms}
 

@@ -132,6 +132,7 @@ def test_slices_of_noise_or_of_different_nuclei_are_not_shifted():
     assert not prepare(volume, VOXEL, settings()).offsets.any()
 
 
+@pytest.mark.slow
 def test_a_simulated_head():
     worm = SimulatedWorm(load_config().simulation, 1, 500)
     true = worm.truth(0).positions

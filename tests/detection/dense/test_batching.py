@@ -83,6 +83,7 @@ def test_batches_from_pinned_memory_give_the_neurons_of_single_volumes(volumes, 
     assert ("pinned", True) in gpu.uploads
 
 
+@pytest.mark.slow
 def test_a_volume_gives_the_same_bytes_whichever_share_its_batch(volumes):
     with FakeGpu():
         assert_same_bytes_in_any_company(volumes[:6], GPU)

@@ -17,6 +17,7 @@ def write(path, image):
     return path
 
 
+@pytest.mark.slow
 @given(st.permutations(range(4)), st.sampled_from(["u1", ">u2", "i4", "u8", "f4"]))
 def test_any_axis_order_and_type_gives_the_same_neurons(rows, tmp_path_factory, order, dtype):
     image = np.stack([MASK * 0, MASK]).transpose(order).astype(dtype)

@@ -85,6 +85,7 @@ def test_each_is_one_recording_that_names_its_files(saved, form):
     assert unnamed <= {"metadata.json", ".zgroup"}
 
 
+@pytest.mark.slow
 def test_every_form_is_read_by_a_spawned_worker_and_by_threads_at_once(saved):
     sources, given = zip(*saved.values(), strict=True)
     spawn = multiprocessing.get_context("spawn")

@@ -28,6 +28,7 @@ def parsed_pages(monkeypatch):
     return parsed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second_page", [0, 3000])
 def test_an_imagej_file_over_4_gb_is_read_to_its_end(tmp_path, second_page):
     """It lists one page, or a second whose offset has wrapped. It is sparse, so takes no room."""

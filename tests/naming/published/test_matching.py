@@ -42,6 +42,7 @@ def test_a_bent_partial_head_is_named_in_any_orientation(method, colours, publis
     assert (found.costs.argmin(axis=1) == rows).mean() > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_head_is_found_in_a_whole_body(method, published):
     rest = np.random.default_rng(4).uniform([60, -13, -10], [750, 13, 10], (40, 3))
@@ -114,6 +115,7 @@ def test_greedy_takes_the_cheapest_pair_even_if_the_total_suffers():
     assert list(assign_greedily(np.array([[1, 2], [2, 99], [3, 100]]))) == [0, 1, -1]
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_no_start_is_a_mirror_image(seed):
     seen = Rotation.random(None, seed).apply(HEAD)

@@ -31,6 +31,7 @@ def test_unnamed_neurons_are_left_out_and_one_sighting_has_no_spread():
     assert np.array_equal(np.isnan(atlas.spread).all(axis=1), atlas.counts == 1)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999))
 def test_unaligned_worms_give_the_same_shape(seed):
     worms = [(NAMES, turn.apply(BODY) + seed) for turn in Rotation.random(3, seed)]

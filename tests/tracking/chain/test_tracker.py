@@ -116,6 +116,7 @@ def test_mean_shift_refuses_a_table(chain):
         ChainTracker(changed(chain, method="mean_shift")).identify(TrackingInput({0: points(ROW)}))
 
 
+@pytest.mark.slow
 def test_a_simulated_movie_gives_positions_curvature_and_activity(tmp_path):
     cord = cender.simulate(out=tmp_path / "cord", volumes=30, seed=50, simulation={"part": "cord"})
     marks = pd.read_csv(cord / "marks.csv").drop(columns="z").sample(frac=1, random_state=0)

@@ -84,6 +84,7 @@ def edits(results, t, id, **changes):
     return row.assign(**defaults | changes)
 
 
+@pytest.mark.slow
 def test_a_second_round_of_corrections_keeps_the_first(tracker, movie, tmp_path, monkeypatch):
     monkeypatch.setattr("cender.pipeline.run.render_report", lambda *_: {})
     first = cender.run(movie, neurons=marks(1).assign(name=[*"abcde"]), tracker=tracker, **READING)
@@ -117,6 +118,7 @@ def test_a_correction_before_the_start_or_by_name_follows_the_same_neurons(track
     assert "1 mark(s), from t=3, are left out" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_sweep_over_earlier_results_takes_their_trackers_settings(tracker, movie, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", movie[:2, :1].astype(np.float32))
     options = {"neurons": marks(0), "tracker": tracker, "channels": {"activity": None}, **READING}

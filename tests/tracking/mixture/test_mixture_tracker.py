@@ -130,6 +130,7 @@ def test_a_table_is_refused_with_the_command_that_works():
         cender.track(table, tracker="mixture")
 
 
+@pytest.mark.slow
 def test_a_restrained_animal_goes_from_raw_images_to_traces(tmp_path):
     small = {"restrained": True, "nuclei": [50, 50], "shape": [18, 70, 240], "granules": 10}
     options = {"volumes": 8, "seed": 20, "voxel_size": (0.6, 0.6, 1.5), "simulation": small}

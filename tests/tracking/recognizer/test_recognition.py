@@ -69,6 +69,7 @@ def test_unlabelled_and_rare_neurons_form_the_extra_class(paper):
     assert list(build_examples(volumes, ids, paper.tracker, 0)[1]) == [0, 1, 2, 1, 0, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "floor"),
     [
