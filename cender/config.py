@@ -136,8 +136,11 @@ def _compose(choices: Mapping[str, Any]) -> Any:
         options = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
         if choice not in options:
             raise CenderError(f"{group}={choice} is unknown; use {' or '.join(options)}.")
-    overrides = [f"{group}={choice}" for group, choice in choices.items()]
-    return deepcopy(_compose_with_hydra(*overrides))
+    overrides = [f"{group}={choice}" for group, choice in choices.items() if group != "tracker"]
+    tree = deepcopy(_compose_with_hydra(*overrides))
+    if "tracker" in choices:  # a preset's tracker settings are for its own tracker alone
+        tree["tracker"] = _read_defaults("tracker", choices["tracker"])
+    return tree
 
 
 @cache  # composing takes longer than many a verb's work
@@ -181,9 +184,9 @@ def _pop_choices(overrides: dict[str, Any], models: Mapping[str, str]) -> dict[s
             if overrides.setdefault(group, name) != name:
                 raise CenderError(f"{group}={overrides[group]} and {group}.name={name} differ.")
     choices = {**models, **{group: overrides.pop(group) for group in GROUPS if group in overrides}}
-    preset = {"preset": choices["preset"]} if "preset" in choices else {}
+    preset = _compose({"preset": choices["preset"]} if "preset" in choices else {})
     for group in METHOD_PACKAGES:
-        default = _compose(preset)[group]["name"]
+        default = preset[group]["name"]
         if choices.get(group) == default:
             del choices[group]  # so that the preset's own form of the method is used
         elif group not in choices and (implied := _implied_method(group, default, overrides)):
@@ -213,10 +216,7 @@ def load_config(
     overrides = dict(flatten_settings(settings or {}))
     if BLOB_KEYS & set(overrides):
         overrides.setdefault("head.method", "blob")
-    choices = _pop_choices(overrides, models or {})
-    tree = _compose(choices)
-    if "tracker" in choices:  # a preset's tracker settings are for its own tracker alone
-        tree["tracker"] = _read_defaults("tracker", choices["tracker"])
+    tree = _compose(_pop_choices(overrides, models or {}))
     keys = [key for key, _ in flatten_settings(tree)]
     for key, value in overrides.items():
         if key not in keys:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 
-from cender.core.methods import METHOD_PACKAGES, default_method, find_methods
 from cender.core.paths import CONF
 from cender.verbs._catalogue import VERBS
 
@@ -29,14 +28,19 @@ def _read_defaults(section: str, methods: dict[str, str]) -> str:
     return re.findall(rf"^{section}:.*(?:\n .*)*", text, re.MULTILINE)[0]
 
 
-def _find_method(group: str, words: Sequence[str]) -> str:
-    named = (m for m in find_methods(group) if {f"{group}={m}", f"{group}.name={m}"} & set(words))
-    return next(named, default_method(group))
+def _find_methods(words: Sequence[str]) -> dict[str, str]:
+    from cender.core.methods import METHOD_PACKAGES, default_method, find_methods  # slow to import
+
+    methods = {}
+    for group in METHOD_PACKAGES:
+        named = (m for m in find_methods(group) if {f"{group}={m}", f"{group}.name={m}"} & {*words})
+        methods[group] = next(named, default_method(group))
+    return methods
 
 
 def format_verb_help(name: str, words: Sequence[str]) -> str:
     """Describe a verb, with the settings of the detector and tracker that `words` name."""
-    verb, methods = VERBS[name], {group: _find_method(group, words) for group in METHOD_PACKAGES}
+    verb, methods = VERBS[name], _find_methods(words)
     paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
     paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]
     return "\n\n".join(

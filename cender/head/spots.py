@@ -6,10 +6,7 @@ import numpy as np
 from cender.core.limits import require_few_peaks
 from cender.core.types import Array, VoxelSize
 
-BIN_WIDTH, BIN_DEPTH = (
-    0.75,
-    2.0,
-)  # µm; voxels are binned to about this, to lift dim nuclei out of the noise
+BIN_WIDTH, BIN_DEPTH = 0.75, 2.0  # µm; binning to about this lifts dim nuclei out of the noise
 SMOOTHING = 0.9  # µm
 MIN_SNR = 3.5  # standard deviations
 MIN_HEIGHT = 0.03  # of a bright spot; ripples in noiseless or filtered images stay below it
@@ -18,9 +15,7 @@ MIN_HEIGHT = 0.03  # of a bright spot; ripples in noiseless or filtered images s
 def _project(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
     """Return the brightest bin along z, and the bins' x and y sides in voxels."""
     slices, rows, columns = volume.shape
-    factors = np.clip(np.rint(BIN_WIDTH / np.array(voxel[:2]) - 0.01), 1, [columns, rows]).astype(
-        int
-    )
+    factors = np.rint(BIN_WIDTH / np.array(voxel[:2]) - 0.01).clip(1, [columns, rows]).astype(int)
     size = np.array([columns, rows]) // factors
     whole = volume[:, : size[1] * factors[1], : size[0] * factors[0]]
     depth = int(np.clip(BIN_DEPTH / voxel.z, 1, slices))

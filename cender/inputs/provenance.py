@@ -176,7 +176,7 @@ def inherit_settings(source: TableSource, given: Mapping[str, Any], model: Any) 
         if found and found != as_path(beads).absolute():
             used["traces.beads"] = str(found)
     wanted = () if "preset" in given else INHERITED_SETTINGS + ("preset",) * (model is None)
-    tracker = recorded_tracker(source)
+    tracker = used.get("tracker.name", default_method("tracker"))
     if tracker != given.get("tracker", given.get("tracker.name", tracker)):
         wanted = tuple(key for key in wanted if not key.startswith("tracker."))
     elif not getattr(find_methods("tracker").get(tracker), "design", None):  # no model brings them

@@ -21,8 +21,8 @@ ELLIPSOID = ["intensity", *(f"cov_{axes}" for axes in ("xx", "xy", "xz", "yy", "
 COLUMNS = frozenset(
     ["t", "animal", "id", "neuron", "confidence", "score", "name", *XYZ, *BOX, *AXES]
 )
-_SUFFIXES = ("", "_background", "_signal", "_error")
-INTENSITIES = [*(role + end for role in ("reference", "activity") for end in _SUFFIXES), "ratio"]
+COLUMN_SUFFIXES = ("", "_background", "_signal", "_error")
+INTENSITIES = [*(c + end for c in ("reference", "activity") for end in COLUMN_SUFFIXES), "ratio"]
 DECIMALS = 3
 INTENSITY_DIGITS = 6
 MAX_COORDINATE_UM = 1e6
@@ -118,7 +118,7 @@ def rows_by_volume(frame: pd.DataFrame) -> dict[VolumeKey, Array]:
     return {np.asarray(key).item(): rows for key, rows in sorted(groups.items())}
 
 
-def _as_numbers(column: pd.Series) -> pd.Series:
+def as_numbers(column: pd.Series) -> pd.Series:
     """Convert a column that may be text with decimal commas. Other text becomes NaN."""
     if not pd.api.types.is_numeric_dtype(column):
         column = column.astype(str).str.replace(",", ".")
@@ -147,7 +147,7 @@ class NeuronTables:
         volumes, rows = self.volumes(), rows_by_volume(self.neurons)
         if not set(ELLIPSOID) & set(self.neurons):
             return volumes
-        stated = self.neurons.reindex(columns=ELLIPSOID).apply(_as_numbers).to_numpy(float)
+        stated = self.neurons.reindex(columns=ELLIPSOID).apply(as_numbers).to_numpy(float)
         return {key: replace(volumes[key], ellipsoids=stated[rows[key]]) for key in volumes}
 
     def _find_neuron_rows(self, regions: pd.DataFrame) -> Array:

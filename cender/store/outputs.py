@@ -38,7 +38,7 @@ class OutputFolder:
     """A claimed `path` in which `names` may be written. It checks first, to waste no long run.
 
     Files that are there may be replaced if the same job wrote them and they are unedited, or if
-    the user allows it. The job's folder `inputs` never may, nor any file that is not in `names`.
+    the user allows it. The job's own `inputs` never may, nor any file that is not in `names`.
     One of ADDING_VERBS that only adds files to a folder is listed in its manifest under `added`.
     """
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
 from cender.geometry.affine import apply_affine
+from cender.io.tables import COLUMN_SUFFIXES
 from cender.traces.blobs import Blobs, build_patch_models
 from cender.traces.calibration import Calibration
 from cender.traces.fitting import fit_with_neighbours
@@ -16,7 +17,6 @@ from cender.traces.settings import TraceSettings
 from cender.traces.unmixing import unmix
 
 MAX_REGION_RADIUS = 5.0  # µm from the centre
-COLUMN_SUFFIXES = ("", "_background", "_signal", "_error")
 
 
 def _transform_regions(regions: Regions, transform: Array) -> Regions:

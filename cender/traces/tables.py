@@ -11,7 +11,14 @@ from cender.core.steps import StepContext, Tables
 from cender.core.threads import map_in_threads
 from cender.core.types import UNKNOWN, Array, Points, Regions
 from cender.geometry import affine
-from cender.io.tables import XYZ, NeuronTables, has_neuron_numbers, rows_by_volume
+from cender.io.tables import (
+    COLUMN_SUFFIXES,
+    XYZ,
+    NeuronTables,
+    as_numbers,
+    has_neuron_numbers,
+    rows_by_volume,
+)
 from cender.traces import channel_map
 from cender.traces.activity import FLAGS
 from cender.traces.blobs import Blobs
@@ -21,7 +28,7 @@ from cender.traces.calibration import (
     estimate_sigmas,
     fit_channel_centres,
 )
-from cender.traces.measuring import COLUMN_SUFFIXES, Measurements, measure_channels
+from cender.traces.measuring import Measurements, measure_channels
 from cender.traces.settings import TraceSettings
 
 VOLUMES_FOR_MAP, VOLUMES_FOR_SIZE = 8, 3  # read to align the channels, and to size the nuclei
@@ -37,9 +44,7 @@ def list_samples(
     neurons: pd.DataFrame, filled: pd.DataFrame | None, settings: TraceSettings
 ) -> pd.DataFrame:
     """Return the points to measure. Neurons without an id count too, as their light spreads."""
-    confidence = neurons.get("confidence", pd.Series(np.nan, neurons.index))
-    if not pd.api.types.is_numeric_dtype(confidence):
-        confidence = pd.to_numeric(confidence.astype(str).str.replace(",", "."), errors="coerce")
+    confidence = as_numbers(neurons.get("confidence", pd.Series(np.nan, neurons.index)))
     low_confidence = (confidence < settings.min_confidence).fillna(False).to_numpy(bool)
     samples = neurons.filter(["t", "id", *XYZ]).assign(
         neuron=neurons["neuron"] if has_neuron_numbers(neurons) else -1,

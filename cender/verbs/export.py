@@ -50,9 +50,8 @@ def export(
     ):
         config = job.config
         content = gather_export(input, opened, config, names)
-        written = {
-            name: FORMATS[name].plan_files(content) for name in config.format
-        }  # all checks first
+        # Every format is checked before any is written.
+        written = {name: FORMATS[name].plan_files(content) for name in config.format}
         sources = {"input": input, "recording": recording, "heads": config.table.heads}
         sources |= trace_files(input)
         sources |= {"names": pd.DataFrame({"name": content.names})} if any(content.names) else {}

@@ -34,7 +34,7 @@ CHAINS: dict[str, dict[str, Any]] = {
 }
 
 
-def match_ids(found: pd.DataFrame, labels: pd.DataFrame, radius: float) -> pd.DataFrame:
+def find_ids_at_labels(found: pd.DataFrame, labels: pd.DataFrame, radius: float) -> pd.DataFrame:
     """Return the id found at each true neuron, by t and true id: UNKNOWN if none, NaN if unseen."""
     volumes, matched = NeuronTables(found).volumes(), {}
     for t, true in NeuronTables(labels).volumes().items():
@@ -48,7 +48,7 @@ def match_ids(found: pd.DataFrame, labels: pd.DataFrame, radius: float) -> pd.Da
 def _score_tracking(results: cender.Results, folder: Path, radius: float) -> dict[str, float]:
     """Score each neuron against the id that it has when it is first in view."""
     assert results.neurons is not None and results.traces is not None
-    matched = match_ids(results.neurons, pd.read_csv(folder / "labels.csv"), radius)
+    matched = find_ids_at_labels(results.neurons, pd.read_csv(folder / "labels.csv"), radius)
     first = matched.bfill().iloc[0].astype(int)
     right = matched.eq(first).mul(first != UNKNOWN).sum() / matched.count()
     traces = results.traces.reindex(columns=first).set_axis(first.index, axis=1)

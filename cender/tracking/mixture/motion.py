@@ -1,4 +1,4 @@
-"""How far each nucleus has moved since the last volume, before any is fitted."""
+"""Where each nucleus is likely to be, from the image, its neighbours or the user's marks."""
 
 from dataclasses import dataclass, replace
 from typing import Self

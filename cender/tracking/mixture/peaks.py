@@ -1,4 +1,4 @@
-"""Fitting the peaks of Gaussians with known centres and shapes, over a smooth background."""
+"""Measuring nuclei of known centre and shape, by fitting their peaks over a smooth background."""
 
 from dataclasses import dataclass, replace
 from typing import Self
