@@ -11,6 +11,7 @@ from cender.core.errors import CenderError
 from cender.core.version import __version__
 
 if TYPE_CHECKING:
+    from cender import nn
     from cender.benchmarks.command import benchmark
     from cender.core.results import Results
     from cender.verbs.atlas import atlas
@@ -45,6 +46,7 @@ __all__ = [
     "extract",
     "info",
     "name",
+    "nn",
     "rebend",
     "run",
     "simulate",
@@ -60,6 +62,8 @@ def __getattr__(wanted: str) -> Any:
     # Loaded on first use, since importing PyTorch takes seconds.
     if wanted not in __all__:
         raise AttributeError(f"module 'cender' has no attribute {wanted!r}")
+    if wanted == "nn":
+        return import_module("cender.nn")
     elsewhere = {"Results": "core.results", "benchmark": "benchmarks.command"}
     module = elsewhere.get(wanted, f"verbs.{wanted}")
     return getattr(import_module(f"cender.{module}"), wanted)

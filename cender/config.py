@@ -1,11 +1,13 @@
 """All settings: composed by Hydra from conf/, overridden by the user, then checked."""
 
 import difflib
+import json
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from copy import deepcopy
 from functools import cache, reduce
-from operator import getitem, or_
+from operator import or_
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -24,19 +26,31 @@ from pydantic import (
 )
 
 from cender.core.errors import CenderError
-from cender.core.methods import METHOD_PACKAGES, MethodSettings, find_methods
+from cender.core.methods import (
+    CUSTOM,
+    METHOD_PACKAGES,
+    MergeSettings,
+    MethodSettings,
+    TrackerSettings,
+    find_methods,
+)
 from cender.core.paths import CONF
 from cender.core.settings import Settings
-from cender.detection.merging import MergeSettings
+from cender.core.targets import OWN_PARTS, TARGET, UNRECORDED_IF_EMPTY, OptionalTarget, Targets
 from cender.head.settings import HeadSettings
 from cender.io.settings import ExportSettings, ReadingSettings, TableSettings
 from cender.naming.settings import NamingSettings
 from cender.posture.settings import CentrelineSettings, UnbendSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
-from cender.tracking.settings import TrackerSettings
 
 GROUPS = ("preset", "detector", "tracker")
+# These hold any keys: the arguments of Lightning's classes, or of the user's own.
+OPEN_SECTIONS = (
+    *("trainer", "callbacks", "logger", *OWN_PARTS),
+    *(f"{group}.{part}" for group in METHOD_PACKAGES for part in OWN_PARTS),
+)
+FOR_TRAINING = ("training", "loss", "optimizer")  # of a method's settings; a model lacks them
 BLOB_KEYS = {"head.dilation", "head.erosion", "head.compress", "head.join"}  # of head.method=blob
 
 log = logging.getLogger(__name__)
@@ -117,6 +131,12 @@ class Config(ExportSettings):
     centreline: CentrelineSettings
     unbend: UnbendSettings
     training: TrainingSettings
+    trainer: Annotated[dict[str, Any] | None, UNRECORDED_IF_EMPTY]
+    callbacks: Targets
+    logger: Targets
+    network: OptionalTarget
+    loss: OptionalTarget
+    optimizer: OptionalTarget
     wandb: WandbSettings
     evaluation: EvaluationSettings
     simulation: SimulationSettings
@@ -206,6 +226,53 @@ def _unknown_setting_error(key: str, tree: Mapping[str, Any]) -> CenderError:
     return CenderError(f"There is no setting {key}; {hint}")
 
 
+def _find_open_section(key: str, tree: Mapping[str, Any], keys: Collection[str]) -> str | None:
+    """Return the section that takes this key although conf/ does not have it."""
+    group = key.split(".")[0]
+    if group in METHOD_PACKAGES and tree[group]["name"] == CUSTOM:
+        return group
+    return next((s for s in OPEN_SECTIONS if s in keys and key.startswith(f"{s}.")), None)
+
+
+def assign_setting(tree: dict[str, Any], key: str, value: Any) -> None:
+    *sections, leaf = key.split(".")
+    for section in sections:
+        if not isinstance(tree.get(section), dict):
+            tree[section] = {}
+        tree = tree[section]
+    tree[leaf] = value
+
+
+def compose_settings(
+    settings: Mapping[str, Any], models: Mapping[str, str] | None = None
+) -> dict[str, Any]:
+    """Return the nested defaults with `settings` laid over them. No value is checked yet."""
+    overrides = dict(flatten_settings(settings))
+    if BLOB_KEYS & set(overrides):
+        overrides.setdefault("head.method", "blob")
+    tree = _compose(_pop_choices(overrides, models or {}))
+    keys = {key for key, _ in flatten_settings(tree)}
+    for key in overrides:
+        if key not in keys and not _find_open_section(key, tree, keys):
+            raise _unknown_setting_error(key, tree)
+    for key, value in overrides.items():
+        assign_setting(tree, key, value)
+    return tree
+
+
+def _require_plain(overrides: Mapping[str, Any]) -> None:
+    """Refuse objects where any value may stand, since the results record every setting."""
+    for key, value in overrides.items():
+        if f"{key}.".startswith(tuple(f"{section}." for section in OPEN_SECTIONS)):
+            try:
+                json.dumps(value, default=os.fspath)
+            except TypeError:
+                raise CenderError(
+                    f"{key} holds an object, which the results cannot record; name its class by "
+                    f"{TARGET}, or give it to a module of cender.nn and a Trainer of your own."
+                ) from None
+
+
 def load_config(
     settings: Mapping[str, Any] | None = None, models: Mapping[str, str] | None = None
 ) -> Config:
@@ -214,17 +281,9 @@ def load_config(
     `models` are the preset and detector that a model brings.
     """
     overrides = dict(flatten_settings(settings or {}))
-    if BLOB_KEYS & set(overrides):
-        overrides.setdefault("head.method", "blob")
-    tree = _compose(_pop_choices(overrides, models or {}))
-    keys = [key for key, _ in flatten_settings(tree)]
-    for key, value in overrides.items():
-        if key not in keys:
-            raise _unknown_setting_error(key, tree)
-        *sections, leaf = key.split(".")
-        reduce(getitem, sections, tree)[leaf] = value
+    _require_plain(overrides)
     try:
-        config = Config(**tree)
+        config = Config(**compose_settings(overrides, models))
     except ValidationError as error:
         raise CenderError(_describe_first_error(error, overrides)) from None
     config.detector.check()
@@ -232,12 +291,30 @@ def load_config(
     return config
 
 
+def refuse_fixed_settings(
+    group: str, given: Iterable[str], asked: MethodSettings, trained: MethodSettings
+) -> None:
+    """Refuse any of the `given` keys by which the `asked` design differs from the `trained` one."""
+    assert trained.design
+    fixed = set(trained.design.model_fields)
+    wanted, stored = (
+        dict(flatten_settings(settings.model_dump(include=fixed), f"{group}."))
+        for settings in (asked, trained)
+    )
+    for key in given:
+        if key in wanted and wanted[key] != stored.get(key):
+            raise CenderError(f"{key} is fixed by training; give it to `cender train`.")
+
+
 def _describe_first_error(error: ValidationError, overrides: Mapping[str, Any]) -> str:
-    problem = error.errors()[0]
+    # Of a choice between a name and a target, the error of the form that was given.
+    problem = next((e for e in error.errors()[:2] if TARGET in e["msg"]), error.errors()[0])
     # Pydantic puts the method's name between the section and the key.
     parts = problem["loc"]
     location = ".".join(map(str, (parts[0], *parts[2:]) if parts[0] in METHOD_PACKAGES else parts))
-    key = next((key for key in overrides if f"{location}.".startswith(f"{key}.")), location)
+    location = location.partition(".function-")[0]
+    given = (key for key in overrides if key not in GROUPS)
+    key = next((key for key in given if f"{location}.".startswith(f"{key}.")), location)
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] in ("missing", "tuple_type", "too_long"):
         reason = "it takes a list of the length shown by --help, written like [0.3,0.3,1.5]"

@@ -72,6 +72,13 @@ training:
   detector: true # whether to train each part, where the input allows
   recognizer: true
 
+trainer: null # options of Lightning's Trainer, such as trainer.max_epochs=5 or trainer.num_nodes=2
+callbacks: null # Lightning callbacks by name, each with its _target_ (docs/config.md)
+logger: null # a Lightning logger's _target_, or several by name
+network: null # your own, by _target_, if one part is trained; else tracker.network or detector.network
+loss: null # likewise
+optimizer: null # likewise, or for both parts
+
 wandb:
   mode: disabled # or offline, online; CSV logs are always written
   project: cender

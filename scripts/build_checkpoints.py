@@ -16,6 +16,7 @@ from cender.store.model import save_weights
 from cender.tracking.recognizer.module import Recognizer
 from cender.training.devices import resolve_device
 from cender.training.fit import TrainingContext
+from cender.training.hardware import Hardware
 from shipped.dense import build_dense
 from shipped.multifield import build_multifield
 from shipped.recognizers import build_paper_recognizer, build_recognizer
@@ -36,9 +37,8 @@ def main() -> None:
     for part in arguments.parts:
         name, build = PARTS[part]
         with tempfile.TemporaryDirectory() as scratch:
-            module = build(
-                TrainingContext(Path(scratch), Path(scratch), resolve_device("auto"), seed=0)
-            )
+            hardware = Hardware(resolve_device("auto"))
+            module = build(TrainingContext(Path(scratch), Path(scratch), hardware, seed=0))
         folder = arguments.out / name
         folder.mkdir(parents=True, exist_ok=True)
         others = read_manifest(folder / MODEL) if (folder / MODEL).exists() else {}

@@ -11,6 +11,7 @@ import cender
 from cender.config import load_config
 from cender.simulation.worm import SimulatedWorm
 from cender.training.fit import TrainingContext
+from cender.training.hardware import Hardware
 from tests.helpers import IN_CHUNKS, SMALL_SIMULATION, TINY_TRAINING, VOXEL, small_animal
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -65,7 +66,9 @@ def model(simulated, recording, tmp_path_factory):
 
 @pytest.fixture
 def workspace(tmp_path):
-    return TrainingContext(tmp_path / "checkpoints", tmp_path / "logs", torch.device("cpu"), seed=0)
+    return TrainingContext(
+        tmp_path / "checkpoints", tmp_path / "logs", Hardware(torch.device("cpu")), seed=0
+    )
 
 
 @pytest.fixture(scope="session")

@@ -21,13 +21,16 @@ ROOT = Path(__file__).parent.parent
 # Each part may import only from earlier layers.
 LAYERS = [
     {"core"},
-    {"io", "geometry", "training"},
+    {"io", "geometry"},
     {"head", "traces", "simulation", "evaluation", "posture"},
-    {"detection", "naming"},
-    {"tracking"},
+    {"naming"},
     {"config"},
     {"store"},
+    {"training"},
+    {"detection"},
+    {"tracking"},
     {"inputs"},
+    {"nn"},
     {"execution"},
     {"report"},
     {"pipeline"},
@@ -55,7 +58,11 @@ def imported_parts(file):
 
 def test_imports_point_one_way():
     rank = {part: index for index, layer in enumerate(LAYERS) for part in layer}
-    for file in (ROOT / "cender/config.py", *(ROOT / "cender").glob("*/**/*.py")):
+    for file in (
+        ROOT / "cender/config.py",
+        ROOT / "cender/nn.py",
+        *(ROOT / "cender").glob("*/**/*.py"),
+    ):
         own = file.relative_to(ROOT / "cender").parts[0].removesuffix(".py")
         for part in imported_parts(file):
             assert part == own or rank[part] < rank[own], f"{file} imports {part}"
@@ -111,7 +118,10 @@ def test_the_architecture_page_names_files_that_exist():
 
 
 def test_every_export_resolves():
-    assert all(callable(getattr(cender, name)) for name in cender.__all__ if name != "__version__")
+    assert all(
+        callable(getattr(cender, name)) for name in {*cender.__all__} - {"__version__", "nn"}
+    )
+    assert all(callable(getattr(cender.nn, name)) for name in cender.nn.__all__)
 
 
 def test_the_shipped_files_are_under_10_mb():

@@ -31,6 +31,7 @@ class Bench:
     pictures: Path  # for overlays to look at
     seeds: tuple[int, ...]
     quick: bool  # only check that the part runs
+    own_tracker: dict[str, Any] = field(default_factory=dict)  # the user's tracker settings
     searched: dict[str, bool] = field(default_factory=dict)  # whether each pattern was in `data`
 
     def pick(self, full: Choice, quick: Choice) -> Choice:

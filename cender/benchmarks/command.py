@@ -19,9 +19,12 @@ from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.progress import showing_progress
+from cender.core.targets import digest_code
 from cender.core.version import __version__
+from cender.execution.job import Job
 from cender.store.digests import json_digest
 from cender.store.folders import claim_folder
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 # Everything that the parts read from the data folder. A change in any of it starts a new cache.
@@ -40,6 +43,7 @@ CHANGE_PHRASES = {
     "seeds": "other seeds",
     "quick": "another quick=",
     "data_digest": "other data",
+    "tracker": "another tracker of yours, or none",
 }
 
 log = logging.getLogger(__name__)
@@ -63,14 +67,42 @@ def _choose_seeds(part: Part, config: Config) -> list[int]:
     return list(config.seeds or part.seeds[: 1 if config.quick else None])
 
 
-def _needs_measuring(part: Part, store: TableStore, data: Path, config: Config) -> bool:
+def _own_tracker(job: Job) -> dict[str, Any]:
+    return {key: value for key, value in job.overrides.items() if key.startswith("tracker")}
+
+
+def _describe_own_tracker(part: Part, job: Job) -> dict[str, Any] | None:
+    if not (part.compares_trackers and _own_tracker(job)):
+        return None
+    settings = job.config.tracker.model_dump(mode="json")
+    return {"settings": settings, "code": digest_code(settings)}
+
+
+def _choose_parts(job: Job) -> list[Part]:
+    """With a tracker of the user's, the default is the parts that can compare it."""
+    parts = select_parts(job.config.parts)
+    if not _own_tracker(job):
+        return parts
+    if not (comparing := [part for part in parts if part.compares_trackers]):
+        raise CenderError(
+            "None of these parts takes your tracker; give parts=trackers-real, or none."
+        )
+    return comparing if job.config.parts is None else parts
+
+
+def _needs_measuring(part: Part, store: TableStore, data: Path, job: Job) -> bool:
     """Keep a table that would come out the same, and replace others only with overwrite=true."""
     if store.read_table(part.name) is None:
         return True
-    stored, seeds = store.read_metadata(part.name), _choose_seeds(part, config)
-    now = {"cender_version": __version__, "seeds": seeds, "quick": config.quick}
+    stored, config = store.read_metadata(part.name), job.config
+    now = {
+        "cender_version": __version__,
+        "seeds": _choose_seeds(part, config),
+        "quick": config.quick,
+    }
     now["data_digest"] = hash_data(data, stored["data"])
-    changed = [key for key, value in now.items() if stored[key] != value]
+    now["tracker"] = _describe_own_tracker(part, job)
+    changed = [key for key, value in now.items() if stored.get(key) != value]
     if changed and not config.overwrite:
         raise CenderError(
             f"{part.name} in {store.out} was measured with {CHANGE_PHRASES[changed[0]]}; give "
@@ -79,13 +111,13 @@ def _needs_measuring(part: Part, store: TableStore, data: Path, config: Config) 
     return bool(changed) or any(any(data.glob(name)) for name in stored["missing"])
 
 
-def _measure_part(part: Part, store: TableStore, data: Path, cache: Path, config: Config) -> None:
-    seeds = _choose_seeds(part, config)
+def _measure_part(part: Part, store: TableStore, data: Path, cache: Path, job: Job) -> None:
+    config, seeds = job.config, _choose_seeds(part, job.config)
     scratch, pictures = cache / "scratch", store.folder / "overlays"
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)
     pictures.mkdir(exist_ok=True)
-    bench = Bench(data, scratch, cache, pictures, tuple(seeds), config.quick)
+    bench = Bench(data, scratch, cache, pictures, tuple(seeds), config.quick, _own_tracker(job))
     try:
         with _redirect_log(cache / "log.txt"):
             table = pd.DataFrame(part.measure(bench))
@@ -102,9 +134,12 @@ def _measure_part(part: Part, store: TableStore, data: Path, cache: Path, config
         log.warning("%s did without %s, which %s lacks.", part.name, ", ".join(missing), data)
     metadata = {"seeds": seeds, "quick": config.quick, "machine": describe_machine()}
     metadata |= {"missing": missing, "data": used, "data_digest": hash_data(data, used)}
+    if tracker := _describe_own_tracker(part, job):
+        metadata["tracker"] = tracker
     store.save(part.name, table, metadata)
 
 
+@configurable
 def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -> Path:
     """Measure the published tables and our comparisons. Parts that `out` has are kept.
 
@@ -124,10 +159,10 @@ def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -
         raise CenderError(f"data={data} is not a folder; see data/README.md for its layout.")
     store = TableStore(as_path(out))
     with start_job("benchmark", settings) as job, claim_folder(store.folder):
-        config, page, parts = job.config, store.out / PAGE, select_parts(job.config.parts)
+        config, page, parts = job.config, store.out / PAGE, _choose_parts(job)
         if page.exists() and not is_generated(page) and not config.overwrite:
             raise CenderError(f"{page} is not from this command; give another out=, or move it.")
-        pending = [part for part in parts if _needs_measuring(part, store, folder, config)]
+        pending = [part for part in parts if _needs_measuring(part, store, folder, job)]
         if kept := len(parts) - len(pending):
             log.info("%d part(s) are already measured in %s.", kept, store.out)
         inputs = json_digest([__version__, config.quick, hash_data(folder, DATA_SETS)])
@@ -135,7 +170,7 @@ def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -
         for index, part in enumerate(pending, 1):
             log.info("Measuring %s (%d of %d).", part.name, index, len(pending))
             try:
-                _measure_part(part, store, folder, store.folder / "cache" / inputs[:12], config)
+                _measure_part(part, store, folder, store.folder / "cache" / inputs[:12], job)
             except UnavailableError as error:
                 unavailable.append(error)
             except CenderError as error:

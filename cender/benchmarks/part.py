@@ -39,6 +39,7 @@ class Part:
     columns: Mapping[str, Column]  # those that the page shows; the CSV has all
     seeds: tuple[int, ...] = (0,)
     draw: Callable[[pd.DataFrame], Figure] | None = None
+    compares_trackers: bool = False  # if so, the user's own tracker gets a row
 
     @property
     def name(self) -> str:

@@ -72,7 +72,7 @@ def build_untrained_detector(bench: Bench) -> MultiFieldDetector:
     smaller = {"detector.width": 4, "detector.peaks.most_per_slice": 2}
     config = load_config({"preset": "paper"} | bench.pick({}, smaller))
     torch.manual_seed(0)
-    return detector_class(config.detector)(config.detector, config.merge).eval()
+    return MultiFieldDetector.from_settings(config.detector, merge=config.merge).eval()
 
 
 def save_untrained_model(bench: Bench) -> Path:

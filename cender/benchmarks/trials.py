@@ -12,6 +12,7 @@ import cender
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import DataSet
 from cender.benchmarks.timing import time_verb
+from cender.core.targets import digest_code
 from cender.evaluation.scores import rename_answers
 
 QUICK_TRAINING: dict[str, Any] = {"tracker.training.epochs": 1, "tracker.training.copies": 0}
@@ -33,7 +34,8 @@ class Trial:
 
     @property
     def _key(self) -> list[Any]:
-        return [self.data.name, len(self.data.points), self.labelled, self.seed, self.settings]
+        key = [self.data.name, len(self.data.points), self.labelled, self.seed, self.settings]
+        return [*key, code] if (code := digest_code(self.settings)) else key
 
     @property
     def label_times(self) -> Any:

@@ -9,12 +9,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from cender.core.errors import CenderError
-from cender.verbs._catalogue import PATH_KEYS, VERBS
-
-# Hydra would refuse Zoé or a comma in these, and take 2024_05_17 or 1.10 for a number.
-NWB_TEXTS = ("subject_id", "strain", "indicator", "description", "experimenter", "institution")
-TEXT_KEYS = {*(f"nwb.{key}" for key in (*NWB_TEXTS, "species")), "wandb.group"}
-NAME_KEYS = {"reading.dataset", "reading.channel_files"}  # which may be lists
+from cender.verbs._catalogue import NAME_KEYS, PATH_KEYS, TEXT_KEYS, VERBS
 
 
 def _unquote(text: str) -> str:
@@ -38,6 +33,9 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
     rest = []
     for word in words:
         key, equals, value = word.partition("=")
+        if key.startswith("~") and not equals:  # Hydra's way to remove a setting
+            rest.append(f"{key[1:]}=null")
+            continue
         if not equals or key.startswith("-"):
             raise CenderError(
                 f"{word!r} is not key=value, as in `cender {verb} {VERBS[verb].example}`; "
@@ -54,11 +52,8 @@ def split_paths(verb: str, words: Iterable[str]) -> tuple[dict[str, Any], list[s
             paths[key] = ([earlier] if isinstance(earlier, str) else earlier) + _split_list(value)
         elif key in paths:
             raise CenderError(f"{key}= is given twice; {verb} takes one.")
-        elif value != "null":
-            paths[key] = _unquote(value)
-    for key, meaning in VERBS[verb].required.items():
-        if key not in paths:
-            raise CenderError(f"{verb} needs {key}=, {meaning}.")
+        else:
+            paths[key] = None if value == "null" else _unquote(value)
     return paths, rest
 
 

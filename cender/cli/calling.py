@@ -1,9 +1,11 @@
 """Calling a verb for the command line or a sweep, and printing what came of it."""
 
+import inspect
 from typing import Any
 
 import cender
-from cender.verbs._catalogue import DEMO_FOLDER
+from cender.verbs._arguments import expand_arguments
+from cender.verbs._catalogue import DEMO_FOLDER, PATH_KEYS, require_paths
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
@@ -19,12 +21,17 @@ def _print_summary(summary: dict[str, Any]) -> None:
         print(f"{name:{width}} {text}{unit}{origin}")
 
 
-def call_verb(verb: str, arguments: dict[str, Any]) -> None:
+def call_verb(verb: str, given: dict[str, Any]) -> None:
+    arguments = expand_arguments(verb, given)
+    require_paths(verb, arguments)
+    arguments = {
+        k: v for k, v in arguments.items() if v is not None or k not in PATH_KEYS or "." in k
+    }
     if verb == "run":
         from cender.verbs.run import run_recordings  # slow to import
 
         run_recordings(arguments, keep_results=False)
-    elif isinstance(summary := getattr(cender, verb)(**arguments), dict):
+    elif isinstance(summary := inspect.unwrap(getattr(cender, verb))(**arguments), dict):
         _print_summary(summary)
     if verb == "demo":
         print(f"Open {arguments.get('out', DEMO_FOLDER)}/report.html")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from cender.core.paths import CONF
-from cender.verbs._catalogue import VERBS
+from cender.verbs._catalogue import CONFIG, VERBS
 
 
 def format_overview() -> str:
@@ -20,6 +20,9 @@ def _read_defaults(section: str, methods: dict[str, str]) -> str:
     """Return a section of conf/ as it is written, comments included."""
     if section == "preset":
         return "preset: default # or paper, the published method; a model brings its own"
+    if section == "experiment":
+        names = sorted(file.stem for file in (CONF / section).glob("*.yaml"))
+        return f"experiment: null # or one of the paper's trainings: {', '.join(names)}"
     name = f"{section}/{methods[section]}" if section in methods else section
     if (file := CONF / f"{name}.yaml").exists():
         lines = [line for line in file.read_text("utf-8").splitlines() if line and "@" not in line]
@@ -42,7 +45,8 @@ def format_verb_help(name: str, words: Sequence[str]) -> str:
     """Describe a verb, with the settings of the detector and tracker that `words` name."""
     verb, methods = VERBS[name], _find_methods(words)
     paths = [f"  {key + '=':11}{meaning}" for key, meaning in verb.required.items()]
-    paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in verb.optional.items()]
+    paths += [f"  {f'[{key}=]':11}{meaning}" for key, meaning in (verb.optional | CONFIG).items()]
+    sections = ["experiment"] * (name == "train") + [*verb.settings]
     return "\n\n".join(
         [
             verb.summary,
@@ -50,7 +54,8 @@ def format_verb_help(name: str, words: Sequence[str]) -> str:
             "\n".join(paths),
             "Settings and their defaults. Lengths are µm. Join levels with a dot "
             "(channels.reference=1).\nWith -m, a,b,c runs each value into a numbered folder "
-            "(docs/sweeps.md).",
-            "\n".join(_read_defaults(section, methods) for section in verb.settings),
+            "(docs/sweeps.md).\n--cfg job prints the settings that a command would use "
+            "(docs/config.md).",
+            "\n".join(_read_defaults(section, methods) for section in sections),
         ]
     )

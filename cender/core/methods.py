@@ -13,11 +13,15 @@ from pkgutil import iter_modules
 from typing import Any, ClassVar, Protocol, TypeVar, get_args
 
 import yaml
+from pydantic import ConfigDict, NonNegativeInt, PositiveFloat
 
+from cender.core.errors import CenderError
 from cender.core.paths import CONF
-from cender.core.settings import Settings
+from cender.core.settings import Fraction, Settings
+from cender.core.targets import TARGET
 
 METHOD_PACKAGES = {"detector": "cender.detection", "tracker": "cender.tracking"}
+CUSTOM = "custom"  # the method of either group that `_target_` selects
 DETECTOR, RECOGNIZER, ANIMAL = "detector", "recognizer", "animal"  # the parts of a model
 
 T = TypeVar("T")
@@ -36,6 +40,54 @@ class MethodSettings(Settings):
 
     def check(self) -> None:
         """Raise a `CenderError` if the user's settings contradict each other."""
+
+
+class TrackerSettings(MethodSettings):
+    """The settings that all trackers share."""
+
+    anchors: bool
+    min_confidence: Fraction
+    fill: bool
+    suggestions: NonNegativeInt
+
+    @property
+    def uses_head_axes(self) -> bool:
+        return False
+
+    @property
+    def axes_setting(self) -> str:
+        """The setting that decides `uses_head_axes`, as the user would type it."""
+        return f"tracker={self.name}"
+
+    def choose_ids_from(self, model_has_ids: bool) -> str:
+        """Whether the ids will be those of the "model", or be learned from the "recording"."""
+        return "recording"
+
+
+class CustomSettings(MethodSettings):
+    """A method outside the package. The keys that are no fields are its class and arguments."""
+
+    model_config = ConfigDict(extra="allow")
+
+    @property
+    def target(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    def check(self) -> None:
+        if not isinstance(self.target.get(TARGET), str):
+            raise CenderError(
+                f"A custom method needs {TARGET}, the name of its class, such as mine.MyClass."
+            )
+
+
+class MergeSettings(Settings):
+    """How the boxes of successive slices become neurons."""
+
+    min_iou: Fraction
+    split: bool
+    depth_agreement: PositiveFloat | None
+    min_depth: PositiveFloat | None
+    max_depth: PositiveFloat | None
 
 
 @cache
@@ -84,7 +136,10 @@ class StoredModel(Protocol):
         """A value from the part's section of model.yaml."""
 
     def restore_design(self, part: str, settings: S, **changes: Any) -> S:
-        """The settings, with the values that the part was trained with and then any `changes`."""
+        """The settings, with the values that the part was trained with and then any `changes`.
+
+        A network of the user's own must be named by the `settings` too.
+        """
 
     def load(self, part: str, build: Callable[[Any], T]) -> T:
         """What `build` makes of the part's tensors."""

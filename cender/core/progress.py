@@ -19,6 +19,10 @@ def showing_progress(shown: bool) -> Iterator[None]:
         _shown.reset(token)
 
 
+def is_progress_shown() -> bool:
+    return _shown.get()
+
+
 def progress(
     items: Iterable[Any] | None, task: str, unit: str = "volume", **options: Any
 ) -> "tqdm[Any]":

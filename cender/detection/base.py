@@ -5,22 +5,26 @@ from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Any, Protocol, Self
 
+import numpy as np
 import pandas as pd
 import torch
 
-from cender.core.errors import VolumeError, one_line
+from cender.core.errors import CenderError, VolumeError, one_line
 from cender.core.limits import require_few_neurons
-from cender.core.methods import DETECTOR, MethodSettings, S, StoredModel, Weights
+from cender.core.methods import DETECTOR, MergeSettings, MethodSettings, S, StoredModel, Weights
 from cender.core.steps import StepContext, Tables
+from cender.core.targets import instantiate_as
 from cender.core.threads import map_in_threads
 from cender.core.types import Array, Points, VoxelSize
+from cender.detection.extents import build_regions
 from cender.detection.labelled import LabelledVolumes
-from cender.detection.merging import MergeSettings
 from cender.head.search import fill_padding, find_head_axes, find_search_areas, weigh_neurons
 from cender.head.settings import HeadSettings
 from cender.io.tables import build_tables
 from cender.training.devices import inference
 from cender.training.fit import TrainingContext
+
+NUCLEUS_SIZE = np.array([2.7, 4.6])  # µm wide and deep, where a detector does not say
 
 Detection = tuple[int, Points | VolumeError]
 """A volume's t, with its neurons or the reason why it was refused."""
@@ -30,20 +34,15 @@ class Detector(Protocol):
     """Subclass this, and write `find`. One that learns also writes the last three methods.
 
     Example:
-        >>> @dataclass
-        ... class BrightestVoxel(Detector):
-        ...     settings: MethodSettings
-        ...
+        >>> class BrightestVoxel(nn.Detector):
         ...     def find(self, volume, voxel, hull):
         ...         index = np.unravel_index(volume.argmax(), volume.shape)
-        ...         position = np.array([index[::-1]]) * voxel
-        ...         regions = build_regions(position, np.array([3, 4]), voxel.z, len(volume))
-        ...         return Points.unidentified(position, regions)
+        ...         return np.array([index[::-1]]) * voxel
     """
 
     settings: MethodSettings
 
-    def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
+    def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points | Array:
         """Find the nuclei in and around one area. It is called from several threads at once.
 
         Args:
@@ -52,7 +51,7 @@ class Detector(Protocol):
             hull: The (N, 2) corners of a convex area that may hold the animal, as x, y in µm.
 
         Returns:
-            The nuclei in µm, with their regions.
+            The (N, 3) centres as x, y, z in µm, or `Points` that have their boxes too.
         """
 
     def detect(
@@ -65,7 +64,7 @@ class Detector(Protocol):
     ) -> Iterator[Detection]:
         """Yield the animal's neurons for each t and volume, working on `batch_size` at once."""
         if isinstance(self, torch.nn.Module):
-            self.to(device)
+            self.to(device).eval()
 
         def attempt(t: int, volume: Array) -> Detection:
             try:
@@ -92,10 +91,9 @@ class Detector(Protocol):
         settings: Any,
         merge: MergeSettings,
         labelled: LabelledVolumes,
-        shipped: StoredModel,
         context: TrainingContext,
     ) -> "Detector":
-        """Train a detector on the labelled volumes. It may start from the `shipped` weights."""
+        """Train a detector on the labelled volumes."""
         raise TypeError(f"{cls.__name__} cannot be trained")
 
     def to_weights(self) -> dict[str, Weights]:
@@ -108,6 +106,13 @@ def detector_class(settings: MethodSettings) -> Any:
     return resolve_name(settings.implementation)
 
 
+def build_custom_detector(settings: Any) -> Detector:
+    detector = instantiate_as(Detector, settings.target)
+    if not hasattr(detector, "settings"):  # one of ours, from a checkpoint, has its own
+        object.__setattr__(detector, "settings", settings)  # it may be a frozen dataclass
+    return detector
+
+
 def restore_settings(settings: S, model: StoredModel) -> S:
     """Return the settings with a model's design, and its threshold unless the user gave one."""
     threshold = dict(settings)["threshold"]
@@ -116,11 +121,30 @@ def restore_settings(settings: S, model: StoredModel) -> S:
     return model.restore_design(DETECTOR, settings, threshold=threshold)
 
 
+def _as_neurons(found: Any, detector: Detector, voxel: VoxelSize, shape: tuple[int, ...]) -> Points:
+    """Give boxes of the usual size to nuclei that are centres alone."""
+    if isinstance(found, Points) and found.regions is not None:
+        return found
+    centres = np.asarray(found.positions if isinstance(found, Points) else found, float)
+    if not centres.size:
+        return Points.none()
+    extent, name = np.array(shape[::-1]) * voxel, f"{type(detector).__name__}.find"
+    if centres.shape[1:] != (3,):
+        raise CenderError(f"{name} must return Points, or an (N, 3) array of x, y, z in µm.")
+    if not ((centres > -np.array(voxel)) & (centres < extent)).all():
+        raise CenderError(
+            f"{name} gave a centre outside the volume; it must return x, y, z in µm, which is "
+            "column, row and slice times `voxel`."
+        )
+    return Points.unidentified(centres, build_regions(centres, NUCLEUS_SIZE, voxel.z, shape[0]))
+
+
 def detect_volume(
     volume: Array, voxel: VoxelSize, detector: Detector, head: HeadSettings
 ) -> Points:
     volume = fill_padding(volume)
-    areas = (detector.find(volume, voxel, hull) for hull in find_search_areas(volume, voxel, head))
+    found = (detector.find(volume, voxel, hull) for hull in find_search_areas(volume, voxel, head))
+    areas = (_as_neurons(nuclei, detector, voxel, volume.shape) for nuclei in found)
     return select_animal(areas, volume, voxel, head)
 
 

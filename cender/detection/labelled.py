@@ -32,6 +32,16 @@ class LabelledVolumes:
         return volume, grow_hull(np.vstack([grow_hull(points, head.margin), *holding]), 0)
 
 
+def within_region(labels: Points, t: int, head: HeadSettings) -> Points:
+    if head.region is None:
+        return labels
+    low, high = np.reshape(head.region, (2, 2))
+    inside = ((labels.positions[:, :2] >= low) & (labels.positions[:, :2] <= high)).all(axis=1)
+    if not inside.any():
+        raise CenderError(f"No label of volume {t} lies in head.region; widen it, or leave it out.")
+    return labels.select(inside)
+
+
 def blank_volume_error(t: int) -> CenderError:
     return CenderError(f"Volume {t} is labelled but blank; check t and channels.reference.")
 

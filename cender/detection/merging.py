@@ -4,22 +4,12 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from pydantic import PositiveFloat
 
-from cender.core.settings import Fraction, Settings
+from cender.core.methods import MergeSettings
 from cender.core.types import Array, Points, Regions
 from cender.geometry.assignment import match_by_gain
 from cender.geometry.boxes import iou
 from cender.geometry.fitting import group_means
-
-
-class MergeSettings(Settings):
-    min_iou: Fraction
-    split: bool
-    depth_agreement: PositiveFloat | None
-    min_depth: PositiveFloat | None
-    max_depth: PositiveFloat | None
-
 
 Chain = list[int]
 """One neuron's regions, by increasing z."""

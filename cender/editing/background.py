@@ -1,6 +1,7 @@
 """Running `cender run` in a subprocess, so that the window stays responsive and can stop it."""
 
 import io
+import os
 import pickle
 import re
 import subprocess
@@ -22,8 +23,15 @@ class BackgroundRun:
         self.stopped = False
         # -P keeps scripts in the user's folder from standing in for modules of the same name.
         command, pipe = [sys.executable, "-P", "-X", "utf8", "-m", PROGRAM], subprocess.PIPE
+        # The classes that the user's config names are found where this process found them.
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(os.path.isabs, sys.path))}
         self._process = subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, cwd=out.parent
+            command,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=subprocess.STDOUT,
+            cwd=out.parent,
+            env=environment,
         )
         self._listener = Thread(target=self._listen, args=(arguments | {"out": out},), daemon=True)
         self._listener.start()

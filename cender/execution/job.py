@@ -7,6 +7,7 @@ from typing import Any
 
 from cender.config import Config
 from cender.core.paths import PathLike, as_path
+from cender.core.targets import digest_code
 from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.inputs.provenance import describe_source
@@ -24,6 +25,7 @@ NO_EFFECT_ON_RESULTS = {
     "chunk_size",
     "cluster",
     "wandb",
+    "logger",
 }
 
 
@@ -34,6 +36,7 @@ class Job:
     config: Config
     overrides: dict[str, Any]  # the settings that the user gave, by dotted key
     claims: ExitStack  # holds each output folder until the job ends
+    writes: bool = True  # of the processes that a cluster starts for one training, only the first
 
     @contextmanager
     def part(self) -> Iterator["Job"]:
@@ -76,7 +79,10 @@ class Job:
             **facts,
             "config": self.config.model_dump(mode="json", include=set(self.sections)),
         }
-        self.claims.enter_context(claim_folder(as_path(out)))
+        if code := digest_code(self.result_settings()):
+            facts["code"] = record["code"] = code
+        if self.writes:
+            self.claims.enter_context(claim_folder(as_path(out)))
         output = OutputFolder(
             as_path(out),
             manifest,

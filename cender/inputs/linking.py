@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError
+from cender.core.methods import MergeSettings, TrackerSettings
 from cender.core.paths import as_path
 from cender.core.types import UNKNOWN, Array, Regions
-from cender.detection.merging import MergeSettings, merge_regions
+from cender.detection.merging import merge_regions
 from cender.io import tables
 from cender.io.grid import Grid
 from cender.io.labels.formats import list_files, select_numbered_json
@@ -16,7 +17,6 @@ from cender.io.labels.labelme import read_heads
 from cender.io.settings import TableSettings
 from cender.io.sheets import Sheet
 from cender.io.tables import NeuronTables, replace_axes
-from cender.tracking.settings import TrackerSettings
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,7 @@
 """Where an input came from: its digests, and what the results folder around it records."""
 
 import hashlib
+import logging
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ import pandas as pd
 
 from cender.config import flatten_settings
 from cender.core.errors import CenderError
-from cender.core.methods import default_method, find_methods
+from cender.core.methods import CUSTOM, default_method, find_methods
 from cender.core.paths import as_path
 from cender.core.results import Results
+from cender.core.targets import TARGET
 from cender.core.types import UNKNOWN, Recording
 from cender.inputs.recording import RecordingSource
 from cender.inputs.table import TableSource, table_files
@@ -25,6 +27,8 @@ READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
 INHERITED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
 CHANNEL_MAP_SETTINGS = ("traces.beads", "traces.transform")  # giving either replaces both
 MAX_NUCLEUS_SHIFT = 2.0  # µm along any axis, between two tables of the same neurons
+
+log = logging.getLogger(__name__)
 
 
 def _list_files(paths: Iterable[Path]) -> list[Path]:
@@ -177,9 +181,15 @@ def inherit_settings(source: TableSource, given: Mapping[str, Any], model: Any) 
             used["traces.beads"] = str(found)
     wanted = () if "preset" in given else INHERITED_SETTINGS + ("preset",) * (model is None)
     tracker = used.get("tracker.name", default_method("tracker"))
-    if tracker != given.get("tracker", given.get("tracker.name", tracker)):
+    # Only the user's own settings may name code.
+    if tracker == CUSTOM or tracker != given.get("tracker", given.get("tracker.name", tracker)):
         wanted = tuple(key for key in wanted if not key.startswith("tracker."))
     elif not getattr(find_methods("tracker").get(tracker), "design", None):  # no model brings them
         wanted += ("tracker.",)
         used.pop("tracker.anchors", None)
+    if tracker == CUSTOM and not {"tracker", "tracker.name"} & {*given}:
+        log.warning(
+            "These neurons were tracked by %s; to use it again, give the config= that names it.",
+            used.get(f"tracker.{TARGET}"),
+        )
     return {key: used[key] for key in used if key.startswith((*READING_SETTINGS, *wanted))}

@@ -3,9 +3,9 @@
 import logging
 from typing import Any
 
-from cender.config import flatten_settings
+from cender.config import FOR_TRAINING, refuse_fixed_settings
 from cender.core.errors import CenderError
-from cender.core.methods import ANIMAL, DETECTOR, RECOGNIZER, MethodSettings, default_method
+from cender.core.methods import ANIMAL, DETECTOR, RECOGNIZER, MethodSettings, S, default_method
 from cender.core.paths import PathLike, as_path
 from cender.detection.base import Detector, detector_class
 from cender.execution.job import Job
@@ -13,6 +13,13 @@ from cender.store.model import ModelFolder
 from cender.tracking.base import Tracker, tracker_class
 
 log = logging.getLogger(__name__)
+
+
+def _with_network(settings: S, job: Job) -> S:
+    """Offer the user's `network` to a part that names none. It is used only if needed."""
+    if job.config.network and not isinstance(getattr(settings, "network", None), dict):
+        return settings.model_copy(update={"network": job.config.network})
+    return settings
 
 
 class MethodLoader:
@@ -46,6 +53,7 @@ class MethodLoader:
                     settings.name,
                 )
             model = ModelFolder.shipped(settings)
+        settings = _with_network(settings, job)
         detector = detector_class(settings).load(settings, job.config.merge, model)
         trained_on = model.manifest.get("config", {}).get("channels", {}).get("reference")
         channel = job.config.channels.reference
@@ -71,28 +79,22 @@ class MethodLoader:
         # The shipped network knows many animals; one with an ANIMAL was tuned to a single other.
         if not model or RECOGNIZER not in model or (ids_from == "recording" and ANIMAL in model):
             model = ModelFolder.shipped(settings, job.config.preset)
-        tracker = tracker_class(settings).load(settings, model, ids_from)
+        tracker = tracker_class(settings).load(_with_network(settings, job), model, ids_from)
         self._record(RECOGNIZER, model, "tracker", tracker.settings, job)
         if ANIMAL in model:
             self.used[ANIMAL] = {"sha256": model.digest(ANIMAL)}
         return tracker
 
     def _record(
-        self, part: str, source: ModelFolder, section: str, settings: MethodSettings, job: Job
+        self, part: str, source: ModelFolder, group: str, settings: MethodSettings, job: Job
     ) -> None:
         """Note the weights in `used`, and refuse settings that only training can change."""
-        assert settings.design
-        fixed = {*settings.design.model_fields, "training"}
-        asked = dict(flatten_settings(getattr(job.config, section).model_dump(include=fixed)))
-        trained = dict(flatten_settings(settings.model_dump(include=fixed)))
-        for key, value in trained.items():
-            changed = value != asked[key] or key.startswith("training.")
-            if changed and f"{section}.{key}" in job.overrides:
-                raise CenderError(
-                    f"{section}.{key} is fixed by training; give it to `cender train`."
-                )
+        for key in job.overrides:
+            if key.split(".")[:2] in ([group, section] for section in FOR_TRAINING):
+                raise CenderError(f"{key} is fixed by training; give it to `cender train`.")
+        refuse_fixed_settings(group, job.overrides, getattr(job.config, group), settings)
         self.used[part] = {
             "from": f"shipped ({source.folder.name})" if source.is_shipped else str(source.folder),
             "sha256": source.digest(part),
-            "settings": settings.model_dump(mode="json", exclude={"training"}),
+            "settings": settings.model_dump(mode="json", exclude={*FOR_TRAINING}),
         }

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cender.config import Config
 from cender.core.edits import Edits
+from cender.core.methods import TrackerSettings
 from cender.core.results import Results
 from cender.core.types import UNKNOWN
 from cender.execution.resuming import StepCache
@@ -29,7 +30,6 @@ from cender.tracking.images.marks import (
     complete_marks,
     labels_to_table,
 )
-from cender.tracking.settings import TrackerSettings
 from cender.tracking.tables import track_step, track_table, track_with_edits
 from cender.training.devices import resolve_device
 

@@ -58,7 +58,7 @@ class OutputFolder:
         self.is_current = False  # whether the folder already holds this job's whole results
         self._overwrite, self._sampled = overwrite, [f for f in fingerprints if f.dates]
         version = json_digest([job, [sampled.dates for sampled in self._sampled]])
-        self._unfinished = path / f"unfinished-{version[:12]}"
+        self.unfinished_path = path / f"unfinished-{version[:12]}"
         self._replaced = sorted(path / name for name in names if (path / name).exists())
         self._expected: dict[str, str] = {}  # digests that the new files must have
         self._earlier = _read_earlier_manifest(path / manifest)
@@ -119,7 +119,7 @@ class OutputFolder:
         same_names = entry.get("inputs") == self.record.get("inputs")
         self.is_current = all(same_names and sampled.changed < written for sampled in self._sampled)
         if self.is_current:  # a kill may have come just before this was removed
-            shutil.rmtree(self._unfinished, ignore_errors=True)
+            shutil.rmtree(self.unfinished_path, ignore_errors=True)
         elif not self._overwrite:
             self._expected = entry["files"]
 
@@ -139,7 +139,7 @@ class OutputFolder:
     @contextmanager
     def unfinished(self) -> Iterator[Path]:
         """Yield the folder for work in progress, named so that only this job resumes it."""
-        folder, kind = self._unfinished, "training" if self._manifest == MODEL else "run"
+        folder, kind = self.unfinished_path, "training" if self._manifest == MODEL else "run"
         others = set(self.path.glob("unfinished-" + "[0-9a-f]" * 12)) - {folder}
         if others and not self._overwrite:
             raise CenderError(

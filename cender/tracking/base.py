@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 from cender.core.errors import CenderError
-from cender.core.methods import StoredModel, Weights
+from cender.core.methods import StoredModel, TrackerSettings, Weights
+from cender.core.targets import instantiate_as
 from cender.core.types import UNKNOWN, Array, Points, VoxelSize
 from cender.io.tables import VolumeKey
 from cender.traces.calibration import Calibration
 from cender.traces.measuring import Measurements
 from cender.traces.settings import TraceSettings
-from cender.tracking.settings import TrackerSettings
 from cender.training.fit import TrainingContext
 
 Volumes = dict[VolumeKey, Points]
@@ -84,13 +84,10 @@ class Tracker(Protocol):
     """Subclass this, and write `identify`. The other methods are for images, and for learning.
 
     Example:
-        >>> @dataclass
-        ... class LeftToRight(Tracker):
-        ...     settings: TrackerSettings
-        ...
+        >>> class LeftToRight(nn.Tracker):
         ...     def identify(self, input):
         ...         ranks = [v.positions[:, 0].argsort().argsort() for v in input.volumes.values()]
-        ...         return [Identities(ids, np.full(len(ids), 0.5)) for ids in ranks]
+        ...         return [nn.Identities(ids, np.full(len(ids), 0.5)) for ids in ranks]
     """
 
     settings: TrackerSettings
@@ -131,10 +128,9 @@ class Tracker(Protocol):
         training: Sequence[Points],
         validation: Sequence[Points],
         unlabelled: Sequence[Points],
-        shipped: StoredModel,
         context: TrainingContext,
     ) -> Self:
-        """Train a tracker on volumes with ids. It may start from the `shipped` weights."""
+        """Train a tracker on volumes with ids."""
         raise TypeError(f"{cls.__name__} cannot be trained")
 
     def to_weights(self) -> dict[str, Weights]:
@@ -145,3 +141,31 @@ class Tracker(Protocol):
 def tracker_class(settings: TrackerSettings) -> Any:
     """Import the tracker that the settings name. Unless it learns, it is built from them alone."""
     return resolve_name(settings.implementation)
+
+
+def build_custom_tracker(settings: Any) -> Tracker:
+    tracker = instantiate_as(Tracker, settings.target)
+    object.__setattr__(tracker, "settings", settings)  # it may be a frozen dataclass
+    return tracker
+
+
+def check_answers(tracker: Tracker, answers: Any, volumes: Volumes) -> list[Identities]:
+    """Refuse answers that break the protocol, as a user's first tracker may."""
+    answers, name = list(answers or ()), f"{type(tracker).__name__}.identify"
+    if len(answers) != len(volumes) or not all(isinstance(a, Identities) for a in answers):
+        raise CenderError(
+            f"{name} must return one Identities for each of the {len(volumes)} volumes."
+        )
+    checked = [Identities(np.asarray(a.ids), np.asarray(a.confidence, float)) for a in answers]
+    for (key, points), answer in zip(volumes.items(), checked, strict=True):
+        ids, confidence = answer.ids, answer.confidence
+        if {ids.shape, confidence.shape} != {(len(points),)} or ids.dtype.kind not in "iu":
+            problem = f"a whole number and a confidence for each of its {len(points)} neurons"
+        elif ids.min() < UNKNOWN or len(set(ids[ids != UNKNOWN])) < (ids != UNKNOWN).sum():
+            problem = f"each id once at most, from 0 up, and {UNKNOWN} for a neuron without one"
+        elif not (abs(confidence[ids != UNKNOWN] - 0.5) <= 0.501).all():
+            problem = "a confidence from 0 to 1 for each id"
+        else:
+            continue
+        raise CenderError(f"In volume {key}, {name} must give {problem}.")
+    return checked

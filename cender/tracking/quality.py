@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from cender.core.methods import TrackerSettings
 from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.midline import HALF_TURN, align_long_axis
@@ -13,7 +14,6 @@ from cender.io.tables import DECIMALS, XYZ, NeuronTables, volume_column
 from cender.tracking.base import Identities
 from cender.tracking.consensus import Tracks, find_consensus
 from cender.tracking.sampling import MIN_FULLNESS, typical_size
-from cender.tracking.settings import TrackerSettings
 
 MAX_FILLED_IDS = 600
 SECTIONS = 8  # along the body, whose centres describe a posture

@@ -17,7 +17,7 @@ from cender.core.steps import StepContext, Tables
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.assignment import match_ids
 from cender.io.tables import NeuronTables, rows_by_volume
-from cender.tracking.base import Identities, Tracker, TrackingInput, Volumes
+from cender.tracking.base import Identities, Tracker, TrackingInput, Volumes, check_answers
 from cender.tracking.consensus import CONFIDENT
 from cender.tracking.edits import EditedTables, apply_edits, are_misplaced, rows_to_neurons
 from cender.tracking.quality import fill_gaps_and_score
@@ -71,7 +71,7 @@ def identify_rows(
     if tracker.expects_head:
         warn_of_odd_spacing(list(volumes.values()))
     input = TrackingInput(volumes, hints, "t" in tables.neurons, device, seed)
-    answers = tracker.identify(input)
+    answers = check_answers(tracker, tracker.identify(input), volumes)
     if not tracker.keeps_given_ids:
         answers = _renumber(answers, input)
     for rows, answer in zip(rows_by_volume(tables.neurons).values(), answers, strict=True):

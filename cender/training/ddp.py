@@ -1,44 +1,47 @@
-"""Training in several processes of one machine. This one starts them, and writes what they report.
+"""Lightning's `ddp_spawn`, with the few changes that `ddp.processes` needs."""
 
-Lightning's own launchers run the user's script again, or need it to have a main guard. And as
-this process takes no part in the training, it cannot be left waiting for one that has died.
-"""
-
+import multiprocessing
 import os
 import pickle
+import shutil
 import socket
-import subprocess
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
 from threading import Thread
+from types import ModuleType
 from typing import Any
 
 import torch
-from pytorch_lightning.loggers import Logger
+from pytorch_lightning.strategies import DDPStrategy
+from torch import distributed
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
-from cender.core.errors import CenderError
-from cender.core.paths import atomic_write
-from cender.training.epochs import EpochReporter, TrainingJob
+from cender.core.errors import CenderError, one_line
+from cender.training.devices import is_out_of_gpu_memory
+from cender.training.trainer import patch_environment, silence_lightning
 
-Messages = SimpleQueue[tuple[Any, ...]]
-WORKER_EXIT_GRACE_SECONDS = 1.0  # news of a process's death may come after the errors it causes
+FIRST_ERROR = "error.pickle"
 
 
-def _build_environment(rank: int, processes: int) -> dict[str, str]:
+def _failure_error(reason: str) -> CenderError:
+    return CenderError(
+        f"A training process failed ({reason}); repeat the command to resume, or give "
+        "ddp.processes=1."
+    )
+
+
+def _build_environment(processes: int, scratch: str) -> dict[str, str]:
     loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
     if loopback is None:
         raise CenderError("ddp.processes needs the loopback interface of Linux or macOS; give 1.")
-    return os.environ | {
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+    return {
         "OMP_NUM_THREADS": str(max(torch.get_num_threads() // processes, 1)),
-        # These tell Lightning that the processes exist, whatever a cluster's variables say.
-        "LOCAL_RANK": str(rank),
-        "RANK": str(rank),
-        "NODE_RANK": "0",
+        "NODE_RANK": "0",  # whatever a cluster's variables say
+        "MASTER_PORT": "0",  # unused, but Lightning would leave its choice behind
+        "TMPDIR": scratch,  # Lightning would leave a folder there too
         # Nothing listens on the network.
         "GLOO_SOCKET_IFNAME": loopback,
         "NCCL_SOCKET_IFNAME": f"={loopback}",
@@ -46,108 +49,100 @@ def _build_environment(rank: int, processes: int) -> dict[str, str]:
     }
 
 
-def _listen(process: "subprocess.Popen[bytes]", stderr_file: Path, messages: Messages) -> None:
-    assert process.stdout
-    with process.stdout, suppress(EOFError, pickle.UnpicklingError):
-        while True:
-            messages.put(pickle.load(process.stdout))
-    status = process.wait()
-    if status < 0:
-        messages.put(("died", f"signal {-status} ended it, as when memory runs out"))
-    else:
-        last_line = stderr_file.read_text(errors="replace").strip().rpartition("\n")[2]
-        messages.put(("died", last_line or f"it ended with status {status}"))
-
-
 @contextmanager
-def _start_worker(rank: int, processes: int, scratch: Path, messages: Messages) -> Iterator[Any]:
-    """Start a process that lives until this block or this process ends, and yield its stdin."""
-    stderr_file = scratch / f"{rank}.txt"
-    with stderr_file.open("wb") as errors:
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "cender.training.ddp_process", scratch],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=errors,
-            env=_build_environment(rank, processes),
-            start_new_session=True,  # Ctrl-C is for this process to handle
-        )
-    assert process.stdin
-    listener = Thread(target=_listen, args=(process, stderr_file, messages), daemon=True)
-    listener.start()
+def _hide_the_caller() -> Iterator[None]:
+    """Keep new processes from running the user's script again, or inheriting joblib's methods."""
+    main, method = sys.modules["__main__"], multiprocessing.get_start_method(allow_none=True)
+    sys.modules["__main__"] = ModuleType("__main__")
+    multiprocessing.set_start_method("spawn", force=True)
     try:
-        yield process.stdin
+        yield
     finally:
-        process.kill()
-        listener.join()
-        with suppress(BrokenPipeError):
-            process.stdin.close()
+        sys.modules["__main__"] = main
+        multiprocessing.set_start_method(method, force=True)
 
 
-def _build_error(kind: str, reason: str, messages: Messages) -> CenderError:
-    if kind == "refused":
-        return CenderError(reason)
-    with suppress(Empty):
-        while kind != "died":
-            if (later := messages.get(timeout=WORKER_EXIT_GRACE_SECONDS))[0] == "died":
-                kind, reason = later
-    return CenderError(
-        f"A training process failed ({reason}); repeat the command to resume, or give "
-        "ddp.processes=1."
-    )
+def _exit_with_parent(scratch: Path) -> None:
+    parent = multiprocessing.parent_process()
+    assert parent
+    parent.join()
+    shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(1)
 
 
-def _relay_messages(
-    messages: Messages,
-    processes: int,
-    checkpoint: Path,
-    report: EpochReporter,
-    loggers: Sequence[Logger],
-) -> None:
-    """Pass on the processes' metrics and checkpoints until all of them have finished."""
-    while processes:
-        match messages.get():
-            case "metrics", metrics, step:
-                for logger in loggers:
-                    logger.log_metrics(metrics, step)
-            case "epoch", done, metrics, saved:
-                if metrics:
-                    checkpoint.parent.mkdir(parents=True, exist_ok=True)
-                    with atomic_write(checkpoint) as draft:
-                        draft.write_bytes(saved)
-                report(done, metrics)
-            case ("finished",):
-                processes -= 1
-            case kind, reason:
-                raise _build_error(kind, reason, messages)
+def _run_worker(scratch: Path, function: Any, *args: Any, **kwargs: Any) -> Any:
+    Thread(target=_exit_with_parent, args=(scratch,), daemon=True).start()
+    try:
+        with silence_lightning():
+            return function(*args, **kwargs)
+    except Exception as error:
+        # One process's error gives the others errors of their own, so only the first is kept.
+        is_known = isinstance(error, CenderError) or is_out_of_gpu_memory(error)
+        kept = error if is_known else _failure_error(f"{type(error).__name__}: {one_line(error)}")
+        with suppress(FileExistsError), (scratch / FIRST_ERROR).open("xb") as file:
+            pickle.dump(kept, file)
+        raise
 
 
-def run_distributed(
-    job: TrainingJob,
-    devices: Sequence[torch.device],
-    checkpoint: Path,
-    report: EpochReporter,
-    loggers: Sequence[Logger],
-) -> None:
-    """Train like `run_epochs`, but with one process on each device."""
-    if (smallest := job.batches().smallest) < len(devices):
-        raise CenderError(
-            f"ddp.processes={len(devices)} cannot share the {job.name}'s batches of {smallest}; "
-            f"give fewer, or raise {job.module.batch_setting}."
+class _Launcher:
+    """Wraps Lightning's launcher. It needs no main guard, so it works in a notebook too."""
+
+    is_interactive_compatible = True
+
+    def __init__(self, strategy: "SpawnStrategy", stock: Any) -> None:
+        self._strategy, self._stock = strategy, stock
+
+    def launch(self, function: Any, *args: Any, **kwargs: Any) -> Any:
+        with (
+            TemporaryDirectory(prefix="cender-ddp-") as folder,
+            patch_environment(_build_environment(self._strategy.num_processes, folder)),
+        ):
+            self._strategy.scratch = scratch = Path(folder)
+            try:
+                with _hide_the_caller():
+                    return self._stock.launch(_run_worker, scratch, function, *args, **kwargs)
+            except (ProcessExitedException, ProcessRaisedException) as error:
+                raise self._explain(error, scratch / FIRST_ERROR) from None
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                raise CenderError(
+                    f"The training cannot be sent to other processes ({one_line(error)}); define "
+                    "your classes in a module that can be imported, or give ddp.processes=1."
+                ) from None
+            finally:
+                for process in self._stock.procs:
+                    process.kill()
+                    process.join()
+
+    @staticmethod
+    def _explain(error: Exception, first_error: Path) -> Exception:
+        if isinstance(error, ProcessExitedException) and error.exit_code < 0:
+            return _failure_error(f"signal {-error.exit_code} ended it, as when memory runs out")
+        with suppress(OSError, EOFError):
+            return pickle.loads(first_error.read_bytes())
+        return _failure_error(str(error).strip().splitlines()[-1])
+
+    def kill(self, signal: int) -> None:
+        self._stock.kill(signal)
+
+
+class SpawnStrategy(DDPStrategy):
+    """Trains in new processes on this machine, while the caller's process waits for them."""
+
+    scratch: Path
+
+    def __init__(self) -> None:
+        super().__init__(start_method="spawn")
+
+    @property
+    def launcher(self) -> Any:
+        return _Launcher(self, super().launcher)
+
+    def setup_distributed(self) -> None:
+        # The processes meet through a file. Lightning would use a port that is open to the network.
+        distributed.init_process_group(
+            "nccl" if self.root_device.type == "cuda" else "gloo",
+            store=distributed.FileStore(str(self.scratch / "meeting"), self.num_processes),
+            rank=self.local_rank,
+            world_size=self.num_processes,
         )
-    messages, saved = Messages(), checkpoint.read_bytes() if checkpoint.exists() else None
-    with TemporaryDirectory(prefix="cender-ddp-") as scratch, ExitStack() as stack:
-        inputs = [
-            stack.enter_context(_start_worker(rank, len(devices), Path(scratch), messages))
-            for rank in range(len(devices))
-        ]
-        for logger in loggers:
-            stack.callback(logger.save)
-        for pipe in inputs:
-            with suppress(BrokenPipeError):  # its listener says why
-                pickle.dump((job, devices, saved), pipe, pickle.HIGHEST_PROTOCOL)
-                pipe.flush()
-        _relay_messages(messages, len(devices), checkpoint, report, loggers)
-    last = torch.load(checkpoint, "cpu", weights_only=True)
-    job.module.load_state_dict(last["state_dict"])
-    job.module.on_load_checkpoint(last)
+        super().setup_distributed()

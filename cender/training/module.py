@@ -1,60 +1,263 @@
-"""A Lightning module that remembers its best epoch."""
+"""What the recognizer and the detectors share as Lightning modules."""
 
-from typing import Any
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Self
 
 import torch
 from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torchmetrics import Metric
 
-from cender.core.methods import MethodSettings, Weights
-from cender.training.devices import to_device
+from cender.config import flatten_settings, load_config, refuse_fixed_settings
+from cender.core.errors import CenderError, one_line
+from cender.core.methods import MethodSettings, StoredModel, Weights
+from cender.core.paths import PathLike, as_path
+from cender.core.targets import OWN_PARTS, TARGET, describe_object, instantiate, instantiate_as
+from cender.store.model import ModelFolder, add_to_model, merge_splits
+from cender.training.data import VolumeDataModule
+
+OptimizerFactory = Callable[[Iterator[nn.Parameter]], Any]
+SCORE = "validation/score"  # every module's main score, so that one callback can serve them all
+
+log = logging.getLogger(__name__)
 
 
-class BestEpochModule(LightningModule):
-    """The best weights travel inside each checkpoint, so a resumed run still has them."""
+class HitRate(Metric):
+    """The hits out of all that were counted, over all volumes and processes."""
 
-    batch_setting = "the batch size"  # the setting that error messages tell the user to change
+    higher_is_better = True
+    hits: Tensor
+    counted: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, shape: tuple[int, ...] = ()) -> None:
         super().__init__()
-        self._best: dict[str, Any] = {}
+        for name in ("hits", "counted"):
+            self.add_state(name, torch.zeros(shape, dtype=torch.long), "sum")
 
-    @property
-    def best_scores(self) -> dict[str, float]:
-        return self._best.get("scores", {})
+    def count(self, hits: Any, counted: Any) -> None:
+        # Not in place: a test leaves inference tensors behind, which a later fit cannot change.
+        self.hits = self.hits + torch.as_tensor(hits, device=self.device)
+        self.counted = self.counted + torch.as_tensor(counted, device=self.device)
 
-    def log_loss(self, loss: torch.Tensor, rows: int) -> None:
-        """Add a step's loss to the epoch's mean over the rows of all processes."""
-        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)
+    def compute(self) -> Tensor:
+        return self.hits / self.counted.clamp(min=1)
 
-    def track_best(self, score: float, scores: dict[str, float]) -> None:
-        """Log an epoch's validation scores; keep its weights unless an earlier one beat them."""
-        self.log_dict({f"validation/{name}": value for name, value in scores.items()}, batch_size=1)
-        self.keep_if_best(score, scores)
 
-    def keep_if_best(self, score: float, scores: dict[str, float]) -> None:
-        if score >= self._best.get("merit", -torch.inf):
-            weights = {name: t.detach().cpu().clone() for name, t in self.state_dict().items()}
-            self._best = {"merit": score, "scores": scores, "weights": weights}
+def build_own_network(settings: Any, **sizes: int) -> nn.Module | None:
+    """Build the network that the user's config names, with those `sizes` that it takes."""
+    is_own = isinstance(settings.network, dict)
+    return instantiate_as(nn.Module, settings.network, **sizes) if is_own else None
 
-    def restore_best(self) -> None:
-        """Load the best epoch's weights. Without validation data, the last epoch's are kept."""
-        if self._best:
-            self.load_state_dict(self._best["weights"])
 
-    def pack(self, settings: MethodSettings, **facts: Any) -> Weights:
+def build_own_parts(settings: Any, **sizes: int) -> dict[str, Any]:
+    """Build the network, loss and optimizer that the user's config names, for a constructor."""
+    return {
+        "network": build_own_network(settings, **sizes),
+        "loss": settings.loss and instantiate(settings.loss),
+        "optimizer": settings.optimizer and instantiate(settings.optimizer | {"_partial_": True}),
+    }
+
+
+def probe_network(network: nn.Module, inputs: Tensor, wanted: str, fits: Callable[..., Any]) -> Any:
+    """Check the user's network on blank `inputs`, which also sizes its lazy layers.
+
+    Returns the output's shape. `fits` says whether that is as `wanted` describes.
+    """
+    modes = {layer: layer.training for layer in network.modules()}
+    try:
+        with torch.no_grad():
+            shape = tuple(
+                network.eval()(inputs.to(next(network.parameters(), inputs).device)).shape
+            )
+        problem = None if fits(shape) else f"gives {shape}"
+    except (RuntimeError, TypeError, ValueError, AttributeError) as error:
+        problem = f"fails ({one_line(error)})"
+    for layer, mode in modes.items():
+        layer.training = mode
+    if problem:
+        raise CenderError(
+            f"On an input of shape {tuple(inputs.shape)}, {type(network).__name__} {problem}; it "
+            f"must return one tensor of shape {wanted}."
+        )
+    return shape
+
+
+class TrainableModule(LightningModule):
+    """A network with its loss and optimizer, each of which may be the user's own.
+
+    Its constructor never builds a `_target_`, since its arguments may come from a checkpoint.
+    """
+
+    part: ClassVar[str]  # of a model folder
+    group: ClassVar[str]  # of settings: detector or tracker
+    method: ClassVar[str]  # its name in that group
+    batch_setting: ClassVar[str]  # the setting that error messages tell the user to change
+    min_rows: ClassVar[int] = 2  # of a batch in each process, which batch normalisation needs
+
+    def __init__(
+        self,
+        settings: Mapping[str, Any],
+        network: nn.Module | None,
+        loss: Callable[..., Tensor] | None,
+        optimizer: OptimizerFactory | None,
+    ) -> None:
+        super().__init__()
+        typed, given = self.read_settings(settings), (network, loss, optimizer)
+        if network is None and isinstance(typed.network, dict):
+            raise CenderError(
+                f"This {self.part} needs the network {typed.network[TARGET]}; build one, and give "
+                "it as network=."
+            )
+        own = dict(zip(OWN_PARTS, given, strict=True))
+        named = {key for key in OWN_PARTS if isinstance(getattr(typed, key), dict)}
+        new = {k: describe_object(v) for k, v in own.items() if v is not None and k not in named}
+        self._missing = sorted(key for key in named if own[key] is None)
+        self.settings: Any = typed.model_copy(update=new)
+        self.preset: str = settings.get("preset", "default")
+        self.build_optimizer = optimizer
+        self.scores: dict[str, float] = {}  # of the last validation
+        self.split: dict[str, list[Any]] = {}  # the volumes that it has been trained on
+        self.log_prefix = ""  # for loggers that several parts share
+
+    @classmethod
+    def read_settings(cls, settings: Mapping[str, Any]) -> Any:
+        """Return this method's section of the settings, which the verbs give already checked."""
+        if isinstance(typed := settings.get(cls.group), MethodSettings):
+            return typed
+        overrides = {cls.group: cls.method} | dict(flatten_settings(settings))
+        if (typed := getattr(load_config(overrides), cls.group)).name != cls.method:
+            raise CenderError(f"{cls.__name__} is {cls.group}={cls.method}, not {typed.name}.")
+        return typed
+
+    def record_arguments(self, **arguments: Any) -> None:
+        """Keep the plain values from which `load_from_checkpoint` builds the module again."""
+        settings = {"preset": self.preset, self.group: self.settings.model_dump(mode="json")}
+        self.hparams.update(settings | arguments)
+
+    @classmethod
+    def read_arguments(cls, model: StoredModel) -> dict[str, Any]:
+        """Return what the constructor needs, beside the settings, to take a model's weights."""
+        return {}
+
+    @classmethod
+    def from_model(
+        cls,
+        folder: PathLike,
+        *,
+        network: nn.Module | None = None,
+        loss: Callable[..., Tensor] | None = None,
+        optimizer: OptimizerFactory | None = None,
+        **settings: Any,
+    ) -> Self:
+        """Load this part of a model folder. As with a checkpoint, it is in training mode.
+
+        Args:
+            folder: A folder from `cender train` or `save_model`.
+            network: A new instance of the user's own network, if the model was trained with one.
+            loss: As for the constructor.
+            optimizer: As for the constructor.
+            **settings: As for the constructor, except those that training has fixed.
+
+        Returns:
+            The module, with the model's design and weights.
+        """
+        model = ModelFolder.open(as_path(folder))
+        if cls.part not in model or (cls.group == "detector" and model.detector_name != cls.method):
+            raise CenderError(f"{model.folder} has no {cls.__name__}; give a model that has one.")
+        preset = {"preset": model.manifest.get("preset", "default")}
+        asked = cls.read_settings(preset | settings)
+        typed = model.restore_design(
+            cls.part, asked, network=model.read_design(cls.part, asked).network
+        )
+        refuse_fixed_settings(cls.group, dict(flatten_settings(settings)), asked, typed)
+        arguments = cls.read_arguments(model) | preset | settings | {cls.group: typed}
+        module = cls(network=network, loss=loss, optimizer=optimizer, **arguments)
+        module.load_weights(model)
+        module.split = model.manifest.get("volumes", {})
+        return module
+
+    def load_weights(self, model: StoredModel) -> None:
+        own = {key: value for key, value in self.state_dict().items() if key.startswith("loss.")}
+        model.load(self.part, lambda tensors: self.load_state_dict(tensors | own))
+
+    def save_model(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Save the module into a new or existing model folder, for `model=` of any verb.
+
+        Args:
+            folder: The model folder. Its other part, detector or recognizer, stays.
+            overwrite: Whether this part may be replaced if the folder already has it.
+        """
+        add_to_model(as_path(folder), self.to_weights(), self.preset, self.split, overwrite)
+
+    def to_weights(self) -> dict[str, Weights]:
+        raise NotImplementedError
+
+    def pack(self, **facts: Any) -> dict[str, Weights]:
         """Return the weights, with the design, `facts` and validation scores for model.yaml."""
-        assert settings.design
-        fixed = set(settings.design.model_fields)
-        design = settings.model_dump(mode="json", include=fixed, exclude_defaults=True)
-        scores = {k: round(score, 4) for k, score in self.best_scores.items() if k not in facts}
-        return Weights({"design": design, **facts, "validation": scores}, dict(self.state_dict()))
+        fixed = set(self.settings.design.model_fields)
+        design = self.settings.model_dump(mode="json", include=fixed, exclude_defaults=True)
+        scores = {k: round(score, 4) for k, score in self.scores.items() if k not in facts}
+        tensors = {k: v.cpu() for k, v in self.state_dict().items() if not k.startswith("loss.")}
+        return {self.part: Weights({"design": design, **facts, "validation": scores}, tensors)}
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
-        # Outside training, batches are whole volumes as arrays, and each step moves what it needs.
-        return [to_device(part, device) for part in batch] if self.training else batch
+    def _log_for_all(self, name: str, value: Tensor | float, **options: Any) -> None:
+        self.log(self.log_prefix + name, value, **options)
+        if self.log_prefix:  # callbacks find it by the same name as with a plain trainer
+            self.log(name, value, logger=False, **options)
+
+    def log_loss(self, loss: Tensor, rows: int) -> None:
+        """Add a step's loss to the epoch's mean over the rows of all processes."""
+        options = {"on_step": False, "on_epoch": True, "sync_dist": True, "prog_bar": True}
+        self._log_for_all("loss", loss, batch_size=rows, **options)
+
+    def log_validation(self, **scores: float) -> None:
+        """Log an epoch's scores, of which the first is the main one."""
+        for name, score in scores.items():
+            self._log_for_all(f"validation/{name}", score)
+        self.log(SCORE, next(iter(scores.values())), logger=False, prog_bar=True)
+        if not self.trainer.sanity_checking:
+            self.scores = scores
+
+    def default_optimizer(self) -> Optimizer:
+        raise NotImplementedError
+
+    def build_schedule(self, optimizer: Optimizer, steps: float) -> LRScheduler | None:
+        """Return the rate's schedule over the trainer's `steps`, which may be infinite."""
+        raise NotImplementedError
+
+    def configure_optimizers(self) -> Any:
+        own = self.build_optimizer
+        optimizer = own(self.parameters()) if own else self.default_optimizer()
+        if not isinstance(optimizer, Optimizer):  # in one of Lightning's forms, with its schedule
+            return optimizer
+        steps = self.trainer.estimated_stepping_batches
+        if not (schedule := self.build_schedule(optimizer, steps if steps > 0 else torch.inf)):
+            return optimizer
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if stage == "fit" and isinstance(data, VolumeDataModule):
+            self.split = merge_splits(self.split, data.split)
+
+    def on_train_start(self) -> None:
+        for part in self._missing:
+            name = getattr(self.settings, part)[TARGET]
+            log.warning("No %s= is given, so the built-in one replaces %s.", part, name)
+        for logger in self.loggers:
+            logger.log_hyperparams(self.hparams)  # type: ignore[arg-type]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["best"] = self._best
+        checkpoint |= {"scores": self.scores, "split": self.split}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._best = checkpoint["best"]
+        self.scores, self.split = (
+            checkpoint["scores"],
+            merge_splits(self.split, checkpoint["split"]),
+        )
+        for key in list(checkpoint["state_dict"]):
+            if key.startswith("loss.") and "loss" in self._missing:
+                del checkpoint["state_dict"][key]

@@ -1,24 +1,23 @@
 """A Lightning trainer that behaves like a library call: silent, and stopped as usual by signals."""
 
 import logging
+import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import torch
+from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import LambdaCallback
-from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.callbacks import ProgressBar
 
-from cender.core.progress import progress
-from cender.training import devices
+from cender.core.errors import CenderError, one_line
 
 
 @contextmanager
-def _silence() -> Iterator[None]:
+def silence_lightning() -> Iterator[None]:
     logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [log.level for log in logs]
     try:
@@ -34,57 +33,58 @@ def _silence() -> Iterator[None]:
 
 
 @contextmanager
-def quiet_trainer(device: torch.device, *callbacks: Callback, **options: Any) -> Iterator[Trainer]:
-    """Yield a trainer that writes and prints nothing unless `options` ask for it."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+def patch_environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
-    # Lightning would ignore SIGTERM while predicting, and exit with status 0 while training.
-    def restore_signals(*_: Any) -> None:
-        for number, handler in handlers.items():
+
+class _KeepSignals(Callback):
+    """Lightning would exit with status 0 on SIGTERM, as if the training had finished."""
+
+    def __init__(self) -> None:
+        self._handlers = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)}
+
+    def __reduce__(self) -> Any:
+        return _KeepSignals, ()  # a new process keeps its own
+
+    def restore(self) -> None:
+        for number, handler in self._handlers.items():
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
 
-    signals = LambdaCallback(on_train_start=restore_signals, on_predict_start=restore_signals)
-    options = {"logger": False, **devices.trainer_options(device), **options}
-    with _silence():
-        try:
-            yield Trainer(
-                callbacks=[signals, *callbacks],
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                # No other processes than ours, whatever a cluster's variables suggest.
-                plugins=[LightningEnvironment()],
-                **options,
-            )
-        except SystemExit as stop:
-            # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
-            if isinstance(stop.__context__, KeyboardInterrupt):
-                raise stop.__context__ from None
-            raise
-        finally:
-            restore_signals()
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.restore()
 
 
-def predict(
-    module: LightningModule,
-    volumes: Sequence[Any],
-    batch_size: int,
-    device: torch.device,
-    task: str,
-) -> list[Any]:
-    """Return the module's prediction for each volume. `task` titles the progress bar."""
-    batches = (volumes[start : start + batch_size] for start in range(0, len(volumes), batch_size))
-    predictions: list[Any] = []
+def build_trainer(callbacks: Sequence[Callback], options: Mapping[str, Any]) -> Trainer:
+    """Return a trainer that prints nothing unless a callback or an option asks for it."""
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    quiet: dict[str, Any] = {"enable_progress_bar": has_bar, "enable_model_summary": False}
+    try:
+        with silence_lightning():
+            return Trainer(callbacks=list(callbacks), **(quiet | dict(options)))
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
+        raise CenderError(f"The trainer's settings are not valid: {one_line(error)}") from None
 
-    # Lightning's own collecting rebuilds each prediction, which fails on frozen dataclasses.
-    def collect(_trainer: Any, _module: Any, outputs: list[Any], *_batch: Any) -> None:
-        predictions.extend(outputs)
-        bar.update(len(outputs))
 
-    with (
-        progress(None, task, total=len(volumes)) as bar,
-        quiet_trainer(device, LambdaCallback(on_predict_batch_end=collect)) as trainer,
-    ):
-        trainer.predict(module, batches, return_predictions=False)
-    return predictions
+@contextmanager
+def quiet_trainer(callbacks: Sequence[Callback], options: Mapping[str, Any]) -> Iterator[Trainer]:
+    signals = _KeepSignals()
+    try:
+        with silence_lightning():
+            yield build_trainer([signals, *callbacks], options)
+    except MisconfigurationException as error:
+        raise CenderError(f"The trainer's settings are not valid: {one_line(error)}") from None
+    except SystemExit as stop:
+        # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise
+    finally:
+        signals.restore()

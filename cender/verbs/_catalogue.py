@@ -1,6 +1,10 @@
 """What each verb takes. It imports nothing heavy, so that --help is quick."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+from cender.core.errors import CenderError
 
 COMMON_SETTINGS = (
     "preset",
@@ -14,7 +18,8 @@ COMMON_SETTINGS = (
     "overwrite",
     "progress",
 )
-DETECTION = ("batch_size", "head", "detector", "merge")
+DETECTION = ("batch_size", "head", "detector", "merge", "network")
+LIGHTNING = ("trainer", "callbacks", "logger", "network", "loss", "optimizer")
 CHUNKS = ("chunk_size", "cluster")
 
 RECORDING_HELP = "a recording (a file, folder or glob)"
@@ -28,6 +33,11 @@ BEADS = {"traces.beads": " a table of the same beads in both channels"}
 NAMES_HELP = (
     "what `cender name` wrote, or a table of id,name; by default those in the results folder"
 )
+CONFIG = {"config": "a YAML file of settings, or a folder whose recorded settings are repeated"}
+# Taken as typed. Hydra would refuse Zoé or a comma in these, and take 1.10 for a number.
+NWB_TEXTS = ("subject_id", "strain", "indicator", "description", "experimenter", "institution")
+TEXT_KEYS = {*(f"nwb.{key}" for key in (*NWB_TEXTS, "species")), "wandb.group"}
+NAME_KEYS = {"reading.dataset", "reading.channel_files"}  # which may be lists
 DEMO_FOLDER = "cender-demo"
 
 
@@ -46,7 +56,7 @@ class Verb:
 
     @property
     def paths(self) -> dict[str, str]:
-        return self.required | self.optional
+        return self.required | self.optional | CONFIG
 
 
 VERBS = {
@@ -78,7 +88,7 @@ VERBS = {
             "out": OUT_HELP,
         },
         {"labels": f"the recording's points or regions: {TABLE_HELP}", **HEADS},
-        ("table", "training", "ddp", "head", "detector", "merge", "tracker", "wandb"),
+        ("table", "training", "ddp", "head", "detector", "merge", "tracker", "wandb", *LIGHTNING),
     ),
     "detect": Verb(
         "Find the neurons in each volume.",
@@ -92,7 +102,7 @@ VERBS = {
         "input=detected model=model out=tracked",
         {"input": f"a results folder, {TABLE_HELP}", "out": OUT_HELP},
         {"labels": LABELS_HELP, "model": MODEL_HELP, **HEADS},
-        ("table", "tracker"),
+        ("table", "tracker", "network"),
     ),
     "extract": Verb(
         "Measure the activity of identified neurons.",
@@ -206,14 +216,14 @@ VERBS = {
             "out": "a folder for scores.json",
             **HEADS,
         },
-        ("table", "evaluation", "tracker"),
+        ("table", "evaluation", "tracker", "network"),
     ),
     "benchmark": Verb(
         "Regenerate the published tables and our comparisons. Run it again to resume.",
         "parts=paper data=data out=bench",
         {"out": OUT_HELP},
         {"data": "the folder of data sets (see data/README.md); CENDER_DATA or data by default"},
-        ("parts", "quick", "seeds"),
+        ("parts", "quick", "seeds", "tracker"),
         ("overwrite",),
     ),
     "export": Verb(
@@ -229,3 +239,9 @@ VERBS = {
     ),
 }
 PATH_KEYS = {key for verb in VERBS.values() for key in verb.paths}
+
+
+def require_paths(verb: str, arguments: Mapping[str, Any]) -> None:
+    for key, meaning in VERBS[verb].required.items():
+        if arguments.get(key) is None:
+            raise CenderError(f"{verb} needs {key}=, {meaning}.")

@@ -12,9 +12,11 @@ from cender.inputs.table import TableSource
 from cender.io.manifests import ATLAS
 from cender.pipeline.atlas import build_published_atlas
 from cender.store.atlas import ATLAS_FILES, summarise_atlas, write_atlas
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 
+@configurable
 def atlas(
     input: TableSource,
     *,

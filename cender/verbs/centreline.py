@@ -12,11 +12,13 @@ from cender.io.tables import write_table
 from cender.pipeline.centreline import build_frame_table, warn_of_poor_frames
 from cender.posture.centrelines import find_centrelines
 from cender.report.centrelines import draw_centreline_sheet, select_sheet_frames
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 SHEET = "centrelines.png"
 
 
+@configurable
 def centreline(
     input: RecordingSource, *, out: PathLike | None = None, **settings: Any
 ) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from cender.inputs.table import load_neurons
 from cender.pipeline.methods import MethodLoader
 from cender.pipeline.run import RUN_FILES, RunPlan, draw_report, run_stages
 from cender.store.results import save_results
+from cender.verbs._arguments import configurable
 from cender.verbs._catalogue import DEMO_FOLDER, VERBS
 from cender.verbs._job import start_job
 from cender.verbs.evaluate import SCORES, format_scores, pair_volumes, score_activity, score_tables
@@ -25,6 +26,7 @@ SIMULATOR_SETTINGS = (
 )
 
 
+@configurable
 def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
     """Simulate a worm, run the shipped weights on it, and score the result.
 

@@ -10,9 +10,11 @@ from cender.inputs.recording import RecordingSource, open_recording
 from cender.pipeline.detect import detect_recording
 from cender.pipeline.methods import MethodLoader
 from cender.store.results import NEURON_FILES, save_results
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 
+@configurable
 def detect(
     input: RecordingSource,
     *,

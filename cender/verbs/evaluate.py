@@ -31,6 +31,7 @@ from cender.io.tables import NeuronTables, read_traces, volume_column
 from cender.pipeline.methods import MethodLoader
 from cender.tracking.tables import track_table, warn_of_odd_spacing
 from cender.training.devices import resolve_device
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 from cender.verbs.simulate import ACTIVITY
 
@@ -91,6 +92,7 @@ def format_scores(scores: dict[str, Any]) -> bytes:
     return (json.dumps(scores, indent=2) + "\n").encode()
 
 
+@configurable
 def evaluate(
     input: TableSource,
     *,

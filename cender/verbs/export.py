@@ -15,11 +15,13 @@ from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.table import TableSource
 from cender.io.exports import cender_json, images, matlab, nwb, zephir
 from cender.pipeline.export import gather_export
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 FORMATS = {"nwb": nwb, "zephir": zephir, "cender": cender_json, "matlab": matlab, "labels": images}
 
 
+@configurable
 def export(
     input: TableSource,
     *,

@@ -17,11 +17,13 @@ from cender.inputs.table import TableSource, load_table, require_inside
 from cender.io.grid import Grid
 from cender.pipeline.extract import extract_traces
 from cender.store.results import TRACE_FILES, save_results
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 log = logging.getLogger(__name__)
 
 
+@configurable
 def extract(
     input: RecordingSource, *, neurons: TableSource, out: PathLike | None = None, **settings: Any
 ) -> Results:

@@ -15,6 +15,7 @@ from cender.inputs.recording import (
 from cender.io.axes import AXIS_ORDER, FROM_USER, Image, full_shape, resolve_axes
 from cender.io.recordings.common import DamagedFile
 from cender.io.recordings.slices import kept_slices
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 FACTS = (
@@ -75,6 +76,7 @@ def _describe(image: Image, job: Job) -> dict[str, Any]:
     }
 
 
+@configurable
 def info(input: RecordingSource, **settings: Any) -> dict[str, Any]:
     """Say how a recording will be read, without processing it.
 

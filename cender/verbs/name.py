@@ -23,6 +23,7 @@ from cender.store.atlas import ARRAYS
 from cender.store.digests import file_digest
 from cender.store.outputs import OutputFolder
 from cender.store.results import NEURON_FILES, write_results
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 from cender.verbs._named_report import NAMED_REPORT, render_named_report
 
@@ -99,6 +100,7 @@ def _open_output(
     return job.output(out, NAME_FILES, sources, **facts)
 
 
+@configurable
 def name(
     input: TableSource | RecordingSource,
     *,

@@ -22,6 +22,7 @@ from cender.pipeline.unbend import rebend_points, rebend_regions
 from cender.store.bend_map import ARRAYS, RECORDING, read_map
 from cender.store.digests import file_digest
 from cender.store.results import NEURON_FILES, save_results
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 MAX_STEPS_BACK = 10
@@ -46,6 +47,7 @@ def _require_found_in(folder: Path, source: TableSource) -> None:
             return
 
 
+@configurable
 def rebend(
     input: TableSource, *, map: PathLike, out: PathLike | None = None, **settings: Any
 ) -> Results:

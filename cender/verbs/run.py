@@ -17,6 +17,7 @@ from cender.inputs.table import TableSource
 from cender.pipeline.methods import MethodLoader
 from cender.pipeline.run import RunPlan, run_and_save
 from cender.training.devices import resolve_device
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 
@@ -71,6 +72,7 @@ def run(
     model: PathLike | None = ...,
     **settings: Any,
 ) -> list[Results]: ...
+@configurable
 def run(
     input: RecordingSource | list[RecordingSource],
     *,

@@ -13,6 +13,7 @@ from cender.io.tables import XYZ, NeuronTables, build_tables, write_table
 from cender.io.tiff import write_hyperstack
 from cender.simulation.cord import SimulatedCord
 from cender.simulation.worm import SimulatedWorm
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 RECORDING = "recording.tif"
@@ -58,6 +59,7 @@ def _truth_tables(animal: SimulatedWorm | SimulatedCord) -> tuple[pd.DataFrame, 
     return labels.assign(curvature=curvature), labels[labels["t"] == 0]
 
 
+@configurable
 def simulate(*, out: PathLike, **settings: Any) -> Path:
     """Simulate a recording of a crawling worm, with its labels and true activity.
 

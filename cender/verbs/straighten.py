@@ -15,9 +15,11 @@ from cender.io.tables import DECIMALS, XYZ, rows_by_volume
 from cender.naming.published.hull import find_hull
 from cender.naming.published.straightening import straighten_worm
 from cender.store.results import NEURON_FILES, save_results
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 
+@configurable
 def straighten(
     input: TableSource, *, recording: RecordingSource, out: PathLike | None = None, **settings: Any
 ) -> Results:

@@ -14,11 +14,13 @@ from cender.io.grid import Grid
 from cender.pipeline.methods import MethodLoader
 from cender.pipeline.track import track_given
 from cender.store.results import TRACK_FILES, save_results
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 log = logging.getLogger(__name__)
 
 
+@configurable
 def track(
     input: TableSource,
     *,

@@ -3,55 +3,122 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.loggers import Logger, WandbLogger
 
 from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.methods import Weights
 from cender.core.paths import PathLike
+from cender.core.targets import OWN_PARTS, instantiate_as, list_targets
 from cender.inputs.recording import RecordingSource, open_recording
+from cender.inputs.splitting import Split, split_volumes
 from cender.inputs.table import TableSource, is_table, load_neurons, require_inside
 from cender.io.manifests import MODEL
-from cender.pipeline.train import split_volumes, train_detector, train_tracker
+from cender.pipeline.train import train_detector, train_tracker
 from cender.store.model import WEIGHT_FILES, save_weights
 from cender.store.outputs import OutputFolder
-from cender.training.devices import list_devices, resolve_device
+from cender.tracking.base import Volumes
+from cender.training.devices import resolve_device
 from cender.training.fit import TrainingContext
+from cender.training.hardware import Hardware
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 log = logging.getLogger(__name__)
 
 
+def _build_wandb_logger(output: OutputFolder, logs: Path, config: Config) -> WandbLogger:
+    logs.mkdir(parents=True, exist_ok=True)
+    return WandbLogger(
+        name=output.path.resolve().name,
+        save_dir=logs,
+        project=config.wandb.project,
+        group=config.wandb.group,
+        mode=config.wandb.mode,
+        config=config.model_dump(mode="json"),
+    )
+
+
 @contextmanager
 def _training_context(
-    output: OutputFolder, checkpoints: Path, config: Config
+    output: OutputFolder, hardware: Hardware, config: Config
 ) -> Iterator[TrainingContext]:
-    logs = output.path / "logs"
-    device, loggers = resolve_device(config.device), []
-    list_devices(device, config.ddp.processes)  # too few are refused before any work
-    if config.wandb.mode != "disabled":
-        logs.mkdir(parents=True, exist_ok=True)
-        settings = config.model_dump(mode="json")
-        loggers.append(
-            WandbLogger(
-                name=output.path.resolve().name,
-                save_dir=logs,
-                project=config.wandb.project,
-                group=config.wandb.group,
-                mode=config.wandb.mode,
-                config=settings,
-            )
-        )
-    try:
-        yield TrainingContext(checkpoints, logs, device, config.seed, loggers, config.ddp.processes)
-    finally:
+    logs, callbacks = output.path / "logs", list_targets(config.callbacks)
+    with hardware.ranked(), ExitStack() as stack:
+        loggers = [
+            instantiate_as(Logger, spec, save_dir=str(logs)) for spec in list_targets(config.logger)
+        ]
+        if config.wandb.mode != "disabled":
+            loggers.append(_build_wandb_logger(output, logs, config))
         for logger in loggers:
-            logger.experiment.finish()
+            # A run that the caller had already started stays open.
+            if isinstance(logger, WandbLogger) and import_module("wandb").run is None:
+                stack.callback(logger.experiment.finish)
+        checkpoints = output.unfinished_path
+        yield TrainingContext(checkpoints, logs, hardware, config.seed, loggers, callbacks)
 
 
+def _choose_parts(config: Config, has_recording: bool, volumes: Volumes) -> list[str]:
+    """Return the groups of settings whose methods are to be trained: detector, tracker or both."""
+    with_detector = config.training.detector and has_recording
+    if with_detector and not config.detector.design:
+        raise CenderError(
+            f"detector={config.detector.name} has nothing to learn; give it to `cender run` "
+            "instead, and train with training.detector=false."
+        )
+    with_recognizer = config.training.recognizer and any(v.labels for v in volumes.values())
+    if not volumes or not (with_detector or with_recognizer):
+        raise CenderError(
+            "There is nothing to train: a detector needs a recording and labelled neurons, and "
+            "a recognizer needs an id column with ids."
+        )
+    if config.training.recognizer and not with_recognizer:
+        log.warning("The labels have no `id` column with ids, so only a detector is trained.")
+    if with_recognizer and not config.tracker.design:
+        raise CenderError(
+            f"tracker={config.tracker.name} has nothing to learn; give it to `cender track` or "
+            "`cender run` instead. To train a detector alone, add training.recognizer=false."
+        )
+    return ["detector"] * with_detector + ["tracker"] * with_recognizer
+
+
+def _hand_out_own_parts(config: Config, groups: list[str]) -> Config:
+    """Move the user's network, loss and optimizer into the settings of what is trained."""
+    for part in OWN_PARTS:
+        if not (target := getattr(config, part)):
+            continue
+        if len(groups) > 1 and part != "optimizer":
+            raise CenderError(
+                f"Both a detector and a recognizer are trained, so say whose {part} it is: "
+                f"detector.{part} or tracker.{part}."
+            )
+        methods = {group: getattr(config, group) for group in groups}
+        changes = {
+            group: method.model_copy(update={part: target})
+            for group, method in methods.items()
+            if not isinstance(getattr(method, part), dict)
+        }
+        config = config.model_copy(update=changes | {part: None})
+    return config
+
+
+def _split_labelled(volumes: Volumes, groups: list[str], config: Config) -> Split:
+    if "tracker" not in groups:
+        volumes = {key: points.without_ids() for key, points in volumes.items()}
+    elif "detector" not in groups:
+        volumes = {key: points for key, points in volumes.items() if points.labels}
+    split = split_volumes(volumes, config.training, config.seed)
+    if config.training.validation and not split.validation:
+        log.warning("No labelled volume can be spared for validation; the last epoch is kept.")
+    return split
+
+
+@configurable
 def train(
     input: RecordingSource | TableSource,
     *,
@@ -91,32 +158,15 @@ def train(
             require_inside(tables, recording)
 
         volumes = tables.volumes()
-        detector = config.detector
-        with_detector = config.training.detector and recording is not None
-        if with_detector and not detector.design:
-            raise CenderError(
-                f"detector={detector.name} has nothing to learn; give it to `cender run` instead, "
-                "and train with training.detector=false."
-            )
-        with_recognizer = config.training.recognizer and any(v.labels for v in volumes.values())
-        labelled = {
-            key: points for key, points in volumes.items() if with_detector or points.labels
-        }
-        if not labelled or not (with_detector or with_recognizer):
-            raise CenderError(
-                "There is nothing to train: a detector needs a recording and labelled neurons, and "
-                "a recognizer needs an id column with ids."
-            )
-        if config.training.recognizer and not with_recognizer:
-            log.warning("The labels have no `id` column with ids, so only a detector is trained.")
-        if with_recognizer and not config.tracker.design:
-            raise CenderError(
-                f"tracker={config.tracker.name} has nothing to learn; give it to `cender track` or "
-                "`cender run` instead. To train a detector alone, add training.recognizer=false."
-            )
-        if not with_recognizer:
-            labelled = {key: points.without_ids() for key, points in labelled.items()}
-        split = split_volumes(labelled, config.training, config.seed)
+        groups = _choose_parts(config, recording is not None, volumes)
+        config, split = (
+            _hand_out_own_parts(config, groups),
+            _split_labelled(volumes, groups, config),
+        )
+        hardware = Hardware(
+            resolve_device(config.device), config.ddp.processes, config.trainer or {}
+        )
+        job = replace(job, config=config, writes=hardware.is_first_process())
         sources, names = {"input": input, "labels": labels}, tuple(WEIGHT_FILES.values())
         output = job.output(
             out, names, sources, MODEL, recording, preset=config.preset, volumes=vars(split)
@@ -125,12 +175,15 @@ def train(
             log.info("%s already holds this model.", output.path)
             return output.path
 
-        with output.unfinished() as kept, _training_context(output, kept, config) as context:
-            parts: dict[str, Weights] = {}
-            if recording and with_detector:
-                parts |= train_detector(recording, volumes, split, config, context).to_weights()
-            if with_recognizer:
-                parts |= train_tracker(recording, volumes, split, config, context).to_weights()
+        if job.writes:
+            stack.enter_context(output.unfinished())
+        context = stack.enter_context(_training_context(output, hardware, config))
+        parts: dict[str, Weights] = {}
+        if recording and "detector" in groups:
+            parts |= train_detector(recording, volumes, split, config, context).to_weights()
+        if "tracker" in groups:
+            parts |= train_tracker(recording, volumes, split, config, context).to_weights()
+        if job.writes:
             with output.writing() as folder:
                 output.record |= save_weights(parts, folder)
     return output.path

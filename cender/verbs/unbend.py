@@ -10,9 +10,11 @@ from cender.io.manifests import MAP
 from cender.pipeline.unbend import align_centrelines, centreline_files
 from cender.posture.unbending import build_bend_map
 from cender.store.bend_map import RECORDING, UNBENT_FILES, write_unbent
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 
+@configurable
 def unbend(
     input: RecordingSource,
     *,

@@ -18,6 +18,7 @@ from cender.inputs.recording import RecordingSource, measured_channels, open_rec
 from cender.inputs.table import TableSource, is_table
 from cender.io.recordings.listing import list_members
 from cender.pipeline.methods import MethodLoader
+from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 from cender.viewer.display import require_display
 
@@ -81,6 +82,7 @@ def open_session(
     return session
 
 
+@configurable
 def view(
     input: RecordingSource | TableSource,
     *,

@@ -4,7 +4,10 @@ precision: auto # 16 bits on a GPU or a CPU that computes in bfloat16; or float3
 
 # Fixed by training: a model brings its own.
 channels: 32
+network: null # a U-Net; or your own, by _target_
 
+loss: null # or your own, by _target_ (docs/extending.md)
+optimizer: null # likewise
 training: # Muon, with a rate that rises briefly and ends at 0
   pretrained: true # start from the shipped weights, if they have as many channels
   labels: auto # all of a volume's nuclei are marked, or some; auto is some if under 40% are

@@ -3,7 +3,7 @@ threshold: null # score that a region needs; null is the one tuned in training
 max_overlap: 0.3 # IoU above which the weaker of two regions in a slice is dropped
 
 # Fixed by training: a model brings its own.
-network: compact # or paper
+network: compact # or paper, or your own by _target_
 width: 32 # channels of the first layer; later layers scale with it
 pixel: 0.3 # slices are resampled to this
 scaling: background # 0 at the background and 1 at bright nuclei; or zscore
@@ -19,6 +19,8 @@ fields: # beside the anchor's own box; `relative` ones are divided by the peak's
   - {width: 8.7, depths: [-1.5, 0.0, 1.5], relative: true}
   - {width: 25.5, depths: [0.0], relative: false}
 
+loss: null # or your own, by _target_ (docs/extending.md)
+optimizer: null # likewise
 training: # SGD with cosine warm restarts
   epochs: 35
   batch_size: 128

@@ -13,7 +13,7 @@ discover: true # add, merge and drop identities as the evidence comes in
 time: true # use the volumes just before and after
 
 # Fixed by training: a model brings its own.
-network: compact # or paper
+network: compact # or paper, or your own by _target_
 width: 320 # of the hidden layers
 frame: midline # straightened; or image_axes (Algorithm 1), neuron_axes (principal axes)
 density_from: centres # or regions
@@ -24,6 +24,8 @@ grids: [5.0, 11.0] # spacings of the grids on which smoothed density is sampled
 d: 64 # dimensions of the embedding
 s: 24.0 # radius of the hypersphere
 
+loss: null # or your own, by _target_ (docs/extending.md)
+optimizer: null # likewise
 training: # Adam
   pretrained: true # with the shape model, start from the shipped network if the design is the same
   m1: 1.05 # the margins of Eq 10

@@ -8,7 +8,7 @@ from cender.config import load_config
 from cender.core.progress import progress
 from cender.detection.dense.cutout import cut_out
 from cender.detection.dense.data import TrainingVolume
-from cender.detection.dense.module import DenseDetector, train_dense
+from cender.detection.dense.module import DenseDetector, draw_examples, train_dense
 from cender.detection.dense.network import UNIT_SIZE
 from cender.detection.dense.settings import DenseSettings
 from cender.detection.extents import measure_sizes
@@ -74,8 +74,8 @@ def build_dense(context: TrainingContext) -> DenseDetector:
         make_example(simulate_plain_scene(defaults, s), s)
         for s in progress(PLAIN_SEEDS, "Simulating")
     ]
-    detector = train_dense(training, [], settings, context)
+    detector = train_dense(draw_examples(training, [], settings.training), settings, context)
     refit_judge(detector, training)
     f1 = detector.measure_f1(make_varied_examples(defaults, VALIDATION_SEEDS))
-    detector.keep_if_best(f1, {"f1_centres": f1})
+    detector.scores = {"f1_centres": f1}
     return detector

@@ -7,10 +7,9 @@ from scipy import ndimage
 
 from cender.config import Config, load_config
 from cender.core.progress import progress
-from cender.core.types import Array, Points, Recording
+from cender.core.types import Array, Recording
 from cender.detection.labelled import LabelledVolumes
-from cender.detection.multifield.anchors import Anchors
-from cender.detection.multifield.data import label_anchors
+from cender.detection.multifield.data import LabelledAnchors, label_anchors, stack_anchors
 from cender.detection.multifield.module import MultiFieldDetector, train_multifield
 from cender.detection.multifield.settings import MultiFieldSettings
 from cender.simulation.settings import SimulationSettings
@@ -61,9 +60,7 @@ def band_pass(recording: Recording, rng: np.random.Generator) -> Recording:
     return replace(recording, read=read)
 
 
-def simulate_example(
-    seed: int, settings: MultiFieldSettings, config: Config
-) -> tuple[Anchors, Points]:
+def simulate_example(seed: int, settings: MultiFieldSettings, config: Config) -> LabelledAnchors:
     rng = np.random.default_rng([seed, 1])
     worm = SimulatedWorm(draw_microscope(config.simulation, rng), 1, seed)
     recording = band_pass(worm.recording, rng) if rng.random() < 0.25 else worm.recording
@@ -83,4 +80,5 @@ def build_multifield(context: TrainingContext) -> MultiFieldDetector:
         simulate_example(int(seed), settings, config) for seed in progress(seeds, "Simulating")
     ]
     validation, training = volumes[:VALIDATION_ANIMALS], volumes[VALIDATION_ANIMALS:]
-    return train_multifield(training, validation, settings, config.merge, context)
+    examples = stack_anchors(training, validation, settings.training)
+    return train_multifield(examples, settings, config.merge, context)

@@ -16,21 +16,21 @@ from cender.detection.base import Detector
 from cender.tracking.base import Tracker
 
 IMPORTS = """
-from dataclasses import dataclass
 from typing import Literal
 import numpy as np
-from cender.core.methods import MethodSettings
-from cender.core.types import Points
-from cender.detection.base import Detector
-from cender.detection.extents import build_regions
-from cender.tracking.base import Identities, Tracker
-from cender.tracking.settings import TrackerSettings
+from cender.core.methods import MethodSettings, TrackerSettings
 """
 
 
 def test_each_method_is_found_and_has_a_file_of_defaults():
-    assert set(find_methods("detector")) == {"dense", "multifield", "curvature", "hessian"}
-    assert set(find_methods("tracker")) == {"cender", "nerve", "cpd", "mixture", "chain"}
+    assert set(find_methods("detector")) == {
+        "dense",
+        "multifield",
+        "curvature",
+        "hessian",
+        "custom",
+    }
+    assert set(find_methods("tracker")) == {"cender", "nerve", "cpd", "mixture", "chain", "custom"}
     assert (default_method("detector"), default_method("tracker")) == ("dense", "cender")
     for group in ("detector", "tracker"):
         for name, settings in find_methods(group).items():
@@ -41,10 +41,13 @@ def add_method(package, protocol, name, base):
     """The example in the protocol's docstring, as a package of its own."""
     package.mkdir()
     (package / "__init__.py").touch()
-    (package / "code.py").write_text(IMPORTS + doctest.script_from_examples(protocol.__doc__))
+    (package / "code.py").write_text(
+        f"{IMPORTS}from cender import nn\n{doctest.script_from_examples(protocol.__doc__)}\n"
+        f"class Built({name}):\n    def __init__(self, settings): self.settings = settings\n"
+    )
     (package / "settings.py").write_text(
         f"{IMPORTS}class Mine({base}):\n"
-        f"    implementation = 'cender.{package.parent.name}.mine.code:{name}'\n"
+        f"    implementation = 'cender.{package.parent.name}.mine.code:Built'\n"
         "    name: Literal['mine']\n"
     )
 

@@ -24,7 +24,7 @@ WHOLE_FRAME = {"head.region": [0, 0, 9999, 9999]}
 def load_detector(config):
     if config.detector.name == "multifield" and config.detector.network == "paper":
         narrow = config.detector.model_copy(update={"width": 2})
-        return MultiFieldDetector(narrow, config.merge).eval()
+        return MultiFieldDetector.from_settings(narrow, merge=config.merge).eval()
     return shipped_detector(config)
 
 

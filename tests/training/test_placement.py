@@ -1,19 +1,24 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
+from lightning_utilities import apply_to_collection
 
 from cender import CenderError
 from cender.core.types import Points
 from cender.detection.dense.cutout import cut_out
-from cender.detection.dense.data import TrainingVolume
+from cender.detection.dense.data import RandomPatches, TrainingVolume
 from cender.detection.dense.module import DenseDetector
 from cender.detection.extents import build_regions
 from cender.detection.multifield.anchors import anchor_targets, propose_anchors
+from cender.detection.multifield.data import LabelledAnchors
 from cender.detection.multifield.module import MultiFieldDetector
+from cender.tracking.recognizer.data import FeatureVolume
 from cender.tracking.recognizer.features import volume_features
 from cender.tracking.recognizer.module import Recognizer
 from cender.training.devices import AdaptiveBatcher, shared_batcher
-from cender.training.module import BestEpochModule
+from cender.training.module import TrainableModule
 from tests.helpers import EVERYWHERE, VOXEL, shipped_detector, small_animal
 from tests.training.fake_gpu import GPU, FakeGpu, WrongDevice, location_of
 
@@ -28,7 +33,8 @@ def scene():
 
 @pytest.fixture(autouse=True)
 def without_a_trainer(monkeypatch):
-    monkeypatch.setattr(BestEpochModule, "log", lambda *_, **__: None)
+    monkeypatch.setattr(TrainableModule, "log", lambda *_, **__: None)
+    monkeypatch.setattr(TrainableModule, "trainer", SimpleNamespace(sanity_checking=False))
     shared_batcher.cache_clear()
 
 
@@ -36,7 +42,10 @@ def train_and_validate(module, batch, validation):
     with FakeGpu() as gpu:
         module.to(GPU).train()
         gpu.uploads.clear()
-        loss = module.training_step(module.transfer_batch_to_device(batch, GPU, 0))
+        pinned = apply_to_collection(
+            batch, torch.Tensor, torch.Tensor.pin_memory
+        )  # as its loader does
+        loss = module.training_step(module.transfer_batch_to_device(pinned, GPU, 0))
         loss.backward()
         uploads = set(gpu.uploads)
         with torch.no_grad():
@@ -44,7 +53,7 @@ def train_and_validate(module, batch, validation):
             module.on_validation_epoch_end()
     assert location_of(loss) == "gpu"
     assert uploads == {("pinned", True)}
-    assert module.best_scores
+    assert module.scores.keys() - {"threshold"}
     assert all(weight.grad is not None for weight in module.parameters())
 
 
@@ -53,9 +62,8 @@ def dense_steps(scene, config):
     example = TrainingVolume(
         cut_out(volume, VOXEL, EVERYWHERE), truth.positions, np.full((14, 2), 3.0)
     )
-    detector = shipped_detector(config)
-    detector.examples = [[example]]
-    train_and_validate(detector, [torch.arange(2)], [example])
+    batch = RandomPatches([example], 2).__getitems__([0, 1])
+    train_and_validate(shipped_detector(config), batch, example)
 
 
 def test_the_dense_detectors_steps_keep_to_the_gpu(scene, config):
@@ -83,22 +91,24 @@ def test_the_multifield_detectors_steps_keep_to_the_gpu(scene, preset, request):
     anchors = propose_anchors(scene[0], VOXEL, EVERYWHERE / 30, settings)
     arrays = anchors.fields, anchor_targets(anchors, scene[1], settings.training)
     batch = [torch.from_numpy(array[:8]) for array in arrays]
-    train_and_validate(MultiFieldDetector(settings, config.merge), batch, (anchors, scene[1]))
+    train_and_validate(
+        MultiFieldDetector(detector=settings), batch, LabelledAnchors(anchors, scene[1])
+    )
 
 
 @pytest.mark.parametrize("preset", ["config", "paper"])
 def test_the_recognizers_steps_keep_to_the_gpu(scene, preset, request):
     settings, truth = request.getfixturevalue(preset).tracker, scene[1]
-    recognizer, features = Recognizer(settings, truth.ids), volume_features(truth, settings)
+    recognizer, features = Recognizer(truth.ids, tracker=settings), volume_features(truth, settings)
     batch = [torch.from_numpy(features[0]), torch.arange(14)]
-    train_and_validate(recognizer, batch, (features, truth.ids))
+    train_and_validate(recognizer, batch, FeatureVolume(truth, features))
     with FakeGpu():
-        assert len(recognizer.predict_step([truth.without_ids()])[0].ids) == 14
+        assert len(recognizer.identify([truth.without_ids()])[0].ids) == 14
 
 
-def test_the_networks_run_forwards_and_backwards_on_meta_tensors(config, multifield):
-    dense = DenseDetector(config.detector).to("meta")
-    anchors = MultiFieldDetector(multifield.detector, config.merge).to("meta")
+def test_the_networks_run_forwards_and_backwards_on_meta_tensors():
+    dense = DenseDetector().to("meta")
+    anchors = MultiFieldDetector().to("meta")
     outputs = {
         dense.network.head.matrix: dense(np.zeros((1, 2, 12, 24)), [1.5]).offsets,
         anchors.network[-1].weight: anchors(torch.empty(2, 10, 15, 15, device="meta")),

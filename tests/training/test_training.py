@@ -1,37 +1,95 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pytorch_lightning.callbacks import EarlyStopping
+from pytorch_lightning.utilities import rank_zero_only
 
 from cender import CenderError
+from cender.training.data import Examples, Rows, VolumeDataModule
 from cender.training.devices import resolve_device, trainer_options
-from cender.training.fit import fit
-from cender.training.module import BestEpochModule
+from cender.training.hardware import Hardware
+from tests.training.spies import fit_line
+
+CPU = torch.device("cpu")
 
 
-class Climber(BestEpochModule):
-    """Its weight rises by 1 an epoch, and it scores best at 2."""
-
-    def __init__(self):
-        super().__init__()
-        self.weight = torch.nn.Parameter(torch.zeros(()))
-
-    def training_step(self, batch):
-        self.log("loss", -self.weight.detach(), on_step=False, on_epoch=True, batch_size=1)
-        return -self.weight
-
-    def validation_step(self, batch):
-        self.track_best(-abs(self.weight.item() - 2), {"weight": self.weight.item()})
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 1.0)
+def weights_logged(context):
+    files = sorted(context.logs.glob("line/*/metrics.csv"))
+    return pd.concat(map(pd.read_csv, files))["validation/weight"].dropna().tolist()
 
 
-def test_the_best_epoch_is_kept_and_every_epoch_is_logged(workspace):
-    module = Climber()
-    fit(module, "climber", [torch.zeros(4)], [torch.zeros(1)], 4, 4, workspace)
-    assert module.weight.item() == module.best_scores["weight"] == 2
-    log = pd.read_csv(workspace.logs / "climber/version_0/metrics.csv")
-    assert list(log["validation/weight"].dropna()) == [1, 2, 3, 4]
+@pytest.mark.parametrize(
+    ("scores", "best"), [((0, 1, 0, -1), 1), ((1, 0, 1, 0), 2), ((3, 2, 1), 0)]
+)
+def test_every_epoch_is_logged_and_the_last_of_the_best_is_kept(workspace, scores, best):
+    line, weights = fit_line(workspace, scores=scores), weights_logged(workspace)
+    assert len(set(weights)) == len(scores)
+    assert line.weight.item() == line.scores["weight"] == pytest.approx(weights[best])
+
+
+def test_an_epoch_that_was_not_validated_is_never_the_best(workspace):
+    rarely = replace(workspace, hardware=Hardware(CPU, options={"check_val_every_n_epoch": 2}))
+    line = fit_line(rarely, scores=(0, 1, 0, 0, 0))
+    assert line.weight.item() == pytest.approx(weights_logged(rarely)[0])
+
+
+def test_a_moved_training_still_knows_its_best_epoch(workspace, tmp_path):
+    with pytest.raises(ValueError, match="two"):
+        fit_line(workspace, fault="error")
+    shutil.move(workspace.checkpoints, tmp_path / "moved")
+    line = fit_line(replace(workspace, checkpoints=tmp_path / "moved"))
+    weights = weights_logged(workspace)
+    assert (len(weights), line.weight.item()) == (4, pytest.approx(weights[1]))
+
+
+def test_a_training_that_stopped_early_stays_stopped_when_resumed(workspace):
+    for _ in range(2):
+        line = fit_line(
+            workspace, EarlyStopping("validation/score", 0, 1, mode="max"), scores=(1, 0, 5)
+        )
+        assert line.scores["planned"] == 1
+
+
+def test_divergence_is_named_before_validation_meets_it(workspace):
+    with pytest.raises(CenderError, match="line's training diverged"):
+        fit_line(workspace, fault="nan")
+
+
+def test_one_task_among_a_clusters_many_trains_alone_and_logs(workspace, monkeypatch):
+    for name, value in {"SLURM_PROCID": "1", "SLURM_NTASKS": "4", "SLURM_JOB_NAME": "a"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(rank_zero_only, "rank", 1)  # as on import
+    fit_line(workspace)
+    assert len(weights_logged(workspace)) == 4
+
+
+@given(st.integers(2, 300), st.integers(2, 64))
+def test_an_epoch_has_each_row_once_in_batches_of_nearly_one_size(rows, batch_size):
+    data = VolumeDataModule()
+    data.examples = Examples(Rows(np.arange(rows)), batch_size)
+    batches = [batch[0].tolist() for batch in data.train_dataloader()]
+    assert sorted(row for batch in batches for row in batch) == list(range(rows))
+    assert max(map(len, batches)) - min(map(len, batches)) <= 1
+
+
+@pytest.mark.parametrize(
+    ("options", "processes", "message"),
+    [
+        ({"max_epoch": 3}, 1, "did you mean trainer.max_epochs"),
+        ({"logger": False}, 1, "give it as logger._target_"),
+        ({"precision": "best"}, 1, "not valid: Precision 'best'"),
+        ({"devices": 2}, 2, "both count processes"),
+    ],
+)
+def test_a_bad_option_of_the_trainer_is_named(options, processes, message):
+    with pytest.raises(CenderError, match=message):
+        Hardware(CPU, processes, options).is_first_process()
 
 
 @pytest.mark.parametrize(

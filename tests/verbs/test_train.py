@@ -11,11 +11,11 @@ from cender.core.paths import CHECKPOINTS
 from cender.core.types import Points
 from cender.detection.dense.cutout import cut_out
 from cender.detection.dense.examples import build_example
-from cender.detection.dense.module import DenseDetector
+from cender.detection.dense.module import AverageWithStart, DenseDetector
 from cender.detection.labelled import LabelledVolumes
 from cender.detection.multifield.data import label_anchors
 from cender.detection.multifield.module import MultiFieldDetector
-from cender.pipeline.train import split_volumes
+from cender.inputs.splitting import split_volumes
 from cender.tracking.recognizer.module import Recognizer
 from tests.helpers import TINY_TRAINING, VOXEL, blobs, shipped_detector, small_animal
 
@@ -168,7 +168,7 @@ def test_one_labelled_volume_counts_as_much_as_the_shipped_weights(tmp_path, mon
         return head_weights(out)
 
     shipped, averaged = head_weights(CHECKPOINTS / "default"), trained("averaged")
-    monkeypatch.setattr(DenseDetector, "average_with_pretrained", lambda self: None)
+    monkeypatch.setattr(AverageWithStart, "average", lambda self, module: None)
     plain = trained("plain")
     assert (plain - shipped).abs().max() > 1e-4
     assert torch.allclose(averaged, (plain + shipped) / 2, atol=1e-6, rtol=0)
@@ -276,7 +276,7 @@ def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, confi
     positions[0, 1] += 6
     edited = Points.unidentified(positions, truth.regions)
     labelled = LabelledVolumes(worm.recording, 0, config.head, {0: edited}, 1)
-    regions = label_anchors(labelled, 0, multifield.detector)[1].regions
+    regions = label_anchors(labelled, 0, multifield.detector).truth.regions
     assert set(regions.neuron) == set(range(len(positions)))
     assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 3.3
     assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()

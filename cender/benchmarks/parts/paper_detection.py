@@ -15,9 +15,11 @@ from cender.config import load_config
 from cender.core.errors import VolumeError
 from cender.core.types import Points
 from cender.evaluation.scores import score_overlaps
-from cender.pipeline.train import Split, train_detector
+from cender.inputs.splitting import Split
+from cender.pipeline.train import train_detector
 from cender.training.devices import resolve_device
 from cender.training.fit import TrainingContext
+from cender.training.hardware import Hardware
 
 TRAINING_VOLUMES, SCORED_STAND_INS = 30, 30  # volumes
 CPU_EPOCHS = 5  # of multifield: up to its first restart
@@ -47,7 +49,9 @@ def _train_and_score(
     order = np.random.default_rng(seed).permutation(c1.times).tolist()
     trained, seen = bench.pick((TRAINING_VOLUMES, TRAINING_VOLUMES + VALIDATION_VOLUMES), (1, 2))
     split, device = Split(order[:trained], order[trained:seen]), resolve_device(config.device)
-    context = TrainingContext(bench.cache_path("detector", name, seed), bench.scratch, device, seed)
+    context = TrainingContext(
+        bench.cache_path("detector", name, seed), bench.scratch, Hardware(device), seed
+    )
     with c1.images() as recording:
         inputs = recording, c1.tables.volumes(), split, config, context
         detector, training = time_call(train_detector, *inputs)

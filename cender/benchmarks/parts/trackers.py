@@ -6,6 +6,7 @@ from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import DataSet, find_test_start, load_nerve, simulate_detections
 from cender.benchmarks.part import Column, Part, Rows, average, number, percent
 from cender.benchmarks.trials import Trial
+from cender.core.targets import TARGET
 from cender.evaluation.scores import score_answers
 
 TRACKERS: dict[str, dict[str, Any]] = {
@@ -17,7 +18,7 @@ TRACKERS: dict[str, dict[str, Any]] = {
 
 
 def _score_tracker(bench: Bench, data: DataSet, name: str, seed: int) -> dict[str, Any]:
-    result = Trial(data, 0, seed, TRACKERS[name]).run(bench)
+    result = Trial(data, 0, seed, TRACKERS.get(name, bench.own_tracker)).run(bench)
     row = {"tracker": name, **score_answers(result.answers)}
     if data.is_real:
         unseen = result.answers["t"] >= find_test_start(bench, data)
@@ -28,7 +29,15 @@ def _score_tracker(bench: Bench, data: DataSet, name: str, seed: int) -> dict[st
     }
 
 
+def _name_own_tracker(settings: dict[str, Any]) -> str:
+    if target := settings.get(f"tracker.{TARGET}"):
+        return f"yours: `{target}`"
+    return f"yours: `{' '.join(f'{key}={value}' for key, value in settings.items())}`"
+
+
 def _compare_trackers(bench: Bench, data: list[DataSet], names: list[str]) -> Rows:
+    if bench.own_tracker:
+        names = [*names, _name_own_tracker(bench.own_tracker)]
     runs = list(zip(data, bench.seeds, strict=True))
     rows = (_score_tracker(bench, animal, name, seed) for name in names for animal, seed in runs)
     means = list(average(rows, "tracker"))
@@ -56,6 +65,6 @@ COLUMNS = {
     "ratio": number("Ratio", 1),
 }
 PARTS = [
-    Part(measure_trackers_real, "real", COLUMNS),
-    Part(measure_trackers_simulated, "simulated", COLUMNS),
+    Part(measure_trackers_real, "real", COLUMNS, compares_trackers=True),
+    Part(measure_trackers_simulated, "simulated", COLUMNS, compares_trackers=True),
 ]

@@ -48,7 +48,7 @@ def forward_batch(
     network: DenseNetwork, precision: str, cutouts: Sequence[Cutout], slots: int
 ) -> list[Cells]:
     """Run up to `slots` cutouts of one padded shape. Each gets the cells that it would alone."""
-    device = network.head.matrix.device
+    device = next(network.parameters()).device
     stacks, slices, rows, columns = _padded_shape(cutouts[0])
     with computing_in(precision, device) as dtype:
         inputs = [
@@ -124,7 +124,7 @@ class BatchedDetection:
             for index, cutout, cutout_cells in zip(indices[slots], chosen, cells, strict=True):
                 votes[index] = cast_votes(self.network, cutout, cutout_cells)
 
-        device = self.network.head.matrix.device
+        device = next(self.network.parameters()).device
         batcher = shared_batcher(device, "volume", self.batch_size)
         with inference(device):
             for indices in by_shape.values():

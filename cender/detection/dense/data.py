@@ -4,14 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
+import torch
+from torch import Tensor, distributed
+from torch.utils.data import Dataset
 
 from cender.core.types import Array
 from cender.detection.dense.cutout import PIXEL, Cutout
 from cender.detection.dense.network import CELL, UNIT_SIZE
 from cender.detection.dense.votes import typical_nucleus
+from cender.training.data import VolumeBatch
 
 PATCH_SIDE = 72  # pixels
 PATCH_DEPTHS = (1, 2, 4, 8, 12)  # slices; few, so that patches can be stacked
@@ -19,7 +24,7 @@ CORNERS = np.array(list(product((0, 1), repeat=3)))  # offsets to the eight cell
 
 
 @dataclass(frozen=True)
-class TrainingVolume:
+class TrainingVolume(VolumeBatch):
     cutout: Cutout
     positions: Array  # (N, 3) of every nucleus, µm
     sizes: Array  # (N, 2) width and depth, µm
@@ -124,3 +129,58 @@ def vote_targets(patches: Sequence[Patch]) -> tuple[Array, Array, Array]:
     index = np.ravel_multi_index((owner, *cells.T[::-1]), (len(patches), *grid[::-1]))
     targets = np.hstack([offsets, np.log(sizes / UNIT_SIZE)])
     return index, weights[nucleus, corner].astype(np.float32), targets.astype(np.float32)
+
+
+class PatchStack(NamedTuple):
+    """Patches of one depth, with a row in `cells`, `shares` and `targets` for each vote's share."""
+
+    images: Tensor  # (N, Z, Y, X)
+    z_steps: Tensor  # (N,)
+    typical: Tensor  # (N, 4) each animal's `typical_nucleus`
+    background_weights: Tensor  # (N,)
+    cells: Tensor
+    shares: Tensor
+    targets: Tensor
+
+
+def stack_patches(patches: Sequence[Patch]) -> PatchStack:
+    columns = zip(
+        *((p.image, p.z_step, p.typical, p.background_weight) for p in patches), strict=True
+    )
+    inputs = (torch.as_tensor(np.stack(column), dtype=torch.float32) for column in columns)
+    return PatchStack(*inputs, *map(torch.from_numpy, vote_targets(patches)))
+
+
+class RandomPatches(Dataset[Any]):
+    """An epoch of `count` patches, drawn anew each time. A batch is a `PatchStack` for each depth.
+
+    If some volumes are single planes, each batch has as many patches of those as of the others.
+    """
+
+    def __init__(self, volumes: Sequence[TrainingVolume], count: int) -> None:
+        kinds = (
+            [v for v in volumes if bool(v.cutout.slices_apart) == flat] for flat in (False, True)
+        )
+        self.volumes, self._kinds, self._count = volumes, list(filter(None, kinds)), count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, row: int) -> list[PatchStack]:
+        return self.__getitems__([row])
+
+    def __getitems__(self, rows: list[int]) -> list[PatchStack]:
+        # Processes that train together may be seeded alike, and must draw different patches.
+        rank = (
+            distributed.get_rank()
+            if distributed.is_available() and distributed.is_initialized()
+            else 0
+        )
+        rng = np.random.default_rng(int(torch.randint(2**62, ())) + rank)
+        patches = [
+            random_patch(volumes[index], rng)
+            for volumes in self._kinds
+            for index in rng.integers(len(volumes), size=len(rows))
+        ]
+        depths = sorted({len(patch.image) for patch in patches})
+        return [stack_patches([p for p in patches if len(p.image) == depth]) for depth in depths]

@@ -14,8 +14,10 @@ from torch.nn import functional
 
 from cender.core.types import Array
 from cender.training.devices import choose_dtype, to_device
+from cender.training.module import probe_network
 
 CELL = 3  # pixels along a cell's side; a cell is one slice deep
+VIEW_CHANNELS = 2 * CELL**2 + 1  # two views of each pixel of a cell, and the slices' step
 UNIT_SIZE = (2.8, 5.0)  # µm; the width and depth that have a log size of 0
 MIN_BRIGHTNESS = 0.04  # of a bright nucleus; keeps noise from being scaled up without bound
 EMPTY_LOG_ODDS = -6.0  # nearly every cell is empty
@@ -139,11 +141,47 @@ def decode_cells(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
     return Cells(log_odds, output[:, 1:4], output[:, 4:], features, pixels.flatten(0, 3))
 
 
-class DenseNetwork(nn.Module):
+def _build_heads(channels: int) -> tuple[nn.Module, nn.Module]:
+    """Return the layers that turn a cell's features into its output, and that judge its vote."""
+    head = _Convolution(channels, 6, (1, 1), gain=0.05)
+    return head, nn.Sequential(
+        _Linear(channels + 7, 2 * channels), nn.ReLU(), _Linear(2 * channels, 1, gain=0.05)
+    )
+
+
+class CellNetwork(nn.Module):
+    """A network with an output for each cell. A subclass writes `forward_maps`."""
+
+    head: nn.Module
+    judge: nn.Module
+
+    def forward(self, images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Cells:
+        """Predict the cells of (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
+        views, pixels = build_views(images, z_steps, dtype)
+        # Our layers follow their input's type, but PyTorch's own need to be told.
+        is_told = dtype == torch.float32 or views.is_meta
+        with nullcontext() if is_told else torch.autocast(views.device.type, dtype):
+            maps = self.forward_maps(views, images.shape[1])
+        return decode_cells(*maps, pixels)
+
+    def forward_maps(self, views: Tensor, slices: int) -> tuple[Tensor, Tensor]:
+        """Return the output and feature maps of (N × Z, VIEW_CHANNELS, rows, columns) views."""
+        raise NotImplementedError
+
+    def rescore(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
+        """Return the log odds of some cells, corrected by `judge` for the typical nucleus.
+
+        A large gut granule looks like a small nucleus of another animal. Only beside this animal's
+        nuclei, which may be far away, is it too small.
+        """
+        return cells.log_odds[rows] + self.judge(cells.evidence(rows, typical))[:, 0].float()
+
+
+class DenseNetwork(CellNetwork):
     def __init__(self, channels: int) -> None:
         super().__init__()
         wide = 3 * channels // 2
-        self.stem = _Convolution(2 * CELL**2 + 1, channels, (3, 3))
+        self.stem = _Convolution(VIEW_CHANNELS, channels, (3, 3))
         self.fine_in, self.fine_out = _Blocks(channels, 1), _Blocks(channels, 2)
         self.to_middle = _Convolution(channels, channels, (2, 2), 2, gain=1)
         self.middle_in, self.middle_out = _Blocks(channels, 1), _Blocks(channels, 1)
@@ -151,15 +189,7 @@ class DenseNetwork(nn.Module):
         self.coarse = _Blocks(wide, 2)
         self.from_coarse = _Convolution(wide, channels, (1, 1), gain=0.5)
         self.from_middle = _Convolution(channels, channels, (1, 1), gain=0.5)
-        self.head = _Convolution(channels, 6, (1, 1), gain=0.05)
-        self.judge = nn.Sequential(
-            _Linear(channels + 7, 2 * channels), nn.ReLU(), _Linear(2 * channels, 1, gain=0.05)
-        )
-
-    def forward(self, images: Tensor, z_steps: Tensor, dtype: torch.dtype) -> Cells:
-        """Predict the cells of (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
-        views, pixels = build_views(images, z_steps, dtype)
-        return decode_cells(*self.forward_maps(views, images.shape[1]), pixels)
+        self.head, self.judge = _build_heads(channels)
 
     def forward_maps(
         self, views: Tensor, slices: int, outside: Tensor | None = None
@@ -177,16 +207,35 @@ class DenseNetwork(nn.Module):
         fine = self.fine_out(fine, slices, outside)
         return self.head(fine), fine
 
-    def rescore(self, cells: Cells, rows: Tensor, typical: Tensor) -> Tensor:
-        """Return the log odds of some cells, corrected by `judge` for the typical nucleus.
 
-        A large gut granule looks like a small nucleus of another animal. Only beside this animal's
-        nuclei, which may be far away, is it too small.
-        """
-        return cells.log_odds[rows] + self.judge(cells.evidence(rows, typical))[:, 0].float()
+class BackboneNetwork(CellNetwork):
+    """Our heads on the user's backbone. One with a `Conv3d` gets stacks, and others get slices."""
+
+    def __init__(self, backbone: nn.Module) -> None:
+        super().__init__()
+        self.backbone = backbone
+        self.is_3d = any(isinstance(layer, nn.Conv3d) for layer in backbone.modules())
+        cells = (4,) * self.is_3d + (24, 24)
+        shape = probe_network(
+            backbone,
+            torch.zeros(2, VIEW_CHANNELS, *cells),
+            "like the input's, with any number of channels",
+            lambda shape: shape[:1] + shape[2:] == (2, *cells),
+        )
+        self.head, self.judge = _build_heads(shape[1])
+
+    def forward_maps(self, views: Tensor, slices: int) -> tuple[Tensor, Tensor]:
+        if self.is_3d:
+            stacks = views.unflatten(0, (-1, slices)).transpose(1, 2)
+            features = self.backbone(stacks).transpose(1, 2).flatten(0, 1)
+        else:
+            features = self.backbone(views)
+        return self.head(features), features
 
 
-def as_tensor(values: Array | Sequence[float], device: torch.device) -> Tensor:
+def as_tensor(values: Array | Sequence[float] | Tensor, device: torch.device) -> Tensor:
+    if isinstance(values, Tensor) and values.device == device:
+        return values
     return to_device(torch.as_tensor(values, dtype=torch.float32), device)
 
 

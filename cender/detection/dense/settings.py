@@ -6,6 +6,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from cender.core.methods import MethodSettings
 from cender.core.settings import Fraction, Settings
+from cender.core.targets import OptionalTarget
 
 
 class DenseDesign(Settings):
@@ -13,6 +14,7 @@ class DenseDesign(Settings):
 
     name: Literal["dense"]
     channels: Annotated[int, Field(ge=2, le=256)]
+    network: OptionalTarget = None  # a model states it only if it is the user's own
 
 
 class DenseTraining(Settings):
@@ -31,4 +33,6 @@ class DenseSettings(DenseDesign, MethodSettings):
     name: Literal["dense"]
     threshold: Fraction | None
     precision: Literal["auto", "float32", "bfloat16"]
+    loss: OptionalTarget = None
+    optimizer: OptionalTarget = None
     training: DenseTraining

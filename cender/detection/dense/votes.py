@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from cender.core.limits import require_few_peaks
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.dense.cutout import PIXEL, Cutout
-from cender.detection.dense.network import CELL, UNIT_SIZE, Cells, DenseNetwork, as_tensor
+from cender.detection.dense.network import CELL, UNIT_SIZE, CellNetwork, Cells, as_tensor
 from cender.detection.extents import build_regions
 from cender.geometry.fitting import group_means
 
@@ -68,7 +68,7 @@ def typical_nucleus(sizes: Array, brightness: Array, weights: Array) -> Array:
 
 
 @torch.no_grad()
-def cast_votes(network: DenseNetwork, cutout: Cutout, cells: Cells) -> Votes:
+def cast_votes(network: CellNetwork, cutout: Cutout, cells: Cells) -> Votes:
     """Return the votes of a cutout's cells, in µm in the volume."""
     rows = cells.voters()
     grid = np.array(cutout.image.shape) // [1, CELL, CELL]

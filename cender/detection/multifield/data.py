@@ -1,7 +1,7 @@
 """The multi-field detector's training data: anchors, their true boxes, and flips of both."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -15,14 +15,18 @@ from cender.detection.labelled import (
     drawn_regions,
     require_labels_on_nuclei,
 )
-from cender.detection.multifield.anchors import Anchors, propose_anchors
-from cender.detection.multifield.settings import MultiFieldSettings
+from cender.detection.multifield.anchors import Anchors, anchor_targets, propose_anchors
+from cender.detection.multifield.settings import MultiFieldSettings, MultiFieldTraining
 from cender.geometry.boxes import iou, is_same_slice
+from cender.training.data import Examples, Rows, VolumeBatch
 
 MIN_LABELS_ON_PEAKS = 0.6  # with a smaller fraction, the labels do not fit the recording
 
-LabelledAnchors = tuple[Anchors, Points]
-"""A volume's anchors, and its true neurons with their regions."""
+
+@dataclass(frozen=True)
+class LabelledAnchors(VolumeBatch):
+    anchors: Anchors  # of one volume
+    truth: Points  # its true neurons, with their regions
 
 
 def label_anchors(
@@ -37,16 +41,17 @@ def label_anchors(
     nominal = build_regions(labels.positions, size, voxel.z, len(volume))
     regions = drawn + nominal[~np.isin(nominal.neuron, drawn.neuron)]
     anchors = replace(anchors, fields=anchors.fields.astype(np.float16))
-    return anchors, replace(labels, regions=regions)
+    return LabelledAnchors(anchors, replace(labels, regions=regions))
 
 
 def _fraction_on_peaks(examples: Sequence[LabelledAnchors], min_iou: float) -> float:
     reached = 0
-    for anchors, truth in examples:
-        if regions := truth.regions:
+    for example in examples:
+        anchors, regions = example.anchors, example.truth.regions
+        if regions:
             overlap = iou(regions.boxes, anchors.boxes) * is_same_slice(regions.z, anchors.z)
             reached += len(np.unique(regions.neuron[overlap.max(axis=1) >= min_iou]))
-    return reached / sum(len(truth) for _, truth in examples)
+    return reached / sum(len(example.truth) for example in examples)
 
 
 def label_all_anchors(
@@ -57,6 +62,17 @@ def label_all_anchors(
     fraction = _fraction_on_peaks(examples, settings.training.positive_iou)
     require_labels_on_nuclei(fraction, MIN_LABELS_ON_PEAKS)
     return examples
+
+
+def stack_anchors(
+    training: Sequence[LabelledAnchors],
+    validation: Sequence[LabelledAnchors],
+    schedule: MultiFieldTraining,
+) -> Examples:
+    """Return the fields and targets of all the training volumes' anchors."""
+    fields = np.concatenate([volume.anchors.fields for volume in training], dtype=np.float16)
+    targets = np.concatenate([anchor_targets(v.anchors, v.truth, schedule) for v in training])
+    return Examples(Rows(fields, targets), schedule.batch_size, validation)
 
 
 def flip_fields(

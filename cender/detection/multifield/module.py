@@ -1,34 +1,40 @@
 """The multi-field detector as a Lightning module."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import CosineAnnealingWarmRestarts
 
-from cender.core.methods import DETECTOR, StoredModel, Weights
+from cender.core.methods import MergeSettings, StoredModel
 from cender.core.types import Array, Points, Regions, VoxelSize
-from cender.detection.base import Detector, restore_settings
 from cender.detection.labelled import LabelledVolumes
-from cender.detection.merging import MergeSettings, merge_regions
-from cender.detection.multifield.anchors import anchor_targets, build_anchors, decode_regions
+from cender.detection.module import NetworkDetector, NeuronMerger
+from cender.detection.multifield.anchors import build_anchors, decode_regions
 from cender.detection.multifield.crop import Crop, crop_head, find_peaks
-from cender.detection.multifield.data import LabelledAnchors, flip_fields, label_all_anchors
-from cender.detection.multifield.losses import RegionF1, anchor_loss
+from cender.detection.multifield.data import (
+    LabelledAnchors,
+    flip_fields,
+    label_all_anchors,
+    stack_anchors,
+)
+from cender.detection.multifield.losses import AnchorLoss, RegionF1
 from cender.detection.multifield.network import build_network
 from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
 from cender.geometry.boxes import mean_intensities
+from cender.training.data import Examples
 from cender.training.devices import shared_batcher, to_device
 from cender.training.fit import TrainingContext, fit
-from cender.training.module import BestEpochModule
+from cender.training.module import OptimizerFactory, probe_network
 
-DEFAULT_THRESHOLD = 0.5
-ANCHORS_PER_PASS = {"compact": 512, "paper": 128}
+ANCHORS_PER_PASS, ANCHORS_PER_COMPACT_PASS = 128, 512
 FIELD_VALUES_PER_BATCH = 50_000_000  # 22,000 peaks' worth with the shipped design
 
 log = logging.getLogger(__name__)
@@ -41,24 +47,55 @@ def _split_peaks(peaks: Array, design: MultiFieldDesign) -> list[Array]:
     return np.split(peaks, 1 + np.flatnonzero(np.diff(earlier * values // FIELD_VALUES_PER_BATCH)))
 
 
-class MultiFieldDetector(BestEpochModule, Detector):
-    settings: MultiFieldSettings
+class MultiFieldDetector(NetworkDetector):
+    """Scores a box on each peak from fields of several sizes around it (Wu et al. 2022, Fig 3).
+
+    It logs `loss`, `validation/f1_2d` and `test/f1`, and predicts a table of t, x, y, z for each
+    volume. Each validation also tunes its threshold, unless the settings give one.
+
+    Args:
+        network: A module from (anchors, channels, side, side) to (anchors, 6): a logit, shifts in
+            x and y, log growths in x and y, and a shift in depth, which may be left out.
+        loss: A function of that output and its targets, in place of `AnchorLoss`.
+        optimizer: A function from the parameters to an optimizer, in place of SGD.
+        pretrained: Whether to start from the shipped weights, if the design is theirs.
+        **settings: Those of `cender train`, such as `preset="paper"` or `detector={"width": 16}`.
+
+    Example:
+        >>> data = nn.DetectionDataModule("worm.tif", labels="labels.csv", detector="multifield")
+        >>> Trainer(max_epochs=1).fit(nn.MultiFieldDetector(), datamodule=data)
+    """
+
+    method, default_threshold = "multifield", 0.5
     batch_setting = "detector.training.batch_size"
+    settings: MultiFieldSettings
 
-    def __init__(self, settings: MultiFieldSettings, merge: MergeSettings) -> None:
-        super().__init__()
-        self.settings, self.merge = settings, merge
-        self.network = build_network(settings)
+    def __init__(
+        self,
+        *,
+        network: nn.Module | None = None,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        optimizer: OptimizerFactory | None = None,
+        pretrained: bool = True,
+        **settings: Any,
+    ) -> None:
+        super().__init__(settings, network, loss, optimizer)
+        design, schedule = self.settings, self.settings.training
+        self.network = build_network(design) if network is None else network
+        if network is not None:
+            blank = torch.zeros(2, design.channels, design.field_pixels, design.field_pixels)
+            probe_network(network, blank, "(anchors, 6)", {(2, 5), (2, 6)}.__contains__)
         self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        thresholds = np.arange(4, 17) / 20 if settings.threshold is None else [settings.threshold]
+        self.loss = AnchorLoss(schedule.box_loss, schedule.box_weight) if loss is None else loss
+        merging = {k: v for k, v in settings.items() if k.split(".")[0] in ("preset", "merge")}
+        self.merger = NeuronMerger(**merging)
+        thresholds = np.arange(4, 17) / 20 if design.threshold is None else [design.threshold]
         self.f1 = RegionF1(np.array(thresholds))
+        self.finish(pretrained, **self.merger.hparams)
 
-    @property
-    def threshold(self) -> float:
-        """The score that a region needs: the user's, or else the best on the validation volumes."""
-        if self.settings.threshold is not None:
-            return self.settings.threshold
-        return self.best_scores.get("threshold", DEFAULT_THRESHOLD)
+    @classmethod
+    def count_channels(cls, settings: MultiFieldSettings) -> int:
+        return settings.channels
 
     def forward(self, fields: Tensor) -> Tensor:
         return self.network(fields.to(torch.float32, memory_format=torch.channels_last)).float()
@@ -67,7 +104,8 @@ class MultiFieldDetector(BestEpochModule, Detector):
     def predict_anchors(self, fields: Array) -> Array:
         """Run the network on any number of anchors, in passes of bounded memory."""
         anchors, device = torch.from_numpy(fields), self.device
-        batcher = shared_batcher(device, "anchor", ANCHORS_PER_PASS[self.settings.network])
+        size = ANCHORS_PER_COMPACT_PASS if self.settings.network == "compact" else ANCHORS_PER_PASS
+        batcher = shared_batcher(device, "anchor", size)
         parts = batcher.map(len(anchors), lambda rows: self(to_device(anchors[rows], device)))
         return torch.cat(parts).cpu().numpy()
 
@@ -95,21 +133,21 @@ class MultiFieldDetector(BestEpochModule, Detector):
         # A single plane says nothing of depth, and no centre may leave the recording.
         deepest = (len(crop.image) - 1) * crop.z_step
         depths = np.concatenate(known).clip(0, deepest) if known else None
-        return merge_regions(regions, crop.z_step, self.merge, intensities, depths)
+        return self.merger(regions, crop.z_step, intensities, depths)
 
     @classmethod
-    def load(cls, settings: MultiFieldSettings, merge: MergeSettings, model: StoredModel) -> Self:
+    def load(cls, settings: Any, merge: MergeSettings | None, model: StoredModel) -> Self:
         if model.is_shipped and settings.network == "paper":
             log.warning(
                 "No detector ships for preset=paper, so a compact network stands in. "
                 "`cender train preset=paper` makes one."
             )
-        detector = cls(restore_settings(settings, model), merge)
-        model.load(DETECTOR, detector.load_state_dict)
-        return detector.eval()
+        return super().load(settings, merge, model)
 
-    def to_weights(self) -> dict[str, Weights]:
-        return {DETECTOR: self.pack(self.settings, threshold=self.threshold)}
+    @classmethod
+    def build_examples(cls, settings: MultiFieldSettings, labelled: LabelledVolumes) -> Examples:
+        volumes, count = label_all_anchors(labelled, settings), labelled.training_count
+        return stack_anchors(volumes[:count], volumes[count:], settings.training)
 
     @classmethod
     def fit(
@@ -117,62 +155,56 @@ class MultiFieldDetector(BestEpochModule, Detector):
         settings: MultiFieldSettings,
         merge: MergeSettings,
         labelled: LabelledVolumes,
-        shipped: StoredModel,
         context: TrainingContext,
     ) -> "MultiFieldDetector":
-        examples, count = label_all_anchors(labelled, settings), labelled.training_count
-        if settings.network == "paper" and context.device.type == "cpu":
+        examples = cls.build_examples(settings, labelled)
+        if settings.network == "paper" and context.hardware.device.type == "cpu":
             log.warning(
                 "The published detector takes days to train on a CPU; "
                 "training.detector=false leaves it out."
             )
-        return train_multifield(examples[:count], examples[count:], settings, merge, context)
+        return train_multifield(examples, settings, merge, context)
 
-    def training_step(self, batch: list[Tensor]) -> Tensor:
+    def training_step(self, batch: Sequence[Tensor]) -> Tensor:
         fields, targets = flip_fields(batch[0], batch[1], *(torch.rand(3) < 0.5).tolist())
-        loss = anchor_loss(self(fields), targets, self.settings.training)
+        loss = self.loss(self(fields), targets)
         self.log_loss(loss, len(fields))
         return loss
 
     def validation_step(self, batch: LabelledAnchors) -> None:
-        anchors, truth = batch
-        lowest, overlap = self.f1.thresholds.min(), self.settings.max_overlap
-        regions, _ = decode_regions(anchors, self.predict_anchors(anchors.fields), lowest, overlap)
-        self.f1.update(regions, truth.regions or Regions.empty())
+        anchors, lowest = batch.anchors, self.f1.thresholds.min()
+        output = self.predict_anchors(anchors.fields)
+        regions, _ = decode_regions(anchors, output, lowest, self.settings.max_overlap)
+        self.f1.update(regions, batch.truth.regions or Regions.empty())
 
     def on_validation_epoch_end(self) -> None:
         f1 = self.f1.compute()
         self.f1.reset()
-        best, threshold = float(f1.max()), float(self.f1.thresholds[int(f1.argmax())])
-        self.track_best(best, {"f1_2d": best, "threshold": threshold})
+        threshold = float(self.f1.thresholds[int(f1.argmax())])
+        self.log_validation(f1_2d=float(f1.max()), threshold=threshold)
 
-    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+    def default_optimizer(self) -> Optimizer:
         training = self.settings.training
-        optimizer = torch.optim.SGD(
+        return torch.optim.SGD(
             self.parameters(),
             training.learning_rate,
             training.momentum,
             weight_decay=training.weight_decay,
         )
-        steps = int(self.trainer.estimated_stepping_batches) // training.epochs
-        restarts = torch.optim.lr_scheduler.CosineAnnealingWarmRestarts(
-            optimizer, training.first_period * steps, training.period_multiplier
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": restarts, "interval": "step"}}
+
+    def build_schedule(self, optimizer: Optimizer, steps: float) -> CosineAnnealingWarmRestarts:
+        training, trainer = self.settings.training, self.trainer
+        trainer.fit_loop.setup_data()  # an endless training has not yet counted its batches
+        per_epoch = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
+        first_period = training.first_period * max(per_epoch, 1)
+        return CosineAnnealingWarmRestarts(optimizer, first_period, training.period_multiplier)
 
 
 def train_multifield(
-    training: Sequence[LabelledAnchors],
-    validation: Sequence[LabelledAnchors],
-    settings: MultiFieldSettings,
-    merge: MergeSettings,
-    context: TrainingContext,
+    examples: Examples, settings: MultiFieldSettings, merge: MergeSettings, context: TrainingContext
 ) -> MultiFieldDetector:
-    """Learn from volumes' anchors and their true neurons, which must have regions."""
+    """Train from random weights."""
     torch.manual_seed(context.seed)
-    detector, schedule = MultiFieldDetector(settings, merge), settings.training
-    fields = np.concatenate([anchors.fields for anchors, _ in training], dtype=np.float16)
-    targets = np.concatenate([anchor_targets(*volume, schedule) for volume in training])
-    examples = torch.from_numpy(fields), torch.from_numpy(targets)
-    fit(detector, "detector", examples, validation, schedule.epochs, schedule.batch_size, context)
+    detector = MultiFieldDetector.from_settings(settings, merge=merge)
+    fit(detector, examples, settings.training.epochs, context)
     return detector

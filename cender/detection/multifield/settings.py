@@ -6,6 +6,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_
 
 from cender.core.methods import MethodSettings
 from cender.core.settings import Fraction, Settings
+from cender.core.targets import OptionalTarget, Target
 
 MAX_ANCHOR_SIDE = 6.0  # µm; a larger side was probably given in pixels
 
@@ -26,7 +27,7 @@ class PeakSettings(Settings):
 class MultiFieldDesign(Settings):
     """What the weights depend on: fixed by training and stored with the model."""
 
-    network: Literal["compact", "paper"]
+    network: Literal["compact", "paper"] | Target
     width: Annotated[int, Field(ge=2)]
     pixel: Annotated[float, Field(ge=0.1, le=1)]
     scaling: Literal["background", "zscore"]
@@ -77,4 +78,6 @@ class MultiFieldSettings(MethodSettings, MultiFieldDesign):
     name: Literal["multifield"]
     threshold: Fraction | None
     max_overlap: Fraction
+    loss: OptionalTarget = None
+    optimizer: OptionalTarget = None
     training: MultiFieldTraining

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from cender.core.methods import TrackerSettings
 from cender.core.settings import Fraction, Settings
-from cender.tracking.settings import TrackerSettings
 
 
 class CandidateSettings(Settings):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
-from cender.tracking.settings import TrackerSettings
+from cender.core.methods import TrackerSettings
 
 
 class CpdSettings(TrackerSettings):

@@ -4,9 +4,9 @@ from typing import Literal
 
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
+from cender.core.methods import TrackerSettings
 from cender.core.settings import Fraction
 from cender.detection.classical.settings import AlignmentSettings
-from cender.tracking.settings import TrackerSettings
 
 
 class MixtureSettings(TrackerSettings):

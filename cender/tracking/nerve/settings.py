@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from cender.core.methods import TrackerSettings
 from cender.core.settings import Fraction
-from cender.tracking.settings import TrackerSettings
 
 
 class NerveSettings(TrackerSettings):

@@ -1,6 +1,7 @@
 """The recognizer's training examples, from labelled volumes and perturbed copies of them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,8 +10,9 @@ from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.midline import bend, roll, straighten
-from cender.tracking.recognizer.features import features_in_frame, to_body_frame
+from cender.tracking.recognizer.features import features_in_frame, to_body_frame, volume_features
 from cender.tracking.recognizer.settings import RecognizerSettings
+from cender.training.data import Examples, Rows, VolumeBatch
 
 AFFINE_JITTER = 0.04  # standard deviation of the entries of a linear map
 ROLL = 0.12  # radians
@@ -18,6 +20,15 @@ BUMPS, BUMP_HEIGHT, BUMP_WIDTH = 6, 1.5, 18.0  # local warps: their number, and 
 CURVATURE = 0.007  # per µm
 NOISE = 0.5  # µm
 MAX_MISSED, MAX_SPURIOUS = 0.16, 0.06  # shares of the neurons
+
+
+@dataclass(frozen=True)
+class FeatureVolume(VolumeBatch):
+    """One volume for the recognizer to identify."""
+
+    points: Points  # with the true ids, if there are any
+    features: Array  # (headings, N, features)
+    t: int | str | None = None
 
 
 def perturb_volume(points: Points, rng: np.random.Generator) -> Points:
@@ -62,6 +73,15 @@ class _HeadingChooser:
         return views[best]
 
 
+def adapt_design(settings: RecognizerSettings, volumes: Sequence[Points]) -> RecognizerSettings:
+    """Return the design that these volumes can really teach, so that a model records the truth."""
+    if settings.uses_head_axes and not any(points.axes for points in volumes):
+        settings = settings.model_copy(update={"frame": "neuron_axes"})
+    if settings.training.copies or not all(points.regions for points in volumes):
+        settings = settings.model_copy(update={"density_from": "centres", "knn_from": "centres"})
+    return settings
+
+
 def learnable_ids(volumes: Sequence[Points], min_presence: float) -> Array:
     ids, counts = np.unique(np.concatenate([v.ids for v in volumes]), return_counts=True)
     ids = ids[(ids != UNKNOWN) & (counts >= min_presence * len(volumes))]
@@ -72,12 +92,14 @@ def learnable_ids(volumes: Sequence[Points], min_presence: float) -> Array:
 
 def build_examples(
     volumes: Sequence[Points],
+    validation: Sequence[Points],
     ids: Array,
     settings: RecognizerSettings,
     seed: int,
     layout: Array | None = None,
-) -> tuple[Array, Array]:
+) -> Examples:
     """Return the features and class of every neuron in the volumes and their perturbed copies."""
+    order = np.argsort(ids)
     rng, heading = np.random.default_rng(seed), _HeadingChooser(ids, layout)
     volumes = sorted(volumes, key=lambda points: -points.labels)
     features, classes = [], []
@@ -86,7 +108,10 @@ def build_examples(
         if index >= len(volumes):
             points = perturb_volume(points, rng)
         learnable = np.isin(points.ids, ids)
-        classes.append(np.where(learnable, np.searchsorted(ids, points.ids), len(ids)))
+        ranks = np.searchsorted(ids, points.ids, sorter=order)
+        classes.append(np.where(learnable, order.take(ranks, mode="clip"), len(ids)))
         view = heading.choose(to_body_frame(points, settings), classes[-1])
         features.append(features_in_frame(points, view, settings))
-    return np.vstack(features), np.concatenate(classes)
+    rows = Rows(np.vstack(features), np.concatenate(classes))
+    scored = [FeatureVolume(points, volume_features(points, settings)) for points in validation]
+    return Examples(rows, settings.training.batch_size, scored)

@@ -1,27 +1,35 @@
 """The recognition network as a Lightning module, and the functions that train it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
-from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn import functional
-from torchmetrics import MeanMetric
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
+from cender.core.errors import CenderError
 from cender.core.methods import RECOGNIZER, StoredModel, Weights
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.assignment import match_by_gain
 from cender.tracking.base import Identities
 from cender.tracking.recognizer.assignment import References, assign_ids
-from cender.tracking.recognizer.data import build_examples, learnable_ids
-from cender.tracking.recognizer.features import volume_features
-from cender.tracking.recognizer.losses import margin_loss
+from cender.tracking.recognizer.data import FeatureVolume, build_examples, learnable_ids
+from cender.tracking.recognizer.features import feature_count, volume_features
+from cender.tracking.recognizer.losses import MarginLoss, Top1
 from cender.tracking.recognizer.network import build_network
 from cender.tracking.recognizer.settings import RecognizerSettings
 from cender.training.fit import TrainingContext, fit
-from cender.training.module import BestEpochModule
+from cender.training.module import (
+    OptimizerFactory,
+    TrainableModule,
+    build_own_network,
+    build_own_parts,
+    probe_network,
+)
 
 TEMPLATE_CANDIDATES = 24  # volumes
 
@@ -31,30 +39,85 @@ def _similarity(template: Array, volume: Array) -> float:
     return max(float(gain[match_by_gain(gain)].sum()) for gain in volume @ template[0].T)
 
 
-class Recognizer(BestEpochModule):
-    """Class i is the identity `ids[i]`. One more, the extra class, stands for all other neurons."""
+def _check_ids(ids: Iterable[int]) -> Array:
+    given = np.array(list(ids))
+    if given.dtype.kind not in "iu" or given.min() < 0 or len(np.unique(given)) < len(given):
+        raise CenderError("ids= takes distinct whole numbers from 0, such as a DataModule's `ids`.")
+    return given.astype(np.int64)
 
+
+class Recognizer(TrainableModule):
+    """Gives each neuron its id, from the positions of its neighbours (Wu et al. 2022, Fig 6).
+
+    It starts from random weights. It logs `loss`, `validation/top1` and `test/top1`, and predicts
+    a table of t, x, y, z, id and confidence for each volume.
+
+    Args:
+        ids: The identities to learn. Class i is `ids[i]`, and one more stands for all others.
+        network: A module from (neurons, features) to (neurons, d), in place of the built-in one.
+        loss: A function of the (neurons, classes) cosines and the true classes, in place of
+            `MarginLoss`.
+        optimizer: A function from the parameters to an optimizer, in place of Adam.
+        **settings: Those of `cender train`, such as `preset="paper"` or `tracker={"k": 8}`.
+
+    Example:
+        >>> data = nn.RecognitionDataModule("points.csv")
+        >>> module = nn.Recognizer(ids=data.ids, tracker={"training": {"copies": 50}})
+        >>> Trainer(max_epochs=2).fit(module, datamodule=data)
+    """
+
+    part, group, method = RECOGNIZER, "tracker", "cender"
     batch_setting = "tracker.training.batch_size"
+    settings: RecognizerSettings
 
-    def __init__(self, settings: RecognizerSettings, ids: Array) -> None:
-        super().__init__()
-        self.settings, self.ids = settings, ids
-        self.network = build_network(settings)
-        self.classes = nn.Parameter(nn.init.xavier_uniform_(torch.empty(len(ids) + 1, settings.d)))
-        self.top1 = MeanMetric()
+    def __init__(
+        self,
+        ids: Iterable[int],
+        *,
+        network: nn.Module | None = None,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        optimizer: OptimizerFactory | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(settings, network, loss, optimizer)
+        self.ids, self.loss = _check_ids(ids), MarginLoss() if loss is None else loss
+        if isinstance(self.loss, MarginLoss):
+            self.settings = self.loss.follow(self.settings)
+        if type(loss) is MarginLoss:  # the settings now say all about it
+            self.settings = self.settings.model_copy(update={"loss": None})
+        self.network = build_network(self.settings) if network is None else network
+        d = self.settings.d
+        if network is not None:
+            blank = torch.zeros(2, feature_count(self.settings))
+            _, d = probe_network(network, blank, "(neurons, d)", lambda s: s[:-1] == (2,))
+        self.classes = nn.Parameter(nn.init.xavier_uniform_(torch.empty(len(self.ids) + 1, d)))
+        self.top1 = Top1()
         self.template: References | None = None
+        self.record_arguments(ids=self.ids.tolist())
+
+    @classmethod
+    def from_settings(cls, settings: RecognizerSettings, ids: Array) -> Self:
+        """Build it to be trained, with any parts that the user's config names."""
+        parts = build_own_parts(settings, in_features=feature_count(settings))
+        return cls(ids, tracker=settings, **parts)
+
+    @classmethod
+    def read_arguments(cls, model: StoredModel) -> dict[str, Any]:
+        return {"ids": model.entry(RECOGNIZER, "ids")}
 
     @classmethod
     def load(cls, settings: Any, model: StoredModel) -> Self:
-        ids = np.array(model.entry(RECOGNIZER, "ids"), np.int64)
-        recognizer = cls(model.restore_design(RECOGNIZER, settings), ids)
-        model.load(RECOGNIZER, recognizer.load_state_dict)
+        settings = model.restore_design(RECOGNIZER, settings)
+        network = build_own_network(settings, in_features=feature_count(settings))
+        recognizer = cls(network=network, tracker=settings, **cls.read_arguments(model))
+        recognizer.load_weights(model)
         return recognizer.eval()
 
     def to_weights(self) -> dict[str, Weights]:
-        return {RECOGNIZER: self.pack(self.settings, ids=self.ids.tolist())}
+        return self.pack(ids=self.ids.tolist())
 
     def forward(self, features: Tensor) -> Tensor:
+        """Return the (neurons, d) embeddings, of unit length."""
         return functional.normalize(self.network(features.float()).float())
 
     def references(self) -> References:
@@ -92,43 +155,54 @@ class Recognizer(BestEpochModule):
         kept = np.flatnonzero(ids != UNKNOWN)
         self.ids, self.classes = ids[kept], nn.Parameter(self.classes.data[np.append(kept, -1)])
 
-    def training_step(self, batch: list[Tensor]) -> Tensor:
-        features, classes = batch
-        cosines = self(features) @ functional.normalize(self.classes).T
-        margins = self.settings.training
-        loss = margin_loss(cosines, classes, self.settings.s, margins.m1, margins.m2, margins.m3)
-        self.log_loss(loss, len(classes))
-        return loss
-
-    def validation_step(self, batch: tuple[Array, Array]) -> None:
-        features, ids = batch
-        hidden = np.full(len(ids), UNKNOWN)
-        answer = assign_ids(self.embed([features])[0], hidden, self.references(), self.settings)
-        self.top1.update(torch.as_tensor((answer.ids == ids)[ids != UNKNOWN], device=self.device))
-
-    def on_validation_epoch_end(self) -> None:
-        top1 = float(self.top1.compute())
-        self.top1.reset()
-        self.track_best(top1, {"top1": top1})
-
-    def predict_step(self, batch: list[Points]) -> list[Identities]:
-        features = [volume_features(points, self.settings) for points in batch]
+    def identify(self, volumes: Sequence[Points]) -> list[Identities]:
+        """Give ids to the neurons of some volumes, in one pass. Those that they have stay."""
+        features = [volume_features(points, self.settings) for points in volumes]
         references = self.references()
         return [
             assign_ids(embeddings, points.ids, references, self.settings)
-            for points, embeddings in zip(batch, self.embed(features), strict=True)
+            for points, embeddings in zip(volumes, self.embed(features), strict=True)
         ]
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        training = self.settings.training
-        optimizer = torch.optim.Adam(self.parameters(), training.learning_rate, fused=True)
-        if not training.anneal:
-            return optimizer
-        steps = int(self.trainer.estimated_stepping_batches)
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min(10 * (step + 1) / steps, 1 - step / steps)
+    def _identify_anew(self, volume: FeatureVolume) -> Identities:
+        hidden = np.full(len(volume.points), UNKNOWN)
+        embeddings = self.embed([volume.features])[0]
+        return assign_ids(embeddings, hidden, self.references(), self.settings)
+
+    def training_step(self, batch: Sequence[Tensor]) -> Tensor:
+        features, classes = batch
+        loss = self.loss(self(features) @ functional.normalize(self.classes).T, classes)
+        self.log_loss(loss, len(classes))
+        return loss
+
+    def validation_step(self, batch: FeatureVolume) -> None:
+        self.top1.update(self._identify_anew(batch).ids, batch.points.ids)
+
+    def on_validation_epoch_end(self) -> None:
+        self.log_validation(top1=float(self.top1.compute()))
+        self.top1.reset()
+
+    def test_step(self, batch: FeatureVolume) -> None:
+        self.top1.update(self._identify_anew(batch).ids, batch.points.ids)
+
+    def on_test_epoch_end(self) -> None:
+        self.log("test/top1", self.top1.compute())
+        self.top1.reset()
+
+    def predict_step(self, batch: FeatureVolume) -> pd.DataFrame:
+        answer, (x, y, z) = self._identify_anew(batch), batch.points.positions.T
+        columns = {"x": x, "y": y, "z": z, "id": answer.ids, "confidence": answer.confidence}
+        return pd.DataFrame({"t": batch.t, **columns})
+
+    def default_optimizer(self) -> Optimizer:
+        return torch.optim.Adam(self.parameters(), self.settings.training.learning_rate, fused=True)
+
+    def build_schedule(self, optimizer: Optimizer, steps: float) -> LambdaLR | None:
+        if not self.settings.training.anneal or steps == torch.inf:
+            return None
+        return LambdaLR(
+            optimizer, lambda step: min(10 * (step + 1) / steps, max(1 - step / steps, 0))
         )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 def fit_recognizer(
@@ -139,11 +213,9 @@ def fit_recognizer(
     layout: Array | None = None,
 ) -> None:
     """Train in place. `layout`, the classes' straightened positions, fixes the learned heading."""
-    settings, schedule = recognizer.settings, recognizer.settings.training
-    arrays = build_examples(training, recognizer.ids, settings, context.seed, layout)
-    examples = [torch.from_numpy(array) for array in arrays]
-    scored = [(volume_features(points, settings), points.ids) for points in validation]
-    fit(recognizer, "recognizer", examples, scored, schedule.epochs, schedule.batch_size, context)
+    settings = recognizer.settings
+    examples = build_examples(training, validation, recognizer.ids, settings, context.seed, layout)
+    fit(recognizer, examples, settings.training.epochs, context)
 
 
 def train_recognizer(
@@ -154,6 +226,7 @@ def train_recognizer(
 ) -> Recognizer:
     """Train from random weights, with a class for each of the user's ids."""
     torch.manual_seed(context.seed)
-    recognizer = Recognizer(settings, learnable_ids(training, settings.training.min_presence))
+    ids = learnable_ids(training, settings.training.min_presence)
+    recognizer = Recognizer.from_settings(settings, ids)
     fit_recognizer(recognizer, training, validation, context)
     return recognizer

@@ -5,14 +5,15 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from cender.core.errors import CenderError
+from cender.core.methods import TrackerSettings
 from cender.core.settings import Fraction, Settings
-from cender.tracking.settings import TrackerSettings
+from cender.core.targets import OptionalTarget, Target
 
 
 class RecognizerDesign(Settings):
     """What the weights depend on: fixed by training and stored with the model."""
 
-    network: Literal["compact", "paper"]
+    network: Literal["compact", "paper"] | Target
     width: Annotated[int, Field(ge=8, multiple_of=4)]
     frame: Literal["midline", "image_axes", "neuron_axes"]
     density_from: Literal["regions", "centres"]
@@ -53,6 +54,8 @@ class RecognizerSettings(TrackerSettings, RecognizerDesign):
     adapt: bool
     discover: bool
     time: bool
+    loss: OptionalTarget = None
+    optimizer: OptionalTarget = None
     training: RecognizerTraining
 
     @property

@@ -6,11 +6,15 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
+import torch
 from threadpoolctl import threadpool_limits
 
 from cender.core.methods import ANIMAL, StoredModel, Weights
+from cender.core.progress import progress
 from cender.core.types import Array, Points
+from cender.store.model import ModelFolder
 from cender.tracking.base import Identities, Tracker, TrackingInput, Volumes
+from cender.tracking.recognizer.data import adapt_design
 from cender.tracking.recognizer.module import Recognizer, train_recognizer
 from cender.tracking.recognizer.settings import RecognizerSettings
 from cender.tracking.shape.animal import (
@@ -25,8 +29,8 @@ from cender.tracking.shape.animal import (
     number_identities,
 )
 from cender.tracking.shape.training import train_on_animal
+from cender.training.devices import inference
 from cender.training.fit import TrainingContext
-from cender.training.trainer import predict
 
 VOLUMES_PER_BATCH = 32
 MAX_NEURONS_FOR_SHAPE = 600  # neurons in a typical volume: twice a whole animal's
@@ -59,6 +63,19 @@ def _can_use_shape_model(volumes: Sequence[Points], settings: RecognizerSettings
 
 def _first_free_id(volumes: Volumes, *more: Array) -> int:
     return max(int(ids.max()) for ids in (*(v.ids for v in volumes.values()), *more)) + 1
+
+
+def _identify_in_batches(
+    recognizer: Recognizer, volumes: Sequence[Points], device: torch.device
+) -> list[Identities]:
+    answers: list[Identities] = []
+    recognizer.to(device)
+    with progress(None, "Identifying", total=len(volumes)) as bar, inference(device):
+        for start in range(0, len(volumes), VOLUMES_PER_BATCH):
+            answers += recognizer.identify(volumes[start : start + VOLUMES_PER_BATCH])
+            bar.update(len(answers) - start)
+    recognizer.cpu()
+    return answers
 
 
 class RecognizerTracker(Tracker):
@@ -96,7 +113,7 @@ class RecognizerTracker(Tracker):
             template, candidates = self._chosen_template(input), list(hints.values())
             template = template or candidates[recognizer.choose_template(candidates)]
             recognizer.use_template(template, _first_free_id(hints))
-        answers = predict(recognizer, volumes, VOLUMES_PER_BATCH, input.device, "Identifying")
+        answers = _identify_in_batches(recognizer, volumes, input.device)
         confident = np.median([(answer.confidence > 0.5).sum() for answer in answers])
         if self.ids_from == "model" and confident < 0.5 * len(recognizer.ids):
             _warn_of_another_animal()
@@ -149,19 +166,12 @@ class RecognizerTracker(Tracker):
         training: Sequence[Points],
         validation: Sequence[Points],
         unlabelled: Sequence[Points],
-        shipped: StoredModel,
         context: TrainingContext,
     ) -> Self:
-        # The model records what it really learned from, so that it is later given the same.
-        volumes = [*training, *validation]
-        if settings.uses_head_axes and not any(points.axes for points in volumes):
-            settings = settings.model_copy(update={"frame": "neuron_axes"})
-        if settings.training.copies or not all(points.regions for points in volumes):
-            update = {"density_from": "centres", "knn_from": "centres"}
-            settings = settings.model_copy(update=update)
+        settings = adapt_design(settings, [*training, *validation])
         if not _can_use_shape_model(training, settings):
             return cls(train_recognizer(training, validation, settings, context), "model", None)
-        general = Recognizer.load(settings, shipped)
+        general = Recognizer.load(settings, ModelFolder.shipped(settings))
         with threadpool_limits(1, "blas"):
             recognizer, animal = train_on_animal(
                 training, validation, unlabelled, general, settings, context

@@ -39,7 +39,7 @@ def _collect_examples(
 def _initialise_recognizer(
     model: IdentityModel, general: Recognizer, settings: RecognizerSettings
 ) -> Recognizer:
-    recognizer = Recognizer(settings, np.arange(len(model)))
+    recognizer = Recognizer.from_settings(settings, np.arange(len(model)))
     design = RecognizerDesign.model_fields.keys() - {"s"}
     same = all(getattr(settings, key) == getattr(general.settings, key) for key in design)
     if same and settings.training.pretrained:

@@ -10,7 +10,7 @@ from cender.config import load_config
 from cender.core.types import Points
 from cender.tracking.recognizer.assignment import References, assign_ids
 from cender.tracking.recognizer.data import build_examples, learnable_ids
-from cender.tracking.recognizer.losses import margin_loss
+from cender.tracking.recognizer.losses import MarginLoss
 from cender.tracking.recognizer.module import Recognizer, train_recognizer
 
 
@@ -19,19 +19,19 @@ def unit(vectors):
 
 
 def test_the_margin_loss_is_equation_10():
-    loss = margin_loss(torch.tensor([[0.2, 0.8]]), torch.tensor([1]), s=4, m1=1.1, m2=0.2, m3=0.05)
+    loss = MarginLoss(s=4, m1=1.1, m2=0.2, m3=0.05)(torch.tensor([[0.2, 0.8]]), torch.tensor([1]))
     true = math.exp(4 * (math.cos(1.1 * math.acos(0.8) + 0.2) - 0.05))
     assert float(loss) == pytest.approx(-math.log(true / (true + math.exp(4 * 0.2))), rel=1e-5)
 
 
 def test_the_loss_keeps_rising_as_the_angle_nears_a_half_turn():
     cosines = [torch.tensor([[math.cos(angle), 0]]) for angle in np.linspace(2, 3.1, 12)]
-    losses = [float(margin_loss(c, torch.tensor([0]), 4, 1.3, 0.3, 0)) for c in cosines]
+    losses = [float(MarginLoss(4, 1.3, 0.3, 0)(c, torch.tensor([0]))) for c in cosines]
     assert (np.diff(losses) > 0).all()
 
 
 def test_the_papers_recognizer_has_the_published_size(paper):
-    recognizer = Recognizer(paper.tracker, np.arange(163))
+    recognizer = Recognizer(np.arange(163), tracker=paper.tracker)
     assert sum(weight.numel() for weight in recognizer.parameters()) == 237_208
 
 
@@ -66,7 +66,9 @@ def test_unlabelled_and_rare_neurons_form_the_extra_class(paper):
     volumes = [Points(positions, np.array(ids)) for ids in ([50, 4, -1], [4, 50, 8])]
     ids = learnable_ids(volumes, min_presence=0.6)
     assert list(ids) == [4, 50]
-    assert list(build_examples(volumes, ids, paper.tracker, 0)[1]) == [0, 1, 2, 1, 0, 2]
+    for order, classes in ((ids, [0, 1, 2, 1, 0, 2]), (ids[::-1], [1, 0, 2, 0, 1, 2])):
+        examples = build_examples(volumes, [], order, paper.tracker, 0)
+        assert examples.training.arrays[1].tolist() == classes
 
 
 @pytest.mark.slow
@@ -83,5 +85,5 @@ def test_a_trained_recognizer_identifies_later_postures(worm, workspace, setting
         volumes[:22], volumes[22:24], load_config(settings).tracker, workspace
     )
     tested = volumes[24:]
-    answers = recognizer.predict_step([Points.unidentified(v.positions, v.regions) for v in tested])
+    answers = recognizer.identify([Points.unidentified(v.positions, v.regions) for v in tested])
     assert np.mean([(a.ids == v.ids).mean() for a, v in zip(answers, tested, strict=True)]) > floor

@@ -1,0 +1,1 @@
+"""The user's own detector, which `detector._target_` names."""

@@ -1,0 +1,1 @@
+"""The user's own tracker, which `tracker._target_` names."""

@@ -1,0 +1,149 @@
+"""A verb's arguments, laid over the user's config file and experiment, and interpolated."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from functools import wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from hydra.core.utils import setup_globals
+from omegaconf import MISSING, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from cender.config import (
+    FOR_TRAINING,
+    GROUPS,
+    Config,
+    assign_setting,
+    compose_settings,
+    flatten_settings,
+)
+from cender.core.errors import CenderError
+from cender.core.methods import CUSTOM, METHOD_PACKAGES, find_methods
+from cender.core.paths import as_path, is_path
+from cender.core.targets import TARGET
+from cender.verbs._catalogue import PATH_KEYS, VERBS, require_paths
+from cender.verbs._config_files import (
+    AS_TYPED,
+    Arguments,
+    escape,
+    find_experiment,
+    import_from,
+    read_layers,
+)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _name_methods(layer: Arguments) -> Arguments:
+    """A `_target_` selects the custom method by itself."""
+    groups = [group for group in METHOD_PACKAGES if layer.get(f"{group}.{TARGET}")]
+    return {f"{group}.name": CUSTOM for group in groups} | layer
+
+
+def _chosen_method(layer: Arguments, group: str) -> Any:
+    return layer.get(group) or layer.get(f"{group}.name")
+
+
+def _lay_over(lower: Arguments, upper: Arguments) -> Arguments:
+    """A value replaces the whole section of that name, and a method another method's settings."""
+    upper, replaced = _name_methods(upper), set(upper) - set(GROUPS)
+    for group in METHOD_PACKAGES:
+        before, after = _chosen_method(lower, group), _chosen_method(upper, group)
+        if before and after and before != after:
+            replaced.add(group)
+    prefixes = tuple(f"{key}." for key in replaced)
+    return {k: v for k, v in lower.items() if not f"{k}.".startswith(prefixes)} | upper
+
+
+def _interpolate(arguments: Arguments) -> Arguments:
+    """Resolve each `${...}` against all the settings, with their defaults, and the paths."""
+    pending = [key for key, value in arguments.items() if "${" in _as_text(value)]
+    if not pending:
+        return arguments
+    setup_globals()  # Hydra's resolvers, such as ${now:%Y}
+    choices = [key for key in pending if key.removesuffix(".name") in GROUPS]
+    try:
+        chosen = OmegaConf.create({str(n): arguments[key] for n, key in enumerate(choices)})
+        arguments = arguments | {key: chosen[str(n)] for n, key in enumerate(choices)}
+        tree = compose_settings({k: v for k, v in arguments.items() if not _is_path_argument(k)})
+        for key, value in arguments.items():
+            if key in PATH_KEYS and (is_path(value) or isinstance(value, list)):
+                assign_setting(tree, key, os.fspath(value) if is_path(value) else value)
+        root = OmegaConf.create(tree, flags={"allow_objects": True})
+        resolved = {key: OmegaConf.select(root, key) for key in pending if key not in choices}
+        plain = OmegaConf.to_container(OmegaConf.create(resolved), resolve=True)
+    except OmegaConfBaseException as error:
+        reason = str(error).splitlines()[0]
+        raise CenderError(f"An interpolation cannot be resolved: {reason}.") from None
+    return arguments | cast(Arguments, plain)
+
+
+def _as_text(value: Any) -> str:
+    return str(value) if isinstance(value, str | list | tuple) else ""
+
+
+def _is_path_argument(key: str) -> bool:
+    return key in PATH_KEYS and "." not in key
+
+
+def _applies(key: str, verb: str, arguments: Arguments) -> bool:
+    """Whether the verb takes this key of a file, which may serve several verbs."""
+    section, *inner = key.split(".")
+    if _is_path_argument(key):
+        return key in VERBS[verb].paths
+    if section not in VERBS[verb].settings:
+        return section not in Config.model_fields  # a misspelt one is refused later
+    if (verb, section) == ("run", "table"):
+        return any(arguments.get(table) is not None for table in ("neurons", "labels"))
+    if verb == "train" or section not in METHOD_PACKAGES or not inner:
+        return True
+    # A model brings what training has fixed, except the code of its network.
+    chosen = _chosen_method(arguments, section)
+    methods = [m for name, m in find_methods(section).items() if chosen in (None, name)]
+    fixed = {
+        field for m in methods if m.design for field in (*m.design.model_fields, *FOR_TRAINING)
+    }
+    return inner[0] not in fixed - {"name"} or (inner[0] == "network" and len(inner) > 1)
+
+
+def expand_arguments(verb: str, given: Mapping[str, Any]) -> Arguments:
+    """Return the verb's paths and dotted settings, without `config`, `experiment` or `${...}`."""
+    typed = {key: value for key, value in given.items() if _is_path_argument(key)}
+    typed |= flatten_settings({key: value for key, value in given.items() if key not in typed})
+    typed |= {key: escape(typed[key]) for key in AS_TYPED & {*typed} - {"config"}}
+    file = typed.pop("config", None)
+    layers = [*(() if file is None else read_layers(as_path(file), verb)), typed]
+    names = [layer.pop("experiment") for layer in layers if "experiment" in layer]
+    if names and names[-1] is not None:
+        layers[:0] = read_layers(find_experiment(names[-1]), verb)
+    arguments: Arguments = {}
+    for layer in layers:
+        arguments = _lay_over(arguments, layer)
+    if TARGET in str([(key, _as_text(value)) for key, value in arguments.items()]):
+        import_from(Path.cwd())
+    kept = [key for key in arguments if key in typed or _applies(key, verb, arguments)]
+    if missing := [key for key in kept if _as_text(arguments[key]) == MISSING]:
+        raise CenderError(f"The config leaves {missing[0]} open; give {missing[0]}=.")
+    arguments = _interpolate(arguments)
+    return {key: arguments[key] for key in kept}
+
+
+def configurable(verb: Function) -> Function:
+    """Let a verb take `config=`, `experiment=` and interpolation."""
+    signature = inspect.signature(verb)
+
+    @wraps(verb)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        has_config = kwargs.get("config") is not None
+        given = (signature.bind_partial if has_config else signature.bind)(
+            *args, **kwargs
+        ).arguments
+        settings = given.pop("settings", {})
+        arguments = expand_arguments(verb.__name__, given | settings)
+        if has_config:
+            require_paths(verb.__name__, arguments)
+        return verb(**arguments)
+
+    return cast(Function, call)
