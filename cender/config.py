@@ -148,7 +148,10 @@ def flatten_settings(settings: Mapping[str, Any], prefix: str = "") -> Iterator[
         if isinstance(value, Mapping):
             yield from flatten_settings(value, f"{prefix}{key}.")
         else:
-            yield f"{prefix}{key}", value.tolist() if isinstance(value, np.ndarray) else value
+            yield (
+                f"{prefix}{key}",
+                value.tolist() if isinstance(value, np.ndarray | np.generic) else value,
+            )
 
 
 def _compose(choices: Mapping[str, Any]) -> Any:
@@ -262,8 +265,9 @@ def compose_settings(
 
 def _require_plain(overrides: Mapping[str, Any]) -> None:
     """Refuse objects where any value may stand, since the results record every setting."""
+    custom = [group for group in METHOD_PACKAGES if f"{group}.{TARGET}" in overrides]
     for key, value in overrides.items():
-        if f"{key}.".startswith(tuple(f"{section}." for section in OPEN_SECTIONS)):
+        if f"{key}.".startswith(tuple(f"{section}." for section in (*OPEN_SECTIONS, *custom))):
             try:
                 json.dumps(value, default=os.fspath)
             except TypeError:

@@ -15,7 +15,7 @@ from cender import nn
 
 
 class FeatureMatcher(nn.Tracker):
-    """Matches each volume to the fullest one, by the recognizer's features but without a network."""
+    """Matches each volume to the fullest one, by the recognizer's features alone."""
 
     def __init__(self, temperature: float) -> None:
         self.temperature = temperature
@@ -42,6 +42,4 @@ if __name__ == "__main__":
         out="out/new_tracker",
         overwrite=True,
     )
-    print(
-        *(line for line in page.read_text("utf-8").splitlines() if line.startswith("|")), sep="\n"
-    )
+    print(f"The comparison is in {page}.")

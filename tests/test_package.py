@@ -129,26 +129,48 @@ def test_the_shipped_files_are_under_10_mb():
     assert 1e6 < sum(file.stat().st_size for file in files) < 1e7
 
 
-@pytest.mark.slow
-def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
-    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT]
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The package as a wheel installs it, outside the checkout."""
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT]
     subprocess.run(build, check=True, capture_output=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path / "site")
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    return folder / "site"
+
+
+def run_python(site, folder, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", ["plain_trainer", "new_loss"])
+def test_an_example_of_training_learns(site, tmp_path, example):
+    printed = run_python(site, tmp_path, ROOT / f"examples/{example}.py")
+    assert float(printed.split()[-1]) > 0.95
+
+
+@pytest.mark.slow
+def test_the_example_of_a_tracker_is_compared_with_the_others(site, tmp_path):
+    run_python(site, tmp_path, ROOT / "examples/new_tracker.py", "--quick")
+    page = (tmp_path / "out/new_tracker/benchmarks.md").read_text("utf-8")
+    accuracy = dict(re.findall(r"^\| (.*?`.*?) \| ([\d.]+)% ", page, re.MULTILINE))
+    assert {"`cender`", "`cpd`"} < accuracy.keys()
+    assert float(accuracy["yours: `new_tracker.FeatureMatcher`"]) > 80
+
+
+@pytest.mark.slow
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(site, tmp_path):
     program = (
         "from cender.core.paths import CHECKPOINTS, CONF; print(CHECKPOINTS, CONF);"
         "from cender.cli.main import main; raise SystemExit(main(['demo', 'volumes=2']))"
     )
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    done = subprocess.run(
-        [sys.executable, "-c", program],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count(str(tmp_path / "site")) == 2
+    assert run_python(site, tmp_path, "-c", program).count(str(site)) == 2
     page = (tmp_path / "cender-demo/report.html").read_text("utf-8")
     for asset in (ROOT / "cender/report/assets").glob("*.*s"):  # scripts and style sheets
         assert asset.read_text("utf-8") in page

@@ -133,6 +133,10 @@ class Tracker(Protocol):
         """Train a tracker on volumes with ids."""
         raise TypeError(f"{cls.__name__} cannot be trained")
 
+    @classmethod
+    def check_training(cls, settings: Any) -> None:
+        """Raise now any error that the settings would cause in `fit`, which may be hours away."""
+
     def to_weights(self) -> dict[str, Weights]:
         """Return what `load` needs, by the name of the model's part."""
         return {}

@@ -117,7 +117,7 @@ class TrainableModule(LightningModule):
         self._missing = sorted(key for key in named if own[key] is None)
         self.settings: Any = typed.model_copy(update=new)
         self.preset: str = settings.get("preset", "default")
-        self.build_optimizer = optimizer
+        self._own_optimizer = optimizer
         self.scores: dict[str, float] = {}  # of the last validation
         self.split: dict[str, list[Any]] = {}  # the volumes that it has been trained on
         self.log_prefix = ""  # for loggers that several parts share
@@ -228,9 +228,19 @@ class TrainableModule(LightningModule):
         """Return the rate's schedule over the trainer's `steps`, which may be infinite."""
         raise NotImplementedError
 
+    def build_optimizer(self) -> Any:
+        if self._own_optimizer is None:
+            return self.default_optimizer()
+        try:
+            return self._own_optimizer(self.parameters())
+        except (TypeError, ValueError) as error:
+            raise CenderError(
+                f"{self.settings.optimizer[TARGET]} cannot be built ({one_line(error)}); check its "
+                "arguments, and that it takes the parameters as its first."
+            ) from None
+
     def configure_optimizers(self) -> Any:
-        own = self.build_optimizer
-        optimizer = own(self.parameters()) if own else self.default_optimizer()
+        optimizer = self.build_optimizer()
         if not isinstance(optimizer, Optimizer):  # in one of Lightning's forms, with its schedule
             return optimizer
         steps = self.trainer.estimated_stepping_batches

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from collections.abc import Callable, Mapping
 from functools import wraps
 from pathlib import Path
@@ -23,13 +24,14 @@ from cender.core.errors import CenderError
 from cender.core.methods import CUSTOM, METHOD_PACKAGES, find_methods
 from cender.core.paths import as_path, is_path
 from cender.core.targets import TARGET
-from cender.verbs._catalogue import PATH_KEYS, VERBS, require_paths
+from cender.verbs._catalogue import PATH_KEYS, VERBS
 from cender.verbs._config_files import (
     AS_TYPED,
     Arguments,
-    escape,
+    Unresolved,
     find_experiment,
     import_from,
+    mark_unresolved,
     read_layers,
 )
 
@@ -57,31 +59,50 @@ def _lay_over(lower: Arguments, upper: Arguments) -> Arguments:
     return {k: v for k, v in lower.items() if not f"{k}.".startswith(prefixes)} | upper
 
 
-def _interpolate(arguments: Arguments) -> Arguments:
+def _escape(value: Any) -> Any:
+    """Keep OmegaConf from taking a text for an interpolation."""
+    if isinstance(value, list | tuple):
+        return list(map(_escape, value))
+    if not is_path(value):
+        return value
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", os.fspath(value))
+
+
+def _resolve(arguments: Arguments, keys: list[str], tree: dict[str, Any]) -> Arguments:
+    """Resolve the values of these keys, which may refer to each other and to the `tree`."""
+    for key in keys:
+        assign_setting(tree, key, arguments[key].value)
+    root = OmegaConf.create(tree, flags={"allow_objects": True})
+    values = {key: OmegaConf.select(root, key, throw_on_missing=True) for key in keys}
+    return arguments | {
+        key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+        for key, value in values.items()
+    }
+
+
+def _interpolate(arguments: Arguments, wanted: list[str]) -> Arguments:
     """Resolve each `${...}` against all the settings, with their defaults, and the paths."""
-    pending = [key for key, value in arguments.items() if "${" in _as_text(value)]
+    pending = [key for key, value in arguments.items() if isinstance(value, Unresolved)]
+    if missing := [key for key in pending if key in wanted and arguments[key].value == MISSING]:
+        raise CenderError(f"The config leaves {missing[0]} open; give {missing[0]}=.")
     if not pending:
         return arguments
     setup_globals()  # Hydra's resolvers, such as ${now:%Y}
-    choices = [key for key in pending if key.removesuffix(".name") in GROUPS]
     try:
-        chosen = OmegaConf.create({str(n): arguments[key] for n, key in enumerate(choices)})
-        arguments = arguments | {key: chosen[str(n)] for n, key in enumerate(choices)}
-        tree = compose_settings({k: v for k, v in arguments.items() if not _is_path_argument(k)})
-        for key, value in arguments.items():
-            if key in PATH_KEYS and (is_path(value) or isinstance(value, list)):
-                assign_setting(tree, key, os.fspath(value) if is_path(value) else value)
-        root = OmegaConf.create(tree, flags={"allow_objects": True})
-        resolved = {key: OmegaConf.select(root, key) for key in pending if key not in choices}
-        plain = OmegaConf.to_container(OmegaConf.create(resolved), resolve=True)
+        # These decide which defaults there are.
+        arguments = _resolve(
+            arguments, [k for k in pending if k.removesuffix(".name") in GROUPS], {}
+        )
+        raw = {
+            k: v.value if isinstance(v, Unresolved) else _escape(v) for k, v in arguments.items()
+        }
+        tree = compose_settings({key: raw[key] for key in raw if not _is_path_argument(key)})
+        tree |= {key: raw[key] for key in raw if _is_path_argument(key) and is_path(raw[key])}
+        keys = [key for key in wanted if isinstance(arguments[key], Unresolved)]
+        return _resolve(arguments, keys, tree)
     except OmegaConfBaseException as error:
         reason = str(error).splitlines()[0]
         raise CenderError(f"An interpolation cannot be resolved: {reason}.") from None
-    return arguments | cast(Arguments, plain)
-
-
-def _as_text(value: Any) -> str:
-    return str(value) if isinstance(value, str | list | tuple) else ""
 
 
 def _is_path_argument(key: str) -> bool:
@@ -112,7 +133,7 @@ def expand_arguments(verb: str, given: Mapping[str, Any]) -> Arguments:
     """Return the verb's paths and dotted settings, without `config`, `experiment` or `${...}`."""
     typed = {key: value for key, value in given.items() if _is_path_argument(key)}
     typed |= flatten_settings({key: value for key, value in given.items() if key not in typed})
-    typed |= {key: escape(typed[key]) for key in AS_TYPED & {*typed} - {"config"}}
+    typed |= {key: mark_unresolved(typed[key]) for key in typed.keys() - AS_TYPED}
     file = typed.pop("config", None)
     layers = [*(() if file is None else read_layers(as_path(file), verb)), typed]
     names = [layer.pop("experiment") for layer in layers if "experiment" in layer]
@@ -121,18 +142,18 @@ def expand_arguments(verb: str, given: Mapping[str, Any]) -> Arguments:
     arguments: Arguments = {}
     for layer in layers:
         arguments = _lay_over(arguments, layer)
-    if TARGET in str([(key, _as_text(value)) for key, value in arguments.items()]):
+    if TARGET in str([item for item in arguments.items() if not _is_path_argument(item[0])]):
         import_from(Path.cwd())
     kept = [key for key in arguments if key in typed or _applies(key, verb, arguments)]
-    if missing := [key for key in kept if _as_text(arguments[key]) == MISSING]:
-        raise CenderError(f"The config leaves {missing[0]} open; give {missing[0]}=.")
-    arguments = _interpolate(arguments)
+    arguments = _interpolate(arguments, kept)
     return {key: arguments[key] for key in kept}
 
 
 def configurable(verb: Function) -> Function:
     """Let a verb take `config=`, `experiment=` and interpolation."""
     signature = inspect.signature(verb)
+    *paths, _settings = signature.parameters.values()
+    required = [path.name for path in paths if path.default is path.empty]
 
     @wraps(verb)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -142,8 +163,8 @@ def configurable(verb: Function) -> Function:
         ).arguments
         settings = given.pop("settings", {})
         arguments = expand_arguments(verb.__name__, given | settings)
-        if has_config:
-            require_paths(verb.__name__, arguments)
+        if missing := [name for name in required if name not in arguments]:
+            raise CenderError(f"{verb.__name__} needs {missing[0]}=, which the config lacks too.")
         return verb(**arguments)
 
     return cast(Function, call)

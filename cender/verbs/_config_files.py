@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
@@ -31,14 +32,19 @@ def find_experiment(name: Any) -> Path:
     return files[name]
 
 
-def escape(value: Any) -> Any:
-    """Keep a text from being taken for an interpolation."""
-    if isinstance(value, list):
-        return list(map(escape, value))
-    return value.replace("${", "\\${") if isinstance(value, str) else value
+@dataclass(frozen=True)
+class Unresolved:
+    """A value with `${...}` in it, or `???`. Typed paths and recorded values are never these."""
+
+    value: Any
 
 
-def _recorded_paths(record: dict[str, Any], file: Path) -> Iterator[tuple[str, str]]:
+def mark_unresolved(value: Any) -> Any:
+    text = str(value) if isinstance(value, str | list | tuple) else ""
+    return Unresolved(value) if "${" in text or text == MISSING else value
+
+
+def _recorded_paths(record: dict[str, Any], file: Path) -> Iterator[tuple[str, Any]]:
     """They are recorded as they were typed, in a folder that is probably above the record's."""
     names = list(record.get("inputs", {}).items())
     models = (part.get("from", "shipped (") for part in record.get("model", {}).values())
@@ -46,7 +52,7 @@ def _recorded_paths(record: dict[str, Any], file: Path) -> Iterator[tuple[str, s
     places = [*file.resolve().parents[1:]]
     for key, name in names:
         if name in ("a table", "an array"):
-            yield key, MISSING
+            yield key, Unresolved(MISSING)
         else:
             found = (p / name for p in (Path(), *places) if (p / name).exists())
             yield key, str(next(found, name))
@@ -63,7 +69,7 @@ def _read_record(file: Path, verb: str) -> Arguments:
         recorded |= {
             key: path for key, path in _recorded_paths(record, file) if key in VERBS[verb].paths
         }
-    return {key: escape(value) for key, value in recorded.items()}
+    return recorded
 
 
 def _parse_yaml(file: Path) -> Arguments:
@@ -77,7 +83,11 @@ def _parse_yaml(file: Path) -> Arguments:
         raise CenderError(f"{file} is not valid YAML ({one_line(error)}); mend it.") from None
     settings, texts = dict(flatten_settings(content)), dict(flatten_settings(typed))
     # YAML would take a folder named 2024_05_17 for a number.
-    return settings | {key: texts[key] for key in AS_TYPED & {*texts} if settings[key] is not None}
+    settings |= {key: texts[key] for key in AS_TYPED & {*texts} if settings[key] is not None}
+    # A heading whose lines are all commented out reads as null.
+    sections = {key.rpartition(".")[0] for key, _ in flatten_settings(compose_settings({}))}
+    empty = {key for key in sections & {*settings} if settings[key] is None}
+    return {key: mark_unresolved(value) for key, value in settings.items() if key not in empty}
 
 
 def read_layers(file: Path, verb: str, including: tuple[Path, ...] = ()) -> Iterator[Arguments]:

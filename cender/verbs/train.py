@@ -22,7 +22,7 @@ from cender.io.manifests import MODEL
 from cender.pipeline.train import train_detector, train_tracker
 from cender.store.model import WEIGHT_FILES, save_weights
 from cender.store.outputs import OutputFolder
-from cender.tracking.base import Volumes
+from cender.tracking.base import Volumes, tracker_class
 from cender.training.devices import resolve_device
 from cender.training.fit import TrainingContext
 from cender.training.hardware import Hardware
@@ -180,6 +180,8 @@ def train(
         context = stack.enter_context(_training_context(output, hardware, config))
         parts: dict[str, Weights] = {}
         if recording and "detector" in groups:
+            if "tracker" in groups:
+                tracker_class(config.tracker).check_training(config.tracker)
             parts |= train_detector(recording, volumes, split, config, context).to_weights()
         if "tracker" in groups:
             parts |= train_tracker(recording, volumes, split, config, context).to_weights()

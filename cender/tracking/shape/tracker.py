@@ -160,6 +160,10 @@ class RecognizerTracker(Tracker):
         return parts
 
     @classmethod
+    def check_training(cls, settings: RecognizerSettings) -> None:
+        Recognizer.from_settings(settings, np.arange(1)).build_optimizer()
+
+    @classmethod
     def fit(
         cls,
         settings: RecognizerSettings,
