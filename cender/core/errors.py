@@ -12,6 +12,10 @@ class VolumeError(CenderError):
     """A fault of one volume, which need not stop the work on the others."""
 
 
+class DivergenceError(CenderError):
+    """A training whose loss is no longer finite, which need not stop a sweep."""
+
+
 class SkippedVolumesError(CenderError):
     """The work is done but for some volumes."""
 

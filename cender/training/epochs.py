@@ -11,7 +11,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from cender.core.errors import CenderError
+from cender.core.errors import CenderError, DivergenceError
 from cender.core.paths import atomic_write
 from cender.training.devices import is_out_of_gpu_memory
 from cender.training.module import BestEpochModule
@@ -97,7 +97,9 @@ class _SeedAndSave(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
         if not np.isfinite(metrics["loss"]):
-            raise CenderError(f"The {self._job.name}'s training diverged; lower its learning rate.")
+            raise DivergenceError(
+                f"The {self._job.name}'s training diverged; lower its learning rate."
+            )
         if not trainer.is_global_zero:
             trainer.save_checkpoint(self._checkpoint, weights_only=False)  # only waits for rank 0
             return
