@@ -1,0 +1,59 @@
+"""Spreading the jobs that run at once on a machine over its GPUs."""
+
+import gc
+import getpass
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import count
+from pathlib import Path
+
+import torch
+from filelock import FileLock, Timeout
+
+from cender.config import Config
+from cender.store.digests import json_digest
+
+
+def _is_held(file: Path) -> bool:
+    try:
+        with FileLock(file, blocking=False):
+            return False
+    except Timeout:
+        return True
+
+
+def _choose_gpus(folder: Path, needed: int, available: int) -> range:
+    """Return the consecutive GPUs that the fewest jobs are using."""
+    jobs = [sum(map(_is_held, folder.glob(f"{gpu}-*.lock"))) for gpu in range(available)]
+    choices = [range(first, first + needed) for first in range(available - needed + 1)]
+    return min(choices, key=lambda gpus: sorted((jobs[gpu] for gpu in gpus), reverse=True))
+
+
+@contextmanager
+def claim_gpus(config: Config) -> Iterator[str]:
+    """Yield the `device=` for a job, whose GPUs count as used until the block ends.
+
+    A job holds a lock file for each of its GPUs, which the system frees even after a kill.
+    """
+    needed, available = config.ddp.processes, torch.cuda.device_count()
+    has_workers = config.cluster.workers or config.cluster.address  # which choose their own GPUs
+    if config.device not in ("auto", "cuda") or available <= needed or has_workers:
+        yield config.device
+        return
+    # An index means the same GPU only to jobs that see the same GPUs.
+    key = json_digest([getpass.getuser(), os.environ.get("CUDA_VISIBLE_DEVICES")])[:12]
+    folder = Path(tempfile.gettempdir(), f"cender-sweep-gpus-{key}")
+    folder.mkdir(exist_ok=True)
+    with ExitStack() as held:
+        with FileLock(folder / "choosing.lock"):
+            gpus = _choose_gpus(folder, needed, available)
+            for gpu in gpus:
+                files = (folder / f"{gpu}-{slot}.lock" for slot in count())
+                held.enter_context(FileLock(next(file for file in files if not _is_held(file))))
+        try:
+            yield f"cuda:{gpus[0]}"
+        finally:  # this process's next job may get another GPU
+            gc.collect()
+            torch.cuda.empty_cache()
