@@ -1,26 +1,31 @@
-"""cender VERB -m: Hydra's multirun, with each job in a numbered folder of out=."""
+"""cender VERB -m: a grid or an Optuna study, with each job in a numbered folder of out=."""
 
+import json
 import logging
-import os
-import sys
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import hydra
-from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
-from omegaconf import DictConfig
+import torch
 
 from cender.cli import ranking
-from cender.cli.arguments import parse_settings
 from cender.cli.calling import call_verb
+from cender.cli.gpus import claim_gpus
+from cender.cli.launching import Launcher, open_launcher
 from cender.cli.search_space import SearchSpace, parse_search_space
-from cender.config import GROUPS
-from cender.core.errors import CenderError
-from cender.core.paths import CONF
-from cender.inputs.provenance import inherit_settings
+from cender.config import Config, flatten_settings
+from cender.core.errors import CenderError, DivergenceError
+from cender.core.paths import as_path
+from cender.execution.job import Job
+from cender.inputs.provenance import describe_source, inherit_settings
+from cender.inputs.recording import open_recording
+from cender.inputs.table import is_table
 from cender.store.digests import json_digest
+from cender.store.folders import claim_folder
+from cender.verbs._catalogue import VERBS
 from cender.verbs._job import start_job
 
 SPLIT_KEYS = {"seed", "training.volumes", "training.validation"}
@@ -28,86 +33,159 @@ SPLIT_KEYS = {"seed", "training.volumes", "training.validation"}
 log = logging.getLogger(__name__)
 
 
-def _build_overrides(space: SearchSpace, seed: int) -> list[str]:
-    fixed = {
-        # Through the environment, the folder's name never meets Hydra's grammar.
-        "hydra.sweep.dir": "${oc.env:CENDER_SWEEP_FOLDER}",
-        "hydra.output_subdir": "null",
-        "hydra/job_logging": "none",
-        "hydra/hydra_logging": "none",
-    }
-    if space.uses_optuna:  # seeded, so that a repeated command meets its finished trials again
-        fixed["hydra.sweeper.direction"] = "maximize"
-        if space.get_choice("sweeper/sampler") != "grid":
-            fixed["hydra.sweeper.sampler.seed"] = str(seed % 2**32)
-    # Which method a setting belongs to is decided in each job, so Hydra must let it through.
-    varied = [
-        f"{'' if key in GROUPS else '++'}{key}={(override.input_line or '').partition('=')[2]}"
-        for key, override in space.varied.items()
-    ]
-    words = {key: f"{key}={value}" for key, value in fixed.items()} | space.hydra
-    return [*words.values(), *varied]
+def check_settings(verb: str, paths: dict[str, Any], settings: dict[str, Any]) -> Job:
+    """Check one job's settings as its verb will, without doing any work."""
+    if verb == "run" and "neurons" in paths:
+        settings = inherit_settings(paths["neurons"], settings, paths.get("model")) | settings
+    with start_job(verb, settings) as job:
+        return job
 
 
-def _launch(job: Callable[[DictConfig], Any], out: Path, words: list[str]) -> None:
-    """Run Hydra's multirun, which takes its arguments from sys.argv alone."""
-    argv, environment = sys.argv, os.environ.copy()
+def _describe_input(key: str, path: str, config: Config) -> str:
+    if key == "input" and not is_table(path):
+        with open_recording(path, config) as recording:
+            source = describe_source(path, recording)
+    else:
+        source = describe_source(path)
+    if not source.files and not as_path(path).exists():
+        raise CenderError(f"{path} is not a file that exists, and matches none; check the path.")
+    return f"the data with digest {source.fingerprint.digest[:12]}"
+
+
+def identify_study(paths: dict[str, Any], space: SearchSpace, checked: list[Job]) -> dict[str, str]:
+    """Return, by key, all that must stay the same for a study's scores to be comparable."""
+    settings = defaultdict[str, set[str]](set)
+    for job in checked:
+        for key, value in flatten_settings(job.result_settings()):
+            settings[key].add(json.dumps(value, ensure_ascii=False))
+    identity = {key: "".join(space.get_text(key).split()) for key in space.varied}
+    identity["hydra/sweeper/sampler"] = space.get_choice("sweeper/sampler") or "tpe"
+    for key in sorted(paths.keys() - {"out"}):
+        identity[key] = _describe_input(key, paths[key], checked[0].config)
+    return identity | {k: ",".join(sorted(v)) for k, v in settings.items() if k not in identity}
+
+
+@dataclass(frozen=True)
+class SweepJob:
+    """What each job does, perhaps in another process or on another machine."""
+
+    verb: str
+    paths: dict[str, Any]
+    shared: dict[str, Any]
+    needs_score: bool
+
+    @contextmanager
+    def _choose_device(self, settings: dict[str, Any]) -> Iterator[dict[str, str]]:
+        if "device" not in VERBS[self.verb].settings or torch.cuda.device_count() < 2:
+            yield {}
+        else:
+            with claim_gpus(check_settings(self.verb, self.paths, settings).config) as device:
+                yield {"device": device}
+
+    def _call(self, folder: Path, settings: dict[str, Any]) -> None:
+        with self._choose_device(settings) as device:
+            call_verb(self.verb, self.paths | settings | device | {"out": folder})
+
+    def __call__(self, number: int, varied: dict[str, Any]) -> None:
+        out = as_path(self.paths["out"])
+        folder, settings = out / str(number), self.shared | varied
+        log.info("Job %d: %s", number, " ".join(f"{key}={value}" for key, value in varied.items()))
+        if self.verb != "train":
+            return self._call(folder, settings)
+        try:
+            self._call(folder, settings)
+        except DivergenceError:
+            ranking.record_trial(out, number, None)
+            raise
+        if not (scores := ranking.read_validation_scores(folder)) and self.needs_score:
+            raise CenderError(
+                "No volume is left for validation; label more, or raise training.validation."
+            )
+        ranking.record_trial(out, number, scores)
+
+
+def _build_job(verb: str, paths: dict[str, Any], space: SearchSpace) -> SweepJob:
+    shared: dict[str, Any] = {"progress": False} if space.get_choice("launcher") else {}
+    if verb == "train":
+        out = as_path(paths["out"]).resolve()
+        # The group stays the same when a study is extended, or is launched in another way.
+        fixed = {key: value for key, value in space.fixed.items() if key != "overwrite"}
+        digest = json_digest([str(out), fixed, {key: space.get_text(key) for key in space.varied}])
+        shared["wandb.group"] = f"{out.name}-{digest[:6]}"
+    return SweepJob(verb, paths, shared | space.fixed, space.uses_optuna)
+
+
+def _run_grid(grid: list[dict[str, Any]], launcher: Launcher) -> None:
+    limit = launcher.config.hydra.sweeper.max_batch_size or 0
+    jobs, size = list(enumerate(grid)), limit if limit > 0 else len(grid)
+    for first in range(0, len(jobs), size):
+        if errors := launcher.run(dict(jobs[first : first + size])):
+            raise errors[min(errors)]
+
+
+def _train_grid(
+    out: Path, space: SearchSpace, launcher: Launcher, overwrite: bool
+) -> list[ranking.Row]:
+    if (out / ranking.STUDY).exists() and not overwrite:
+        raise CenderError(
+            f"{out} holds an Optuna study; give another out=, or overwrite=true to start again."
+        )
+    ranking.forget_sweep(out)
+    grid, finished = space.list_grid(), False
     try:
-        sys.argv = ["cender", "-m", *words]
-        os.environ.update(CENDER_SWEEP_FOLDER=str(out.absolute()), HYDRA_FULL_ERROR="1")
-        hydra.main(str(CONF), "config", version_base="1.3")(job)()
-    except HydraException as error:
-        raise CenderError(f"The sweep is not valid: {str(error).splitlines()[0]}") from None
+        _run_grid(grid, launcher)
+        finished = True
     finally:
-        sys.argv = argv
-        os.environ.clear()
-        os.environ.update(environment)
+        records = ranking.read_records(out)
+        ranking.clear_records(out)
+        rows = [ranking.build_row(n, records[n], vs) for n, vs in enumerate(grid) if n in records]
+        ranking.rank_trials(out, rows, replace_better=finished or overwrite)
+    return rows
+
+
+def _train_study(
+    paths: dict[str, Any], space: SearchSpace, checked: list[Job], launcher: Launcher
+) -> list[ranking.Row]:
+    # Optuna is an extra.
+    from cender.cli.sampling import Proposer
+    from cender.cli.study import Study
+
+    config, identity = checked[0].config, identify_study(paths, space, checked)
+    proposer = Proposer(launcher.config, space, config.seed)
+    study = Study(as_path(paths["out"]), proposer, identity, config.overwrite)
+    study.run(launcher)
+    return study.list_rows()
+
+
+def _train(
+    paths: dict[str, Any], space: SearchSpace, checked: list[Job], launcher: Launcher
+) -> None:
+    out, overwrite = as_path(paths["out"]), checked[0].config.overwrite
+    if moved := sorted(SPLIT_KEYS & {*space.varied}):
+        log.warning(
+            "%s changes the validation volumes, so the scores differ by luck too.", moved[0]
+        )
+    with claim_folder(out):
+        if not overwrite:
+            ranking.require_replaceable(out)
+        if space.uses_optuna:
+            rows = _train_study(paths, space, checked, launcher)
+        else:
+            rows = _train_grid(out, space, launcher, overwrite)
+    if all(row["state"] == ranking.FAILED for row in rows):
+        raise CenderError("Every trial failed, so none is best; try other values.")
 
 
 def run_sweep(verb: str, paths: dict[str, Any], words: list[str]) -> None:
     if "out" not in paths:
         raise CenderError("-m needs out=, the folder that gets a numbered folder for each job.")
-    out, space = Path(paths["out"]).expanduser(), parse_search_space(words)
-    is_ranked = verb == "train"
-    if space.uses_optuna and not is_ranked:
+    space = parse_search_space(words)
+    if space.uses_optuna and verb != "train":
         raise CenderError("Optuna needs a score, which only `cender train` has; list the values.")
-    # Hydra makes the folder before it looks at the settings, so they are checked here first.
-    for settings in space.sample_settings():
-        if verb == "run" and "neurons" in paths:
-            settings = inherit_settings(paths["neurons"], settings, paths.get("model")) | settings
-        with start_job(verb, settings) as checked:
-            config = checked.config
-    shared: dict[str, Any] = {"progress": False} if space.get_choice("launcher") else {}
-    if is_ranked:
-        identity = [str(out.resolve()), *sorted(word for word in words if "launcher" not in word)]
-        shared["wandb.group"] = f"{out.resolve().name}-{json_digest(identity)[:6]}"
-        if moved := sorted(SPLIT_KEYS & {*space.varied}):
-            log.warning(
-                "%s changes the validation volumes, so the scores differ by luck too.", moved[0]
-            )
-    shared |= paths | space.fixed
-
-    def job(_: DictConfig) -> float | None:
-        state = HydraConfig.get()
-        folder, varied = out / str(state.job.num), parse_settings(state.overrides.task)
-        log.info("Job %s: %s", state.job.num, " ".join(w.lstrip("+") for w in state.overrides.task))
-        call_verb(verb, shared | varied | {"out": folder})
-        if not is_ranked:
-            return None
-        scores = ranking.read_validation_scores(folder)
-        ranking.record_trial(out, state.job.num, scores | varied)
-        if space.uses_optuna and not scores:
-            raise CenderError(
-                "No volume is left for validation; label more, or raise training.validation."
-            )
-        return scores.get("score")
-
-    if is_ranked:
-        ranking.prepare_folder(out, config.overwrite)
-    finished = False
-    try:
-        _launch(job, out, _build_overrides(space, config.seed))
-        finished = True
-    finally:
-        if is_ranked:
-            ranking.rank_trials(out, replace_better=finished or config.overwrite)
+    checked = [check_settings(verb, paths, settings) for settings in space.sample_settings()]
+    job = _build_job(verb, paths, space)
+    with open_launcher(as_path(paths["out"]), space.get_hydra_words(), job) as launcher:
+        if verb == "train":
+            _train(paths, space, checked, launcher)
+        else:
+            _run_grid(space.list_grid(), launcher)

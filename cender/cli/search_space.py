@@ -1,14 +1,15 @@
 """The words of a sweep: those for Hydra, those that vary, and those that all jobs share."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import product
 from typing import Any
 
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.core.override_parser.types import Glob, IntervalSweep, Override
 from hydra.errors import HydraException
 
 from cender.cli.arguments import parse_settings
@@ -18,7 +19,8 @@ from cender.core.paths import CONF, as_path
 from cender.io.text import read_text
 from cender.verbs._catalogue import PATH_KEYS
 
-PLUGINS = {"optuna": "optuna_sweeper", "joblib": "joblib_launcher", "submitit": "submitit_launcher"}
+SAMPLERS = "hydra/sweeper/samplers"
+LAUNCHERS = ("joblib", "submitit")  # that the sweep extra installs
 
 
 def _get_key(word: str) -> str:
@@ -54,12 +56,17 @@ def _parse_sweep(word: str) -> Override | None:
 
 
 def _list_values(override: Override) -> list[Any]:
-    """List all values, or an interval's ends and, unless they are integers, a fraction inside."""
+    """List all values as text, or an interval's ends and, between floats, a fraction inside."""
     if isinstance(interval := override.value(), IntervalSweep):
         ends: list[Any] = [interval.start, interval.end]
         inside = ends[0] + (ends[1] - ends[0]) / math.pi
         return ends if all(isinstance(end, int) for end in ends) else [*ends, inside]
-    return list(override.sweep_iterator())
+    return list(override.sweep_string_iterator())
+
+
+def parse_values(values: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Read the keys and values of one job as if they had been typed."""
+    return parse_settings(f"{key}={value}" for key, value in values)
 
 
 @dataclass(frozen=True)
@@ -71,15 +78,37 @@ class SearchSpace:
     def get_choice(self, group: str) -> str:
         return self.hydra.get(f"hydra/{group}", "").partition("=")[2]
 
+    def get_text(self, key: str) -> str:
+        """Return a varied key's values as they were typed."""
+        return (self.varied[key].input_line or "").partition("=")[2]
+
     @property
     def uses_optuna(self) -> bool:
         return self.get_choice("sweeper") == "optuna"
+
+    def get_hydra_words(self) -> dict[str, str]:
+        """Return the words for Hydra, with the names that Optuna's settings have in conf/.
+
+        If hydra-optuna-sweeper is installed, Hydra holds files of the usual names to its schemas.
+        """
+        words = dict(self.hydra)
+        if self.uses_optuna:
+            words["hydra/sweeper"] = "hydra/sweeper=study"
+        if sampler := self.get_choice("sweeper/sampler"):
+            words["hydra/sweeper/sampler"] = f"{SAMPLERS}@hydra.sweeper.sampler={sampler}"
+        return words
 
     def sample_settings(self) -> Iterator[dict[str, Any]]:
         """Yield settings in which each value of each key occurs, so that all can be checked."""
         values = {key: _list_values(override) for key, override in self.varied.items()}
         for index in range(max(map(len, values.values()), default=1)):
-            yield self.fixed | {key: vs[min(index, len(vs) - 1)] for key, vs in values.items()}
+            chosen = ((key, vs[min(index, len(vs) - 1)]) for key, vs in values.items())
+            yield self.fixed | parse_values(chosen)
+
+    def list_grid(self) -> list[dict[str, Any]]:
+        """List each combination of the varied values. The last key changes fastest."""
+        combinations = product(*map(_list_values, self.varied.values()))
+        return [parse_values(zip(self.varied, values, strict=True)) for values in combinations]
 
 
 def parse_search_space(words: list[str]) -> SearchSpace:
@@ -91,17 +120,42 @@ def parse_search_space(words: list[str]) -> SearchSpace:
     hydra = {key: by_key.pop(key) for key in [*by_key] if key.startswith("hydra")}
     varied = {key: override for key, word in by_key.items() if (override := _parse_sweep(word))}
     fixed = parse_settings(word for key, word in by_key.items() if key not in varied)
-    _check_space(space := SearchSpace(hydra, varied, fixed))
+    space = SearchSpace(hydra, varied, fixed)
+    _check_sweeper(space)
+    _check_extras(space)
+    _check_values(space)
     return space
 
 
-def _check_space(space: SearchSpace) -> None:
-    for role in ("sweeper", "launcher"):
-        plugin = PLUGINS.get(space.get_choice(role).split("_")[0])
-        if plugin and not all(map(find_spec, ("hydra_plugins", f"hydra_plugins.hydra_{plugin}"))):
-            library = f"hydra-{plugin.replace('_', '-')}"
-            raise missing_extra_error(space.hydra[f"hydra/{role}"], library, "sweep")
+def _check_sweeper(space: SearchSpace) -> None:
+    if space.get_choice("sweeper") not in ("", "basic", "optuna"):
+        raise CenderError(f"{space.hydra['hydra/sweeper']} is unknown; use basic or optuna.")
+    for key in space.hydra:
+        if key.startswith(("hydra.sweeper.params", "hydra.sweeper.search_space")):
+            raise CenderError(f"{key} is not used; give the values directly, as in tracker.k=4,8.")
+    samplers = sorted(file.stem for file in (CONF / SAMPLERS).glob("*.yaml"))
+    if (sampler := space.get_choice("sweeper/sampler")) and not space.uses_optuna:
+        raise CenderError("hydra/sweeper/sampler is Optuna's; add hydra/sweeper=optuna.")
+    if sampler and sampler not in samplers:
+        raise CenderError(
+            f"hydra/sweeper/sampler={sampler} is unknown; use {' or '.join(samplers)}."
+        )
+
+
+def _check_extras(space: SearchSpace) -> None:
+    # An older Optuna, which another package may have installed, has no such module.
+    if space.uses_optuna and not all(map(find_spec, ("optuna", "optuna.storages.journal"))):
+        raise missing_extra_error("hydra/sweeper=optuna", "Optuna 5", "sweep")
+    name = space.get_choice("launcher").split("_")[0]
+    modules = "hydra_plugins", f"hydra_plugins.hydra_{name}_launcher"
+    if name in LAUNCHERS and not all(map(find_spec, modules)):
+        raise missing_extra_error(space.hydra["hydra/launcher"], f"hydra-{name}-launcher", "sweep")
+
+
+def _check_values(space: SearchSpace) -> None:
     for key, override in space.varied.items():
+        if isinstance(override.value(), Glob):
+            raise CenderError(f"{override.input_line} cannot be expanded; list its values.")
         if override.is_interval_sweep() and not space.uses_optuna:
             raise CenderError(
                 f"{key} is an interval; list its values, or add hydra/sweeper=optuna."

@@ -1,5 +1,7 @@
 import os
+import subprocess
 import sys
+import time
 
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ from tests.helpers import contents, small_animal
 BRIEF = ["tracker.assignment=probability", "tracker.training.copies=0", "tracker.width=16"]
 # With the first rate nothing is learned, so the second trial must win.
 RATES = ["tracker.training.learning_rate=1e-9,0.02", "tracker.training.epochs=25"]
+ONE_TRIAL = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=1"]
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +58,8 @@ def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
 
 @pytest.mark.slow
 def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(points, tmp_path):
-    words = ["sweep=recognizer", "hydra.sweeper.n_trials=2", "tracker.training.epochs=3"]
+    words = ["sweep=recognizer", "hydra.sweeper.n_trials=2", "tracker.training.epochs=8"]
+    words += ["tracker.training.learning_rate=0.02"]
     assert sweep(points, tmp_path, *words, "wandb.mode=offline") == 0
     trials = pd.read_csv(tmp_path / "trials.csv")
     varied = {name.split(".")[-1] for name in trials if name.startswith("tracker.")}
@@ -81,7 +85,7 @@ def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(p
     ("words", "jobs"),
     [
         (["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "tracker.k=2,3"], [0, 1]),
-        (["hydra/launcher=submitit_local", "tracker.k=choice(2)"], [0]),
+        (["hydra/launcher=submitit_local", "tracker.k=choice(2)", *ONE_TRIAL], [0]),
     ],
 )
 def test_jobs_run_in_other_processes(points, tmp_path, words, jobs):
@@ -98,6 +102,35 @@ def test_a_failed_trial_leaves_the_others_ranked(points, tmp_path, caplog):
     assert "only 6 are labelled" in caplog.text
     assert "changes the validation volumes" in caplog.text
     assert pd.read_csv(tmp_path / "trials.csv")["job"].tolist() == [0]
+
+
+@pytest.mark.slow
+def test_a_diverged_training_leaves_the_grid_going(points, tmp_path, caplog):
+    assert sweep(points, tmp_path, "tracker.s=1e38,16", "tracker.training.epochs=2") == 0
+    assert caplog.text.count("training diverged") == 1
+    trials = pd.read_csv(tmp_path / "trials.csv")
+    assert trials[["job", "state"]].values.tolist() == [[1, "complete"], [0, "failed"]]
+    assert manifest(tmp_path / "best") == manifest(tmp_path / "1")
+
+
+@pytest.mark.slow
+def test_a_killed_study_ends_as_an_unbroken_one(points, tmp_path, caplog):
+    words = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "tracker.s=interval(8,64)"]
+    words += ["tracker.training.epochs=20"]
+    killed, unbroken = tmp_path / "killed", tmp_path / "unbroken"
+    command = ["-m", "cender", "train", "-m", f"input={points}", f"out={killed}", *BRIEF, *words]
+    with subprocess.Popen([sys.executable, *command], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not any(killed.glob("1/unfinished-*/*.ckpt")):
+            time.sleep(0.005)
+        process.kill()
+    assert (killed / "0/model.yaml").exists() and not (killed / "1/model.yaml").exists()
+
+    assert sweep(points, killed, *words) == 0
+    assert "1 of 3 trials are done" in caplog.text and "Job 0:" not in caplog.text
+    assert f"Resuming the unfinished training in {killed / '1'}" in caplog.text
+    assert sweep(points, unbroken, *words) == 0
+    for name in ("trials.csv", "best/recognizer.pt", "1/recognizer.pt"):
+        assert (killed / name).read_bytes() == (unbroken / name).read_bytes()
 
 
 @pytest.mark.parametrize("file", ["best/recognizer.pt", "trials.csv"])
@@ -121,6 +154,15 @@ def test_a_users_own_files_are_kept(points, tmp_path, caplog, file):
         ("hydra/sweeper=optuna tracker.training.m2=tag(log,interval(0,1))", "above 0"),
         ("hydra/launcher=rocket tracker.k=2,3", "The sweep is not valid"),
         ("sweep=recogniser", "or recognizer"),
+        ("tracker=glob(*)", "list its values"),
+        ("hydra/sweeper=ax tracker.k=2,3", "use basic or optuna"),
+        ("hydra/sweeper/sampler=tpe tracker.k=2,3", "add hydra/sweeper=optuna"),
+        ("+hydra.sweeper.params.seed=1", "give the values directly"),
+        ("sweep=recognizer hydra/sweeper/sampler=best", "use cmaes or grid"),
+        ("sweep=recognizer hydra/sweeper/sampler=grid", "list its values"),
+        ("sweep=recognizer hydra.sweeper.n_jobs=0", "hydra.sweeper.n_jobs=0 is not valid"),
+        ("sweep=recognizer hydra.sweeper.sampler.n_startup_trials=few", "cannot propose"),
+        ("sweep=recognizer hydra.sweeper.storage=nowhere", "check its URL"),
     ],
 )
 def test_a_faulty_sweep_is_refused_before_any_job(points, tmp_path, caplog, words, message):
@@ -135,6 +177,8 @@ def test_a_missing_plugin_names_the_extra(monkeypatch):
     monkeypatch.setattr(spaces, "find_spec", lambda name: None)
     with pytest.raises(cender.CenderError, match=r"hydra-joblib-launcher.*\[sweep\]"):
         parse_search_space(["hydra/launcher=joblib"])
+    with pytest.raises(cender.CenderError, match=r"Optuna 5.*\[sweep\]"):
+        parse_search_space(["hydra/sweeper=optuna"])
 
 
 def test_a_sweep_file_is_read_as_the_command_line_would_be(tmp_path):
