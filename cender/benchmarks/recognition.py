@@ -16,8 +16,7 @@ from cender.core.types import UNKNOWN
 
 PAPER, DEFAULT = "`preset=paper`", "default"
 VALIDATION_VOLUMES, GROUP_VOLUMES = 20, 32
-# The settings of the paper's Table S1.
-NERVE_SETTINGS = {"tracker.q": 10, "tracker.training.m3": 0, "tracker.training.epochs": 150}
+NERVE_SETTINGS = {"experiment": "recognizer_nerve_130", "training.volumes": None}
 
 
 def make_trials(

@@ -29,6 +29,10 @@ def one_line(error: BaseException) -> str:
     return " ".join(str(error).split()) or type(error).__name__
 
 
+def divergence_error(part: str) -> DivergenceError:
+    return DivergenceError(f"The {part}'s training diverged; lower its learning rate.")
+
+
 def missing_extra_error(purpose: str, library: str, extra: str) -> CenderError:
     return CenderError(
         f"{purpose} needs {library}; in cender's folder, run "

@@ -10,7 +10,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
-from cender.core.errors import CenderError
+from cender.core.errors import divergence_error
 from cender.core.paths import atomic_write
 from cender.core.progress import is_progress_shown, progress, showing_progress
 from cender.training.module import SCORE
@@ -39,10 +39,13 @@ class StopIfDiverged(Callback):
 
     def _require_finite(self, *tensors: Tensor) -> None:
         if not all(tensor.isfinite().all() for tensor in tensors):
-            raise CenderError(f"The {self._name}'s training diverged; lower its learning rate.")
+            raise divergence_error(self._name)
 
     def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._require_finite(*module.state_dict().values())
+        # Squared, since weights that large overflow in the next layer, and scoring cannot take NaN.
+        self._require_finite(
+            *(weights.float().square() for weights in module.state_dict().values())
+        )
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._require_finite(trainer.callback_metrics["loss"])

@@ -10,9 +10,7 @@ import yaml
 from omegaconf import MISSING, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from cender.config import (
-    flatten_settings,
-)
+from cender.config import compose_settings, flatten_settings
 from cender.core.errors import CenderError, one_line
 from cender.core.paths import CONF
 from cender.core.targets import TARGET

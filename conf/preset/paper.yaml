@@ -22,6 +22,8 @@ tracker:
   width: 128
   frame: image_axes
   density_from: regions
+  density_layout: program
+  scale_features: true
   k: 25
   q: 20
   grids: []

@@ -18,6 +18,8 @@ width: 320 # of the hidden layers
 frame: midline # straightened; or image_axes (Algorithm 1), neuron_axes (principal axes)
 density_from: centres # or regions
 knn_from: centres # or regions: the nearest neighbours are other neurons' boxes
+density_layout: paper # or program: the authors' elliptic shells, split into front and back
+scale_features: false # smooth and standardize them, and damp the farther neighbours
 k: 4 # nearest neighbours
 q: 10 # density shells
 grids: [5.0, 11.0] # spacings of the grids on which smoothed density is sampled

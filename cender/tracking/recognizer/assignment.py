@@ -22,15 +22,6 @@ class References:
     vectors: Array  # (M, d) of unit length; one row more if there is an extra class
 
 
-def _match_by_cosine(cosines: Array, identities: int) -> tuple[Array, Array]:
-    """Minimize the total cosine distance. Neurons that are left over take the extra class."""
-    if cosines.shape[1] > identities:
-        spare = max(len(cosines) - identities, 1)
-        cosines = np.hstack([cosines[:, :identities], np.repeat(cosines[:, identities:], spare, 1)])
-    rows, columns = linear_sum_assignment(1 - cosines)
-    return rows[columns < identities], columns[columns < identities]
-
-
 def assign_ids(
     embeddings: Array, known: Array, references: References, settings: RecognizerSettings
 ) -> Identities:
@@ -42,8 +33,9 @@ def assign_ids(
     open_rows = np.flatnonzero(known == UNKNOWN)
     free = np.flatnonzero(~np.isin(references.ids, known))
     if settings.assignment == "cosine":
-        with_extra = np.concatenate([free, np.arange(len(references.ids), cosines.shape[1])])
-        rows, columns = _match_by_cosine(cosines[np.ix_(open_rows, with_extra)], len(free))
+        # The extra class is left out. It covers the whole head, so it would draw away labelled
+        # neurons that are a little out of place. Neurons that are left over get no id anyway.
+        rows, columns = linear_sum_assignment(1 - cosines[np.ix_(open_rows, free)])
     else:
         gain = log_probability[np.ix_(open_rows, free)] - np.log(MIN_PROBABILITY)
         rows, columns = match_by_gain(gain)

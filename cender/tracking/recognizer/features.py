@@ -59,6 +59,19 @@ def density_feature(
     return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
 
 
+def elliptic_density_feature(
+    neurons: Array, counted: Array, owners: Array, q: int, depth: float
+) -> Array:
+    """As `density_feature`, but with the shells and territories of the authors' program.
+
+    The shells have the head's proportions, and the territories part anterior from posterior.
+    """
+    width, length, _ = np.ptp(counted, axis=0)
+    extents = np.array([length or 1, width or 1, 1])
+    neurons, counted = (points[:, [1, 0, 2]] / extents for points in (neurons, counted))
+    return density_feature(neurons, counted, owners, q, np.sqrt(2), depth)
+
+
 def grid_feature(neurons: Array, spacing: float) -> Array:
     """(N, 45) smoothed density of the other neurons on a grid around each.
 
@@ -94,9 +107,13 @@ def _compute_features(
     else:
         width, length, height = np.ptp(counted, axis=0)
         radius, depth = np.hypot(width, length) or 1, height or 1
+    if design.density_layout == "program":
+        density = elliptic_density_feature(neurons, counted, owners, design.q, depth)
+    else:
+        density = density_feature(neurons, counted, owners, design.q, radius, depth)
     parts = [
         knn_feature(*neighbours, radius, depth),
-        density_feature(neurons, counted, owners, design.q, radius, depth),
+        density,
         *(grid_feature(neurons[:, [1, 0, 2]], spacing) for spacing in design.grids),
     ]
     if design.frame == "midline":

@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
-from cender.core.errors import CenderError
+from cender.core.errors import CenderError, divergence_error
 from cender.core.methods import RECOGNIZER, StoredModel, Weights
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.assignment import match_by_gain
@@ -20,8 +20,9 @@ from cender.tracking.recognizer.assignment import References, assign_ids
 from cender.tracking.recognizer.data import FeatureVolume, build_examples, learnable_ids
 from cender.tracking.recognizer.features import feature_count, volume_features
 from cender.tracking.recognizer.losses import MarginLoss, Top1
-from cender.tracking.recognizer.network import build_network
+from cender.tracking.recognizer.network import FeatureScaler, build_network
 from cender.tracking.recognizer.settings import RecognizerSettings
+from cender.training.data import Rows
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import (
     OptimizerFactory,
@@ -85,6 +86,7 @@ class Recognizer(TrainableModule):
             self.settings = self.loss.follow(self.settings)
         if type(loss) is MarginLoss:  # the settings now say all about it
             self.settings = self.settings.model_copy(update={"loss": None})
+        self.scaler = FeatureScaler(self.settings) if self.settings.scale_features else None
         self.network = build_network(self.settings) if network is None else network
         d = self.settings.d
         if network is not None:
@@ -118,7 +120,8 @@ class Recognizer(TrainableModule):
 
     def forward(self, features: Tensor) -> Tensor:
         """Return the (neurons, d) embeddings, of unit length."""
-        return functional.normalize(self.network(features.float()).float())
+        features = self.scaler(features.float()) if self.scaler else features.float()
+        return functional.normalize(self.network(features).float())
 
     def references(self) -> References:
         vectors = functional.normalize(self.classes.detach())
@@ -166,8 +169,18 @@ class Recognizer(TrainableModule):
 
     def _identify_anew(self, volume: FeatureVolume) -> Identities:
         hidden = np.full(len(volume.points), UNKNOWN)
-        embeddings = self.embed([volume.features])[0]
+        if not np.isfinite(embeddings := self.embed([volume.features])[0]).all():
+            raise divergence_error(self.part)
         return assign_ids(embeddings, hidden, self.references(), self.settings)
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        if self.scaler and not self.scaler.is_fitted:
+            loader: Any = self.trainer.train_dataloader
+            if isinstance(rows := getattr(loader, "dataset", None), Rows):
+                self.scaler.fit(torch.from_numpy(rows.arrays[0]))
+            else:
+                self.scaler.fit(torch.cat([features for features, _ in loader]).float())
 
     def training_step(self, batch: Sequence[Tensor]) -> Tensor:
         features, classes = batch

@@ -18,6 +18,8 @@ class RecognizerDesign(Settings):
     frame: Literal["midline", "image_axes", "neuron_axes"]
     density_from: Literal["regions", "centres"]
     knn_from: Literal["regions", "centres"] = "centres"  # a model states it only if it differs
+    density_layout: Literal["paper", "program"] = "paper"  # likewise
+    scale_features: bool = False  # likewise
     k: PositiveInt
     q: PositiveInt
     grids: tuple[PositiveFloat, ...]

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from cender.core.types import Points
 from cender.tracking.recognizer.features import (
     density_feature,
+    elliptic_density_feature,
     feature_count,
     features_in_frame,
     grid_feature,
@@ -31,6 +32,12 @@ def test_density_counts_other_neurons_points_by_territory_and_cylinder():
     feature = density_feature(np.zeros((1, 3)), counted, np.arange(5), q=2, radius=10, depth=4)
     # Territories: dorsal and ventral below the neuron, then dorsal and ventral above it.
     assert feature.reshape(4, 2).tolist() == [[0, 0.25], [0, 0.25], [0, 0.25], [0.25, 0]]
+
+
+def test_the_programs_shells_have_the_heads_proportions_and_part_front_from_back():
+    counted = np.array([[0.0, 0, 0], [10, 1, 0], [0, 40, 0], [0, -60, 0]])
+    feature = elliptic_density_feature(counted[:1], counted, np.arange(4), q=2, depth=4)
+    assert (3 * feature).reshape(4, 2).tolist() == [[1, 0], [1, 1], [0, 0], [0, 0]]
 
 
 def test_the_grid_peaks_at_the_node_where_the_neighbour_is():

@@ -1,17 +1,21 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import cender
 from cender.config import load_config
 from cender.core.types import Points
 from cender.tracking.recognizer.assignment import References, assign_ids
 from cender.tracking.recognizer.data import build_examples, learnable_ids
+from cender.tracking.recognizer.features import features_in_frame, volume_features
 from cender.tracking.recognizer.losses import MarginLoss
 from cender.tracking.recognizer.module import Recognizer, train_recognizer
+from cender.tracking.recognizer.network import FeatureScaler
 
 
 def unit(vectors):
@@ -61,6 +65,22 @@ def test_the_closer_neuron_wins_an_identity_and_other_neurons_take_the_extra_cla
     assert list(answer.ids) == [9, 7, -1, -1]
 
 
+def test_a_neuron_that_also_resembles_the_extra_class_keeps_its_identity(paper):
+    references = References(np.array([7]), np.eye(3)[:2])
+    embeddings = unit(np.array([[[0.7, 0.7, 0], [0.3, 0, 1]]]))
+    assert list(assign_ids(embeddings, np.full(2, -1), references, paper.tracker).ids) == [7, -1]
+
+
+def test_the_farthest_neighbours_do_not_outweigh_the_density(worm, workspace):
+    settings = load_config({"preset": "paper", "tracker.training.epochs": 1}).tracker
+    recognizer = train_recognizer([worm.truth(0), worm.truth(9)], [], settings, workspace)
+    inputs = []
+    recognizer.network.register_forward_pre_hook(lambda _, given: inputs.extend(given))
+    recognizer.embed([volume_features(worm.truth(20), settings)])
+    knn, density = inputs[0].std(dim=0).tensor_split([3 * settings.k])
+    assert knn.view(3, -1)[:, 10:].max() < 0.25 * density.median()
+
+
 def test_unlabelled_and_rare_neurons_form_the_extra_class(paper):
     positions = np.random.default_rng(0).random((3, 3))
     volumes = [Points(positions, np.array(ids)) for ids in ([50, 4, -1], [4, 50, 8])]
@@ -87,3 +107,24 @@ def test_a_trained_recognizer_identifies_later_postures(worm, workspace, setting
     tested = volumes[24:]
     answers = recognizer.identify([Points.unidentified(v.positions, v.regions) for v in tested])
     assert np.mean([(a.ids == v.ids).mean() for a, v in zip(answers, tested, strict=True)]) > floor
+
+
+def test_scaled_features_do_not_jump_where_the_angle_does(paper):
+    def scaled(y):
+        cloud = np.array([[0.0, 0, 0], [-3, y, 0]])
+        features = features_in_frame(Points.unidentified(cloud), cloud, paper.tracker)[:1]
+        return features[:, :75], FeatureScaler(paper.tracker)(torch.from_numpy(features))[:, :75]
+
+    raw, smooth = (abs(a - b).max() for a, b in zip(scaled(0.01), scaled(-0.01), strict=True))
+    assert raw > 1.9 and smooth < 0.02
+
+
+@pytest.mark.slow
+def test_the_published_method_learns_a_real_worm_from_30_volumes(data, tmp_path):
+    """In a fifth of its epochs."""
+    points = pd.read_csv(data / "nerve/points.csv")
+    settings = {"preset": "paper", "training.volumes": 30, "tracker.training.epochs": 60}
+    model = cender.train(points, out=tmp_path, **settings)
+    sample = points[points["t"] % 10 == 0]
+    tracked = cender.track(sample.drop(columns="id"), model=model)
+    assert cender.evaluate(tracked, labels=sample, model=model)["top1"] > 0.8
