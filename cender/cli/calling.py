@@ -5,7 +5,7 @@ from typing import Any
 
 import cender
 from cender.verbs._arguments import expand_arguments
-from cender.verbs._catalogue import DEMO_FOLDER, PATH_KEYS, require_paths
+from cender.verbs._catalogue import DEMO_FOLDER, is_path_argument, require_paths
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
@@ -24,9 +24,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
 def call_verb(verb: str, given: dict[str, Any]) -> None:
     arguments = expand_arguments(verb, given)
     require_paths(verb, arguments)
-    arguments = {
-        k: v for k, v in arguments.items() if v is not None or k not in PATH_KEYS or "." in k
-    }
+    arguments = {k: v for k, v in arguments.items() if v is not None or not is_path_argument(k)}
     if verb == "run":
         from cender.verbs.run import run_recordings  # slow to import
 

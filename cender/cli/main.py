@@ -46,7 +46,7 @@ def _dispatch(words: list[str]) -> None:
             "Write `--cfg job`, without -m, to print the settings and do nothing else."
         )
     paths, rest = split_paths(verb, [word for word in rest if not (shown and word == "--resolve")])
-    if not shown and "config" not in paths:
+    if not shown and not paths.get("config"):
         require_paths(verb, paths)
     if multirun:
         from cender.cli.multirun import run_sweep  # slow to import

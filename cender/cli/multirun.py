@@ -15,30 +15,23 @@ from cender.cli import ranking
 from cender.cli.calling import call_verb
 from cender.cli.gpus import claim_gpus
 from cender.cli.launching import Launcher, open_launcher
+from cender.cli.preview import check_arguments
 from cender.cli.search_space import SearchSpace, parse_search_space
 from cender.config import Config, flatten_settings
 from cender.core.errors import CenderError, DivergenceError
 from cender.core.paths import as_path
+from cender.core.targets import digest_code
 from cender.execution.job import Job
-from cender.inputs.provenance import describe_source, inherit_settings
+from cender.inputs.provenance import describe_source
 from cender.inputs.recording import open_recording
 from cender.inputs.table import is_table
 from cender.store.digests import json_digest
 from cender.store.folders import claim_folder
-from cender.verbs._catalogue import VERBS
-from cender.verbs._job import start_job
+from cender.verbs._catalogue import VERBS, require_paths
 
 SPLIT_KEYS = {"seed", "training.volumes", "training.validation"}
 
 log = logging.getLogger(__name__)
-
-
-def check_settings(verb: str, paths: dict[str, Any], settings: dict[str, Any]) -> Job:
-    """Check one job's settings as its verb will, without doing any work."""
-    if verb == "run" and "neurons" in paths:
-        settings = inherit_settings(paths["neurons"], settings, paths.get("model")) | settings
-    with start_job(verb, settings) as job:
-        return job
 
 
 def _describe_input(key: str, path: str, config: Config) -> str:
@@ -58,6 +51,8 @@ def identify_study(paths: dict[str, Any], space: SearchSpace, checked: list[Job]
     for job in checked:
         for key, value in flatten_settings(job.result_settings()):
             settings[key].add(json.dumps(value, ensure_ascii=False))
+        for name, digest in digest_code(job.result_settings()).items():
+            settings[name].add(f"the code with digest {digest}")
     identity = {key: "".join(space.get_text(key).split()) for key in space.varied}
     identity["hydra/sweeper/sampler"] = space.get_choice("sweeper/sampler") or "tpe"
     for key in sorted(paths.keys() - {"out"}):
@@ -79,7 +74,8 @@ class SweepJob:
         if "device" not in VERBS[self.verb].settings or torch.cuda.device_count() < 2:
             yield {}
         else:
-            with claim_gpus(check_settings(self.verb, self.paths, settings).config) as device:
+            _, job = check_arguments(self.verb, self.paths | settings)
+            with claim_gpus(job.config) as device:
                 yield {"device": device}
 
     def _call(self, folder: Path, settings: dict[str, Any]) -> None:
@@ -104,9 +100,9 @@ class SweepJob:
         ranking.record_trial(out, number, scores)
 
 
-def _build_job(verb: str, paths: dict[str, Any], space: SearchSpace) -> SweepJob:
+def _build_job(verb: str, paths: dict[str, Any], space: SearchSpace, config: Config) -> SweepJob:
     shared: dict[str, Any] = {"progress": False} if space.get_choice("launcher") else {}
-    if verb == "train":
+    if verb == "train" and config.wandb.group is None:
         out = as_path(paths["out"]).resolve()
         # The group stays the same when a study is extended, or is launched in another way.
         fixed = {key: value for key, value in space.fixed.items() if key != "overwrite"}
@@ -176,14 +172,17 @@ def _train(
         raise CenderError("Every trial failed, so none is best; try other values.")
 
 
-def run_sweep(verb: str, paths: dict[str, Any], words: list[str]) -> None:
-    if "out" not in paths:
-        raise CenderError("-m needs out=, the folder that gets a numbered folder for each job.")
+def run_sweep(verb: str, typed: dict[str, Any], words: list[str]) -> None:
+    """`typed` are the paths on the command line; a config among them may hold the others."""
     space = parse_search_space(words)
     if space.uses_optuna and verb != "train":
         raise CenderError("Optuna needs a score, which only `cender train` has; list the values.")
-    checked = [check_settings(verb, paths, settings) for settings in space.sample_settings()]
-    job = _build_job(verb, paths, space)
+    samples = [check_arguments(verb, typed | settings) for settings in space.sample_settings()]
+    paths, checked = samples[0][0], [job for _, job in samples]
+    require_paths(verb, paths)
+    if "out" not in paths:
+        raise CenderError("-m needs out=, the folder that gets a numbered folder for each job.")
+    job = _build_job(verb, typed | {"out": paths["out"]}, space, checked[0].config)
     with open_launcher(as_path(paths["out"]), space.get_hydra_words(), job) as launcher:
         if verb == "train":
             _train(paths, space, checked, launcher)

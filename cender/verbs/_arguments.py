@@ -24,7 +24,7 @@ from cender.core.errors import CenderError
 from cender.core.methods import CUSTOM, METHOD_PACKAGES, find_methods
 from cender.core.paths import as_path, is_path
 from cender.core.targets import TARGET
-from cender.verbs._catalogue import PATH_KEYS, VERBS
+from cender.verbs._catalogue import VERBS, is_path_argument
 from cender.verbs._config_files import (
     AS_TYPED,
     Arguments,
@@ -96,8 +96,8 @@ def _interpolate(arguments: Arguments, wanted: list[str]) -> Arguments:
         raw = {
             k: v.value if isinstance(v, Unresolved) else _escape(v) for k, v in arguments.items()
         }
-        tree = compose_settings({key: raw[key] for key in raw if not _is_path_argument(key)})
-        tree |= {key: raw[key] for key in raw if _is_path_argument(key) and is_path(raw[key])}
+        tree = compose_settings({key: raw[key] for key in raw if not is_path_argument(key)})
+        tree |= {key: raw[key] for key in raw if is_path_argument(key) and is_path(raw[key])}
         keys = [key for key in wanted if isinstance(arguments[key], Unresolved)]
         return _resolve(arguments, keys, tree)
     except OmegaConfBaseException as error:
@@ -105,14 +105,10 @@ def _interpolate(arguments: Arguments, wanted: list[str]) -> Arguments:
         raise CenderError(f"An interpolation cannot be resolved: {reason}.") from None
 
 
-def _is_path_argument(key: str) -> bool:
-    return key in PATH_KEYS and "." not in key
-
-
 def _applies(key: str, verb: str, arguments: Arguments) -> bool:
     """Whether the verb takes this key of a file, which may serve several verbs."""
     section, *inner = key.split(".")
-    if _is_path_argument(key):
+    if is_path_argument(key):
         return key in VERBS[verb].paths
     if section not in VERBS[verb].settings:
         return section not in Config.model_fields  # a misspelt one is refused later
@@ -131,7 +127,7 @@ def _applies(key: str, verb: str, arguments: Arguments) -> bool:
 
 def expand_arguments(verb: str, given: Mapping[str, Any]) -> Arguments:
     """Return the verb's paths and dotted settings, without `config`, `experiment` or `${...}`."""
-    typed = {key: value for key, value in given.items() if _is_path_argument(key)}
+    typed = {key: value for key, value in given.items() if is_path_argument(key)}
     typed |= flatten_settings({key: value for key, value in given.items() if key not in typed})
     typed |= {key: mark_unresolved(typed[key]) for key in typed.keys() - AS_TYPED}
     file = typed.pop("config", None)
@@ -142,7 +138,7 @@ def expand_arguments(verb: str, given: Mapping[str, Any]) -> Arguments:
     arguments: Arguments = {}
     for layer in layers:
         arguments = _lay_over(arguments, layer)
-    if TARGET in str([item for item in arguments.items() if not _is_path_argument(item[0])]):
+    if TARGET in str([item for item in arguments.items() if not is_path_argument(item[0])]):
         import_from(Path.cwd())
     kept = [key for key in arguments if key in typed or _applies(key, verb, arguments)]
     arguments = _interpolate(arguments, kept)

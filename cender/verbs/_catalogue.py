@@ -245,3 +245,8 @@ def require_paths(verb: str, arguments: Mapping[str, Any]) -> None:
     for key, meaning in VERBS[verb].required.items():
         if arguments.get(key) is None:
             raise CenderError(f"{verb} needs {key}=, {meaning}.")
+
+
+def is_path_argument(key: str) -> bool:
+    """Some paths, such as `traces.beads`, are settings instead."""
+    return key in PATH_KEYS and "." not in key

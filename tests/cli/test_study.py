@@ -218,3 +218,20 @@ def test_each_job_is_given_its_gpu(sweeps, tmp_path, monkeypatch):
         assert sweeps.run("device=auto,cuda:0,cuda,cpu") == 0
     devices = [call["device"] for call in sweeps.calls.values()]
     assert devices == ["cuda:1", "cuda:0", "cuda:1", "cpu"]
+
+
+def test_a_config_gives_a_study_its_paths_and_belongs_to_its_identity(sweeps, tmp_path, caplog):
+    config = tmp_path / "mine.yaml"
+    lines = (
+        f"input: {sweeps.points}\nout: {sweeps.out}\nwandb.group: mine\ntracker.d: ${{tracker.k}}\n"
+    )
+    words = ["train", "-m", f"config={config}", *SPACE.split(), f"{TRIALS}=2"]
+    config.write_text(lines)
+    assert main(words) == 0
+    assert sweeps.states() == ["complete"] * 2
+    assert sweeps.calls[1]["config"] == str(config) and "wandb.group" not in sweeps.calls[1]
+    config.write_text(lines + "# a comment")
+    assert main(words) == 0
+    config.write_text(lines + "trainer.max_epochs: 3")
+    assert main(words) == 1
+    assert "trainer.max_epochs" in caplog.messages[-1]

@@ -2,11 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import wandb
 import yaml
 from scipy.spatial import KDTree
 
 import cender
 from cender import CenderError
+from cender.core.errors import DivergenceError
 from cender.core.paths import CHECKPOINTS
 from cender.core.types import Points
 from cender.detection.dense.cutout import cut_out
@@ -363,3 +365,36 @@ def test_running_works_in_mixed_precision(recording, simulated, monkeypatch):
     labels = pd.read_csv(simulated / "regions.csv").query("t < 2")
     results = cender.run(recording, reading={"volumes": 2})
     assert cender.evaluate(results, labels=labels)["end_to_end"] > 0.96
+
+
+@pytest.mark.parametrize("rate", [1e12, 1e30])
+@pytest.mark.parametrize("name", ["recognizer", "dense", "multifield"])
+def test_a_rate_that_is_far_too_high_gives_one_line(tmp_path, name, rate):
+    recording, labels = small_animal()
+    settings = {
+        "recognizer": {"training.detector": False, "tracker.training.learning_rate": rate},
+        "dense": {"detector.training": {"steps": 2, "rate": rate}},
+        "multifield": {"detector": "multifield", "detector.training.learning_rate": rate},
+    }[name]
+    with pytest.raises(DivergenceError, match="lower its learning rate"):
+        cender.train(
+            recording,
+            labels=labels,
+            out=tmp_path,
+            voxel_size=VOXEL,
+            tracker=BRIEF["tracker"],
+            **settings,
+        )
+
+
+@pytest.mark.slow
+def test_training_inside_the_callers_wandb_run_leaves_it_open(tmp_path):
+    with wandb.init(mode="offline", dir=tmp_path) as run:
+        cender.train(
+            small_animal()[1],
+            out=tmp_path / "m",
+            tracker=BRIEF["tracker"],
+            wandb={"mode": "offline"},
+        )
+        assert wandb.run is run
+    assert b"recognizer/loss" in next(tmp_path.glob("wandb/offline-run-*/*.wandb")).read_bytes()
