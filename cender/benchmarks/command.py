@@ -15,7 +15,7 @@ from cender.benchmarks.catalogue import GROUPS, select_parts
 from cender.benchmarks.page import is_generated, write_page
 from cender.benchmarks.part import Part
 from cender.benchmarks.store import PAGE, TableStore, describe_machine, hash_data
-from cender.config import Config
+from cender.config import Config, load_config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.progress import showing_progress
@@ -68,6 +68,8 @@ def _choose_seeds(part: Part, config: Config) -> list[int]:
 
 
 def _own_tracker(job: Job) -> dict[str, Any]:
+    if job.config.tracker == load_config().tracker:
+        return {}
     return {key: value for key, value in job.overrides.items() if key.startswith("tracker")}
 
 

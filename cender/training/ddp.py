@@ -39,7 +39,6 @@ def _build_environment(processes: int, scratch: str) -> dict[str, str]:
         raise CenderError("ddp.processes needs the loopback interface of Linux or macOS; give 1.")
     return {
         "OMP_NUM_THREADS": str(max(torch.get_num_threads() // processes, 1)),
-        "NODE_RANK": "0",  # whatever a cluster's variables say
         "MASTER_PORT": "0",  # unused, but Lightning would leave its choice behind
         "TMPDIR": scratch,  # Lightning would leave a folder there too
         # Nothing listens on the network.

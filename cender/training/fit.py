@@ -69,7 +69,7 @@ def fit(
     theirs = [instantiate_as(Callback, spec) for spec in context.callbacks]
     keepers = [EpochCheckpoint(best, SCORE), EpochCheckpoint(last)][not examples.validation :]
     options = {
-        "max_epochs": epochs,
+        "max_epochs": -1 if hardware.options.get("max_steps", -1) > 0 else epochs,
         "num_sanity_val_steps": 0,
         "limit_val_batches": 1.0 if examples.validation else 0,
         "default_root_dir": context.logs,

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from cender.training.callbacks import (
     AtomicCheckpointIO,
 )
 from cender.training.ddp import SpawnStrategy
-from cender.training.trainer import build_trainer
+from cender.training.trainer import build_trainer, patch_environment
 
 RESERVED_OPTIONS = {
     "callbacks": "give them as callbacks.NAME._target_",
@@ -37,7 +38,7 @@ class Hardware:
     processes: int = 1
     options: Mapping[str, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def is_launched_by_lightning(self) -> bool:
         """Whether each process runs the whole command, as under srun or torchrun."""
         options = self.options
@@ -87,18 +88,21 @@ class Hardware:
     def is_first_process(self) -> bool:
         """Check the options, and say whether this process is the one that writes the results."""
         with self.ranked():
-            trainer = build_trainer([], self.trainer_options() | {"logger": False})
-        return trainer.is_global_zero or not self.is_launched_by_lightning
+            return build_trainer([], self.trainer_options() | {"logger": False}).is_global_zero
 
     @contextmanager
     def ranked(self) -> Iterator[None]:
-        """Loggers write only at rank 0, and Lightning guesses the rank from any SLURM_PROCID."""
+        """Make this process the first, unless it is one of several that were launched to train.
+
+        Lightning takes the rank from a cluster's variables, even if its tasks are separate jobs.
+        """
         if self.is_launched_by_lightning:
             yield
             return
         state: Any = rank_zero_only
         guessed, state.rank = state.rank, 0
         try:
-            yield
+            with patch_environment({"NODE_RANK": "0", "LOCAL_RANK": "0"}):
+                yield
         finally:
             state.rank = guessed

@@ -14,6 +14,7 @@ from optuna.storages.journal import JournalFileBackend
 
 from cender.cli import multirun
 from cender.cli.main import main
+from cender.config import load_config
 from cender.core.errors import CenderError, DivergenceError
 from cender.io.manifests import MODEL, write_manifest
 from tests.helpers import contents
@@ -189,10 +190,10 @@ def test_a_database_holds_a_named_study_for_one_folder(sweeps, tmp_path, caplog)
 
 def test_the_grid_sampler_ends_with_its_grid_and_values_keep_their_types(sweeps):
     words = "hydra/sweeper=optuna hydra/sweeper/sampler=grid tracker.grids=[5,11],[3,7]"
-    assert sweeps.run(rf"{words} wandb.project=${{a}},b\,c") == 0
+    assert sweeps.run(rf"{words} wandb.project=${{wandb.mode}},b\,c") == 0
     keys = "tracker.grids", "wandb.project"
     assert sorted([call[key] for key in keys] for call in sweeps.calls.values()) == [
-        [grids, project] for grids in ([3, 7], [5, 11]) for project in ("${a}", "b,c")
+        [grids, project] for grids in ([3, 7], [5, 11]) for project in ("${wandb.mode}", "b,c")
     ]
 
 
@@ -214,7 +215,7 @@ def test_the_schemas_of_hydras_own_optuna_plugin_do_not_interfere(sweeps, monkey
 def test_each_job_is_given_its_gpu(sweeps, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    with multirun.claim_gpus(multirun.check_settings("train", {}, {}).config):
+    with multirun.claim_gpus(load_config()):
         assert sweeps.run("device=auto,cuda:0,cuda,cpu") == 0
     devices = [call["device"] for call in sweeps.calls.values()]
     assert devices == ["cuda:1", "cuda:0", "cuda:1", "cpu"]

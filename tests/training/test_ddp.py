@@ -72,8 +72,10 @@ def training_processes(parent):
 
 
 @pytest.mark.slow
-def test_after_a_failure_two_processes_resume_and_end_as_one_does(workspace):
+def test_after_a_failure_two_processes_resume_and_end_as_one_does(workspace, monkeypatch):
     """The one batch holds every row, so the processes' mean gradient must be the whole batch's."""
+    for name in ("NODE_RANK", "LOCAL_RANK", "SLURM_PROCID"):  # as in one of a cluster's many jobs
+        monkeypatch.setenv(name, "3")
     two, one = (with_processes(workspace, count) for count in (2, 1))
     exact, environment = {"batch_size": 10, "noise": 0}, dict(os.environ)
     with pytest.raises(CenderError, match=r"^A training process failed \(ValueError: two lines\)"):

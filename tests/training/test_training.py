@@ -11,10 +11,11 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.utilities import rank_zero_only
 
 from cender import CenderError
-from cender.training.data import Examples, Rows, VolumeDataModule
+from cender.training.data import Examples, Rows, VolumeBatch, VolumeDataModule
 from cender.training.devices import resolve_device, trainer_options
+from cender.training.fit import fit
 from cender.training.hardware import Hardware
-from tests.training.spies import fit_line
+from tests.training.spies import Line, fit_line
 
 CPU = torch.device("cpu")
 
@@ -37,6 +38,17 @@ def test_an_epoch_that_was_not_validated_is_never_the_best(workspace):
     rarely = replace(workspace, hardware=Hardware(CPU, options={"check_val_every_n_epoch": 2}))
     line = fit_line(rarely, scores=(0, 1, 0, 0, 0))
     assert line.weight.item() == pytest.approx(weights_logged(rarely)[0])
+
+
+def test_a_number_of_steps_replaces_the_number_of_epochs(workspace):
+    line, longer = Line(scores=range(9)), Hardware(CPU, options={"max_steps": 6})
+    fit(
+        line,
+        Examples(Rows(np.zeros(2, "f4")), 1, [VolumeBatch()]),
+        1,
+        replace(workspace, hardware=longer),
+    )
+    assert len(weights_logged(workspace)) == 3
 
 
 def test_a_moved_training_still_knows_its_best_epoch(workspace, tmp_path):
