@@ -100,12 +100,11 @@ def build_features(neurons: Any, **settings: Any) -> Any:
         >>> nn.build_features(np.random.default_rng(0).normal(0, 9, (50, 3))).shape
         (2, 50, 145)
     """
-    points = (
-        neurons if isinstance(neurons, Points) else Points.unidentified(np.asarray(neurons, float))
-    )
-    if points.positions.shape[1:] != (3,) or not len(points):
+    if not isinstance(neurons, Points):
+        neurons = Points.unidentified(np.asarray(neurons, float))
+    if neurons.positions.shape[1:] != (3,) or not len(neurons):
         raise CenderError("The neurons must be an (N, 3) array of x, y, z in µm, with N above 0.")
-    return volume_features(points, Recognizer.read_settings(settings))
+    return volume_features(neurons, Recognizer.read_settings(settings))
 
 
 class _LabelledDataModule(VolumeDataModule):
@@ -154,28 +153,29 @@ class _LabelledDataModule(VolumeDataModule):
         )
         changes = {}
         for key in self._given.keys() & here.keys():
-            if (
-                leaf := key.removeprefix(f"{group}.training.")
-            ) in EXAMPLE_SETTINGS and key in there:
+            leaf = key.removeprefix(f"{group}.training.")
+            if leaf in EXAMPLE_SETTINGS and key in there:
                 changes[leaf] = here[key]
             elif here[key] != there.get(key):
                 raise CenderError(
                     f"The DataModule has {key}={here[key]}, and the {type(module).__name__} has "
                     f"{there.get(key, 'no such setting')}; give both the same."
                 )
-        return settings.model_copy(
-            update={"training": settings.training.model_copy(update=changes)}
-        )
+        schedule = settings.training.model_copy(update=changes)
+        return settings.model_copy(update={"training": schedule})
 
     def _test_volumes(self) -> list[Any]:
-        if self.split["test"]:
-            return self.split["test"]
-        if not self.split["validation"]:
+        if not (volumes := self.split["test"] or self.split["validation"]):
             raise CenderError("No labelled volume is held out to test on; label more volumes.")
-        log.warning(
-            "Too few volumes are labelled to spare any for a test; it uses the validation's."
-        )
-        return self.split["validation"]
+        if not self.split["test"]:
+            log.warning("No labelled volume can be spared for a test, so it uses the validation's.")
+        elif seen := set(volumes) & set(getattr(self._module, "split", {}).get("training", ())):
+            log.warning(
+                "The module was trained on a volume %s, which is tested here. If that is the same "
+                "recording, the score is too high.",
+                min(seen),
+            )
+        return volumes
 
     def _build_examples(self, settings: Any) -> Examples:
         raise NotImplementedError

@@ -89,6 +89,16 @@ def test_whole_volumes_are_held_out_and_none_serves_twice(table):
     assert [len(times) for times in split.values()] == [6, 1, 1]
 
 
+def test_a_test_on_a_volume_that_the_module_has_learned_brings_a_warning(table, caplog):
+    first, second = (nn.RecognitionDataModule(table, seed=seed) for seed in (0, 1))
+    assert set(second.split["test"]) <= set(first.split["training"])
+    fit_briefly(module := nn.Recognizer(first.ids, **SMALL), first)
+    score(module, first)
+    assert "too high" not in caplog.text
+    score(module, second)
+    assert "too high" in caplog.text
+
+
 def test_with_two_volumes_the_test_says_that_it_is_the_validation(table, caplog):
     data = nn.RecognitionDataModule(table.query("t < 2"))
     assert [batch.t for batch in data.test_dataloader()] == data.split["validation"]

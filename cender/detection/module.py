@@ -20,7 +20,8 @@ from cender.geometry.boxes import mean_intensities
 from cender.head.settings import HeadSettings
 from cender.store.model import ModelFolder
 from cender.training.data import Examples, VolumeBatch
-from cender.training.module import HitRate, TrainableModule, build_own_network, build_own_parts
+from cender.training.module import HitRate, TrainableModule
+from cender.training.own_parts import build_own_network, build_own_parts
 
 MATCH_RADIUS = 3.0  # µm from a centre to its label
 

@@ -67,7 +67,8 @@ def fit(
     data.examples, module.log_prefix = examples, f"{part}/"
     ours = [Resumable(context.seed), StopIfDiverged(part), EpochProgress(part), *callbacks]
     theirs = [instantiate_as(Callback, spec) for spec in context.callbacks]
-    keepers = [EpochCheckpoint(best, SCORE), EpochCheckpoint(last)][not examples.validation :]
+    keepers = [EpochCheckpoint(best, SCORE)] if examples.validation else []
+    keepers.append(EpochCheckpoint(last))
     options = {
         "max_epochs": -1 if hardware.options.get("max_steps", -1) > 0 else epochs,
         "num_sanity_val_steps": 0,

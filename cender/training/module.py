@@ -15,7 +15,7 @@ from cender.config import flatten_settings, load_config, refuse_fixed_settings
 from cender.core.errors import CenderError, one_line
 from cender.core.methods import MethodSettings, StoredModel, Weights
 from cender.core.paths import PathLike, as_path
-from cender.core.targets import OWN_PARTS, TARGET, describe_object, instantiate, instantiate_as
+from cender.core.targets import OWN_PARTS, TARGET, describe_object
 from cender.store.model import ModelFolder, add_to_model, merge_splits
 from cender.training.data import VolumeDataModule
 
@@ -44,45 +44,6 @@ class HitRate(Metric):
 
     def compute(self) -> Tensor:
         return self.hits / self.counted.clamp(min=1)
-
-
-def build_own_network(settings: Any, **sizes: int) -> nn.Module | None:
-    """Build the network that the user's config names, with those `sizes` that it takes."""
-    is_own = isinstance(settings.network, dict)
-    return instantiate_as(nn.Module, settings.network, **sizes) if is_own else None
-
-
-def build_own_parts(settings: Any, **sizes: int) -> dict[str, Any]:
-    """Build the network, loss and optimizer that the user's config names, for a constructor."""
-    return {
-        "network": build_own_network(settings, **sizes),
-        "loss": settings.loss and instantiate(settings.loss),
-        "optimizer": settings.optimizer and instantiate(settings.optimizer | {"_partial_": True}),
-    }
-
-
-def probe_network(network: nn.Module, inputs: Tensor, wanted: str, fits: Callable[..., Any]) -> Any:
-    """Check the user's network on blank `inputs`, which also sizes its lazy layers.
-
-    Returns the output's shape. `fits` says whether that is as `wanted` describes.
-    """
-    modes = {layer: layer.training for layer in network.modules()}
-    try:
-        with torch.no_grad():
-            shape = tuple(
-                network.eval()(inputs.to(next(network.parameters(), inputs).device)).shape
-            )
-        problem = None if fits(shape) else f"gives {shape}"
-    except (RuntimeError, TypeError, ValueError, AttributeError) as error:
-        problem = f"fails ({one_line(error)})"
-    for layer, mode in modes.items():
-        layer.training = mode
-    if problem:
-        raise CenderError(
-            f"On an input of shape {tuple(inputs.shape)}, {type(network).__name__} {problem}; it "
-            f"must return one tensor of shape {wanted}."
-        )
-    return shape
 
 
 class TrainableModule(LightningModule):

@@ -60,7 +60,9 @@ def _lay_over(lower: Arguments, upper: Arguments) -> Arguments:
 
 
 def _escape(value: Any) -> Any:
-    """Keep OmegaConf from taking a text for an interpolation."""
+    """Return the value for OmegaConf, which must take no other text for an interpolation."""
+    if isinstance(value, Unresolved):
+        return value.value
     if isinstance(value, list | tuple):
         return list(map(_escape, value))
     if not is_path(value):
@@ -88,14 +90,10 @@ def _interpolate(arguments: Arguments, wanted: list[str]) -> Arguments:
     if not pending:
         return arguments
     setup_globals()  # Hydra's resolvers, such as ${now:%Y}
+    choices = [key for key in pending if key.removesuffix(".name") in GROUPS]
     try:
-        # These decide which defaults there are.
-        arguments = _resolve(
-            arguments, [k for k in pending if k.removesuffix(".name") in GROUPS], {}
-        )
-        raw = {
-            k: v.value if isinstance(v, Unresolved) else _escape(v) for k, v in arguments.items()
-        }
+        arguments = _resolve(arguments, choices, {})  # first, since they decide on the defaults
+        raw = {key: _escape(value) for key, value in arguments.items()}
         tree = compose_settings({key: raw[key] for key in raw if not is_path_argument(key)})
         tree |= {key: raw[key] for key in raw if is_path_argument(key) and is_path(raw[key])}
         keys = [key for key in wanted if isinstance(arguments[key], Unresolved)]
@@ -117,12 +115,13 @@ def _applies(key: str, verb: str, arguments: Arguments) -> bool:
     if verb == "train" or section not in METHOD_PACKAGES or not inner:
         return True
     # A model brings what training has fixed, except the code of its network.
-    chosen = _chosen_method(arguments, section)
-    methods = [m for name, m in find_methods(section).items() if chosen in (None, name)]
-    fixed = {
-        field for m in methods if m.design for field in (*m.design.model_fields, *FOR_TRAINING)
-    }
-    return inner[0] not in fixed - {"name"} or (inner[0] == "network" and len(inner) > 1)
+    methods, name = find_methods(section), _chosen_method(arguments, section)
+    designs = (field for m in methods.values() if m.design for field in m.design.model_fields)
+    if name == CUSTOM or inner[0] not in {*designs, *FOR_TRAINING} - {"name"}:
+        return True
+    if (chosen := methods.get(str(name))) and not chosen.design:
+        return inner[0] in chosen.model_fields
+    return inner[0] == "network" and len(inner) > 1
 
 
 def expand_arguments(verb: str, given: Mapping[str, Any]) -> Arguments:
@@ -153,10 +152,8 @@ def configurable(verb: Function) -> Function:
 
     @wraps(verb)
     def call(*args: Any, **kwargs: Any) -> Any:
-        has_config = kwargs.get("config") is not None
-        given = (signature.bind_partial if has_config else signature.bind)(
-            *args, **kwargs
-        ).arguments
+        bind = signature.bind if kwargs.get("config") is None else signature.bind_partial
+        given = bind(*args, **kwargs).arguments
         settings = given.pop("settings", {})
         arguments = expand_arguments(verb.__name__, given | settings)
         if missing := [name for name in required if name not in arguments]:

@@ -55,6 +55,7 @@ def test_one_file_serves_several_verbs_but_a_typed_setting_must_belong(preview):
     text = "model: null\ntrainer.max_epochs: 2\ntracker: {k: 9, fill: false, training.epochs: 1}"
     assert preview("train", text)["tracker"]["k"] == 9
     assert "tracker" not in preview("detect", text)
+    assert preview("track", text, "tracker=cpd")["tracker"]["fill"] is False
     assert expand_arguments("track", {"config": "mine.yaml"}) == {
         "model": None,
         "tracker.fill": False,

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from cender.core.types import Array
 from cender.training.devices import choose_dtype, to_device
-from cender.training.module import probe_network
+from cender.training.own_parts import probe_network
 
 CELL = 3  # pixels along a cell's side; a cell is one slice deep
 VIEW_CHANNELS = 2 * CELL**2 + 1  # two views of each pixel of a cell, and the slices' step

@@ -32,7 +32,8 @@ from cender.geometry.boxes import mean_intensities
 from cender.training.data import Examples
 from cender.training.devices import shared_batcher, to_device
 from cender.training.fit import TrainingContext, fit
-from cender.training.module import OptimizerFactory, probe_network
+from cender.training.module import OptimizerFactory
+from cender.training.own_parts import probe_network
 
 ANCHORS_PER_PASS, ANCHORS_PER_COMPACT_PASS = 128, 512
 FIELD_VALUES_PER_BATCH = 50_000_000  # 22,000 peaks' worth with the shipped design

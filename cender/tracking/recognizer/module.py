@@ -24,13 +24,8 @@ from cender.tracking.recognizer.network import FeatureScaler, build_network
 from cender.tracking.recognizer.settings import RecognizerSettings
 from cender.training.data import Rows
 from cender.training.fit import TrainingContext, fit
-from cender.training.module import (
-    OptimizerFactory,
-    TrainableModule,
-    build_own_network,
-    build_own_parts,
-    probe_network,
-)
+from cender.training.module import OptimizerFactory, TrainableModule
+from cender.training.own_parts import build_own_network, build_own_parts, probe_network
 
 TEMPLATE_CANDIDATES = 24  # volumes
 
