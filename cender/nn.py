@@ -47,7 +47,7 @@ from cender.tracking.recognizer.features import (
 from cender.tracking.recognizer.losses import MarginLoss, Top1
 from cender.tracking.recognizer.module import Recognizer
 from cender.tracking.tables import warn_of_odd_spacing
-from cender.training.data import Examples, LazyVolumes, VolumeDataModule, load_volumes
+from cender.training.data import Examples, LazyVolumes, Origin, VolumeDataModule, load_volumes
 from cender.training.module import TrainableModule
 
 __all__ = [
@@ -123,7 +123,7 @@ class _LabelledDataModule(VolumeDataModule):
         super().__init__()
         self.volumes, self.config, self.split = volumes, config, vars(split) | {"test": test}
         self._given = dict(flatten_settings(given))
-        self._prepared: tuple[Any, Examples] | None = None
+        self._prepared: Examples | None = None
 
     @classmethod
     def from_volumes(cls, volumes: dict[Any, Points], split: Split, config: Config) -> Self:
@@ -164,6 +164,9 @@ class _LabelledDataModule(VolumeDataModule):
         schedule = settings.training.model_copy(update=changes)
         return settings.model_copy(update={"training": schedule})
 
+    def _choose_ids(self) -> list[int] | None:
+        return None
+
     def _test_volumes(self) -> list[Any]:
         if not (volumes := self.split["test"] or self.split["validation"]):
             raise CenderError("No labelled volume is held out to test on; label more volumes.")
@@ -183,12 +186,12 @@ class _LabelledDataModule(VolumeDataModule):
     def prepare_examples(self) -> Examples:
         if self.examples:
             return self.examples
-        settings = self._choose_settings()
-        purpose = settings, type(self._module), list(getattr(self._module, "ids", ()))
-        if self._prepared is None or self._prepared[0] != purpose:
+        origin = Origin(self.split, self._choose_settings(), self._choose_ids())
+        if self._prepared is None or self._prepared.training.origin != origin:
             with showing_progress(self.config.progress):
-                self._prepared = purpose, self._build_examples(settings)
-        return self._prepared[1]
+                self._prepared = self._build_examples(origin.settings)
+            self._prepared.training.origin = origin
+        return self._prepared
 
 
 class RecognitionDataModule(_LabelledDataModule):
@@ -251,16 +254,13 @@ class RecognitionDataModule(_LabelledDataModule):
 
     def _build_examples(self, settings: Any) -> Examples:
         training, validation, _ = self.group_volumes(settings)
-        ids = np.array(getattr(self._module, "ids", self.ids))
+        ids = np.array(self._choose_ids())
         if not any(np.isin(points.ids, ids).any() for points in training):
             raise CenderError("The table has none of the recognizer's ids; give it ids=data.ids.")
         return build_examples(training, validation, ids, settings, self.config.seed)
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if stage == "fit" and isinstance(module := self._module, Recognizer) and not self.examples:
-            module.settings = self._adapt(module.settings)
-            module.record_arguments()
+    def _choose_ids(self) -> list[int]:
+        return self._module.ids.tolist() if isinstance(self._module, Recognizer) else self.ids
 
     def _describe_volume(self, settings: Any, key: VolumeKey) -> FeatureVolume:
         return FeatureVolume(self.volumes[key], volume_features(self.volumes[key], settings), key)

@@ -300,3 +300,35 @@ def test_a_docstrings_example_runs(name, tiny):
         inspect.getdoc(getattr(nn, name)), names, name, None, 0
     )
     assert doctest.DebugRunner().run(example).attempted
+
+
+def test_plain_loaders_bring_their_volumes_ids_and_design_with_them(table):
+    data = nn.RecognitionDataModule(table, preset="paper")
+    plain(max_steps=1).fit(
+        module := nn.Recognizer(data.ids, preset="paper"), data.train_dataloader()
+    )
+    assert module.split["training"] == data.split["training"]
+    assert module.settings.frame == "neuron_axes" and module.scaler.is_fitted
+    with pytest.raises(CenderError, match="for other ids"):
+        plain(max_steps=1).fit(
+            nn.Recognizer(data.ids[::-1], preset="paper"), data.train_dataloader()
+        )
+    other = nn.Recognizer(data.ids, preset="paper", tracker={"density_layout": "paper"})
+    with pytest.raises(CenderError, match=r"another tracker\.density_layout"):
+        plain(max_steps=1).fit(other, data.train_dataloader())
+
+
+def test_clipping_works_in_mixed_precision_and_overfitting_repeats_its_batch(table):
+    data, batches = nn.RecognitionDataModule(table), []
+    note = LambdaCallback(
+        on_train_batch_start=lambda _t, _m, batch, _i: batches.append(batch[1].tolist())
+    )
+    options = {"precision": "bf16-mixed", "gradient_clip_val": 1, "overfit_batches": 1}
+    plain(max_epochs=2, callbacks=[note], **options).fit(nn.Recognizer(data.ids, **SMALL), data)
+    assert batches[0] == batches[1]
+
+
+def test_validating_alone_leaves_the_threshold():
+    before = (module := nn.MultiFieldDetector()).threshold
+    (scores,) = plain().validate(module, images(), verbose=False)
+    assert module.threshold == before != pytest.approx(scores["validation/threshold"])

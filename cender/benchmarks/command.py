@@ -77,7 +77,7 @@ def _describe_own_tracker(part: Part, job: Job) -> dict[str, Any] | None:
     if not (part.compares_trackers and _own_tracker(job)):
         return None
     settings = job.config.tracker.model_dump(mode="json")
-    return {"settings": settings, "code": digest_code(settings)}
+    return {"settings": settings, "code": digest_code({"tracker": settings})}
 
 
 def _choose_parts(job: Job) -> list[Part]:

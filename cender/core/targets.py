@@ -14,8 +14,6 @@ from pkgutil import resolve_name
 from typing import Annotated, Any
 
 import hydra.utils
-from hydra.errors import InstantiationException
-from omegaconf.errors import OmegaConfBaseException
 from pydantic import AfterValidator, Field
 
 from cender.core.errors import CenderError, one_line
@@ -97,16 +95,20 @@ def _locate(name: str) -> Any:
 
 def instantiate(spec: Mapping[str, Any], **offered: Any) -> Any:
     """Build the object. It also gets each `offered` argument that it takes and `spec` lacks."""
-    build = _locate(spec[TARGET])
+    found, taken = _locate(spec[TARGET]), set[str]()
     with suppress(TypeError, ValueError):  # some built-in classes have no signature
-        taken = inspect.signature(build).parameters if "_args_" not in spec else {}
-        spec = {key: value for key, value in offered.items() if key in taken} | dict(spec)
+        taken = (
+            set() if "_args_" in spec else inspect.signature(found).parameters.keys() - spec.keys()
+        )
     try:
-        return hydra.utils.instantiate(spec, _convert_="all")
-    except (InstantiationException, OmegaConfBaseException) as error:
+        build = hydra.utils.instantiate(dict(spec), _partial_=True, _convert_="all")
+        if spec.get("_partial_"):
+            return build
+        return build(**{key: offered[key] for key in offered.keys() & taken})
+    except Exception as error:  # the user's code may raise anything
         raise CenderError(
             f"{spec[TARGET]} cannot be built ({_first_cause(error)}); check its arguments."
-        ) from None
+        ) from error
 
 
 def instantiate_as(kind: type, spec: Mapping[str, Any], **offered: Any) -> Any:
@@ -127,11 +129,37 @@ def instantiate_within(value: Any) -> Any:
     return list(map(instantiate_within, value)) if isinstance(value, list) else value
 
 
-def digest_code(settings: Any) -> dict[str, str]:
-    """Return a digest of each target's source file, so that an edit makes results out of date."""
-    digests = {}
+def _find_files(value: Any) -> Iterator[Path]:
+    """Yield each text among the settings as a path, and a model folder as its weights."""
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _find_files(item)
+    elif isinstance(value, str):
+        with suppress(OSError, ValueError):  # most texts are no paths
+            path = Path(value).expanduser()
+            yield from (
+                sorted(path.glob("*.pt"))
+                if (path / "model.yaml").is_file()
+                else filter(Path.is_file, [path])
+            )
+
+
+def digest_code(settings: Mapping[str, Any]) -> dict[str, str]:
+    """Return digests of the user's code and its weights, so that an edit outdates the results."""
+    files = {}
     for name in find_targets(settings):
         found = _locate(name)
         with suppress(TypeError, OSError):  # compiled, or typed into a notebook
-            digests[name] = hashlib.sha256(Path(inspect.getfile(found)).read_bytes()).hexdigest()
-    return {name: digest[:16] for name, digest in digests.items()}
+            files[name] = Path(inspect.getfile(found))
+    # Not a callback's files, which it writes.
+    methods = [
+        v for key, v in settings.items() if key.startswith(("detector", "tracker", "network"))
+    ]
+    if any(find_targets(settings)):
+        files |= {str(file): file for file in _find_files(methods)}
+    return {name: _digest_file(file) for name, file in files.items() if file.is_file()}
+
+
+def _digest_file(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]

@@ -57,7 +57,7 @@ class _NeuronFinder(LightningModule):
     def find_neurons(self, volume: ImageVolume) -> Points:
         raise NotImplementedError
 
-    def test_step(self, batch: ImageVolume) -> None:
+    def test_step(self, batch: ImageVolume, batch_idx: int = 0) -> None:
         assert batch.labels is not None
         self.centre_f1.update(self.find_neurons(batch).positions, batch.labels.positions)
 
@@ -65,7 +65,7 @@ class _NeuronFinder(LightningModule):
         self.log("test/f1", self.centre_f1.compute())
         self.centre_f1.reset()
 
-    def predict_step(self, batch: ImageVolume) -> pd.DataFrame:
+    def predict_step(self, batch: ImageVolume, batch_idx: int = 0) -> pd.DataFrame:
         x, y, z = self.find_neurons(batch).positions.T
         return pd.DataFrame({"t": np.full(len(x), batch.t), "x": x, "y": y, "z": z})
 
@@ -186,13 +186,13 @@ class NeuronMerger(_NeuronFinder):
         )
         return self(regions, voxel.z, mean_intensities(volume.image, slices, boxes))
 
-    def training_step(self, batch: ImageVolume) -> None:
+    def training_step(self, batch: ImageVolume, batch_idx: int = 0) -> None:
         """There is nothing to learn."""
 
     def configure_optimizers(self) -> None:
         return None
 
-    def validation_step(self, batch: ImageVolume) -> None:
+    def validation_step(self, batch: ImageVolume, batch_idx: int = 0) -> None:
         self.test_step(batch)
 
     def on_validation_epoch_end(self) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cender.core.errors import CenderError
+from cender.core.paths import is_path
 from cender.core.version import __version__
 from cender.io.manifests import MODEL, read_manifest, write_manifest
 from cender.store.digests import Fingerprint, Provenance, file_digest, json_digest
@@ -122,6 +123,14 @@ class OutputFolder:
             shutil.rmtree(self.unfinished_path, ignore_errors=True)
         elif not self._overwrite:
             self._expected = entry["files"]
+
+    def record_paths(self, **sources: Any) -> None:
+        """Note arguments that are not among the record's inputs, so that it can be repeated."""
+        given = {key: source for key, source in sources.items() if source is not None}
+        if given:
+            self.record["paths"] = {
+                k: str(v) if is_path(v) else "a table" for k, v in given.items()
+            }
 
     def require_related(self, source: Provenance) -> None:
         """Refuse to add files made from `source` to the results of another input."""

@@ -1,5 +1,8 @@
 """What `cender train` adds to a trainer, so that a stopped training resumes to the same result."""
 
+import io
+import logging
+import pickle
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +18,43 @@ from cender.core.paths import atomic_write
 from cender.core.progress import is_progress_shown, progress, showing_progress
 from cender.training.module import SCORE
 
+log = logging.getLogger(__name__)
+
+
+def _loads_safely(state: Any) -> bool:
+    try:
+        torch.save(state, buffer := io.BytesIO())
+        torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+    except (pickle.PickleError, AttributeError, TypeError):
+        return False
+    return True
+
 
 class Resumable(Callback):
-    """Lightning's checkpoints hold neither the random state, nor whether training has stopped."""
+    """Lightning's checkpoints hold neither the random state, nor how far training has come."""
 
     def __init__(self, seed: int) -> None:
-        self._seed = seed
+        self._seed, self._validated_step, self._left_out = seed, -1, set[str]()
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
         sequence = np.random.SeedSequence([self._seed, trainer.current_epoch, trainer.global_rank])
         torch.manual_seed(int(sequence.generate_state(1)[0]))
 
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._validated_step = trainer.global_step
+
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["stopped_early"] = trainer.should_stop
+        checkpoint["is_validated"] = self._validated_step == trainer.global_step
+        # A checkpoint is read without running code, which such a state would make impossible.
+        for name, state in list(checkpoint.get("callbacks", {}).items()):
+            if not name.startswith(EpochCheckpoint.__name__) and not _loads_safely(state):
+                del checkpoint["callbacks"][name]
+                if name not in self._left_out:
+                    log.warning(
+                        "%s's state is not plain values and tensors, so it is not saved.", name
+                    )
+                self._left_out.add(name)
 
     def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         trainer.should_stop = checkpoint["stopped_early"]

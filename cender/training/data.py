@@ -9,7 +9,14 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader, Dataset, DistributedSampler, RandomSampler
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+)
 
 from cender.core.types import Array
 
@@ -48,6 +55,15 @@ class LazyVolumes(Dataset[Any]):
 
     def __getitem__(self, index: int) -> Any:
         return self._read(self._keys[index])
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a training set was made from. It travels with the set, whichever way that is loaded."""
+
+    split: dict[str, list[Any]]
+    settings: Any
+    ids: list[int] | None = None  # of the classes
 
 
 @dataclass(frozen=True)
@@ -112,9 +128,11 @@ class VolumeDataModule(LightningDataModule):
         examples, trainer = self.prepare_examples(), self.trainer
         # With several processes, Lightning puts its DistributedSampler in place of this one.
         shuffled = RandomSampler(examples.training, generator=torch.default_generator)
+        is_fixed = getattr(trainer, "overfit_batches", 0)
+        order = SequentialSampler(examples.training) if is_fixed else shuffled
         return DataLoader(
             examples.training,
-            batch_sampler=_EvenBatches(shuffled, examples.batches),
+            batch_sampler=_EvenBatches(order, examples.batches),
             collate_fn=_as_it_is,
             generator=torch.Generator(),  # or starting an epoch would draw from the global one
             pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",

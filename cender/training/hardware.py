@@ -15,7 +15,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEn
 from pytorch_lightning.utilities import rank_zero_only
 
 from cender.core.errors import CenderError
-from cender.core.targets import instantiate_within
+from cender.core.targets import TARGET, instantiate_within
 from cender.training import devices
 from cender.training.callbacks import (
     AtomicCheckpointIO,
@@ -50,9 +50,15 @@ class Hardware:
         is_asked = not {"devices", "num_nodes", "strategy"}.isdisjoint(options)
         return options.get("num_nodes", 1) != 1 or (is_asked and is_one_of_many)
 
+    @property
+    def _own_options(self) -> dict[str, Any]:
+        """Configs written for other projects often name Lightning's Trainer itself."""
+        options = self.options.items()
+        return {k: v for k, v in options if k != TARGET or not str(v).endswith(".Trainer")}
+
     def _check_options(self) -> None:
         known = list(inspect.signature(Trainer).parameters)
-        for key in self.options:
+        for key in self._own_options:
             if key in RESERVED_OPTIONS:
                 raise CenderError(f"trainer.{key} cannot be set; {RESERVED_OPTIONS[key]}.")
             if key not in known:
@@ -64,7 +70,7 @@ class Hardware:
 
     def trainer_options(self) -> dict[str, Any]:
         self._check_options()
-        options, chosen = instantiate_within(self.options), self.device
+        options, chosen = instantiate_within(self._own_options), self.device
         if (accelerator := options.get("accelerator", "auto")) in ("cpu", "mps"):
             chosen = torch.device(accelerator)
         defaults, used = (

@@ -17,10 +17,12 @@ from cender.core.methods import MethodSettings, StoredModel, Weights
 from cender.core.paths import PathLike, as_path
 from cender.core.targets import OWN_PARTS, TARGET, describe_object
 from cender.store.model import ModelFolder, add_to_model, merge_splits
-from cender.training.data import VolumeDataModule
+from cender.training.data import Origin
 
 OptimizerFactory = Callable[[Iterator[nn.Parameter]], Any]
 SCORE = "validation/score"  # every module's main score, so that one callback can serve them all
+# Of a design, what its examples do not depend on.
+NETWORK_SETTINGS = {"network", "width", "channels", "d", "s", "scale_features"}
 
 log = logging.getLogger(__name__)
 
@@ -179,7 +181,7 @@ class TrainableModule(LightningModule):
         for name, score in scores.items():
             self._log_for_all(f"validation/{name}", score)
         self.log(SCORE, next(iter(scores.values())), logger=False, prog_bar=True)
-        if not self.trainer.sanity_checking:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             self.scores = scores
 
     def default_optimizer(self) -> Optimizer:
@@ -209,12 +211,20 @@ class TrainableModule(LightningModule):
             return optimizer
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def setup(self, stage: str) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if stage == "fit" and isinstance(data, VolumeDataModule):
-            self.split = merge_splits(self.split, data.split)
+    def adopt_origin(self, origin: Origin) -> None:
+        """Note the volumes that are learned from, and refuse examples made for another design."""
+        for key in sorted(self.settings.design.model_fields.keys() - NETWORK_SETTINGS):
+            if getattr(origin.settings, key, None) != getattr(self.settings, key):
+                raise CenderError(
+                    f"The examples were made for another {self.group}.{key}; give the DataModule "
+                    "the module's settings, or give it to `fit` as datamodule=."
+                )
+        self.split = merge_splits(self.split, origin.split)
 
     def on_train_start(self) -> None:
+        dataset = getattr(self.trainer.train_dataloader, "dataset", None)
+        if origin := getattr(dataset, "origin", None):
+            self.adopt_origin(origin)
         for part in self._missing:
             name = getattr(self.settings, part)[TARGET]
             log.warning("No %s= is given, so the built-in one replaces %s.", part, name)

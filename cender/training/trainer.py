@@ -15,14 +15,17 @@ from pytorch_lightning.callbacks import ProgressBar
 
 from cender.core.errors import CenderError, one_line
 
+SILENT_LOGS = ("pytorch_lightning", "lightning_fabric")
+ASKED_FOR_LOGS = ("pytorch_lightning.profilers", "pytorch_lightning.callbacks.model_summary")
+
 
 @contextmanager
 def silence_lightning() -> Iterator[None]:
-    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    logs = [logging.getLogger(name) for name in (*SILENT_LOGS, *ASKED_FOR_LOGS)]
     levels = [log.level for log in logs]
     try:
         for log in logs:
-            log.setLevel(logging.ERROR)
+            log.setLevel(logging.ERROR if log.name in SILENT_LOGS else logging.INFO)
         with warnings.catch_warnings():
             # Its advice, on loader workers for example, is about choices that users cannot change.
             warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)\.")

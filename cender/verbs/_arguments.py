@@ -34,6 +34,7 @@ from cender.verbs._config_files import (
     mark_unresolved,
     read_layers,
 )
+from cender.verbs._records import find_record, read_record
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -124,16 +125,27 @@ def _applies(key: str, verb: str, arguments: Arguments) -> bool:
     return inner[0] == "network" and len(inner) > 1
 
 
+def _gather_layers(verb: str, typed: Arguments) -> list[Arguments]:
+    """Return the config's layers and the `typed` one, the weakest first."""
+    layers = [typed]
+    if (config := typed.pop("config", None)) is not None:
+        record = find_record(as_path(config))
+        layers[:0] = [read_record(record, verb, typed)] if record else read_layers(as_path(config))
+    named = [
+        (i, layer.pop("experiment")) for i, layer in enumerate(layers) if "experiment" in layer
+    ]
+    if named and named[-1][1] is not None:
+        index, name = named[-1]
+        layers[index:index] = read_layers(find_experiment(name))
+    return layers
+
+
 def expand_arguments(verb: str, given: Mapping[str, Any]) -> Arguments:
     """Return the verb's paths and dotted settings, without `config`, `experiment` or `${...}`."""
     typed = {key: value for key, value in given.items() if is_path_argument(key)}
     typed |= flatten_settings({key: value for key, value in given.items() if key not in typed})
     typed |= {key: mark_unresolved(typed[key]) for key in typed.keys() - AS_TYPED}
-    file = typed.pop("config", None)
-    layers = [*(() if file is None else read_layers(as_path(file), verb)), typed]
-    names = [layer.pop("experiment") for layer in layers if "experiment" in layer]
-    if names and names[-1] is not None:
-        layers[:0] = read_layers(find_experiment(names[-1]), verb)
+    layers = _gather_layers(verb, typed)
     arguments: Arguments = {}
     for layer in layers:
         arguments = _lay_over(arguments, layer)

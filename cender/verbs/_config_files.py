@@ -1,5 +1,6 @@
-"""Reading what `config=` and `experiment=` name: a YAML file, or the record in a folder."""
+"""Reading the YAML files that `config=` and `experiment=` name."""
 
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,13 +11,12 @@ import yaml
 from omegaconf import MISSING, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from cender.config import compose_settings, flatten_settings
+from cender.config import GROUPS, compose_settings, flatten_settings
 from cender.core.errors import CenderError, one_line
 from cender.core.paths import CONF
 from cender.core.targets import TARGET
-from cender.io.manifests import FORMAT_VERSIONS, read_manifest
 from cender.io.text import read_text
-from cender.verbs._catalogue import NAME_KEYS, PATH_KEYS, TEXT_KEYS, VERBS
+from cender.verbs._catalogue import NAME_KEYS, PATH_KEYS, TEXT_KEYS
 
 Arguments = dict[str, Any]  # paths and settings, by dotted key
 AS_TYPED = PATH_KEYS | TEXT_KEYS | NAME_KEYS
@@ -42,34 +42,6 @@ def mark_unresolved(value: Any) -> Any:
     return Unresolved(value) if "${" in text or text == MISSING else value
 
 
-def _recorded_paths(record: dict[str, Any], file: Path) -> Iterator[tuple[str, Any]]:
-    """They are recorded as they were typed, in a folder that is probably above the record's."""
-    names = list(record.get("inputs", {}).items())
-    models = (part.get("from", "shipped (") for part in record.get("model", {}).values())
-    names += [("model", name) for name in models if not name.startswith("shipped (")]
-    places = [*file.resolve().parents[1:]]
-    for key, name in names:
-        if name in ("a table", "an array"):
-            yield key, Unresolved(MISSING)
-        else:
-            found = (p / name for p in (Path(), *places) if (p / name).exists())
-            yield key, str(next(found, name))
-
-
-def _read_record(file: Path, verb: str) -> Arguments:
-    """Return the settings that a folder records and, for the same verb, its inputs and model."""
-    manifest = read_manifest(file)
-    record = manifest.get("added", {}).get(verb, manifest)
-    if not isinstance(record.get("config"), dict):
-        raise CenderError(f"{file} records no settings; give a folder that a verb wrote.")
-    recorded = dict(flatten_settings(record["config"]))
-    if record.get("command") == verb:
-        recorded |= {
-            key: path for key, path in _recorded_paths(record, file) if key in VERBS[verb].paths
-        }
-    return recorded
-
-
 def _parse_yaml(file: Path) -> Arguments:
     try:
         text = read_text(file)
@@ -88,30 +60,45 @@ def _parse_yaml(file: Path) -> Arguments:
     return {key: mark_unresolved(value) for key, value in settings.items() if key not in empty}
 
 
-def read_layers(file: Path, verb: str, including: tuple[Path, ...] = ()) -> Iterator[Arguments]:
+def _read_default(entry: Any, file: Path, including: tuple[Path, ...]) -> Iterator[Arguments]:
+    """An entry is a file, or a choice such as `override /tracker: cpd` or `callbacks: early`."""
+    if entry in ("config", "/config"):  # ours is always underneath
+        return
+    for name, choice in entry.items() if isinstance(entry, dict) else [(str(entry), None)]:
+        group = name.split()[-1].lstrip("/") if isinstance(entry, dict) else ""
+        other = file.parent / group / f"{str(choice if group else name).removesuffix('.yaml')}.yaml"
+        if group and (choice is None or (group in (*GROUPS, "experiment") and not other.is_file())):
+            yield {group: choice}
+            continue
+        # As in Hydra, a file's keys go under the name of its folder, unless it says otherwise.
+        folders = [part for part in Path(group or name).parts if part != ".."][
+            : None if group else -1
+        ]
+        layers = list(read_layers(other, including))
+        is_global = re.search(r"^#\s*@package\s+_global_", read_text(other), re.MULTILINE)
+        prefix = "" if is_global else "".join(f"{folder}." for folder in folders)
+        yield from ({prefix + key: value for key, value in layer.items()} for layer in layers)
+
+
+def read_layers(file: Path, including: tuple[Path, ...] = ()) -> Iterator[Arguments]:
     """Yield the settings of a file and of those in its `defaults` list, the weakest first."""
-    if file.is_dir():
-        file = next((file / name for name in FORMAT_VERSIONS if (file / name).is_file()), file)
     if not file.is_file():
-        raise CenderError(f"{file} is no config; give a YAML file, or a folder that a verb wrote.")
+        raise CenderError(
+            f"{file} is no config; give a YAML file, or the folder of a model or of one "
+            "recording's results."
+        )
     if file.resolve() in including:
         raise CenderError(f"{file} includes itself; mend the `defaults` lists.")
-    if file.name in FORMAT_VERSIONS and "format_version:" in read_text(file):
-        yield _read_record(file, verb)
-        return
     settings = _parse_yaml(file)
     if TARGET in str(settings):
-        import_from(file.parent)
+        import_from(including[0].parent if including else file.parent)
     entries = settings.pop("defaults", None) or []
     entries = entries if isinstance(entries, list) else [entries]
     for entry in entries + ["_self_"] * ("_self_" not in entries):
         if entry == "_self_":
             yield settings
-        elif isinstance(entry, dict):  # such as `override /tracker: cpd`
-            yield {group.split()[-1].lstrip("/"): choice for group, choice in entry.items()}
-        elif entry not in ("config", "/config"):  # ours is always underneath
-            other = file.with_name(f"{str(entry).removesuffix('.yaml')}.yaml")
-            yield from read_layers(other, verb, (*including, file.resolve()))
+        else:
+            yield from _read_default(entry, file, (*including, file.resolve()))
 
 
 def import_from(folder: Path) -> None:

@@ -63,6 +63,7 @@ def export(
                 command = f"export format={name}"
                 output = part.output(out, files, sources, recording=opened, command=command)
                 output.record["recording"] = content.grid.to_dict()
+                output.record_paths(names=names)
                 with output.writing() as folder:
                     FORMATS[name].write(content, folder, config)
     return as_path(out)

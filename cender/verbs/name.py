@@ -157,6 +157,7 @@ def name(
                 results = name_identities(nuclei.table, by_id, table, cells, config, sources)
                 results = _add_named_traces(results, nuclei.source)
         if output:
+            output.record_paths(atlas=atlas, names=names, recording=recording)
             with output.writing() as folder:
                 write_results(results, folder)
                 if head.image:

@@ -1,7 +1,7 @@
 """cender train"""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
@@ -10,7 +10,7 @@ from typing import Any
 
 from pytorch_lightning.loggers import Logger, WandbLogger
 
-from cender.config import Config
+from cender.config import Config, compose_settings, flatten_settings
 from cender.core.errors import CenderError
 from cender.core.methods import Weights
 from cender.core.paths import PathLike
@@ -107,6 +107,19 @@ def _hand_out_own_parts(config: Config, groups: list[str]) -> Config:
     return config
 
 
+def _warn_of_unused_rates(config: Config, groups: list[str], given: Mapping[str, Any]) -> None:
+    usual = dict(flatten_settings(compose_settings({"preset": config.preset})))
+    for group in groups:
+        optimizer = getattr(config, group).optimizer
+        for key in (f"{group}.training.rate", f"{group}.training.learning_rate"):
+            if (
+                optimizer
+                and key in given
+                and given[key] not in (optimizer.get("lr"), usual.get(key))
+            ):
+                log.warning("%s is for the built-in optimizer; yours takes optimizer.lr.", key)
+
+
 def _split_labelled(volumes: Volumes, groups: list[str], config: Config) -> Split:
     if "tracker" not in groups:
         volumes = {key: points.without_ids() for key, points in volumes.items()}
@@ -163,6 +176,7 @@ def train(
             _hand_out_own_parts(config, groups),
             _split_labelled(volumes, groups, config),
         )
+        _warn_of_unused_rates(config, groups, job.overrides)
         hardware = Hardware(
             resolve_device(config.device), config.ddp.processes, config.trainer or {}
         )

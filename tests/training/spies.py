@@ -70,10 +70,11 @@ class Line(TrainableModule):
     def validation_step(self, batch):
         assert self.weight.isfinite(), "the real modules' scoring cannot take NaN"
 
+    def planned_score(self):
+        return self.planned[self.current_epoch]
+
     def on_validation_epoch_end(self):
-        self.log_validation(
-            planned=float(self.planned[self.current_epoch]), weight=self.weight.item()
-        )
+        self.log_validation(planned=float(self.planned_score()), weight=self.weight.item())
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 0.05, momentum=0.5)

@@ -34,7 +34,11 @@ def scene():
 @pytest.fixture(autouse=True)
 def without_a_trainer(monkeypatch):
     monkeypatch.setattr(TrainableModule, "log", lambda *_, **__: None)
-    monkeypatch.setattr(TrainableModule, "trainer", SimpleNamespace(sanity_checking=False))
+    monkeypatch.setattr(
+        TrainableModule,
+        "trainer",
+        SimpleNamespace(sanity_checking=False, state=SimpleNamespace(fn="fit")),
+    )
     shared_batcher.cache_clear()
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from pytorch_lightning.callbacks import EarlyStopping
+from pytorch_lightning.callbacks import Callback, EarlyStopping, LambdaCallback
 from pytorch_lightning.utilities import rank_zero_only
 
 from cender import CenderError
@@ -34,10 +34,43 @@ def test_every_epoch_is_logged_and_the_last_of_the_best_is_kept(workspace, score
     assert line.weight.item() == line.scores["weight"] == pytest.approx(weights[best])
 
 
-def test_an_epoch_that_was_not_validated_is_never_the_best(workspace):
+@pytest.mark.parametrize(("final", "is_kept"), [(0, False), (1, True)])
+def test_final_weights_that_were_not_validated_are_scored_before_they_are_kept(
+    workspace, monkeypatch, final, is_kept
+):
+    monkeypatch.setattr(
+        Line, "planned_score", lambda self: 1 if self.trainer.state.fn == "fit" else final
+    )
     rarely = replace(workspace, hardware=Hardware(CPU, options={"check_val_every_n_epoch": 2}))
-    line = fit_line(rarely, scores=(0, 1, 0, 0, 0))
-    assert line.weight.item() == pytest.approx(weights_logged(rarely)[0])
+    line, (validated,) = fit_line(rarely, scores=range(3)), weights_logged(rarely)
+    assert (line.weight.item() != pytest.approx(validated)) == is_kept
+    assert line.scores["weight"] == pytest.approx(line.weight.item())
+
+
+def test_weights_that_a_callback_sets_at_the_end_can_be_kept(workspace):
+    averaging = LambdaCallback(on_train_end=lambda _, module: module.weight.data.fill_(42))
+    assert fit_line(workspace, averaging, scores=(0, 0)).weight.item() == 42
+
+
+def test_a_callback_whose_state_needs_code_to_load_costs_no_training(workspace, caplog):
+    class Mean(Callback):
+        def state_dict(self):
+            return {"mean": np.mean([1.0])}
+
+    assert fit_line(workspace, Mean()).scores["planned"] == 1
+    assert caplog.text.count("state is not plain values") == 1
+
+
+def test_a_key_that_is_not_logged_gives_one_line_and_leaves_nothing_to_resume(workspace):
+    stop = {"_target_": "pytorch_lightning.callbacks.EarlyStopping", "monitor": "val_loss"}
+    with pytest.raises(CenderError, match=r"val_loss.*validation/score"):
+        fit_line(replace(workspace, callbacks=[stop]))
+    assert not list(workspace.checkpoints.iterdir())
+
+
+def test_a_trial_run_says_that_it_has_trained_nothing(workspace, caplog):
+    fit_line(replace(workspace, hardware=Hardware(CPU, options={"fast_dev_run": True})))
+    assert "untrained" in caplog.text
 
 
 def test_a_number_of_steps_replaces_the_number_of_epochs(workspace):

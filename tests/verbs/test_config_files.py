@@ -11,9 +11,7 @@ from cender.cli.main import main
 from cender.verbs._arguments import expand_arguments
 from cender.verbs._catalogue import VERBS
 from cender.verbs._config_files import EXPERIMENTS
-from tests.helpers import contents, small_animal, tables_in
-
-BRIEF = ["tracker.assignment=probability", "tracker.width=16", "tracker.training.copies=4"]
+from tests.helpers import small_animal
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +49,10 @@ def test_what_a_verb_prints_is_a_config_for_it(preview, verb):
     assert printed and preview(verb, yaml.safe_dump(printed)) == printed
 
 
+def test_a_typed_experiment_beats_the_file(preview):
+    assert preview("train", "tracker.q: 5", "experiment=recognizer_nerve_80")["tracker"]["q"] == 10
+
+
 def test_one_file_serves_several_verbs_but_a_typed_setting_must_belong(preview):
     text = "model: null\ntrainer.max_epochs: 2\ntracker: {k: 9, fill: false, training.epochs: 1}"
     assert preview("train", text)["tracker"]["k"] == 9
@@ -81,6 +83,19 @@ def test_a_defaults_list_brings_choices_and_other_files(preview):
     Path("base.yaml").write_text("seed: 1\ntracker.k: 7")
     settings = preview("train", "defaults: [base, override /preset: paper, _self_]\nseed: 2")
     assert (settings["seed"], settings["tracker"]["k"], settings["tracker"]["q"]) == (2, 7, 20)
+
+
+def test_a_defaults_list_finds_groups_in_folders_as_hydra_does(preview):
+    for name, text in {
+        "callbacks/early": "stop: {_target_: a.Stop}",
+        "trainer/short": "_target_: pytorch_lightning.Trainer\nmax_epochs: 2",
+        "extra/seeded": "# @package _global_\nseed: 7",
+    }.items():
+        Path(name).parent.mkdir()
+        Path(f"{name}.yaml").write_text(text)
+    settings = preview("train", "defaults: [callbacks: early, trainer/short, extra: seeded]")
+    assert settings["callbacks"] == {"stop": {"_target_": "a.Stop"}}
+    assert (settings["trainer"]["max_epochs"], settings["seed"]) == (2, 7)
 
 
 def test_interpolation_sees_defaults_overrides_paths_and_the_environment(preview, monkeypatch):
@@ -150,28 +165,3 @@ def test_an_experiment_trains_one_part_as_published_and_validates_on_20_volumes(
     assert training["volumes"] - 20 == (30 if is_detector else int(name.rpartition("_")[2]))
     assert (training["detector"], training["recognizer"]) == (is_detector, not is_detector)
     assert settings["detector"]["network"] == settings["tracker"]["network"] == "paper"
-
-
-@pytest.mark.slow
-def test_the_record_of_a_training_and_of_a_run_repeats_it_from_another_folder(tiny, monkeypatch):
-    small_animal()[1].to_csv("points.csv", index=False)
-    words = "seed=4", "trainer.max_epochs=3", "tracker.k=5", *BRIEF
-    assert main(["train", "input=points.csv", "out=model", *words]) == 0
-    assert main(["run", f"input={tiny}", "model=model", "traces.radius=1.5", "out=results"]) == 0
-    Path("elsewhere").mkdir()
-    monkeypatch.chdir("elsewhere")
-    assert main(["train", "config=../model", "out=model"]) == 0
-    assert contents(Path("model/logs")) == contents(Path("../model/logs"))
-    assert Path("model/recognizer.pt").read_bytes() == Path("../model/recognizer.pt").read_bytes()
-    Path("model").rename("again")
-    cender.run(config="../results/results.yaml", out="results")
-    assert tables_in(Path("results")) == tables_in(Path("../results"))
-
-
-@pytest.mark.parametrize("version", ["1", "2"])
-def test_an_earlier_releases_model_is_a_config(preview, version):
-    model = Path(__file__).parents[1] / "formats" / version / "model"
-    recorded = yaml.safe_load((model / "model.yaml").read_text())["config"]
-    arguments = expand_arguments("train", {"config": model, "input": "a.csv", "labels": None})
-    assert arguments["tracker.width"] == recorded["tracker"]["width"]
-    assert main(["train", f"config={model}", "input=a.csv", "labels=null", "--cfg", "job"]) == 0

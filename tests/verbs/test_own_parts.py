@@ -254,3 +254,20 @@ def test_the_benchmark_measures_an_own_tracker_again_only_once_it_has_changed(mo
     assert second["accuracy"].iloc[1] > 0 and second["seconds"].iloc[0] == first["seconds"].iloc[0]
     with pytest.raises(CenderError, match="None of these parts takes your tracker"):
         cender.benchmark(out="bench", parts="names", tracker="cpd")
+
+
+def test_results_are_out_of_date_once_a_file_among_the_arguments_changes(labels):
+    own = {"_target_": "cender.nn.DenseDetector.from_model", "folder": "model"}
+    settings = {"detector": own, "voxel_size": VOXEL, "out": "results"}
+    nn.DenseDetector().save_model("model")
+    for _ in range(2):
+        cender.detect(small_animal()[0][:1], **settings)
+    nn.DenseDetector(pretrained=False).save_model("model", overwrite=True)
+    with pytest.raises(CenderError, match="overwrite=true"):
+        cender.detect(small_animal()[0][:1], **settings)
+
+
+def test_a_rate_that_an_own_optimizer_ignores_brings_a_warning(labels, caplog):
+    own = {"optimizer": {"_target_": "torch.optim.AdamW"}, "tracker.training.learning_rate": 0.1}
+    cender.train(labels, out="model", **own, **BRIEF)
+    assert "learning_rate is for the built-in optimizer" in caplog.text

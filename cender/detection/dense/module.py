@@ -176,7 +176,7 @@ class DenseDetector(NetworkDetector):
             )
         return train_dense(examples, settings, context)
 
-    def training_step(self, batch: Sequence[PatchStack]) -> Tensor:
+    def training_step(self, batch: Sequence[PatchStack], batch_idx: int = 0) -> Tensor:
         losses, count = [], sum(len(stack.images) for stack in batch)
         for stack in batch:
             cells = self(stack.images, stack.z_steps)
@@ -193,7 +193,7 @@ class DenseDetector(NetworkDetector):
             f1.update(self.detect_nuclei(volume.cutout).positions, volume.positions)
         return float(f1.compute())
 
-    def validation_step(self, batch: TrainingVolume) -> None:
+    def validation_step(self, batch: TrainingVolume, batch_idx: int = 0) -> None:
         self.centre_f1.update(self.detect_nuclei(batch.cutout).positions, batch.positions)
 
     def on_validation_epoch_end(self) -> None:

@@ -52,7 +52,7 @@ class MultiFieldDetector(NetworkDetector):
     """Scores a box on each peak from fields of several sizes around it (Wu et al. 2022, Fig 3).
 
     It logs `loss`, `validation/f1_2d` and `test/f1`, and predicts a table of t, x, y, z for each
-    volume. Each validation also tunes its threshold, unless the settings give one.
+    volume. Validation in `fit` also tunes its threshold, unless the settings give one.
 
     Args:
         network: A module from (anchors, channels, side, side) to (anchors, 6): a logit, shifts in
@@ -166,13 +166,13 @@ class MultiFieldDetector(NetworkDetector):
             )
         return train_multifield(examples, settings, merge, context)
 
-    def training_step(self, batch: Sequence[Tensor]) -> Tensor:
+    def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
         fields, targets = flip_fields(batch[0], batch[1], *(torch.rand(3) < 0.5).tolist())
         loss = self.loss(self(fields), targets)
         self.log_loss(loss, len(fields))
         return loss
 
-    def validation_step(self, batch: LabelledAnchors) -> None:
+    def validation_step(self, batch: LabelledAnchors, batch_idx: int = 0) -> None:
         anchors, lowest = batch.anchors, self.f1.thresholds.min()
         output = self.predict_anchors(anchors.fields)
         regions, _ = decode_regions(anchors, output, lowest, self.settings.max_overlap)

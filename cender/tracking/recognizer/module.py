@@ -22,7 +22,7 @@ from cender.tracking.recognizer.features import feature_count, volume_features
 from cender.tracking.recognizer.losses import MarginLoss, Top1
 from cender.tracking.recognizer.network import FeatureScaler, build_network
 from cender.tracking.recognizer.settings import RecognizerSettings
-from cender.training.data import Rows
+from cender.training.data import Origin, Rows
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import OptimizerFactory, TrainableModule
 from cender.training.own_parts import build_own_network, build_own_parts, probe_network
@@ -168,6 +168,19 @@ class Recognizer(TrainableModule):
             raise divergence_error(self.part)
         return assign_ids(embeddings, hidden, self.references(), self.settings)
 
+    def adopt_origin(self, origin: Origin) -> None:
+        if origin.ids != self.ids.tolist():
+            raise CenderError(
+                "The examples are for other ids; give ids=data.ids, or use datamodule=."
+            )
+        # Data without images or boxes fall back on other features, and the model must say so.
+        learned = {
+            key: getattr(origin.settings, key) for key in ("frame", "density_from", "knn_from")
+        }
+        self.settings = self.settings.model_copy(update=learned)
+        self.record_arguments()
+        super().adopt_origin(origin)
+
     def on_train_start(self) -> None:
         super().on_train_start()
         if self.scaler and not self.scaler.is_fitted:
@@ -177,33 +190,36 @@ class Recognizer(TrainableModule):
             else:
                 self.scaler.fit(torch.cat([features for features, _ in loader]).float())
 
-    def training_step(self, batch: Sequence[Tensor]) -> Tensor:
+    def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
         features, classes = batch
         loss = self.loss(self(features) @ functional.normalize(self.classes).T, classes)
         self.log_loss(loss, len(classes))
         return loss
 
-    def validation_step(self, batch: FeatureVolume) -> None:
+    def validation_step(self, batch: FeatureVolume, batch_idx: int = 0) -> None:
         self.top1.update(self._identify_anew(batch).ids, batch.points.ids)
 
     def on_validation_epoch_end(self) -> None:
         self.log_validation(top1=float(self.top1.compute()))
         self.top1.reset()
 
-    def test_step(self, batch: FeatureVolume) -> None:
+    def test_step(self, batch: FeatureVolume, batch_idx: int = 0) -> None:
         self.top1.update(self._identify_anew(batch).ids, batch.points.ids)
 
     def on_test_epoch_end(self) -> None:
         self.log("test/top1", self.top1.compute())
         self.top1.reset()
 
-    def predict_step(self, batch: FeatureVolume) -> pd.DataFrame:
+    def predict_step(self, batch: FeatureVolume, batch_idx: int = 0) -> pd.DataFrame:
         answer, (x, y, z) = self._identify_anew(batch), batch.points.positions.T
         columns = {"x": x, "y": y, "z": z, "id": answer.ids, "confidence": answer.confidence}
         return pd.DataFrame({"t": batch.t, **columns})
 
     def default_optimizer(self) -> Optimizer:
-        return torch.optim.Adam(self.parameters(), self.settings.training.learning_rate, fused=True)
+        # Fused, it is quicker, but Lightning cannot clip its gradients in mixed precision.
+        is_clipped = self._trainer is not None and bool(self.trainer.gradient_clip_val)
+        rate = self.settings.training.learning_rate
+        return torch.optim.Adam(self.parameters(), rate, fused=not is_clipped)
 
     def build_schedule(self, optimizer: Optimizer, steps: float) -> LambdaLR | None:
         if not self.settings.training.anneal or steps == torch.inf:
