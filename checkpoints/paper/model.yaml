@@ -1,5 +1,5 @@
-format_version: 1
-cender_version: 0.1.0
+format_version: 2
+cender_version: 0.6.0
 preset: paper
 recognizer:
   design:
@@ -7,6 +7,8 @@ recognizer:
     width: 128
     frame: neuron_axes
     density_from: centres
+    density_layout: program
+    scale_features: true
     k: 25
     q: 20
     grids: []
@@ -21,4 +23,4 @@ recognizer:
     117, 118, 119, 120, 121, 122, 123, 124, 125, 126, 127, 128, 129, 130, 131, 132,
     133, 134, 135, 136, 137, 138, 139, 140, 141, 142, 143, 144, 145, 146, 147, 148,
     149, 150, 151, 152, 153, 154, 155, 156, 157, 158, 159]
-  validation: {top1: 0.9912}
+  validation: {top1: 0.9994}

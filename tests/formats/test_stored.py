@@ -37,6 +37,16 @@ def test_a_stored_model_finds_and_names_its_animal(stored):
     assert scores["end_to_end"] > 0.9
 
 
+def test_a_stored_model_of_the_published_recognizer_keeps_its_own_features():
+    folder, labels = (
+        Path(__file__).parent / "paper-2",
+        pd.read_csv(Path(__file__).parent / "2/labels.csv"),
+    )
+    settings = {"model": folder / "model", "tracker": {"assignment": "probability"}}
+    answers = cender.track(labels.drop(columns="id"), **settings).neurons[["id", "confidence"]]
+    pd.testing.assert_frame_equal(answers, pd.read_csv(folder / "answers.csv"), atol=2e-3)
+
+
 def test_stored_results_can_be_scored_tracked_and_measured_again(stored):
     results, recording = stored / "results", small_animal()[0]
     scores = cender.evaluate(results, labels=stored / "labels.csv")

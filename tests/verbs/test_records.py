@@ -131,14 +131,8 @@ def test_a_typed_preset_brings_its_defaults_under_the_records_changes(results):
 
 
 def test_a_paper_model_from_before_the_feature_scaler_is_repeated_without_it():
-    Path("old").mkdir()
-    record = {
-        "format_version": 2,
-        "command": "train",
-        "config": {"preset": "paper", "tracker": {"name": "cender"}},
-    }
-    Path("old/model.yaml").write_text(yaml.safe_dump(record))
-    tracker = check_arguments("train", {"config": "old"})[1].config.tracker
+    model = Path(__file__).parents[1] / "formats/paper-2/model"
+    tracker = check_arguments("train", {"config": model})[1].config.tracker
     assert (tracker.network, tracker.scale_features, tracker.density_layout) == (
         "paper",
         False,
