@@ -9,7 +9,7 @@ from cender import CenderError
 from cender.cli.main import main
 from tests.helpers import VOXEL, small_animal
 
-PAPER = {"preset": "paper", "tracker": {"k": 4, "q": 2, "width": 32, "training": {"epochs": 40}}}
+PAPER = {"preset": "paper", "tracker": {"k": 4, "q": 2, "width": 32, "training": {"epochs": 100}}}
 
 
 def write_heads(folder, volumes, heading=1, leave_out=None):
