@@ -218,6 +218,7 @@ def test_the_merger_rebuilds_the_neurons_of_labelled_boxes(recording, simulated)
         score(nn.NeuronMerger(), images())
 
 
+@pytest.mark.slow
 def test_saving_keeps_the_other_part_and_replaces_nothing_unasked(model, table):
     folder = shutil.copytree(model, Path("model"))
     module, detector = nn.Recognizer([1, 2]), (model / "detector.pt").read_bytes()

@@ -148,6 +148,7 @@ def test_a_checkpoint_imports_nothing_that_it_names():
     assert not Path("imported").exists()
 
 
+@pytest.mark.slow
 def test_an_own_detector_and_tracker_run_and_their_results_import_neither(tiny, labels, caplog):
     shutil.copy(Path(__file__).parents[1] / "own_parts.py", "mine.py")
     words = "detector._target_=mine.Peaks", "detector.level=300", "tracker._target_=mine.Nearest"
