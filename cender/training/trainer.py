@@ -15,7 +15,7 @@ from pytorch_lightning.callbacks import ProgressBar
 
 from cender.core.errors import CenderError, one_line
 
-SILENT_LOGS = ("pytorch_lightning", "lightning_fabric")
+SILENT_LOGS = ("pytorch_lightning", "lightning_fabric", "torch.multiprocessing.spawn")
 ASKED_FOR_LOGS = ("pytorch_lightning.profilers", "pytorch_lightning.callbacks.model_summary")
 
 
