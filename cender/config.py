@@ -4,6 +4,7 @@ import difflib
 import json
 import logging
 import os
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from copy import deepcopy
 from functools import cache, reduce
@@ -152,6 +153,11 @@ def flatten_settings(settings: Mapping[str, Any], prefix: str = "") -> Iterator[
                 f"{prefix}{key}",
                 value.tolist() if isinstance(value, np.ndarray | np.generic) else value,
             )
+
+
+def escape_interpolation(text: str) -> str:
+    """Return the text in the form that OmegaConf reads back unchanged."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _compose(choices: Mapping[str, Any]) -> Any:

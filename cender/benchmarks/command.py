@@ -19,10 +19,9 @@ from cender.config import Config, load_config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path
 from cender.core.progress import showing_progress
-from cender.core.targets import digest_code
 from cender.core.version import __version__
 from cender.execution.job import Job
-from cender.store.digests import json_digest
+from cender.store.digests import digest_code, json_digest
 from cender.store.folders import claim_folder
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job

@@ -12,8 +12,8 @@ import cender
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import DataSet
 from cender.benchmarks.timing import time_verb
-from cender.core.targets import digest_code
 from cender.evaluation.scores import rename_answers
+from cender.store.digests import digest_code
 
 QUICK_TRAINING: dict[str, Any] = {"tracker.training.epochs": 1, "tracker.training.copies": 0}
 

@@ -5,7 +5,6 @@ Hydra is told only each job's number, so it neither checks nor resolves the user
 
 import io
 import logging
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from cender.config import escape_interpolation
 from cender.core.errors import CenderError, DivergenceError
 from cender.core.paths import CONF
 
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 def _quote(text: str) -> str:
     """Make a folder's name plain text to Hydra's grammar and to OmegaConf's interpolation."""
-    return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
+    return QuotedString(escape_interpolation(text), Quote.single).with_quotes()
 
 
 @contextmanager

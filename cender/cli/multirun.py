@@ -20,12 +20,11 @@ from cender.cli.search_space import SearchSpace, parse_search_space
 from cender.config import Config, flatten_settings
 from cender.core.errors import CenderError, DivergenceError
 from cender.core.paths import as_path
-from cender.core.targets import digest_code
 from cender.execution.job import Job
 from cender.inputs.provenance import describe_source
 from cender.inputs.recording import open_recording
 from cender.inputs.table import is_table
-from cender.store.digests import json_digest
+from cender.store.digests import digest_code, json_digest
 from cender.store.folders import claim_folder
 from cender.verbs._catalogue import VERBS, require_paths
 

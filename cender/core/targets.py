@@ -4,12 +4,10 @@ Only settings that the user gave may reach `instantiate`. In a folder or a check
 a description: it says which class is needed, and nothing imports it.
 """
 
-import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from pkgutil import resolve_name
 from typing import Annotated, Any
 
@@ -83,7 +81,7 @@ def _first_cause(error: BaseException) -> str:
     return f"{type(error).__name__}: {one_line(error)}".rstrip(".")
 
 
-def _locate(name: str) -> Any:
+def import_target(name: str) -> Any:
     try:
         return resolve_name(name)
     except (ImportError, AttributeError, SyntaxError, ValueError) as error:
@@ -95,7 +93,7 @@ def _locate(name: str) -> Any:
 
 def instantiate(spec: Mapping[str, Any], **offered: Any) -> Any:
     """Build the object. It also gets each `offered` argument that it takes and `spec` lacks."""
-    found, taken = _locate(spec[TARGET]), set[str]()
+    found, taken = import_target(spec[TARGET]), set[str]()
     with suppress(TypeError, ValueError):  # some built-in classes have no signature
         taken = (
             set() if "_args_" in spec else inspect.signature(found).parameters.keys() - spec.keys()
@@ -127,39 +125,3 @@ def instantiate_within(value: Any) -> Any:
             return instantiate(value)
         return {key: instantiate_within(item) for key, item in value.items()}
     return list(map(instantiate_within, value)) if isinstance(value, list) else value
-
-
-def _find_files(value: Any) -> Iterator[Path]:
-    """Yield each text among the settings as a path, and a model folder as its weights."""
-    if isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _find_files(item)
-    elif isinstance(value, str):
-        with suppress(OSError, ValueError):  # most texts are no paths
-            path = Path(value).expanduser()
-            yield from (
-                sorted(path.glob("*.pt"))
-                if (path / "model.yaml").is_file()
-                else filter(Path.is_file, [path])
-            )
-
-
-def digest_code(settings: Mapping[str, Any]) -> dict[str, str]:
-    """Return digests of the user's code and its weights, so that an edit outdates the results."""
-    files = {}
-    for name in find_targets(settings):
-        found = _locate(name)
-        with suppress(TypeError, OSError):  # compiled, or typed into a notebook
-            files[name] = Path(inspect.getfile(found))
-    # Not a callback's files, which it writes.
-    methods = [
-        v for key, v in settings.items() if key.startswith(("detector", "tracker", "network"))
-    ]
-    if any(find_targets(settings)):
-        files |= {str(file): file for file in _find_files(methods)}
-    return {name: _digest_file(file) for name, file in files.items() if file.is_file()}
-
-
-def _digest_file(file: Path) -> str:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]

@@ -1,9 +1,11 @@
-"""One thread reads a recording while others each work on a volume."""
+"""Working in parallel: threads that share a recording, and processes that start cleanly."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any, TypeVar
 
 import cv2
@@ -41,3 +43,13 @@ def map_in_threads(
                 yield waiting.popleft().result()
         for future in waiting:
             yield future.result()
+
+
+@contextmanager
+def hide_main_script() -> Iterator[None]:
+    """Keep spawned processes from running the user's script again, if it has no main guard."""
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script

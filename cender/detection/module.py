@@ -78,12 +78,11 @@ class NetworkDetector(TrainableModule, _NeuronFinder, Detector):
 
     def finish(self, pretrained: bool, **arguments: Any) -> None:
         """End a constructor, once the network is there."""
-        self.centre_f1, self.is_pretrained = CentreF1(), False
+        self.centre_f1 = CentreF1()
         if pretrained and not isinstance(self.settings.network, dict):
             shipped = ModelFolder.shipped(self.settings)
-            self.is_pretrained = shipped.restore_design(DETECTOR, self.settings) == self.settings
-        if self.is_pretrained:
-            self.load_weights(shipped)
+            if shipped.restore_design(DETECTOR, self.settings) == self.settings:
+                self.load_weights(shipped)
         self.record_arguments(pretrained=False, **arguments)
 
     @property

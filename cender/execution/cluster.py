@@ -2,7 +2,6 @@
 
 import logging
 import pickle
-import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -11,13 +10,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import torch
 
 from cender.config import Config
 from cender.core.errors import CenderError, import_extra, one_line
+from cender.core.threads import hide_main_script
 from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.execution import worker
@@ -40,22 +39,12 @@ class Cluster:
 
 
 @contextmanager
-def _hide_main_script() -> Iterator[None]:
-    """Keep spawned processes from running the user's script again, if it has no main guard."""
-    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = script
-
-
-@contextmanager
 def _local_cluster(workers: int) -> Iterator[Any]:
     # Dask's default environment slows large allocations, and would be set in this process too.
     plain_environment = _dask("dask").config.set({"distributed.nanny.pre-spawn-environ": {}})
     with (
         plain_environment,
-        _hide_main_script(),
+        hide_main_script(),
         _dask().LocalCluster(
             n_workers=workers,
             threads_per_worker=max(torch.get_num_threads() // workers, 1),

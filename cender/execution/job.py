@@ -7,13 +7,12 @@ from typing import Any
 
 from cender.config import Config
 from cender.core.paths import PathLike, as_path
-from cender.core.targets import digest_code
 from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.inputs.provenance import describe_source
 from cender.io.grid import Grid
 from cender.io.manifests import RESULTS
-from cender.store.digests import json_digest
+from cender.store.digests import digest_code, json_digest
 from cender.store.folders import claim_folder
 from cender.store.outputs import OutputFolder
 

@@ -1,13 +1,18 @@
 """Digests by which inputs, settings and results are told apart."""
 
 import hashlib
+import inspect
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
+
+from cender.core.targets import find_targets, import_target
+from cender.io.manifests import MODEL
 
 SAMPLE_BYTES, SAMPLES = 2**20, 32  # how much of a large input is read
 # Small edits are common in these, and they are never so large that reading them takes long.
@@ -70,3 +75,39 @@ class Provenance:
 
 def file_digest(path: Path) -> str:
     return Fingerprint.of([path]).digest
+
+
+def file_sha256(path: Path) -> str:
+    """Unlike `file_digest`, it reads all of a large file."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _find_named_files(value: Any) -> Iterator[Path]:
+    """Yield each text among the settings as a path, and a model folder as its weights."""
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _find_named_files(item)
+    elif isinstance(value, str):
+        with suppress(OSError, ValueError):  # most texts are no paths
+            path = Path(value).expanduser()
+            yield from (
+                sorted(path.glob("*.pt"))
+                if (path / MODEL).is_file()
+                else filter(Path.is_file, [path])
+            )
+
+
+def digest_code(settings: Mapping[str, Any]) -> dict[str, str]:
+    """Return digests of the user's code and its weights, so that an edit outdates the results."""
+    if not (names := list(find_targets(settings))):
+        return {}
+    files = {}
+    for name in names:
+        found = import_target(name)
+        with suppress(TypeError, OSError):  # compiled, or typed into a notebook
+            files[name] = Path(inspect.getfile(found))
+    # Not a callback's files, which it writes.
+    methods = [v for k, v in settings.items() if k.startswith(("detector", "tracker", "network"))]
+    files |= {str(file): file for file in _find_named_files(methods)}
+    return {name: file_sha256(file)[:16] for name, file in files.items() if file.is_file()}

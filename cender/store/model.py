@@ -1,6 +1,5 @@
 """Model folders (docs/files.md): plain YAML, and tensors that load without running code."""
 
-import hashlib
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -26,7 +25,7 @@ from cender.core.methods import (
 from cender.core.paths import CHECKPOINTS
 from cender.core.targets import TARGET, names_code
 from cender.io.manifests import MODEL, read_manifest, write_manifest
-from cender.store.digests import file_digest
+from cender.store.digests import file_digest, file_sha256
 from cender.store.folders import claim_folder, write_together
 
 WEIGHT_FILES = {part: f"{part}.pt" for part in (DETECTOR, RECOGNIZER, ANIMAL)}
@@ -127,7 +126,7 @@ class ModelFolder(StoredModel):
 
     def digest(self, part: str) -> str:
         """Return the SHA-256 of a part's weights file."""
-        return hashlib.sha256(self._weights_file(part).read_bytes()).hexdigest()
+        return file_sha256(self._weights_file(part))
 
     @property
     def detector_name(self) -> str | None:

@@ -5,13 +5,11 @@ import os
 import pickle
 import shutil
 import socket
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from threading import Thread
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -20,6 +18,7 @@ from torch import distributed
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from cender.core.errors import CenderError, one_line
+from cender.core.threads import hide_main_script
 from cender.training.devices import is_out_of_gpu_memory
 from cender.training.trainer import patch_environment, silence_lightning
 
@@ -49,15 +48,13 @@ def _build_environment(processes: int, scratch: str) -> dict[str, str]:
 
 
 @contextmanager
-def _hide_the_caller() -> Iterator[None]:
-    """Keep new processes from running the user's script again, or inheriting joblib's methods."""
-    main, method = sys.modules["__main__"], multiprocessing.get_start_method(allow_none=True)
-    sys.modules["__main__"] = ModuleType("__main__")
+def _default_to_spawn() -> Iterator[None]:
+    """New processes inherit the default start method, and would not know joblib's."""
+    method = multiprocessing.get_start_method(allow_none=True)
     multiprocessing.set_start_method("spawn", force=True)
     try:
         yield
     finally:
-        sys.modules["__main__"] = main
         multiprocessing.set_start_method(method, force=True)
 
 
@@ -98,7 +95,7 @@ class _Launcher:
         ):
             self._strategy.scratch = scratch = Path(folder)
             try:
-                with _hide_the_caller():
+                with hide_main_script(), _default_to_spawn():
                     return self._stock.launch(_run_worker, scratch, function, *args, **kwargs)
             except (ProcessExitedException, ProcessRaisedException) as error:
                 raise self._explain(error, scratch / FIRST_ERROR) from None

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 from collections.abc import Callable, Mapping
 from functools import wraps
 from pathlib import Path
@@ -18,6 +17,7 @@ from cender.config import (
     Config,
     assign_setting,
     compose_settings,
+    escape_interpolation,
     flatten_settings,
 )
 from cender.core.errors import CenderError
@@ -68,7 +68,7 @@ def _escape(value: Any) -> Any:
         return list(map(_escape, value))
     if not is_path(value):
         return value
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", os.fspath(value))
+    return escape_interpolation(os.fspath(value))
 
 
 def _resolve(arguments: Arguments, keys: list[str], tree: dict[str, Any]) -> Arguments:
