@@ -5,6 +5,16 @@ from typing import Any
 
 import pandas as pd
 
+from cender.core.types import Array, VoxelSize
+
+
+@dataclass(frozen=True, eq=False)
+class MeanImage:
+    """The reference channel, averaged over volumes that were each bent into one posture."""
+
+    image: Array  # (Z, Y, X) float32 in the recording's units, with the head along x
+    voxel_size: VoxelSize
+
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
@@ -12,6 +22,7 @@ class Results:
 
     Each is saved as the CSV file of the same name, whose columns docs/files.md describes.
     `ids_from` says whether the ids are those of the "model", or were learned from the "recording".
+    `mean` is mean.tif, with an `image` and a `voxel_size`, and `mean_neurons` has the ids in it.
 
     Example:
         >>> list(cender.detect("worm.tif").tables())
@@ -25,6 +36,7 @@ class Results:
     volumes: pd.DataFrame | None = None
     to_label: pd.DataFrame | None = None
     marks_used: pd.DataFrame | None = None
+    mean_neurons: pd.DataFrame | None = None
     traces: pd.DataFrame | None = None
     intensities: pd.DataFrame | None = None
     times: pd.DataFrame | None = None
@@ -33,6 +45,7 @@ class Results:
     id_names: pd.DataFrame | None = None
     named_traces: pd.DataFrame | None = None
     neuropal: pd.DataFrame | None = None
+    mean: MeanImage | None = None
     ids_from: str | None = None
 
     def tables(self) -> dict[str, Any]:

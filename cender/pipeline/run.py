@@ -20,10 +20,17 @@ from cender.pipeline.detect import detect_first_volume, detect_recording
 from cender.pipeline.extract import extract_traces, require_measurable
 from cender.pipeline.track import track_recording
 from cender.report.page import OVERLAY, REPORT, render_report
-from cender.store.results import MARKS_USED, TRACE_FILES, TRACK_FILES, read_results, save_results
+from cender.store.results import (
+    MARKS_USED,
+    MEAN_FILES,
+    TRACE_FILES,
+    TRACK_FILES,
+    read_results,
+    save_results,
+)
 from cender.tracking.base import Tracker
 
-RUN_FILES = (*TRACK_FILES, MARKS_USED, *TRACE_FILES, REPORT, OVERLAY)
+RUN_FILES = (*TRACK_FILES, MARKS_USED, *MEAN_FILES, *TRACE_FILES, REPORT, OVERLAY)
 
 log = logging.getLogger(__name__)
 _drawing = threading.Lock()  # Matplotlib is not thread-safe

@@ -4,20 +4,54 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
+import tifffile
 
-from cender.core.results import Results
-from cender.io.tables import COLUMNS, ELLIPSOID, open_table, write_table
+from cender.core.errors import CenderError, one_line
+from cender.core.results import MeanImage, Results
+from cender.core.types import VoxelSize
+from cender.io.tables import COLUMNS, ELLIPSOID, XYZ, open_table, write_table
 from cender.store.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
 TRACK_FILES = (*NEURON_FILES, "filled.csv", "volumes.csv", "to_label.csv")
 MARKS_USED = "marks_used.csv"
+MEAN_FILES = MEAN_IMAGE, MEAN_NEURONS = "mean.tif", "mean_neurons.csv"
 TRACE_FILES = ("traces.csv", "intensities.csv", "times.csv", "calibration.csv")
+
+
+def _write_mean(mean: MeanImage, file: Path) -> None:
+    voxel = mean.voxel_size
+    # TIFF's own resolution is a rounded fraction, so the exact size is stated too.
+    metadata = {"axes": "ZYX", "unit": "um", "spacing": voxel.z, "dx": voxel.x, "dy": voxel.y}
+    resolution = 1 / voxel.x, 1 / voxel.y
+    tifffile.imwrite(file, mean.image, imagej=True, resolution=resolution, metadata=metadata)
+
+
+def read_mean(folder: Path) -> tuple[MeanImage, pd.DataFrame] | None:
+    """Return a results folder's mean image and the neurons in it, or None if it lacks either."""
+    if not all((folder / name).is_file() for name in MEAN_FILES):
+        return None
+    try:
+        with tifffile.TiffFile(folder / MEAN_IMAGE) as file:
+            image, stated = file.asarray(), file.imagej_metadata or {}
+        voxel = VoxelSize(*(float(stated[key]) for key in ("dx", "dy", "spacing")))
+    except (KeyError, ValueError, OSError) as error:
+        raise CenderError(
+            f"{folder / MEAN_IMAGE} is damaged, or was saved by another program "
+            f"({one_line(error)}); move it away, or repeat the run."
+        ) from None
+    sheet = open_table(folder / MEAN_NEURONS)
+    sheet.require("id", *XYZ)
+    numbers = {"id": sheet.whole_numbers("id", 0)} | {axis: sheet.numbers(axis) for axis in XYZ}
+    neurons = sheet.cells.reset_index(drop=True).assign(**numbers)
+    return MeanImage(image.reshape(-1, *image.shape[-2:]), voxel), neurons
 
 
 def write_results(results: Results, folder: Path) -> None:
     for name, table in results.tables().items():
         write_table(table, folder / f"{name}.csv")
+    if results.mean is not None:
+        _write_mean(results.mean, folder / MEAN_IMAGE)
 
 
 def _restore_text_columns(table: pd.DataFrame, file: Path) -> pd.DataFrame:
@@ -42,10 +76,11 @@ def _read_table(file: Path) -> pd.DataFrame:
 
 def read_results(folder: Path, ids_from: str) -> Results:
     """Return what `run` returned, from the unedited files that it wrote."""
-    files = [folder / name for name in (*TRACK_FILES, MARKS_USED, *TRACE_FILES)]
+    files = [folder / name for name in (*TRACK_FILES, MARKS_USED, MEAN_NEURONS, *TRACE_FILES)]
     tables = {file.stem: _read_table(file) for file in files if file.exists()}
     tables["traces"] = tables["traces"].rename(columns=lambda id: id if id == "t" else int(id))
-    return Results(**tables, ids_from=ids_from)
+    mean, _ = read_mean(folder) or (None, None)
+    return Results(**tables, mean=mean, ids_from=ids_from)
 
 
 def save_results(
