@@ -10,6 +10,7 @@ from cender.core.types import Array, Recording
 from cender.core.version import __version__
 from cender.report import sections, selection
 from cender.report.markup import Html, build_csp, join_html, make_printable, to_script_json
+from cender.report.mean import pack_mean
 from cender.report.overlay import render_overlay
 from cender.report.payload import build_payload
 from cender.report.projections import Framing, read_projection, render_jpeg
@@ -72,6 +73,8 @@ def render_report(
 
     unit = sections.get_trace_unit(channels, settings)
     data = build_payload(samples, neurons, by_volume, framing, images, skipped)
+    if results.mean is not None and results.mean_neurons is not None:
+        data["mean"] = pack_mean(results.mean, results.mean_neurons)
     safe_names = {str(id): make_printable(name) for id, name in names.items()}
     page = _fill_template(
         name=recording.name,

@@ -88,6 +88,11 @@ def to_grey(projection: Array) -> Array:
     return (255 * projection.clip(0, 1) ** GAMMA).astype(np.uint8)
 
 
+def encode_jpeg(projection: Array) -> bytes:
+    options = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
+    return cv2.imencode(".jpg", to_grey(projection), options)[1].tobytes()
+
+
 def render_jpeg(projection: Array, voxel: VoxelSize, framing: Framing, t: int) -> bytes:
     """Return the view of volume `t` as a JPEG."""
     width = int(np.clip(framing.widths[t] / min(voxel[:2]), 64, MAX_WIDTH))
@@ -105,5 +110,4 @@ def render_jpeg(projection: Array, voxel: VoxelSize, framing: Framing, t: int) -
         (width, height),
         flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
     )
-    options = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
-    return cv2.imencode(".jpg", to_grey(image), options)[1].tobytes()
+    return encode_jpeg(image)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cender.core.results import Results
+from cender.core.results import MeanImage, Results
 from cender.core.types import Recording
 from cender.report.page import write_report
 from tests.helpers import VOXEL, blobs, turned
@@ -61,6 +61,16 @@ def results(volumes=VOLUMES):
 def timed(results, rate=4):
     t = results.traces["t"]
     return replace(results, times=pd.DataFrame({"t": t, "seconds": t / rate}))
+
+
+def with_mean(results):
+    """In the mean the head is level, and neuron 10 lies deepest. Neuron 77 has no trace."""
+    positions = np.vstack([BODY, [21, -2, 0]]) + np.array([28.0, 14, 6])
+    positions[1, 2] = 12
+    neurons = pd.DataFrame(positions, columns=[*"xyz"]).assign(id=[*IDS, 77], found_in="volumes")
+    neurons.loc[2, "found_in"] = "mean"
+    image = blobs((14, 90, 200), positions).astype(np.float32)
+    return replace(results, mean=MeanImage(image, VOXEL), mean_neurons=neurons)
 
 
 def without_volumes(results, times):

@@ -22,6 +22,14 @@ pytestmark = pytest.mark.slow
 
 LEFT, RIGHT, TOP, ROW = 58, 6, 4, 16  # the charts' margins, and the height of a row of few neurons
 BLUE, ORANGE, PURPLE = (11, 107, 203), (224, 138, 0), (142, 68, 173)
+RECORD_TEXT = """() => {
+  const { prototype } = CanvasRenderingContext2D, { fillText } = prototype;
+  window.texts = [];
+  prototype.fillText = function (text, ...rest) {
+    texts.push(text);
+    fillText.call(this, text, ...rest);
+  };
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -75,9 +83,9 @@ def heat_map_order(page):
     return order
 
 
-def nuclei(page):
+def nuclei(page, part="projection"):
     """The x and y of the bright spots in the image, from left to right."""
-    image = pixels(page, "projection")
+    image = pixels(page, part)
     grey = (np.ptp(image, axis=2) < 6) & (image[..., 0] > 90)
     spots, count = ndimage.label(
         ndimage.binary_opening(ndimage.binary_fill_holes(grey), iterations=5)
@@ -132,6 +140,32 @@ def test_further_clicks_reach_a_neuron_that_lies_under_another(visit, tmp_path):
         page.click("#projection", position={"x": x, "y": y})
         clicked.add(selected(page))
     assert clicked == set(IDS[:2])
+
+
+def test_the_mean_has_each_id_on_its_nucleus_from_above_and_from_the_side(visit, page, tmp_path):
+    expect(page.locator("#mean")).to_be_hidden()
+    results = made_up.with_mean(made_up.results(2))
+    files = render_report(made_up.recording(2), results, made_up.TWO_CHANNELS, (), {}, {10: "AVAL"})
+    (tmp_path / REPORT).write_bytes(files[REPORT])
+    page = visit(tmp_path / REPORT)
+    expect(page.locator("#mean [data-source]:visible")).to_have_count(2)
+    page.locator("#mean-side canvas[height]").wait_for()
+    page.evaluate(RECORD_TEXT)
+    page.uncheck("#mean-ids")
+    assert "77" not in page.evaluate("texts")
+    for view in ("mean-above", "mean-side"):
+        spots, clicked = nuclei(page, view), []
+        assert np.argmax([y for _, y in spots]) == 1
+        for x, y in spots:
+            page.click(f"#{view}", position={"x": x, "y": y})
+            clicked.append(page.locator("#neuron option:checked").text_content())
+        assert clicked == ["3", "10 AVAL", "21", "22", "40", "1005", "1005"]
+    page.evaluate("texts.length = 0")
+    page.check("#mean-ids")
+    assert {"3", "AVAL", "21", "22", "40", "77"} <= {*page.evaluate("texts")}
+    page.evaluate("texts.length = 0")
+    page.check("#mean-magnify")
+    assert {"3", "77"} & {*page.evaluate("texts")} == {"77"}
 
 
 def test_the_heat_map_groups_alike_neurons_and_leaves_empty_samples_white(page):

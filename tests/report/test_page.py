@@ -1,3 +1,4 @@
+import base64
 import re
 from dataclasses import replace
 from itertools import combinations
@@ -10,7 +11,9 @@ import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+from cender.core.results import MeanImage
 from cender.core.types import VoxelSize
+from cender.report.mean import pack_mean
 from cender.report.overlay import draw_overlay
 from cender.report.payload import sort_by_similarity
 from cender.report.projections import Framing, read_projection, render_jpeg
@@ -24,12 +27,15 @@ from tests.report.made_up import images_in, written
 
 
 def test_the_same_results_give_the_same_bytes_from_files_and_in_any_style(tmp_path):
-    worm, results = made_up.recording(12), made_up.results(12)
+    worm, results = made_up.recording(12), made_up.with_mean(made_up.results(12))
     write_results(results, tmp_path)
     written(tmp_path / "a", worm, results)
     with matplotlib.rc_context({"font.size": 30, "text.usetex": True}):
         written(tmp_path / "b", worm, read_results(tmp_path, "recording"))
     assert contents(tmp_path / "a") == contents(tmp_path / "b")
+    assert '"foundIn":["volumes","volumes","mean"' in (tmp_path / "b/report.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.parametrize("version", ["1", "2"])
@@ -37,6 +43,14 @@ def test_results_of_earlier_versions_get_a_report(tmp_path, version):
     results = read_results(Path(__file__).parents[1] / "formats" / version / "results", "model")
     page = written(tmp_path, made_up.recording(6), results).read_text("utf-8")
     assert f"Identities</th><td>{results.traces.shape[1] - 1}<" in page
+
+
+@pytest.mark.parametrize("positions", [[], [[-50, 500, 9]]], ids=["no neurons", "outside"])
+def test_a_blank_mean_of_one_slice_is_black(positions):
+    neurons = pd.DataFrame(positions, columns=[*"xyz"]).assign(id=1)
+    packed = pack_mean(MeanImage(np.full((1, 20, 30), 100, np.float32), VOXEL), neurons)
+    for view in ("above", "side"):
+        assert cv2.imdecode(np.frombuffer(base64.b64decode(packed[view]), np.uint8), 0).max() == 0
 
 
 def test_a_recording_that_can_no_longer_be_read_still_gets_both_files(tmp_path):

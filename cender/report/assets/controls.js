@@ -9,6 +9,7 @@ function reveal(id) {
 
 function addOptions(results, state) {
   const boxes = { onlyImages: "only-images", showIds: "show-ids", magnify: "magnify", ownRange: "own-range" };
+  Object.assign(boxes, { meanIds: "mean-ids", meanMagnify: "mean-magnify" });
   for (const [key, id] of Object.entries(boxes)) {
     element(id).checked = Boolean(state[key]);
     element(id).addEventListener("change", () => state.set({ [key]: element(id).checked }));

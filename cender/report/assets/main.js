@@ -11,10 +11,11 @@ async function start() {
     last: length - 1,
     onlyImages: withImage.length > 0 && withImage.length + skipped.length + unreadable.length < length,
     showIds: true,
+    meanIds: true,
     layout: layout(), // changes whenever the canvases must be measured again
   });
   const parts = [addOptions, addNeuronChoice, addStepping, addKeys];
-  parts.push(showProjection, showTrace, showHeatMap, showByVolume, showByNeuron);
+  parts.push(showProjection, showTrace, showHeatMap, showByVolume, showMean, showByNeuron);
   for (const part of parts) part(results, state);
 
   const measure = () => state.set({ layout: layout() });

@@ -38,12 +38,15 @@ function drawSelection(context, { x, y, id }) {
   write(context, id, x, y - 17, "center", "white");
 }
 
-/** A scale bar, and the directions of the camera's x and y. */
-function drawBearings(context, { width, height }, pixelsPerMicron, angle) {
+function drawScaleBar(context, { width, height }, pixelsPerMicron) {
   const microns = roundStep(width / 20 / pixelsPerMicron);
   const end = 12 + microns * pixelsPerMicron;
   stroke(context, [[12, height - 10], [end, height - 10]], "white", 2);
   write(context, `${microns} µm`, 12, height - 20, "left", "white");
+}
+
+/** The directions of the camera's x and y. */
+function drawBearings(context, { width, height }, angle) {
   for (const [name, turn] of [["x", angle], ["y", angle + Math.PI / 2]]) {
     const at = (reach) => [width - 28 + reach * Math.cos(turn), height - 28 + reach * Math.sin(turn)];
     stroke(context, [at(0), at(13)], "#aab4bf");
@@ -63,8 +66,9 @@ function drawProjection(canvas, image, results, state) {
 
   if (image) context.drawImage(image, centre.x - across / 2, centre.y - across / aspect / 2, across, across / aspect);
   for (const mark of marks) drawMark(context, mark, radius);
-  if (state.showIds) drawLabels(context, marks, radius, size);
-  drawBearings(context, size, across / widths[state.t], angles[state.t]);
+  if (state.showIds) drawLabels(context, marks.filter((mark) => mark.found && !mark.selected), marks, radius, size);
+  drawScaleBar(context, size, across / widths[state.t]);
+  drawBearings(context, size, angles[state.t]);
   for (const mark of marks) if (mark.selected) drawSelection(context, mark);
   return marks;
 }
@@ -76,11 +80,27 @@ function imageNote(results, t) {
   return "This volume's image was left out to keep the file small.";
 }
 
-async function imageOf(results, t) {
-  if (!(t in results.images)) return null;
-  const image = Object.assign(new Image(), { src: `data:image/jpeg;base64,${results.images[t]}` });
+async function loadJpeg(base64) {
+  const image = Object.assign(new Image(), { src: `data:image/jpeg;base64,${base64}` });
   await new Promise((done) => (image.onload = image.onerror = done));
   return image.naturalWidth ? image : null;
+}
+
+/** A click on one of `getMarks()` selects its row, and pointing shows the lines that `describe` gives. */
+function addPicking(canvas, getMarks, state, describe) {
+  canvas.addEventListener("click", (event) => {
+    const withRow = getMarks().filter((mark) => mark.row >= 0);
+    const [nearest] = marksNear(getMarks(), pointerIn(canvas, event), CLICK_REACH);
+    // Further clicks go through the neurons that lie above one another.
+    const pile = nearest ? marksNear(withRow, nearest, SAME_PLACE) : [];
+    const next = pile[(pile.findIndex((mark) => mark.row === state.row) + 1) % pile.length];
+    if (next) state.set({ row: next.row });
+  });
+  addTooltip(canvas, (at) => {
+    const [mark] = marksNear(getMarks(), at, CLICK_REACH);
+    canvas.style.cursor = mark?.row >= 0 ? "pointer" : "";
+    return mark && describe(mark);
+  });
 }
 
 function showProjection(results, state) {
@@ -89,7 +109,7 @@ function showProjection(results, state) {
   let marks = [];
   state.watch(["t", "row", "showIds", "magnify", "layout"], async () => {
     const { t } = state;
-    const image = await imageOf(results, t);
+    const image = t in results.images ? await loadJpeg(results.images[t]) : null;
     if (t !== state.t) return; // marks must never be drawn on another volume's image
     marks = drawProjection(canvas, image, results, state);
     canvas.dataset.t = t;
@@ -97,17 +117,7 @@ function showProjection(results, state) {
     element("volume-facts").value = results.volumeText(t);
   });
 
-  canvas.addEventListener("click", (event) => {
-    const named = marks.filter((mark) => mark.id);
-    const [nearest] = marksNear(marks, pointerIn(canvas, event), CLICK_REACH);
-    // Further clicks go through the neurons that lie above one another.
-    const pile = nearest ? marksNear(named, nearest, SAME_PLACE) : [];
-    const next = pile[(pile.findIndex((mark) => mark.row === state.row) + 1) % pile.length];
-    if (next) state.set({ row: next.row });
-  });
-  addTooltip(canvas, (at) => {
-    const [mark] = marksNear(marks, at, CLICK_REACH);
-    canvas.style.cursor = mark?.id ? "pointer" : "";
-    return mark && (mark.id ? [`Neuron ${results.titles[mark.row]}`, results.sampleText(mark.row, state.t)] : ["No identity"]);
-  });
+  addPicking(canvas, () => marks, state, (mark) =>
+    mark.id ? [`Neuron ${results.titles[mark.row]}`, results.sampleText(mark.row, state.t)] : ["No identity"],
+  );
 }
