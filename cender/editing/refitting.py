@@ -11,11 +11,11 @@ from cender.config import load_config
 from cender.core.edits import Neuron
 from cender.core.errors import CenderError
 from cender.core.types import Array, VoxelSize
-from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture, fit_mixture
 from cender.detection.classical.preparation import PreparedVolume, prepare, to_ellipsoids
 from cender.detection.classical.segments import find_maxima, mask_positions
 from cender.detection.classical.settings import CurvatureSettings
 from cender.editing.editor import round_as_saved
+from cender.geometry.gaussians import COLUMNS, ROWS, Mixture, fit_mixture
 from cender.io.tables import INTENSITY_DIGITS
 from cender.tracking.edits import stack_positions
 

@@ -111,7 +111,7 @@ def test_a_large_area_of_many_pieces_is_refused_before_its_watershed(name, monke
 
 
 def test_a_mixture_too_large_for_memory_is_refused(animal, monkeypatch):
-    monkeypatch.setattr("cender.detection.classical.mixture.MAX_WINDOW_VOXELS", 1000)
+    monkeypatch.setattr("cender.geometry.gaussians.MAX_WINDOW_VOXELS", 1000)
     assert "too many or too wide" in str(*detect_all("curvature", [animal]))
 
 

@@ -54,22 +54,6 @@ def opening(image: Array, voxel: VoxelSize, width: float) -> Array:
     return opened[:, rows:-rows, columns:-columns]
 
 
-def bin_image(image: Array, factors: Array) -> Array:
-    """Average blocks of `factors` (x, y, z) voxels. The last block on an axis may be short."""
-    for axis, factor in enumerate(factors[::-1]):
-        if factor > 1:
-            starts = np.arange(0, image.shape[axis], factor)
-            counts = np.diff(starts, append=image.shape[axis]).astype(np.float32)
-            sums = np.add.reduceat(image, starts, axis, dtype=np.float32)
-            image = sums / np.expand_dims(counts, tuple({0, 1, 2} - {axis}))
-    return image
-
-
-def bin_factors(shape: tuple[int, ...], voxel: VoxelSize, across: float, deep: float) -> Array:
-    """Return how many voxels along x, y and z come nearest to these lengths."""
-    return np.rint(np.divide([across, across, deep], voxel) - 1e-6).clip(1, shape[::-1]).astype(int)
-
-
 def smoothing_gain(voxel: VoxelSize, slices: int, *sigmas: tuple[float, float]) -> float:
     """Return the share of independent noise that a blur, or a difference of two, lets through."""
     widest = np.max(sigmas, axis=0)[[1, 0, 0]]

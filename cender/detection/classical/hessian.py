@@ -7,10 +7,10 @@ from cender.core.limits import require_few_neurons
 from cender.core.types import Array, Points, VoxelSize
 from cender.detection.classical import segments
 from cender.detection.classical.filters import map_derivatives
-from cender.detection.classical.mixture import Mixture
 from cender.detection.classical.preparation import PreparedVolume, prepare, to_neurons
 from cender.detection.classical.settings import HessianSettings
 from cender.geometry.fitting import group_means
+from cender.geometry.gaussians import Mixture
 
 # A Gaussian curves down within one standard deviation: a ball with a fifth of its variance.
 CORE_VARIANCE = 1 / 5

@@ -8,9 +8,10 @@ from cender.core.limits import MAX_SEARCHED_VOXELS, require_small_area
 from cender.core.types import Array, Points, Regions, VoxelSize
 from cender.detection.classical import filters
 from cender.detection.classical.alignment import align_slices, estimate_slice_shifts
-from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture
 from cender.detection.classical.settings import PreparationSettings
 from cender.geometry.boxes import boxes_around
+from cender.geometry.gaussians import COLUMNS, ROWS, Mixture
+from cender.geometry.subvolume import bin_factors, bin_image
 
 MIN_GREY_STEPS = 1.5  # the foreground is at least this many grey values above the background
 MIN_SATURATED_VOXELS = 4  # fewer than this at the highest value are chance, not clipping
@@ -64,7 +65,7 @@ def prepare(
     """Clean a (Z, Y, X) volume. Returns None if nothing in it stands out from its noise."""
     if not volume.size:
         return None
-    factors = filters.bin_factors(volume.shape, raw_voxel, *settings.finest_voxel)
+    factors = bin_factors(volume.shape, raw_voxel, *settings.finest_voxel)
     in_plane, in_depth = np.array([*factors[:2], 1]), np.array([1, 1, factors[2]])
     thin, voxel = (VoxelSize(*(steps * raw_voxel).tolist()) for steps in (in_plane, factors))
     require_small_area(volume.shape[::-1] // in_plane, thin, MAX_SEARCHED_VOXELS)
@@ -75,13 +76,13 @@ def prepare(
     # Where most voxels count no photon, chance clusters are far likelier than a deviation says.
     min_level = MIN_GREY_STEPS * filters.grey_step(image) / factors.prod() ** 0.5
 
-    image = filters.bin_image(image, in_plane)
+    image = bin_image(image, in_plane)
     raw_noise = filters.estimate_noise(image, thin, settings.smoothing[0])
     image = filters.median_filter(image, thin, settings.median_width)
     image = _subtract_background(image, thin, raw_noise, settings.background_width)
     slice_noise = raw_noise * filters.smoothing_gain(thin, 1, (settings.smoothing[0], 0))
     shifts = estimate_slice_shifts(image, thin, 3 * slice_noise, settings.alignment)
-    image = filters.bin_image(align_slices(image, thin, shifts), in_depth)
+    image = bin_image(align_slices(image, thin, shifts), in_depth)
     smooth = filters.blur(image, voxel, *settings.smoothing)
 
     gain = filters.smoothing_gain(voxel, len(image), settings.smoothing)
@@ -93,8 +94,8 @@ def prepare(
 
     saturated = np.zeros(image.shape, bool)
     if clipped.sum() >= MIN_SATURATED_VOXELS:
-        shares = filters.bin_image(clipped.astype(np.float32), in_plane)
-        saturated = filters.bin_image(align_slices(shares, thin, shifts), in_depth) > 0.25
+        shares = bin_image(clipped.astype(np.float32), in_plane)
+        saturated = bin_image(align_slices(shares, thin, shifts), in_depth) > 0.25
     offsets = np.pad(shifts, ((0, 0), (0, 1))) + (factors - 1) / 2 * raw_voxel
     return PreparedVolume(
         image, smooth, saturated, voxel, level, unit, offsets, raw_voxel, volume.shape

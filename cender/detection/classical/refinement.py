@@ -7,11 +7,12 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from cender.core.types import Array, VoxelSize
-from cender.detection.classical.filters import bin_factors, bin_image, blur
-from cender.detection.classical.mixture import Mixture, fit_mixture, render
+from cender.detection.classical.filters import blur
 from cender.detection.classical.preparation import PreparedVolume
 from cender.detection.classical.segments import find_maxima, mask_positions
 from cender.detection.classical.settings import FitSettings
+from cender.geometry.gaussians import Mixture, fit_mixture, render
+from cender.geometry.subvolume import bin_factors, bin_image
 
 NEIGHBOURHOOD = 4.0  # standard deviations within which removing a Gaussian affects another
 SEARCH_SMOOTHING = 0.5  # µm; blurs the residual in which missed nuclei are sought

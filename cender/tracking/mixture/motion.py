@@ -10,7 +10,7 @@ from cender.core.types import Array, Points
 from cender.detection.classical.alignment import estimate_shift, filter_spots
 from cender.geometry.assignment import match_closest_within
 from cender.geometry.fitting import bending_matrix, predict_from_others
-from cender.tracking.mixture.peaks import Subvolume
+from cender.geometry.subvolume import Subvolume
 from cender.tracking.mixture.settings import MixtureSettings
 
 # µm; the reach of a part that moves as one. It is short in depth, since slices are taken in turn.

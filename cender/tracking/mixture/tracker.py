@@ -8,26 +8,25 @@ import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array, Points
-from cender.detection.classical.mixture import COLUMNS, ROWS, Mixture, fit_mixture
+from cender.geometry.gaussians import COLUMNS, ROWS, Mixture, fit_mixture
+from cender.geometry.peak_heights import PeakFit, fit_peaks
+from cender.geometry.subvolume import Subvolume
 from cender.traces.blobs import Blobs
 from cender.traces.fitting import fit_with_neighbours
 from cender.traces.measuring import Measurements
 from cender.traces.patches import Patches
 from cender.traces.settings import TraceSettings
 from cender.tracking.base import Frame, Identities, Optics, TrackedFrame, Tracker, TrackingInput
+from cender.tracking.mixture.measuring import (
+    measure_nuclei,
+    transform_mixture,
+)
 from cender.tracking.mixture.motion import (
     LEARNING_RATE,
     NeighbourModel,
     apply_marks,
     estimate_jump,
     estimate_shifts,
-)
-from cender.tracking.mixture.peaks import (
-    PeakFit,
-    Subvolume,
-    fit_peaks,
-    measure_nuclei,
-    transform_mixture,
 )
 from cender.tracking.mixture.settings import MixtureSettings
 

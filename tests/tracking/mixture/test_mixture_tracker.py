@@ -6,10 +6,11 @@ import cender
 from cender.config import load_config
 from cender.core.errors import CenderError
 from cender.core.types import Points, VoxelSize
-from cender.detection.classical.mixture import Mixture
+from cender.geometry.gaussians import Mixture
+from cender.geometry.peak_heights import fit_peaks
+from cender.geometry.subvolume import Subvolume
 from cender.traces.calibration import Calibration
 from cender.tracking.base import Frame, Optics
-from cender.tracking.mixture.peaks import Subvolume, fit_peaks
 from cender.tracking.mixture.tracker import MixtureTracker
 from tests.helpers import blobs
 

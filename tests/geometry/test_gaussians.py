@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from cender.core.types import VoxelSize
-from cender.detection.classical.mixture import Mixture, fit_mixture, render
+from cender.geometry.gaussians import Mixture, fit_mixture, render
 
 VOXEL, SHAPE = VoxelSize(0.4, 0.5, 1.0), (14, 28, 40)
 
