@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from cender.core.edits import Edits
+from cender.core.edits import Edits, get_track_edits
 from cender.core.errors import CenderError, one_line
 from cender.core.paths import atomic_write
 from cender.io.edits import HEADINGS, format_edits, has_edits, read_edits
@@ -22,6 +22,12 @@ log = logging.getLogger(__name__)
 
 
 def _merge_edits(mine: Edits, theirs: Edits, common: Edits, path: Path) -> Edits:
+    tracks_differ = get_track_edits(mine) != get_track_edits(theirs)
+    if tracks_differ and common not in (mine, theirs):  # an id may then mean two things
+        raise CenderError(
+            f"Another window or program has changed {path.name}, and one of you has edited whole "
+            "tracks; undo your last edits to take theirs, or save under another name."
+        )
     merged = {}
     for t in sorted({*mine, *theirs}):
         ours, other, before = mine.get(t), theirs.get(t), common.get(t)

@@ -13,7 +13,7 @@ from cender.config import Config
 from cender.core.edits import Neuron
 from cender.core.errors import CenderError
 from cender.core.paths import as_path, is_path
-from cender.core.results import Results
+from cender.core.results import MeanImage, Results
 from cender.core.types import Points, Recording
 from cender.detection.base import Detector
 from cender.inputs.provenance import find_manifest
@@ -21,6 +21,7 @@ from cender.inputs.table import TableSource, load_for_recording
 from cender.io import tables
 from cender.io.sheets import Sheet
 from cender.pipeline.detect import detect_one
+from cender.store.results import MARKS_USED, read_mean
 from cender.tracking.edits import rows_to_neurons
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,9 @@ class Predictions:
     traces: pd.DataFrame = field(default_factory=pd.DataFrame)  # by t, with a column for each id
     to_label: tuple[int, ...] = ()  # volumes, the most useful first
     has_edits: bool = False  # whether they were tracked with labels
+    has_marks: bool = False  # whether a tracker followed them from marks
+    mean: MeanImage | None = None
+    mean_neurons: tuple[Neuron, ...] = ()  # in µm of that image
 
 
 def _get_axes(axes: pd.DataFrame | None, t: int) -> tuple[float, ...] | None:
@@ -53,6 +57,18 @@ def _read_axes(file: Path) -> pd.DataFrame:
 def _read_ranks(file: Path) -> pd.DataFrame:
     sheet = Sheet.read(file, ["t", "reason", "rank"])
     return pd.DataFrame({column: sheet.whole_numbers(column, 0) for column in ("t", "rank")})
+
+
+def _load_mean(source: TableSource, folder: Path | None) -> dict[str, Any]:
+    found = None
+    if isinstance(source, Results) and source.mean and source.mean_neurons is not None:
+        found = source.mean, source.mean_neurons
+    elif folder:
+        try:
+            found = read_mean(folder)
+        except CenderError as error:  # everything else can be corrected without it
+            log.warning("%s", error)
+    return {"mean": found[0], "mean_neurons": tuple(rows_to_neurons(found[1]))} if found else {}
 
 
 def load_predictions(source: TableSource, recording: Recording, config: Config) -> Predictions:
@@ -76,6 +92,10 @@ def load_predictions(source: TableSource, recording: Recording, config: Config) 
         pd.DataFrame() if traces is None else tables.read_traces(traces),
         tuple(dict.fromkeys(t for t in ranked if t < len(recording))),
         "labels" in find_manifest(source).get("inputs", {}),
+        (folder / MARKS_USED).is_file()
+        if folder
+        else getattr(source, "marks_used", None) is not None,
+        **_load_mean(source, folder),
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cender.config import Config
-from cender.core.edits import Origin, VolumeEdits
+from cender.core.edits import ALL_VOLUMES, Neuron, Origin, VolumeEdits, get_track_edits
 from cender.core.errors import CenderError
 from cender.core.types import Recording
 from cender.editing.background import BackgroundRun
@@ -22,7 +22,8 @@ from cender.editing.refitting import FittedNeurons, refit_neurons
 from cender.inputs.checks import describe_misplaced
 from cender.inputs.edits import require_edits_inside
 from cender.io.grid import Grid
-from cender.tracking.edits import are_misplaced
+from cender.tracking.edits import are_misplaced, edit_neuron_ids
+from cender.tracking.track_edits import REMOVED, plan_track_edits
 
 log = logging.getLogger(__name__)
 
@@ -38,13 +39,23 @@ def _check_applied(editor: Editor, t: int, edits: VolumeEdits) -> list[bool]:
     return shown
 
 
+def _has_other_tracks(editor: Editor, submitted: VolumeEdits) -> bool:
+    """Whether the editor's results were tracked with a track edit that it no longer has."""
+    if editor.table is None:
+        return False
+    built_in = plan_track_edits(editor.table, editor.edits | {ALL_VOLUMES: submitted}).built_in
+    return submitted.tracks[:built_in] != get_track_edits(editor.edits)[:built_in]
+
+
 def find_restored_edits(
     submitted: Iterable[tuple[int, VolumeEdits]], current: Editor, retracked: Editor
 ) -> list[int]:
     """Find the volumes in which new results would restore an edit that the user took back."""
     restored = set()
     for t, edits in submitted:
-        if edits != current.volume(t):
+        if t == ALL_VOLUMES:
+            restored |= {t} if _has_other_tracks(retracked, edits) else set()
+        elif edits != current.volume(t):
             before, after = _check_applied(current, t, edits), _check_applied(retracked, t, edits)
             if any(new and not old for old, new in zip(before, after, strict=True)):
                 restored.add(t)
@@ -65,7 +76,7 @@ class Session:
 
     def __post_init__(self) -> None:
         require_edits_inside(self.file.saved, Grid.from_recording(self.recording))
-        self.editor = Editor(self.predictions.neurons, self.file.saved)
+        self.editor = Editor(self.predictions.neurons, self.file.saved, self.predictions.table)
         self._submitted: set[tuple[int, VolumeEdits]] = set()  # all that the run may have read
         self.warnings = list(self._find_warnings())
         for warning in self.warnings:
@@ -83,6 +94,8 @@ class Session:
         if predictions.source is None:  # comparing would mean detecting
             return
         if problem := describe_misplaced(self.recording, predictions.table, channel):
+            yield problem
+        if problem := self.editor.plan.warning:
             yield problem
         if are_misplaced(predictions.neurons, file.saved):
             yield (
@@ -110,7 +123,8 @@ class Session:
         if self.run:
             self._submitted.update(self.file.saved.items())
         if merged:
-            log.warning("Another window's edits of %d volume(s) were taken in.", len(merged))
+            what = "whole tracks" if ALL_VOLUMES in merged else f"{len(merged)} volume(s)"
+            log.warning("Another window's edits of %s were taken in.", what)
 
     def save_as(self, path: Path) -> None:
         if path.exists():
@@ -137,6 +151,19 @@ class Session:
         if self.names:
             raise CenderError(f"No neuron is named {text}.")
         raise CenderError(f"An id is a whole number from 0, not {text!r}.")
+
+    def get_mean_neurons(self) -> list[Neuron]:
+        """Return the mean image's neurons, with the ids that their tracks now start with."""
+        neurons = edit_neuron_ids(self.editor.plan.pending, 0, self.predictions.mean_neurons)
+        return [neuron for neuron in neurons if neuron.id != REMOVED]
+
+    def require_late_track_edits(self) -> None:
+        """Refuse at once an edit from some volume on, if re-tracking would refuse it."""
+        if self.predictions.has_marks:
+            raise CenderError(
+                f"tracker={self.config.tracker.name} follows each id from its first volume. To "
+                "change a track from here on, correct the neurons in this volume and re-track."
+            )
 
     def get_axes(self, t: int) -> tuple[float, ...] | None:
         return self.editor.volume(t).axes or self.predictions.axes(t)
@@ -179,10 +206,11 @@ class Session:
             raise CenderError(f"Re-tracking {outcome}")
         predictions = load_predictions(run.out, self.recording, self.config)
         # The new results hold the edits, so undoing one could no longer take it back.
-        editor = Editor(predictions.neurons, self.editor.edits)
+        editor = Editor(predictions.neurons, self.editor.edits, predictions.table)
         if volumes := find_restored_edits(self._submitted, self.editor, editor):
+            what = "a whole track" if volumes[0] == ALL_VOLUMES else f"volume {volumes[0]}"
             raise CenderError(
-                f"{run.out.name} holds an edit of volume {volumes[0]} that you took back "
+                f"{run.out.name} holds an edit of {what} that you took back "
                 "meanwhile, so the window stays with the earlier results. Re-track again."
             )
         self.predictions, self.editor = predictions, editor

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from cender.config import Config
-from cender.core.edits import Edits, IdSource, VolumeEdits
+from cender.core.edits import Edits, IdSource, VolumeEdits, get_track_edits, get_volume_edits
 from cender.core.paths import as_path, is_path
 from cender.core.types import UNKNOWN
 from cender.inputs.checks import check_inside
@@ -32,9 +32,10 @@ def require_edits_inside(edits: Edits, grid: Grid) -> None:
     # A volume whose only edit is a deletion, or its head's axes, must exist too.
     rows = [
         (t, *position)
-        for t, volume in edits.items()
+        for t, volume in get_volume_edits(edits).items()
         for position in [neuron.position for neuron in volume.neurons] or [(0.0, 0.0, 0.0)]
     ]
+    rows += [(p.t, *p.position) for edit in get_track_edits(edits) for p in edit.points]
     check_inside(pd.DataFrame(rows, columns=["t", *XYZ]), grid, RECORDING_NAME)
 
 

@@ -7,18 +7,30 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from cender.core.edits import Edits, IdSource, Neuron, Origin, VolumeEdits
+from cender.core.edits import (
+    ALL_VOLUMES,
+    Edits,
+    IdSource,
+    Neuron,
+    Origin,
+    VolumeEdits,
+    find_edited_ids,
+    get_track_edits,
+    get_volume_edits,
+)
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
 from cender.io.manifests import require_supported
 from cender.io.sheets import Sheet
 from cender.io.tables import AXES, ELLIPSOID, XYZ, NeuronTables, parse_points, rows_by_volume
+from cender.io.track_edits import TRACK, TRACK_HEADINGS, read_track_edits, track_edits_to_cells
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_COLUMN, DELETED, HEAD = "labels_format", "deleted", "head"
 DIRECTIONS = AXES[2:]
 REQUIRED = ["t", "id", *XYZ, "checked", "place", "naming", VERSION_COLUMN]
-HEADINGS = [*REQUIRED, "guess", "confidence", *DIRECTIONS, *ELLIPSOID]
+HEADINGS_BY_VERSION = {1: [*REQUIRED, "guess", "confidence", *DIRECTIONS, *ELLIPSOID]}
+HEADINGS = HEADINGS_BY_VERSION[2] = [*HEADINGS_BY_VERSION[1], *TRACK_HEADINGS]
 
 log = logging.getLogger(__name__)
 
@@ -36,25 +48,27 @@ def _neuron_to_cells(neuron: Neuron) -> dict[str, object]:
     return cells | dict(zip(ELLIPSOID, neuron.ellipsoid or (), strict=False))
 
 
+def _format_rows(rows: list[dict[str, object]], version: int) -> str:
+    headings = HEADINGS_BY_VERSION[version]
+    lines = (map((row | {VERSION_COLUMN: version}).get, headings) for row in rows)
+    return "".join(",".join("" if c is None else str(c) for c in line) + "\n" for line in lines)
+
+
 @lru_cache(maxsize=4096)  # the table is saved after every edit, which changes one volume
-def _format_volume(t: int, volume: VolumeEdits) -> str:
+def _format_volume(t: int, volume: VolumeEdits, version: int) -> str:
     rows = [_neuron_to_cells(neuron) for neuron in volume.neurons]
     rows += [dict(zip(XYZ, spot, strict=True), place=DELETED) for spot in volume.deleted]
     if volume.axes:
         rows.append(dict(zip(["x", "y", *DIRECTIONS], volume.axes, strict=True), z=0, place=HEAD))
-    common = {"t": t, "checked": int(volume.checked), VERSION_COLUMN: FORMAT_VERSION}
-    lines = (map((row | common).get, HEADINGS) for row in rows)
-    return "".join(",".join("" if c is None else str(c) for c in line) + "\n" for line in lines)
+    return _format_rows([row | {"t": t, "checked": int(volume.checked)} for row in rows], version)
 
 
 def format_edits(edits: Edits) -> str:
-    return ",".join(HEADINGS) + "\n" + "".join(_format_volume(t, edits[t]) for t in sorted(edits))
-
-
-def _parse_choices(sheet: Sheet, column: str, allowed: list[str], where: Array) -> Array:
-    words = sheet.cells[column].fillna("").astype(str).str.strip().str.lower().to_numpy(str)
-    sheet.refuse(where & ~np.isin(words, allowed), column, f"but should be {' or '.join(allowed)}")
-    return words
+    tracks = get_track_edits(edits)
+    version = 2 if tracks else 1  # so that older releases open all that they can understand
+    volumes = [_format_volume(t, edits[t], version) for t in sorted(get_volume_edits(edits))]
+    header = ",".join(HEADINGS_BY_VERSION[version]) + "\n"
+    return "".join([header, *volumes, _format_rows(track_edits_to_cells(tracks), version)])
 
 
 def _parse_optional(sheet: Sheet, columns: list[str]) -> Array:
@@ -74,18 +88,19 @@ def _finite_or_none(values: Array) -> tuple[float, ...] | None:
     return tuple(values.tolist()) if np.isfinite(values).all() else None
 
 
-def read_edits(sheet: Sheet) -> Edits:
-    sheet = Sheet.from_frame(sheet.cells, HEADINGS, sheet.name)
-    sheet.require(*REQUIRED)
-    version = sheet.whole_numbers(VERSION_COLUMN, 1).max(initial=1)
-    require_supported(version, FORMAT_VERSION, sheet.name)
+def _read_volumes(sheet: Sheet, places: Array, deleted_ids: set[int]) -> Edits:
     points = parse_points(sheet)
     ids, positions = points["id"].to_numpy(), points[XYZ].to_numpy(float)
-    places = _parse_choices(sheet, "place", [*Origin, DELETED, HEAD], np.ones(len(ids), bool))
     is_neuron, is_head = np.isin(places, [*Origin]), places == HEAD
-    namings = _parse_choices(sheet, "naming", [*IdSource], is_neuron)
+    namings = sheet.choices("naming", [*IdSource], is_neuron)
     guessed = namings == IdSource.GUESSED
     sheet.refuse(guessed & (ids != UNKNOWN), "naming", "but the row has an id; write given")
+    if revived := sorted(deleted_ids.intersection(ids[is_neuron].tolist())):
+        log.warning(
+            "%s deletes track %d, but also gives a neuron that id, which brings it back. If that "
+            "is not meant, remove the neuron's rows.",
+            *(sheet.name, revived[0]),
+        )
     if "guess" in sheet:
         ids = np.where(guessed, sheet.whole_numbers("guess", UNKNOWN, if_empty=UNKNOWN), ids)
     confidence = _parse_optional(sheet, ["confidence"])[:, 0]
@@ -112,6 +127,22 @@ def read_edits(sheet: Sheet) -> Edits:
     }
 
 
+def read_edits(sheet: Sheet) -> Edits:
+    sheet = Sheet.from_frame(sheet.cells, HEADINGS, sheet.name)
+    sheet.require(*REQUIRED)
+    version = sheet.whole_numbers(VERSION_COLUMN, 1).max(initial=1)
+    require_supported(version, FORMAT_VERSION, sheet.name)
+    places = sheet.choices("place", [*Origin, DELETED, HEAD, TRACK])
+    is_track = places == TRACK
+    tracks = read_track_edits(replace(sheet, cells=sheet.cells[is_track]))
+    others = replace(sheet, cells=sheet.cells[~is_track])
+    if version > 1 and "action" in others:
+        stray = others.choices("action", [], where=False) != ""
+        others.refuse(stray, "place", f"but a row with an action needs {TRACK}")
+    volumes = _read_volumes(others, places[~is_track], find_edited_ids(tracks)[1])
+    return volumes | ({ALL_VOLUMES: VolumeEdits(tracks=tracks)} if tracks else {})
+
+
 def collect_edited_axes(edits: Edits) -> pd.DataFrame:
     rows = [(t, *volume.axes) for t, volume in sorted(edits.items()) if volume.axes]
     return pd.DataFrame(rows, columns=["t", *AXES])
@@ -119,7 +150,7 @@ def collect_edited_axes(edits: Edits) -> pd.DataFrame:
 
 def read_checked_labels(sheet: Sheet) -> NeuronTables:
     """Read only the checked volumes, since the others hold just a few edited neurons."""
-    edits = read_edits(sheet)
+    edits = get_volume_edits(read_edits(sheet))
     checked = {t: volume for t, volume in edits.items() if volume.checked}
     rows = [
         (t, neuron.id if neuron.has_fixed_id else UNKNOWN, *neuron.position)

@@ -108,6 +108,14 @@ class Sheet:
             value = str(self.cells[column].iloc[row])
             raise CenderError(f"{self.name}, {place}: {column} is {value!r}, {problem}.")
 
+    def choices(self, column: str, allowed: list[str], where: Array | bool = True) -> Array:
+        """Return the column's words in lower case. In the rows `where`, they must be `allowed`."""
+        cells = self.cells[column]
+        words = cells.astype(str).mask(cells.isna(), "").str.strip().str.lower().to_numpy(str)
+        bad = where & ~np.isin(words, allowed)
+        self.refuse(bad, column, f"but should be {' or '.join(allowed)}")
+        return words
+
     def _parse(self, column: str) -> tuple[Array, Array]:
         """Return the column's numbers, NaN where there is none, and a mask of its empty cells."""
         cells = self.cells[column]

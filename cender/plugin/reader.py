@@ -48,7 +48,7 @@ def read(path: str) -> list[LayerData]:
         layers: list[LayerData] = [(data, options | metadata, "image") for data, options in images]
         if is_results:
             table = load_predictions(source, recording, config).table
-            geometry = get_layer_geometry(recording, timed=True)
+            geometry = get_layer_geometry(recording.voxel_size, timed=True)
             style = {
                 "name": "neurons (a copy)",
                 "features": {"id": table["id"].to_numpy()},

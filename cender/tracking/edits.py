@@ -1,5 +1,6 @@
 """Applying a person's edits to the neurons that cender found, for the viewer and trackers."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from cender.core.edits import SAME_POSITION_UM, Edits, Neuron, Origin, Position, VolumeEdits
+from cender.core.edits import (
+    SAME_NUCLEUS_UM,
+    SAME_POSITION_UM,
+    Edits,
+    Neuron,
+    Origin,
+    Position,
+    TrackEdit,
+    VolumeEdits,
+    find_edited_ids,
+    get_track_edits,
+    get_volume_edits,
+)
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
 from cender.geometry.assignment import match_by_gain
@@ -20,9 +33,11 @@ from cender.io.tables import (
     replace_axes,
     rows_by_volume,
 )
+from cender.tracking.track_edits import REMOVED, apply_track_edits, edit_table_ids, plan_track_edits
 
-SAME_NUCLEUS_UM = 2.0  # µm between a label and a detection that was not made from it
 NEW = -1  # in place of a row, for a neuron that is none of those that were found
+
+log = logging.getLogger(__name__)
 
 
 def _numeric_columns(rows: pd.DataFrame, columns: list[str]) -> Array:
@@ -49,6 +64,15 @@ def stack_positions(neurons: Sequence[Neuron]) -> Array:
     return np.reshape([neuron.position for neuron in neurons], (-1, 3))
 
 
+def edit_neuron_ids(edits: Sequence[TrackEdit], t: int, neurons: Sequence[Neuron]) -> list[Neuron]:
+    """Return one volume's neurons with their ids after the track edits, which may be REMOVED."""
+    ids = np.array([neuron.id for neuron in neurons], np.int64)
+    confidence = np.array([neuron.confidence for neuron in neurons], float)
+    ids = apply_track_edits(edits, np.full(len(ids), t), ids, confidence)
+    pairs = zip(neurons, ids.tolist(), strict=True)
+    return [neuron if neuron.id == id else replace(neuron, id=id) for neuron, id in pairs]
+
+
 def _match_edits(found: Sequence[Neuron], edits: VolumeEdits) -> Array:
     """Return the row of `found`, or NEW, for each edited neuron and then each deleted one."""
     positions: list[Position] = [*(neuron.position for neuron in edits.neurons), *edits.deleted]
@@ -72,12 +96,16 @@ def _match_edits(found: Sequence[Neuron], edits: VolumeEdits) -> Array:
 
 
 def apply_volume_edits(found: Sequence[Neuron], edits: VolumeEdits) -> list[tuple[Neuron, int]]:
-    """Return each neuron of the edited volume with its row of `found`, in order; NEW ones last."""
+    """Return each neuron of the edited volume with its row of `found`, in order; NEW ones last.
+
+    A neuron that a track edit has REMOVED stays only if the volume's own edits list it.
+    """
     rows = _match_edits(found, edits).tolist()
-    claimed = set(rows)
+    claimed = {*rows, *(row for row, neuron in enumerate(found) if neuron.id == REMOVED)}
     neurons = [] if edits.checked else [(n, r) for r, n in enumerate(found) if r not in claimed]
     for neuron, row in zip(edits.neurons, rows, strict=False):
-        if row != NEW and not neuron.has_fixed_id:  # the results have the newer guess
+        if row != NEW and not neuron.has_fixed_id and found[row].id != REMOVED:
+            # The results have the newer guess.
             neuron = replace(neuron, id=found[row].id, confidence=found[row].confidence)
         neurons.append((neuron, row))
     neurons.sort(key=lambda pair: len(found) if pair[1] == NEW else pair[1])
@@ -93,7 +121,7 @@ def are_misplaced(found: Callable[[int], Sequence[Neuron]], edits: Edits) -> boo
     """Whether most labels of detected neurons lie on none, as if from another recording."""
     lost = [
         row == NEW
-        for t, volume in edits.items()
+        for t, volume in get_volume_edits(edits).items()
         for neuron, row in zip(volume.neurons, _match_edits(found(t), volume), strict=False)
         if neuron.place == Origin.DETECTED
     ]
@@ -104,8 +132,10 @@ def are_misplaced(found: Callable[[int], Sequence[Neuron]], edits: Edits) -> boo
 class EditedTables:
     tables: NeuronTables  # with the person's ids and the guesses that are left
     fixed: Array  # (N,) whether the person gave or cleared the id
-    earlier_ids: Array  # (N,) the id that the neuron had, or UNKNOWN
+    earlier_ids: Array  # (N,) the id that the neuron had after the track edits, or UNKNOWN
     changed_ids: set[int]  # ids that were given, taken away or moved in some volume
+    edited_track_ids: set[int]  # ids of tracks that were renamed, merged, split or swapped
+    deleted_track_ids: set[int]  # no neuron may get one of these again
 
 
 def _number_new_neurons(neurons: pd.DataFrame, new: Array, earlier: NeuronTables) -> pd.Series:
@@ -116,14 +146,22 @@ def _number_new_neurons(neurons: pd.DataFrame, new: Array, earlier: NeuronTables
     return neurons["neuron"].mask(new, fresh).astype(np.int64)
 
 
+def _edit_tracks(neurons: pd.DataFrame, edits: Edits) -> pd.DataFrame:
+    """Return all rows, with their ids after the track edits that they do not have built in."""
+    plan = plan_track_edits(neurons, edits)
+    if plan.warning:
+        log.warning("%s", plan.warning)
+    return neurons.assign(id=edit_table_ids(plan.pending, neurons)).reset_index(drop=True)
+
+
 def apply_edits(tables: NeuronTables, edits: Edits) -> EditedTables:
     """Apply the edits. Rows keep their order; added or moved neurons come last in their volume."""
     if "t" not in tables.neurons:
         raise CenderError("labels= belong to volumes of one animal, so the input needs a t column.")
-    earlier, by_volume = tables.neurons.reset_index(drop=True), rows_by_volume(tables.neurons)
-    untouched = np.flatnonzero(~earlier["t"].isin(edits))
+    earlier, by_volume = _edit_tracks(tables.neurons, edits), rows_by_volume(tables.neurons)
+    untouched = np.flatnonzero(~earlier["t"].isin(edits) & (earlier["id"] != REMOVED))
     changed, sources, sort_keys, times, touched = list[Neuron](), [], [], [], set[int]()
-    for t, volume in edits.items():
+    for t, volume in get_volume_edits(edits).items():
         rows = by_volume.get(t, np.empty(0, int))
         found = rows_to_neurons(earlier.iloc[rows])
         pairs = apply_volume_edits(found, volume)
@@ -137,7 +175,7 @@ def apply_edits(tables: NeuronTables, edits: Edits) -> EditedTables:
 
     source, edited = np.r_[untouched, sources].astype(int), slice(len(untouched), None)
     neurons = earlier.reindex(source).reset_index(drop=True)
-    earlier_ids = neurons["id"].fillna(UNKNOWN).to_numpy(np.int64, copy=True)
+    earlier_ids = neurons["id"].fillna(UNKNOWN).to_numpy(np.int64).clip(UNKNOWN)
     neurons["confidence"] = _numeric_columns(neurons, ["confidence"])[:, 0]
     neurons.loc[edited, ["t", "id"]] = np.column_stack([times, [n.id for n in changed]])
     neurons.loc[edited, XYZ] = stack_positions(changed)
@@ -153,4 +191,8 @@ def apply_edits(tables: NeuronTables, edits: Edits) -> EditedTables:
     order = np.lexsort([neurons["t"], np.r_[untouched, sort_keys]])
     tables = replace(tables, neurons=neurons.iloc[order].reset_index(drop=True))
     tables = replace_axes(tables, collect_edited_axes(edits))
-    return EditedTables(tables, fixed[order], earlier_ids[order], touched - {UNKNOWN})
+    of_tracks, deleted = find_edited_ids(get_track_edits(edits))
+    present = set(neurons["id"].unique().tolist())
+    of_tracks, deleted = of_tracks & present, deleted - present
+    touched -= {UNKNOWN, REMOVED}
+    return EditedTables(tables, fixed[order], earlier_ids[order], touched, of_tracks, deleted)

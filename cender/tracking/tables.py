@@ -204,7 +204,7 @@ def track_with_edits(
             free = np.isin(t, [*edits]) & np.isin(answers.ids, ids)
             wanted = ~fixed & (np.isin(answers.ids, [*edited.changed_ids]) | free)
         answers = _mask(answers, wanted & (answers.confidence >= settings.min_confidence))
-        untouched = _mask(guesses, ~np.isin(ids, [*edited.changed_ids]))
+        untouched = _mask(guesses, ~np.isin(ids, [*edited.changed_ids - edited.edited_track_ids]))
         final = _merge_by_priority(t, given, untouched, answers, guesses)
         settled = untouched.ids != UNKNOWN
         results = fill_gaps_and_score(labelled, final, tracker.labelled, settings, length, settled)

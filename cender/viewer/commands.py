@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cender.core.edits import UNEDITED, Neuron
+from cender.core.edits import ALL_VOLUMES, UNEDITED, Neuron
 from cender.core.errors import CenderError, one_line
+from cender.core.results import MeanImage
 from cender.core.types import UNKNOWN, Array
 from cender.editing.editor import Change, Editor
 from cender.editing.review import ReviewQueue, find_next_to_label
@@ -21,9 +22,20 @@ HINTS = {
     "add": "Click the centre of each missing nucleus. Esc ends.",
     "swap": "Click the neuron to swap ids with. Esc cancels.",
     "head": "Drag from the centre of the head towards the nose. Esc ends.",
+    "merge": "Click the track to merge into this one, in any volume. Esc cancels.",
+    "swap tracks": "Click the track to swap ids with, in all volumes. Esc cancels.",
+    "swap onward": "Click the track to swap ids with, from the volume shown on. Esc cancels.",
 }
+TRACK_TOOLS = ("merge", "swap tracks", "swap onward")
+MEAN_TOOLS = ("select", "merge", "swap tracks")  # those that need no volume
 
 log = logging.getLogger(__name__)
+
+
+def _parse_new_id(text: str) -> int:
+    if (text := text.strip()) and not (text.isdecimal() and len(text) < 20):
+        raise CenderError(f"An id is a whole number from 0, not {text!r}.")
+    return int(text or UNKNOWN)
 
 
 class _WarningCollector(logging.Handler):
@@ -53,17 +65,37 @@ class Commands:
         return self.scene.t
 
     @property
+    def where(self) -> str:
+        return "the mean image" if self.scene.mean else "this volume"
+
+    @property
     def neurons(self) -> list[Neuron]:
-        return self.session.editor.neurons(self.t)
+        """Those on the canvas."""
+        session = self.session
+        return session.get_mean_neurons() if self.scene.mean else session.editor.neurons(self.t)
 
     @property
     def selected(self) -> int | None:
+        if self.scene.mean:
+            ids = [neuron.id for neuron in self.neurons]
+            return ids.index(self.selected_id) if self.selected_id in ids else None
         editor, last = self.session.editor, self._selected_at
         here = editor.index_at(*last) if last and last[0] == self.t else None
         return editor.index_of(self.t, self.selected_id) if here is None else here
 
+    def _require_volume(self) -> None:
+        if self.scene.mean:
+            raise CenderError("That needs a volume; press M to leave the mean image.")
+
+    @property
+    def _track(self) -> int:
+        if self.selected_id == UNKNOWN:
+            raise CenderError("Click a neuron that has an id first.")
+        return self.selected_id
+
     @property
     def _index(self) -> int:
+        self._require_volume()
         if (index := self.selected) is None:
             raise CenderError("Click a neuron first.")
         return index
@@ -101,6 +133,7 @@ class Commands:
 
     def _sync_with_view(self) -> None:
         if self.t != round(self._drawn_at[0]):
+            self._leave_mean()
             self._show_selection()
         elif self.scene.viewer.dims.point != self._drawn_at:  # a projection has no slices to step
             self.scene.project(False)
@@ -113,17 +146,26 @@ class Commands:
     def select(self, index: int | None) -> None:
         neuron = None if index is None else self.neurons[index]
         self.selected_id = neuron.id if neuron else UNKNOWN
-        self._selected_at = (self.t, neuron.position) if neuron else None
+        self._selected_at = (self.t, neuron.position) if neuron and not self.scene.mean else None
 
     def _select_at(self, position: Array | Sequence[float]) -> None:
         self.select(self.session.editor.index_at(self.t, position))
+
+    def _select_track(self, id: int) -> None:
+        self.selected_id, self._selected_at = id, None
 
     def use_tool(self, tool: str) -> None:
         """Switch to a tool, or back to selecting if that tool is already active."""
         if tool != "select" and not self.scene.is_flat:
             raise CenderError("Editing needs the flat view; leave 3D with Ctrl+Y.")
+        if tool not in MEAN_TOOLS:
+            self._require_volume()
         if tool == "swap":
             self.select(self._index)
+        elif tool in TRACK_TOOLS:
+            self._select_track(self._track)
+        if tool == "swap onward":
+            self.session.require_late_track_edits()
         self.tool = "select" if tool == self.tool else tool
         if self.tool == "head":
             self.show_head()
@@ -135,6 +177,7 @@ class Commands:
 
     def _edit(self, edit: Callable[..., None], *arguments: Any) -> str:
         """Apply a method of Editor to this volume, and say what it did."""
+        self._require_volume()
         with self.session.editing() as editor:
             before = editor.volume(self.t)
             edit(editor, self.t, *arguments)
@@ -148,17 +191,50 @@ class Commands:
             return f"{message} Press R to type its id, or leave that to re-tracking."
         distances, chosen = self.scene.measure_distances(self.neurons, position), self.selected
         hits = [int(index) for index in np.argsort(distances) if np.isfinite(distances[index])]
-        if self.tool == "swap":
-            if not (others := [index for index in hits if index != chosen]):
-                return None
-            self.tool = "select"
-            return self._edit(Editor.swap, self._index, others[0])
+        if self.tool in ("swap", *TRACK_TOOLS):
+            others = [index for index in hits if index != chosen]
+            return self._pair_with(others[0]) if others else None
         # Clicking again goes on to a neuron that lies behind.
         turn = hits.index(chosen) + 1 if chosen in hits else 0
         self.select(hits[turn % len(hits)] if hits else None)
         if self.scene.projected:
             self._show_selection()
         return "Neurons overlap here; click again for the next." if hits[1:] else None
+
+    def _pair_with(self, index: int) -> str:
+        """Finish the edit that the tool began, with this neuron as the second."""
+        tool, other = self.tool, self.neurons[index].id
+        if tool in TRACK_TOOLS and other == UNKNOWN:
+            raise CenderError(
+                "That neuron has no id, and so no track; click another, or press Esc."
+            )
+        self.tool = "select"
+        if tool == "swap":
+            return self._edit(Editor.swap, self._index, index)
+        if tool == "merge":
+            return self._edit_track(Editor.merge_tracks, self._track, other)
+        return self._edit_track(Editor.swap_tracks, other, other, self.t * (tool == "swap onward"))
+
+    def _edit_track(self, edit: Callable[..., Any], then_selected: int, *arguments: int) -> str:
+        """Apply a method of Editor to the selected track, and say what it did."""
+        with self.session.editing() as editor:
+            edit(editor, self._track, *arguments)
+            self._select_track(then_selected)
+            return f"Done: {editor.done[-1].action}."
+
+    def delete_track(self) -> str:
+        return self._edit_track(Editor.delete_track, UNKNOWN)
+
+    def rename_track(self, text: str) -> str:
+        if (id := _parse_new_id(text)) == UNKNOWN:
+            raise CenderError("Type the track's new id, or delete it with Shift+Del.")
+        return self._edit_track(Editor.rename_track, id, id)
+
+    def split_track(self) -> str:
+        self._require_volume()
+        self.session.require_late_track_edits()
+        id = self.session.editor.choose_new_id()
+        return self._edit_track(Editor.split_track, id, self.t)
 
     def _move(self, position: Array) -> str:
         message = self._edit(Editor.move, self._index, position)
@@ -180,9 +256,7 @@ class Commands:
         return message
 
     def rename(self, text: str) -> str:
-        if (text := text.strip()) and not (text.isdecimal() and len(text) < 20):
-            raise CenderError(f"An id is a whole number from 0, not {text!r}; empty means none.")
-        index, id = self._index, int(text or UNKNOWN)
+        id, index = _parse_new_id(text), self._index
         loses = self.session.editor.index_of(self.t, id) not in (None, index)
         message = self._edit(Editor.rename, index, id)
         return message + f" The neuron that was {id} now has no id." * loses
@@ -193,6 +267,7 @@ class Commands:
         return self._edit(Editor.rename, self._index, id)
 
     def refit(self) -> str:
+        self._require_volume()
         index, before = self.selected, self.neurons
         fitted = self.session.refit(self.t, index)
         if index is not None:
@@ -204,9 +279,9 @@ class Commands:
         return self._edit(Editor.set_checked, not self.session.editor.volume(self.t).checked)
 
     def revert(self) -> str:
-        editor = self.session.editor
+        editor, t = self.session.editor, self.t
         # Undo reaches back to the last re-tracking, or to the opening of the window.
-        first = next((c.before for c in editor.done if c.t == self.t), editor.volume(self.t))
+        first = next((c.before[t] for c in editor.done if t in c.before), editor.volume(t))
         message = self._edit(Editor.revert)
         if self.session.predictions.has_edits and first != UNEDITED:
             log.warning(
@@ -232,6 +307,7 @@ class Commands:
         return self._edit(Editor.set_axes, *np.reshape(axes, (3, 2)))
 
     def flip_ventral(self) -> str:
+        self._require_volume()
         if not (axes := self._get_axes()):
             raise CenderError("This volume has no axes yet; draw them with Head.")
         self.tool = "head"
@@ -240,6 +316,9 @@ class Commands:
     def _step_history(self, step: Callable[[Editor], Change], verb: str) -> str:
         with self.session.editing() as editor:
             change = step(editor)
+        if change.t == ALL_VOLUMES:
+            return f"{verb}: {change.action}."
+        self._leave_mean()
         self.scene.go_to(change.t)
         return f"{verb}: {change.action}, in volume {change.t}."
 
@@ -249,7 +328,27 @@ class Commands:
     def redo(self) -> str:
         return self._step_history(Editor.redo, "Redone")
 
+    def _switch_canvas(self, mean: MeanImage | None) -> None:
+        self.scene.show_mean(mean)
+        self._selected_at, self.tool = None, self.tool if self.tool in MEAN_TOOLS else "select"
+        self.scene.draw_neurons(self.neurons, self.with_ids, self.session.names)
+        self.show_head()
+        self._show_selection()
+
+    def _leave_mean(self) -> None:
+        if self.scene.mean:
+            self._switch_canvas(None)
+
+    def toggle_mean(self) -> str | None:
+        if not (mean := self.session.predictions.mean):
+            raise CenderError("These neurons have no mean image, which only `cender run` makes.")
+        self._switch_canvas(None if self.scene.mean else mean)
+        if self.scene.mean and self.tool == "select":
+            return "Click a ring to select its id. Whole tracks can be edited here. M goes back."
+        return None
+
     def go_to(self, t: int) -> None:
+        self._leave_mean()
         self.scene.go_to(min(max(t, 0), len(self.session.recording) - 1))
         self._show_selection()
 
@@ -267,14 +366,15 @@ class Commands:
         self.with_ids = not self.with_ids
 
     def find(self, text: str) -> str | None:
-        self.selected_id, self._selected_at = self.session.parse_id(text.strip()), None
+        self._select_track(self.session.parse_id(text.strip()))
         self._show_selection()
         title = self.session.format_title(self.selected_id)
-        return f"{title} is not in this volume." if self.selected is None else None
+        return f"{title} is not in {self.where}." if self.selected is None else None
 
     def go_to_uncertain(self, direction: int = 1) -> str:
         t, index = self.queue.step(self.session.editor, direction)
         self.tool = "select"
+        self._leave_mean()
         self.scene.project(False)
         self.scene.go_to(t)
         self.select(index)
@@ -307,4 +407,6 @@ class Commands:
         run = self.session.finish_retracking()
         self.queue = ReviewQueue(self.session.predictions)
         self.warnings.messages += run.warnings
+        if self.scene.mean:
+            self._switch_canvas(self.session.predictions.mean)
         return f"Now showing the new results in {run.out}."

@@ -6,27 +6,47 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from cender.config import Channels
 from cender.core.errors import CenderError, one_line
-from cender.core.types import Array, Recording
+from cender.core.results import MeanImage
+from cender.core.types import Array, Recording, VoxelSize
 from cender.inputs.recording import measured_channels
 
 CACHED_VOLUMES = 3
 MAX_READ_ATTEMPTS = 20  # volumes, of which one must be readable
+CONTRAST_PERCENTILES = 5, 99.95  # of the projection, which are shown black and white
+GAMMA = 0.7  # dim nuclei are the ones that are missed
 COLOURS = {"reference": "gray", "activity": "green"}
 
 log = logging.getLogger(__name__)
 
 
-def get_layer_geometry(recording: Recording, timed: bool) -> dict[str, Any]:
+def get_layer_geometry(voxel: VoxelSize, timed: bool) -> dict[str, Any]:
     """Return the layer arguments that scale its voxels to µm."""
     first = 0 if timed else 1
     return {
-        "scale": (1, *recording.voxel_size[::-1])[first:],
+        "scale": (1, *voxel[::-1])[first:],
         "units": ("pixel", "um", "um", "um")[first:],
         "axis_labels": ("volume", "z", "y", "x")[first:],
     }
+
+
+def choose_contrast(volume: Array) -> tuple[float, float]:
+    """Return the values to show as black and white, whatever faults the volume has."""
+    values = volume[np.isfinite(volume)]
+    lowest, highest = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+    # Padding and dropped slices are filled with NaN, or with the lowest or highest value.
+    measured = (volume > lowest) & (volume < highest)
+    projection = np.max(volume, axis=0, where=measured, initial=lowest).astype(np.float32)
+    # Hot pixels, and hot rows or columns, are one pixel wide.
+    projection = ndimage.median_filter(projection, 3)
+    if len(shown := projection[projection > np.float32(lowest)]):
+        low, high = np.percentile(shown, CONTRAST_PERCENTILES).tolist()
+        if high > low:
+            return low, high
+    return lowest, highest if highest > lowest else lowest + 1
 
 
 class LazyChannel:
@@ -40,15 +60,19 @@ class LazyChannel:
         self.size = int(np.prod(self.shape))
         sample = self._read_first()
         self.dtype = sample.dtype
-        low, high = np.percentile(sample.max(axis=0), [1, 99.95])
-        self.contrast = float(low), float(high if high > low else low + 1)
+        self.contrast = choose_contrast(sample)
         self.volume = lru_cache(CACHED_VOLUMES)(self._read)
 
     def _read_first(self) -> Array:
-        for t in range(min(len(self), MAX_READ_ATTEMPTS) - 1):
+        """Return the first volume that can be read and is not blank, or else a blank one."""
+        blank = None
+        for t in range(min(len(self), MAX_READ_ATTEMPTS)):
             with suppress(CenderError, OSError):
-                return self._recording.read(t, self._channel)
-        return self._recording.read(min(len(self), MAX_READ_ATTEMPTS) - 1, self._channel)
+                volume = self._recording.read(t, self._channel)
+                if np.fmax.reduce(volume, None) > np.fmin.reduce(volume, None):
+                    return volume
+                blank = volume
+        return self._recording.read(0, self._channel) if blank is None else blank
 
     def _read(self, t: int) -> Array:
         try:
@@ -78,11 +102,18 @@ def build_image_layers(recording: Recording, channels: Channels) -> list[tuple[L
             "name": role,
             "colormap": COLOURS.get(role, "magenta"),
             "contrast_limits": data.contrast,
-            "gamma": 0.7,  # dim nuclei are the ones that are missed
+            "gamma": GAMMA,
             "blending": "additive",
             "visible": role == "reference",
             "rgb": False,
             "multiscale": False,
         }
-        layers.append((data, arguments | get_layer_geometry(recording, timed=True)))
+        layers.append((data, arguments | get_layer_geometry(recording.voxel_size, timed=True)))
     return layers
+
+
+def describe_mean_layer(mean: MeanImage) -> dict[str, Any]:
+    """Return the mean image's arguments for `add_image`."""
+    style = {"colormap": COLOURS["reference"], "gamma": GAMMA, "blending": "additive", "rgb": False}
+    arguments = {"name": "mean", "contrast_limits": choose_contrast(mean.image), **style}
+    return arguments | get_layer_geometry(mean.voxel_size, timed=False)

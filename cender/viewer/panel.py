@@ -20,12 +20,20 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from cender.core.edits import IdSource, Neuron
+from cender.core.edits import IdSource, Neuron, get_track_edits, get_volume_edits
 from cender.core.types import UNKNOWN
 from cender.viewer.commands import Commands
 from cender.viewer.scene import COLOURS
 
 ERROR_COLOUR = "#ff8a80"
+TOOLS = {
+    "Add": "add",
+    "Swap": "swap",
+    "Head": "head",
+    "Merge": "merge",
+    "Swap all": "swap tracks",
+    "Swap from here": "swap onward",
+}
 STYLE = "QPushButton:checked { background: #2f6fb0; }"
 
 
@@ -55,7 +63,10 @@ class Panel(QWidget):
         self._column.setSpacing(4)
         self._add_look_section()
         self._add_correct_section()
+        self._add_track_section()
         self._add_finish_section()
+        for name in TOOLS:
+            self.buttons[name].setCheckable(True)
         self.message = self._add_label()
         self._column.addStretch()
         self.warnings = self._add_label()
@@ -71,16 +82,17 @@ class Panel(QWidget):
         self._add_heading("1. Look")
         self.volume = self._add_label()
         self._add_label().setText(" &nbsp;".join(_colour(f"○ {k}", c) for k, c in COLOURS.items()))
+        self.search = self._make_field("Find id", "G", cmd.find)
         tip = "The least certain ids first; Shift+N goes back"
         self._add_row(
             button("Next doubt", "N", tip, cmd.go_to_uncertain),
             button("Next to label", "L", "A volume that would teach the most", cmd.go_to_suggested),
+            self.search,
         )
-        self.search = self._make_field("Find id", "G", cmd.find)
         self._add_row(
             button("All slices", "P", "Or one: ↑ ↓ step", cmd.toggle_projection, kind=QCheckBox),
             button("Ids", "I", "Show the numbers", cmd.toggle_ids, kind=QCheckBox),
-            self.search,
+            button("Mean", "M", "All volumes, averaged", cmd.toggle_mean, kind=QCheckBox),
         )
         self._add_key("Shift+N", cmd.go_to_uncertain, -1)
         self._add_key("Escape", cmd.cancel)
@@ -93,7 +105,7 @@ class Panel(QWidget):
 
     def _add_correct_section(self) -> None:
         cmd, button = self.commands, self._make_button
-        self._add_heading("2. Correct")
+        self._add_heading("2. Correct in this volume")
         self.selection = self._add_label()
         self.id = self._make_field("New id", "R", cmd.rename)
         self._add_row(self.id, button("Id is right", "K", "Keep it when re-tracking", cmd.confirm))
@@ -115,12 +127,27 @@ class Panel(QWidget):
             button("Redo", "Ctrl+Shift+Z", "What you last undid", cmd.redo),
         )
         self._add_key("Backspace", cmd.delete)
-        for tool in ("Add", "Swap", "Head"):
-            self.buttons[tool].setCheckable(True)
+
+    def _add_track_section(self) -> None:
+        cmd, button = self.commands, self._make_button
+        self._add_heading("3. Correct its whole track")
+        self.track_id = self._make_field("New id", "Shift+R", cmd.rename_track)
+        tip = "This id's neuron, in every volume"
+        self._add_row(self.track_id, button("Delete all", "Shift+Del", tip, cmd.delete_track))
+        self._add_row(
+            button("Merge", "J", "Then click the track that joins this one", cmd.use_tool, "merge"),
+            button("Split here", "X", "A new id from this volume on", cmd.split_track),
+        )
+        tip = "Then click the other track"
+        self._add_row(
+            button("Swap all", "Shift+S", tip, cmd.use_tool, "swap tracks"),
+            button("Swap from here", "Shift+X", tip, cmd.use_tool, "swap onward"),
+        )
+        self._add_key("Shift+Backspace", cmd.delete_track)
 
     def _add_finish_section(self) -> None:
         cmd, button = self.commands, self._make_button
-        self._add_heading("3. Finish")
+        self._add_heading("4. Finish")
         tip = "Every nucleus is marked and every id is right. Only such volumes are trained on"
         self._add_row(
             button("Volume is checked", "C", tip, cmd.toggle_checked, kind=QCheckBox),
@@ -201,9 +228,11 @@ class Panel(QWidget):
             backup = session.file.backup
             copy = f"A copy is in {backup}." if backup else "There is no copy."
             return _colour(f"NOT SAVED. {session.save_error} {copy}", ERROR_COLOUR)
-        edits = session.editor.edits.values()
-        counts = f"{len(edits)} volume(s) edited, {sum(v.checked for v in edits)} checked."
-        return escape(f"{counts} Each edit is saved at once in {session.file.path.name}.")
+        edits = get_volume_edits(session.editor.edits).values()
+        counts = f"{len(edits)} volume(s) edited, {sum(v.checked for v in edits)} checked"
+        if tracks := get_track_edits(session.editor.edits):
+            counts += f", {len(tracks)} track edit(s)"
+        return escape(f"{counts}. Each edit is saved at once in {session.file.path.name}.")
 
     def show_progress(self) -> None:
         run = self.commands.session.run
@@ -215,7 +244,8 @@ class Panel(QWidget):
         cmd, session = self.commands, self.commands.session
         neurons, index, volume = cmd.neurons, cmd.selected, session.editor.volume(cmd.t)
         named = sum(neuron.id != UNKNOWN for neuron in neurons)
-        self.volume.setText(f"Volume {cmd.t}: {len(neurons)} neurons, {named} with an id")
+        shown = "Mean image" if cmd.scene.mean else f"Volume {cmd.t}"
+        self.volume.setText(f"{shown}: {len(neurons)} neurons, {named} with an id")
         name = (
             "Neuron"
             if cmd.selected_id == UNKNOWN
@@ -224,14 +254,18 @@ class Panel(QWidget):
         if index is not None:
             self.selection.setText(f"<b>{name}</b>: {_describe(neurons[index])}")
         elif cmd.selected_id != UNKNOWN:
-            self.selection.setText(f"<b>{name}</b> is not in this volume.<br>")
+            self.selection.setText(f"<b>{name}</b> is not in {cmd.where}.<br>")
         else:
             self.selection.setText("No neuron is selected.<br>")
-        for field in (self.id, self.search):
+        for field in (self.id, self.track_id, self.search):
             field.clear()
             field.clearFocus()
-        states = {"All slices": cmd.scene.projected, "Ids": cmd.with_ids}
-        states |= {tool: cmd.tool == tool.lower() for tool in ("Add", "Swap", "Head")}
+        states = {
+            "All slices": cmd.scene.projected,
+            "Ids": cmd.with_ids,
+            "Mean": bool(cmd.scene.mean),
+        }
+        states |= {name: cmd.tool == tool for name, tool in TOOLS.items()}
         for name, state in (states | {"Volume is checked": volume.checked}).items():
             self.buttons[name].setChecked(state)
         self.message.setText(

@@ -8,11 +8,12 @@ from scipy.spatial.distance import cdist
 
 from cender.config import Channels
 from cender.core.edits import Neuron
+from cender.core.results import MeanImage
 from cender.core.types import UNKNOWN, Array, Recording
 from cender.editing.refitting import to_covariance
 from cender.editing.review import is_uncertain
 from cender.tracking.edits import stack_positions
-from cender.viewer.images import build_image_layers, get_layer_geometry
+from cender.viewer.images import build_image_layers, describe_mean_layer, get_layer_geometry
 
 COLOURS = {"yours": "#35e08a", "tracked": "#56b4e9", "doubtful": "#ff9d2e", "no id": "#c9a0dc"}
 SELECTED, FITTED, NOSE, VENTRAL = "#ffee33", "#ff5df1", "#ff5d5d", "#ffffff"
@@ -33,10 +34,15 @@ def _categorise(neuron: Neuron) -> str:
 class Scene:
     def __init__(self, viewer: Any, recording: Recording, channels: Channels) -> None:
         self.viewer, self._voxel = viewer, np.array(recording.voxel_size)
-        self._last = np.array(recording.shape[:1:-1]) - 1
+        self._recording = recording
+        self.mean: MeanImage | None = None  # while that is shown in place of the recording
+        self._mean_layer: Any = None
+        self._hidden: list[Any] = []
         channel_layers = build_image_layers(recording, channels)
         self.images = [viewer.add_image(data, **options) for data, options in channel_layers]
-        geometry = get_layer_geometry(recording, timed=False) | {"projection_mode": "all"}
+        geometry = get_layer_geometry(recording.voxel_size, timed=False) | {
+            "projection_mode": "all"
+        }
         self._lines = viewer.add_vectors(
             name="fits and head", ndim=3, vector_style="line", opacity=1, **geometry
         )
@@ -59,6 +65,38 @@ class Scene:
         return round(self.viewer.dims.point[0])
 
     @property
+    def _step(self) -> Array:
+        """The voxel size of the image that is shown."""
+        return np.array(self.mean.voxel_size) if self.mean else self._voxel
+
+    @property
+    def _extent(self) -> Array:
+        shape = self.mean.image.shape if self.mean else self._recording.shape[2:]
+        return (np.array(shape[::-1]) - 1) * self._step
+
+    def show_mean(self, mean: MeanImage | None) -> None:
+        """Show a mean image in place of the recording, or with None the recording again."""
+        layers, old = self.viewer.layers, self._mean_layer
+        # Its layer exists only meanwhile, since even a hidden one would stretch napari's sliders.
+        self.mean, self._mean_layer = mean, None
+        if old is not None:
+            self.layers.remove(old)  # first, or the window would take it for the session's end
+            layers.remove(old)
+        for image in self._hidden:
+            image.visible = True
+        self._hidden = [image for image in self.images if image.visible and mean]
+        for image in self._hidden:
+            image.visible = False
+        if mean:
+            self._mean_layer = self.viewer.add_image(mean.image, **describe_mean_layer(mean))
+            layers.move(len(layers) - 1, layers.index(self._lines))
+            self._mean_layer.locked, self._mean_layer.editable = True, False
+            self.layers.append(self._mean_layer)
+        layers.selection.active = self._mean_layer if mean else self.images[0]
+        self._drawn.clear()
+        self.project(self.projected)
+
+    @property
     def _depth_axes(self) -> list[int]:
         """Which of x, y and z are perpendicular to the screen."""
         return [3 - axis for axis in self.viewer.dims.not_displayed if axis]
@@ -70,9 +108,9 @@ class Scene:
     def project(self, projected: bool) -> None:
         """Show the maximum projection of all slices, or a single slice."""
         self.projected = projected
-        depths = self._last * self._voxel + SLICE_MARGIN
-        margins = depths[::-1] if projected else np.maximum(self._voxel[::-1] * 0.6, SLICE_MARGIN)
-        for image in self.images:
+        depths = np.array([span.stop for span in self.viewer.dims.range[1:]]) + SLICE_MARGIN
+        margins = depths if projected else np.maximum(self._step[::-1] * 0.6, SLICE_MARGIN)
+        for image in [self._mean_layer] if self.mean else self.images:
             image.projection_mode = "max" if projected else "none"
         self.viewer.dims.margin_left = self.viewer.dims.margin_right = (0, *margins)
 
@@ -81,7 +119,7 @@ class Scene:
 
     def step_slice(self, steps: int) -> None:
         for axis in self._depth_axes:
-            self.viewer.dims.set_point(3 - axis, self._point[axis] + steps * self._voxel[axis])
+            self.viewer.dims.set_point(3 - axis, self._point[axis] + steps * self._step[axis])
 
     @property
     def _point(self) -> Array:
@@ -89,7 +127,7 @@ class Scene:
 
     def show_slice_of(self, position: Sequence[float]) -> None:
         for axis in self._depth_axes:
-            nearest = round(position[axis] / self._voxel[axis]) * self._voxel[axis]
+            nearest = round(position[axis] / self._step[axis]) * self._step[axis]
             self.viewer.dims.set_point(3 - axis, nearest)
 
     def look_at(self, positions: Array, width: float | None = None) -> None:
@@ -108,7 +146,7 @@ class Scene:
                 self.look_at(np.array([position]))
 
     def clip(self, positions: Array) -> Array:
-        return np.clip(positions, 0, self._last * self._voxel)
+        return np.clip(positions, 0, self._extent)
 
     def from_world(self, world: Sequence[float]) -> Array:
         """Convert napari's cursor coordinates to a position in the current slice."""

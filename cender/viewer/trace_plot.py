@@ -51,15 +51,20 @@ class TracePlot(FigureCanvasQTAgg):
         self.mpl_connect("resize_event", on_resize)
         self._shown: tuple[Any, ...] = (None,)
 
-    def show_trace(self, traces: pd.DataFrame, id: int, t: int, edited: Collection[int]) -> None:
-        if traces is self._shown[0] and (id, t, set(edited)) == self._shown[1:]:
+    def show_trace(
+        self, traces: pd.DataFrame, id: int, t: int, edited: Collection[int], stale: bool
+    ) -> None:
+        """Show an id's trace, which is `stale` if its track was edited since it was measured."""
+        if traces is self._shown[0] and (id, t, set(edited), stale) == self._shown[1:]:
             return
-        self._shown = traces, id, t, set(edited)
+        self._shown = traces, id, t, set(edited), stale
         trace = traces.get(id, pd.Series(dtype=float)).dropna()
         if traces.empty:
             title = "There are no traces yet: Re-track measures them."
         elif id == UNKNOWN:
             title = "Select a neuron with an id to see its trace."
+        elif stale:
+            title = f"Neuron {id}, before you edited its track. Re-track measures it again."
         else:
             title = f"Neuron {id}" if len(trace) else f"Neuron {id} has no trace"
             title += ", as last tracked. Triangles mark edited volumes." * bool(edited)

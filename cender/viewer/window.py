@@ -11,6 +11,7 @@ import numpy as np
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QMessageBox
 
+from cender.core.edits import get_volume_edits
 from cender.core.errors import CenderError
 from cender.editing.session import Session
 from cender.inputs.recording import measured_channels
@@ -36,7 +37,7 @@ def _handle_drag(commands: Commands, viewer: Any, event: Any) -> Iterator[None]:
     neurons, selected = commands.neurons, commands.selected
     # Only a neuron that is already selected moves, so that panning cannot displace one.
     offset = None
-    if commands.tool == "select" and selected is not None:
+    if commands.tool == "select" and selected is not None and not scene.mean:
         held = np.isfinite(scene.measure_distances(neurons, start)[selected])
         offset = neurons[selected].position - start if held else None
     draws, dragged, t = commands.tool == "head", False, commands.t
@@ -108,8 +109,11 @@ class Window(QObject):
     def _refresh(self) -> None:
         cmd, session, source = self.commands, self.session, self.session.predictions.source
         self.panel.refresh()
-        traces = session.predictions.traces
-        self.plot.show_trace(traces, cmd.selected_id, cmd.t, session.editor.edits)
+        traces, pending = session.predictions.traces, session.editor.plan.pending
+        stale = any(cmd.selected_id in (edit.id, edit.new_id) for edit in pending)
+        self.plot.show_trace(
+            traces, cmd.selected_id, cmd.t, get_volume_edits(session.editor.edits), stale
+        )
         results = f"{source.name} of " if isinstance(source, Path) else ""
         self.viewer.title = f"cender: {results}{session.recording.name}"
 

@@ -92,6 +92,17 @@ def test_two_windows_on_one_volume_both_keep_their_work(opened):
     assert (other.save_error, first_ids(other)[0]) == (None, 500)
 
 
+def test_a_track_edit_is_not_mixed_with_another_windows_edit_of_the_earlier_ids(opened):
+    one, other = opened(), opened()
+    with one.editing() as editor:
+        editor.swap_tracks(0, 10)
+    rename(other, 1, 0)
+    assert "one of you has edited whole tracks" in other.save_error
+    with other.editing() as editor:
+        editor.undo()
+    assert (other.save_error, first_ids(other)) == (None, [10, 10, 10])
+
+
 def test_a_table_that_was_spoiled_meanwhile_is_not_replaced(opened):
     rename(session := opened(), 0, 500)
     session.file.path.write_text("my notes")
@@ -130,7 +141,7 @@ def test_a_table_saved_by_a_spreadsheet_is_the_same(opened):
     ("old", "new", "message"),
     [
         ("deleted", "gone", "place is 'gone'"),
-        ("given,1", "given,2", "upgrade cender"),
+        ("given,1", "given,3", "upgrade cender"),
         ("given", "guessed", "but the row has an id"),
         ("0,detected", "1,detected", "unlike its volume's other rows"),
         ("place", "where", "no column place"),

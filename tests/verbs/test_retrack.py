@@ -29,7 +29,7 @@ def tracked(worm):
 
 
 def editor_of(neurons):
-    return Editor(lambda t: rows_to_neurons(neurons[neurons["t"] == t]), {})
+    return Editor(lambda t: rows_to_neurons(neurons[neurons["t"] == t]), {}, neurons)
 
 
 def saved(editor, folder):
@@ -82,6 +82,18 @@ def test_a_neuron_named_once_is_found_elsewhere_and_a_cleared_id_stays_off(track
     ids = cender.track(wrong, labels=saved(editor, tmp_path)).neurons["id"]
     assert (ids[tracked["id"] == lost] == 5000).all()
     assert list(ids[tracked["id"] == cleared]) == [cleared] * 5 + [-1] + [cleared] * 2
+
+
+def test_edited_tracks_stay_as_asked_though_a_checked_volume_has_every_id_decided_anew(lab):
+    editor = editor_of(pd.read_csv("first/neurons.csv"))
+    editor.swap_tracks(0, 10, start=2)
+    editor.delete_track(30)
+    editor.set_checked(1, True)
+    expected = truth().query("id in (0, 10)").copy()
+    expected.loc[expected["t"] >= 2, "id"] = 10 - expected["id"]
+    neurons = cender.track("first", labels=saved(editor, lab), tracker="cpd").neurons
+    assert len(neurons.merge(expected)) == len(expected)
+    assert len(neurons.merge(truth().query("id == 30")[["t", *XYZ]])) == 0
 
 
 @pytest.mark.slow

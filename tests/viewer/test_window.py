@@ -5,10 +5,13 @@ import pandas as pd
 import pytest
 
 import cender
+from cender.core.results import MeanImage, Results
+from cender.core.types import VoxelSize
 from cender.editing.labels_file import LabelsFile
+from cender.store.results import write_results
 from cender.verbs.view import open_session
-from tests.helpers import VOXEL, contents
-from tests.mistakes import FALSE_ONE, MISSED, SWAPPED, fill_disk, place
+from tests.helpers import VOXEL, contents, small_animal
+from tests.mistakes import FALSE_ONE, MISSED, SWAPPED, XYZ, fill_disk, place, truth
 from tests.viewer.person import Person
 
 pytestmark = pytest.mark.slow
@@ -60,6 +63,9 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
     person.press("Delete")
     assert "Click a neuron first" in panel.message.text()
 
+    person.press("m")
+    assert "no mean image" in panel.message.text()
+
     person.click(place(0, 30))
     person.enter("r", "7x")
     assert "whole number" in panel.message.text()
@@ -100,6 +106,55 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
     assert not window.main.isVisible()
     assert not panel.isEnabled()  # the session has ended with it
     assert LabelsFile(lab / "first-labels.csv").saved[2].checked
+
+
+def test_whole_tracks_are_edited_in_the_volumes_and_in_the_mean_image(screen, lab, qt_errors):
+    from cender.viewer.window import open_window
+
+    # The mean is larger than the recording, and has voxels of its own.
+    mean = MeanImage(small_animal()[0][0, 0].astype(np.float32), VoxelSize(*np.multiply(VOXEL, 2)))
+    in_mean = truth().query("t == 0").set_index("id")[XYZ] * 2
+    write_results(Results(mean=mean, mean_neurons=in_mean.reset_index()), lab / "first")
+    window = open_window(open_session(lab / "first"))
+    person, layers, editor = Person(screen, window), window.viewer.layers, window.session.editor
+    ranges = window.viewer.dims.range
+
+    def ids_of(id):
+        found = [(t, editor.index_at(t, place(t, id))) for t in range(6)]
+        return [None if index is None else editor.neurons(t)[index].id for t, index in found]
+
+    person.press("Right", "Right")
+    person.click(place(2, 0))
+    person.press("shift+x")
+    person.click(place(2, 10))
+    assert (ids_of(0), person.selected.id) == ([0, 0, 10, 10, 10, 10], 10)
+    person.click(place(2, 30))
+    person.press("x")
+    assert ids_of(30) == [30, 30, 131, 131, 131, 131]
+    person.press("j", "Left")
+    person.click(place(1, 30))
+    assert ids_of(30) == [131] * 6
+
+    person.press("m")
+    assert not layers["reference"].visible
+    assert np.allclose(person.selected.position, in_mean.loc[30])
+    person.click(in_mean.loc[130].to_numpy())
+    person.press("Delete")
+    assert "press M" in window.panel.message.text()
+    person.press("shift+Delete")
+    assert (ids_of(130), len(layers["neurons"].data)) == ([None] * 6, 13)
+    person.press("ctrl+z")
+    person.click(in_mean.loc[130].to_numpy())
+    person.press("shift+s")
+    person.click(in_mean.loc[120].to_numpy())
+    person.enter("shift+r", "7")
+    person.press("m")
+    assert (ids_of(130), ids_of(120)) == ([7] * 6, [130] * 6)
+    assert np.allclose(person.selected.position, place(1, 130))
+    assert "mean" not in layers and layers["reference"].visible
+    assert window.viewer.dims.range == ranges
+    assert LabelsFile(lab / "first-labels.csv").saved == editor.edits
+    window.viewer.close()
 
 
 def test_cell_names_label_the_rings_and_can_be_searched(screen, lab, qt_errors):

@@ -8,11 +8,12 @@ import logging
 import numpy as np
 import pandas as pd
 
-from cender.core.edits import Edits
+from cender.core.edits import Edits, find_edited_ids, get_track_edits, get_volume_edits
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN
 from cender.io.tables import ELLIPSOID, XYZ, NeuronTables
 from cender.tracking.edits import apply_edits
+from cender.tracking.track_edits import REMOVED, edit_table_ids, plan_track_edits
 
 START, CORRECTION, ABSENT = "start", "correction", "absent"
 KEPT_COLUMNS = ["t", "id", *XYZ, "role", "name", *ELLIPSOID]
@@ -51,11 +52,31 @@ def _apply_edits_to_marks(marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits
     return marks[~_keys(marks).duplicated("last") | (marks["id"] == UNKNOWN)]
 
 
-def _number_marks(marks: pd.DataFrame) -> pd.DataFrame:
+def _edit_tracks(
+    marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits, tracker: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the marks and the neurons `shown` after the edits of whole tracks."""
+    plan = plan_track_edits(shown, edits)
+    if late := [edit for edit in plan.pending if edit.start]:
+        raise CenderError(
+            f"tracker={tracker} follows each id from its first volume, so it cannot "
+            f"{late[0].describe()}. Undo that edit or remove its rows from the labels, and "
+            "correct the neurons in that one volume instead."
+        )
+    if plan.warning:
+        log.warning("%s", plan.warning)
+    # Of two merged marks, one that says where the neuron is outranks one that says it is absent.
+    ranked = marks.assign(confidence=(marks["role"] != ABSENT).astype(float))
+    marks = marks.assign(id=edit_table_ids(plan.pending, ranked))
+    shown = shown.assign(id=edit_table_ids(plan.pending, shown))
+    return marks[marks["id"] != REMOVED], shown[shown["id"] != REMOVED]
+
+
+def _number_marks(marks: pd.DataFrame, deleted_ids: set[int]) -> pd.DataFrame:
     """Give each starting mark an id. Later marks must have one of those ids, or its name."""
     first, ids = (marks["role"] == START).to_numpy(), marks["id"].to_numpy(np.int64, copy=True)
     unnamed = first & (ids == UNKNOWN)
-    ids[unnamed] = ids.max() + 1 + np.arange(unnamed.sum())
+    ids[unnamed] = max([ids.max(), *deleted_ids]) + 1 + np.arange(unnamed.sum())
     if "name" in marks:
         names = marks["name"].replace("", None)
         by_name = pd.Series(ids, names)[first & names.notna().to_numpy()]
@@ -80,11 +101,12 @@ def complete_marks(
     marks: pd.DataFrame, shown: pd.DataFrame, edits: Edits, tracker: str
 ) -> pd.DataFrame:
     """Return the marks, each with an id, after a person's edits to the neurons `shown`."""
-    if edits and len(marks):
-        marks = _apply_edits_to_marks(marks, shown, edits)
+    marks, shown = _edit_tracks(marks, shown, edits, tracker)
+    if (volumes := get_volume_edits(edits)) and (marks["role"] == START).any():
+        marks = _apply_edits_to_marks(marks, shown, volumes)
     if not (marks["role"] == START).any():
         raise CenderError(f"tracker={tracker} has no neuron to start from; mark some.")
-    marks = _number_marks(marks).reset_index(drop=True)
+    marks = _number_marks(marks, find_edited_ids(get_track_edits(edits))[1]).reset_index(drop=True)
     return marks[[name for name in KEPT_COLUMNS if name in marks]]
 
 

@@ -108,6 +108,20 @@ def test_a_second_round_of_corrections_keeps_the_first(tracker, movie, tmp_path,
     assert set(fourth.neurons["id"]) == {10, 11, 12, 13}
 
 
+def test_whole_tracks_are_edited_in_the_marks_or_else_refused(tracker, movie):
+    options = {"tracker": tracker, **READING}
+    first = cender.run(movie[:2], neurons=marks(0), **options)
+    track = {"place": "track", "labels_format": 2}
+    swap = edits(first, 1, 10, action="swap", new_id=11, **track)
+    labels = pd.concat([swap, edits(first, 1, 12, action="delete", **track)])
+    second = cender.run(movie[:2], neurons=first, labels=labels, **options)
+    x = second.neurons.pivot(index="t", columns="id", values="x")
+    assert list(x) == [10, 11, 13, 14]
+    assert x.to_numpy() == pytest.approx(PLACES[:2, [1, 0, 3, 4], 0], abs=0.5)
+    with pytest.raises(cender.CenderError, match="cannot swap tracks 10 and 11 from volume 1 on"):
+        cender.run(movie[:2], neurons=first, labels=swap.assign(from_t=1), **options)
+
+
 def test_a_correction_before_the_start_or_by_name_follows_the_same_neurons(tracker, movie, caplog):
     wrong = marks(2).assign(name=[*"abcde"])
     wrong.loc[4, "y"] += 30
