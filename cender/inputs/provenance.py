@@ -24,7 +24,7 @@ from cender.store.digests import Fingerprint, Provenance, file_digest
 from cender.store.results import MARKS_USED, NEURON_FILES
 
 READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
-INHERITED_SETTINGS = ("traces.", "tracker.min_confidence", "tracker.fill", "tracker.time")
+INHERITED_SETTINGS = ("traces.", "follow", "tracker.min_confidence", "tracker.fill", "tracker.time")
 CHANNEL_MAP_SETTINGS = ("traces.beads", "traces.transform")  # giving either replaces both
 MAX_NUCLEUS_SHIFT = 2.0  # µm along any axis, between two tables of the same neurons
 

@@ -1,4 +1,4 @@
-"""A whole run of one recording: detect, track, extract, and save the results with a report."""
+"""A whole run of one recording: detect, track, follow, extract, and save with a report."""
 
 import logging
 import threading
@@ -18,6 +18,7 @@ from cender.io.grid import Grid
 from cender.io.tables import NeuronTables
 from cender.pipeline.detect import detect_first_volume, detect_recording
 from cender.pipeline.extract import extract_traces, require_measurable
+from cender.pipeline.follow import follow_recording
 from cender.pipeline.track import track_recording
 from cender.report.page import OVERLAY, REPORT, render_report
 from cender.store.results import (
@@ -56,7 +57,7 @@ class RunPlan:
 
 
 def run_stages(plan: RunPlan, steps: StepCache) -> Results:
-    """Detect, track and extract. Earlier `neurons` replace detection, and `labels` correct them."""
+    """Detect, track, follow and extract. `neurons` replace detection; `labels` correct them."""
     config, recording, tracker = plan.job.config, steps.recording, plan.tracker
     require_measurable(recording, config)
     grid = Grid.from_recording(recording)
@@ -74,6 +75,8 @@ def run_stages(plan: RunPlan, steps: StepCache) -> Results:
             log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
         detected = detect_recording(steps, plan.detector, config)
     tracked = track_recording(steps, tracker, detected, plan.neurons, edits, config)
+    if config.follow and detected and not tracker.reads_images:
+        tracked = follow_recording(steps, tracker, detected, tracked, edits, config)
     traces = extract_traces(steps, tracked, config)
     return replace(tracked, **traces.tables())
 

@@ -46,7 +46,7 @@ def _fill_gaps(
     return kept, filled.round(DECIMALS)
 
 
-def _score_volumes(neurons: pd.DataFrame, length: int | None) -> pd.DataFrame:
+def _measure_quality(neurons: pd.DataFrame, length: int | None) -> pd.DataFrame:
     """Quality is the expected number of right ids, out of the ids that a good volume has."""
     key = volume_column(neurons)
     table = neurons.groupby(key)["confidence"].agg(neurons="size", identified="count", right="sum")
@@ -125,6 +125,18 @@ def _suggest_volumes(
     return pd.DataFrame(rows, columns=[key, "reason", "rank"])
 
 
+def score_volumes(
+    tracked: NeuronTables,
+    labelled: NeuronTables,
+    learned_from: Sequence[Points],
+    settings: TrackerSettings,
+    length: int | None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return volumes.csv and to_label.csv. `labelled` has the user's ids alone."""
+    volumes = _measure_quality(tracked.neurons, length)
+    return volumes, _suggest_volumes(labelled, volumes, learned_from, settings.suggestions)
+
+
 def fill_gaps_and_score(
     tables: NeuronTables,
     answer: Identities,
@@ -142,6 +154,5 @@ def fill_gaps_and_score(
         labelled = tables.neurons["id"].to_numpy() != UNKNOWN
         answer, filled = _fill_gaps(tables.neurons, answer, labelled | settled)
     tracked = tables.with_identities(answer.ids, answer.confidence)
-    volumes = _score_volumes(tracked.neurons, length)
-    to_label = _suggest_volumes(tables, volumes, learned_from, settings.suggestions)
+    volumes, to_label = score_volumes(tracked, tables, learned_from, settings, length)
     return Results(**vars(tracked), filled=filled, volumes=volumes, to_label=to_label)

@@ -65,7 +65,7 @@ VERBS = {
         "out=demo",
         {},
         {"out": f"{OUT_HELP}; {DEMO_FOLDER} by default"},
-        ("volumes", "simulation", *DETECTION, "tracker", "traces", "evaluation"),
+        ("volumes", "simulation", *DETECTION, "tracker", "follow", "traces", "evaluation"),
     ),
     "info": Verb(
         "Print a recording's axes, shape, voxel size and channels, and where each came from.",
@@ -125,7 +125,7 @@ VERBS = {
             "labels": LABELS_HELP,
             **BEADS,
         },
-        ("table", *DETECTION, "tracker", "traces", *CHUNKS),
+        ("table", *DETECTION, "tracker", "follow", "traces", *CHUNKS),
     ),
     "name": Verb(
         "Give cell names, such as AVAL, to the nuclei of a head. Names in the input are kept.",
@@ -205,7 +205,7 @@ VERBS = {
             "model": MODEL_HELP,
             **BEADS,
         },
-        ("table", *DETECTION, "tracker", "traces"),
+        ("table", *DETECTION, "tracker", "follow", "traces"),
     ),
     "evaluate": Verb(
         "Score results against labels, in the labelled volumes.",

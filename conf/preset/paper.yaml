@@ -6,6 +6,8 @@ defaults:
 
 preset: paper
 
+follow: false
+
 head: {method: blob, compress: false, join: 0.0, margin: 0.0}
 
 merge: {depth_agreement: null}

@@ -1,0 +1,112 @@
+"""A smooth map between two postures of one animal, fitted to the points that they share.
+
+It is a turn in the image plane and a shift, plus a Gaussian process for the bending of the tissue.
+Each point may also wander by itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cender.core.types import Array
+
+# How far the tissue moves, and the distance over which it moves together; all µm.
+BENDS = ((12.0, 60.0), (2.0, 22.0), (0.7, 9.0))
+# The animal moves while a volume is scanned, which shifts each slice within its plane.
+SLICE_SHIFT, SLICES_TOGETHER = 0.8, 6.0
+DEPTH_SHARE = 0.5  # of that movement, along z
+ROBUST_ROUNDS = 2
+DEGREES_OF_FREEDOM = 4.0  # of the Student-t that discounts a point far from its expected place
+PLANE, DEPTH = slice(0, 2), slice(2, 3)
+IGNORED = 1e6  # µm²; the variance of a position that says nothing
+
+
+def tissue_covariance(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return the covariance of two sets of points' movement: in the plane, and along z."""
+    across, along, deep = ((first[:, None, axis] - second[:, axis]) ** 2 for axis in range(3))
+    squares = across + along + deep
+    bends = sum(height**2 * np.exp(squares / (-2 * reach**2)) for height, reach in BENDS)
+    slices = SLICE_SHIFT**2 * np.exp(deep / (-2 * SLICES_TOGETHER**2))
+    return bends + slices, DEPTH_SHARE**2 * bends
+
+
+def turn(points: Array, rotation: complex | Array) -> Array:
+    """Turn (N, 3) points about the z axis, by complex numbers of length 1."""
+    plane = (points[:, 0] + 1j * points[:, 1]) * rotation
+    return np.column_stack([plane.real, plane.imag, points[:, 2]])
+
+
+def _fit_rigid(source: Array, target: Array, weights: Array) -> tuple[complex, Array]:
+    centres = [np.average(points, 0, weights) for points in (source, target)]
+    before, after = (
+        (p - c)[:, :2] @ [1, 1j] for p, c in zip((source, target), centres, strict=True)
+    )
+    rotation = complex(np.exp(1j * np.angle((weights * before.conj() * after).sum())))
+    return rotation, centres[1] - turn(centres[0][None], rotation)[0]
+
+
+def _invert(matrix: Array) -> Array:
+    lower = lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True)[0]
+    return lower + np.tril(lower, -1).T
+
+
+@dataclass(frozen=True)
+class Warp:
+    source: Array  # (N, 3)
+    rotation: complex
+    shift: Array  # (3,)
+    forces: Array  # (N, 3) with which each point pulls the tissue
+    expected: Array  # (N, 3) where the other points put each one
+    uncertainty: Array  # (N, 3) the variance of that, without the point's own wandering
+
+    def __call__(self, points: Array) -> Array:
+        plane, depth = tissue_covariance(points, self.source)
+        bends = np.hstack([plane @ self.forces[:, PLANE], depth @ self.forces[:, DEPTH]])
+        return turn(points, self.rotation) + self.shift + bends
+
+    def headings(self, points: Array) -> Array:
+        """Return how the tissue is turned at each point, as complex numbers of length 1."""
+        step = np.array([1.0, 0, 0])
+        ahead, behind = np.split(self(np.vstack([points + step, points - step])), 2)
+        return np.exp(1j * np.angle((ahead - behind)[:, :2] @ [1, 1j]))
+
+    def surprise(self, target: Array, variances: Array) -> Array:
+        """Return each target's squared distance from its expected place, in standard deviations."""
+        return ((target - self.expected) ** 2 / (self.uncertainty + variances)).sum(axis=1)
+
+    def discount(self, target: Array, variances: Array) -> Array:
+        """Return the factor, from 1 up, by which a Student-t widens each target's variance."""
+        squares = self.surprise(target, variances)
+        return np.fmax((DEGREES_OF_FREEDOM + squares) / (DEGREES_OF_FREEDOM + 3), 1)
+
+
+class WarpFitter:
+    """Fits warps from one set of (N, 3) points, whose covariance is computed once."""
+
+    def __init__(self, source: Array) -> None:
+        self.source, self._covariances = source, tissue_covariance(source, source)
+
+    def fit(self, target: Array, variances: Array) -> Warp:
+        """`variances` is (N, 3), and equal along x and y. A target that is NaN is unknown."""
+        known = ~np.isnan(target[:, 0])
+        variances = np.where(known[:, None], np.minimum(variances, IGNORED), IGNORED)
+        rotation, shift = _fit_rigid(self.source[known], target[known], 1 / variances[known, 0])
+        rigid = turn(self.source, rotation) + shift
+        offsets = np.nan_to_num(target - rigid)
+        forces, stiffness = np.empty_like(offsets), np.empty_like(offsets)
+        for axes, covariance in zip((PLANE, DEPTH), self._covariances, strict=True):
+            precision = _invert(covariance + np.diag(variances[:, axes.start]))
+            forces[:, axes] = precision @ offsets[:, axes]
+            stiffness[:, axes] = precision.diagonal()[:, None]
+        expected = rigid + offsets - forces / stiffness
+        uncertainty = (1 / stiffness - variances).clip(0)
+        return Warp(self.source, rotation, shift, forces, expected, uncertainty)
+
+    def fit_robustly(self, target: Array, variances: Array, trusted: Array | bool = False) -> Warp:
+        """Fit as `fit` does, but discount targets that the others belie, unless they are trusted."""
+        warp = self.fit(target, 4 * variances)
+        for _ in range(ROBUST_ROUNDS):
+            inflation = np.where(trusted, 1, warp.discount(target, variances) ** 2)
+            warp = self.fit(target, variances * inflation[:, None])
+        return warp

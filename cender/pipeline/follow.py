@@ -1,0 +1,110 @@
+"""The third stage of a run: averaging the volumes, and following each nucleus in their pixels."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+
+from cender.config import Config
+from cender.core.edits import Edits
+from cender.core.results import Results
+from cender.core.steps import Tables
+from cender.execution.resuming import StepCache
+from cender.execution.steps import Step
+from cender.io.tables import DECIMALS, NeuronTables
+from cender.pipeline.extract import calibrate_recording
+from cender.store.digests import json_digest, table_digest
+from cender.traces.calibration import Calibration
+from cender.tracking.base import Tracker
+from cender.tracking.images.anchors import Anchors
+from cender.tracking.images.learning import (
+    AVERAGED_VOLUMES,
+    Lesson,
+    count_reads,
+    learn_step,
+    unpack_template,
+)
+from cender.tracking.images.merging import list_gaps, merge_sightings
+from cender.tracking.images.scope import Scope, decide_scope
+from cender.tracking.images.sightings import NEARBY_VOLUMES, follow_chunk
+from cender.tracking.images.template import Template
+from cender.tracking.quality import score_volumes
+
+MIN_VOLUMES = 2
+
+log = logging.getLogger(__name__)
+
+
+def _learn_template(steps: StepCache, scope: Scope, anchors: Anchors, config: Config) -> Tables:
+    channel, sample = config.channels.reference, anchors.sample(AVERAGED_VOLUMES)
+    calibration = calibrate_recording(steps, anchors.table, {"reference": channel}, config)
+    sigmas = Calibration.from_table(calibration).sigmas
+    lesson = Lesson(
+        anchors.cover(sample), sample, scope.standing, sigmas, scope.first_new_id, channel
+    )
+    name = f"averaged-{json_digest([table_digest(t) for t in (anchors.table, calibration)])[:16]}"
+    return steps.run([Step(name, partial(learn_step, lesson), count_reads(sample))], "Averaging")[0]
+
+
+def _follow_template(
+    steps: StepCache, template: Template, anchors: Anchors, config: Config
+) -> pd.DataFrame:
+    planned, digest, reach = [], table_digest(template.to_table()), max(NEARBY_VOLUMES)
+    for chunk in steps.chunks(config.chunk_size):
+        near = anchors.select(range(chunk.start - reach, chunk.stop + reach))
+        times = [t for t in chunk if t not in steps.skipped]
+        name = (
+            f"sighted-{chunk.start}-{json_digest([digest, table_digest(near.table), times])[:16]}"
+        )
+        shared = config.channels.reference, config.batch_size
+        planned.append(
+            Step(name, partial(follow_chunk, template, near, times, *shared), len(times))
+        )
+    chunks = [tables["sightings"] for tables in steps.run(planned, "Following")]
+    return pd.concat(chunks, ignore_index=True).sort_values(["t", "id"], ignore_index=True)
+
+
+def follow_recording(
+    steps: StepCache,
+    tracker: Tracker,
+    detected: NeuronTables,
+    tracked: Results,
+    edits: Edits | None,
+    config: Config,
+) -> Results:
+    """Complete and mend the `tracked` ids from the images. `detected` was the tracker's input."""
+    settings = tracker.settings
+    scope = decide_scope(detected, tracked, edits, tracker)
+    anchors = scope.anchors
+    if len(anchors.times) < MIN_VOLUMES:
+        return tracked
+    if not (learned := _learn_template(steps, scope, anchors, config)):
+        log.warning(
+            "The volumes could not be laid on one another, so no nucleus is followed in the "
+            "images. Check that they show one animal, and channels.reference= and voxel_size=."
+        )
+        return tracked
+    template, mean, places = unpack_template(learned)
+    sightings = _follow_template(steps, template, anchors, config)
+    usable = sightings["in_view"] & (sightings["confidence"] >= settings.min_confidence)
+    wanted = sightings[usable & scope.may_place(sightings["id"])].reset_index(drop=True)
+    tables = NeuronTables(scope.neurons, tracked.regions, tracked.axes)
+    claims = scope.claim(template.ids, sightings["t"].unique())
+    merged = merge_sightings(tables, wanted, claims, steps.recording)
+    sightings = sightings[sightings["id"].isin(merged.neurons["id"])]
+    places = places[places["id"].isin(merged.neurons["id"])].reset_index(drop=True)
+    volumes, to_label = score_volumes(
+        merged, scope.labelled, tracker.labelled, settings, len(steps.recording)
+    )
+    return replace(
+        tracked,
+        **vars(merged),
+        filled=list_gaps(sightings, merged.neurons, settings.min_confidence)
+        if settings.fill
+        else None,
+        volumes=volumes,
+        to_label=to_label,
+        mean=mean,
+        mean_neurons=places.assign(found_in=scope.describe(places["id"])).round(DECIMALS),
+    )

@@ -1,0 +1,51 @@
+"""The tracked points from which each volume's nuclei are sought in the image."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from cender.core.types import Array
+from cender.io.tables import XYZ, rows_by_volume
+from cender.tracking.images.template import MIN_ANCHORS
+from cender.tracking.sampling import sample_evenly
+
+
+@dataclass(frozen=True)
+class Anchors:
+    table: pd.DataFrame  # t, id, x, y, z, and whether a person has `pinned` it
+
+    @cached_property
+    def _rows(self) -> dict[int, Array]:
+        by_volume = rows_by_volume(self.table)
+        return {t: rows for t, rows in by_volume.items() if len(rows) >= MIN_ANCHORS}
+
+    @property
+    def times(self) -> list[int]:
+        """The volumes that have enough anchors to place the other nuclei."""
+        return list(self._rows)
+
+    @property
+    def ids(self) -> Array:
+        return np.unique(self.table["id"])
+
+    def at(self, t: int, ids: Array) -> tuple[Array, Array]:
+        """Return the (M, 3) anchors of these ids, NaN where there is none, and the pinned ones."""
+        found = self.table.iloc[self._rows.get(t, [])].set_index("id").reindex(ids)
+        return found[XYZ].to_numpy(float), found["pinned"].eq(True).to_numpy()
+
+    def select(self, times: Collection[int]) -> Self:
+        return type(self)(self.table[self.table["t"].isin(times)].reset_index(drop=True))
+
+    def sample(self, count: int) -> list[int]:
+        """Choose up to `count` well-tracked volumes, spread over the recording."""
+        return np.array(self.times)[sample_evenly(list(self._rows.values()), count)].tolist()
+
+    def cover(self, times: list[int]) -> Self:
+        """Select these volumes, and one more for each id that they all lack."""
+        usable = self.table[self.table["t"].isin(self.times)]
+        lacking = usable[~usable["id"].isin(usable["id"][usable["t"].isin(times)])]
+        return self.select([*times, *lacking.drop_duplicates("id")["t"]])

@@ -1,0 +1,174 @@
+"""Finding the template's nuclei in one volume: where their neighbours put them, and by their light.
+
+All are fitted together, each as a Gaussian of its own size and about its usual brightness, so the
+light of one cannot draw another. A nucleus that is too dim to see goes with its neighbours.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cender.core.types import Array
+from cender.geometry.gaussians import Mixture, Windows
+from cender.geometry.subvolume import Subvolume
+from cender.geometry.warp import Warp
+from cender.tracking.images.averaging import Frame
+from cender.tracking.images.template import DETECTION_ERROR, Template
+
+PIXEL = 0.6  # µm; finer pixels are merged, since a nucleus is several times as wide
+WINDOW_SIGMAS = 2.8  # from a nucleus's centre to the edge of its window
+FOCUS_SIGMAS = 1.6  # the fit's weights fall off this soon, as the haze is flat only close by
+ROUNDS, VOTING_ROUND = 5, 1
+DAMPING = 0.8  # all nuclei move at once, and would overshoot
+MAX_STEP = 0.8  # of the nucleus's standard deviation
+MIN_ERROR = 0.08  # µm; no nucleus is so like a Gaussian that its centre is known better
+CORRELATION = 2.0  # errors of the model are alike in nearby voxels, which then say less
+MAX_ANCHOR_SURPRISE = 16.0  # squared standard deviations, beyond which a detection is another's
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """The template's nuclei in one volume."""
+
+    positions: Array  # (M, 3)
+    warp: Warp
+    errors: Array  # (M, 3) variance of the position that its own light gives
+    offsets: Array  # (M, 3) of that position from where the neighbours put it
+    brightness: Array  # (M,) as a share of its usual, in a volume of this overall brightness
+    brightness_error: Array  # (M,)
+    in_view: Array  # (M,)
+
+
+@dataclass(frozen=True)
+class LocalFits:
+    """What each nucleus's window says, once the other nuclei's light is taken away."""
+
+    peaks: Array  # (M,)
+    peak_errors: Array  # (M,) variances
+    pulls: Array  # (M, 3) the shift that would fit best, times the peak
+    pull_errors: Array  # (M, 3) variances
+    own_light: Array  # (M, W) less the background
+
+
+class VolumeModel:
+    """The nuclei's light in one view, at given positions."""
+
+    def __init__(self, view: Subvolume, nuclei: Mixture, radius: Array) -> None:
+        units = replace(view.within(nuclei), peaks=np.ones(len(nuclei)))
+        self.windows = windows = Windows(units, view.image.shape, view.voxel, radius)
+        self.values = view.image.ravel()[windows.voxels]
+        shape, offsets = windows.light[:, None], windows.offsets
+        self.terms = np.concatenate([shape, shape * offsets, np.ones_like(shape), offsets], axis=1)
+        self.weights = shape ** np.float32(FOCUS_SIGMAS**-2)
+        self._weighted = self.terms * self.weights
+        gram = (self._weighted @ self.terms.swapaxes(1, 2)).astype(float)
+        # The ridge settles what no voxel shows, such as depth in a single plane.
+        ridge = 1e-4 * np.einsum("nkk->nk", gram) + 1e-3
+        self._inverse = np.linalg.inv(gram + ridge[..., None] * np.eye(gram.shape[1]))
+        self._total, self.roots = gram[:, 4, 4] + 1e-9, np.linalg.inv(windows.whitening)
+
+    def fit(self, peaks: Array) -> LocalFits:
+        windows = self.windows
+        light = peaks[:, None].astype(np.float32) * windows.light
+        own = self.values - windows.accumulate(light).astype(np.float32)[windows.voxels] + light
+        solution = self._inverse @ (self._weighted @ own[..., None])
+        fitted = solution.astype(np.float32).swapaxes(1, 2)
+        residual = own - (fitted @ self.terms)[:, 0]
+        noise = self._variance(residual)
+        variances = CORRELATION * noise[:, None] * np.einsum("nkk->nk", self._inverse) + 1e-30
+        return LocalFits(
+            solution[:, 0, 0],
+            variances[:, 0],
+            (self.roots @ solution[:, 1:4])[..., 0],
+            (self.roots**2 @ variances[:, 1:4, None])[..., 0],
+            own - (fitted[..., 4:] @ self.terms[:, 4:])[:, 0],
+        )
+
+    def _variance(self, values: Array) -> Array:
+        mean = (self.weights @ values[..., None])[:, 0] / self._total[:, None].astype(np.float32)
+        return (self.weights @ np.square(values - mean)[..., None])[:, 0, 0] / self._total
+
+
+def weigh_votes_by_light(model: VolumeModel, light: Array, centres: Array, spread: Array) -> Array:
+    """Return the centroid of the votes, weighted by the image (Nguyen et al. 2017, Fig 5).
+
+    The votes are a Gaussian with these (M, 3) `centres`, from each nucleus, and variances.
+    """
+    offsets = model.roots.astype(np.float32) @ model.windows.offsets
+    squares = (offsets - centres[..., None].astype("f4")) ** 2 / spread[..., None].astype("f4")
+    weights = np.exp(-np.minimum(squares.sum(axis=1) / 2, 20)) * light.clip(0) ** 2
+    total = weights.sum(axis=1, keepdims=True)
+    return np.where(total > 0, (offsets @ weights[..., None])[..., 0] / total.clip(1e-30), centres)
+
+
+def _turn_shapes(covariances: Array, headings: Array) -> Array:
+    rotations = np.tile(np.eye(3), (len(headings), 1, 1))
+    rotations[:, 0, 0] = rotations[:, 1, 1] = headings.real
+    rotations[:, 1, 0], rotations[:, 0, 1] = headings.imag, -headings.imag
+    return rotations @ covariances @ rotations.swapaxes(1, 2)
+
+
+def _estimate_gain(fits: LocalFits, usual: Array) -> float:
+    """Return how bright the whole volume is, as a share of its usual brightness."""
+    weights = 1 / (fits.peak_errors / usual**2 + 0.01)
+    gain = np.quantile(fits.peaks / usual, 0.5, weights=weights, method="inverted_cdf")
+    return max(float(gain), 1e-6)
+
+
+def locate_nuclei(frame: Frame, template: Template, anchors: Array, pinned: Array) -> Sighting:
+    """Fit the template to the frame, starting from (M, 3) `anchors`, which are NaN if unknown.
+
+    The anchors that are `pinned` are a person's, and are never doubted.
+    """
+    wandering, fitter = template.wandering, template.fitter
+    warp = fitter.fit_robustly(anchors, wandering + DETECTION_ERROR**2, pinned)
+    anchored = pinned | (
+        warp.surprise(anchors, wandering + DETECTION_ERROR**2) < MAX_ANCHOR_SURPRISE
+    )
+    positions = np.where(anchored[:, None], anchors, warp.expected)
+    shapes = _turn_shapes(template.covariances, warp.headings(template.positions))
+    sigmas = np.sqrt(np.einsum("nii->ni", shapes))
+    radius = WINDOW_SIGMAS * np.percentile(sigmas, 70, axis=0)
+    view, usual = frame.around(positions, 2 * radius.max(), PIXEL), template.peaks
+    view = replace(view, image=view.image - view.image.mean())
+    peaks = None
+    for step in range(ROUNDS):
+        model = VolumeModel(view, Mixture(usual, positions, shapes), radius)
+        if peaks is None:
+            peaks = usual * _estimate_gain(model.fit(usual), usual)
+        fits = model.fit(peaks)
+        expected_peaks = usual * _estimate_gain(fits, usual)
+        leeway = (template.flicker * expected_peaks) ** 2
+        likeliest = expected_peaks + (fits.peaks - expected_peaks) * leeway / (
+            leeway + fits.peak_errors
+        )
+        peaks = (peaks + DAMPING * (likeliest - peaks)).clip(0.02 * expected_peaks)
+        # A nucleus that is off its place seems dimmer than it is.
+        scale = np.maximum(peaks, expected_peaks / 2)[:, None]
+        measured = positions + DAMPING * (fits.pulls / scale).clip(
+            -MAX_STEP * sigmas, MAX_STEP * sigmas
+        )
+        errors = fits.pull_errors / peaks[:, None] ** 2 + MIN_ERROR**2
+        errors[:, :2] = errors[:, :2].mean(axis=1, keepdims=True)
+        measured[pinned], errors[pinned] = anchors[pinned], DETECTION_ERROR**2
+        widened = wandering * warp.discount(measured, wandering + errors)[:, None]
+        warp = fitter.fit(measured, widened + errors)
+        settled = measured - warp.forces * errors.clip(max=1e6)
+        if step == VOTING_ROUND and VOTE:
+            spread = warp.uncertainty + wandering + sigmas**2
+            voted = weigh_votes_by_light(model, fits.own_light, warp.expected - positions, spread)
+            lost = ~anchored & (fits.peaks < expected_peaks / 2 - 2 * np.sqrt(fits.peak_errors))
+            settled[lost] = (positions + voted)[lost]
+        positions = settled
+    return Sighting(
+        positions,
+        warp,
+        errors,
+        measured - warp.expected,
+        fits.peaks / expected_peaks,
+        np.sqrt(fits.peak_errors) / expected_peaks,
+        frame.shows(positions),
+    )
+
+
+VOTE = True

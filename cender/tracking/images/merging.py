@@ -1,0 +1,115 @@
+"""Joining the nuclei that were followed in the images with the tracker's rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from cender.core.edits import SAME_NUCLEUS_UM, UNEDITED, Edits
+from cender.core.types import UNKNOWN, Array, Points, Recording
+from cender.detection.base import NUCLEUS_SIZE
+from cender.detection.extents import build_regions
+from cender.geometry.assignment import match_by_gain
+from cender.io.tables import BOX, DECIMALS, XYZ, NeuronTables, has_neuron_numbers, rows_by_volume
+
+SAME_PLACE = 1.0  # µm within which a followed nucleus takes a detection, with its place and boxes
+NO_ROW = -1
+
+
+@dataclass(frozen=True)
+class Claims:
+    """What following may not change. The arrays have a value for each of the tracker's rows."""
+
+    settled: Array  # its id stays, or its lack of one
+    edited: Array  # a person has put it there
+    edits: Edits
+
+
+def _nearest(points: Array, others: Array) -> Array:
+    return cdist(points, np.reshape(others, (-1, 3))).min(axis=1, initial=np.inf)
+
+
+def _merge_volume(
+    t: int, rows: Points, settled: Array, edited: Array, found: Points, edits: Edits
+) -> tuple[Array, Array, Array]:
+    """Return which nuclei are placed, the row that each takes, and the rows that are left over."""
+    volume = edits.get(t, UNEDITED)
+    cleared = settled & (rows.ids == UNKNOWN)
+    placed = ~np.isin(found.ids, rows.ids[settled]) & (not volume.checked)
+    placed &= _nearest(found.positions, rows.positions[settled]) > SAME_PLACE
+    refused = [*volume.deleted, *rows.positions[cleared]]
+    distances = cdist(found.positions, rows.positions)
+    reach = np.where(edited, SAME_NUCLEUS_UM, SAME_PLACE) * ~settled
+    # A neuron that was moved a little is listed as deleted from where it was.
+    moved = (distances < reach * edited).any(axis=1)
+    placed &= (_nearest(found.positions, np.array(refused)) > SAME_NUCLEUS_UM) | moved
+    takers, taken = match_by_gain((reach - distances) * placed[:, None])
+    sources = np.full(len(found), NO_ROW)
+    sources[takers] = taken
+    spare = ~settled & ~edited & ~np.isin(np.arange(len(rows)), taken)
+    return placed, sources, spare & (distances[placed] < SAME_NUCLEUS_UM).any(axis=0)
+
+
+def _add_rows(tables: NeuronTables, new: pd.DataFrame, recording: Recording) -> NeuronTables:
+    """Add neurons, each last in its volume, and with boxes of the usual size if others have any."""
+    neurons, regions = tables.neurons, tables.regions
+    if has_neuron_numbers(neurons):
+        linked = pd.concat([f[["t", "neuron"]] for f in (neurons, regions) if f is not None])
+        highest = new["t"].map(linked.groupby("t")["neuron"].max()).fillna(-1).astype(np.int64)
+        new = new.assign(neuron=highest + 1 + new.groupby("t").cumcount())
+        if regions is not None:
+            step, slices = recording.voxel_size.z, recording.shape[2]
+            built = build_regions(new[XYZ].to_numpy(float), NUCLEUS_SIZE, step, slices)
+            boxes = new[["t", "id", "neuron"]].iloc[built.neuron].assign(z=built.z, score=0.0)
+            boxes[BOX] = built.boxes
+            regions = pd.concat([regions, boxes.round(DECIMALS)])
+            regions = regions.sort_values("t", kind="stable", ignore_index=True)
+    if len(new):
+        neurons = pd.concat([neurons, new]).sort_values("t", kind="stable", ignore_index=True)
+    return NeuronTables(neurons, regions, tables.axes)
+
+
+def merge_sightings(
+    tables: NeuronTables, sightings: pd.DataFrame, claims: Claims, recording: Recording
+) -> NeuronTables:
+    """Give the rows that are not settled the ids of the `sightings`, and add rows for the others.
+
+    A detection that gets no id is dropped if it lies on a followed nucleus, and otherwise stays.
+    """
+    neurons = tables.neurons.reset_index(drop=True)
+    positions, ids = neurons[XYZ].to_numpy(float), neurons["id"].to_numpy(np.int64)
+    found = Points(sightings[XYZ].to_numpy(float), sightings["id"].to_numpy(np.int64))
+    placed, sources = np.zeros(len(found), bool), np.full(len(found), NO_ROW)
+    dropped, by_volume = np.zeros(len(neurons), bool), rows_by_volume(neurons)
+    for t, some in rows_by_volume(sightings).items():
+        rows = by_volume.get(t, np.empty(0, int))
+        placed[some], taken, dropped[rows] = _merge_volume(
+            t,
+            Points(positions[rows], ids[rows]),
+            claims.settled[rows],
+            claims.edited[rows],
+            Points(found.positions[some], found.ids[some]),
+            claims.edits,
+        )
+        sources[some] = np.append(rows, NO_ROW)[taken]
+    ids = np.where(claims.settled, ids, UNKNOWN)
+    confidence = np.where(claims.settled, neurons["confidence"].to_numpy(float), np.nan)
+    taking = sources != NO_ROW
+    ids[sources[taking]] = found.ids[taking]
+    confidence[sources[taking]] = sightings["confidence"][taking]
+    kept = NeuronTables(neurons[~dropped].reset_index(drop=True), tables.regions, tables.axes)
+    kept = kept.with_identities(ids[~dropped], confidence[~dropped])
+    new = sightings.loc[placed & ~taking, ["t", "id", *XYZ, "confidence"]]
+    return _add_rows(kept, new, recording)
+
+
+def list_gaps(
+    sightings: pd.DataFrame, neurons: pd.DataFrame, min_confidence: float
+) -> pd.DataFrame:
+    """Return filled.csv: the sightings of ids that their volume lacks, each with the reason."""
+    keys = [pd.MultiIndex.from_frame(table[["t", "id"]]) for table in (sightings, neurons)]
+    gaps = sightings[~keys[0].isin(keys[1])]
+    doubts = [~gaps["in_view"], gaps["confidence"] < min_confidence]
+    reasons = np.select(doubts, ["outside", "ambiguous"], "missing")
+    return gaps[["t", "id", *XYZ, "spread"]].assign(reason=reasons).reset_index(drop=True)

@@ -1,0 +1,112 @@
+"""What following in the images may change, and what is a person's or must stay as it was."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cender.core.edits import Edits, Origin, get_volume_edits
+from cender.core.results import Results
+from cender.core.types import UNKNOWN, Array
+from cender.io.tables import XYZ, NeuronTables, rows_by_volume
+from cender.tracking.base import Tracker
+from cender.tracking.edits import apply_edits
+from cender.tracking.images.anchors import Anchors
+from cender.tracking.images.merging import Claims
+from cender.tracking.images.nuclei import Standing
+
+MIN_ANCHOR_CONFIDENCE = 0.3
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The arrays have a value for each row of `neurons`."""
+
+    neurons: pd.DataFrame  # the tracker's, with a new id for each clicked neuron that had none
+    fixed: Array  # whether a person gave or cleared its id
+    edited: Array  # whether a person put it there
+    kept: Array  # whether it is an earlier result, which stays
+    changeable: set[int] | None  # the ids that may be placed; None is all, and any new ones
+    standing: Standing
+    first_new_id: int | None
+    edits: Edits
+
+    @property
+    def anchors(self) -> Anchors:
+        pinned, neurons = self.fixed | self.edited, self.neurons
+        sure = (neurons["id"] != UNKNOWN) & (
+            pinned | (neurons["confidence"] >= MIN_ANCHOR_CONFIDENCE)
+        )
+        table = neurons[["t", "id", *XYZ]].assign(pinned=pinned)[sure]
+        return Anchors(table.reset_index(drop=True))
+
+    @property
+    def labelled(self) -> NeuronTables:
+        """The rows with a person's ids alone."""
+        return NeuronTables(self.neurons.assign(id=self.neurons["id"].where(self.fixed, UNKNOWN)))
+
+    def may_place(self, ids: pd.Series) -> Array:
+        return (
+            np.full(len(ids), True) if self.changeable is None else np.isin(ids, [*self.changeable])
+        )
+
+    def claim(self, followed: Array, times: Array) -> Claims:
+        """Say which rows stay, now that these ids have been followed through these volumes."""
+        ids = self.neurons["id"].to_numpy()
+        lost = self.standing.is_protected(ids) & ~np.isin(ids, followed) & ~self.edited
+        unread = ~np.isin(self.neurons["t"], times) & np.isin(ids, followed)
+        return Claims(self.fixed | self.kept | lost | unread, self.edited, self.edits)
+
+    def describe(self, ids: pd.Series) -> Array:
+        """Say of each id where its nucleus was found."""
+        given = self.fixed | self.edited
+        sources = [ids.isin(self.neurons["id"][rows]) for rows in (~given, given)]
+        return np.select(sources, ["volumes", "labels"], "mean")
+
+
+def _find_clicks(neurons: pd.DataFrame, edits: Edits) -> Array:
+    """Whether a person put each row where it is. Checking a volume puts nothing anywhere."""
+    clicked, by_volume = np.zeros(len(neurons), bool), rows_by_volume(neurons)
+    for t, volume in get_volume_edits(edits).items():
+        spots = {
+            n.position for n in volume.neurons if n.place != Origin.DETECTED or not volume.checked
+        }
+        rows = by_volume.get(t, np.empty(0, int))
+        clicked[rows] = [tuple(spot) in spots for spot in neurons[XYZ].to_numpy()[rows].tolist()]
+    return clicked
+
+
+def decide_scope(
+    detected: NeuronTables, tracked: Results, edits: Edits | None, tracker: Tracker
+) -> Scope:
+    """Fresh ids may all change. In an input that has its ids, only those that were edited may."""
+    assert tracked.neurons is not None
+    neurons, anchors = tracked.neurons.reset_index(drop=True), tracker.settings.anchors
+    applied = apply_edits(detected, edits) if edits else None
+    earlier = applied.earlier_ids if applied else detected.neurons["id"].to_numpy()
+    had_id = (earlier != UNKNOWN) & anchors
+    is_result = (anchors and "confidence" in detected.neurons) or 2 * had_id.sum() > len(had_id)
+    fixed = had_id & (not is_result) | (applied.fixed if applied else False)
+    edited, ids = _find_clicks(neurons, edits or {}), neurons["id"].to_numpy(np.int64, copy=True)
+
+    unnumbered = edited & ~fixed & (ids == UNKNOWN)
+    free_id = max([ids.max(initial=UNKNOWN), *(applied.deleted_track_ids if applied else ())]) + 1
+    free_id = max([free_id, *(points.ids.max() + 1 for points in tracker.labelled)])
+    ids[unnumbered] = free_id + np.arange(unnumbered.sum())
+    given = set(ids[fixed | edited].tolist()) - {UNKNOWN}
+    changeable, kept = None, np.zeros(len(ids), bool)
+    if is_result:
+        tracks = applied.edited_track_ids if applied else set()
+        changeable = given | tracks | (applied.changed_ids if applied else set())
+        kept = (ids != UNKNOWN) & ~np.isin(ids, [*changeable - tracks])
+    is_numbering = not is_result and tracker.ids_from == "recording"
+    counts = pd.Series(ids[ids != UNKNOWN]).value_counts()
+    standing = Standing(
+        presence=(counts / neurons["t"].nunique()).to_dict(),
+        protected=given if is_numbering else set(counts.index),
+        preferred=set() if is_result else set(ids[fixed].tolist()) - {UNKNOWN},
+    )
+    first_new_id = int(free_id + unnumbered.sum()) if is_numbering else None
+    return Scope(
+        neurons.assign(id=ids), fixed, edited, kept, changeable, standing, first_new_id, edits or {}
+    )

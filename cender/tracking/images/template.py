@@ -1,0 +1,143 @@
+"""The animal's nuclei in one average posture, and how the tracks of points give a first draft."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from cender.core.types import Array
+from cender.geometry.gaussians import COLUMNS, ROWS, Mixture
+from cender.geometry.midline import align_long_axis
+from cender.geometry.warp import WarpFitter, turn
+
+DETECTION_ERROR = 0.15  # µm
+FIRST_JITTER = 0.6  # µm, until the recording has shown its own
+JITTER_RANGE = (0.2, 2.0)  # µm
+FIRST_FLICKER = 0.4
+PRIOR_VOLUMES = 4.0  # that it takes for a nucleus's own jitter to outweigh the typical one
+MIN_ANCHORS = 3  # neurons that it takes to place the others
+
+
+@dataclass(frozen=True)
+class Template:
+    """Each row is a nucleus. Those without an id are fitted too, lest their light draw others."""
+
+    ids: Array  # (M,) or UNKNOWN
+    positions: Array  # (M, 3) in the mean image
+    covariances: Array  # (M, 3, 3) of its light
+    peaks: Array  # (M,) its brightness above the background
+    jitter: Array  # (M,) µm by which it strays from where its neighbours put it, along each axis
+    flicker: Array  # (M,) the share by which its brightness varies, beyond the whole volume's
+    visibility: Array  # (M,) the share of the volumes in which it is plainly seen
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, other: Self) -> Self:
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return type(self)(*map(np.concatenate, pairs))
+
+    @classmethod
+    def draft(cls, ids: Array, positions: Array, sigmas: Array, jitter: Array | float) -> Self:
+        """Return nuclei of one size, whose look is not yet known."""
+        ones, shapes = np.ones(len(ids)), np.tile(np.diag(sigmas**2), (len(ids), 1, 1))
+        return cls(ids, positions, shapes, ones, jitter * ones, FIRST_FLICKER * ones, 0 * ones)
+
+    @cached_property
+    def fitter(self) -> WarpFitter:
+        return WarpFitter(self.positions)
+
+    @property
+    def wandering(self) -> Array:
+        """(M, 3) the variance of each nucleus's own movement."""
+        return np.repeat(self.jitter[:, None] ** 2, 3, axis=1)
+
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture(self.peaks, self.positions, self.covariances)
+
+    def with_mixture(self, mixture: Mixture) -> Self:
+        shapes = mixture.covariances
+        return replace(self, positions=mixture.means, covariances=shapes, peaks=mixture.peaks)
+
+    def to_table(self) -> pd.DataFrame:
+        shapes = self.covariances[:, ROWS, COLUMNS]
+        rest = self.peaks, self.jitter, self.flicker, self.visibility
+        numbers = np.column_stack([self.positions, shapes, *rest])
+        return pd.DataFrame(numbers).rename(columns=str).assign(id=self.ids)
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame) -> Self:
+        positions, shapes, rest = np.hsplit(table.drop(columns="id").to_numpy(float), [3, 9])
+        covariances = np.empty((len(table), 3, 3))
+        covariances[:, ROWS, COLUMNS] = covariances[:, COLUMNS, ROWS] = shapes
+        return cls(table["id"].to_numpy(np.int64), positions, covariances, *rest.T)
+
+
+def median_or_nan(values: Array) -> Array:
+    """Return the median along the first axis, without NaNs; NaN where there is nothing else."""
+    return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
+
+
+def estimate_jitter(errors: Array, explained: Array | float) -> Array:
+    """Return each nucleus's jitter from its (T, M, 3) errors, less the variance `explained`."""
+    excess = np.minimum(errors**2, 2 * JITTER_RANGE[1] ** 2) - explained
+    counts = np.isfinite(excess[..., 0]).sum(axis=0)
+    own = np.nansum(excess, axis=0).mean(axis=1).clip(0) / counts.clip(1)
+    typical = np.median(own[counts > 0]) if counts.any() else FIRST_JITTER**2
+    variances = (counts * own + PRIOR_VOLUMES * typical) / (counts + PRIOR_VOLUMES)
+    return np.sqrt(variances).clip(*JITTER_RANGE)
+
+
+def _is_known(points: Array) -> Array:
+    return ~np.isnan(points[..., 0])
+
+
+def _lay_on(points: Array, posture: Array, rigidly: bool = False) -> Array:
+    """Move one volume's (M, 3) points to where they would be in the posture. Both may have NaNs."""
+    shared = _is_known(points) & _is_known(posture)
+    if shared.sum() < MIN_ANCHORS:
+        return points * np.nan
+    variances = np.full((shared.sum(), 3), FIRST_JITTER**2)
+    warp = WarpFitter(points[shared]).fit_robustly(posture[shared], variances)
+    return turn(points, warp.rotation) + warp.shift if rigidly else warp(points)
+
+
+def average_posture(tracks: Array) -> Array:
+    """Return the (M, 3) places of (T, M, 3) tracks in their average posture, which lies along x.
+
+    A track is NaN where it lacks a neuron, and its place is NaN if it cannot be related to others.
+    """
+    posture = tracks[_is_known(tracks).sum(axis=1).argmax()]
+    posture = median_or_nan(np.stack([_lay_on(points, posture) for points in tracks]))
+    placed = _is_known(posture)
+    # That is the posture of one volume. Each volume's whole set of places gives the average one.
+    fitter, variances = WarpFitter(posture[placed]), np.full((placed.sum(), 3), FIRST_JITTER**2)
+    bends = []
+    for points in tracks[:, placed]:
+        if _is_known(points).sum() >= MIN_ANCHORS:
+            warp = fitter.fit_robustly(points, variances)
+            bends.append(
+                turn(warp(fitter.source) - warp.shift * [1, 1, 0], warp.rotation.conjugate())
+            )
+    average = np.mean(bends, axis=0)
+    posture[placed] = align_long_axis(average) + average.mean(axis=0) * [0, 0, 1]
+    return median_or_nan(np.stack([_lay_on(points, posture) for points in tracks]))
+
+
+def draft_template(ids: Array, tracks: Array, sigmas: Array) -> Template:
+    """Return the nuclei of the (T, M, 3) tracks that can be placed, with their jitter."""
+    positions = average_posture(tracks)
+    placed = _is_known(positions)
+    draft = Template.draft(ids[placed], positions[placed], sigmas, FIRST_JITTER)
+    errors = [
+        points - draft.fitter.fit_robustly(points, draft.wandering).expected
+        for points in tracks[:, placed]
+        if _is_known(points).sum() >= MIN_ANCHORS
+    ]
+    return replace(draft, jitter=estimate_jitter(np.stack(errors), DETECTION_ERROR**2))
