@@ -35,15 +35,23 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
+def simulate_animal(
+    bench: Bench, changes: dict[str, Any], seed: int
+) -> tuple[dict[str, Any], Path]:
+    """Return the simulator's settings and its folder, which the next call overwrites."""
+    settings = choose_scene(bench) | {"volumes": bench.pick(VOLUMES, 4), "seed": seed}
+    settings["simulation"] = MISALIGNED | changes
+    folder = bench.scratch / "worm"
+    time_verb(cender.simulate, out=folder, overwrite=True, **settings)
+    return settings, folder
+
+
 def _simulate_and_run(
     bench: Bench, changes: dict[str, Any]
 ) -> Iterator[tuple[dict[str, Any], Path, Any]]:
     """Yield, for each seed, the simulator's settings, its folder, and the results of `run`."""
     for seed in bench.seeds:
-        settings = choose_scene(bench) | {"volumes": bench.pick(VOLUMES, 4), "seed": seed}
-        settings["simulation"] = MISALIGNED | changes
-        folder = bench.scratch / "worm"
-        time_verb(cender.simulate, out=folder, overwrite=True, **settings)
+        settings, folder = simulate_animal(bench, changes, seed)
         yield settings, folder, time_verb(cender.run, folder / RECORDING)[0]
 
 
