@@ -5,6 +5,7 @@ Each point may also wander by itself.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -65,12 +66,6 @@ class Warp:
         bends = np.hstack([plane @ self.forces[:, PLANE], depth @ self.forces[:, DEPTH]])
         return turn(points, self.rotation) + self.shift + bends
 
-    def headings(self, points: Array) -> Array:
-        """Return how the tissue is turned at each point, as complex numbers of length 1."""
-        step = np.array([1.0, 0, 0])
-        ahead, behind = np.split(self(np.vstack([points + step, points - step])), 2)
-        return np.exp(1j * np.angle((ahead - behind)[:, :2] @ [1, 1j]))
-
     def surprise(self, target: Array, variances: Array) -> Array:
         """Return each target's squared distance from its expected place, in standard deviations."""
         return ((target - self.expected) ** 2 / (self.uncertainty + variances)).sum(axis=1)
@@ -103,10 +98,21 @@ class WarpFitter:
         uncertainty = (1 / stiffness - variances).clip(0)
         return Warp(self.source, rotation, shift, forces, expected, uncertainty)
 
-    def fit_robustly(self, target: Array, variances: Array, trusted: Array | bool = False) -> Warp:
-        """Fit as `fit` does, but discount targets that the others belie, unless they are trusted."""
+    def measure_headings(self, warp: Warp) -> Array:
+        """Return how the tissue is turned at each point, as complex numbers of length 1."""
+        stretch = warp.rotation + self._slopes @ warp.forces[:, PLANE] @ [1, 1j]
+        return np.exp(1j * np.angle(stretch))
+
+    @cached_property
+    def _slopes(self) -> Array:
+        step = np.array([0.5, 0, 0])
+        ahead, behind = (tissue_covariance(self.source + s, self.source)[0] for s in (step, -step))
+        return ahead - behind
+
+    def fit_robustly(self, target: Array, variances: Array) -> Warp:
+        """Fit as `fit` does, but discount targets that the others belie."""
         warp = self.fit(target, 4 * variances)
         for _ in range(ROBUST_ROUNDS):
-            inflation = np.where(trusted, 1, warp.discount(target, variances) ** 2)
+            inflation = warp.discount(target, variances) ** 2
             warp = self.fit(target, variances * inflation[:, None])
         return warp

@@ -34,8 +34,16 @@ class Anchors:
 
     def at(self, t: int, ids: Array) -> tuple[Array, Array]:
         """Return the (M, 3) anchors of these ids, NaN where there is none, and the pinned ones."""
-        found = self.table.iloc[self._rows.get(t, [])].set_index("id").reindex(ids)
-        return found[XYZ].to_numpy(float), found["pinned"].eq(True).to_numpy()
+        points, pinned = np.full((len(ids), 3), np.nan), np.zeros(len(ids), bool)
+        rows = self._rows.get(t, np.empty(0, int))
+        wanted, found = np.nonzero(ids[:, None] == self.table["id"].to_numpy()[rows])
+        points[wanted] = self._positions[rows[found]]
+        pinned[wanted] = self.table["pinned"].to_numpy()[rows[found]]
+        return points, pinned
+
+    @cached_property
+    def _positions(self) -> Array:
+        return self.table[XYZ].to_numpy(float)
 
     def select(self, times: Collection[int]) -> Self:
         return type(self)(self.table[self.table["t"].isin(times)].reset_index(drop=True))

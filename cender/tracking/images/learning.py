@@ -15,8 +15,9 @@ from cender.io.tables import XYZ
 from cender.tracking.images.anchors import Anchors
 from cender.tracking.images.averaging import Frame, Mean, RunningMean
 from cender.tracking.images.confidence import is_seen
-from cender.tracking.images.locating import PIXEL, Sighting, locate_nuclei
+from cender.tracking.images.locating import PIXEL, Sighting
 from cender.tracking.images.nuclei import Limits, Standing, revise_nuclei
+from cender.tracking.images.sightings import sight_volume
 from cender.tracking.images.template import (
     Template,
     draft_template,
@@ -24,9 +25,9 @@ from cender.tracking.images.template import (
     median_or_nan,
 )
 
-AVERAGED_VOLUMES = 36  # more would take longer, and the mean's noise is no longer the limit
-ROUGH_VOLUMES = 14  # for the first mean, and again for checking the last
-MEAN_PIXEL = 0.4  # µm
+AVERAGED_VOLUMES = 30  # more would take longer, and the mean's noise is no longer the limit
+ROUGH_VOLUMES = 10  # for the first mean, and again for checking the last
+MEAN_PIXEL = 0.45  # µm
 MIN_FLICKER = 0.12
 MIN_BRIGHTNESS = 0.5  # of the mean's, in a typical volume; less was there only now and then
 MIN_VISIBILITY = 0.4  # of the persistent nuclei, below which the volumes do not fit the template
@@ -101,10 +102,15 @@ def _sharpen(template: Template) -> Template:
     return replace(template, covariances=shapes, peaks=template.peaks * gain)
 
 
-def _number_new_nuclei(template: Template, typical: Array, lesson: Lesson) -> Template:
+def _settle_ids(template: Template, typical: Array, lesson: Lesson) -> Template:
+    """Take the id from a track that the volumes do not show, and number the new nuclei."""
+    standing, ids = lesson.standing, template.ids
+    safe = standing.is_persistent(ids) | standing.is_protected(ids)
+    absent = (typical < MIN_BRIGHTNESS) & (template.visibility < MIN_VISIBILITY)
+    template, typical = template[safe | ~absent], typical[safe | ~absent]
     if lesson.first_new_id is None:
         return template
-    limits = Limits.learn(template[lesson.standing.is_persistent(template.ids)])
+    limits = Limits.learn(template[standing.is_persistent(template.ids)])
     new = (template.ids == UNKNOWN) & limits.admit(template) & (typical >= MIN_BRIGHTNESS)
     rows, ids = np.flatnonzero(new), template.ids.copy()
     ids[rows[np.argsort(template.positions[rows, 0])]] = lesson.first_new_id + np.arange(len(rows))
@@ -119,12 +125,12 @@ def _learn(lesson: Lesson, context: StepContext) -> tuple[Template, Mean] | None
     template = draft_template(ids, tracks, lesson.sigmas)
 
     def locate(t: int, frame: Frame) -> Sighting:
-        return locate_nuclei(frame, template, *anchors.at(t, template.ids))
+        return sight_volume(t, frame, template, anchors)
 
     running = _start_mean(template, PIXEL, context)
     for t, frame in _read(lesson, few, context):
-        points, pinned = anchors.at(t, template.ids)
-        running.add(frame, template.fitter.fit_robustly(points, template.wandering, pinned))
+        points, _ = anchors.at(t, template.ids)
+        running.add(frame, template.fitter.fit_robustly(points, template.wandering))
     if not running.count:
         return None
     template = _sharpen(revise_nuclei(running.finish(), template, lesson.standing, lesson.sigmas))
@@ -141,7 +147,7 @@ def _learn(lesson: Lesson, context: StepContext) -> tuple[Template, Mean] | None
     )
     if checked.visibility[lesson.standing.is_persistent(checked.ids)].mean() < MIN_VISIBILITY:
         return None
-    return _number_new_nuclei(checked, typical, lesson), mean
+    return _settle_ids(checked, typical, lesson), mean
 
 
 def learn_step(lesson: Lesson, context: StepContext) -> Tables:

@@ -11,14 +11,17 @@ import numpy as np
 from cender.core.types import Array
 from cender.geometry.gaussians import Mixture, Windows
 from cender.geometry.subvolume import Subvolume
-from cender.geometry.warp import Warp
+from cender.geometry.warp import IGNORED, Warp
 from cender.tracking.images.averaging import Frame
 from cender.tracking.images.template import DETECTION_ERROR, Template
 
 PIXEL = 0.6  # µm; finer pixels are merged, since a nucleus is several times as wide
 WINDOW_SIGMAS = 2.8  # from a nucleus's centre to the edge of its window
 FOCUS_SIGMAS = 1.6  # the fit's weights fall off this soon, as the haze is flat only close by
-ROUNDS, VOTING_ROUND = 5, 1
+ROUNDS = 4
+SETTLED = 0.25  # µm; the fit ends early when hardly a nucleus moves farther
+MIN_PEAK = 0.02  # of its usual
+ANCHOR_ERROR = 0.4  # µm
 DAMPING = 0.8  # all nuclei move at once, and would overshoot
 MAX_STEP = 0.8  # of the nucleus's standard deviation
 MIN_ERROR = 0.08  # µm; no nucleus is so like a Gaussian that its centre is known better
@@ -57,6 +60,7 @@ class VolumeModel:
         units = replace(view.within(nuclei), peaks=np.ones(len(nuclei)))
         self.windows = windows = Windows(units, view.image.shape, view.voxel, radius)
         self.values = view.image.ravel()[windows.voxels]
+        self.values -= self.values.min()  # a camera's offset would cost precision
         shape, offsets = windows.light[:, None], windows.offsets
         self.terms = np.concatenate([shape, shape * offsets, np.ones_like(shape), offsets], axis=1)
         self.weights = shape ** np.float32(FOCUS_SIGMAS**-2)
@@ -115,60 +119,69 @@ def _estimate_gain(fits: LocalFits, usual: Array) -> float:
     return max(float(gain), 1e-6)
 
 
+def _update_peaks(peaks: Array, fits: LocalFits, expected: Array, flicker: Array) -> Array:
+    """Move each peak towards what its light says, as far as that outweighs its usual brightness."""
+    leeway = (flicker * expected) ** 2
+    likeliest = expected + (fits.peaks - expected) * leeway / (leeway + fits.peak_errors)
+    return (peaks + DAMPING * (likeliest - peaks)).clip(MIN_PEAK * expected)
+
+
+def _measure_shifts(
+    fits: LocalFits, peaks: Array, expected: Array, sigmas: Array
+) -> tuple[Array, Array]:
+    """Return the (M, 3) step that each nucleus's light asks for, and its variance."""
+    # A nucleus that is off its place seems dimmer than it is.
+    shifts = fits.pulls / np.maximum(peaks, expected / 2)[:, None]
+    errors = fits.pull_errors / peaks[:, None] ** 2 + MIN_ERROR**2
+    errors[:, :2] = errors[:, :2].mean(axis=1, keepdims=True)
+    return DAMPING * shifts.clip(-MAX_STEP * sigmas, MAX_STEP * sigmas), errors.clip(max=IGNORED)
+
+
+def _heed_anchors(
+    measured: Array, errors: Array, anchors: Array, anchor_errors: Array
+) -> tuple[Array, Array]:
+    """Join what the light says with the detections, which know better how a dim nucleus looks."""
+    share = errors / (errors + anchor_errors[:, None])
+    return measured + share * np.nan_to_num(anchors - measured), errors * (1 - share)
+
+
 def locate_nuclei(frame: Frame, template: Template, anchors: Array, pinned: Array) -> Sighting:
     """Fit the template to the frame, starting from (M, 3) `anchors`, which are NaN if unknown.
 
     The anchors that are `pinned` are a person's, and are never doubted.
     """
-    wandering, fitter = template.wandering, template.fitter
-    warp = fitter.fit_robustly(anchors, wandering + DETECTION_ERROR**2, pinned)
-    anchored = pinned | (
-        warp.surprise(anchors, wandering + DETECTION_ERROR**2) < MAX_ANCHOR_SURPRISE
-    )
+    wandering, fitter, usual = template.wandering, template.fitter, template.peaks
+    warp = fitter.fit_robustly(anchors, wandering + DETECTION_ERROR**2)
+    surprise = warp.surprise(anchors, wandering + DETECTION_ERROR**2)
+    anchored = pinned | (surprise < MAX_ANCHOR_SURPRISE)
+    anchor_errors = np.where(anchored, ANCHOR_ERROR**2, np.inf)
     positions = np.where(anchored[:, None], anchors, warp.expected)
-    shapes = _turn_shapes(template.covariances, warp.headings(template.positions))
+    shapes = _turn_shapes(template.covariances, fitter.measure_headings(warp))
     sigmas = np.sqrt(np.einsum("nii->ni", shapes))
     radius = WINDOW_SIGMAS * np.percentile(sigmas, 70, axis=0)
-    view, usual = frame.around(positions, 2 * radius.max(), PIXEL), template.peaks
-    view = replace(view, image=view.image - view.image.mean())
-    peaks = None
+    view = frame.around(positions, 2 * radius.max(), PIXEL)
     for step in range(ROUNDS):
         model = VolumeModel(view, Mixture(usual, positions, shapes), radius)
-        if peaks is None:
+        if step == 0:
             peaks = usual * _estimate_gain(model.fit(usual), usual)
         fits = model.fit(peaks)
-        expected_peaks = usual * _estimate_gain(fits, usual)
-        leeway = (template.flicker * expected_peaks) ** 2
-        likeliest = expected_peaks + (fits.peaks - expected_peaks) * leeway / (
-            leeway + fits.peak_errors
+        expected = usual * _estimate_gain(fits, usual)
+        peaks = _update_peaks(peaks, fits, expected, template.flicker)
+        shifts, errors = _measure_shifts(fits, peaks, expected, sigmas)
+        measured, errors = _heed_anchors(positions + shifts, errors, anchors, anchor_errors)
+        warp = fitter.fit(
+            measured, wandering * warp.discount(measured, wandering + errors)[:, None] + errors
         )
-        peaks = (peaks + DAMPING * (likeliest - peaks)).clip(0.02 * expected_peaks)
-        # A nucleus that is off its place seems dimmer than it is.
-        scale = np.maximum(peaks, expected_peaks / 2)[:, None]
-        measured = positions + DAMPING * (fits.pulls / scale).clip(
-            -MAX_STEP * sigmas, MAX_STEP * sigmas
-        )
-        errors = fits.pull_errors / peaks[:, None] ** 2 + MIN_ERROR**2
-        errors[:, :2] = errors[:, :2].mean(axis=1, keepdims=True)
-        measured[pinned], errors[pinned] = anchors[pinned], DETECTION_ERROR**2
-        widened = wandering * warp.discount(measured, wandering + errors)[:, None]
-        warp = fitter.fit(measured, widened + errors)
-        settled = measured - warp.forces * errors.clip(max=1e6)
-        if step == VOTING_ROUND and VOTE:
+        moved = measured - warp.forces * errors
+        if step == 0:
             spread = warp.uncertainty + wandering + sigmas**2
             voted = weigh_votes_by_light(model, fits.own_light, warp.expected - positions, spread)
-            lost = ~anchored & (fits.peaks < expected_peaks / 2 - 2 * np.sqrt(fits.peak_errors))
-            settled[lost] = (positions + voted)[lost]
-        positions = settled
+            lost = ~anchored & (fits.peaks < expected / 2 - 2 * np.sqrt(fits.peak_errors))
+            moved[lost] = (positions + voted)[lost]
+        positions, before = moved, positions
+        if step and (np.linalg.norm(positions - before, axis=1) > SETTLED).mean() < 0.01:
+            break
+    brightness = fits.peaks / expected, np.sqrt(fits.peak_errors) / expected
     return Sighting(
-        positions,
-        warp,
-        errors,
-        measured - warp.expected,
-        fits.peaks / expected_peaks,
-        np.sqrt(fits.peak_errors) / expected_peaks,
-        frame.shows(positions),
+        positions, warp, errors, measured - warp.expected, *brightness, frame.shows(positions)
     )
-
-
-VOTE = True

@@ -13,7 +13,7 @@ from cender.detection.extents import build_regions
 from cender.geometry.assignment import match_by_gain
 from cender.io.tables import BOX, DECIMALS, XYZ, NeuronTables, has_neuron_numbers, rows_by_volume
 
-SAME_PLACE = 1.0  # µm within which a followed nucleus takes a detection, with its place and boxes
+SAME_PLACE = 1.2  # µm within which a followed nucleus takes a detection's row, and its boxes
 NO_ROW = -1
 
 
@@ -98,6 +98,8 @@ def merge_sightings(
     taking = sources != NO_ROW
     ids[sources[taking]] = found.ids[taking]
     confidence[sources[taking]] = sightings["confidence"][taking]
+    moving = taking & ~np.append(claims.edited, False)[sources]
+    neurons.loc[sources[moving], XYZ] = found.positions[moving]
     kept = NeuronTables(neurons[~dropped].reset_index(drop=True), tables.regions, tables.axes)
     kept = kept.with_identities(ids[~dropped], confidence[~dropped])
     new = sightings.loc[placed & ~taking, ["t", "id", *XYZ, "confidence"]]

@@ -20,7 +20,7 @@ from cender.tracking.images.averaging import Mean
 from cender.tracking.images.template import Template
 
 BACKGROUND_WIDTH = 7.0  # µm; light that is spread wider is haze
-STIFFNESS, TETHER = 0.15, 0.1  # with which a nucleus keeps the typical shape, and its place
+STIFFNESS, TETHER = 0.15, 1.0  # with which a nucleus keeps the typical shape, and its place
 MIN_PEAK = 0.01  # of the median peak: where the fit of an invisible nucleus starts
 SAME_NUCLEUS, NEW_NUCLEUS = 1.5, 2.0  # µm within which two centres are one, and beyond which two
 AXIS_WEIGHTS = np.array([1, 1, 0.7])  # for those distances, since the image is blurred along z
@@ -29,9 +29,10 @@ SMOOTHING = 0.55  # of a nucleus's size, before the image's curvature is measure
 FAINTEST_BULGE = 0.3  # of a faint persistent nucleus's
 MIN_SPOT_SNR = 6.0
 MAX_SPOTS = 400  # that are added to the tracks
-SIZE_LEEWAY = (0.85, 1.15)
+SIZE_LEEWAY, FLICKER_LEEWAY = (0.8, 1.15), 2.0  # beyond the persistent nuclei's
 ONE_SPOT = 2.4  # µm within which two tracks on one spot are its two halves
 PERSISTENT_SHARE = 0.8  # of the volumes that the steadiest tracks are in
+CREDIBLE_PRESENCE = 0.4  # a track that is in this share of the volumes stays, however dim
 MAX_GAP = 12.0  # µm from the nearest persistent nucleus
 
 
@@ -48,16 +49,16 @@ class Standing:
     preferred: Collection[int]  # these stay, where two ids are on one nucleus
 
     def is_persistent(self, ids: Array) -> Array:
-        shares = self._shares(ids)
+        shares = self.share(ids)
         return shares >= PERSISTENT_SHARE * np.percentile(shares[ids != UNKNOWN], 80)
 
     def is_protected(self, ids: Array) -> Array:
         return np.isin(ids, list(self.protected))
 
     def rank(self, ids: Array) -> Array:
-        return self._shares(ids) + (ids != UNKNOWN) + np.isin(ids, list(self.preferred))
+        return self.share(ids) + (ids != UNKNOWN) + np.isin(ids, list(self.preferred))
 
-    def _shares(self, ids: Array) -> Array:
+    def share(self, ids: Array) -> Array:
         return np.array([self.presence.get(id, 0.0) for id in ids.tolist()])
 
 
@@ -67,18 +68,21 @@ class Limits:
 
     dimmest: float
     widths: Array  # the least and the most
+    flicker: float
     places: Array  # of the persistent nuclei
 
     @classmethod
     def learn(cls, persistent: Template) -> Self:
         dimmest = DIMMEST_SHARE * np.percentile(persistent.peaks, 5)
         widths = np.percentile(_widths(persistent), [2, 98]) * SIZE_LEEWAY
-        return cls(float(dimmest), widths, persistent.positions)
+        flicker = FLICKER_LEEWAY * np.percentile(persistent.flicker, 95)
+        return cls(float(dimmest), widths, float(flicker), persistent.positions)
 
     def admit(self, spots: Template) -> Array:
         widths, gaps = _widths(spots), KDTree(self.places).query(spots.positions)[0]
         sized = (widths >= self.widths[0]) & (widths <= self.widths[1])
-        return (spots.peaks >= self.dimmest) & sized & (gaps <= MAX_GAP)
+        lit = (spots.peaks >= self.dimmest) & (spots.flicker <= self.flicker)
+        return lit & sized & (gaps <= MAX_GAP)
 
 
 def fit_to_mean(mean: Mean, nuclei: Template, sigmas: Array) -> Template:
@@ -182,6 +186,8 @@ def revise_nuclei(mean: Mean, nuclei: Template, standing: Standing, sigmas: Arra
     nuclei = _merge_halves(_drop_duplicates(nuclei, standing), spots, standing)
     nuclei = fit_to_mean(mean, add_spots(nuclei, spots, sigmas), sigmas)
     persistent = standing.is_persistent(nuclei.ids)
-    bright = nuclei.peaks >= Limits.learn(nuclei[persistent]).dimmest
+    # The more often a nucleus was detected, the less of it the mean has to show.
+    doubt = 1 - standing.share(nuclei.ids) / CREDIBLE_PRESENCE
+    bright = nuclei.peaks >= doubt * Limits.learn(nuclei[persistent]).dimmest
     nuclei = nuclei[bright | persistent | standing.is_protected(nuclei.ids)]
     return fit_to_mean(mean, _drop_duplicates(nuclei, standing), sigmas)

@@ -1,7 +1,10 @@
 """The step that follows the template's nuclei through some volumes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from cender.core.steps import StepContext, Tables
 from cender.core.threads import map_in_threads
@@ -15,6 +18,8 @@ from cender.tracking.images.template import MIN_ANCHORS, Template
 
 NEARBY_VOLUMES = (-1, 1, -2, 2)  # whose anchors are tried, where a volume's own do not fit it
 GOOD_AGREEMENT = 0.7
+DOUBTFUL = 0.7
+SUSPECT_RADIUS = 4.0  # µm around a doubtful nucleus
 COLUMNS = {
     "t": int,
     "id": int,
@@ -23,16 +28,39 @@ COLUMNS = {
 }
 
 
-def _find_best(t: int, frame: Frame, template: Template, anchors: Anchors) -> Sighting | None:
+def _list_starts(t: int, template: Template, anchors: Anchors) -> Iterator[Array]:
     own, pinned = anchors.at(t, template.ids)
-    best, most = None, -1.0
     for lag in (0, *NEARBY_VOLUMES):
         points = np.where(pinned[:, None], own, anchors.at(t + lag, template.ids)[0])
-        if most < GOOD_AGREEMENT and np.isfinite(points[:, 0]).sum() >= MIN_ANCHORS:
-            sighting = locate_nuclei(frame, template, points, pinned)
-            if (agreement := measure_agreement(sighting, template)) > most:
-                best, most = sighting, agreement
-    return best
+        if np.isfinite(points[:, 0]).sum() >= MIN_ANCHORS:
+            yield points
+
+
+def sight_volume(t: int, frame: Frame, template: Template, anchors: Anchors) -> Sighting | None:
+    """Locate the nuclei from the volume's own anchors, or from whichever the image bears out."""
+    pinned = anchors.at(t, template.ids)[1]
+    tried: list[tuple[Sighting, Array]] = []
+    for start in _list_starts(t, template, anchors):
+        tried.append((locate_nuclei(frame, template, start, pinned), start))
+        if measure_agreement(tried[-1][0], template) >= GOOD_AGREEMENT:
+            break
+    if not tried:
+        return None
+    first, start = max(tried, key=lambda pair: measure_agreement(pair[0], template))
+    # Wrong anchors hold their nuclei in wrong places, which the light then fails to confirm.
+    confidence = estimate_confidence(first, template)
+    doubtful = first.positions[(confidence < DOUBTFUL) & first.in_view]
+    near = cdist(first.positions, doubtful).min(axis=1, initial=np.inf) < SUSPECT_RADIUS
+    known = np.isfinite(start[:, 0])
+    suspects = near & known & ~pinned
+    if not suspects.any() or (known & ~suspects).sum() < MIN_ANCHORS:
+        return first
+    second = locate_nuclei(frame, template, np.where(suspects[:, None], np.nan, start), pinned)
+    before, after = (
+        ((1 - c) * s.in_view)[near].sum()
+        for s, c in ((first, confidence), (second, estimate_confidence(second, template)))
+    )
+    return second if after < before - 0.1 else first
 
 
 def follow_chunk(
@@ -47,7 +75,7 @@ def follow_chunk(
 
     def follow(t: int, volumes: list[Array]) -> pd.DataFrame | None:
         frame = Frame.trim(volumes[0], context.recording.voxel_size)
-        if (sighting := _find_best(t, frame, template, anchors)) is None:
+        if (sighting := sight_volume(t, frame, template, anchors)) is None:
             return None
         shown, found = sighting.in_view, sighting.positions
         table = pd.DataFrame(np.where(shown[:, None], frame.clip(found), found), columns=XYZ)

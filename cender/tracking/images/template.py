@@ -17,6 +17,7 @@ FIRST_JITTER = 0.6  # µm, until the recording has shown its own
 JITTER_RANGE = (0.2, 2.0)  # µm
 FIRST_FLICKER = 0.4
 PRIOR_VOLUMES = 4.0  # that it takes for a nucleus's own jitter to outweigh the typical one
+CHI_SQUARE_MEDIAN = 2.37  # with three degrees of freedom
 MIN_ANCHORS = 3  # neurons that it takes to place the others
 
 
@@ -86,12 +87,12 @@ def median_or_nan(values: Array) -> Array:
 
 def estimate_jitter(errors: Array, explained: Array | float) -> Array:
     """Return each nucleus's jitter from its (T, M, 3) errors, less the variance `explained`."""
-    excess = np.minimum(errors**2, 2 * JITTER_RANGE[1] ** 2) - explained
-    counts = np.isfinite(excess[..., 0]).sum(axis=0)
-    own = np.nansum(excess, axis=0).mean(axis=1).clip(0) / counts.clip(1)
-    typical = np.median(own[counts > 0]) if counts.any() else FIRST_JITTER**2
-    variances = (counts * own + PRIOR_VOLUMES * typical) / (counts + PRIOR_VOLUMES)
-    return np.sqrt(variances).clip(*JITTER_RANGE)
+    squares = (errors**2).sum(axis=2)
+    variances = squares / CHI_SQUARE_MEDIAN - np.broadcast_to(explained, errors.shape).mean(axis=2)
+    own, counts = median_or_nan(variances).clip(0), np.isfinite(variances).sum(axis=0)
+    typical = np.nanmedian(own) if counts.any() else FIRST_JITTER**2
+    shrunk = (counts * np.nan_to_num(own) + PRIOR_VOLUMES * typical) / (counts + PRIOR_VOLUMES)
+    return np.sqrt(shrunk).clip(*JITTER_RANGE)
 
 
 def _is_known(points: Array) -> Array:
