@@ -7,6 +7,7 @@ from cender.benchmarks.part import Part
 from cender.benchmarks.parts import (
     atlas_paper,
     detection,
+    following,
     identity,
     image_trackers,
     images,
@@ -27,6 +28,7 @@ GROUPS: dict[str, list[Part]] = {
     "paper": [*paper_detection.PARTS, *paper_recognition.PARTS, *paper_speed.PARTS],
     "identity": identity.PARTS,
     "trackers": [*trackers.PARTS, *image_trackers.PARTS],
+    "following": following.PARTS,
     "posture": posture.PARTS,
     "detection": detection.PARTS,
     "images": images.PARTS,

@@ -29,10 +29,12 @@ from cender.verbs._job import start_job
 # Everything that the parts read from the data folder. A change in any of it starts a new cache.
 DATA_SETS = (
     "nerve",
+    "second-worm",
     "neuropal",
     "atlas",
     "posture",
     "moving-worm",
+    "restrained-head",
     "camera",
     "dataset",
     "benchmarks/fDNC",

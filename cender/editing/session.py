@@ -157,7 +157,7 @@ class Session:
         neurons = edit_neuron_ids(self.editor.plan.pending, 0, self.predictions.mean_neurons)
         return [neuron for neuron in neurons if neuron.id != REMOVED]
 
-    def require_late_track_edits(self) -> None:
+    def require_splittable_tracks(self) -> None:
         """Refuse at once an edit from some volume on, if re-tracking would refuse it."""
         if self.predictions.has_marks:
             raise CenderError(

@@ -40,7 +40,8 @@ def _parse_optional(sheet: Sheet, column: str, if_empty: int) -> Array:
 
 def _parse_rows(sheet: Sheet) -> list[TrackEdit]:
     """Read each row as an edit with one point."""
-    sheet.require("action")
+    lacking = np.full(len(sheet.cells), "action" not in sheet)
+    sheet.refuse(lacking, "place", "which needs a column action, with delete, rename or swap")
     actions = sheet.choices("action", [*TrackAction])
     t, ids = sheet.whole_numbers("t", 0), sheet.whole_numbers("id", 0)
     new_ids, starts = _parse_optional(sheet, "new_id", UNKNOWN), _parse_optional(sheet, "from_t", 0)

@@ -111,6 +111,17 @@ def _compare_histories(edits: Sequence[TrackEdit], points: _Points) -> Array:
     return fits
 
 
+def _find_survivors(points: _Points, edits: Edits, reused: bool) -> Array:
+    """Whether each point's neuron or id is still there, so that no edit can have deleted it.
+
+    A volume's own edits may explain a neuron without an id, or bring an id back. So may a later
+    track edit, if it has `reused` the id.
+    """
+    edited = np.isin(points.t, [*edits])
+    has_neuron = (points.weight == EXACT) & ~(edited & (points.found == UNKNOWN))
+    return has_neuron | (points.id_remains == 1) & ~edited & (not reused)
+
+
 @dataclass(frozen=True)
 class TrackEditPlan:
     """Which of the track edits some results still need."""
@@ -147,8 +158,7 @@ def plan_track_edits(neurons: pd.DataFrame, edits: Edits) -> TrackEditPlan:
         own = (points.step == step) & (map_ids(edit, points.t, points.stated) != points.stated)
         if step < built_in:
             reused = any(edit.id in (later.id, later.new_id) for later in tracks[step + 1 :])
-            remains = (points.weight == EXACT) | (points.id_remains > reused)
-            if not fits[built_in, own].any() and remains[own].any():
+            if not fits[built_in, own].any() and _find_survivors(points, edits, reused)[own].any():
                 left_out.append(edit)
         elif (ids == points.stated)[own].any():
             pending.append(edit)

@@ -26,6 +26,7 @@ HINTS = {
     "swap tracks": "Click the track to swap ids with, in all volumes. Esc cancels.",
     "swap onward": "Click the track to swap ids with, from the volume shown on. Esc cancels.",
 }
+MEAN_HINT = "Click a ring to select its id. Whole tracks can be edited here. M goes back."
 TRACK_TOOLS = ("merge", "swap tracks", "swap onward")
 MEAN_TOOLS = ("select", "merge", "swap tracks")  # those that need no volume
 
@@ -63,6 +64,10 @@ class Commands:
     @property
     def t(self) -> int:
         return self.scene.t
+
+    @property
+    def _hint(self) -> str:
+        return MEAN_HINT if self.scene.mean and self.tool == "select" else HINTS[self.tool]
 
     @property
     def where(self) -> str:
@@ -104,7 +109,7 @@ class Commands:
         """Run a command, and show its message. A failed one shows its error and changes nothing."""
         self._busy = True
         try:
-            message, self.failed = command(*arguments) or HINTS[self.tool], False
+            message, self.failed = command(*arguments) or self._hint, False
         except (CenderError, OSError) as error:
             message, self.failed = one_line(error), True
         finally:
@@ -165,7 +170,7 @@ class Commands:
         elif tool in TRACK_TOOLS:
             self._select_track(self._track)
         if tool == "swap onward":
-            self.session.require_late_track_edits()
+            self.session.require_splittable_tracks()
         self.tool = "select" if tool == self.tool else tool
         if self.tool == "head":
             self.show_head()
@@ -232,7 +237,7 @@ class Commands:
 
     def split_track(self) -> str:
         self._require_volume()
-        self.session.require_late_track_edits()
+        self.session.require_splittable_tracks()
         id = self.session.editor.choose_new_id()
         return self._edit_track(Editor.split_track, id, self.t)
 
@@ -339,13 +344,10 @@ class Commands:
         if self.scene.mean:
             self._switch_canvas(None)
 
-    def toggle_mean(self) -> str | None:
+    def toggle_mean(self) -> None:
         if not (mean := self.session.predictions.mean):
             raise CenderError("These neurons have no mean image, which only `cender run` makes.")
         self._switch_canvas(None if self.scene.mean else mean)
-        if self.scene.mean and self.tool == "select":
-            return "Click a ring to select its id. Whole tracks can be edited here. M goes back."
-        return None
 
     def go_to(self, t: int) -> None:
         self._leave_mean()

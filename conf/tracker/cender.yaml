@@ -2,7 +2,7 @@ name: cender # or tracker=nerve, cpd, mixture, chain; add it to --help to see it
 ids_from: auto # model: its own animal's. recording: learned anew. auto: the model's, if it has any
 anchors: true # ids in the input stay, and guide the rest; false gives them anew
 min_confidence: 0.1 # a neuron that is less sure gets no id
-other_ids: false # with a model's ids, also number the neurons that its labels left out
+other_ids: auto # number the neurons that a model's labels left out. auto: if it had under 3 volumes
 fill: true # place missing identities, and take back those far from their place, in filled.csv
 suggestions: 10 # volumes in to_label.csv for each reason
 

@@ -41,6 +41,15 @@ def test_a_file_of_the_results_opens_them_all_and_other_files_say_what_to_open(l
         opened(lab / "traces")
 
 
+def test_results_open_without_their_mean_if_that_is_damaged_or_absent(lab, opened, caplog):
+    assert len(opened().get_mean_neurons()) == 14
+    (lab / "first/mean.tif").write_text("not an image")
+    assert opened().predictions.mean is None
+    assert "mean.tif is damaged" in caplog.text
+    (lab / "first/mean.tif").unlink()
+    assert opened().get_mean_neurons() == []
+
+
 def test_a_moved_recording_is_asked_for_and_another_is_refused(lab, opened):
     moved = (lab / "worm.tif").rename(lab / "moved.tif")
     with pytest.raises(CenderError, match=r"made from worm.tif, was not found; add recording="):

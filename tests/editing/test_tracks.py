@@ -93,7 +93,21 @@ def edit_at_random(editor, random):
     return [[*row[:4], new.get(row[4], row[4]) if row[0] >= start else row[4]] for row in rows]
 
 
-def check_chain(seed, caplog):
+def edit_a_volume(editor, random):
+    t, index, id = (int(random.integers(limit)) for limit in (VOLUMES, 2, IDS))
+    edits = {
+        "rename": (index, id),
+        "delete": (index,),
+        "add": ((30 + id, 1, 3), id),
+        "set_checked": (True,),
+    }
+    name = random.choice([*edits])
+    with suppress(CenderError, IndexError):
+        getattr(editor, name)(t, *edits[name])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_chain_of_edits_gives_the_same_from_the_first_results_and_each_later_one(seed, caplog):
     random = np.random.default_rng(seed)
     results = [make_tracks(random.choice([0, 0.3, 0.6]), random.choice([1.5, 4]), seed)]
     editor = editor_of(results[0])
@@ -109,25 +123,13 @@ def check_chain(seed, caplog):
     assert not caplog.text
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_chain_of_edits_gives_the_same_from_the_first_results_and_each_later_one(seed, caplog):
-    check_chain(seed, caplog)
-
-
 @pytest.mark.parametrize("seed", range(6))
 def test_track_edits_among_edits_of_volumes_do_what_they_say_and_are_undone_singly(seed):
     random = np.random.default_rng(seed)
     editor = editor_of(first := make_tracks(0.2, seed=seed))
     states = {0: shown(editor)}
     for _ in range(8):
-        t, index, id = (int(random.integers(limit)) for limit in (VOLUMES, 2, IDS))
-        with suppress(CenderError, IndexError):
-            [
-                lambda: editor.rename(t, index, id),  # noqa: B023
-                lambda: editor.delete(t, index),  # noqa: B023
-                lambda: editor.add(t, (30 + id, 1, 3), id),  # noqa: B023
-                lambda: editor.set_checked(t, True),  # noqa: B023
-            ][random.integers(4)]()
+        edit_a_volume(editor, random)
         states[len(editor.done)] = shown(editor)
         expected = edit_at_random(editor, random)
         states[len(editor.done)] = shown(editor)
@@ -182,6 +184,16 @@ def test_an_edit_of_other_results_is_left_out_with_a_warning(caplog):
         caplog.clear()
         assert listed(edited(other, editor.edits)) == listed(other)
         assert "are left out" in caplog.text and "delete track 1" in caplog.text
+
+
+def test_a_neuron_that_had_lost_its_id_outlives_the_track_without_a_warning(caplog):
+    editor = editor_of()
+    editor.rename(0, 0, 1)
+    editor.delete_track(1)
+    second = edited(FIRST, editor.edits)
+    assert ids_at(editor_of(second, editor.edits), 4) == [-1]
+    assert listed(edited(second, editor.edits)) == listed(second)
+    assert not caplog.text
 
 
 def test_new_results_with_a_track_edit_that_was_taken_back_are_noticed():

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.spatial import KDTree
 
 import cender
 from cender import CenderError
@@ -145,6 +146,27 @@ def test_partly_labelled_volumes_teach_their_ids_and_the_rest_can_be_numbered(po
     assert not {3, 25, 50} & set(tracked.to_label["t"])
     assert tracked.to_label["reason"].value_counts().to_dict() == {"posture": 10, "doubt": 10}
     assert accuracy_without_labels(points, model=few_shot, tracker={"other_ids": True}) > 0.975
+
+
+@pytest.mark.slow
+def test_one_labelled_volume_loses_no_neuron_that_it_lacks_or_labels_on_a_second_detection(
+    points, tmp_path
+):
+    some = points[points["t"] < 25]
+    first = some[(some["t"] == 0) & (some["id"] >= 0)]
+    # The second detection is far from other nuclei, so that it cannot pass for a missed one.
+    first = first.iloc[KDTree(first[XYZ]).query(first[XYZ], 2)[0][:, 1].argsort()[::-1]]
+    lacking, doubled = first["id"].iloc[1:6], first.iloc[:1]
+    labels = some.assign(id=first["id"].iloc[6:]).fillna({"id": -1})
+    labels = pd.concat([labels, doubled.assign(z=doubled["z"] + 3)]).astype({"id": int})
+    cender.train(labels, out=tmp_path, tracker={"training": {"copies": 30}})
+    given = answers(some, cender.track(some.drop(columns="id"), model=tmp_path))
+    assert score_answers(given[given["id"].isin(doubled["id"])])["accuracy"] > 0.9
+    numbered = given[given["id"].isin(lacking)]
+    assert score_answers(rename_answers(numbered))["accuracy"] > 0.9
+    assert (numbered["given"] > labels["id"].max()).mean() > 0.9
+    only = cender.track(first.drop(columns="id"), model=tmp_path, tracker={"other_ids": False})
+    assert only.neurons["id"].isin(labels["id"]).all()
 
 
 def test_training_tunes_the_network_without_spoiling_it(points, few_shot):

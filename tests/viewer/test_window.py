@@ -63,9 +63,6 @@ def test_each_tool_edits_and_what_cannot_be_saved_keeps_the_window_open(person, 
     person.press("Delete")
     assert "Click a neuron first" in panel.message.text()
 
-    person.press("m")
-    assert "no mean image" in panel.message.text()
-
     person.click(place(0, 30))
     person.enter("r", "7x")
     assert "whole number" in panel.message.text()
@@ -202,6 +199,8 @@ def test_the_plugin_reads_results_and_its_widget_opens_a_bare_recording(screen, 
         opener.open()
         commands = opener.attached.commands
         assert (len(viewer.layers), len(commands.neurons)) == (5, 14)
+        commands.perform(commands.toggle_mean)
+        assert "no mean image" in commands.message
         commands.perform(commands.toggle_checked)
         assert LabelsFile(lab / "worm-labels.csv").saved[0].checked
     finally:

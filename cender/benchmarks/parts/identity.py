@@ -60,13 +60,25 @@ def _load_data(bench: Bench, name: str, seed: int) -> DataSet:
     return data if name == ALL else data.select(data.points["id"] != UNKNOWN, name)
 
 
-def _score(bench: Bench, name: str, labelled: int, settings: dict[str, Any]) -> dict[str, Any]:
+def _score_other_renamings(answers: pd.DataFrame, trial: Trial) -> dict[str, float]:
+    """Score with no id renamed, where a made-up number is always wrong, and with all renamed."""
+    own = answers["own"]
+    strict = answers.assign(given=own.where(own.isin(trial.taught_ids), UNKNOWN))
+    return {
+        "none_renamed": score_answers(strict)["accuracy"] if trial.labelled else np.nan,
+        "all_renamed": score_answers(rename_answers(answers.assign(given=own)))["accuracy"],
+    }
+
+
+def _score(
+    bench: Bench, name: str, labelled: int, settings: dict[str, Any], trains: bool = True
+) -> dict[str, Any]:
     rows = []
     for seed in bench.seeds:
         data = _load_data(bench, name, seed)
-        trial = Trial(data, bench.pick(labelled, min(labelled, 3)), seed, settings)
+        trial = Trial(data, bench.pick(labelled, min(labelled, 3)), seed, settings, trains)
         answers = trial.run(bench).answers
-        rows.append(score_answers(answers))
+        rows.append(score_answers(answers) | _score_other_renamings(answers, trial))
         if data.is_real:
             late = answers["t"] >= find_test_start(bench, data)
             for part, chosen in {"first_700": ~late, "last_400": late}.items():
@@ -85,7 +97,10 @@ def measure_curve(bench: Bench) -> Rows:
     for labelled in bench.pick((0, 1, 3, 10, 30, 80, 130), (0,)):
         paper = _score(bench, ALL, labelled, {"preset": "paper"})["accuracy"]
         others = {"paper": paper, "published": PUBLISHED.get(labelled)}
-        yield {"labelled": labelled, **_score(bench, ALL, labelled, {}), **others}
+        row = {"labelled": labelled, "given_to": "`train`" if labelled else None}
+        yield row | _score(bench, ALL, labelled, {}) | others
+        if labelled == 1:
+            yield row | {"given_to": "`track`"} | _score(bench, ALL, labelled, {}, trains=False)
 
 
 def measure_ingredients(bench: Bench) -> Rows:
@@ -110,10 +125,13 @@ HEADLINE = {
 }
 CURVE = {
     "labelled": LABELLED,
+    "given_to": Column("Given to"),
     "accuracy": percent("Default"),
     "lowest": percent("Its worst seed"),
     "highest": percent("Its best"),
     "last_400": percent("Its last 400"),
+    "none_renamed": percent("No id renamed"),
+    "all_renamed": percent("All renamed"),
     "paper": percent("`preset=paper`"),
     "published": percent("Published"),
 }

@@ -1,13 +1,25 @@
 """The trackers of points tables side by side, none of them given labels."""
 
+from itertools import product
 from typing import Any
 
+import pandas as pd
+
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.datasets import DataSet, find_test_start, load_nerve, simulate_detections
-from cender.benchmarks.part import Column, Part, Rows, average, number, percent
+from cender.benchmarks.datasets import (
+    QUICK_VOLUMES,
+    DataSet,
+    find_test_start,
+    load_nerve,
+    simulate_detections,
+)
+from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, average, number, percent
 from cender.benchmarks.trials import Trial
 from cender.core.targets import TARGET
+from cender.core.types import UNKNOWN
 from cender.evaluation.scores import score_answers
+from cender.io.tables import NeuronTables
+from cender.tracking.consensus import CONFIDENT
 
 TRACKERS: dict[str, dict[str, Any]] = {
     "`cender`": {},
@@ -55,6 +67,35 @@ def measure_trackers_simulated(bench: Bench) -> Rows:
     return _compare_trackers(bench, animals, list(TRACKERS)[:3])
 
 
+def score_links(answers: pd.DataFrame, links: pd.DataFrame) -> dict[str, float]:
+    """Score how often two linked rows get one id. A row without an id agrees with none."""
+    ids, confidence = (answers[name].to_numpy()[links.to_numpy()] for name in ("own", "confidence"))
+    identified = (ids != UNKNOWN).all(axis=1)
+    confident = identified & (confidence >= CONFIDENT).all(axis=1)
+    agree = pd.Series(identified & (ids[:, 0] == ids[:, 1]))
+    return {
+        "agreement": agree.mean(),
+        "identified": identified.mean(),
+        "agreement_identified": agree[identified].mean(),
+        "confident": confident.mean(),
+        "agreement_confident": agree[confident].mean(),
+    }
+
+
+def measure_second_worm(bench: Bench) -> Rows:
+    """Compare with another program's links, on an animal on which no setting was chosen."""
+    points = pd.read_csv(bench.require("second-worm/points.csv")).assign(id=UNKNOWN)
+    links = pd.read_csv(bench.require("second-worm/links.csv"))[["row", "other_row"]]
+    if bench.quick:  # the rows are in order of t, so the links keep their meaning
+        points = points[points["t"] < QUICK_VOLUMES]
+        links = links[(links < len(points)).all(axis=1)]
+    data, rows = DataSet("second worm", True, NeuronTables(points)), []
+    for name, seed in product(list(TRACKERS)[:2], bench.seeds):
+        answers = Trial(data, 0, seed, TRACKERS[name]).run(bench).answers
+        rows.append({"tracker": name, **score_links(answers, links)})
+    return average(rows, "tracker")
+
+
 COLUMNS = {
     "tracker": Column("`tracker=`"),
     "accuracy": percent("Accuracy"),
@@ -64,7 +105,16 @@ COLUMNS = {
     "processor_seconds": number("Processor time per volume", 3, "s"),
     "ratio": number("Ratio", 1),
 }
+AGREEMENT = {
+    "tracker": COLUMNS["tracker"],
+    "agreement": percent("Agreement, all pairs"),
+    "identified": percent("Pairs with two ids"),
+    "agreement_identified": percent("Their agreement"),
+    "confident": percent("Confident pairs"),
+    "agreement_confident": percent("Their agreement"),
+}
 PARTS = [
     Part(measure_trackers_real, "real", COLUMNS, compares_trackers=True),
     Part(measure_trackers_simulated, "simulated", COLUMNS, compares_trackers=True),
+    Part(measure_second_worm, "real", AGREEMENT, THREE_SEEDS),
 ]

@@ -50,7 +50,7 @@ class RecognizerSettings(TrackerSettings, RecognizerDesign):
 
     name: Literal["cender"]
     ids_from: Literal["auto", "model", "recording"]
-    other_ids: bool
+    other_ids: bool | Literal["auto"]
     assignment: Literal["shape", "probability", "cosine"]
     template: NonNegativeInt | str | None
     adapt: bool

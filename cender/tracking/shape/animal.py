@@ -1,7 +1,7 @@
 """Learning one animal from its volumes, with labels or without, and identifying its neurons."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import torch
@@ -16,12 +16,15 @@ from cender.tracking.shape.deciding import decide_ids, estimate_drift, estimate_
 from cender.tracking.shape.fitting import model_from_volume, refine_identities
 from cender.tracking.shape.gaussian import ShapeModel
 from cender.tracking.shape.identities import ABSENT, IdentityModel, embed_volumes, find_columns
+from cender.tracking.shape.labels import name_identities
 from cender.tracking.shape.matching import match_volume
 
 # Volumes in each round of learning: from one volume, and from a model that is nearly right.
 FIRST_ROUNDS, LATER_ROUNDS = (40, 80, 120, 120, 120, 250), (120, 120, 250)
 MAX_LABELLED, MAX_OTHERS = 200, 600  # volumes learned from, so that time and memory are bounded
 MIN_SAME_ANIMAL_FIT = 0.47  # of `usual_fit`; other animals reach about 0.38, the same one 0.55
+MIN_LABELLED_SHARE = 0.25  # of a volume's neurons, for it to count as a labelled volume
+MIN_CHECKING_VOLUMES = 20  # unlabelled ones, to check a single labelled volume against
 VOLUMES_PER_CHUNK = 400
 IDENTITY_ARRAYS = ["ids", "vectors", "lone_offsets", "lone_vectors"]
 SHAPE_FIELDS = [field.name for field in fields(ShapeModel)]
@@ -43,6 +46,13 @@ class LearningSample:
         others = [points for points in drawn[count:] if len(points) >= min_size]
         return cls(drawn[:count], others[:MAX_OTHERS])
 
+    @property
+    def has_single_labelled_volume(self) -> bool:
+        """Whether only the unlabelled volumes can check the labels. A few clicks need no check."""
+        if len(self.labelled) != 1 or len(self.others) < MIN_CHECKING_VOLUMES:
+            return False
+        return self.labelled[0].labels >= MIN_LABELLED_SHARE * len(self.labelled[0])
+
 
 @dataclass(frozen=True)
 class AnimalModel:
@@ -56,7 +66,7 @@ def choose_first_volume(sample: LearningSample, recognizer: Recognizer) -> Point
     volumes = [*sample.labelled, *sample.others]
     typical = typical_size(volumes)
     for points in sample.labelled:
-        if len(points) >= 0.9 * typical and points.labels >= 0.25 * len(points):
+        if len(points) >= 0.9 * typical and points.labels >= MIN_LABELLED_SHARE * len(points):
             return points
     volumes = [points for points in volumes if 0.8 <= len(points) / typical <= 1.3]
     return volumes[recognizer.choose_template([points.without_ids() for points in volumes])]
@@ -75,12 +85,26 @@ def fit_animal(
     return AnimalModel(model, sample.labelled, len(labelled) + len(others))
 
 
+def _learn_then_name(
+    sample: LearningSample, recognizer: Recognizer, rng: np.random.Generator, first: Points | None
+) -> AnimalModel:
+    """Learn the identities without the one labelled volume, so that its flaws do not shape them."""
+    (points,), first = sample.labelled, first.without_ids() if first else None
+    model = learn_animal(replace(sample, labelled=[]), recognizer, rng, first).identities
+    match = match_volume(embed_volumes([points.without_ids()], recognizer)[0], model)
+    fitted_to = min(len(sample.others), FIRST_ROUNDS[-1])
+    model, ids = name_identities(model, match, points.ids, fitted_to)
+    return fit_animal(model, replace(sample, labelled=[replace(points, ids=ids)]), recognizer, rng)
+
+
 def learn_animal(
     sample: LearningSample,
     recognizer: Recognizer,
     rng: np.random.Generator,
     first: Points | None = None,
 ) -> AnimalModel:
+    if recognizer.settings.adapt and sample.has_single_labelled_volume:
+        return _learn_then_name(sample, recognizer, rng, first)
     first = first or choose_first_volume(sample, recognizer)
     if not recognizer.settings.adapt:
         sample = LearningSample(sample.labelled, [] if sample.labelled else [first])

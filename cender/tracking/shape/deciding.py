@@ -75,7 +75,8 @@ def estimate_priors(
     """`labelled` pairs each labelled volume's match, made without its ids, with those ids."""
     counts, sums = np.zeros(len(model)), np.zeros((len(model), 3))
     squares, vectors = np.zeros((len(model), 3, 3)), LABELS_TO_MOVE * model.lone_vectors
-    for match, ids in labelled:
+    # One volume cannot show where its labels usually sit, and would only make them overconfident.
+    for match, ids in labelled if len(labelled) > 1 else []:
         columns = find_columns(ids, model.ids)
         rows = np.flatnonzero(columns != ABSENT)
         columns = columns[rows]

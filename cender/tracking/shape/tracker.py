@@ -34,6 +34,8 @@ from cender.training.fit import TrainingContext
 
 VOLUMES_PER_BATCH = 32
 MAX_NEURONS_FOR_SHAPE = 600  # neurons in a typical volume: twice a whole animal's
+# Fewer labelled volumes lack some ids only because the detector missed their neurons there.
+MIN_VOLUMES_FOR_ALL_IDS = 3
 
 log = logging.getLogger(__name__)
 
@@ -135,13 +137,20 @@ class RecognizerTracker(Tracker):
             _warn_of_another_animal()
         return adapted or animal
 
+    def _numbers_other_neurons(self) -> bool:
+        if self.ids_from == "recording":
+            return True
+        if self.settings.other_ids == "auto":
+            return len(self.labelled) < MIN_VOLUMES_FOR_ALL_IDS
+        return self.settings.other_ids
+
     def _identify_by_shape(self, input: TrackingInput) -> list[Identities]:
         animal, volumes = self._prepare_animal(input), list(input.volumes.values())
         if input.hints:  # they say what each id means, but are no examples to follow
             examples = LearningSample.draw(volumes, np.random.default_rng(input.seed)).labelled
             animal = replace(animal, labelled=[*self.labelled, *examples])
         ids = animal.identities.ids
-        if self.ids_from == "recording" or self.settings.other_ids:
+        if self._numbers_other_neurons():
             ids = number_identities(animal.identities, _first_free_id(input.volumes, ids))
         times = np.array(list(input.volumes)) if input.timed and self.settings.time else None
         return list(identify_volumes(volumes, times, animal, ids, self.recognizer))

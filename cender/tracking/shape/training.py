@@ -69,7 +69,10 @@ def train_on_animal(
     sample = LearningSample.draw([*training, *validation, *unlabelled], rng)
     if not settings.adapt:
         sample = LearningSample(sample.labelled, [])
-    model = learn_animal(sample, general, rng).identities
+    animal = learn_animal(sample, general, rng)
+    if sample.has_single_labelled_volume:  # learning may have moved some of its labels
+        training, sample = animal.labelled, replace(sample, labelled=animal.labelled)
+    model = animal.identities
 
     torch.manual_seed(context.seed)
     recognizer = _initialise_recognizer(model, general, settings)
