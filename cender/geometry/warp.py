@@ -27,7 +27,7 @@ def tissue_covariance(first: Array, second: Array) -> tuple[Array, Array]:
     """Return the covariance of two sets of points' movement: in the plane, and along z."""
     across, along, deep = ((first[:, None, axis] - second[:, axis]) ** 2 for axis in range(3))
     squares = across + along + deep
-    bends = sum(height**2 * np.exp(squares / (-2 * reach**2)) for height, reach in BENDS)
+    bends = np.sum([height**2 * np.exp(squares / (-2 * reach**2)) for height, reach in BENDS], 0)
     slices = SLICE_SHIFT**2 * np.exp(deep / (-2 * SLICES_TOGETHER**2))
     return bends + slices, DEPTH_SHARE**2 * bends
 

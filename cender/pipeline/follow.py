@@ -17,17 +17,17 @@ from cender.pipeline.extract import calibrate_recording
 from cender.store.digests import json_digest, table_digest
 from cender.traces.calibration import Calibration
 from cender.tracking.base import Tracker
-from cender.tracking.images.anchors import Anchors
+from cender.tracking.images.following import NEARBY_VOLUMES, follow_chunk
+from cender.tracking.images.landmarks import Landmarks
 from cender.tracking.images.learning import (
     AVERAGED_VOLUMES,
-    Lesson,
+    LearningInput,
     count_reads,
     learn_step,
     unpack_template,
 )
-from cender.tracking.images.merging import list_gaps, merge_sightings
+from cender.tracking.images.merging import list_gaps, merge_followed
 from cender.tracking.images.scope import Scope, decide_scope
-from cender.tracking.images.sightings import NEARBY_VOLUMES, follow_chunk
 from cender.tracking.images.template import Template
 from cender.tracking.quality import score_volumes
 
@@ -36,32 +36,32 @@ MIN_VOLUMES = 2
 log = logging.getLogger(__name__)
 
 
-def _learn_template(steps: StepCache, scope: Scope, anchors: Anchors, config: Config) -> Tables:
-    channel, sample = config.channels.reference, anchors.sample(AVERAGED_VOLUMES)
-    calibration = calibrate_recording(steps, anchors.table, {"reference": channel}, config)
+def _learn_template(steps: StepCache, scope: Scope, landmarks: Landmarks, config: Config) -> Tables:
+    channel, sample = config.channels.reference, landmarks.sample(AVERAGED_VOLUMES)
+    calibration = calibrate_recording(steps, landmarks.table, {"reference": channel}, config)
     sigmas = Calibration.from_table(calibration).sigmas
-    lesson = Lesson(
-        anchors.cover(sample), sample, scope.standing, sigmas, scope.first_new_id, channel
+    input = LearningInput(
+        landmarks.cover(sample), sample, scope.trust, sigmas, scope.first_new_id, channel
     )
-    name = f"averaged-{json_digest([table_digest(t) for t in (anchors.table, calibration)])[:16]}"
-    return steps.run([Step(name, partial(learn_step, lesson), count_reads(sample))], "Averaging")[0]
+    name = f"averaged-{json_digest([table_digest(t) for t in (landmarks.table, calibration)])[:16]}"
+    return steps.run([Step(name, partial(learn_step, input), count_reads(sample))], "Averaging")[0]
 
 
 def _follow_template(
-    steps: StepCache, template: Template, anchors: Anchors, config: Config
+    steps: StepCache, template: Template, landmarks: Landmarks, config: Config
 ) -> pd.DataFrame:
     planned, digest, reach = [], table_digest(template.to_table()), max(NEARBY_VOLUMES)
     for chunk in steps.chunks(config.chunk_size):
-        near = anchors.select(range(chunk.start - reach, chunk.stop + reach))
+        near = landmarks.select(range(chunk.start - reach, chunk.stop + reach))
         times = [t for t in chunk if t not in steps.skipped]
         name = (
-            f"sighted-{chunk.start}-{json_digest([digest, table_digest(near.table), times])[:16]}"
+            f"located-{chunk.start}-{json_digest([digest, table_digest(near.table), times])[:16]}"
         )
         shared = config.channels.reference, config.batch_size
         planned.append(
             Step(name, partial(follow_chunk, template, near, times, *shared), len(times))
         )
-    chunks = [tables["sightings"] for tables in steps.run(planned, "Following")]
+    chunks = [tables["followed"] for tables in steps.run(planned, "Following")]
     return pd.concat(chunks, ignore_index=True).sort_values(["t", "id"], ignore_index=True)
 
 
@@ -76,23 +76,23 @@ def follow_recording(
     """Complete and mend the `tracked` ids from the images. `detected` was the tracker's input."""
     settings = tracker.settings
     scope = decide_scope(detected, tracked, edits, tracker)
-    anchors = scope.anchors
-    if len(anchors.times) < MIN_VOLUMES:
+    landmarks = scope.landmarks
+    if len(landmarks.times) < MIN_VOLUMES:
         return tracked
-    if not (learned := _learn_template(steps, scope, anchors, config)):
+    if not (learned := _learn_template(steps, scope, landmarks, config)):
         log.warning(
             "The volumes could not be laid on one another, so no nucleus is followed in the "
             "images. Check that they show one animal, and channels.reference= and voxel_size=."
         )
         return tracked
     template, mean, places = unpack_template(learned)
-    sightings = _follow_template(steps, template, anchors, config)
-    usable = sightings["in_view"] & (sightings["confidence"] >= settings.min_confidence)
-    wanted = sightings[usable & scope.may_place(sightings["id"])].reset_index(drop=True)
+    followed = _follow_template(steps, template, landmarks, config)
+    usable = followed["in_view"] & (followed["confidence"] >= settings.min_confidence)
+    wanted = followed[usable & scope.may_place(followed["id"])].reset_index(drop=True)
     tables = NeuronTables(scope.neurons, tracked.regions, tracked.axes)
-    claims = scope.claim(template.ids, sightings["t"].unique())
-    merged = merge_sightings(tables, wanted, claims, steps.recording)
-    sightings = sightings[sightings["id"].isin(merged.neurons["id"])]
+    kept_rows = scope.choose_kept_rows(template.ids, followed["t"].unique())
+    merged = merge_followed(tables, wanted, kept_rows, steps.recording)
+    followed = followed[followed["id"].isin(merged.neurons["id"])]
     places = places[places["id"].isin(merged.neurons["id"])].reset_index(drop=True)
     volumes, to_label = score_volumes(
         merged, scope.labelled, tracker.labelled, settings, len(steps.recording)
@@ -100,7 +100,7 @@ def follow_recording(
     return replace(
         tracked,
         **vars(merged),
-        filled=list_gaps(sightings, merged.neurons, settings.min_confidence)
+        filled=list_gaps(followed, merged.neurons, settings.min_confidence)
         if settings.fill
         else None,
         volumes=volumes,

@@ -21,7 +21,7 @@ from cender.pipeline.extract import calibrate_recording
 from cender.store.digests import table_digest
 from cender.traces.calibration import Calibration
 from cender.tracking.base import Optics, Tracker
-from cender.tracking.images.following import follow_step
+from cender.tracking.images.from_marks import follow_step
 from cender.tracking.images.marks import (
     ABSENT,
     START,

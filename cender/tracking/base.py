@@ -93,6 +93,7 @@ class Tracker(Protocol):
     settings: TrackerSettings
     ids_from: str = "recording"  # or "model", if the ids are those that it was trained on
     labelled: Sequence[Points] = ()  # the volumes that it was trained on
+    gives_new_ids: bool = True  # to neurons that no label has
 
     keeps_given_ids: ClassVar[bool] = False  # if not, its tracks are renumbered to agree with them
     reads_images: ClassVar[bool] = False  # if so, `run` calls `follow` in place of `identify`

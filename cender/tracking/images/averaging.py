@@ -21,7 +21,7 @@ MIN_COVERAGE = 0.3  # share of the volumes that must show a voxel for the mean t
 
 
 @dataclass(frozen=True)
-class Frame:
+class CroppedVolume:
     """One volume of the reference channel, without any border of padding."""
 
     image: Array  # (Z, Y, X)
@@ -29,7 +29,7 @@ class Frame:
     origin: Array  # x, y, z of its first voxel
 
     @classmethod
-    def trim(cls, volume: Array, voxel: VoxelSize) -> Self:
+    def crop(cls, volume: Array, voxel: VoxelSize) -> Self:
         if volume.dtype.kind == "f" and not (finite := np.isfinite(volume)).all():
             volume = np.where(finite, volume, np.median(volume[finite]) if finite.any() else 0)
         highest, lowest = volume.max(axis=0), volume.min()
@@ -52,7 +52,7 @@ class Frame:
 
     def shows(self, points: Array) -> Array:
         """Whether each nucleus is in view. One that the edge cuts may lie a little outside."""
-        return (abs(points - self.clip(points)) <= np.maximum(self.voxel, EDGE_LEEWAY)).all(axis=1)
+        return (abs(points - self.clip(points)) / np.maximum(self.voxel, EDGE_LEEWAY)).max(1) <= 1
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,9 @@ class RunningMean:
         self._knots = low + knots * lengths / np.maximum(counts - 1, 1)
         self._sum, self._weight = (torch.zeros(size[::-1].tolist()) for _ in range(2))
 
-    def add(self, frame: Frame, warp: Warp) -> None:
+    def add(self, volume: CroppedVolume, warp: Warp) -> None:
         places = warp(self._knots.reshape(-1, 3))
-        view = frame.around(places, 0, self._pixel / 1.4)
+        view = volume.around(places, 0, self._pixel / 1.4)
         size = np.array(view.image.shape[::-1])
         # From -1 to 1 between the outer edges of the view's voxels.
         scaled = (2 * (places - view.origin) / view.voxel + 1) / size - 1

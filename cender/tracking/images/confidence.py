@@ -1,4 +1,4 @@
-"""The chance that each nucleus of a sighting is the one that its id stands for."""
+"""The chance that each located nucleus is the one that its id stands for."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
 from cender.core.types import Array
-from cender.tracking.images.locating import Sighting
+from cender.tracking.images.locating import LocatedNuclei
 from cender.tracking.images.template import Template
 
 MIN_SEEN_SNR = 2.5  # standard errors of its brightness
@@ -19,29 +19,29 @@ WRONG_DISTANCE = 2.5  # µm from the nucleus, at which an id is no longer on it
 CROWDING_RANGE = (0.3, 0.6)  # of the usual distance, over which two nuclei can be told apart
 
 
-def _brightness_deviation(sighting: Sighting, template: Template) -> tuple[Array, Array]:
-    spread = np.hypot(template.flicker, sighting.brightness_error)
-    return (sighting.brightness - 1) / spread, spread
+def _brightness_deviation(located: LocatedNuclei, template: Template) -> tuple[Array, Array]:
+    spread = np.hypot(template.flicker, located.brightness_error)
+    return (located.brightness - 1) / spread, spread
 
 
-def is_seen(sighting: Sighting, template: Template) -> Array:
+def is_seen(located: LocatedNuclei, template: Template) -> Array:
     """Whether the volume plainly shows each nucleus, and about as bright as it should be."""
-    clear = sighting.brightness > MIN_SEEN_SNR * sighting.brightness_error
-    usual = abs(_brightness_deviation(sighting, template)[0]) < MAX_SEEN_DEVIATION
-    return clear & usual & sighting.in_view
+    clear = located.brightness > MIN_SEEN_SNR * located.brightness_error
+    usual = abs(_brightness_deviation(located, template)[0]) < MAX_SEEN_DEVIATION
+    return clear & usual & located.in_view
 
 
-def measure_agreement(sighting: Sighting, template: Template) -> float:
+def measure_agreement(located: LocatedNuclei, template: Template) -> float:
     """Return how many nuclei are seen, out of those that usually are."""
-    usual = template.visibility @ sighting.in_view
-    return float(is_seen(sighting, template).sum() / max(usual, 1))
+    usual = template.visibility @ located.in_view
+    return float(is_seen(located, template).sum() / max(usual, 1))
 
 
-def _agreement_nearby(sighting: Sighting, template: Template) -> Array:
+def _agreement_nearby(located: LocatedNuclei, template: Template) -> Array:
     squares = cdist(template.positions, template.positions, "sqeuclidean")
-    weights = np.exp(-squares / (2 * REGION**2)) * sighting.in_view
-    overall = WHOLE_VOLUME_WEIGHT * measure_agreement(sighting, template)
-    seen, usual = weights @ is_seen(sighting, template), weights @ template.visibility
+    weights = np.exp(-squares / (2 * REGION**2)) * located.in_view
+    overall = WHOLE_VOLUME_WEIGHT * measure_agreement(located, template)
+    seen, usual = weights @ is_seen(located, template), weights @ template.visibility
     return (seen + overall) / (usual + WHOLE_VOLUME_WEIGHT)
 
 
@@ -49,27 +49,27 @@ def _student(deviation: Array, spread: Array) -> Array:
     return (1 + deviation**2 / 4) ** -2.5 / spread
 
 
-def _odds_from_brightness(sighting: Sighting, template: Template) -> Array:
+def _odds_from_brightness(located: LocatedNuclei, template: Template) -> Array:
     """Return how much likelier this brightness is for the background or another nucleus."""
-    dark, any_other = (np.hypot(spread, sighting.brightness_error) for spread in (0.2, 1.0))
-    wrong = _student(sighting.brightness / dark, dark)
-    wrong += _student((sighting.brightness - 1) / any_other, any_other)
-    return wrong / 2 / _student(*_brightness_deviation(sighting, template))
+    dark, any_other = (np.hypot(spread, located.brightness_error) for spread in (0.2, 1.0))
+    wrong = _student(located.brightness / dark, dark)
+    wrong += _student((located.brightness - 1) / any_other, any_other)
+    return wrong / 2 / _student(*_brightness_deviation(located, template))
 
 
-def _separation(sighting: Sighting, template: Template) -> Array:
+def _separation(located: LocatedNuclei, template: Template) -> Array:
     """Return from 0, for a nucleus that lies on another, to 1."""
-    tree = KDTree(sighting.positions)
-    gaps, nearest = (part[:, 1] for part in tree.query(sighting.positions, 2))
+    tree = KDTree(located.positions)
+    gaps, nearest = (part[:, 1] for part in tree.query(located.positions, 2))
     usual = np.linalg.norm(template.positions - template.positions[nearest], axis=1)
     return np.interp(gaps / usual.clip(1e-3, 2 * WRONG_DISTANCE), CROWDING_RANGE, [0.4, 1])
 
 
-def estimate_confidence(sighting: Sighting, template: Template) -> Array:
-    expected = sighting.warp.uncertainty + template.wandering
-    surprise = (sighting.offsets**2 / (expected + sighting.errors)).sum(axis=1)
-    odds = BASE_ODDS * _odds_from_brightness(sighting, template) * (1 + surprise / 6) ** 2
-    variance = (1 / (1 / expected + 1 / sighting.errors)).mean(axis=1)
+def estimate_confidence(located: LocatedNuclei, template: Template) -> Array:
+    expected = located.warp.uncertainty + template.wandering
+    surprise = (located.offsets**2 / (expected + located.errors)).sum(axis=1)
+    odds = BASE_ODDS * _odds_from_brightness(located, template) * (1 + surprise / 6) ** 2
+    variance = (1 / (1 / expected + 1 / located.errors)).mean(axis=1)
     near = chi2.cdf(WRONG_DISTANCE**2 / variance, 3)
-    found = np.interp(_agreement_nearby(sighting, template), AGREEMENT_RANGE, [0, 1])
-    return found * near * _separation(sighting, template) / (1 + odds)
+    found = np.interp(_agreement_nearby(located, template), AGREEMENT_RANGE, [0, 1])
+    return found * near * _separation(located, template) / (1 + odds)

@@ -1,95 +1,94 @@
-"""Following the marks of one volume through the images, to both ends of the recording."""
+"""The step that follows the template's nuclei through some volumes."""
 
-from collections import deque
-from collections.abc import Collection, Iterator, Mapping
-from itertools import chain
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
+from scipy.spatial.distance import cdist
 
 from cender.core.steps import StepContext, Tables
+from cender.core.threads import map_in_threads
 from cender.core.types import UNKNOWN, Array
-from cender.io.tables import NeuronTables, build_tables
-from cender.traces.measuring import Measurements
-from cender.traces.tables import build_intensities, list_samples, round_significant
-from cender.tracking.base import Frame, Identities, Optics, TrackedFrame, Tracker
-from cender.tracking.images.marks import ABSENT, start_volume
-from cender.tracking.quality import fill_gaps_and_score
+from cender.io.tables import DECIMALS, XYZ
+from cender.tracking.images.averaging import CroppedVolume
+from cender.tracking.images.confidence import estimate_confidence, measure_agreement
+from cender.tracking.images.landmarks import Landmarks
+from cender.tracking.images.locating import LocatedNuclei, locate_nuclei
+from cender.tracking.images.template import MIN_LANDMARKS, Template
+
+NEARBY_VOLUMES = (-1, 1, -2, 2)  # whose landmarks are tried, where a volume's own do not fit it
+GOOD_AGREEMENT = 0.7
+DOUBTFUL = 0.7
+SUSPECT_RADIUS = 4.0  # µm around a doubtful nucleus
+COLUMNS = {
+    "t": int,
+    "id": int,
+    **dict.fromkeys([*XYZ, "confidence", "spread"], float),
+    "in_view": bool,
+}
 
 
-def _follow_both_ways(
-    marks: pd.DataFrame,
-    tracker: Tracker,
-    optics: Optics,
-    channels: Collection[int],
-    context: StepContext,
-) -> dict[int, TrackedFrame]:
-    start, absent, pending = start_volume(marks), marks["role"] == ABSENT, deque[int]()
-    marks_at = NeuronTables(marks[~absent].reset_index(drop=True)).with_ellipsoids()
-
-    def read_frames(times: range) -> Iterator[Frame]:
-        # Any other volume can be skipped, but not the one that the marks are in.
-        first = [context.recording.read(start, channel) for channel in channels]
-        context.advance()
-        for t, images in chain([(start, first)], context.read_volumes(times, channels)):
-            pending.append(t)
-            yield Frame(images, marks_at.get(t))
-
-    directions = [range(start + 1, len(context.recording))]
-    if start:
-        directions.append(range(start - 1, -1, -1))
-    tracked = chain.from_iterable(tracker.follow(read_frames(d), optics) for d in directions)
-    found = {pending.popleft(): frame for frame in tracked}
-    for t in found.keys() & set(marks["t"][absent]):
-        found[t] = _drop_ids(found[t], marks["id"][absent & (marks["t"] == t)].to_numpy())
-    return dict(sorted(found.items()))
+def _list_starts(t: int, template: Template, landmarks: Landmarks) -> Iterator[Array]:
+    own, pinned = landmarks.at(t, template.ids)
+    for lag in (0, *NEARBY_VOLUMES):
+        points = np.where(pinned[:, None], own, landmarks.at(t + lag, template.ids)[0])
+        if np.isfinite(points[:, 0]).sum() >= MIN_LANDMARKS:
+            yield points
 
 
-def _select_intensities(found: TrackedFrame, rows: Array) -> list[Measurements]:
-    return [Measurements(each.values[rows], each.saturated[rows]) for each in found.intensities]
+def locate_in_volume(
+    t: int, volume: CroppedVolume, template: Template, landmarks: Landmarks
+) -> LocatedNuclei | None:
+    """Locate the nuclei from the volume's own landmarks, or from whichever the image bears out."""
+    pinned = landmarks.at(t, template.ids)[1]
+    tried: list[tuple[LocatedNuclei, Array]] = []
+    for start in _list_starts(t, template, landmarks):
+        tried.append((locate_nuclei(volume, template, start, pinned), start))
+        if measure_agreement(tried[-1][0], template) >= GOOD_AGREEMENT:
+            break
+    if not tried:
+        return None
+    first, start = max(tried, key=lambda pair: measure_agreement(pair[0], template))
+    # Wrong landmarks hold their nuclei in wrong places, which the light then fails to confirm.
+    confidence = estimate_confidence(first, template)
+    doubtful = first.positions[(confidence < DOUBTFUL) & first.in_view]
+    near = cdist(first.positions, doubtful).min(axis=1, initial=np.inf) < SUSPECT_RADIUS
+    known = np.isfinite(start[:, 0])
+    suspects = near & known & ~pinned
+    if not suspects.any() or (known & ~suspects).sum() < MIN_LANDMARKS:
+        return first
+    second = locate_nuclei(volume, template, np.where(suspects[:, None], np.nan, start), pinned)
+    before, after = (
+        ((1 - c) * s.in_view)[near].sum()
+        for s, c in ((first, confidence), (second, estimate_confidence(second, template)))
+    )
+    return second if after < before - 0.1 else first
 
 
-def _drop_ids(found: TrackedFrame, ids: Array) -> TrackedFrame:
-    kept = ~np.isin(found.points.ids, ids)
-    columns = {name: values[kept] for name, values in found.columns.items()}
-    intensities = _select_intensities(found, kept)
-    return TrackedFrame(found.points.select(kept), found.confidence[kept], columns, intensities)
-
-
-def _confident_intensities(found: TrackedFrame, min_confidence: float) -> list[Measurements]:
-    """Return the intensities of the neurons that keep their ids, sorted by id."""
-    rows = np.argsort(found.points.ids)
-    return _select_intensities(found, rows[found.confidence[rows] >= min_confidence])
-
-
-def follow_step(
-    marks: pd.DataFrame,
-    tracker: Tracker,
-    optics: Optics,
-    channels: Mapping[str, int],
+def follow_chunk(
+    template: Template,
+    landmarks: Landmarks,
+    times: list[int],
+    channel: int,
+    batch_size: int,
     context: StepContext,
 ) -> Tables:
-    """Follow the marks. Return the tracking tables, and intensities if the tracker measures."""
-    settings, length = tracker.settings, len(context.recording)
-    with threadpool_limits(1, "blas"):
-        found = _follow_both_ways(marks, tracker, optics, channels.values(), context)
-        extra = pd.concat([pd.DataFrame(f.columns, range(len(f.points))) for f in found.values()])
-        columns = {name: round_significant(extra[name].to_numpy(float)) for name in extra}
-        neurons = build_tables({t: f.points for t, f in found.items()}).neurons.assign(**columns)
-        confidence = np.concatenate([frame.confidence for frame in found.values()])
-        kept = confidence >= settings.min_confidence
-        ids = np.where(kept, neurons["id"], UNKNOWN)
-        answer = Identities(ids, np.where(kept, confidence, np.nan))
-        results = fill_gaps_and_score(NeuronTables(neurons), answer, [], settings, length)
-    if not tracker.measures(optics.traces):
-        return results.tables()
-    measured = [
-        (t, intensities)
-        for t, frame in found.items()
-        if (intensities := _confident_intensities(frame, settings.min_confidence))
-        if len(intensities[0].values)
-    ]
-    samples = list_samples(results.neurons, None, optics.traces)
-    table = build_intensities(samples, measured, list(channels), (), optics.traces)
-    return results.tables() | {"intensities": table}
+    """Return a row for each id in each of these volumes, unless nothing there is known."""
+
+    def follow(t: int, volumes: list[Array]) -> pd.DataFrame | None:
+        volume = CroppedVolume.crop(volumes[0], context.recording.voxel_size)
+        if (located := locate_in_volume(t, volume, template, landmarks)) is None:
+            return None
+        shown, found = located.in_view, located.positions
+        table = pd.DataFrame(np.where(shown[:, None], volume.clip(found), found), columns=XYZ)
+        spread = np.sqrt((located.warp.uncertainty + template.wandering).sum(axis=1))
+        confidence = estimate_confidence(located, template)
+        table = table.assign(
+            t=t, id=template.ids, confidence=confidence, spread=spread, in_view=shown
+        )
+        return table[template.ids != UNKNOWN]
+
+    tables = map_in_threads(follow, context.read_volumes(times, [channel]), batch_size)
+    nothing = pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
+    table = pd.concat([nothing, *tables], ignore_index=True)
+    return {"followed": table.round(DECIMALS)}

@@ -1,6 +1,5 @@
 """Learning the template and the mean image from a sample of a recording's volumes."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,12 +11,12 @@ from cender.core.results import MeanImage
 from cender.core.steps import StepContext, Tables
 from cender.core.types import UNKNOWN, Array, VoxelSize
 from cender.io.tables import XYZ
-from cender.tracking.images.anchors import Anchors
-from cender.tracking.images.averaging import Frame, Mean, RunningMean
+from cender.tracking.images.averaging import CroppedVolume, Mean, RunningMean
 from cender.tracking.images.confidence import is_seen
-from cender.tracking.images.locating import PIXEL, Sighting
-from cender.tracking.images.nuclei import Limits, Standing, revise_nuclei
-from cender.tracking.images.sightings import sight_volume
+from cender.tracking.images.following import locate_in_volume
+from cender.tracking.images.landmarks import Landmarks
+from cender.tracking.images.locating import PIXEL, LocatedNuclei
+from cender.tracking.images.nuclei import IdTrust, Limits, revise_nuclei
 from cender.tracking.images.template import (
     Template,
     draft_template,
@@ -32,16 +31,14 @@ MIN_FLICKER = 0.12
 MIN_BRIGHTNESS = 0.5  # of the mean's, in a typical volume; less was there only now and then
 MIN_VISIBILITY = 0.4  # of the persistent nuclei, below which the volumes do not fit the template
 
-log = logging.getLogger(__name__)
-
 
 @dataclass(frozen=True)
-class Lesson:
+class LearningInput:
     """What is needed to learn a recording's template."""
 
-    anchors: Anchors  # of the sample, and of any volume that alone has some id
+    landmarks: Landmarks  # of the sample, and of any volume that alone has some id
     sample: Sequence[int]  # the volumes to read
-    standing: Standing
+    trust: IdTrust
     sigmas: Array  # of a typical nucleus
     first_new_id: int | None  # for the nuclei that only the mean shows; None gives them no ids
     channel: int
@@ -56,10 +53,10 @@ def count_reads(sample: Sequence[int]) -> int:
 
 
 def _read(
-    lesson: Lesson, times: Sequence[int], context: StepContext
-) -> Iterator[tuple[int, Frame]]:
-    for t, (volume,) in context.read_volumes(times, [lesson.channel]):
-        yield t, Frame.trim(volume, context.recording.voxel_size)
+    input: LearningInput, times: Sequence[int], context: StepContext
+) -> Iterator[tuple[int, CroppedVolume]]:
+    for t, (volume,) in context.read_volumes(times, [input.channel]):
+        yield t, CroppedVolume.crop(volume, context.recording.voxel_size)
 
 
 def _start_mean(template: Template, pixel: float, context: StepContext) -> RunningMean:
@@ -67,18 +64,20 @@ def _start_mean(template: Template, pixel: float, context: StepContext) -> Runni
     return RunningMean(template.positions, recording.shape[2:], recording.voxel_size, pixel)
 
 
-def _learn_habits(template: Template, sightings: Sequence[Sighting]) -> tuple[Template, Array]:
+def _measure_variation(
+    template: Template, followed: Sequence[LocatedNuclei]
+) -> tuple[Template, Array]:
     """Measure how each nucleus strays and flickers. Return its typical brightness too."""
 
     def stack(values: list[Array]) -> Array:
-        shown = np.stack([sighting.in_view for sighting in sightings])
+        shown = np.stack([located.in_view for located in followed])
         return np.where(shown.T, np.stack(values).T, np.nan).T
 
     # A position that the light hardly gives says nothing of how the nucleus strays.
-    clear = stack([s.errors for s in sightings]).max(axis=2, keepdims=True) < 1
-    offsets = np.where(clear, stack([s.offsets for s in sightings]), np.nan)
-    jitter = estimate_jitter(offsets, stack([s.errors + s.warp.uncertainty / 2 for s in sightings]))
-    brightness = stack([s.brightness for s in sightings])
+    clear = stack([s.errors for s in followed]).max(axis=2, keepdims=True) < 1
+    offsets = np.where(clear, stack([s.offsets for s in followed]), np.nan)
+    jitter = estimate_jitter(offsets, stack([s.errors + s.warp.uncertainty / 2 for s in followed]))
+    brightness = stack([s.brightness for s in followed])
     typical = np.nan_to_num(median_or_nan(brightness), nan=1)
     scale = typical.clip(MIN_BRIGHTNESS, 2)
     spread = np.nan_to_num(1.4826 * median_or_nan(abs(brightness - scale)) / scale)
@@ -86,9 +85,9 @@ def _learn_habits(template: Template, sightings: Sequence[Sighting]) -> tuple[Te
     learned = replace(template, peaks=template.peaks * scale, jitter=jitter, flicker=flicker)
     rescaled = [
         replace(s, brightness=s.brightness / scale, brightness_error=s.brightness_error / scale)
-        for s in sightings
+        for s in followed
     ]
-    seen = stack([is_seen(sighting, learned) for sighting in rescaled])
+    seen = stack([is_seen(located, learned) for located in rescaled])
     visibility = np.nansum(seen, axis=0) / np.isfinite(seen).sum(axis=0).clip(1)
     return replace(learned, visibility=visibility), typical
 
@@ -102,58 +101,62 @@ def _sharpen(template: Template) -> Template:
     return replace(template, covariances=shapes, peaks=template.peaks * gain)
 
 
-def _settle_ids(template: Template, typical: Array, lesson: Lesson) -> Template:
+def _settle_ids(template: Template, typical: Array, input: LearningInput) -> Template:
     """Take the id from a track that the volumes do not show, and number the new nuclei."""
-    standing, ids = lesson.standing, template.ids
-    safe = standing.is_persistent(ids) | standing.is_protected(ids)
+    trust, ids = input.trust, template.ids
+    safe = trust.is_persistent(ids) | trust.is_protected(ids)
     absent = (typical < MIN_BRIGHTNESS) & (template.visibility < MIN_VISIBILITY)
     template, typical = template[safe | ~absent], typical[safe | ~absent]
-    if lesson.first_new_id is None:
+    if input.first_new_id is None:
         return template
-    limits = Limits.learn(template[standing.is_persistent(template.ids)])
+    limits = Limits.learn(template[trust.is_persistent(template.ids)])
     new = (template.ids == UNKNOWN) & limits.admit(template) & (typical >= MIN_BRIGHTNESS)
     rows, ids = np.flatnonzero(new), template.ids.copy()
-    ids[rows[np.argsort(template.positions[rows, 0])]] = lesson.first_new_id + np.arange(len(rows))
+    ids[rows[np.argsort(template.positions[rows, 0])]] = input.first_new_id + np.arange(len(rows))
     return replace(template, ids=ids)
 
 
-def _learn(lesson: Lesson, context: StepContext) -> tuple[Template, Mean] | None:
-    anchors, sample = lesson.anchors, lesson.sample
+def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] | None:
+    landmarks, sample = input.landmarks, input.sample
     few = _thin(sample)
-    ids = anchors.ids
-    tracks = np.stack([anchors.at(t, ids)[0] for t in anchors.times])
-    template = draft_template(ids, tracks, lesson.sigmas)
+    ids = landmarks.ids
+    tracks = np.stack([landmarks.at(t, ids)[0] for t in landmarks.times])
+    template = draft_template(ids, tracks, input.sigmas)
 
-    def locate(t: int, frame: Frame) -> Sighting:
-        return sight_volume(t, frame, template, anchors)
+    def locate(times: Sequence[int]) -> Iterator[tuple[CroppedVolume, LocatedNuclei]]:
+        for t, volume in _read(input, times, context):
+            if located := locate_in_volume(t, volume, template, landmarks):
+                yield volume, located
 
     running = _start_mean(template, PIXEL, context)
-    for t, frame in _read(lesson, few, context):
-        points, _ = anchors.at(t, template.ids)
-        running.add(frame, template.fitter.fit_robustly(points, template.wandering))
+    for t, volume in _read(input, few, context):
+        points, _ = landmarks.at(t, template.ids)
+        running.add(volume, template.fitter.fit_robustly(points, template.wandering))
     if not running.count:
         return None
-    template = _sharpen(revise_nuclei(running.finish(), template, lesson.standing, lesson.sigmas))
+    template = _sharpen(revise_nuclei(running.finish(), template, input.trust, input.sigmas))
 
-    running, sightings = _start_mean(template, MEAN_PIXEL, context), []
-    for t, frame in _read(lesson, sample, context):
-        sightings.append(locate(t, frame))
-        running.add(frame, sightings[-1].warp)
-    mean, (template, _) = running.finish(), _learn_habits(template, sightings)
-    template = _sharpen(revise_nuclei(mean, template, lesson.standing, lesson.sigmas))
-
-    checked, typical = _learn_habits(
-        template, [locate(*each) for each in _read(lesson, few, context)]
-    )
-    if checked.visibility[lesson.standing.is_persistent(checked.ids)].mean() < MIN_VISIBILITY:
+    running, followed = _start_mean(template, MEAN_PIXEL, context), []
+    for volume, located in locate(sample):
+        followed.append(located)
+        running.add(volume, located.warp)
+    if not followed:
         return None
-    return _settle_ids(checked, typical, lesson), mean
+    mean, (template, _) = running.finish(), _measure_variation(template, followed)
+    template = _sharpen(revise_nuclei(mean, template, input.trust, input.sigmas))
+
+    if not (followed := [located for _, located in locate(few)]):
+        return None
+    checked, typical = _measure_variation(template, followed)
+    if checked.visibility[input.trust.is_persistent(checked.ids)].mean() < MIN_VISIBILITY:
+        return None
+    return _settle_ids(checked, typical, input), mean
 
 
-def learn_step(lesson: Lesson, context: StepContext) -> Tables:
+def learn_step(input: LearningInput, context: StepContext) -> Tables:
     """Return the tables that `unpack_template` reads, or none if the volumes cannot be aligned."""
     with threadpool_limits(1, "blas"):
-        learned = _learn(lesson, context)
+        learned = _learn(input, context)
     if learned is None:
         return {}
     template, view = learned[0], learned[1].view

@@ -12,7 +12,7 @@ from cender.core.types import Array
 from cender.geometry.gaussians import Mixture, Windows
 from cender.geometry.subvolume import Subvolume
 from cender.geometry.warp import IGNORED, Warp
-from cender.tracking.images.averaging import Frame
+from cender.tracking.images.averaging import CroppedVolume
 from cender.tracking.images.template import DETECTION_ERROR, Template
 
 PIXEL = 0.6  # µm; finer pixels are merged, since a nucleus is several times as wide
@@ -21,16 +21,16 @@ FOCUS_SIGMAS = 1.6  # the fit's weights fall off this soon, as the haze is flat 
 ROUNDS = 4
 SETTLED = 0.25  # µm; the fit ends early when hardly a nucleus moves farther
 MIN_PEAK = 0.02  # of its usual
-ANCHOR_ERROR = 0.4  # µm
+LANDMARK_ERROR = 0.4  # µm
 DAMPING = 0.8  # all nuclei move at once, and would overshoot
 MAX_STEP = 0.8  # of the nucleus's standard deviation
 MIN_ERROR = 0.08  # µm; no nucleus is so like a Gaussian that its centre is known better
 CORRELATION = 2.0  # errors of the model are alike in nearby voxels, which then say less
-MAX_ANCHOR_SURPRISE = 16.0  # squared standard deviations, beyond which a detection is another's
+MAX_LANDMARK_SURPRISE = 16.0  # squared standard deviations, beyond which a detection is another's
 
 
 @dataclass(frozen=True)
-class Sighting:
+class LocatedNuclei:
     """The template's nuclei in one volume."""
 
     positions: Array  # (M, 3)
@@ -137,29 +137,31 @@ def _measure_shifts(
     return DAMPING * shifts.clip(-MAX_STEP * sigmas, MAX_STEP * sigmas), errors.clip(max=IGNORED)
 
 
-def _heed_anchors(
-    measured: Array, errors: Array, anchors: Array, anchor_errors: Array
+def _heed_landmarks(
+    measured: Array, errors: Array, landmarks: Array, landmark_errors: Array
 ) -> tuple[Array, Array]:
     """Join what the light says with the detections, which know better how a dim nucleus looks."""
-    share = errors / (errors + anchor_errors[:, None])
-    return measured + share * np.nan_to_num(anchors - measured), errors * (1 - share)
+    share = errors / (errors + landmark_errors[:, None])
+    return measured + share * np.nan_to_num(landmarks - measured), errors * (1 - share)
 
 
-def locate_nuclei(frame: Frame, template: Template, anchors: Array, pinned: Array) -> Sighting:
-    """Fit the template to the frame, starting from (M, 3) `anchors`, which are NaN if unknown.
+def locate_nuclei(
+    volume: CroppedVolume, template: Template, landmarks: Array, pinned: Array
+) -> LocatedNuclei:
+    """Fit the template to the volume, starting from (M, 3) `landmarks`, which are NaN if unknown.
 
-    The anchors that are `pinned` are a person's, and are never doubted.
+    The landmarks that are `pinned` are a person's, and are never doubted.
     """
     wandering, fitter, usual = template.wandering, template.fitter, template.peaks
-    warp = fitter.fit_robustly(anchors, wandering + DETECTION_ERROR**2)
-    surprise = warp.surprise(anchors, wandering + DETECTION_ERROR**2)
-    anchored = pinned | (surprise < MAX_ANCHOR_SURPRISE)
-    anchor_errors = np.where(anchored, ANCHOR_ERROR**2, np.inf)
-    positions = np.where(anchored[:, None], anchors, warp.expected)
+    warp = fitter.fit_robustly(landmarks, wandering + DETECTION_ERROR**2)
+    surprise = warp.surprise(landmarks, wandering + DETECTION_ERROR**2)
+    trusted = pinned | (surprise < MAX_LANDMARK_SURPRISE)
+    landmark_errors = np.where(trusted, LANDMARK_ERROR**2, np.inf)
+    positions = np.where(trusted[:, None], landmarks, warp.expected)
     shapes = _turn_shapes(template.covariances, fitter.measure_headings(warp))
     sigmas = np.sqrt(np.einsum("nii->ni", shapes))
     radius = WINDOW_SIGMAS * np.percentile(sigmas, 70, axis=0)
-    view = frame.around(positions, 2 * radius.max(), PIXEL)
+    view = volume.around(positions, 2 * radius.max(), PIXEL)
     for step in range(ROUNDS):
         model = VolumeModel(view, Mixture(usual, positions, shapes), radius)
         if step == 0:
@@ -168,7 +170,7 @@ def locate_nuclei(frame: Frame, template: Template, anchors: Array, pinned: Arra
         expected = usual * _estimate_gain(fits, usual)
         peaks = _update_peaks(peaks, fits, expected, template.flicker)
         shifts, errors = _measure_shifts(fits, peaks, expected, sigmas)
-        measured, errors = _heed_anchors(positions + shifts, errors, anchors, anchor_errors)
+        measured, errors = _heed_landmarks(positions + shifts, errors, landmarks, landmark_errors)
         warp = fitter.fit(
             measured, wandering * warp.discount(measured, wandering + errors)[:, None] + errors
         )
@@ -176,12 +178,12 @@ def locate_nuclei(frame: Frame, template: Template, anchors: Array, pinned: Arra
         if step == 0:
             spread = warp.uncertainty + wandering + sigmas**2
             voted = weigh_votes_by_light(model, fits.own_light, warp.expected - positions, spread)
-            lost = ~anchored & (fits.peaks < expected / 2 - 2 * np.sqrt(fits.peak_errors))
+            lost = ~trusted & (fits.peaks < expected / 2 - 2 * np.sqrt(fits.peak_errors))
             moved[lost] = (positions + voted)[lost]
         positions, before = moved, positions
         if step and (np.linalg.norm(positions - before, axis=1) > SETTLED).mean() < 0.01:
             break
     brightness = fits.peaks / expected, np.sqrt(fits.peak_errors) / expected
-    return Sighting(
-        positions, warp, errors, measured - warp.expected, *brightness, frame.shows(positions)
+    return LocatedNuclei(
+        positions, warp, errors, measured - warp.expected, *brightness, volume.shows(positions)
     )

@@ -18,7 +18,7 @@ NO_ROW = -1
 
 
 @dataclass(frozen=True)
-class Claims:
+class KeptRows:
     """What following may not change. The arrays have a value for each of the tracker's rows."""
 
     settled: Array  # its id stays, or its lack of one
@@ -70,48 +70,46 @@ def _add_rows(tables: NeuronTables, new: pd.DataFrame, recording: Recording) -> 
     return NeuronTables(neurons, regions, tables.axes)
 
 
-def merge_sightings(
-    tables: NeuronTables, sightings: pd.DataFrame, claims: Claims, recording: Recording
+def merge_followed(
+    tables: NeuronTables, followed: pd.DataFrame, kept_rows: KeptRows, recording: Recording
 ) -> NeuronTables:
-    """Give the rows that are not settled the ids of the `sightings`, and add rows for the others.
+    """Give the ids of the `followed` nuclei to rows that are not settled, or to new rows.
 
     A detection that gets no id is dropped if it lies on a followed nucleus, and otherwise stays.
     """
     neurons = tables.neurons.reset_index(drop=True)
     positions, ids = neurons[XYZ].to_numpy(float), neurons["id"].to_numpy(np.int64)
-    found = Points(sightings[XYZ].to_numpy(float), sightings["id"].to_numpy(np.int64))
+    found = Points(followed[XYZ].to_numpy(float), followed["id"].to_numpy(np.int64))
     placed, sources = np.zeros(len(found), bool), np.full(len(found), NO_ROW)
     dropped, by_volume = np.zeros(len(neurons), bool), rows_by_volume(neurons)
-    for t, some in rows_by_volume(sightings).items():
+    for t, some in rows_by_volume(followed).items():
         rows = by_volume.get(t, np.empty(0, int))
         placed[some], taken, dropped[rows] = _merge_volume(
             t,
             Points(positions[rows], ids[rows]),
-            claims.settled[rows],
-            claims.edited[rows],
+            kept_rows.settled[rows],
+            kept_rows.edited[rows],
             Points(found.positions[some], found.ids[some]),
-            claims.edits,
+            kept_rows.edits,
         )
         sources[some] = np.append(rows, NO_ROW)[taken]
-    ids = np.where(claims.settled, ids, UNKNOWN)
-    confidence = np.where(claims.settled, neurons["confidence"].to_numpy(float), np.nan)
+    ids = np.where(kept_rows.settled, ids, UNKNOWN)
+    confidence = np.where(kept_rows.settled, neurons["confidence"].to_numpy(float), np.nan)
     taking = sources != NO_ROW
     ids[sources[taking]] = found.ids[taking]
-    confidence[sources[taking]] = sightings["confidence"][taking]
-    moving = taking & ~np.append(claims.edited, False)[sources]
+    confidence[sources[taking]] = followed["confidence"][taking]
+    moving = taking & ~np.append(kept_rows.edited, False)[sources]
     neurons.loc[sources[moving], XYZ] = found.positions[moving]
     kept = NeuronTables(neurons[~dropped].reset_index(drop=True), tables.regions, tables.axes)
     kept = kept.with_identities(ids[~dropped], confidence[~dropped])
-    new = sightings.loc[placed & ~taking, ["t", "id", *XYZ, "confidence"]]
+    new = followed.loc[placed & ~taking, ["t", "id", *XYZ, "confidence"]]
     return _add_rows(kept, new, recording)
 
 
-def list_gaps(
-    sightings: pd.DataFrame, neurons: pd.DataFrame, min_confidence: float
-) -> pd.DataFrame:
-    """Return filled.csv: the sightings of ids that their volume lacks, each with the reason."""
-    keys = [pd.MultiIndex.from_frame(table[["t", "id"]]) for table in (sightings, neurons)]
-    gaps = sightings[~keys[0].isin(keys[1])]
+def list_gaps(followed: pd.DataFrame, neurons: pd.DataFrame, min_confidence: float) -> pd.DataFrame:
+    """Return filled.csv: where each id is that its volume lacks, and why it is lacking."""
+    keys = [pd.MultiIndex.from_frame(table[["t", "id"]]) for table in (followed, neurons)]
+    gaps = followed[~keys[0].isin(keys[1])]
     doubts = [~gaps["in_view"], gaps["confidence"] < min_confidence]
     reasons = np.select(doubts, ["outside", "ambiguous"], "missing")
     return gaps[["t", "id", *XYZ, "spread"]].assign(reason=reasons).reset_index(drop=True)

@@ -41,7 +41,7 @@ def _widths(nuclei: Template) -> Array:
 
 
 @dataclass(frozen=True)
-class Standing:
+class IdTrust:
     """How much each id is to be believed."""
 
     presence: Mapping[int, float]  # the share of the volumes in which the tracker gave it
@@ -109,7 +109,7 @@ def _distances_to(known: Array, points: Array) -> Array:
 
 
 def _measure_curvature(view: Subvolume, sigmas: Array) -> Array:
-    """Return (3, Z, Y, X): how sharply the light falls off along z, y and x, for a nucleus's size."""
+    """Return (3, Z, Y, X): how sharply the light falls along z, y and x, at a nucleus's scale."""
     scales = (sigmas / view.voxel)[::-1]
     smooth = ndimage.gaussian_filter(view.image, SMOOTHING * scales, mode="nearest")
     return np.stack(
@@ -156,7 +156,7 @@ def find_duplicates(positions: Array, priority: Array, radius: float) -> Array:
     return leaders
 
 
-def _merge_halves(nuclei: Template, spots: Array, standing: Standing) -> Template:
+def _merge_halves(nuclei: Template, spots: Array, trust: IdTrust) -> Template:
     """Join two tracks that lie on either side of one spot, unless both persist.
 
     A detector now and then finds a long nucleus twice.
@@ -164,8 +164,8 @@ def _merge_halves(nuclei: Template, spots: Array, standing: Standing) -> Templat
     if not len(spots):
         return nuclei
     gaps, nearest = KDTree(spots * AXIS_WEIGHTS).query(nuclei.positions * AXIS_WEIGHTS)
-    rank, steady = standing.rank(nuclei.ids), standing.is_persistent(nuclei.ids)
-    protected = standing.is_protected(nuclei.ids)
+    rank, steady = trust.rank(nuclei.ids), trust.is_persistent(nuclei.ids)
+    protected = trust.is_protected(nuclei.ids)
     positions, kept = nuclei.positions.copy(), np.ones(len(nuclei), bool)
     for pair in sorted(KDTree(positions).query_pairs(ONE_SPOT)):
         rows = np.array(sorted(pair, key=rank.__getitem__))
@@ -175,19 +175,19 @@ def _merge_halves(nuclei: Template, spots: Array, standing: Standing) -> Templat
     return replace(nuclei, positions=positions)[kept]
 
 
-def _drop_duplicates(nuclei: Template, standing: Standing) -> Template:
-    leaders = find_duplicates(nuclei.positions, standing.rank(nuclei.ids), SAME_NUCLEUS)
+def _drop_duplicates(nuclei: Template, trust: IdTrust) -> Template:
+    leaders = find_duplicates(nuclei.positions, trust.rank(nuclei.ids), SAME_NUCLEUS)
     return nuclei[np.unique(leaders)]
 
 
-def revise_nuclei(mean: Mean, nuclei: Template, standing: Standing, sigmas: Array) -> Template:
+def revise_nuclei(mean: Mean, nuclei: Template, trust: IdTrust, sigmas: Array) -> Template:
     """Fit the nuclei to the mean. Add those that it alone shows, and drop those that it lacks."""
-    spots = find_spots(mean, sigmas, nuclei.positions[standing.is_persistent(nuclei.ids)])
-    nuclei = _merge_halves(_drop_duplicates(nuclei, standing), spots, standing)
+    spots = find_spots(mean, sigmas, nuclei.positions[trust.is_persistent(nuclei.ids)])
+    nuclei = _merge_halves(_drop_duplicates(nuclei, trust), spots, trust)
     nuclei = fit_to_mean(mean, add_spots(nuclei, spots, sigmas), sigmas)
-    persistent = standing.is_persistent(nuclei.ids)
+    persistent = trust.is_persistent(nuclei.ids)
     # The more often a nucleus was detected, the less of it the mean has to show.
-    doubt = 1 - standing.share(nuclei.ids) / CREDIBLE_PRESENCE
+    doubt = 1 - trust.share(nuclei.ids) / CREDIBLE_PRESENCE
     bright = nuclei.peaks >= doubt * Limits.learn(nuclei[persistent]).dimmest
-    nuclei = nuclei[bright | persistent | standing.is_protected(nuclei.ids)]
-    return fit_to_mean(mean, _drop_duplicates(nuclei, standing), sigmas)
+    nuclei = nuclei[bright | persistent | trust.is_protected(nuclei.ids)]
+    return fit_to_mean(mean, _drop_duplicates(nuclei, trust), sigmas)

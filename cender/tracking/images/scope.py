@@ -11,11 +11,11 @@ from cender.core.types import UNKNOWN, Array
 from cender.io.tables import XYZ, NeuronTables, rows_by_volume
 from cender.tracking.base import Tracker
 from cender.tracking.edits import apply_edits
-from cender.tracking.images.anchors import Anchors
-from cender.tracking.images.merging import Claims
-from cender.tracking.images.nuclei import Standing
+from cender.tracking.images.landmarks import Landmarks
+from cender.tracking.images.merging import KeptRows
+from cender.tracking.images.nuclei import IdTrust
 
-MIN_ANCHOR_CONFIDENCE = 0.3
+MIN_LANDMARK_CONFIDENCE = 0.3
 
 
 @dataclass(frozen=True)
@@ -27,18 +27,18 @@ class Scope:
     edited: Array  # whether a person put it there
     kept: Array  # whether it is an earlier result, which stays
     changeable: set[int] | None  # the ids that may be placed; None is all, and any new ones
-    standing: Standing
+    trust: IdTrust
     first_new_id: int | None
     edits: Edits
 
     @property
-    def anchors(self) -> Anchors:
+    def landmarks(self) -> Landmarks:
         pinned, neurons = self.fixed | self.edited, self.neurons
         sure = (neurons["id"] != UNKNOWN) & (
-            pinned | (neurons["confidence"] >= MIN_ANCHOR_CONFIDENCE)
+            pinned | (neurons["confidence"] >= MIN_LANDMARK_CONFIDENCE)
         )
         table = neurons[["t", "id", *XYZ]].assign(pinned=pinned)[sure]
-        return Anchors(table.reset_index(drop=True))
+        return Landmarks(table.reset_index(drop=True))
 
     @property
     def labelled(self) -> NeuronTables:
@@ -50,12 +50,12 @@ class Scope:
             np.full(len(ids), True) if self.changeable is None else np.isin(ids, [*self.changeable])
         )
 
-    def claim(self, followed: Array, times: Array) -> Claims:
+    def choose_kept_rows(self, followed: Array, times: Array) -> KeptRows:
         """Say which rows stay, now that these ids have been followed through these volumes."""
         ids = self.neurons["id"].to_numpy()
-        lost = self.standing.is_protected(ids) & ~np.isin(ids, followed) & ~self.edited
+        lost = self.trust.is_protected(ids) & ~np.isin(ids, followed) & ~self.edited
         unread = ~np.isin(self.neurons["t"], times) & np.isin(ids, followed)
-        return Claims(self.fixed | self.kept | lost | unread, self.edited, self.edits)
+        return KeptRows(self.fixed | self.kept | lost | unread, self.edited, self.edits)
 
     def describe(self, ids: pd.Series) -> Array:
         """Say of each id where its nucleus was found."""
@@ -81,17 +81,18 @@ def decide_scope(
 ) -> Scope:
     """Fresh ids may all change. In an input that has its ids, only those that were edited may."""
     assert tracked.neurons is not None
-    neurons, anchors = tracked.neurons.reset_index(drop=True), tracker.settings.anchors
+    neurons, keeps_ids = tracked.neurons.reset_index(drop=True), tracker.settings.anchors
     applied = apply_edits(detected, edits) if edits else None
     earlier = applied.earlier_ids if applied else detected.neurons["id"].to_numpy()
-    had_id = (earlier != UNKNOWN) & anchors
-    is_result = (anchors and "confidence" in detected.neurons) or 2 * had_id.sum() > len(had_id)
+    had_id = (earlier != UNKNOWN) & keeps_ids
+    is_result = (keeps_ids and "confidence" in detected.neurons) or 2 * had_id.sum() > len(had_id)
     fixed = had_id & (not is_result) | (applied.fixed if applied else False)
     edited, ids = _find_clicks(neurons, edits or {}), neurons["id"].to_numpy(np.int64, copy=True)
 
     unnumbered = edited & ~fixed & (ids == UNKNOWN)
-    free_id = max([ids.max(initial=UNKNOWN), *(applied.deleted_track_ids if applied else ())]) + 1
-    free_id = max([free_id, *(points.ids.max() + 1 for points in tracker.labelled)])
+    taught = {id for points in tracker.labelled for id in points.ids.tolist()}
+    deleted = applied.deleted_track_ids if applied else set()
+    free_id = max([ids.max(initial=UNKNOWN), *taught, *deleted]) + 1
     ids[unnumbered] = free_id + np.arange(unnumbered.sum())
     given = set(ids[fixed | edited].tolist()) - {UNKNOWN}
     changeable, kept = None, np.zeros(len(ids), bool)
@@ -99,14 +100,14 @@ def decide_scope(
         tracks = applied.edited_track_ids if applied else set()
         changeable = given | tracks | (applied.changed_ids if applied else set())
         kept = (ids != UNKNOWN) & ~np.isin(ids, [*changeable - tracks])
-    is_numbering = not is_result and tracker.ids_from == "recording"
+    is_numbering = not is_result and tracker.gives_new_ids
     counts = pd.Series(ids[ids != UNKNOWN]).value_counts()
-    standing = Standing(
+    trust = IdTrust(
         presence=(counts / neurons["t"].nunique()).to_dict(),
-        protected=given if is_numbering else set(counts.index),
+        protected=given | taught - {UNKNOWN} if is_numbering else set(counts.index),
         preferred=set() if is_result else set(ids[fixed].tolist()) - {UNKNOWN},
     )
     first_new_id = int(free_id + unnumbered.sum()) if is_numbering else None
     return Scope(
-        neurons.assign(id=ids), fixed, edited, kept, changeable, standing, first_new_id, edits or {}
+        neurons.assign(id=ids), fixed, edited, kept, changeable, trust, first_new_id, edits or {}
     )

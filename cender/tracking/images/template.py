@@ -18,7 +18,7 @@ JITTER_RANGE = (0.2, 2.0)  # µm
 FIRST_FLICKER = 0.4
 PRIOR_VOLUMES = 4.0  # that it takes for a nucleus's own jitter to outweigh the typical one
 CHI_SQUARE_MEDIAN = 2.37  # with three degrees of freedom
-MIN_ANCHORS = 3  # neurons that it takes to place the others
+MIN_LANDMARKS = 3  # neurons that it takes to place the others
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def _is_known(points: Array) -> Array:
 def _lay_on(points: Array, posture: Array, rigidly: bool = False) -> Array:
     """Move one volume's (M, 3) points to where they would be in the posture. Both may have NaNs."""
     shared = _is_known(points) & _is_known(posture)
-    if shared.sum() < MIN_ANCHORS:
+    if shared.sum() < MIN_LANDMARKS:
         return points * np.nan
     variances = np.full((shared.sum(), 3), FIRST_JITTER**2)
     warp = WarpFitter(points[shared]).fit_robustly(posture[shared], variances)
@@ -121,7 +121,7 @@ def average_posture(tracks: Array) -> Array:
     fitter, variances = WarpFitter(posture[placed]), np.full((placed.sum(), 3), FIRST_JITTER**2)
     bends = []
     for points in tracks[:, placed]:
-        if _is_known(points).sum() >= MIN_ANCHORS:
+        if _is_known(points).sum() >= MIN_LANDMARKS:
             warp = fitter.fit_robustly(points, variances)
             bends.append(
                 turn(warp(fitter.source) - warp.shift * [1, 1, 0], warp.rotation.conjugate())
@@ -139,6 +139,6 @@ def draft_template(ids: Array, tracks: Array, sigmas: Array) -> Template:
     errors = [
         points - draft.fitter.fit_robustly(points, draft.wandering).expected
         for points in tracks[:, placed]
-        if _is_known(points).sum() >= MIN_ANCHORS
+        if _is_known(points).sum() >= MIN_LANDMARKS
     ]
     return replace(draft, jitter=estimate_jitter(np.stack(errors), DETECTION_ERROR**2))

@@ -88,6 +88,9 @@ class RecognizerTracker(Tracker):
         """`animal` is the one that the recognizer was trained on, if the ids are from the model."""
         self.recognizer, self.ids_from, self.animal = recognizer, ids_from, animal
         self.settings, self.labelled = recognizer.settings, animal.labelled if animal else []
+        if (other_ids := self.settings.other_ids) == "auto":
+            other_ids = 0 < len(self.labelled) < MIN_VOLUMES_FOR_ALL_IDS
+        self.gives_new_ids = ids_from == "recording" or bool(other_ids)
 
     def identify(self, input: TrackingInput) -> list[Identities]:
         volumes, settings = list(input.volumes.values()), self.settings
@@ -137,20 +140,13 @@ class RecognizerTracker(Tracker):
             _warn_of_another_animal()
         return adapted or animal
 
-    def _numbers_other_neurons(self) -> bool:
-        if self.ids_from == "recording":
-            return True
-        if self.settings.other_ids == "auto":
-            return len(self.labelled) < MIN_VOLUMES_FOR_ALL_IDS
-        return self.settings.other_ids
-
     def _identify_by_shape(self, input: TrackingInput) -> list[Identities]:
         animal, volumes = self._prepare_animal(input), list(input.volumes.values())
         if input.hints:  # they say what each id means, but are no examples to follow
             examples = LearningSample.draw(volumes, np.random.default_rng(input.seed)).labelled
             animal = replace(animal, labelled=[*self.labelled, *examples])
         ids = animal.identities.ids
-        if self._numbers_other_neurons():
+        if self.gives_new_ids:
             ids = number_identities(animal.identities, _first_free_id(input.volumes, ids))
         times = np.array(list(input.volumes)) if input.timed and self.settings.time else None
         return list(identify_volumes(volumes, times, animal, ids, self.recognizer))

@@ -1,4 +1,4 @@
-"""The tracked points from which each volume's nuclei are sought in the image."""
+"""Landmarks: the tracked points from which each volume's nuclei are sought in the image."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -10,22 +10,22 @@ import pandas as pd
 
 from cender.core.types import Array
 from cender.io.tables import XYZ, rows_by_volume
-from cender.tracking.images.template import MIN_ANCHORS
+from cender.tracking.images.template import MIN_LANDMARKS
 from cender.tracking.sampling import sample_evenly
 
 
 @dataclass(frozen=True)
-class Anchors:
+class Landmarks:
     table: pd.DataFrame  # t, id, x, y, z, and whether a person has `pinned` it
 
     @cached_property
     def _rows(self) -> dict[int, Array]:
         by_volume = rows_by_volume(self.table)
-        return {t: rows for t, rows in by_volume.items() if len(rows) >= MIN_ANCHORS}
+        return {t: rows for t, rows in by_volume.items() if len(rows) >= MIN_LANDMARKS}
 
     @property
     def times(self) -> list[int]:
-        """The volumes that have enough anchors to place the other nuclei."""
+        """The volumes that have enough landmarks to place the other nuclei."""
         return list(self._rows)
 
     @property
@@ -33,7 +33,7 @@ class Anchors:
         return np.unique(self.table["id"])
 
     def at(self, t: int, ids: Array) -> tuple[Array, Array]:
-        """Return the (M, 3) anchors of these ids, NaN where there is none, and the pinned ones."""
+        """Return these ids' (M, 3) landmarks, NaN where there is none, and which are pinned."""
         points, pinned = np.full((len(ids), 3), np.nan), np.zeros(len(ids), bool)
         rows = self._rows.get(t, np.empty(0, int))
         wanted, found = np.nonzero(ids[:, None] == self.table["id"].to_numpy()[rows])
