@@ -125,7 +125,7 @@ class Config(ExportSettings):
     detector: Annotated[MethodSettings, _any_method("detector")]
     merge: MergeSettings
     tracker: Annotated[TrackerSettings, _any_method("tracker")]
-    follow: bool
+    follow: bool | Literal["auto"]
     traces: TraceSettings
     mirrored: bool | None
     nose: tuple[float, float] | None

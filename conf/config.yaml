@@ -27,7 +27,7 @@ batch_size: 4 # volumes that are worked on at once: on a GPU together, or one fo
 chunk_size: 50 # volumes whose results are saved together, or that a cluster's worker takes
 overwrite: false # whether different results already in out= may be replaced
 progress: true
-follow: true # average the volumes, and follow each nucleus in their pixels; false uses the detections alone
+follow: auto # each nucleus in the pixels; false uses the detections alone. auto: unless a _target_ detects or tracks
 mirrored: null # true if the image is a mirror image (see docs/naming.md); null is false, with a notice
 nose: null # [x, y] near the nose, for `straighten`; null is the end with most nuclei
 volumes: 40 # that `simulate` and `demo` make

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cender.config import Config
 from cender.core.edits import Edits
+from cender.core.methods import CUSTOM
 from cender.core.results import Results
 from cender.core.steps import Tables
 from cender.execution.resuming import StepCache
@@ -31,9 +32,17 @@ from cender.tracking.images.scope import Scope, decide_scope
 from cender.tracking.images.template import Template
 from cender.tracking.quality import score_volumes
 
-MIN_VOLUMES = 2
+MIN_VOLUMES = 5  # fewer cannot show which tracks persist
+MIN_VOLUMES_WITH_EDITS = 2
 
 log = logging.getLogger(__name__)
+
+
+def should_follow(config: Config) -> bool:
+    """Unless told otherwise, leave the answers of the user's own classes as they are."""
+    if config.follow == "auto":
+        return CUSTOM not in (config.detector.name, config.tracker.name)
+    return config.follow
 
 
 def _learn_template(steps: StepCache, scope: Scope, landmarks: Landmarks, config: Config) -> Tables:
@@ -77,7 +86,7 @@ def follow_recording(
     settings = tracker.settings
     scope = decide_scope(detected, tracked, edits, tracker)
     landmarks = scope.landmarks
-    if len(landmarks.times) < MIN_VOLUMES:
+    if len(landmarks.times) < (MIN_VOLUMES_WITH_EDITS if edits else MIN_VOLUMES):
         return tracked
     if not (learned := _learn_template(steps, scope, landmarks, config)):
         log.warning(

@@ -18,7 +18,7 @@ from cender.io.grid import Grid
 from cender.io.tables import NeuronTables
 from cender.pipeline.detect import detect_first_volume, detect_recording
 from cender.pipeline.extract import extract_traces, require_measurable
-from cender.pipeline.follow import follow_recording
+from cender.pipeline.follow import follow_recording, should_follow
 from cender.pipeline.track import track_recording
 from cender.report.page import OVERLAY, REPORT, render_report
 from cender.store.results import (
@@ -75,7 +75,7 @@ def run_stages(plan: RunPlan, steps: StepCache) -> Results:
             log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
         detected = detect_recording(steps, plan.detector, config)
     tracked = track_recording(steps, tracker, detected, plan.neurons, edits, config)
-    if config.follow and detected and not tracker.reads_images:
+    if should_follow(config) and detected and not tracker.reads_images:
         tracked = follow_recording(steps, tracker, detected, tracked, edits, config)
     traces = extract_traces(steps, tracked, config)
     return replace(tracked, **traces.tables())

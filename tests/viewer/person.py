@@ -62,6 +62,8 @@ class Person:
         self._act("mousemove", *self._pixel(position), "click", 1)
 
     def drag(self, start, end):
+        # From elsewhere, or the press could join the last click to a double one.
+        self._xdotool("mousemove", *self._pixel(end), "sleep", 0.03)
         self._xdotool("mousemove", *self._pixel(start), "mousedown", 1)
         for position in np.linspace(start[:2], end[:2], 4)[1:]:
             self._xdotool("mousemove", *self._pixel(position), "sleep", 0.03)

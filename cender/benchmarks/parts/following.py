@@ -18,6 +18,7 @@ from cender.benchmarks.real_head.clicks import choose_clicks, remove_nuclei, sco
 from cender.benchmarks.real_head.pictures import draw_strips, draw_tracks
 from cender.benchmarks.real_head.recording import Head, bend_head, load_head
 from cender.benchmarks.timing import time_verb
+from cender.pipeline.follow import MIN_VOLUMES
 from cender.verbs.simulate import RECORDING
 
 WAYS = {False: "`follow=false`", True: "the default"}
@@ -119,7 +120,7 @@ def _score_crowded(simulate: Callable[[], tuple[Any, Path]], follow: bool) -> di
 def measure_crowded(bench: Bench) -> Rows:
     rows = []
     for seed in bench.seeds:
-        simulate = cache(partial(simulate_animal, bench, CROWDED, seed))
+        simulate = cache(partial(simulate_animal, bench, CROWDED, seed, MIN_VOLUMES))
         for follow, way in WAYS.items():
             score = partial(_score_crowded, simulate, follow)
             rows.append({"way": way, **bench.run_once(score, "crowded", seed, follow)})

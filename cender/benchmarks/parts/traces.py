@@ -36,10 +36,10 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 def simulate_animal(
-    bench: Bench, changes: dict[str, Any], seed: int
+    bench: Bench, changes: dict[str, Any], seed: int, quick_volumes: int = 4
 ) -> tuple[dict[str, Any], Path]:
     """Return the simulator's settings and its folder, which the next call overwrites."""
-    settings = choose_scene(bench) | {"volumes": bench.pick(VOLUMES, 4), "seed": seed}
+    settings = choose_scene(bench) | {"volumes": bench.pick(VOLUMES, quick_volumes), "seed": seed}
     settings["simulation"] = MISALIGNED | changes
     folder = bench.scratch / "worm"
     time_verb(cender.simulate, out=folder, overwrite=True, **settings)

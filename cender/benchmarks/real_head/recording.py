@@ -19,7 +19,7 @@ FILE = "restrained-head/volumes.tif"
 FIRST_SLICE = 1  # slice 0 is as dark as the last, although slice 1 cuts through nuclei
 ANIMAL_ROWS, LIT_COLUMNS = slice(64, 224), slice(0, -8)  # the last columns are zeros
 EMPTY = np.s_[..., 8:56, :-16]
-QUICK_VOLUMES, QUICK_ROWS, QUICK_COLUMNS = 4, slice(0, 224), slice(376, None)
+QUICK_VOLUMES, QUICK_ROWS, QUICK_COLUMNS = 5, slice(0, 224), slice(376, None)
 
 
 @dataclass(frozen=True)

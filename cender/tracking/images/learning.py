@@ -27,7 +27,7 @@ from cender.tracking.images.template import (
 AVERAGED_VOLUMES = 30  # more would take longer, and the mean's noise is no longer the limit
 ROUGH_VOLUMES = 10  # for the first mean, and again for checking the last
 MEAN_PIXEL = 0.45  # µm
-MIN_FLICKER = 0.12
+MIN_FLICKER, MAX_FLICKER = 0.12, 1.0
 MIN_BRIGHTNESS = 0.5  # of the mean's, in a typical volume; less was there only now and then
 MIN_VISIBILITY = 0.4  # of the persistent nuclei, below which the volumes do not fit the template
 
@@ -102,14 +102,15 @@ def _sharpen(template: Template) -> Template:
 
 
 def _settle_ids(template: Template, typical: Array, input: LearningInput) -> Template:
-    """Take the id from a track that the volumes do not show, and number the new nuclei."""
+    """Drop the tracks whose light comes and goes, and number the new nuclei."""
     trust, ids = input.trust, template.ids
     safe = trust.is_persistent(ids) | trust.is_protected(ids)
     absent = (typical < MIN_BRIGHTNESS) & (template.visibility < MIN_VISIBILITY)
+    limits = Limits.learn(template[trust.is_persistent(ids)])
+    absent |= template.flicker > max(limits.flicker, MAX_FLICKER)
     template, typical = template[safe | ~absent], typical[safe | ~absent]
     if input.first_new_id is None:
         return template
-    limits = Limits.learn(template[trust.is_persistent(template.ids)])
     new = (template.ids == UNKNOWN) & limits.admit(template) & (typical >= MIN_BRIGHTNESS)
     rows, ids = np.flatnonzero(new), template.ids.copy()
     ids[rows[np.argsort(template.positions[rows, 0])]] = input.first_new_id + np.arange(len(rows))

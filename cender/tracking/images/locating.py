@@ -21,6 +21,8 @@ FOCUS_SIGMAS = 1.6  # the fit's weights fall off this soon, as the haze is flat 
 ROUNDS = 4
 SETTLED = 0.25  # µm; the fit ends early when hardly a nucleus moves farther
 MIN_PEAK = 0.02  # of its usual
+MIN_GAIN = 0.02  # a volume that is dimmer than this share of the mean shows nothing
+DARK_SHARE = 0.2  # of the brighter nuclei's gain
 LANDMARK_ERROR = 0.4  # µm
 DAMPING = 0.8  # all nuclei move at once, and would overshoot
 MAX_STEP = 0.8  # of the nucleus's standard deviation
@@ -114,9 +116,14 @@ def _turn_shapes(covariances: Array, headings: Array) -> Array:
 
 def _estimate_gain(fits: LocalFits, usual: Array) -> float:
     """Return how bright the whole volume is, as a share of its usual brightness."""
-    weights = 1 / (fits.peak_errors / usual**2 + 0.01)
-    gain = np.quantile(fits.peaks / usual, 0.5, weights=weights, method="inverted_cdf")
-    return max(float(gain), 1e-6)
+    shares, weights = fits.peaks / usual, 1 / (fits.peak_errors / usual**2 + 0.01)
+
+    def quantile(level: float, rows: Array | slice) -> float:
+        return float(np.quantile(shares[rows], level, weights=weights[rows], method="inverted_cdf"))
+
+    # Part of the head may be dark or out of view, and says nothing of the rest.
+    bright = quantile(0.8, slice(None))
+    return max(quantile(0.5, shares >= min(bright, DARK_SHARE * bright)), MIN_GAIN)
 
 
 def _update_peaks(peaks: Array, fits: LocalFits, expected: Array, flicker: Array) -> Array:

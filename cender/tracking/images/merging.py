@@ -24,6 +24,7 @@ class KeptRows:
     settled: Array  # its id stays, or its lack of one
     edited: Array  # a person has put it there
     edits: Edits
+    may_move: bool  # whether a detection goes to the centre that was fitted in the image
 
 
 def _nearest(points: Array, others: Array) -> Array:
@@ -98,7 +99,7 @@ def merge_followed(
     taking = sources != NO_ROW
     ids[sources[taking]] = found.ids[taking]
     confidence[sources[taking]] = followed["confidence"][taking]
-    moving = taking & ~np.append(kept_rows.edited, False)[sources]
+    moving = taking & ~np.append(kept_rows.edited, False)[sources] & kept_rows.may_move
     neurons.loc[sources[moving], XYZ] = found.positions[moving]
     kept = NeuronTables(neurons[~dropped].reset_index(drop=True), tables.regions, tables.axes)
     kept = kept.with_identities(ids[~dropped], confidence[~dropped])

@@ -55,7 +55,8 @@ class Scope:
         ids = self.neurons["id"].to_numpy()
         lost = self.trust.is_protected(ids) & ~np.isin(ids, followed) & ~self.edited
         unread = ~np.isin(self.neurons["t"], times) & np.isin(ids, followed)
-        return KeptRows(self.fixed | self.kept | lost | unread, self.edited, self.edits)
+        settled = self.fixed | self.kept | lost | unread
+        return KeptRows(settled, self.edited, self.edits, may_move=self.changeable is None)
 
     def describe(self, ids: pd.Series) -> Array:
         """Say of each id where its nucleus was found."""
