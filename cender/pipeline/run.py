@@ -15,6 +15,7 @@ from cender.inputs.edits import load_edits
 from cender.inputs.recording import RecordingSource, measured_channels, open_recording
 from cender.inputs.table import TableSource, load_for_recording
 from cender.io.grid import Grid
+from cender.io.manifests import MEAN_FILES
 from cender.io.tables import NeuronTables
 from cender.pipeline.detect import detect_first_volume, detect_recording
 from cender.pipeline.extract import extract_traces, require_measurable
@@ -23,7 +24,6 @@ from cender.pipeline.track import track_recording
 from cender.report.page import OVERLAY, REPORT, render_report
 from cender.store.results import (
     MARKS_USED,
-    MEAN_FILES,
     TRACE_FILES,
     TRACK_FILES,
     read_results,

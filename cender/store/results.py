@@ -9,13 +9,13 @@ import tifffile
 from cender.core.errors import CenderError, one_line
 from cender.core.results import MeanImage, Results
 from cender.core.types import VoxelSize
+from cender.io.manifests import MEAN_FILES, MEAN_IMAGE, MEAN_NEURONS
 from cender.io.tables import COLUMNS, ELLIPSOID, XYZ, open_table, write_table
 from cender.store.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
 TRACK_FILES = (*NEURON_FILES, "filled.csv", "volumes.csv", "to_label.csv")
 MARKS_USED = "marks_used.csv"
-MEAN_FILES = MEAN_IMAGE, MEAN_NEURONS = "mean.tif", "mean_neurons.csv"
 TRACE_FILES = ("traces.csv", "intensities.csv", "times.csv", "calibration.csv")
 
 

@@ -44,7 +44,7 @@ def steps(monkeypatch):
     parts = [Part(trackers_real, "real", columns), Part(trackers_simulated, "simulated", columns)]
     monkeypatch.setitem(catalogue.GROUPS, "trackers", parts)
     text = page._read_section
-    section = text("trackers").partition("## Following")[0]
+    section = text("trackers").partition("### A second animal")[0]
     monkeypatch.setattr(
         page, "_read_section", lambda name: section if name == "trackers" else text(name)
     )

@@ -18,7 +18,8 @@ from cender.store import digests
 from tests.helpers import IN_CHUNKS, contents, tables_in
 
 WORDS = [f"{key}={value}" for key, value in IN_CHUNKS.items()]
-# Says so and waits once the third volume is measured: detection and tracking are saved by then.
+STEPS = {"detected": 3, "tracked": 1, "calibration": 2, "averaged": 1, "located": 3, "measured": 3}
+# Says so and waits once the third volume is measured: all earlier stages are saved by then.
 HALTING = """
 import sys, time
 from cender.cli.main import main
@@ -83,12 +84,13 @@ def test_a_killed_run_holds_its_folder_until_it_dies_and_resumes_to_the_same_byt
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("saves", [1, 3])
+@pytest.mark.parametrize("saves", [1, 3, 5, 7])
 def test_a_full_disk_is_named_and_costs_one_step(tiny, unbroken, tmp_path, performed, saves):
     full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     assert "repeat the command to resume" in stopped(cender.run, tiny, tmp_path, saves, full)
     cender.run(tiny, out=tmp_path, **IN_CHUNKS)
-    assert len(performed) == 3 + 1 + 1 + 3 + 1
+    assert len(performed) == sum(STEPS.values()) + 1
+    assert all(performed.count(kind) >= count for kind, count in STEPS.items())
     assert contents(tmp_path) == contents(unbroken)
 
 

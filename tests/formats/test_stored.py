@@ -10,6 +10,7 @@ import pytest
 import scipy.io
 
 import cender
+from cender.store.results import read_mean
 from tests.helpers import VOXEL, small_animal
 
 RECALLS = {"1": 13 / 14, "2": 1}
@@ -123,6 +124,14 @@ def test_stored_marks_take_a_further_correction():
     later = again.marks_used.query("role != 'start'")[["t", "id", "role"]].to_numpy().tolist()
     assert later == [[2, 30, "absent"], [3, 20, "correction"], [4, 10, "absent"]]
     assert again.neurons.groupby("t").size().tolist() == [14, 14, 13, 14, 13, 14]
+
+
+def test_a_stored_mean_has_its_neurons_on_its_nuclei():
+    mean, neurons = read_mean(Path(__file__).parent / "mean-1")
+    assert (mean.image.shape, mean.voxel_size) == ((3, 12, 24), (0.45, 0.45, 1.5))
+    assert neurons[["id", "found_in"]].to_numpy().tolist() == [[0, "volumes"], [7, "mean"]]
+    x, y, z = np.rint(neurons[["x", "y", "z"]].to_numpy() / mean.voxel_size).astype(int).T
+    assert mean.image[z, y, x] == pytest.approx([1100, 400], abs=1)
 
 
 def test_results_pickled_by_release_0_6_load():

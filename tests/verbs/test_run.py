@@ -17,6 +17,11 @@ def volumes(recording):
     return tifffile.imread(recording)[:2].swapaxes(1, 2)
 
 
+@pytest.fixture(scope="module")
+def detected(volumes):
+    return cender.detect(volumes, voxel_size=SIZE).neurons
+
+
 def test_the_shipped_weights_find_and_identify_a_new_animal(results, simulated):
     scores = cender.evaluate(results, labels=simulated)
     assert scores["ids_renamed"]
@@ -25,7 +30,8 @@ def test_the_shipped_weights_find_and_identify_a_new_animal(results, simulated):
 
 
 @pytest.mark.slow
-def test_the_stages_one_by_one_give_the_same_files_as_run(recording, results, tmp_path):
+def test_the_stages_one_by_one_give_the_same_files_as_run_without_following(recording, tmp_path):
+    cender.run(recording, out=(results := tmp_path / "r"), follow=False)
     cender.detect(recording, out=tmp_path / "d")
     cender.track(tmp_path / "d", out=tmp_path / "t")
     cender.extract(recording, neurons=tmp_path / "t/neurons.csv", out=tmp_path / "e")
@@ -42,12 +48,11 @@ def test_the_stages_one_by_one_give_the_same_files_as_run(recording, results, tm
 
 
 @pytest.mark.parametrize("change", [{"batch_size": 1}, {"scale": 1 / 65535}, {"offset": -900}])
-def test_neurons_do_not_depend_on_batching_or_on_units_of_intensity(volumes, results, change):
+def test_neurons_do_not_depend_on_batching_or_on_units_of_intensity(volumes, detected, change):
     changed = volumes * change.get("scale", 1.0) + change.get("offset", 0)
     found = cender.detect(changed, voxel_size=SIZE, batch_size=change.get("batch_size", 4)).neurons
-    expected = pd.read_csv(results / "neurons.csv").query("t < 2")
     assert found[["t", *"xyz"]].to_numpy() == pytest.approx(
-        expected[["t", *"xyz"]].to_numpy(), abs=0.01
+        detected[["t", *"xyz"]].to_numpy(), abs=0.01
     )
 
 

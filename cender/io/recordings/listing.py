@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import scipy.io
 
-from cender.io.manifests import MODEL, RESULTS
+from cender.io.manifests import MEAN_IMAGE, MEAN_NEURONS, MODEL, RESULTS
 
 CENDER_VARIABLES = ("img", "image")  # how the name of CeNDeR's stack begins
 ANNOTATIONS = ("pointdat", "mask")  # Targettrack's, which have three dimensions too
@@ -111,6 +111,11 @@ def _without_side_files(files: list[str]) -> list[str]:
     return [file for file in files if file not in side]
 
 
+def _is_mean_of_results(file: str) -> bool:
+    folder, _, name = file.rpartition(os.sep)
+    return name == MEAN_IMAGE and Path(folder, MEAN_NEURONS).is_file()
+
+
 def _list_entries(source: Path) -> tuple[list[str], list[str]]:
     """Return the visible image files, and the visible folders, in a folder or glob."""
     if source.is_dir():
@@ -120,7 +125,7 @@ def _list_entries(source: Path) -> tuple[list[str], list[str]]:
         found = _expand_glob(source) if WILDCARD.search(str(source)) else []
     files, folders, suffixes = [], [], IMAGE_SUFFIXES + CONTAINER_SUFFIXES
     for name in found:
-        if name.rpartition(os.sep)[2].startswith((".", "~$")):
+        if name.rpartition(os.sep)[2].startswith((".", "~$")) or _is_mean_of_results(name):
             continue
         if name.lower().endswith(suffixes):
             files.append(name)

@@ -80,7 +80,7 @@ def _find_clicks(neurons: pd.DataFrame, edits: Edits) -> Array:
 def decide_scope(
     detected: NeuronTables, tracked: Results, edits: Edits | None, tracker: Tracker
 ) -> Scope:
-    """Fresh ids may all change. In an input that has its ids, only those that were edited may."""
+    """Fresh ids may all change. In an input that has its ids, only edited and new ones may."""
     assert tracked.neurons is not None
     neurons, keeps_ids = tracked.neurons.reset_index(drop=True), tracker.settings.anchors
     applied = apply_edits(detected, edits) if edits else None
@@ -96,16 +96,19 @@ def decide_scope(
     free_id = max([ids.max(initial=UNKNOWN), *taught, *deleted]) + 1
     ids[unnumbered] = free_id + np.arange(unnumbered.sum())
     given = set(ids[fixed | edited].tolist()) - {UNKNOWN}
-    changeable, kept = None, np.zeros(len(ids), bool)
+    changeable, kept, fresh = None, np.zeros(len(ids), bool), set()
     if is_result:
         tracks = applied.edited_track_ids if applied else set()
         changeable = given | tracks | (applied.changed_ids if applied else set())
+        # The tracker numbers anew any recurring detections that an earlier run left without ids.
+        fresh = set(ids.tolist()) - {*earlier.tolist(), *taught, *changeable, UNKNOWN}
+        changeable |= fresh
         kept = (ids != UNKNOWN) & ~np.isin(ids, [*changeable - tracks])
     is_numbering = not is_result and tracker.gives_new_ids
     counts = pd.Series(ids[ids != UNKNOWN]).value_counts()
     trust = IdTrust(
         presence=(counts / neurons["t"].nunique()).to_dict(),
-        protected=given | taught - {UNKNOWN} if is_numbering else set(counts.index),
+        protected=given | taught - {UNKNOWN} if is_numbering else set(counts.index) - fresh,
         preferred=set() if is_result else set(ids[fixed].tolist()) - {UNKNOWN},
     )
     first_new_id = int(free_id + unnumbered.sum()) if is_numbering else None
