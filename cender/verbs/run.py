@@ -82,7 +82,7 @@ def run(
     labels: TableSource | None = None,
     **settings: Any,
 ) -> Results | list[Results]:
-    """Detect the neurons of a recording, track them, and extract their activity.
+    """Detect a recording's neurons, track them, follow them in the images, and extract activity.
 
     Repeating a call that was stopped resumes it.
 
@@ -92,7 +92,8 @@ def run(
         out: The folder for the tables and the report. Without it, nothing is saved.
         model: A folder from `train`. Without it, the shipped weights are used.
         neurons: Earlier results or a table, to use in place of detection.
-        labels: The edits from `view`, or other labels, which correct the ids.
+        labels: The edits from `view`, or other labels, which correct the ids. A nucleus that they
+            add in one volume is followed through all.
         **settings: Any that `cender run --help` lists, such as `tracker="nerve"`.
 
     Returns:

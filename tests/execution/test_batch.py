@@ -132,6 +132,6 @@ def test_a_truncated_file_in_a_folder_of_recordings_costs_only_its_lost_volumes(
     assert main(["run", f"input={day}/*.tif", f"out={tmp_path / 'r'}", "device=cpu"]) == 1
     assert "2 of 3 recordings failed" in capsys.readouterr().err
     assert tables_in(tmp_path / "r" / "whole") == tables_in(unbroken)
-    kept, all_ = (pd.read_csv(f / "neurons.csv") for f in (tmp_path / "r" / "cut", unbroken))
+    kept, all_ = pd.read_csv(tmp_path / "r/cut/neurons.csv"), cender.detect(tiny).neurons
     assert kept[["t", *"xyz"]].equals(all_.loc[all_["t"] < 4, ["t", *"xyz"]])
     assert len(pd.read_csv(tmp_path / "r" / "cut" / "traces.csv")) == 6

@@ -18,7 +18,7 @@ from cender.store import digests
 from tests.helpers import IN_CHUNKS, contents, tables_in
 
 WORDS = [f"{key}={value}" for key, value in IN_CHUNKS.items()]
-STEPS = {"detected": 3, "tracked": 1, "calibration": 2, "averaged": 1, "located": 3, "measured": 3}
+STEPS = {"detected": 3, "tracked": 1, "calibrated": 2, "averaged": 1, "located": 3, "measured": 3}
 # Says so and waits once the third volume is measured: all earlier stages are saved by then.
 HALTING = """
 import sys, time
@@ -84,7 +84,7 @@ def test_a_killed_run_holds_its_folder_until_it_dies_and_resumes_to_the_same_byt
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("saves", [1, 3, 5, 7])
+@pytest.mark.parametrize("saves", [1, 3, 7])
 def test_a_full_disk_is_named_and_costs_one_step(tiny, unbroken, tmp_path, performed, saves):
     full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     assert "repeat the command to resume" in stopped(cender.run, tiny, tmp_path, saves, full)

@@ -166,13 +166,10 @@ def test_an_own_detector_and_tracker_run_and_their_results_import_neither(tiny, 
     assert again["id"].equals(neurons["id"]) and "mine" in sys.modules
 
 
-def test_a_checkpoint_of_a_detector_runs_as_it_is(tiny, unbroken):
+def test_a_checkpoint_of_a_detector_runs_as_it_is(tiny):
     nn.DenseDetector().save_model("model")
     own = {"_target_": "cender.nn.DenseDetector.from_model", "folder": "model"}
-    found, expected = (
-        cender.detect(tiny, detector=own).neurons,
-        pd.read_csv(unbroken / "neurons.csv"),
-    )
+    found, expected = cender.detect(tiny, detector=own).neurons, cender.detect(tiny).neurons
     pd.testing.assert_frame_equal(found[list("txyz")], expected[list("txyz")], atol=0.01)
 
 
@@ -272,3 +269,13 @@ def test_a_rate_that_an_own_optimizer_ignores_brings_a_warning(labels, caplog):
     own = {"optimizer": {"_target_": "torch.optim.AdamW"}, "tracker.training.learning_rate": 0.1}
     cender.train(labels, out="model", **own, **BRIEF)
     assert "learning_rate is for the built-in optimizer" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_answers_of_an_own_tracker_are_followed_in_the_images_only_on_request(tiny, labels):
+    given = labels.query("not (t == 2 and id == 30)").drop(columns="id")
+    own = {"_target_": f"{OWN}.Nearest"}
+    plain, followed = (
+        cender.run(tiny, neurons=given, tracker=own, **more) for more in ({}, {"follow": True})
+    )
+    assert (len(plain.neurons), len(followed.neurons)) == (len(given), len(labels))
