@@ -63,19 +63,19 @@ BOUNDS = {
     "chain": {"": "kept > 0.9 and trace_correlation > 0.68 and curvature_correlation > 0.97"},
     "restrained-head": {
         "all volumes; `follow=false`": "30 <= nuclei <= 38 and followed > 0.82 and present > 0.9",
-        "all volumes; the default": "followed > 0.82 and present > 0.9 and variation < 0.04",
+        "all volumes; the default": "followed > 0.94 and present > 0.97 and variation < 0.04",
     },
     "bent-head": {
         "`follow=false`": "followed > 0.7 and present > 0.8 and jumping < 0.03",
-        "the default": "followed > 0.7 and present > 0.8 and jumping < 0.03",
+        "the default": "followed > 0.94 and present > 0.97 and jumping < 0.007 and empty <= 1",
     },
     "clicks": {
         "`follow=false`": "clicked == 2 and followed == 0 and worst > 0 and unchanged > 0.97",
-        "the default": "clicked == 2 and followed >= 1 and unchanged > 0.9",
+        "the default": "clicked == 2 and followed == 2 and unchanged > 0.97",
     },
     "crowded": {
         "`follow=false`": "end_to_end > 0.9 and precision_centres > 0.78",
-        "the default": "end_to_end > 0.9 and trace_correlation > 0.8",
+        "the default": "end_to_end > 0.93 and followed > 0.89 and trace_correlation > 0.8",
     },
     "posture-centrelines": {"All": "found == 12 and head == 1 and paired < 0.22"},
     "posture-straightening": {
