@@ -65,9 +65,15 @@ def _separation(located: LocatedNuclei, template: Template) -> Array:
     return np.interp(gaps / usual.clip(1e-3, 2 * WRONG_DISTANCE), CROWDING_RANGE, [0.4, 1])
 
 
+def measure_surprise(located: LocatedNuclei, template: Template) -> Array:
+    """Return the squared standard deviations from where its neighbours put each nucleus."""
+    expected = located.warp.uncertainty + template.wandering
+    return (located.offsets**2 / (expected + located.errors)).sum(axis=1)
+
+
 def estimate_confidence(located: LocatedNuclei, template: Template) -> Array:
     expected = located.warp.uncertainty + template.wandering
-    surprise = (located.offsets**2 / (expected + located.errors)).sum(axis=1)
+    surprise = measure_surprise(located, template)
     odds = BASE_ODDS * _odds_from_brightness(located, template) * (1 + surprise / 6) ** 2
     variance = (1 / (1 / expected + 1 / located.errors)).mean(axis=1)
     near = chi2.cdf(WRONG_DISTANCE**2 / variance, 3)

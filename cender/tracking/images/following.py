@@ -11,14 +11,23 @@ from cender.core.threads import map_in_threads
 from cender.core.types import UNKNOWN, Array
 from cender.io.tables import DECIMALS, XYZ
 from cender.tracking.images.averaging import CroppedVolume
-from cender.tracking.images.confidence import estimate_confidence, measure_agreement
+from cender.tracking.images.confidence import (
+    estimate_confidence,
+    is_seen,
+    measure_agreement,
+    measure_surprise,
+)
 from cender.tracking.images.landmarks import Landmarks
 from cender.tracking.images.locating import LocatedNuclei, locate_nuclei
 from cender.tracking.images.template import MIN_LANDMARKS, Template
 
 NEARBY_VOLUMES = (-1, 1, -2, 2)  # whose landmarks are tried, where a volume's own do not fit it
 GOOD_AGREEMENT = 0.7
+REFITS = 2  # one wrong landmark can hide another, by bending the tissue its way
 DOUBTFUL = 0.7
+DOUBT_MARGIN = 0.1  # expected errors, within which two fits are equally good
+STRAYED = 9.0  # squared standard deviations from where its neighbours put a nucleus
+ELSEWHERE = 2.0  # µm between two fits of a nucleus that are not on the same spot
 SUSPECT_RADIUS = 4.0  # µm around a doubtful nucleus
 COLUMNS = {
     "t": int,
@@ -36,6 +45,29 @@ def _list_starts(t: int, template: Template, landmarks: Landmarks) -> Iterator[A
             yield points
 
 
+def _find_near_doubt(located: LocatedNuclei, template: Template) -> Array:
+    """Whether each nucleus is, or is near, one that a wrong landmark may hold in a wrong place.
+
+    The light fails to confirm such a place, or, if another nucleus is there, the neighbours do.
+    """
+    doubtful = estimate_confidence(located, template) < DOUBTFUL
+    doubtful |= measure_surprise(located, template) > STRAYED
+    gaps = cdist(located.positions, located.positions[doubtful & located.in_view])
+    return gaps.min(axis=1, initial=np.inf) < SUSPECT_RADIUS
+
+
+def _fits_better(new: LocatedNuclei, old: LocatedNuclei, rows: Array, template: Template) -> bool:
+    """Whether these nuclei are less in doubt, or as much, but have moved to likelier places."""
+    after, before = (
+        ((1 - estimate_confidence(s, template)) * s.in_view)[rows].sum() for s in (new, old)
+    )
+    moved = rows & (np.linalg.norm(new.positions - old.positions, axis=1) > ELSEWHERE)
+    likelier = measure_surprise(new, template) < measure_surprise(old, template)
+    if moved.any() and (likelier & is_seen(new, template))[moved].all():
+        return after < before + DOUBT_MARGIN
+    return after < before - DOUBT_MARGIN
+
+
 def locate_in_volume(
     t: int, volume: CroppedVolume, template: Template, landmarks: Landmarks
 ) -> LocatedNuclei | None:
@@ -48,21 +80,18 @@ def locate_in_volume(
             break
     if not tried:
         return None
-    first, start = max(tried, key=lambda pair: measure_agreement(pair[0], template))
-    # Wrong landmarks hold their nuclei in wrong places, which the light then fails to confirm.
-    confidence = estimate_confidence(first, template)
-    doubtful = first.positions[(confidence < DOUBTFUL) & first.in_view]
-    near = cdist(first.positions, doubtful).min(axis=1, initial=np.inf) < SUSPECT_RADIUS
-    known = np.isfinite(start[:, 0])
-    suspects = near & known & ~pinned
-    if not suspects.any() or (known & ~suspects).sum() < MIN_LANDMARKS:
-        return first
-    second = locate_nuclei(volume, template, np.where(suspects[:, None], np.nan, start), pinned)
-    before, after = (
-        ((1 - c) * s.in_view)[near].sum()
-        for s, c in ((first, confidence), (second, estimate_confidence(second, template)))
-    )
-    return second if after < before - 0.1 else first
+    best, start = max(tried, key=lambda pair: measure_agreement(pair[0], template))
+    for _ in range(REFITS):
+        near, known = _find_near_doubt(best, template), np.isfinite(start[:, 0])
+        suspects = near & known & ~pinned
+        if not suspects.any() or (known & ~suspects).sum() < MIN_LANDMARKS:
+            break
+        start = np.where(suspects[:, None], np.nan, start)
+        refitted = locate_nuclei(volume, template, start, pinned)
+        if not _fits_better(refitted, best, near, template):
+            break
+        best = refitted
+    return best
 
 
 def follow_chunk(

@@ -53,7 +53,7 @@ class Landmarks:
         return np.array(self.times)[sample_evenly(list(self._rows.values()), count)].tolist()
 
     def cover(self, times: list[int]) -> Self:
-        """Select these volumes, and one more for each id that they all lack."""
+        """Select these volumes, and one more for each id, or pin of an id, that they all lack."""
         usable = self.table[self.table["t"].isin(self.times)]
-        lacking = usable[~usable["id"].isin(usable["id"][usable["t"].isin(times)])]
-        return self.select([*times, *lacking.drop_duplicates("id")["t"]])
+        chosen_first = usable.iloc[np.argsort(~usable["t"].isin(times).to_numpy(), kind="stable")]
+        return self.select([*times, *chosen_first.drop_duplicates(["id", "pinned"])["t"]])

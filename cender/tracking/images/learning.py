@@ -121,8 +121,10 @@ def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] 
     landmarks, sample = input.landmarks, input.sample
     few = _thin(sample)
     ids = landmarks.ids
-    tracks = np.stack([landmarks.at(t, ids)[0] for t in landmarks.times])
-    template = draft_template(ids, tracks, input.sigmas)
+    tracks, pinned = map(
+        np.stack, zip(*(landmarks.at(t, ids) for t in landmarks.times), strict=True)
+    )
+    template = draft_template(ids, tracks, pinned & input.trust.is_preferred(ids), input.sigmas)
 
     def locate(times: Sequence[int]) -> Iterator[tuple[CroppedVolume, LocatedNuclei]]:
         for t, volume in _read(input, times, context):

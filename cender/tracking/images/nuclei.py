@@ -46,7 +46,7 @@ class IdTrust:
 
     presence: Mapping[int, float]  # the share of the volumes in which the tracker gave it
     protected: Collection[int]  # a person's or a model's, so not to be dropped for being dim
-    preferred: Collection[int]  # these stay, where two ids are on one nucleus
+    preferred: Collection[int]  # these stay on the nucleus that a person gave them to
 
     def is_persistent(self, ids: Array) -> Array:
         shares = self.share(ids)
@@ -55,8 +55,11 @@ class IdTrust:
     def is_protected(self, ids: Array) -> Array:
         return np.isin(ids, list(self.protected))
 
+    def is_preferred(self, ids: Array) -> Array:
+        return np.isin(ids, list(self.preferred))
+
     def rank(self, ids: Array) -> Array:
-        return self.share(ids) + (ids != UNKNOWN) + np.isin(ids, list(self.preferred))
+        return self.share(ids) + (ids != UNKNOWN) + self.is_preferred(ids)
 
     def share(self, ids: Array) -> Array:
         return np.array([self.presence.get(id, 0.0) for id in ids.tolist()])

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from cender.core.edits import SAME_NUCLEUS_UM
 from cender.core.types import Array
 from cender.geometry.gaussians import COLUMNS, ROWS, Mixture
 from cender.geometry.midline import align_long_axis
@@ -18,6 +19,7 @@ JITTER_RANGE = (0.2, 2.0)  # µm
 FIRST_FLICKER = 0.4
 PRIOR_VOLUMES = 4.0  # that it takes for a nucleus's own jitter to outweigh the typical one
 CHI_SQUARE_MEDIAN = 2.37  # with three degrees of freedom
+OFF_TRACK = 5.0  # times its jitter, beyond which a label is not on a track
 MIN_LANDMARKS = 3  # neurons that it takes to place the others
 
 
@@ -131,14 +133,22 @@ def average_posture(tracks: Array) -> Array:
     return median_or_nan(np.stack([_lay_on(points, posture) for points in tracks]))
 
 
-def draft_template(ids: Array, tracks: Array, sigmas: Array) -> Template:
-    """Return the nuclei of the (T, M, 3) tracks that can be placed, with their jitter."""
+def draft_template(ids: Array, tracks: Array, labelled: Array, sigmas: Array) -> Template:
+    """Return the nuclei of the (T, M, 3) tracks that can be placed, with their jitter.
+
+    An id whose track is far from all its (T, M) `labelled` points is placed by those alone, since
+    the tracker has then given it to another nucleus.
+    """
     positions = average_posture(tracks)
     placed = _is_known(positions)
     draft = Template.draft(ids[placed], positions[placed], sigmas, FIRST_JITTER)
-    errors = [
-        points - draft.fitter.fit_robustly(points, draft.wandering).expected
-        for points in tracks[:, placed]
-        if _is_known(points).sum() >= MIN_LANDMARKS
-    ]
-    return replace(draft, jitter=estimate_jitter(np.stack(errors), DETECTION_ERROR**2))
+    usable = _is_known(tracks[:, placed]).sum(axis=1) >= MIN_LANDMARKS
+    tracks, labelled = tracks[usable][:, placed], labelled[usable][:, placed]
+    errors = tracks - [draft.fitter.fit_robustly(p, draft.wandering).expected for p in tracks]
+    draft = replace(draft, jitter=estimate_jitter(errors, DETECTION_ERROR**2))
+    far = np.linalg.norm(errors, axis=2) > np.maximum(SAME_NUCLEUS_UM, OFF_TRACK * draft.jitter)
+    overruled = labelled.any(axis=0) & (far | ~labelled).all(axis=0)
+    if not overruled.any():
+        return draft
+    tracks = np.where((overruled & ~labelled)[..., None], np.nan, tracks)
+    return draft_template(draft.ids, tracks, np.zeros_like(labelled), sigmas)

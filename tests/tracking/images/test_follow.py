@@ -103,6 +103,17 @@ def test_a_speck_that_shines_in_a_few_volumes_gets_no_id():
     assert neurons["id"][neurons["id"] >= 0].nunique() == NUCLEI
 
 
+def test_ids_do_not_step_together_onto_specks_that_were_detected_in_their_stead():
+    tip = [24, 26]
+    postures = [np.vstack([posture(t), posture(t)[tip] + [2.8, 0, 0]]) for t in range(VOLUMES)]
+    heights = np.array([[*HEIGHTS, *HEIGHTS[tip] * (t == 5)] for t in range(VOLUMES)])
+    recording, truth = film(postures, heights), tabulate(postures)
+    given = detect(truth[heights.ravel() > 0].query(f"not (t == 5 and id in {tip})"))
+    misled = ids_on(run(recording, neurons=given, follow=False).neurons, truth)
+    assert misled.loc[5, [NUCLEI, NUCLEI + 1]].tolist() == misled.loc[0, tip].tolist()
+    assert followed(run(recording, neurons=given).neurons, truth) == EVERY
+
+
 def test_a_gap_says_whether_the_nucleus_left_the_view_or_could_not_be_told():
     postures = [np.add(posture(t), [20 * (t == 3), 0, 0]) for t in range(VOLUMES)]
     recording, truth = film(postures), tabulate(postures)
@@ -161,6 +172,19 @@ def test_one_labelled_volume_names_the_tracks_and_loses_none():
     neurons = run(recording, labels=labels).neurons
     assert followed(neurons, truth) == EVERY
     assert ids_on(neurons, truth).iloc[0][:20].tolist() == list(range(100, 120))
+
+
+def test_a_label_outweighs_the_track_that_the_tracker_gave_its_id():
+    postures = [np.vstack([posture(t), posture(t)[12] + [0, 0, 3.5]]) for t in range(VOLUMES)]
+    recording, truth = film(postures, [*HEIGHTS, 500]), tabulate(postures)
+    labels = truth.query(f"t == 4 and id != {NUCLEI}")
+    detected = truth.query(f"t != 4 and id != 12 or t == 4 and id != {NUCLEI}")
+    given = detect(detected).join(labels["id"]).fillna(-1).astype({"id": int})
+    linked = run(recording, neurons=given, follow=False).neurons
+    assert ids_on(linked, truth).loc[0, NUCLEI] == 12
+    neurons = run(recording, neurons=given).neurons
+    assert followed(neurons, truth) == EVERY | {NUCLEI}
+    assert set(ids_on(neurons, truth)[12]) == {12}
 
 
 def test_a_models_ids_are_followed_and_no_others_are_given(tmp_path):
