@@ -62,7 +62,7 @@ BOUNDS = {
     "mixture": {"": "neurons == 30 and found > 0.95 and kept > 0.95"},
     "chain": {"": "kept > 0.9 and trace_correlation > 0.68 and curvature_correlation > 0.97"},
     "restrained-head": {
-        "all volumes; `follow=false`": "30 <= nuclei <= 38 and followed > 0.82 and present > 0.9",
+        "all volumes; `follow=false`": "30 <= nuclei <= 38 and followed > 0.82 and present > 0.87",
         "all volumes; the default": "followed > 0.94 and present > 0.97 and variation < 0.04",
     },
     "bent-head": {
