@@ -67,8 +67,8 @@ def _separation(located: LocatedNuclei, template: Template) -> Array:
 
 def measure_surprise(located: LocatedNuclei, template: Template) -> Array:
     """Return the squared standard deviations from where its neighbours put each nucleus."""
-    expected = located.warp.uncertainty + template.wandering
-    return (located.offsets**2 / (expected + located.errors)).sum(axis=1)
+    warp = located.warp
+    return warp.surprise(warp.expected + located.offsets, template.wandering + located.errors)
 
 
 def estimate_confidence(located: LocatedNuclei, template: Template) -> Array:

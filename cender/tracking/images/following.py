@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from cender.core.edits import SAME_NUCLEUS_UM
 from cender.core.steps import StepContext, Tables
 from cender.core.threads import map_in_threads
 from cender.core.types import UNKNOWN, Array
@@ -27,7 +28,6 @@ REFITS = 2  # one wrong landmark can hide another, by bending the tissue its way
 DOUBTFUL = 0.7
 DOUBT_MARGIN = 0.1  # expected errors, within which two fits are equally good
 STRAYED = 9.0  # squared standard deviations from where its neighbours put a nucleus
-ELSEWHERE = 2.0  # µm between two fits of a nucleus that are not on the same spot
 SUSPECT_RADIUS = 4.0  # µm around a doubtful nucleus
 COLUMNS = {
     "t": int,
@@ -61,7 +61,7 @@ def _fits_better(new: LocatedNuclei, old: LocatedNuclei, rows: Array, template: 
     after, before = (
         ((1 - estimate_confidence(s, template)) * s.in_view)[rows].sum() for s in (new, old)
     )
-    moved = rows & (np.linalg.norm(new.positions - old.positions, axis=1) > ELSEWHERE)
+    moved = rows & (np.linalg.norm(new.positions - old.positions, axis=1) > SAME_NUCLEUS_UM)
     likelier = measure_surprise(new, template) < measure_surprise(old, template)
     if moved.any() and (likelier & is_seen(new, template))[moved].all():
         return after < before + DOUBT_MARGIN

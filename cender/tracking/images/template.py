@@ -101,14 +101,14 @@ def _is_known(points: Array) -> Array:
     return ~np.isnan(points[..., 0])
 
 
-def _lay_on(points: Array, posture: Array, rigidly: bool = False) -> Array:
+def _lay_on(points: Array, posture: Array) -> Array:
     """Move one volume's (M, 3) points to where they would be in the posture. Both may have NaNs."""
     shared = _is_known(points) & _is_known(posture)
     if shared.sum() < MIN_LANDMARKS:
         return points * np.nan
     variances = np.full((shared.sum(), 3), FIRST_JITTER**2)
     warp = WarpFitter(points[shared]).fit_robustly(posture[shared], variances)
-    return turn(points, warp.rotation) + warp.shift if rigidly else warp(points)
+    return warp(points)
 
 
 def average_posture(tracks: Array) -> Array:
