@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -62,6 +62,20 @@ def choose_dtype(device: torch.device, precision: str) -> torch.dtype:
     features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
     native = device.type == "cpu" and (features.get("avx512_bf16") or features.get("amx_bf16"))
     return torch.bfloat16 if native else torch.float32
+
+
+@contextmanager
+def computing_in(precision: str, device: torch.device) -> Iterator[torch.dtype]:
+    """Yield the type for `detector.precision`. Any but auto overrules a GPU's mixed precision."""
+    with nullcontext() if precision == "auto" else torch.autocast(device.type, enabled=False):
+        yield choose_dtype(device, precision)
+
+
+def autocast(inputs: Tensor, dtype: torch.dtype) -> AbstractContextManager[Any]:
+    """Make PyTorch's layers compute in `dtype`. With float32, the caller's precision stays."""
+    if dtype == torch.float32 or inputs.is_meta:
+        return nullcontext()
+    return torch.autocast(inputs.device.type, dtype)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 name: multifield
 threshold: null # score that a region needs; null is the one tuned in training
 max_overlap: 0.3 # IoU above which the weaker of two regions in a slice is dropped
+precision: auto # 16 bits on a GPU or a CPU that computes in bfloat16; or float32, bfloat16
 
 # Fixed by training: a model brings its own.
 network: compact # or paper, or your own by _target_

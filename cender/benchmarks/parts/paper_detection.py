@@ -22,7 +22,8 @@ from cender.training.fit import TrainingContext
 from cender.training.hardware import Hardware
 
 TRAINING_VOLUMES, SCORED_STAND_INS = 30, 30  # volumes
-CPU_EPOCHS = 5  # of multifield: up to its first restart
+# What a CPU affords of the published network's training, and of its scoring.
+CPU_STEPS, CPU_BATCH_SIZE, CPU_SCORED = 1000, 32, 3
 PUBLISHED_F1 = 0.91
 TWO_ANCHORS = {"detector.anchors": [2.1, 3.3]}
 DETECTORS: dict[str, dict[str, Any]] = {
@@ -41,17 +42,20 @@ def _is_on_cpu() -> bool:
 def _train_and_score(
     bench: Bench, sets: dict[str, DataSet], name: str, seed: int
 ) -> list[dict[str, Any]]:
-    quick = {"detector.training": {"epochs": 1} | ({} if DETECTORS[name] else {"steps": 2})}
-    full = {"detector.training.epochs": CPU_EPOCHS} if DETECTORS[name] and _is_on_cpu() else {}
-    config = load_config(DETECTORS[name] | {"seed": seed} | (quick if bench.quick else full))
+    schedule: dict[str, int] = bench.pick({}, {"epochs": 1, "steps": 2})
+    if is_cut_short := "preset" in DETECTORS[name] and _is_on_cpu():
+        schedule = {"epochs": 1, "first_period": 1, "batch_size": CPU_BATCH_SIZE}
+    config = load_config(DETECTORS[name] | {"seed": seed, "detector.training": schedule})
     c1 = sets["C1"]
     assert c1.images
     order = np.random.default_rng(seed).permutation(c1.times).tolist()
     trained, seen = bench.pick((TRAINING_VOLUMES, TRAINING_VOLUMES + VALIDATION_VOLUMES), (1, 2))
-    split, device = Split(order[:trained], order[trained:seen]), resolve_device(config.device)
-    context = TrainingContext(
-        bench.cache_path("detector", name, seed), bench.scratch, Hardware(device), seed
-    )
+    # With one epoch, there is none to choose.
+    split = Split(order[:trained], [] if is_cut_short else order[trained:seen])
+    device = resolve_device(config.device)
+    hardware = Hardware(device, options={"limit_train_batches": CPU_STEPS} if is_cut_short else {})
+    checkpoints = bench.cache_path("detector", name, seed)
+    context = TrainingContext(checkpoints, bench.scratch, hardware, seed)
     with c1.images() as recording:
         inputs = recording, c1.tables.volumes(), split, config, context
         detector, training = time_call(train_detector, *inputs)
@@ -60,6 +64,7 @@ def _train_and_score(
         assert data.images
         times = order[seen:] if data is c1 else data.times.tolist()
         times = times[: bench.pick(None if data.is_real else SCORED_STAND_INS, 1)]
+        times = times[: CPU_SCORED if is_cut_short else None]
         truth = data.tables.volumes()
         with data.images() as recording:
             volumes = ((t, recording.read(t, 0)) for t in times)
@@ -78,8 +83,8 @@ def measure_table_2(bench: Bench) -> Rows:
     sets = {name: load_worm(bench, name, with_images=True) for name in WORMS}
     for name, settings in DETECTORS.items():
         published = {"published": PUBLISHED_F1} if name == next(iter(DETECTORS)) else {}
-        if "preset" in settings and (bench.quick or _is_on_cpu()):
-            yield {"detector": name, "data": "not measured: needs a GPU"} | published
+        if "preset" in settings and bench.quick:
+            yield {"detector": name, "data": "not measured in quick mode"} | published
             continue
         score = partial(_train_and_score, bench, sets, name)
         runs = (bench.run_once(partial(score, seed), "table-2", name, seed) for seed in bench.seeds)

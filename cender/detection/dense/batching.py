@@ -25,13 +25,12 @@ from cender.detection.dense.network import (
     DenseNetwork,
     as_tensor,
     build_views,
-    computing_in,
     decode_cells,
 )
 from cender.detection.dense.votes import Votes, cast_votes, votes_to_neurons
 from cender.head.search import fill_padding, find_search_areas
 from cender.head.settings import HeadSettings
-from cender.training.devices import inference, shared_batcher
+from cender.training.devices import computing_in, inference, shared_batcher
 
 PADDED_MULTIPLE = 16 * SIDE_MULTIPLE  # pixels; a head is one to two of these each way
 

@@ -27,7 +27,6 @@ from cender.detection.dense.network import (
     Cells,
     DenseNetwork,
     as_tensor,
-    computing_in,
 )
 from cender.detection.dense.settings import DenseSettings, DenseTraining
 from cender.detection.dense.votes import Votes, cast_votes, find_nuclei, votes_to_neurons
@@ -36,7 +35,7 @@ from cender.detection.module import CentreF1, NetworkDetector
 from cender.head.settings import HeadSettings
 from cender.store.model import ModelFolder
 from cender.training.data import Examples
-from cender.training.devices import choose_dtype
+from cender.training.devices import choose_dtype, computing_in
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import OptimizerFactory
 

@@ -4,8 +4,7 @@ Its 3D convolutions are each split into one within slices and one across them. B
 PyTorch, which has quick kernels for those on every device.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from cender.core.types import Array
-from cender.training.devices import choose_dtype, to_device
+from cender.training.devices import autocast, to_device
 from cender.training.own_parts import probe_network
 
 CELL = 3  # pixels along a cell's side; a cell is one slice deep
@@ -159,8 +158,7 @@ class CellNetwork(nn.Module):
         """Predict the cells of (N, Z, Y, X) images whose sides are multiples of 4 × CELL."""
         views, pixels = build_views(images, z_steps, dtype)
         # Our layers follow their input's type, but PyTorch's own need to be told.
-        is_told = dtype == torch.float32 or views.is_meta
-        with nullcontext() if is_told else torch.autocast(views.device.type, dtype):
+        with autocast(views, dtype):
             maps = self.forward_maps(views, images.shape[1])
         return decode_cells(*maps, pixels)
 
@@ -237,10 +235,3 @@ def as_tensor(values: Array | Sequence[float] | Tensor, device: torch.device) ->
     if isinstance(values, Tensor) and values.device == device:
         return values
     return to_device(torch.as_tensor(values, dtype=torch.float32), device)
-
-
-@contextmanager
-def computing_in(precision: str, device: torch.device) -> Iterator[torch.dtype]:
-    """Yield the type for `detector.precision`. Any but auto overrules a GPU's mixed precision."""
-    with nullcontext() if precision == "auto" else torch.autocast(device.type, enabled=False):
-        yield choose_dtype(device, precision)

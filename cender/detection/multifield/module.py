@@ -30,7 +30,7 @@ from cender.detection.multifield.network import build_network
 from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
 from cender.geometry.boxes import mean_intensities
 from cender.training.data import Examples
-from cender.training.devices import shared_batcher, to_device
+from cender.training.devices import autocast, computing_in, shared_batcher, to_device
 from cender.training.fit import TrainingContext, fit
 from cender.training.module import OptimizerFactory
 from cender.training.own_parts import probe_network
@@ -99,7 +99,9 @@ class MultiFieldDetector(NetworkDetector):
         return settings.channels
 
     def forward(self, fields: Tensor) -> Tensor:
-        return self.network(fields.to(torch.float32, memory_format=torch.channels_last)).float()
+        fields = fields.to(torch.float32, memory_format=torch.channels_last)
+        with computing_in(self.settings.precision, self.device) as dtype, autocast(fields, dtype):
+            return self.network(fields).float()
 
     @torch.no_grad()
     def predict_anchors(self, fields: Array) -> Array:

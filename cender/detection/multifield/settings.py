@@ -78,6 +78,7 @@ class MultiFieldSettings(MethodSettings, MultiFieldDesign):
     name: Literal["multifield"]
     threshold: Fraction | None
     max_overlap: Fraction
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"  # older checkpoints lack it
     loss: OptionalTarget = None
     optimizer: OptionalTarget = None
     training: MultiFieldTraining
