@@ -8,6 +8,10 @@ cord: 0 # more nuclei, in a row along the belly
 nucleus_sigma: 0.83 # a typical nucleus, as the standard deviation of a Gaussian
 nucleus_edge: 1.0 # 1 is a Gaussian; 2 has a flat top and a sharp edge
 irregularity: 0.0 # up to 1: nuclei differ more in size and shape, and are lumpy
+elongation: 1.0 # length / breadth of a typical nucleus, on top of that; real ones have about 1.4
+size_range: 1.0 # widest nucleus / narrowest, likewise; real heads have up to 2
+nucleolus: 0.0 # up to 1: how dark a spot each nucleus has
+crowding: 0.0 # up to 1: nuclei gather into rows and clumps in which they touch
 brightness: 450.0 # counts at the centre of a typical nucleus
 brightness_range: 10.0 # brightest nucleus / dimmest
 motion: 1.0 # 1 crawls with deep bends, 0 lies still
@@ -15,6 +19,7 @@ restrained: false # true holds it in a channel, where it slides, squeezes and tw
 heading: null # degrees from the x axis at the start; null is random, or 0 in a channel
 blur: [0.4, 1.22] # standard deviations of the point spread, across and in depth
 blur_tails: 0.0 # share of the point spread that reaches 2.5 times as deep
+deep_blur: 1.0 # the blur under 20 µm more of tissue / that above it
 attenuation: 50.0 # depth of tissue that dims the light to 1/e
 haze: 1.2 # scattered light / focused light
 bleaching: 0.05 # share of the signal lost per minute

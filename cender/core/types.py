@@ -100,6 +100,13 @@ class Points:
         """How many of the neurons have an id."""
         return int((self.ids != UNKNOWN).sum())
 
+    @property
+    def scores(self) -> Array:
+        """Each neuron's score, which is its best region's; 0 if it has none."""
+        scores, regions = np.zeros(len(self)), self.regions or Regions.empty()
+        np.maximum.at(scores, regions.neuron, regions.score)
+        return scores
+
     def select(self, kept: Array) -> Self:
         """The neurons for which the mask is true, with their regions."""
         regions = self.regions
@@ -108,6 +115,14 @@ class Points:
             regions = replace(regions, neuron=(np.cumsum(kept) - 1)[regions.neuron])
         ellipsoids = None if self.ellipsoids is None else self.ellipsoids[kept]
         return type(self)(self.positions[kept], self.ids[kept], regions, self.axes, ellipsoids)
+
+    def transform(self, scale: Array | float = 1.0, shift: Array | float = 0.0) -> Self:
+        """The neurons and their regions, scaled along x, y and z and then shifted."""
+        scale, shift, regions = np.broadcast_to(scale, 3), np.broadcast_to(shift, 3), self.regions
+        if regions is not None:
+            boxes = regions.boxes * np.tile(scale[:2], 2) + np.tile(shift[:2], 2)
+            regions = replace(regions, boxes=boxes, z=regions.z * scale[2] + shift[2])
+        return type(self)(self.positions * scale + shift, self.ids, regions)
 
     @classmethod
     def none(cls) -> Self:

@@ -1,6 +1,6 @@
 """One animal: its anatomy, sampled from a fit to real NeuroPAL heads, and its calcium activity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +16,7 @@ from cender.simulation.settings import ClutterSettings, SimulationSettings
 
 # With this contact distance the nearest-neighbour spacing matches fully annotated real heads.
 CONTACT_DISTANCE = 2.9
+CONTACT_SIGMAS = 1.7  # from a nucleus's centre to where it touches another
 BRAIN_STATES = 4
 STATE_SECONDS = 6.0
 EVENT_SECONDS = 10.0
@@ -31,6 +32,7 @@ class Anatomy:
     positions: Array  # (N, 3)
     sigmas: Array  # (N, 3) along the body, across it, in depth
     brightness: Array  # (2, N) resting counts in the reference and activity channels
+    turns: Array | float = 0.0  # (N,) radians from the body's direction to each one's long axis
 
 
 @cache
@@ -38,14 +40,14 @@ def _load_anatomy() -> pd.DataFrame:
     return pd.read_csv(CHECKPOINTS / "anatomy.csv")
 
 
-def push_apart(positions: Array, contact: float, rounds: int) -> Array:
-    """Move nuclei that are closer than `contact` away from each other, since they are solid."""
-    positions = positions.copy()
+def push_apart(positions: Array, contact: Array | float, rounds: int) -> Array:
+    """Move nuclei that are closer than their mean `contact` apart, since they are solid."""
+    positions, each = positions.copy(), np.broadcast_to(contact, len(positions))
     for _ in range(rounds):
-        first, second = KDTree(positions).query_pairs(contact, output_type="ndarray").T
+        first, second = KDTree(positions).query_pairs(each.max(), output_type="ndarray").T
         gap = positions[first] - positions[second]
         distance = np.linalg.norm(gap, axis=1, keepdims=True) + 1e-9
-        push = 0.35 * gap * (contact / distance - 1)
+        push = 0.35 * gap * ((each[first] + each[second])[:, None] / 2 / distance - 1).clip(0)
         np.add.at(positions, first, push)
         np.add.at(positions, second, -push)
     return positions
@@ -69,8 +71,9 @@ def _sample_tail(count: int, rng: np.random.Generator) -> tuple[list[str], Array
     return [f"tail{index}" for index in range(count)], positions
 
 
-def _sample_cord(start: float, count: int, rng: np.random.Generator) -> Array:
-    along = start + np.cumsum(CONTACT_DISTANCE + rng.exponential(3.5, count))
+def _sample_cord(start: float, settings: SimulationSettings, rng: np.random.Generator) -> Array:
+    count, mean_gap = settings.cord, 3.5 * (1 - 0.9 * settings.crowding)
+    along = start + np.cumsum(CONTACT_DISTANCE + rng.exponential(mean_gap, count))
     return np.column_stack([along, rng.normal([-11, 0], 0.6, (count, 2))])
 
 
@@ -83,9 +86,37 @@ def _sample_clutter(clutter: ClutterSettings, rng: np.random.Generator) -> tuple
 
     return (
         sample([[-60, -12, -10], [70, 12, 10]], [[-30, -17, -12], [90, 17, 12]]),
-        sample([[3, 0.2, 0.2], [10, 0.6, 0.6]], [[1.4, 0.9, 0.9], [2.8, 1.5, 1.5]]),
-        np.exp(sample([[-3.0], [-0.7]], [[-3.2], [-1.6]]))[:, 0],
+        sample([[3, 0.2, 0.2], [10, 0.6, 0.6]], [[1.4, 0.9, 0.9], [3.0, 2.4, 2.0]]),
+        np.exp(sample([[-3.0], [-0.7]], [[-3.2], [-1.2]]))[:, 0],
     )
+
+
+def _gather(nuclei: Array, crowding: float) -> Array:
+    """Draw each nucleus towards its nearest neighbours. Those that lie alone stay."""
+    if not crowding or len(nuclei) < 4:
+        return nuclei
+    for _ in range(3):
+        distances, nearest = KDTree(nuclei).query(nuclei, [2, 3])
+        pulls = (nuclei[nearest] - nuclei[:, None]) * (distances < 9)[..., None]
+        nuclei = push_apart(nuclei + 0.4 * crowding * pulls.mean(axis=1), CONTACT_DISTANCE, 3)
+    return nuclei
+
+
+def _reshape_nuclei(
+    animal: Anatomy, settings: SimulationSettings, rng: np.random.Generator
+) -> Anatomy:
+    """Stretch, resize and gather the nuclei. Most are stretched roughly along the body."""
+    if (settings.elongation, settings.size_range, settings.crowding) == (1, 1, 0):
+        return animal
+    count, sigmas, positions = len(animal.names), animal.sigmas.copy(), animal.positions.copy()
+    stretch = settings.elongation ** rng.gamma(3, 1 / 3, (count, 1)).clip(max=2)
+    size = settings.size_range ** rng.triangular(-0.5, 0, 0.5, (count, 1))
+    sigmas[:count] *= size * stretch ** np.array([0.65, -0.35, -0.1])
+    turns, contact = np.zeros(len(sigmas)), np.full(len(sigmas), CONTACT_DISTANCE)
+    turns[:count] = rng.normal(0, rng.uniform(0.3, 0.9), count)
+    contact[:count] = np.maximum(CONTACT_DISTANCE, 2 * CONTACT_SIGMAS * sigmas[:count].mean(axis=1))
+    positions[:count] = _gather(positions[:count], settings.crowding)
+    return replace(animal, positions=push_apart(positions, contact, 8), sigmas=sigmas, turns=turns)
 
 
 def sample_anatomy(settings: SimulationSettings, rng: np.random.Generator) -> Anatomy:
@@ -94,7 +125,7 @@ def sample_anatomy(settings: SimulationSettings, rng: np.random.Generator) -> An
         raise CenderError(f"simulation.nuclei must be [fewest, most], at most {limit}.")
     part = _sample_head if settings.part == "head" else _sample_tail
     names, nuclei = part(int(rng.integers(fewest, most + 1)), rng)
-    nuclei = np.vstack([nuclei, _sample_cord(np.percentile(nuclei[:, 0], 97), settings.cord, rng)])
+    nuclei = np.vstack([nuclei, _sample_cord(np.percentile(nuclei[:, 0], 97), settings, rng)])
     names += [f"cord{index}" for index in range(settings.cord)]
     granules = rng.uniform([48, -2, -9], [100, 14, 9], (settings.granules, 3))
     others, other_sigmas, other_glow = _sample_clutter(settings.clutter, rng)
@@ -111,12 +142,13 @@ def sample_anatomy(settings: SimulationSettings, rng: np.random.Generator) -> An
     expression = settings.brightness_range ** rng.uniform(-0.5, 0.5, count)
     indicator = 0.5 * expression * np.exp(rng.normal(0, 0.2, count))
     glow = np.append(np.exp(rng.normal(-0.9, 0.6, settings.granules)), other_glow)
-    return Anatomy(
+    animal = Anatomy(
         names=names,
         positions=push_apart(lying, CONTACT_DISTANCE, rounds=8),
         sigmas=np.vstack([size * elongation, granule_size, other_sigmas]),
         brightness=settings.brightness * np.block([[expression, glow], [indicator, 2 * glow]]),
     )
+    return _reshape_nuclei(animal, settings, rng)
 
 
 def simulate_calcium(volumes: int, neurons: int, rate: float, rng: np.random.Generator) -> Array:

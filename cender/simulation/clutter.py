@@ -63,6 +63,19 @@ def _make_organs(body: Array, blur: float, rng: np.random.Generator) -> Array:
     return inside * (rng.uniform(0, 0.6) * lumps * crowded + rng.uniform(0, 2.5) * spindles)
 
 
+def _make_cells(body: Array, blur: float, rng: np.random.Generator) -> Array:
+    """Make the nuclei of skin and muscle, which differ from neurons mostly by where they lie."""
+    cells = np.zeros_like(body)
+    for longest in (1.3, 2.5):
+        count = rng.poisson(body[0].size * GRAIN[1:].prod() * rng.uniform(0, 0.01))
+        seeds = np.zeros_like(body)
+        seeds[tuple(rng.integers(0, body.shape, (count, 3)).T)] = rng.lognormal(0, 0.5, count)
+        width = rng.uniform(0.8, 1.3)
+        sigmas = np.array([np.hypot(blur, width), width, width * rng.uniform(1, longest)]) / GRAIN
+        cells += ndimage.gaussian_filter(seeds, sigmas, truncate=3) * (15.7 * sigmas.prod())
+    return rng.uniform(0.3, 1.5) * np.minimum(2 * body, 1) * cells
+
+
 def _to_body_axes(nuclei: Array, x: Array, y: Array, turn: float) -> tuple[Array, Array, float]:
     """Return each pixel's position along and across the animal, and its nuclei's half width."""
     centre = nuclei.mean(axis=0) @ [1, 1j]
@@ -86,7 +99,7 @@ def _render_debris(
     sigmas = np.where(lump, rng.uniform(2, 4, (count, 3)), rng.uniform(0.05, 0.3, (count, 3)))
     brightness = settings.brightness * np.exp(rng.normal(0, 1.1, count))
     directions = rng.uniform(0, np.pi, count)
-    clear = settings.model_copy(update={"haze": 0.0, "attenuation": np.inf})
+    clear = settings.model_copy(update={"haze": 0.0, "attenuation": np.inf, "nucleolus": 0.0})
     depths = np.arange(shape[0]) * voxel.z
     scan = (project_to_slice(positions, directions, sigmas, z, clear) for z in depths)
     return np.stack([render_slice(spots, brightness, shape[1:], voxel, clear) for spots in scan])
@@ -127,7 +140,9 @@ def add_clutter(
         along, across, reach = _to_body_axes(nuclei, x, y, turn)
         across = across - reach - rng.uniform(-3, 6) - rng.uniform(0, 0.004) * along**2
         body = _make_body(length, rng.uniform(15, 35), depth, settings.blur[1], 1, rng)
-        body = body * rng.uniform(0.3, 1) + _make_organs(body, settings.blur[1], rng)
+        tissue = body * rng.uniform(0.3, 1) + _make_organs(body, settings.blur[1], rng)
+        # In half of the animals the tissue is faint, and the cells stand out like nuclei.
+        body = tissue * min(10 ** rng.uniform(-1, 1), 1) + _make_cells(body, settings.blur[1], rng)
         other = _resample(body, along + length / 2, across, depths)
         light = light + clutter.neighbour * settings.brightness * other
     if clutter.debris:

@@ -10,6 +10,7 @@ from cender.geometry.boxes import boxes_around
 from cender.simulation.settings import CameraSettings, SimulationSettings
 
 DEFOCUS = 0.2  # µm of extra blur per µm out of focus
+DEEP = 20.0  # µm of tissue over which the blur grows by `deep_blur`
 TAIL_DEPTH = 2.5  # of the point spread function's tails, relative to its core
 HAZE_SIGMA = (3.5, 6.0)  # µm across and in depth
 BOX_HALF_WIDTH = 1.4  # standard deviations; a typical box is then 2.7 µm, as in the paper
@@ -39,8 +40,10 @@ class Spots:
 def project_to_slice(
     positions: Array, directions: Array, sigmas: Array, z: float, settings: SimulationSettings
 ) -> Spots:
-    offsets, blur, tails = positions[:, 2] - z, settings.blur, settings.blur_tails
-    in_focus = sigmas[:, :2] ** 2 + blur[0] ** 2
+    offsets, tails = positions[:, 2] - z, settings.blur_tails
+    depths = positions[:, 2] - positions[:, 2].mean()
+    blur = np.outer(settings.blur, settings.deep_blur ** (depths / DEEP))
+    in_focus = sigmas[:, :2] ** 2 + blur[0, :, None] ** 2
     variances = in_focus + (DEFOCUS * offsets[:, None]) ** 2
     off_focus = offsets**2 / (2 * (sigmas[:, 2] ** 2 + blur[1] ** 2))
     sectioning = (1 - tails) * np.exp(-off_focus) + tails * np.exp(-off_focus / TAIL_DEPTH**2)
@@ -52,7 +55,7 @@ def project_to_slice(
         covariances=(rotations * variances[:, None]) @ rotations.swapaxes(1, 2),
         off_focus=off_focus,
         focus=sectioning * np.sqrt((in_focus / variances).prod(axis=1)),
-        transmission=np.exp(-(positions[:, 2] - positions[:, 2].mean()) / settings.attenuation),
+        transmission=np.exp(-depths / settings.attenuation),
     )
 
 
@@ -79,8 +82,18 @@ def render_slice(
         dy = np.arange(y0, y1)[:, None] * voxel.y - spots.centres[body, 1]
         (xx, xy), (_, yy) = precisions[body]
         profile = np.exp(-(((xx * dx**2 + 2 * xy * dx * dy + yy * dy**2) / 2) ** edges[body]))
+        if settings.nucleolus:
+            profile *= 1 - settings.nucleolus * _render_nucleolus(spots, body, dx, dy)
         image[y0:y1, x0:x1] += light[body] * spots.focus[body] * profile
     return image
+
+
+def _render_nucleolus(spots: Spots, body: int, dx: Array, dy: Array) -> Array:
+    """Render a spot of half the body's width, off its centre in a direction of the body's own."""
+    sigma = 0.5 * (spots.covariances[body].trace() / 2) ** 0.5
+    across, down = sigma * np.cos(2.4 * body), sigma * np.sin(1.7 * body)
+    squares = (dx - across) ** 2 + (dy - down) ** 2
+    return np.exp(-squares / (2 * sigma**2) - 1.5 * spots.off_focus[body])
 
 
 def _render_haze(

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from cender.core.types import Array, Points, Regions, VoxelSize
+from cender.simulation.optics import Camera
 from cender.simulation.settings import ClutterSettings, SimulationSettings
 from cender.simulation.worm import SimulatedWorm
 
 MIN_PIXEL, MAX_PIXEL, MIN_Z_STEP, MAX_Z_STEP = 0.15, 0.6, 0.25, 2.0  # µm
+OUTER_REACH = 1.5  # µm; a nucleus centred this far beyond the outer slices is plain in them
 IN_PLANE = 0.85  # a single plane shows a nucleus within this share of its boxes' half depth
 
 
@@ -65,14 +67,19 @@ def _sample_settings(base: SimulationSettings, voxel: Array, draw: _Sampler) -> 
         "motion": rng.uniform(0, min(1.2, rate / 2.5)),
         "part": "tail" if tail else "head",
         "nuclei": (1, 3) if draw.chance(0.04) else nuclei,
-        "cord": draw.count(0.9 if tail else 0.4, 20),
+        "cord": draw.count(0.9 if tail else 0.5, 25),
         "nucleus_sigma": base.nucleus_sigma * draw.log_uniform(0.7, 1.3),
-        "nucleus_edge": 1 + draw.chance(0.5) * rng.random(),
+        "nucleus_edge": 1 + draw.chance(0.7) * rng.random(),
         "irregularity": draw.chance(0.65) * rng.random(),
+        "elongation": 1 + draw.chance(0.8) * rng.uniform(0.1, 0.6),
+        "size_range": 1 + draw.chance(0.6) * rng.random(),
+        "nucleolus": draw.chance(0.25) * rng.uniform(0.1, 0.6),
+        "crowding": draw.chance(0.6) * rng.random(),
         "brightness": base.brightness * photons * draw.log_uniform(0.2, 6),
         "brightness_range": draw.log_uniform(3, 22),
         "blur": (draw.log_uniform(0.15, 0.65), rng.uniform(0.5, 2.0)),
         "blur_tails": draw.chance(0.5) * rng.uniform(0, 0.35),
+        "deep_blur": 1 + draw.chance(0.5) * rng.random(),
         "attenuation": draw.log_uniform(14, 120),
         "haze": base.haze * draw.log_uniform(0.2, 3),
         "granules": draw.count(0.7, 120),
@@ -91,6 +98,7 @@ def _degrade(volume: Array, voxel: VoxelSize, draw: _Sampler) -> tuple[Array, di
     rng, volume = draw.rng, volume.astype(np.float32)
     traits = {"band-passed": draw.chance(0.3), "saturated": draw.chance(0.15)}
     traits["8-bit"] = draw.chance(0.8 if traits["band-passed"] else 0.2)
+    traits["few grey levels"] = traits["8-bit"] and draw.chance(0.35)
     if draw.chance(0.15):
         hot = rng.integers(0, volume.shape[1:], (20, 2))
         volume[:, hot[:, 0], hot[:, 1]] += rng.exponential(np.ptp(volume) / 3, len(hot))
@@ -108,15 +116,41 @@ def _degrade(volume: Array, voxel: VoxelSize, draw: _Sampler) -> tuple[Array, di
         volume = ndimage.gaussian_filter1d(volume, rng.uniform(0.3, 0.9) / voxel.z, axis=0)
     if traits["saturated"]:
         volume = volume.clip(max=np.percentile(volume, 100 - draw.log_uniform(0.02, 0.4)))
-    if traits["8-bit"]:
+    if traits["few grey levels"]:
+        floor, bright = np.percentile(volume, [30, 99.9])
+        levels = (volume - floor) * draw.log_uniform(12, 60) / (bright - floor or 1)
+        volume = (levels + (floor > 0) * rng.uniform(5, 40)).clip(0, 255).astype(np.uint8)
+    elif traits["8-bit"]:
         volume = (volume * (rng.uniform(100, 255) / volume.max())).astype(np.uint8)
     return volume, traits
 
 
-def _scale(truth: Points, scale: Array) -> Points:
+def _keep_slices(truth: Points, kept: range, step: float, blank: int) -> Points:
+    """Return the truth of some slices, after `blank` others. A cut nucleus is in the outer one."""
+    top, bottom, z = kept[0] * step, kept[-1] * step, truth.positions[:, 2]
     regions = truth.regions or Regions.empty()
-    regions = replace(regions, boxes=regions.boxes * scale[0], z=regions.z * scale[2])
-    return replace(truth, positions=truth.positions * scale, regions=regions)
+    regions = regions[np.isin(np.rint(regions.z / step), kept)]
+    shown = np.abs(z - z.clip(top, bottom)) <= max(OUTER_REACH, step / 2)
+    shown &= np.isin(np.arange(len(truth)), regions.neuron)
+    shift = blank * step - top
+    positions = np.column_stack([truth.positions[:, :2], z.clip(top, bottom) + shift])
+    return Points(positions, truth.ids, replace(regions, z=regions.z + shift)).select(shown)
+
+
+def _scan(settings: SimulationSettings, seed: int, draw: _Sampler) -> tuple[Array, Points, bool]:
+    """Return a stack, its truth, and whether it starts or ends in the middle of the animal."""
+    worm = SimulatedWorm(settings, 1, seed)
+    volume, is_cut = worm.recording.read(0, 0), draw.chance(0.35)
+    kept = range(len(volume))
+    if is_cut:
+        first, last = (len(volume) * draw.rng.dirichlet([1, 1]) * draw.rng.uniform(0.15, 0.45)).T
+        kept = range(int(first), len(volume) - int(last))
+    volume = volume[kept.start : kept.stop]
+    if blank := draw.chance(0.3 if is_cut else 0.05):  # taken while the objective flies back
+        camera = Camera(settings.camera, volume.shape[1:], draw.rng)
+        volume = np.vstack([camera.expose(np.zeros_like(volume[:1], np.float32), draw.rng), volume])
+    truth = _keep_slices(worm.truth(0, OUTER_REACH), kept, settings.voxel_size[2], blank)
+    return volume, truth, is_cut
 
 
 def _flatten(scene: SimulatedVolume, first: int, last: int) -> SimulatedVolume:
@@ -146,9 +180,10 @@ def sample_volume(base: SimulationSettings, seed: int) -> SimulatedVolume:
     # Animals differ in size, and few labs know their step in depth exactly.
     scale = draw.log_uniform(0.82, 1.25) * np.array([1, 1, draw.log_uniform(0.85, 1.3)])
     settings = _sample_settings(base, voxel / scale, draw)
-    worm = SimulatedWorm(settings, 1, seed)
-    volume, traits = _degrade(worm.recording.read(0, 0), voxel, draw)
+    volume, truth, is_cut = _scan(settings, seed, draw)
+    volume, traits = _degrade(volume, voxel, draw)
     traits |= {
+        "cut by the outer slices": is_cut,
         "tail": settings.part == "tail",
         "second animal": settings.clutter.neighbour > 0,
         "debris": settings.clutter.debris > 0,
@@ -156,7 +191,7 @@ def sample_volume(base: SimulationSettings, seed: int) -> SimulatedVolume:
         "coarse pixels": pixel > 0.45,
         "fine steps": step < 1,
     }
-    return SimulatedVolume(volume, voxel, _scale(worm.truth(0), scale), traits)
+    return SimulatedVolume(volume, voxel, truth.transform(scale), traits)
 
 
 def sample_plane(scene: SimulatedVolume, seed: int) -> SimulatedVolume:

@@ -55,6 +55,10 @@ class SimulationSettings(Settings):
     nucleus_sigma: PositiveFloat
     nucleus_edge: Annotated[float, Field(ge=1, le=3)]
     irregularity: Fraction
+    elongation: Annotated[float, Field(ge=1, le=4)]
+    size_range: Annotated[float, Field(ge=1, le=4)]
+    nucleolus: Fraction
+    crowding: Fraction
     brightness: PositiveFloat
     brightness_range: Annotated[float, Field(ge=1)]
     motion: Annotated[float, Field(ge=0, le=1.5)]
@@ -62,6 +66,7 @@ class SimulationSettings(Settings):
     heading: float | None
     blur: tuple[NonNegativeFloat, NonNegativeFloat]
     blur_tails: Fraction
+    deep_blur: Annotated[float, Field(ge=1, le=4)]
     attenuation: Annotated[float, Field(ge=5)]
     haze: NonNegativeFloat
     bleaching: Fraction

@@ -61,7 +61,7 @@ class SimulatedWorm:
         for index in range(self._shape[0]):
             time = (t + SCAN_FRACTION * index / self._shape[0]) / self._settings.rate
             positions, directions = self._crawl(time)
-            positions = positions + self._middle
+            positions, directions = positions + self._middle, directions + self._animal.turns
             if channel == 1:
                 positions = apply_affine(self.channel_map, positions)
                 directions = directions + np.radians(self._settings.misalignment.rotation)
@@ -87,15 +87,20 @@ class SimulatedWorm:
         noise = np.random.default_rng([self._seed, t, channel, 1])
         return self._cameras[channel].expose(light, noise)
 
-    def truth(self, t: int) -> Points:
-        """Return every nucleus whose centre is in view, however dim, as in its nearest slice."""
+    def truth(self, t: int, reach: float = 0.0) -> Points:
+        """Return every nucleus whose centre is in view, however dim, as in its nearest slice.
+
+        A centre up to `reach` µm beyond the first or last slice counts as in view.
+        """
         scan, nuclei = self._scan(t), np.arange(len(self.names))
         offsets = np.stack([spots.offsets[nuclei] for spots in scan])
         nearest = np.abs(offsets).argmin(axis=0)
         centres = np.stack([spots.centres for spots in scan])[nearest, nuclei]
         positions = np.column_stack([centres, nearest * self._voxel.z + offsets[nearest, nuclei]])
-        from_edge = positions + np.array(self._voxel) / 2
-        ids = np.flatnonzero(((from_edge >= 0) & (from_edge < self.recording.extent)).all(axis=1))
+        beyond = np.array([0, 0, max(reach - self._voxel.z / 2, 0)])
+        from_edge = positions + np.array(self._voxel) / 2 + beyond
+        in_view = (from_edge >= 0) & (from_edge < self.recording.extent + 2 * beyond)
+        ids = np.flatnonzero(in_view.all(axis=1))
 
         boxed = np.stack([spots.focus[ids] >= BOX_MIN_FOCUS for spots in scan])
         boxed[nearest[ids], np.arange(len(ids))] = True
