@@ -321,7 +321,8 @@ class DetectionDataModule(_LabelledDataModule):
         used = {
             t: within_region(self.volumes[t], t, head) for t in training + self.split["validation"]
         }
-        return LabelledVolumes(recording, self.config.channels.reference, head, used, len(training))
+        channel, validates = self.config.channels.reference, self.config.training.validation > 0
+        return LabelledVolumes(recording, channel, head, used, len(training), validates)
 
     def _build_examples(self, settings: Any) -> Examples:
         module = self._module

@@ -1,7 +1,10 @@
-"""Rebuild the shipped weights from simulated animals alone (about three hours on two cores).
+"""Rebuild the shipped weights from simulated animals alone (about four hours on one core).
 
 python scripts/build_checkpoints.py            # all of them, into checkpoints/
 python scripts/build_checkpoints.py detector   # one part
+
+The simulated images take 16 GB. With `--cache FOLDER` they are kept there, and a stopped build
+resumes. Empty that folder after a change to the code.
 """
 
 import argparse
@@ -33,19 +36,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
     parser.add_argument("--out", type=Path, default=CHECKPOINTS)
+    parser.add_argument("--cache", type=Path)
     arguments = parser.parse_args()
-    for part in arguments.parts:
-        name, build = PARTS[part]
-        with tempfile.TemporaryDirectory() as scratch:
-            hardware = Hardware(resolve_device("auto"))
-            module = build(TrainingContext(Path(scratch), Path(scratch), hardware, seed=0))
-        folder = arguments.out / name
-        folder.mkdir(parents=True, exist_ok=True)
-        others = read_manifest(folder / MODEL) if (folder / MODEL).exists() else {}
-        others = {key: value for key, value in others.items() if not key.endswith("_version")}
-        preset = "paper" if name == "paper" else "default"
-        sections = save_weights(module.to_weights(), folder)
-        write_manifest(folder / MODEL, others | {"preset": preset} | sections)
+    with tempfile.TemporaryDirectory() as scratch:
+        for part in arguments.parts:
+            build_part(part, arguments.cache or Path(scratch), arguments.out)
+
+
+def build_part(part: str, cache: Path, out: Path) -> None:
+    name, build = PARTS[part]
+    hardware = Hardware(resolve_device("auto"))
+    module = build(TrainingContext(cache / part, cache / part, hardware, seed=0))
+    folder = out / name
+    folder.mkdir(parents=True, exist_ok=True)
+    others = read_manifest(folder / MODEL) if (folder / MODEL).exists() else {}
+    others = {key: value for key, value in others.items() if not key.endswith("_version")}
+    preset = "paper" if name == "paper" else "default"
+    sections = save_weights(module.to_weights(), folder)
+    write_manifest(folder / MODEL, others | {"preset": preset} | sections)
 
 
 if __name__ == "__main__":

@@ -36,6 +36,7 @@ DATA_SETS = (
     "moving-worm",
     "restrained-head",
     "camera",
+    "sweep",
     "dataset",
     "benchmarks/fDNC",
 )

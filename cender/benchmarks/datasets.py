@@ -13,6 +13,8 @@ from cender.benchmarks.bench import Bench
 from cender.config import load_config
 from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array, Points, Recording, VoxelSize
+from cender.inputs.recording import open_recording
+from cender.inputs.table import load_neurons
 from cender.io.tables import NeuronTables, build_tables
 from cender.simulation.worm import SimulatedWorm, degrade_points
 from cender.verbs.simulate import build_worm
@@ -74,6 +76,14 @@ def shrink(bench: Bench, data: DataSet) -> DataSet:
 def load_nerve(bench: Bench) -> DataSet:
     points = pd.read_csv(bench.require("nerve/points.csv"))
     return shrink(bench, DataSet("NeRVE", True, NeuronTables(points)))
+
+
+def load_moving_worm(bench: Bench) -> tuple[list[tuple[Array, Points]], VoxelSize]:
+    """Return its two labelled volumes, each with its labels."""
+    path, config = bench.require("moving-worm/volumes.tif"), load_config()
+    truth = load_neurons(pd.read_csv(bench.require("moving-worm/labels.csv")), config).volumes()
+    with open_recording(path, config) as recording:
+        return [(recording.read(t, 0), true) for t, true in truth.items()], recording.voxel_size
 
 
 def find_test_start(bench: Bench, data: DataSet) -> int:

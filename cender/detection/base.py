@@ -16,15 +16,13 @@ from cender.core.steps import StepContext, Tables
 from cender.core.targets import instantiate_as
 from cender.core.threads import map_in_threads
 from cender.core.types import Array, Points, VoxelSize
-from cender.detection.extents import build_regions
+from cender.detection.extents import NUCLEUS_SIZE, build_regions
 from cender.detection.labelled import LabelledVolumes
 from cender.head.search import fill_padding, find_head_axes, find_search_areas, weigh_neurons
 from cender.head.settings import HeadSettings
-from cender.io.tables import build_tables
+from cender.io.tables import DECIMALS, build_tables
 from cender.training.devices import inference
 from cender.training.fit import TrainingContext
-
-NUCLEUS_SIZE = np.array([2.7, 4.6])  # µm wide and deep, where a detector does not say
 
 Detection = tuple[int, Points | VolumeError]
 """A volume's t, with its neurons or the reason why it was refused."""
@@ -180,4 +178,7 @@ def detect_chunk(
         else:
             found[t] = points
     devices = pd.DataFrame({"type": [detector.describe_arithmetic(device)]})
-    return vars(build_tables(found)) | {"devices": devices}
+    tables = build_tables(found)
+    scores = np.concatenate([np.empty(0), *(points.scores for points in found.values())])
+    neurons = tables.neurons.assign(score=scores.round(DECIMALS))
+    return vars(tables) | {"neurons": neurons, "devices": devices}

@@ -1,29 +1,33 @@
 """What the detectors that learn share as Lightning modules, and the merging stage as one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from pytorch_lightning import LightningModule
+from torch import Tensor
 
 from cender.config import load_config
 from cender.core.errors import CenderError, VolumeError
 from cender.core.methods import DETECTOR, MergeSettings, StoredModel, Weights
 from cender.core.types import Array, Points, Regions, VoxelSize
 from cender.detection.base import Detector, detect_volume, restore_settings
-from cender.detection.labelled import LabelledVolumes
+from cender.detection.calibration import MATCH_RADIUS, Calibration
+from cender.detection.labelled import LabelledVolume, LabelledVolumes, complete_labels
 from cender.detection.merging import merge_regions
 from cender.geometry.assignment import match_most_within
 from cender.geometry.boxes import mean_intensities
 from cender.head.settings import HeadSettings
 from cender.store.model import ModelFolder
 from cender.training.data import Examples, VolumeBatch
+from cender.training.devices import choose_dtype
 from cender.training.module import HitRate, TrainableModule
 from cender.training.own_parts import build_own_network, build_own_parts
 
-MATCH_RADIUS = 3.0  # µm from a centre to its label
+LOWEST_SCORE = 0.1  # of the candidates that a calibration is fitted to
 
 
 @dataclass(frozen=True)
@@ -70,20 +74,53 @@ class _NeuronFinder(LightningModule):
         return pd.DataFrame({"t": np.full(len(x), batch.t), "x": x, "y": y, "z": z})
 
 
+def _add_missing_calibration(_: Any, weights: dict[str, Tensor], prefix: str, *__: Any) -> None:
+    """Models of formats 1 and 2 have none, so their scores stay as the network gives them."""
+    weights.setdefault(f"{prefix}calibration_line", torch.tensor(Calibration()))
+
+
 class NetworkDetector(TrainableModule, _NeuronFinder, Detector):
     """A detector that is a network. It starts from the shipped weights if they fit its design."""
 
     part = group = DETECTOR
     default_threshold: ClassVar[float]
+    network: torch.nn.Module
+    calibration_line: Tensor
+    has_learned = False  # whether it was given the weights of a model
 
     def finish(self, pretrained: bool, **arguments: Any) -> None:
         """End a constructor, once the network is there."""
         self.centre_f1 = CentreF1()
-        if pretrained and not isinstance(self.settings.network, dict):
-            shipped = ModelFolder.shipped(self.settings)
-            if shipped.restore_design(DETECTOR, self.settings) == self.settings:
-                self.load_weights(shipped)
+        self.register_buffer("calibration_line", torch.tensor(Calibration()))
+        self.register_load_state_dict_pre_hook(_add_missing_calibration)
+        if pretrained and self.starts_from_shipped(self.settings):
+            self.load_weights(ModelFolder.shipped(self.settings))
         self.record_arguments(pretrained=False, **arguments)
+
+    @staticmethod
+    def starts_from_shipped(settings: Any) -> bool:
+        if not settings.training.pretrained or isinstance(settings.network, dict):
+            return False
+        return ModelFolder.shipped(settings).restore_design(DETECTOR, settings) == settings
+
+    @classmethod
+    def load_shipped(cls) -> Self:
+        config = load_config({DETECTOR: cls.method})
+        return cls.load(config.detector, config.merge, ModelFolder.shipped(config.detector))
+
+    def start_from(self, other: "NetworkDetector") -> None:
+        self.network.load_state_dict(other.network.state_dict())
+        self.calibration, self.scores = other.calibration, {"threshold": other.threshold}
+        self.has_learned = True
+
+    @property
+    def calibration(self) -> Calibration:
+        """The map from the network's scores to chances."""
+        return Calibration(*self.calibration_line.tolist())
+
+    @calibration.setter
+    def calibration(self, calibration: Calibration) -> None:
+        self.calibration_line = self.calibration_line.new_tensor(calibration)
 
     @property
     def threshold(self) -> float:
@@ -98,8 +135,22 @@ class NetworkDetector(TrainableModule, _NeuronFinder, Detector):
         raise NotImplementedError
 
     @classmethod
-    def build_examples(cls, settings: Any, labelled: LabelledVolumes) -> Examples:
+    def complete_labels(
+        cls, settings: Any, labelled: LabelledVolumes, shipped: "NetworkDetector"
+    ) -> tuple[list[LabelledVolume], list[LabelledVolume]]:
+        size = getattr(settings.training, "nucleus_size", None)
+        return complete_labels(labelled, shipped.find, settings.training.labels, size)
+
+    @classmethod
+    def draw_examples(
+        cls, settings: Any, training: Sequence[LabelledVolume], validation: Sequence[LabelledVolume]
+    ) -> Examples:
         raise NotImplementedError
+
+    @classmethod
+    def build_examples(cls, settings: Any, labelled: LabelledVolumes) -> Examples:
+        volumes = cls.complete_labels(settings, labelled, cls.load_shipped())
+        return cls.draw_examples(settings, *volumes)
 
     @classmethod
     def from_settings(cls, settings: Any, **arguments: Any) -> Self:
@@ -123,10 +174,33 @@ class NetworkDetector(TrainableModule, _NeuronFinder, Detector):
 
     def load_weights(self, model: StoredModel) -> None:
         super().load_weights(model)
-        self.scores = {"threshold": model.entry(DETECTOR, "threshold")}
+        self.scores, self.has_learned = {"threshold": model.entry(DETECTOR, "threshold")}, True
 
     def to_weights(self) -> dict[str, Weights]:
         return self.pack(threshold=self.threshold)
+
+    def log_validation(self, **scores: float) -> None:
+        threshold = self.scores.get("threshold")
+        super().log_validation(**scores)
+        if threshold is not None:  # the one that came with the weights stands, unless it is tuned
+            self.scores.setdefault("threshold", threshold)
+
+    def find_above(
+        self, volume: Array, voxel: VoxelSize, hull: Array, calibration: Calibration, least: float
+    ) -> Points:
+        """Return the nuclei whose calibrated score is at `least` that."""
+        raise NotImplementedError
+
+    def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
+        return self.find_above(volume, voxel, hull, self.calibration, self.threshold)
+
+    def describe_arithmetic(self, device: torch.device) -> str:
+        dtype = choose_dtype(device, self.settings.precision)
+        return f"cpu ({dtype})" if device.type == "cpu" else device.type
+
+    def find_candidates(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
+        """Return unlikely nuclei too, with the network's own scores."""
+        return self.find_above(volume, voxel, hull, Calibration(), LOWEST_SCORE)
 
     def find_neurons(self, volume: ImageVolume) -> Points:
         try:

@@ -37,6 +37,17 @@ def is_in_hull(points: Array, hull: Array) -> Array:
     return (sides >= 0).all(axis=1) | (sides <= 0).all(axis=1)
 
 
+def halve_hull(hull: Array, points: Array) -> list[Array]:
+    """Cut a convex hull across the long axis of (N, 2) points, with half of them on each side."""
+    axis = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
+    middle = np.median(points @ axis)
+    along, following = hull @ axis - middle, np.roll(hull, -1, axis=0)
+    cut = along * (following @ axis - middle) < 0
+    edges = (following - hull)[cut]
+    crossings = hull[cut] - edges * (along[cut] / (edges @ axis))[:, None]
+    return [grow_hull(np.vstack([hull[side * along >= 0], crossings]), 0) for side in (-1, 1)]
+
+
 def crop_to_hull(volume: Array, voxel: VoxelSize, hull: Array) -> tuple[Array, Array]:
     """Return the part of a (Z, Y, X) volume that holds the hull, and its first pixel's x, y."""
     step, last = np.array(voxel[:2]), np.array(volume.shape[:0:-1]) - 1

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
-from torch import Tensor
+from torch import Tensor, distributed
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -26,6 +26,13 @@ class VolumeBatch:
 
     def to(self, *_: Any, **__: Any) -> Self:
         return self  # so Lightning does not take it apart in search of tensors
+
+
+def draw_generator() -> np.random.Generator:
+    """Seed a generator from PyTorch's. Processes that train together get different ones."""
+    is_shared = distributed.is_available() and distributed.is_initialized()
+    rank = distributed.get_rank() if is_shared else 0
+    return np.random.default_rng(int(torch.randint(2**62, ())) + rank)
 
 
 class Rows(Dataset[tuple[Tensor, ...]]):

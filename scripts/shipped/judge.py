@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from cender.core.progress import progress
-from cender.detection.dense.data import Patch, TrainingVolume, vote_targets, within_image
+from cender.detection.dense.data import Patch, TrainingVolume, keep_in_view, vote_targets
 from cender.detection.dense.module import DenseDetector
 from cender.detection.dense.votes import cast_votes, typical_nucleus
 
@@ -29,10 +29,9 @@ def _collect_samples(
     votes, rows = cast_votes(detector.network, cutout, cells), cells.voters()
     brightness = cutout.at(cutout.in_image(votes.positions))
     typical = typical_nucleus(votes.sizes, brightness, votes.weights)
-    places = cutout.in_image(example.positions)
-    inside = within_image(places, cutout.image)
-    whole = Patch(cutout.image, cutout.z_step, places[inside], example.sizes[inside], typical)
-    index, shares, _ = vote_targets([whole])
+    places, shown = keep_in_view(cutout.in_image(example.positions), cutout.image, cutout.z_step)
+    nuclei = places, example.sizes[shown], example.slopes[shown]
+    index, shares, *_ = vote_targets([Patch(cutout.image, cutout.z_step, *nuclei, typical)])
     present = torch.tensor(np.bincount(index, shares, len(cells.log_odds)).clip(max=1)).float()
     evidence = cells.evidence(rows, torch.tensor(typical[None]).float())
     return evidence, cells.log_odds[rows], present[rows]

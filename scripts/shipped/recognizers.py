@@ -4,11 +4,11 @@ import numpy as np
 
 from cender.config import Config, load_config
 from cender.core.types import Points
+from cender.detection.rehearsal import FIRST_SEED
 from cender.simulation.worm import SimulatedWorm
 from cender.tracking.recognizer.module import Recognizer, train_recognizer
 from cender.tracking.recognizer.settings import RecognizerSettings
 from cender.training.fit import TrainingContext
-from shipped import FIRST_SEED
 
 ANIMALS, POSTURES = 48, 12
 

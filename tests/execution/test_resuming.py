@@ -154,9 +154,7 @@ def test_warnings_of_saved_steps_are_given_again(tiny, tmp_path, monkeypatch, ca
 
 def test_resuming_on_another_kind_of_device_is_not_silent(tiny, tmp_path, monkeypatch, caplog):
     for precision in (torch.bfloat16, torch.float32):
-        monkeypatch.setattr(
-            "cender.detection.dense.module.choose_dtype", lambda *_, its=precision: its
-        )
+        monkeypatch.setattr("cender.detection.module.choose_dtype", lambda *_, its=precision: its)
         if precision == torch.bfloat16:
             stopped(cender.detect, tiny, tmp_path, 1)
     cender.detect(tiny, out=tmp_path, **IN_CHUNKS)

@@ -7,10 +7,10 @@ from lightning_utilities import apply_to_collection
 
 from cender import CenderError
 from cender.core.types import Points
-from cender.detection.dense.cutout import cut_out
-from cender.detection.dense.data import RandomPatches, TrainingVolume
+from cender.detection.dense.data import RandomPatches, make_example
 from cender.detection.dense.module import DenseDetector
 from cender.detection.extents import build_regions
+from cender.detection.labelled import LabelledVolume
 from cender.detection.multifield.anchors import anchor_targets, propose_anchors
 from cender.detection.multifield.data import LabelledAnchors
 from cender.detection.multifield.module import MultiFieldDetector
@@ -63,9 +63,7 @@ def train_and_validate(module, batch, validation):
 
 def dense_steps(scene, config):
     volume, truth = scene
-    example = TrainingVolume(
-        cut_out(volume, VOXEL, EVERYWHERE), truth.positions, np.full((14, 2), 3.0)
-    )
+    example = make_example(LabelledVolume(volume, VOXEL, EVERYWHERE, truth))
     batch = RandomPatches([example], 2).__getitems__([0, 1])
     train_and_validate(shipped_detector(config), batch, example)
 
@@ -96,7 +94,7 @@ def test_the_multifield_detectors_steps_keep_to_the_gpu(scene, preset, request):
     arrays = anchors.fields, anchor_targets(anchors, scene[1], settings.training)
     batch = [torch.from_numpy(array[:8]) for array in arrays]
     train_and_validate(
-        MultiFieldDetector(detector=settings), batch, LabelledAnchors(anchors, scene[1])
+        MultiFieldDetector(detector=settings), batch, LabelledAnchors(anchors, scene[1], VOXEL.z)
     )
 
 
@@ -123,7 +121,7 @@ def test_the_networks_run_forwards_and_backwards_on_meta_tensors():
 
 
 def test_passes_of_anchors_are_pinned_and_halve(multifield, caplog):
-    detector = shipped_detector(multifield)
+    detector = shipped_detector(multifield, precision="float32")
     fields = np.random.default_rng(0).random((300, 10, 15, 15), np.float32)
     expected = detector.predict_anchors(fields)
     with FakeGpu(room=200) as gpu:

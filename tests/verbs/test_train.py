@@ -11,15 +11,12 @@ from cender import CenderError
 from cender.core.errors import DivergenceError
 from cender.core.paths import CHECKPOINTS
 from cender.core.types import Points
-from cender.detection.dense.cutout import cut_out
-from cender.detection.dense.examples import build_example
-from cender.detection.dense.module import AverageWithStart, DenseDetector
-from cender.detection.labelled import LabelledVolumes
-from cender.detection.multifield.data import label_anchors
+from cender.detection.dense.module import DenseDetector
+from cender.detection.fitting import AverageWithStart
 from cender.detection.multifield.module import MultiFieldDetector
 from cender.inputs.splitting import split_volumes
 from cender.tracking.recognizer.module import Recognizer
-from tests.helpers import TINY_TRAINING, VOXEL, blobs, shipped_detector, small_animal
+from tests.helpers import TINY_TRAINING, VOXEL, blobs, small_animal
 
 BRIEF = {
     "training.volumes": 3,
@@ -270,23 +267,6 @@ def test_the_paper_preset_trains_from_boxes_and_its_model_brings_the_preset(
     assert (design["frame"], design["density_from"]) == ("image_axes", "regions")
     cender.run(recording, model=model, out=tmp_path / "r", detector={"threshold": 0.1})
     assert yaml.safe_load((tmp_path / "r/results.yaml").read_text())["config"]["preset"] == "paper"
-
-
-def test_neurons_that_the_user_added_or_moved_get_boxes_of_their_own(worm, config, multifield):
-    truth = worm.truth(0)
-    positions = np.vstack([truth.positions, truth.positions[1] + 30 * np.eye(3)[0]])
-    positions[0, 1] += 6
-    edited = Points.unidentified(positions, truth.regions)
-    labelled = LabelledVolumes(worm.recording, 0, config.head, {0: edited}, 1)
-    regions = label_anchors(labelled, 0, multifield.detector).truth.regions
-    assert set(regions.neuron) == set(range(len(positions)))
-    assert np.abs(regions.centres - positions[regions.neuron])[:, :2].max() < 3.3
-    assert (regions.neuron == 5).sum() == (truth.regions.neuron == 5).sum()
-    (volume, hull), voxel = labelled.read(0), worm.recording.voxel_size
-    found = shipped_detector(config).detect_nuclei(cutout := cut_out(volume, voxel, hull))
-    sizes = build_example(0, edited, volume, voxel, cutout, found, "auto").volume.sizes
-    assert sizes[5, 1] == 1.5 * (truth.regions.neuron == 5).sum()
-    assert sizes[-1] == pytest.approx(np.median(sizes, axis=0), rel=0.12)
 
 
 def test_validation_takes_whole_volumes_and_never_an_ids_only_one(config):

@@ -1,64 +1,45 @@
 """How well each detector finds nuclei, and how fast it is on 1024 × 1024 × 18 volumes."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import tifffile
-from matplotlib.figure import Figure
 from scipy import ndimage
 
 import cender
 from cender.benchmarks import timing
 from cender.benchmarks.bench import Bench
-from cender.benchmarks.datasets import simulate_scenes
-from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, average, count, number, percent
+from cender.benchmarks.datasets import load_moving_worm, simulate_scenes
+from cender.benchmarks.detectors import (
+    DETECTORS,
+    NETWORKS,
+    load_detector,
+    load_methods,
+    run_watershed,
+)
+from cender.benchmarks.part import Column, Part, Rows, count, number, percent
 from cender.benchmarks.timing import CPU, FEW_VOLUMES, MANY_VOLUMES, time_call, time_verb
 from cender.config import load_config
-from cender.core.types import Array, Points, VoxelSize
-from cender.detection.base import detect_volume
+from cender.core.types import VoxelSize
+from cender.detection.calibration import MATCH_RADIUS, Marks
 from cender.detection.dense.cutout import cut_out
 from cender.detection.dense.module import DenseDetector
-from cender.detection.dense.votes import cast_votes, cluster_votes
+from cender.detection.dense.votes import cast_votes, find_nuclei
 from cender.evaluation.scores import VolumePair, score_centres, score_mutual_neighbours
-from cender.evaluation.watershed import detect_by_watershed
 from cender.geometry.assignment import match_closest_within
 from cender.head.search import find_head_axes, find_search_areas, weigh_neurons
 from cender.inputs.recording import open_recording
-from cender.inputs.table import load_neurons
-from cender.pipeline.methods import MethodLoader
-from cender.simulation.randomization import sample_plane, sample_volume
+from cender.simulation.randomization import SimulatedVolume, sample_plane, sample_volume
 from cender.training.devices import inference
-from cender.verbs._job import start_job
 
-Detect = Callable[[Array, VoxelSize], Points]
-
-DETECTORS = ("dense", "multifield", "curvature", "hessian")
-WATERSHED_SETTINGS = {"smoothing": 0.25, "level": 0.3}  # the best that `difficulty` finds
-MATCH_RADIUS = 3.0  # µm
 VARIED_ANIMALS = 60
 PUBLISHED = {"curvature": 0.960}  # Toyoshima et al. 2016, on real heads
-# The files state no pixel size. These µm are assumed: they make a nucleus about 2.5 µm wide.
-CAMERA_PIXELS = {"pairs_high_snr": 0.16, "pairs_low_snr": 0.16, "ventralcord_low_snr": 0.27}
-
-
-def _load_detector(name: str, **settings: object) -> Detect:
-    with start_job("detect", {"detector.name": name, **settings}) as job:
-        detector = MethodLoader(None).load_detector(job)
-    return inference(CPU)(partial(detect_volume, detector=detector, head=job.config.head))
-
-
-def _run_watershed(volume: Array, voxel: VoxelSize) -> Points:
-    return Points.unidentified(detect_by_watershed(volume, voxel, **WATERSHED_SETTINGS))
-
-
-def _load_methods(bench: Bench) -> dict[str, Detect]:
-    names = bench.pick(DETECTORS, DETECTORS[:1])
-    return {**{name: _load_detector(name) for name in names}, "watershed": _run_watershed}
+# The stated voxel over the true one: across, and in depth.
+VOXEL_ERRORS = ((1, 1), (0.7, 0.7), (1.3, 1.3), (0.7, 1), (1.3, 1), (1, 0.7), (1, 1.3))
+SCORE_BINS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1)
 
 
 def _score_pairs(pairs: list[VolumePair]) -> dict[str, float]:
@@ -77,15 +58,15 @@ def _score_pairs(pairs: list[VolumePair]) -> dict[str, float]:
 def measure_simulated(bench: Bench) -> Rows:
     """Score one volume of each animal, under the simulator's default microscope."""
     volumes, voxel = simulate_scenes(bench)
-    in_float32 = {"dense in float32": _load_detector("dense", **{"detector.precision": "float32"})}
-    for name, method in (_load_methods(bench) | in_float32).items():
+    in_float32 = {"dense in float32": load_detector("dense", **{"detector.precision": "float32"})}
+    for name, method in (load_methods(bench) | in_float32).items():
         pairs = [(method(volume, voxel), true) for volume, true in volumes]
         yield {"detector": name, **_score_pairs(pairs), "published": PUBLISHED.get(name)}
 
 
 def measure_varied(bench: Bench) -> Rows:
     """Yield F1 under random microscopes, grouped by what makes a volume hard."""
-    defaults, methods = load_config().simulation, _load_methods(bench)
+    defaults, methods = load_config().simulation, load_methods(bench)
     pairs: dict[str, dict[str, list[VolumePair]]] = defaultdict(lambda: defaultdict(list))
     for seed in range(bench.pick(VARIED_ANIMALS, 1)):
         scene = sample_volume(defaults, seed)
@@ -110,54 +91,50 @@ def _tabulate_volumes(name: str, scores: list[dict[str, float]]) -> dict[str, ob
 
 
 def measure_real(bench: Bench) -> Rows:
-    """Score the moving worm's two labelled volumes, and each with a model trained on the other."""
-    path, config = bench.require("moving-worm/volumes.tif"), load_config()
-    labels = pd.read_csv(bench.require("moving-worm/labels.csv"))
-    truth = load_neurons(labels, config).volumes()
-    with open_recording(path, config) as recording:
-        for name, method in _load_methods(bench).items():
-            found = [method(recording.read(t, 0), recording.voxel_size) for t in truth]
-            pairs = zip(found, truth.values(), strict=True)
-            yield _tabulate_volumes(name, [score_centres([pair], MATCH_RADIUS) for pair in pairs])
-    trained = []
-    for seed in bench.pick(bench.seeds, ()):
-        scores = []
-        for t in truth:
-            centres = labels.loc[labels["t"] != t, ["t", "x", "y", "z"]]
-            out = bench.scratch / f"{seed}-{t}"
-            model, seconds = time_verb(cender.train, path, labels=centres, out=out, seed=seed)
-            results, _ = time_verb(cender.detect, path, model=model)
-            scores.append(cender.evaluate(results, labels=labels[labels["t"] == t]))
-        row = _tabulate_volumes("dense, trained on the other volume", scores)
-        trained.append(row | {"train_seconds": seconds})
-    yield from average(trained, "detector") if trained else ()
+    """Score the moving worm's two labelled volumes."""
+    volumes, voxel = load_moving_worm(bench)
+    for name, method in load_methods(bench).items():
+        pairs = [(method(volume, voxel), true) for volume, true in volumes]
+        yield _tabulate_volumes(name, [score_centres([pair], MATCH_RADIUS) for pair in pairs])
 
 
-def _save_overlays(planes: list[tuple[np.ndarray, float]], found: list[Points], path: Path) -> None:
-    figure = Figure(figsize=(24, 16), layout="constrained")
-    panels = figure.subplots(4, 6).flat
-    for axes, (plane, pixel), points in zip(panels, planes, found, strict=False):
-        light = np.sqrt((plane - np.percentile(plane, 2)).clip(0))
-        axes.imshow(light, cmap="gray", vmax=np.percentile(light, 99.95))
-        axes.scatter(*(points.positions[:, :2] / pixel).T, s=7, c="red")
-        axes.plot([15, 15 + 10 / pixel], [len(plane) - 15] * 2, c="yellow", lw=4)
-        axes.set_axis_off()
-    title = f"{path.stem}: real planes; bars are 10 µm, at assumed pixel sizes"
-    figure.suptitle(title, fontsize=24)
-    figure.savefig(path, dpi=80)
+def _collect_labelled(bench: Bench, animals: int) -> dict[str, list[SimulatedVolume]]:
+    defaults, (worm, voxel) = load_config().simulation, load_moving_worm(bench)
+    return {
+        "simulated": [sample_volume(defaults, seed) for seed in range(bench.pick(animals, 1))],
+        "real": [SimulatedVolume(volume, voxel, true, {}) for volume, true in worm],
+    }
 
 
-def measure_camera(bench: Bench) -> Rows:
-    """Draw the detections on real planes that have no labels, to be judged by eye."""
-    planes = [
-        (plane, pixel)
-        for name, pixel in CAMERA_PIXELS.items()
-        for plane in tifffile.imread(bench.require(f"camera/{name}.tif"))[: bench.pick(None, 1)]
-    ]
-    for name, method in _load_methods(bench).items():
-        found = [method(plane[None], VoxelSize(pixel, pixel, 1)) for plane, pixel in planes]
-        _save_overlays(planes, found, path := bench.pictures / f"camera-{name}.png")
-        yield {"detector": name, "marks": sum(map(len, found)), "overlays": f"overlays/{path.name}"}
+def measure_voxel_error(bench: Bench) -> Rows:
+    """Give the detectors a wrong voxel size, and score their marks in true µm."""
+    methods, sets = {name: load_detector(name) for name in NETWORKS}, _collect_labelled(bench, 20)
+    for across, deep in VOXEL_ERRORS[: bench.pick(None, 3)]:
+        factors, row = np.array([across, across, deep]), {"across": across, "deep": deep}
+        for (name, method), (data, scenes) in product(methods.items(), sets.items()):
+            found = (method(s.volume, VoxelSize(*(factors * s.voxel).tolist())) for s in scenes)
+            pairs = [
+                (f.transform(1 / factors), s.truth) for f, s in zip(found, scenes, strict=True)
+            ]
+            row[f"{name}_{data}"] = score_centres(pairs, MATCH_RADIUS)["f1_centres"]
+        yield {"data": "simulated and real", **row}
+
+
+def measure_scores(bench: Bench) -> Rows:
+    """Yield how often the detections with each score are right."""
+    sets = _collect_labelled(bench, VARIED_ANIMALS)
+    for name, (data, scenes) in product(NETWORKS, sets.items()):
+        method, parts = load_detector(name, **{"detector.threshold": SCORE_BINS[0]}), []
+        for scene in scenes:
+            found = method(scene.volume, scene.voxel)
+            parts.append(Marks.match(found.positions, found.scores, scene.truth.positions))
+        marks = Marks.join(parts)
+        bins = np.digitize(marks.scores, SCORE_BINS[1:-1])
+        groups = pd.DataFrame({"right": marks.hits, "score": marks.scores}).groupby(bins)
+        means = groups.mean()
+        error = np.average((means["right"] - means["score"]).abs(), weights=groups.size())
+        row = {"detector": name, "data": data, "marks": len(bins), "calibration_error": error}
+        yield row | means["right"].add_prefix("right_").to_dict()
 
 
 DETECTOR = {"detector": Column("Detector")}
@@ -170,7 +147,11 @@ SIMULATED = {
 }
 VARIED = {"scenes": Column("Volumes"), "count": count("Count")}
 VARIED |= {name: number(name) for name in (*DETECTORS, "watershed")}
-CAMERA = {"marks": count("Marks"), "overlays": Column("Picture")}
+VOXEL_ERROR = {"across": number("Pixel", 1, "×"), "deep": number("Step", 1, "×")}
+VOXEL_ERROR |= {f"{n}_{d}": number(f"{n}, {d}") for n in NETWORKS for d in ("simulated", "real")}
+SCORES = {"data": Column("Data"), "marks": count("Marks")}
+SCORES |= {f"right_{i}": percent(f"{a} to {b}", 0) for i, (a, b) in enumerate(pairwise(SCORE_BINS))}
+SCORES |= {"calibration_error": number("Mean error")}
 REAL = {
     "mean_f1": number("Mean F1"),
     **{f"f1_t{t}": number(f"Volume {t}") for t in (0, 1)},
@@ -202,7 +183,7 @@ def measure_detection_speed(bench: Bench) -> Rows:
         seconds[name] = total / volumes
     with open_recording(few[0], load_config()) as recording:
         voxel, volume = recording.voxel_size, recording.read(0, 0)
-        seconds["watershed"] = time_call(lambda: _run_watershed(recording.read(0, 0), voxel))[1]
+        seconds["watershed"] = time_call(lambda: run_watershed(recording.read(0, 0), voxel))[1]
     repeats = (time_call(_find_scipy_peaks, volume[:, :300, :300])[1] for _ in range(5))
     seconds["SciPy filters on a crop"] = min(repeats)
     for name, each in seconds.items():
@@ -221,8 +202,8 @@ def measure_stages(bench: Bench) -> Rows:
             cutout = stage("cutting it out", cut_out, *scene, hull)
             cells = stage("network", detector, cutout.image[None], [cutout.z_step])
             votes = stage("judging", cast_votes, detector.network, cutout, cells)
-            found = stage("merging votes", cluster_votes, votes)
-            positions = found.positions[found.weights >= detector.threshold]
+            rule = detector.calibration, detector.threshold
+            positions = stage("merging votes", find_nuclei, votes, *rule).positions
             stage("choosing its neurons", weigh_neurons, positions, *scene, head)
             stage("axes", find_head_axes, positions, *scene, head)
     for name, ms in stage.mean_ms.items():
@@ -238,8 +219,9 @@ STAGES = {"stage": Column("Stage"), "ms": number("Time", 0, "ms"), "share": perc
 PARTS = [
     Part(measure_simulated, "simulated", DETECTOR | SIMULATED),
     Part(measure_varied, "simulated", VARIED),
-    Part(measure_real, "real", DETECTOR | REAL, THREE_SEEDS),
-    Part(measure_camera, "real", DETECTOR | CAMERA),
+    Part(measure_real, "real", DETECTOR | REAL),
+    Part(measure_voxel_error, "mixed", VOXEL_ERROR),
+    Part(measure_scores, "mixed", DETECTOR | SCORES),
     Part(measure_detection_speed, "simulated", SPEED),
     Part(measure_stages, "simulated", STAGES),
 ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import DataSet, describe_origin
+from cender.benchmarks.detectors import QUICK_SCHEDULES
 from cender.benchmarks.paper_data import WORMS, load_worm
 from cender.benchmarks.part import Column, Part, Rows, average, number
 from cender.benchmarks.recognition import VALIDATION_VOLUMES
@@ -24,6 +25,7 @@ from cender.training.hardware import Hardware
 TRAINING_VOLUMES, SCORED_STAND_INS = 30, 30  # volumes
 # What a CPU affords of the published network's training, and of its scoring.
 CPU_STEPS, CPU_BATCH_SIZE, CPU_SCORED = 1000, 32, 3
+CPU_EPOCHS = 5  # of a compact network that starts from random weights
 PUBLISHED_F1 = 0.91
 TWO_ANCHORS = {"detector.anchors": [2.1, 3.3]}
 DETECTORS: dict[str, dict[str, Any]] = {
@@ -42,7 +44,9 @@ def _is_on_cpu() -> bool:
 def _train_and_score(
     bench: Bench, sets: dict[str, DataSet], name: str, seed: int
 ) -> list[dict[str, Any]]:
-    schedule: dict[str, int] = bench.pick({}, {"epochs": 1, "steps": 2})
+    is_new_design = "detector.anchors" in DETECTORS[name]
+    full = {"epochs": CPU_EPOCHS} if is_new_design and _is_on_cpu() else {}
+    schedule = bench.pick(full, QUICK_SCHEDULES[DETECTORS[name].get("detector", "dense")])
     if is_cut_short := "preset" in DETECTORS[name] and _is_on_cpu():
         schedule = {"epochs": 1, "first_period": 1, "batch_size": CPU_BATCH_SIZE}
     config = load_config(DETECTORS[name] | {"seed": seed, "detector.training": schedule})

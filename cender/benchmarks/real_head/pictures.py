@@ -21,7 +21,7 @@ def _show(axes: Axes, image: Array, volume: Array, voxel: VoxelSize) -> None:
 
 
 def draw_slices(volume: Array, voxel: VoxelSize, marks: pd.DataFrame) -> Figure:
-    """Draw every slice. A mark is red, with its id, in its own slice, and blue in the next ones."""
+    """Draw every slice. A mark is red, with any id, in its own slice, and blue in the next ones."""
     rows = (len(volume) + 1) // 2
     figure = Figure((20, 10 * rows * volume.shape[1] / volume.shape[2]), dpi=70)
     for z, image in enumerate(volume):
@@ -30,7 +30,7 @@ def draw_slices(volume: Array, voxel: VoxelSize, marks: pd.DataFrame) -> Figure:
         away = ((marks["z"] / voxel.z).round() - z).abs()
         axes.scatter("x", "y", 4, "deepskyblue", data=marks[away == 1])
         axes.scatter("x", "y", 9, "red", data=marks[away == 0])
-        for mark in marks[away == 0].itertuples():
+        for mark in marks[away == 0].itertuples() if "id" in marks else ():
             axes.text(mark.x + 1, mark.y - 1, mark.id, color="yellow", clip_on=True)
     return figure
 

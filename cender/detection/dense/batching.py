@@ -18,6 +18,7 @@ import torch
 from cender.core.errors import VolumeError
 from cender.core.types import Array, VoxelSize
 from cender.detection.base import Detection, select_animal
+from cender.detection.calibration import Calibration
 from cender.detection.dense.cutout import SIDE_MULTIPLE, Cutout, cut_out
 from cender.detection.dense.network import (
     CELL,
@@ -84,6 +85,7 @@ class BatchedDetection:
 
     network: DenseNetwork
     precision: str
+    calibration: Calibration
     threshold: float
     voxel: VoxelSize
     head: HeadSettings
@@ -131,7 +133,8 @@ class BatchedDetection:
         return [votes[index] for index in range(len(cutouts))]
 
     def _select(self, item: _CutVolume, votes: list[Votes]) -> Detection:
-        areas = (votes_to_neurons(area, self.threshold, item.volume, self.voxel) for area in votes)
+        rule = self.calibration, self.threshold
+        areas = (votes_to_neurons(area, *rule, item.volume, self.voxel) for area in votes)
         try:
             return item.t, item.error or select_animal(areas, item.volume, self.voxel, self.head)
         except VolumeError as error:

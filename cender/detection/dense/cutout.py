@@ -39,6 +39,11 @@ class Cutout:
         """The image as (N, Z, Y, X) stacks. The network looks across slices only within one."""
         return self.image[:, None] if self.slices_apart else self.image[None]
 
+    @property
+    def slope_map(self) -> Array:
+        """The (2, 2) map from a shift in µm per slice here, to one per µm of the volume's depth."""
+        return self.to_volume[:2, :2] / PIXEL / self.to_volume[2, 2]
+
     def in_volume(self, coordinates: Array) -> Array:
         return coordinates @ self.to_volume[:, :3].T + self.to_volume[:, 3]
 

@@ -7,9 +7,11 @@ from torch.nn import functional
 from cender.detection.dense.data import PatchStack
 from cender.detection.dense.network import Cells
 
+SLOPE_WEIGHT = 0.4  # slopes only place the boxes, so they count for less than the centre
+
 
 class VoteLoss(nn.Module):
-    """The cells' cross-entropy before and after judging, plus the error of offsets and sizes."""
+    """The cells' cross-entropy before and after judging, plus the error of their geometry."""
 
     def __init__(self, objectness_weight: float = 0.7) -> None:
         super().__init__()
@@ -29,5 +31,8 @@ class VoteLoss(nn.Module):
             torch.cat([weights, weights[voters]]),
             reduction="sum",
         )
-        regression_loss = (errors.sum(dim=1) * shares).sum()
+        # A nucleus with one box has no slope, which is NaN.
+        slips = (cells.slopes[rows] - stack.slopes.nan_to_num()) * stack.slopes.isfinite()
+        leaning = functional.smooth_l1_loss(slips, 0 * slips.detach(), reduction="none", beta=0.1)
+        regression_loss = ((errors.sum(dim=1) + SLOPE_WEIGHT * leaning.sum(dim=1)) * shares).sum()
         return self.objectness_weight * objectness_loss + regression_loss

@@ -6,6 +6,7 @@ PyTorch, which has quick kernels for those on every device.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,7 @@ from cender.training.own_parts import probe_network
 
 CELL = 3  # pixels along a cell's side; a cell is one slice deep
 VIEW_CHANNELS = 2 * CELL**2 + 1  # two views of each pixel of a cell, and the slices' step
+OUTPUTS = 8  # of a cell: its log odds, offset, log sizes and slope
 UNIT_SIZE = (2.8, 5.0)  # µm; the width and depth that have a log size of 0
 MIN_BRIGHTNESS = 0.04  # of a bright nucleus; keeps noise from being scaled up without bound
 EMPTY_LOG_ODDS = -6.0  # nearly every cell is empty
@@ -114,6 +116,7 @@ class Cells:
     log_sizes: Tensor  # width and depth
     features: Tensor
     pixels: Tensor
+    slopes: Tensor  # µm by which the nucleus moves in x and y from one slice to the next
 
     def voters(self) -> Tensor:
         return (self.log_odds > VOTING_LOG_ODDS).nonzero()[:, 0]
@@ -137,12 +140,20 @@ def decode_cells(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
     output, features = (maps.permute(0, 2, 3, 1).flatten(0, 2) for maps in (output, features))
     output = output.float()
     log_odds = output[:, 0] + EMPTY_LOG_ODDS
-    return Cells(log_odds, output[:, 1:4], output[:, 4:], features, pixels.flatten(0, 3))
+    offsets, log_sizes, slopes = output[:, 1:].split([3, 2, 2], dim=1)
+    return Cells(log_odds, offsets, log_sizes, features, pixels.flatten(0, 3), slopes)
+
+
+def _add_missing_slopes(head: nn.Module, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Models of format 2 have no slopes. Those that are added here keep their nuclei upright."""
+    if (matrix := weights.get(key := f"{prefix}matrix")) is not None and len(matrix) == OUTPUTS - 2:
+        weights[key] = functional.pad(matrix, (0, 0, 0, 2))
 
 
 def _build_heads(channels: int) -> tuple[nn.Module, nn.Module]:
     """Return the layers that turn a cell's features into its output, and that judge its vote."""
-    head = _Convolution(channels, 6, (1, 1), gain=0.05)
+    head = _Convolution(channels, OUTPUTS, (1, 1), gain=0.05)
+    head.register_load_state_dict_pre_hook(_add_missing_slopes)
     return head, nn.Sequential(
         _Linear(channels + 7, 2 * channels), nn.ReLU(), _Linear(2 * channels, 1, gain=0.05)
     )

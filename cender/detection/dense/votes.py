@@ -1,6 +1,6 @@
 """From the cells' votes to nuclei. A nucleus's votes add up to the chance that it is there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from cender.core.limits import require_few_peaks
 from cender.core.types import Array, Points, VoxelSize
+from cender.detection.calibration import Calibration
 from cender.detection.dense.cutout import PIXEL, Cutout
 from cender.detection.dense.network import CELL, UNIT_SIZE, CellNetwork, Cells, as_tensor
 from cender.detection.extents import build_regions
@@ -21,9 +22,10 @@ class Votes:
     positions: Array  # (V, 3) µm
     weights: Array  # (V,)
     sizes: Array  # (V, 2) width and depth of the nucleus, µm
+    slopes: Array  # (V, 2) how far it moves in x and y for each µm of depth
 
     def __getitem__(self, rows: Array) -> "Votes":
-        return Votes(self.positions[rows], self.weights[rows], self.sizes[rows])
+        return Votes(self.positions[rows], self.weights[rows], self.sizes[rows], self.slopes[rows])
 
 
 def _find_leaders(votes: Votes) -> Array:
@@ -51,8 +53,10 @@ def cluster_votes(votes: Votes) -> Votes:
     if not len(votes.weights):
         return votes
     groups = np.unique(_find_leaders(votes), return_inverse=True)[1]
-    means = group_means(np.hstack([votes.positions, votes.sizes]), groups, votes.weights)
-    return Votes(means[:, :3], np.bincount(groups, votes.weights), means[:, 3:])
+    means = group_means(
+        np.hstack([votes.positions, votes.sizes, votes.slopes]), groups, votes.weights
+    )
+    return Votes(means[:, :3], np.bincount(groups, votes.weights), means[:, 3:5], means[:, 5:])
 
 
 def typical_nucleus(sizes: Array, brightness: Array, weights: Array) -> Array:
@@ -82,20 +86,24 @@ def cast_votes(network: CellNetwork, cutout: Cutout, cells: Cells) -> Votes:
         typical = typical_nucleus(sizes, cutout.at(coordinates), weights)
         log_odds = network.rescore(cells, rows, as_tensor(typical[None], rows.device))
         weights = log_odds.sigmoid().cpu().numpy().astype(float) + 1e-9
-    return Votes(cutout.in_volume(coordinates), weights, sizes)
+    slopes = cells.slopes[rows].cpu().numpy() * (not cutout.slices_apart)
+    return Votes(cutout.in_volume(coordinates), weights, sizes, slopes @ cutout.slope_map.T)
 
 
-def find_nuclei(votes: Votes, threshold: float) -> Votes:
-    """Return one merged vote for each nucleus whose votes add up to the threshold."""
+def find_nuclei(votes: Votes, calibration: Calibration, threshold: float) -> Votes:
+    """Return one merged vote for each nucleus, with its chance, if that reaches the threshold."""
     found = cluster_votes(votes)
+    found = replace(found, weights=calibration(found.weights))
     return found[found.weights >= threshold]
 
 
-def votes_to_neurons(votes: Votes, threshold: float, volume: Array, voxel: VoxelSize) -> Points:
+def votes_to_neurons(
+    votes: Votes, calibration: Calibration, threshold: float, volume: Array, voxel: VoxelSize
+) -> Points:
     require_few_peaks(len(votes.weights))
-    found = find_nuclei(votes, threshold)
+    found = find_nuclei(votes, calibration, threshold)
     # A single plane says nothing of depth, and no centre may leave the recording.
     positions = found.positions.clip(0, (np.array(volume.shape[::-1]) - 1) * voxel)
-    scores = found.weights.clip(max=1)
-    regions = build_regions(positions, found.sizes, voxel.z, len(volume), scores)
+    scores, slopes = found.weights, found.slopes
+    regions = build_regions(positions, found.sizes, voxel.z, len(volume), scores, slopes)
     return Points.unidentified(positions, regions)

@@ -86,7 +86,7 @@ def build_anchors(peaks: Array, crop: Crop, design: MultiFieldDesign) -> Anchors
     centres = crop.origin + peaks[:, :0:-1] * crop.pixel
     return Anchors(
         boxes=np.vstack([boxes_around(centres, side) for side in design.anchors]),
-        z=np.tile(peaks[:, 0] * crop.z_step, len(design.anchors)),
+        z=np.tile(crop.top + peaks[:, 0] * crop.z_step, len(design.anchors)),
         fields=anchor_fields(crop, peaks, design),
     )
 

@@ -1,12 +1,12 @@
 """The head, cut out of its volume and brought to the detector's pixel size and brightness."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
 from cender.core.limits import MAX_SEARCHED_VOXELS, require_few_peaks, require_small_area
-from cender.core.types import Array, VoxelSize
+from cender.core.types import Array, Points, VoxelSize
 from cender.detection.multifield.settings import MultiFieldDesign, PeakSettings
 from cender.geometry.hulls import crop_to_hull
 
@@ -21,6 +21,8 @@ class Crop:
     origin: Array  # (2,) x, y of pixel (0, 0) in the volume, µm
     pixel: float
     z_step: float
+    slab: int = 1  # slices of the volume that each slice here stands for
+    top: float = 0.0  # z of the first slice
 
 
 def blur_slices(image: Array, sigma: float) -> Array:
@@ -30,10 +32,11 @@ def blur_slices(image: Array, sigma: float) -> Array:
 
 def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultiFieldDesign) -> Crop:
     part, origin = crop_to_hull(volume, voxel, hull)
-    stride = design.pixel / np.array(voxel[:2])
-    sides = (*(part.shape[:0:-1] / stride), len(part))
-    require_small_area(sides, (design.pixel, design.pixel, voxel.z), MAX_SEARCHED_VOXELS)
-    image = _resample(part, stride)
+    stride, slab = design.pixel / np.array(voxel[:2]), max(int((design.slab or 0) / voxel.z), 1)
+    middles = range((len(part) - 1) % slab // 2, len(part), slab)
+    sides, z_step = (*(part.shape[:0:-1] / stride), len(middles)), slab * voxel.z
+    require_small_area(sides, (design.pixel, design.pixel, z_step), MAX_SEARCHED_VOXELS)
+    image = _resample(_average_slabs(part, middles) if slab > 1 else part, stride)
     corners = np.rint((hull - origin) / design.pixel).astype(np.int32)
     inside = cv2.fillConvexPoly(np.zeros(image.shape[1:], np.uint8), corners, (1,)).astype(bool)
     if design.scaling == "zscore":
@@ -45,7 +48,26 @@ def crop_head(volume: Array, voxel: VoxelSize, hull: Array, design: MultiFieldDe
         level = max(bright - background, MIN_CONTRAST * (background - dark))
         image -= background
         image /= level or np.ptp(image) or 1
-    return Crop(image, inside, origin, design.pixel, voxel.z)
+    return Crop(image, inside, origin, design.pixel, z_step, slab, middles[0] * voxel.z)
+
+
+def _average_slabs(part: Array, middles: range) -> Array:
+    """Average the slices around each of the `middles`. A slice halfway between two is shared."""
+    slabs, reach = [], middles.step // 2
+    for middle in middles:
+        index = np.arange(max(middle - reach, 0), min(middle + reach + 1, len(part)))
+        shares = np.where(2 * np.abs(index - middle) == middles.step, 0.5, 1)
+        slabs.append(np.tensordot((shares / shares.sum()).astype(np.float32), part[index], 1))
+    return np.stack(slabs)
+
+
+def spread_over_slabs(neurons: Points, slab: int, z_step: float, slices: int) -> Points:
+    """Repeat each box in all the slices of its slab."""
+    if slab == 1 or not (regions := neurons.regions):
+        return neurons
+    index = (np.rint(regions.z / z_step)[:, None] + np.arange(slab) - slab // 2).ravel()
+    repeated = replace(regions[np.arange(len(regions)).repeat(slab)], z=index * z_step)
+    return replace(neurons, regions=repeated[(index >= 0) & (index < slices)])
 
 
 def _resample(image: Array, stride: Array) -> Array:

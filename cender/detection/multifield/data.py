@@ -1,78 +1,105 @@
 """The multi-field detector's training data: anchors, their true boxes, and flips of both."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from cender.core.errors import CenderError
 from cender.core.progress import progress
-from cender.core.types import Points
-from cender.detection.extents import build_regions
-from cender.detection.labelled import (
-    LabelledVolumes,
-    blank_volume_error,
-    drawn_regions,
-    require_labels_on_nuclei,
-)
-from cender.detection.multifield.anchors import Anchors, anchor_targets, propose_anchors
-from cender.detection.multifield.settings import MultiFieldSettings, MultiFieldTraining
-from cender.geometry.boxes import iou, is_same_slice
-from cender.training.data import Examples, Rows, VolumeBatch
+from cender.core.types import Array, Points, Regions
+from cender.detection.labelled import LabelledVolume
+from cender.detection.multifield.anchors import DEPTH, Anchors, anchor_targets, build_anchors
+from cender.detection.multifield.crop import crop_head, find_peaks
+from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
+from cender.detection.rehearsal import REHEARSED_SHARE, choose_rehearsal
+from cender.geometry.boxes import is_same_slice
+from cender.training.data import Rows, VolumeBatch, draw_generator
 
-MIN_LABELS_ON_PEAKS = 0.6  # with a smaller fraction, the labels do not fit the recording
+MAX_ZOOM = 0.15  # as a logarithm
+MIN_COPIES = 6  # fewer labelled volumes than this are repeated at other zooms
+MAX_EPOCH = 16_384  # anchors, when training starts from the shipped weights
+ANCHORS_PER_VOLUME = 1000  # that are kept of a rehearsed one
 
 
 @dataclass(frozen=True)
 class LabelledAnchors(VolumeBatch):
     anchors: Anchors  # of one volume
-    truth: Points  # its true neurons, with their regions
+    truth: Points  # its true neurons, with their regions in the slices that have anchors
+    z_step: float  # between those slices
 
 
 def label_anchors(
-    labelled: LabelledVolumes, t: int, settings: MultiFieldSettings
+    labelled: LabelledVolume, design: MultiFieldDesign, most: int | None = None
 ) -> LabelledAnchors:
-    """Return volume t's anchors and labels. Centres get boxes of `training.nucleus_size`."""
-    volume, hull = labelled.read(t)
-    labels, voxel = labelled.labels[t], labelled.recording.voxel_size
-    if (anchors := propose_anchors(volume, voxel, hull, settings)) is None:
-        raise blank_volume_error(t)
-    drawn, size = drawn_regions(labels, t, voxel.z), np.array(settings.training.nucleus_size)
-    nominal = build_regions(labels.positions, size, voxel.z, len(volume))
-    regions = drawn + nominal[~np.isin(nominal.neuron, drawn.neuron)]
+    """Return a volume's anchors, or those of the `most` peaks drawn at random, and its labels."""
+    crop = crop_head(labelled.volume, labelled.voxel, labelled.hull, design)
+    peaks = find_peaks(crop, design.peaks)
+    peaks = peaks[np.sort(np.random.default_rng(0).permutation(len(peaks))[:most])]
+    anchors = build_anchors(peaks, crop, design)
     anchors = replace(anchors, fields=anchors.fields.astype(np.float16))
-    return LabelledAnchors(anchors, replace(labels, regions=regions))
+    regions = labelled.truth.regions or Regions.empty()
+    kept = is_same_slice(regions.z, crop.top + np.arange(len(crop.image)) * crop.z_step).any(axis=1)
+    return LabelledAnchors(anchors, replace(labelled.truth, regions=regions[kept]), crop.z_step)
 
 
-def _fraction_on_peaks(examples: Sequence[LabelledAnchors], min_iou: float) -> float:
-    reached = 0
-    for example in examples:
-        anchors, regions = example.anchors, example.truth.regions
-        if regions:
-            overlap = iou(regions.boxes, anchors.boxes) * is_same_slice(regions.z, anchors.z)
-            reached += len(np.unique(regions.neuron[overlap.max(axis=1) >= min_iou]))
-    return reached / sum(len(example.truth) for example in examples)
+def make_rows(
+    labelled: LabelledVolume, settings: MultiFieldSettings, most: int | None = None
+) -> tuple[Array, Array]:
+    """Return fields and targets. Where nuclei may be unlabelled, fewer of the misses are kept."""
+    anchors = label_anchors(labelled, settings, most).anchors
+    targets = anchor_targets(anchors, labelled.truth, settings.training)
+    kept = np.random.default_rng(0).random(len(targets)) < labelled.background_weight
+    kept |= targets.any(axis=1)
+    return anchors.fields[kept], targets[kept]
 
 
-def label_all_anchors(
-    labelled: LabelledVolumes, settings: MultiFieldSettings
-) -> list[LabelledAnchors]:
-    times = progress(labelled.labels, "Cutting out anchors")
-    examples = [label_anchors(labelled, t, settings) for t in times]
-    fraction = _fraction_on_peaks(examples, settings.training.positive_iou)
-    require_labels_on_nuclei(fraction, MIN_LABELS_ON_PEAKS)
-    return examples
+def stack_rows(
+    volumes: Sequence[LabelledVolume], settings: MultiFieldSettings, most: int | None = None
+) -> list[Array]:
+    rows = [make_rows(v, settings, most) for v in progress(volumes, "Cutting out anchors")]
+    fields, targets = map(np.concatenate, zip(*rows, strict=True))
+    if len(targets) < 2:
+        raise CenderError("The labelled volumes have no peaks; lower detector.peaks.level.")
+    return [fields, targets]
 
 
-def stack_anchors(
-    training: Sequence[LabelledAnchors],
-    validation: Sequence[LabelledAnchors],
-    schedule: MultiFieldTraining,
-) -> Examples:
-    """Return the fields and targets of all the training volumes' anchors."""
-    fields = np.concatenate([volume.anchors.fields for volume in training], dtype=np.float16)
-    targets = np.concatenate([anchor_targets(v.anchors, v.truth, schedule) for v in training])
-    return Examples(Rows(fields, targets), schedule.batch_size, validation)
+def zoom_at_random(labelled: LabelledVolume, rng: np.random.Generator) -> LabelledVolume:
+    return labelled.zoom(*np.exp(rng.uniform(-MAX_ZOOM, MAX_ZOOM, 2)))
+
+
+class RehearsedRows(Rows):
+    """An epoch of anchors that are drawn anew each time, a third of them from simulated volumes."""
+
+    def __init__(self, volumes: Sequence[LabelledVolume], settings: MultiFieldSettings) -> None:
+        rng, repeats = np.random.default_rng(0), math.ceil(MIN_COPIES / len(volumes)) - 1
+        copies = [zoom_at_random(volume, rng) for volume in list(volumes) * repeats]
+        own = stack_rows([*volumes, *copies], settings)
+        self._own, self._count = len(own[0]), min(len(own[0]), MAX_EPOCH)
+        scenes = choose_rehearsal(
+            volumes, settings.training.epochs * self._count / ANCHORS_PER_VOLUME
+        )
+        simulated = stack_rows(scenes, settings, ANCHORS_PER_VOLUME)
+        super().__init__(*map(np.concatenate, zip(own, simulated, strict=True)))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitems__(self, rows: list[int]) -> Any:
+        rng, count = draw_generator(), len(rows)
+        simulated = rng.integers(self._own, len(self.arrays[0]), count)
+        own = rng.integers(self._own, size=count)
+        return self[np.where(rng.random(count) < REHEARSED_SHARE, simulated, own)]
+
+
+def flip_depths(fields: Tensor, targets: Tensor, order: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """Turn anchors upside down, given their design's `upside_down` order of channels."""
+    signs = torch.where(torch.arange(targets.shape[1], device=targets.device) == DEPTH, -1, 1)
+    return fields[:, order], targets * signs
 
 
 def flip_fields(

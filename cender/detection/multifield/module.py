@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any, Self
@@ -15,27 +16,33 @@ from torch.optim.lr_scheduler import CosineAnnealingWarmRestarts
 
 from cender.core.methods import MergeSettings, StoredModel
 from cender.core.types import Array, Points, Regions, VoxelSize
-from cender.detection.labelled import LabelledVolumes
+from cender.detection.calibration import Calibration
+from cender.detection.fitting import fit_detector
+from cender.detection.labelled import LabelledVolume, LabelledVolumes
 from cender.detection.module import NetworkDetector, NeuronMerger
 from cender.detection.multifield.anchors import build_anchors, decode_regions
-from cender.detection.multifield.crop import Crop, crop_head, find_peaks
+from cender.detection.multifield.crop import Crop, crop_head, find_peaks, spread_over_slabs
 from cender.detection.multifield.data import (
     LabelledAnchors,
+    RehearsedRows,
+    flip_depths,
     flip_fields,
-    label_all_anchors,
-    stack_anchors,
+    label_anchors,
+    stack_rows,
 )
 from cender.detection.multifield.losses import AnchorLoss, RegionF1
 from cender.detection.multifield.network import build_network
 from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
 from cender.geometry.boxes import mean_intensities
-from cender.training.data import Examples
+from cender.training.data import Examples, Rows
 from cender.training.devices import autocast, computing_in, shared_batcher, to_device
-from cender.training.fit import TrainingContext, fit
+from cender.training.fit import TrainingContext
 from cender.training.module import OptimizerFactory
 from cender.training.own_parts import probe_network
 
 ANCHORS_PER_PASS, ANCHORS_PER_COMPACT_PASS = 128, 512
+BOX_SCORE = 0.5  # that a box needs, if its neuron has a better one
+RATE, TUNING_RATE = 0.05, 0.003  # from random weights, and from the shipped ones
 FIELD_VALUES_PER_BATCH = 50_000_000  # 22,000 peaks' worth with the shipped design
 
 log = logging.getLogger(__name__)
@@ -46,6 +53,22 @@ def _split_peaks(peaks: Array, design: MultiFieldDesign) -> list[Array]:
     values = len(design.anchors) * design.channels * design.field_pixels**2
     earlier = np.searchsorted(peaks[:, 0], peaks[:, 0])
     return np.split(peaks, 1 + np.flatnonzero(np.diff(earlier * values // FIELD_VALUES_PER_BATCH)))
+
+
+def _choose_box_score(calibration: Calibration, threshold: float) -> float:
+    """Return the network's score that a box needs. Uncalibrated, each must reach the threshold."""
+    if calibration == Calibration():
+        return threshold
+    return min(calibration.invert(threshold), BOX_SCORE)
+
+
+def _keep_likely(neurons: Points, calibration: Calibration, threshold: float) -> Points:
+    """Give every box its neuron's chance, and drop the neurons below the threshold."""
+    if calibration == Calibration() or not neurons.regions:
+        return neurons
+    chances = calibration(neurons.scores)
+    regions = replace(neurons.regions, score=chances[neurons.regions.neuron])
+    return replace(neurons, regions=regions).select(chances >= threshold)
 
 
 class MultiFieldDetector(NetworkDetector):
@@ -112,17 +135,21 @@ class MultiFieldDetector(NetworkDetector):
         parts = batcher.map(len(anchors), lambda rows: self(to_device(anchors[rows], device)))
         return torch.cat(parts).cpu().numpy()
 
-    def find(self, volume: Array, voxel: VoxelSize, hull: Array) -> Points:
+    def find_above(
+        self, volume: Array, voxel: VoxelSize, hull: Array, calibration: Calibration, least: float
+    ) -> Points:
         settings, found = self.settings, []
         crop = crop_head(volume, voxel, hull, settings)
         if not len(peaks := find_peaks(crop, settings.peaks)):
             return Points.none()
+        floor = _choose_box_score(calibration, least)
         for part in _split_peaks(peaks, settings):
             anchors = build_anchors(part, crop, settings)
             output = self.predict_anchors(anchors.fields)
-            found.append(decode_regions(anchors, output, self.threshold, settings.max_overlap))
+            found.append(decode_regions(anchors, output, floor, settings.max_overlap))
             del anchors  # or two batches of fields would be in memory at once
-        return self.merge_slices(found, crop)
+        neurons = _keep_likely(self.merge_slices(found, crop), calibration, least)
+        return spread_over_slabs(neurons, crop.slab, voxel.z, len(volume))
 
     def merge_slices(self, found: list[tuple[Regions, Array | None]], crop: Crop) -> Points:
         """Merge the regions and depths of each run of slices into neurons."""
@@ -134,7 +161,7 @@ class MultiFieldDetector(NetworkDetector):
             (regions.boxes - np.tile(crop.origin, 2)) / crop.pixel,
         )
         # A single plane says nothing of depth, and no centre may leave the recording.
-        deepest = (len(crop.image) - 1) * crop.z_step
+        deepest = crop.top + (len(crop.image) - 1) * crop.z_step
         depths = np.concatenate(known).clip(0, deepest) if known else None
         return self.merger(regions, crop.z_step, intensities, depths)
 
@@ -148,9 +175,18 @@ class MultiFieldDetector(NetworkDetector):
         return super().load(settings, merge, model)
 
     @classmethod
-    def build_examples(cls, settings: MultiFieldSettings, labelled: LabelledVolumes) -> Examples:
-        volumes, count = label_all_anchors(labelled, settings), labelled.training_count
-        return stack_anchors(volumes[:count], volumes[count:], settings.training)
+    def draw_examples(
+        cls,
+        settings: MultiFieldSettings,
+        training: Sequence[LabelledVolume],
+        validation: Sequence[LabelledVolume],
+    ) -> Examples:
+        if cls.starts_from_shipped(settings):
+            rows: Rows = RehearsedRows(training, settings)
+        else:
+            rows = Rows(*stack_rows(training, settings))
+        held_out = [label_anchors(volume, settings) for volume in validation]
+        return Examples(rows, settings.training.batch_size, held_out)
 
     @classmethod
     def fit(
@@ -160,16 +196,18 @@ class MultiFieldDetector(NetworkDetector):
         labelled: LabelledVolumes,
         context: TrainingContext,
     ) -> "MultiFieldDetector":
-        examples = cls.build_examples(settings, labelled)
-        if settings.network == "paper" and context.hardware.device.type == "cpu":
+        is_published = settings.network == "paper"
+        if is_published and context.hardware.device.type == "cpu":
             log.warning(
                 "The published detector takes days to train on a CPU; "
                 "training.detector=false leaves it out."
             )
-        return train_multifield(examples, settings, merge, context)
+        return fit_detector(cls, settings, merge, labelled, context, calibrates=not is_published)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
         fields, targets = flip_fields(batch[0], batch[1], *(torch.rand(3) < 0.5).tolist())
+        if (order := self.settings.upside_down) and torch.rand(()) < 0.5:
+            fields, targets = flip_depths(fields, targets, order)
         loss = self.loss(self(fields), targets)
         self.log_loss(loss, len(fields))
         return loss
@@ -177,8 +215,12 @@ class MultiFieldDetector(NetworkDetector):
     def validation_step(self, batch: LabelledAnchors, batch_idx: int = 0) -> None:
         anchors, lowest = batch.anchors, self.f1.thresholds.min()
         output = self.predict_anchors(anchors.fields)
-        regions, _ = decode_regions(anchors, output, lowest, self.settings.max_overlap)
-        self.f1.update(regions, batch.truth.regions or Regions.empty())
+        floor = _choose_box_score(calibration := self.calibration, lowest)
+        regions, depths = decode_regions(anchors, output, floor, self.settings.max_overlap)
+        neurons = _keep_likely(
+            self.merger(regions, batch.z_step, None, depths), calibration, lowest
+        )
+        self.f1.update(neurons.regions or Regions.empty(), batch.truth.regions or Regions.empty())
 
     def on_validation_epoch_end(self) -> None:
         f1 = self.f1.compute()
@@ -188,9 +230,10 @@ class MultiFieldDetector(NetworkDetector):
 
     def default_optimizer(self) -> Optimizer:
         training = self.settings.training
+        usual = TUNING_RATE if self.has_learned else RATE
         return torch.optim.SGD(
             self.parameters(),
-            training.learning_rate,
+            training.learning_rate or usual,
             training.momentum,
             weight_decay=training.weight_decay,
         )
@@ -201,13 +244,3 @@ class MultiFieldDetector(NetworkDetector):
         per_epoch = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
         first_period = training.first_period * max(per_epoch, 1)
         return CosineAnnealingWarmRestarts(optimizer, first_period, training.period_multiplier)
-
-
-def train_multifield(
-    examples: Examples, settings: MultiFieldSettings, merge: MergeSettings, context: TrainingContext
-) -> MultiFieldDetector:
-    """Train from random weights."""
-    torch.manual_seed(context.seed)
-    detector = MultiFieldDetector.from_settings(settings, merge=merge)
-    fit(detector, examples, settings.training.epochs, context)
-    return detector

@@ -30,6 +30,7 @@ class MultiFieldDesign(Settings):
     network: Literal["compact", "paper"] | Target
     width: Annotated[int, Field(ge=2)]
     pixel: Annotated[float, Field(ge=0.1, le=1)]
+    slab: PositiveFloat | None = None  # older models lack it
     scaling: Literal["background", "zscore"]
     peaks: PeakSettings
     anchors: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)]
@@ -54,11 +55,22 @@ class MultiFieldDesign(Settings):
     def channels(self) -> int:
         return 1 + sum(len(field.depths) for field in self.fields)
 
+    @property
+    def upside_down(self) -> list[int] | None:
+        """The order of the channels if the stack were scanned the other way, where one exists."""
+        views = [(None, 0.0), *((n, z) for n, f in enumerate(self.fields) for z in f.depths)]
+        mirrored = [(field, -depth) for field, depth in views]
+        if mirrored == views or set(mirrored) != set(views):
+            return None
+        return [views.index(view) for view in mirrored]
+
 
 class MultiFieldTraining(Settings):
+    pretrained: bool = True  # older checkpoints lack this and the next
+    labels: Literal["auto", "all", "some"] = "auto"
     epochs: PositiveInt
     batch_size: Annotated[int, Field(ge=2)]
-    learning_rate: PositiveFloat
+    learning_rate: PositiveFloat | None
     momentum: Annotated[float, Field(ge=0, lt=1)]
     weight_decay: NonNegativeFloat
     first_period: PositiveInt
@@ -67,7 +79,7 @@ class MultiFieldTraining(Settings):
     score_target: Literal["binary", "iou"]
     box_loss: Literal["smooth_l1", "l2"]
     box_weight: Fraction
-    nucleus_size: tuple[PositiveFloat, PositiveFloat]
+    nucleus_size: tuple[PositiveFloat, PositiveFloat] | None
 
 
 class MultiFieldSettings(MethodSettings, MultiFieldDesign):

@@ -8,8 +8,7 @@ from scipy.spatial.distance import cdist
 
 from cender.core.edits import SAME_NUCLEUS_UM, UNEDITED, Edits
 from cender.core.types import UNKNOWN, Array, Points, Recording
-from cender.detection.base import NUCLEUS_SIZE
-from cender.detection.extents import build_regions
+from cender.detection.extents import NUCLEUS_SIZE, build_regions
 from cender.geometry.assignment import match_by_gain
 from cender.io.tables import BOX, DECIMALS, XYZ, NeuronTables, has_neuron_numbers, rows_by_volume
 
@@ -66,6 +65,8 @@ def _add_rows(tables: NeuronTables, new: pd.DataFrame, recording: Recording) -> 
             boxes[BOX] = built.boxes
             regions = pd.concat([regions, boxes.round(DECIMALS)])
             regions = regions.sort_values("t", kind="stable", ignore_index=True)
+    if "score" in neurons:
+        new = new.assign(score=0.0)
     if len(new):
         neurons = pd.concat([neurons, new]).sort_values("t", kind="stable", ignore_index=True)
     return NeuronTables(neurons, regions, tables.axes)

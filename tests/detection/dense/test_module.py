@@ -57,9 +57,8 @@ def test_a_patchs_nuclei_turn_with_its_image(monkeypatch):
     monkeypatch.setattr("cender.detection.dense.data._random_camera_faults", lambda *_: 0)
     centre, rng = np.array([[20.2, 14.9, 10.1]]), np.random.default_rng(0)
     cutout = cut_out(blobs((15, 120, 120), centre, sigma=1.2), VOXEL, EVERYWHERE)
-    patches = [
-        random_patch(TrainingVolume(cutout, centre, np.ones((1, 2))), rng) for _ in range(60)
-    ]
+    example = TrainingVolume(cutout, centre, np.ones((1, 2)), np.zeros((1, 2)))
+    patches = [random_patch(example, rng) for _ in range(60)]
     whole = [p for p in patches if len(p.centres) and p.image[[0, -1]].max() < 0.1 * p.image.max()]
     whole = [p for p in whole if (np.abs(p.centres[0, :2] - PATCH_SIDE / 2) < 28).all()]
     assert len(whole) > 45
@@ -73,8 +72,8 @@ def test_each_nucleus_has_one_vote_in_all_and_every_share_points_at_it(seed, dep
         -0.5, np.array([PATCH_SIDE, PATCH_SIDE, depth]) - 0.5, (1, 3)
     )
     image = np.zeros((depth, PATCH_SIDE, PATCH_SIDE))
-    empty, full = (Patch(image, 1.7, centre[:n], np.ones((n, 2)), np.ones(4)) for n in (0, 1))
-    index, shares, targets = vote_targets([empty, full])
+    empty, full = (Patch(image, 1.7, centre[:n], *np.ones((2, n, 2)), np.ones(4)) for n in (0, 1))
+    index, shares, targets, _ = vote_targets([empty, full])
     patch, *cell = np.unravel_index(index, (2, depth, PATCH_SIDE // CELL, PATCH_SIDE // CELL))
     voted = (
         np.column_stack(cell[::-1]) * [CELL, CELL, 1]
@@ -91,7 +90,7 @@ def test_votes_for_nuclei_that_touch_are_counted_apart_and_none_is_lost(seed):
     nuclei = np.array([[0, 0, 0], [0, 0, 2.6], [2.6, 0, 0], [2.6, 2.6, 0]])
     positions = np.repeat(nuclei, 8, axis=0) + rng.uniform(-0.3, 0.3, (32, 3))
     weights = (rng.dirichlet(np.ones(8), 4) * [[1], [0.5], [0.9], [0.2]]).ravel()
-    found = cluster_votes(Votes(positions, weights, np.ones((32, 2))))
+    found = cluster_votes(Votes(positions, weights, *np.ones((2, 32, 2))))
     order = np.argsort(-found.weights)
     assert found.weights[order] == pytest.approx([1, 0.9, 0.5, 0.2])
     assert found.positions[order] == pytest.approx(nuclei[[0, 2, 1, 3]], abs=0.3)

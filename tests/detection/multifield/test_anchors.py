@@ -13,8 +13,8 @@ from cender.detection.multifield.anchors import (
     decode_regions,
     propose_anchors,
 )
-from cender.detection.multifield.crop import Crop
-from cender.detection.multifield.data import flip_fields
+from cender.detection.multifield.crop import Crop, crop_head, find_peaks
+from cender.detection.multifield.data import flip_depths, flip_fields
 from cender.detection.multifield.network import build_network
 from cender.geometry.boxes import box_centres, box_sizes, boxes_around
 from tests.helpers import EVERYWHERE, VOXEL, blobs, regions
@@ -28,10 +28,10 @@ def nearest_anchor(anchors, position):
 @pytest.mark.parametrize("voxel", [VOXEL, VoxelSize(0.16, 0.16, 0.5), VoxelSize(0.6, 0.45, 1.5)])
 def test_an_anchor_sits_on_the_nucleus_at_any_voxel_size(multifield, voxel):
     shape = np.rint(np.array([9, 40, 50]) / voxel[::-1]).astype(int)
-    anchors = propose_anchors(
-        blobs(shape, [[31.2, 18, 4.5]], voxel=voxel), voxel, EVERYWHERE, multifield.detector
-    )
-    assert nearest_anchor(anchors, [31.2, 18, 4.5]) < 0.05
+    centre = [31.2, 18, 4 if voxel.z < 1 else 4.5]  # in the middle of a slab
+    volume = blobs(shape, [centre], voxel=voxel)
+    anchors = propose_anchors(volume, voxel, EVERYWHERE, multifield.detector)
+    assert nearest_anchor(anchors, centre) < 0.05
 
 
 def test_a_dim_nucleus_on_a_bright_flank_gets_an_anchor_unlike_in_the_paper(multifield, paper):
@@ -48,7 +48,7 @@ def test_two_anchor_sizes_give_each_peak_two_boxes(multifield):
     small, large = np.split(np.arange(len(anchors.z)), 2)
     assert box_sizes(anchors.boxes)[[small[0], large[0]], 0] == pytest.approx([2.1, 3.3])
     assert box_centres(anchors.boxes[small]) == pytest.approx(box_centres(anchors.boxes[large]))
-    assert [np.count_nonzero(anchors.fields[rows[0], 0]) for rows in (small, large)] == [49, 121]
+    assert [np.count_nonzero(anchors.fields[rows[0], 0]) for rows in (small, large)] == [25, 81]
 
 
 def test_the_papers_fields_are_padded_or_shrunk_to_41_pixels(paper):
@@ -81,6 +81,28 @@ def test_flips_move_a_field_and_its_target_alike(x, y, swap):
     rows, columns = np.nonzero(field[0, 0].numpy())
     seen = [columns.mean() - 7, rows.mean() - 7, np.ptp(columns) + 1, np.ptp(rows) + 1]
     assert target[0].tolist() == [1, *seen, 9]
+
+
+def test_a_flip_in_depth_gives_the_fields_of_a_stack_that_was_scanned_the_other_way(multifield):
+    design, volume = multifield.detector, blobs((9, 99, 99), [[15, 15, 5.5], [17, 14, 9]])
+    crops = [crop_head(v, VOXEL, EVERYWHERE / 30, design) for v in (volume, volume[::-1])]
+    peak = find_peaks(crops[0], design.peaks)[:1]
+    fields = torch.from_numpy(anchor_fields(crops[0], peak, design))
+    flipped, targets = flip_depths(fields, torch.ones(1, 6), design.upside_down)
+    expected = anchor_fields(crops[1], peak * [-1, 1, 1] + [8, 0, 0], design)
+    assert flipped.numpy() == pytest.approx(expected, abs=1e-5)
+    assert not torch.allclose(flipped, fields, atol=0.01)
+    assert targets.tolist() == [[1, 1, 1, 1, 1, -1]]
+
+
+@pytest.mark.parametrize(("slices", "step"), [(27, 0.25), (30, 0.25), (10, 0.8), (11, 0.5)])
+def test_slabs_are_centred_on_their_slices(multifield, slices, step):
+    ramp = np.broadcast_to(np.arange(slices)[:, None, None] * step, (slices, 20, 20))
+    design = multifield.detector.model_copy(update={"scaling": "zscore"})
+    crop = crop_head(ramp, VoxelSize(0.4, 0.4, step), EVERYWHERE, design)
+    assert 1.4 < crop.z_step <= 1.6
+    assert abs(2 * crop.top + (len(crop.image) - 1) * crop.z_step - ramp.max()) <= step + 1e-6
+    assert np.diff(crop.image[1:-1, 9, 9], 2) == pytest.approx(0, abs=1e-5)
 
 
 def test_a_centre_becomes_boxes_in_the_slices_that_it_spans():
