@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from cender.core.errors import VolumeError
@@ -23,7 +22,6 @@ from cender.training.fit import TrainingContext, fit
 ENOUGH_HELD_OUT = 4  # volumes; with fewer, more trainings hold out others
 MAX_FOLDS = 3
 MIN_HALVED_LABELS = 40  # a single volume with fewer cannot score its own halves
-MAX_DISTANCE = 12.0  # µm; a mark further from every label would not be taken for the animal's
 
 D = TypeVar("D", bound=NetworkDetector)
 
@@ -57,9 +55,7 @@ def mark_volume(detector: NetworkDetector, labelled: LabelledVolume) -> Marks:
         found = detector.find_candidates(labelled.volume, labelled.voxel, labelled.hull)
     except VolumeError:  # as when a ruined network marks everything
         return Marks(np.empty(0), np.empty(0, bool), len(labels))
-    places = found.positions[:, :2]
-    kept = is_in_hull(places, labelled.hull)
-    kept &= KDTree(labels[:, :2]).query(places)[0] < MAX_DISTANCE
+    kept = is_in_hull(found.positions[:, :2], labelled.hull)
     return Marks.match(found.positions[kept], found.scores[kept], labels)
 
 
@@ -163,7 +159,6 @@ def fit_detector(
         log.info("%s.", verdict)
     elif start:
         detector.start_from(shipped)
-        detector.scores = shipped.scores | {"f1_held_out_shipped": before}
         log.warning("%s, so the shipped weights are kept, with a threshold to suit you.", verdict)
     else:
         log.warning("%s. Train for longer, or start from the shipped weights.", verdict)

@@ -110,8 +110,8 @@ class NetworkDetector(TrainableModule, _NeuronFinder, Detector):
 
     def start_from(self, other: "NetworkDetector") -> None:
         self.network.load_state_dict(other.network.state_dict())
-        self.calibration, self.scores = other.calibration, {"threshold": other.threshold}
-        self.has_learned = True
+        self.calibration, self.has_learned = other.calibration, True
+        self.scores |= {"threshold": other.threshold}
 
     @property
     def calibration(self) -> Calibration:

@@ -55,5 +55,6 @@ def load_scenes(numbers: Iterable[int], context: TrainingContext) -> Iterator[La
 
 
 def calibrate_on_scenes(detector: NetworkDetector, context: TrainingContext) -> None:
-    marks = [mark_volume(detector, scene) for scene in load_scenes(VALIDATION, context)]
-    calibrate(detector, Marks.join(marks))
+    """Calibrate on stacks alone, which is what recordings are."""
+    stacks = (scene for scene in load_scenes(VALIDATION, context) if len(scene.volume) > 1)
+    calibrate(detector, Marks.join([mark_volume(detector, stack) for stack in stacks]))

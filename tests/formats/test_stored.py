@@ -38,6 +38,13 @@ def test_a_stored_model_finds_and_names_its_animal(stored):
     assert scores["end_to_end"] > 0.9
 
 
+@pytest.mark.parametrize("name", ["dense", "multifield"])
+def test_a_stored_detector_of_format_3_gives_its_calibrated_scores(name):
+    folder, settings = Path(__file__).parent / "detectors-3", {"detector.precision": "float32"}
+    found = cender.detect(small_animal()[0][:1], model=folder / name, voxel_size=VOXEL, **settings)
+    pd.testing.assert_frame_equal(found.neurons, pd.read_csv(folder / f"{name}.csv"), atol=0.01)
+
+
 def test_a_stored_model_of_the_published_recognizer_keeps_its_own_features():
     folder, labels = (
         Path(__file__).parent / "paper-2",

@@ -47,10 +47,10 @@ def assert_fine_tuning_worked(model):
     assert min(scores) > 0.97
     # Both terms of the loss count, and so few steps barely move the shipped weights' scores.
     assert logged(model, "loss") == pytest.approx([3.49, 3.23], abs=0.1)
-    best = manifest(model)["detector"]["validation"]["f1_centres"]
-    assert round(max(scores), 4) <= best
+    stored = manifest(model)["detector"]["validation"]
+    assert stored["f1_centres"] == round(max(scores), 4)
     is_shipped = torch.equal(head_weights(model), head_weights(CHECKPOINTS / "default"))
-    assert is_shipped == (round(max(scores), 4) < best)
+    assert is_shipped == (stored["f1_held_out"] < stored["f1_held_out_shipped"])
 
 
 def median_error(found, labels):
@@ -95,7 +95,15 @@ def test_the_model_folder_says_how_it_was_made(model):
 
 
 @pytest.mark.slow
-def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path):
+@pytest.mark.parametrize(
+    "brief",
+    [
+        {"name": "dense", "training": {"epochs": 2, "steps": 25}},
+        {"name": "multifield", "training": {"epochs": 10, "first_period": 10}},
+    ],
+    ids=["dense", "multifield"],
+)
+def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path, brief):
     """Here the large cells are the neurons, which is not what the shipped weights assume."""
     rng = np.random.default_rng(0)
     grid = np.array([[5.0 + 8 * (i // 5), 5 + 8 * (i % 5), 7.5] for i in range(30)])
@@ -106,11 +114,13 @@ def test_the_centres_of_two_volumes_teach_what_a_lab_counts_as_a_neuron(tmp_path
         volumes.append([rng.normal(sum(cells), 15)])
         rows += [(t, *centre) for centre in large]
     volumes, labels = np.array(volumes), pd.DataFrame(rows, columns=["t", "x", "y", "z"])
-    brief = {"training": {"epochs": 2, "steps": 25}}
     cender.train(
         volumes, labels=labels.query("t < 2"), out=tmp_path, voxel_size=VOXEL, detector=brief
     )
-    before, after = (cender.detect(volumes, model=m, voxel_size=VOXEL) for m in (None, tmp_path))
+    settings = {"voxel_size": VOXEL, "detector": brief["name"]}
+    before, after = (cender.detect(volumes, model=m, **settings) for m in (None, tmp_path))
+    scores = manifest(tmp_path)["detector"]["validation"]
+    assert scores["f1_held_out"] > scores["f1_held_out_shipped"]
     assert cender.evaluate(before, labels=labels.query("t == 2"))["f1_centres"] < 0.72
     assert cender.evaluate(after, labels=labels.query("t == 2"))["f1_centres"] > 0.95
     assert (after.regions["x1"] - after.regions["x0"]).median() == pytest.approx(3.7, abs=0.15)
@@ -179,12 +189,44 @@ def test_a_region_without_labels_is_refused(recording, simulated, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_shipped_weights_stand_if_training_does_harm(recording, simulated, tmp_path):
-    ruinous = {"training": {"epochs": 1, "steps": 5, "rate": 0.3}}
+@pytest.mark.parametrize(
+    ("shipped", "ruinous"),
+    [
+        ("default", {"training": {"epochs": 1, "steps": 5, "rate": 0.3}}),
+        ("multifield", {"name": "multifield", "training": {"epochs": 1, "learning_rate": 1}}),
+    ],
+)
+def test_the_shipped_weights_stand_if_training_does_harm(
+    recording, simulated, tmp_path, caplog, shipped, ruinous
+):
     only = {"volumes": 2, "recognizer": False}
     cender.train(recording, labels=simulated, out=tmp_path, detector=ruinous, training=only)
-    folders = tmp_path, CHECKPOINTS / "default"
-    torch.testing.assert_close(*(torch.load(f / "detector.pt", weights_only=True) for f in folders))
+    assert "the shipped weights are kept" in caplog.text
+    kept, original = (torch.load(f / "detector.pt") for f in (tmp_path, CHECKPOINTS / shipped))
+    assert not torch.equal(kept.pop("calibration_line"), original.pop("calibration_line"))
+    torch.testing.assert_close(kept, original)
+
+
+def test_a_design_of_ones_own_is_kept_with_a_warning_if_it_is_worse(tmp_path, caplog):
+    recording, labels = small_animal()
+    untrained = {"channels": 4, "training": {"epochs": 1, "steps": 1}}
+    labels = labels[list("txyz")]
+    cender.train(recording, labels=labels, out=tmp_path, voxel_size=VOXEL, detector=untrained)
+    assert "F1 is 0.000 trained and 1.000 as shipped" in caplog.text
+    assert manifest(tmp_path)["detector"]["design"]["channels"] == 4
+
+
+@pytest.mark.slow
+def test_a_single_volume_calibrates_the_scores_to_a_lab_that_leaves_out_doubtful_nuclei(
+    recording, tmp_path
+):
+    before = cender.detect(recording, reading={"volumes": 2}).neurons
+    sure = before[before["score"] > before["score"].quantile(0.15)]
+    idle = {"training": {"epochs": 1, "steps": 1, "rate": 1e-9}}
+    cender.train(recording, labels=sure.query("t == 0")[list("txyz")], out=tmp_path, detector=idle)
+    after = cender.detect(recording, model=tmp_path, reading={"volumes": 2}).neurons
+    counts = [len(table.query("t == 1")) for table in (sure, after, before)]
+    assert abs(counts[1] - counts[0]) < 0.5 * (counts[2] - counts[0])
 
 
 @pytest.mark.slow
@@ -216,13 +258,13 @@ def test_a_resumed_training_equals_an_unbroken_one(
         brief = BRIEF_MULTIFIELD if stopped_in is MultiFieldDetector else BRIEF
         return cender.train(recording, labels=simulated, out=tmp_path / name, **brief, **more)
 
-    step, epochs_run = stopped_in.training_step, set()
+    step, epochs_run = stopped_in.training_step, []
 
     def step_until_stopped(self, batch):
-        if self.current_epoch == 2 and 2 not in epochs_run:
-            epochs_run.add(2)
+        is_first_try = self.current_epoch not in epochs_run
+        epochs_run.append(self.current_epoch)
+        if self.current_epoch == 2 and is_first_try:
             raise OSError("power cut")
-        epochs_run.add(self.current_epoch)
         return step(self, batch)
 
     whole = train("whole")
@@ -231,9 +273,9 @@ def test_a_resumed_training_equals_an_unbroken_one(
         train("broken")
     with pytest.raises(CenderError, match="unfinished training with other settings"):
         train("broken", seed=1)
-    epochs_run.difference_update({0, 1})
+    steps_before = len(epochs_run)
     resumed = train("broken")
-    assert epochs_run == {2}
+    assert epochs_run[steps_before] == 2
     assert manifest(resumed) == manifest(whole)
     for part in ("detector", "recognizer"):  # the shipped weights may replace both trainings
         assert logged(resumed, "loss", part) == logged(whole, "loss", part)

@@ -22,7 +22,7 @@ from cender.training.data import Rows, VolumeBatch, draw_generator
 
 MAX_ZOOM = 0.15  # as a logarithm
 MIN_COPIES = 6  # fewer labelled volumes than this are repeated at other zooms
-MAX_EPOCH = 16_384  # anchors, when training starts from the shipped weights
+EPOCH = 3000  # anchors for one volume; it grows with the square root of their number
 ANCHORS_PER_VOLUME = 1000  # that are kept of a rehearsed one
 
 
@@ -79,7 +79,8 @@ class RehearsedRows(Rows):
         rng, repeats = np.random.default_rng(0), math.ceil(MIN_COPIES / len(volumes)) - 1
         copies = [zoom_at_random(volume, rng) for volume in list(volumes) * repeats]
         own = stack_rows([*volumes, *copies], settings)
-        self._own, self._count = len(own[0]), min(len(own[0]), MAX_EPOCH)
+        self._own = len(own[0])
+        self._count = min(self._own, round(EPOCH * len(volumes) ** 0.5))
         scenes = choose_rehearsal(
             volumes, settings.training.epochs * self._count / ANCHORS_PER_VOLUME
         )
