@@ -13,7 +13,7 @@ from cender.geometry.assignment import match_by_gain
 
 MATCH_RADIUS = 3.0  # µm from a centre to its label
 SUREST = 0.999  # the votes for a nucleus can add up to 1, which has no log odds
-PRIOR_WEIGHT = 2.0  # holds a fit to a few labels near the calibration that it starts from
+PRIOR_WEIGHT = 5.0  # holds a fit to a few labels near the calibration that it starts from
 MIN_SLOPE = 0.2  # so that a higher score always stays higher
 MIN_THRESHOLD = 0.2
 

@@ -37,9 +37,14 @@ def is_in_hull(points: Array, hull: Array) -> Array:
     return (sides >= 0).all(axis=1) | (sides <= 0).all(axis=1)
 
 
+def find_axes(points: Array) -> Array:
+    """Return the unit vectors along and across (N, 2) points."""
+    return np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2]
+
+
 def halve_hull(hull: Array, points: Array) -> list[Array]:
     """Cut a convex hull across the long axis of (N, 2) points, with half of them on each side."""
-    axis = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
+    axis = find_axes(points)[0]
     middle = np.median(points @ axis)
     along, following = hull @ axis - middle, np.roll(hull, -1, axis=0)
     cut = along * (following @ axis - middle) < 0

@@ -28,7 +28,7 @@ training: # SGD with cosine warm restarts
   labels: auto # all of a volume's nuclei are marked, or some; auto is some if under 40% are
   epochs: 35
   batch_size: 128
-  learning_rate: null # 0.003 from the shipped weights, and 0.05 from random ones
+  learning_rate: null # 0.015 from the shipped weights, and 0.05 from random ones
   momentum: 0.9
   weight_decay: 0.0002
   first_period: 5 # epochs before the first restart

@@ -31,7 +31,7 @@ from cender.detection.dense.votes import Votes, cast_votes, find_nuclei, votes_t
 from cender.detection.fitting import fit_detector
 from cender.detection.labelled import LabelledVolume, LabelledVolumes
 from cender.detection.module import NetworkDetector
-from cender.detection.rehearsal import choose_rehearsal
+from cender.detection.rehearsal import plan_rehearsal
 from cender.head.settings import HeadSettings
 from cender.training.data import Examples
 from cender.training.devices import computing_in
@@ -137,8 +137,8 @@ class DenseDetector(NetworkDetector):
         schedule, rehearsed = settings.training, []
         count = schedule.steps * schedule.patches
         if cls.starts_from_shipped(settings):
-            scenes = choose_rehearsal(training, schedule.epochs * count / PATCHES_PER_VOLUME)
-            rehearsed = [make_example(scene) for scene in scenes]
+            scenes, copies = plan_rehearsal(training, schedule.epochs * count / PATCHES_PER_VOLUME)
+            training, rehearsed = [*training, *copies], [make_example(scene) for scene in scenes]
         patches = RandomPatches([make_example(volume) for volume in training], count, rehearsed)
         return Examples(patches, schedule.patches, [make_example(v) for v in validation])
 

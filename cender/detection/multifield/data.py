@@ -1,6 +1,5 @@
 """The multi-field detector's training data: anchors, their true boxes, and flips of both."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,12 +15,11 @@ from cender.detection.labelled import LabelledVolume
 from cender.detection.multifield.anchors import DEPTH, Anchors, anchor_targets, build_anchors
 from cender.detection.multifield.crop import crop_head, find_peaks
 from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
-from cender.detection.rehearsal import REHEARSED_SHARE, choose_rehearsal
+from cender.detection.rehearsal import REHEARSED_SHARE, plan_rehearsal
 from cender.geometry.boxes import is_same_slice
 from cender.training.data import Rows, VolumeBatch, draw_generator
 
 MAX_ZOOM = 0.15  # as a logarithm
-MIN_COPIES = 6  # fewer labelled volumes than this are repeated at other zooms
 EPOCH = 3000  # anchors for one volume; it grows with the square root of their number
 ANCHORS_PER_VOLUME = 1000  # that are kept of a rehearsed one
 
@@ -76,15 +74,13 @@ class RehearsedRows(Rows):
     """An epoch of anchors that are drawn anew each time, a third of them from simulated volumes."""
 
     def __init__(self, volumes: Sequence[LabelledVolume], settings: MultiFieldSettings) -> None:
-        rng, repeats = np.random.default_rng(0), math.ceil(MIN_COPIES / len(volumes)) - 1
-        copies = [zoom_at_random(volume, rng) for volume in list(volumes) * repeats]
-        own = stack_rows([*volumes, *copies], settings)
-        self._own = len(own[0])
-        self._count = min(self._own, round(EPOCH * len(volumes) ** 0.5))
-        scenes = choose_rehearsal(
-            volumes, settings.training.epochs * self._count / ANCHORS_PER_VOLUME
+        count, rng = round(EPOCH * len(volumes) ** 0.5), np.random.default_rng(0)
+        scenes, copies = plan_rehearsal(
+            volumes, settings.training.epochs * count / ANCHORS_PER_VOLUME
         )
+        own = stack_rows([*volumes, *(zoom_at_random(copy, rng) for copy in copies)], settings)
         simulated = stack_rows(scenes, settings, ANCHORS_PER_VOLUME)
+        self._own, self._count = len(own[0]), min(len(own[0]), count)
         super().__init__(*map(np.concatenate, zip(own, simulated, strict=True)))
 
     def __len__(self) -> int:

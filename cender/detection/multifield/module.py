@@ -42,7 +42,7 @@ from cender.training.own_parts import probe_network
 
 ANCHORS_PER_PASS, ANCHORS_PER_COMPACT_PASS = 128, 512
 BOX_SCORE = 0.5  # that a box needs, if its neuron has a better one
-RATE, TUNING_RATE = 0.05, 0.003  # from random weights, and from the shipped ones
+RATE, TUNING_RATE = 0.05, 0.015  # from random weights, and from the shipped ones
 FIELD_VALUES_PER_BATCH = 50_000_000  # 22,000 peaks' worth with the shipped design
 
 log = logging.getLogger(__name__)
