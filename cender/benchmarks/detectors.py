@@ -25,7 +25,7 @@ QUICK_SCHEDULES = {"dense": {"epochs": 1, "steps": 10}, "multifield": {"epochs":
 
 
 def load_detector(name: str, model: Path | None = None, **settings: object) -> Detect:
-    with start_job("detect", {"detector.name": name, **settings}) as job:
+    with start_job("detect", {"detector": {"name": name, **settings}}) as job:
         detector = MethodLoader(model).load_detector(job)
     return inference(CPU)(partial(detect_volume, detector=detector, head=job.config.head))
 
@@ -49,7 +49,7 @@ def save_marked_planes(
         axes = figure.add_subplot(rows, columns, number)
         light = np.sqrt((plane - np.percentile(plane, 2)).clip(0))
         axes.imshow(light, cmap="gray", vmax=np.percentile(light, 99.95))
-        axes.scatter(*(places / pixel).T, s=7, c="red")
+        axes.scatter(places[:, 0] / pixel, places[:, 1] / pixel, s=7, c="red")
         axes.plot([15, 15 + 10 / pixel], [len(plane) - 15] * 2, c="yellow", lw=4)
         axes.set_axis_off()
     title = f"{path.stem}: real planes; bars are 10 µm, at assumed pixel sizes"

@@ -83,7 +83,7 @@ def render_slice(
         (xx, xy), (_, yy) = precisions[body]
         profile = np.exp(-(((xx * dx**2 + 2 * xy * dx * dy + yy * dy**2) / 2) ** edges[body]))
         if settings.nucleolus:
-            profile *= 1 - settings.nucleolus * _render_nucleolus(spots, body, dx, dy)
+            profile *= 1 - settings.nucleolus * _render_nucleolus(spots, int(body), dx, dy)
         image[y0:y1, x0:x1] += light[body] * spots.focus[body] * profile
     return image
 

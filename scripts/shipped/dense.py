@@ -5,6 +5,7 @@ import torch
 from cender.config import load_config
 from cender.detection.dense.data import RandomPatches, make_example
 from cender.detection.dense.module import DenseDetector
+from cender.detection.dense.settings import DenseSettings
 from cender.training.data import Examples
 from cender.training.fit import TrainingContext, fit
 from shipped.judge import refit_judge
@@ -15,6 +16,7 @@ SCHEDULE = {"epochs": 30, "steps": 1000, "rate": 0.004}
 
 def build_dense(context: TrainingContext) -> DenseDetector:
     settings = load_config({"detector.training": SCHEDULE}).detector
+    assert isinstance(settings, DenseSettings)
     training = [make_example(scene) for scene in load_scenes([*VARIED, *PLAIN], context)]
     schedule = settings.training
     patches = RandomPatches(training, schedule.steps * schedule.patches)

@@ -13,8 +13,14 @@ from cender.training.fit import TrainingContext, fit
 from shipped.scenes import PLAIN, VARIED, calibrate_on_scenes, load_scenes
 
 EPOCHS = 10
-SCHEDULE = {"pretrained": False, "epochs": EPOCHS, "first_period": EPOCHS, "batch_size": 512}
-SCHEDULE |= {"learning_rate": 0.15, "weight_decay": 5e-5}
+SCHEDULE = {
+    "pretrained": False,
+    "epochs": EPOCHS,
+    "first_period": EPOCHS,
+    "batch_size": 512,
+    "learning_rate": 0.15,
+    "weight_decay": 5e-5,
+}
 ANCHORS_PER_STACK, ANCHORS_PER_PLANE = 560, 80
 
 

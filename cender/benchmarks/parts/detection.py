@@ -58,7 +58,7 @@ def _score_pairs(pairs: list[VolumePair]) -> dict[str, float]:
 def measure_simulated(bench: Bench) -> Rows:
     """Score one volume of each animal, under the simulator's default microscope."""
     volumes, voxel = simulate_scenes(bench)
-    in_float32 = {"dense in float32": load_detector("dense", **{"detector.precision": "float32"})}
+    in_float32 = {"dense in float32": load_detector("dense", precision="float32")}
     for name, method in (load_methods(bench) | in_float32).items():
         pairs = [(method(volume, voxel), true) for volume, true in volumes]
         yield {"detector": name, **_score_pairs(pairs), "published": PUBLISHED.get(name)}
@@ -124,7 +124,7 @@ def measure_scores(bench: Bench) -> Rows:
     """Yield how often the detections with each score are right."""
     sets = _collect_labelled(bench, VARIED_ANIMALS)
     for name, (data, scenes) in product(NETWORKS, sets.items()):
-        method, parts = load_detector(name, **{"detector.threshold": SCORE_BINS[0]}), []
+        method, parts = load_detector(name, threshold=SCORE_BINS[0]), []
         for scene in scenes:
             found = method(scene.volume, scene.voxel)
             parts.append(Marks.match(found.positions, found.scores, scene.truth.positions))

@@ -41,7 +41,8 @@ def label_anchors(
     anchors = build_anchors(peaks, crop, design)
     anchors = replace(anchors, fields=anchors.fields.astype(np.float16))
     regions = labelled.truth.regions or Regions.empty()
-    kept = is_same_slice(regions.z, crop.top + np.arange(len(crop.image)) * crop.z_step).any(axis=1)
+    depths = crop.top + np.arange(len(crop.image)) * crop.z_step
+    kept = np.nonzero(is_same_slice(regions.z, depths))[0]
     return LabelledAnchors(anchors, replace(labelled.truth, regions=regions[kept]), crop.z_step)
 
 
