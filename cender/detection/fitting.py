@@ -38,9 +38,9 @@ def plan_more_folds(first: Fold) -> list[Fold]:
     volumes, size = first.training + first.held_out, max(len(first.held_out), 1)
     spare = [volume for volume in first.training if volume.is_complete]
     if len(volumes) == 1:
-        if not spare or len((whole := spare[0]).truth) < MIN_HALVED_LABELS:
+        if not spare or len((whole := spare[0]).centres) < MIN_HALVED_LABELS:
             return []
-        hulls = halve_hull(whole.hull, whole.truth.positions[:, :2])
+        hulls = halve_hull(whole.hull, whole.centres[:, :2])
         one, other = (replace(whole, hull=hull) for hull in hulls)
         return [Fold([one], [other]), Fold([other], [one])]
     wanted = spare[: max(ENOUGH_HELD_OUT - len(first.held_out), 0)]
@@ -50,7 +50,7 @@ def plan_more_folds(first: Fold) -> list[Fold]:
 
 def mark_volume(detector: NetworkDetector, labelled: LabelledVolume) -> Marks:
     """Compare the detector's candidates with the labels, within the volume's hull."""
-    labels = labelled.truth.positions[is_in_hull(labelled.truth.positions[:, :2], labelled.hull)]
+    labels = labelled.centres
     try:
         found = detector.find_candidates(labelled.volume, labelled.voxel, labelled.hull)
     except VolumeError:  # as when a ruined network marks everything
@@ -133,7 +133,7 @@ def fit_detector(
     calibrates: bool = True,
 ) -> D:
     """Train, calibrate on held-out labels, and keep the shipped weights if they do better there."""
-    shipped = kind.load_shipped()
+    shipped = kind.load_shipped(settings)
     first = Fold(*kind.complete_labels(settings, labelled, shipped))
     start = shipped if kind.starts_from_shipped(settings) else None
 

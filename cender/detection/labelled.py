@@ -36,6 +36,12 @@ class LabelledVolume:
     hull: Array  # the area to learn from
     truth: Points  # every nucleus, with its boxes
     background_weight: float = 1.0  # below 1 where nuclei may have gone unlabelled
+    is_region: bool = False  # whether the hull is `head.region`, around which nothing is labelled
+
+    @property
+    def centres(self) -> Array:
+        """The positions of the nuclei within the hull."""
+        return self.truth.positions[is_in_hull(self.truth.positions[:, :2], self.hull)]
 
     @property
     def is_complete(self) -> bool:
@@ -176,7 +182,8 @@ def complete_labels(
             # The nuclei that are missed are often those without a peak of their own.
             plausible[-1] |= KDTree(found.positions).query(truth.positions)[0] < HIDDEN_DISTANCE
             truth, weight = _add_unlabelled(truth, found), PARTLY_LABELLED_WEIGHT
-        volumes.append(_trim(LabelledVolume(volume, voxel, hull, truth, weight)))
+        is_region = labelled.head.region is not None
+        volumes.append(_trim(LabelledVolume(volume, voxel, hull, truth, weight, is_region)))
     if (on_nuclei := np.concatenate(plausible).mean()) < MIN_LABELS_ON_NUCLEI:
         raise CenderError(
             f"Only {on_nuclei:.0%} of the labels lie on a nucleus in the recording; check that "

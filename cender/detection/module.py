@@ -104,9 +104,13 @@ class NetworkDetector(TrainableModule, _NeuronFinder, Detector):
         return ModelFolder.shipped(settings).restore_design(DETECTOR, settings) == settings
 
     @classmethod
-    def load_shipped(cls) -> Self:
+    def load_shipped(cls, settings: Any) -> Self:
+        """Load the shipped weights in their own design, with any threshold of the user's."""
         config = load_config({DETECTOR: cls.method})
-        return cls.load(config.detector, config.merge, ModelFolder.shipped(config.detector))
+        shipped = cls.load(config.detector, config.merge, ModelFolder.shipped(config.detector))
+        users = {"threshold": settings.threshold, "precision": settings.precision}
+        shipped.settings = shipped.settings.model_copy(update=users)
+        return shipped
 
     def start_from(self, other: "NetworkDetector") -> None:
         self.network.load_state_dict(other.network.state_dict())
@@ -149,7 +153,7 @@ class NetworkDetector(TrainableModule, _NeuronFinder, Detector):
 
     @classmethod
     def build_examples(cls, settings: Any, labelled: LabelledVolumes) -> Examples:
-        volumes = cls.complete_labels(settings, labelled, cls.load_shipped())
+        volumes = cls.complete_labels(settings, labelled, cls.load_shipped(settings))
         return cls.draw_examples(settings, *volumes)
 
     @classmethod

@@ -16,7 +16,7 @@ import numpy as np
 from cender.config import load_config
 from cender.detection.labelled import LabelledVolume
 from cender.geometry.affine import IDENTITY
-from cender.geometry.hulls import find_axes, grow_hull, is_in_hull
+from cender.geometry.hulls import find_axes, grow_hull
 from cender.simulation.clutter import add_clutter
 from cender.simulation.randomization import SimulatedVolume, sample_plane, sample_volume
 from cender.simulation.settings import SimulationSettings
@@ -56,8 +56,7 @@ _simulate_once = cache(simulate_labelled)
 
 
 def _add_second_animal(labelled: LabelledVolume, rng: np.random.Generator) -> LabelledVolume:
-    volume, voxel, nuclei = labelled.volume, labelled.voxel, labelled.truth.positions
-    nuclei = nuclei[is_in_hull(nuclei[:, :2], labelled.hull)]
+    volume, voxel, nuclei = labelled.volume, labelled.voxel, labelled.centres
     height = np.nanmedian(average_in_spheres(volume, voxel, nuclei, 0.8)) - np.median(volume)
     defaults = default_simulation()
     clutter = defaults.clutter.model_copy(update={"neighbour": np.exp(rng.uniform(-1.5, 0.3))})
@@ -67,7 +66,7 @@ def _add_second_animal(labelled: LabelledVolume, rng: np.random.Generator) -> La
     if rng.random() < 0.5:  # as in recordings whose background has been taken away
         sigma = rng.uniform(2, 5) / voxel.x
         light = (light - [cv2.GaussianBlur(plane, (0, 0), sigma) for plane in light]).clip(0)
-    beside = BESIDE * find_axes(nuclei[:, :2])[1]
+    beside = BESIDE * find_axes(nuclei[:, :2])[1] * (not labelled.is_region)
     hull = grow_hull(np.vstack([labelled.hull + beside, labelled.hull - beside]), 0)
     return replace(labelled, volume=(volume + light).astype(np.float32), hull=hull)
 
@@ -82,6 +81,6 @@ def plan_rehearsal(
     """
     count, rng = min(math.ceil(seen * REHEARSED_SHARE), MAX_REHEARSED), np.random.default_rng(0)
     is_flat = all(len(labelled.volume) == 1 for labelled in own)
-    outlined = cycle(labelled for labelled in own if len(labelled.truth) >= MIN_OUTLINED)
+    outlined = cycle(labelled for labelled in own if len(labelled.centres) >= MIN_OUTLINED)
     copies = [_add_second_animal(labelled, rng) for labelled in islice(outlined, count // 2)]
     return [_simulate_once(number)[is_flat] for number in range(count)], copies

@@ -56,7 +56,7 @@ def _add_later_designs(settings: Arguments) -> None:
     for group in METHOD_PACKAGES:
         method = find_methods(group).get(str(settings.get(f"{group}.name")))
         for key, field in method.design.model_fields.items() if method and method.design else ():
-            if not field.is_required() and field.default is not None:
+            if not field.is_required() and key != "network":
                 settings.setdefault(f"{group}.{key}", field.default)
 
 

@@ -1,5 +1,5 @@
 name: multifield
-threshold: null # score that a region needs; null is the one tuned in training
+threshold: null # chance that a nucleus needs; null is the model's
 max_overlap: 0.3 # IoU above which the weaker of two regions in a slice is dropped
 precision: auto # 16 bits on a GPU or a CPU that computes in bfloat16; or float32, bfloat16
 

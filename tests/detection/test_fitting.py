@@ -7,6 +7,7 @@ from cender.core.types import Points
 from cender.detection.extents import build_regions, measure_sizes, measure_slopes
 from cender.detection.fitting import Fold, plan_more_folds
 from cender.detection.labelled import LabelledVolume, LabelledVolumes, add_boxes, complete_labels
+from cender.detection.rehearsal import plan_rehearsal
 from cender.geometry.hulls import grow_hull, is_in_hull
 from cender.traces.intensities import is_on_peak
 from tests.helpers import VOXEL, shipped_detector, turned
@@ -89,3 +90,13 @@ def test_labels_stay_on_their_nuclei_when_a_volume_is_trimmed_and_zoomed(worm, c
         assert is_in_hull(truth.positions[:, :2], example.hull).all()
         offsets = truth.regions.centres - truth.positions[truth.regions.neuron]
         assert np.abs(offsets.mean(axis=0)).max() < 0.2
+
+
+@pytest.mark.parametrize("is_region", [False, True])
+def test_a_cluttered_copy_keeps_its_labels_and_looks_no_further_than_a_region(worm, is_region):
+    truth, volume = worm.truth(0), worm.recording.read(0, 0)
+    own = LabelledVolume(volume, VOXEL, grow_hull(truth.positions[:, :2], 5), truth, 1, is_region)
+    scenes, (copy,) = plan_rehearsal([own], seen=6)
+    assert len(scenes) == 2 and copy.truth is truth
+    assert (copy.volume - volume).min() >= 0 and (copy.volume - volume).max() > 20
+    assert is_in_hull(copy.hull, grow_hull(own.hull, 1)).all() == is_region

@@ -205,6 +205,10 @@ def test_the_shipped_weights_stand_if_training_does_harm(
     kept, original = (torch.load(f / "detector.pt") for f in (tmp_path, CHECKPOINTS / shipped))
     assert not torch.equal(kept.pop("calibration_line"), original.pop("calibration_line"))
     torch.testing.assert_close(kept, original)
+    stored = manifest(tmp_path)["detector"]
+    assert stored["threshold"] == pytest.approx(
+        stored["validation"]["f1_held_out_shipped"] / 2, abs=0.011
+    )
 
 
 def test_a_design_of_ones_own_is_kept_with_a_warning_if_it_is_worse(tmp_path, caplog):

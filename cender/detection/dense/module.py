@@ -25,6 +25,7 @@ from cender.detection.dense.network import (
     Cells,
     DenseNetwork,
     as_tensor,
+    pad_slopes,
 )
 from cender.detection.dense.settings import DenseSettings
 from cender.detection.dense.votes import Votes, cast_votes, find_nuclei, votes_to_neurons
@@ -157,6 +158,14 @@ class DenseDetector(NetworkDetector):
                 "such as detector.training.steps=1000 detector.training.rate=0.005."
             )
         return fit_detector(cls, settings, merge, labelled, context)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The head of release 0.6.0 had no slopes, and so its optimizer has no state for them."""
+        super().on_load_checkpoint(checkpoint)
+        head = [name for name, _ in self.named_parameters()].index("network.head.matrix")
+        for optimizer in checkpoint.get("optimizer_states", ()):
+            state = optimizer["state"].get(head, {})
+            state |= {key: pad_slopes(value) for key, value in state.items()}
 
     def training_step(self, batch: Sequence[PatchStack], batch_idx: int = 0) -> Tensor:
         losses, count = [], sum(len(stack.images) for stack in batch)

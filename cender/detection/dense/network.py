@@ -144,15 +144,21 @@ def decode_cells(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
     return Cells(log_odds, offsets, log_sizes, features, pixels.flatten(0, 3), slopes)
 
 
+def pad_slopes(matrix: Any) -> Any:
+    """Add rows of zeros, which keep nuclei upright, to a head of format 2. Return others as is."""
+    is_old = isinstance(matrix, Tensor) and matrix.ndim == 2 and len(matrix) == OUTPUTS - 2
+    return functional.pad(matrix, (0, 0, 0, 2)) if is_old else matrix
+
+
 def _add_missing_slopes(head: nn.Module, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Models of format 2 have no slopes. Those that are added here keep their nuclei upright."""
-    if (matrix := weights.get(key := f"{prefix}matrix")) is not None and len(matrix) == OUTPUTS - 2:
-        weights[key] = functional.pad(matrix, (0, 0, 0, 2))
+    if (key := f"{prefix}matrix") in weights:
+        weights[key] = pad_slopes(weights[key])
 
 
 def _build_heads(channels: int) -> tuple[nn.Module, nn.Module]:
     """Return the layers that turn a cell's features into its output, and that judge its vote."""
     head = _Convolution(channels, OUTPUTS, (1, 1), gain=0.05)
+    nn.init.zeros_(head.matrix[-2:])  # so boxes stay upright under a loss that ignores slopes
     head.register_load_state_dict_pre_hook(_add_missing_slopes)
     return head, nn.Sequential(
         _Linear(channels + 7, 2 * channels), nn.ReLU(), _Linear(2 * channels, 1, gain=0.05)

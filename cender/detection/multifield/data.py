@@ -13,10 +13,10 @@ from cender.core.progress import progress
 from cender.core.types import Array, Points, Regions
 from cender.detection.labelled import LabelledVolume
 from cender.detection.multifield.anchors import DEPTH, Anchors, anchor_targets, build_anchors
-from cender.detection.multifield.crop import crop_head, find_peaks
+from cender.detection.multifield.crop import Crop, crop_head, find_peaks
 from cender.detection.multifield.settings import MultiFieldDesign, MultiFieldSettings
 from cender.detection.rehearsal import REHEARSED_SHARE, plan_rehearsal
-from cender.geometry.boxes import is_same_slice
+from cender.geometry.boxes import SLICE_TOLERANCE
 from cender.training.data import Rows, VolumeBatch, draw_generator
 
 MAX_ZOOM = 0.15  # as a logarithm
@@ -31,6 +31,17 @@ class LabelledAnchors(VolumeBatch):
     z_step: float  # between those slices
 
 
+def _keep_in_slabs(regions: Regions, crop: Crop) -> Regions:
+    """Keep the boxes in the slabs' middles. A neuron that has none there gives its nearest."""
+    index = np.rint((regions.z - crop.top) / crop.z_step).clip(0, len(crop.image) - 1)
+    middles = crop.top + index * crop.z_step
+    gaps = np.abs(regions.z - middles)
+    by_gap = np.argsort(gaps, kind="stable")
+    nearest = by_gap[np.unique(regions.neuron[by_gap], return_index=True)[1]]
+    kept = np.union1d(nearest, np.flatnonzero(gaps < SLICE_TOLERANCE))
+    return replace(regions, z=middles)[kept]
+
+
 def label_anchors(
     labelled: LabelledVolume, design: MultiFieldDesign, most: int | None = None
 ) -> LabelledAnchors:
@@ -40,18 +51,16 @@ def label_anchors(
     peaks = peaks[np.sort(np.random.default_rng(0).permutation(len(peaks))[:most])]
     anchors = build_anchors(peaks, crop, design)
     anchors = replace(anchors, fields=anchors.fields.astype(np.float16))
-    regions = labelled.truth.regions or Regions.empty()
-    depths = crop.top + np.arange(len(crop.image)) * crop.z_step
-    kept = np.nonzero(is_same_slice(regions.z, depths))[0]
-    return LabelledAnchors(anchors, replace(labelled.truth, regions=regions[kept]), crop.z_step)
+    regions = _keep_in_slabs(labelled.truth.regions or Regions.empty(), crop)
+    return LabelledAnchors(anchors, replace(labelled.truth, regions=regions), crop.z_step)
 
 
 def make_rows(
     labelled: LabelledVolume, settings: MultiFieldSettings, most: int | None = None
 ) -> tuple[Array, Array]:
     """Return fields and targets. Where nuclei may be unlabelled, fewer of the misses are kept."""
-    anchors = label_anchors(labelled, settings, most).anchors
-    targets = anchor_targets(anchors, labelled.truth, settings.training)
+    example = label_anchors(labelled, settings, most)
+    targets = anchor_targets(anchors := example.anchors, example.truth, settings.training)
     kept = np.random.default_rng(0).random(len(targets)) < labelled.background_weight
     kept |= targets.any(axis=1)
     return anchors.fields[kept], targets[kept]

@@ -174,6 +174,12 @@ class MultiFieldDetector(NetworkDetector):
             )
         return super().load(settings, merge, model)
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if "calibration_line" not in checkpoint["state_dict"]:  # release 0.6.0 knew no slabs
+            self.settings = self.settings.model_copy(update={"slab": None})
+            self.record_arguments()
+
     @classmethod
     def draw_examples(
         cls,
@@ -214,7 +220,7 @@ class MultiFieldDetector(NetworkDetector):
 
     def validation_step(self, batch: LabelledAnchors, batch_idx: int = 0) -> None:
         anchors, lowest = batch.anchors, self.f1.thresholds.min()
-        output = self.predict_anchors(anchors.fields)
+        output = self.predict_anchors(anchors.fields) if len(anchors.z) else np.empty((0, 6))
         floor = _choose_box_score(calibration := self.calibration, lowest)
         regions, depths = decode_regions(anchors, output, floor, self.settings.max_overlap)
         neurons = _keep_likely(

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from cender.core.types import Points, VoxelSize
 from cender.detection.extents import build_regions
+from cender.detection.labelled import LabelledVolume
 from cender.detection.multifield.anchors import (
     Anchors,
     anchor_fields,
@@ -14,7 +15,7 @@ from cender.detection.multifield.anchors import (
     propose_anchors,
 )
 from cender.detection.multifield.crop import Crop, crop_head, find_peaks
-from cender.detection.multifield.data import flip_depths, flip_fields
+from cender.detection.multifield.data import flip_depths, flip_fields, make_rows
 from cender.detection.multifield.network import build_network
 from cender.geometry.boxes import box_centres, box_sizes, boxes_around
 from tests.helpers import EVERYWHERE, VOXEL, blobs, regions
@@ -103,6 +104,17 @@ def test_slabs_are_centred_on_their_slices(multifield, slices, step):
     assert 1.4 < crop.z_step <= 1.6
     assert abs(2 * crop.top + (len(crop.image) - 1) * crop.z_step - ramp.max()) <= step + 1e-6
     assert np.diff(crop.image[1:-1, 9, 9], 2) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_nucleus_with_one_box_between_the_middles_of_slabs_is_still_learned(multifield):
+    voxel, centres = (
+        VoxelSize(0.4, 0.4, 0.4),
+        np.array([[8.0 * i + 6, 9, 4 + 0.4 * i] for i in range(4)]),
+    )
+    truth = Points.unidentified(centres, build_regions(centres, (2.7, 0.1), voxel.z, 25))
+    labelled = LabelledVolume(blobs((25, 45, 95), centres, voxel=voxel), voxel, EVERYWHERE, truth)
+    _, targets = make_rows(labelled, multifield.detector)
+    assert (len(truth.regions), targets[:, 0].sum()) == (4, 4)
 
 
 def test_a_centre_becomes_boxes_in_the_slices_that_it_spans():
