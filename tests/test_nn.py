@@ -178,6 +178,28 @@ def test_a_backbone_of_ordinary_convolutions_learns_to_detect(dimensions, precis
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", DETECTORS)
+def test_a_checkpoint_of_release_0_6_loads_and_resumes(kind):
+    data = images(**DETECTORS[kind])
+    (trainer := plain(max_epochs=1)).fit(kind(**DETECTORS[kind]), data)
+    old = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)
+    del old["state_dict"]["calibration_line"]
+    old["hyper_parameters"]["detector"].pop("slab", None)
+    for tensors in (old["state_dict"], *old["optimizer_states"][0]["state"].values()):
+        tensors |= {key: value[:6] for key, value in tensors.items() if value.shape == (8, 33)}
+    torch.save(old, "old.ckpt")
+    loaded = kind.load_from_checkpoint("old.ckpt", weights_only=True)
+    assert loaded.calibration == (1, 0)
+    if kind is nn.MultiFieldDetector:
+        assert loaded.settings.slab is loaded.hparams["detector"]["slab"] is None
+        data = images(detector={"name": "multifield", "slab": None})
+    else:
+        assert not loaded.network.head.matrix[6:].any()
+    (trainer := plain(max_epochs=2)).fit(loaded, data, ckpt_path="old.ckpt", weights_only=True)
+    assert trainer.current_epoch == 2
+
+
 def test_an_ordinary_layer_trains_inside_the_built_in_network():
     module = nn.DenseDetector(detector={"precision": "bfloat16"})
     module.network.head = layer = torch.nn.Conv2d(32, 6, 1)

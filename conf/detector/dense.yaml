@@ -14,4 +14,4 @@ training: # Muon, with a rate that rises briefly and ends at 0
   epochs: 8
   steps: 40 # in each epoch, however many volumes are labelled
   patches: 6 # in each step, of 32 × 32 µm and up to 12 slices
-  rate: 0.0003 # from random weights, use 0.005 and thousands of steps
+  rate: 0.001 # from random weights, use 0.005 and thousands of steps
