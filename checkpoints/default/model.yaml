@@ -1,5 +1,5 @@
-format_version: 2
-cender_version: 0.2.0
+format_version: 3
+cender_version: 0.6.0
 preset: default
 recognizer:
   design:
@@ -511,5 +511,5 @@ recognizer:
   validation: {}
 detector:
   design: {name: dense, channels: 32}
-  threshold: 0.4
-  validation: {f1_centres: 0.9205}
+  threshold: 0.47
+  validation: {f1_held_out: 0.943}

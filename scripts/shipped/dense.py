@@ -1,8 +1,12 @@
 """The default detector."""
 
+import io
+import subprocess
+
 import torch
 
 from cender.config import load_config
+from cender.core.paths import CHECKPOINTS
 from cender.detection.dense.data import RandomPatches, make_example
 from cender.detection.dense.module import DenseDetector
 from cender.detection.dense.settings import DenseSettings
@@ -11,18 +15,24 @@ from cender.training.fit import TrainingContext, fit
 from shipped.judge import refit_judge
 from shipped.scenes import PLAIN, VARIED, calibrate_on_scenes, load_scenes
 
-SCHEDULE = {"epochs": 30, "steps": 1000, "rate": 0.004}
+# The weights of release 0.6.0, which saw simulations alone. Starting there saves hours of a CPU.
+START = "2afbce0:checkpoints/default/detector.pt"
+SCHEDULE = {"epochs": 6, "steps": 1000, "rate": 0.003}
+
+
+def load_start() -> dict[str, torch.Tensor]:
+    stored = subprocess.check_output(["git", "show", START], cwd=CHECKPOINTS)
+    return torch.load(io.BytesIO(stored), weights_only=True)
 
 
 def build_dense(context: TrainingContext) -> DenseDetector:
     settings = load_config({"detector.training": SCHEDULE}).detector
     assert isinstance(settings, DenseSettings)
+    detector, schedule = DenseDetector.from_settings(settings), settings.training
+    detector.load_state_dict(load_start())
     training = [make_example(scene) for scene in load_scenes([*VARIED, *PLAIN], context)]
-    schedule = settings.training
     patches = RandomPatches(training, schedule.steps * schedule.patches)
-    torch.manual_seed(context.seed)
-    detector = DenseDetector.from_settings(settings)
     fit(detector, Examples(patches, schedule.patches), schedule.epochs, context)
-    refit_judge(detector, training)
+    refit_judge(detector, training[::3])
     calibrate_on_scenes(detector, context)
     return detector
