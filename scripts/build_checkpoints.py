@@ -1,4 +1,4 @@
-"""Rebuild the shipped weights from simulated animals alone (about four hours on one core).
+"""Rebuild the shipped weights from simulated animals alone (a few hours on one core).
 
 python scripts/build_checkpoints.py            # all of them, into checkpoints/
 python scripts/build_checkpoints.py detector   # one part

@@ -511,5 +511,5 @@ recognizer:
   validation: {}
 detector:
   design: {name: dense, channels: 32}
-  threshold: 0.47
-  validation: {f1_held_out: 0.943}
+  threshold: 0.6
+  validation: {}

@@ -12,12 +12,14 @@ from cender.detection.dense.module import DenseDetector
 from cender.detection.dense.settings import DenseSettings
 from cender.training.data import Examples
 from cender.training.fit import TrainingContext, fit
-from shipped.judge import refit_judge
 from shipped.scenes import PLAIN, VARIED, calibrate_on_scenes, load_scenes
 
 # The weights of release 0.6.0, which saw simulations alone. Starting there saves hours of a CPU.
 START = "2afbce0:checkpoints/default/detector.pt"
 SCHEDULE = {"epochs": 6, "steps": 1000, "rate": 0.003}
+# Real images give more doubtful marks than simulated ones. In steps of 0.05, this is the strictest
+# threshold that keeps 96% of the plain nuclei in the restrained head's first 35 volumes.
+THRESHOLD = 0.6
 
 
 def load_start() -> dict[str, torch.Tensor]:
@@ -33,6 +35,6 @@ def build_dense(context: TrainingContext) -> DenseDetector:
     training = [make_example(scene) for scene in load_scenes([*VARIED, *PLAIN], context)]
     patches = RandomPatches(training, schedule.steps * schedule.patches)
     fit(detector, Examples(patches, schedule.patches), schedule.epochs, context)
-    refit_judge(detector, training[::3])
     calibrate_on_scenes(detector, context)
+    detector.scores = {"threshold": THRESHOLD}
     return detector
