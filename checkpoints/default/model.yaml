@@ -511,5 +511,5 @@ recognizer:
   validation: {}
 detector:
   design: {name: dense, channels: 32}
-  threshold: 0.6
+  threshold: 0.55
   validation: {}
