@@ -162,11 +162,11 @@ def test_the_rate_ends_at_zero_whatever_the_number_of_epochs(table, kind, epochs
 @pytest.mark.slow
 @pytest.mark.parametrize(("dimensions", "precision"), [(2, "bfloat16"), (3, "float32")])
 def test_a_backbone_of_ordinary_convolutions_learns_to_detect(dimensions, precision):
-    schedule = {"steps": 120, "patches": 1, "rate": 0.01}
-    build, data = partial(own_parts.convolutions, 19, dimensions), images()
-    module = nn.DenseDetector(
-        network=build(), detector={"precision": precision, "training": schedule}
-    )
+    schedule = {"steps": 80, "patches": 3, "rate": 0.01, "pretrained": False}
+    # A 2D backbone cannot tell up from down, so a nucleus between slices gets half a vote in each.
+    detector = {"precision": precision, "threshold": 0.5, "training": schedule}
+    build, data = partial(own_parts.convolutions, 19, dimensions), images(detector=detector)
+    module = nn.DenseDetector(network=build(), detector=detector)
     assert score(module, data) < 0.3
     (trainer := plain(max_epochs=1)).fit(module, data)
     assert score(module, data) > 0.85

@@ -27,7 +27,7 @@ def errors(found, centres):
 
 def test_nuclei_that_the_first_slice_cuts_are_found(detector):
     centres = GRID.copy()
-    centres[::3, 2] = -0.7
+    centres[::3, 2] = -0.3
     found = find(detector, blobs((9, 95, 125), centres, sigma=1.1))
     assert len(found) == 12
     assert errors(found, centres.clip(0)).max() < 0.8

@@ -24,7 +24,8 @@ from cender.training.hardware import Hardware
 
 TRAINING_VOLUMES, SCORED_STAND_INS = 30, 30  # volumes
 # What a CPU affords of the published network's training, and of its scoring.
-CPU_STEPS, CPU_BATCH_SIZE, CPU_SCORED = 1000, 32, 3
+CPU_STEPS, CPU_BATCH_SIZE, CPU_SCORED = 300, 32, 1
+CPU_RATE = 0.05 * CPU_BATCH_SIZE / 256  # in step with the batch; the published rate diverges here
 CPU_EPOCHS = 5  # of a compact network that starts from random weights
 PUBLISHED_F1 = 0.91
 TWO_ANCHORS = {"detector.anchors": [2.1, 3.3]}
@@ -49,6 +50,7 @@ def _train_and_score(
     schedule = bench.pick(full, QUICK_SCHEDULES[DETECTORS[name].get("detector", "dense")])
     if is_cut_short := "preset" in DETECTORS[name] and _is_on_cpu():
         schedule = {"epochs": 1, "first_period": 1, "batch_size": CPU_BATCH_SIZE}
+        schedule |= {"learning_rate": CPU_RATE}
     config = load_config(DETECTORS[name] | {"seed": seed, "detector.training": schedule})
     c1 = sets["C1"]
     assert c1.images

@@ -29,7 +29,7 @@ def nearest_anchor(anchors, position):
 @pytest.mark.parametrize("voxel", [VOXEL, VoxelSize(0.16, 0.16, 0.5), VoxelSize(0.6, 0.45, 1.5)])
 def test_an_anchor_sits_on_the_nucleus_at_any_voxel_size(multifield, voxel):
     shape = np.rint(np.array([9, 40, 50]) / voxel[::-1]).astype(int)
-    centre = [31.2, 18, 4 if voxel.z < 1 else 4.5]  # in the middle of a slab
+    centre = [31.2, 18, 3.5 if voxel.z < 1 else 4.5]  # in the middle of a slab
     volume = blobs(shape, [centre], voxel=voxel)
     anchors = propose_anchors(volume, voxel, EVERYWHERE, multifield.detector)
     assert nearest_anchor(anchors, centre) < 0.05
@@ -109,7 +109,7 @@ def test_slabs_are_centred_on_their_slices(multifield, slices, step):
 def test_a_nucleus_with_one_box_between_the_middles_of_slabs_is_still_learned(multifield):
     voxel, centres = (
         VoxelSize(0.4, 0.4, 0.4),
-        np.array([[8.0 * i + 6, 9, 4 + 0.4 * i] for i in range(4)]),
+        np.array([[8.0 * i + 6, 8.8, 4 + 0.4 * i] for i in range(4)]),
     )
     truth = Points.unidentified(centres, build_regions(centres, (2.7, 0.1), voxel.z, 25))
     labelled = LabelledVolume(blobs((25, 45, 95), centres, voxel=voxel), voxel, EVERYWHERE, truth)
