@@ -89,8 +89,10 @@ def measure_table_2(bench: Bench) -> Rows:
     sets = {name: load_worm(bench, name, with_images=True) for name in WORMS}
     for name, settings in DETECTORS.items():
         published = {"published": PUBLISHED_F1} if name == next(iter(DETECTORS)) else {}
-        if "preset" in settings and bench.quick:
-            yield {"detector": name, "data": "not measured in quick mode"} | published
+        # On a CPU, one design of the published network already takes half an hour.
+        if "preset" in settings and (bench.quick or (_is_on_cpu() and not published)):
+            reason = " in quick mode" if bench.quick else " on a CPU"
+            yield {"detector": name, "data": f"not measured{reason}"} | published
             continue
         score = partial(_train_and_score, bench, sets, name)
         runs = (bench.run_once(partial(score, seed), "table-2", name, seed) for seed in bench.seeds)
