@@ -20,9 +20,12 @@ def _blur_slices(volume: Array, voxel: VoxelSize, sigma: float) -> Array:
 
 def find_plain_peaks(volume: Array, voxel: VoxelSize) -> Array:
     """Return the slice, row and column of each strong peak of contrast, the strongest first."""
-    contrast = _blur_slices(volume, voxel, PEAK_BLUR) - _blur_slices(volume, voxel, 2 * PEAK_BLUR)
+    light = _blur_slices(volume, voxel, PEAK_BLUR)
+    contrast = light - _blur_slices(volume, voxel, 2 * PEAK_BLUR)
     contrast = ndimage.gaussian_filter1d(contrast, PEAK_BLUR / voxel.z, axis=0)
-    peaks = np.argwhere(contrast == ndimage.maximum_filter(contrast, 3))
+    # Beside a dark border, the background has contrast too.
+    is_lit = light - np.median(light) > contrast
+    peaks = np.argwhere(is_lit & (contrast == ndimage.maximum_filter(contrast, 3)))
     peaks = peaks[np.argsort(-contrast[tuple(peaks.T)], kind="stable")]
     heights, noise = contrast[tuple(peaks.T)], 1.4826 * np.median(np.abs(contrast))
     return peaks[heights > max(MIN_CONTRAST * heights[:10].min(), 8 * noise)]

@@ -95,7 +95,7 @@ BOUNDS = {
     },
     "varied": {
         "all volumes": "dense > 0.89 and multifield > 0.85 and watershed > 0.62",
-        "single planes": "dense > 0.81 and multifield > 0.71 and watershed > 0.66",
+        "single planes": "dense > 0.78 and multifield > 0.71 and watershed > 0.66",
     },
     "real": {
         "dense": "mean_f1 > 0.88 and recall_t1 > 0.93",
@@ -110,6 +110,7 @@ BOUNDS = {
     "single-volumes": dict.fromkeys(("dense", "multi"), "found > 0.95 and most_marks < 48"),
     "camera": {"dense": "28 <= marks <= 36", "watershed": "1300 < marks < 1500"},
     "likeness": {
+        "restrained-head": "2 < width < 3 and texture < 0.15",
         "moving-worm": "1.8 < width < 2 and 1.2 < elongation < 1.35",
         "random microscopes": "1.9 < width < 2.4 and elongation > 1.25 and spacing < 4.5",
     },

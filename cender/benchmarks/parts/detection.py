@@ -23,7 +23,8 @@ from cender.benchmarks.detectors import (
 from cender.benchmarks.part import Column, Part, Rows, count, number, percent
 from cender.benchmarks.timing import CPU, FEW_VOLUMES, MANY_VOLUMES, time_call, time_verb
 from cender.config import load_config
-from cender.core.types import VoxelSize
+from cender.core.errors import VolumeError
+from cender.core.types import Points, VoxelSize
 from cender.detection.calibration import MATCH_RADIUS, Marks
 from cender.detection.dense.cutout import cut_out
 from cender.detection.dense.module import DenseDetector
@@ -73,7 +74,10 @@ def measure_varied(bench: Bench) -> Rows:
         traits = ["all volumes", *(trait for trait, present in scene.traits.items() if present)]
         for view, groups in ((scene, traits), (sample_plane(scene, seed), ["single planes"])):
             for name, method in methods.items():
-                pair = method(view.volume, view.voxel), view.truth
+                try:
+                    pair = method(view.volume, view.voxel), view.truth
+                except VolumeError:  # `cender run` skips such a volume
+                    pair = Points.none(), view.truth
                 for group in groups:
                     pairs[group][name].append(pair)
     for group, by_method in sorted(pairs.items()):
