@@ -6,3 +6,4 @@ machine: 2 cores of AMD EPYC, no GPU, busy with other work
 missing: []
 data: [neuropal/heads.csv]
 data_digest: d65048005419a563
+note: The detectors had the weights of release 0.6.0, and not today's
