@@ -6,4 +6,5 @@ machine: 2 cores of AMD EPYC, no GPU, busy with other work
 missing: [dataset/label, dataset/raw]
 data: []
 data_digest: e3b0c44298fc1c14
-note: The detectors had the weights of release 0.6.0, and not today's
+note: The rows of `multifield` and `dense` are from another run, with the weights
+  and training of release 0.6.0
