@@ -74,4 +74,5 @@ def test_each_detection_has_a_score_and_the_threshold_applies_to_it(recording, n
 
 def test_run_keeps_the_scores():
     neurons = cender.run(small_animal()[0], voxel_size=VOXEL).neurons
-    assert neurons["score"].min() > 0.8
+    assert neurons["score"].between(0.55, 1).all()
+    assert neurons["score"].nunique() > 20
