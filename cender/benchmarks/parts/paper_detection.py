@@ -47,7 +47,8 @@ def _train_and_score(
 ) -> list[dict[str, Any]]:
     is_new_design = "detector.anchors" in DETECTORS[name]
     full = {"epochs": CPU_EPOCHS} if is_new_design and _is_on_cpu() else {}
-    schedule = bench.pick(full, QUICK_SCHEDULES[DETECTORS[name].get("detector", "dense")])
+    quick = QUICK_SCHEDULES[DETECTORS[name].get("detector", "dense")]
+    schedule: dict[str, Any] = bench.pick(full, quick)
     if is_cut_short := "preset" in DETECTORS[name] and _is_on_cpu():
         schedule = {"epochs": 1, "first_period": 1, "batch_size": CPU_BATCH_SIZE}
         schedule |= {"learning_rate": CPU_RATE}

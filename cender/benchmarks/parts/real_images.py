@@ -77,7 +77,8 @@ def _save_likeness(
     images: dict[str, list[Stack]], shapes: dict[str, pd.DataFrame], path: Path
 ) -> None:
     figure = Figure((20, 10), layout="constrained")
-    above, below = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=[2, 1]))
+    grid = figure.add_gridspec(2, height_ratios=[2, 1])
+    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     gallery = np.vstack([_crop_nuclei(stacks) for stacks in images.values()])
     axes = above.add_subplot(xticks=[])
     axes.imshow(gallery, "gray", vmin=0, vmax=1.1)
