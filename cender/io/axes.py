@@ -38,6 +38,10 @@ class Image:
     rate: float | None = None
     axes_from: str | None = None
     verify: Callable[[], None] = lambda: None  # raises if data are missing; may take a while
+    channel_names: tuple[str, ...] = ()  # one for each channel, or none
+    # The seconds at which each index along T began, from any origin, and NaN where one is unknown.
+    # It may take a while, and gives None if the file has no more than a planned interval.
+    read_times: Callable[[], Array | None] = lambda: None
 
 
 def build_reader(
