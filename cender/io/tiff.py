@@ -14,10 +14,10 @@ from cender.core.types import Array, Recording
 from cender.io.axes import Image
 from cender.io.recordings.common import DamagedFile, FilePool, reporting_damage
 from cender.io.recordings.listing import NDTIFF_FILES, TIFF_SIGNATURES
-from cender.io.recordings.micromanager import is_mmstack, load_mmstack, load_ndtiff
 from cender.io.recordings.ome_tiff import load_ome_tiff
 from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors, open_pages
 from cender.io.recordings.tiff_stacks import load_stack
+from cender.io.recordings.vendors.micromanager import is_mmstack, load_mmstack, load_ndtiff
 
 MAX_CLASSIC_TIFF_BYTES = 2**32 - 2**26
 

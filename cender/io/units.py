@@ -13,7 +13,8 @@ MICROMETRES_PER = {
 SECONDS_PER = {
     **dict.fromkeys(["s", "sec", "second"], 1.0),
     **dict.fromkeys(["ms", "msec", "millisecond"], 1e-3),
-    **dict.fromkeys(["us", "µs", "microsecond"], 1e-6),
+    **dict.fromkeys(["us", "µs", "μs", "microsecond"], 1e-6),
+    **dict.fromkeys(["ns", "nanosecond"], 1e-9),
     **{"min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0},
 }
 HEADING_UNITS = {
@@ -44,13 +45,17 @@ def to_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _convert(value: Any, unit: Any, scales: dict[str, float]) -> float | None:
+def _scale(value: Any, unit: Any, scales: dict[str, float]) -> float:
     name = to_text(unit).strip().lower().replace("metre", "meter")
     scale = scales.get(name) or scales.get(name.removesuffix("s") if len(name) > 3 else name)
     try:
-        scaled = abs(float(str(value))) * (scale or 0)
+        return float(str(value)) * (scale or math.nan)
     except ValueError:
-        return None
+        return math.nan
+
+
+def _convert(value: Any, unit: Any, scales: dict[str, float]) -> float | None:
+    scaled = abs(_scale(value, unit, scales))
     return scaled if 0 < scaled < math.inf else None
 
 
@@ -58,6 +63,11 @@ def to_um(length: Any, unit: Any) -> float | None:
     """Return µm, or None for an unknown unit. Rounding hides the errors of single precision."""
     scaled = _convert(length, unit, MICROMETRES_PER)
     return scaled and round(scaled, 6)
+
+
+def to_seconds(time: Any, unit: Any) -> float:
+    """Return NaN for an unknown time or unit."""
+    return _scale(time, unit, SECONDS_PER)
 
 
 def to_rate(interval: Any, unit: Any) -> float | None:

@@ -11,12 +11,12 @@ from cender.io.axes import Image
 from cender.io.recordings.common import DamagedFile, FilePool, reporting_damage
 from cender.io.recordings.hdf5 import load_hdf5, open_hdf5
 from cender.io.recordings.listing import NDTIFF_FILES, ZARR_FILES, ZEPHIR_DATA, find_file
-from cender.io.recordings.matlab import load_v7, load_v73
-from cender.io.recordings.micromanager import load_ndtiff
-from cender.io.recordings.nikon import load_nd2
 from cender.io.recordings.nwb import load_nwb
 from cender.io.recordings.ome_zarr import load_zarr
 from cender.io.recordings.tiff_pages import open_pages
+from cender.io.recordings.vendors.matlab import load_v7, load_v73
+from cender.io.recordings.vendors.micromanager import load_ndtiff
+from cender.io.recordings.vendors.nikon import load_nd2
 from cender.io.tiff import open_tiff
 
 ND2_SIGNATURES = (b"\xda\xce\xbe\x0a", b"\0\0\0\x0cjP")  # today's, and the old one in JPEG 2000

@@ -1,8 +1,10 @@
 """Building one image from many: parts in time, or a file for each volume, slice or channel."""
 
 import math
+import re
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate, compress
@@ -15,6 +17,8 @@ from cender.core.types import Array
 from cender.io.axes import FROM_USER, Image, Index, StatedVoxelSize, build_reader
 from cender.io.recordings.common import FilePool
 from cender.io.recordings.file_names import ANY_NAMES_HINT, FileCounter, choose_counters
+from cender.io.recordings.listing import strip_common_folder
+from cender.io.recordings.metadata import clean_names, join_times, with_lazy_times
 from cender.io.settings import ReadingSettings
 
 
@@ -23,6 +27,19 @@ def _common_voxel_size(parts: Sequence[Image]) -> StatedVoxelSize:
     stated = [{part.voxel_size[axis] for part in parts} - {None} for axis in range(3)]
     x, y, z = (sizes.pop() if len(sizes) == 1 else None for sizes in stated)
     return x, y, z
+
+
+def _common_channel_names(parts: Sequence[Image]) -> tuple[str, ...]:
+    """Return the parts' channel names, or none where they disagree."""
+    named = [part for part in parts if part.channel_names]
+    for part in named:
+        names, first = part.channel_names, named[0].channel_names
+        if names != first and sorted(names) == sorted(first):
+            raise CenderError(
+                f"{part.name} has the channels {', '.join(names)}, but {named[0].name} has "
+                f"{', '.join(first)}; save them in one order, or give them as separate recordings."
+            )
+    return named[0].channel_names if len({part.channel_names for part in named}) == 1 else ()
 
 
 def _is_like(image: Image, other: Image) -> bool:
@@ -74,6 +91,13 @@ def join_images(
         for number in range(len(parts)):
             open_part(number).verify()
 
+    def read_times() -> Array | None:
+        # A part that was opened long ago may have been closed.
+        times = (open_part(number).read_times() for number in range(len(parts)))
+        if letter == "C":
+            return next((own for own in times if own is not None), None)
+        return join_times(list(times), lengths)
+
     return replace(
         typical,
         shape=(*rest.shape[:at], starts[-1], *rest.shape[at:]),
@@ -82,6 +106,9 @@ def join_images(
         voxel_size=_common_voxel_size(parts),
         files=tuple(dict.fromkeys(file for part in parts for file in part.files)),
         verify=verify,
+        rate=typical.rate or next((part.rate for part in parts if part.rate), None),
+        channel_names=() if letter == "C" else _common_channel_names(parts),
+        read_times=read_times,
     )
 
 
@@ -102,6 +129,52 @@ def _axes_across_files(counters: list[FileCounter], inner: dict[str, int]) -> st
     """Return the counters' axes. One unnamed counter over whole volumes is taken as time."""
     letters = "".join(counter.letter for counter in counters).replace("P", "Q")
     return "T" if letters == "Q" and inner.get("Z", 1) > 1 and inner.get("T", 1) == 1 else letters
+
+
+def _name_channel_files(paths: Sequence[str], pool: FilePool[Image]) -> tuple[str, ...]:
+    """Name each channel as its file does, or else by the words in which the paths differ."""
+    with suppress(CenderError):
+        names = [name for path in paths for name in pool[Path(path)].channel_names]
+        if len(set(names)) == len(names) == len(paths):
+            return tuple(names)
+    words = [re.findall(r"[^\W_]+", path) for path in strip_common_folder(paths)]
+    shared = set(words[0]).intersection(*words)
+    return clean_names([" ".join(w for w in own if w not in shared) for own in words], len(paths))
+
+
+def _with_files_metadata(
+    image: Image, outer: str, numbers: Array, names: Sequence[str], pool: FilePool[Image]
+) -> Image:
+    """Add the times and channel names of files that follow each other along the `outer` axes.
+
+    `numbers` has the shape of those axes, and each file's place in `names`, or -1.
+    """
+
+    def along(axis: str) -> list[str | None]:
+        firsts = numbers[tuple(slice(None) if a == axis else 0 for a in outer)]
+        return [names[number] if number >= 0 else None for number in firsts.tolist()]
+
+    def read_times(name: str | None) -> Array | None:
+        with suppress(CenderError):
+            return pool[Path(name)].read_times() if name else None
+        return None
+
+    def read_time(name: str | None) -> float:
+        times = read_times(name)
+        return math.nan if times is None or len(times) != 1 else times[0]
+
+    if outer.count("C") == 1:
+        paths = along("C")
+        found = _name_channel_files([*filter(None, paths)], pool) if all(paths) else ()
+        image = replace(image, channel_names=found)
+    if outer.count("T") != 1:
+        first = names[numbers[numbers >= 0][0]]
+        return replace(image, read_times=lambda: read_times(first))
+    paths = along("T")
+    # Most formats have no times, and then no other file need be opened.
+    if all(math.isnan(read_time(paths[t])) for t in (0, len(paths) // 2)):
+        return replace(image, read_times=lambda: None)
+    return with_lazy_times(image, len(paths), lambda t: read_time(paths[t]))
 
 
 def load_series(
@@ -165,7 +238,8 @@ def load_series(
     if len(typical.files) > 1:
         files = tuple(file for path in files for file in pool[path].files)
     origin = typical.axes_from or typical.metadata
-    return replace(
+    alike = [image for image in samples if _is_like(image, typical)]
+    image = replace(
         typical,
         name=name,
         shape=(*sizes, *within),
@@ -174,8 +248,12 @@ def load_series(
         axes_from=FROM_USER
         if by_user
         else "the files' names" + f" and {origin}" * (len(inner_axes) > 2),
-        voxel_size=_common_voxel_size([image for image in samples if _is_like(image, typical)]),
+        voxel_size=_common_voxel_size(alike),
         format=f"{typical.format}, {len(names)} files",
         files=files,
         verify=verify,
+        channel_names=_common_channel_names(alike),
     )
+    if given and len(given) == len(image.shape):
+        outer = "".join(g if axis == "Q" else axis for axis, g in zip(outer, given, strict=False))
+    return _with_files_metadata(image, outer, numbers.reshape(sizes), names, pool)

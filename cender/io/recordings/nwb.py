@@ -8,6 +8,7 @@ import h5py
 from cender.io.axes import Image, StatedVoxelSize
 from cender.io.recordings.common import choose_image
 from cender.io.recordings.hdf5 import load_dataset
+from cender.io.recordings.metadata import clean_names, describe_channel, with_times
 from cender.io.units import to_rate, to_text, to_um
 
 SERIES = dict.fromkeys(["MultiChannelVolumeSeries", "TwoPhotonSeries", "OnePhotonSeries"], "TXYZC")
@@ -24,8 +25,29 @@ def _find_images(file: h5py.File) -> dict[str, h5py.Group]:
     return {node.name.strip("/"): node for node in nodes if _read_type(node) in AXES}
 
 
-def _read_voxel_size(series: h5py.Group) -> StatedVoxelSize:
-    plane = series.get("imaging_volume", series.get("imaging_plane", {}))
+def _read_text(group: h5py.Group, name: str) -> str:
+    return to_text(group[name][()]) if name in group else ""
+
+
+def _read_channel_names(plane: h5py.Group) -> list[str]:
+    """Core NWB keeps its channels in no order, so only a single one can be named."""
+    channels = {
+        name: node
+        for name, node in plane.items()
+        if node is not None and _read_type(node) in ("OpticalChannel", "OpticalChannelPlus")
+    }
+    if (order := plane.get("order_optical_channels/channels")) is not None:
+        # The order lists the channels by name, or by description.
+        described = {_read_text(node, "description"): name for name, node in channels.items()}
+        known = described if len(described) == len(channels) else {}
+        listed = map(to_text, order[()])
+        return [text if text in channels else known.get(text, text) for text in listed]
+    if len(channels) == 1:
+        return [describe_channel(*channels, _read_text(plane, "indicator"))]
+    return []
+
+
+def _read_voxel_size(plane: h5py.Group) -> StatedVoxelSize:
     if (spacing := plane.get("grid_spacing")) is None:
         return None, None, None
     sizes = [to_um(size, spacing.attrs.get("unit", "meters")) for size in spacing[()]]
@@ -53,11 +75,17 @@ def load_nwb(path: Path, file: h5py.File, dataset: str | None) -> Image:
         dataset = ending[0] if len(ending) == 1 else dataset
     series = images[names[choose_image(path, names, dataset, "imaging series")]]
     image = load_dataset(path, series["data"])
-    return replace(
+    plane = series.get("imaging_volume", series.get("imaging_plane", {}))
+    axes = AXES[_read_type(series)][: len(image.shape)]
+    sizes = dict(zip(axes, image.shape, strict=False))
+    image = replace(
         image,
-        axes=AXES[_read_type(series)][: len(image.shape)],
-        voxel_size=_read_voxel_size(series),
+        axes=axes,
+        voxel_size=_read_voxel_size(plane),
+        channel_names=clean_names(_read_channel_names(plane), sizes.get("C", 1)),
         rate=_read_rate(series),
         metadata="NWB metadata",
         format=f"NWB ({series.name})",
     )
+    times = series.get("timestamps", ())
+    return with_times(image, times[()]) if len(times) == sizes.get("T") != 0 else image

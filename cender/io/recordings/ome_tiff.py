@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -19,8 +19,9 @@ from cender.io.recordings.common import (
     file_key,
     reporting_damage,
 )
+from cender.io.recordings.metadata import clean_names, describe_channel, with_times
 from cender.io.recordings.tiff_pages import TiffPages, open_pages
-from cender.io.units import to_rate, to_um
+from cender.io.units import to_rate, to_seconds, to_um
 
 COMPANION = ".ome"
 
@@ -41,6 +42,20 @@ class OmePixels:
     sizes: dict[str, int]  # of the axes along which pages follow each other, slowest first
     runs: list[PageRun]
     files: tuple[Path, ...]
+    channel_names: tuple[str, ...]
+    times: list[float]  # none if the planes have no times
+
+
+def _parse_times(pixels: ElementTree.Element, volumes: int) -> list[float]:
+    """Return the time of each volume's earliest plane."""
+    starts: dict[int, float] = {}
+    for plane in pixels.iterfind("{*}Plane"):
+        time = to_seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s"))
+        if math.isfinite(time) and (t := plane.get("TheT", "")).isdecimal():
+            starts[int(t)] = min(time, starts.get(int(t), time))
+    if 2 * len(starts) < volumes:
+        return []
+    return [starts.get(t, math.nan) for t in range(volumes)]
 
 
 def _parse_pixels(image: ElementTree.Element, path: Path, uuid: str | None) -> OmePixels:
@@ -60,7 +75,9 @@ def _parse_pixels(image: ElementTree.Element, path: Path, uuid: str | None) -> O
         runs.append(PageRun(plane, count or math.inf, file, int(data.get("IFD", 0))))
     runs = sorted(runs) or [PageRun(0, math.inf, path.name, 0)]
     files = tuple(path.parent / name for name in dict.fromkeys(run.file for run in runs))
-    return OmePixels(image.get("Name", ""), dict(stated), sizes, runs, files)
+    names = [describe_channel(c.get("Name"), c.get("Fluor")) for c in pixels.iterfind("{*}Channel")]
+    channels, times = clean_names(names, sizes["C"]), _parse_times(pixels, sizes["T"])
+    return OmePixels(image.get("Name", ""), dict(stated), sizes, runs, files, channels, times)
 
 
 @lru_cache(maxsize=4)
@@ -129,7 +146,7 @@ def load_ome_tiff(path: Path, pool: FilePool[TiffPages], dataset: str | None) ->
         for a in "XYZ"
     )
     files = (*pixels.files, *[described_in] * (described_in not in pixels.files))
-    return Image(
+    image = Image(
         str(path),
         (*sizes.values(), *shape),
         dtype,
@@ -142,3 +159,6 @@ def load_ome_tiff(path: Path, pool: FilePool[TiffPages], dataset: str | None) ->
         to_rate(stated.get("TimeIncrement"), stated.get("TimeIncrementUnit", "s")),
         verify=verify,
     )
+    if subdivided:
+        return image
+    return with_times(replace(image, channel_names=pixels.channel_names), pixels.times)

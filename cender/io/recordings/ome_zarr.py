@@ -13,6 +13,7 @@ from cender.io.axes import Image, Index
 from cender.io.recordings.common import choose_image, reporting_damage
 from cender.io.recordings.hdf5 import to_axis_letters
 from cender.io.recordings.listing import find_file
+from cender.io.recordings.metadata import clean_names
 from cender.io.units import to_rate, to_um
 
 ATTRIBUTE_FILES = ("zarr.json", ".zattrs")
@@ -22,6 +23,12 @@ MAX_GROUP_DEPTH = 3  # a plate has rows, wells and fields
 
 def _get_multiscale(node: Any) -> dict[str, Any] | None:
     return (node.attrs.get("ome", node.attrs).get("multiscales") or [None])[0]
+
+
+def _read_channel_names(node: Any, image: Image) -> tuple[str, ...]:
+    channels = (node.attrs.get("ome", node.attrs).get("omero") or {}).get("channels") or ()
+    count = dict(zip(image.axes or "", image.shape, strict=False)).get("C", 1)
+    return clean_names([channel.get("label") for channel in channels], count)
 
 
 def _find_images(node: Any, depth: int = MAX_GROUP_DEPTH) -> list[Any]:
@@ -86,4 +93,5 @@ def load_zarr(path: Path, dataset: str | None) -> Image:
             return _load_array(path, node)
         image = _load_array(path, node[multiscale["datasets"][0]["path"]])
         attributes = find_file(path / node.path, ATTRIBUTE_FILES) or path
-        return _with_metadata(replace(image, files=(*image.files, attributes)), multiscale)
+        image = _with_metadata(replace(image, files=(*image.files, attributes)), multiscale)
+        return replace(image, channel_names=_read_channel_names(node, image))

@@ -72,13 +72,14 @@ def _require_members(source: Path) -> list[str]:
     )
 
 
-def _join_channels(source: Path, parts: list[Image], setting: str) -> Image:
+def _join_channels(source: Path, parts: list[Image], names: tuple[str, ...], setting: str) -> Image:
     axes = resolve_axes(parts[0], None) or ""
     if any(size > 1 for axis, size in zip(axes, parts[0].shape, strict=False) if axis == "C"):
         raise CenderError(f"{parts[0].name} has channels of its own; omit {setting}.")
     image = join_images(parts, parts.__getitem__, axes.index("C") if "C" in axes else None, "C")
     formats = " and ".join(dict.fromkeys(part.format for part in parts))
-    return replace(image, name=str(source), format=f"{formats}, for each channel")
+    described = f"{formats}, for each channel"
+    return replace(image, name=str(source), format=described, channel_names=names)
 
 
 def _load_channel_files(
@@ -90,7 +91,7 @@ def _load_channel_files(
         arrange_image(grouper.combine(name, names, stack), given, reading)
         for name, names in find_channel_files(source, words)
     ]
-    return _join_channels(source, parts, "reading.channel_files")
+    return _join_channels(source, parts, words, "reading.channel_files")
 
 
 def _load_channel_datasets(
@@ -101,7 +102,7 @@ def _load_channel_datasets(
         one = reading.model_copy(update={"dataset": name})
         image = FileGrouper(given, one).combine(str(source), list_members(source), stack)
         parts.append(replace(arrange_image(image, given, one), name=f"{source} ({name})"))
-    return _join_channels(source, parts, "the other data sets")
+    return _join_channels(source, parts, reading.datasets, "the other data sets")
 
 
 @contextmanager

@@ -7,14 +7,16 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import tifffile
 
 from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.io.axes import Image, Index, StatedVoxelSize, build_reader
 from cender.io.recordings.common import DamagedFile, reporting_damage
+from cender.io.recordings.metadata import clean_names, with_times
 from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors
-from cender.io.units import to_rate, to_um
+from cender.io.units import to_rate, to_seconds, to_um
 
 VENDORS = ("lsm", "stk", "fluoview", "sis", "scanimage")
 IMAGEJ_COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
@@ -133,6 +135,35 @@ def _read_imagej_voxel_size(stated: dict[str, Any], tags: tifffile.TiffTags) -> 
     )
 
 
+def _read_imagej_channel_names(labels: Any, sizes: dict[str, int]) -> tuple[str, ...]:
+    """A slice's label names its channel if all of that channel's slices have it, and no other."""
+    labels = [labels] if isinstance(labels, str) else labels or []
+    if "C" not in sizes or len(labels) != math.prod(sizes.values()):
+        return ()
+    planes = np.array(labels, object).reshape(list(sizes.values()))
+    names = [set(channel.flat) for channel in np.split(planes, sizes["C"], [*sizes].index("C"))]
+    if any(len(name) > 1 for name in names) or len(set().union(*names)) < len(names):
+        return ()
+    return clean_names([name.pop() for name in names], sizes["C"])
+
+
+def _with_micromanager_info(image: Image, info: Any) -> Image:
+    """Micro-Manager's separate image files keep each plane's metadata as ImageJ's Info."""
+    with suppress(KeyError, TypeError, ValueError):
+        stated = json.loads(info)
+        image = with_times(image, [to_seconds(stated["ElapsedTime-ms"], "ms")])
+        return replace(image, channel_names=clean_names([stated.get("Channel")], 1))
+    return image
+
+
+def _with_lsm_metadata(image: Image, stated: dict[str, Any]) -> Image:
+    sizes = dict(zip(image.axes or "", image.shape, strict=True))
+    names = (stated.get("ChannelColors") or {}).get("ColorNames", ())
+    image = replace(image, channel_names=clean_names(names, sizes.get("C", 1)))
+    times = stated.get("TimeStamps", ())
+    return with_times(image, times) if np.shape(times) == (sizes.get("T", 1),) else image
+
+
 def _load_imagej(pages: TiffPages) -> Image:
     stated, first = pages.file.imagej_metadata or {}, pages.first
     order = str(stated.get("order", "")).upper()[::-1]
@@ -148,13 +179,15 @@ def _load_imagej(pages: TiffPages) -> Image:
     if math.prod(sizes.values()) == 1 and first.samplesperpixel == 1:
         sizes = {"I": images}
     sizes = {axis: size for axis, size in sizes.items() if size != 1}
-    return replace(
+    image = replace(
         _build_stack(pages, (*sizes.values(), *first.shape), "".join(sizes) + page_axes),
         voxel_size=_read_imagej_voxel_size(stated, first.tags),
         rate=to_rate(stated.get("finterval"), stated.get("tunit", "s")),
         metadata="ImageJ metadata",
         format="ImageJ TIFF",
+        channel_names=_read_imagej_channel_names(stated.get("Labels"), sizes),
     )
+    return _with_micromanager_info(image, stated.get("Info")) if len(image.shape) == 2 else image
 
 
 def _load_vendor_stack(pages: TiffPages, vendor: str) -> Image:
@@ -177,7 +210,8 @@ def _load_vendor_stack(pages: TiffPages, vendor: str) -> Image:
 
     read = build_reader(shape[:split], shape[split:], series.dtype, part)
     image = Image(str(pages.path), shape, series.dtype, read, series.axes, metadata="the file")
-    return replace(image, format=f"TIFF ({vendor})", files=(pages.path,))
+    image = replace(image, format=f"TIFF ({vendor})", files=(pages.path,))
+    return _with_lsm_metadata(image, pages.file.lsm_metadata or {}) if vendor == "lsm" else image
 
 
 def load_stack(pages: TiffPages) -> Image:

@@ -14,7 +14,7 @@ import zarr
 import cender
 from cender import CenderError
 from cender.core.errors import VolumeError
-from cender.io.recordings import matlab_stream
+from cender.io.recordings import byte_stream
 from cender.io.recordings.common import DamagedFile
 from cender.io.recordings.tiff_pages import capture_tiff_errors
 from tests.helpers import VOXEL
@@ -213,7 +213,7 @@ def test_pickled_zarr_chunks_are_not_run(tmp_path):
 def test_a_matlab_stream_is_read_up_to_a_cut_and_around_an_empty_cell(
     tmp_path, monkeypatch, compressed
 ):
-    monkeypatch.setattr(matlab_stream, "BLOCK_BYTES", 700)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 700)
     path, cells = tmp_path / "a.mat", list(Style().of(VOLUMES[:, :1], "CTYXZ")[0])
     write_mat7(path, "images", [cells[0], np.empty((0, 0)), *cells[2:]], compressed)
     assert unreadable(path, SIZE, VOLUMES[:, :1]) == [1]

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 from cender import CenderError
-from cender.io.recordings import matlab_stream
+from cender.io.recordings import byte_stream
 from cender.io.recordings.common import MAX_OPEN_FILES
 from tests.io.recordings.forms import GREY, SIZE, opened, write_mat7
 
@@ -77,7 +77,7 @@ def test_few_of_a_folders_files_are_opened_and_none_stays_open(tmp_path, parsed_
 
 
 def test_a_compressed_matlab_stack_is_not_held_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(matlab_stream, "BLOCK_BYTES", 2**20)
+    monkeypatch.setattr(byte_stream, "BLOCK_BYTES", 2**20)
     write_mat7(tmp_path / "a.mat", "img", [np.full((256, 128, 8), t, "u2") for t in range(80)])
     tracemalloc.start()
     try:

@@ -1,11 +1,13 @@
 """Micro-Manager's MMStack and NDTiff formats: TIFF files with an index of their planes."""
 
+import itertools
 import json
+import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -17,14 +19,19 @@ from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.io.axes import Image, build_reader
 from cender.io.recordings.common import DamagedFile, FileKey, FilePool, choose_image, file_key
+from cender.io.recordings.metadata import clean_names, with_lazy_times
 from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors, open_pages
-from cender.io.units import to_rate, to_um
+from cender.io.units import to_seconds, to_um
 
 PLANE_TAG = 51123
 INDEX_KEYS = ("ChannelIndex", "SliceIndex", "FrameIndex", "PositionIndex")
 NDTIFF_AXES = ("time", "z", "channel")
 NDTIFF_COLOUR = 2  # the one pixel type that is not grey
 MAX_NDTIFF_PAGE_BYTES = 256  # besides the pixels and their metadata
+FULL_FILE_BYTES = 2**32 - 2**24  # an MMStack file with less room left may go on in another
+COMMENTS_OFFSET_AT = 28
+
+log = logging.getLogger(__name__)
 
 Location = tuple[Any, ...]  # a file's name, then offsets in it
 Planes = dict[tuple[int, ...], Location]  # by t, z and channel
@@ -41,51 +48,111 @@ def _strip_part_number(name: str) -> str:
     return re.sub(r"_[0-9]+(?=(\.ome)?\.tif$)", "", name)
 
 
-def _build_image(
-    pages: TiffPages,
-    planes: Planes,
-    planned: list[int],
-    plane: Callable[[Location], Array],
-    read_metadata: Callable[[Location], dict[str, Any]],
-) -> Image:
-    """`planned` is how many volumes, slices and channels the acquisition was to have."""
+def _count_whole_volumes(planes: Planes, each: int) -> int | None:
+    """Count the volumes before a stop. None if planes are missing other than at the end."""
+    counts = Counter(t for t, *_ in planes)
+    last = max(counts)
+    if len(planes) - counts[last] < last * each:
+        return None
+    return last + (counts[last] == each)
+
+
+@lru_cache(maxsize=256)  # a recording is opened many times in a run
+def _warn_of_stop(file: FileKey, whole: int, planned: int) -> None:
+    count = f"{whole} of the {planned} planned" if planned > whole else f"its first {whole}"
+    log.warning(
+        "%s was stopped early: %s volumes are whole, and only those are read.", file[0], count
+    )
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """One position's planes, and how to read them."""
+
+    open_pages: Callable[[], TiffPages]  # of any of its files
+    planes: Planes
+    read_plane: Callable[[Location], Array]
+    read_notes: Callable[[Location], dict[str, Any]]
+    ended: Callable[[int], bool]  # whether its files show that nothing followed so many volumes
+
+    def notes(self, *key: int) -> dict[str, Any]:
+        """Return a plane's metadata, which is optional."""
+        with suppress(CenderError, KeyError, TypeError, ValueError):
+            return dict(self.read_notes(self.planes[key]))
+        return {}
+
+    def require_ends(self) -> None:
+        """Read the last plane of each file."""
+        for place in {place[0]: place for place in sorted(self.planes.values())}.values():
+            self.read_plane(place)
+
+
+def _count_volumes(acquisition: Acquisition, sizes: list[int], planned: int) -> int:
+    """Return the whole volumes if the acquisition was stopped. Damage keeps the full length."""
+    planes = acquisition.planes
+    whole = _count_whole_volumes(planes, sizes[1] * sizes[2])
+    if whole is None or whole >= max(sizes[0], planned) or not acquisition.ended(whole):
+        return sizes[0]
+    try:
+        acquisition.require_ends()
+    except CenderError:
+        return sizes[0]
+    first = acquisition.open_pages().path.with_name(planes[min(planes)][0])
+    if not whole:
+        raise CenderError(f"{first} was stopped within its first volume; give another recording.")
+    _warn_of_stop(file_key(first), whole, planned)
+    return whole
+
+
+def _read_channel_names(acquisition: Acquisition, listed: Any, channels: int) -> tuple[str, ...]:
+    if isinstance(listed, list) and (names := clean_names(listed, channels)):
+        return names
+    t, z, _ = min(acquisition.planes)
+    names = clean_names(
+        [acquisition.notes(t, z, c).get("Channel") for c in range(channels)], channels
+    )
+    return names if len(set(names)) == channels else ()
+
+
+def _build_image(acquisition: Acquisition, least: list[int], names: list[str]) -> Image:
+    """`least` is how many volumes, slices and channels it must have, unless it was stopped."""
+    pages, planes = acquisition.open_pages(), acquisition.planes
     path, shape, dtype, summary = pages.path, pages.first.shape, pages.dtype, _read_summary(pages)
-    first, last = min(planes), max(planes)
-    sizes = np.maximum(np.max(list(planes), axis=0) + 1, planned).tolist()
+    first, page_axes = min(planes), pages.first.axes
+    sizes = np.maximum(np.max(list(planes), axis=0) + 1, least).tolist()
+    planned = summary.get("Frames")
+    sizes[0] = _count_volumes(acquisition, sizes, planned if isinstance(planned, int) else 0)
 
     def read_numbered(number: int) -> Array:
         t, z, channel = map(int, np.unravel_index(number, sizes))
         if (t, z, channel) not in planes:
-            fix = f"copy all its files, or give reading.volumes={t} if it was stopped there"
+            fix = f"copy all its files, or give reading.volumes={t} to read those before it"
             raise DamagedFile(path, f"volume {t} lacks slice {z} of channel {channel}", fix)
-        return plane(planes[t, z, channel])
+        return acquisition.read_plane(planes[t, z, channel])
 
     def verify() -> None:
-        ends = {place[0]: place for place in sorted(planes.values())}
-        for place in ends.values():
-            plane(place)
-        if len(planes) < np.prod(sizes):
-            read_numbered(next(n for n, key in enumerate(np.ndindex(*sizes)) if key not in planes))
+        acquisition.require_ends()
+        for number, key in enumerate(itertools.product(*map(range, sizes))):
+            if key not in planes:
+                read_numbered(number)
 
-    rate, stated = None, {}
-    with suppress(CenderError, KeyError, TypeError, ValueError):  # a plane's metadata is optional
-        stated = read_metadata(planes[first])
-        later = read_metadata(planes[last[0], *first[1:]])
-        elapsed = float(later["ElapsedTime-ms"]) - float(stated["ElapsedTime-ms"])
-        rate = to_rate(elapsed / max(last[0] - first[0], 1), "ms")
-    pixel = to_um(summary.get("PixelSize_um") or stated.get("PixelSizeUm"), "um")
+    def read_time(t: int) -> float:
+        return to_seconds(acquisition.notes(t, *first[1:]).get("ElapsedTime-ms"), "ms")
+
+    pixel = to_um(summary.get("PixelSize_um") or acquisition.notes(*first).get("PixelSizeUm"), "um")
     kept = {axis: size for axis, size in zip("TZC", sizes, strict=True) if size > 1}
-    return Image(
+    image = Image(
         str(path),
         (*kept.values(), *shape),
         dtype,
         build_reader(list(kept.values()), shape, dtype, lambda number, i: read_numbered(number)[i]),
-        "".join(kept) + pages.first.axes,
+        "".join(kept) + page_axes,
         (pixel, pixel, to_um(summary.get("z-step_um"), "um")),
         "Micro-Manager metadata",
-        rate=rate,
         verify=verify,
+        channel_names=_read_channel_names(acquisition, names or summary.get("ChNames"), sizes[2]),
     )
+    return with_lazy_times(image, sizes[0], read_time)
 
 
 def is_mmstack(pages: TiffPages) -> bool:
@@ -116,6 +183,22 @@ def _index_mmstack(files: tuple[FileKey, ...]) -> dict[int, Planes]:
     return positions
 
 
+def _is_last_file(pages: TiffPages, place: Location, mid_volume: bool) -> bool:
+    """Whether the acquisition ended in this file, whose last plane is at `place`."""
+    handle = pages.file.filehandle
+    if place[1] + 2 * pages.first.nbytes > FULL_FILE_BYTES:
+        return False
+    handle.seek(COMMENTS_OFFSET_AT)
+    if comments := int.from_bytes(
+        handle.read(4), "little" if pages.file.byteorder == "<" else "big"
+    ):
+        return comments < handle.size  # they are written last, on closing
+    if not pages.chain.broken_at:
+        return not mid_volume  # its pages were ended without closing it, as when another follows
+    handle.seek(pages.chain.broken_at)
+    return handle.read(2) == bytes(2)  # a crash leaves the zeros that were reserved
+
+
 def load_mmstack(path: Path, pool: FilePool[TiffPages], dataset: str | None) -> Image:
     prefix, marker, _ = path.name.partition("_MMStack")
     siblings = [
@@ -131,17 +214,26 @@ def load_mmstack(path: Path, pool: FilePool[TiffPages], dataset: str | None) -> 
     position = listed[choose_image(path, [str(p) for p in listed], dataset, "stage positions")]
     pages = pool[path]
     shape, dtype, summary = pages.first.shape, pages.dtype, _read_summary(pages)
-    image = _build_image(
-        pages,
-        positions[position],
-        [int(summary.get(key, 1)) for key in ("Frames", "Slices", "Channels")],
-        lambda place: pool[path.with_name(place[0])].read_page(place[1], shape, dtype),
-        lambda place: pool[path.with_name(place[0])].page_at(place[1]).tags[PLANE_TAG].value,
-    )
     unreadable = {file.name for file in siblings}.difference(*names.values())
     stem = _strip_part_number(path.name)
     lost = {name for name in unreadable if _strip_part_number(name) == stem}
     files = tuple(map(path.with_name, sorted(names[position] | lost)))
+    planes = positions[position]
+
+    def ended(volumes: int) -> bool:
+        place = max(planes.values(), key=lambda place: (len(place[0]), place))
+        last = pool[path.with_name(place[0])]
+        return not lost and _is_last_file(last, place, max(planes)[0] >= volumes)
+
+    acquisition = Acquisition(
+        lambda: pool[path],
+        planes,
+        lambda place: pool[path.with_name(place[0])].read_page(place[1], shape, dtype),
+        lambda place: pool[path.with_name(place[0])].page_at(place[1]).tags[PLANE_TAG].value,
+        ended,
+    )
+    planned = [int(summary.get(key, 1)) for key in ("Frames", "Slices", "Channels")]
+    image = _build_image(acquisition, planned, [])
     return replace(image, format="Micro-Manager MMStack", files=files)
 
 
@@ -154,8 +246,8 @@ def _renumber(values: list[Any]) -> list[int]:
 
 
 @lru_cache(maxsize=2)
-def _index_ndtiff(index: FileKey) -> tuple[dict[str, Planes], Location]:
-    """Return the planes for each value of any further axes, and the plane written last."""
+def _index_ndtiff(index: FileKey) -> tuple[dict[str, Planes], Location, list[str]]:
+    """Return the planes for each value of further axes, the last plane, and the channels' names."""
     with capture_tiff_errors():
         entries = list(tifffile.read_ndtiff_index(index[0]))
     if len({entry[3:7] for entry in entries}) != 1 or entries[0][5] == NDTIFF_COLOUR:
@@ -166,11 +258,12 @@ def _index_ndtiff(index: FileKey) -> tuple[dict[str, Planes], Location]:
     for key, (axes, file, start, *_, notes, length, _) in zip(keys, entries, strict=True):
         others = "_".join(str(axes[axis]) for axis in sorted(axes) if axis not in NDTIFF_AXES)
         positions[others][key] = place = file, start, notes, length
-    return positions, place
+    channels = dict.fromkeys(entry[0].get("channel") for entry in entries)
+    return positions, place, [name for name in channels if isinstance(name, str)]
 
 
 def load_ndtiff(index: Path, pool: FilePool[TiffPages], dataset: str | None) -> Image:
-    positions, last = _index_ndtiff(file_key(index))
+    positions, last, channels = _index_ndtiff(file_key(index))
     names = list(positions)
     chosen = choose_image(index.parent, names, dataset, "positions or other series")
     planes = positions[names[chosen]]
@@ -193,13 +286,14 @@ def load_ndtiff(index: Path, pool: FilePool[TiffPages], dataset: str | None) -> 
     for file in index.parent.iterdir():
         if _strip_part_number(file.name) == _strip_part_number(last[0]) and file.name not in listed:
             raise DamagedFile(index, f"it does not list {file.name}")
-    image = _build_image(
-        pages,
+    acquisition = Acquisition(
+        lambda: pool[pages.path],
         planes,
-        [1, 1, 1],
         lambda place: pool[index.with_name(place[0])].read_raw(place[1], shape, dtype),
         lambda place: json.loads(read(place[0], *place[2:])),
+        lambda _: True,  # the index lists all that was written
     )
+    image = _build_image(acquisition, [1, 1, 1], channels)
     return replace(
         image, name=str(index.parent), format="Micro-Manager NDTiff", files=(*files, index)
     )

@@ -6,22 +6,20 @@ length, and data padded to 8 bytes; a variable is such an element, compressed as
 
 import math
 import struct
-import zlib
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cender.core.types import Array
+from cender.io.recordings.byte_stream import ByteStream
 from cender.io.recordings.common import FileKey
 
 HEADER_BYTES, COMPRESSED, CELL, COMPLEX = 128, 15, 1, 0x800
 STORED_TYPES = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))
 CLASS_TYPES = dict(enumerate("dfbBhHiIqQ", 6))
-BLOCK_BYTES, PIECE_BYTES, MATRIX_HEADER_BYTES = 2**22, 2**16, 512
-
-SeekPoint = tuple[int, Any]  # an offset in the file, and the inflater's state there
+MATRIX_HEADER_BYTES = 512
 
 
 class Matrix(NamedTuple):
@@ -36,56 +34,9 @@ class Matrix(NamedTuple):
 
 class Variable:
     def __init__(self, path: Path, order: str, start: int, compressed: bool) -> None:
-        self._path, self._order, self._start, self._compressed = path, order, start, compressed
-        self._block = -1, b""
-        # Listing the variables should not wait for the pass over the whole stream.
-        self._head = (
-            self._inflate((start, zlib.decompressobj()), 2 * MATRIX_HEADER_BYTES)[0]
-            if compressed
-            else self._read(0, 2 * MATRIX_HEADER_BYTES)
-        )
+        self._order, self._stream = order, ByteStream(path, start, compressed)
+        self._head = self._stream.peek(2 * MATRIX_HEADER_BYTES)
         self.matrix = self._parse_matrix(self._head, 0)
-
-    def _inflate(self, point: SeekPoint, count: int) -> tuple[bytes, SeekPoint]:
-        offset, inflater, block = point[0], point[1].copy(), bytearray()
-        with self._path.open("rb") as file:
-            while len(block) < count and not inflater.eof:
-                file.seek(offset)
-                piece = file.read(PIECE_BYTES)
-                block += inflater.decompress(piece, count - len(block))
-                offset += len(piece) - len(inflater.unconsumed_tail)
-                if not piece:
-                    break
-        return bytes(block), (offset, inflater)
-
-    @cached_property
-    def _seek_points(self) -> list[SeekPoint] | str:
-        """Where each block begins, or what is wrong: only the stream's end has a checksum."""
-        points: list[SeekPoint] = [(self._start, zlib.decompressobj())]
-        try:
-            while True:
-                block, point = self._inflate(points[-1], BLOCK_BYTES)
-                if len(block) < BLOCK_BYTES:
-                    return points
-                points.append(point)
-        except zlib.error as error:
-            return str(error)
-
-    def _read(self, position: int, count: int) -> bytes:
-        """Read `count` bytes, or fewer where the file ends."""
-        if not self._compressed:
-            with self._path.open("rb") as file:
-                file.seek(self._start + position)
-                return file.read(count)
-        if isinstance(points := self._seek_points, str):
-            raise ValueError(points)
-        pieces, stop = [], position + count
-        for number in range(position // BLOCK_BYTES, min(-(-stop // BLOCK_BYTES), len(points))):
-            if (block := self._block)[0] != number:
-                block = self._block = number, self._inflate(points[number], BLOCK_BYTES)[0]
-            begins = number * BLOCK_BYTES
-            pieces.append(block[1][max(position - begins, 0) : stop - begins])
-        return b"".join(pieces)
 
     def _parse_tag(self, data: bytes, at: int) -> tuple[int, int, int, int]:
         """Return an element's type, where its data start and stop, and where the next starts."""
@@ -118,7 +69,7 @@ class Variable:
     def _read_matrix(self, position: int) -> Matrix:
         if position < MATRIX_HEADER_BYTES:
             return self._parse_matrix(self._head[position:], position)
-        return self._parse_matrix(self._read(position, MATRIX_HEADER_BYTES), position)
+        return self._parse_matrix(self._stream.read(position, MATRIX_HEADER_BYTES), position)
 
     @cached_property
     def _cell_starts(self) -> dict[int, int]:
@@ -137,7 +88,7 @@ class Variable:
     def read_numbers(self, matrix: Matrix, first: int, count: int) -> Array:
         """Read in MATLAB's order, where the first index changes fastest."""
         stored = np.dtype(self._order + matrix.stored)
-        data = self._read(matrix.contents + first * stored.itemsize, count * stored.itemsize)
+        data = self._stream.read(matrix.contents + first * stored.itemsize, count * stored.itemsize)
         if len(data) < count * stored.itemsize:
             raise EOFError("it ends too early")
         return np.frombuffer(data, stored)

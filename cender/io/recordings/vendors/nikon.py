@@ -1,6 +1,9 @@
 """Nikon's ND2."""
 
+import math
 from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +13,11 @@ from cender.core.errors import import_extra
 from cender.core.types import Array
 from cender.io.axes import Image, Index, StatedVoxelSize, build_reader
 from cender.io.recordings.common import DamagedFile, choose_image, reporting_damage
-from cender.io.units import to_rate, to_um
+from cender.io.recordings.metadata import clean_names, with_lazy_times
+from cender.io.units import to_um
 
 FRAME_AXES, POSITION = "CYXS", "P"
+JULIAN_DAY_OF_1970 = 2440587.5
 
 
 def _is_placeholder(frame: Array) -> bool:
@@ -30,6 +35,13 @@ def _read_voxel_size(file: Any) -> StatedVoxelSize:
     sizes = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
     x, y, z = (to_um(size, "um") if calibrated else None for size, calibrated in sizes)
     return x, y, z
+
+
+def _read_start(file: Any) -> float:
+    """Count from 1970 if the file has a date, so that joined files keep the gaps between them."""
+    stamp = file.frame_metadata(0).channels[0].time
+    start = (stamp.absoluteJulianDayNumber - JULIAN_DAY_OF_1970) * 86400
+    return start - stamp.relativeTimeMs / 1000 if 0 < start < 2**32 else 0
 
 
 def load_nd2(path: Path, dataset: str | None, stack: ExitStack) -> Image:
@@ -55,17 +67,21 @@ def load_nd2(path: Path, dataset: str | None, stack: ExitStack) -> Image:
                 raise DamagedFile(path, f"frame {number} is missing")
             return frame.reshape(tuple(within.values()))[index]
 
-    rate, last = None, outer.get("T", 1) - 1
-    with suppress(Exception):  # the times are not vital
-        start, end = (
-            file.frame_metadata(frame_number({"T": t})).channels[0].time.relativeTimeMs
-            for t in (0, last)
-        )
-        rate = to_rate((end - start) / max(last, 1), "ms")
+    start = cache(lambda: _read_start(file))
+
+    def read_time(t: int) -> float:
+        with suppress(Exception):  # the times are not vital
+            stamp = file.frame_metadata(frame_number({"T": t})).channels[0].time
+            return start() + stamp.relativeTimeMs / 1000
+        return math.nan
+
     read = build_reader(list(outer.values()), list(within.values()), file.dtype, part)
     sizes = outer | within
     shape, axes = tuple(sizes.values()), "".join(sizes)
     voxel_size = _read_voxel_size(file)
-    return Image(
-        str(path), shape, file.dtype, read, axes, voxel_size, "ND2 metadata", "ND2", (path,), rate
+    image = Image(
+        str(path), shape, file.dtype, read, axes, voxel_size, "ND2 metadata", "ND2", (path,)
     )
+    channels = [] if file.is_legacy else file.metadata.channels or []
+    names = clean_names([channel.channel.name for channel in channels], sizes.get("C", 1))
+    return with_lazy_times(replace(image, channel_names=names), outer.get("T", 1), read_time)

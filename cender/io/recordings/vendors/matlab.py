@@ -15,7 +15,7 @@ from cender.io.axes import Image, Index, build_reader
 from cender.io.recordings.common import DamagedFile, choose_image, file_key, reporting_damage
 from cender.io.recordings.hdf5 import load_dataset
 from cender.io.recordings.listing import CENDER_VARIABLES
-from cender.io.recordings.matlab_stream import Matrix, Variable, index_variables
+from cender.io.recordings.vendors.matlab_stream import Matrix, Variable, index_variables
 
 CELL_AXES = {2: "TYX", 3: "TYXZ"}
 
