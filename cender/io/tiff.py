@@ -12,7 +12,7 @@ from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import Array, Recording
 from cender.io.axes import Image
-from cender.io.recordings.common import DamagedFile, FilePool, reporting_damage
+from cender.io.recordings.common import DamagedFile, FilePool, reporting_damage, unread_format_error
 from cender.io.recordings.listing import NDTIFF_FILES, TIFF_SIGNATURES
 from cender.io.recordings.ome_tiff import load_ome_tiff
 from cender.io.recordings.tiff_pages import TiffPages, capture_tiff_errors, open_pages
@@ -42,9 +42,7 @@ def open_tiff(path: Path, dataset: str | None = None) -> Iterator[Image]:
     with path.open("rb") as file:
         start = file.read(4)
     if not any(known.startswith(start) for known in TIFF_SIGNATURES):
-        raise CenderError(
-            f"{path} is no TIFF, nor HDF5, MATLAB, NWB or ND2; export the images as a TIFF."
-        )
+        raise unread_format_error(path)
     with FilePool(open_pages) as pool:
         with reporting_damage(path), capture_tiff_errors():
             image = _load_image(path, pool, dataset)

@@ -12,7 +12,7 @@ contributions:
   readers:
     - command: cender.reader
       accepts_directories: true
-      filename_patterns: ["*results.yaml", "*.tif", "*.tiff", "*.btf", "*.nd2", "*.h5", "*.hdf5", "*.mat", "*.nwb", "*.zarr"]
+      filename_patterns: ["*results.yaml", "*.tif", "*.tiff", "*.btf", "*.nd2", "*.czi", "*.lif", "*.ims", "*.nrrd", "*.nhdr", "*.h5", "*.hdf5", "*.mat", "*.nwb", "*.zarr"]
   widgets:
     - command: cender.opener
       display_name: Proofread neurons

@@ -10,6 +10,15 @@ from cender.core.errors import CenderError, one_line
 
 MAX_OPEN_FILES = 4
 MAX_NAMES_SHOWN = 8
+FORMAT_NAMES = "TIFF, ND2, CZI, LIF, Imaris, NRRD, HDF5, MATLAB, NWB or Zarr"
+ADVICE = {
+    **dict.fromkeys([".npy", ".npz"], "load it in Python, and pass the array to cender"),
+    **dict.fromkeys([".raw", ".dat", ".bin"], "open it with Fiji's Import > Raw, and save a TIFF"),
+    **dict.fromkeys([".xlef", ".xlif"], "save the project as a .lif in LAS X"),
+    **dict.fromkeys([".avi", ".mp4", ".mov", ".png", ".jpg"], "give the camera's images as TIFF"),
+    **dict.fromkeys([".zip", ".tar", ".7z"], "unpack it first"),
+    **dict.fromkeys([".csv", ".tsv", ".xlsx", ".json", ".yaml"], "give the recording's images"),
+}
 Opened = TypeVar("Opened")
 FileKey = tuple[Path, int, int, int]
 
@@ -20,6 +29,11 @@ class DamagedFile(CenderError):
 
     def __str__(self) -> str:
         return "{} is damaged or cut short ({}); {}.".format(*self.args)
+
+
+def unread_format_error(path: Path) -> CenderError:
+    advice = ADVICE.get(path.suffix.lower(), "export it as OME-TIFF with Bio-Formats, as in Fiji")
+    return CenderError(f"{path} is no {FORMAT_NAMES}; {advice}.")
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cender.core.errors import CenderError
+from cender.core.errors import CenderError, import_extra
 from cender.core.types import Array
 from cender.io.axes import AXIS_ORDER, Image, Index, StatedVoxelSize, build_reader
 from cender.io.grid import Grid
@@ -111,12 +111,23 @@ def _read_voxel_size(data: h5py.Dataset) -> StatedVoxelSize:
     return x, y, z
 
 
+def _require_filters(path: Path, data: h5py.Dataset) -> None:
+    """Imaris may compress with LZ4, and others with Blosc or Zstandard, which h5py lacks."""
+    layout = data.id.get_create_plist()
+    for code, *_ in map(layout.get_filter, range(layout.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            import_extra("hdf5plugin", "hdf5", f"The compression of {path}")
+        if not h5py.h5z.filter_avail(code):
+            raise CenderError(f"{path} has an unknown compression ({code}); save it with gzip.")
+
+
 def load_dataset(path: Path, data: h5py.Dataset) -> Image:
     if data.is_virtual or data.external:
         raise CenderError(
             f"{data.name} in {path} only points to data in other files, whose absence would look "
             "like darkness; give those files instead."
         )
+    _require_filters(path, data)
     axes = _read_axes(data)
     holder = Path(data.file.filename) if data.file.driver != "fileobj" else path
     return Image(
@@ -132,7 +143,7 @@ def load_dataset(path: Path, data: h5py.Dataset) -> Image:
     )
 
 
-def _stack_datasets(
+def stack_datasets(
     path: Path, file: h5py.File, outer: tuple[int, ...], name: Callable[[int], str], axes: str
 ) -> Image:
     """Build one image from a data set for each volume."""
@@ -157,17 +168,19 @@ def _stack_datasets(
 def _load_targettrack(path: Path, file: h5py.File) -> Image:
     stated = file.attrs.get("T")
     volumes = max(int(key) for key in file if key.isdecimal()) + 1 if stated is None else stated
-    image = _stack_datasets(path, file, (int(volumes),), lambda t: f"{t}/frame", "TCXYZ")
+    image = stack_datasets(path, file, (int(volumes),), lambda t: f"{t}/frame", "TCXYZ")
     return replace(image, format="Targettrack HDF5", axes_from="Targettrack's layout")
 
 
-def _load_ascent(path: Path, file: h5py.File) -> Image:
-    def count(group: h5py.Group, letter: str) -> int:
-        return max(int(key[1:]) for key in group if re.fullmatch(letter + "[0-9]+", key)) + 1
+def count_numbered(group: h5py.Group, prefix: str) -> int:
+    """Count the members named by this prefix and a number from 0, with any that are missing."""
+    return max(int(key[len(prefix) :]) for key in group if re.fullmatch(prefix + "[0-9]+", key)) + 1
 
-    channels = count(file["t0"], "c")
-    outer = count(file, "t"), channels
-    image = _stack_datasets(
+
+def _load_ascent(path: Path, file: h5py.File) -> Image:
+    channels = count_numbered(file["t0"], "c")
+    outer = count_numbered(file, "t"), channels
+    image = stack_datasets(
         path, file, outer, lambda n: f"t{n // channels}/c{n % channels}", "TCZYX"
     )
     return replace(image, format="ASCENT HDF5", axes_from="ASCENT's layout")

@@ -16,7 +16,22 @@ from cender.io.manifests import MEAN_IMAGE, MEAN_NEURONS, MODEL, RESULTS
 
 CENDER_VARIABLES = ("img", "image")  # how the name of CeNDeR's stack begins
 ANNOTATIONS = ("pointdat", "mask")  # Targettrack's, which have three dimensions too
-IMAGE_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".nd2")
+ORIGINAL_SUFFIXES = (".czi", ".lif", ".ims", ".nrrd", ".nhdr")  # often kept beside their exports
+IMAGE_SUFFIXES = (
+    ".tif",
+    ".tiff",
+    ".btf",
+    ".tf2",
+    ".tf8",
+    ".lsm",
+    ".stk",
+    ".nd2",
+    *ORIGINAL_SUFFIXES,
+)
+UNREAD_SUFFIXES = (  # of microscopes' formats that Bio-Formats converts
+    *(".oir", ".oib", ".oif", ".vsi", ".xlef", ".xlif", ".lei", ".zvi", ".dcimg", ".cxd", ".sld"),
+    *(".sldy", ".mvd2", ".nd", ".dv", ".r3d", ".mrc", ".ics", ".klb", ".nii", ".nii.gz", ".sif"),
+)
 CONTAINER_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".nwb")  # which may hold labels instead
 ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 NDTIFF_FILES = ("NDTiff.index", "Full resolution/NDTiff.index")
@@ -147,7 +162,8 @@ def list_members(source: Path, depth: int = 2) -> list[str]:
         folders = [name for name in folders if not find_file(Path(name), [RESULTS])]
     stores = [name for name in folders if is_store(Path(name))]
     kept += stores
-    if depth and len(kept) == len(stores):
+    kept = [name for name in kept if not name.lower().endswith(ORIGINAL_SUFFIXES)] or kept
+    if depth and kept == stores:
         plain = sorted(set(folders).difference(stores))
         kept += [name for name in plain if _folder_is_recording(Path(name), depth - 1)]
     return list(_sort_naturally(tuple(kept)))
@@ -161,6 +177,23 @@ def list_skipped_folders(source: Path) -> list[str]:
     left = sorted(set(folders).difference(list_members(source) if folders else ()))
     left = [name for name in left if not find_file(Path(name), [RESULTS])]
     return [name for name in left if _folder_is_recording(Path(name), 1)]
+
+
+def list_skipped_files(source: Path) -> list[str]:
+    """Return the files that are passed over since others, which may be their exports, are there."""
+    if source.is_file() or is_store(source):
+        return []
+    found = [name for name in _list_entries(source)[0] if name.lower().endswith(ORIGINAL_SUFFIXES)]
+    return sorted(set(found).difference(list_members(source) if found else ()))
+
+
+def find_unread_file(source: Path) -> Path | None:
+    """Return a file of a microscope's format that has no reader, at this path, folder or glob."""
+    if source.is_file():
+        found = [str(source)]
+    else:
+        found = [*map(str, source.iterdir())] if source.is_dir() else _expand_glob(source)
+    return min((Path(n) for n in found if n.lower().endswith(UNREAD_SUFFIXES)), default=None)
 
 
 def _folder_is_recording(folder: Path, depth: int) -> bool:
@@ -178,6 +211,8 @@ def is_recording_path(source: Path) -> bool:
     if source.is_file():
         if suffix in CONTAINER_SUFFIXES:
             return has_images(source)
+        if find_unread_file(source):  # so that the advice is about images, not about tables
+            return True
         with source.open("rb") as file:
             return suffix in IMAGE_SUFFIXES or file.read(4) in TIFF_SIGNATURES
     if found := list_members(source):

@@ -43,7 +43,7 @@ def _read_channel_names(plane: h5py.Group) -> list[str]:
         listed = map(to_text, order[()])
         return [text if text in channels else known.get(text, text) for text in listed]
     if len(channels) == 1:
-        return [describe_channel(*channels, _read_text(plane, "indicator"))]
+        return [describe_channel(next(iter(channels)), _read_text(plane, "indicator"))]
     return []
 
 

@@ -9,11 +9,17 @@ from pathlib import Path
 from cender.core.errors import CenderError
 from cender.core.types import Recording
 from cender.io.axes import FROM_USER, Image, resolve_axes, with_axes
-from cender.io.recordings.common import FilePool
+from cender.io.recordings.common import FORMAT_NAMES, FilePool, unread_format_error
 from cender.io.recordings.file_names import find_channel_files, keep_first_channel, warn_of_parts
 from cender.io.recordings.grouping import FileGrouper
 from cender.io.recordings.joining import join_images
-from cender.io.recordings.listing import WILDCARD, list_members, list_skipped_folders
+from cender.io.recordings.listing import (
+    WILDCARD,
+    find_unread_file,
+    list_members,
+    list_skipped_files,
+    list_skipped_folders,
+)
 from cender.io.recordings.slices import split_into_volumes
 from cender.io.settings import ReadingSettings
 
@@ -39,12 +45,18 @@ def check_depth(recording: Recording, axes: str, axes_given: bool) -> None:
         )
 
 
-def _warn_of_skipped_folders(source: Path) -> None:
+def _warn_of_skipped(source: Path) -> None:
     if folders := list_skipped_folders(source):
         log.warning(
             "%d folder(s) of images in %s, such as %s, are not read, since there are image files "
             "beside them. A glob can name the folders alone.",
             *(len(folders), source, Path(folders[0]).name),
+        )
+    if files := list_skipped_files(source):
+        log.warning(
+            "%d file(s) in %s, such as %s, are not read, since there are images of another format "
+            "beside them. A glob such as *%s names them alone.",
+            *(len(files), source, Path(files[0]).name, Path(files[0]).suffix),
         )
 
 
@@ -66,9 +78,11 @@ def _require_members(source: Path) -> list[str]:
         return found
     if not source.is_dir() and not WILDCARD.search(str(source)):
         raise CenderError(f"{source} does not exist; check the path.")
+    if unread := find_unread_file(source):
+        raise unread_format_error(unread)
     raise CenderError(
-        f"{source} {'holds' if source.is_dir() else 'matches'} no recording in TIFF, HDF5, MATLAB, "
-        "NWB, ND2 or Zarr; check the path, and export images of other formats as TIFF."
+        f"{source} {'holds' if source.is_dir() else 'matches'} no recording in {FORMAT_NAMES}; "
+        "check the path, and export images of other formats as TIFF."
     )
 
 
@@ -108,7 +122,7 @@ def _load_channel_datasets(
 @contextmanager
 def open_source(source: Path, given: str | None, reading: ReadingSettings) -> Iterator[Image]:
     names = _require_members(source)
-    _warn_of_skipped_folders(source)
+    _warn_of_skipped(source)
     with ExitStack() as stack:
         if reading.channel_files:
             yield _load_channel_files(source, given, reading, stack)
@@ -131,7 +145,7 @@ def list_recordings(source: Path, given: str | None, reading: ReadingSettings) -
         if len(names) > 1 and not reading.join:
             names = grouper.deduplicate(names, pool)
             if len(names) > 1 and grouper.are_recordings(names, pool):
-                _warn_of_skipped_folders(source)
+                _warn_of_skipped(source)
                 warn_of_parts(names)
                 return [Path(name) for name in names]
     return []

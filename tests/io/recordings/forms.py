@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import h5py
+import nrrd
 import numpy as np
 import scipy.io
 import tifffile
@@ -16,9 +17,10 @@ import zarr
 
 from cender.config import load_config
 from cender.core.errors import VolumeError
-from cender.inputs.recording import open_recording
+from cender.inputs.recording import open_image, open_recording
 from tests.helpers import VOXEL
 from tests.io.recordings.micromanager_files import write_mmstack, write_ndtiff
+from tests.io.recordings.vendor_files import write_czi, write_imaris, write_lif
 
 PER_MICROMETRE = {"micrometer": 1, "nanometer": 1e3, "millimeter": 1e-3, "meter": 1e-6}
 SYMBOLS = {"micrometer": "um", "nanometer": "nm", "millimeter": "mm", "meter": "m"}
@@ -59,6 +61,11 @@ def configured(**settings):
 
 def opened(source, settings=None):
     return open_recording(source, configured(**settings or {}))
+
+
+def stored(source, settings=None):
+    """The image as its reader gives it."""
+    return open_image(source, configured(**settings or {}))
 
 
 def whole(source, settings=None):
@@ -348,6 +355,42 @@ def nwb_multichannel(folder, volumes, style):
         series["data"], series["timestamps"] = style.of(volumes, "TXYZC"), np.arange(len(volumes))
         series["imaging_volume"] = h5py.SoftLink("/general/optophysiology/CalciumImVol")
     return folder / "a.nwb", {}
+
+
+@form
+def czi(folder, volumes, style):
+    dtype = {"u1": "u1", "f4": "f4"}.get(style.dtype[1:], "u2")
+    return write_czi(folder / "a.czi", [volumes.astype(dtype)], VOXEL), {}
+
+
+@form
+def lif(folder, volumes, style):
+    series = [("Series001", volumes.astype("u1" if style.dtype[1:] == "u1" else "u2"))]
+    return write_lif(folder / "a.lif", series, VOXEL, style.planes), {}
+
+
+@form
+def imaris(folder, volumes, style):
+    data = volumes.astype(style.dtype)
+    return write_imaris(folder / "a.ims", data, style.sizes, SYMBOLS[style.unit]), {}
+
+
+def write_nrrd(path, volumes, style, encoding):
+    steps = dict(zip("XYZ", np.diag(style.sizes), strict=True))
+    header = {
+        "encoding": encoding,
+        "space dimension": 3,
+        "space units": [SYMBOLS[style.unit]] * 3,
+        "space directions": np.array([steps.get(a, [np.nan] * 3) for a in style.order[::-1]]),
+        "labels": [{"T": "time", "C": "channel"}.get(a, a.lower()) for a in style.order[::-1]],
+    }
+    nrrd.write(str(path), _for_matlab(style.of(volumes)), header, index_order="C")
+    return path
+
+
+@form
+def nrrd_attached(folder, volumes, style):
+    return write_nrrd(folder / "a.nrrd", volumes, style, "gzip"), {}
 
 
 def write_core_nwb(path, series_by_name, kind):

@@ -59,6 +59,7 @@ def overwrite(path, start, data):
         ("folder_of_named_slices", "t10_z11_c9.tif", [2]),
         ("file_for_each_channel", "filtered_green.tif", [2, 3]),
         ("zephir", "data.h5", [2, 3]),
+        ("lif", "a.lif", [2, 3]),
     ],
 )
 def test_a_cut_file_keeps_its_earlier_volumes(tmp_path, form, file, lost):

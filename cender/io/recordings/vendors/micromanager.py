@@ -97,10 +97,9 @@ def _count_volumes(acquisition: Acquisition, sizes: list[int], planned: int) -> 
         acquisition.require_ends()
     except CenderError:
         return sizes[0]
-    first = acquisition.open_pages().path.with_name(planes[min(planes)][0])
-    if not whole:
-        raise CenderError(f"{first} was stopped within its first volume; give another recording.")
-    _warn_of_stop(file_key(first), whole, planned)
+    if whole:
+        first = acquisition.open_pages().path.with_name(planes[min(planes)][0])
+        _warn_of_stop(file_key(first), whole, planned)
     return whole
 
 
@@ -121,10 +120,16 @@ def _build_image(acquisition: Acquisition, least: list[int], names: list[str]) -
     first, page_axes = min(planes), pages.first.axes
     sizes = np.maximum(np.max(list(planes), axis=0) + 1, least).tolist()
     planned = summary.get("Frames")
-    sizes[0] = _count_volumes(acquisition, sizes, planned if isinstance(planned, int) else 0)
+    volumes = _count_volumes(acquisition, sizes, planned if isinstance(planned, int) else 0)
+    sizes[0] = max(volumes, 1)  # it may be a run of planes, which reading.slices cuts
 
     def read_numbered(number: int) -> Array:
         t, z, channel = map(int, np.unravel_index(number, sizes))
+        if (t, z, channel) not in planes and not volumes:
+            raise CenderError(
+                f"{path} was stopped within its first volume; if that is a run of many, give "
+                "reading.slices= and reading.volumes=."
+            )
         if (t, z, channel) not in planes:
             fix = f"copy all its files, or give reading.volumes={t} to read those before it"
             raise DamagedFile(path, f"volume {t} lacks slice {z} of channel {channel}", fix)
