@@ -10,15 +10,16 @@ from itertools import count
 from pathlib import Path
 
 import torch
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from cender.config import Config
+from cender.core.locks import make_lock
 from cender.store.digests import json_digest
 
 
 def _is_held(file: Path) -> bool:
     try:
-        with FileLock(file, blocking=False):
+        with make_lock(file):
             return False
     except Timeout:
         return True
@@ -47,11 +48,12 @@ def claim_gpus(config: Config) -> Iterator[str]:
     folder = Path(tempfile.gettempdir(), f"cender-sweep-gpus-{key}")
     folder.mkdir(exist_ok=True)
     with ExitStack() as held:
-        with FileLock(folder / "choosing.lock"):
+        with make_lock(folder / "choosing.lock", timeout=-1):
             gpus = _choose_gpus(folder, needed, available)
             for gpu in gpus:
                 files = (folder / f"{gpu}-{slot}.lock" for slot in count())
-                held.enter_context(FileLock(next(file for file in files if not _is_held(file))))
+                free = next(file for file in files if not _is_held(file))
+                held.enter_context(make_lock(free, timeout=-1))
         try:
             yield f"cuda:{gpus[0]}"
         finally:  # this process's next job may get another GPU

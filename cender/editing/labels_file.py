@@ -7,10 +7,11 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import Timeout
 
 from cender.core.edits import Edits, get_track_edits
 from cender.core.errors import CenderError, one_line
+from cender.core.locks import advise_on_timeout, make_lock
 from cender.core.paths import atomic_write
 from cender.io.edits import HEADINGS, format_edits, has_edits, read_edits
 from cender.io.tables import open_table
@@ -80,7 +81,7 @@ class LabelsFile:
 
     def save(self, edits: Edits) -> Edits:
         """Save the edits, and return what the file now holds, including other windows' volumes."""
-        lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), LOCK_TIMEOUT)
+        lock = make_lock(self.path.with_name(f".{self.path.name}.lock"), LOCK_TIMEOUT)
         try:
             with lock:
                 if self._read_bytes() not in (self._content, None):
@@ -92,6 +93,7 @@ class LabelsFile:
             raise CenderError(
                 f"{self.path} cannot be written ({error.strerror or one_line(error)}); close any "
                 "program that has it open, free some room, or save under another name."
+                + (advise_on_timeout(lock) if isinstance(error, Timeout) else "")
             ) from None
         self._content, self.saved = content, dict(edits)
         self.remove_backup()

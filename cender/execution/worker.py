@@ -12,10 +12,11 @@ from itertools import count
 from pathlib import Path
 
 import torch
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import BaseFileLock, Timeout
 
 from cender.config import Config
 from cender.core.errors import CenderError, import_extra
+from cender.core.locks import make_lock
 from cender.core.progress import showing_progress
 from cender.core.steps import StepContext
 from cender.core.types import Recording
@@ -37,11 +38,9 @@ def claim_gpu(gpus: int) -> tuple[int, BaseFileLock]:
     """Return the least shared GPU among this machine's workers, and the lock that holds it."""
     key = json_digest([getpass.getuser(), os.environ.get("CUDA_VISIBLE_DEVICES")])[:12]
     for slot in count():
-        lock = FileLock(
-            Path(tempfile.gettempdir(), f"cender-gpu-{key}-{slot}.lock"), thread_local=False
-        )
+        lock = make_lock(Path(tempfile.gettempdir(), f"cender-gpu-{key}-{slot}.lock"))
         with suppress(Timeout):
-            lock.acquire(blocking=False)
+            lock.acquire()
             break
     return slot % gpus, lock
 

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import scipy.io
 
+from cender.core.locks import hdf5_locking
 from cender.core.types import Array
 
 
@@ -54,7 +55,7 @@ def _from_v73(node: h5py.Group | h5py.Dataset) -> Any:
 def read_variables(path: Path, names: Collection[str]) -> dict[str, Any]:
     """Read those of `names` that the file has."""
     if h5py.is_hdf5(path):
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", locking=hdf5_locking(path)) as file:
             return {name: _from_v73(file[name]) for name in names if name in file}
     with path.open("rb") as file:
         variables = scipy.io.loadmat(file, variable_names=list(names))

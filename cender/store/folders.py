@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import SoftFileLock, Timeout
 
 from cender.core.errors import CenderError
+from cender.core.locks import advise_on_timeout, make_lock
 from cender.core.paths import flush_to_disk
 from cender.io.manifests import FORMAT_VERSIONS
 
@@ -35,19 +36,21 @@ def _ensure_folder(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _lock_folder(path: Path) -> Iterator[None]:
-    """Lock the folder. The system frees the lock if the process dies, so none is left behind."""
-    lock = FileLock(path / LOCK, blocking=False, thread_local=False)
+    """Lock the folder, and leave no lock file behind."""
+    lock = make_lock(path / LOCK)
     try:
         lock.acquire()
     except Timeout:
         raise CenderError(
             f"Another cender is writing {path}; wait for it to end, or give another out=."
+            + advise_on_timeout(lock)
         ) from None
     try:
         yield
     finally:
-        with suppress(OSError):  # Windows cannot yet, and removes it on release
-            (path / LOCK).unlink()
+        if not isinstance(lock, SoftFileLock):  # which removes its own file
+            with suppress(OSError):  # Windows cannot yet, and removes it on release
+                (path / LOCK).unlink()
         lock.release()
 
 
