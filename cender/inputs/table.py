@@ -34,7 +34,7 @@ from cender.store.results import MARKS_USED, NEURON_FILES
 
 TableSource: TypeAlias = PathLike | pd.DataFrame | Results | Array
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npy")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npy", ".xml", ".zip", ".roi")
 ARRAY_COLUMNS = {4: ["t", *tables.XYZ], 5: ["t", "id", *tables.XYZ]}
 
 log = logging.getLogger(__name__)
@@ -47,6 +47,7 @@ class LoadedTable:
     traces: pd.DataFrame | None = None  # if the file that holds the neurons has them too
     in_voxels: bool = False
     added: tuple[str, ...] = ()  # those of t and id that the user's table did not have
+    times: pd.DataFrame | None = None  # if the input states each volume's time
 
 
 def is_table(source: Any) -> bool:
@@ -129,7 +130,12 @@ def _load_path(path: Path, config: Config, grid: Grid, timeless: bool) -> Loaded
         raise CenderError(f"{path} is not a file that exists, and matches none; check the path.")
     recorded = _recorded_grid(files[0])
     stated = recorded or Grid()
-    if labels := read_labels(files, grid | Grid(stated.voxel_size), config.table):
+    if labels := read_labels(files, grid | Grid(stated.voxel_size), config.table, timeless):
+        if labels.counts_planes and (config.reading.drop_first or config.reading.drop_last):
+            raise CenderError(
+                f"{path} numbers the planes of the whole stack, from which reading.drop_first or "
+                "reading.drop_last removes some; save the marks as CSV with Fiji's Measure."
+            )
         restacked = config.reading.drop_first or config.reading.reversed != "none"
         if restacked and labels.in_voxels and not recorded:
             log.warning(
@@ -138,7 +144,8 @@ def _load_path(path: Path, config: Config, grid: Grid, timeless: bool) -> Loaded
                 path,
             )
         neurons = _parse_labels(labels, str(path), config)
-        return LoadedTable(neurons, stated | labels.grid, labels.traces, labels.in_voxels)
+        stated |= labels.grid
+        return LoadedTable(neurons, stated, labels.traces, labels.in_voxels, times=labels.times)
     if recorded and config.table.units not in (None, "um"):
         log.info("%s is cender's own, so it is read as µm whatever table.units says.", files[0])
 
@@ -173,7 +180,7 @@ def load_table(
         optional = (source.regions, source.axes)
         boxes, axes = (None if frame is None else tables.open_table(frame) for frame in optional)
         linked = link_tables(tables.open_table(source.neurons), boxes, axes)
-        loaded = LoadedTable(linked, Grid(), source.traces)
+        loaded = LoadedTable(linked, Grid(), source.traces, times=source.times)
     elif isinstance(source, pd.DataFrame):
         sheet = standardize_sheet(tables.open_table(source), grid, config.table, timeless)
         loaded = LoadedTable(_parse_sheet(sheet, config), Grid(), added=_missing_columns(sheet))

@@ -2,23 +2,26 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
+import h5py
 import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError, one_line
+from cender.core.locks import hdf5_locking
 from cender.core.types import Array
 from cender.io.grid import Grid, pixels_to_edges
 from cender.io.manifests import require_supported
 from cender.io.tables import BOX, XYZ
 from cender.io.text import read_text
 
-EXPORT_FORMAT = 1
+EXPORT_FORMAT = 2
 """The version of the layouts that `export` writes."""
 
 
@@ -30,8 +33,10 @@ class ImportedLabels:
     regions: pd.DataFrame | None = None
     axes: pd.DataFrame | None = None
     traces: pd.DataFrame | None = None
+    times: pd.DataFrame | None = None
     grid: Grid = field(default_factory=Grid)  # what the file itself says of its recording
     in_voxels: bool = True  # whether the µm depend on the voxel size that it was read with
+    counts_planes: bool = False  # whether t and z depend on the number of slices in a volume
 
 
 @contextmanager
@@ -50,6 +55,32 @@ def reading_as(path: Path, kind: str) -> Iterator[None]:
 
 def check_format(version: Any, path: Path) -> None:
     require_supported(int(version), EXPORT_FORMAT, path)
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    return h5py.File(path, "r", locking=hdf5_locking(path))
+
+
+def read_xml(path: Path, kept: Mapping[str, list[str]]) -> ElementTree.Element:
+    """Parse XML. The elements that `kept` lists keep only those attributes, and no text."""
+
+    class Builder(ElementTree.TreeBuilder):
+        skips_text = False
+
+        def start(self, tag: str, attributes: dict[str, str], /) -> ElementTree.Element:
+            self.skips_text = tag in kept
+            wanted = kept.get(tag, attributes)
+            return super().start(tag, {key: attributes[key] for key in wanted if key in attributes})
+
+        def data(self, text: str, /) -> None:
+            if not self.skips_text:
+                super().data(text)
+
+        def doctype(self, *_: str) -> None:
+            # Entities are declared there, and could fill the memory.
+            raise CenderError(f"{path} has a DOCTYPE, which Fiji never writes; remove it.")
+
+    return ElementTree.parse(path, ElementTree.XMLParser(target=Builder())).getroot()
 
 
 def read_json(path: Path) -> Any:
@@ -99,3 +130,7 @@ def build_regions(t: Any, ids: Any, pixels: Array, slices: Array, voxel: Array) 
 def build_traces(values: Array, ids: Array) -> pd.DataFrame:
     table = pd.DataFrame(values, columns=np.ravel(ids).astype(np.int64))
     return table.rename_axis("t").reset_index()
+
+
+def build_times(seconds: Array) -> pd.DataFrame:
+    return pd.DataFrame({"t": range(seconds.size), "seconds": seconds.ravel()})

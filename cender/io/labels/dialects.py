@@ -10,16 +10,20 @@ import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError
+from cender.core.types import UNKNOWN
 from cender.io.edits import has_edits
 from cender.io.grid import Grid
 from cender.io.settings import TableSettings
-from cender.io.sheets import Sheet
-from cender.io.tables import BOX, XYZ
+from cender.io.sheets import MISSING, Sheet
+from cender.io.tables import BOX, XYZ, as_numbers
 from cender.io.text import read_text
 from cender.io.units import ALIASES, HEADING_UNITS, MICROMETRES_PER, NUMBERED_AXIS, parse_heading
 
-ID_LIKE = {"track_id", "trackid", "neuron_id", "worldline_id", "particle", "cell_id", "identity"}
+TRACK_IDS = ("track_id", "trackid")
+ID_LIKE = {"neuron_id", "worldline_id", "particle", "cell_id", "identity"}
 TRACKMATE_COLUMNS, TRACKMATE_EXTRA_HEADERS = {"track_id", "position_t", "quality"}, 3
+IMARIS_COLUMNS, IMARIS_FIRST_TRACK = {"position_x", "category", "time"}, 10**9
+ASCENT_COLUMNS = {"object_id", "objectid"}
 SUMMARIES = ("total", "sum", "mean", "average", "sd", "min", "max")
 # Skuhersky et al. 2022 publish their atlas as rows of name, x, y, z without a header.
 ATLAS_NUMBER = r"""\s*"?([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"?\s*"""
@@ -61,6 +65,51 @@ def _from_trackmate(sheet: Sheet) -> tuple[Sheet, Units]:
         raise CenderError(f"{sheet.name} has positions in {stated}; calibrate the image in µm.")
     units: Units = dict.fromkeys(XYZ, HEADING_UNITS[stated]) if stated else {}
     return replace(sheet, cells=sheet.cells.iloc[len(extra) :]), units
+
+
+def _is_imaris(sheet: Sheet) -> bool:
+    names = _index_columns(sheet).keys()
+    return names >= IMARIS_COLUMNS and "t" not in names
+
+
+def _from_imaris(sheet: Sheet) -> tuple[Sheet, Units]:
+    """Take t from Time, which counts from 1, ids from the tracks, and units from their column."""
+    sheet = _rename(sheet, {"id": "spot_id"})
+    columns = _index_columns(sheet)
+    # Where there is a Time Index, Time is in seconds.
+    time = next((c for c in sheet.cells if parse_heading(c) == ("time", "voxels")), columns["time"])
+    changed = {"t": sheet.whole_numbers(time, 1) - 1}
+    if track := next((columns[name] for name in (*TRACK_IDS, "parent") if name in columns), None):
+        ids = sheet.whole_numbers(track, UNKNOWN, if_empty=UNKNOWN)
+        # ImageJ and CeNDeR cannot hold ids of a billion.
+        offset = IMARIS_FIRST_TRACK * ((ids >= IMARIS_FIRST_TRACK) | (ids == UNKNOWN)).all()
+        changed["id"] = np.maximum(ids - offset, UNKNOWN)
+    units: Units = {}
+    if "unit" in columns and len(sheet.cells):
+        words = sheet.cells[columns["unit"]].astype(str).str.strip().str.lower()
+        stated = words.map(HEADING_UNITS)
+        bad = (stated.isna() | (stated != stated.iloc[0])).to_numpy(bool)
+        sheet.refuse(bad, columns["unit"], "but should be µm, nm or mm, and the same in all rows")
+        units = dict.fromkeys(XYZ, stated.iloc[0])
+    return replace(sheet, cells=sheet.cells.drop(columns=time).assign(**changed)), units
+
+
+def _take_track_ids(sheet: Sheet) -> Sheet:
+    """Take a TrackID column as the id, unless there is an id that does not merely number spots."""
+    columns = _index_columns(sheet)
+    if (column := next((columns[name] for name in TRACK_IDS if name in columns), None)) is None:
+        return sheet
+    text = sheet.cells[column].astype(object).fillna("").astype(str).str.strip().str.lower()
+    tracks = text[~text.isin([*MISSING, str(UNKNOWN)])]
+    if as_numbers(tracks).isna().any():
+        _warn_of_id_column(sheet, column)
+        return sheet
+    if "id" in sheet:
+        if tracks.is_unique or not sheet.cells["id"].is_unique:
+            return sheet
+        log.info("No id in %s occurs twice, so %s is taken as the id.", sheet.name, column)
+    ids = sheet.whole_numbers(column, UNKNOWN, if_empty=UNKNOWN)
+    return replace(sheet, cells=_rename(sheet, {"id": "spot_id"}).cells.assign(id=ids))
 
 
 def _name_numbered_axes(sheet: Sheet, grid: Grid, order: str | None) -> dict[str, str]:
@@ -141,7 +190,7 @@ def _warn_of_unstated_units(sheet: Sheet, from_napari: bool) -> None:
 
 
 def _warn_of_id_column(sheet: Sheet, similar: str) -> None:
-    """Imaris and others number each spot as ID, and each neuron in a second column."""
+    """Some programs number each spot as ID, and each neuron in a second column."""
     if "id" not in sheet:
         log.warning("%s has no id column. If %s is it, rename it.", sheet.name, similar)
     elif sheet.cells["id"].is_unique and not sheet.cells[similar].is_unique:
@@ -160,6 +209,11 @@ def standardize_sheet(sheet: Sheet, grid: Grid, settings: TableSettings, t_optio
     _refuse_summary(sheet)
     if _is_trackmate(sheet):
         sheet, stated = _from_trackmate(sheet)
+    elif _is_imaris(sheet):
+        sheet, stated = _from_imaris(sheet)
+        settings = settings.model_copy(update={"first_index": 0})
+    else:
+        sheet = _take_track_ids(sheet)
     has_x = "x" in sheet or "x0" in sheet
     numbered = {} if has_x else _name_numbered_axes(sheet, grid, settings.axes)
     sheet = _rename(sheet, {old: new for old, new in numbered.items() if new not in sheet})
@@ -178,7 +232,7 @@ def standardize_sheet(sheet: Sheet, grid: Grid, settings: TableSettings, t_optio
     headings = {c: in_um.get(c, c) for c in sheet.cells} | {v: k for k, v in sources.items()}
     stated = {c: stated.get(c) or parse_heading(headings[c])[1] for c in lengths}
     stated |= {"z": "voxels"} if parse_heading(headings.get("z", ""))[0] == "slice" else {}
-    if (numbered or "object_id" in plain) and not settings.units and not any(stated.values()):
+    if (numbered or ASCENT_COLUMNS & plain.keys()) and not (settings.units or any(stated.values())):
         _warn_of_unstated_units(sheet, bool(numbered))
 
     changed: dict[str, Any] = {} if "z" in sheet else {"z": 0.0}

@@ -4,12 +4,20 @@ import glob
 from collections.abc import Callable
 from pathlib import Path
 
-import h5py
-
 from cender.core.errors import CenderError
 from cender.io.grid import Grid
-from cender.io.labels import cender_json, fdnc, images, matlab, nwb, targettrack, zephir
-from cender.io.labels.common import ImportedLabels, reading_as
+from cender.io.labels import (
+    cender_json,
+    fdnc,
+    fiji,
+    images,
+    matlab,
+    nwb,
+    targettrack,
+    trackmate,
+    zephir,
+)
+from cender.io.labels.common import ImportedLabels, open_hdf5, read_xml, reading_as
 from cender.io.recordings.listing import natural_key
 from cender.io.settings import TableSettings
 
@@ -17,7 +25,7 @@ Reader = Callable[[list[Path], Grid, TableSettings], ImportedLabels]
 
 TIFFS, HDF5 = (".tif", ".tiff", ".btf"), (".h5", ".hdf5", ".hdf")
 PICKLES = (".data", ".pkl", ".pickle", ".pt")
-PER_VOLUME_SUFFIXES = (".json", ".npy", *TIFFS)
+MANY_FILE_SUFFIXES = (".json", ".npy", ".roi", *TIFFS)
 # A folder's neurons are read from the first of these files that it has.
 MAIN_FILE_NAMES = (
     "neurons.csv",
@@ -27,11 +35,27 @@ MAIN_FILE_NAMES = (
     zephir.ANNOTATIONS,
     "coordinates.h5",
 )
+
+
+def _read_xml_labels(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels:
+    root = read_xml(files[0], trackmate.KEPT_ATTRIBUTES)
+    if root.tag in (trackmate.SESSION, trackmate.TRACKS):
+        return trackmate.read(root, files[0], grid)
+    if root.tag == fiji.CELL_COUNTER:
+        return fiji.read_cell_counter(root, files[0], grid, settings)
+    raise CenderError(
+        f"{files[0]} holds <{root.tag}>, so it is from neither TrackMate nor Cell Counter; save "
+        "the points as CSV."
+    )
+
+
 READERS: dict[str, tuple[Reader, str]] = {
     ".mat": (matlab.read, "a MATLAB file of labels"),
     ".nwb": (nwb.read, "NWB"),
     ".npy": (fdnc.read, "fDNC's point clouds"),
     ".json": (cender_json.read, cender_json.KIND),
+    ".xml": (_read_xml_labels, "TrackMate's or Cell Counter's XML"),
+    **dict.fromkeys((".zip", ".roi"), (fiji.read_rois, "Fiji's ROIs")),
     **dict.fromkeys(TIFFS, (images.read, "a label image")),
     **dict.fromkeys(HDF5, (targettrack.read, "ZephIR's or Targettrack's annotations")),
 }
@@ -66,7 +90,7 @@ def _is_zephir(path: Path) -> bool:
     if path.suffix.lower() not in HDF5:
         return False
     try:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return "t_idx" in file
     except OSError:
         return False  # reading it will say why
@@ -85,8 +109,13 @@ def is_exported_label_image(file: Path) -> bool:
         return False
 
 
-def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabels | None:
-    """Read another program's labels. Return None for a file that should be read as CSV."""
+def read_labels(
+    files: list[Path], grid: Grid, settings: TableSettings, timeless: bool = False
+) -> ImportedLabels | None:
+    """Read another program's labels. Return None for a file that should be read as CSV.
+
+    `timeless` labels need not belong to any volume of a recording.
+    """
     suffix = files[0].suffix.lower()
     if suffix in PICKLES:
         raise CenderError(
@@ -94,7 +123,7 @@ def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> Impor
             "files, or a CSV table."
         )
     if other := [
-        f for f in files[1:] if f.suffix.lower() != suffix or suffix not in PER_VOLUME_SUFFIXES
+        f for f in files[1:] if f.suffix.lower() != suffix or suffix not in MANY_FILE_SUFFIXES
     ]:
         raise CenderError(
             f"{files[0]} and {other[0].name} cannot be read as one table; give one file, or a "
@@ -104,4 +133,6 @@ def read_labels(files: list[Path], grid: Grid, settings: TableSettings) -> Impor
         return None
     reader, kind = READERS[suffix]
     with reading_as(files[0], kind):
+        if suffix == ".nwb":
+            return nwb.read(files, grid, settings, timeless)
         return (zephir.read if _is_zephir(files[0]) else reader)(files, grid, settings)

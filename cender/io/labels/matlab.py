@@ -10,7 +10,13 @@ import pandas as pd
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
 from cender.io.grid import Grid
-from cender.io.labels.common import ImportedLabels, build_regions, build_traces, check_format
+from cender.io.labels.common import (
+    ImportedLabels,
+    build_regions,
+    build_times,
+    build_traces,
+    check_format,
+)
 from cender.io.mat_variables import read_variables
 from cender.io.settings import TableSettings
 
@@ -18,7 +24,7 @@ BOXES_VARIABLE = "neuron_boxes"
 BOX_FIELDS = ("isinlier", "idx", "slice", "identifier", "position")
 # `axes` would hide the MATLAB function of that name.
 TABLES = {"neurons": "neurons", "regions": "regions", "axes": "head_axes"}
-OTHER_VARIABLES = ("cender_format", "voxel_size", "shape_tczyx", "rate", "ids", "traces")
+OTHER_VARIABLES = ("cender_format", "voxel_size", "shape_tczyx", "rate", "ids", "traces", "time_s")
 
 log = logging.getLogger(__name__)
 
@@ -81,6 +87,7 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabe
     return ImportedLabels(
         **{table: _from_struct(found[name]) for table, name in TABLES.items() if name in found},
         traces=build_traces(found["traces"], found["ids"]) if "traces" in found else None,
+        times=build_times(found["time_s"]) if "time_s" in found else None,
         grid=Grid.from_values(found.get("voxel_size"), found.get("shape_tczyx"), rate),
         in_voxels=False,
     )

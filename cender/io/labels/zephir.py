@@ -9,7 +9,7 @@ import pandas as pd
 
 from cender.core.errors import CenderError
 from cender.io.grid import Grid
-from cender.io.labels.common import ImportedLabels, build_points, check_format, read_json
+from cender.io.labels.common import ImportedLabels, build_points, check_format, open_hdf5, read_json
 from cender.io.settings import TableSettings
 
 ANNOTATIONS, WORLDLINES, METADATA = "annotations.h5", "worldlines.h5", "metadata.json"
@@ -38,7 +38,7 @@ def _read_grid(path: Path) -> Grid:
 def _read_names(path: Path) -> dict[int, str]:
     if not path.is_file():
         return {}
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         names = zip(file["id"][()].ravel().tolist(), _read_strings(file["name"]), strict=True)
         return {id: name for id, name in names if name not in (NO_NAME, "", str(id))}
 
@@ -63,7 +63,7 @@ def read(files: list[Path], grid: Grid, settings: TableSettings) -> ImportedLabe
     if shape is None:
         raise CenderError(f"{path} needs ZephIR's {METADATA} beside it, for the image's shape.")
     grid.require_shape(shape[2:], path)
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         t, ids, *xyz = (file[key][()].ravel() for key in ("t_idx", "worldline_id", *"xyz"))
         provenance = _read_strings(file["provenance"]) if "provenance" in file else ""
     fractions = np.column_stack(xyz).astype(float)

@@ -8,13 +8,19 @@ Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame
 ,,,(quality),({0}),({0}),({0}),(sec),
 ID900,900,7,1.5,{1},0.5,3
 """
+IMARIS = """
+Position
+ ====================
+Position X,Position Y,Position Z,Unit,Category,Collection,Time,TrackID,ID,
+{},Spot,Position,4,{},900,
+""".replace("\n", "\r\n")
 VOXELS = {"units": "voxels"}
 
 
 @pytest.fixture
 def table(tmp_path):
     def table(text):
-        (tmp_path / "a.csv").write_text(text, "utf-8")
+        (tmp_path / "a.csv").write_bytes(text.encode())
         return tmp_path / "a.csv"
 
     return table
@@ -38,6 +44,14 @@ def table(tmp_path):
         ("axis-0,axis-1,axis-2,axis-3,axis-4\n3,3,1,16,20", VOXELS | {"axes": "TZCYX"}, -1),
         ("t,label,centroid-0,centroid-1,centroid-2\n3,9,3,16,20", VOXELS, -1),
         ("object_id,t,z,y,x\n900,3,3,16,20", VOXELS, -1),
+        ("TrackID,ObjectID,t,z,y,x\n7,900,3,3,16,20", VOXELS, 7),
+        ("t,track_id,x,y,z\n3,7.0,10,4,6", {}, 7),
+        ("t,id,track_id,x,y,z\n3,7,9,10,4,6", {}, 7),
+        (IMARIS.format("10,4,6,µm", 1000000007), {}, 7),
+        (IMARIS.format("10,4,6,um", 7), {"first_index": 1}, 7),
+        (IMARIS.format("10000,4000,6000,nm", ""), {}, -1),
+        (IMARIS.format("10,4,6,um", 1000000007).replace("TrackID", "Parent"), {}, 7),
+        (IMARIS.format("10,4,6,um", 0.6).replace("Time,TrackID", "Time Index,Time"), {}, -1),
         (" ,Area,Mean,X,Y,Ch,Slice,Frame\n1,0,80,10,4,1,4,4", {}, -1),
         (TRACKMATE.format("micron", "10,4,6"), {}, 7),
         (TRACKMATE.format("pixel", "20,16,3"), {}, 7),
@@ -47,6 +61,11 @@ def table(tmp_path):
 )
 def test_other_headings_and_units_give_the_same_neuron(rows, table, text, settings, id):
     assert rows(table(text), **settings) == [[3, id, 10, 4, 6]]
+
+
+def test_a_track_is_the_id_where_id_only_numbers_the_spots(load, table):
+    neurons = load(table("t,TrackID,ID,x,y,z\n0,4,0,1,2,3\n1,4,1,1,2,3\n1,,2,5,2,3")).neurons
+    assert neurons["id"].tolist() == [4, 4, -1]
 
 
 def test_boxes_in_voxels(load, table):
@@ -75,6 +94,8 @@ def test_frames_and_slices_that_include_zero_count_from_it(rows, table):
         ("axis-0,axis-1,axis-2,axis-3,axis-4\n3,3,1,16,20", VOXELS, "table.axes"),
         ("index,shape-type,vertex-index,axis-0,axis-1,axis-2\n0,line,0,3,1,2", VOXELS, "Points"),
         ("name,t,x,y,z\nAVAL,0,1,2,3\nTotal,0,1,2,3", {}, "line 3: name is 'Total'"),
+        (IMARIS.format("1,2,3,furlong", 7), {}, "line 5: Unit is 'furlong'"),
+        (IMARIS.format("1,2,3,um", 7).replace(",4,", ",0,"), {}, "Time is '0'.*from 1"),
         ("PK\x03\x04 a workbook", {}, "Save As"),
     ],
 )
@@ -87,8 +108,9 @@ def test_what_is_ambiguous_stops(load, table, text, settings, message):
     ("text", "message"),
     [
         ("object_id,t,z,y,x\n900,3,3,16,20", "is read as µm"),
-        ("t,track_id,x,y,z\n0,4,1,2,3", "If track_id is it"),
-        ("t,TrackID,ID,x,y,z\n0,4,0,1,2,3\n1,4,1,1,2,3", "If it is TrackID that numbers"),
+        ("TrackID,ObjectID,t,z,y,x\n7,900,3,3,16,20", "is read as µm"),
+        ("t,track_id,x,y,z\n0,AVAL,1,2,3", "If track_id is it"),
+        ("t,particle,ID,x,y,z\n0,4,0,1,2,3\n1,4,1,1,2,3", "If it is particle that numbers"),
     ],
 )
 def test_what_is_doubtful_warns(load, table, caplog, text, message):

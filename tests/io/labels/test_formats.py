@@ -131,6 +131,18 @@ def test_targettracks_points_and_masks_have_x_first(load, rows, tmp_path):
     assert load(path).volumes()[2].regions.z.tolist() == [4, 6, 8]
 
 
+@pytest.mark.parametrize("with_frames", [True, False])
+def test_targettracks_own_converter_swaps_width_and_height(load, rows, tmp_path, with_frames):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.attrs.update({"T": 1, "C": 2, "W": 20, "H": 30, "D": 5})
+        file["pointdat"] = [[[np.nan] * 3, [28, 8, 1]]]
+        if with_frames:
+            file["0/frame"] = np.zeros((2, 30, 20, 5), "i2")
+    assert rows(path, shape=(1, 2, 5, 20, 30)) == [[0, 1, 14, 2, 2]]
+    with pytest.raises(CenderError, match="made for"):
+        load(path, shape=(1, 2, 5, 30, 20) if with_frames else (1, 2, 5, 20, 31))
+
+
 def test_the_fields_nwb_segmentations(rows, tmp_path):
     voxel = [("x", "u4"), ("y", "u4"), ("z", "u4"), ("weight", "f4")]
     with h5py.File(path := tmp_path / "a.nwb", "w") as file:
@@ -178,9 +190,13 @@ def test_pickles_are_never_opened(load, tmp_path):
     assert not payload.path.exists()
 
 
-@pytest.mark.parametrize("suffix", [".mat", ".h5", ".nwb", ".npy", ".json", ".tif"])
+@pytest.mark.parametrize(
+    "suffix", [".mat", ".h5", ".nwb", ".npy", ".json", ".tif", ".xml", ".zip", ".roi"]
+)
 @pytest.mark.parametrize("content", [b"", b"\x89HDF\r\n\x1a\n\0\0", b"[1, 2]"])
 def test_a_damaged_file_gets_a_message(load, tmp_path, suffix, content):
+    if suffix in (".zip", ".roi"):
+        pytest.importorskip("roifile")
     (tmp_path / f"001{suffix}").write_bytes(content)
     with pytest.raises(CenderError, match=f"001{suffix}"):
         load(tmp_path / f"001{suffix}")
