@@ -108,6 +108,22 @@ def read_intensities(source: Path | pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def read_volume_times(source: Path | pd.DataFrame, volumes: int) -> Array:
+    """Return the seconds of each volume, from a table of t and seconds."""
+    sheet = _open_signals(source, ["t", "seconds"], "the times")
+    if "t" not in sheet or "seconds" not in sheet:
+        raise CenderError(f"{sheet.name} needs the columns t and seconds.")
+    t = pd.Index(sheet.whole_numbers("t", 0))
+    sheet.refuse(t.duplicated(), "t", "which an earlier row has; remove one")
+    seconds = pd.Series(sheet.numbers("seconds"), t).reindex(range(volumes)).to_numpy()
+    if (bad := ~(np.diff(seconds, prepend=-np.inf) >= 0)).any():
+        raise CenderError(
+            f"{sheet.name} has no time for volume {bad.argmax()}, or one that runs "
+            "backwards; correct it, or remove the file."
+        )
+    return seconds
+
+
 def has_neuron_numbers(frame: pd.DataFrame) -> bool:
     """Whether `neuron` numbers the neurons; in a user's table it may be a column of names."""
     return "neuron" in frame and pd.api.types.is_integer_dtype(frame["neuron"])

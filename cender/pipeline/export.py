@@ -1,26 +1,30 @@
 """Gathering the neurons, traces and names that the export formats are written from."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cender.config import Config
 from cender.core.errors import CenderError
+from cender.core.paths import as_path, is_path
 from cender.core.results import Results
-from cender.core.types import Points, Recording
+from cender.core.types import Array, Points, Recording
 from cender.detection.extents import build_regions
 from cender.detection.labelled import drawn_regions
 from cender.inputs.checks import check_inside
 from cender.inputs.names import NamesSource, load_shown_names
-from cender.inputs.provenance import is_unedited, source_of_ids, trace_files
+from cender.inputs.provenance import is_unedited, load_filled, source_of_ids, trace_files
 from cender.inputs.table import LoadedTable, TableSource, load_table, table_files
 from cender.io.exports.common import ExportData
 from cender.io.grid import Grid
-from cender.io.tables import read_intensities, read_traces
+from cender.io.tables import read_intensities, read_traces, read_volume_times
 from cender.tracking.tables import warn_of_odd_spacing
 
 MAX_VOLUMES = 200_000  # nine hours at 6 volumes a second
+TIME_TOLERANCE = 2e-6  # seconds; times.csv has six decimals
 RERUN_ADVICE = "`cender run input=RECORDING neurons=RESULTS out=NEW` writes both together"
 
 log = logging.getLogger(__name__)
@@ -50,6 +54,35 @@ def _add_missing_boxes(points: Points, t: int, grid: Grid, radius: float) -> Poi
     slices = grid.shape[2] if grid.shape else max(int(depth / step), 0) + 2
     added = build_regions(points.positions[unboxed], np.full(2, 2 * radius), step, slices)
     return replace(points, regions=drawn + replace(added, neuron=unboxed[added.neuron]))
+
+
+def _load_times(
+    source: TableSource, loaded: LoadedTable, recording: Recording | None, volumes: int
+) -> Array | None:
+    if is_path(source) and (file := as_path(source) / "times.csv").is_file():
+        return read_volume_times(file, volumes)
+    if loaded.times is not None:
+        return read_volume_times(loaded.times, volumes)
+    own = None if recording is None else recording.read_times()
+    is_whole = own is not None and len(own) == volumes and (np.diff(own) > 0).all()
+    return own - own[0] if own is not None and is_whole else None
+
+
+def _split_timing(seconds: Array | None, rate: float | None) -> tuple[float | None, Array | None]:
+    """Return a rate if one gives these times, and otherwise the times themselves."""
+    if seconds is None or seconds[-1] == 0:
+        return rate, None
+    t = np.arange(len(seconds))
+    if t[-1] and np.allclose(seconds, t * seconds[-1] / t[-1], rtol=0, atol=TIME_TOLERANCE):
+        own = float(t[-1] / seconds[-1])
+        return rate if rate and np.isclose(rate, own, rtol=1e-4) else float(f"{own:.6g}"), None
+    return None, seconds
+
+
+def _load_estimates(source: TableSource) -> pd.DataFrame | None:
+    with suppress(CenderError):  # only unedited results have them
+        return load_filled(source)
+    return None
 
 
 def gather_export(
@@ -89,4 +122,8 @@ def gather_export(
     def points_with_boxes(t: int) -> Points:
         return _add_missing_boxes(by_volume.get(t, Points.none()), t, grid, config.mask_radius)
 
-    return ExportData(tables, volumes, grid, points_with_boxes, traces, intensities, recording)
+    rate, times = _split_timing(_load_times(source, loaded, recording, volumes), grid.rate)
+    grid, filled = replace(grid, rate=rate), _load_estimates(source)
+    return ExportData(
+        tables, volumes, grid, points_with_boxes, traces, intensities, recording, times, filled
+    )

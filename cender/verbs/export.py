@@ -45,18 +45,23 @@ def export(
     Example:
         >>> folder = cender.export("results", format=["matlab", "zephir"], out="exported")
     """
-    settings = recorded_reading(input) | recorded_rate(input) | dict(flatten_settings(settings))
+    recorded = recorded_reading(input) | recorded_rate(input)
+    settings = recorded | dict(flatten_settings(settings))
     with (
         start_job("export", settings) as job,
         nullcontext() if recording is None else open_recording(recording, job.config) as opened,
     ):
         config = job.config
         content = gather_export(input, opened, config, names)
+        if config.rate and config.rate != recorded.get("rate"):
+            content = content.with_rate(config.rate, "rate")
         # Every format is checked before any is written.
         written = {name: FORMATS[name].plan_files(content) for name in config.format}
         sources = {"input": input, "recording": recording, "heads": config.table.heads}
         sources |= trace_files(input)
         sources |= {"names": pd.DataFrame({"name": content.names})} if any(content.names) else {}
+        if content.uneven_times is not None:
+            sources["times"] = pd.DataFrame({"seconds": content.uneven_times})
         for name, files in written.items():
             # Each format is a job of its own, so that a folder can gain them in any order.
             with replace(job, config=config.model_copy(update={"format": (name,)})).part() as part:

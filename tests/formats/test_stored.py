@@ -73,17 +73,21 @@ def assert_same_table(found, expected):
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=0, atol=1e-5)
 
 
-def stored_export(format, tmp_path):
+def stored_export(format, tmp_path, version=1):
+    folder = EXPORTS.with_name(f"exports-{version}")
     if format != "nwb":
-        return EXPORTS / format
-    packed = (EXPORTS / "nwb/neurons.nwb.xz").read_bytes()  # NWB's schema alone is 200 kB
+        return folder / format
+    packed = (folder / "nwb/neurons.nwb.xz").read_bytes()  # NWB's schema alone is 200 kB
     (tmp_path / "neurons.nwb").write_bytes(lzma.decompress(packed))
     return tmp_path / "neurons.nwb"
 
 
-@pytest.mark.parametrize("format", KEPT)
-def test_a_stored_export_gives_back_its_tables(format, tmp_path):
-    results = cender.track(stored_export(format, tmp_path))
+@pytest.mark.parametrize(
+    ("format", "version"), [(f, v) for f in KEPT for v in (1, 2) if (f, v) != ("cender", 2)]
+)
+def test_a_stored_export_gives_back_its_tables(format, version, tmp_path):
+    """Both versions were exported from exports-1/source. CeNDeR's JSON has no version."""
+    results = cender.track(stored_export(format, tmp_path, version))
     for table, columns in KEPT[format].items():
         expected = pd.read_csv(EXPORTS / f"source/{table}.csv")
         if format == "zephir":
@@ -100,6 +104,15 @@ def test_a_stored_export_gives_back_its_traces_and_the_recordings_size(format, t
     assert saved["ids"].tolist() == [0, 7] and saved["names"].tolist() == ["AVAL", "RIMR"]
     assert saved["shape_tczyx"].tolist() == [3, 2, 4, 12, 24]
     assert (saved["voxel_size"].tolist(), saved["rate"]) == ([0.5, 0.5, 1.5], 2)
+
+
+@pytest.mark.parametrize("format", ["nwb", "matlab"])
+def test_a_stored_export_gives_back_its_uneven_times(format, tmp_path):
+    out = cender.export(stored_export(format, tmp_path, 2), format="mat", out=tmp_path / "again")
+    saved = scipy.io.loadmat(out / "neurons.mat", simplify_cells=True)
+    assert saved["time_s"].tolist() == [0, 0.5, 4]
+    traces = pd.read_csv(EXPORTS / "source/traces.csv", index_col="t")
+    np.testing.assert_array_equal(saved["traces"], traces)
 
 
 def test_a_stored_zephir_export_is_also_its_recording():

@@ -15,7 +15,7 @@ from cender import CenderError
 from cender.cli.main import main
 from cender.inputs.table import is_table, load_neurons
 from cender.io.tables import write_table
-from tests.helpers import VOXEL, contents, small_animal
+from tests.helpers import VOXEL, blobs, contents, small_animal
 
 STORED = Path(__file__).parent.parent / "formats/2/results"
 XYZ = ["x", "y", "z"]
@@ -105,6 +105,82 @@ def test_nwb_is_valid_and_laid_out_as_the_field_expects(found, exported):
         assert len({part.object_id for part in file.all_children()}) == len(file.all_children())
 
 
+def test_wormnds_loader_finds_every_neuron_and_name_in_every_volume(found, exported):
+    """It takes the first voxel of each mask, whatever its weight, and joins each row of labels."""
+    with pytest.importorskip("pynwb").NWBHDF5IO(exported / "neurons.nwb") as io:
+        tables = io.read().processing["CalciumActivity"]["CalciumSeriesSegmentation"]
+        centres, names = {}, set()
+        for key, table in tables.plane_segmentations.items():
+            t = int(key.rpartition("_")[2])
+            centres[t] = [mask[0].tolist()[:3] for mask in table["voxel_mask"][:]]
+            names.add(tuple("".join(row.tolist()) for row in table["ID_labels"][:]))
+            assert table["ID_labels"].target.parent is table
+    assert names == {("0", "AVAL", *map(str, range(20, 140, 10)))}
+    truth = small_animal()[1][XYZ].to_numpy().reshape(6, 14, 3) / VOXEL
+    np.testing.assert_allclose([centres[t] for t in range(6)], truth, atol=2)
+
+
+def test_nwb_puts_an_unseen_neuron_where_the_tracker_estimated_it(tmp_path):
+    pytest.importorskip("pynwb")
+    neurons = pd.DataFrame({"t": [0, 4], "id": 5, "x": [2.0, 10], "y": 1.0, "z": 3.0})
+    results = cender.Results(
+        neurons=neurons, filled=neurons[:1].assign(t=2, x=20), ids_from="model"
+    )
+    with h5py.File(cender.export(results, out=tmp_path, voxel_size=(1, 1, 1)) / "neurons.nwb") as f:
+        tables = f["processing/CalciumActivity/CalciumSeriesSegmentation"].values()
+        masks = [table["voxel_mask"][0][["x", "weight"]].tolist() for table in tables]
+    assert masks == [(2, 1), (11, 0), (20, 0), (15, 0), (10, 1)]
+
+
+UNEVEN = [0, 0.26, 0.52, 3.78, 4.04, 4.3]
+
+
+@pytest.fixture
+def paused(tmp_path):
+    """Results whose recording was paused, with a flag that this release does not know."""
+    folder = shutil.copytree(STORED, tmp_path / "paused")
+    write_table(pd.DataFrame({"t": range(6), "seconds": UNEVEN}), folder / "times.csv")
+    intensities = pd.read_csv(folder / "intensities.csv")
+    write_table(intensities.assign(flag="new word"), folder / "intensities.csv")
+    return folder
+
+
+def test_uneven_times_are_exported_and_read_back(paused, tmp_path):
+    pytest.importorskip("pynwb")
+    images = small_animal()[0]
+    cender.export(paused, out=tmp_path / "a", format=["nwb", "mat", "zephir"], recording=images)
+    with h5py.File(tmp_path / "a/neurons.nwb") as file:
+        for name in ("SignalDFoF", "SignalRawFluor"):
+            series = file[f"processing/CalciumActivity/{name}/SignalCalciumImResponseSeries"]
+            assert series["timestamps"][()].tolist() == UNEVEN and "starting_time" not in series
+    with h5py.File(tmp_path / "a/data.h5") as file:
+        assert file["times"][()].tolist() == UNEVEN
+    for name in ("nwb", "mat"):
+        out = cender.export(tmp_path / f"a/neurons.{name}", out=tmp_path / name, format="mat")
+        saved = scipy.io.loadmat(out / "neurons.mat", simplify_cells=True)
+        assert saved["time_s"].tolist() == UNEVEN and "rate" not in saved
+
+
+def test_a_table_takes_its_times_from_the_recording(tmp_path):
+    planes = {"DeltaT": np.repeat(UNEVEN, 2).tolist()}
+    images, path = np.zeros((6, 2, 20, 20), "u2"), tmp_path / "a.ome.tif"
+    tifffile.imwrite(path, images, metadata={"axes": "TZYX", "TimeIncrement": 0.2, "Plane": planes})
+    cender.export(POINT, out=tmp_path / "a", format="mat", recording=path, voxel_size=(1, 1, 3))
+    assert scipy.io.loadmat(tmp_path / "a/neurons.mat")["time_s"].ravel().tolist() == UNEVEN
+
+
+def test_a_given_rate_replaces_uneven_times_with_a_warning(paused, tmp_path, caplog):
+    out = cender.export(paused, out=tmp_path / "a", format="mat", rate=2)
+    assert scipy.io.loadmat(out / "neurons.mat")["time_s"][-1] == 2.5
+    assert "rate= replaces" in caplog.text
+
+
+def test_times_that_run_backwards_are_refused(paused, tmp_path):
+    write_table(pd.DataFrame({"t": range(6), "seconds": UNEVEN[::-1]}), paused / "times.csv")
+    with pytest.raises(CenderError, match=r"times\.csv.*volume 1"):
+        cender.export(paused, out=tmp_path / "a", format="mat")
+
+
 def test_nwbinspector_finds_nothing_critical(tmp_path):
     inspector = pytest.importorskip("nwbinspector")
     neurons, traces = (pd.read_csv(STORED / name) for name in ("neurons.csv", "traces.csv"))
@@ -140,8 +216,26 @@ def test_zephir_gets_fractions_and_the_recording(exported):
         assert (file["id"][0], file["worldline_id"][0]) == (1, 60)
         assert file["x"][0] == pytest.approx((16.287 / 0.3 + 0.5) / 110)
     with h5py.File(exported / "data.h5") as file:
-        assert np.array_equal(file["data"], small_animal()[0].astype("u2"))
+        assert (file["data"].shape, file["data"].dtype) == (small_animal()[0].shape, np.uint8)
     assert cender.info(exported)["voxel_size"] == VOXEL
+
+
+def test_zephirs_images_have_one_stretch_for_each_channel(tmp_path):
+    """One nucleus, which bleaches, in a wide field with a hot pixel; one volume has a flash."""
+    nucleus = blobs((7, 120, 120), [[15, 15, 4.5]], heights=1, offset=0.0)
+    heights = np.outer([1, 1, 1, 1, 1, 0.5], [2000, 300]).reshape(6, 2, 1, 1, 1)
+    images = np.random.default_rng(0).normal(heights * nucleus + 400, 3).astype("u2")
+    images[..., 5, 5], images[2, :, :3] = 60000, 30000
+    settings = {"format": "zephir", "recording": images, "voxel_size": VOXEL}
+    cender.export(np.array([[0, 1, 15, 15, 4.5]]), out=tmp_path, **settings)
+    with h5py.File(tmp_path / "data.h5") as file:
+        data = file["data"][()].astype(int)
+    assert np.median(data[0]) <= 1
+    assert data[0, :, 3, 50, 50].tolist() == [255, 255]
+    assert data[0, :, 3, 50, 53] == pytest.approx([165, 165], abs=15)
+    assert data[5, :, 3, 50, 50] == pytest.approx([135, 135], abs=15)
+    limits = json.loads((tmp_path / "metadata.json").read_text())["contrast_limits"]
+    np.testing.assert_allclose(limits, [[400, 2300], [400, 690]], rtol=0.06)
 
 
 def test_cenders_json_counts_from_one(exported):

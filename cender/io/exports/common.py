@@ -1,9 +1,13 @@
 """The data that every format is written from."""
 
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
+from typing import Self
 
+import h5py
 import numpy as np
 import pandas as pd
 
@@ -12,6 +16,8 @@ from cender.core.limits import MAX_NEURONS_PER_VOLUME
 from cender.core.types import UNKNOWN, Array, Points, Recording
 from cender.io.grid import Grid
 from cender.io.tables import XYZ, NeuronTables
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,20 @@ class ExportData:
     traces: pd.DataFrame | None  # indexed by t, with a column for each id
     intensities: pd.DataFrame | None
     recording: Recording | None
+    uneven_times: Array | None = None  # each volume's seconds, where no one rate gives them
+    filled: pd.DataFrame | None = None  # the tracker's estimates of where unseen neurons are
+
+    @property
+    def seconds(self) -> Array | None:
+        if self.uneven_times is None and self.grid.rate:
+            return np.arange(self.volumes) / self.grid.rate
+        return self.uneven_times
+
+    def with_rate(self, rate: float, setting: str) -> Self:
+        """Replace the results' own times with a rate that the user gave."""
+        if self.uneven_times is not None:
+            log.warning("%s= replaces the volumes' own times, which are uneven.", setting)
+        return replace(self, grid=replace(self.grid, rate=rate), uneven_times=None)
 
     @cached_property
     def identified(self) -> pd.DataFrame:
@@ -79,6 +99,11 @@ class ExportData:
             for column in self.intensities.columns.drop(["t", "id"]):
                 signals[column] = self.pivot(self.intensities, column)
         return signals
+
+
+def create_hdf5(path: Path) -> h5py.File:
+    """HDF5's own lock fails on some network disks, and nobody else has a file being exported."""
+    return h5py.File(path, "w", locking=False)
 
 
 def to_plain_columns(table: pd.DataFrame) -> dict[str, Array]:

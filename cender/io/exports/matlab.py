@@ -22,6 +22,7 @@ README = (
     "Row i of positions, confidence and traces is volume t(i) = i - 1, and column j is the neuron "
     "ids(j). Ids are labels, not indices: they may be 0, and -1 means unknown. NaN means not seen. "
     "Lengths are micrometres; the voxel of (x, y, z) is round([x y z] ./ voxel_size) + 1. "
+    "time_s(i) is the volume's time in seconds, if known. "
     "struct2table(neurons) lists every detection."
 )
 
@@ -55,6 +56,8 @@ def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
     }
     if "confidence" in points and pd.api.types.is_numeric_dtype(points["confidence"]):
         variables["confidence"] = data.pivot(points, "confidence")
+    if data.seconds is not None:
+        variables["time_s"] = data.seconds[:, None]  # `seconds` and `times` are functions
     if any(data.names):
         variables["names"] = np.array([data.names], object)
     facts = {"voxel_size": grid.voxel_size, "shape_tczyx": grid.shape, "rate": grid.rate}

@@ -4,7 +4,6 @@ import json
 import logging
 import math
 import re
-from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -18,10 +17,10 @@ from cender.core.errors import import_extra
 from cender.core.progress import progress
 from cender.core.types import Array
 from cender.core.version import __version__
-from cender.io.exports.common import ExportData, to_plain_columns
+from cender.io.exports.common import ExportData, create_hdf5, to_plain_columns
 from cender.io.grid import Grid
 from cender.io.labels import nwb as layout
-from cender.io.labels.common import EXPORT_FORMAT
+from cender.io.labels.common import EXPORT_FORMAT, build_times
 from cender.io.settings import ExportSettings, NwbSettings
 from cender.io.tables import DECIMALS, XYZ
 
@@ -34,6 +33,7 @@ TABLE_DESCRIPTIONS = {
     "neurons": "Every detection: its volume t from 0, its centre in µm, and its id or -1.",
     "regions": "Each neuron's box in each slice, in µm; t and neuron link it to Neurons.",
     "axes": "The head's origin in µm, and its anterior and ventral unit vectors.",
+    "times": "Each volume's time in seconds.",
 }
 
 log = logging.getLogger(__name__)
@@ -138,34 +138,56 @@ def _to_nwb_columns(frame: pd.DataFrame) -> dict[str, Array]:
     return columns
 
 
+def _estimate_unseen(data: ExportData, positions: Array) -> Array:
+    """Fill the gaps of (T, ids, 3) positions, for readers that ignore a mask's weight."""
+    if data.filled is not None:
+        positions = np.where(np.isnan(positions), data.pivot(data.filled, XYZ), positions)
+    by_volume = pd.DataFrame(positions.reshape(data.volumes, -1))
+    positions = by_volume.interpolate(limit_direction="both").to_numpy().reshape(positions.shape)
+    # An id may have a trace, and no position at all.
+    return np.where(np.isnan(positions), data.tables.neurons[XYZ].mean().to_numpy(), positions)
+
+
 def _build_masks(data: ExportData, voxel: Array) -> tuple[Array, Array]:
     """Return (T, ids) one-voxel masks, and an origin in µm from which no index is negative."""
-    index = np.rint(data.pivot(data.identified, XYZ) / voxel)
-    seen = np.isfinite(index).all(axis=2)
+    positions = data.pivot(data.identified, XYZ)
+    seen = np.isfinite(positions).all(axis=2)
+    index = np.rint(_estimate_unseen(data, positions) / voxel)
     corner = np.zeros(3) if data.grid.shape else index[seen].min(axis=0, initial=0)
     last = np.subtract(data.grid.shape[:1:-1], 1) if data.grid.shape else None
     masks = np.zeros(seen.shape, VOXEL_DTYPE)
-    for axis, values in zip(XYZ, (index[seen] - corner).clip(0, last).T, strict=True):
-        masks[axis][seen] = values
+    for axis, values in zip(XYZ, np.moveaxis((index - corner).clip(0, last), 2, 0), strict=True):
+        masks[axis] = values
     masks["weight"] = seen
     return masks, corner * voxel
 
 
-def _build_segmentation(t: int, masks: Array, ids: Array, plane: Any) -> Any:
-    pynwb = _load_pynwb()
-    voxels = pynwb.core.VectorData(name="voxel_mask", description="Centres.", data=masks)
-    ends = np.arange(1, len(ids) + 1, dtype=np.uint16)
-    return pynwb.ophys.PlaneSegmentation(
+def _build_ragged_column(name: str, about: str, values: Array) -> list[Any]:
+    """Return a column with one element in each row, and its index."""
+    core = _load_pynwb().core
+    column = core.VectorData(name=name, description=about, data=values)
+    ends = np.arange(1, len(values) + 1, dtype=np.uint16)
+    return [column, core.VectorIndex(name=f"{name}_index", data=ends, target=column)]
+
+
+def _build_segmentation(t: int, masks: Array, ids: Array, labels: Array, plane: Any) -> Any:
+    """WormND joins the elements of each row of ID_labels, and needs it in every volume."""
+    return _load_pynwb().ophys.PlaneSegmentation(
         name=f"{layout.VOLUME}{t}",
-        description="A row is one neuron in all volumes. Weight 0: not seen.",
+        description="A row is one neuron in all volumes. Weight 0: not seen, and estimated.",
         imaging_plane=plane,
         id=ids,
-        columns=[voxels, pynwb.core.VectorIndex(name="voxel_mask_index", data=ends, target=voxels)],
+        columns=[
+            *_build_ragged_column("voxel_mask", "Centres.", masks),
+            *_build_ragged_column("ID_labels", "Each neuron's name, or else its id.", labels),
+        ],
     )
 
 
-def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float | None) -> None:
-    if signals and rate is None:
+def _add_signals(module: Any, first: Any, data: ExportData) -> None:
+    signals, times = data.pivot_signals(), data.uneven_times
+    timing = {"rate": data.grid.rate or math.nan} if times is None else {"timestamps": times}
+    if signals and data.seconds is None:
         log.warning("The rate is not known, so the traces' is NaN; give nwb.rate= in volumes/s.")
     if signals and len(first) > len(next(iter(signals.values()))):
         log.info("There are more neurons than volumes, so nwbinspector will suspect a transpose.")
@@ -191,49 +213,60 @@ def _add_signals(module: Any, first: Any, signals: dict[str, Array], rate: float
             data=_compress(signals[key]),
             unit="n.a." if key == "traces" else "a.u.",
             rois=first.create_roi_table_region("All neurons.", list(range(len(first)))),
-            rate=rate or math.nan,
+            **timing,
         )
 
 
-def _add_activity(session: Any, data: ExportData, masks: Array, plane: Any, rate: Any) -> None:
+def _add_activity(session: Any, data: ExportData, masks: Array, plane: Any) -> None:
     module = session.create_processing_module(layout.ACTIVITY, "Identified neurons and traces.")
-    tables = [_build_segmentation(t, voxels, data.ids, plane) for t, voxels in enumerate(masks[:2])]
+    named = zip(data.names, data.ids, strict=True)
+    labels = np.array([name or str(id) for name, id in named], object)
+    tables = [
+        _build_segmentation(t, voxels, data.ids, labels, plane)
+        for t, voxels in enumerate(masks[:2])
+    ]
     module.add(_load_pynwb().ophys.ImageSegmentation(tables, name=layout.SEGMENTATION))
-    labels = [name or str(id) for name, id in zip(data.names, data.ids, strict=True)]
-    tables[0].add_column("ID_labels", "Each neuron's name, or else its id.", labels)
-    about, columns = "Each neuron's id, and its name if any.", {"labels": np.array(labels, object)}
+    about, columns = "Each neuron's id, and its name if any.", {"labels": labels}
     module.add(_build_table("NeuronIDs", about, columns, data.ids))
-    _add_signals(module, tables[0], data.pivot_signals(), rate)
+    _add_signals(module, tables[0], data)
 
 
 def _copy_segmentations(path: Path, masks: Array) -> None:
     """Copy the second volume's table for the later ones, since pynwb is slow to make thousands."""
-    with h5py.File(path, "r+") as file:
+    with h5py.File(path, "r+", locking=False) as file:
         group = file[f"processing/{layout.ACTIVITY}/{layout.SEGMENTATION}"]
         for t in progress(range(2, len(masks)), "Writing NWB"):
             group.copy(f"{layout.VOLUME}1", f"{layout.VOLUME}{t}")
             table = group[f"{layout.VOLUME}{t}"]
-            ids, voxels, ends = (table[name] for name in ("id", "voxel_mask", "voxel_mask_index"))
-            voxels[...] = masks[t]
-            ends.attrs.modify("target", voxels.ref)
-            for part in (table, ids, voxels, ends):
+            parts = {
+                name: table[name]
+                for name in table
+                if name not in ("imaging_plane", "reference_images")
+            }
+            parts["voxel_mask"][...] = masks[t]
+            for name in ("voxel_mask", "ID_labels"):
+                parts[f"{name}_index"].attrs.modify("target", parts[name].ref)
+            for part in (table, *parts.values()):
                 part.attrs.modify("object_id", str(uuid4()))
 
 
 def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
-    grid = replace(data.grid, rate=settings.nwb.rate or data.grid.rate)
-    voxel, session = grid.require_voxel(FILE), _build_session(grid, settings.nwb)
+    if settings.nwb.rate:
+        data = data.with_rate(settings.nwb.rate, "nwb.rate")
+    voxel, session = data.grid.require_voxel(FILE), _build_session(data.grid, settings.nwb)
     masks, origin = _build_masks(data, voxel)
     masks = masks if settings.nwb.every_volume else masks[:1]
     plane = _add_imaging_volume(session, voxel, origin, settings.nwb)
     module = session.create_processing_module(layout.CENDER_MODULE, "cender's tables.")
+    times = None if data.uneven_times is None else build_times(data.uneven_times)
+    frames = vars(data.tables) | {"times": times}
     for table, name in layout.TABLES.items():
-        if (frame := getattr(data.tables, table)) is not None and len(frame):
+        if (frame := frames[table]) is not None and len(frame):
             columns, rows = _to_nwb_columns(frame), np.arange(len(frame))
             module.add(_build_table(name, TABLE_DESCRIPTIONS[table], columns, rows))
     if len(data.ids):
-        _add_activity(session, data, masks, plane, grid.rate)
-    with _load_pynwb().NWBHDF5IO(folder / FILE, "w") as io:
+        _add_activity(session, data, masks, plane)
+    with create_hdf5(folder / FILE) as file, _load_pynwb().NWBHDF5IO(file=file, mode="w") as io:
         io.write(session)
     if len(data.ids):
         _copy_segmentations(folder / FILE, masks)

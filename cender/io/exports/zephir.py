@@ -6,20 +6,21 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from cender.core.errors import CenderError
 from cender.core.progress import progress
 from cender.core.types import Array, Recording
 from cender.core.version import __version__
-from cender.io.exports.common import ExportData
+from cender.io.exports.common import ExportData, create_hdf5
 from cender.io.labels.common import EXPORT_FORMAT
 from cender.io.labels.zephir import ANNOTATIONS, BY_CENDER, METADATA, NO_NAME, WORLDLINES
 from cender.io.settings import ExportSettings
 from cender.io.tables import XYZ
 
 DATA = "data.h5"
+SAMPLED_VOLUMES = 12  # from which each channel's contrast is set
+MIN_SIGNAL_TO_NOISE, BRIGHT_QUANTILE = 5, 0.995
 HUE_STEP = 0.618  # between the hues of successive ids, which keeps them apart
 
 log = logging.getLogger(__name__)
@@ -50,22 +51,51 @@ def _pick_colour(id: int) -> str:
 
 
 def _write_columns(path: Path, **columns: Array) -> None:
-    with h5py.File(path, "w") as file:
+    with create_hdf5(path) as file:
         for name, values in columns.items():
             file[name] = values
 
 
-def _write_recording(path: Path, recording: Recording) -> str:
-    """Write the images, and return the name of their dtype."""
-    dtype = recording.read(0, 0).dtype
-    with h5py.File(path, "w") as file:
-        array = file.create_dataset("data", recording.shape, dtype)
+def _read_finite(recording: Recording, t: int, channel: int) -> Array:
+    return np.nan_to_num(recording.read(t, channel).astype(np.float32), posinf=0, neginf=0)
+
+
+def _measure_levels(volume: Array) -> tuple[float, float]:
+    """Return a volume's background, and the top of its signal, however few voxels that fills."""
+    dark, background = np.quantile(volume, [0.16, 0.5])  # a standard deviation apart
+    paired = np.minimum(volume, np.roll(volume, 1, axis=-1))  # without hot pixels
+    signal = paired[paired > background + MIN_SIGNAL_TO_NOISE * (background - dark)]
+    return background, np.quantile(signal, BRIGHT_QUANTILE) if signal.size else volume.max()
+
+
+def _choose_limits(recording: Recording, channel: int) -> tuple[float, float]:
+    """Return the values that become 0 and 255. Neither a flash nor a blank volume sets them."""
+    times = np.unique(np.linspace(0, len(recording) - 1, SAMPLED_VOLUMES).round().astype(int))
+    levels = np.array(
+        [_measure_levels(_read_finite(recording, t, channel)) for t in times.tolist()]
+    )
+    low, high = float(np.median(levels[:, 0])), float(np.quantile(levels[:, 1], 0.75))
+    return low, high if high > low else low + 1
+
+
+def _write_recording(
+    path: Path, recording: Recording, seconds: Array | None
+) -> list[tuple[float, float]]:
+    """Write the images in 8 bits, and return each channel's limits.
+
+    ZephIR's annotator sends the bytes to the screen as they are. Its tracker only divides by the
+    maximum, so a camera's offset would leave it little contrast.
+    """
+    limits = [_choose_limits(recording, channel) for channel in range(recording.channels)]
+    with create_hdf5(path) as file:
+        array = file.create_dataset("data", recording.shape, np.uint8)
         for t in progress(range(len(recording)), "Writing the recording"):
-            for channel in range(recording.channels):
-                array[t, channel] = recording.read(t, channel)
-        if recording.rate:
-            file["times"] = np.arange(len(recording)) / recording.rate
-    return dtype.name
+            for channel, (low, high) in enumerate(limits):
+                scaled = (_read_finite(recording, t, channel) - low) * (255 / (high - low))
+                array[t, channel] = np.rint(scaled).clip(0, 255).astype(np.uint8)
+        if seconds is not None:
+            file["times"] = seconds
+    return limits
 
 
 def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
@@ -93,7 +123,8 @@ def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
     )
     metadata: dict[str, Any] = {f"shape_{a}": n for a, n in zip("tczyx", shape, strict=True)}
     if data.recording is not None:
-        metadata["dtype"] = _write_recording(folder / DATA, data.recording)
+        limits = _write_recording(folder / DATA, data.recording, data.seconds)
+        metadata |= {"dtype": "uint8", "contrast_limits": limits}
     metadata |= {"voxel_size_um": voxel.tolist(), "cender_format": EXPORT_FORMAT}
     text = json.dumps(metadata | {"cender_version": __version__}, indent=4)
     (folder / METADATA).write_text(text + "\n", "utf-8")
