@@ -26,7 +26,7 @@ from cender.detection.multifield.losses import AnchorLoss, RegionF1
 from cender.detection.multifield.module import MultiFieldDetector
 from cender.head.search import find_head_axes
 from cender.inputs.linking import warn_if_heads_unused
-from cender.inputs.recording import RecordingSource, open_recording
+from cender.inputs.recording import RecordingSource, choose_channels, open_recording
 from cender.inputs.splitting import Split, split_with_test
 from cender.inputs.table import TableSource, load_neurons, require_inside
 from cender.io.tables import VolumeKey
@@ -306,6 +306,7 @@ class DetectionDataModule(_LabelledDataModule):
                 f"detector={config.detector.name} has nothing to learn; give another."
             )
         with open_recording(recording, config) as opened:
+            config, _ = choose_channels(opened, config, dict(flatten_settings(settings)))
             if labels is not None:
                 require_inside(tables := load_neurons(labels, config, opened), opened)
                 volumes = tables.volumes()

@@ -38,6 +38,7 @@ seeds: null # that `benchmark` averages over, such as [0,1,2]; null is each part
 head: # finding the animal
   method: nuclei # the best group of nuclei; or blob, the projection's largest, as in the paper
   region: null # [x0, y0, x1, y1]: keep every neuron in this rectangle instead
+  adapt: true # leave out gut granules, and widen the gap for a strain with few neurons
   gap: 15.0 # nuclei this near each other are one animal's
   margin: 5.0 # added around the area that is searched
   # These are for method=blob, and select it if no method is given.

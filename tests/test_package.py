@@ -23,7 +23,7 @@ LAYERS = [
     {"core"},
     {"io", "geometry"},
     {"head", "traces", "simulation", "evaluation", "posture"},
-    {"naming"},
+    {"naming", "acquisition"},
     {"config"},
     {"store"},
     {"training"},

@@ -13,6 +13,12 @@ def _print_summary(summary: dict[str, Any]) -> None:
     for name, value in summary.items():
         if name.endswith("_from") or (name, value) == ("problem", None):
             continue
+        if name == "findings":
+            for finding in value:
+                print(f"{'note' if finding['handled'] else 'warning':{width}} {finding['message']}")
+            continue
+        if name == "channel_names" and value:
+            value = dict(enumerate(value))
         if isinstance(value, dict):
             value = ", ".join(f"{key}={item}" for key, item in value.items())
         text = f"{value:.4f}" if isinstance(value, float) else "unknown" if value is None else value

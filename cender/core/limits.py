@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from cender.core.errors import VolumeError
 
+MAX_VOLUMES = 1_000_000  # over two days at 5 volumes a second
 MAX_VOXELS_PER_VOLUME = 2**29  # 2048 × 2048 × 128
 MAX_PEAKS_PER_VOLUME = 100_000  # a head has about 1,500
 MAX_NEURONS_PER_VOLUME = 3000  # a whole worm has under 400

@@ -1,6 +1,6 @@
 """The tables that a verb returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -16,6 +16,16 @@ class MeanImage:
     voxel_size: VoxelSize
 
 
+@dataclass(frozen=True)
+class Finding:
+    """Something about a recording that the user should know before trusting its results."""
+
+    check: str  # what was looked at, such as "scan direction"
+    message: str  # the evidence, and what to do about it
+    settings: dict[str, Any] = field(default_factory=dict)  # that cure it, by dotted key
+    handled: bool = False  # whether cender has dealt with it, so that the user need not
+
+
 @dataclass(frozen=True, kw_only=True)
 class Results:
     """The tables that a verb returns. Each is a DataFrame, or None if the verb has none.
@@ -23,6 +33,7 @@ class Results:
     Each is saved as the CSV file of the same name, whose columns docs/files.md describes.
     `ids_from` says whether the ids are those of the "model", or were learned from the "recording".
     `mean` is mean.tif, with an `image` and a `voxel_size`, and `mean_neurons` has the ids in it.
+    `findings` are what the check of the acquisition found, each with a `message`.
 
     Example:
         >>> list(cender.detect("worm.tif").tables())
@@ -47,6 +58,7 @@ class Results:
     neuropal: pd.DataFrame | None = None
     mean: MeanImage | None = None
     ids_from: str | None = None
+    findings: tuple[Finding, ...] = ()
 
     def tables(self) -> dict[str, Any]:
         """The tables that are not None, by name."""

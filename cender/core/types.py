@@ -30,6 +30,11 @@ class Recording:
     read: Callable[[int, int], Array]
     files: tuple[Path, ...] = ()  # that hold it; a folder stands for all that is inside
     rate: float | None = None  # volumes per second, where the file says
+    channel_names: tuple[str, ...] = ()  # where the file says
+    # Each volume's own time in seconds, or None if the file has none. It may take a while.
+    read_times: Callable[[], Array | None] = lambda: None
+    plane_order: str = "Z"  # of a volume's planes as stored: ZC, CZ, or Z if channels lie apart
+    uncut: "Recording | None" = None  # with the slices that were dropped, if any were
 
     def __len__(self) -> int:
         return self.shape[0]

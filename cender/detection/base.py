@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from cender.acquisition.check import DetectionPlan
 from cender.core.errors import CenderError, VolumeError, one_line
 from cender.core.limits import require_few_neurons
 from cender.core.methods import DETECTOR, MergeSettings, MethodSettings, S, StoredModel, Weights
@@ -165,16 +166,26 @@ def detect_chunk(
     detector: Detector,
     times: range,
     channel: int,
-    head: HeadSettings,
+    plan: DetectionPlan,
     batch_size: int,
     context: StepContext,
 ) -> Tables:
     """Return tables of some volumes' neurons, regions and axes, and of the device used."""
     voxel, device, found = context.recording.voxel_size, context.device, dict[int, Points]()
-    volumes = ((t, volume) for t, (volume,) in context.read_volumes(times, [channel]))
-    for t, points in detector.detect(volumes, voxel, head, device, batch_size):
+    granules, waiting = plan.granules, dict[int, list[Array]]()
+
+    def read() -> Iterator[tuple[int, Array]]:
+        channels = [channel, granules.channel] if granules else [channel]
+        for t, volumes in context.read_volumes(times, channels):
+            waiting[t] = volumes
+            yield t, volumes[0]
+
+    for t, points in detector.detect(read(), voxel, plan.head, device, batch_size):
+        reference, *others = waiting.pop(t)
         if isinstance(points, VolumeError):
             context.skipped[t] = one_line(points)
+        elif granules:
+            found[t] = points.select(~granules.find(reference, others[0], voxel, points.positions))
         else:
             found[t] = points
     devices = pd.DataFrame({"type": [detector.describe_arithmetic(device)]})

@@ -7,6 +7,7 @@ from typing import Any
 
 from cender.config import Config
 from cender.core.paths import PathLike, as_path
+from cender.core.results import Finding
 from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.inputs.provenance import describe_source
@@ -36,6 +37,7 @@ class Job:
     overrides: dict[str, Any]  # the settings that the user gave, by dotted key
     claims: ExitStack  # holds each output folder until the job ends
     writes: bool = True  # of the processes that a cluster starts for one training, only the first
+    findings: tuple[Finding, ...] = ()  # from the recording's metadata, which may have set `config`
 
     @contextmanager
     def part(self) -> Iterator["Job"]:

@@ -12,6 +12,7 @@ Rectangle = tuple[float, float, float, float]
 class HeadSettings(Settings):
     method: Literal["nuclei", "blob"]
     region: Rectangle | None
+    adapt: bool
     gap: Annotated[float, Field(ge=5)]
     join: NonNegativeFloat
     margin: NonNegativeFloat

@@ -1,22 +1,27 @@
 """Opening a path or an array as a recording, or as a behaviour movie."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
+from cender.acquisition.channels import choose_by_names
+from cender.acquisition.sample import Sample
+from cender.acquisition.slips import check_slips
 from cender.config import Channels, Config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path, is_path
+from cender.core.results import Finding
 from cender.core.types import Array, Recording
 from cender.io.axes import Image, as_recording, parse_axes, resolve_axes, wrap_array
 from cender.io.recordings.listing import is_recording_path
-from cender.io.recordings.slices import correct_scan
+from cender.io.recordings.slices import PartialVolumeError, correct_scan, split_view
 from cender.io.recordings.sources import arrange_image, check_depth, list_recordings, open_source
 from cender.io.video import PIXEL_UNITS, VIDEO_SUFFIXES, open_video
 
 RecordingSource = PathLike | Array
+USUAL_VOXEL = (0.4, 0.4, 1.5)  # good enough for finding a slip, where the file states none
 
 
 def is_recording(path: PathLike) -> bool:
@@ -33,8 +38,7 @@ def split_recordings(source: RecordingSource, config: Config) -> list[RecordingS
 
 
 @contextmanager
-def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
-    """Open the image with the user's axes. `image_to_recording` applies the other settings."""
+def _open_arranged(source: RecordingSource, config: Config) -> Iterator[Image]:
     axes = config.axes and parse_axes(config.axes)
     if isinstance(source, np.ndarray):
         yield arrange_image(wrap_array(source), axes, config.reading)
@@ -43,11 +47,43 @@ def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
             yield image
 
 
+def _explain_partial_volume(
+    error: PartialVolumeError, source: RecordingSource, config: Config
+) -> CenderError:
+    """Look in the whole volumes for where the planes fell out of step, if they did."""
+    reading = config.reading.model_copy(update={"volumes": error.volumes})
+    whole = config.model_copy(update={"reading": reading})
+    with suppress(CenderError), _open_arranged(source, whole) as image:
+        voxel = config.voxel_size or (image.voxel_size if all(image.voxel_size) else USUAL_VOXEL)
+        sample = Sample(as_recording(image, None, voxel))
+        if reading.reversed == "none" and (
+            found := check_slips(sample, reading, error.spare_planes)
+        ):
+            return CenderError(
+                f"The planes of {image.name} do not make whole volumes. {found.message}"
+            )
+    return error
+
+
+@contextmanager
+def open_image(source: RecordingSource, config: Config) -> Iterator[Image]:
+    """Open the image with the user's axes. `image_to_recording` applies the other settings."""
+    with ExitStack() as stack:
+        try:
+            image = stack.enter_context(_open_arranged(source, config))
+        except PartialVolumeError as error:
+            raise _explain_partial_volume(error, source, config) from None
+        yield image
+
+
 def image_to_recording(image: Image, config: Config) -> Recording:
-    recording = correct_scan(as_recording(image, None, config.voxel_size), config.reading)
+    recording = split_view(as_recording(image, None, config.voxel_size), config.reading.split)
+    recording = correct_scan(recording, config.reading)
     check_depth(recording, image.axes or "", axes_given=bool(config.axes or config.reading.slices))
     require_channel(recording, "reference", config.channels.reference)
-    return replace(recording, rate=config.rate or recording.rate)
+    if config.rate:  # it overrules the file's own times too
+        return replace(recording, rate=config.rate, read_times=lambda: None)
+    return recording
 
 
 @contextmanager
@@ -62,6 +98,38 @@ def require_channel(recording: Recording, role: str, channel: int) -> None:
             f"channels.{role}={channel}, but {recording.name} has {recording.channels} "
             "channel(s), counted from 0."
         )
+
+
+def choose_channels(
+    recording: Recording, config: Config, given: Collection[str]
+) -> tuple[Config, tuple[Finding, ...]]:
+    """Follow the channels' names, unless the keys that were `given` choose the channels."""
+    named, names = choose_by_names(recording.channel_names), recording.channel_names
+    used = config.channels.reference, config.channels.activity
+    if named is None or named == used:
+        return config, ()
+    reference, activity = named
+    cure = {"channels.reference": reference, "channels.activity": activity}
+    roles = (
+        f"channel {reference} ({names[reference]}) is the reference and channel {activity} "
+        f"({names[activity]}) shows the activity"
+    )
+    if not cure.keys() & set(given):
+        message = (
+            f"By their names, {roles}, so they are read that way. channels.reference= and "
+            "channels.activity= overrule this."
+        )
+        config = config.model_copy(
+            update={"channels": Channels(reference=reference, activity=activity)}
+        )
+        return config, (Finding("channel order", message, cure, handled=True),)
+    if used[::-1] != named:
+        return config, ()
+    message = (
+        f"By their names, {roles}, but the settings say the opposite, which turns every trace "
+        f"upside down. Give channels.reference={reference} channels.activity={activity}."
+    )
+    return config, (Finding("channel order", message, cure),)
 
 
 def measured_channels(recording: Recording, channels: Channels) -> dict[str, int]:

@@ -10,7 +10,7 @@ from threading import Lock
 import numpy as np
 
 from cender.core.errors import CenderError, VolumeError
-from cender.core.limits import MAX_VOXELS_PER_VOLUME
+from cender.core.limits import MAX_VOLUMES, MAX_VOXELS_PER_VOLUME
 from cender.core.types import Array, Recording, VoxelSize
 
 AXIS_ORDER = "TCZYX"
@@ -109,6 +109,11 @@ def full_shape(image: Image, axes: str) -> tuple[int, ...]:
     return tuple(image.shape[axes.index(axis)] if axis in axes else 1 for axis in AXIS_ORDER)
 
 
+def find_plane_order(axes: str) -> str:
+    """Return the axes along which a volume's planes follow one another in the file."""
+    return axes[1:-2] if axes in ("TZCYX", "TCZYX") else "Z"
+
+
 def _resolve_voxel_size(image: Image, slices: int, given: StatedVoxelSize | None) -> VoxelSize:
     x, y, z = given or image.voxel_size
     if z is None and slices == 1:
@@ -143,6 +148,11 @@ def _check_shape(image: Image, axes: str) -> tuple[int, ...]:
             f"limit of {MAX_VOXELS_PER_VOLUME:,}; check axes=, give reading.slices= if it is a "
             "run of many volumes, or crop it."
         )
+    if shape[0] > MAX_VOLUMES:
+        raise CenderError(
+            f"{image.name} claims {shape[0]:,} volumes, over the limit of {MAX_VOLUMES:,}; check "
+            "axes=, or give reading.volumes= to read only the first so many."
+        )
     return shape
 
 
@@ -171,7 +181,15 @@ def as_recording(image: Image, given_axes: str | None, voxel: StatedVoxelSize | 
         return _fill_non_finite(volume) if image.dtype.kind == "f" else volume
 
     size = _resolve_voxel_size(image, shape[2], voxel)
-    return Recording(image.name, shape, size, read, image.files, image.rate)
+    names = image.channel_names if len(image.channel_names) == shape[1] else ()
+
+    def read_times() -> Array | None:
+        with lock:
+            times = image.read_times() if "T" in axes else None
+        return None if times is None or len(times) < shape[0] else times[: shape[0]]
+
+    facts = image.files, image.rate, names, read_times, find_plane_order(axes)
+    return Recording(image.name, shape, size, read, *facts)
 
 
 def _fill_non_finite(volume: Array) -> Array:

@@ -45,6 +45,8 @@ class ReadingSettings(Settings):
     drop_first: NonNegativeInt
     drop_last: NonNegativeInt
     reversed: Literal["none", "odd", "even"]
+    slips: tuple[tuple[NonNegativeInt, int], ...] | None
+    split: Literal["left_right", "left_right_mirrored", "top_bottom", "top_bottom_mirrored"] | None
 
     @property
     def datasets(self) -> tuple[str, ...]:
@@ -55,6 +57,8 @@ class ReadingSettings(Settings):
     def _check_combinations(self) -> Self:
         if self.channels and not self.slices:
             raise CenderError("reading.channels is for a run of planes; give reading.slices too.")
+        if self.slips and len(dict(self.slips)) < len(self.slips):
+            raise CenderError("reading.slips names a volume twice; add up its planes in one pair.")
         if self.channel_files and len(set(self.channel_files)) < len(self.channel_files):
             raise CenderError("reading.channel_files needs a different word for each channel.")
         if len(set(self.datasets)) < len(self.datasets):

@@ -6,6 +6,7 @@ from functools import partial
 
 import pandas as pd
 
+from cender.acquisition.check import DetectionPlan
 from cender.config import Config
 from cender.core.errors import CenderError, VolumeError
 from cender.core.types import Array, Points, VoxelSize
@@ -20,17 +21,21 @@ MAX_STARTING_VOLUMES = 20  # tried by `detect_first_volume`, since the first few
 log = logging.getLogger(__name__)
 
 
-def _make_step(times: range, detector: Detector, config: Config, length: int) -> Step:
+def _make_step(
+    times: range, detector: Detector, plan: DetectionPlan, config: Config, length: int
+) -> Step:
     channel, batch_size = config.channels.reference, min(config.batch_size, length)
-    task = partial(detect_chunk, detector, times, channel, config.head, batch_size)
+    task = partial(detect_chunk, detector, times, channel, plan, batch_size)
     return Step(f"detected-{times.start}-{times.stop}", task, len(times))
 
 
-def detect_recording(steps: StepCache, detector: Detector, config: Config) -> NeuronTables:
+def detect_recording(
+    steps: StepCache, detector: Detector, plan: DetectionPlan, config: Config
+) -> NeuronTables:
     """The neurons of every volume, with their regions and the head's axes."""
     recording, times = steps.recording, steps.chunks(config.chunk_size)
     chunks = steps.run(
-        [_make_step(t, detector, config, len(recording)) for t in times], "Detecting"
+        [_make_step(t, detector, plan, config, len(recording)) for t in times], "Detecting"
     )
     if len(steps.skipped) == len(recording):
         raise CenderError(f"No volume of {recording.name} is usable. {steps.skipped[0]}")
@@ -48,12 +53,14 @@ def detect_recording(steps: StepCache, detector: Detector, config: Config) -> Ne
     return NeuronTables(**tables)
 
 
-def detect_first_volume(steps: StepCache, detector: Detector, config: Config) -> NeuronTables:
+def detect_first_volume(
+    steps: StepCache, detector: Detector, plan: DetectionPlan, config: Config
+) -> NeuronTables:
     """The neurons of the first volume that has any, for a tracker that reads the images."""
     recording = steps.recording
     tried = range(min(MAX_STARTING_VOLUMES, len(recording)))
     for t in tried:
-        step = _make_step(range(t, t + 1), detector, config, len(recording))
+        step = _make_step(range(t, t + 1), detector, plan, config, len(recording))
         step = replace(step, volumes=0)  # one volume needs no progress bar
         if len(neurons := steps.run([step], "Detecting")[0]["neurons"]):
             return NeuronTables(neurons)

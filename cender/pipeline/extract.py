@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
 
+from cender.acquisition.channels import describe_swap, is_reference_active
 from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import as_path
-from cender.core.results import Results
+from cender.core.results import Finding, Results
 from cender.core.types import Recording
 from cender.execution.resuming import StepCache
 from cender.execution.steps import Step
@@ -24,12 +26,14 @@ from cender.traces.tables import (
     ChannelMap,
     calibrate_step,
     describe_map,
+    flag_bad_slices,
     list_samples,
     measure_chunk,
     sample_neurons,
 )
 
 MAX_BEAD_ERROR = 1.0  # µm from where the map puts it
+MAX_ORDER_VOLUMES, MAX_ORDER_LAG = 2000, 10  # in which the channels' order is tested
 
 log = logging.getLogger(__name__)
 
@@ -84,8 +88,44 @@ def _measure_recording(steps: StepCache, tracked: Results, config: Config) -> Re
             name = f"measured-{chunk.start}-{json_digest(digests)[:16]}"
             task = partial(measure_chunk, rows, boxes, *shared)
             planned.append(Step(name, task, rows["t"].nunique()))
-    chunks = [tables["intensities"] for tables in steps.run(planned, "Measuring")]
-    return Results(intensities=pd.concat(chunks, ignore_index=True), calibration=calibration)
+    chunks = steps.run(planned, "Measuring")
+    intensities = pd.concat([tables["intensities"] for tables in chunks], ignore_index=True)
+    if slices := [tables["slices"] for tables in chunks if "slices" in tables]:
+        optics = Calibration.from_table(calibration), steps.recording.voxel_size, config.traces
+        intensities = flag_bad_slices(intensities, samples, pd.concat(slices), *optics)
+    return Results(intensities=intensities, calibration=calibration)
+
+
+def list_times(recording: Recording) -> pd.DataFrame | None:
+    """Return each volume's seconds from the first: the file's own, or else those of the rate."""
+    t, own = np.arange(len(recording)), recording.read_times()
+    if own is not None and (known := np.flatnonzero(np.isfinite(own))).size > 1:
+        seconds = make_interp_spline(known, own[known], k=1)(t)
+    elif recording.rate:
+        seconds = t / recording.rate
+    else:
+        return None
+    return pd.DataFrame({"t": t, "seconds": (seconds - seconds[0]).round(6)})
+
+
+def _check_channel_order(
+    intensities: pd.DataFrame, tracked: Results, config: Config
+) -> list[Finding]:
+    """The finished samples show a swap that was too weak for the check of the acquisition."""
+    reference, activity = config.channels.reference, config.channels.activity
+    known = any(finding.check == "channel order" for finding in tracked.findings)
+    if known or activity is None or "activity" not in intensities:
+        return []
+    usable = intensities[intensities["flag"].isna() & (intensities["t"] < MAX_ORDER_VOLUMES)]
+    signals = usable.pivot(index="t", columns="id", values=["reference_signal", "activity_signal"])
+    if (lag := min(len(signals) // 2, MAX_ORDER_LAG)) < 2:
+        return []
+    signals = signals.where(signals > 0)
+    pair = (signals[f"{role}_signal"].to_numpy() for role in ("reference", "activity"))
+    if not is_reference_active(*pair, lag=lag):
+        return []
+    log.warning("%s", (finding := describe_swap(reference, activity)).message)
+    return [finding]
 
 
 def extract_traces(steps: StepCache, tracked: Results, config: Config) -> Results:
@@ -93,12 +133,13 @@ def extract_traces(steps: StepCache, tracked: Results, config: Config) -> Result
     measured = (
         _measure_recording(steps, tracked, config) if tracked.intensities is None else tracked
     )
-    intensities, t = decode_flags(measured.intensities), np.arange(len(steps.recording))
+    intensities = decode_flags(measured.intensities)
     warn_of_empty_samples(intensities, config.traces)
-    traces, rate = compute_traces(intensities, len(t), config.traces), steps.recording.rate
+    traces = compute_traces(intensities, len(steps.recording), config.traces)
     return Results(
         traces=(traces.round(4) + 0.0).reset_index(),
         intensities=intensities,
-        times=pd.DataFrame({"t": t, "seconds": (t / rate).round(6)}) if rate else None,
+        times=list_times(steps.recording),
         calibration=measured.calibration,
+        findings=(*tracked.findings, *_check_channel_order(intensities, tracked, config)),
     )

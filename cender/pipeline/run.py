@@ -17,6 +17,7 @@ from cender.inputs.table import TableSource, load_for_recording
 from cender.io.grid import Grid
 from cender.io.manifests import MEAN_FILES
 from cender.io.tables import NeuronTables
+from cender.pipeline.check import check_acquisition, use_channel_names
 from cender.pipeline.detect import detect_first_volume, detect_recording
 from cender.pipeline.extract import extract_traces, require_measurable
 from cender.pipeline.follow import follow_recording, should_follow
@@ -57,28 +58,31 @@ class RunPlan:
 
 
 def run_stages(plan: RunPlan, steps: StepCache) -> Results:
-    """Detect, track, follow and extract. `neurons` replace detection; `labels` correct them."""
+    """Check, detect, track, follow, extract. `neurons` replace detection; `labels` correct them."""
     config, recording, tracker = plan.job.config, steps.recording, plan.tracker
     require_measurable(recording, config)
     grid = Grid.from_recording(recording)
     edits = None if plan.labels is None else load_edits(plan.labels, config, grid)
+    checked = check_acquisition(recording, plan.job, detects=plan.neurons is None)
 
     detected: NeuronTables | None
     if plan.neurons is not None:
         detected = load_for_recording(recording, plan.neurons, config, tracker.reads_images).tables
     elif tracker.reads_images:
         assert plan.detector
-        detected = detect_first_volume(steps, plan.detector, config) if edits is None else None
+        detected = (
+            detect_first_volume(steps, plan.detector, checked, config) if edits is None else None
+        )
     else:
         assert plan.detector
         if edits is not None:
             log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
-        detected = detect_recording(steps, plan.detector, config)
+        detected = detect_recording(steps, plan.detector, checked, config)
     tracked = track_recording(steps, tracker, detected, plan.neurons, edits, config)
     if should_follow(config) and detected and not tracker.reads_images:
         tracked = follow_recording(steps, tracker, detected, tracked, edits, config)
-    traces = extract_traces(steps, tracked, config)
-    return replace(tracked, **traces.tables())
+    traces = extract_traces(steps, replace(tracked, findings=checked.findings), config)
+    return replace(tracked, **traces.tables(), findings=traces.findings)
 
 
 def draw_report(job: Job, results: Results, steps: StepCache) -> dict[str, bytes]:
@@ -95,6 +99,8 @@ def run_and_save(plan: RunPlan, source: RecordingSource, out: PathLike | None) -
     config = plan.job.config
     sources = {"input": source, "neurons": plan.neurons, "labels": plan.labels}
     with plan.job.part() as job, open_recording(source, config) as recording:
+        job = use_channel_names(job, recording)
+        plan = replace(plan, job=job)
         output = job.optional_output(out, RUN_FILES, sources, recording=recording, **plan.facts)
         if output and output.is_current:
             log.info("%s already holds these results.", output.path)

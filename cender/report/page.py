@@ -80,6 +80,7 @@ def render_report(
         name=recording.name,
         title=sections.render_title(recording.name),
         description=sections.describe_recording(recording, channels),
+        findings=sections.render_findings(results.findings),
         summary=sections.render_summary(by_volume, by_neuron, skipped),
         unit=unit,
         thinning=sections.describe_missing_images(images, len(recording), skipped),

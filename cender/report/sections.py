@@ -1,6 +1,6 @@
 """The parts of the page that are text and tables."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from cender.core.results import Finding
 from cender.core.types import Recording
 from cender.report.markup import Html, join_html, tag
 
@@ -41,6 +42,19 @@ def describe_recording(recording: Recording, channels: Mapping[str, int]) -> str
     voxel = " × ".join(f"{size:g}" for size in recording.voxel_size)
     roles = ", ".join(f"{role} channel {channel}" for role, channel in channels.items())
     return f"{columns} × {rows} × {slices} voxels of {voxel} µm; {roles}"
+
+
+def render_findings(findings: Sequence[Finding]) -> Html:
+    """Render those that the user must act on first, and as warnings."""
+    return join_html(
+        tag(
+            "p",
+            tag("b", f"{finding.check.capitalize()}. "),
+            finding.message,
+            class_="card finding" if finding.handled else "card finding warning",
+        )
+        for finding in sorted(findings, key=lambda finding: finding.handled)
+    )
 
 
 def get_trace_unit(channels: Mapping[str, int], settings: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""One volume of a random animal under a random microscope, stored as some lab might store it."""
+"""A random animal under a random microscope, stored as some lab might store it."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from cender.core.types import Array, Points, Regions, VoxelSize
+from cender.core.types import Array, Points, Recording, Regions, VoxelSize
 from cender.simulation.optics import Camera
 from cender.simulation.settings import ClutterSettings, SimulationSettings
 from cender.simulation.worm import SimulatedWorm
@@ -137,14 +137,19 @@ def _keep_slices(truth: Points, kept: range, step: float, blank: int) -> Points:
     return Points(positions, truth.ids, replace(regions, z=regions.z + shift)).select(shown)
 
 
+def _choose_slices(slices: int, draw: _Sampler) -> tuple[range, bool]:
+    """Return the slices that are scanned, and whether they start or end within the animal."""
+    if not draw.chance(0.35):
+        return range(slices), False
+    first, last = (slices * draw.rng.dirichlet([1, 1]) * draw.rng.uniform(0.15, 0.45)).T
+    return range(int(first), slices - int(last)), True
+
+
 def _scan(settings: SimulationSettings, seed: int, draw: _Sampler) -> tuple[Array, Points, bool]:
-    """Return a stack, its truth, and whether it starts or ends in the middle of the animal."""
+    """Return a stack, its truth, and whether the outer slices cut the animal."""
     worm = SimulatedWorm(settings, 1, seed)
-    volume, is_cut = worm.recording.read(0, 0), draw.chance(0.35)
-    kept = range(len(volume))
-    if is_cut:
-        first, last = (len(volume) * draw.rng.dirichlet([1, 1]) * draw.rng.uniform(0.15, 0.45)).T
-        kept = range(int(first), len(volume) - int(last))
+    volume = worm.recording.read(0, 0)
+    kept, is_cut = _choose_slices(len(volume), draw)
     volume = volume[kept.start : kept.stop]
     if blank := draw.chance(0.3 if is_cut else 0.05):  # taken while the objective flies back
         camera = Camera(settings.camera, volume.shape[1:], draw.rng)
@@ -168,17 +173,22 @@ def _flatten(scene: SimulatedVolume, first: int, last: int) -> SimulatedVolume:
     return replace(scene, volume=volume, truth=Points(positions, truth.ids[kept.neuron], flat))
 
 
-def sample_volume(base: SimulationSettings, seed: int) -> SimulatedVolume:
-    draw = _Sampler(np.random.default_rng([seed, 1]))
+def _sample_voxel(draw: _Sampler) -> tuple[VoxelSize, Array]:
+    """Return the voxel size that is stated, and its ratio to the true one along x, y and z."""
     step = draw.log_uniform(MIN_Z_STEP, 1) if draw.chance(0.2) else draw.rng.uniform(1, MAX_Z_STEP)
     pixel = (
         draw.log_uniform(MIN_PIXEL, 0.25)
         if draw.chance(0.12)
         else draw.log_uniform(0.25, MAX_PIXEL)
     )
-    voxel = VoxelSize(pixel, pixel, step)
     # Animals differ in size, and few labs know their step in depth exactly.
     scale = draw.log_uniform(0.82, 1.25) * np.array([1, 1, draw.log_uniform(0.85, 1.3)])
+    return VoxelSize(pixel, pixel, step), scale
+
+
+def sample_volume(base: SimulationSettings, seed: int) -> SimulatedVolume:
+    draw = _Sampler(np.random.default_rng([seed, 1]))
+    voxel, scale = _sample_voxel(draw)
     settings = _sample_settings(base, voxel / scale, draw)
     volume, truth, is_cut = _scan(settings, seed, draw)
     volume, traits = _degrade(volume, voxel, draw)
@@ -187,11 +197,26 @@ def sample_volume(base: SimulationSettings, seed: int) -> SimulatedVolume:
         "tail": settings.part == "tail",
         "second animal": settings.clutter.neighbour > 0,
         "debris": settings.clutter.debris > 0,
-        "fine pixels": pixel < 0.25,
-        "coarse pixels": pixel > 0.45,
-        "fine steps": step < 1,
+        "fine pixels": voxel.x < 0.25,
+        "coarse pixels": voxel.x > 0.45,
+        "fine steps": voxel.z < 1,
     }
     return SimulatedVolume(volume, voxel, truth.transform(scale), traits)
+
+
+def sample_recording(base: SimulationSettings, seed: int, volumes: int) -> Recording:
+    """The animal and microscope of `sample_volume`, over time and in both channels."""
+    draw = _Sampler(np.random.default_rng([seed, 1]))
+    voxel, scale = _sample_voxel(draw)
+    raw = SimulatedWorm(_sample_settings(base, voxel / scale, draw), volumes, seed).recording
+    kept, _ = _choose_slices(raw.shape[2], draw)
+
+    def read(t: int, channel: int) -> Array:
+        same_steps = _Sampler(np.random.default_rng([seed, 3]))
+        return _degrade(raw.read(t, channel)[kept.start : kept.stop], voxel, same_steps)[0]
+
+    shape = (*raw.shape[:2], len(kept), *raw.shape[3:])
+    return replace(raw, shape=shape, voxel_size=voxel, read=read)
 
 
 def sample_plane(scene: SimulatedVolume, seed: int) -> SimulatedVolume:

@@ -1,15 +1,16 @@
 """Writing a verb's tables into a results folder, and reading them back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
 import tifffile
 
 from cender.core.errors import CenderError, one_line
-from cender.core.results import MeanImage, Results
+from cender.core.results import Finding, MeanImage, Results
 from cender.core.types import VoxelSize
-from cender.io.manifests import MEAN_FILES, MEAN_IMAGE, MEAN_NEURONS
+from cender.io.manifests import MEAN_FILES, MEAN_IMAGE, MEAN_NEURONS, RESULTS, read_manifest
 from cender.io.tables import COLUMNS, ELLIPSOID, XYZ, open_table, write_table
 from cender.store.outputs import OutputFolder
 
@@ -80,7 +81,14 @@ def read_results(folder: Path, ids_from: str) -> Results:
     tables = {file.stem: _read_table(file) for file in files if file.exists()}
     tables["traces"] = tables["traces"].rename(columns=lambda id: id if id == "t" else int(id))
     mean, _ = read_mean(folder) or (None, None)
-    return Results(**tables, mean=mean, ids_from=ids_from)
+    findings = tuple(Finding(**f) for f in read_manifest(folder / RESULTS).get("findings", ()))
+    return Results(**tables, mean=mean, ids_from=ids_from, findings=findings)
+
+
+def record_findings(findings: Sequence[Finding], output: OutputFolder) -> None:
+    """Put the findings at the top of the folder's manifest."""
+    if findings:
+        output.record = {"findings": [asdict(finding) for finding in findings]} | output.record
 
 
 def save_results(
@@ -92,6 +100,7 @@ def save_results(
     """Write the tables and any other `files` into `output`, if there is one, and return them."""
     if output:
         output.record |= {"skipped": dict(sorted(skipped.items()))} if skipped else {}
+        record_findings(results.findings, output)
         with output.writing() as folder:
             write_results(results, folder)
             for name, content in (files or {}).items():

@@ -14,6 +14,8 @@ WARNING_FRACTION = 0.05  # of the samples
 FLAGS = {
     "unreadable": "",
     "outside": "they lie outside the volume in one channel; see calibration.csv.",
+    "flash": "light from outside raised the background of their slices.",
+    "blank": "their slices are dark, or have pixels without data.",
     "saturated": "the camera clipped them. traces.saturation=null keeps them.",
     "low_confidence": "their identity is doubtful. Correct it, or lower traces.min_confidence.",
     "faint": "the reference channel does not show them above its noise. Check the positions, or "

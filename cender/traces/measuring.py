@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
 from cender.geometry.affine import apply_affine
 from cender.io.tables import COLUMN_SUFFIXES
+from cender.traces.artefacts import find_missing_pixels
 from cender.traces.blobs import Blobs, build_patch_models
 from cender.traces.calibration import Calibration
 from cender.traces.fitting import fit_with_neighbours
@@ -64,6 +66,11 @@ def build_apertures(
 class Measurements:
     values: Array  # (N, 4) as in COLUMN_SUFFIXES; NaN outside the volume
     saturated: Array  # (N,)
+    blank: Array | None = None  # (N,) whether pixels without data lie near
+
+    def __getitem__(self, rows: Array) -> Self:
+        blank = None if self.blank is None else self.blank[rows]
+        return type(self)(self.values[rows], self.saturated[rows], blank)
 
 
 def measure_blobs(
@@ -78,7 +85,7 @@ def measure_blobs(
     values, saturated = np.empty((len(blobs), len(COLUMN_SUFFIXES))), np.zeros(len(blobs), bool)
     offset = estimate_background(volume) if settings.method == "mean" else np.nan
     radii = _find_aperture_radii(blobs.centres, regions, settings.radius)
-    level = settings.saturation
+    level, blank = settings.saturation, np.zeros(len(blobs), bool)
     if level == "auto":
         level = find_clipping_level(blobs.crop(volume, voxel, radii + voxel)[0])
     for batch, model in build_patch_models(volume, voxel, blobs, rows, radii):
@@ -93,10 +100,11 @@ def measure_blobs(
             signal, error, others = raw - offset, patches.noise / np.sqrt(counts), raw * 0 + offset
         values[batch] = np.column_stack([raw, others, signal, error])
         values[batch[np.isnan(counts)]] = np.nan
+        blank[batch] = find_missing_pixels(patches)
         if level is not None and level < np.inf:
             highest = patches.values.max(axis=(1, 2, 3), where=masks, initial=-np.inf)
             saturated[batch] = highest + patches.floor >= level - 1e-6 * abs(level)
-    return Measurements(values[rows], saturated[rows])
+    return Measurements(values, saturated, blank)[rows]
 
 
 def measure_channels(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cender.core.steps import StepContext, Tables
 from cender.core.threads import map_in_threads
-from cender.core.types import UNKNOWN, Array, Points, Regions
+from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
 from cender.geometry import affine
 from cender.io.tables import (
     COLUMN_SUFFIXES,
@@ -21,7 +21,8 @@ from cender.io.tables import (
 )
 from cender.traces import channel_map
 from cender.traces.activity import FLAGS
-from cender.traces.blobs import Blobs
+from cender.traces.artefacts import describe_slices, find_spoilt_samples
+from cender.traces.blobs import PATCH_RADII, Blobs
 from cender.traces.calibration import (
     TYPICAL_SIGMAS,
     Calibration,
@@ -156,22 +157,49 @@ def build_intensities(
     identified = samples[samples["id"] != UNKNOWN].reset_index(drop=True)
     values = {role: np.full((len(identified), len(COLUMN_SUFFIXES)), np.nan) for role in channels}
     saturated, rows = np.zeros(len(identified), bool), rows_by_volume(identified)
+    blank = np.zeros(len(identified), bool)
     for t, measurements in measured:
         for role, channel in zip(channels, measurements, strict=True):
             values[role][rows[t]] = channel.values
             saturated[rows[t]] |= channel.saturated
+            blank[rows[t]] |= False if channel.blank is None else channel.blank
 
     table = _tabulate(identified, values)
     divided = "ratio" in table and settings.motion
     reasons = {
         "unreadable": table["t"].isin(skipped),
         "outside": table[channels].isna().any(axis=1),
+        "flash": np.zeros(len(table), bool),  # only the whole recording shows it
+        "blank": blank,
         "saturated": saturated,
         "low_confidence": identified["low_confidence"],
         "faint": table["ratio"].isna() if divided else np.zeros(len(table), bool),
     }
     flags = np.select([reasons[flag] for flag in FLAGS], range(len(FLAGS)), -1)
     return table.assign(flag=flags)
+
+
+def flag_bad_slices(
+    intensities: pd.DataFrame,
+    samples: pd.DataFrame,
+    slices: pd.DataFrame,
+    calibration: Calibration,
+    voxel: VoxelSize,
+    settings: TraceSettings,
+) -> pd.DataFrame:
+    """Flag the samples in slices that differ from their like in other volumes."""
+    flags, order = intensities["flag"].to_numpy(copy=True), list(FLAGS)
+    positions = samples.loc[samples["id"] != UNKNOWN, XYZ].to_numpy(float)
+    depth = max(PATCH_RADII[2] * calibration.sigmas[2], settings.radius)
+    for channel, rows in slices.groupby("channel"):
+        if channel and calibration.transform is not None:
+            positions = affine.apply_affine(calibration.transform, positions)
+        signal = intensities[("reference_signal", "activity_signal")[channel]].median()
+        t, z = intensities["t"].to_numpy(), positions[:, 2]
+        for flag, spoilt in find_spoilt_samples(rows, t, z, signal, voxel, depth).items():
+            index = order.index(flag)
+            flags[spoilt & ((flags < 0) | (flags > index))] = index
+    return intensities.assign(flag=flags)
 
 
 def measure_chunk(
@@ -183,8 +211,9 @@ def measure_chunk(
     batch_size: int,
     context: StepContext,
 ) -> Tables:
-    """Measure the intensities of some volumes' samples, as one step."""
+    """Measure the intensities of some volumes' samples, and describe their slices."""
     voxel, rows = context.recording.voxel_size, rows_by_volume(samples)
+    slices: list[pd.DataFrame] = []
 
     def read() -> Iterator[tuple[int, list[Array], Points]]:
         for t, volumes in context.read_volumes(rows, channels.values()):
@@ -193,8 +222,9 @@ def measure_chunk(
             yield t, volumes, Points(table[XYZ].to_numpy(float), table["id"].to_numpy(), boxes)
 
     def measure(t: int, volumes: list[Array], points: Points) -> tuple[int, list[Measurements]]:
+        slices.append(describe_slices(t, volumes))
         return t, measure_channels(volumes, voxel, points, calibration, settings)
 
     measured = map_in_threads(measure, read(), batch_size)
     table = build_intensities(samples, measured, list(channels), context.skipped, settings)
-    return {"intensities": table}
+    return {"intensities": table} | ({"slices": pd.concat(slices)} if slices else {})

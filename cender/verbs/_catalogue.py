@@ -68,7 +68,7 @@ VERBS = {
         ("volumes", "simulation", *DETECTION, "tracker", "follow", "traces", "evaluation"),
     ),
     "info": Verb(
-        "Print a recording's axes, shape, voxel size and channels, and where each came from.",
+        "Print a recording's axes, shape, voxel size and channels, and check its acquisition.",
         "input=worm.tif",
         {"input": RECORDING_HELP},
         {},

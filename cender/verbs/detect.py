@@ -7,6 +7,7 @@ from cender.core.results import Results
 from cender.execution.cluster import open_cluster
 from cender.execution.resuming import open_steps
 from cender.inputs.recording import RecordingSource, open_recording
+from cender.pipeline.check import check_acquisition, use_channel_names
 from cender.pipeline.detect import detect_recording
 from cender.pipeline.methods import MethodLoader
 from cender.store.results import NEURON_FILES, save_results
@@ -42,15 +43,18 @@ def detect(
         start_job("detect", settings, methods.choices) as job,
         open_recording(input, job.config) as recording,
     ):
+        job = use_channel_names(job, recording)
         config, detector = job.config, methods.load_detector(job)
         output = job.optional_output(
             out, NEURON_FILES, {"input": input}, recording=recording, model=methods.used
         )
+        plan = check_acquisition(recording, job, detects=True)
         with (
             open_cluster(config) as cluster,
             open_steps(input, recording, config, cluster, output) as steps,
         ):
-            results = Results(**vars(detect_recording(steps, detector, config)))
+            detected = detect_recording(steps, detector, plan, config)
+            results = Results(**vars(detected), findings=plan.findings)
             save_results(results, output, steps.skipped)
         steps.raise_if_skipped(results, output)
     return results

@@ -15,6 +15,7 @@ from cender.inputs.provenance import load_filled, recorded_reading, require_same
 from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.table import TableSource, load_table, require_inside
 from cender.io.grid import Grid
+from cender.pipeline.check import check_acquisition, use_channel_names
 from cender.pipeline.extract import extract_traces
 from cender.store.results import TRACE_FILES, save_results
 from cender.verbs._arguments import configurable
@@ -43,6 +44,7 @@ def extract(
     """
     settings = recorded_reading(neurons) | dict(flatten_settings(settings))
     with start_job("extract", settings) as job, open_recording(input, job.config) as recording:
+        job = use_channel_names(job, recording)
         config, loaded = job.config, load_table(neurons, job.config, Grid.from_recording(recording))
         tables, shape = loaded.tables, loaded.grid.shape or recording.shape
         if shape[-2:] != recording.shape[-2:]:
@@ -58,9 +60,12 @@ def extract(
         output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
         if output:
             require_same_neurons(output.path, tables.neurons)
+        findings = check_acquisition(recording, job).findings
         warn_if_misplaced(recording, tables.neurons, config.channels.reference)
         filled = load_filled(neurons) if config.traces.use_filled else None
-        tracked = Results(neurons=tables.neurons, regions=tables.regions, filled=filled)
+        tracked = Results(
+            neurons=tables.neurons, regions=tables.regions, filled=filled, findings=findings
+        )
         with (
             open_cluster(config) as cluster,
             open_steps(input, recording, config, cluster, output) as steps,

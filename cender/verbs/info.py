@@ -1,9 +1,9 @@
 """cender info"""
 
 from contextlib import ExitStack
+from dataclasses import asdict
 from typing import Any
 
-from cender.config import Config
 from cender.core.errors import CenderError
 from cender.execution.job import Job
 from cender.inputs.recording import (
@@ -14,26 +14,31 @@ from cender.inputs.recording import (
 )
 from cender.io.axes import AXIS_ORDER, FROM_USER, Image, full_shape, resolve_axes
 from cender.io.recordings.common import DamagedFile
-from cender.io.recordings.slices import kept_slices
+from cender.io.recordings.slices import kept_slices, split_shape
+from cender.pipeline.check import examine_recording, use_channel_names
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 FACTS = (
     *("format", "files", "axes", "axes_from", "stored_shape", "shape", "dtype"),
     *("voxel_size", "voxel_size_from", "volumes_per_second", "channels", "channels_from"),
+    "channel_names",
 )
 MAX_FILES_SHOWN = 3
 
 
-def _find_problem(image: Image, config: Config) -> str | None:
+def _examine(image: Image, job: Job) -> tuple[Job, dict[str, Any]]:
+    """Return the job as a run would change it, with its `findings` and any `problem`."""
     try:
         image.verify()
-        recording = image_to_recording(image, config)
-        measured_channels(recording, config.channels)
+        recording = image_to_recording(image, job.config)
+        job = use_channel_names(job, recording)
+        measured_channels(recording, job.config.channels)
         recording.read(len(recording) - 1, recording.channels - 1)
     except CenderError as error:
-        return str(error)
-    return None
+        return job, {"findings": [], "problem": str(error)}
+    findings = examine_recording(recording, job, detects=True).findings
+    return job, {"findings": [asdict(finding) for finding in findings], "problem": None}
 
 
 def _list_files(image: Image) -> str:
@@ -46,7 +51,8 @@ def _list_files(image: Image) -> str:
 
 def _describe(image: Image, job: Job) -> dict[str, Any]:
     config, axes = job.config, resolve_axes(image, None)
-    shape = dict(zip(AXIS_ORDER, full_shape(image, axes), strict=True)) if axes else None
+    sizes = split_shape(full_shape(image, axes), config.reading.split) if axes else None
+    shape = dict(zip(AXIS_ORDER, sizes, strict=True)) if sizes else None
     voxel_size = config.voxel_size or image.voxel_size
     channels = config.channels.model_dump()
     if shape:
@@ -72,7 +78,8 @@ def _describe(image: Image, job: Job) -> dict[str, Any]:
         "voxel_size_from": origin("voxel_size", any(voxel_size), image.metadata),
         "volumes_per_second": config.rate or image.rate,
         "channels": channels,
-        "channels_from": origin("channels", True, "the default"),
+        "channels_from": origin("channels", True, "their names" if job.findings else "the default"),
+        "channel_names": list(image.channel_names) or None,
     }
 
 
@@ -86,7 +93,8 @@ def info(input: RecordingSource, **settings: Any) -> dict[str, Any]:
 
     Returns:
         Its axes, shape, voxel size, rate and channels, and where they came from. What is unknown is
-        None. `problem` is what would stop a run, or None.
+        None. `problem` is what would stop a run, or None. `findings` lists what the check of the
+        acquisition found, each with a `message` and the `settings` that cure it.
 
     Example:
         >>> cender.info("worm.tif")["axes"]
@@ -96,5 +104,6 @@ def info(input: RecordingSource, **settings: Any) -> dict[str, Any]:
         try:
             image = stack.enter_context(open_image(input, job.config))
         except DamagedFile as error:
-            return dict.fromkeys(FACTS) | {"problem": str(error)}
-        return _describe(image, job) | {"problem": _find_problem(image, job.config)}
+            return dict.fromkeys(FACTS) | {"findings": [], "problem": str(error)}
+        job, examined = _examine(image, job)
+        return _describe(image, job) | examined

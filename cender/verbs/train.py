@@ -19,9 +19,11 @@ from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.splitting import Split, split_volumes
 from cender.inputs.table import TableSource, is_table, load_neurons, require_inside
 from cender.io.manifests import MODEL
+from cender.pipeline.check import check_acquisition, use_channel_names
 from cender.pipeline.train import train_detector, train_tracker
 from cender.store.model import WEIGHT_FILES, save_weights
 from cender.store.outputs import OutputFolder
+from cender.store.results import record_findings
 from cender.tracking.base import Volumes, tracker_class
 from cender.training.devices import resolve_device
 from cender.training.fit import TrainingContext
@@ -166,6 +168,8 @@ def train(
             recording = stack.enter_context(open_recording(source, config))
             if labels is None:
                 raise CenderError("Training on a recording needs labels=, a table of its neurons.")
+            job = use_channel_names(job, recording)
+            config = job.config
         tables = load_neurons(source if labels is None else labels, config, recording)
         if recording:
             require_inside(tables, recording)
@@ -190,6 +194,8 @@ def train(
             return output.path
 
         if job.writes:
+            if recording:
+                record_findings(check_acquisition(recording, job).findings, output)
             stack.enter_context(output.unfinished())
         context = stack.enter_context(_training_context(output, hardware, config))
         parts: dict[str, Weights] = {}

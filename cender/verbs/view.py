@@ -14,7 +14,12 @@ from cender.editing.predictions import detect_on_demand, load_predictions
 from cender.editing.session import Session
 from cender.inputs.names import NamesSource, load_shown_names
 from cender.inputs.provenance import inherit_settings
-from cender.inputs.recording import RecordingSource, measured_channels, open_recording
+from cender.inputs.recording import (
+    RecordingSource,
+    choose_channels,
+    measured_channels,
+    open_recording,
+)
 from cender.inputs.table import TableSource, is_table
 from cender.io.recordings.listing import list_members
 from cender.pipeline.methods import MethodLoader
@@ -68,6 +73,7 @@ def open_session(
     with start_job("view", inherited | settings, methods.choices) as job, ExitStack() as resources:
         config, file = job.config, LabelsFile(as_path(labels))
         opened = resources.enter_context(open_recording(source, config))
+        config, _ = choose_channels(opened, config, job.overrides)
         measured_channels(opened, config.channels)
         if neurons is None:
             predictions = detect_on_demand(methods.load_detector(job), opened, config)

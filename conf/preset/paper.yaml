@@ -8,7 +8,7 @@ preset: paper
 
 follow: false
 
-head: {method: blob, compress: false, join: 0.0, margin: 0.0}
+head: {method: blob, adapt: false, compress: false, join: 0.0, margin: 0.0}
 
 merge: {depth_agreement: null}
 

@@ -20,7 +20,7 @@ from cender.io.recordings.listing import (
     list_skipped_files,
     list_skipped_folders,
 )
-from cender.io.recordings.slices import split_into_volumes
+from cender.io.recordings.slices import restore_slips, split_into_volumes
 from cender.io.settings import ReadingSettings
 
 MAX_DEPTH_UM = 200.0  # a worm is under 100 µm thick
@@ -64,8 +64,9 @@ def arrange_image(image: Image, given: str | None, reading: ReadingSettings) -> 
     """Apply the user's axes, cut a run of planes into volumes, and limit their number."""
     if reading.slices:
         image = split_into_volumes(image, given, reading)
-    elif image.axes_from != FROM_USER:
-        image = with_axes(image, given)
+    else:
+        image = image if image.axes_from == FROM_USER else with_axes(image, given)
+        image = restore_slips(image, reading)
     axes = resolve_axes(image, None) or ""
     if reading.volumes and "T" in axes and reading.volumes < image.shape[axes.index("T")]:
         shape = (reading.volumes if a == "T" else n for a, n in zip(axes, image.shape, strict=True))

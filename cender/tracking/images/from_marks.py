@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 from cender.core.steps import StepContext, Tables
 from cender.core.types import UNKNOWN, Array
 from cender.io.tables import NeuronTables, build_tables
+from cender.traces.artefacts import describe_slices
 from cender.traces.measuring import Measurements
-from cender.traces.tables import build_intensities, list_samples, round_significant
+from cender.traces.tables import build_intensities, flag_bad_slices, list_samples, round_significant
 from cender.tracking.base import Frame, Identities, Optics, TrackedFrame, Tracker
 from cender.tracking.images.marks import ABSENT, start_volume
 from cender.tracking.quality import fill_gaps_and_score
@@ -24,7 +25,9 @@ def _follow_both_ways(
     optics: Optics,
     channels: Collection[int],
     context: StepContext,
-) -> dict[int, TrackedFrame]:
+) -> tuple[dict[int, TrackedFrame], pd.DataFrame]:
+    """Return what the tracker found in each volume, and the description of their slices."""
+    slices: dict[int, pd.DataFrame] = {}
     start, absent, pending = start_volume(marks), marks["role"] == ABSENT, deque[int]()
     marks_at = NeuronTables(marks[~absent].reset_index(drop=True)).with_ellipsoids()
 
@@ -34,6 +37,7 @@ def _follow_both_ways(
         context.advance()
         for t, images in chain([(start, first)], context.read_volumes(times, channels)):
             pending.append(t)
+            slices[t] = describe_slices(t, images)
             yield Frame(images, marks_at.get(t))
 
     directions = [range(start + 1, len(context.recording))]
@@ -43,24 +47,20 @@ def _follow_both_ways(
     found = {pending.popleft(): frame for frame in tracked}
     for t in found.keys() & set(marks["t"][absent]):
         found[t] = _drop_ids(found[t], marks["id"][absent & (marks["t"] == t)].to_numpy())
-    return dict(sorted(found.items()))
-
-
-def _select_intensities(found: TrackedFrame, rows: Array) -> list[Measurements]:
-    return [Measurements(each.values[rows], each.saturated[rows]) for each in found.intensities]
+    return dict(sorted(found.items())), pd.concat(slices.values())
 
 
 def _drop_ids(found: TrackedFrame, ids: Array) -> TrackedFrame:
     kept = ~np.isin(found.points.ids, ids)
     columns = {name: values[kept] for name, values in found.columns.items()}
-    intensities = _select_intensities(found, kept)
+    intensities = [each[kept] for each in found.intensities]
     return TrackedFrame(found.points.select(kept), found.confidence[kept], columns, intensities)
 
 
 def _confident_intensities(found: TrackedFrame, min_confidence: float) -> list[Measurements]:
     """Return the intensities of the neurons that keep their ids, sorted by id."""
     rows = np.argsort(found.points.ids)
-    return _select_intensities(found, rows[found.confidence[rows] >= min_confidence])
+    return [each[rows[found.confidence[rows] >= min_confidence]] for each in found.intensities]
 
 
 def follow_step(
@@ -73,7 +73,7 @@ def follow_step(
     """Follow the marks. Return the tracking tables, and intensities if the tracker measures."""
     settings, length = tracker.settings, len(context.recording)
     with threadpool_limits(1, "blas"):
-        found = _follow_both_ways(marks, tracker, optics, channels.values(), context)
+        found, slices = _follow_both_ways(marks, tracker, optics, channels.values(), context)
         extra = pd.concat([pd.DataFrame(f.columns, range(len(f.points))) for f in found.values()])
         columns = {name: round_significant(extra[name].to_numpy(float)) for name in extra}
         neurons = build_tables({t: f.points for t, f in found.items()}).neurons.assign(**columns)
@@ -92,4 +92,5 @@ def follow_step(
     ]
     samples = list_samples(results.neurons, None, optics.traces)
     table = build_intensities(samples, measured, list(channels), (), optics.traces)
+    table = flag_bad_slices(table, samples, slices, optics.calibration, optics.voxel, optics.traces)
     return results.tables() | {"intensities": table}

@@ -1,0 +1,1 @@
+"""Checking how a recording was acquired, from its metadata and a sample of its pixels."""

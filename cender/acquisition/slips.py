@@ -1,0 +1,181 @@
+"""Finding where the planes fall out of step with the volumes, as after a dropped frame.
+
+Each volume is described plane by plane, in the order stored, by numbers that stay the same when the
+animal crawls. After a slip, that description is rotated by the number of planes lost or gained.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from cender.acquisition.sample import Sample, correlate_planes
+from cender.core.results import Finding
+from cender.core.types import Array
+from cender.io.settings import ReadingSettings
+
+MIN_PLANES = 6  # in a volume
+MAX_DESCRIBED = 80  # volumes, which bounds the search's time
+MAX_DRIFT = 3  # slices by which the animal may move in depth from one volume to the next
+MIN_NOISE = 0.03  # of a description's numbers, whose range is about 1
+MIN_GAIN = 2.0  # by which a slip must fit better than any movement in depth
+MIN_EVIDENCE = 40.0  # and in squared standard deviations
+MIN_PAIRS, MIN_SLIPPING_SHARE = 4, 0.75  # of consecutive volumes, to blame the number of slices
+
+Slip = tuple[int, int]
+"""A volume, and the planes that it has too many, or too few if this is negative."""
+
+
+class SlipSearch:
+    def __init__(self, sample: Sample) -> None:
+        self._sample, self._described = sample, dict[int, Array | None]()
+        recording = sample.recording
+        self._channels = recording.channels if "C" in recording.plane_order else 1
+        self._interleaved = recording.plane_order == "ZC"
+        self.planes = self._channels * recording.shape[2]
+
+    def _in_stored_order(self, by_channel: list[Array]) -> Array:
+        stacked = np.stack(by_channel, axis=1 if self._interleaved else 0)
+        return stacked.reshape(self.planes, *stacked.shape[2:])
+
+    def _describe(self, t: int) -> Array | None:
+        found = [self._sample.get(t, channel) for channel in range(self._channels)]
+        if len(smalls := [small for small in found if small]) < len(found):
+            return None
+        content = self._in_stored_order([small.content for small in smalls])
+        level = self._in_stored_order([small.level for small in smalls])
+        planes = self._in_stored_order([small.pattern for small in smalls])
+        likeness = correlate_planes(planes, planes)
+        to_next = [np.append(likeness.diagonal(k), [np.nan] * k) for k in (1, 2)]
+        level = (level - level.min()) / (np.ptp(level) or 1)
+        return np.column_stack([content / content.max(), level, *to_next])
+
+    def describe(self, t: int) -> Array | None:
+        """Return (planes, 4): each one's content, brightness, and likeness to the next two."""
+        if t not in self._described and len(self._described) < MAX_DESCRIBED:
+            self._described[t] = self._describe(t)
+        return self._described.get(t)
+
+    def _list_pairs(self) -> list[tuple[Array, Array]]:
+        times = self._sample.times
+        pairs = [(self.describe(t), self.describe(t + 1)) for t in times if t + 1 in times]
+        return [(a, b) for a, b in pairs if a is not None and b is not None]
+
+    def _fit_rotations(self, before: Array, after: Array, noise: Array | float) -> Array:
+        """Return the cost of each rotation, from 0 to planes - 1."""
+        rotated = np.stack([np.roll(before, k, axis=0) for k in range(self.planes)])
+        return np.nanmean(((rotated - after) / noise) ** 2, axis=(1, 2)) * after.size
+
+    def _fit_drift(self, before: Array, after: Array, noise: Array) -> float:
+        """Return the least cost if the animal has moved in depth and nothing has slipped."""
+        slices, costs = self.planes // self._channels, []
+        starts = np.arange(self._channels) * (1 if self._interleaved else slices)
+        for shift in range(-MAX_DRIFT, MAX_DRIFT + 1):
+            z = (np.arange(slices) + shift).clip(0, slices - 1)
+            z = z * (self._channels if self._interleaved else 1)
+            moved = before[self._in_stored_order([start + z for start in starts])]
+            moved = np.where(np.isnan(moved), before, moved)
+            costs.append(np.nanmean(((moved - after) / noise) ** 2) * after.size)
+        return min(costs)
+
+    def _signed(self, rotation: int) -> int:
+        return (rotation + self.planes // 2) % self.planes - self.planes // 2
+
+    def find_steady_slip(self) -> int:
+        """Return the planes by which every volume slips against the one before, or 0."""
+        slips = []
+        for before, after in self._list_pairs():
+            costs = self._fit_rotations(before, after, 1.0)
+            clear = costs[0] > MIN_GAIN * costs.min()
+            slips.append(self._signed(int(costs.argmin())) if clear else 0)
+        common = max(slips, key=slips.count, default=0)
+        return common * (slips.count(common) >= max(MIN_PAIRS, MIN_SLIPPING_SHARE * len(slips)))
+
+    def _average(self, times: range) -> Array | None:
+        found = [described for t in times if (described := self.describe(t)) is not None]
+        return np.mean(found, axis=0) if found else None
+
+    def _confirm(self, first: int, last: int, noise: Array, expected: int) -> Slip | None:
+        """Test for a slip in one of two neighbouring volumes, by the volumes around them."""
+        before, after = (
+            self._average(range(first - 2, first)),
+            self._average(range(last + 1, last + 3)),
+        )
+        before = self.describe(first) if before is None else before
+        after = self.describe(last) if after is None else after
+        assert before is not None and after is not None
+        costs = self._fit_rotations(before, after, noise)
+        rotation = int(costs.argmin())
+        # A slip that the number of planes foretells need not differ from a move in depth.
+        rival = costs[0] if rotation == expected else self._fit_drift(before, after, noise)
+        if not rotation or rival < max(MIN_GAIN * costs.min(), costs.min() + MIN_EVIDENCE):
+            return None
+        both = np.vstack([self.describe(first), self.describe(last)])  # type: ignore[list-item]
+        early, late = (
+            np.nansum(((both - np.tile(side, (2, 1))) / noise) ** 2, axis=1)
+            for side in (before, after)
+        )
+        in_step = int(np.append(0, np.cumsum(early - late)).argmin())
+        return (first if in_step < self.planes else last), self._signed(rotation)
+
+    def _search(self, first: int, last: int, noise: Array, expected: int) -> list[Slip]:
+        before, after = self.describe(first), self.describe(last)
+        if (
+            before is None
+            or after is None
+            or not self._fit_rotations(before, after, noise).argmin()
+        ):
+            return []
+        middle = (first + last) // 2
+        inner = (t for t in (middle, middle + 1, middle - 1) if first < t < last)
+        if (split := next((t for t in inner if self.describe(t) is not None), None)) is not None:
+            halves = (first, split), (split, last)
+            return [slip for half in halves for slip in self._search(*half, noise, expected)]
+        slip = self._confirm(first, last, noise, expected) if last - first <= 2 else None
+        return [slip] if slip else []
+
+    def find_slips(self, spare_planes: int = 0) -> list[Slip]:
+        """`spare_planes` are those that the file has beyond its last whole volume."""
+        if len(pairs := self._list_pairs()) < 2:
+            return []
+        steps = [np.sqrt(np.nanmean((after - before) ** 2, axis=0)) for before, after in pairs]
+        noise = np.hypot(np.median(steps, axis=0), MIN_NOISE)
+        usable = [t for t in self._sample.times if self.describe(t) is not None]
+        slips: list[Slip] = []
+        for first, last in pairwise(usable):
+            for t, gained in self._search(first, last, noise, spare_planes):
+                if not slips or t - slips[-1][0] > 2:  # a mixed volume differs from both sides
+                    slips.append((t, gained))
+        return slips
+
+
+def _describe_slips(slips: list[Slip], reading: ReadingSettings) -> Finding:
+    (t, gained), cure = slips[0], [list(slip) for slip in sorted([*(reading.slips or ()), *slips])]
+    again = f", and again in volume {', '.join(str(t) for t, _ in slips[1:])}" * (len(slips) > 1)
+    return Finding(
+        "planes out of step",
+        f"The planes fall out of step in volume {t}, which has {abs(gained)} too "
+        f"{'many' if gained > 0 else 'few'}{again}. From there on, slices or channels are mixed "
+        f"up. To leave that volume empty and read on in step, add "
+        f'"reading.slips={str(cure).replace(" ", "")}".',
+        {"reading.slips": cure},
+    )
+
+
+def check_slips(sample: Sample, reading: ReadingSettings, spare_planes: int = 0) -> Finding | None:
+    """The sample must be of the planes as they are stored: none dropped, and none reversed."""
+    search, slices = SlipSearch(sample), sample.recording.shape[2]
+    if search.planes < MIN_PLANES:
+        return None
+    if steady := search.find_steady_slip():
+        channels = search.planes // slices
+        extra, uneven = divmod(steady, channels)
+        cure = {} if uneven else {"reading.slices": slices + extra}
+        advice = f"Give reading.slices={slices + extra}" if cure else "Check reading.channels"
+        return Finding(
+            "planes out of step",
+            f"The scan repeats every {search.planes + steady} planes, but volumes are read as "
+            f"{search.planes}, so each starts at another depth. {advice}.",
+            cure,
+        )
+    slips = search.find_slips(spare_planes)
+    return _describe_slips(slips, reading) if slips else None

@@ -1,0 +1,145 @@
+"""Finding samples whose light is not the neuron's: flashes, dark slices and missing pixels."""
+
+import numpy as np
+import pandas as pd
+
+from cender.core.types import Array, VoxelSize
+from cender.traces.patches import Patches
+
+FLAT_SIDE = 5  # pixels; a camera's noise never leaves such a square even
+MIN_NOISE_STEPS = 1.0  # grey levels of noise, under which even squares come by chance
+MIN_PADDING_GAP = 3.0  # standard deviations of the noise, between padding and the darkest pixel
+TILES = 4  # along each side of a slice, so that a flash in part of it shows
+FLOORS = [f"floor_{tile}" for tile in range(TILES**2)]
+MAX_TILE_SIDE = 24  # pixels that are sampled
+WINDOW, MIN_VOLUMES = 301, 3  # with which a slice is compared
+# Of a typical neuron's signal: a step in the background from one slice to the next, and a rise in
+# the whole volume. Haze from the neurons' own activity makes no step.
+MIN_STEP, MIN_RISE = 0.1, 1.0
+MIN_SNR = 8.0
+MAX_DARK_LIGHT = 0.3  # of what the slice shows at rest
+MIN_LIT_SHARE = 0.2  # of the brightest slice's light, for a slice to be missed
+
+
+def find_missing_pixels(patches: Patches) -> Array:
+    """(N,) whether each patch has an even area in a noisy image, as padding and NaN leave."""
+    values, found = patches.values, np.zeros(len(patches.values), bool)
+    if min(values.shape[2:]) < FLAT_SIDE:
+        return found
+    even = values[..., 1:] == values[..., :-1]
+    width = even.shape[3] - FLAT_SIDE + 2
+    even = np.logical_and.reduce([even[..., k : k + width] for k in range(FLAT_SIDE - 1)])
+    for row in np.flatnonzero(even.any(axis=(1, 2, 3))):
+        patch, noise = values[row], patches.noise[row]
+        height, first = patch.shape[1] - FLAT_SIDE + 1, patch[..., :width]
+        square = np.logical_and.reduce(
+            [
+                even[row, :, k : k + height] & (first[:, k : k + height] == first[:, :height])
+                for k in range(FLAT_SIDE)
+            ]
+        )
+        greys = np.unique(patch)  # from 0, since the patch's floor is taken away
+        for level in np.unique(first[:, :height][square]):
+            # The highest value may be clipped, and the lowest a background that was cut away.
+            if level < greys[-1] and noise > MIN_NOISE_STEPS * np.diff(greys).min():
+                found[row] |= level > 0 or greys[1] > MIN_PADDING_GAP * noise
+    return found
+
+
+def describe_slices(t: int, volumes: list[Array]) -> pd.DataFrame:
+    """Return a row for each channel and slice, with its tiles' backgrounds and its light."""
+    tables = []
+    for channel, volume in enumerate(volumes):
+        rows, columns = (
+            np.linspace(0, side - 1, TILES * min(MAX_TILE_SIDE, -(-side // TILES))).astype(int)
+            for side in volume.shape[1:]
+        )
+        grid = volume[:, rows[:, None], columns].astype(np.float32)
+        tiles = grid.reshape(len(grid), TILES, len(rows) // TILES, TILES, -1).swapaxes(2, 3)
+        tiles = np.sort(tiles.reshape(len(grid), TILES**2, -1), axis=2)
+        floors = tiles[..., tiles.shape[2] // 20 : tiles.shape[2] * 2 // 5 + 1].mean(axis=2)
+        # Noise is as wide below the median as above it, so that this is 0 in a dark slice.
+        light = grid.mean(axis=(1, 2)) - np.median(grid, axis=(1, 2))
+        table = pd.DataFrame(floors, columns=FLOORS)
+        tables.append(table.assign(t=t, channel=channel, z=np.arange(len(grid)), light=light))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _roll(series: Array, quantile: float) -> Array:
+    """Return the quantile over the volumes around each, for an array whose first axis is time."""
+    blocks = np.array_split(series, -(-len(series) // WINDOW))
+    middles = np.cumsum([len(b) for b in blocks]) - [(len(b) + 1) / 2 for b in blocks]
+    levels = np.stack([np.quantile(block, quantile, axis=0) for block in blocks])
+    places = np.interp(np.arange(len(series)), middles, np.arange(len(blocks)))
+    before, share = places.astype(int), (places % 1).reshape(-1, *[1] * (series.ndim - 1))
+    return levels[before] * (1 - share) + levels[np.ceil(places).astype(int)] * share
+
+
+def _spread(values: Array, axis: int | tuple[int, ...]) -> Array:
+    return 1.4826 * np.median(np.abs(values), axis=axis)
+
+
+def find_changed_backgrounds(floors: Array, signal: float) -> tuple[Array, Array]:
+    """Return (T, Z) whether each slice's background is raised, and whether it is lowered."""
+    excess = floors - _roll(floors, 0.4)
+    whole = np.median(excess, axis=2)
+    jumps = np.abs(whole) > max(
+        MIN_RISE * signal, MIN_SNR * _spread(np.diff(whole, axis=0), (0, 1))
+    )
+    raised, lowered = jumps & (whole > 0), jumps & (whole < 0)
+    if floors.shape[1] > 1:
+        steps = np.diff(excess, axis=1)
+        least = np.maximum(MIN_STEP * signal, MIN_SNR * _spread(steps, (0, 1)))
+        for t, tile in np.argwhere((np.abs(steps) > least).any(axis=1)):
+            # Between steps, slices are judged together. Those nearest their usual level are right.
+            part = np.append(0, np.cumsum(np.abs(steps[t, :, tile]) > least[tile]))
+            levels = np.bincount(part, excess[t, :, tile]) / np.bincount(part)
+            change = (levels - levels[np.abs(levels).argmin()])[part]
+            raised[t] |= change > least[tile] / 2
+            lowered[t] |= change < -least[tile] / 2
+    return raised, lowered
+
+
+def find_dark_slices(light: Array) -> Array:
+    """(T, Z) whether each slice has lost its light, which has not just moved to other slices."""
+    resting, usual = _roll(light, 0.2), _roll(light, 0.5)
+    noise = _spread(np.diff(light, axis=0), 0) / np.sqrt(2)
+    dark = (light < MAX_DARK_LIGHT * resting) & (resting - light > MIN_SNR / 2 * noise)
+    dark &= usual > MIN_LIT_SHARE * usual.max(axis=1, keepdims=True)
+    lit = light > 2 * MAX_DARK_LIGHT * resting
+    lit_before, lit_after = (np.maximum.accumulate(side, axis=1) for side in (lit, lit[:, ::-1]))
+    enclosed = lit_before & lit_after[:, ::-1]
+    lost = light.sum(axis=1) < usual.sum(axis=1) - (dark * usual).sum(axis=1) / 2
+    return dark & (enclosed | lost[:, None])
+
+
+def _is_near(times: Array, bad: Array, t: Array, z: Array, reach: float) -> Array:
+    """Whether each sample, at `z` in slices, lies within `reach` of a bad slice of its volume."""
+    near, rows = np.zeros(len(t), bool), np.searchsorted(times, t).clip(max=len(times) - 1)
+    some = np.flatnonzero((times[rows] == t) & bad.any(axis=1)[rows])
+    # At the volume's ends a patch moves inwards.
+    last = bad.shape[1] - 1
+    centres = np.rint(z[some]).clip(min(reach, last / 2), max(last - reach, last / 2))
+    near[some] = (bad[rows[some]] & (np.abs(np.arange(last + 1) - centres[:, None]) <= reach)).any(
+        axis=1
+    )
+    return near
+
+
+def find_spoilt_samples(
+    slices: pd.DataFrame, t: Array, z: Array, signal: float, voxel: VoxelSize, depth: float
+) -> dict[str, Array]:
+    """Return by flag which samples are spoilt, given one channel's rows of `describe_slices`.
+
+    `signal` is a typical neuron's, and each was measured up to `depth` µm from its `z`.
+    """
+    times = np.unique(slices["t"])
+    if len(times) < MIN_VOLUMES or not signal > 0:
+        return {}
+    slices = slices.sort_values(["t", "z"])
+    floors = slices[FLOORS].to_numpy().reshape(len(times), -1, len(FLOORS))
+    raised, lowered = find_changed_backgrounds(floors, signal)
+    lowered |= find_dark_slices(slices["light"].to_numpy().reshape(len(times), -1)) & ~raised
+    reach = max(np.ceil(depth / voxel.z - 0.5), 1)
+    bad = {"flash": raised, "blank": lowered}
+    return {flag: _is_near(times, where, t, z / voxel.z, reach) for flag, where in bad.items()}
