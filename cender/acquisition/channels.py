@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cender.acquisition.sample import RUN_LENGTH, Miniature, Sample, correlate_shifted
+from cender.acquisition.sample import Miniature, Sample, correlate_shifted
 from cender.core.results import Finding
 from cender.core.types import Array
 from cender.io.recordings.slices import SPLITS, split_frames
@@ -19,10 +19,13 @@ RED = re.compile(r"tritc|(?<![a-z])red(?![a-z])|(?<!\d)(5[5-9]\d|6[0-4]\d)(?!\d)
 SPLIT_VOLUMES = 3
 MIN_SPLIT_LIKENESS = 0.55  # between the halves of a frame; an animal's own symmetry reaches 0.3
 MIN_SPLIT_BINS = 150  # with a spot, in each half; one nucleus matches any other
-SPOTS_FOLLOWED = 60  # in each run of volumes
-MAX_CHANGE = 0.25  # of a logarithm in both channels, beyond which a spot has been mistaken
-MIN_CHANGES, MIN_SIGNIFICANCE = 30, 3.5  # standard errors
-MIN_GROWTH, MIN_GROWTH_RATIO = 0.002, 4.0  # of the reference's own variance, and to the other's
+SPOTS_FOLLOWED, FOLLOWED_VOLUMES, MIN_VOLUMES = 80, 8, 4  # in each of two runs
+# The change in the steadier channel beyond which a spot has been mistaken for another, and the
+# share of the spots that must stay under it.
+MAX_CHANGE, MIN_USABLE_SHARE = 0.15, 0.5
+MIN_SPOTS = 30
+MIN_RATIO, MIN_SIGNIFICANCE = 1.25, 3.5  # between the channels' changes, and in standard errors
+MIN_GROWTH = 1.3  # of the reference's own variance, from one volume to several
 
 
 def _rate_name(name: str) -> int:
@@ -67,29 +70,33 @@ def check_split_view(sample: Sample, channel: int) -> Finding | None:
     )
 
 
-def _measure_own_variances(reference: Array, activity: Array, lag: int) -> Array:
-    """(2, N) each channel's squared change over `lag` volumes, less what the other one shares."""
-    first, second = (np.log(series[lag:] / series[:-lag]) for series in (reference, activity))
-    own = np.stack([first * (first - second), second * (second - first)])
-    usable = np.fmin(abs(first), abs(second)) < MAX_CHANGE
-    usable &= np.isfinite(own).all(axis=0)
-    return np.where(usable, own.clip(-1, 1), 0).sum(axis=1) / usable.sum(axis=0).clip(1)
+def _measure_changes(series: Array, lags: range) -> Array:
+    """(2, N) how much the logarithm of each spot's brightness changes in so many volumes."""
+    changes = np.concatenate([np.log(series[:, lag:] / series[:, :-lag]) for lag in lags], axis=1)
+    changes = np.ma.masked_array(changes, [~np.isfinite(changes).all(axis=0)] * 2)
+    if changes.shape[2] >= MIN_SPOTS:  # what all spots share is the light's, or bleaching
+        changes -= np.ma.median(changes, axis=2, keepdims=True)
+    return np.ma.median(np.abs(changes), axis=1).filled(np.nan)
 
 
-def is_reference_active(reference: Array, activity: Array, lag: int) -> bool:
-    """Whether the (T, N) brightness of the reference changes as activity does, and it alone.
+def is_reference_active(series: Array, lag: int) -> bool:
+    """Whether the first channel changes as activity does, in a (2, T, N) brightness of spots.
 
     Motion changes both channels, and noise changes as much in one volume as in `lag`. Only activity
-    gives a channel a variance of its own that grows with time.
+    makes one channel change more than the other, and more so over a longer time.
     """
-    growth = _measure_own_variances(reference, activity, lag)
-    growth -= _measure_own_variances(reference, activity, 1)
-    if (growth := growth[:, growth.any(axis=0)]).shape[1] < 3:
+    soon, late = (
+        _measure_changes(series, lags) for lags in (range(1, 2), range(max(lag // 2, 2), lag + 1))
+    )
+    usable = (
+        np.isfinite(soon).all(axis=0) & (late.min(axis=0) < MAX_CHANGE) & (late > 0).all(axis=0)
+    )
+    if usable.sum() < max(3, MIN_USABLE_SHARE * np.isfinite(late[0]).sum()):
         return False
-    of_reference, of_activity = growth.mean(axis=1)
-    error = (growth[0] - growth[1]).std(ddof=1) / np.sqrt(growth.shape[1])
-    least = max(MIN_GROWTH, MIN_GROWTH_RATIO * of_activity, of_activity + MIN_SIGNIFICANCE * error)
-    return bool(of_reference > least)
+    ratios = np.log(late[0, usable] / late[1, usable])
+    least = max(np.log(MIN_RATIO), MIN_SIGNIFICANCE * ratios.std(ddof=1) / np.sqrt(len(ratios)))
+    first, last = (np.subtract(*np.median(each[:, usable], axis=1) ** 2) for each in (soon, late))
+    return bool(ratios.mean() > least and last > MIN_GROWTH * first)
 
 
 def describe_swap(reference: int, activity: int) -> Finding:
@@ -135,11 +142,13 @@ def _follow_spots(sample: Sample, run: range, channels: tuple[int, int]) -> Arra
 
 def check_order(sample: Sample, reference: int, activity: int) -> Finding | None:
     """A few volumes show only strong activity, so the finished traces are tested again."""
-    runs = (run for run in sample.runs if len(run) == RUN_LENGTH)
-    followed = [
-        s for run in runs if (s := _follow_spots(sample, run, (reference, activity))) is not None
-    ]
-    if not followed or (series := np.concatenate(followed, axis=2)).shape[2] < MIN_CHANGES:
+    length = min(FOLLOWED_VOLUMES, len(sample.recording))
+    starts = {min(run.start, len(sample.recording) - length) for run in sample.runs[::2]}
+    runs = (
+        _follow_spots(sample, range(t, t + length), (reference, activity)) for t in sorted(starts)
+    )
+    if length < MIN_VOLUMES or not (followed := [run for run in runs if run is not None]):
         return None
-    swapped = is_reference_active(series[0], series[1], RUN_LENGTH - 1)
+    series = np.concatenate(followed, axis=2)
+    swapped = series.shape[2] >= MIN_SPOTS and is_reference_active(series, length - 1)
     return describe_swap(reference, activity) if swapped else None

@@ -14,10 +14,11 @@ WINDOW = 256  # pixels on a side, around the fullest part of a slice
 SCALE_STEP = 1.3
 SCALES = 0.65 * SCALE_STEP ** np.arange(12)  # pixels
 MIN_STRENGTH = 0.25  # of the third strongest blob of its slice
+MIN_SNR = 5.0
 MAX_BLOBS, MIN_BLOBS = 25, 30  # in a slice, and in all
 MAX_SPREAD = 1.8  # between the quartiles of the widths; beyond it they are not all nuclei
 # Standard deviations of a nucleus as microscopes show it, in µm: the least, the usual and the most.
-WIDTHS, DEPTHS = (0.56, 0.95, 1.55), (0.6, 1.5, 3.6)
+WIDTHS, DEPTHS = (0.48, 0.95, 1.55), (0.6, 1.5, 3.6)
 FULL_WIDTH = 2.355  # standard deviations, at half of the height
 UNCALIBRATED, MAX_WIDTH_IF_UNCALIBRATED = VoxelSize(1, 1, 1), 1.2
 MIN_SLICES = 8  # fewer may be single planes, in which cells of any size are followed
@@ -45,7 +46,11 @@ def _find_blobs(plane: Array) -> tuple[Array, Array, Array]:
     stack = np.stack([_measure_roundness(plane, scale) for scale in SCALES])
     nearby = np.stack([cv2.dilate(level, np.ones((3, 3), np.uint8)) for level in stack])
     highest = stack[1:-1] >= np.maximum(np.maximum(nearby[:-2], nearby[2:]), nearby[1:-1])
-    levels, rows, columns = np.nonzero(highest & (stack[1:-1] > 0))
+    # Noise of one grey level gives a roundness of about a quarter, divided by the scale.
+    noise = 0.25 * 1.4826 * np.median(np.abs(np.diff(plane, axis=1))) / np.sqrt(2)
+    levels, rows, columns = np.nonzero(
+        highest & (stack[1:-1] > MIN_SNR * noise / SCALES[1:-1, None, None])
+    )
     around = [stack[levels + step, rows, columns] for step in range(3)]
     order = np.argsort(-around[1])[:MAX_BLOBS]
     order = order[around[1][order] >= MIN_STRENGTH * around[1][order[:3]].min(initial=np.inf)]

@@ -12,7 +12,7 @@ MIN_SLICES = 5
 MIN_PAIRS = 3  # of consecutive volumes
 MIN_FLIPPED_SHARE, MIN_FLIP = 0.8, 0.2  # of those pairs, and in the median pair
 VOLUMES = 6  # that are searched for repeated planes
-MIN_CONTENT = 0.2  # of the fullest slice's; a plane that shows less does no harm
+MIN_CONTENT = 0.3  # of the fullest slice's; a plane that shows less does no harm
 # Correlation with a far plane, less that with the least alike plane between the two. Nuclei that
 # lie above one another reach about 0.25.
 MIN_REPEAT = 0.5
@@ -118,7 +118,7 @@ def check_flyback(sample: Sample, channel: int, reading: ReadingSettings) -> Fin
             f"several scans. Give reading.slices={period}.",
             {"reading.slices": period},
         )
-    first, last = _find_outer_planes(likeness, earlier, later)
+    first, last = _find_outer_planes(likeness * np.outer(shown, shown), earlier, later)
     ends = {"first": (first, reading.drop_first), "last": (last, reading.drop_last)}
     cure = {f"reading.drop_{end}": new + old for end, (new, old) in ends.items() if new}
     where = " and ".join(f"the {end} {new}" for end, (new, _) in ends.items() if new)

@@ -4,11 +4,11 @@ Each volume is described plane by plane, in the order stored, by numbers that st
 animal crawls. After a slip, that description is rotated by the number of planes lost or gained.
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
-from cender.acquisition.sample import Sample, correlate_planes
+from cender.acquisition.sample import RUN_LENGTH, Sample, correlate_planes
 from cender.core.results import Finding
 from cender.core.types import Array
 from cender.io.settings import ReadingSettings
@@ -19,7 +19,9 @@ MAX_DRIFT = 3  # slices by which the animal may move in depth from one volume to
 MIN_NOISE = 0.03  # of a description's numbers, whose range is about 1
 MIN_GAIN = 2.0  # by which a slip must fit better than any movement in depth
 MIN_EVIDENCE = 40.0  # and in squared standard deviations
-MIN_PAIRS, MIN_SLIPPING_SHARE = 4, 0.75  # of consecutive volumes, to blame the number of slices
+MAX_MISFIT = 3.0  # squared standard deviations that the slip may leave, for each number
+SIDE = 3  # volumes before and after a slip that must all bear it out
+MIN_PERIOD_GAIN = 1.3  # by which another number of slices must fit better
 
 Slip = tuple[int, int]
 """A volume, and the planes that it has too many, or too few if this is negative."""
@@ -80,42 +82,72 @@ class SlipSearch:
     def _signed(self, rotation: int) -> int:
         return (rotation + self.planes // 2) % self.planes - self.planes // 2
 
-    def find_steady_slip(self) -> int:
-        """Return the planes by which every volume slips against the one before, or 0."""
-        slips = []
-        for before, after in self._list_pairs():
-            costs = self._fit_rotations(before, after, 1.0)
-            clear = costs[0] > MIN_GAIN * costs.min()
-            slips.append(self._signed(int(costs.argmin())) if clear else 0)
-        common = max(slips, key=slips.count, default=0)
-        return common * (slips.count(common) >= max(MIN_PAIRS, MIN_SLIPPING_SHARE * len(slips)))
-
-    def _average(self, times: range) -> Array | None:
-        found = [described for t in times if (described := self.describe(t)) is not None]
-        return np.mean(found, axis=0) if found else None
-
-    def _confirm(self, first: int, last: int, noise: Array, expected: int) -> Slip | None:
-        """Test for a slip in one of two neighbouring volumes, by the volumes around them."""
-        before, after = (
-            self._average(range(first - 2, first)),
-            self._average(range(last + 1, last + 3)),
+    def find_period(self) -> int:
+        """Return the planes after which the scan repeats, if clearly not those of a volume."""
+        runs = ([self.describe(t) for t in run] for run in self._sample.runs)
+        whole = [
+            np.vstack(found)
+            for run in runs
+            if len(found := [d for d in run if d is not None]) == RUN_LENGTH
+        ]
+        if not whole:
+            return self.planes
+        periods = np.arange(self.planes // 2 + 1, 3 * self.planes // 2 + 1)
+        costs = np.array(
+            [
+                [
+                    np.nanmean((run[lag:] - run[:-lag]) ** 2)
+                    for run in whole
+                    for lag in (period, 2 * period)
+                ]
+                for period in periods
+            ]
         )
-        before = self.describe(first) if before is None else before
-        after = self.describe(last) if after is None else after
-        assert before is not None and after is not None
-        costs = self._fit_rotations(before, after, noise)
-        rotation = int(costs.argmin())
-        # A slip that the number of planes foretells need not differ from a move in depth.
-        rival = costs[0] if rotation == expected else self._fit_drift(before, after, noise)
-        if not rotation or rival < max(MIN_GAIN * costs.min(), costs.min() + MIN_EVIDENCE):
-            return None
-        both = np.vstack([self.describe(first), self.describe(last)])  # type: ignore[list-item]
+        best, read = costs[costs.mean(axis=1).argmin()], costs[periods == self.planes][0]
+        clear = (best < read).all() and read.mean() > MIN_PERIOD_GAIN * best.mean() + MIN_NOISE**2
+        return int(periods[costs.mean(axis=1).argmin()]) if clear else self.planes
+
+    def _describe_all(self, times: range) -> dict[int, Array]:
+        return {t: found for t in times if (found := self.describe(t)) is not None}
+
+    def _locate(self, before: Array, after: Array, times: range, noise: Array) -> int:
+        """Return the volume in which the planes stop being like `before`, and are like `after`."""
+        described = self._describe_all(times)
         early, late = (
-            np.nansum(((both - np.tile(side, (2, 1))) / noise) ** 2, axis=1)
+            np.nansum(((np.stack([*described.values()]) - side) / noise) ** 2, axis=2)
             for side in (before, after)
         )
-        in_step = int(np.append(0, np.cumsum(early - late)).argmin())
-        return (first if in_step < self.planes else last), self._signed(rotation)
+        gains = np.log1p(early) - np.log1p(late)
+        return list(described)[int(np.cumsum(gains).argmin()) // self.planes]
+
+    def _confirm(self, first: int, last: int, noise: Array, expected: int) -> Slip | None:
+        """Test for a slip between two neighbouring volumes, by the volumes around them."""
+        earlier = [*self._describe_all(range(first - SIDE, first)).values()] or [
+            *self._describe_all(range(first, first + 1)).values()
+        ]
+        later = [*self._describe_all(range(last + 1, last + SIDE + 1)).values()] or [
+            *self._describe_all(range(last, last + 1)).values()
+        ]
+        before, after = np.mean(earlier, axis=0), np.mean(later, axis=0)
+        costs = self._fit_rotations(before, after, noise)
+        rotation = int(costs.argmin())
+        # A slip that the number of planes foretells needs less proof.
+        foretold = rotation == expected
+        rival = costs[0] if foretold else self._fit_drift(before, after, noise)
+        if not rotation or rival < max(MIN_GAIN * costs.min(), costs.min() + MIN_EVIDENCE):
+            return None
+        each = np.array([self._fit_rotations(*pair, noise) for pair in product(earlier, later)])
+        lasting = len(each) > 1 and (MIN_GAIN * each[:, rotation] < each[:, 0]).all()
+        proven = lasting and costs.min() < MAX_MISFIT * after.size
+        if not (proven or (foretold and (each[:, rotation] < each[:, 0]).all())):
+            return None
+        back = np.roll(after, -rotation, axis=0)
+        usual = (
+            np.where(np.isnan(before), back, before) + np.where(np.isnan(back), before, back)
+        ) / 2
+        times = range(first - SIDE, last + SIDE + 1)
+        t = self._locate(usual, np.roll(usual, rotation, axis=0), times, noise)
+        return t, self._signed(rotation)
 
     def _search(self, first: int, last: int, noise: Array, expected: int) -> list[Slip]:
         before, after = self.describe(first), self.describe(last)
@@ -143,7 +175,7 @@ class SlipSearch:
         slips: list[Slip] = []
         for first, last in pairwise(usable):
             for t, gained in self._search(first, last, noise, spare_planes):
-                if not slips or t - slips[-1][0] > 2:  # a mixed volume differs from both sides
+                if not slips or t - slips[-1][0] > SIDE:  # a mixed volume differs from both sides
                     slips.append((t, gained))
         return slips
 
@@ -166,14 +198,13 @@ def check_slips(sample: Sample, reading: ReadingSettings, spare_planes: int = 0)
     search, slices = SlipSearch(sample), sample.recording.shape[2]
     if search.planes < MIN_PLANES:
         return None
-    if steady := search.find_steady_slip():
-        channels = search.planes // slices
-        extra, uneven = divmod(steady, channels)
+    if (period := search.find_period()) != search.planes:
+        extra, uneven = divmod(period - search.planes, search.planes // slices)
         cure = {} if uneven else {"reading.slices": slices + extra}
         advice = f"Give reading.slices={slices + extra}" if cure else "Check reading.channels"
         return Finding(
             "planes out of step",
-            f"The scan repeats every {search.planes + steady} planes, but volumes are read as "
+            f"The scan repeats every {period} planes, but volumes are read as "
             f"{search.planes}, so each starts at another depth. {advice}.",
             cure,
         )

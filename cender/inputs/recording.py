@@ -24,6 +24,17 @@ RecordingSource = PathLike | Array
 USUAL_VOXEL = (0.4, 0.4, 1.5)  # good enough for finding a slip, where the file states none
 
 
+class SlipError(CenderError):
+    """Planes that do not make whole volumes, with the `finding` of where they slipped."""
+
+    def __init__(self, name: str, finding: Finding) -> None:
+        super().__init__(name, finding)  # both, so that it can come back from a worker
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return f"The planes of {self.args[0]} do not make whole volumes. {self.finding.message}"
+
+
 def is_recording(path: PathLike) -> bool:
     """Whether a path or glob names images, rather than a table or a folder of results."""
     return is_recording_path(as_path(path))
@@ -59,9 +70,7 @@ def _explain_partial_volume(
         if reading.reversed == "none" and (
             found := check_slips(sample, reading, error.spare_planes)
         ):
-            return CenderError(
-                f"The planes of {image.name} do not make whole volumes. {found.message}"
-            )
+            return SlipError(image.name, found)
     return error
 
 

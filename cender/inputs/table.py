@@ -131,12 +131,13 @@ def _load_path(path: Path, config: Config, grid: Grid, timeless: bool) -> Loaded
     recorded = _recorded_grid(files[0])
     stated = recorded or Grid()
     if labels := read_labels(files, grid | Grid(stated.voxel_size), config.table, timeless):
-        if labels.counts_planes and (config.reading.drop_first or config.reading.drop_last):
+        reading = config.reading
+        if labels.counts_planes and (reading.drop_first or reading.drop_last or reading.slips):
             raise CenderError(
-                f"{path} numbers the planes of the whole stack, from which reading.drop_first or "
-                "reading.drop_last removes some; save the marks as CSV with Fiji's Measure."
+                f"{path} numbers the planes of the whole stack, which reading.drop_first, "
+                "drop_last and slips change; save the marks as CSV with Fiji's Measure."
             )
-        restacked = config.reading.drop_first or config.reading.reversed != "none"
+        restacked = reading.drop_first or reading.reversed != "none"
         if restacked and labels.in_voxels and not recorded:
             log.warning(
                 "The slices in %s are taken as they are after reading.drop_first and "

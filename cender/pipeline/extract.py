@@ -121,8 +121,8 @@ def _check_channel_order(
     if (lag := min(len(signals) // 2, MAX_ORDER_LAG)) < 2:
         return []
     signals = signals.where(signals > 0)
-    pair = (signals[f"{role}_signal"].to_numpy() for role in ("reference", "activity"))
-    if not is_reference_active(*pair, lag=lag):
+    series = np.stack([signals["reference_signal"], signals["activity_signal"]])
+    if not is_reference_active(series, lag):
         return []
     log.warning("%s", (finding := describe_swap(reference, activity)).message)
     return [finding]

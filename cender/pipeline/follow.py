@@ -6,6 +6,7 @@ from functools import partial
 
 import pandas as pd
 
+from cender.acquisition.granules import GranuleFilter
 from cender.config import Config
 from cender.core.edits import Edits
 from cender.core.methods import CUSTOM
@@ -17,6 +18,7 @@ from cender.io.tables import DECIMALS, NeuronTables
 from cender.pipeline.extract import calibrate_recording
 from cender.store.digests import json_digest, table_digest
 from cender.traces.calibration import Calibration
+from cender.tracking.alternation import doubt_alternating
 from cender.tracking.base import Tracker
 from cender.tracking.images.following import NEARBY_VOLUMES, follow_chunk
 from cender.tracking.images.landmarks import Landmarks
@@ -45,12 +47,18 @@ def should_follow(config: Config) -> bool:
     return config.follow
 
 
-def _learn_template(steps: StepCache, scope: Scope, landmarks: Landmarks, config: Config) -> Tables:
+def _learn_template(
+    steps: StepCache,
+    scope: Scope,
+    landmarks: Landmarks,
+    granules: GranuleFilter | None,
+    config: Config,
+) -> Tables:
     channel, sample = config.channels.reference, landmarks.sample(AVERAGED_VOLUMES)
     calibration = calibrate_recording(steps, landmarks.table, {"reference": channel}, config)
     sigmas = Calibration.from_table(calibration).sigmas
     input = LearningInput(
-        landmarks.cover(sample), sample, scope.trust, sigmas, scope.first_new_id, channel
+        landmarks.cover(sample), sample, scope.trust, sigmas, scope.first_new_id, channel, granules
     )
     name = f"averaged-{json_digest([table_digest(t) for t in (landmarks.table, calibration)])[:16]}"
     return steps.run([Step(name, partial(learn_step, input), count_reads(sample))], "Averaging")[0]
@@ -80,6 +88,7 @@ def follow_recording(
     detected: NeuronTables,
     tracked: Results,
     edits: Edits | None,
+    granules: GranuleFilter | None,
     config: Config,
 ) -> Results:
     """Complete and mend the `tracked` ids from the images. `detected` was the tracker's input."""
@@ -88,7 +97,7 @@ def follow_recording(
     landmarks = scope.landmarks
     if len(landmarks.times) < (MIN_VOLUMES_WITH_EDITS if edits else MIN_VOLUMES):
         return tracked
-    if not (learned := _learn_template(steps, scope, landmarks, config)):
+    if not (learned := _learn_template(steps, scope, landmarks, granules, config)):
         log.warning(
             "The volumes could not be laid on one another, so no nucleus is followed in the "
             "images. Check that they show one animal, and channels.reference= and voxel_size=."
@@ -96,6 +105,7 @@ def follow_recording(
         return tracked
     template, mean, places = unpack_template(learned)
     followed = _follow_template(steps, template, landmarks, config)
+    followed["confidence"] = doubt_alternating(followed, False, in_view=True)
     usable = followed["in_view"] & (followed["confidence"] >= settings.min_confidence)
     wanted = followed[usable & scope.may_place(followed["id"])].reset_index(drop=True)
     tables = NeuronTables(scope.neurons, tracked.regions, tracked.axes)

@@ -80,7 +80,9 @@ def run_stages(plan: RunPlan, steps: StepCache) -> Results:
         detected = detect_recording(steps, plan.detector, checked, config)
     tracked = track_recording(steps, tracker, detected, plan.neurons, edits, config)
     if should_follow(config) and detected and not tracker.reads_images:
-        tracked = follow_recording(steps, tracker, detected, tracked, edits, config)
+        tracked = follow_recording(
+            steps, tracker, detected, tracked, edits, checked.granules, config
+        )
     traces = extract_traces(steps, replace(tracked, findings=checked.findings), config)
     return replace(tracked, **traces.tables(), findings=traces.findings)
 

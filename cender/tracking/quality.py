@@ -11,6 +11,7 @@ from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.midline import HALF_TURN, align_long_axis
 from cender.io.tables import DECIMALS, XYZ, NeuronTables, volume_column
+from cender.tracking.alternation import doubt_alternating
 from cender.tracking.base import Identities
 from cender.tracking.consensus import Tracks, find_consensus
 from cender.tracking.sampling import MIN_FULLNESS, typical_size
@@ -149,10 +150,10 @@ def fill_gaps_and_score(
 
     The user's ids, and rows that are `settled`, are never outliers.
     """
-    filled = None
+    filled, fixed = None, (tables.neurons["id"].to_numpy() != UNKNOWN) | settled
     if settings.fill:
-        labelled = tables.neurons["id"].to_numpy() != UNKNOWN
-        answer, filled = _fill_gaps(tables.neurons, answer, labelled | settled)
-    tracked = tables.with_identities(answer.ids, answer.confidence)
+        answer, filled = _fill_gaps(tables.neurons, answer, fixed)
+    answered = tables.neurons.assign(id=answer.ids, confidence=answer.confidence)
+    tracked = tables.with_identities(answer.ids, doubt_alternating(answered, fixed, in_view=False))
     volumes, to_label = score_volumes(tracked, tables, learned_from, settings, length)
     return Results(**vars(tracked), filled=filled, volumes=volumes, to_label=to_label)

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from cender.core.errors import CenderError, import_extra
+from cender.core.locks import hdf5_locking
 from cender.core.types import Array
 from cender.io.axes import AXIS_ORDER, Image, Index, StatedVoxelSize, build_reader
 from cender.io.grid import Grid
@@ -48,7 +49,7 @@ def open_hdf5(path: Path, stack: ExitStack) -> tuple[h5py.File, bool]:
     """Return the open file, and whether it is cut short."""
     with reporting_damage(path):
         try:
-            return stack.enter_context(h5py.File(path)), False
+            return stack.enter_context(h5py.File(path, locking=hdf5_locking(path))), False
         except BlockingIOError:
             raise CenderError(f"{path} is being written; close the other program.") from None
         except OSError as error:

@@ -12,6 +12,7 @@ from typing import Any
 import h5py
 import scipy.io
 
+from cender.core.locks import hdf5_locking
 from cender.io.manifests import MEAN_IMAGE, MEAN_NEURONS, MODEL, RESULTS
 
 CENDER_VARIABLES = ("img", "image")  # how the name of CeNDeR's stack begins
@@ -60,7 +61,7 @@ def has_images(path: Path) -> bool:
     try:
         if not h5py.is_hdf5(path):
             return any(_is_stack(name, len(shape)) for name, shape, _ in scipy.io.whosmat(path))
-        with h5py.File(path) as file:
+        with h5py.File(path, locking=hdf5_locking(path)) as file:
             if path.suffix.lower() == ".mat":
                 return any(_is_stack(name, getattr(file[name], "ndim", 0)) for name in file)
             group = file["acquisition"] if "nwb_version" in file.attrs else file

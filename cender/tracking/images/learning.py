@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from cender.acquisition.granules import GranuleFilter, describe_spots
 from cender.core.results import MeanImage
 from cender.core.steps import StepContext, Tables
 from cender.core.types import UNKNOWN, Array, VoxelSize
@@ -42,6 +43,7 @@ class LearningInput:
     sigmas: Array  # of a typical nucleus
     first_new_id: int | None  # for the nuclei that only the mean shows; None gives them no ids
     channel: int
+    granules: GranuleFilter | None = None  # whose like get no id
 
 
 def _thin(sample: Sequence[int]) -> Sequence[int]:
@@ -101,20 +103,42 @@ def _sharpen(template: Template) -> Template:
     return replace(template, covariances=shapes, peaks=template.peaks * gain)
 
 
-def _settle_ids(template: Template, typical: Array, input: LearningInput) -> Template:
-    """Drop the tracks whose light comes and goes, and number the new nuclei."""
+def _settle_ids(
+    template: Template, typical: Array, granular: Array, input: LearningInput
+) -> Template:
+    """Drop the tracks whose light comes and goes, and number the new nuclei, but no granule."""
     trust, ids = input.trust, template.ids
     safe = trust.is_persistent(ids) | trust.is_protected(ids)
     absent = (typical < MIN_BRIGHTNESS) & (template.visibility < MIN_VISIBILITY)
     limits = Limits.learn(template[trust.is_persistent(ids)])
     absent |= template.flicker > max(limits.flicker, MAX_FLICKER)
-    template, typical = template[safe | ~absent], typical[safe | ~absent]
+    template = replace(template, ids=np.where(granular & ~trust.is_protected(ids), UNKNOWN, ids))
+    template, typical, granular = (each[safe | ~absent] for each in (template, typical, granular))
     if input.first_new_id is None:
         return template
     new = (template.ids == UNKNOWN) & limits.admit(template) & (typical >= MIN_BRIGHTNESS)
-    rows, ids = np.flatnonzero(new), template.ids.copy()
+    rows, ids = np.flatnonzero(new & ~granular), template.ids.copy()
     ids[rows[np.argsort(template.positions[rows, 0])]] = input.first_new_id + np.arange(len(rows))
     return replace(template, ids=ids)
+
+
+def _find_granules(
+    template: Template,
+    located: dict[int, LocatedNuclei],
+    input: LearningInput,
+    context: StepContext,
+) -> Array:
+    """Whether each of the template's spots looks like a gut granule in a typical volume."""
+    granules, voxel, features = input.granules, context.recording.voxel_size, []
+    for t, nuclei in located.items():
+        if granules and (pair := context.try_read(t, [input.channel, granules.channel])):
+            found = describe_spots(pair[0], pair[1], voxel, nuclei.positions, granules.transform)
+            features.append(np.where(nuclei.in_view[:, None], found, np.nan))
+    if not (granules and features):
+        return np.zeros(len(template), bool)
+    typical = median_or_nan(np.stack(features))
+    known = np.isfinite(typical).all(axis=1)
+    return known & granules.classify(np.where(known[:, None], typical, 0), template.positions)
 
 
 def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] | None:
@@ -126,10 +150,10 @@ def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] 
     )
     template = draft_template(ids, tracks, pinned & input.trust.is_preferred(ids), input.sigmas)
 
-    def locate(times: Sequence[int]) -> Iterator[tuple[CroppedVolume, LocatedNuclei]]:
+    def locate(times: Sequence[int]) -> Iterator[tuple[int, CroppedVolume, LocatedNuclei]]:
         for t, volume in _read(input, times, context):
             if located := locate_in_volume(t, volume, template, landmarks):
-                yield volume, located
+                yield t, volume, located
 
     running = _start_mean(template, PIXEL, context)
     for t, volume in _read(input, few, context):
@@ -140,7 +164,7 @@ def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] 
     template = _sharpen(revise_nuclei(running.finish(), template, input.trust, input.sigmas))
 
     running, followed = _start_mean(template, MEAN_PIXEL, context), []
-    for volume, located in locate(sample):
+    for _, volume, located in locate(sample):
         followed.append(located)
         running.add(volume, located.warp)
     if not followed:
@@ -148,12 +172,12 @@ def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] 
     mean, (template, _) = running.finish(), _measure_variation(template, followed)
     template = _sharpen(revise_nuclei(mean, template, input.trust, input.sigmas))
 
-    if not (followed := [located for _, located in locate(few)]):
+    if not (last := {t: located for t, _, located in locate(few)}):
         return None
-    checked, typical = _measure_variation(template, followed)
+    checked, typical = _measure_variation(template, list(last.values()))
     if checked.visibility[input.trust.is_persistent(checked.ids)].mean() < MIN_VISIBILITY:
         return None
-    return _settle_ids(checked, typical, input), mean
+    return _settle_ids(checked, typical, _find_granules(checked, last, input, context), input), mean
 
 
 def learn_step(input: LearningInput, context: StepContext) -> Tables:
