@@ -18,7 +18,7 @@ from cender.head.settings import HeadSettings
 from cender.io.settings import ReadingSettings
 
 MAX_SPARSE_NUCLEI = 30  # in a volume
-SPARSE_GAP = 60.0  # µm that may lie between the neurons of a head in which few are labelled
+SPARSE_GAP = 90.0  # µm that may lie between the neurons of a head in which few are labelled
 
 
 @dataclass(frozen=True)

@@ -24,11 +24,12 @@ WINDOW = 1.3  # µm; pixels further out count less, since they may show a neighb
 WIDTH_STEP = 1.25
 WIDTHS = 0.3 * WIDTH_STEP ** np.arange(10)  # µm; standard deviations that are tried
 VOLUMES, MAX_SPOTS = 4, 400  # that are learned from, and in each
+MIN_WIDTH = 0.33  # µm; anything narrower is noise
 MAX_PIXEL = 0.65  # µm; coarser pixels show a granule as wide as a nucleus
 # The pairs below are for the logarithms of a spot's width and of its colour.
 MIN_SPREAD = np.array([0.12, 0.12])  # of a group
 MAX_GRANULE_SPREAD = np.array([0.4, 0.3])  # they share one pigment, and have no activity
-MIN_DIFFERENCE = np.log([1.2, 1.8])  # between granules and nuclei
+MIN_DIFFERENCE = np.log([1.15, 1.8])  # between granules and nuclei
 MAX_GRANULE_WIDTH, MAX_NUCLEUS_WIDTH = 0.85, 1.6  # µm
 MIN_GRANULES, MIN_NUCLEI = 8, 2  # in a volume
 MIN_TOGETHER = 0.6  # share of a granule's neighbours that are granules, since they fill the gut
@@ -152,6 +153,9 @@ def _find_spots(volume: Array, voxel: VoxelSize) -> Array:
 
 
 def _learn_groups(features: Array) -> SpotGroups | None:
+    features = features[features[:, 0] > np.log(MIN_WIDTH)]
+    if len(features) < MIN_GRANULES + MIN_NUCLEI:
+        return None
     greener_and_smaller = features @ [-2, 1]
     starts = greener_and_smaller[:, None] > np.percentile(greener_and_smaller, [8, 30, 60, 90])
     groups, _ = max((_fit_groups(features, start) for start in starts.T), key=lambda fit: fit[1])

@@ -15,7 +15,7 @@ from cender.io.settings import ReadingSettings
 
 MIN_PLANES = 6  # in a volume
 MAX_DESCRIBED = 80  # volumes, which bounds the search's time
-MAX_DRIFT = 3  # slices by which the animal may move in depth from one volume to the next
+MAX_DRIFT = 0.35  # of the slices, by which the animal may move in depth
 MIN_NOISE = 0.03  # of a description's numbers, whose range is about 1
 MIN_GAIN = 2.0  # by which a slip must fit better than any movement in depth
 MIN_EVIDENCE = 40.0  # and in squared standard deviations
@@ -71,7 +71,7 @@ class SlipSearch:
         """Return the least cost if the animal has moved in depth and nothing has slipped."""
         slices, costs = self.planes // self._channels, []
         starts = np.arange(self._channels) * (1 if self._interleaved else slices)
-        for shift in range(-MAX_DRIFT, MAX_DRIFT + 1):
+        for shift in range(-(reach := int(MAX_DRIFT * slices)), reach + 1):
             z = (np.arange(slices) + shift).clip(0, slices - 1)
             z = z * (self._channels if self._interleaved else 1)
             moved = before[self._in_stored_order([start + z for start in starts])]
@@ -137,7 +137,9 @@ class SlipSearch:
         if not rotation or rival < max(MIN_GAIN * costs.min(), costs.min() + MIN_EVIDENCE):
             return None
         each = np.array([self._fit_rotations(*pair, noise) for pair in product(earlier, later)])
-        lasting = len(each) > 1 and (MIN_GAIN * each[:, rotation] < each[:, 0]).all()
+        lasting = (
+            min(len(earlier), len(later)) > 1 and (MIN_GAIN * each[:, rotation] < each[:, 0]).all()
+        )
         proven = lasting and costs.min() < MAX_MISFIT * after.size
         if not (proven or (foretold and (each[:, rotation] < each[:, 0]).all())):
             return None

@@ -8,6 +8,7 @@ from cender.geometry.affine import find_principal_axes
 from cender.geometry.curves import Curve, arc_lengths
 
 HALF_TURN = np.array([-1.0, -1.0, 1.0])  # a factor that turns a straight cloud end for end, about z
+MIN_POINTS_FOR_MIDLINE = 8
 
 
 def roll(body: Array, angle: float) -> Array:
@@ -47,7 +48,7 @@ def straighten(positions: Array) -> Array:
     """
     centred = align_long_axis(positions)
     x, y = centred[:, 0], centred[:, 1]
-    if len(positions) < 8 or np.ptp(x) < 1:
+    if len(positions) < MIN_POINTS_FOR_MIDLINE or np.ptp(x) < 1:
         return centred
 
     square, slope, offset = np.linalg.lstsq(np.vander(x, 3), y)[0]

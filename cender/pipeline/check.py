@@ -33,7 +33,7 @@ def examine_recording(recording: Recording, job: Job, detects: bool) -> Detectio
     if job.findings:  # which say it already
         faults = [fault for fault in faults if fault.check != "channel order"]
     plan = DetectionPlan(config.head)
-    if detects and not faults:
+    if detects and all(fault.check != "voxel size" for fault in faults):
         given = load_channel_map(config.traces, recording)
         plan = plan_detection(sample, reference, activity, given and given[0], config.head)
     return replace(plan, findings=(*job.findings, *faults, *plan.findings))

@@ -17,7 +17,8 @@ WINDOW, MIN_VOLUMES = 301, 3  # with which a slice is compared
 # the whole volume. Haze from the neurons' own activity makes no step.
 MIN_STEP, MIN_RISE = 0.1, 1.0
 MIN_SNR = 8.0
-MAX_DARK_LIGHT = 0.3  # of what the slice shows at rest
+MIN_SHARPNESS, MIN_TILE_SHARE = 10.0, 0.8  # of a step: to the tile's others, or of the tiles
+MAX_DARK_LIGHT, MIN_DARK_SNR = 0.3, 5.0  # of what the slice shows at rest, and below that
 MIN_LIT_SHARE = 0.2  # of the brightest slice's light, for a slice to be missed
 
 
@@ -88,11 +89,15 @@ def find_changed_backgrounds(floors: Array, signal: float) -> tuple[Array, Array
     )
     raised, lowered = jumps & (whole > 0), jumps & (whole < 0)
     if floors.shape[1] > 1:
-        steps = np.diff(excess, axis=1)
+        steps = np.abs(np.diff(excess, axis=1))
         least = np.maximum(MIN_STEP * signal, MIN_SNR * _spread(steps, (0, 1)))
-        for t, tile in np.argwhere((np.abs(steps) > least).any(axis=1)):
-            # Between steps, slices are judged together. Those nearest their usual level are right.
-            part = np.append(0, np.cumsum(np.abs(steps[t, :, tile]) > least[tile]))
+        # Another animal changes its tiles too, but from each slice to the next, and not all tiles.
+        sharp = steps > MIN_SHARPNESS * np.quantile(steps, 0.7, axis=1, keepdims=True)
+        everywhere = (steps > least).mean(axis=2, keepdims=True) > MIN_TILE_SHARE
+        edges = (steps > least) & (sharp | everywhere)
+        for t, tile in np.argwhere(edges.any(axis=1)):
+            # Between edges, slices are judged together. Those nearest their usual level are right.
+            part = np.append(0, np.cumsum(edges[t, :, tile]))
             levels = np.bincount(part, excess[t, :, tile]) / np.bincount(part)
             change = (levels - levels[np.abs(levels).argmin()])[part]
             raised[t] |= change > least[tile] / 2
@@ -104,7 +109,7 @@ def find_dark_slices(light: Array) -> Array:
     """(T, Z) whether each slice has lost its light, which has not just moved to other slices."""
     resting, usual = _roll(light, 0.2), _roll(light, 0.5)
     noise = _spread(np.diff(light, axis=0), 0) / np.sqrt(2)
-    dark = (light < MAX_DARK_LIGHT * resting) & (resting - light > MIN_SNR / 2 * noise)
+    dark = (light < MAX_DARK_LIGHT * resting) & (resting - light > MIN_DARK_SNR * noise)
     dark &= usual > MIN_LIT_SHARE * usual.max(axis=1, keepdims=True)
     lit = light > 2 * MAX_DARK_LIGHT * resting
     lit_before, lit_after = (np.maximum.accumulate(side, axis=1) for side in (lit, lit[:, ::-1]))

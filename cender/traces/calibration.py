@@ -5,13 +5,15 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from cender.core.types import Array, VoxelSize
 from cender.traces.blobs import Blobs
-from cender.traces.fitting import find_peaks, fit_with_neighbours, refine_blobs
+from cender.traces.fitting import NEIGHBOUR_RANGE, find_peaks, fit_with_neighbours, refine_blobs
 
 TYPICAL_SIGMAS = np.array([0.95, 0.95, 1.4])
 SIGMA_RANGE = (0.4, 3.0)  # times the typical sigmas
+FEW_NUCLEI, MAX_OTHER_SPOTS = 30, 100  # with so few, granules help to align the channels
 MAP_ENTRIES = [f"map_{to}_{part}" for to in "xyz" for part in ("x", "y", "z", "shift")]
 
 
@@ -55,6 +57,10 @@ def fit_channel_centres(
     reference: Array, activity: Array, voxel: VoxelSize, nuclei: Blobs
 ) -> tuple[Array, Array]:
     """Fit the centres of the nuclei in the reference channel, and of all peaks in the other."""
+    if len(nuclei) < FEW_NUCLEI:
+        others = find_peaks(reference, voxel, nuclei.typical)[:MAX_OTHER_SPOTS]
+        gaps = cdist(others, nuclei.centres).min(axis=1)
+        nuclei = nuclei.extend(others[gaps > NEIGHBOUR_RANGE[0] * nuclei.typical.max()])
     peaks = find_peaks(activity, voxel, nuclei.typical)[: 3 * len(nuclei) + 50]
     spots = Blobs.from_centres(peaks, nuclei.typical)
     nuclei = fit_with_neighbours(reference, voxel, nuclei)

@@ -9,6 +9,7 @@ from scipy.linalg import eigh, lapack
 from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
+from cender.geometry.midline import MIN_POINTS_FOR_MIDLINE
 
 DEGREES_OF_FREEDOM = 5.0  # of the Student-t that a detection's error follows
 MODES = 40  # directions in which the posture varies
@@ -16,6 +17,7 @@ MODES = 40  # directions in which the posture varies
 PRIOR_VOLUMES = 100.0
 PRIOR_NOISE = np.diag([0.9, 0.9, 1.17]) ** 2  # µm²
 MIN_NOISE = 0.8  # µm
+FEW_CURVATURE, FEW_TURN = 0.02, 0.15  # per µm, and radians: how a handful of neurons moves
 
 
 def apply_matrices(matrices: Array, vectors: Array) -> Array:
@@ -105,6 +107,11 @@ def _build_prior(mean: Array) -> tuple[Array, Array]:
     # The animal moves between the slices of one volume, which shifts each in the plane.
     slices = smooth(1.0, [80, 80, 4])
     movement = np.kron(tissue, np.diag([1, 1, 0.5])) + np.kron(slices, np.diag([1, 1, 0]))
+    if len(mean) < MIN_POINTS_FOR_MIDLINE:  # they are not straightened, and their axis wobbles
+        along, across, _ = body.T
+        bend = np.outer(FEW_CURVATURE * (along**2 - np.mean(along**2)) / 2, [0, 1, 0])
+        turn = FEW_TURN * np.column_stack([-across, along, 0 * along])
+        movement += sum(np.outer(mode, mode) for mode in (bend, turn))
     return movement, np.tile(PRIOR_NOISE, (len(mean), 1, 1))
 
 

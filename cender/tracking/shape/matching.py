@@ -17,7 +17,9 @@ LOG_CHANCE = -9.0  # a density that a neuron reaches by luck alone
 # The noise is widened at first, so that the network's mistakes can still be undone.
 WIDENING = (3.0, 1.5, 1.0)
 FORBIDDEN = -1e3  # log odds
-MIN_TYPICAL_FIT = 4.0  # real recordings reach about 5, and random points under 2
+# By the number of identities. Real heads reach about 5, and random points under 2; a handful of
+# neurons says less of where each one should be.
+MIN_TYPICAL_FIT = ((3, 8), (2.0, 4.0))
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class VolumeMatch:
 
     def reliability(self, model: IdentityModel) -> float:
         """From 0, where the volume fits no better than a wrong animal, to 1 for a typical fit."""
-        relative = self.fit / max(model.usual_fit, MIN_TYPICAL_FIT)
+        relative = self.fit / max(model.usual_fit, np.interp(len(model), *MIN_TYPICAL_FIT))
         # A handful of neurons fits well somewhere in any head.
         fullness = len(self.positions) / model.shape.presence.sum()
         by_fit = np.interp(relative, [0.25, 0.5, 0.8, 0.9], [0, 0.6, 0.92, 1])
