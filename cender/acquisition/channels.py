@@ -17,7 +17,7 @@ GREEN = re.compile(r"gfp|fitc|green|(?<!\d)(4[789]\d|5[0-3]\d)(?!\d)")
 RED = re.compile(r"tritc|(?<![a-z])red(?![a-z])|(?<!\d)(5[5-9]\d|6[0-4]\d)(?!\d)")
 
 SPLIT_VOLUMES = 3
-MIN_SPLIT_LIKENESS = 0.55  # between the halves of a frame; an animal's own symmetry reaches 0.3
+MIN_SPLIT_LIKENESS = 0.6  # between the halves of a frame; an animal's own symmetry reaches 0.3
 MIN_SPLIT_BINS = 150  # with a spot, in each half; one nucleus matches any other
 SPOTS_FOLLOWED, FOLLOWED_VOLUMES, MIN_VOLUMES = 80, 8, 4  # in each of two runs
 # The change in the steadier channel beyond which a spot has been mistaken for another, and the
@@ -113,7 +113,7 @@ def describe_swap(reference: int, activity: int) -> Finding:
 def _find_nearest_peaks(small: Miniature, places: Array) -> tuple[Array, Array]:
     """Return the highest bin next to each (z, row, column), and its brightness or NaN."""
     steps = np.indices((3, 3, 3)).reshape(3, -1).T - 1
-    near = (places[:, None] + steps).clip(0, np.array(small.spots.shape) - 1)
+    near = (places[:, None] + steps).clip(0, np.array(small.shape) - 1)
     heights = small.spots[tuple(near.transpose(2, 0, 1))]
     best = heights.max(axis=1)
     brightness = np.where(best > small.threshold, best + small.threshold, np.nan)
@@ -124,7 +124,7 @@ def _follow_spots(sample: Sample, run: range, channels: tuple[int, int]) -> Arra
     """Return the (2, T, N) brightness of some bright spots through consecutive volumes."""
     if (start := sample.get(run[0], channels[0])) is None:
         return None
-    places = np.argwhere(start.spots > np.percentile(start.spots[start.spots > 0], 70))
+    places = np.argwhere(start.spots > np.percentile(start.heights, 70))
     peaks, brightness = _find_nearest_peaks(start, places)
     at_peak = (peaks == places).all(axis=1)
     places, series = places[at_peak][np.argsort(-brightness[at_peak])[:SPOTS_FOLLOWED]], []

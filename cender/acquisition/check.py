@@ -27,7 +27,7 @@ class DetectionPlan:
 
     head: HeadSettings
     granules: GranuleFilter | None = None
-    findings: tuple[Finding, ...] = ()
+    notes: tuple[Finding, ...] = ()  # that tell the user of both
 
 
 @threadpool_limits.wrap(1, "blas")  # the matrices are small

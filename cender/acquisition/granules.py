@@ -34,6 +34,7 @@ MAX_GRANULE_WIDTH, MAX_NUCLEUS_WIDTH = 0.85, 1.6  # µm
 MIN_GRANULES, MIN_NUCLEI = 8, 2  # in a volume
 MIN_TOGETHER = 0.6  # share of a granule's neighbours that are granules, since they fill the gut
 NEIGHBOURS, NEIGHBOUR_RANGE = 6, 15.0  # µm
+LONE_CHANCE = 0.01  # that a spot far from others is a granule; an active neuron can be as green
 TAILS = 6  # degrees of freedom of a group's t distribution
 
 
@@ -66,16 +67,23 @@ def _fit_spots(volume: Array, voxel: VoxelSize, centres: Array) -> tuple[Array, 
 def describe_spots(
     reference: Array, activity: Array, voxel: VoxelSize, centres: Array, transform: Array
 ) -> Array:
-    """Return (N, 2) logarithms of each spot's width in µm, and of its activity / reference."""
+    """Return (N, 2) logarithms of each spot's width in µm, and of its activity / reference.
+
+    That ratio is NaN for a spot that the activity channel does not have in view.
+    """
     if not len(centres):
         return np.empty((0, 2))
     heights, fits, centres = _fit_spots(reference, voxel, centres)
-    other_heights, _, _ = _fit_spots(activity, voxel, apply_affine(transform, centres))
+    mapped = apply_affine(transform, centres)
+    other_heights, _, _ = _fit_spots(activity, voxel, mapped)
     rows, best = np.arange(len(centres)), fits[:, 1:-1].argmax(axis=1) + 1
     between = interpolate_peak(*(fits[rows, best + step] for step in (-1, 0, 1))).clip(-1, 1)
     pair = np.column_stack([other_heights[rows, best], heights[rows, best]])
     pair = pair.clip(1e-2 * np.abs(np.median(pair, axis=0)) + 1e-30)
-    return np.log(np.column_stack([WIDTHS[best] * WIDTH_STEP**between, pair[:, 0] / pair[:, 1]]))
+    place = mapped / voxel + 0.5
+    shown = ((place >= 0) & (place <= activity.shape[::-1])).all(axis=1)
+    colours = np.where(shown, pair[:, 0] / pair[:, 1], np.nan)
+    return np.log(np.column_stack([WIDTHS[best] * WIDTH_STEP**between, colours]))
 
 
 @dataclass(frozen=True)
@@ -86,8 +94,9 @@ class SpotGroups:
     spreads: Array  # (2, 2)
 
     def log_densities(self, features: Array) -> Array:
-        squares = (((features[:, None] - self.means) / self.spreads) ** 2).sum(axis=2)
-        return -(TAILS + 2) / 2 * np.log1p(squares / TAILS) - np.log(self.spreads).sum(axis=1)
+        squares = np.nansum(((features[:, None] - self.means) / self.spreads) ** 2, axis=2)
+        scales = np.isfinite(features) @ np.log(self.spreads).T
+        return -(TAILS + 2) / 2 * np.log1p(squares / TAILS) - scales
 
     @property
     def are_granules_and_nuclei(self) -> bool:
@@ -115,10 +124,12 @@ def _fit_groups(features: Array, start: Array) -> tuple[SpotGroups, float]:
 
 
 def _average_neighbours(centres: Array, values: Array) -> Array:
-    """Average the values near each centre, drawn towards a half where there are few."""
+    """Average the values near each centre, drawn towards LONE_CHANCE where there are few."""
     ranks = range(2, NEIGHBOURS + 2)
     _, near = KDTree(centres).query(centres, ranks, distance_upper_bound=NEIGHBOUR_RANGE)
-    return (np.append(values, 0)[near].sum(axis=1) + 0.5) / ((near < len(centres)).sum(axis=1) + 1)
+    return (np.append(values, 0)[near].sum(axis=1) + LONE_CHANCE) / (
+        (near < len(centres)).sum(axis=1) + 1
+    )
 
 
 @dataclass(frozen=True)
@@ -132,7 +143,10 @@ class GranuleFilter:
         if not len(centres):
             return np.zeros(0, bool)
         odds = np.subtract(*self.groups.log_densities(features).T)
-        return odds + logit(_average_neighbours(centres, expit(odds))) > 0
+        chances = expit(odds + logit(LONE_CHANCE))
+        for _ in range(3):
+            chances = expit(odds + logit(_average_neighbours(centres, chances)))
+        return chances > 0.5
 
     def find(self, reference: Array, activity: Array, voxel: VoxelSize, centres: Array) -> Array:
         features = describe_spots(reference, activity, voxel, centres, self.transform)
@@ -153,7 +167,7 @@ def _find_spots(volume: Array, voxel: VoxelSize) -> Array:
 
 
 def _learn_groups(features: Array) -> SpotGroups | None:
-    features = features[features[:, 0] > np.log(MIN_WIDTH)]
+    features = features[(features[:, 0] > np.log(MIN_WIDTH)) & np.isfinite(features[:, 1])]
     if len(features) < MIN_GRANULES + MIN_NUCLEI:
         return None
     greener_and_smaller = features @ [-2, 1]

@@ -40,14 +40,26 @@ def correlate_shifted(first: Array, second: Array) -> Array:
 class Miniature:
     """One channel of one volume, binned, with only the bright spots that it shows."""
 
-    spots: Array  # (Z, Y, X) height above `threshold`, or 0
+    shape: tuple[int, ...]
+    places: Array  # flat indices of the bins with a spot; dozens of whole volumes would fill memory
+    heights: Array  # of those bins, above `threshold`
     threshold: float  # above the background, in the image's units
     level: Array  # (Z,) each slice's mean
+
+    def _fill(self, values: Array) -> Array:
+        image = np.zeros(self.shape, np.float32)
+        image.ravel()[self.places] = values
+        return image
+
+    @property
+    def spots(self) -> Array:
+        """(Z, Y, X) heights, and 0 in the background."""
+        return self._fill(self.heights)
 
     @property
     def pattern(self) -> Array:
         """The spots, scaled so that dim ones count too."""
-        return np.sqrt(self.spots)
+        return self._fill(np.sqrt(self.heights))
 
     @cached_property
     def content(self) -> Array:
@@ -67,7 +79,8 @@ def _shrink(volume: Array, factors: Array) -> Miniature:
     threshold = MIN_SNR * 1.4826 * float(np.median(np.abs(detail[:, ::3, ::3])))
     if len(detail) > NUCLEUS_SLICES:  # what every slice shows is the camera's, or the view's edge
         detail -= detail.min(axis=0).clip(0)
-    return Miniature((detail - np.float32(threshold)).clip(0), threshold, level)
+    places = np.flatnonzero(detail > threshold)
+    return Miniature(detail.shape, places, detail.ravel()[places] - threshold, threshold, level)
 
 
 def _register(first: Miniature, second: Miniature) -> Array:
@@ -81,6 +94,8 @@ def _register(first: Miniature, second: Miniature) -> Array:
         flow = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
         flow.setFinestScale(0)
         flow.setPatchSize(FLOW_PATCH)
+        flow.setPatchStride(FLOW_PATCH // 2)
+        flow.setVariationalRefinementIterations(0)
         start, end = ((view * (255 / view.max())).astype(np.uint8) for view in views)
         places = places + flow.calc(start, end, np.zeros((rows, columns, 2), np.float32))
     return (places % [columns, rows]).astype(np.float32)
@@ -107,7 +122,7 @@ class Sample:
         if (t, channel) not in self._miniatures:
             volume = self.read(t, channel) if 0 <= t < len(self.recording) else None
             small = None if volume is None else _shrink(volume, self.factors)
-            self._miniatures[t, channel] = small if small and small.content.any() else None
+            self._miniatures[t, channel] = small if small and len(small.places) else None
         return self._miniatures[t, channel]
 
     @cached_property

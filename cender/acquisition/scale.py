@@ -19,6 +19,7 @@ MAX_BLOBS, MIN_BLOBS = 25, 30  # in a slice, and in all
 MAX_SPREAD = 1.8  # between the quartiles of the widths; beyond it they are not all nuclei
 # Standard deviations of a nucleus as microscopes show it, in µm: the least, the usual and the most.
 WIDTHS, DEPTHS = (0.48, 0.95, 1.55), (0.6, 1.5, 3.6)
+RESOLVED_DEPTH = 1.2  # slices; a nucleus can seem as deep although it is much thinner
 FULL_WIDTH = 2.355  # standard deviations, at half of the height
 UNCALIBRATED, MAX_WIDTH_IF_UNCALIBRATED = VoxelSize(1, 1, 1), 1.2
 MIN_SLICES = 8  # fewer may be single planes, in which cells of any size are followed
@@ -109,7 +110,7 @@ def check_voxel_size(sample: Sample, channel: int) -> Finding | None:
     (narrow, width, wide), depth = found[0] * pixel, found[1] * voxel.z if is_stack else np.nan
     widest = MAX_WIDTH_IF_UNCALIBRATED if voxel == UNCALIBRATED else WIDTHS[2]
     wrong_pixel = wide < WIDTHS[0] or narrow > widest
-    wrong_step = depth < DEPTHS[0] or depth > DEPTHS[2]
+    wrong_step = depth < DEPTHS[0] or depth > max(DEPTHS[2], RESOLVED_DEPTH * voxel.z)
     if not (wrong_pixel or wrong_step):
         return None
     across = WIDTHS[1] / width if wrong_pixel else 1

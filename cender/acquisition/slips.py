@@ -8,7 +8,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from cender.acquisition.sample import RUN_LENGTH, Sample, correlate_planes
+from cender.acquisition.sample import RUN_LENGTH, Sample
 from cender.core.results import Finding
 from cender.core.types import Array
 from cender.io.settings import ReadingSettings
@@ -46,8 +46,12 @@ class SlipSearch:
         content = self._in_stored_order([small.content for small in smalls])
         level = self._in_stored_order([small.level for small in smalls])
         planes = self._in_stored_order([small.pattern for small in smalls])
-        likeness = correlate_planes(planes, planes)
-        to_next = [np.append(likeness.diagonal(k), [np.nan] * k) for k in (1, 2)]
+        rows = planes.reshape(self.planes, -1)
+        rows -= rows.mean(axis=1, keepdims=True)
+        rows /= np.sqrt(np.einsum("pb,pb->p", rows, rows)).clip(1e-12)[:, None]
+        to_next = [
+            np.append(np.einsum("pb,pb->p", rows[:-k], rows[k:]), [np.nan] * k) for k in (1, 2)
+        ]
         level = (level - level.min()) / (np.ptp(level) or 1)
         return np.column_stack([content / content.max(), level, *to_next])
 

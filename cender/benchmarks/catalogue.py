@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from cender.benchmarks.part import Part
 from cender.benchmarks.parts import (
+    acquisition,
     atlas_paper,
     detection,
     detector_training,
@@ -34,6 +35,7 @@ GROUPS: dict[str, list[Part]] = {
     "posture": posture.PARTS,
     "detection": [*detection.PARTS, *real_images.PARTS, *detector_training.PARTS],
     "images": images.PARTS,
+    "acquisition": acquisition.PARTS,
     "traces": traces.PARTS,
     "names": [*names.PARTS, *name_images.PARTS],
     "atlas-paper": atlas_paper.PARTS,

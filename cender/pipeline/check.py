@@ -1,10 +1,12 @@
 """Before the stages of a run: checking how the recording was acquired."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
 
 from cender.acquisition.check import DetectionPlan, find_faults, plan_detection
 from cender.acquisition.sample import Sample
+from cender.core.results import Finding
 from cender.core.types import Recording
 from cender.execution.job import Job
 from cender.inputs.recording import choose_channels
@@ -19,30 +21,33 @@ def use_channel_names(job: Job, recording: Recording) -> Job:
     return replace(job, config=config, findings=findings)
 
 
-def examine_recording(recording: Recording, job: Job, detects: bool) -> DetectionPlan:
-    """Return all that was found, and, if the job `detects`, how the detector should adapt."""
-    config = job.config
-    sample, reference, activity = (
-        Sample(recording),
-        config.channels.reference,
-        config.channels.activity,
-    )
+def examine_recording(
+    recording: Recording, job: Job, detects: bool
+) -> tuple[tuple[Finding, ...], DetectionPlan]:
+    """Return the findings, and how the detector should adapt if the job `detects`."""
+    config, sample = job.config, Sample(recording)
+    reference, activity = config.channels.reference, config.channels.activity
     if activity == reference or (activity or 0) >= recording.channels:
         activity = None
-    faults = find_faults(sample, reference, activity, config.reading)
-    if job.findings:  # which say it already
-        faults = [fault for fault in faults if fault.check != "channel order"]
+    # Where the names have said which channel is which, the pixels need not say it again.
+    faults = find_faults(sample, reference, None if job.findings else activity, config.reading)
     plan = DetectionPlan(config.head)
     if detects and all(fault.check != "voxel size" for fault in faults):
         given = load_channel_map(config.traces, recording)
         plan = plan_detection(sample, reference, activity, given and given[0], config.head)
-    return replace(plan, findings=(*job.findings, *faults, *plan.findings))
+    return (*job.findings, *faults), plan
 
 
-def check_acquisition(recording: Recording, job: Job, detects: bool = False) -> DetectionPlan:
-    """Examine the recording, and tell the user what was found."""
-    plan = examine_recording(recording, job, detects)
-    for finding in plan.findings:
+def announce(findings: Iterable[Finding], recording: Recording) -> None:
+    for finding in findings:
         level = logging.INFO if finding.handled else logging.WARNING
         log.log(level, "%s: %s", recording.name, finding.message)
-    return plan
+
+
+def check_acquisition(
+    recording: Recording, job: Job, detects: bool = False
+) -> tuple[tuple[Finding, ...], DetectionPlan]:
+    """Examine the recording, and tell the user of its faults. Return them with the plan's notes."""
+    findings, plan = examine_recording(recording, job, detects)
+    announce(findings, recording)
+    return (*findings, *plan.notes), plan

@@ -14,6 +14,7 @@ from cender.detection.base import Detector, detect_chunk
 from cender.execution.resuming import StepCache
 from cender.execution.steps import Step
 from cender.io.tables import NeuronTables
+from cender.pipeline.check import announce
 from cender.training.devices import resolve_device
 
 MAX_STARTING_VOLUMES = 20  # tried by `detect_first_volume`, since the first few may be dark
@@ -43,6 +44,7 @@ def detect_recording(
         name: pd.concat([chunk.pop(name) for chunk in chunks], ignore_index=True)
         for name in list(chunks[0])
     }
+    announce(plan.notes, recording)
     if len(devices := sorted(set(tables.pop("devices")["type"]))) > 1:
         log.warning("Volumes were detected on %s, which round differently.", " and ".join(devices))
     if tables["neurons"].empty:
@@ -63,6 +65,7 @@ def detect_first_volume(
         step = _make_step(range(t, t + 1), detector, plan, config, len(recording))
         step = replace(step, volumes=0)  # one volume needs no progress bar
         if len(neurons := steps.run([step], "Detecting")[0]["neurons"]):
+            announce(plan.notes, recording)
             return NeuronTables(neurons)
     raise CenderError(
         f"No neuron was found in the first {len(tried)} volume(s) of {recording.name}; check "

@@ -18,8 +18,8 @@ from cender.io.tables import DECIMALS, NeuronTables
 from cender.pipeline.extract import calibrate_recording
 from cender.store.digests import json_digest, table_digest
 from cender.traces.calibration import Calibration
-from cender.tracking.alternation import doubt_alternating
 from cender.tracking.base import Tracker
+from cender.tracking.consistency import doubt_inconsistent
 from cender.tracking.images.following import NEARBY_VOLUMES, follow_chunk
 from cender.tracking.images.landmarks import Landmarks
 from cender.tracking.images.learning import (
@@ -105,7 +105,7 @@ def follow_recording(
         return tracked
     template, mean, places = unpack_template(learned)
     followed = _follow_template(steps, template, landmarks, config)
-    followed["confidence"] = doubt_alternating(followed, False, in_view=True)
+    followed["confidence"] = doubt_inconsistent(followed, False, in_view=True)
     usable = followed["in_view"] & (followed["confidence"] >= settings.min_confidence)
     wanted = followed[usable & scope.may_place(followed["id"])].reset_index(drop=True)
     tables = NeuronTables(scope.neurons, tracked.regions, tracked.axes)

@@ -63,7 +63,7 @@ def run_stages(plan: RunPlan, steps: StepCache) -> Results:
     require_measurable(recording, config)
     grid = Grid.from_recording(recording)
     edits = None if plan.labels is None else load_edits(plan.labels, config, grid)
-    checked = check_acquisition(recording, plan.job, detects=plan.neurons is None)
+    findings, detection = check_acquisition(recording, plan.job, detects=plan.neurons is None)
 
     detected: NeuronTables | None
     if plan.neurons is not None:
@@ -71,19 +71,19 @@ def run_stages(plan: RunPlan, steps: StepCache) -> Results:
     elif tracker.reads_images:
         assert plan.detector
         detected = (
-            detect_first_volume(steps, plan.detector, checked, config) if edits is None else None
+            detect_first_volume(steps, plan.detector, detection, config) if edits is None else None
         )
     else:
         assert plan.detector
         if edits is not None:
             log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
-        detected = detect_recording(steps, plan.detector, checked, config)
+        detected = detect_recording(steps, plan.detector, detection, config)
     tracked = track_recording(steps, tracker, detected, plan.neurons, edits, config)
     if should_follow(config) and detected and not tracker.reads_images:
         tracked = follow_recording(
-            steps, tracker, detected, tracked, edits, checked.granules, config
+            steps, tracker, detected, tracked, edits, detection.granules, config
         )
-    traces = extract_traces(steps, replace(tracked, findings=checked.findings), config)
+    traces = extract_traces(steps, replace(tracked, findings=findings), config)
     return replace(tracked, **traces.tables(), findings=traces.findings)
 
 

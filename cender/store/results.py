@@ -81,7 +81,8 @@ def read_results(folder: Path, ids_from: str) -> Results:
     tables = {file.stem: _read_table(file) for file in files if file.exists()}
     tables["traces"] = tables["traces"].rename(columns=lambda id: id if id == "t" else int(id))
     mean, _ = read_mean(folder) or (None, None)
-    findings = tuple(Finding(**f) for f in read_manifest(folder / RESULTS).get("findings", ()))
+    manifest = read_manifest(folder / RESULTS) if (folder / RESULTS).is_file() else {}
+    findings = tuple(Finding(**finding) for finding in manifest.get("findings", ()))
     return Results(**tables, mean=mean, ids_from=ids_from, findings=findings)
 
 

@@ -15,11 +15,11 @@ FLAGS = {
     "unreadable": "",
     "outside": "they lie outside the volume in one channel; see calibration.csv.",
     "flash": "light from outside raised the background of their slices.",
-    "blank": "their slices are dark, or have pixels without data.",
     "saturated": "the camera clipped them. traces.saturation=null keeps them.",
     "low_confidence": "their identity is doubtful. Correct it, or lower traces.min_confidence.",
     "faint": "the reference channel does not show them above its noise. Check the positions, or "
     "measure the activity channel alone with traces.motion=null.",
+    "blank": "their slices are dark, or have pixels without data.",
 }
 TIME_SCALES = (1, 2, 4, 8, 16)  # volumes; what changes more slowly is never taken for noise
 MAX_SEGMENTS = 10

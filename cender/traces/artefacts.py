@@ -7,7 +7,8 @@ from cender.core.types import Array, VoxelSize
 from cender.traces.patches import Patches
 
 FLAT_SIDE = 5  # pixels; a camera's noise never leaves such a square even
-MIN_NOISE_STEPS = 1.0  # grey levels of noise, under which even squares come by chance
+# With fewer grey levels of noise, or more pixels that equal the next, such squares come by chance.
+MIN_NOISE_STEPS, MAX_EVEN_SHARE = 1.0, 0.15
 MIN_PADDING_GAP = 3.0  # standard deviations of the noise, between padding and the darkest pixel
 TILES = 4  # along each side of a slice, so that a flash in part of it shows
 FLOORS = [f"floor_{tile}" for tile in range(TILES**2)]
@@ -28,10 +29,12 @@ def find_missing_pixels(patches: Patches) -> Array:
     if min(values.shape[2:]) < FLAT_SIDE:
         return found
     even = values[..., 1:] == values[..., :-1]
+    shares = even.mean(axis=(2, 3))
+    is_noisy = np.median(shares[shares < 1]) < MAX_EVEN_SHARE if (shares < 1).any() else False
     width = even.shape[3] - FLAT_SIDE + 2
     even = np.logical_and.reduce([even[..., k : k + width] for k in range(FLAT_SIDE - 1)])
     for row in np.flatnonzero(even.any(axis=(1, 2, 3))):
-        patch, noise = values[row], patches.noise[row]
+        patch, noise = values[row], np.percentile(patches.noise, 90)
         height, first = patch.shape[1] - FLAT_SIDE + 1, patch[..., :width]
         square = np.logical_and.reduce(
             [
@@ -40,10 +43,15 @@ def find_missing_pixels(patches: Patches) -> Array:
             ]
         )
         greys = np.unique(patch)  # from 0, since the patch's floor is taken away
+        if len(greys) == 1:
+            found[row] = is_noisy
+            continue
         for level in np.unique(first[:, :height][square]):
             # The highest value may be clipped, and the lowest a background that was cut away.
-            if level < greys[-1] and noise > MIN_NOISE_STEPS * np.diff(greys).min():
-                found[row] |= level > 0 or greys[1] > MIN_PADDING_GAP * noise
+            if level == greys[-1] or noise < MIN_NOISE_STEPS * np.diff(greys).min():
+                continue
+            is_padding = greys[1] > MIN_PADDING_GAP * noise
+            found[row] |= (is_noisy or shares[row].max() == 1) if level else is_padding
     return found
 
 
@@ -108,7 +116,7 @@ def find_changed_backgrounds(floors: Array, signal: float) -> tuple[Array, Array
 def find_dark_slices(light: Array) -> Array:
     """(T, Z) whether each slice has lost its light, which has not just moved to other slices."""
     resting, usual = _roll(light, 0.2), _roll(light, 0.5)
-    noise = _spread(np.diff(light, axis=0), 0) / np.sqrt(2)
+    noise = np.quantile(np.abs(np.diff(light, axis=0)), 0.35, axis=0) / 0.64  # were it normal
     dark = (light < MAX_DARK_LIGHT * resting) & (resting - light > MIN_DARK_SNR * noise)
     dark &= usual > MIN_LIT_SHARE * usual.max(axis=1, keepdims=True)
     lit = light > 2 * MAX_DARK_LIGHT * resting
@@ -144,7 +152,9 @@ def find_spoilt_samples(
     slices = slices.sort_values(["t", "z"])
     floors = slices[FLOORS].to_numpy().reshape(len(times), -1, len(FLOORS))
     raised, lowered = find_changed_backgrounds(floors, signal)
-    lowered |= find_dark_slices(slices["light"].to_numpy().reshape(len(times), -1)) & ~raised
+    dark = find_dark_slices(slices["light"].to_numpy().reshape(len(times), -1))
+    filled = np.ptp(floors, axis=2) == 0  # with one value, which may lie above a dark border
+    raised, lowered = raised & ~filled, lowered | dark | (raised & filled)
     reach = max(np.ceil(depth / voxel.z - 0.5), 1)
     bad = {"flash": raised, "blank": lowered}
     return {flag: _is_near(times, where, t, z / voxel.z, reach) for flag, where in bad.items()}

@@ -11,9 +11,9 @@ from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.midline import HALF_TURN, align_long_axis
 from cender.io.tables import DECIMALS, XYZ, NeuronTables, volume_column
-from cender.tracking.alternation import doubt_alternating
 from cender.tracking.base import Identities
 from cender.tracking.consensus import Tracks, find_consensus
+from cender.tracking.consistency import doubt_inconsistent
 from cender.tracking.sampling import MIN_FULLNESS, typical_size
 
 MAX_FILLED_IDS = 600
@@ -154,6 +154,6 @@ def fill_gaps_and_score(
     if settings.fill:
         answer, filled = _fill_gaps(tables.neurons, answer, fixed)
     answered = tables.neurons.assign(id=answer.ids, confidence=answer.confidence)
-    tracked = tables.with_identities(answer.ids, doubt_alternating(answered, fixed, in_view=False))
+    tracked = tables.with_identities(answer.ids, doubt_inconsistent(answered, fixed, in_view=False))
     volumes, to_label = score_volumes(tracked, tables, learned_from, settings, length)
     return Results(**vars(tracked), filled=filled, volumes=volumes, to_label=to_label)

@@ -48,13 +48,13 @@ def detect(
         output = job.optional_output(
             out, NEURON_FILES, {"input": input}, recording=recording, model=methods.used
         )
-        plan = check_acquisition(recording, job, detects=True)
+        findings, plan = check_acquisition(recording, job, detects=True)
         with (
             open_cluster(config) as cluster,
             open_steps(input, recording, config, cluster, output) as steps,
         ):
             detected = detect_recording(steps, detector, plan, config)
-            results = Results(**vars(detected), findings=plan.findings)
+            results = Results(**vars(detected), findings=findings)
             save_results(results, output, steps.skipped)
         steps.raise_if_skipped(results, output)
     return results

@@ -60,7 +60,7 @@ def extract(
         output = job.optional_output(out, TRACE_FILES, sources, recording=recording)
         if output:
             require_same_neurons(output.path, tables.neurons)
-        findings = check_acquisition(recording, job).findings
+        findings, _ = check_acquisition(recording, job)
         warn_if_misplaced(recording, tables.neurons, config.channels.reference)
         filled = load_filled(neurons) if config.traces.use_filled else None
         tracked = Results(

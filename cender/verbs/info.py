@@ -37,8 +37,11 @@ def _examine(image: Image, job: Job) -> tuple[Job, dict[str, Any]]:
         recording.read(len(recording) - 1, recording.channels - 1)
     except CenderError as error:
         return job, {"findings": [], "problem": str(error)}
-    findings = examine_recording(recording, job, detects=True).findings
-    return job, {"findings": [asdict(finding) for finding in findings], "problem": None}
+    findings, plan = examine_recording(recording, job, detects=True)
+    return job, {
+        "findings": [asdict(finding) for finding in (*findings, *plan.notes)],
+        "problem": None,
+    }
 
 
 def _list_files(image: Image) -> str:

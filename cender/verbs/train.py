@@ -195,7 +195,7 @@ def train(
 
         if job.writes:
             if recording:
-                record_findings(check_acquisition(recording, job).findings, output)
+                record_findings(check_acquisition(recording, job)[0], output)
             stack.enter_context(output.unfinished())
         context = stack.enter_context(_training_context(output, hardware, config))
         parts: dict[str, Weights] = {}

@@ -60,6 +60,10 @@ BOUNDS = {
         "`nerve`": "accuracy > 0.97",
     },
     "second-worm": {"`cender`": "agreement > 0.68", "`cpd`": "agreement > 0.85"},
+    "acquisition-faults": {
+        "real: the restrained head": "false_alarms == 0 and cured == 1",
+        "real: the other images": "false_alarms == 0 and trials == 5",
+    },
     "mixture": {"": "neurons == 30 and found > 0.95 and kept > 0.95"},
     "chain": {"": "kept > 0.9 and trace_correlation > 0.68 and curvature_correlation > 0.97"},
     "restrained-head": {
@@ -165,7 +169,7 @@ SHORTFALLS = {
     "trained": {"": "f1_2d > 0.94 and f1_3d > 0.94 and end_to_end > 0.92"},
     "slow-scan": {"": "f1_centres > 0.7 and recall_centres > 0.76 and top1_on_labels > 0.9"},
 }
-ONLY_TIMES = {"table-6", "figure-10", "detection-speed", "stages"}
+ONLY_TIMES = {"table-6", "figure-10", "detection-speed", "stages", "check-time"}
 
 
 @pytest.fixture(scope="module")

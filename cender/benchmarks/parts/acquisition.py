@@ -95,7 +95,7 @@ def _list_trials(bench: Bench) -> Iterator[dict[str, Any]]:
             yield {"data": "simulated: random microscopes"} | trial
 
 
-def measure_acquisition(bench: Bench) -> Rows:
+def measure_acquisition_faults(bench: Bench) -> Rows:
     bench.require(FILE)
     for (data, fault), trials in pd.DataFrame(_list_trials(bench)).groupby(
         ["data", "fault"], sort=False
@@ -143,6 +143,6 @@ TIME_COLUMNS = {
     "share": percent("Share"),
 }
 PARTS = [
-    Part(measure_acquisition, "mixed", FAULT_COLUMNS),
+    Part(measure_acquisition_faults, "mixed", FAULT_COLUMNS),
     Part(measure_check_time, "simulated", TIME_COLUMNS),
 ]

@@ -136,9 +136,7 @@ def _find_granules(
             features.append(np.where(nuclei.in_view[:, None], found, np.nan))
     if not (granules and features):
         return np.zeros(len(template), bool)
-    typical = median_or_nan(np.stack(features))
-    known = np.isfinite(typical).all(axis=1)
-    return known & granules.classify(np.where(known[:, None], typical, 0), template.positions)
+    return granules.classify(median_or_nan(np.stack(features)), template.positions)
 
 
 def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] | None:
