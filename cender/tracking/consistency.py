@@ -24,8 +24,10 @@ NEIGHBOURS = 8
 
 MIN_JUMPS = 3  # there, back, and there again; a single excursion is an outlier
 MAX_STAY = 10  # volumes in one of the two places
-MIN_JUMP_AMONG_NEIGHBOURS, MIN_JUMP_IN_VIEW = 2.5, 5.0  # µm
-MIN_JUMP_RATIO = 3.0  # to the id's ordinary steps
+# The least jump in µm, and as a ratio to the id's ordinary steps. The second pair is for the whole
+# animal in the view.
+AMONG_NEIGHBOURS, IN_VIEW = (2.5, 3.0), (30.0, 4.0)
+SAME_PLACE = 2.0  # µm
 MAX_MISS = 0.5  # of a jump, by which the next may fail to undo it
 
 REFERENCES, MIN_GROUP = 32, 3  # volumes whose arrangements are compared, and that make another one
@@ -98,7 +100,10 @@ class _LocalFrame:
             (usual - usual_centre[:, None]) @ _PLANE
         ).conj()
         turns = np.exp(1j * np.angle((pairs * known).sum(axis=1)))
-        return cls(centre - _turn(usual_centre, turns), turns)
+        # The median, since the neighbour with which an id is swapped jumps too.
+        shifts = np.ma.masked_invalid(neighbours - _turn(home, turns[:, None]))
+        origins = np.ma.median(shifts, axis=1).filled(np.nan)
+        return cls(origins, turns)
 
     def enter(self, positions: Array, volumes: Array | slice | int = slice(None)) -> Array:
         return _turn(positions - self.origins[volumes], self.turns[volumes].conj())
@@ -106,7 +111,7 @@ class _LocalFrame:
 
 def _turn(points: Array, turns: Array) -> Array:
     plane = points @ _PLANE * turns
-    return np.column_stack([plane.real, plane.imag, points[:, 2]])
+    return np.stack(np.broadcast_arrays(plane.real, plane.imag, points[..., 2]), axis=-1)
 
 
 def _median_size(values: Array, least: float) -> Array:
@@ -121,7 +126,7 @@ def _lengths(steps: Array) -> Array:
     return np.linalg.norm(steps, axis=1)
 
 
-def _find_jumps(places: Array, least: float) -> Array:
+def _find_jumps(places: Array, least: float, ratio: float) -> Array:
     """Return the samples after which an id goes much further than it ordinarily does."""
     lengths = _lengths(np.diff(places, axis=0))
     if (lengths > least).sum() < MIN_JUMPS:
@@ -129,7 +134,7 @@ def _find_jumps(places: Array, least: float) -> Array:
     ordinary = min(
         np.percentile(some, 30) for some in (lengths, _lengths(places[2:] - places[:-2]))
     )
-    return np.flatnonzero(lengths > max(least, MIN_JUMP_RATIO * ordinary))
+    return np.flatnonzero(lengths > max(least, ratio * ordinary))
 
 
 def _find_spells(t: Array, places: Array, jumps: Array) -> Array:
@@ -156,11 +161,9 @@ def _find_swapping(tracks: _Tracks, column: int, near: Array) -> Array:
         """If none stays behind, the nucleus itself has moved, as when the animal jerks."""
         volume, (before, after) = seen[jump + 1], places[jump : jump + 2]
         gaps = _lengths(frame.enter(tracks.detections[volume], volume) - before)
-        return bool(gaps.min() < MAX_MISS * np.linalg.norm(after - before))
+        return bool(gaps.min() < min(MAX_MISS * np.linalg.norm(after - before), SAME_PLACE))
 
-    jumps = np.array(
-        [j for j in _find_jumps(places, MIN_JUMP_AMONG_NEIGHBOURS) if leaves_a_neuron(j)], int
-    )
+    jumps = np.array([j for j in _find_jumps(places, *AMONG_NEIGHBOURS) if leaves_a_neuron(j)], int)
     return seen[_find_spells(tracks.times[seen], places, jumps)]
 
 
@@ -169,11 +172,9 @@ def _find_alternating(tracks: _Tracks, neighbours: Array, in_view: bool) -> Arra
     for column, near in enumerate(neighbours):
         if len(near) >= NEIGHBOURS / 2:
             found[_find_swapping(tracks, column, near), column] = True
-        if in_view:
-            seen = tracks.rows[:, column] >= 0
-            places = tracks.positions[seen, column]
-            jumps = _find_jumps(places, MIN_JUMP_IN_VIEW)
-            found[seen, column] |= _find_spells(tracks.times[seen], places, jumps)
+    if in_view:
+        centres = np.nanmedian(tracks.positions, axis=1)
+        found[_find_spells(tracks.times, centres, _find_jumps(centres, *IN_VIEW))] = True
     return found
 
 

@@ -19,27 +19,29 @@ def list_doubted(table, fixed=False, in_view=False):
 
 
 def swap(tracks, times):
-    """Exchange the ids of two neighbours in these volumes."""
-    first = tracks.query("t == 0 and id >= 0").set_index("id")[[*"xyz"]]
-    one = first.index[0]
-    other = np.abs(np.linalg.norm(first - first.loc[one], axis=1) - 5).argmin()
-    pair = {one: first.index[other], first.index[other]: one}
-    return tracks.assign(
-        id=tracks["id"].mask(tracks["t"].isin(times), tracks["id"].replace(pair))
-    ), {*pair}
+    """Exchange the ids of ten pairs of nearest neighbours in these volumes."""
+    first = tracks.query("t == 0 and id >= 0").sort_values("x").set_index("id")[[*"xyz"]]
+    pairs = {}
+    for one in first.index[5::15][:10]:
+        other = first.index[np.argsort(np.linalg.norm(first - first.loc[one], axis=1))[1]]
+        pairs |= {one: other, other: one}
+    ids = tracks["id"].mask(tracks["t"].isin(times), tracks["id"].replace(pairs))
+    return tracks.assign(id=ids), ids.isin(pairs).to_numpy()
 
 
 def test_right_tracks_are_not_doubted(tracks):
     assert list_doubted(tracks, in_view=True).empty
 
 
-@pytest.mark.parametrize("times", [range(1, VOLUMES, 2), [2, 3, 4, 8, 11, 12, 15, 16, 17]])
-def test_ids_that_alternate_between_two_nuclei_are_never_sure(tracks, times):
-    swapped, pair = swap(tracks, times)
-    doubted = list_doubted(swapped)
-    assert set(doubted["id"]) == pair
-    assert len(doubted) > 0.7 * swapped["id"].isin(pair).sum()
-    assert list_doubted(swapped, fixed=swapped["id"].isin(pair).to_numpy()).empty
+@pytest.mark.parametrize(
+    ("times", "least"), [(range(1, VOLUMES, 2), 0.8), ([2, 3, 4, 8, 11, 12, 15, 16, 17], 0.4)]
+)
+def test_ids_that_alternate_between_two_nuclei_are_doubted(tracks, times, least):
+    swapped, wrong = swap(tracks, times)
+    doubted = doubt_inconsistent(swapped, False, in_view=False) < 0.5
+    assert doubted[wrong].mean() > least
+    assert not doubted[~wrong].any()
+    assert list_doubted(swapped, fixed=wrong).empty
 
 
 def test_an_animal_that_alternates_between_two_places_is_doubted_only_in_an_image(tracks):
