@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import cender
+from cender.io.tables import build_tables
 from cender.simulation.worm import SimulatedWorm, degrade_points
 from cender.tracking.consistency import doubt_inconsistent
 
@@ -33,13 +34,15 @@ def test_right_tracks_are_not_doubted(tracks):
     assert list_doubted(tracks, in_view=True).empty
 
 
-@pytest.mark.parametrize(
-    ("times", "least"), [(range(1, VOLUMES, 2), 0.8), ([2, 3, 4, 8, 11, 12, 15, 16, 17], 0.4)]
-)
-def test_ids_that_alternate_between_two_nuclei_are_doubted(tracks, times, least):
+@pytest.mark.parametrize("regular", [True, False])
+def test_ids_that_alternate_between_two_nuclei_are_doubted(worm, tracks, regular):
+    times = range(1, VOLUMES, 2) if regular else [2, 3, 4, 8, 11, 12, 15, 16, 17]
+    if not regular:  # this takes positions as exact as those from following
+        tracks = build_tables({t: worm.truth(t) for t in range(VOLUMES)}).neurons
+        tracks = tracks.assign(confidence=0.99)
     swapped, wrong = swap(tracks, times)
     doubted = doubt_inconsistent(swapped, False, in_view=False) < 0.5
-    assert doubted[wrong].mean() > least
+    assert doubted[wrong].mean() > 0.8
     assert not doubted[~wrong].any()
     assert list_doubted(swapped, fixed=wrong).empty
 
