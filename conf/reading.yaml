@@ -9,5 +9,5 @@ volumes: null # read only the first so many, as of an acquisition that was stopp
 drop_first: 0 # fly-back slices to leave out at the start of each volume, in the order stored
 drop_last: 0 # and at its end
 reversed: none # or odd, even: the volumes, from 0, whose z runs backwards; flipped after dropping
-slips: null # [[10,-1]]: volume 10 has one plane too few; it is left empty, and later ones are read in step
+slips: null # [[10,-1]]: volume 10 has one plane too few; it is left empty, and later ones are read in step; [[10,-1,1]]: only in the file of channel 1
 split: null # two channels share each frame: left_right, top_bottom, or either with _mirrored

@@ -46,6 +46,11 @@ def choose_by_names(names: Sequence[str]) -> tuple[int, int] | None:
     return (rates.index(max(rates)), rates.index(min(rates))) if named else None
 
 
+def is_indicator(name: str) -> bool:
+    """Colours alone do not settle the channels, since there are red indicators too."""
+    return bool(INDICATOR.search(name.lower()))
+
+
 def check_split_view(sample: Sample, channel: int) -> Finding | None:
     chosen, likeness = sample.spread(SPLIT_VOLUMES, channel).values(), dict[str, float]()
     if sample.recording.channels > 1 or not chosen or min(sample.recording.shape[3:]) < 16:

@@ -180,16 +180,11 @@ def survey_spots(
     sample: Sample, reference: int, activity: int | None, transform: Array | None
 ) -> Survey:
     """Without a `transform` between the channels, it is estimated."""
-    voxel, channels = (
-        sample.recording.voxel_size,
-        [reference, activity][: 1 + (activity is not None)],
-    )
+    voxel = sample.recording.voxel_size
+    channels = [reference] if activity is None else [reference, activity]
     if max(voxel[:2]) > MAX_PIXEL:
         return Survey([])
-    read = (
-        [sample.read(t, c) for c in channels if c is not None]
-        for t in sample.spread(VOLUMES, reference)
-    )
+    read = ([sample.read(t, c) for c in channels] for t in sample.spread(VOLUMES, reference))
     pairs = [[v for v in volumes if v is not None] for volumes in read]
     pairs = [pair for pair in pairs if len(pair) == len(channels)]
     spots = [_find_spots(pair[0], voxel) for pair in pairs]
@@ -202,7 +197,8 @@ def survey_spots(
         )
         transform = IDENTITY if found is None else found
     features = [
-        describe_spots(*pair, voxel, s, transform) for pair, s in zip(pairs, spots, strict=True)
+        describe_spots(pair[0], pair[1], voxel, s, transform)
+        for pair, s in zip(pairs, spots, strict=True)
     ]
     if (groups := _learn_groups(np.vstack(features))) is None:
         return Survey(spots)

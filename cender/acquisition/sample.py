@@ -1,6 +1,5 @@
 """The few volumes that the checks look at, in the reduced forms that they share."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +17,7 @@ FINE, WIDE = 0.9, 3.0  # bins; what lies between these two blurs is about a nucl
 MIN_SNR = 3.0
 NUCLEUS_SLICES = 4  # that one nucleus can fill
 FLOW_PATCH = 12  # bins
+FLOAT_RANGE = (1e-2, 1e8)
 
 
 def correlate_planes(first: Array, second: Array) -> Array:
@@ -108,14 +108,22 @@ class Sample:
         self.recording = recording
         self._miniatures: dict[tuple[int, int], Miniature | None] = {}
         self._flows: dict[tuple[int, int], Array] = {}
+        self._unit = 0.0  # of floats; the first volume that shows anything sets it
         sides, pixel = np.array(recording.shape[:2:-1]), np.array(recording.voxel_size[:2])
         factors = np.minimum(np.rint(BIN_WIDTH / pixel), sides // MIN_BINS)
         self.factors = np.maximum(factors, -(-sides // MAX_BINS)).astype(int)  # along x and y
 
     def read(self, t: int, channel: int) -> Array | None:
-        with suppress(CenderError, OSError):  # the work itself reports it
-            return self.recording.read(t, channel)
-        return None
+        """Floats are brought into a range in which their squares fit into 32 bits."""
+        try:
+            volume = self.recording.read(t, channel)
+        except (CenderError, OSError):  # the work itself reports it
+            return None
+        if volume.dtype.kind != "f":
+            return volume
+        if not self._unit and (highest := float(np.abs(volume).max())):
+            self._unit = 1.0 if FLOAT_RANGE[0] < highest < FLOAT_RANGE[1] else highest / 1000
+        return volume if self._unit in (0, 1) else volume / self._unit
 
     def get(self, t: int, channel: int) -> Miniature | None:
         """Return None if there is no such volume, or if it is unreadable or blank."""

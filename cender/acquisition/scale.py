@@ -27,7 +27,7 @@ MIN_SLICES = 8  # fewer may be single planes, in which cells of any size are fol
 
 def _cut_window(volume: Array, small: Miniature, z: int, factors: Array) -> Array:
     fullness = cv2.blur(small.pattern[z], (WINDOW // factors // 2).clip(1).tolist())
-    centre = np.unravel_index(fullness.argmax(), fullness.shape) * factors[::-1]
+    centre = factors[::-1] * np.unravel_index(fullness.argmax(), fullness.shape)
     top, left = np.minimum(centre - WINDOW // 2, np.array(volume.shape[1:]) - WINDOW).clip(0)
     return volume[:, top : top + WINDOW, left : left + WINDOW]
 

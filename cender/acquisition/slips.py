@@ -11,7 +11,7 @@ import numpy as np
 from cender.acquisition.sample import RUN_LENGTH, Sample
 from cender.core.results import Finding
 from cender.core.types import Array
-from cender.io.settings import ReadingSettings
+from cender.io.settings import ReadingSettings, Slip
 
 MIN_PLANES = 6  # in a volume
 MAX_DESCRIBED = 80  # volumes, which bounds the search's time
@@ -23,15 +23,14 @@ MAX_MISFIT = 3.0  # squared standard deviations that the slip may leave, for eac
 SIDE = 3  # volumes before and after a slip that must all bear it out
 MIN_PERIOD_GAIN = 1.3  # by which another number of slices must fit better
 
-Slip = tuple[int, int]
-"""A volume, and the planes that it has too many, or too few if this is negative."""
-
 
 class SlipSearch:
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, channel: int | None = None) -> None:
+        """Search the planes of one `channel`, or else all that are stored in one run."""
         self._sample, self._described = sample, dict[int, Array | None]()
         recording = sample.recording
-        self._channels = recording.channels if "C" in recording.plane_order else 1
+        together = channel is None and "C" in recording.plane_order
+        self._first, self._channels = channel or 0, recording.channels if together else 1
         self._interleaved = recording.plane_order == "ZC"
         self.planes = self._channels * recording.shape[2]
 
@@ -40,7 +39,7 @@ class SlipSearch:
         return stacked.reshape(self.planes, *stacked.shape[2:])
 
     def _describe(self, t: int) -> Array | None:
-        found = [self._sample.get(t, channel) for channel in range(self._channels)]
+        found = [self._sample.get(t, self._first + k) for k in range(self._channels)]
         if len(smalls := [small for small in found if small]) < len(found):
             return None
         content = self._in_stored_order([small.content for small in smalls])
@@ -187,11 +186,13 @@ class SlipSearch:
 
 
 def _describe_slips(slips: list[Slip], reading: ReadingSettings) -> Finding:
-    (t, gained), cure = slips[0], [list(slip) for slip in sorted([*(reading.slips or ()), *slips])]
-    again = f", and again in volume {', '.join(str(t) for t, _ in slips[1:])}" * (len(slips) > 1)
+    (t, gained, *own), later = slips[0], sorted({slip[0] for slip in slips} - {slips[0][0]})
+    cure = [list(slip) for slip in sorted([*(reading.slips or ()), *slips])]
+    again = f", and again in volume {', '.join(map(str, later))}" * bool(later)
+    planes = f"The planes of channel {own[0]}" if own else "The planes"
     return Finding(
         "planes out of step",
-        f"The planes fall out of step in volume {t}, which has {abs(gained)} too "
+        f"{planes} fall out of step in volume {t}, which has {abs(gained)} too "
         f"{'many' if gained > 0 else 'few'}{again}. From there on, slices or channels are mixed "
         f"up. To leave that volume empty and read on in step, add "
         f'"reading.slips={str(cure).replace(" ", "")}".',
@@ -201,7 +202,8 @@ def _describe_slips(slips: list[Slip], reading: ReadingSettings) -> Finding:
 
 def check_slips(sample: Sample, reading: ReadingSettings, spare_planes: int = 0) -> Finding | None:
     """The sample must be of the planes as they are stored: none dropped, and none reversed."""
-    search, slices = SlipSearch(sample), sample.recording.shape[2]
+    searches = [SlipSearch(sample, c) for c in range(len(reading.separate_channels))]
+    search, slices = searches[0] if searches else SlipSearch(sample), sample.recording.shape[2]
     if search.planes < MIN_PLANES:
         return None
     if (period := search.find_period()) != search.planes:
@@ -214,5 +216,8 @@ def check_slips(sample: Sample, reading: ReadingSettings, spare_planes: int = 0)
             f"{search.planes}, so each starts at another depth. {advice}.",
             cure,
         )
-    slips = search.find_slips(spare_planes)
+    found = [each.find_slips(spare_planes) for each in searches or [search]]
+    slips = found[0]
+    if any(own != slips for own in found):  # each camera drops frames of its own
+        slips = sorted((*slip, channel) for channel, own in enumerate(found) for slip in own)
     return _describe_slips(slips, reading) if slips else None

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cender.acquisition.channels import choose_by_names
+from cender.acquisition.channels import choose_by_names, is_indicator
 from cender.acquisition.sample import Sample
 from cender.acquisition.slips import check_slips
 from cender.config import Channels, Config
@@ -112,7 +112,7 @@ def require_channel(recording: Recording, role: str, channel: int) -> None:
 def choose_channels(
     recording: Recording, config: Config, given: Collection[str]
 ) -> tuple[Config, tuple[Finding, ...]]:
-    """Follow the channels' names, unless the keys that were `given` choose the channels."""
+    """Follow the name of an indicator, unless the keys that were `given` choose the channels."""
     named, names = choose_by_names(recording.channel_names), recording.channel_names
     used = config.channels.reference, config.channels.activity
     if named is None or named == used:
@@ -123,7 +123,9 @@ def choose_channels(
         f"channel {reference} ({names[reference]}) is the reference and channel {activity} "
         f"({names[activity]}) shows the activity"
     )
-    if not cure.keys() & set(given):
+    advice = f"channels.reference={reference} channels.activity={activity}"
+    is_given, is_sure = bool(cure.keys() & set(given)), is_indicator(names[activity])
+    if is_sure and not is_given:
         message = (
             f"By their names, {roles}, so they are read that way. channels.reference= and "
             "channels.activity= overrule this."
@@ -132,12 +134,18 @@ def choose_channels(
             update={"channels": Channels(reference=reference, activity=activity)}
         )
         return config, (Finding("channel order", message, cure, handled=True),)
-    if used[::-1] != named:
+    if is_sure and used[::-1] == named:
+        message = (
+            f"By their names, {roles}, but the settings say the opposite, which turns every trace "
+            f"upside down. Give {advice}."
+        )
+    elif not is_given:
+        message = (
+            f"With the usual green indicator, {roles}, but they are not read that way. Give "
+            f"{advice}, or channels.reference={used[0]} if that channel is your reference."
+        )
+    else:
         return config, ()
-    message = (
-        f"By their names, {roles}, but the settings say the opposite, which turns every trace "
-        f"upside down. Give channels.reference={reference} channels.activity={activity}."
-    )
     return config, (Finding("channel order", message, cure),)
 
 

@@ -20,6 +20,8 @@ from cender.core.settings import Settings
 from cender.io.units import HEADING_UNITS
 
 Word = Annotated[str, Field(min_length=1)]
+# A volume, the planes that it has too many, and optionally the one channel to which this applies.
+Slip = Annotated[tuple[int, ...], Field(min_length=2, max_length=3)]
 FORMAT_SYNONYMS = {
     "nwb": ("nwb",),
     "zephir": ("zephir",),
@@ -45,7 +47,7 @@ class ReadingSettings(Settings):
     drop_first: NonNegativeInt
     drop_last: NonNegativeInt
     reversed: Literal["none", "odd", "even"]
-    slips: tuple[tuple[NonNegativeInt, int], ...] | None
+    slips: tuple[Slip, ...] | None
     split: Literal["left_right", "left_right_mirrored", "top_bottom", "top_bottom_mirrored"] | None
 
     @property
@@ -53,12 +55,34 @@ class ReadingSettings(Settings):
         """The names in `dataset`. If there are several, each is a channel."""
         return (self.dataset,) if isinstance(self.dataset, str) else self.dataset or ()
 
+    @property
+    def separate_channels(self) -> tuple[str, ...]:
+        """The channels that each have a file or data set, and so can slip on their own."""
+        return self.channel_files or (self.datasets if len(self.datasets) > 1 else ())
+
+    def for_channel(self, channel: int) -> Self:
+        """Return the settings for one of the `separate_channels`."""
+        slips = tuple(slip[:2] for slip in self.slips or () if slip[2:] in ((), (channel,)))
+        return self.model_copy(update={"slips": slips})
+
+    @model_validator(mode="after")
+    def _check_slips(self) -> Self:
+        channels = range(len(self.separate_channels))
+        if any(t < 0 or not set(own) <= set(channels) for t, _, *own in self.slips or ()):
+            raise CenderError(
+                "Each entry of reading.slips is a volume, counted from 0, and the planes that it "
+                "has too many. A third number is the channel, if each has its own file or data set."
+            )
+        for channel in channels or [0]:
+            volumes = [slip[0] for slip in self.for_channel(channel).slips or ()]
+            if len(set(volumes)) < len(volumes):
+                raise CenderError("reading.slips names a volume twice; add up its planes.")
+        return self
+
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
         if self.channels and not self.slices:
             raise CenderError("reading.channels is for a run of planes; give reading.slices too.")
-        if self.slips and len(dict(self.slips)) < len(self.slips):
-            raise CenderError("reading.slips names a volume twice; add up its planes in one pair.")
         if self.channel_files and len(set(self.channel_files)) < len(self.channel_files):
             raise CenderError("reading.channel_files needs a different word for each channel.")
         if len(set(self.datasets)) < len(self.datasets):

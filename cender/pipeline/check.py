@@ -4,8 +4,10 @@ import logging
 from collections.abc import Iterable
 from dataclasses import replace
 
+from cender.acquisition.channels import choose_by_names, is_indicator
 from cender.acquisition.check import DetectionPlan, find_faults, plan_detection
 from cender.acquisition.sample import Sample
+from cender.core.errors import CenderError
 from cender.core.results import Finding
 from cender.core.types import Recording
 from cender.execution.job import Job
@@ -19,6 +21,20 @@ def use_channel_names(job: Job, recording: Recording) -> Job:
     """Return the job with the channels that the file's names imply, unless the user gave any."""
     config, findings = choose_channels(recording, job.config, job.overrides)
     return replace(job, config=config, findings=findings)
+
+
+def require_trained_channel(trained_on: int | None, job: Job, recording: Recording) -> None:
+    """Refuse to guess, if a detector learned from another channel than the job's reference."""
+    channel, names = job.config.channels.reference, recording.channel_names
+    named = choose_by_names(names)
+    is_named = named is not None and named[0] == channel and is_indicator(names[named[1]])
+    if trained_on not in (None, channel) and not (
+        is_named or "channels.reference" in job.overrides
+    ):
+        raise CenderError(
+            f"The model was trained with channels.reference={trained_on}; give that, or "
+            f"channels.reference={channel} if this recording's channels are in another order."
+        )
 
 
 def examine_recording(

@@ -28,6 +28,7 @@ class MethodLoader:
     def __init__(self, folder: PathLike | None) -> None:
         self.model = None if folder is None else ModelFolder.open(as_path(folder))
         self.used: dict[str, Any] = {}
+        self.trained_channel: int | None = None  # the reference, when the detector was trained
 
     @property
     def choices(self) -> dict[str, str]:
@@ -55,13 +56,7 @@ class MethodLoader:
             model = ModelFolder.shipped(settings)
         settings = _with_network(settings, job)
         detector = detector_class(settings).load(settings, job.config.merge, model)
-        trained_on = model.manifest.get("config", {}).get("channels", {}).get("reference")
-        channel = job.config.channels.reference
-        if trained_on not in (None, channel) and "channels.reference" not in job.overrides:
-            raise CenderError(
-                f"The model was trained with channels.reference={trained_on}; give that, or "
-                f"channels.reference={channel} if this recording's channels are in another order."
-            )
+        self.trained_channel = model.manifest.get("config", {}).get("channels", {}).get("reference")
         self._record(DETECTOR, model, "detector", detector.settings, job)
         return detector
 

@@ -15,6 +15,7 @@ from cender.inputs.recording import RecordingSource, open_recording
 from cender.io.names import COLOURS
 from cender.io.tables import DECIMALS, XYZ, build_tables
 from cender.naming.heads import measure_brightness, merge_channels
+from cender.pipeline.check import require_trained_channel
 from cender.pipeline.detect import detect_one
 from cender.pipeline.methods import MethodLoader
 from cender.report.named_image import render_named_image
@@ -70,6 +71,7 @@ class NeuropalImage:
         self._shown = colour_channels(self.recording, job.config) or [job.config.channels.reference]
         self.methods = MethodLoader(model)
         detector = self.methods.load_detector(job)
+        require_trained_channel(self.methods.trained_channel, job, self.recording)
         self.nuclei = detect_coloured_nuclei(self.recording, detector, job.config)
         if self.nuclei.empty:
             raise CenderError(

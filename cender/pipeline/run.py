@@ -17,7 +17,7 @@ from cender.inputs.table import TableSource, load_for_recording
 from cender.io.grid import Grid
 from cender.io.manifests import MEAN_FILES
 from cender.io.tables import NeuronTables
-from cender.pipeline.check import check_acquisition, use_channel_names
+from cender.pipeline.check import check_acquisition, require_trained_channel, use_channel_names
 from cender.pipeline.detect import detect_first_volume, detect_recording
 from cender.pipeline.extract import extract_traces, require_measurable
 from cender.pipeline.follow import follow_recording, should_follow
@@ -50,6 +50,7 @@ class RunPlan:
     labels: TableSource | None = None
     cluster: Cluster | None = None
     keep_results: bool = True  # a long batch would fill the memory with them
+    trained_channel: int | None = None  # the reference, when the detector was trained
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -102,6 +103,7 @@ def run_and_save(plan: RunPlan, source: RecordingSource, out: PathLike | None) -
     sources = {"input": source, "neurons": plan.neurons, "labels": plan.labels}
     with plan.job.part() as job, open_recording(source, config) as recording:
         job = use_channel_names(job, recording)
+        require_trained_channel(plan.trained_channel, job, recording)
         plan = replace(plan, job=job)
         output = job.optional_output(out, RUN_FILES, sources, recording=recording, **plan.facts)
         if output and output.is_current:

@@ -122,7 +122,7 @@ def find_dark_slices(light: Array) -> Array:
     lit = light > 2 * MAX_DARK_LIGHT * resting
     lit_before, lit_after = (np.maximum.accumulate(side, axis=1) for side in (lit, lit[:, ::-1]))
     enclosed = lit_before & lit_after[:, ::-1]
-    lost = light.sum(axis=1) < usual.sum(axis=1) - (dark * usual).sum(axis=1) / 2
+    lost = np.less(light.sum(axis=1), usual.sum(axis=1) - (dark * usual).sum(axis=1) / 2)
     return dark & (enclosed | lost[:, None])
 
 

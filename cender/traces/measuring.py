@@ -85,7 +85,7 @@ def measure_blobs(
     values, saturated = np.empty((len(blobs), len(COLUMN_SUFFIXES))), np.zeros(len(blobs), bool)
     offset = estimate_background(volume) if settings.method == "mean" else np.nan
     radii = _find_aperture_radii(blobs.centres, regions, settings.radius)
-    level, blank = settings.saturation, np.zeros(len(blobs), bool)
+    level, blank = settings.saturation, np.full(len(blobs), not (volume.flat[0] or volume.any()))
     if level == "auto":
         level = find_clipping_level(blobs.crop(volume, voxel, radii + voxel)[0])
     for batch, model in build_patch_models(volume, voxel, blobs, rows, radii):
@@ -100,7 +100,7 @@ def measure_blobs(
             signal, error, others = raw - offset, patches.noise / np.sqrt(counts), raw * 0 + offset
         values[batch] = np.column_stack([raw, others, signal, error])
         values[batch[np.isnan(counts)]] = np.nan
-        blank[batch] = find_missing_pixels(patches)
+        blank[batch] |= find_missing_pixels(patches)
         if level is not None and level < np.inf:
             highest = patches.values.max(axis=(1, 2, 3), where=masks, initial=-np.inf)
             saturated[batch] = highest + patches.floor >= level - 1e-6 * abs(level)

@@ -173,7 +173,7 @@ def build_intensities(
         "blank": blank,
         "saturated": saturated,
         "low_confidence": identified["low_confidence"],
-        "faint": table["ratio"].isna() if divided else np.zeros(len(table), bool),
+        "faint": table["ratio"].isna() & ~blank if divided else np.zeros(len(table), bool),
     }
     flags = np.select([reasons[flag] for flag in FLAGS], range(len(FLAGS)), -1)
     return table.assign(flag=flags)
@@ -191,6 +191,8 @@ def flag_bad_slices(
     flags, order = intensities["flag"].to_numpy(copy=True), list(FLAGS)
     positions = samples.loc[samples["id"] != UNKNOWN, XYZ].to_numpy(float)
     depth = max(PATCH_RADII[2] * calibration.sigmas[2], settings.radius)
+    if "ratio" in intensities and not settings.motion:  # the reference is then no part of a trace
+        slices = slices[slices["channel"] > 0]
     for channel, rows in slices.groupby("channel"):
         if channel and calibration.transform is not None:
             positions = affine.apply_affine(calibration.transform, positions)

@@ -7,7 +7,7 @@ from cender.core.results import Results
 from cender.execution.cluster import open_cluster
 from cender.execution.resuming import open_steps
 from cender.inputs.recording import RecordingSource, open_recording
-from cender.pipeline.check import check_acquisition, use_channel_names
+from cender.pipeline.check import check_acquisition, require_trained_channel, use_channel_names
 from cender.pipeline.detect import detect_recording
 from cender.pipeline.methods import MethodLoader
 from cender.store.results import NEURON_FILES, save_results
@@ -45,6 +45,7 @@ def detect(
     ):
         job = use_channel_names(job, recording)
         config, detector = job.config, methods.load_detector(job)
+        require_trained_channel(methods.trained_channel, job, recording)
         output = job.optional_output(
             out, NEURON_FILES, {"input": input}, recording=recording, model=methods.used
         )

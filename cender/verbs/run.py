@@ -43,9 +43,8 @@ def run_recordings(arguments: Mapping[str, Any], keep_results: bool) -> Any:
         if not config.cluster.address:
             resolve_device(config.device)  # reported once, not for each recording
         with open_cluster(config) as cluster:
-            plan = RunPlan(
-                job, detector, tracker, methods.used, neurons, labels, cluster, keep_results
-            )
+            options = cluster, keep_results, methods.trained_channel
+            plan = RunPlan(job, detector, tracker, methods.used, neurons, labels, *options)
             if not listed and len(sources) == 1 and sources[0] is input:
                 return run_and_save(plan, input, out)
             # On a cluster, other recordings keep the workers busy while one is being tracked.

@@ -16,12 +16,12 @@ from cender.inputs.names import NamesSource, load_shown_names
 from cender.inputs.provenance import inherit_settings
 from cender.inputs.recording import (
     RecordingSource,
-    choose_channels,
     measured_channels,
     open_recording,
 )
 from cender.inputs.table import TableSource, is_table
 from cender.io.recordings.listing import list_members
+from cender.pipeline.check import require_trained_channel, use_channel_names
 from cender.pipeline.methods import MethodLoader
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
@@ -71,12 +71,15 @@ def open_session(
     methods, settings = MethodLoader(model), dict(flatten_settings(settings))
     inherited = {} if neurons is None else inherit_settings(neurons, settings, model)
     with start_job("view", inherited | settings, methods.choices) as job, ExitStack() as resources:
-        config, file = job.config, LabelsFile(as_path(labels))
-        opened = resources.enter_context(open_recording(source, config))
-        config, _ = choose_channels(opened, config, job.overrides)
+        file = LabelsFile(as_path(labels))
+        opened = resources.enter_context(open_recording(source, job.config))
+        job = use_channel_names(job, opened)
+        config = job.config
         measured_channels(opened, config.channels)
         if neurons is None:
-            predictions = detect_on_demand(methods.load_detector(job), opened, config)
+            detector = methods.load_detector(job)
+            require_trained_channel(methods.trained_channel, job, opened)
+            predictions = detect_on_demand(detector, opened, config)
         else:
             predictions = load_predictions(neurons, opened, config)
         paths = {key: _absolute(settings[key]) for key in PATH_SETTINGS if key in settings}

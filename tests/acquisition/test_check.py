@@ -2,6 +2,7 @@
 
 import html
 import logging
+import shutil
 
 import h5py
 import numpy as np
@@ -17,6 +18,7 @@ from cender.cli.main import main
 from cender.config import load_config
 from cender.inputs.recording import open_recording
 from cender.simulation.faults import FAULTS
+from cender.store.model import ModelFolder
 from tests.acquisition.scenes import VOXEL, list_warnings
 from tests.helpers import VOXEL as SMALL_VOXEL
 from tests.helpers import small_animal
@@ -104,6 +106,50 @@ def test_a_wrong_number_of_slices_is_corrected(crawling):
     assert finding["settings"] == {"reading.slices": 18}
 
 
+@pytest.mark.slow
+def test_a_frame_that_one_of_two_cameras_dropped_is_made_up_in_its_file_alone(crawling, tmp_path):
+    red, green = (as_planes(crawling[:, [channel]]) for channel in (0, 1))
+    tifffile.imwrite(tmp_path / "red.tif", red)
+    tifffile.imwrite(tmp_path / "green.tif", np.delete(green, np.s_[115:118], axis=0))
+    settings = {"reading.slices": 18, "reading.channel_files": ["red", "green"]}
+    with pytest.raises(cender.CenderError, match=r"channel 1 fall.*reading.slips=\[\[6,-3,1\]\]"):
+        cender.info(tmp_path, voxel_size=VOXEL, **settings)
+    expected = crawling.copy()
+    expected[6, 1] = 0
+    assert (read_all(tmp_path, **settings, **{"reading.slips": [[6, -3, 1]]}) == expected).all()
+    with pytest.raises(cender.CenderError, match="if each has its own file"):
+        read_all(crawling, reading={"slips": [[6, -3, 1]]})
+
+
+def test_a_hyperstack_with_the_wrong_number_of_slices_can_be_cut_anew(crawling, tmp_path):
+    planes = as_planes(crawling[:, :1])[: 11 * 19]
+    path = write_ome(tmp_path / "worm.ome.tif", planes.reshape(11, 1, 19, *planes.shape[1:]))
+    (finding,) = list_warnings(path)
+    with pytest.raises(cender.CenderError, match=r"add reading\.volumes=11"):
+        read_all(path, **finding["settings"])
+    read = read_all(path, **finding["settings"], **{"reading.volumes": 11})
+    assert (read == crawling[:11, :1]).all()
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_samples_of_a_volume_that_slipped_are_flagged_blank(channels):
+    pixels, labels = small_animal()
+    reading = {"slips": [[3, 0]]}
+    results = cender.extract(
+        pixels[:, :channels], neurons=labels, voxel_size=SMALL_VOXEL, reading=reading
+    )
+    flagged = results.intensities.dropna(subset="flag")
+    assert set(flagged["flag"]) == {"blank"}
+    assert flagged["t"].tolist() == [3] * labels["id"].nunique()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("factor", [1e-30, 1e30])
+def test_the_images_unit_does_not_matter_to_the_check(crawling, factor):
+    faulty = FAULTS["back-and-forth scan"](crawling[:5] * factor, VOXEL, None)
+    assert [finding["settings"] for finding in list_warnings(faulty.pixels)] == [faulty.cure]
+
+
 @given(
     slips=st.dictionaries(st.integers(0, 4), st.integers(-5, 5), min_size=1, max_size=3),
     form=st.sampled_from(["planes", "planes by channel", "pairs"]),
@@ -180,6 +226,28 @@ def test_named_channels_give_the_clean_result_and_say_so(tmp_path, capsys, caplo
     insisted = cender.extract(path, neurons=labels, channels={"reference": 0, "activity": 1})
     assert insisted.traces.iloc[2, 1] < -0.4
     assert "Give channels.reference=1" in caplog.text
+
+
+def test_colours_alone_change_nothing_since_the_indicator_may_be_red(crawling, tmp_path):
+    path = write_ome(tmp_path / "a.ome.tif", crawling[:1], Channel={"Name": ["488", "561"]})
+    assert cender.info(path, voxel_size=VOXEL)["channels"] == {"reference": 0, "activity": 1}
+    (finding,) = list_warnings(path)
+    assert finding["settings"] == {"channels.reference": 1, "channels.activity": 0}
+    assert not list_warnings(path, channels={"reference": 0})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", [cender.run, cender.detect])
+def test_a_model_learned_from_channel_1_needs_names_or_a_setting(verb, crawling, tmp_path):
+    model = shutil.copytree(ModelFolder.shipped(load_config().detector).folder, tmp_path / "model")
+    manifest = yaml.safe_load((model / "model.yaml").read_text("utf-8"))
+    manifest["config"] = {"channels": {"reference": 1, "activity": 0}}
+    (model / "model.yaml").write_text(yaml.safe_dump(manifest), "utf-8")
+    with pytest.raises(cender.CenderError, match=r"trained with channels\.reference=1"):
+        verb(crawling[:1], model=model, voxel_size=VOXEL)
+    for order, names in ((1, ["tagRFP", "GCaMP6s"]), (-1, ["GCaMP6s", "tagRFP"])):
+        path = write_ome(tmp_path / "a.ome.tif", crawling[:1, ::order], Channel={"Name": names})
+        assert len(verb(path, model=model, voxel_size=VOXEL).neurons) > 100
 
 
 @pytest.mark.slow

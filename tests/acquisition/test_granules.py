@@ -42,14 +42,21 @@ def test_300_granules_get_no_ids():
     assert (tracks.median() >= 0).sum() >= 93
 
 
-def test_nothing_is_left_out_where_there_are_no_granules_or_the_user_says_so(crawling):
-    scene = load_config({"simulation": VIEW | {"granules": 0}}).simulation
-    recording = SimulatedWorm(scene, 2, seed=3).recording
-    pixels = np.array([[recording.read(t, c) for c in (0, 1)] for t in range(2)])
-    assert not cender.info(pixels, voxel_size=VOXEL)["findings"]
+def simulate_pixels(granules):
+    scene = VIEW | {"nuclei": [100, 100], "granules": granules}
+    recording = SimulatedWorm(load_config({"simulation": scene}).simulation, 2, seed=3).recording
+    return np.array([[recording.read(t, c) for c in (0, 1)] for t in range(2)])
+
+
+def test_nothing_is_left_out_where_there_are_no_granules():
+    assert not cender.detect(simulate_pixels(0), voxel_size=VOXEL).findings
+
+
+def test_granules_are_kept_if_the_user_says_so():
+    pixels = simulate_pixels(300)
     kept, adapted = (
-        cender.detect(crawling[:2], voxel_size=VOXEL, head={"adapt": adapt})
-        for adapt in (False, True)
+        cender.detect(pixels, voxel_size=VOXEL, head={"adapt": adapt}) for adapt in (False, True)
     )
     assert not kept.findings
+    assert [finding.check for finding in adapted.findings] == ["gut granules"]
     assert len(kept.neurons) > len(adapted.neurons)

@@ -61,7 +61,8 @@ BOUNDS = {
     },
     "second-worm": {"`cender`": "agreement > 0.68", "`cpd`": "agreement > 0.85"},
     "acquisition-faults": {
-        "real: the restrained head": "false_alarms == 0 and cured == 1",
+        # One fly-back plane shows no nuclei, and so is not among those that the cure drops.
+        "real: the restrained head": "false_alarms == 0 and named == 1 and cured > 0.8",
         "real: the other images": "false_alarms == 0 and trials == 5",
     },
     "mixture": {"": "neurons == 30 and found > 0.95 and kept > 0.95"},
@@ -158,7 +159,7 @@ BOUNDS = {
         "midline, mean distance": "frames == 7 and median < 0.48",
         "worse tip": "worst < 3.8",
     },
-    "recording-length": {"": "40 <= identified_per_volume <= 57"},
+    "recording-length": {"": "38 <= identified_per_volume <= 42"},
     "report-length": {"file (MB)": "0.06 < short < long < 0.12"},
     "report-picture": {"": "55 < kilobytes < 95"},
 }

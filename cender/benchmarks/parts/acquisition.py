@@ -104,9 +104,11 @@ def measure_acquisition_faults(bench: Bench) -> Rows:
             "data": data,
             "fault": fault,
             "trials": len(trials),
-            "false_alarms": trials["false_alarm"].sum(),
+            "false_alarms": int(trials["false_alarm"].sum()),
         }
-        yield row | ({} if fault == NO_FAULT else trials[["named", "cured"]].sum().to_dict())
+        yield row | (
+            {} if fault == NO_FAULT else trials[["named", "cured"]].sum().astype(int).to_dict()
+        )
 
 
 def measure_check_time(bench: Bench) -> Rows:

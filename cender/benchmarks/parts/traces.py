@@ -47,11 +47,11 @@ def simulate_animal(
 
 
 def _simulate_and_run(
-    bench: Bench, changes: dict[str, Any]
+    bench: Bench, changes: dict[str, Any], quick_volumes: int = 4
 ) -> Iterator[tuple[dict[str, Any], Path, Any]]:
     """Yield, for each seed, the simulator's settings, its folder, and the results of `run`."""
     for seed in bench.seeds:
-        settings, folder = simulate_animal(bench, changes, seed)
+        settings, folder = simulate_animal(bench, changes, seed, quick_volumes)
         yield settings, folder, time_verb(cender.run, folder / RECORDING)[0]
 
 
@@ -96,7 +96,7 @@ def _compute_variation(traces: pd.DataFrame) -> float:
 def _score_controls(bench: Bench) -> Rows:
     """Simulate constant activity, so that all variation is error. All methods share samples."""
     for name, changes in [("default", {}), ("dim", {"brightness": 150})][: bench.pick(None, 1)]:
-        for _, folder, results in _simulate_and_run(bench, changes | {"activity": 0}):
+        for _, folder, results in _simulate_and_run(bench, changes | {"activity": 0}, 12):
             alone = _extract(folder, results, motion=None)[0].traces
             denoised = _extract(folder, results, motion="denoised")[0].traces
             yield {

@@ -138,7 +138,8 @@ class Cells:
 
 def decode_cells(output: Tensor, features: Tensor, pixels: Tensor) -> Cells:
     output, features = (maps.permute(0, 2, 3, 1).flatten(0, 2) for maps in (output, features))
-    output = functional.pad(output.float(), (0, OUTPUTS - output.shape[1]))  # slopes are optional
+    has_no_slopes = output.shape[1] == OUTPUTS - 2  # they are optional
+    output = functional.pad(output.float(), (0, 2 * has_no_slopes))
     log_odds = output[:, 0] + EMPTY_LOG_ODDS
     offsets, log_sizes, slopes = output[:, 1:].split([3, 2, 2], dim=1)
     return Cells(log_odds, offsets, log_sizes, features, pixels.flatten(0, 3), slopes)

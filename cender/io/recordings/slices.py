@@ -51,7 +51,7 @@ def count_planes(image: Image, given: str | None, reading: ReadingSettings) -> t
 
 
 def _count_volumes(image: Image, planes: int, each: int, reading: ReadingSettings) -> int:
-    volumes, left = divmod(planes - sum(gained for _, gained in reading.slips or ()), each)
+    volumes, left = divmod(planes - sum(slip[1] for slip in reading.slips or ()), each)
     if left and not (reading.volumes and reading.volumes <= volumes):
         stopped = (
             f", or give reading.volumes={volumes} if it stopped in mid-volume and lost no frame "
@@ -70,7 +70,7 @@ def restore_slips(image: Image, reading: ReadingSettings, volumes: int | None = 
     """Read the planes after each of `reading.slips` in step. The slipped volumes are blank."""
     if not reading.slips:
         return image
-    axes, slips = resolve_axes(image, None) or "", dict(reading.slips)
+    axes, slips = resolve_axes(image, None) or "", {slip[0]: slip[1] for slip in reading.slips}
     order = f"T{find_plane_order(axes)}"
     if not axes.startswith(order):
         raise CenderError(
@@ -108,11 +108,13 @@ def split_into_volumes(image: Image, given: str | None, reading: ReadingSettings
     if "T" in stated and stated.get("Z") == reading.slices and not reading.channels:
         image = replace(image, axes=named, axes_from=FROM_USER) if named == given else image
         return restore_slips(image, reading)
-    if stated.get("T", 1) > 1 and stated.get("Z", 1) > 1 and stated["Z"] % reading.slices:
-        raise CenderError(
-            f"{image.name} already has volumes of {stated['Z']} slices; leave out reading.slices."
-        )
     axes, (planes, each) = find_run_axes(image, given, reading), count_planes(image, given, reading)
+    has_volumes = stated.get("T", 1) > 1 and stated.get("Z", 1) > 1
+    if has_volumes and stated["Z"] % reading.slices and not reading.volumes:
+        raise CenderError(
+            f"{image.name} already has volumes of {stated['Z']} slices; leave out reading.slices. "
+            f"If the file is wrong about that, add reading.volumes={planes // each} to cut anew."
+        )
     channels = 0 if "C" in axes else reading.channels or 0
     # Slips count single planes, also where the file stores each slice's channels together.
     unit = image.shape[axes.index("C")] if reading.slips and axes.endswith("CYX") else 1

@@ -103,8 +103,8 @@ def _load_channel_files(
     given = given and given.removeprefix("C")
     grouper, words = FileGrouper(given, reading), reading.channel_files or ()
     parts = [
-        arrange_image(grouper.combine(name, names, stack), given, reading)
-        for name, names in find_channel_files(source, words)
+        arrange_image(grouper.combine(name, names, stack), given, reading.for_channel(channel))
+        for channel, (name, names) in enumerate(find_channel_files(source, words))
     ]
     return _join_channels(source, parts, words, "reading.channel_files")
 
@@ -113,8 +113,8 @@ def _load_channel_datasets(
     source: Path, given: str | None, reading: ReadingSettings, stack: ExitStack
 ) -> Image:
     given, parts = given and given.removeprefix("C"), []
-    for name in reading.datasets:
-        one = reading.model_copy(update={"dataset": name})
+    for channel, name in enumerate(reading.datasets):
+        one = reading.for_channel(channel).model_copy(update={"dataset": name})
         image = FileGrouper(given, one).combine(str(source), list_members(source), stack)
         parts.append(replace(arrange_image(image, given, one), name=f"{source} ({name})"))
     return _join_channels(source, parts, reading.datasets, "the other data sets")

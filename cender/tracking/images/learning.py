@@ -17,7 +17,7 @@ from cender.tracking.images.confidence import is_seen
 from cender.tracking.images.following import locate_in_volume
 from cender.tracking.images.landmarks import Landmarks
 from cender.tracking.images.locating import PIXEL, LocatedNuclei
-from cender.tracking.images.nuclei import IdTrust, Limits, revise_nuclei
+from cender.tracking.images.nuclei import IdTrust, Limits, find_smears, revise_nuclei
 from cender.tracking.images.template import (
     Template,
     draft_template,
@@ -113,11 +113,12 @@ def _settle_ids(
     limits = Limits.learn(template[trust.is_persistent(ids)])
     absent |= template.flicker > max(limits.flicker, MAX_FLICKER)
     template = replace(template, ids=np.where(granular & ~trust.is_protected(ids), UNKNOWN, ids))
-    template, typical, granular = (each[safe | ~absent] for each in (template, typical, granular))
+    kept = safe | ~absent
+    template, typical, granular = template[kept], typical[kept], granular[kept]
     if input.first_new_id is None:
         return template
     new = (template.ids == UNKNOWN) & limits.admit(template) & (typical >= MIN_BRIGHTNESS)
-    rows, ids = np.flatnonzero(new & ~granular), template.ids.copy()
+    rows, ids = np.flatnonzero(new & ~granular & ~find_smears(template)), template.ids.copy()
     ids[rows[np.argsort(template.positions[rows, 0])]] = input.first_new_id + np.arange(len(rows))
     return replace(template, ids=ids)
 

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from cender.core.types import UNKNOWN, Array
 from cender.geometry.gaussians import fit_mixture
@@ -33,6 +34,7 @@ SIZE_LEEWAY, FLICKER_LEEWAY = (0.8, 1.15), 2.0  # beyond the persistent nuclei's
 ONE_SPOT = 2.4  # µm within which two tracks on one spot are its two halves
 PERSISTENT_SHARE = 0.8  # of the volumes that the steadiest tracks are in
 CREDIBLE_PRESENCE = 0.4  # a track that is in this share of the volumes stays, however dim
+SMEAR_REACH = 4.0  # standard deviations of a nucleus's straying, over which the mean spreads it
 MAX_GAP = 12.0  # µm from the nearest persistent nucleus
 
 
@@ -146,6 +148,13 @@ def add_spots(nuclei: Template, spots: Array, sigmas: Array) -> Template:
     leaders = find_duplicates(spots, -np.arange(len(spots)), NEW_NUCLEUS)
     spots, jitter = spots[np.unique(leaders)], 2 * float(np.median(nuclei.jitter))
     return nuclei + Template.draft(np.full(len(spots), UNKNOWN), spots, sigmas, jitter)
+
+
+def find_smears(nuclei: Template) -> Array:
+    """Whether each spot without an id lies where a nucleus with one strays to."""
+    known = nuclei[nuclei.ids != UNKNOWN]
+    gaps = cdist(nuclei.positions * AXIS_WEIGHTS, known.positions * AXIS_WEIGHTS)
+    return (nuclei.ids == UNKNOWN) & (gaps < SMEAR_REACH * known.jitter).any(axis=1)
 
 
 def find_duplicates(positions: Array, priority: Array, radius: float) -> Array:
