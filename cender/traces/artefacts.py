@@ -122,14 +122,14 @@ def find_dark_slices(light: Array) -> Array:
     lit = light > 2 * MAX_DARK_LIGHT * resting
     lit_before, lit_after = (np.maximum.accumulate(side, axis=1) for side in (lit, lit[:, ::-1]))
     enclosed = lit_before & lit_after[:, ::-1]
-    lost = np.less(light.sum(axis=1), usual.sum(axis=1) - (dark * usual).sum(axis=1) / 2)
+    lost: Array = light.sum(axis=1) < usual.sum(axis=1) - (dark * usual).sum(axis=1) / 2
     return dark & (enclosed | lost[:, None])
 
 
 def _is_near(times: Array, bad: Array, t: Array, z: Array, reach: float) -> Array:
     """Whether each sample, at `z` in slices, lies within `reach` of a bad slice of its volume."""
     near, rows = np.zeros(len(t), bool), np.searchsorted(times, t).clip(max=len(times) - 1)
-    some = np.flatnonzero((times[rows] == t) & bad.any(axis=1)[rows])
+    some = np.flatnonzero((times[rows] == t) & bad[rows].any(axis=1))
     # At the volume's ends a patch moves inwards.
     last = bad.shape[1] - 1
     centres = np.rint(z[some]).clip(min(reach, last / 2), max(last - reach, last / 2))
