@@ -14,6 +14,12 @@ def group_means(values: Array, groups: Array, weights: Array | None = None) -> A
     return totals / np.bincount(groups, weights)[:, None]
 
 
+def quick_median(values: Array) -> Array:
+    """The median along the last axis. NumPy sorts several times as fast as it finds a median."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
 def interpolate_peak(before: Array, at: Array, after: Array) -> Array:
     """Return how far from a highest sample, in steps, the parabola through three samples peaks."""
     return (after - before) / (2 * (2 * at - before - after)).clip(1e-30)

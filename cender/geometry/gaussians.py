@@ -7,6 +7,7 @@ standard deviations, and the logarithm of a stretch. Peaks and covariances thus 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -27,6 +28,10 @@ STRETCHES[range(6), ROWS, COLUMNS] = STRETCHES[range(6), COLUMNS, ROWS] = np.whe
     ROWS == COLUMNS, 1, 0.5**0.5
 )
 ROTATIONS = np.cross(np.eye(3)[:, None], np.eye(3))
+FIRST, SECOND = np.triu_indices(4)  # the ten distinct products of 1, x, y and z
+PRODUCT_INDEX = np.zeros((4, 4), int)
+PRODUCT_INDEX[FIRST, SECOND] = PRODUCT_INDEX[SECOND, FIRST] = range(10)
+MAX_EXPONENT = 20  # keeps far voxels clear of denormal numbers, which are slow
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,11 @@ def _map_eigenvalues(matrices: Array, function: Callable[[Array], Array]) -> Arr
 
 
 class Windows:
-    """The W voxels around each Gaussian, and its light in them."""
+    """The W voxels around each Gaussian, and its light in them.
+
+    All windows have one grid, so polynomials of a voxel's place, and sums weighted by them, are
+    single matrix products for all Gaussians.
+    """
 
     def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, radius: Array):
         steps, size = np.array(voxel), np.array(shape[::-1])
@@ -77,11 +86,45 @@ class Windows:
         self.corner, self.width = corner, width  # (N, 3) and (3,) voxels along x, y and z
         self.size = int(size.prod())
         self.whitening = _map_eigenvalues(mixture.covariances, lambda values: values**-0.5)
-        offsets = (corner * steps - mixture.means)[:, :, None] + grid * steps[:, None]
-        self.offsets = (self.whitening @ offsets).astype(np.float32)  # (N, 3, W)
-        # The cap keeps far voxels clear of denormal numbers, which are slow.
-        profile = np.exp(-np.minimum((self.offsets**2).sum(axis=1) / 2, 20))
-        self.light = mixture.peaks[:, None].astype(np.float32) * profile  # (N, W)
+        middle = (width - 1) / 2
+        places = np.vstack([np.ones(grid.shape[1]), (grid - middle[:, None]) * steps[:, None]])
+        # (10, W), of which the first four are 1, x, y and z from the window's middle.
+        self._products = (places[FIRST] * places[SECOND]).astype(np.float32)
+        # (N, 4, 4) from those four to 1 and the whitened offset from the Gaussian's mean.
+        self.frames = np.tile(np.eye(4), (len(mixture), 1, 1))
+        self.frames[:, 1:, 1:] = self.whitening
+        shifts = (corner + middle) * steps - mixture.means
+        self.frames[:, 1:, :1] = self.whitening @ shifts[..., None]
+        self.exponents = self.compute_exponents(np.eye(3, 4, 1))  # (N, W)
+        self.light = np.exp(self.exponents)
+        self.light *= mixture.peaks[:, None].astype(np.float32)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """(N, 3, W) whitened, from each mean."""
+        return self.frames[:, 1:].astype(np.float32) @ self._products[:4]
+
+    def evaluate(self, coefficients: Array) -> Array:
+        """Return the (N, W) values of linear functions, given as (N, 4), of 1 and the offsets."""
+        on_grid = (coefficients[:, None] @ self.frames)[:, 0]
+        return on_grid.astype(np.float32) @ self._products[:4]
+
+    def compute_exponents(self, maps: Array) -> Array:
+        """Return (N, W) minus half the squared length of (N, 3, 4) `maps` of 1 and the offsets."""
+        on_grid = maps @ self.frames
+        forms = (on_grid.swapaxes(1, 2) @ on_grid)[:, FIRST, SECOND]
+        forms *= np.where(FIRST == SECOND, -0.5, -1)
+        exponents = forms.astype(np.float32) @ self._products
+        return np.maximum(exponents, np.float32(-MAX_EXPONENT), out=exponents)
+
+    def sum_linear(self, weights: Array) -> Array:
+        """Return (N, 4) sums of the (N, W) weights times 1 and each offset."""
+        return (self.frames @ (weights @ self._products[:4].T)[..., None])[..., 0]
+
+    def sum_quadratic(self, weights: Array) -> Array:
+        """Return (N, 4, 4) sums of the weights times each product of 1 and the offsets."""
+        moments = (weights @ self._products.T)[:, PRODUCT_INDEX].astype(float)
+        return self.frames @ moments @ self.frames.swapaxes(1, 2)
 
     def accumulate(self, values: Array) -> Array:
         """Add up the windows' (N, W) values in one flat image."""

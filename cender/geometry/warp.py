@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
 
 from cender.core.types import Array
 
@@ -25,11 +26,12 @@ IGNORED = 1e6  # µm²; the variance of a position that says nothing
 
 def tissue_covariance(first: Array, second: Array) -> tuple[Array, Array]:
     """Return the covariance of two sets of points' movement: in the plane, and along z."""
-    across, along, deep = ((first[:, None, axis] - second[:, axis]) ** 2 for axis in range(3))
-    squares = across + along + deep
-    bends = np.sum([height**2 * np.exp(squares / (-2 * reach**2)) for height, reach in BENDS], 0)
-    slices = SLICE_SHIFT**2 * np.exp(deep / (-2 * SLICES_TOGETHER**2))
-    return bends + slices, DEPTH_SHARE**2 * bends
+    squares = cdist(first, second, "sqeuclidean")
+    bends = np.zeros_like(squares)
+    for height, reach in BENDS:
+        bends += height**2 * np.exp(squares / (-2 * reach**2))
+    deep = (first[:, 2:] - second[:, 2]) ** 2
+    return bends + SLICE_SHIFT**2 * np.exp(deep / (-2 * SLICES_TOGETHER**2)), DEPTH_SHARE**2 * bends
 
 
 def turn(points: Array, rotation: complex | Array) -> Array:
@@ -47,9 +49,10 @@ def _fit_rigid(source: Array, target: Array, weights: Array) -> tuple[complex, A
     return rotation, centres[1] - turn(centres[0][None], rotation)[0]
 
 
-def _invert(matrix: Array) -> Array:
-    lower = lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True)[0]
-    return lower + np.tril(lower, -1).T
+def _solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """Solve with a positive definite matrix, and return the diagonal of its inverse too."""
+    root = lapack.dtrtri(lapack.dpotrf(matrix.T, lower=True)[0], lower=True, overwrite_c=True)[0]
+    return root.T @ (root @ rhs), np.einsum("kn,kn->n", root, root)[:, None]
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,8 @@ class WarpFitter:
         offsets = np.nan_to_num(target - rigid)
         forces, stiffness = np.empty_like(offsets), np.empty_like(offsets)
         for axes, covariance in zip((PLANE, DEPTH), self._covariances, strict=True):
-            precision = _invert(covariance + np.diag(variances[:, axes.start]))
-            forces[:, axes] = precision @ offsets[:, axes]
-            stiffness[:, axes] = precision.diagonal()[:, None]
+            noisy = covariance + np.diag(variances[:, axes.start])
+            forces[:, axes], stiffness[:, axes] = _solve(noisy, offsets[:, axes])
         expected = rigid + offsets - forces / stiffness
         uncertainty = (1 / stiffness - variances).clip(0)
         return Warp(self.source, rotation, shift, forces, expected, uncertainty)

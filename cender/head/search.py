@@ -37,7 +37,9 @@ def fill_padding(volume: Array) -> Array:
     grey_step = np.diff(levels).min() if len(levels) > 1 else np.inf
     if float(darkest) - float(lowest) <= 3 * max(float(background) - float(darkest), grey_step):
         return volume
-    return np.where(volume == lowest, background, volume)
+    filled = volume.copy()
+    filled[volume == lowest] = background  # several times as quick as `where`
+    return filled
 
 
 def _view_size(volume: Array, voxel: VoxelSize) -> Array:

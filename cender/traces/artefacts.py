@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cender.core.types import Array, VoxelSize
+from cender.geometry.fitting import quick_median
 from cender.traces.patches import Patches
 
 FLAT_SIDE = 5  # pixels; a camera's noise never leaves such a square even
@@ -23,55 +24,62 @@ MAX_DARK_LIGHT, MIN_DARK_SNR = 0.3, 5.0  # of what the slice shows at rest, and 
 MIN_LIT_SHARE = 0.2  # of the brightest slice's light, for a slice to be missed
 
 
+def _find_even_squares(values: Array) -> Array:
+    """Return the value of each square of equal pixels at its first corner, and NaN elsewhere."""
+    rows, columns = (side - FLAT_SIDE + 1 for side in values.shape[2:])
+    across = values[..., 1:] == values[..., :-1]
+    down = values[:, :, 1:, :columns] == values[:, :, :-1, :columns]
+    lines = np.logical_and.reduce([across[..., k : k + columns] for k in range(FLAT_SIDE - 1)])
+    parts = [lines[:, :, k : k + rows] for k in range(FLAT_SIDE)]
+    parts += [down[:, :, k : k + rows] for k in range(FLAT_SIDE - 1)]
+    return np.where(np.logical_and.reduce(parts), values[:, :, :rows, :columns], np.nan)
+
+
 def find_missing_pixels(patches: Patches) -> Array:
     """(N,) whether each patch has an even area in a noisy image, as padding and NaN leave."""
-    values, found = patches.values, np.zeros(len(patches.values), bool)
+    values, whole = patches.values, (1, 2, 3)
     if min(values.shape[2:]) < FLAT_SIDE:
-        return found
+        return np.zeros(len(values), bool)
     even = values[..., 1:] == values[..., :-1]
-    shares = even.mean(axis=(2, 3))
+    counts = np.count_nonzero(even.reshape(*even.shape[:2], -1), axis=2)
+    shares, top = counts / even[0, 0].size, values.max(axis=whole)
     is_noisy = np.median(shares[shares < 1]) < MAX_EVEN_SHARE if (shares < 1).any() else False
-    width = even.shape[3] - FLAT_SIDE + 2
-    even = np.logical_and.reduce([even[..., k : k + width] for k in range(FLAT_SIDE - 1)])
-    for row in np.flatnonzero(even.any(axis=(1, 2, 3))):
-        patch, noise = values[row], np.percentile(patches.noise, 90)
-        height, first = patch.shape[1] - FLAT_SIDE + 1, patch[..., :width]
-        square = np.logical_and.reduce(
-            [
-                even[row, :, k : k + height] & (first[:, k : k + height] == first[:, :height])
-                for k in range(FLAT_SIDE)
-            ]
-        )
-        greys = np.unique(patch)  # from 0, since the patch's floor is taken away
-        if len(greys) == 1:
-            found[row] = is_noisy
-            continue
-        for level in np.unique(first[:, :height][square]):
-            # The highest value may be clipped, and the lowest a background that was cut away.
-            if level == greys[-1] or noise < MIN_NOISE_STEPS * np.diff(greys).min():
-                continue
-            is_padding = greys[1] > MIN_PADDING_GAP * noise
-            found[row] |= (is_noisy or shares[row].max() == 1) if level else is_padding
+    found = is_noisy & (top == 0)  # the patch's floor is taken away
+    noise = np.percentile(patches.noise, 90)
+    steps = np.diff(np.sort(values[:, values.shape[1] // 2].reshape(len(values), -1)))
+    if noise < MIN_NOISE_STEPS * steps.min(where=steps > 0, initial=np.inf) < np.inf:
+        return found
+    rows = np.flatnonzero((counts.max(axis=1) >= FLAT_SIDE * (FLAT_SIDE - 1)) & (top > 0))
+    values = values[rows]
+    levels = _find_even_squares(values)
+    # The highest value may be clipped, and the lowest a background that was cut away.
+    is_grey = ((levels > 0) & (levels < top[rows, None, None, None])).any(axis=whole)
+    has_gap = ~((values > 0) & (values <= MIN_PADDING_GAP * noise)).any(axis=whole)
+    found[rows] = is_grey & (is_noisy | (shares[rows].max(axis=1) == 1))
+    found[rows] |= (levels == 0).any(axis=whole) & has_gap
     return found
 
 
 def describe_slices(t: int, volumes: list[Array]) -> pd.DataFrame:
     """Return a row for each channel and slice, with its tiles' backgrounds and its light."""
-    tables = []
-    for channel, volume in enumerate(volumes):
+    described = []
+    for volume in volumes:
         rows, columns = (
             np.linspace(0, side - 1, TILES * min(MAX_TILE_SIDE, -(-side // TILES))).astype(int)
             for side in volume.shape[1:]
         )
-        grid = volume[:, rows[:, None], columns].astype(np.float32)
+        grid = volume.take(rows, axis=1).take(columns, axis=2)
+        offset = grid.min()  # which would cost precision, if large
+        grid = np.subtract(grid, offset, dtype=np.result_type(grid, np.float32))
         tiles = grid.reshape(len(grid), TILES, len(rows) // TILES, TILES, -1).swapaxes(2, 3)
         tiles = np.sort(tiles.reshape(len(grid), TILES**2, -1), axis=2)
         floors = tiles[..., tiles.shape[2] // 20 : tiles.shape[2] * 2 // 5 + 1].mean(axis=2)
         # Noise is as wide below the median as above it, so that this is 0 in a dark slice.
-        light = grid.mean(axis=(1, 2)) - np.median(grid, axis=(1, 2))
-        table = pd.DataFrame(floors, columns=FLOORS)
-        tables.append(table.assign(t=t, channel=channel, z=np.arange(len(grid)), light=light))
-    return pd.concat(tables, ignore_index=True)
+        light = grid.mean(axis=(1, 2)) - quick_median(grid.reshape(len(grid), -1))
+        described.append(np.column_stack([floors + np.float64(offset), light]))
+    channel, z = np.indices((len(volumes), len(volumes[0]))).reshape(2, -1)
+    numbers = dict(zip([*FLOORS, "light"], np.vstack(described).T, strict=True))
+    return pd.DataFrame({"t": t, "channel": channel, "z": z, **numbers})
 
 
 def _roll(series: Array, quantile: float) -> Array:

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
 from cender.core.types import Array, VoxelSize
-from cender.geometry.fitting import interpolate_peak
+from cender.geometry.fitting import interpolate_peak, quick_median
 from cender.traces.blobs import SHIFTS, STRETCHES, Blobs, build_patch_models
 from cender.traces.patches import solve_ridge
 
@@ -33,10 +33,13 @@ def _band_pass(volume: Array, step: Array, bins: Array, sigmas: Array) -> Array:
         small = cv2.resize(full.astype(np.float32), (columns, rows), interpolation=cv2.INTER_AREA)
         x, y = sigmas[:2] / step[:2]
         fine, wide = (cv2.GaussianBlur(small, (0, 0), k * x, sigmaY=k * y) for k in (0.7, 1.6))
-        plane[:] = fine - wide
-    planes = planes.reshape(slices, bins[2], rows, columns).mean(axis=1)
-    depth = 0.5 * sigmas[2] / step[2]
-    return gaussian_filter1d(planes, depth, axis=0, truncate=2) if depth > 0.6 else planes
+        np.subtract(fine, wide, out=plane)
+    mixing, depth = np.eye(slices, dtype=np.float32), 0.5 * sigmas[2] / step[2]
+    if depth > 0.6:
+        mixing = gaussian_filter1d(mixing, depth, axis=0, truncate=2)
+    elif bins[2] == 1:
+        return planes
+    return np.tensordot(mixing.repeat(bins[2], axis=1) / int(bins[2]), planes, 1)
 
 
 def find_peaks(volume: Array, voxel: VoxelSize, sigmas: Array) -> Array:
@@ -44,7 +47,7 @@ def find_peaks(volume: Array, voxel: VoxelSize, sigmas: Array) -> Array:
     bins = np.clip(0.75 * sigmas // voxel, 1, volume.shape[::-1]).astype(int)
     step = bins * voxel
     response = _band_pass(volume, step, bins, sigmas)
-    noise = 1.4826 * np.median(np.abs(response[:, ::3, ::3]))
+    noise = 1.4826 * quick_median(np.abs(response[:, ::3, ::3]).ravel())
     rounding = 1e-5 * abs(float(volume[:, ::3, ::3].max()))
     threshold = max(MIN_PEAK_SNR * noise, MIN_PEAK_FRACTION * response.max(), rounding)
 

@@ -72,22 +72,24 @@ class Patches:
 def compute_gram(first: Terms, second: Terms) -> Array:
     """Return (N, K, K) sums over the patch of each term of `first` times each of `second`."""
     pairs = zip(first, second, strict=True)
-    x, y, z = (a.astype(float) @ b.astype(float).swapaxes(1, 2) for a, b in pairs)
-    return x * y * z
+    x, y, z = (a.astype(float) @ b.swapaxes(1, 2).astype(float, "C") for a, b in pairs)
+    x *= y
+    x *= z
+    return x
 
 
 def project_on_terms(values: Array, terms: Terms) -> Array:
     """Return (N, K) sums over the patch of the values times each term."""
-    x, y, z = terms
+    x, y, z = (np.ascontiguousarray(factor.swapaxes(1, 2)) for factor in terms)
     count, slices, rows, columns = values.shape
-    along_x = x @ values.reshape(count, -1, columns).swapaxes(1, 2)
-    along_y = along_x.reshape(count, -1, slices, rows) @ y[..., None]
-    return (along_y[..., 0] * z).sum(axis=2, dtype=float)
+    along_x = (values.reshape(count, -1, columns) @ x).reshape(count, slices, rows, -1)
+    return (np.einsum("nzyk,nyk->nzk", along_x, y) * z).sum(axis=1, dtype=float)
 
 
 def solve_ridge(gram: Array, rhs: Array) -> Array:
-    """Return the (N, K) solutions of the normal equations."""
-    scale = np.einsum("nkk->nk", gram)
+    """Solve the normal equations for (N, K) right-hand sides, or (N, K, R) for several each."""
+    regularised, diagonal = gram.copy(), np.arange(gram.shape[1])
+    scale = gram[:, diagonal, diagonal]
     ridge = RIDGE * (scale + 1e-3 * scale.max(axis=1, keepdims=True)) + 1e-30
-    regularised = gram + ridge[..., None] * np.eye(gram.shape[1])
-    return np.linalg.solve(regularised, rhs[..., None])[..., 0]
+    regularised[:, diagonal, diagonal] += ridge
+    return np.linalg.solve(regularised, np.atleast_3d(rhs)).reshape(rhs.shape)

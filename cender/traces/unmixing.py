@@ -33,6 +33,13 @@ def _relax_neighbour(model: PatchModel) -> tuple[PatchModel, Array, Array]:
     return model, gram, rhs
 
 
+def _find_extent(masks: Array) -> list[slice]:
+    """Return the slices along x, y and z of the box that holds all the (N, Z, Y, X) masks."""
+    used = masks.any(axis=0)
+    used[tuple(np.array(used.shape) // 2)] = True  # even if all are empty
+    return [slice(index.min(), index.max() + 1) for index in np.nonzero(used)[::-1]]
+
+
 def unmix(model: PatchModel, aperture: Array) -> tuple[Array, Array, Array]:
     """Return each blob's peak, its standard error, and the aperture's mean of all other light.
 
@@ -40,17 +47,21 @@ def unmix(model: PatchModel, aperture: Array) -> tuple[Array, Array, Array]:
     weighted by how much of the blob it shows.
     """
     model, gram, rhs = _relax_neighbour(model)
-    patches, terms = model.patches, model.terms
+    patches, extent, windowed = model.patches, _find_extent(aperture), model.apply_window()
+    values, aperture = (array[:, *extent[::-1]] for array in (patches.values, aperture))
+    terms, windowed_inside = (
+        [factor[..., part] for factor, part in zip(factors, extent, strict=True)]
+        for factors in (model.terms, windowed)
+    )
     x, y, z = (factor[:, 0] for factor in terms)
     weights = aperture * (z[:, :, None] * y[:, None])[..., None] * x[:, None, None]
     shares = project_on_terms(weights, terms)
     norm, shares[:, 0] = np.maximum(shares[:, 0], 1e-12), 0
-    fitted, leaks = solve_ridge(gram, rhs), solve_ridge(gram, shares)
-    peak = ((weights * patches.values).sum(axis=(1, 2, 3)) - (shares * fitted).sum(axis=1)) / norm
+    fitted, leaks = np.moveaxis(solve_ridge(gram, np.dstack([rhs, shares])), 2, 0)
+    peak = ((weights * values).sum(axis=(1, 2, 3)) - (shares * fitted).sum(axis=1)) / norm
 
-    windowed = model.apply_window()
-    variance = norm - 2 * (leaks * project_on_terms(weights, windowed)).sum(axis=1)
-    variance += np.einsum("nk,nkl,nl->n", leaks, compute_gram(windowed, windowed), leaks)
+    variance = norm - 2 * (leaks * project_on_terms(weights, windowed_inside)).sum(axis=1)
+    variance += np.vecdot((leaks[:, None] @ compute_gram(windowed, windowed))[:, 0], leaks)
     error = patches.noise * np.sqrt(variance.clip(0)) / norm
 
     sums = project_on_terms(aperture.astype(np.float32), terms)

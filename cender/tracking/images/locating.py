@@ -61,13 +61,19 @@ class VolumeModel:
     def __init__(self, view: Subvolume, nuclei: Mixture, radius: Array) -> None:
         units = replace(view.within(nuclei), peaks=np.ones(len(nuclei)))
         self.windows = windows = Windows(units, view.image.shape, view.voxel, radius)
-        self.values = view.image.ravel()[windows.voxels]
-        self.values -= self.values.min()  # a camera's offset would cost precision
-        shape, offsets = windows.light[:, None], windows.offsets
-        self.terms = np.concatenate([shape, shape * offsets, np.ones_like(shape), offsets], axis=1)
-        self.weights = shape ** np.float32(FOCUS_SIGMAS**-2)
-        self._weighted = self.terms * self.weights
-        gram = (self._weighted @ self.terms.swapaxes(1, 2)).astype(float)
+        self._image = view.image.ravel() - view.image.min()  # an offset would cost precision
+        # The terms are the nucleus's shape and a constant, each times 1 and the three offsets.
+        self._weights = np.exp(windows.exponents * np.float32(FOCUS_SIGMAS**-2))
+        self._weighted_shape = self._weights * windows.light
+        shape, both, plane = (
+            windows.sum_quadratic(weights)
+            for weights in (
+                self._weighted_shape * windows.light,
+                self._weighted_shape,
+                self._weights,
+            )
+        )
+        gram = np.block([[shape, both], [both, plane]])
         # The ridge settles what no voxel shows, such as depth in a single plane.
         ridge = 1e-4 * np.einsum("nkk->nk", gram) + 1e-3
         self._inverse = np.linalg.inv(gram + ridge[..., None] * np.eye(gram.shape[1]))
@@ -76,23 +82,26 @@ class VolumeModel:
     def fit(self, peaks: Array) -> LocalFits:
         windows = self.windows
         light = peaks[:, None].astype(np.float32) * windows.light
-        own = self.values - windows.accumulate(light).astype(np.float32)[windows.voxels] + light
-        solution = self._inverse @ (self._weighted @ own[..., None])
-        fitted = solution.astype(np.float32).swapaxes(1, 2)
-        residual = own - (fitted @ self.terms)[:, 0]
-        noise = self._variance(residual)
+        rest = self._image.copy()
+        np.subtract.at(rest, windows.voxels.ravel(), light.ravel())
+        own = rest.take(windows.voxels) + light
+        sums = [windows.sum_linear(own * w) for w in (self._weighted_shape, self._weights)]
+        solution = self._inverse @ np.hstack(sums)[..., None]
+        own -= windows.evaluate(solution[:, 4:, 0])
+        noise = self._variance(own - windows.light * windows.evaluate(solution[:, :4, 0]))
         variances = CORRELATION * noise[:, None] * np.einsum("nkk->nk", self._inverse) + 1e-30
         return LocalFits(
             solution[:, 0, 0],
             variances[:, 0],
             (self.roots @ solution[:, 1:4])[..., 0],
             (self.roots**2 @ variances[:, 1:4, None])[..., 0],
-            own - (fitted[..., 4:] @ self.terms[:, 4:])[:, 0],
+            own,
         )
 
     def _variance(self, values: Array) -> Array:
-        mean = (self.weights @ values[..., None])[:, 0] / self._total[:, None].astype(np.float32)
-        return (self.weights @ np.square(values - mean)[..., None])[:, 0, 0] / self._total
+        mean = np.vecdot(self._weights, values) / self._total
+        squares = np.square(values - mean[:, None].astype(np.float32))
+        return np.vecdot(self._weights, squares) / self._total
 
 
 def weigh_votes_by_light(model: VolumeModel, light: Array, centres: Array, spread: Array) -> Array:
@@ -100,11 +109,10 @@ def weigh_votes_by_light(model: VolumeModel, light: Array, centres: Array, sprea
 
     The votes are a Gaussian with these (M, 3) `centres`, from each nucleus, and variances.
     """
-    offsets = model.roots.astype(np.float32) @ model.windows.offsets
-    squares = (offsets - centres[..., None].astype("f4")) ** 2 / spread[..., None].astype("f4")
-    weights = np.exp(-np.minimum(squares.sum(axis=1) / 2, 20)) * light.clip(0) ** 2
-    total = weights.sum(axis=1, keepdims=True)
-    return np.where(total > 0, (offsets @ weights[..., None])[..., 0] / total.clip(1e-30), centres)
+    to_votes = np.dstack([-centres, model.roots]) / np.sqrt(spread)[..., None]
+    weights = np.exp(model.windows.compute_exponents(to_votes)) * np.maximum(light, 0) ** 2
+    total, sums = np.hsplit(model.windows.sum_linear(weights), [1])
+    return np.where(total > 0, (model.roots @ sums[..., None])[..., 0] / total.clip(1e-30), centres)
 
 
 def _turn_shapes(covariances: Array, headings: Array) -> Array:
@@ -118,8 +126,12 @@ def _estimate_gain(fits: LocalFits, usual: Array) -> float:
     """Return how bright the whole volume is, as a share of its usual brightness."""
     shares, weights = fits.peaks / usual, 1 / (fits.peak_errors / usual**2 + 0.01)
 
+    order = np.argsort(shares)
+    shares, weights = shares[order], weights[order]
+
     def quantile(level: float, rows: Array | slice) -> float:
-        return float(np.quantile(shares[rows], level, weights=weights[rows], method="inverted_cdf"))
+        summed = np.cumsum(weights[rows])
+        return float(shares[rows][np.searchsorted(summed, level * summed[-1])])
 
     # Part of the head may be dark or out of view, and says nothing of the rest.
     bright = quantile(0.8, slice(None))
