@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cender.verbs.export import export
     from cender.verbs.extract import extract
     from cender.verbs.info import info
+    from cender.verbs.live import Live
     from cender.verbs.name import name
     from cender.verbs.rebend import rebend
     from cender.verbs.run import run
@@ -31,9 +32,11 @@ if TYPE_CHECKING:
     from cender.verbs.train import train
     from cender.verbs.unbend import unbend
     from cender.verbs.view import view
+    from cender.verbs.watch import watch
 
 __all__ = [
     "CenderError",
+    "Live",
     "Results",
     "__version__",
     "atlas",
@@ -55,6 +58,7 @@ __all__ = [
     "train",
     "unbend",
     "view",
+    "watch",
 ]
 
 
@@ -64,7 +68,7 @@ def __getattr__(wanted: str) -> Any:
         raise AttributeError(f"module 'cender' has no attribute {wanted!r}")
     if wanted == "nn":
         return import_module("cender.nn")
-    elsewhere = {"Results": "core.results", "benchmark": "benchmarks.command"}
+    elsewhere = {"Live": "verbs.live", "Results": "core.results", "benchmark": "benchmarks.command"}
     module = elsewhere.get(wanted, f"verbs.{wanted}")
     return getattr(import_module(f"cender.{module}"), wanted)
 

@@ -90,6 +90,11 @@ class EvaluationSettings(Settings):
     rename: Literal["auto"] | bool
 
 
+class LiveSettings(Settings):
+    learn_from: Annotated[int, Field(ge=5, le=200)]
+    timeout: PositiveFloat
+
+
 class ClusterSettings(Settings):
     workers: PositiveInt | None
     address: str | None
@@ -127,6 +132,7 @@ class Config(ExportSettings):
     tracker: Annotated[TrackerSettings, _any_method("tracker")]
     follow: bool | Literal["auto"]
     traces: TraceSettings
+    live: LiveSettings
     mirrored: bool | None
     nose: tuple[float, float] | None
     naming: NamingSettings

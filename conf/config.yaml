@@ -68,6 +68,10 @@ traces:
   bleaching: null # remove an exponential decay: shared by all neurons, or each one's own
   baseline_percentile: 20.0 # R0
 
+live: # for `watch` and cender.Live
+  learn_from: 10 # the first volumes, from which the animal is learned
+  timeout: 30.0 # seconds without a new file, after which `watch` takes the recording as ended
+
 training:
   volumes: null # use only this many of the labelled volumes, drawn at random
   validation: 0.15 # share of them that is held out to choose the best epoch

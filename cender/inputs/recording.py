@@ -58,12 +58,17 @@ def _open_arranged(source: RecordingSource, config: Config) -> Iterator[Image]:
             yield image
 
 
+def limit_volumes(config: Config, volumes: int) -> Config:
+    reading = config.reading.model_copy(update={"volumes": volumes})
+    return config.model_copy(update={"reading": reading})
+
+
 def _explain_partial_volume(
     error: PartialVolumeError, source: RecordingSource, config: Config
 ) -> CenderError:
     """Look in the whole volumes for where the planes fell out of step, if they did."""
-    reading = config.reading.model_copy(update={"volumes": error.volumes})
-    whole = config.model_copy(update={"reading": reading})
+    whole = limit_volumes(config, error.volumes)
+    reading = whole.reading
     with suppress(CenderError), _open_arranged(source, whole) as image:
         voxel = config.voxel_size or (image.voxel_size if all(image.voxel_size) else USUAL_VOXEL)
         sample = Sample(as_recording(image, None, voxel))
@@ -98,6 +103,21 @@ def image_to_recording(image: Image, config: Config) -> Recording:
 @contextmanager
 def open_recording(source: RecordingSource, config: Config) -> Iterator[Recording]:
     with open_image(source, config) as image:
+        yield image_to_recording(image, config)
+
+
+@contextmanager
+def open_growing(source: RecordingSource, config: Config) -> Iterator[Recording]:
+    """Open a recording that is still being written, without the planes of an unfinished volume."""
+    with ExitStack() as stack:
+        try:
+            image = stack.enter_context(_open_arranged(source, config))
+        except PartialVolumeError as error:
+            if not error.volumes:
+                raise
+            image = stack.enter_context(
+                _open_arranged(source, limit_volumes(config, error.volumes))
+            )
         yield image_to_recording(image, config)
 
 

@@ -47,13 +47,14 @@ def should_follow(config: Config) -> bool:
     return config.follow
 
 
-def _learn_template(
+def learn_template(
     steps: StepCache,
     scope: Scope,
     landmarks: Landmarks,
     granules: GranuleFilter | None,
     config: Config,
 ) -> Tables:
+    """Return what `unpack_template` reads, or nothing if the volumes cannot be aligned."""
     channel, sample = config.channels.reference, landmarks.sample(AVERAGED_VOLUMES)
     calibration = calibrate_recording(steps, landmarks.table, {"reference": channel}, config)
     sigmas = Calibration.from_table(calibration).sigmas
@@ -61,7 +62,13 @@ def _learn_template(
         landmarks.cover(sample), sample, scope.trust, sigmas, scope.first_new_id, channel, granules
     )
     name = f"averaged-{json_digest([table_digest(t) for t in (landmarks.table, calibration)])[:16]}"
-    return steps.run([Step(name, partial(learn_step, input), count_reads(sample))], "Averaging")[0]
+    step = Step(name, partial(learn_step, input), count_reads(sample))
+    if not (learned := steps.run([step], "Averaging")[0]):
+        log.warning(
+            "The volumes could not be laid on one another, so no nucleus is followed in the "
+            "images. Check that they show one animal, and channels.reference= and voxel_size=."
+        )
+    return learned
 
 
 def _follow_template(
@@ -97,11 +104,7 @@ def follow_recording(
     landmarks = scope.landmarks
     if len(landmarks.times) < (MIN_VOLUMES_WITH_EDITS if edits else MIN_VOLUMES):
         return tracked
-    if not (learned := _learn_template(steps, scope, landmarks, granules, config)):
-        log.warning(
-            "The volumes could not be laid on one another, so no nucleus is followed in the "
-            "images. Check that they show one animal, and channels.reference= and voxel_size=."
-        )
+    if not (learned := learn_template(steps, scope, landmarks, granules, config)):
         return tracked
     template, mean, places = unpack_template(learned)
     followed = _follow_template(steps, template, landmarks, config)

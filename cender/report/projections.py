@@ -69,11 +69,15 @@ class Framing:
 
 
 def read_projection(recording: Recording, t: int, channel: int) -> Array | None:
-    """Return a (Y, X) image, 0 at the background and about 1 at nuclei, or None if unreadable."""
+    """Return the volume's scaled projection, or None if it cannot be read."""
     try:
-        volume = recording.read(t, channel)
+        return scale_projection(recording.read(t, channel))
     except (CenderError, OSError):
         return None
+
+
+def scale_projection(volume: Array) -> Array:
+    """Return a (Y, X) image that is 0 at the background and about 1 at nuclei."""
     plane = np.fmax.reduce(volume, axis=0).astype(np.float32)
     sample = plane[::2, ::2][np.isfinite(plane[::2, ::2])]
     if not len(sample):

@@ -24,6 +24,7 @@ FLAGS = {
 TIME_SCALES = (1, 2, 4, 8, 16)  # volumes; what changes more slowly is never taken for noise
 MAX_SEGMENTS = 10
 MIN_SEGMENT_LENGTH = 5  # volumes
+LIVE_BASELINE_VOLUMES = 1000  # the latest, so that memory is bounded and bleaching fades out
 
 log = logging.getLogger(__name__)
 
@@ -132,3 +133,30 @@ def compute_traces(samples: pd.DataFrame, volumes: int, settings: TraceSettings)
         signals = correct_bleaching(signals, percentile, settings.bleaching == "shared")
     baseline = signals.quantile(percentile / 100)
     return signals / baseline.where(baseline > 0) - 1
+
+
+class RunningActivity:
+    """ΔR/R0 or ΔF/F0 as the volumes come, with a baseline from the latest samples."""
+
+    def __init__(self, settings: TraceSettings) -> None:
+        self._settings, self._count = settings, 0
+        self._rows: dict[int, int] = {}  # by id
+        self._latest = np.empty((0, LIVE_BASELINE_VOLUMES), np.float32)
+
+    def add(self, samples: pd.DataFrame) -> Array:
+        """Return the activity for each row of one volume's intensities."""
+        signal = "activity_signal" if "activity" in samples else "reference_signal"
+        name = "ratio" if "ratio" in samples and self._settings.motion else signal
+        values = np.where(samples["flag"].isna(), samples[name], np.nan)
+        rows = [self._rows.setdefault(id, len(self._rows)) for id in samples["id"].tolist()]
+        if new := len(self._rows) - len(self._latest):
+            self._latest = np.pad(self._latest, ((0, new), (0, 0)), constant_values=np.nan)
+        column, self._count = self._count % LIVE_BASELINE_VOLUMES, self._count + 1
+        self._latest[:, column] = np.nan
+        self._latest[rows, column] = values
+        ordered = np.sort(self._latest[rows, : self._count])  # NaN goes last
+        ranks = (np.isfinite(ordered).sum(axis=1) - 1).clip(0) * self._settings.baseline_percentile
+        (below, share), each = np.divmod(ranks / 100, 1), np.arange(len(rows))
+        low, high = (ordered[each, rank.astype(int)] for rank in (below, below + (share > 0)))
+        baseline = low + share * (high - low)
+        return values / np.where(baseline > 0, baseline, np.nan) - 1

@@ -35,7 +35,7 @@ def _relax_neighbour(model: PatchModel) -> tuple[PatchModel, Array, Array]:
 
 def _find_extent(masks: Array) -> list[slice]:
     """Return the slices along x, y and z of the box that holds all the (N, Z, Y, X) masks."""
-    used = masks.any(axis=0)
+    used = masks.max(axis=0)
     used[tuple(np.array(used.shape) // 2)] = True  # even if all are empty
     return [slice(index.min(), index.max() + 1) for index in np.nonzero(used)[::-1]]
 

@@ -1,6 +1,6 @@
 """The protocol that every tracker follows, and what it takes and gives."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Protocol, Self
@@ -97,6 +97,7 @@ class Tracker(Protocol):
 
     keeps_given_ids: ClassVar[bool] = False  # if not, its tracks are renumbered to agree with them
     reads_images: ClassVar[bool] = False  # if so, `run` calls `follow` in place of `identify`
+    works_live: ClassVar[bool] = False  # if so, it has `start_live`
     expects_head: ClassVar[bool] = True  # if so, neurons that are oddly spaced get a warning
 
     def identify(self, input: TrackingInput) -> list[Identities]:
@@ -108,6 +109,14 @@ class Tracker(Protocol):
         Returns:
             The ids and their confidence for each volume, in the order of `input.volumes`.
         """
+
+    def start_live(self, first: TrackingInput) -> Callable[[Points], Identities]:
+        """Return a function that identifies one volume at once, always with the same ids.
+
+        Args:
+            first: The volumes to learn from. It has none if the model's ids are to be used as is.
+        """
+        raise TypeError(f"{type(self).__name__} needs the whole recording")
 
     def follow(self, frames: Iterable[Frame], optics: Optics) -> Iterator[TrackedFrame]:
         """Yield the first frame's marks as each frame shows them. Time may run backwards."""

@@ -127,6 +127,13 @@ VERBS = {
         },
         ("table", *DETECTION, "tracker", "follow", "traces", *CHUNKS),
     ),
+    "watch": Verb(
+        "Follow a recording while the microscope writes it, and end with the usual results.",
+        "input=todays_worm out=results",
+        {"input": "the folder, or a glob, that the image files appear in", "out": OUT_HELP},
+        {"model": MODEL_HELP, **BEADS},
+        (*DETECTION, "tracker", "follow", "traces", "live"),
+    ),
     "name": Verb(
         "Give cell names, such as AVAL, to the nuclei of a head. Names in the input are kept.",
         "input=nuclei.csv mirrored=false out=named",

@@ -83,6 +83,7 @@ BOUNDS = {
         "`follow=false`": "end_to_end > 0.9 and precision_centres > 0.78",
         "the default": "end_to_end > 0.93 and followed > 0.89 and trace_correlation > 0.8",
     },
+    "live": {"": "followed > 0.9"},
     "posture-centrelines": {"All": "found == 12 and head == 1 and paired < 0.22"},
     "posture-straightening": {
         "Raw": "2.7 < step < 3.1 and 0.4 < shear < 0.5",

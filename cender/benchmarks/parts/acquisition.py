@@ -14,11 +14,19 @@ from cender.benchmarks.part import Column, Part, Rows, count, number, percent
 from cender.benchmarks.real_head.recording import FILE
 from cender.config import load_config
 from cender.core.progress import progress
+from cender.core.results import Results
 from cender.core.types import Array, Recording, VoxelSize
 from cender.inputs.recording import SlipError, open_recording
 from cender.io.recordings.slices import PartialVolumeError
+from cender.io.tables import XYZ
 from cender.simulation.faults import FAULTS, FaultyRecording
 from cender.simulation.randomization import sample_recording
+from cender.traces.artefacts import describe_slices, find_missing_pixels
+from cender.traces.blobs import PATCH_RADII
+from cender.traces.calibration import Calibration
+from cender.traces.patches import Patches
+from cender.traces.tables import flag_bad_slices, list_samples
+from cender.tracking.consistency import doubt_inconsistent
 from cender.verbs.info import info
 from cender.verbs.run import run
 from cender.verbs.simulate import build_worm
@@ -111,23 +119,41 @@ def measure_acquisition_faults(bench: Bench) -> Rows:
         )
 
 
+def _check_samples(pixels: Array, voxel: VoxelSize, results: Results) -> float:
+    """Return the seconds of a run's checks of each volume, and of the finished tracks."""
+    neurons, seconds = results.neurons, -time.process_time()
+    assert neurons is not None and results.intensities is not None
+    slices = pd.concat([describe_slices(t, list(volume)) for t, volume in enumerate(pixels)])
+    calibration, settings = Calibration.from_table(results.calibration), load_config().traces
+    samples, unflagged = list_samples(neurons, None, settings), results.intensities.assign(flag=-1)
+    flag_bad_slices(unflagged, samples, slices, calibration, voxel, settings)
+    for _ in ("tracked", "followed"):
+        doubt_inconsistent(neurons, False, in_view=False)
+    for t, centres in neurons.groupby("t")[XYZ]:
+        for image in pixels[t]:
+            seconds += time.process_time()  # measuring cuts out the patches anyway
+            patches = Patches.around(
+                image, voxel, centres.to_numpy(), PATCH_RADII * calibration.sigmas
+            )
+            _ = patches.noise
+            seconds -= time.process_time()
+            find_missing_pixels(patches)
+    return seconds + time.process_time()
+
+
 def measure_check_time(bench: Bench) -> Rows:
-    """Time `info`, which is the check and little else, against a run of the same recording."""
+    """Time the checks against a run of the same recording. `info` is the first and little else."""
     scene = {"seed": 100, "volumes": bench.pick(20, 2), **bench.pick({}, SMALL_SCENE)}
     recording = build_worm(load_config(scene)).recording
     there_and_back = [*range(len(recording)), *range(len(recording) - 2, 0, -1)]
     pixels = _load(recording)[np.resize(there_and_back, bench.pick(TIMED_VOLUMES, 2))]
-    seconds = []
-    for verb in (run, info):
-        start = time.process_time()
-        verb(pixels, voxel_size=recording.voxel_size, progress=False)
-        seconds.append(time.process_time() - start)
-    yield {
-        "volumes": len(pixels),
-        "run": seconds[0],
-        "check": seconds[1],
-        "share": seconds[1] / seconds[0],
-    }
+    voxel, start = recording.voxel_size, time.process_time()
+    results = run(pixels, voxel_size=voxel, progress=False)
+    whole = time.process_time() - start
+    info(pixels, voxel_size=voxel)
+    first, later = time.process_time() - start - whole, _check_samples(pixels, voxel, results)
+    share = (first + later) / whole
+    yield {"volumes": len(pixels), "run": whole, "check": first, "later": later, "share": share}
 
 
 FAULT_COLUMNS = {
@@ -141,7 +167,8 @@ FAULT_COLUMNS = {
 TIME_COLUMNS = {
     "volumes": count("Volumes"),
     "run": number("Whole run", 0, "s"),
-    "check": number("Check", 1, "s"),
+    "check": number("Check of the acquisition", 1, "s"),
+    "later": number("Checks of samples and tracks", 1, "s"),
     "share": percent("Share"),
 }
 PARTS = [

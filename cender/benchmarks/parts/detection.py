@@ -164,7 +164,7 @@ REAL = {
 }
 
 
-def _find_scipy_peaks(crop: np.ndarray) -> np.ndarray:
+def find_scipy_peaks(crop: np.ndarray) -> np.ndarray:
     response = -ndimage.gaussian_laplace(crop.astype(np.float32), (0.7, 3, 3))
     return response == ndimage.maximum_filter(response, 3)
 
@@ -188,7 +188,7 @@ def measure_detection_speed(bench: Bench) -> Rows:
     with open_recording(few[0], load_config()) as recording:
         voxel, volume = recording.voxel_size, recording.read(0, 0)
         seconds["watershed"] = time_call(lambda: run_watershed(recording.read(0, 0), voxel))[1]
-    repeats = (time_call(_find_scipy_peaks, volume[:, :300, :300])[1] for _ in range(5))
+    repeats = (time_call(find_scipy_peaks, volume[:, :300, :300])[1] for _ in range(5))
     seconds["SciPy filters on a crop"] = min(repeats)
     for name, each in seconds.items():
         yield {"detector": name, "seconds": each, "times_dense": each / seconds["dense"]}

@@ -81,6 +81,13 @@ def locate_in_volume(
     if not tried:
         return None
     best, start = max(tried, key=lambda pair: measure_agreement(pair[0], template))
+    return refit_doubtful(volume, template, best, start, pinned)
+
+
+def refit_doubtful(
+    volume: CroppedVolume, template: Template, best: LocatedNuclei, start: Array, pinned: Array
+) -> LocatedNuclei:
+    """Fit again without those of the (M, 3) landmarks in `start` that may have misled the fit."""
     for _ in range(REFITS):
         near, known = _find_near_doubt(best, template), np.isfinite(start[:, 0])
         suspects = near & known & ~pinned
@@ -92,6 +99,17 @@ def locate_in_volume(
             break
         best = refitted
     return best
+
+
+def tabulate_nuclei(
+    t: int, volume: CroppedVolume, template: Template, located: LocatedNuclei
+) -> pd.DataFrame:
+    """Return the COLUMNS, with a row for each of the template's nuclei."""
+    shown, found = located.in_view, located.positions
+    places = np.where(shown[:, None], volume.clip(found), found)
+    spread = np.sqrt((located.warp.uncertainty + template.wandering).sum(axis=1))
+    values = t, template.ids, *places.T, estimate_confidence(located, template), spread, shown
+    return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
 
 
 def follow_chunk(
@@ -108,14 +126,7 @@ def follow_chunk(
         volume = CroppedVolume.crop(volumes[0], context.recording.voxel_size)
         if (located := locate_in_volume(t, volume, template, landmarks)) is None:
             return None
-        shown, found = located.in_view, located.positions
-        table = pd.DataFrame(np.where(shown[:, None], volume.clip(found), found), columns=XYZ)
-        spread = np.sqrt((located.warp.uncertainty + template.wandering).sum(axis=1))
-        confidence = estimate_confidence(located, template)
-        table = table.assign(
-            t=t, id=template.ids, confidence=confidence, spread=spread, in_view=shown
-        )
-        return table[template.ids != UNKNOWN]
+        return tabulate_nuclei(t, volume, template, located)[template.ids != UNKNOWN]
 
     tables = map_in_threads(follow, context.read_volumes(times, [channel]), batch_size)
     nothing = pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)

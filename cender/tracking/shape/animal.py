@@ -1,6 +1,6 @@
 """Learning one animal from its volumes, with labels or without, and identifying its neurons."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from cender.core.types import UNKNOWN, Array, Points
 from cender.tracking.base import Identities
 from cender.tracking.recognizer.module import Recognizer
 from cender.tracking.sampling import MIN_FULLNESS, typical_size
-from cender.tracking.shape.deciding import decide_ids, estimate_drift, estimate_priors
+from cender.tracking.shape.deciding import IdPriors, decide_ids, estimate_drift, estimate_priors
 from cender.tracking.shape.fitting import model_from_volume, refine_identities
 from cender.tracking.shape.gaussian import ShapeModel
 from cender.tracking.shape.identities import ABSENT, IdentityModel, embed_volumes, find_columns
@@ -151,6 +151,27 @@ def number_identities(model: IdentityModel, first_free_id: int) -> Array:
     return ids
 
 
+def _learn_priors(animal: AnimalModel, recognizer: Recognizer) -> IdPriors:
+    examples = [
+        (match_volume(volume.without_ids(), animal.identities), volume.ids)
+        for volume in embed_volumes(animal.labelled, recognizer)
+    ]
+    return estimate_priors(animal.identities, examples)
+
+
+def build_identifier(
+    animal: AnimalModel, ids: Array, recognizer: Recognizer
+) -> Callable[[Points], Identities]:
+    """Return a function that gives out `ids` in one volume, without knowing the others."""
+    model, priors = animal.identities, _learn_priors(animal, recognizer)
+
+    def identify(points: Points) -> Identities:
+        match = match_volume(embed_volumes([points], recognizer)[0], model)
+        return decide_ids(match, np.zeros(3), model, priors, ids)
+
+    return identify
+
+
 def identify_volumes(
     volumes: Sequence[Points],
     times: Array | None,
@@ -159,12 +180,7 @@ def identify_volumes(
     recognizer: Recognizer,
 ) -> Iterator[Identities]:
     """Give out `ids`, one for each identity of the animal. `times` must increase."""
-    model = animal.identities
-    examples = [
-        (match_volume(volume.without_ids(), model), volume.ids)
-        for volume in embed_volumes(animal.labelled, recognizer)
-    ]
-    priors = estimate_priors(model, examples)
+    model, priors = animal.identities, _learn_priors(animal, recognizer)
     chunks = np.array_split(np.arange(len(volumes)), -(-len(volumes) // VOLUMES_PER_CHUNK))
     with progress(None, "Identifying", total=len(volumes)) as bar:
         for chunk in chunks:

@@ -1,7 +1,7 @@
 """tracker=cender: the recognizer, with the shape model wherever that can be used."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -23,6 +23,7 @@ from cender.tracking.shape.animal import (
     adapt_animal,
     animal_from_tensors,
     animal_to_tensors,
+    build_identifier,
     has_conflicting_ids,
     identify_volumes,
     learn_animal,
@@ -82,7 +83,7 @@ def _identify_in_batches(
 
 class RecognizerTracker(Tracker):
     settings: RecognizerSettings
-    keeps_given_ids = True
+    keeps_given_ids = works_live = True
 
     def __init__(self, recognizer: Recognizer, ids_from: str, animal: AnimalModel | None) -> None:
         """`animal` is the one that the recognizer was trained on, if the ids are from the model."""
@@ -100,24 +101,43 @@ class RecognizerTracker(Tracker):
                 "The recognizer learned from regions or image axes that this input lacks, so it "
                 "will be less accurate. Give the whole results folder."
             )
-        can_learn = self.animal or self.ids_from == "recording"
-        if can_learn and _can_use_shape_model(volumes, settings):
+        if self._uses_shape_model(volumes):
             return self._identify_by_shape(input)
         return self._identify_by_network(input)
+
+    def start_live(self, first: TrackingInput) -> Callable[[Points], Identities]:
+        if not self._uses_shape_model(list(first.volumes.values()) or self.labelled):
+            self._set_template(first)
+            return self._identify_one_by_network
+        if self.animal and not first.volumes:
+            return build_identifier(self.animal, self.animal.identities.ids, self.recognizer)
+        animal = self._prepare_animal(first)
+        return build_identifier(animal, self._list_ids(animal, first), self.recognizer)
+
+    def _uses_shape_model(self, volumes: Sequence[Points]) -> bool:
+        can_learn = self.animal is not None or self.ids_from == "recording"
+        return can_learn and _can_use_shape_model(volumes, self.settings)
 
     def _chosen_template(self, input: TrackingInput) -> Points | None:
         if self.settings.template is None:
             return None
         return (input.hints or input.volumes)[input.template_key(self.settings.template)]
 
-    def _identify_by_network(self, input: TrackingInput) -> list[Identities]:
-        recognizer, volumes = self.recognizer, list(input.volumes.values())
+    def _set_template(self, input: TrackingInput) -> None:
+        recognizer = self.recognizer
         recognizer.template = None
         if self.ids_from == "recording":
             hints = input.hints or input.volumes
             template, candidates = self._chosen_template(input), list(hints.values())
             template = template or candidates[recognizer.choose_template(candidates)]
             recognizer.use_template(template, _first_free_id(hints))
+
+    def _identify_one_by_network(self, points: Points) -> Identities:
+        return _identify_in_batches(self.recognizer, [points], torch.device("cpu"))[0]
+
+    def _identify_by_network(self, input: TrackingInput) -> list[Identities]:
+        self._set_template(input)
+        recognizer, volumes = self.recognizer, list(input.volumes.values())
         answers = _identify_in_batches(recognizer, volumes, input.device)
         confident = np.median([(answer.confidence > 0.5).sum() for answer in answers])
         if self.ids_from == "model" and confident < 0.5 * len(recognizer.ids):
@@ -140,14 +160,18 @@ class RecognizerTracker(Tracker):
             _warn_of_another_animal()
         return adapted or animal
 
+    def _list_ids(self, animal: AnimalModel, input: TrackingInput) -> Array:
+        ids = animal.identities.ids
+        if not self.gives_new_ids:
+            return ids
+        return number_identities(animal.identities, _first_free_id(input.volumes, ids))
+
     def _identify_by_shape(self, input: TrackingInput) -> list[Identities]:
         animal, volumes = self._prepare_animal(input), list(input.volumes.values())
         if input.hints:  # they say what each id means, but are no examples to follow
             examples = LearningSample.draw(volumes, np.random.default_rng(input.seed)).labelled
             animal = replace(animal, labelled=[*self.labelled, *examples])
-        ids = animal.identities.ids
-        if self.gives_new_ids:
-            ids = number_identities(animal.identities, _first_free_id(input.volumes, ids))
+        ids = self._list_ids(animal, input)
         times = np.array(list(input.volumes)) if input.timed and self.settings.time else None
         return list(identify_volumes(volumes, times, animal, ids, self.recognizer))
 

@@ -1,0 +1,96 @@
+"""Following the template's nuclei from one volume into the next, by detections only if need be."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+import cv2
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from cender.core.types import Array
+from cender.tracking.images.averaging import CroppedVolume
+from cender.tracking.images.confidence import estimate_confidence, measure_agreement
+from cender.tracking.images.following import DOUBTFUL, locate_in_volume, refit_doubtful
+from cender.tracking.images.landmarks import Landmarks
+from cender.tracking.images.locating import LocatedNuclei, locate_nuclei
+from cender.tracking.images.template import Template
+
+FLOW_PIXEL, FLOW_MARGIN = 0.6, 15.0  # µm
+MIN_FLOW_SIDE = 32  # pixels; OpenCV refuses smaller images
+MIN_AGREEMENT, MAX_NEW_DOUBTS = 0.9, 0.02  # shares of the nuclei, for doing without detections
+MAX_CALM_STEP = 3.0  # µm that nuclei usually move; in a crawl, the flow lays some on neighbours
+RECENT_VOLUMES = 5  # that show what is usual
+MAX_UNCHECKED = 50  # volumes without detections, which mend an id that has slipped unnoticed
+MIN_NUCLEI = 20  # fewer could all fit in a wrong place
+
+
+def predict_positions(positions: Array, before: CroppedVolume, after: CroppedVolume) -> Array:
+    """Move (N, 3) positions, which may be NaN, by the optical flow between two projections."""
+    voxel, known = np.array(after.voxel[:2]), np.isfinite(positions[:, 0])
+    places = positions[known, :2]
+    low, high = places.min(axis=0) - FLOW_MARGIN, places.max(axis=0) + FLOW_MARGIN
+    size = np.maximum((high - low) // FLOW_PIXEL, MIN_FLOW_SIDE).astype(int).tolist()
+
+    def project(volume: CroppedVolume) -> Array:
+        plane = cv2.GaussianBlur(volume.image[0].astype(np.float32), (3, 3), 0)
+        to_plane = np.column_stack([np.diag(FLOW_PIXEL / voxel), (low - volume.origin[:2]) / voxel])
+        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+        part = cv2.warpAffine(plane, to_plane, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        light = np.sqrt(part - part.min())  # so that dim nuclei count too
+        return (light * (255 / (light.max() or 1))).astype(np.uint8)
+
+    finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
+    finder.setFinestScale(0)
+    flow = finder.calc(project(before), project(after), np.empty(0))
+    at, moved = ((places - low) / FLOW_PIXEL).T[::-1], positions.copy()
+    for axis in (0, 1):
+        moved[known, axis] += FLOW_PIXEL * map_coordinates(flow[..., axis], at, order=1)
+    return moved
+
+
+class Stepper:
+    """Locates a template's nuclei in successive volumes.
+
+    An animal that hardly moves is followed from the volume before, which spares the detector.
+    """
+
+    def __init__(self, template: Template) -> None:
+        self.template, self._unchecked = template, 0
+        self._steps: deque[float] = deque(maxlen=RECENT_VOLUMES)  # that most nuclei stayed within
+        self._projection: CroppedVolume | None = None  # of the last volume, if its nuclei were sure
+        self._sure = np.empty((0, 3))  # their places, with NaN for the others
+
+    def locate(
+        self, volume: CroppedVolume, detect: Callable[[], Landmarks]
+    ) -> LocatedNuclei | None:
+        """`detect` gives the volume's landmarks as those of t = 0."""
+        projection, located = replace(volume, image=volume.image.max(axis=0, keepdims=True)), None
+        is_calm = bool(self._steps) and np.median(self._steps) < MAX_CALM_STEP
+        if self._projection and is_calm and self._unchecked < MAX_UNCHECKED:
+            located = self._try(volume, predict_positions(self._sure, self._projection, projection))
+        self._unchecked = self._unchecked + 1 if located else 0
+        located = located or locate_in_volume(0, volume, self.template, detect())
+        if located and self._projection:
+            steps = np.linalg.norm(located.positions - self._sure, axis=1)
+            self._steps.append(np.nanpercentile(steps, 80))
+        self._projection = None
+        if located:
+            sure = (estimate_confidence(located, self.template) >= DOUBTFUL) & located.in_view
+            self._sure = np.where(sure[:, None], located.positions, np.nan)
+            self._projection = projection if sure.sum() >= MIN_NUCLEI else None
+        return located
+
+    def _try(self, volume: CroppedVolume, predicted: Array) -> LocatedNuclei | None:
+        template, known = self.template, np.isfinite(predicted[:, 0])
+        unpinned = np.zeros(len(template), bool)
+
+        def fits(located: LocatedNuclei) -> bool:
+            doubts = (estimate_confidence(located, template) < DOUBTFUL)[known & located.in_view]
+            agrees = measure_agreement(located, template) >= MIN_AGREEMENT
+            return agrees and doubts.sum() <= MAX_NEW_DOUBTS * len(doubts)
+
+        if fits(located := locate_nuclei(volume, template, predicted, unpinned)):
+            return located
+        located = refit_doubtful(volume, template, located, predicted, unpinned)
+        return located if fits(located) else None
