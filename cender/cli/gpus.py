@@ -15,6 +15,7 @@ from filelock import Timeout
 from cender.config import Config
 from cender.core.locks import make_lock
 from cender.store.digests import json_digest
+from cender.training.cuda import list_usable_gpus
 
 
 def _is_held(file: Path) -> bool:
@@ -25,10 +26,16 @@ def _is_held(file: Path) -> bool:
         return True
 
 
-def _choose_gpus(folder: Path, needed: int, available: int) -> range:
-    """Return the consecutive GPUs that the fewest jobs are using."""
-    jobs = [sum(map(_is_held, folder.glob(f"{gpu}-*.lock"))) for gpu in range(available)]
-    choices = [range(first, first + needed) for first in range(available - needed + 1)]
+def _list_choices(needed: int) -> list[range]:
+    """Return each run of so many consecutive GPUs that PyTorch can use."""
+    usable = list_usable_gpus()
+    runs = (range(first, first + needed) for first in usable)
+    return [gpus for gpus in runs if set(gpus) <= set(usable)]
+
+
+def _choose_gpus(folder: Path, choices: list[range]) -> range:
+    """Return the GPUs that the fewest jobs are using."""
+    jobs = [sum(map(_is_held, folder.glob(f"{gpu}-*.lock"))) for gpu in range(choices[-1].stop)]
     return min(choices, key=lambda gpus: sorted((jobs[gpu] for gpu in gpus), reverse=True))
 
 
@@ -38,9 +45,9 @@ def claim_gpus(config: Config) -> Iterator[str]:
 
     A job holds a lock file for each of its GPUs, which the system frees even after a kill.
     """
-    needed, available = config.ddp.processes, torch.cuda.device_count()
     has_workers = config.cluster.workers or config.cluster.address  # which choose their own GPUs
-    if config.device not in ("auto", "cuda") or available <= needed or has_workers:
+    is_free = config.device in ("auto", "cuda") and not has_workers
+    if not is_free or len(choices := _list_choices(config.ddp.processes)) < 2:
         yield config.device
         return
     # An index means the same GPU only to jobs that see the same GPUs.
@@ -49,7 +56,7 @@ def claim_gpus(config: Config) -> Iterator[str]:
     folder.mkdir(exist_ok=True)
     with ExitStack() as held:
         with make_lock(folder / "choosing.lock", timeout=-1):
-            gpus = _choose_gpus(folder, needed, available)
+            gpus = _choose_gpus(folder, choices)
             for gpu in gpus:
                 files = (folder / f"{gpu}-{slot}.lock" for slot in count())
                 free = next(file for file in files if not _is_held(file))

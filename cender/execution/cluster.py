@@ -21,6 +21,7 @@ from cender.core.types import Recording
 from cender.core.version import __version__
 from cender.execution import worker
 from cender.execution.steps import Step, StepResult
+from cender.training.devices import resolve_device
 
 POLL_SECONDS = 0.02  # between looks at the running steps
 RECOUNT_SECONDS = 10  # between looks at the number of workers
@@ -62,6 +63,8 @@ def _local_cluster(workers: int) -> Iterator[Any]:
 def open_cluster(config: Config) -> Iterator[Cluster | None]:
     """Yield the cluster that the settings ask for, or None."""
     workers, address = config.cluster.workers, config.cluster.address
+    if not address:
+        resolve_device(config.device)  # a fault is told once, not for each worker or recording
     if not workers and not address:
         yield None
         return

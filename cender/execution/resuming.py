@@ -23,9 +23,10 @@ from cender.execution.cluster import Cluster, ClusterRunner
 from cender.execution.steps import LocalRunner, Runner, Step, StepResult
 from cender.inputs.recording import RecordingSource
 from cender.store.outputs import OutputFolder
-from cender.training.devices import resolve_device
+from cender.training.devices import describe_device, report_device, resolve_device
 
 MAX_LISTED_SPANS = 5
+DEVICE = "_device"  # saved like a table, beside those of the step
 
 
 def _save_step(result: StepResult, path: Path) -> None:
@@ -35,6 +36,7 @@ def _save_step(result: StepResult, path: Path) -> None:
         for name, table in tables.items()
         for heading, column in table.items()
     }
+    arrays[f"{DEVICE}:name"] = np.asarray([result.device], str)
     path.parent.mkdir(exist_ok=True)
     with atomic_write(path) as draft, draft.open("wb") as file:
         np.savez(file, **arrays)
@@ -52,7 +54,9 @@ def _load_step(path: Path) -> StepResult | None:
     except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
         return None
     messages = list(zip(logged["level"].tolist(), logged["text"].tolist(), strict=True))
-    return StepResult({name: pd.DataFrame(table) for name, table in columns.items()}, {}, messages)
+    device = str(columns.pop(DEVICE)["name"][0]) if DEVICE in columns else None
+    tables = {name: pd.DataFrame(table) for name, table in columns.items()}
+    return StepResult(tables, {}, messages, device)
 
 
 def _format_spans(times: list[int]) -> str:
@@ -69,16 +73,21 @@ class StepCache:
     recording: Recording
     runner: Runner
     folder: Path | None = None
+    output: OutputFolder | None = None  # whose manifest lists the devices
+    local_device: str | None = None  # described; a worker's is known only once it has answered
     skipped: dict[int, str] = field(default_factory=dict)
+    _reported: set[str] = field(default_factory=set)
 
     def run(self, steps: Sequence[Step], title: str) -> list[Tables]:
         """Return each step's tables in order, running only the steps that are not saved yet."""
         done = {step.name: result for step in steps if (result := self._restore(step))}
         total = sum(step.volumes for step in steps)
         before = sum(step.volumes for step in steps if step.name in done)
+        if remaining := [step for step in steps if step.name not in done]:
+            self._report_once(self.local_device)
         with progress(None, title, total=total, initial=before) as bar:
-            remaining = [step for step in steps if step.name not in done]
             for step, result in self.runner.run(remaining, bar.update):
+                self._report_once(result.device)
                 done[step.name] = result
                 self.skipped |= result.skipped
                 # A volume that could not be read, say from a network disk, is tried again.
@@ -86,10 +95,17 @@ class StepCache:
                     _save_step(result, self.folder / f"{step.name}.npz")
         return [done[step.name].tables for step in steps]
 
+    def _report_once(self, device: str | None) -> None:
+        if device and device not in self._reported:
+            self._reported.add(device)
+            report_device(device, self.output)
+
     def _restore(self, step: Step) -> StepResult | None:
         result = _load_step(self.folder / f"{step.name}.npz") if self.folder else None
         if result:
             result.repeat_messages()
+            if self.output and result.device:
+                self.output.record_device(result.device)
         return result
 
     def chunks(self, size: int) -> list[range]:
@@ -118,11 +134,13 @@ def open_steps(
 ) -> Iterator[StepCache]:
     """Yield a cache that runs steps here or on the cluster. It is deleted if the block succeeds."""
     runner: Runner
+    local_device = None
     if cluster is None:
-        runner = LocalRunner(recording, resolve_device(config.device))
+        device = resolve_device(config.device)
+        runner, local_device = LocalRunner(recording, device), describe_device(device)
     elif isinstance(source, np.ndarray):
         raise CenderError("A cluster's workers read the recording themselves; give it as a file.")
     else:
         runner = ClusterRunner(cluster, as_path(source), recording, config)
     with output.unfinished() if output else nullcontext() as folder:
-        yield StepCache(recording, runner, folder)
+        yield StepCache(recording, runner, folder, output, local_device)

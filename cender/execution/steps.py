@@ -11,6 +11,7 @@ import torch
 
 from cender.core.steps import StepContext, Tables
 from cender.core.types import Recording
+from cender.training.devices import describe_device
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +21,7 @@ class StepResult:
     tables: Tables
     skipped: dict[int, str] = field(default_factory=dict)  # volumes, each with the reason
     messages: list[tuple[int, str]] = field(default_factory=list)  # logged, each with its level
+    device: str | None = None  # the one that it ran on, described
 
     def repeat_messages(self, prefix: str = "") -> None:
         for level, message in self.messages:
@@ -42,7 +44,8 @@ class Step:
         finally:
             logging.getLogger("cender").removeHandler(listener)
         records = [queue.get() for _ in range(queue.qsize())]
-        return StepResult(tables, context.skipped, [(r.levelno, r.getMessage()) for r in records])
+        messages = [(record.levelno, record.getMessage()) for record in records]
+        return StepResult(tables, context.skipped, messages, describe_device(context.device))
 
 
 class Runner(Protocol):

@@ -24,6 +24,7 @@ from cender.core.version import __version__
 from cender.execution.steps import StepResult
 from cender.inputs.recording import open_recording
 from cender.store.digests import json_digest
+from cender.training.cuda import list_usable_gpus
 from cender.training.devices import resolve_device
 
 MAX_OPEN_RECORDINGS = 8
@@ -49,10 +50,9 @@ _claimed_gpu = cache(claim_gpu)
 
 
 def worker_device(name: str) -> torch.device:
-    device = resolve_device(name)
-    if device.type == "cuda" and device.index is None:
-        return torch.device("cuda", _claimed_gpu(torch.cuda.device_count())[0])
-    return device
+    if name in ("auto", "cuda") and (gpus := list_usable_gpus()):
+        return torch.device("cuda", gpus[_claimed_gpu(len(gpus))[0]])
+    return resolve_device(name, warn=False)  # the client names each worker's device
 
 
 def _open_cached(key: str, path: Path, config: Config) -> Recording:

@@ -19,6 +19,7 @@ from cender.pipeline.check import require_trained_channel
 from cender.pipeline.detect import detect_one
 from cender.pipeline.methods import MethodLoader
 from cender.report.named_image import render_named_image
+from cender.training.devices import describe_device, report_device, resolve_device
 
 log = logging.getLogger(__name__)
 
@@ -72,6 +73,8 @@ class NeuropalImage:
         self.methods = MethodLoader(model)
         detector = self.methods.load_detector(job)
         require_trained_channel(self.methods.trained_channel, job, self.recording)
+        self.device = describe_device(resolve_device(job.config.device))
+        report_device(self.device, None)  # the output is opened later
         self.nuclei = detect_coloured_nuclei(self.recording, detector, job.config)
         if self.nuclei.empty:
             raise CenderError(

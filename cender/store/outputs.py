@@ -132,6 +132,10 @@ class OutputFolder:
                 k: str(v) if is_path(v) else "a table" for k, v in given.items()
             }
 
+    def record_device(self, name: str) -> None:
+        """Note a device that did some of the work. It is no part of `job`, so it may change."""
+        self.record["devices"] = sorted({*self.record.get("devices", ()), name})
+
     def require_related(self, source: Provenance) -> None:
         """Refuse to add files made from `source` to the results of another input."""
         if not self._is_added or self._overwrite or not source.files:

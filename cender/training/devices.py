@@ -1,8 +1,9 @@
 """Choosing the device and precision to compute with, and keeping within a GPU's memory."""
 
 import logging
+import platform
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -11,23 +12,63 @@ import torch
 from torch import Tensor
 
 from cender.core.errors import CenderError
+from cender.store.outputs import OutputFolder
+from cender.training.cuda import find_gpu_fault, list_usable_gpus
 
 Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
 
-def resolve_device(name: str) -> torch.device:
+@cache  # so that a command says it once, however often it asks for its device
+def _warn_of_unused_gpu(fault: str) -> None:
+    log.warning("The CPU is used, since %s (see docs/gpus.md).", fault)
+
+
+def _require_usable(gpu: int) -> None:
+    if fault := find_gpu_fault(gpu):
+        raise CenderError(f"{fault} (see docs/gpus.md), or give device=cpu.")
+
+
+def resolve_device(name: str, warn: bool = True) -> torch.device:
     """Return the device for a `device=` setting. `auto` is CUDA, else MPS, else the CPU."""
-    available = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
-    if name == "auto":
-        name = next((kind for kind, count in available.items() if count), "cpu")
-    if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:(0|[1-9]\d?))?", name):
         raise CenderError(f"device={name} is unknown; use auto, cpu, mps, cuda or cuda:N.")
+    if name in ("auto", "cuda") and (usable := list_usable_gpus()):
+        return torch.device(f"cuda:{usable[0]}" if usable[0] else "cuda")
+    if name == "auto":
+        if warn and (fault := find_gpu_fault()):
+            _warn_of_unused_gpu(fault)
+        name = "mps" if torch.backends.mps.is_available() else "cpu"
     device = torch.device(name)
-    if (device.index or 0) >= available.get(device.type, 1):
+    if device.type == "cuda":
+        _require_usable(device.index or 0)
+        exists = (device.index or 0) < torch.cuda.device_count()
+    else:
+        exists = device.type == "cpu" or torch.backends.mps.is_available()
+    if not exists:
         raise CenderError(f"PyTorch finds no {name} device here; use device=auto or device=cpu.")
     return device
+
+
+def _read_cpu_features() -> Mapping[str, Any]:
+    """Older releases of PyTorch cannot say."""
+    return torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+
+
+def describe_device(device: torch.device) -> str:
+    """Return its `device=` setting and its model, such as `cuda:0 (NVIDIA A100)`."""
+    if device.type == "cuda":
+        index = device.index or 0
+        return f"cuda:{index} ({torch.cuda.get_device_name(index)})"
+    return f"{device.type} ({_read_cpu_features().get('cpu_name') or platform.machine()})"
+
+
+def report_device(name: str, output: OutputFolder | None) -> None:
+    """Tell the user of a described device that is put to work, and record it in the `output`."""
+    log.info("Using %s.", name)
+    if output:
+        output.record_device(name)
 
 
 def list_devices(first: torch.device, processes: int) -> list[torch.device]:
@@ -42,7 +83,10 @@ def list_devices(first: torch.device, processes: int) -> list[torch.device]:
             f"ddp.processes={processes} needs a GPU for each, but PyTorch finds "
             f"{available - start} from cuda:{start} on; give fewer, or device=cpu."
         )
-    return [torch.device("cuda", start + rank) for rank in range(processes)]
+    gpus = range(start, start + processes)
+    for gpu in gpus:
+        _require_usable(gpu)
+    return [torch.device("cuda", gpu) for gpu in gpus]
 
 
 def trainer_options(device: torch.device) -> dict[str, Any]:
@@ -54,12 +98,16 @@ def trainer_options(device: torch.device) -> dict[str, Any]:
     }
 
 
+def fused_step_ignores_overflow(device: torch.device) -> bool:
+    """Whether a fused optimizer would apply gradients that have overflowed in 16 bits."""
+    return device.type == "mps" and torch.__version__ < "2.13"  # compared as versions
+
+
 def choose_dtype(device: torch.device, precision: str) -> torch.dtype:
     """`auto` is bfloat16 only where a CPU has instructions for it: emulated, it is slower."""
     if precision != "auto":
         return getattr(torch, precision)
-    # Older releases of PyTorch cannot say.
-    features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    features = _read_cpu_features()
     native = device.type == "cpu" and (features.get("avx512_bf16") or features.get("amx_bf16"))
     return torch.bfloat16 if native else torch.float32
 

@@ -71,8 +71,10 @@ class Hardware:
     def trainer_options(self) -> dict[str, Any]:
         self._check_options()
         options, chosen = instantiate_within(self._own_options), self.device
-        if (accelerator := options.get("accelerator", "auto")) in ("cpu", "mps"):
-            chosen = torch.device(accelerator)
+        if options.get("accelerator") == "auto":  # Lightning would take even an unusable GPU
+            del options["accelerator"]
+        elif options.get("accelerator") in ("cpu", "mps"):
+            chosen = torch.device(options["accelerator"])
         defaults, used = (
             devices.trainer_options(chosen),
             devices.list_devices(chosen, self.processes),
@@ -91,10 +93,20 @@ class Hardware:
         is_shared = options.get("strategy") != "auto" and options["accelerator"] in ("cuda", "gpu")
         return {"sync_batchnorm": is_shared} | options
 
+    def _build_idle_trainer(self) -> Trainer:
+        return build_trainer([], self.trainer_options() | {"logger": False})
+
     def is_first_process(self) -> bool:
         """Check the options, and say whether this process is the one that writes the results."""
         with self.ranked():
-            return build_trainer([], self.trainer_options() | {"logger": False}).is_global_zero
+            return self._build_idle_trainer().is_global_zero
+
+    def describe_devices(self) -> list[str]:
+        """Describe this machine's devices that train. Lightning knows, as `options` may choose."""
+        with self.ranked():
+            strategy = self._build_idle_trainer().strategy
+        used = getattr(strategy, "parallel_devices", None) or [strategy.root_device]
+        return list(dict.fromkeys(map(devices.describe_device, used)))
 
     @contextmanager
     def ranked(self) -> Iterator[None]:

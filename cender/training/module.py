@@ -18,6 +18,7 @@ from cender.core.paths import PathLike, as_path
 from cender.core.targets import OWN_PARTS, TARGET, describe_object
 from cender.store.model import ModelFolder, add_to_model, merge_splits
 from cender.training.data import Origin
+from cender.training.devices import fused_step_ignores_overflow
 
 OptimizerFactory = Callable[[Iterator[nn.Parameter]], Any]
 SCORE = "validation/score"  # every module's main score, so that one callback can serve them all
@@ -225,6 +226,9 @@ class TrainableModule(LightningModule):
         dataset = getattr(self.trainer.train_dataloader, "dataset", None)
         if origin := getattr(dataset, "origin", None):
             self.adopt_origin(origin)
+        if fused_step_ignores_overflow(self.device):
+            for optimizer in self.trainer.optimizers:  # the gradient scaler then skips such steps
+                vars(optimizer).pop("_step_supports_amp_scaling", None)
         for part in self._missing:
             name = getattr(self.settings, part)[TARGET]
             log.warning("No %s= is given, so the built-in one replaces %s.", part, name)

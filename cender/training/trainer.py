@@ -14,6 +14,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import ProgressBar
 
 from cender.core.errors import CenderError, one_line
+from cender.training.cuda import find_driver_fault
 
 SILENT_LOGS = ("pytorch_lightning", "lightning_fabric", "torch.multiprocessing.spawn")
 ASKED_FOR_LOGS = ("pytorch_lightning.profilers", "pytorch_lightning.callbacks.model_summary")
@@ -45,6 +46,17 @@ def patch_environment(variables: Mapping[str, str]) -> Iterator[None]:
         for name in variables:
             os.environ.pop(name, None)
         os.environ.update(before)
+
+
+@contextmanager
+def _hide_unusable_gpus() -> Iterator[None]:
+    """Lightning and the optimizers start CUDA whenever they see a GPU, even to train on the CPU."""
+    if not find_driver_fault():
+        yield
+        return
+    with patch_environment({"CUDA_VISIBLE_DEVICES": "-1"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "CUDA initialization")
+        yield
 
 
 class _KeepSignals(Callback):
@@ -80,7 +92,7 @@ def build_trainer(callbacks: Sequence[Callback], options: Mapping[str, Any]) -> 
 def quiet_trainer(callbacks: Sequence[Callback], options: Mapping[str, Any]) -> Iterator[Trainer]:
     signals = _KeepSignals()
     try:
-        with silence_lightning():
+        with silence_lightning(), _hide_unusable_gpus():
             yield build_trainer([signals, *callbacks], options)
     except MisconfigurationException as error:
         raise CenderError(f"The trainer's settings are not valid: {one_line(error)}") from None

@@ -54,6 +54,7 @@ def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
             open_recording(path, config) as recording,
             open_steps(path, recording, config) as steps,
         ):
+            steps.output = output  # for its devices alone: a demo is too short to resume
             results = run_stages(plan, steps)
             files = draw_report(job, results, steps)
         found, truth = (load_neurons(source, config) for source in (results, simulated))

@@ -30,7 +30,7 @@ from cender.io.grid import Grid
 from cender.io.tables import NeuronTables, read_traces, volume_column
 from cender.pipeline.methods import MethodLoader
 from cender.tracking.tables import track_table, warn_of_odd_spacing
-from cender.training.devices import resolve_device
+from cender.training.devices import describe_device, report_device, resolve_device
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 from cender.verbs.simulate import ACTIVITY
@@ -154,16 +154,20 @@ def evaluate(
                 "Hardly any label is near a neuron of the input. Check that both are in µm, and "
                 "that t numbers the same volumes."
             )
+        device = None
         if methods.model and RECOGNIZER in methods.model and _has_ids(truth):
             hidden = replace(truth, neurons=truth.neurons.assign(id=UNKNOWN), axes=found.axes)
-            tracker = methods.load_tracker(job)
-            tracked = track_table(hidden, tracker, resolve_device(config.device), config.seed)
+            tracker, device = methods.load_tracker(job), resolve_device(config.device)
+            tracked = track_table(hidden, tracker, device, config.seed)
             pairs = pair_volumes(NeuronTables(tracked.neurons), truth)
             on_labels = score_identities(pairs, 0.01, tracker.ids_from == "recording")
             scores["top1_on_labels"] = on_labels["end_to_end"]
 
         sources = {"input": input, "labels": labels, "heads": config.table.heads}
-        if output := job.optional_output(out, (SCORES,), sources, model=methods.used):
+        output = job.optional_output(out, (SCORES,), sources, model=methods.used)
+        if device:
+            report_device(describe_device(device), output)
+        if output:
             with output.writing() as folder:
                 (folder / SCORES).write_bytes(format_scores(scores))
     return scores

@@ -158,6 +158,8 @@ def name(
                 results = _add_named_traces(results, nuclei.source)
         if output:
             output.record_paths(atlas=atlas, names=names, recording=recording)
+            if head.image:
+                output.record_device(head.image.device)
             with output.writing() as folder:
                 write_results(results, folder)
                 if head.image:

@@ -16,7 +16,6 @@ from cender.inputs.recording import RecordingSource
 from cender.inputs.table import TableSource
 from cender.pipeline.methods import MethodLoader
 from cender.pipeline.run import RunPlan, run_and_save
-from cender.training.devices import resolve_device
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
@@ -40,8 +39,6 @@ def run_recordings(arguments: Mapping[str, Any], keep_results: bool) -> Any:
         sources = expand_sources(input if listed else [input], config)
         if given and len(sources) > 1:
             raise CenderError(f"{given}= belong to one recording; give one input=.")
-        if not config.cluster.address:
-            resolve_device(config.device)  # reported once, not for each recording
         with open_cluster(config) as cluster:
             options = cluster, keep_results, methods.trained_channel
             plan = RunPlan(job, detector, tracker, methods.used, neurons, labels, *options)

@@ -14,6 +14,7 @@ from cender.io.grid import Grid
 from cender.pipeline.methods import MethodLoader
 from cender.pipeline.track import track_given
 from cender.store.results import TRACK_FILES, save_results
+from cender.training.devices import describe_device, report_device, resolve_device
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
@@ -60,4 +61,5 @@ def track(
         output = job.optional_output(out, TRACK_FILES, sources, **facts)
         if output and grid.to_dict():
             output.record["recording"] = grid.to_dict()  # handed on to `evaluate` and `export`
+        report_device(describe_device(resolve_device(job.config.device)), output)
         return save_results(track_given(tracker, loaded.tables, input, edits, job.config), output)

@@ -25,7 +25,7 @@ from cender.store.model import WEIGHT_FILES, save_weights
 from cender.store.outputs import OutputFolder
 from cender.store.results import record_findings
 from cender.tracking.base import Volumes, tracker_class
-from cender.training.devices import resolve_device
+from cender.training.devices import report_device, resolve_device
 from cender.training.fit import TrainingContext
 from cender.training.hardware import Hardware
 from cender.verbs._arguments import configurable
@@ -197,6 +197,8 @@ def train(
             if recording:
                 record_findings(check_acquisition(recording, job)[0], output)
             stack.enter_context(output.unfinished())
+            for device in hardware.describe_devices():
+                report_device(device, output)
         context = stack.enter_context(_training_context(output, hardware, config))
         parts: dict[str, Weights] = {}
         if recording and "detector" in groups:

@@ -130,7 +130,7 @@ def test_a_signal_stops_a_run_cleanly(recording, tmp_path, monkeypatch, capsys, 
     )
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     assert main(["run", f"input={recording}", f"out={tmp_path / 'o'}"]) == 130
-    assert capsys.readouterr().err == "cender: stopped\n"
+    assert re.fullmatch(r"cender: Using .*\ncender: stopped\n", capsys.readouterr().err)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert not list(tmp_path.iterdir())
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import optuna
 import pandas as pd
 import pytest
-import torch
 import yaml
 from hydra.core.config_store import ConfigStore
 from optuna.storages.journal import JournalFileBackend
@@ -18,6 +17,7 @@ from cender.config import load_config
 from cender.core.errors import CenderError, DivergenceError
 from cender.io.manifests import MODEL, write_manifest
 from tests.helpers import contents
+from tests.training.fake_driver import TURING, install_gpus
 
 pytestmark = pytest.mark.slow
 
@@ -214,7 +214,7 @@ def test_the_schemas_of_hydras_own_optuna_plugin_do_not_interfere(sweeps, monkey
 
 def test_each_job_is_given_its_gpu(sweeps, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    install_gpus(monkeypatch, *[TURING] * 2)
     with multirun.claim_gpus(load_config()):
         assert sweeps.run("device=auto,cuda:0,cuda,cpu") == 0
     devices = [call["device"] for call in sweeps.calls.values()]

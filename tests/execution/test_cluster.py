@@ -6,12 +6,13 @@ import subprocess
 import sys
 
 import pytest
-import torch
 
 import cender
 from cender import CenderError
 from cender.execution import cluster, worker
+from cender.io.manifests import read_manifest
 from tests.helpers import IN_CHUNKS, VOXEL, small_animal, tables_in
+from tests.training.fake_driver import TURING, install_gpus
 
 pytestmark = pytest.mark.slow
 
@@ -50,6 +51,8 @@ def test_a_worker_killed_at_its_work_changes_no_result(
     assert killed[0] not in scheduler.nthreads()
     assert tables_in(tmp_path) == tables_in(unbroken)
     assert (tmp_path / "report.html").read_bytes() == (unbroken / "report.html").read_bytes()
+    theirs, ours = (read_manifest(folder / "results.yaml") for folder in (tmp_path, unbroken))
+    assert theirs["devices"] == ours["devices"]
 
 
 def test_a_batch_shares_the_workers_and_outlives_a_bad_recording(
@@ -104,7 +107,7 @@ def test_each_worker_takes_its_own_gpu_and_a_successor_takes_a_freed_one(tmp_pat
     claims = [worker.claim_gpu(3) for _ in range(4)]
     assert [gpu for gpu, _ in claims] == [0, 1, 2, 0]
     claims[1][1].release()
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    install_gpus(monkeypatch, *[TURING] * 3)
     monkeypatch.setattr(worker, "_claimed_gpu", worker.claim_gpu)
     assert [str(worker.worker_device(name)) for name in ("auto", "cuda:2", "cpu")] == [
         "cuda:1",

@@ -1,4 +1,5 @@
 import errno
+import logging
 import os
 import shutil
 import signal
@@ -13,7 +14,8 @@ import torch
 
 import cender
 from cender import CenderError
-from cender.execution import steps
+from cender.execution import resuming, steps
+from cender.io.manifests import read_manifest
 from cender.store import digests
 from tests.helpers import IN_CHUNKS, contents, tables_in
 
@@ -62,6 +64,29 @@ def stopped(verb, source, out, saves, error=KeyboardInterrupt, **settings):
         patch.setattr(np, "savez", failing)
         verb(source, out=out, **IN_CHUNKS, **settings)
     return str(stop.value)
+
+
+def test_a_run_that_resumes_on_another_device_names_it_once_and_records_both(
+    tiny, tmp_path, monkeypatch, performed, caplog
+):
+    stopped(cender.detect, tiny, tmp_path, saves=1)
+    first = steps.describe_device(torch.device("cpu"))
+    for module in (steps, resuming):
+        monkeypatch.setattr(module, "describe_device", lambda _: "cuda:0 (Card)")
+    performed.clear()
+    caplog.clear()
+    caplog.set_level(logging.INFO, "cender")
+    cender.detect(tiny, out=tmp_path, **IN_CHUNKS)
+    assert len(performed) == STEPS["detected"] - 1
+    assert [line for line in caplog.messages if "Using" in line] == ["Using cuda:0 (Card)."]
+    assert read_manifest(tmp_path / "results.yaml")["devices"] == [first, "cuda:0 (Card)"]
+
+
+def test_run_and_track_record_their_device(unbroken, tmp_path):
+    cender.track(unbroken, out=tmp_path, tracker="cpd", device="cpu")
+    for folder in (unbroken, tmp_path):
+        (device,) = read_manifest(folder / "results.yaml")["devices"]
+        assert device.startswith("cpu (")
 
 
 @pytest.mark.slow

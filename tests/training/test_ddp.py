@@ -18,6 +18,7 @@ from cender.cli.main import main
 from cender.training.devices import list_devices
 from cender.training.hardware import Hardware
 from tests.helpers import VOXEL, small_animal
+from tests.training.fake_driver import TURING, install_gpus
 from tests.training.spies import fit_line
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="DDP needs Linux or macOS")
@@ -170,12 +171,12 @@ def test_two_nodes_write_once_the_model_that_two_processes_train(simulated, tmp_
 
 
 def test_batch_normalisation_is_synchronised_on_several_gpus(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    monkeypatch.setattr("lightning_fabric.accelerators.cuda.num_cuda_devices", lambda: 4)
-    monkeypatch.setattr("pytorch_lightning.accelerators.cuda.num_cuda_devices", lambda: 4)
+    install_gpus(monkeypatch, *[TURING] * 4)
     two, one = (Hardware(torch.device("cuda:1"), count).trainer_options() for count in (2, 1))
     assert (two["devices"], two["sync_batchnorm"], two["precision"]) == ([1, 2], True, "16-mixed")
     assert (one["devices"], one["sync_batchnorm"], one["strategy"]) == ([1], False, "auto")
+    described = Hardware(torch.device("cuda:1"), 2).describe_devices()
+    assert described == ["cuda:1 (Card 1)", "cuda:2 (Card 2)"]
 
 
 def wait_until(condition):
@@ -201,7 +202,7 @@ def test_the_command_and_the_function_give_the_same_model_in_one_folder_each(sim
 
 
 def test_each_process_needs_a_gpu_of_its_own(monkeypatch, simulated, tmp_path):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    install_gpus(monkeypatch, *[TURING] * 3)
     assert [device.index for device in list_devices(torch.device("cuda:1"), 2)] == [1, 2]
     with pytest.raises(CenderError, match="finds 1 from cuda:2 on"):
         list_devices(torch.device("cuda:2"), 2)

@@ -15,6 +15,7 @@ from cender.training.data import Examples, Rows, VolumeBatch, VolumeDataModule
 from cender.training.devices import resolve_device, trainer_options
 from cender.training.fit import fit
 from cender.training.hardware import Hardware
+from tests.training.fake_driver import TURING, install_gpus
 from tests.training.spies import Line, fit_line
 
 CPU = torch.device("cpu")
@@ -141,7 +142,7 @@ def test_a_bad_option_of_the_trainer_is_named(options, processes, message):
     ("cuda", "mps", "chosen"), [(2, True, "cuda"), (0, True, "mps"), (0, False, "cpu")]
 )
 def test_auto_prefers_a_gpu_with_mixed_precision(monkeypatch, cuda, mps, chosen):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
+    install_gpus(monkeypatch, *[TURING] * cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
     options = trainer_options(resolve_device("auto"))
     assert options["accelerator"] == chosen
