@@ -108,6 +108,17 @@ def test_no_stage_is_reached_through_a_file_twice(tiny, tmp_path, monkeypatch):
         assert len(files) == len(set(files)) > 5, files
 
 
+@pytest.mark.slow
+def test_info_imports_no_pytorch(tiny, tmp_path):
+    program = (
+        "import sys, cender; from cender.cli.main import main;"
+        "assert main(['info', 'input=' + sys.argv[1]]) == 0;"
+        "assert cender.info(sys.argv[1])['problem'] is None;"
+        "print({'torch', 'pytorch_lightning'} & sys.modules.keys())"
+    )
+    assert run_python(ROOT, tmp_path, "-c", program, tiny).endswith("set()\n")
+
+
 def test_the_architecture_page_names_files_that_exist():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     paths = set(re.findall(r"[a-z_]+(?:/[a-z_]+)+(?:\.py|\.yaml|/)(?![\w])", page))

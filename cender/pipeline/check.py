@@ -1,18 +1,23 @@
-"""Before the stages of a run: checking how the recording was acquired."""
+"""Before the stages of a run: checking how the recording was acquired.
+
+`cender info` uses this too, so it imports no stage: they need PyTorch, which takes seconds to load.
+"""
 
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
+
+import numpy as np
 
 from cender.acquisition.channels import choose_by_names, is_indicator
 from cender.acquisition.check import DetectionPlan, find_faults, plan_detection
 from cender.acquisition.sample import Sample
 from cender.core.errors import CenderError
 from cender.core.results import Finding
-from cender.core.types import Recording
+from cender.core.types import Array, Recording
 from cender.execution.job import Job
+from cender.head.search import find_search_areas
 from cender.inputs.recording import choose_channels
-from cender.pipeline.extract import load_channel_map
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +43,12 @@ def require_trained_channel(trained_on: int | None, job: Job, recording: Recordi
 
 
 def examine_recording(
-    recording: Recording, job: Job, detects: bool
+    recording: Recording, job: Job, detects: bool, transform: Array | None = None
 ) -> tuple[tuple[Finding, ...], DetectionPlan]:
-    """Return the findings, and how the detector should adapt if the job `detects`."""
+    """Return the findings, and how the detector should adapt if the job `detects`.
+
+    `transform` is the map from the reference channel to the other, if the user has given one.
+    """
     config, sample = job.config, Sample(recording)
     reference, activity = config.channels.reference, config.channels.activity
     if activity == reference or (activity or 0) >= recording.channels:
@@ -49,8 +57,7 @@ def examine_recording(
     faults = find_faults(sample, reference, None if job.findings else activity, config.reading)
     plan = DetectionPlan(config.head)
     if detects and all(fault.check != "voxel size" for fault in faults):
-        given = load_channel_map(config.traces, recording)
-        plan = plan_detection(sample, reference, activity, given and given[0], config.head)
+        plan = plan_detection(sample, reference, activity, transform, config.head)
     return (*job.findings, *faults), plan
 
 
@@ -61,9 +68,13 @@ def announce(findings: Iterable[Finding], recording: Recording) -> None:
 
 
 def check_acquisition(
-    recording: Recording, job: Job, detects: bool = False
+    recording: Recording, job: Job, detects: bool = False, transform: Array | None = None
 ) -> tuple[tuple[Finding, ...], DetectionPlan]:
     """Examine the recording, and tell the user of its faults. Return them with the plan's notes."""
-    findings, plan = examine_recording(recording, job, detects)
+    if detects and job.config.head.region:  # one outside the image is refused before any work
+        find_search_areas(
+            np.zeros(recording.shape[2:], bool), recording.voxel_size, job.config.head
+        )
+    findings, plan = examine_recording(recording, job, detects, transform)
     announce(findings, recording)
     return (*findings, *plan.notes), plan
