@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cender.core.results import Results
     from cender.verbs.atlas import atlas
     from cender.verbs.centreline import centreline
+    from cender.verbs.check_device import check_device
     from cender.verbs.demo import demo
     from cender.verbs.detect import detect
     from cender.verbs.evaluate import evaluate
@@ -39,6 +40,7 @@ __all__ = [
     "atlas",
     "benchmark",
     "centreline",
+    "check_device",
     "demo",
     "detect",
     "evaluate",

@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 import cender
+from cender.core.errors import CenderError
 from cender.verbs._arguments import expand_arguments
 from cender.verbs._catalogue import DEMO_FOLDER, is_path_argument, require_paths
 
@@ -37,6 +38,11 @@ def call_verb(verb: str, given: dict[str, Any]) -> None:
         run_recordings(arguments, keep_results=False)
     elif isinstance(summary := inspect.unwrap(getattr(cender, verb))(**arguments), dict):
         _print_summary(summary)
+        if verb == "check_device" and not summary["agree"]:
+            raise CenderError(
+                "The results disagree. If simulated ones do too, give detector.precision=float32 "
+                "or device=cpu to your runs."
+            )
     if verb == "demo":
         print(f"Open {arguments.get('out', DEMO_FOLDER)}/report.html")
     elif "out" in arguments:

@@ -8,7 +8,7 @@ from cender.verbs._catalogue import CONFIG, VERBS
 
 
 def format_overview() -> str:
-    verbs = "\n".join(f"  {name:10} {verb.summary}" for name, verb in VERBS.items())
+    verbs = "\n".join(f"  {name:12} {verb.summary}" for name, verb in VERBS.items())
     return (
         "Neurons, identities and activity traces from whole-brain recordings of C. elegans.\n\n"
         f"Usage: cender VERB key=value ...\n\n{verbs}\n\n"

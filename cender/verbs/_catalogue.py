@@ -73,6 +73,16 @@ VERBS = {
         {"input": RECORDING_HELP},
         {},
     ),
+    "check_device": Verb(
+        "Check that a GPU gives the CPU's results, and print the speed of each.",
+        "input=worm.tif device=cuda",
+        {},
+        {
+            "input": f"{RECORDING_HELP}, whose first volumes are used; simulated by default",
+            "model": MODEL_HELP,
+        },
+        (*DETECTION, "tracker", "follow"),
+    ),
     "simulate": Verb(
         "Write a simulated recording with its labels and true activity.",
         "volumes=100 seed=1 out=simulated",
