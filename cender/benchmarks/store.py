@@ -17,6 +17,7 @@ from cender.core.errors import CenderError, one_line
 from cender.core.version import __version__
 from cender.io.text import read_text
 from cender.store.digests import Fingerprint
+from cender.training.cuda import list_usable_gpus
 
 FORMAT_VERSION = 1
 FOLDER, PAGE = "benchmarks", "benchmarks.md"
@@ -31,7 +32,7 @@ def hash_data(folder: Path, names: Iterable[str]) -> str:
 def describe_machine() -> str:
     listing = Path("/proc/cpuinfo")
     models = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
-    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    gpu = next(map(torch.cuda.get_device_name, list_usable_gpus()), "no GPU")
     gpu = "Apple's GPU" if torch.backends.mps.is_available() else gpu
     cores = os.cpu_count() or 1
     is_busy = hasattr(os, "getloadavg") and max(os.getloadavg()[:2]) > cores + 0.5

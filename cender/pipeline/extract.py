@@ -12,7 +12,7 @@ from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import as_path
 from cender.core.results import Finding, Results
-from cender.core.types import Recording
+from cender.core.types import Array, Recording
 from cender.execution.resuming import StepCache
 from cender.execution.steps import Step
 from cender.geometry import affine
@@ -54,6 +54,11 @@ def load_channel_map(settings: TraceSettings, recording: Recording) -> ChannelMa
             "that each line has one bead in both channels, and that they are spread over the image."
         )
     return transform, describe_map(transform, reference, activity)
+
+
+def load_given_transform(recording: Recording, config: Config) -> Array | None:
+    given = load_channel_map(config.traces, recording)
+    return given[0] if given else None
 
 
 def require_measurable(recording: Recording, config: Config) -> None:

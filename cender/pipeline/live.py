@@ -21,7 +21,7 @@ from cender.execution.steps import LocalRunner
 from cender.inputs.recording import measured_channels
 from cender.io.tables import DECIMALS, XYZ, NeuronTables
 from cender.pipeline.check import announce, check_acquisition
-from cender.pipeline.extract import calibrate_recording, require_measurable
+from cender.pipeline.extract import calibrate_recording, load_given_transform, require_measurable
 from cender.pipeline.follow import MIN_VOLUMES, learn_template, should_follow
 from cender.pipeline.methods import MethodLoader
 from cender.pipeline.run import RunPlan
@@ -77,6 +77,7 @@ class LiveRun:
         require_measurable(recording, self._config)
         self._channels = measured_channels(recording, self._config.channels)
         self._device, self._blas = resolve_device(self._config.device), ThreadpoolController()
+        self._steps = StepCache(recording, LocalRunner(recording, self._device))
         self._detection = DetectionPlan(self._config.head)
         self._first: dict[int, Channels] = {}  # the volumes to learn from, by t
         self._animal: _Animal | None = None
@@ -98,7 +99,7 @@ class LiveRun:
         """Return the volumes as a recording, on which a run's steps can work."""
         shape = (len(volumes), *self._recording.shape[1:])
         held = replace(self._recording, shape=shape, read=lambda t, c: volumes[t][c], uncut=None)
-        return StepCache(held, LocalRunner(held, self._device))
+        return replace(self._steps, recording=held, runner=LocalRunner(held, self._device))
 
     def _detect(self, steps: StepCache) -> NeuronTables:
         assert self._plan.detector
@@ -130,7 +131,8 @@ class LiveRun:
         if not first:
             return {}
         steps = self._hold(list(first.values()))
-        self.findings, self._detection = check_acquisition(steps.recording, self._plan.job, True)
+        job, transform = self._plan.job, load_given_transform(steps.recording, self._config)
+        self.findings, self._detection = check_acquisition(steps.recording, job, True, transform)
         detected = self._detect(steps)
         if 2 * (detected.neurons["t"].value_counts() >= MIN_LANDMARKS).sum() <= len(first):
             log.warning(

@@ -19,7 +19,7 @@ from cender.io.manifests import MEAN_FILES
 from cender.io.tables import NeuronTables
 from cender.pipeline.check import check_acquisition, require_trained_channel, use_channel_names
 from cender.pipeline.detect import detect_first_volume, detect_recording
-from cender.pipeline.extract import extract_traces, load_channel_map, require_measurable
+from cender.pipeline.extract import extract_traces, load_given_transform, require_measurable
 from cender.pipeline.follow import follow_recording, should_follow
 from cender.pipeline.track import track_recording
 from cender.report.page import OVERLAY, REPORT, render_report
@@ -64,7 +64,7 @@ def run_stages(plan: RunPlan, steps: StepCache) -> Results:
     require_measurable(recording, config)
     grid = Grid.from_recording(recording)
     edits = None if plan.labels is None else load_edits(plan.labels, config, grid)
-    transform, _ = load_channel_map(config.traces, recording) or (None, None)
+    transform = load_given_transform(recording, config)
     findings, detection = check_acquisition(recording, plan.job, plan.neurons is None, transform)
 
     detected: NeuronTables | None

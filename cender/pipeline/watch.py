@@ -18,7 +18,7 @@ from cender.inputs.recording import limit_volumes, open_recording
 from cender.io.manifests import RESULTS
 from cender.io.tables import XYZ, NeuronTables
 from cender.pipeline.check import examine_recording, require_trained_channel, use_channel_names
-from cender.pipeline.extract import extract_traces
+from cender.pipeline.extract import extract_traces, load_given_transform
 from cender.pipeline.live import NO_NEURONS, LiveRun
 from cender.pipeline.run import RUN_FILES, RunPlan, draw_report
 from cender.report.live import render_end, render_live, render_status
@@ -124,7 +124,8 @@ def _complete(plan: RunPlan, found: pd.DataFrame, steps: StepCache) -> Results:
     tracked = fill_gaps_and_score(
         NeuronTables(neurons), answer, tracker.labelled, tracker.settings, length, settled=True
     )
-    findings, detection = examine_recording(steps.recording, plan.job, detects=True)
+    transform = load_given_transform(steps.recording, plan.job.config)
+    findings, detection = examine_recording(steps.recording, plan.job, True, transform)
     tracked = replace(tracked, findings=(*findings, *detection.notes), ids_from=tracker.ids_from)
     traces = extract_traces(steps, tracked, plan.job.config)
     return replace(tracked, **traces.tables(), findings=traces.findings)
@@ -158,7 +159,7 @@ def watch_and_save(plan: RunPlan, source: Path, out: Path) -> Results:
         output = plan.job.output(
             out, RUN_FILES, {"input": source}, recording=recording, **plan.facts
         )
-        with open_steps(source, recording, config) as steps:
+        with open_steps(source, recording, config, None, output) as steps:
             results = _complete(plan, found, steps)
             for t in set(range(count)) - set(watcher.tables):
                 steps.skipped.setdefault(t, "It could not be read while it was watched.")

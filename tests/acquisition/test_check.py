@@ -328,3 +328,16 @@ def test_an_endless_recording_is_refused_at_the_stated_limit(tmp_path):
 def test_no_real_image_of_another_kind_raises_an_alarm(data):
     for path in [*data.glob("formats/*.tif"), *data.glob("*formats/*.nd2")]:
         assert not cender.info(path)["findings"], path
+
+
+@pytest.mark.slow
+def test_swapped_channels_show_on_the_real_head(data):
+    """It has one channel, so each part of it is given a slow activity of its own."""
+    planes = tifffile.imread(data / "restrained-head/volumes.tif", key=range(16 * 20))
+    red = planes.reshape(16, 20, 256, 512)[..., 64:224, :256].astype(np.float32)
+    phases = np.kron(np.random.default_rng(0).uniform(0, 7, (5, 10, 16)), np.ones((4, 16, 16)))
+    activity = np.exp(0.5 * np.sin(np.add.outer(np.arange(16) / 5, phases)), dtype=np.float32)
+    green = np.median(red) + (red - np.median(red)) * activity
+    for channels, expected in (((red, green), []), ((green, red), ["channel order"])):
+        warnings = list_warnings(np.stack(channels, axis=1), voxel_size=(0.33, 0.33, 1.155))
+        assert [warning["check"] for warning in warnings] == expected

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from cender.core.types import VoxelSize
-from cender.geometry.gaussians import Mixture, fit_mixture, render
+from cender.geometry.gaussians import Mixture, Windows, fit_mixture, render
 
 VOXEL, SHAPE = VoxelSize(0.4, 0.5, 1.0), (14, 28, 40)
 
@@ -78,3 +78,17 @@ def test_a_single_plane_leaves_depth_alone():
 
 def test_a_blank_image_fades_the_gaussians():
     assert fit_mixture(np.zeros(SHAPE), VOXEL, START, 20).peaks.max() < 1
+
+
+def test_sums_over_the_windows_equal_those_voxel_by_voxel():
+    windows = Windows(TRUE, SHAPE, VOXEL, np.array([7.0, 3.0, 4.0]))  # moved inwards at the edge
+    places = np.stack(np.unravel_index(windows.voxels, SHAPE)[::-1], axis=2) * VOXEL
+    offsets = (places - TRUE.means[:, None]) @ windows.whitening
+    terms = np.dstack([np.ones(windows.voxels.shape), offsets])
+    light = TRUE.peaks[:, None] * np.exp(-(offsets**2).sum(axis=2) / 2)
+    assert windows.light == pytest.approx(light, abs=1e-3)
+    moments = np.einsum("nw,nwi,nwj->nij", light, terms, terms)
+    assert windows.sum_quadratic(windows.light) == pytest.approx(moments, rel=1e-4, abs=0.05)
+    assert windows.sum_linear(windows.light) == pytest.approx(moments[:, 0], rel=1e-4, abs=0.05)
+    linear = np.random.default_rng(0).normal(size=(3, 4))
+    assert windows.evaluate(linear) == pytest.approx((terms @ linear[..., None])[..., 0], abs=1e-4)

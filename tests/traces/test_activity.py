@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
 from cender.config import load_config
+from cender.traces import activity
 from cender.traces.activity import compute_traces, denoise
 from tests.traces.scenes import CENTRE, change, extracted, movie, table
 
@@ -80,3 +83,16 @@ def test_a_recording_too_short_to_show_bleaching_is_left_as_it_is(caplog):
     green = np.array([[4.0], [3], [2]])
     assert traces(1, green, bleaching="each").to_numpy() == pytest.approx(change(green))
     assert "Bleaching is not corrected" in caplog.text
+
+
+@given(st.integers(0, 1000))
+def test_live_activity_is_that_of_the_latest_samples_alone(seed):
+    rng, settings = np.random.default_rng(seed), load_config().traces
+    signals = np.where(rng.random((12, 5)) < 0.3, np.nan, rng.uniform(1, 3, (12, 5)))
+    with patch.object(activity, "LIVE_BASELINE_VOLUMES", 7):
+        running = activity.RunningActivity(settings)
+        for t, row in enumerate(signals):
+            ids = rng.permutation(np.flatnonzero(np.isfinite(row)))
+            samples = pd.DataFrame({"id": ids, "reference_signal": row[ids], "flag": np.nan})
+            baselines = pd.DataFrame(signals[max(t - 6, 0) : t + 1]).quantile(0.2).to_numpy()
+            assert running.add(samples) == pytest.approx((row / baselines - 1)[ids], abs=1e-5)

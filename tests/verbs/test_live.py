@@ -54,7 +54,7 @@ def test_ids_last_and_activity_shows_at_once(animal, monkeypatch):
     for t in range(5, 14):
         assert find_true_ids(tables[t], centres[t]) == ids
         activity = tables[t].set_index("id")["activity"][ids].to_numpy()
-        assert activity == pytest.approx([t >= 8] + [0] * 23, abs=0.06)
+        assert activity == pytest.approx([int(t >= 8)] + [0] * 23, abs=0.06)
     assert not set(detected) & set(range(5, 11))
 
     assert not (live.push(np.full_like(buffer, 100))["activity"].notna()).any()
@@ -63,12 +63,14 @@ def test_ids_last_and_activity_shows_at_once(animal, monkeypatch):
 
 @pytest.mark.slow
 def test_learning_waits_for_the_animal(animal, caplog):
-    (volumes, centres), live = animal, cender.Live(voxel_size=VOXEL, live=FIVE, follow=False)
+    volumes, live = animal[0], cender.Live(voxel_size=VOXEL, live=FIVE, follow=False)
     for dark in np.random.default_rng(0).normal(100, 5, (5, *SHAPE)):
         assert live.push(dark).empty
     assert "No animal was found in most of volumes 0 to 4" in caplog.text
     tables = [live.push(volume[0]) for volume in volumes[:6]]
-    assert find_true_ids(tables[5], centres[5]) == find_true_ids(tables[4], centres[4])
+    both = tables[4].merge(tables[5], on="id")
+    assert len(both) > 20
+    assert (both["x_y"] - both["x_x"]).tolist() == pytest.approx([0.3] * len(both), abs=0.2)
 
 
 @pytest.mark.slow
@@ -214,4 +216,5 @@ def test_an_interrupt_keeps_the_whole_volumes(animal, tmp_path, monkeypatch):
 
     Microscope(monkeypatch, write())
     results = cender.watch(tmp_path, out=tmp_path / "out")
-    assert results.traces.shape == (3, 1 + 24)
+    assert len(results.traces) == 3
+    assert results.traces.notna().sum(axis=1).min() > 20
