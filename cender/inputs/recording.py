@@ -16,7 +16,12 @@ from cender.core.results import Finding
 from cender.core.types import Array, Recording
 from cender.io.axes import Image, as_recording, parse_axes, resolve_axes, wrap_array
 from cender.io.recordings.listing import is_recording_path
-from cender.io.recordings.slices import PartialVolumeError, correct_scan, split_view
+from cender.io.recordings.slices import (
+    PartialVolumeError,
+    UnfinishedError,
+    correct_scan,
+    split_view,
+)
 from cender.io.recordings.sources import arrange_image, check_depth, list_recordings, open_source
 from cender.io.video import PIXEL_UNITS, VIDEO_SUFFIXES, open_video
 
@@ -58,7 +63,7 @@ def _open_arranged(source: RecordingSource, config: Config) -> Iterator[Image]:
             yield image
 
 
-def limit_volumes(config: Config, volumes: int) -> Config:
+def _limit_volumes(config: Config, volumes: int | None) -> Config:
     reading = config.reading.model_copy(update={"volumes": volumes})
     return config.model_copy(update={"reading": reading})
 
@@ -67,7 +72,7 @@ def _explain_partial_volume(
     error: PartialVolumeError, source: RecordingSource, config: Config
 ) -> CenderError:
     """Look in the whole volumes for where the planes fell out of step, if they did."""
-    whole = limit_volumes(config, error.volumes)
+    whole = _limit_volumes(config, error.volumes)
     reading = whole.reading
     with suppress(CenderError), _open_arranged(source, whole) as image:
         voxel = config.voxel_size or (image.voxel_size if all(image.voxel_size) else USUAL_VOXEL)
@@ -107,18 +112,20 @@ def open_recording(source: RecordingSource, config: Config) -> Iterator[Recordin
 
 
 @contextmanager
-def open_growing(source: RecordingSource, config: Config) -> Iterator[Recording]:
-    """Open a recording that is still being written, without the planes of an unfinished volume."""
+def open_growing(
+    source: RecordingSource, config: Config, volumes: int | None = None
+) -> Iterator[Recording]:
+    """Open a recording that is still being written, as far as its volumes are complete."""
     with ExitStack() as stack:
         try:
-            image = stack.enter_context(_open_arranged(source, config))
-        except PartialVolumeError as error:
-            if not error.volumes:
+            image = stack.enter_context(_open_arranged(source, _limit_volumes(config, volumes)))
+        except UnfinishedError as error:
+            if not error.volumes or (volumes and error.volumes >= volumes):
                 raise
-            image = stack.enter_context(
-                _open_arranged(source, limit_volumes(config, error.volumes))
-            )
-        yield image_to_recording(image, config)
+            recording = stack.enter_context(open_growing(source, config, error.volumes))
+        else:
+            recording = image_to_recording(image, config)
+        yield recording
 
 
 def require_channel(recording: Recording, role: str, channel: int) -> None:

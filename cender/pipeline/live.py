@@ -127,8 +127,7 @@ class LiveRun:
 
     def learn(self) -> dict[int, pd.DataFrame]:
         """Learn the animal from the volumes so far, and return their tables by t."""
-        first, self._first = self._first, {}
-        if not first:
+        if not (first := self._first):
             return {}
         steps = self._hold(list(first.values()))
         job, transform = self._plan.job, load_given_transform(steps.recording, self._config)
@@ -140,13 +139,18 @@ class LiveRun:
                 "Check channels.reference= and voxel_size=.",
                 *(min(first), max(first)),
             )
+            self._first = {}
             return {}
         announce(self._detection.notes, steps.recording)
         self._animal = animal = self._start(steps, detected.neurons, detected.with_ellipsoids())
-        self.has_learned = True
         if should_follow(self._config):
             animal.stepper = self._learn_template(steps, detected, animal)
-        return {t: self._process(volume) for t, volume in first.items()}
+        tables = {t: self._process(volume) for t, volume in first.items()}
+        self._first, self.has_learned = (
+            {},
+            True,
+        )  # last, so that an interrupted call can be repeated
+        return tables
 
     def _identify(self, detected: NeuronTables, animal: _Animal) -> pd.DataFrame:
         answers = [animal.identify(points) for points in detected.with_ellipsoids().values()]

@@ -14,7 +14,6 @@ from cender.core.results import Results
 from cender.core.types import UNKNOWN, Recording
 from cender.execution.resuming import StepCache, open_steps
 from cender.inputs.arrivals import Arrival, Arrivals
-from cender.inputs.recording import limit_volumes, open_recording
 from cender.io.manifests import RESULTS
 from cender.io.tables import XYZ, NeuronTables
 from cender.pipeline.check import examine_recording, require_trained_channel, use_channel_names
@@ -42,7 +41,7 @@ class _Watcher:
         self.plan, self.tables, self.count = plan, dict[int, pd.DataFrame](), 0
         self._name, self._out = name, out
         self._live: LiveRun | None = None
-        self._shape, self._shown_at, self._backlog = tuple[int, ...](), 0.0, 0
+        self._shown_at, self._backlog = 0.0, 0
         (out / LIVE_TABLE).write_text(",".join(["t", *NO_NEURONS]) + "\n", "utf-8", newline="")
         self.show(render_status(name, "Waiting for the first volumes."))
 
@@ -55,8 +54,8 @@ class _Watcher:
         if arrival.channels is not None:
             live = self._open_run(arrival.recording)
             tables = live.push(arrival.t, arrival.channels)
-            self._append(arrival.t, tables[arrival.t])
             self.tables |= tables
+            self._append(arrival.t, tables[arrival.t])
             self._report_backlog(arrival.waiting)
             if time.monotonic() - self._shown_at > PAGE_INTERVAL or not arrival.waiting:
                 self._show_volume(arrival, live)
@@ -71,13 +70,8 @@ class _Watcher:
         if self._live is None:
             job = use_channel_names(self.plan.job, recording)
             require_trained_channel(self.plan.trained_channel, job, recording)
-            self.plan, self._shape = replace(self.plan, job=job), recording.shape[1:]
+            self.plan = replace(self.plan, job=job)
             self._live = LiveRun(self.plan, recording)
-        if recording.shape[1:] != self._shape:
-            raise CenderError(
-                f"The volumes of {self._name} changed from the shape {self._shape} to "
-                f"{recording.shape[1:]}; give each recording a folder of its own."
-            )
         return self._live
 
     def _append(self, t: int, table: pd.DataFrame) -> None:
@@ -131,39 +125,47 @@ def _complete(plan: RunPlan, found: pd.DataFrame, steps: StepCache) -> Results:
     return replace(tracked, **traces.tables(), findings=traces.findings)
 
 
-def watch_and_save(plan: RunPlan, source: Path, out: Path) -> Results:
-    """Watch until the files stop coming or the user interrupts. The results keep the live ids."""
-    arrivals = Arrivals(source, plan.job.config)
-    with claim_folder(out):
-        _require_free_folder(out, plan.job.config.overwrite)
-        watcher = _Watcher(plan, str(source), out)
-        log.info("Watching %s. Open %s, and press Ctrl+C to end.", source, out / LIVE_PAGE)
-        with suppress(KeyboardInterrupt):
-            for arrival in arrivals:
-                watcher.add(arrival)
-        watcher.finish()
-    if not (tables := {t: table for t, table in sorted(watcher.tables.items()) if len(table)}):
-        for name in (LIVE_TABLE, LIVE_PAGE):  # they are empty, and would stop the next try
-            (out / name).unlink()
-        raise CenderError(
-            f"No neuron was found in the {watcher.count} volume(s) of {source}; check "
-            "channels.reference, axes= and voxel_size=."
-        )
-    count = max(watcher.count, max(tables) + 1)
+def _save(watcher: _Watcher, arrivals: Arrivals, source: Path, out: Path) -> Results:
+    tables = {t: table for t, table in sorted(watcher.tables.items()) if len(table)}
+    count, plan = max(watcher.count, max(tables) + 1), watcher.plan
     log.info("Making the results of %d volumes.", count)
     watcher.show(render_status(str(source), f"Ended after {count} volumes. Making the results."))
     found = pd.concat(tables, names=["t"]).reset_index(0).reset_index(drop=True)
-    config = limit_volumes(watcher.plan.job.config, count)
-    plan = replace(watcher.plan, job=replace(watcher.plan.job, config=config))
-    with open_recording(source, config) as recording:
-        output = plan.job.output(
-            out, RUN_FILES, {"input": source}, recording=recording, **plan.facts
-        )
-        with open_steps(source, recording, config, None, output) as steps:
-            results = _complete(plan, found, steps)
-            for t in set(range(count)) - set(watcher.tables):
-                steps.skipped.setdefault(t, "It could not be read while it was watched.")
-            save_results(results, output, steps.skipped, draw_report(plan.job, results, steps))
+    recording = arrivals.get_recording(count)
+    output = plan.job.output(out, RUN_FILES, {"input": source}, recording=recording, **plan.facts)
+    with open_steps(source, recording, plan.job.config, None, output) as steps:
+        results = _complete(plan, found, steps)
+        for t in set(range(count)) - set(watcher.tables):
+            steps.skipped.setdefault(t, "It could not be read while it was watched.")
+        save_results(results, output, steps.skipped, draw_report(plan.job, results, steps))
     watcher.show(render_end(str(source)))
     steps.raise_if_skipped(results, output)
     return results
+
+
+def _watch(watcher: _Watcher, arrivals: Arrivals) -> None:
+    with suppress(KeyboardInterrupt):
+        for arrival in arrivals:
+            watcher.add(arrival)
+    watcher.finish()
+
+
+def watch_and_save(plan: RunPlan, source: Path, out: Path) -> Results:
+    """Watch until the files stop coming or the user interrupts. The results keep the live ids."""
+    with Arrivals(source, plan.job.config) as arrivals:
+        with claim_folder(out):
+            _require_free_folder(out, plan.job.config.overwrite)
+            watcher = _Watcher(plan, str(source), out)
+            log.info("Watching %s. Open %s, and press Ctrl+C to end.", source, out / LIVE_PAGE)
+            try:
+                _watch(watcher, arrivals)
+            finally:
+                if is_empty := not any(map(len, watcher.tables.values())):
+                    for name in (LIVE_TABLE, LIVE_PAGE):  # they would stop the next try
+                        (out / name).unlink(missing_ok=True)
+        if is_empty:
+            raise CenderError(
+                f"No neuron was found in the {watcher.count} volume(s) of {source}; check "
+                "channels.reference, axes= and voxel_size=."
+            )
+        return _save(watcher, arrivals, source, out)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cender.config import load_config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike
 from cender.core.results import Finding
@@ -17,7 +18,9 @@ from cender.pipeline.methods import MethodLoader
 from cender.verbs._arguments import expand_arguments
 from cender.verbs._job import start_job
 
-ABOUT_FILES = ("input", "out", "axes", "reading", "overwrite", "live.timeout")
+USUAL_CHANNELS = 4  # at most
+ABOUT_FILES = {"input", "out", "axes"}  # ignored in a config, which may serve other verbs too
+ADVICE = "push each volume as a (C, Z, Y, X) array that is cut and turned as you need it."
 
 
 class Live:
@@ -40,14 +43,17 @@ class Live:
 
     def __init__(self, model: PathLike | None = None, **settings: Any) -> None:
         given = expand_arguments("watch", settings | ({"model": model} if model else {}))
-        about_files = [key for key in given if key in ABOUT_FILES or key.startswith("reading.")]
-        if about_files:
-            raise CenderError(
-                f"Live does not take {about_files[0]}=; push each volume as a (C, Z, Y, X) array "
-                "that is cut and turned as you need it."
-            )
+        if not settings.keys().isdisjoint(ABOUT_FILES):
+            raise CenderError(f"Live does not take {min(settings.keys() & ABOUT_FILES)}=; {ADVICE}")
         methods = MethodLoader(given.pop("model", None))
+        given = {key: value for key, value in given.items() if key not in ABOUT_FILES}
         with start_job("watch", given, methods.choices) as job:
+            if changed := [
+                key
+                for key, value in load_config().reading
+                if value != getattr(job.config.reading, key)
+            ]:
+                raise CenderError(f"Live does not take reading.{changed[0]}=; {ADVICE}")
             if job.config.voxel_size is None:
                 raise CenderError("Live needs voxel_size=(x, y, z) in µm.")
             self._plan = plan_live_run(job, methods)
@@ -79,6 +85,11 @@ class Live:
         if volume.ndim not in (3, 4):
             raise CenderError(f"push takes one (C, Z, Y, X) volume, not the shape {volume.shape}.")
         shape = (1, *volume.shape)[-4:]
+        if shape[0] > max(shape[1], USUAL_CHANNELS):
+            raise CenderError(
+                f"This volume would have {shape[0]} channels of {shape[1]} slice(s); push takes "
+                "(C, Z, Y, X), so give volume.swapaxes(0, 1)."
+            )
         if self._run and shape != self._shape:
             raise CenderError(
                 f"This volume has the shape {shape}, but the first had {self._shape}; make a new "

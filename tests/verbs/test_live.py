@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+import yaml
 from scipy.spatial import KDTree
 
 import cender
@@ -101,6 +102,8 @@ def test_a_volume_of_another_shape_is_refused(animal):
     live, volume = cender.Live(voxel_size=VOXEL), animal[0][0]
     with pytest.raises(cender.CenderError, match=r"one \(C, Z, Y, X\) volume"):
         live.push(animal[0])
+    with pytest.raises(cender.CenderError, match="swapaxes"):
+        live.push(volume.swapaxes(0, 1))
     live.push(volume)
     with pytest.raises(cender.CenderError, match="but the first had"):
         live.push(volume[:, 1:])
@@ -128,7 +131,8 @@ class Microscope:
 
 
 def read_all(folder, **settings):
-    return [arrival.channels for arrival in Arrivals(folder, load_config(settings))]
+    with Arrivals(folder, load_config(settings)) as coming:
+        return [arrival.channels for arrival in coming]
 
 
 @pytest.mark.parametrize("way", ["growing", "zeros first", "by slice"])
@@ -167,6 +171,49 @@ def test_a_damaged_volume_is_left_out_and_the_rest_are_read(animal, tmp_path, mo
     assert [t for t, channels in enumerate(read_all(tmp_path)) if channels is None] == [2]
     assert "Volume 2 is left out" in caplog.text
     assert clock.now == pytest.approx(16 + 30, abs=3)
+
+
+def test_one_channel_s_files_may_lag(animal, tmp_path, monkeypatch):
+    def write():
+        for t, volume in enumerate(animal[0][:6]):
+            save(tmp_path / f"red_{t}.tif", volume[:1])
+            yield t and save(tmp_path / f"green_{t - 1}.tif", animal[0][t - 1, 1:])
+
+    clock = Microscope(monkeypatch, write())
+    config = load_config({"reading.channel_files": ["red", "green"]})
+    with Arrivals(tmp_path / "red_*.tif", config) as coming:
+        times, volumes = zip(*((clock.now, arrival.channels) for arrival in coming), strict=True)
+    assert np.array_equal(volumes, animal[0][:5])
+    assert times[0] < 6
+
+
+@pytest.mark.parametrize("change", ["late", "moved"])
+def test_volumes_are_never_numbered_anew(change, animal, tmp_path, monkeypatch, caplog):
+    def write():
+        for t in range(1, 8):
+            yield save(tmp_path / f"vol_{t}.tif", animal[0][t])
+            if t == 4 and change == "late":
+                save(tmp_path / "vol_0.tif", animal[0][0])
+            elif t == 4:
+                (tmp_path / "vol_1.tif").unlink()
+
+    Microscope(monkeypatch, write())
+    assert np.array_equal(read_all(tmp_path), animal[0][1:4])
+    assert "the first file was vol_1.tif" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_stray_file_loses_nothing(animal, tmp_path, monkeypatch, caplog):
+    def write():
+        for t in range(6):
+            yield save(tmp_path / f"vol_{t}.tif", animal[0][t])
+        yield tifffile.imwrite(tmp_path / "snapshot.tif", animal[0][0, 0, 0])
+
+    Microscope(monkeypatch, write())
+    assert len(cender.watch(tmp_path, out=tmp_path / "out", follow=False).traces) == 6
+    assert "snapshot.tif" in caplog.text
+    record = yaml.safe_load((tmp_path / "out/results.yaml").read_text("utf-8"))
+    assert record["config"]["reading"]["volumes"] is None  # or it would cut a repeat short
 
 
 def test_files_that_cannot_be_read_are_explained_early(animal, tmp_path, monkeypatch, caplog):
@@ -208,13 +255,13 @@ def test_watching_ends_in_results_with_the_live_ids(animal, tmp_path, caplog):
 
 
 @pytest.mark.slow
-def test_an_interrupt_keeps_the_whole_volumes(animal, tmp_path, monkeypatch):
-    def write():
-        for t in range(4):
-            yield save(tmp_path / f"vol_{t}.tif", animal[0][t])
+def test_an_interrupt_keeps_the_volumes_so_far_even_during_learning(animal, tmp_path, monkeypatch):
+    def interrupt(*_):
+        monkeypatch.undo()
         raise KeyboardInterrupt
 
-    Microscope(monkeypatch, write())
-    results = cender.watch(tmp_path, out=tmp_path / "out")
-    assert len(results.traces) == 3
-    assert results.traces.notna().sum(axis=1).min() > 20
+    for t in range(8):
+        save(tmp_path / f"vol_{t}.tif", animal[0][t])
+    monkeypatch.setattr(live_run, "learn_template", interrupt)
+    traces = cender.watch(tmp_path, out=tmp_path / "out", live=FIVE).traces
+    assert traces.notna().sum(axis=1).tolist() == [1 + 24] * 5

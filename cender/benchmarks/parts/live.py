@@ -1,6 +1,7 @@
 """`cender.Live` on the restrained head: how soon each volume's table comes, and how right it is."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -45,7 +46,7 @@ def _push_all(head: Head, learn_from: int) -> dict[str, Any]:
 
 def measure_live(bench: Bench) -> Rows:
     head, learn_from = load_head(bench), load_config().live.learn_from
-    cases = {
+    cases: dict[str, Callable[[], Head]] = {
         "all volumes": lambda: head,
         "second half": partial(head.skip, len(head.volumes) // 2),
         "crawling": partial(bend_head, head, 0),

@@ -14,12 +14,20 @@ INTERLEAVED = "TZC"
 SPLITS = ("left_right", "left_right_mirrored", "top_bottom", "top_bottom_mirrored")
 
 
-class PartialVolumeError(CenderError):
+class UnfinishedError(CenderError):
+    """A recording of which only the first `volumes` are complete."""
+
+    def __init__(self, message: str, volumes: int = 0) -> None:
+        super().__init__(message)
+        self.volumes = volumes
+
+
+class PartialVolumeError(UnfinishedError):
     """A run of planes that ends in the middle of a volume."""
 
     def __init__(self, message: str, volumes: int = 0, spare_planes: int = 0) -> None:
-        super().__init__(message)
-        self.volumes, self.spare_planes = volumes, spare_planes
+        super().__init__(message, volumes)
+        self.spare_planes = spare_planes
 
 
 def find_run_axes(image: Image, given: str | None, reading: ReadingSettings) -> str:

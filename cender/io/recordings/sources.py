@@ -20,7 +20,7 @@ from cender.io.recordings.listing import (
     list_skipped_files,
     list_skipped_folders,
 )
-from cender.io.recordings.slices import restore_slips, split_into_volumes
+from cender.io.recordings.slices import UnfinishedError, restore_slips, split_into_volumes
 from cender.io.settings import ReadingSettings
 
 MAX_DEPTH_UM = 200.0  # a worm is under 100 µm thick
@@ -91,7 +91,13 @@ def _join_channels(source: Path, parts: list[Image], names: tuple[str, ...], set
     axes = resolve_axes(parts[0], None) or ""
     if any(size > 1 for axis, size in zip(axes, parts[0].shape, strict=False) if axis == "C"):
         raise CenderError(f"{parts[0].name} has channels of its own; omit {setting}.")
-    image = join_images(parts, parts.__getitem__, axes.index("C") if "C" in axes else None, "C")
+    try:
+        image = join_images(parts, parts.__getitem__, axes.index("C") if "C" in axes else None, "C")
+    except CenderError as error:
+        lengths = {
+            dict(zip(resolve_axes(p, None) or "", p.shape, strict=False)).get("T", 0) for p in parts
+        }
+        raise UnfinishedError(str(error), min(lengths)) if len(lengths) > 1 else error from None
     formats = " and ".join(dict.fromkeys(part.format for part in parts))
     described = f"{formats}, for each channel"
     return replace(image, name=str(source), format=described, channel_names=names)
