@@ -99,7 +99,7 @@ def test_the_model_folder_says_how_it_was_made(model):
     "brief",
     [
         {"name": "dense", "training": {"epochs": 2, "steps": 25}},
-        {"name": "multifield", "training": {"epochs": 15, "first_period": 15, "batch_size": 32}},
+        {"name": "multifield", "training": {"epochs": 25, "first_period": 25, "batch_size": 32}},
     ],
     ids=["dense", "multifield"],
 )
