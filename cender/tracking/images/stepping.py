@@ -42,6 +42,7 @@ def predict_positions(positions: Array, before: CroppedVolume, after: CroppedVol
 
     finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     finder.setFinestScale(0)
+    finder.setVariationalRefinementIterations(0)  # the fit that follows refines it
     flow = finder.calc(project(before), project(after), np.empty(0))
     at, moved = ((places - low) / FLOW_PIXEL).T[::-1], positions.copy()
     for axis in (0, 1):
