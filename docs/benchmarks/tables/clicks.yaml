@@ -6,4 +6,3 @@ machine: 2 cores of AMD EPYC, no GPU
 missing: []
 data: [restrained-head/volumes.tif]
 data_digest: b8ea54ce43ec683f
-note: The detectors had the weights of release 0.6.0, and not today's
