@@ -14,10 +14,9 @@ from cender.acquisition.sample import Sample
 from cender.core.types import Array, VoxelSize
 from cender.geometry.affine import IDENTITY, apply_affine
 from cender.geometry.fitting import interpolate_peak
-from cender.traces.calibration import TYPICAL_SIGMAS
 from cender.traces.channel_map import estimate_map
-from cender.traces.fitting import find_peaks
 from cender.traces.patches import Patches
+from cender.traces.peaks import TYPICAL_SIGMAS, find_peaks
 
 RADII = np.array([2.0, 2.0, 0.0])  # µm of the patch in which a spot is measured
 WINDOW = 1.3  # µm; pixels further out count less, since they may show a neighbour

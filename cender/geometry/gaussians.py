@@ -7,7 +7,7 @@ standard deviations, and the logarithm of a stretch. Peaks and covariances thus 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -31,6 +31,7 @@ ROTATIONS = np.cross(np.eye(3)[:, None], np.eye(3))
 FIRST, SECOND = np.triu_indices(4)  # the ten distinct products of 1, x, y and z
 PRODUCT_INDEX = np.zeros((4, 4), int)
 PRODUCT_INDEX[FIRST, SECOND] = PRODUCT_INDEX[SECOND, FIRST] = range(10)
+WHITENED_OFFSET = np.eye(3, 4, 1)
 MAX_EXPONENT = 20  # keeps far voxels clear of denormal numbers, which are slow
 
 
@@ -64,67 +65,85 @@ def _map_eigenvalues(matrices: Array, function: Callable[[Array], Array]) -> Arr
     return (vectors * function(values)[:, None]) @ vectors.swapaxes(1, 2)
 
 
-class Windows:
-    """The W voxels around each Gaussian, and its light in them.
+def compute_whitening(covariances: Array) -> Array:
+    """Return the (N, 3, 3) maps from an offset to the same in standard deviations."""
+    return _map_eigenvalues(covariances, lambda values: values**-0.5)
+
+
+@lru_cache(maxsize=8)
+def _tabulate_window(width: tuple[int, ...], voxel: VoxelSize) -> tuple[Array, Array]:
+    """Return the (3, W) voxels from a window's corner, and the (10, W) products of their places."""
+    grid, middle = np.indices(width[::-1]).reshape(3, -1)[::-1], (np.array(width) - 1) / 2
+    places = np.vstack([np.ones(grid.shape[1]), ((grid.T - middle) * voxel).T])
+    return grid, (places[FIRST] * places[SECOND]).astype(np.float32)
+
+
+class WindowGrid:
+    """Where the W voxels around each of N Gaussians lie.
 
     All windows have one grid, so polynomials of a voxel's place, and sums weighted by them, are
     single matrix products for all Gaussians.
     """
 
-    def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, radius: Array):
+    def __init__(
+        self,
+        means: Array,
+        whitening: Array,
+        shape: tuple[int, ...],
+        voxel: VoxelSize,
+        radius: Array,
+    ) -> None:
         steps, size = np.array(voxel), np.array(shape[::-1])
         width = np.minimum(2 * np.ceil(radius / steps).astype(int) + 1, size)
-        if len(mixture) * width.prod() > MAX_WINDOW_VOXELS:
+        if len(means) * width.prod() > MAX_WINDOW_VOXELS:
             raise VolumeError(
-                f"The volume's {len(mixture):,} bright spots are too many or too wide to fit; "
+                f"The volume's {len(means):,} bright spots are too many or too wide to fit; "
                 "check channels.reference and voxel_size=, or narrow head.region=."
             )
-        corner = (np.rint(mixture.means / steps) - width // 2).clip(0, size - width).astype(int)
-        grid = np.indices(width[::-1]).reshape(3, -1)[::-1]
-        strides = np.array([1, size[0], size[0] * size[1]])
-        self.voxels = (corner @ strides)[:, None] + strides @ grid  # (N, W) in the flat image
+        corner = (np.rint(means / steps) - width // 2).clip(0, size - width).astype(int)
         self.corner, self.width = corner, width  # (N, 3) and (3,) voxels along x, y and z
-        self.size = int(size.prod())
-        self.whitening = _map_eigenvalues(mixture.covariances, lambda values: values**-0.5)
-        middle = (width - 1) / 2
-        places = np.vstack([np.ones(grid.shape[1]), (grid - middle[:, None]) * steps[:, None]])
-        # (10, W), of which the first four are 1, x, y and z from the window's middle.
-        self._products = (places[FIRST] * places[SECOND]).astype(np.float32)
-        # (N, 4, 4) from those four to 1 and the whitened offset from the Gaussian's mean.
-        self.frames = np.tile(np.eye(4), (len(mixture), 1, 1))
-        self.frames[:, 1:, 1:] = self.whitening
-        shifts = (corner + middle) * steps - mixture.means
-        self.frames[:, 1:, :1] = self.whitening @ shifts[..., None]
-        self.exponents = self.compute_exponents(np.eye(3, 4, 1))  # (N, W)
-        self.light = np.exp(self.exponents)
+        self.size, self.whitening = int(size.prod()), whitening
+        # The first four products are 1, x, y and z from the window's middle.
+        grid, self.products = _tabulate_window(tuple(width.tolist()), voxel)
+        strides = np.array([1, size[0], size[0] * size[1]])
+        # In the flat image: the (N,) first voxels, and the (W,) steps from there to each voxel.
+        self.starts, self.steps = corner @ strides, strides @ grid
+        # (N, 4, 4) from those four products to 1 and the whitened offset from the Gaussian's mean.
+        self.frames = np.tile(np.eye(4), (len(means), 1, 1))
+        self.frames[:, 1:, 1:] = whitening
+        shifts = (corner + (width - 1) / 2) * steps - means
+        self.frames[:, 1:, :1] = whitening @ shifts[..., None]
+
+    def expand_exponents(self, maps: Array = WHITENED_OFFSET) -> Array:
+        """Return (N, 10) weights of the products, for minus half the squared length of `maps`.
+
+        Those are (N, 3, 4), and map 1 and the whitened offsets.
+        """
+        on_grid = maps @ self.frames
+        forms = (on_grid.swapaxes(1, 2) @ on_grid)[:, FIRST, SECOND]
+        return (forms * np.where(FIRST == SECOND, -0.5, -1)).astype(np.float32, "C")
+
+    def whiten_moments(self, sums: Array) -> Array:
+        """Turn (..., N, 10) sums of the products into 4 × 4 sums for 1 and the whitened offsets."""
+        return self.frames @ sums[..., PRODUCT_INDEX].astype(float) @ self.frames.swapaxes(1, 2)
+
+
+class Windows(WindowGrid):
+    """The W voxels around each Gaussian, and its light in them."""
+
+    def __init__(self, mixture: Mixture, shape: tuple[int, ...], voxel: VoxelSize, radius: Array):
+        super().__init__(
+            mixture.means, compute_whitening(mixture.covariances), shape, voxel, radius
+        )
+        self.voxels = self.starts[:, None] + self.steps  # (N, W) in the flat image
+        exponents = self.expand_exponents() @ self.products
+        self.light = np.exp(np.maximum(exponents, np.float32(-MAX_EXPONENT), out=exponents))
         self.light *= mixture.peaks[:, None].astype(np.float32)
 
     @cached_property
     def offsets(self) -> Array:
         """(N, 3, W) whitened, from each mean."""
-        return self.frames[:, 1:].astype(np.float32) @ self._products[:4]
-
-    def evaluate(self, coefficients: Array) -> Array:
-        """Return the (N, W) values of linear functions, given as (N, 4), of 1 and the offsets."""
-        on_grid = (coefficients[:, None] @ self.frames)[:, 0]
-        return on_grid.astype(np.float32) @ self._products[:4]
-
-    def compute_exponents(self, maps: Array) -> Array:
-        """Return (N, W) minus half the squared length of (N, 3, 4) `maps` of 1 and the offsets."""
-        on_grid = maps @ self.frames
-        forms = (on_grid.swapaxes(1, 2) @ on_grid)[:, FIRST, SECOND]
-        forms *= np.where(FIRST == SECOND, -0.5, -1)
-        exponents = forms.astype(np.float32) @ self._products
-        return np.maximum(exponents, np.float32(-MAX_EXPONENT), out=exponents)
-
-    def sum_linear(self, weights: Array) -> Array:
-        """Return (N, 4) sums of the (N, W) weights times 1 and each offset."""
-        return (self.frames @ (weights @ self._products[:4].T)[..., None])[..., 0]
-
-    def sum_quadratic(self, weights: Array) -> Array:
-        """Return (N, 4, 4) sums of the weights times each product of 1 and the offsets."""
-        moments = (weights @ self._products.T)[:, PRODUCT_INDEX].astype(float)
-        return self.frames @ moments @ self.frames.swapaxes(1, 2)
+        return self.frames[:, 1:].astype(np.float32) @ self.products[:4]
 
     def accumulate(self, values: Array) -> Array:
         """Add up the windows' (N, W) values in one flat image."""

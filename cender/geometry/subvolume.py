@@ -43,11 +43,13 @@ class Subvolume:
         start = np.floor(low / voxel).clip(0, size - factors).astype(int)
         stop = np.ceil(high / voxel + 1).clip(start + factors, size).astype(int)
         stop -= (stop - start) % factors
-        part = volume[tuple(map(slice, start[::-1], stop[::-1]))].astype(np.float32)
+        part = volume[tuple(map(slice, start[::-1], stop[::-1]))]
         origin, coarse = (start + (factors - 1) / 2) * voxel, (factors * voxel).tolist()
         columns, rows, _ = ((stop - start) // factors).tolist()
-        planes = [cv2.resize(p, (columns, rows), interpolation=cv2.INTER_AREA) for p in part]
-        image = bin_image(np.stack(planes), factors * [0, 0, 1])
+        planes = np.empty((len(part), rows, columns), np.float32)
+        for plane, full in zip(planes, part, strict=True):
+            cv2.resize(full.astype(np.float32), (columns, rows), plane, 0, 0, cv2.INTER_AREA)
+        image = bin_image(planes, factors * [0, 0, 1])
         return cls(image, VoxelSize(*coarse), origin, int(factors.prod()))
 
     def within(self, nuclei: Mixture) -> Mixture:

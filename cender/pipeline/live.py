@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from cender.acquisition.check import DetectionPlan
 from cender.core.errors import CenderError
+from cender.core.kernels import choose_gpu
 from cender.core.progress import showing_progress
 from cender.core.results import Finding, Results
 from cender.core.steps import StepContext
@@ -77,6 +78,7 @@ class LiveRun:
         require_measurable(recording, self._config)
         self._channels = measured_channels(recording, self._config.channels)
         self._device, self._blas = resolve_device(self._config.device), ThreadpoolController()
+        self._gpu = choose_gpu(self._device)
         self._steps = StepCache(recording, LocalRunner(recording, self._device))
         self._detection = DetectionPlan(self._config.head)
         self._first: dict[int, Channels] = {}  # the volumes to learn from, by t
@@ -183,7 +185,9 @@ class LiveRun:
 
         if (stepper := animal.stepper) is None:
             return detect()
-        image = CroppedVolume.crop(volume[self._channels["reference"]], self._recording.voxel_size)
+        image = CroppedVolume.crop(
+            volume[self._channels["reference"]], self._recording.voxel_size, self._gpu
+        )
         if (located := stepper.locate(image, list_landmarks)) is None:
             return NO_NEURONS
         return tabulate_nuclei(0, image, stepper.template, located)[located.in_view]
@@ -198,7 +202,7 @@ class LiveRun:
             return NO_NEURONS.copy()
         points, voxel = Points(nuclei[XYZ].to_numpy(), ids), self._recording.voxel_size
         images = [volume[channel] for channel in self._channels.values()]
-        measured = measure_channels(images, voxel, points, animal.calibration, settings)
+        measured = measure_channels(images, voxel, points, animal.calibration, settings, self._gpu)
         doubtful = confidence < settings.min_confidence
         samples = pd.DataFrame({"t": 0, "id": ids, "filled": False, "low_confidence": doubtful})
         samples = decode_flags(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cender.core.kernels import kernel
 from cender.core.types import Array, VoxelSize
 from cender.geometry.fitting import quick_median
 from cender.traces.patches import Patches
@@ -35,14 +36,28 @@ def _find_even_squares(values: Array) -> Array:
     return np.where(np.logical_and.reduce(parts), values[:, :, :rows, :columns], np.nan)
 
 
+@kernel
+def _count_even_pixels(values: Array) -> Array:
+    """Return (N, Z) how many pixels of each patch's slice equal the next in their row."""
+    count, slices, rows, columns = values.shape
+    counts, planes = np.empty(count * slices, np.int64), values.reshape(count * slices, -1)
+    for index in range(len(planes)):
+        plane, even = planes[index], 0
+        for i in range(len(plane) - 1):
+            even += plane[i] == plane[i + 1]
+        for row in range(1, rows):  # a row's end has no next
+            even -= plane[row * columns - 1] == plane[row * columns]
+        counts[index] = even
+    return counts.reshape(count, slices)
+
+
 def find_missing_pixels(patches: Patches) -> Array:
     """(N,) whether each patch has an even area in a noisy image, as padding and NaN leave."""
     values, whole = patches.values, (1, 2, 3)
     if min(values.shape[2:]) < FLAT_SIDE:
         return np.zeros(len(values), bool)
-    even = values[..., 1:] == values[..., :-1]
-    counts = np.count_nonzero(even.reshape(*even.shape[:2], -1), axis=2)
-    shares, top = counts / even[0, 0].size, values.max(axis=whole)
+    counts, top = _count_even_pixels(values), values.max(axis=whole)
+    shares = counts / (values.shape[2] * (values.shape[3] - 1))
     is_noisy = np.median(shares[shares < 1]) < MAX_EVEN_SHARE if (shares < 1).any() else False
     found = is_noisy & (top == 0)  # the patch's floor is taken away
     noise = np.percentile(patches.noise, 90)

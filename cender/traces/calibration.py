@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 from cender.core.types import Array, VoxelSize
 from cender.traces.blobs import Blobs
-from cender.traces.fitting import NEIGHBOUR_RANGE, find_peaks, fit_with_neighbours, refine_blobs
+from cender.traces.fitting import NEIGHBOUR_RANGE, fit_with_neighbours, refine_blobs
+from cender.traces.peaks import TYPICAL_SIGMAS, find_peaks
 
-TYPICAL_SIGMAS = np.array([0.95, 0.95, 1.4])
 SIGMA_RANGE = (0.4, 3.0)  # times the typical sigmas
 FEW_NUCLEI, MAX_OTHER_SPOTS = 30, 100  # with so few, granules help to align the channels
 MAP_ENTRIES = [f"map_{to}_{part}" for to in "xyz" for part in ("x", "y", "z", "shift")]

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 
+from cender.core.kernels import kernel
 from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
 from cender.geometry.affine import apply_affine
 from cender.io.tables import COLUMN_SUFFIXES
 from cender.traces.artefacts import find_missing_pixels
 from cender.traces.blobs import Blobs, build_patch_models
 from cender.traces.calibration import Calibration
-from cender.traces.fitting import fit_with_neighbours
+from cender.traces.fitting import fit_with_neighbours, unmix
 from cender.traces.intensities import estimate_background, find_clipping_level
 from cender.traces.patches import Patches
 from cender.traces.settings import TraceSettings
-from cender.traces.unmixing import unmix
 
 MAX_REGION_RADIUS = 5.0  # µm from the centre
 
@@ -62,6 +63,19 @@ def build_apertures(
     return masks
 
 
+@kernel
+def _sum_apertures(values: Array, masks: Array) -> Array:
+    """Return (2, N) the number of voxels in each mask, and the sum of their values."""
+    sums = np.empty((2, len(values)))
+    for n in range(len(values)):
+        patch, mask, count, total = values[n].ravel(), masks[n].ravel(), 0, 0.0
+        for i in range(len(patch)):
+            count += mask[i]
+            total += patch[i] * mask[i]
+        sums[0, n], sums[1, n] = count, total
+    return sums
+
+
 @dataclass(frozen=True)
 class Measurements:
     values: Array  # (N, 4) as in COLUMN_SUFFIXES; NaN outside the volume
@@ -80,6 +94,7 @@ def measure_blobs(
     rows: Array,
     regions: Regions,
     settings: TraceSettings,
+    gpu: torch.device | None = None,
 ) -> Measurements:
     """Measure the blobs in `rows`, which must be in ascending order."""
     values, saturated = np.empty((len(blobs), len(COLUMN_SUFFIXES))), np.zeros(len(blobs), bool)
@@ -91,11 +106,11 @@ def measure_blobs(
     for batch, model in build_patch_models(volume, voxel, blobs, rows, radii):
         patches = model.patches
         masks = build_apertures(patches, voxel, blobs.centres, batch, regions, settings.radius)
-        counts = masks.sum(axis=(1, 2, 3))
-        counts = np.where(counts, counts, np.nan)
-        raw = patches.values.sum(axis=(1, 2, 3), where=masks, dtype=float) / counts + patches.floor
+        counts, sums = _sum_apertures(patches.values, masks)
+        counts[counts == 0] = np.nan
+        raw = sums / counts + patches.floor
         if settings.method == "fit":
-            signal, error, others = unmix(model, masks)
+            signal, error, others = unmix(model, masks, gpu)
         else:
             signal, error, others = raw - offset, patches.noise / np.sqrt(counts), raw * 0 + offset
         values[batch] = np.column_stack([raw, others, signal, error])
@@ -113,6 +128,7 @@ def measure_channels(
     points: Points,
     calibration: Calibration,
     settings: TraceSettings,
+    gpu: torch.device | None = None,
 ) -> list[Measurements]:
     """Measure the points that have an id, in the reference and then the activity channel."""
     rows, regions = np.flatnonzero(points.ids != UNKNOWN), points.regions or Regions.empty()
@@ -123,6 +139,6 @@ def measure_channels(
             regions = _transform_regions(regions, calibration.transform)
         if settings.method == "fit":
             # Shapes come from the reference channel alone, so that activity cannot change them.
-            blobs = fit_with_neighbours(volume, voxel, blobs, keep_listed=bool(results))
-        results.append(measure_blobs(volume, voxel, blobs, rows, regions, settings))
+            blobs = fit_with_neighbours(volume, voxel, blobs, keep_listed=bool(results), gpu=gpu)
+        results.append(measure_blobs(volume, voxel, blobs, rows, regions, settings, gpu))
     return results

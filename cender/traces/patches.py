@@ -1,7 +1,4 @@
-"""Weighted least squares in a small box of voxels around each of many places.
-
-Every term is a product of one factor along each axis, so no design matrix is ever built.
-"""
+"""A small box of voxels around each of many places."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +11,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cender.core.types import Array, VoxelSize
 
 MAX_BATCH_VOXELS = 4_000_000  # in the patches that are held at once
-RIDGE = 1e-6  # a term that no voxel shows, such as a slope in depth in one plane, then gets 0
-
-Terms = Sequence[Array]
-"""(N, K, length) for x, y and z: the factors of K terms in each of N patches."""
 
 
 def _get_patch_size(shape: tuple[int, ...], voxel: VoxelSize, radii: Array) -> Array:
@@ -47,7 +40,8 @@ class Patches:
             for axis in range(3)
         ]
         floor = boxes.min(axis=(1, 2, 3), keepdims=True)
-        values = np.subtract(boxes, floor, dtype=np.result_type(boxes, np.float32))
+        values = boxes.astype(np.result_type(boxes, np.float32), "C", copy=False)
+        values -= floor.astype(values.dtype)
         offsets = [offset.astype(np.float32) for offset in offsets]
         return cls(values.astype(np.float32, copy=False), floor.ravel().astype(float), offsets)
 
@@ -67,29 +61,3 @@ class Patches:
         """Return the offsets along x, y and z, shaped to broadcast with the values."""
         x, y, z = self.offsets
         return x[:, None, None, :], y[:, None, :, None], z[:, :, None, None]
-
-
-def compute_gram(first: Terms, second: Terms) -> Array:
-    """Return (N, K, K) sums over the patch of each term of `first` times each of `second`."""
-    pairs = zip(first, second, strict=True)
-    x, y, z = (a.astype(float) @ b.swapaxes(1, 2).astype(float, "C") for a, b in pairs)
-    x *= y
-    x *= z
-    return x
-
-
-def project_on_terms(values: Array, terms: Terms) -> Array:
-    """Return (N, K) sums over the patch of the values times each term."""
-    x, y, z = (np.ascontiguousarray(factor.swapaxes(1, 2)) for factor in terms)
-    count, slices, rows, columns = values.shape
-    along_x = (values.reshape(count, -1, columns) @ x).reshape(count, slices, rows, -1)
-    return (np.einsum("nzyk,nyk->nzk", along_x, y) * z).sum(axis=1, dtype=float)
-
-
-def solve_ridge(gram: Array, rhs: Array) -> Array:
-    """Solve the normal equations for (N, K) right-hand sides, or (N, K, R) for several each."""
-    regularised, diagonal = gram.copy(), np.arange(gram.shape[1])
-    scale = gram[:, diagonal, diagonal]
-    ridge = RIDGE * (scale + 1e-3 * scale.max(axis=1, keepdims=True)) + 1e-30
-    regularised[:, diagonal, diagonal] += ridge
-    return np.linalg.solve(regularised, np.atleast_3d(rhs)).reshape(rhs.shape)

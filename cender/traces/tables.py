@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cender.core.kernels import choose_gpu
 from cender.core.steps import StepContext, Tables
 from cender.core.threads import map_in_threads
 from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
@@ -24,12 +25,12 @@ from cender.traces.activity import FLAGS
 from cender.traces.artefacts import describe_slices, find_spoilt_samples
 from cender.traces.blobs import PATCH_RADII, Blobs
 from cender.traces.calibration import (
-    TYPICAL_SIGMAS,
     Calibration,
     estimate_sigmas,
     fit_channel_centres,
 )
 from cender.traces.measuring import Measurements, measure_channels
+from cender.traces.peaks import TYPICAL_SIGMAS
 from cender.traces.settings import TraceSettings
 
 VOLUMES_FOR_MAP, VOLUMES_FOR_SIZE = 8, 3  # read to align the channels, and to size the nuclei
@@ -215,7 +216,7 @@ def measure_chunk(
 ) -> Tables:
     """Measure the intensities of some volumes' samples, and describe their slices."""
     voxel, rows = context.recording.voxel_size, rows_by_volume(samples)
-    slices: list[pd.DataFrame] = []
+    gpu, slices = choose_gpu(context.device), list[pd.DataFrame]()
 
     def read() -> Iterator[tuple[int, list[Array], Points]]:
         for t, volumes in context.read_volumes(rows, channels.values()):
@@ -225,7 +226,7 @@ def measure_chunk(
 
     def measure(t: int, volumes: list[Array], points: Points) -> tuple[int, list[Measurements]]:
         slices.append(describe_slices(t, volumes))
-        return t, measure_channels(volumes, voxel, points, calibration, settings)
+        return t, measure_channels(volumes, voxel, points, calibration, settings, gpu)
 
     measured = map_in_threads(measure, read(), batch_size)
     table = build_intensities(samples, measured, list(channels), context.skipped, settings)

@@ -1,13 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import cender
-from cender.core.types import VoxelSize
 from cender.traces.intensities import find_clipping_level
-from cender.traces.patches import Patches, compute_gram, project_on_terms
 from tests.helpers import VOXEL, blobs
 from tests.traces.scenes import CENTRE, SHAPE, change, extracted, movie, table
 
@@ -168,23 +164,6 @@ def test_seconds_come_with_a_rate_and_stay_with_the_results(tmp_path):
     assert list(pd.read_csv(tmp_path / "traces.csv")["0"]) == pytest.approx(change(STEPS), abs=1e-3)
     cender.extract(recording, neurons=neurons, voxel_size=VOXEL, out=tmp_path, overwrite=True)
     assert not (tmp_path / "times.csv").exists()
-
-
-@given(st.integers(0, 999), st.tuples(*[st.integers(1, 9)] * 3))
-def test_separable_sums_equal_those_over_the_voxels(seed, shape):
-    rng, voxel = np.random.default_rng(seed), VoxelSize(0.5, 0.7, 1.5)
-    volume, places = rng.random(shape), rng.uniform(-2, 8, (3, 3))
-    patches = Patches.around(volume, voxel, places, np.full(3, 1.6))
-    terms = [rng.random((3, 2, offsets.shape[1])) for offsets in patches.offsets]
-    whole = np.einsum("nkx,nky,nkz->nkzyx", *terms)
-    x, y, z = (
-        np.rint((grid + places[:, axis, None, None, None]) / voxel[axis]).astype(int)
-        for axis, grid in enumerate(patches.grids())
-    )
-    values = volume[z, y, x] - patches.floor[:, None, None, None]
-    expected = np.einsum("nkzyx,nzyx->nk", whole, values)
-    assert project_on_terms(patches.values, terms) == pytest.approx(expected, abs=1e-4)
-    assert compute_gram(terms, terms) == pytest.approx(np.einsum("nkzyx,nlzyx->nkl", whole, whole))
 
 
 def test_a_neuron_that_is_dark_at_rest_is_named_and_keeps_its_ratio(caplog):

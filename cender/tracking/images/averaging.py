@@ -1,6 +1,6 @@
 """The mean image: volumes that are bent into the template's posture, and averaged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from cender.head.search import fill_padding
 MARGIN = np.array([14.0, 9.0, 6.0])  # µm around the known nuclei, for those that are not yet known
 KNOT_SPACING = 4.0  # µm; the warp is computed this far apart, and interpolated between
 OUTSIDE_WEIGHT = 1e-3  # of the edge's value where a volume has none, so that the mean is smooth
-DARKEST_PERCENTILE = 10
+DARKEST_SHARE = 0.1
 EDGE_LEEWAY = 0.6  # µm
 MIN_COVERAGE = 0.3  # share of the volumes that must show a voxel for the mean to count there
 
@@ -27,23 +27,25 @@ class CroppedVolume:
     image: Array  # (Z, Y, X)
     voxel: VoxelSize
     origin: Array  # x, y, z of its first voxel
+    gpu: torch.device | None = None  # on which nuclei are fitted to it
 
     @classmethod
-    def crop(cls, volume: Array, voxel: VoxelSize) -> Self:
+    def crop(cls, volume: Array, voxel: VoxelSize, gpu: torch.device | None = None) -> Self:
         if volume.dtype.kind == "f" and not (finite := np.isfinite(volume)).all():
             volume = np.where(finite, volume, np.median(volume[finite]) if finite.any() else 0)
         highest, lowest = volume.max(axis=0), volume.min()
         rows, columns = (np.flatnonzero((highest > lowest).any(axis=axis)) for axis in (1, 0))
         if len(rows) < 2 or len(columns) < 2:
-            return cls(volume, voxel, np.zeros(3))
+            return cls(volume, voxel, np.zeros(3), gpu)
         inner = volume[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        return cls(fill_padding(inner), voxel, np.array([columns[0], rows[0], 0]) * voxel)
+        return cls(fill_padding(inner), voxel, np.array([columns[0], rows[0], 0]) * voxel, gpu)
 
     def around(self, centres: Array, margin: float, pixel: float) -> Subvolume:
         view = Subvolume.around(self.image, self.voxel, centres - self.origin, margin, pixel)
         # What is darker than the background, such as the seam of the padding, is not the animal.
-        image = np.maximum(view.image, np.percentile(view.image[:, ::3, ::3], DARKEST_PERCENTILE))
-        return Subvolume(image, view.voxel, view.origin + self.origin, view.merged)
+        sample = np.sort(view.image[:, ::3, ::3], axis=None)  # quicker than a percentile
+        np.maximum(view.image, sample[int(DARKEST_SHARE * (len(sample) - 1))], out=view.image)
+        return replace(view, origin=view.origin + self.origin)
 
     def clip(self, points: Array) -> Array:
         """Return the nearest places that lie within the voxels' centres."""

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from cender.core.edits import SAME_NUCLEUS_UM
+from cender.core.kernels import choose_gpu
 from cender.core.steps import StepContext, Tables
 from cender.core.threads import map_in_threads
 from cender.core.types import UNKNOWN, Array
@@ -123,7 +124,9 @@ def follow_chunk(
     """Return a row for each id in each of these volumes, unless nothing there is known."""
 
     def follow(t: int, volumes: list[Array]) -> pd.DataFrame | None:
-        volume = CroppedVolume.crop(volumes[0], context.recording.voxel_size)
+        volume = CroppedVolume.crop(
+            volumes[0], context.recording.voxel_size, choose_gpu(context.device)
+        )
         if (located := locate_in_volume(t, volume, template, landmarks)) is None:
             return None
         return tabulate_nuclei(t, volume, template, located)[template.ids != UNKNOWN]

@@ -8,6 +8,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cender.acquisition.granules import GranuleFilter, describe_spots
+from cender.core.kernels import choose_gpu
 from cender.core.results import MeanImage
 from cender.core.steps import StepContext, Tables
 from cender.core.types import UNKNOWN, Array, VoxelSize
@@ -58,7 +59,10 @@ def _read(
     input: LearningInput, times: Sequence[int], context: StepContext
 ) -> Iterator[tuple[int, CroppedVolume]]:
     for t, (volume,) in context.read_volumes(times, [input.channel]):
-        yield t, CroppedVolume.crop(volume, context.recording.voxel_size)
+        yield (
+            t,
+            CroppedVolume.crop(volume, context.recording.voxel_size, choose_gpu(context.device)),
+        )
 
 
 def _start_mean(template: Template, pixel: float, context: StepContext) -> RunningMean:
