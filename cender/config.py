@@ -131,6 +131,7 @@ class Config(ExportSettings):
     merge: MergeSettings
     tracker: Annotated[TrackerSettings, _any_method("tracker")]
     follow: bool | Literal["auto"]
+    detect_every: PositiveInt | Literal["auto"]
     traces: TraceSettings
     live: LiveSettings
     mirrored: bool | None

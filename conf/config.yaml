@@ -28,6 +28,7 @@ chunk_size: 50 # volumes whose results are saved together, or that a cluster's w
 overwrite: false # whether different results already in out= may be replaced
 progress: true
 follow: auto # each nucleus in the pixels; false uses the detections alone. auto: unless a _target_ detects or tracks
+detect_every: auto # volumes; the others are followed in the pixels. auto is up to 8 for a calm animal, else 1
 mirrored: null # true if the image is a mirror image (see docs/naming.md); null is false, with a notice
 nose: null # [x, y] near the nose, for `straighten`; null is the end with most nuclei
 volumes: 40 # that `simulate` and `demo` make

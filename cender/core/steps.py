@@ -1,9 +1,10 @@
 """What a stage is given for one step of its work on a recording, on whichever machine that runs."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from cender.core.errors import CenderError, one_line
@@ -14,6 +15,22 @@ if TYPE_CHECKING:
 
 Tables = dict[str, pd.DataFrame]
 """What a step returns, by name."""
+
+
+def arrays_to_tables(arrays: Mapping[str, Array]) -> Tables:
+    """Make each array a column, whose heading is its shape."""
+    return {
+        name: pd.DataFrame({" ".join(map(str, np.shape(array))): np.ravel(array)})
+        for name, array in arrays.items()
+    }
+
+
+def tables_to_arrays(tables: Tables) -> dict[str, Array]:
+    return {
+        name: column.to_numpy(copy=True).reshape([*map(int, shape.split())])
+        for name, table in tables.items()
+        for shape, column in table.items()
+    }
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The protocol that every detector follows, and how one finds the animal's neurons in a volume."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Any, Protocol, Self
@@ -164,7 +164,7 @@ def select_animal(
 
 def detect_chunk(
     detector: Detector,
-    times: range,
+    times: Iterable[int],
     channel: int,
     plan: DetectionPlan,
     batch_size: int,
@@ -189,7 +189,10 @@ def detect_chunk(
         else:
             found[t] = points
     devices = pd.DataFrame({"type": [detector.describe_arithmetic(device)]})
+    return tabulate_detections(found) | {"devices": devices}
+
+
+def tabulate_detections(found: Mapping[int, Points]) -> Tables:
     tables = build_tables(found)
     scores = np.concatenate([np.empty(0), *(points.scores for points in found.values())])
-    neurons = tables.neurons.assign(score=scores.round(DECIMALS))
-    return vars(tables) | {"neurons": neurons, "devices": devices}
+    return vars(tables) | {"neurons": tables.neurons.assign(score=scores.round(DECIMALS))}

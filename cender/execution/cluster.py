@@ -4,7 +4,7 @@ import logging
 import pickle
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -94,7 +94,7 @@ class ClusterRunner:
     config: Config
 
     def run(
-        self, steps: Sequence[Step], advance: Callable[..., Any]
+        self, steps: Iterable[Step], advance: Callable[..., Any]
     ) -> Iterator[tuple[Step, StepResult]]:
         waiting, running, warned = iter(steps), dict[Any, Step](), False
         try:

@@ -1,10 +1,10 @@
 """Saving each step as it ends, so that a stopped run goes on where it was."""
 
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from cender.core.errors import CenderError, SkippedVolumesError
 from cender.core.paths import as_path, atomic_write
 from cender.core.progress import progress
 from cender.core.results import Results
+from cender.core.sections import SplitResults, Spool
 from cender.core.steps import Tables
 from cender.core.types import Recording
 from cender.execution.cluster import Cluster, ClusterRunner
@@ -78,22 +79,46 @@ class StepCache:
     skipped: dict[int, str] = field(default_factory=dict)
     _reported: set[str] = field(default_factory=set)
 
-    def run(self, steps: Sequence[Step], title: str) -> list[Tables]:
-        """Return each step's tables in order, running only the steps that are not saved yet."""
-        done = {step.name: result for step in steps if (result := self._restore(step))}
-        total = sum(step.volumes for step in steps)
-        before = sum(step.volumes for step in steps if step.name in done)
-        if remaining := [step for step in steps if step.name not in done]:
-            self._report_once(self.local_device)
-        with progress(None, title, total=total, initial=before) as bar:
-            for step, result in self.runner.run(remaining, bar.update):
+    @property
+    def scratch(self) -> Path | None:
+        """Where tables wait: beside the results, as a system's temporary folder may be small."""
+        return self.folder and self.folder.parent
+
+    def run(self, step: Step, title: str) -> Tables:
+        """Return the step's tables, and run it unless it is saved."""
+        return next(self.run_groups([[step]], title, step.volumes))[0]
+
+    def run_groups(
+        self, groups: Iterable[Sequence[Step]], title: str, volumes: int
+    ) -> Iterator[list[Tables]]:
+        """Run all the steps that are not saved yet, and then yield each group's tables.
+
+        Groups are taken as they are needed, so that one group's inputs and tables are held at once.
+        """
+        done, sizes, places = Spool[Tables](self.scratch), list[int](), dict[str, int]()
+
+        def find_remaining() -> Iterator[Step]:
+            for group in groups:
+                sizes.append(len(group))
+                for step in group:
+                    places[step.name] = len(places)
+                    if result := self._restore(step):
+                        done[places[step.name]] = result.tables
+                        bar.update(step.volumes)
+                    else:
+                        self._report_once(self.local_device)
+                        yield step
+
+        with progress(None, title, total=volumes) as bar:
+            for step, result in self.runner.run(find_remaining(), bar.update):
                 self._report_once(result.device)
-                done[step.name] = result
+                done[places[step.name]] = result.tables
                 self.skipped |= result.skipped
                 # A volume that could not be read, say from a network disk, is tried again.
                 if self.folder and not result.skipped:
                     _save_step(result, self.folder / f"{step.name}.npz")
-        return [done[step.name].tables for step in steps]
+        tables = iter(done)
+        return (list(islice(tables, size)) for size in sizes)
 
     def _report_once(self, device: str | None) -> None:
         if device and device not in self._reported:
@@ -108,12 +133,14 @@ class StepCache:
                 self.output.record_device(result.device)
         return result
 
-    def chunks(self, size: int) -> list[range]:
-        """Split the recording's volumes into ranges of `size`."""
-        length = len(self.recording)
-        return [range(start, min(start + size, length)) for start in range(0, length, size)]
+    def start_results(self, sections: Sequence[range]) -> SplitResults:
+        return SplitResults(sections, {}, Results(), self.scratch)
 
-    def raise_if_skipped(self, results: Results, output: OutputFolder | None) -> None:
+    def hold(self, results: Results) -> SplitResults:
+        """Return whole results as one section."""
+        return SplitResults.from_whole(results, len(self.recording), self.scratch)
+
+    def raise_if_skipped(self, results: Results | None, output: OutputFolder | None) -> None:
         if skipped := sorted(self.skipped):
             kept = f"are in {output.path}" if output else "are this error's `results`"
             raise SkippedVolumesError(

@@ -1,7 +1,7 @@
 """Long work on a recording as steps, which can run in any process and in any order."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from logging.handlers import QueueHandler
 from queue import SimpleQueue
@@ -48,9 +48,13 @@ class Step:
         return StepResult(tables, context.skipped, messages, describe_device(context.device))
 
 
+def split_into_chunks(times: Sequence[int], size: int) -> list[Sequence[int]]:
+    return [times[start : start + size] for start in range(0, len(times), size)]
+
+
 class Runner(Protocol):
     def run(
-        self, steps: Sequence[Step], advance: Callable[..., Any]
+        self, steps: Iterable[Step], advance: Callable[..., Any]
     ) -> Iterator[tuple[Step, StepResult]]:
         """Yield each step as it ends, in any order. `advance` counts the finished volumes."""
 
@@ -61,7 +65,7 @@ class LocalRunner:
     device: torch.device
 
     def run(
-        self, steps: Sequence[Step], advance: Callable[..., Any]
+        self, steps: Iterable[Step], advance: Callable[..., Any]
     ) -> Iterator[tuple[Step, StepResult]]:
         for step in steps:
             yield step, step.run(StepContext(self.recording, self.device, advance))

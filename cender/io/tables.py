@@ -1,7 +1,7 @@
 """Reading and writing the CSV tables of neurons, regions, axes and traces (docs/files.md)."""
 
 import csv
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -262,10 +262,23 @@ def _has_carriage_return(frame: pd.DataFrame) -> bool:
     return any("\r" in str(text) for text in (*frame.columns, *distinct))
 
 
+def write_pieces(pieces: Sequence[pd.DataFrame], path: Path) -> None:
+    """Write tables one below another as CSV, escaping text that a spreadsheet would run.
+
+    `Sheet.read` restores the text.
+    """
+    columns: Any = None
+    quoting: Any = csv.QUOTE_MINIMAL
+    for piece in pieces:
+        columns = piece.columns if columns is None else columns.union(piece.columns, sort=False)
+        # Older Pythons quote only the line ending in use, so a lone \r would start a row.
+        if _has_carriage_return(piece):
+            quoting = csv.QUOTE_NONNUMERIC
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        for index, piece in enumerate(pieces):
+            table = _escape_table(piece.reindex(columns=columns) if len(pieces) > 1 else piece)
+            table.to_csv(file, header=not index, index=False, lineterminator="\n", quoting=quoting)
+
+
 def write_table(frame: pd.DataFrame, path: Path) -> None:
-    """Write CSV, escaping text that a spreadsheet would run. `Sheet.read` restores the text."""
-    # Older Pythons quote only the line ending in use, so a lone \r would start a row.
-    quoting = csv.QUOTE_NONNUMERIC if _has_carriage_return(frame) else csv.QUOTE_MINIMAL
-    _escape_table(frame).to_csv(
-        path, index=False, lineterminator="\n", quoting=quoting, errors="backslashreplace"
-    )
+    write_pieces([frame], path)

@@ -1,6 +1,8 @@
 """The last stage of a run: measuring the identified neurons, and making their traces."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +14,11 @@ from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import as_path
 from cender.core.results import Finding, Results
-from cender.core.types import Array, Recording
+from cender.core.sections import SplitResults, Spool, select_volumes, split_recording
+from cender.core.steps import Tables
+from cender.core.types import UNKNOWN, Array, Recording
 from cender.execution.resuming import StepCache
-from cender.execution.steps import Step
+from cender.execution.steps import Step, split_into_chunks
 from cender.geometry import affine
 from cender.inputs.recording import measured_channels
 from cender.io.point_pairs import read_beads
@@ -34,6 +38,7 @@ from cender.traces.tables import (
 
 MAX_BEAD_ERROR = 1.0  # µm from where the map puts it
 MAX_ORDER_VOLUMES, MAX_ORDER_LAG = 2000, 10  # in which the channels' order is tested
+SIGNALS = [f"{role}_{part}" for role in ("reference", "activity") for part in ("signal", "error")]
 
 log = logging.getLogger(__name__)
 
@@ -74,31 +79,58 @@ def calibrate_recording(
     sample, given = sample_neurons(neurons), load_channel_map(config.traces, steps.recording)
     name = f"calibrated-{len(channels)}-{table_digest(sample)[:16]}"
     step = Step(name, partial(calibrate_step, sample, channels, given))
-    return steps.run([step], "Calibrating")[0]["calibration"]
+    return steps.run(step, "Calibrating")["calibration"]
 
 
-def _measure_recording(steps: StepCache, tracked: Results, config: Config) -> Results:
-    regions = None if config.traces.aperture == "sphere" else tracked.regions
-    if config.traces.aperture != "sphere" and regions is None:
+def _split_into_sections(tracked: SplitResults) -> SplitResults:
+    """Split results that were tracked whole, so that every verb measures the same sections."""
+    sections = split_recording(tracked.sections[-1].stop)
+    if len(sections) == len(tracked.sections):
+        return tracked
+    whole = tracked.join()
+    return replace(tracked, sections=sections).with_tables(
+        select_volumes(whole, s) for s in sections
+    )
+
+
+def _measure_recording(steps: StepCache, tracked: SplitResults, config: Config) -> SplitResults:
+    settings, tracked = config.traces, _split_into_sections(tracked)
+    if settings.aperture != "sphere" and "regions" not in tracked.pieces:
         log.warning("These neurons have no regions, so each is measured in a sphere.")
-    samples, planned = list_samples(tracked.neurons, tracked.filled, config.traces), list[Step]()
+
+    def get_samples(part: Results) -> pd.DataFrame:
+        return list_samples(part.neurons, part.filled, settings)
+
     channels = measured_channels(steps.recording, config.channels)
-    calibration = calibrate_recording(steps, samples, channels, config)
-    shared = channels, Calibration.from_table(calibration), config.traces, config.batch_size
-    for chunk in steps.chunks(config.chunk_size):
-        rows = samples.iloc[slice(*samples["t"].searchsorted([chunk.start, chunk.stop]))]
-        if len(rows) or not planned:  # even a table without rows has its columns
-            boxes = None if regions is None else regions[regions["t"].between(chunk[0], chunk[-1])]
-            digests = [table_digest(t) for t in (rows, boxes, calibration) if t is not None]
-            name = f"measured-{chunk.start}-{json_digest(digests)[:16]}"
-            task = partial(measure_chunk, rows, boxes, *shared)
-            planned.append(Step(name, task, rows["t"].nunique()))
-    chunks = steps.run(planned, "Measuring")
-    intensities = pd.concat([tables["intensities"] for tables in chunks], ignore_index=True)
-    if slices := [tables["slices"] for tables in chunks if "slices" in tables]:
-        optics = Calibration.from_table(calibration), steps.recording.voxel_size, config.traces
-        intensities = flag_bad_slices(intensities, samples, pd.concat(slices), *optics)
-    return Results(intensities=intensities, calibration=calibration)
+    table = calibrate_recording(steps, get_samples(tracked.sample(config.seed)), channels, config)
+    calibration = Calibration.from_table(table)
+
+    def plan(section: range, part: Results) -> list[Step]:
+        samples, planned = get_samples(part), list[Step]()
+        regions = None if settings.aperture == "sphere" else part.regions
+        for chunk in split_into_chunks(section, config.chunk_size):
+            rows = samples.iloc[slice(*samples["t"].searchsorted([chunk[0], chunk[-1] + 1]))]
+            if len(rows) or not planned:  # even a table without rows has its columns
+                boxes = None if regions is None else regions[regions["t"].isin(chunk)]
+                digests = [table_digest(t) for t in (rows, boxes, table) if t is not None]
+                name = f"measured-{chunk[0]}-{json_digest(digests)[:16]}"
+                shared = channels, calibration, settings, config.batch_size
+                task = partial(measure_chunk, rows, boxes, *shared)
+                planned.append(Step(name, task, rows["t"].nunique()))
+        return planned
+
+    def finish(part: Results, chunks: list[Tables]) -> Results:
+        intensities = pd.concat([tables["intensities"] for tables in chunks], ignore_index=True)
+        if slices := [tables["slices"] for tables in chunks if "slices" in tables]:
+            optics = calibration, steps.recording.voxel_size, settings
+            intensities = flag_bad_slices(
+                intensities, get_samples(part), pd.concat(slices), *optics
+            )
+        return Results(intensities=intensities)
+
+    volumes = sum(n["t"][n["id"] != UNKNOWN].nunique() for n in tracked.pieces["neurons"])
+    done = steps.run_groups(map(plan, tracked.sections, tracked), "Measuring", volumes)
+    return tracked.with_tables(map(finish, tracked, done)).with_shared(calibration=table)
 
 
 def list_times(recording: Recording) -> pd.DataFrame | None:
@@ -114,12 +146,12 @@ def list_times(recording: Recording) -> pd.DataFrame | None:
 
 
 def _check_channel_order(
-    intensities: pd.DataFrame, tracked: Results, config: Config
+    intensities: pd.DataFrame, findings: Sequence[Finding], config: Config
 ) -> list[Finding]:
     """The finished samples show a swap that was too weak for the check of the acquisition."""
     reference, activity = config.channels.reference, config.channels.activity
-    known = any(finding.check == "channel order" for finding in tracked.findings)
-    if known or activity is None or "activity" not in intensities:
+    known = any(finding.check == "channel order" for finding in findings)
+    if known or activity is None or "activity_signal" not in intensities:
         return []
     usable = intensities[intensities["flag"].isna() & (intensities["t"] < MAX_ORDER_VOLUMES)]
     signals = usable.pivot(index="t", columns="id", values=["reference_signal", "activity_signal"])
@@ -133,18 +165,19 @@ def _check_channel_order(
     return [finding]
 
 
-def extract_traces(steps: StepCache, tracked: Results, config: Config) -> Results:
-    """The traces and intensities of the neurons with an id. A tracker's own intensities stand."""
-    measured = (
-        _measure_recording(steps, tracked, config) if tracked.intensities is None else tracked
-    )
-    intensities = decode_flags(measured.intensities)
-    warn_of_empty_samples(intensities, config.traces)
-    traces = compute_traces(intensities, len(steps.recording), config.traces)
-    return Results(
+def extract_traces(steps: StepCache, tracked: SplitResults, config: Config) -> SplitResults:
+    """Add the traces and intensities of the neurons with an id. A tracker's own stand."""
+    has_own = "intensities" in tracked.pieces
+    measured = tracked if has_own else _measure_recording(steps, tracked, config)
+    pieces = Spool(tracked.folder, map(decode_flags, measured.pieces["intensities"]))
+    results = replace(tracked, pieces={**tracked.pieces, "intensities": pieces})
+    samples = results.gather("intensities", ["t", "id", *SIGNALS, "flag"])
+    warn_of_empty_samples(samples, config.traces)
+    traces = compute_traces(samples, len(steps.recording), config.traces)
+    findings = tracked.shared.findings
+    return results.with_shared(
         traces=(traces.round(4) + 0.0).reset_index(),
-        intensities=intensities,
         times=list_times(steps.recording),
-        calibration=measured.calibration,
-        findings=(*tracked.findings, *_check_channel_order(intensities, tracked, config)),
+        calibration=measured.shared.calibration,
+        findings=(*findings, *_check_channel_order(samples, findings, config)),
     )

@@ -5,8 +5,11 @@ import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
+from cender.acquisition.check import DetectionPlan
+from cender.core.edits import Edits
 from cender.core.paths import PathLike
 from cender.core.results import Results
+from cender.core.sections import SplitResults
 from cender.detection.base import Detector
 from cender.execution.cluster import Cluster
 from cender.execution.job import Job
@@ -18,11 +21,13 @@ from cender.io.grid import Grid
 from cender.io.manifests import MEAN_FILES
 from cender.io.tables import NeuronTables
 from cender.pipeline.check import check_acquisition, require_trained_channel, use_channel_names
-from cender.pipeline.detect import detect_first_volume, detect_recording
+from cender.pipeline.detect import (
+    detect_first_volume,
+    detect_recording,
+)
 from cender.pipeline.extract import extract_traces, load_given_transform, require_measurable
-from cender.pipeline.follow import follow_recording, should_follow
-from cender.pipeline.track import track_recording
-from cender.report.page import OVERLAY, REPORT, render_report
+from cender.pipeline.identify import detect_and_identify, identify_whole
+from cender.report.page import OVERLAY, REPORT, REPORT_COLUMNS, render_report
 from cender.store.results import (
     MARKS_USED,
     TRACE_FILES,
@@ -58,7 +63,25 @@ class RunPlan:
         return {"model": self.weights_used, "ids_from": self.tracker.ids_from}
 
 
-def run_stages(plan: RunPlan, steps: StepCache) -> Results:
+def _find_neurons(
+    plan: RunPlan, steps: StepCache, edits: Edits | None, detection: DetectionPlan
+) -> NeuronTables | None:
+    """Return what the tracker starts from. One that reads the images can do with `edits` alone."""
+    config, reads_images = plan.job.config, plan.tracker.reads_images
+    if plan.neurons is not None:
+        return load_for_recording(steps.recording, plan.neurons, config, reads_images).tables
+    assert plan.detector
+    if reads_images:
+        return (
+            None
+            if edits is not None
+            else detect_first_volume(steps, plan.detector, detection, config)
+        )
+    log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
+    return detect_recording(steps, plan.detector, detection, config)
+
+
+def run_stages(plan: RunPlan, steps: StepCache) -> SplitResults:
     """Check, detect, track, follow, extract. `neurons` replace detection; `labels` correct them."""
     config, recording, tracker = plan.job.config, steps.recording, plan.tracker
     require_measurable(recording, config)
@@ -66,27 +89,13 @@ def run_stages(plan: RunPlan, steps: StepCache) -> Results:
     edits = None if plan.labels is None else load_edits(plan.labels, config, grid)
     transform = load_given_transform(recording, config)
     findings, detection = check_acquisition(recording, plan.job, plan.neurons is None, transform)
-
-    detected: NeuronTables | None
-    if plan.neurons is not None:
-        detected = load_for_recording(recording, plan.neurons, config, tracker.reads_images).tables
-    elif tracker.reads_images:
+    if plan.neurons is None and edits is None and not tracker.reads_images:
         assert plan.detector
-        detected = (
-            detect_first_volume(steps, plan.detector, detection, config) if edits is None else None
-        )
+        tracked = detect_and_identify(steps, plan.detector, tracker, detection, config)
     else:
-        assert plan.detector
-        if edits is not None:
-            log.info("Detecting anew. To keep earlier neurons and their ids, add neurons=.")
-        detected = detect_recording(steps, plan.detector, detection, config)
-    tracked = track_recording(steps, tracker, detected, plan.neurons, edits, config)
-    if should_follow(config) and detected and not tracker.reads_images:
-        tracked = follow_recording(
-            steps, tracker, detected, tracked, edits, detection.granules, config
-        )
-    traces = extract_traces(steps, replace(tracked, findings=findings), config)
-    return replace(tracked, **traces.tables(), findings=traces.findings)
+        found = _find_neurons(plan, steps, edits, detection)
+        tracked = identify_whole(steps, tracker, found, plan.neurons, edits, detection, config)
+    return extract_traces(steps, tracked.with_shared(findings=findings), config)
 
 
 def draw_report(job: Job, results: Results, steps: StepCache) -> dict[str, bytes]:
@@ -111,8 +120,10 @@ def run_and_save(plan: RunPlan, source: RecordingSource, out: PathLike | None) -
             log.info("%s already holds these results.", output.path)
             return read_results(output.path, plan.tracker.ids_from) if plan.keep_results else None
         with open_steps(source, recording, config, plan.cluster, output) as steps:
-            results = run_stages(plan, steps)
+            split = run_stages(plan, steps)
             if output:
-                save_results(results, output, steps.skipped, draw_report(job, results, steps))
+                files = draw_report(job, split.join(REPORT_COLUMNS), steps)
+                save_results(split.shared, output, steps.skipped, files, split.pieces)
+            results = split.join() if plan.keep_results or not output else None
         steps.raise_if_skipped(results, output)
     return results if plan.keep_results else None

@@ -121,8 +121,7 @@ def _complete(plan: RunPlan, found: pd.DataFrame, steps: StepCache) -> Results:
     transform = load_given_transform(steps.recording, plan.job.config)
     findings, detection = examine_recording(steps.recording, plan.job, True, transform)
     tracked = replace(tracked, findings=(*findings, *detection.notes), ids_from=tracker.ids_from)
-    traces = extract_traces(steps, tracked, plan.job.config)
-    return replace(tracked, **traces.tables(), findings=traces.findings)
+    return extract_traces(steps, steps.hold(tracked), plan.job.config).join()
 
 
 def _save(watcher: _Watcher, arrivals: Arrivals, source: Path, out: Path) -> Results:

@@ -18,6 +18,11 @@ from cender.report.samples import Samples
 
 REPORT, OVERLAY = "report.html", "overlay.png"
 ASSETS = Path(__file__).with_name("assets")
+REPORT_COLUMNS = {  # all that it shows of the long tables
+    "neurons": ["t", "id", "x", "y", "confidence"],
+    "filled": ["t", "id", "x", "y"],
+    "intensities": ["t", "id", "filled", "flag"],
+}
 MAX_READ_ATTEMPTS = 5  # volumes, until one can be read for the overlay
 
 

@@ -11,7 +11,7 @@ from cender.core.errors import CenderError, one_line
 from cender.core.results import Finding, MeanImage, Results
 from cender.core.types import VoxelSize
 from cender.io.manifests import MEAN_FILES, MEAN_IMAGE, MEAN_NEURONS, RESULTS, read_manifest
-from cender.io.tables import COLUMNS, ELLIPSOID, XYZ, open_table, write_table
+from cender.io.tables import COLUMNS, ELLIPSOID, XYZ, open_table, write_pieces, write_table
 from cender.store.outputs import OutputFolder
 
 NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
@@ -97,13 +97,19 @@ def save_results(
     output: OutputFolder | None,
     skipped: Mapping[int, str] | None = None,
     files: Mapping[str, bytes] | None = None,
+    pieces: Mapping[str, Sequence[pd.DataFrame]] | None = None,
 ) -> Results:
-    """Write the tables and any other `files` into `output`, if there is one, and return them."""
+    """Write the tables and any other `files` into `output`, if there is one, and return them.
+
+    `pieces` are those of further tables, by name.
+    """
     if output:
         output.record |= {"skipped": dict(sorted(skipped.items()))} if skipped else {}
         record_findings(results.findings, output)
         with output.writing() as folder:
             write_results(results, folder)
+            for name, tables in (pieces or {}).items():
+                write_pieces(tables, folder / f"{name}.csv")
             for name, content in (files or {}).items():
                 (folder / name).write_bytes(content)
     return results

@@ -38,7 +38,7 @@ def warn_of_empty_samples(intensities: pd.DataFrame, settings: TraceSettings) ->
     for flag, share in (intensities["flag"].value_counts() / len(intensities)).items():
         if share > WARNING_FRACTION and FLAGS[flag]:
             log.warning("%.0f%% of the samples are left empty: %s", 100 * share, FLAGS[flag])
-    role = "activity" if "activity" in intensities else "reference"
+    role = "activity" if "activity_signal" in intensities else "reference"
     usable = intensities.loc[intensities["flag"].isna(), ["id", f"{role}_signal", f"{role}_error"]]
     baselines = usable.groupby("id").quantile(settings.baseline_percentile / 100)
     if len(dark := baselines.index[baselines.iloc[:, 0] <= baselines.iloc[:, 1]]):
@@ -123,8 +123,8 @@ def compute_traces(samples: pd.DataFrame, volumes: int, settings: TraceSettings)
         table[samples["t"], columns] = samples[name].where(usable)
         return pd.DataFrame(table, pd.Index(np.arange(volumes), name="t"), ids)
 
-    signals = pivot("activity_signal" if "activity" in samples else "reference_signal")
-    if "activity" in samples and settings.motion:
+    signals = pivot("activity_signal" if "activity_signal" in samples else "reference_signal")
+    if "activity_signal" in samples and settings.motion:
         reference = pivot("reference_signal")
         if settings.motion == "denoised":
             reference = denoise(reference, pivot("reference_error"))
@@ -145,7 +145,7 @@ class RunningActivity:
 
     def add(self, samples: pd.DataFrame) -> Array:
         """Return the activity for each row of one volume's intensities."""
-        signal = "activity_signal" if "activity" in samples else "reference_signal"
+        signal = "activity_signal" if "activity_signal" in samples else "reference_signal"
         name = "ratio" if "ratio" in samples and self._settings.motion else signal
         values = np.where(samples["flag"].isna(), samples[name], np.nan)
         rows = [self._rows.setdefault(id, len(self._rows)) for id in samples["id"].tolist()]

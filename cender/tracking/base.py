@@ -1,6 +1,6 @@
 """The protocol that every tracker follows, and what it takes and gives."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Protocol, Self
@@ -42,6 +42,7 @@ class TrackingInput:
     timed: bool = True  # whether the keys are t, and not the names of animals
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     seed: int = 0
+    learned: Mapping[str, Array] | None = None  # by `Tracker.learn`, if these are some volumes only
 
     def template_key(self, template: int | str) -> VolumeKey:
         """Return the key of the volume that `tracker.template` names."""
@@ -109,6 +110,15 @@ class Tracker(Protocol):
         Returns:
             The ids and their confidence for each volume, in the order of `input.volumes`.
         """
+
+    def learn(self, sample: TrackingInput) -> Mapping[str, Array] | None:
+        """Learn the animal from a sample of a long recording, whose volumes have no ids.
+
+        Returns:
+            Arrays with which `identify` gives the same ids in each section of the recording, as
+            `input.learned`. With None, it gets the whole recording at once.
+        """
+        return None
 
     def start_live(self, first: TrackingInput) -> Callable[[Points], Identities]:
         """Return a function that identifies one volume at once, always with the same ids.

@@ -21,7 +21,7 @@ SECTIONS = 8  # along the body, whose centres describe a posture
 MAX_CANDIDATES = 2000  # volumes whose postures are compared
 
 
-def _fill_gaps(
+def fill_gaps(
     neurons: pd.DataFrame, answer: Identities, settled: Array
 ) -> tuple[Identities, pd.DataFrame]:
     """Return the identities without outliers, and a position for each id that a volume lacks."""
@@ -152,7 +152,7 @@ def fill_gaps_and_score(
     """
     filled, fixed = None, (tables.neurons["id"].to_numpy() != UNKNOWN) | settled
     if settings.fill:
-        answer, filled = _fill_gaps(tables.neurons, answer, fixed)
+        answer, filled = fill_gaps(tables.neurons, answer, fixed)
     answered = tables.neurons.assign(id=answer.ids, confidence=answer.confidence)
     tracked = tables.with_identities(answer.ids, doubt_inconsistent(answered, fixed, in_view=False))
     volumes, to_label = score_volumes(tracked, tables, learned_from, settings, length)

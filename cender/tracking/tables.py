@@ -1,7 +1,7 @@
 """Giving ids to the rows of a table, by any tracker, with or without a person's edits."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -12,15 +12,16 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from cender.core.edits import Edits
+from cender.core.progress import showing_progress
 from cender.core.results import Results
-from cender.core.steps import StepContext, Tables
+from cender.core.steps import StepContext, Tables, arrays_to_tables
 from cender.core.types import UNKNOWN, Array, Points
 from cender.geometry.assignment import match_ids
 from cender.io.tables import NeuronTables, rows_by_volume
 from cender.tracking.base import Identities, Tracker, TrackingInput, Volumes, check_answers
 from cender.tracking.consensus import CONFIDENT
 from cender.tracking.edits import EditedTables, apply_edits, are_misplaced, rows_to_neurons
-from cender.tracking.quality import fill_gaps_and_score
+from cender.tracking.quality import fill_gaps, fill_gaps_and_score
 
 PLAUSIBLE_SPACING = (1.5, 9.0)  # µm between a nucleus and its nearest neighbour
 HINT_VOLUMES = 40  # whose confident guesses tell the tracker what each id means
@@ -63,16 +64,17 @@ def identify_rows(
     device: torch.device,
     seed: int,
     hints: Volumes | None = None,
+    learned: Mapping[str, Array] | None = None,
 ) -> Identities:
-    """Return the tracker's answer for each row. `hints` are as in `TrackingInput`."""
+    """Return the tracker's answer for each row. `hints` and `learned` are as in `TrackingInput`."""
     result = Identities.given(tables.neurons["id"].to_numpy(np.int64))
     if not (volumes := tables.with_ellipsoids()):
         return result
-    if tracker.expects_head:
+    if tracker.expects_head and not learned:
         warn_of_odd_spacing(list(volumes.values()))
-    input = TrackingInput(volumes, hints, "t" in tables.neurons, device, seed)
+    input = TrackingInput(volumes, hints, "t" in tables.neurons, device, seed, learned)
     answers = check_answers(tracker, tracker.identify(input), volumes)
-    if not tracker.keeps_given_ids:
+    if not (tracker.keeps_given_ids or learned):
         answers = _renumber(answers, input)
     for rows, answer in zip(rows_by_volume(tables.neurons).values(), answers, strict=True):
         result.ids[rows], result.confidence[rows] = answer.ids, answer.confidence
@@ -120,6 +122,40 @@ def track_table(
 def track_step(tables: NeuronTables, tracker: Tracker, seed: int, context: StepContext) -> Tables:
     """Run `track_table` as one step of a recording's run."""
     return track_table(tables, tracker, context.device, seed, len(context.recording)).tables()
+
+
+def learn_ids_step(
+    sample: NeuronTables, tracker: Tracker, seed: int, context: StepContext
+) -> Tables:
+    """Return what the tracker learns from the sample, or nothing if it needs every volume."""
+    if not (volumes := sample.with_ellipsoids()):
+        return {}
+    with threadpool_limits(1, "blas"):
+        learned = tracker.learn(TrackingInput(volumes, device=context.device, seed=seed))
+    if learned and tracker.expects_head:
+        warn_of_odd_spacing(list(volumes.values()))
+    return arrays_to_tables(learned or {})
+
+
+def track_section_step(
+    tables: NeuronTables,
+    tracker: Tracker,
+    learned: Mapping[str, Array],
+    seed: int,
+    context: StepContext,
+) -> Tables:
+    """Give ids to some of a recording's detections, and fill their gaps."""
+    settings, filled = tracker.settings, None
+    with threadpool_limits(1, "blas"), showing_progress(False):
+        answer = identify_rows(tables, tracker, context.device, seed, None, learned)
+        doubtful = ~(answer.confidence >= settings.min_confidence)
+        answer.ids[doubtful], answer.confidence[doubtful] = UNKNOWN, np.nan
+        if settings.fill:
+            answer, filled = fill_gaps(tables.neurons, answer, np.zeros(len(doubtful), bool))
+    for _ in range(tables.neurons["t"].nunique()):
+        context.advance()
+    tracked = tables.with_identities(answer.ids, answer.confidence)
+    return Results(**vars(tracked), filled=filled).tables()
 
 
 def _with_ids(edited: EditedTables, ids: Array) -> NeuronTables:

@@ -20,6 +20,7 @@ COMMON_SETTINGS = (
 )
 DETECTION = ("batch_size", "head", "detector", "merge", "network")
 LIGHTNING = ("trainer", "callbacks", "logger", "network", "loss", "optimizer")
+FOLLOWING = ("follow", "detect_every")
 CHUNKS = ("chunk_size", "cluster")
 
 RECORDING_HELP = "a recording (a file, folder or glob)"
@@ -65,7 +66,7 @@ VERBS = {
         "out=demo",
         {},
         {"out": f"{OUT_HELP}; {DEMO_FOLDER} by default"},
-        ("volumes", "simulation", *DETECTION, "tracker", "follow", "traces", "evaluation"),
+        ("volumes", "simulation", *DETECTION, "tracker", *FOLLOWING, "traces", "evaluation"),
     ),
     "info": Verb(
         "Print a recording's axes, shape, voxel size and channels, and check its acquisition.",
@@ -135,7 +136,7 @@ VERBS = {
             "labels": LABELS_HELP,
             **BEADS,
         },
-        ("table", *DETECTION, "tracker", "follow", "traces", *CHUNKS),
+        ("table", *DETECTION, "tracker", *FOLLOWING, "traces", *CHUNKS),
     ),
     "watch": Verb(
         "Follow a recording while the microscope writes it, and end with the usual results.",
@@ -222,7 +223,7 @@ VERBS = {
             "model": MODEL_HELP,
             **BEADS,
         },
-        ("table", *DETECTION, "tracker", "follow", "traces"),
+        ("table", *DETECTION, "tracker", *FOLLOWING, "traces"),
     ),
     "evaluate": Verb(
         "Score results against labels, in the labelled volumes.",

@@ -55,7 +55,7 @@ def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
             open_steps(path, recording, config) as steps,
         ):
             steps.output = output  # for its devices alone: a demo is too short to resume
-            results = run_stages(plan, steps)
+            results = run_stages(plan, steps).join()
             files = draw_report(job, results, steps)
         found, truth = (load_neurons(source, config) for source in (results, simulated))
         radius = config.evaluation.radius

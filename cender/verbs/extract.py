@@ -1,6 +1,7 @@
 """cender extract"""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from cender.config import flatten_settings
@@ -70,7 +71,8 @@ def extract(
             open_cluster(config) as cluster,
             open_steps(input, recording, config, cluster, output) as steps,
         ):
-            results = extract_traces(steps, tracked, config)
+            whole = extract_traces(steps, steps.hold(tracked), config).join()
+            results = replace(whole, neurons=None, regions=None, filled=None)
             save_results(results, output, steps.skipped)
         steps.raise_if_skipped(results, output)
     return results

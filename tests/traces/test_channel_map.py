@@ -130,7 +130,7 @@ def test_beads_without_z_share_a_focus(shifted, tmp_path):
 )
 def test_bad_beads_are_refused_before_detection(shifted, tmp_path, spoiled, message, monkeypatch):
     spoiled(pd.read_csv(bead_file(tmp_path / "b.csv"))).to_csv(tmp_path / "b.csv", index=False)
-    monkeypatch.delattr("cender.pipeline.run.detect_recording")
+    monkeypatch.delattr("cender.pipeline.run.detect_and_identify")
     with pytest.raises(CenderError, match=message):
         cender.run(shifted, voxel_size=VOXEL, traces={"beads": tmp_path / "b.csv"})
 

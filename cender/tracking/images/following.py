@@ -1,6 +1,6 @@
 """The step that follows the template's nuclei through some volumes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -113,6 +113,13 @@ def tabulate_nuclei(
     return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
 
 
+def join_volumes(tables: Iterable[pd.DataFrame | None]) -> Tables:
+    """Return a step's result from tables of `tabulate_nuclei`, without the nuclei that lack ids."""
+    nothing = pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
+    table = pd.concat([nothing, *tables], ignore_index=True)
+    return {"followed": table[table["id"] != UNKNOWN].round(DECIMALS)}
+
+
 def follow_chunk(
     template: Template,
     landmarks: Landmarks,
@@ -129,9 +136,6 @@ def follow_chunk(
         )
         if (located := locate_in_volume(t, volume, template, landmarks)) is None:
             return None
-        return tabulate_nuclei(t, volume, template, located)[template.ids != UNKNOWN]
+        return tabulate_nuclei(t, volume, template, located)
 
-    tables = map_in_threads(follow, context.read_volumes(times, [channel]), batch_size)
-    nothing = pd.DataFrame(columns=list(COLUMNS)).astype(COLUMNS)
-    table = pd.concat([nothing, *tables], ignore_index=True)
-    return {"followed": table.round(DECIMALS)}
+    return join_volumes(map_in_threads(follow, context.read_volumes(times, [channel]), batch_size))

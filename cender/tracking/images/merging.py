@@ -108,6 +108,12 @@ def merge_followed(
     return _add_rows(kept, new, recording)
 
 
+def carry_axes(axes: pd.DataFrame, detected: pd.DataFrame, followed: pd.DataFrame) -> pd.DataFrame:
+    """Give each volume that was only followed the head's axes of the last one that has any."""
+    times = np.union1d(axes["t"], np.setdiff1d(followed["t"], detected["t"]))
+    return axes.set_index("t").reindex(times, method="ffill").dropna().reset_index()
+
+
 def list_gaps(followed: pd.DataFrame, neurons: pd.DataFrame, min_confidence: float) -> pd.DataFrame:
     """Return filled.csv: where each id is that its volume lacks, and why it is lacking."""
     keys = [pd.MultiIndex.from_frame(table[["t", "id"]]) for table in (followed, neurons)]

@@ -78,10 +78,14 @@ def _find_clicks(neurons: pd.DataFrame, edits: Edits) -> Array:
 
 
 def decide_scope(
-    detected: NeuronTables, tracked: Results, edits: Edits | None, tracker: Tracker
+    given: NeuronTables | None, tracked: Results, edits: Edits | None, tracker: Tracker
 ) -> Scope:
-    """Fresh ids may all change. In an input that has its ids, only edited and new ones may."""
+    """Fresh ids may all change. In an input that has its ids, only edited and new ones may.
+
+    The tracker was `given` these neurons, or with None, new detections.
+    """
     assert tracked.neurons is not None
+    detected = given or NeuronTables(tracked.neurons[["t", *XYZ]].assign(id=UNKNOWN))
     neurons, keeps_ids = tracked.neurons.reset_index(drop=True), tracker.settings.anchors
     applied = apply_edits(detected, edits) if edits else None
     earlier = applied.earlier_ids if applied else detected.neurons["id"].to_numpy()
@@ -95,11 +99,11 @@ def decide_scope(
     deleted = applied.deleted_track_ids if applied else set()
     free_id = max([ids.max(initial=UNKNOWN), *taught, *deleted]) + 1
     ids[unnumbered] = free_id + np.arange(unnumbered.sum())
-    given = set(ids[fixed | edited].tolist()) - {UNKNOWN}
+    chosen = set(ids[fixed | edited].tolist()) - {UNKNOWN}
     changeable, kept, fresh = None, np.zeros(len(ids), bool), set()
     if is_result:
         tracks = applied.edited_track_ids if applied else set()
-        changeable = given | tracks | (applied.changed_ids if applied else set())
+        changeable = chosen | tracks | (applied.changed_ids if applied else set())
         # The tracker numbers anew any recurring detections that an earlier run left without ids.
         fresh = set(ids.tolist()) - {*earlier.tolist(), *taught, *changeable, UNKNOWN}
         changeable |= fresh
@@ -108,7 +112,7 @@ def decide_scope(
     counts = pd.Series(ids[ids != UNKNOWN]).value_counts()
     trust = IdTrust(
         presence=(counts / neurons["t"].nunique()).to_dict(),
-        protected=given | taught - {UNKNOWN} if is_numbering else set(counts.index) - fresh,
+        protected=chosen | taught - {UNKNOWN} if is_numbering else set(counts.index) - fresh,
         preferred=set() if is_result else set(ids[fixed].tolist()) - {UNKNOWN},
     )
     first_new_id = int(free_id + unnumbered.sum()) if is_numbering else None

@@ -1,6 +1,6 @@
 """Learning one animal from its volumes, with labels or without, and identifying its neurons."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -195,12 +195,24 @@ def identify_volumes(
                 yield decide_ids(match, drift, model, priors, ids)
 
 
-def animal_to_tensors(animal: AnimalModel) -> dict[str, Tensor]:
-    model, labelled = animal.identities, animal.labelled
-    arrays = {
+def identities_to_arrays(model: IdentityModel) -> dict[str, Array]:
+    return {
         **{name: getattr(model, name) for name in IDENTITY_ARRAYS},
         **{name: getattr(model.shape, name) for name in SHAPE_FIELDS},
-        "usual_fit": np.float64(model.usual_fit),
+        "usual_fit": np.array(model.usual_fit, np.float64),
+    }
+
+
+def identities_from_arrays(arrays: Mapping[str, Array]) -> IdentityModel:
+    shape = ShapeModel(*(arrays[name] for name in SHAPE_FIELDS))
+    stored = {name: arrays[name] for name in IDENTITY_ARRAYS}
+    return IdentityModel(shape=shape, usual_fit=float(arrays["usual_fit"]), **stored)
+
+
+def animal_to_tensors(animal: AnimalModel) -> dict[str, Tensor]:
+    labelled = animal.labelled
+    arrays = {
+        **identities_to_arrays(animal.identities),
         "volumes": animal.volumes,
         "labelled_sizes": [len(points) for points in labelled],
         "labelled_positions": np.vstack([points.positions for points in labelled]),
@@ -211,9 +223,7 @@ def animal_to_tensors(animal: AnimalModel) -> dict[str, Tensor]:
 
 def animal_from_tensors(tensors: dict[str, Tensor]) -> AnimalModel:
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
-    shape = ShapeModel(*(arrays[name] for name in SHAPE_FIELDS))
-    stored = {name: arrays[name] for name in IDENTITY_ARRAYS}
-    model = IdentityModel(shape=shape, usual_fit=float(arrays["usual_fit"]), **stored)
     ends = np.cumsum(arrays["labelled_sizes"])[:-1]
     positions, ids = (np.split(arrays[f"labelled_{name}"], ends) for name in ("positions", "ids"))
-    return AnimalModel(model, list(map(Points, positions, ids)), int(arrays["volumes"]))
+    labelled = list(map(Points, positions, ids))
+    return AnimalModel(identities_from_arrays(arrays), labelled, int(arrays["volumes"]))

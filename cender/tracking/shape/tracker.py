@@ -1,7 +1,7 @@
 """tracker=cender: the recognizer, with the shape model wherever that can be used."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -26,6 +26,8 @@ from cender.tracking.shape.animal import (
     build_identifier,
     has_conflicting_ids,
     identify_volumes,
+    identities_from_arrays,
+    identities_to_arrays,
     learn_animal,
     number_identities,
 )
@@ -94,16 +96,30 @@ class RecognizerTracker(Tracker):
         self.gives_new_ids = ids_from == "recording" or bool(other_ids)
 
     def identify(self, input: TrackingInput) -> list[Identities]:
-        volumes, settings = list(input.volumes.values()), self.settings
-        lacks_axes = settings.uses_head_axes and volumes[0].axes is None
-        if lacks_axes or (settings.uses_regions and not volumes[0].regions):
+        if input.learned:
+            animal = AnimalModel(identities_from_arrays(input.learned), [*self.labelled], 0)
+            return self._identify_as(animal, input)
+        volumes = list(input.volumes.values())
+        self._warn_of_missing_features(volumes[0])
+        if self._uses_shape_model(volumes):
+            return self._identify_by_shape(input)
+        return self._identify_by_network(input)
+
+    def learn(self, sample: TrackingInput) -> Mapping[str, Array] | None:
+        volumes = list(sample.volumes.values())
+        # The volume that is named as the template may not be in the sample.
+        if self.settings.template is not None or not self._uses_shape_model(volumes):
+            return None
+        self._warn_of_missing_features(volumes[0])
+        return identities_to_arrays(self._prepare_animal(sample).identities)
+
+    def _warn_of_missing_features(self, points: Points) -> None:
+        lacks_axes = self.settings.uses_head_axes and points.axes is None
+        if lacks_axes or (self.settings.uses_regions and not points.regions):
             log.warning(
                 "The recognizer learned from regions or image axes that this input lacks, so it "
                 "will be less accurate. Give the whole results folder."
             )
-        if self._uses_shape_model(volumes):
-            return self._identify_by_shape(input)
-        return self._identify_by_network(input)
 
     def start_live(self, first: TrackingInput) -> Callable[[Points], Identities]:
         if not self._uses_shape_model(list(first.volumes.values()) or self.labelled):
@@ -171,7 +187,10 @@ class RecognizerTracker(Tracker):
         if input.hints:  # they say what each id means, but are no examples to follow
             examples = LearningSample.draw(volumes, np.random.default_rng(input.seed)).labelled
             animal = replace(animal, labelled=[*self.labelled, *examples])
-        ids = self._list_ids(animal, input)
+        return self._identify_as(animal, input)
+
+    def _identify_as(self, animal: AnimalModel, input: TrackingInput) -> list[Identities]:
+        ids, volumes = self._list_ids(animal, input), list(input.volumes.values())
         times = np.array(list(input.volumes)) if input.timed and self.settings.time else None
         return list(identify_volumes(volumes, times, animal, ids, self.recognizer))
 
