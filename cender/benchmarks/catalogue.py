@@ -21,8 +21,8 @@ from cender.benchmarks.parts import (
     paper_speed,
     posture,
     real_images,
-    recording_length,
     report,
+    run_cost,
     traces,
     trackers,
 )
@@ -40,7 +40,7 @@ GROUPS: dict[str, list[Part]] = {
     "traces": traces.PARTS,
     "names": [*names.PARTS, *name_images.PARTS],
     "atlas-paper": atlas_paper.PARTS,
-    "batch": recording_length.PARTS,
+    "batch": run_cost.PARTS,
     "report": report.PARTS,
 }
 

@@ -40,12 +40,13 @@ def time_verb(verb: Callable[..., Any], *inputs: Any, **settings: Any) -> tuple[
     return time_call(verb, *inputs, progress=False, **settings)
 
 
-def time_command(*words: str) -> tuple[float, float]:
-    """Run a whole cender command. Return its seconds and its peak memory in GB."""
+def time_command(*words: str, source: Path | None = None) -> tuple[float, float]:
+    """Return a whole command's seconds and peak memory in GB. `source` holds another cender."""
     if not hasattr(os, "wait4"):
         raise UnavailableError("peak memory is measured on Linux and macOS only")
     command, start = [sys.executable, "-m", "cender", *words, "progress=false"], time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+    pipes: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=source, **pipes) as process:  # `-m` looks there first
         assert process.stderr is not None
         errors = process.stderr.read().decode(errors="replace").strip()
         _, status, usage = os.wait4(process.pid, 0)

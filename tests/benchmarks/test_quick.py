@@ -160,7 +160,9 @@ BOUNDS = {
         "midline, mean distance": "frames == 7 and median < 0.48",
         "worse tip": "worst < 3.8",
     },
-    "recording-length": {"": "38 <= identified_per_volume <= 42"},
+    "run-speed": {"": "followed > 0.94"},
+    "device-share": {"": "network > 0 and following > 0 and measuring > 0 and device < 1"},
+    "recording-length": {"": "followed > 0.94"},
     "report-length": {"file (MB)": "0.06 < short < long < 0.12"},
     "report-picture": {"": "55 < kilobytes < 95"},
 }
