@@ -52,9 +52,27 @@ def sort_by_similarity(activity: Array) -> Array:
     return np.r_[columns, np.flatnonzero(~enough)]
 
 
-def _pack_positions(points: Array) -> dict[str, Any]:
-    parts = {"x": points.real, "y": points.imag}
-    return {k: pack_steps(np.rint(v.clip(-9, 9) * STEPS_ACROSS)) for k, v in parts.items()}
+def _to_steps(points: Array) -> Array:
+    """Return (2, ...) whole numbers for the x and y of points in the view."""
+    return np.rint(np.clip([points.real, points.imag], -9, 9) * STEPS_ACROSS).astype(np.int16)
+
+
+def _pack_positions(steps: Array) -> dict[str, Any]:
+    return {"x": pack_steps(steps[0]), "y": pack_steps(steps[1])}
+
+
+def _place_in_view(samples: Samples, framing: Framing, order: Array) -> Array:
+    """Return (2, N, T) steps. One id is done at a time, as all would take much memory."""
+    t = np.arange(len(samples.positions))
+    steps = np.empty((2, len(order), len(t)), np.int16)
+    for row, column in enumerate(order):
+        found, estimated = samples.positions[:, column], samples.estimates[:, column]
+        points = framing.to_view(t, np.where(np.isnan(found), estimated, found))
+        # A missing position repeats the one before it, which compresses to nothing.
+        steps[:, row] = _to_steps(
+            np.nan_to_num(points[np.maximum.accumulate(t * ~np.isnan(points))])
+        )
+    return steps
 
 
 def _find_colour_range(values: Array) -> list[float]:
@@ -67,12 +85,8 @@ def _pack_identities(samples: Samples, framing: Framing) -> dict[str, Any]:
     order = sort_by_similarity(samples.activity)
     ids, found = samples.ids[order], samples.found
     kinds = {"found": found, "estimated": ~found & ~np.isnan(samples.estimates)}
-    bits = sum(BITS[name] * mask for name, mask in (kinds | {"filled": samples.filled}).items())
-    positions = np.where(found, samples.positions, samples.estimates)
-    points = framing.to_view(np.arange(len(found))[:, None], positions)
-    # A missing position repeats the one before it, which compresses to nothing.
-    latest = np.maximum.accumulate(np.arange(len(found))[:, None] * ~np.isnan(points), axis=0)
-    points = np.nan_to_num(np.take_along_axis(points, latest, axis=0))
+    kinds["filled"] = samples.filled
+    bits = sum(np.uint8(BITS[name]) * mask for name, mask in kinds.items())
     percent = np.nan_to_num(np.rint(100 * samples.confidence.clip(0, 1)), nan=NO_CONFIDENCE)
     return {
         "ids": [*map(str, ids)],
@@ -82,7 +96,7 @@ def _pack_identities(samples: Samples, framing: Framing) -> dict[str, Any]:
         "confidence": pack(percent.T[order], "uint8"),
         "bits": pack(np.asarray(bits).T[order], "uint8"),
         "flags": pack(samples.flags.T[order], "uint8"),
-        **_pack_positions(points.T[order]),
+        **_pack_positions(_place_in_view(samples, framing, order)),
     }
 
 
@@ -91,7 +105,8 @@ def _pack_unidentified(neurons: pd.DataFrame, framing: Framing) -> dict[str, Any
     rows = neurons[neurons["id"] == UNKNOWN].sort_values("t", kind="stable")
     t, positions = rows["t"].to_numpy(np.int64), rows[["x", "y"]].to_numpy(float) @ [1, 1j]
     starts = t.searchsorted(np.arange(len(framing.widths) + 1))
-    return {"starts": pack(starts, "int32"), **_pack_positions(framing.to_view(t, positions))}
+    steps = _to_steps(framing.to_view(t, positions))
+    return {"starts": pack(starts, "int32"), **_pack_positions(steps)}
 
 
 def build_payload(

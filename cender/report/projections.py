@@ -22,13 +22,13 @@ MIN_CONTRAST = 12  # times the noise, so that an empty volume stays dark
 def _fit_rotations(identified: Array) -> Array:
     """Return the (T,) rotations that best align (T, N) positions with the fullest volume's."""
     found = ~np.isnan(identified)
-    values = np.where(found, identified, 0).astype(complex)
-    centres = values.sum(axis=1, keepdims=True) / found.sum(axis=1, keepdims=True).clip(min=1)
-    centred = np.where(found, values - centres, 0)
+    centred = np.where(found, identified, 0).astype(complex)
+    centred -= centred.sum(axis=1, keepdims=True) / found.sum(axis=1, keepdims=True).clip(min=1)
+    centred *= found
     template = centred[found.sum(axis=1).argmax()]
     # Squaring doubles the angles, so that both ends of the long axis point one way.
     level = template * np.exp(-0.5j * np.angle((template**2).sum()))
-    products = (centred.conj() * level).sum(axis=1)
+    products = np.einsum("tn,n->t", centred, level.conj()).conj()
     return np.where(products == 0, 1, np.exp(1j * np.angle(products)))
 
 

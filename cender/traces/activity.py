@@ -39,9 +39,12 @@ def warn_of_empty_samples(intensities: pd.DataFrame, settings: TraceSettings) ->
         if share > WARNING_FRACTION and FLAGS[flag]:
             log.warning("%.0f%% of the samples are left empty: %s", 100 * share, FLAGS[flag])
     role = "activity" if "activity_signal" in intensities else "reference"
-    usable = intensities.loc[intensities["flag"].isna(), ["id", f"{role}_signal", f"{role}_error"]]
-    baselines = usable.groupby("id").quantile(settings.baseline_percentile / 100)
-    if len(dark := baselines.index[baselines.iloc[:, 0] <= baselines.iloc[:, 1]]):
+    usable, share = intensities["flag"].isna(), settings.baseline_percentile / 100
+    signals, errors = (
+        intensities[f"{role}_{part}"].where(usable).groupby(intensities["id"]).quantile(share)
+        for part in ("signal", "error")
+    )
+    if len(dark := signals.index[signals <= errors]):
         log.warning(
             "%d neuron(s), such as id %d, are not above the background at rest, so their traces "
             "are empty or of uncertain size; intensities.csv has their light as it was measured.",
@@ -115,7 +118,7 @@ def compute_traces(samples: pd.DataFrame, volumes: int, settings: TraceSettings)
 
     A missing or flagged sample is NaN, and so is a whole trace whose baseline is not positive.
     """
-    ids, columns = np.unique(samples["id"], return_inverse=True)
+    columns, ids = pd.factorize(samples["id"].to_numpy(), sort=True)
     usable, percentile = samples["flag"].isna().to_numpy(), settings.baseline_percentile
 
     def pivot(name: str) -> pd.DataFrame:
