@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
+from cender.core.kernels import kernel
 from cender.core.types import Array
 
 # How far the tissue moves, and the distance over which it moves together; all µm.
@@ -49,10 +49,30 @@ def _fit_rigid(source: Array, target: Array, weights: Array) -> tuple[complex, A
     return rotation, centres[1] - turn(centres[0][None], rotation)[0]
 
 
+@kernel
+def _invert_root(matrix: Array) -> Array:
+    """Return the inverse of the upper Cholesky factor. SciPy's would block the other threads."""
+    size = len(matrix)
+    root, inverse = np.zeros((size, size)), np.zeros((size, size))
+    for k in range(size):
+        row = root[k]
+        for m in range(k + 1):
+            other, rest = root[m], matrix[k, m]
+            for j in range(m):
+                rest -= row[j] * other[j]
+            row[m] = rest / other[m] if m < k else np.sqrt(rest)
+        for m in range(k + 1):
+            known, solved, rest = row[m:k], inverse[m, m:k], 1.0 * (m == k)
+            for j in range(k - m):
+                rest -= known[j] * solved[j]
+            inverse[m, k] = rest / row[k]
+    return inverse
+
+
 def _solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """Solve with a positive definite matrix, and return the diagonal of its inverse too."""
-    root = lapack.dtrtri(lapack.dpotrf(matrix.T, lower=True)[0], lower=True, overwrite_c=True)[0]
-    return root.T @ (root @ rhs), np.einsum("kn,kn->n", root, root)[:, None]
+    root = _invert_root(matrix)
+    return root @ (root.T @ rhs), np.einsum("nk,nk->n", root, root)[:, None]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Images stored in any axis order, and their conversion to (T, C, Z, Y, X) recordings."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -55,12 +54,15 @@ def build_reader(
         places = [c if isinstance(c, range) else [c] for c in chosen[: len(outer)]]
         shape = [len(c) for c in chosen if isinstance(c, range)]
         within = [len(c) for c in chosen[len(outer) :] if isinstance(c, range)]
+        numbers = [0]
+        for size, positions in zip(outer, places, strict=True):
+            numbers = [number * size + position for number in numbers for position in positions]
+        if len(numbers) == 1:  # a whole volume in one part is not worth copying
+            only = part(numbers[0], index[len(outer) :])
+            return np.require(only, dtype, ("E", "C", "O", "W")).reshape(shape)
         values = np.empty(shape, dtype)
         rows = values.reshape(-1, *within)
-        for row, place in enumerate(itertools.product(*places)):
-            number = 0
-            for size, position in zip(outer, place, strict=True):
-                number = number * size + position
+        for row, number in enumerate(numbers):
             rows[row] = part(number, index[len(outer) :])
         return values
 

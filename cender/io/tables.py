@@ -243,7 +243,16 @@ def build_tables(volumes: Mapping[int, Points]) -> NeuronTables:
     )
 
 
-def _escape_column(column: pd.Series) -> pd.Series:
+def _format_floats(column: pd.Series) -> pd.Series:
+    """Write each distinct value once, which is much quicker for a long column of rounded ones."""
+    codes, bits = pd.factorize(column.to_numpy().view(np.int64))
+    texts = ["" if value != value else repr(value) for value in bits.view(float).tolist()]
+    return pd.Series(np.array(texts, object)[codes], column.index, object)
+
+
+def _escape_column(column: pd.Series, quotes_text: bool) -> pd.Series:
+    if column.dtype == np.float64 and not quotes_text:
+        return _format_floats(column)
     if pd.api.types.is_numeric_dtype(column):
         return column
     texts = column.astype(str).where(column.notna(), "")
@@ -251,8 +260,9 @@ def _escape_column(column: pd.Series) -> pd.Series:
     return texts.map(lambda text: changes.get(text, text)) if changes else column
 
 
-def _escape_table(frame: pd.DataFrame) -> pd.DataFrame:
-    safe = pd.DataFrame(dict(enumerate(_escape_column(column) for _, column in frame.items())))
+def _escape_table(frame: pd.DataFrame, quotes_text: bool) -> pd.DataFrame:
+    columns = (_escape_column(column, quotes_text) for _, column in frame.items())
+    safe = pd.DataFrame(dict(enumerate(columns)))
     return safe.set_axis([escape_formula(str(heading)) for heading in frame.columns], axis=1)
 
 
@@ -276,7 +286,8 @@ def write_pieces(pieces: Sequence[pd.DataFrame], path: Path) -> None:
             quoting = csv.QUOTE_NONNUMERIC
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         for index, piece in enumerate(pieces):
-            table = _escape_table(piece.reindex(columns=columns) if len(pieces) > 1 else piece)
+            table = piece.reindex(columns=columns) if len(pieces) > 1 else piece
+            table = _escape_table(table, quoting == csv.QUOTE_NONNUMERIC)
             table.to_csv(file, header=not index, index=False, lineterminator="\n", quoting=quoting)
 
 

@@ -37,12 +37,12 @@ def _tabulate(
     offsets: Array, centres: Array, sigmas: Array, included: Array, radius: float
 ) -> Array:
     """Return the (FACTORS, length) table of one axis, without its Hermite functions."""
-    table = np.zeros((FACTORS, len(offsets)), np.float32)
+    table = np.zeros((FACTORS, len(offsets)), offsets.dtype)
     for i, offset in enumerate(offsets):
         for row in range(len(included)):
             scaled = (offset - centres[row]) / sigmas[row]
             if included[row] and abs(scaled) < MAX_SIGMAS:
-                table[row, i] = np.exp(np.float32(-scaled * scaled / 2))
+                table[row, i] = np.exp(offsets.dtype.type(-scaled * scaled / 2))
         table[CONSTANT, i], table[SLOPE, i] = 1, offset / radius
     return table
 

@@ -63,7 +63,8 @@ def fit_with_neighbours(
 def unmix(model: PatchModel, masks: Array, gpu: torch.device | None) -> tuple[Array, Array, Array]:
     """Return each blob's peak, its standard error, and the mean of all other light in its mask."""
     used = np.flatnonzero(masks.max(axis=0).max(axis=(1, 2))).tolist() or [0]
-    apertures, first = masks[:, used[0] : used[-1] + 1].astype(np.float32, "C"), used[0]
+    apertures = masks[:, used[0] : used[-1] + 1].astype(model.patches.values.dtype, "C")
+    first = used[0]
     if gpu:
         peak, error, others = tensor_fits.unmix(apertures, first, model, gpu)
     else:

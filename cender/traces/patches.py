@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cender.core.types import Array, VoxelSize
 
 MAX_BATCH_VOXELS = 4_000_000  # in the patches that are held at once
+MAX_FLAT_SLICES = 2  # without depth to part close nuclei, their fits need 64 bits
 
 
 def _get_patch_size(shape: tuple[int, ...], voxel: VoxelSize, radii: Array) -> Array:
@@ -40,10 +41,11 @@ class Patches:
             for axis in range(3)
         ]
         floor = boxes.min(axis=(1, 2, 3), keepdims=True)
-        values = boxes.astype(np.result_type(boxes, np.float32), "C", copy=False)
+        dtype = np.float64 if len(volume) <= MAX_FLAT_SLICES else np.float32
+        values = boxes.astype(np.result_type(boxes, dtype), "C", copy=False)
         values -= floor.astype(values.dtype)
-        offsets = [offset.astype(np.float32) for offset in offsets]
-        return cls(values.astype(np.float32, copy=False), floor.ravel().astype(float), offsets)
+        offsets = [offset.astype(dtype) for offset in offsets]
+        return cls(values.astype(dtype, copy=False), floor.ravel().astype(float), offsets)
 
     @cached_property
     def noise(self) -> Array:

@@ -134,7 +134,7 @@ def unmix(apertures: Array, first_slice: int, model: PatchModel, gpu: torch.devi
     masks, windowed = torch.as_tensor(apertures, device=gpu), tensors.apply_window()
     depth = slice(first_slice, first_slice + masks.shape[1])
     terms, windowed_inside = ([x, y, z[..., depth]] for x, y, z in (tensors.terms, windowed))
-    x, y, z = (factor[:, 0].float() for factor in terms)
+    x, y, z = (factor[:, 0].to(masks.dtype) for factor in terms)
     weights = masks * (z[:, :, None] * y[:, None])[..., None] * x[:, None, None]
     shares = project_on_terms(weights, terms)
     norm = shares[:, 0].clamp(min=1e-12)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from cender import CenderError
 from cender.core.types import Points
-from cender.io.tables import build_tables, open_table, parse_points, parse_regions
+from cender.io.tables import build_tables, open_table, parse_points, parse_regions, write_table
 
 CLEAN = "t,id,x,y,z\n0,12,1.5,-2.25,3\n1,-1,4,5,6.125\n"
 VALUES = [[0, 12, 1.5, -2.25, 3], [1, -1, 4, 5, 6.125]]
@@ -137,3 +137,10 @@ def test_a_long_table_reads_like_a_short_one(tmp_path, last, message):
             read(tmp_path, text)
     else:
         pd.testing.assert_frame_equal(read(tmp_path, text), read(tmp_path, f"A title\n{text}"))
+
+
+@given(st.lists(st.floats(), min_size=1, max_size=8))
+def test_floats_are_written_as_pandas_writes_them(tmp_path_factory, values):
+    table = pd.DataFrame({"a": [*values, 0.0, -0.0, np.nan] * 2}).assign(b=1)
+    write_table(table, path := tmp_path_factory.mktemp("floats") / "table.csv")
+    assert path.read_text() == table.to_csv(index=False, lineterminator="\n")

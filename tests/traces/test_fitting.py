@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from cender.core.types import Points, VoxelSize
@@ -49,7 +49,12 @@ def measure_crowd(seed, count, slices, settings, gpu):
     return np.stack([channel.values for channel in measured])
 
 
-@given(st.integers(0, 999), st.sampled_from([1, 2, 7, 25]), st.sampled_from([1, 2, 7]))
+@given(
+    seed=st.integers(0, 999),
+    count=st.sampled_from([1, 2, 7, 25]),
+    slices=st.sampled_from([1, 2, 7]),
+)
+@example(seed=961, count=25, slices=1)  # two nuclei nearly coincide
 def test_the_kernels_measure_what_the_tensor_code_does(config, seed, count, slices):
     compiled, tensors = (measure_crowd(seed, count, slices, config.traces, d) for d in (None, CPU))
     assert compiled == pytest.approx(tensors, rel=2e-3, abs=0.1, nan_ok=True)

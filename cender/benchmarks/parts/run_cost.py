@@ -239,7 +239,6 @@ SHARE = {
 }
 LENGTH = {
     "volumes": count("Volumes"),
-    "seconds": number("Time", 0, "s"),
     "peak_gb": number("Peak memory", 2, "GB"),
     "memory_ratio": number("Ratio", 2),
     **FOLLOWED,
