@@ -1,6 +1,5 @@
 """Timing of functions and whole commands, and the inputs that the speed benchmarks share."""
 
-import os
 import subprocess
 import sys
 import time
@@ -29,6 +28,13 @@ from cender.verbs.simulate import RECORDING
 MANY_VOLUMES, FEW_VOLUMES = 40, 4  # the slow detectors get few
 FULL_FRAME = {"simulation.shape": [18, 1024, 1024]}
 CPU = torch.device("cpu")
+# A process's peak memory starts at its parent's, so a small process has to stand between them.
+LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
 
 
 def time_call(work: Callable[..., Any], *inputs: Any, **options: Any) -> tuple[Any, float]:
@@ -42,18 +48,15 @@ def time_verb(verb: Callable[..., Any], *inputs: Any, **settings: Any) -> tuple[
 
 def time_command(*words: str, source: Path | None = None) -> tuple[float, float]:
     """Return a whole command's seconds and peak memory in GB. `source` holds another cender."""
-    if not hasattr(os, "wait4"):
+    if sys.platform == "win32":
         raise UnavailableError("peak memory is measured on Linux and macOS only")
-    command, start = [sys.executable, "-m", "cender", *words, "progress=false"], time.perf_counter()
-    pipes: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, cwd=source, **pipes) as process:  # `-m` looks there first
-        assert process.stderr is not None
-        errors = process.stderr.read().decode(errors="replace").strip()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    command = [sys.executable, "-c", LAUNCHER, "-m", "cender", *words, "progress=false"]
+    # `-m` looks for cender in the current folder first.
+    done, seconds = time_call(subprocess.run, command, cwd=source, capture_output=True)
+    if done.returncode:
+        errors = done.stderr.decode(errors="replace").strip()
         raise CenderError(f"cender {words[0]} failed: {errors[-200:]}")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    return time.perf_counter() - start, peak
+    return seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def simulate_frames(bench: Bench, volumes: int) -> tuple[Path, int]:
