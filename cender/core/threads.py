@@ -1,5 +1,6 @@
 """Working in parallel: threads that share a recording, and processes that start cleanly."""
 
+import ctypes
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -43,6 +44,12 @@ def map_in_threads(
                 yield waiting.popleft().result()
         for future in waiting:
             yield future.result()
+
+
+def release_memory() -> None:
+    """Give the system what ended threads have freed, which glibc would keep for new threads."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @contextmanager

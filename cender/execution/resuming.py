@@ -19,6 +19,7 @@ from cender.core.progress import progress
 from cender.core.results import Results
 from cender.core.sections import SplitResults, Spool
 from cender.core.steps import Tables
+from cender.core.threads import release_memory
 from cender.core.types import Recording
 from cender.execution.cluster import Cluster, ClusterRunner
 from cender.execution.steps import LocalRunner, Runner, Step, StepResult
@@ -117,6 +118,7 @@ class StepCache:
                 # A volume that could not be read, say from a network disk, is tried again.
                 if self.folder and not result.skipped:
                     _save_step(result, self.folder / f"{step.name}.npz")
+        release_memory()
         tables = iter(done)
         return (list(islice(tables, size)) for size in sizes)
 
