@@ -40,7 +40,7 @@ from cender.core.settings import Settings
 from cender.core.targets import OWN_PARTS, TARGET, UNRECORDED_IF_EMPTY, OptionalTarget, Targets
 from cender.head.settings import HeadSettings
 from cender.io.settings import ExportSettings, ReadingSettings, TableSettings
-from cender.naming.settings import NamingSettings
+from cender.naming.settings import MatcherSettings, NamingSettings
 from cender.posture.settings import CentrelineSettings, UnbendSettings
 from cender.simulation.settings import SimulationSettings
 from cender.traces.settings import TraceSettings
@@ -137,6 +137,7 @@ class Config(ExportSettings):
     mirrored: bool | None
     nose: tuple[float, float] | None
     naming: NamingSettings
+    matcher: MatcherSettings
     centreline: CentrelineSettings
     unbend: UnbendSettings
     training: TrainingSettings

@@ -7,10 +7,12 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from pytorch_lightning import LightningDataModule
+from threadpoolctl import threadpool_limits
 from torch.utils.data import DataLoader
 
 from cender.config import Config, flatten_settings, load_config
@@ -25,11 +27,16 @@ from cender.detection.module import CentreF1, ImageVolume, NetworkDetector, Neur
 from cender.detection.multifield.losses import AnchorLoss, RegionF1
 from cender.detection.multifield.module import MultiFieldDetector
 from cender.head.search import find_head_axes
+from cender.inputs.atlas import build_atlas, choose_examples, load_named_heads, unify_handedness
 from cender.inputs.linking import warn_if_heads_unused
 from cender.inputs.recording import RecordingSource, choose_channels, open_recording
 from cender.inputs.splitting import Split, split_with_test
 from cender.inputs.table import TableSource, load_neurons, require_inside
 from cender.io.tables import VolumeKey
+from cender.matcher.data import STEPS_PER_EPOCH, HeadBatch, HeadCopies, load_batches
+from cender.matcher.module import MatchLoss, NamedHead, NameMatcher
+from cender.matcher.network import MatcherOutput
+from cender.naming.atlas import Atlas
 from cender.tracking.base import Identities, Tracker, TrackingInput
 from cender.tracking.recognizer.data import (
     FeatureVolume,
@@ -56,9 +63,14 @@ __all__ = [
     "DenseDetector",
     "DetectionDataModule",
     "Detector",
+    "HeadBatch",
     "Identities",
     "MarginLoss",
+    "MatchLoss",
+    "MatcherOutput",
     "MultiFieldDetector",
+    "NameMatcher",
+    "NamingDataModule",
     "NeuronMerger",
     "Points",
     "RecognitionDataModule",
@@ -368,3 +380,66 @@ class DetectionDataModule(_LabelledDataModule):
     def teardown(self, stage: str) -> None:
         if not self.examples:
             self._opened.close()
+
+
+class NamingDataModule(LightningDataModule):
+    """Named animals, as examples for a `NameMatcher`. It holds out whole animals.
+
+    A training batch is a `HeadBatch` of bent, cut and recoloured copies, and an epoch has 50. Any
+    other batch is one animal. It predicts on all animals, each turned to the atlas's handedness.
+
+    Args:
+        table: The nuclei as animal, name, x, y, z and any r, g, b.
+        **settings: `seed`, `table`, `training` as for `cender train`, and `matcher={"steps": n}`
+            for another number of batches in an epoch.
+
+    Attributes:
+        atlas: An atlas of the training animals, without a matcher.
+        split: The animals for "training", "validation" and "test".
+
+    Example:
+        >>> data = nn.NamingDataModule("animals.csv", training={"volumes": 3})
+        >>> {use: len(animals) for use, animals in data.split.items()}
+        {'training': 2, 'validation': 1, 'test': 2}
+    """
+
+    def __init__(self, table: TableSource, **settings: Any) -> None:
+        super().__init__()
+        self.config = config = load_config(settings)
+        self._heads = load_named_heads(table, config, "The table")
+        points = {k: Points(h.positions, np.arange(len(h))) for k, h in self._heads.items()}
+        split, test = split_with_test(points, config.training, config.seed)
+        self.split: dict[str, list[Any]] = vars(split) | {"test": test}
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        training = {key: self._heads[key] for key in self.split["training"]}
+        with threadpool_limits(1, "blas"):
+            return build_atlas(training)
+
+    def _get_served_atlas(self) -> Atlas:
+        module = self.trainer and self.trainer.lightning_module
+        return module.atlas if isinstance(module, NameMatcher) else self.atlas
+
+    def _load_animals(self, keys: Sequence[Any], shared: bool = False) -> DataLoader[Any]:
+        chosen = {key: self._heads[key] for key in keys}
+        heads = unify_handedness(chosen, self._get_served_atlas()) if keys else []
+        return load_volumes(list(map(NamedHead, keys, heads)), shared)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        atlas, steps = self._get_served_atlas(), self.config.matcher.steps
+        heads = unify_handedness({key: self._heads[key] for key in self.split["training"]}, atlas)
+        batches = STEPS_PER_EPOCH if steps == "auto" else steps
+        with showing_progress(self.config.progress), threadpool_limits(1, "blas"):
+            return load_batches(HeadCopies(choose_examples(heads, atlas), atlas, batches))
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._load_animals(self.split["validation"])
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        if not self.split["test"]:
+            raise CenderError("No animal is held out to test on; name more animals.")
+        return self._load_animals(self.split["test"])
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._load_animals(list(self._heads), shared=True)

@@ -29,7 +29,7 @@ overwrite: false # whether different results already in out= may be replaced
 progress: true
 follow: auto # each nucleus in the pixels; false uses the detections alone. auto: unless a _target_ detects or tracks
 detect_every: auto # volumes; the others are followed in the pixels. auto is up to 8 for a calm animal, else 1
-mirrored: null # true if the image is a mirror image (see docs/naming.md); null is false, with a notice
+mirrored: null # whether the head is a mirror image (see docs/naming.md); null decides from the data
 nose: null # [x, y] near the nose, for `straighten`; null is the end with most nuclei
 volumes: 40 # that `simulate` and `demo` make
 parts: null # that `benchmark` measures, by name or group; null is all, [] only writes the page
@@ -72,6 +72,9 @@ traces:
 live: # for `watch` and cender.Live
   learn_from: 10 # the first volumes, from which the animal is learned
   timeout: 30.0 # seconds without a new file, after which `watch` takes the recording as ended
+
+matcher: # the network that `cender atlas` trains
+  steps: auto # of 8 heads each; 0 trains none. auto is 2,000 for ten animals or more, and 300 with tune=
 
 training:
   volumes: null # use only this many of the labelled volumes, drawn at random

@@ -28,7 +28,7 @@ LAYERS = [
     {"store"},
     {"training"},
     {"detection"},
-    {"tracking"},
+    {"tracking", "matcher"},
     {"inputs"},
     {"nn"},
     {"execution"},

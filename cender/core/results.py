@@ -56,6 +56,7 @@ class Results:
     id_names: pd.DataFrame | None = None
     named_traces: pd.DataFrame | None = None
     neuropal: pd.DataFrame | None = None
+    handedness: pd.DataFrame | None = None
     mean: MeanImage | None = None
     ids_from: str | None = None
     findings: tuple[Finding, ...] = ()

@@ -21,7 +21,7 @@ from cender.inputs.table import TableSource, load_for_recording
 from cender.io import tables
 from cender.io.sheets import Sheet
 from cender.pipeline.detect import detect_one
-from cender.store.results import MARKS_USED, read_mean
+from cender.store.results import MARKS_USED, load_mean
 from cender.tracking.edits import rows_to_neurons
 
 log = logging.getLogger(__name__)
@@ -60,14 +60,7 @@ def _read_ranks(file: Path) -> pd.DataFrame:
 
 
 def _load_mean(source: TableSource, folder: Path | None) -> dict[str, Any]:
-    found = None
-    if isinstance(source, Results) and source.mean and source.mean_neurons is not None:
-        found = source.mean, source.mean_neurons
-    elif folder:
-        try:
-            found = read_mean(folder)
-        except CenderError as error:  # everything else can be corrected without it
-            log.warning("%s", error)
+    found = load_mean(source, folder)
     return {"mean": found[0], "mean_neurons": tuple(rows_to_neurons(found[1]))} if found else {}
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cender.config import Config
 from cender.core.errors import CenderError
-from cender.core.paths import CHECKPOINTS, as_path, is_path
+from cender.core.paths import PathLike, as_path, is_path
 from cender.geometry.midline import straighten_in_any_plane
 from cender.inputs.table import LoadedTable, TableSource, load_table
 from cender.io.grid import Grid
@@ -20,10 +20,11 @@ from cender.io.tables import XYZ, VolumeKey, rows_by_volume, volume_column
 from cender.naming.alignment import MIN_SHARED, is_mirror_image
 from cender.naming.atlas import Atlas, clean_names
 from cender.naming.atlas_fitting import fit_atlas, order_by_name
+from cender.naming.handedness import has_swapped_names, swap_sides
 from cender.naming.heads import Head
-from cender.store.atlas import read_atlas
+from cender.naming.scoring import MAX_NUCLEI, MIN_NUCLEI
+from cender.store.atlas import SHIPPED_ATLAS, read_atlas
 
-SHIPPED_ATLAS = CHECKPOINTS / "atlas"
 WHOLE_BODY_LENGTH = 400.0  # µm; no head is as long
 
 log = logging.getLogger(__name__)
@@ -57,11 +58,11 @@ def _count_names(head: Head) -> int:
     return int((clean_names(head.names) != "").sum())
 
 
-def _unify_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
-    """Mirror the heads to match the shipped atlas, or the best-named head if it lacks the names."""
+def unify_handedness(heads: dict[VolumeKey, Head], atlas: Atlas) -> list[Head]:
+    """Mirror the heads to match the atlas, or the best-named head if the atlas lacks the names."""
     best = max(heads.values(), key=_count_names)
     best_names = clean_names(best.names)
-    names, reference = shipped_atlas().names, shipped_atlas().median_positions
+    names, reference = atlas.names, atlas.median_positions
     if np.isin(best_names, names).sum() < 3 * MIN_SHARED:
         named = best_names != ""
         names, reference = best_names[named], straighten_in_any_plane(best.positions)[named]
@@ -77,7 +78,7 @@ def _unify_handedness(heads: dict[VolumeKey, Head]) -> list[Head]:
     if mirrored:
         log.warning(
             "Their names show %d of the %d animal(s) for the atlas to be mirrored, so those were "
-            "turned over: %s. Naming an animal that was imaged as they were needs mirrored=true.",
+            "turned over: %s. An animal that was imaged as they were counts as mirrored=true.",
             len(mirrored),
             len(heads),
             ", ".join(map(str, mirrored[:5])) + ", ..." * (len(mirrored) > 5),
@@ -101,7 +102,34 @@ def load_named_heads(table: TableSource, config: Config, source: str) -> dict[Vo
 
 
 def build_atlas(heads: dict[VolumeKey, Head]) -> Atlas:
-    return fit_atlas(_unify_handedness(heads))
+    return fit_atlas(unify_handedness(heads, shipped_atlas()))
+
+
+def choose_examples(heads: list[Head], atlas: Atlas) -> list[Head]:
+    """Return the heads that a matcher can learn from, and warn of what it cannot."""
+    names = [clean_names(head.names) for head in heads]
+    usable = [
+        head
+        for head, own in zip(heads, names, strict=True)
+        if MIN_NUCLEI <= len(head) <= MAX_NUCLEI and np.isin(own, atlas.names).sum() >= MIN_SHARED
+    ]
+    needed = f"{MIN_NUCLEI} to {MAX_NUCLEI} nuclei, and {MIN_SHARED} of the atlas's names"
+    if not usable:
+        raise CenderError(f"The matcher learns from animals with {needed}, and none has them.")
+    if len(usable) < len(heads):
+        log.warning(
+            "The matcher leaves out %d animal(s) without %s.", len(heads) - len(usable), needed
+        )
+    if unknown := sorted(set(np.concatenate(names)) - {"", *atlas.names}):
+        log.info("%d name(s) are not in the atlas, such as %s.", len(unknown), unknown[0])
+    swapped = [has_swapped_names(head, atlas) for head in usable]
+    if any(swapped):
+        log.info(
+            "In %d animal(s), cells of one side, such as AQR, suggest that the names have left and "
+            "right swapped. The matcher learns them the other way round.",
+            sum(swapped),
+        )
+    return [swap_sides(h, atlas) if swap else h for h, swap in zip(usable, swapped, strict=True)]
 
 
 def _keep_head_cells(head: Head) -> Head:
@@ -122,6 +150,16 @@ def atlas_folder(source: TableSource | None) -> Path | None:
         return SHIPPED_ATLAS
     path = as_path(source) if is_path(source) else None
     return path and (path.parent if path.name == ATLAS else path if path.is_dir() else None)
+
+
+def find_tuned_atlas(tune: PathLike, out: Path) -> Path:
+    """Return the folder that `tune=` names."""
+    folder = SHIPPED_ATLAS if tune == "shipped" else atlas_folder(tune)
+    if folder is None:
+        raise CenderError(f"tune={tune} is no atlas folder; give one, or tune=shipped.")
+    if out.exists() and out.samefile(folder):
+        raise CenderError(f"{out} is the atlas that is tuned, and must stay; give another out=.")
+    return folder
 
 
 def load_atlas(source: TableSource | None, config: Config, length: float) -> Atlas:

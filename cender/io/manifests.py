@@ -13,7 +13,7 @@ from cender.io.text import read_text
 
 MODEL, RESULTS, ATLAS, MAP = "model.yaml", "results.yaml", "atlas.yaml", "map.yaml"
 MEAN_FILES = MEAN_IMAGE, MEAN_NEURONS = "mean.tif", "mean_neurons.csv"  # of a results folder
-FORMAT_VERSIONS = {MODEL: 3, RESULTS: 1, ATLAS: 1, MAP: 1}
+FORMAT_VERSIONS = {MODEL: 3, RESULTS: 1, ATLAS: 2, MAP: 1}
 # The shipped model's manifest takes half a second to parse, and each verb reads it.
 _parse_yaml = lru_cache(8)(yaml.safe_load)
 

@@ -15,7 +15,8 @@ NAMES, ID_NAMES = "names.csv", "id_names.csv"
 RUNNERS_UP = [f"name_{rank}" for rank in range(2, 6)]
 RUNNER_UP_CONFIDENCES = [f"confidence_{rank}" for rank in range(2, 6)]
 GUESS = "guess"  # the name as cender wrote it, by which a correction is recognised
-ANSWER_COLUMNS = ["name", "confidence", *RUNNERS_UP, *RUNNER_UP_CONFIDENCES, GUESS]
+CLASS_COLUMNS = ["cell_class", "class_confidence"]
+ANSWER_COLUMNS = ["name", "confidence", *RUNNERS_UP, *RUNNER_UP_CONFIDENCES, GUESS, *CLASS_COLUMNS]
 COLOURS = {"r": "red", "g": "green", "b": "blue"}
 MIN_CONFIDENT, MIN_SHOWN_CONFIDENCE = 0.9, 0.3
 NO_NAME = r"[\W_]*|unk|unknown|unnamed|unlabell?ed|unassigned|unidentified|-1"
@@ -61,11 +62,18 @@ def read_colours(frame: pd.DataFrame, name: str) -> Array | None:
     return np.where(np.isfinite(colours).all(axis=1, keepdims=True), colours, np.nan)
 
 
-def build_answer_columns(names: Array, confidence: Array, given: Array) -> pd.DataFrame:
+def round_confidence(confidence: Array) -> Array:
+    """Round down, so that a confidence never reaches a limit by rounding."""
+    return np.floor(confidence * 10**DECIMALS) / 10**DECIMALS
+
+
+def build_answer_columns(
+    names: Array, confidence: Array, given: Array, classes: Array, class_confidence: Array
+) -> pd.DataFrame:
     """Build the name columns from (N, 5) names and confidences, the best first."""
-    rounded = np.floor(confidence * 10**DECIMALS) / 10**DECIMALS  # never up to a limit
+    rounded = round_confidence(confidence)
     columns = [names[:, 0], rounded[:, 0], *names.T[1:], *rounded.T[1:]]
-    columns.append(np.where(given, "", names[:, 0]))
+    columns += [np.where(given, "", names[:, 0]), classes, round_confidence(class_confidence)]
     return pd.DataFrame(dict(zip(ANSWER_COLUMNS, columns, strict=True)))
 
 

@@ -12,6 +12,7 @@ from cender.naming.heads import MIRROR
 MIN_SHARED, ROUNDS = 4, 4
 OUTLIER_DISTANCE = 10.0  # µm; a cell this far off counts half, since it may be misnamed
 MAX_VOLUMES = 300  # that are sampled from a recording
+MAX_DISAGREEMENT = 6.0  # µm between an id's place in the mean image and in the volumes
 
 
 def _is_shared(first: Array, second: Array) -> Array:
@@ -80,3 +81,17 @@ def pool_positions(volumes: Sequence[Points], ids: Array) -> Array:
         known = points.ids != UNKNOWN
         row[ids.searchsorted(points.ids[known])] = straighten_in_any_plane(points.positions)[known]
     return np.ma.median(np.ma.masked_invalid(align_animals(cells)), axis=0).filled(np.nan)
+
+
+def prefer_mean(pooled: Array, in_mean: Array) -> Array:
+    """Return the ids' places in the straightened mean image, or else their `pooled` ones.
+
+    The mean may lack an id, or have another nucleus under it if the ids were edited since.
+    """
+    straight, known = in_mean.copy(), np.isfinite(in_mean).all(axis=1)
+    if known.sum() < MIN_SHARED:
+        return pooled
+    straight[known] = straighten_in_any_plane(in_mean[known])
+    aligned = align_cells(straight, pooled)
+    agrees = np.linalg.norm(aligned - pooled, axis=1) < MAX_DISAGREEMENT
+    return np.where(agrees[:, None] & (agrees.sum() > known.sum() / 2), aligned, pooled)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from cender.core.types import Array
 from cender.naming.variation import Variation
 
 UNCERTAIN_SIGN = "?"
+MIN_PAIRS = 10
 OTHER_SIDE = {"L": "R", "R": "L"}
 
 
@@ -24,9 +26,19 @@ class Atlas:
     # What the published methods use: medians over the animals, with colours from `rank_colours`.
     median_positions: Array  # (K, 3)
     median_colours: Array | None  # (K, 3)
+    matcher: dict[str, Array] | None = None  # the weights of the network that names with it
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def twins(self) -> Array:
+        return find_twins(self.names)
+
+    @property
+    def has_sides(self) -> bool:
+        """Whether it has enough pairs of cells for z = 0 to be its plane of symmetry."""
+        return bool((self.twins != np.arange(len(self))).sum() >= 2 * MIN_PAIRS)
 
 
 def normalise_name(name: str) -> str:
@@ -52,3 +64,9 @@ def find_twins(names: Sequence[str] | Array) -> Array:
     """Return the row of each cell's twin on the other side, or its own row if it has none."""
     twins = find_rows([name[:-1] + OTHER_SIDE.get(name[-1], name[-1]) for name in names], names)
     return np.where(twins < 0, np.arange(len(twins)), twins)
+
+
+def find_classes(names: Sequence[str] | Array) -> Array:
+    """Return the names without their side: AVA for AVAL, but AVL for AVL, which has no twin."""
+    pairs = zip(names, find_twins(names) != np.arange(len(names)), strict=True)
+    return np.array([name[:-1] if is_paired else name for name, is_paired in pairs], object)

@@ -10,11 +10,11 @@ from cender.core.errors import CenderError
 from cender.core.types import Array
 from cender.geometry.midline import straighten_in_any_plane
 from cender.naming.alignment import align_animals, average_animals
-from cender.naming.atlas import Atlas, clean_names, find_rows, find_twins
+from cender.naming.atlas import MIN_PAIRS, Atlas, clean_names, find_rows, find_twins
 from cender.naming.heads import MIRROR, Head, normalise_colours, rank_colours
 from cender.naming.variation_fitting import Prior, colour_modes, deformation_modes, fit_variation
 
-MIN_CELLS, MAX_CELLS, MIN_PAIRS = 20, 1000, 10
+MIN_CELLS, MAX_CELLS = 20, 1000
 MANY_ANIMALS = 10  # among this many, a name that one animal alone has counts as a mistake
 POSITION_PRIOR = Prior(deformation_modes, mode_scale=0.7, noise=2.5, reflection=MIRROR)
 COLOUR_NOISE = 0.15

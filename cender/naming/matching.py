@@ -1,6 +1,8 @@
 """Matching a head to an atlas: the probability of each name, and the confidence in the fit."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -10,6 +12,7 @@ from cender.geometry.affine import apply_affine, fit_similarity
 from cender.geometry.assignment import match_probabilities
 from cender.geometry.midline import straighten_in_any_plane
 from cender.naming.atlas import Atlas
+from cender.naming.heads import MIRROR
 from cender.naming.poses import (
     OUTLIER_LOG_DENSITY,
     Pose,
@@ -31,6 +34,16 @@ COMPARED_POSES = 3
 CHANCE_LEAD, LEAD_SPREAD = (6.0, 0.25), (3.0, 0.04)
 CHANCE_FIT, FIT_SPREAD = 2.6, 0.25  # likewise for `position_fit`
 WHOLE_HEAD_CONFIDENCE = 0.95
+ATLAS_WEIGHT, MATCHER_WEIGHT, JOINED_BONUS = 0.3, 0.7, 3.0  # of their log odds, where both name
+
+
+class MatcherScores(NamedTuple):
+    log_odds: Array  # (N, K) of each cell against none
+    mirror_lead: float  # log odds that the head is a mirror image
+
+
+# Takes positions from `to_symmetric_frame`, and any normalised colours.
+Matcher = Callable[[Array, Array | None], MatcherScores]
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,7 @@ class AtlasMatch:
     log_odds: Array  # (N, K)
     score: float
     position_fit: float  # the mean log odds that a nucleus gets from its position
+    mirror_lead: float = 0.0  # the matcher's, if one was consulted
 
     def agrees_with(self, other: "AtlasMatch") -> bool:
         shared = np.minimum(self.probabilities, other.probabilities).sum()
@@ -50,6 +64,14 @@ def score_colours(expected: CellDistributions, colours: Array) -> tuple[Array, A
     read = np.isfinite(colours).all(axis=1, keepdims=True)
     squares = expected.squared_distances(np.nan_to_num(colours))
     return read * expected.log_density(squares), read * robust_weights(squares)
+
+
+def to_symmetric_frame(atlas: Atlas, positions: Array, pairs: Array) -> Array:
+    """Lay the nuclei over a symmetric atlas, so that their pose does not hint at a handedness."""
+    cells = atlas.positions.mean
+    means, weights = average_by_cell(pairs, positions)
+    symmetric = (cells + cells[atlas.twins] * MIRROR) / 2
+    return apply_affine(fit_similarity(means, symmetric, weights), positions)
 
 
 def match_to_atlas(atlas: Atlas, pose: Pose, colours: Array | None, given: Array) -> AtlasMatch:
@@ -117,6 +139,13 @@ class HeadFitter:
             return self._choose_best(poses + self._search.find_poses(straight, partial=True))
         return fit
 
-    def measure_mirror_lead(self, fit: HeadFit) -> float:
-        """Return the log likelihood that mirroring gains. A head's symmetry keeps the pose."""
-        return self._match(self._search.reflect(fit.pose)).score - fit.match.score
+    def consult(self, matcher: Matcher | None, fit: HeadFit) -> AtlasMatch:
+        """Return the fit's match, with the atlas's odds and any matcher's joined."""
+        if matcher is None:
+            return fit.match
+        positions = to_symmetric_frame(self._atlas, fit.pose.positions, fit.match.probabilities)
+        learned, lead = matcher(positions, self._colours)
+        log_odds = ATLAS_WEIGHT * fit.match.log_odds + MATCHER_WEIGHT * learned
+        log_odds = force_given(log_odds, self._given)
+        probabilities = match_probabilities(log_odds + JOINED_BONUS, rounds=30)
+        return replace(fit.match, probabilities=probabilities, log_odds=log_odds, mirror_lead=lead)

@@ -10,7 +10,6 @@ from cender.geometry.assignment import match_by_gain
 from cender.geometry.midline import list_orientations
 from cender.naming.alignment import MIN_SHARED
 from cender.naming.atlas import Atlas
-from cender.naming.heads import MIRROR
 from cender.naming.variation import CellDistributions, robust_weights
 
 OUTLIER_LOG_DENSITY = -11.5  # per µm³, of nuclei that are none of the atlas's cells
@@ -18,6 +17,7 @@ IMPOSSIBLE_LOG_ODDS = -1e3
 ROLLS, REFINED_POSES, COARSE_MODES = 8, 4, 15
 FIRST_BLURS, LATER_BLURS = (8, 6, 4, 3), (4, 3, 2, 2, 1, 0)  # µm, at each step
 REFLECTION_PENALTY = 1e4
+MANY_GIVEN = 30  # names, which fix the pose without a search
 MIN_POSE_DISTANCE = 7.0  # µm between the same nuclei, beyond which two poses are different answers
 
 
@@ -106,11 +106,7 @@ class PoseSearch:
         if (known := self._given >= 0).sum() >= MIN_SHARED:
             pairs = straight[known], cells[self._given[known]]
             starts.append(apply_affine(fit_similarity(*pairs, np.ones(known.sum())), straight))
-        return starts
-
-    def reflect(self, pose: Pose) -> Pose:
-        """Refine the pose with left and right exchanged."""
-        return self._refine(pose.positions * MIRROR, self._model.mean, LATER_BLURS)
+        return starts[-1:] if known.sum() >= MANY_GIVEN else starts
 
     def find_poses(self, straight: Array, partial: bool = False) -> list[Pose]:
         """Return the most promising poses. A `partial` head keeps its size, and is slid along x."""

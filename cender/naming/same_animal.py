@@ -59,6 +59,7 @@ def transfer_scores(scores: NameScores, pairs: Array) -> NameScores:
     """Pass the nuclei's scores on to the ids that `pairs` matches them with."""
     likeliest = pairs.argmax(axis=1)
     if scores.chosen is None:
-        return NameScores(pairs @ scores.probabilities, scores.order[likeliest])
+        other_side = None if scores.other_side is None else pairs @ scores.other_side
+        return NameScores(pairs @ scores.probabilities, scores.order[likeliest], None, other_side)
     chosen = np.where(pairs.max(axis=1) > 0.5, scores.chosen[likeliest], -1)
     return NameScores(scores.probabilities[likeliest], scores.order[likeliest], chosen)

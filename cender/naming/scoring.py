@@ -1,5 +1,7 @@
-"""Scoring every name for each nucleus of one head, with warnings about the input."""
+"""Scoring every name for each nucleus of a head, in each handedness, with warnings on the input."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
@@ -8,29 +10,29 @@ from cender.core.types import Array
 from cender.naming.atlas import UNCERTAIN_SIGN, Atlas, clean_names, find_rows
 from cender.naming.decision import NameScores
 from cender.naming.heads import Head, normalise_colours, rank_colours
-from cender.naming.matching import HeadFit, HeadFitter, score_colours
+from cender.naming.matching import HeadFit, HeadFitter, Matcher, score_colours
 from cender.naming.published.matching import match
 from cender.naming.settings import NamingSettings
 from cender.naming.variation import Variation
 
 MIN_NUCLEI, MAX_NUCLEI = 20, 1000
 LOW_CONFIDENCE = 0.5
-CLEAR_MIRROR_LEAD = 12.0  # log likelihood
-CLEAR_COLOUR_LEAD = 0.1  # the same, for each nucleus
+CLEAR_COLOUR_LEAD = 0.1  # log likelihood for each nucleus
 TYPICAL_SIZES = (0.6, 1.6)  # of the atlas's
+# What the atlas's and the matcher's leads for a handedness are worth, as log odds.
+ATLAS_LEAD_WEIGHT, MATCHER_LEAD_WEIGHT = 0.12, 0.2
 
 
-def _check_colours(head: Head, atlas: Atlas, warnings: list[str]) -> Array | None:
+def choose_colours(head: Head, atlas: Atlas) -> tuple[Array | None, list[str]]:
+    """Return the head's colours if they can be used, or else a warning."""
     if head.colours is None:
-        return None
+        return None, []
     read = head.colours[np.isfinite(head.colours).all(axis=1)]
     if atlas.colours is None:
-        warnings.append("The atlas has no colours, so positions alone are used.")
-    elif len(read) < MIN_NUCLEI or not np.ptp(read, axis=0).all():
-        warnings.append("Too few colours are given, or one never varies; positions alone are used.")
-    else:
-        return head.colours
-    return None
+        return None, ["The atlas has no colours, so positions alone are used."]
+    if len(read) < MIN_NUCLEI or not np.ptp(read, axis=0).all():
+        return None, ["Too few colours are given, or one never varies; positions alone are used."]
+    return head.colours, []
 
 
 def _check_given_names(names: Array, given: Array) -> list[str]:
@@ -55,47 +57,70 @@ def _suggest_colour_order(fit: HeadFit, model: Variation, colours: Array) -> str
     return ",".join("rgb"[column] for column in best) if clear else None
 
 
-def _score_by_model(
-    head: Head, colours: Array | None, atlas: Atlas, mirrored: bool | None, warnings: list[str]
-) -> NameScores:
-    colours = None if colours is None else normalise_colours(colours)
-    fitter = HeadFitter(atlas, colours, find_rows(clean_names(head.names), atlas.names))
-    fit = fitter.fit(head.positions)
-    confidence = fit.confidence
-    if confidence < LOW_CONFIDENCE:
-        warnings.append(
+def _check_fit(
+    fit: HeadFit, head: Head, colours: Array | None, atlas: Atlas
+) -> tuple[float, list[str]]:
+    """Return the confidence in the whole head's fit, and what is wrong with it."""
+    if (confidence := fit.confidence) < LOW_CONFIDENCE:
+        return confidence, [
             "It fits the atlas poorly, so no name is sure. Check that it is one whole head, with "
             "x, y and z all in µm."
+        ]
+    model, warnings = atlas.colours, []
+    if model and colours is not None and (order := _suggest_colour_order(fit, model, colours)):
+        warnings.append(
+            f"Its colours would fit better in the order {order}. Red must be mNeptune2.5, "
+            "green CyOFP1 and blue mTagBFP2."
         )
-    else:
-        if fitter.measure_mirror_lead(fit) > CLEAR_MIRROR_LEAD:
-            warnings.append(
-                "Its mirror image fits clearly better, so left and right may be swapped. Check "
-                f"whether it needs mirrored={str(not mirrored).lower()} (docs/naming.md)."
-            )
-            confidence *= LOW_CONFIDENCE if mirrored is None else 1
-        model = atlas.colours
-        if model and colours is not None and (order := _suggest_colour_order(fit, model, colours)):
-            warnings.append(
-                f"Its colours would fit better in the order {order}. Red must be mNeptune2.5, "
-                "green CyOFP1 and blue mTagBFP2."
-            )
-            confidence *= LOW_CONFIDENCE
-        size = np.sqrt(head.positions.var(0).sum() / fit.pose.positions.var(0).sum())
-        if not TYPICAL_SIZES[0] < size < TYPICAL_SIZES[1]:
-            warnings.append(f"It is {size:.1f} times the atlas's size; check the units.")
-    return NameScores(confidence * fit.match.probabilities, fit.match.log_odds)
+        confidence *= LOW_CONFIDENCE
+    size = np.sqrt(head.positions.var(0).sum() / fit.pose.positions.var(0).sum())
+    if not TYPICAL_SIZES[0] < size < TYPICAL_SIZES[1]:
+        warnings.append(f"It is {size:.1f} times the atlas's size; check the units.")
+    return confidence, warnings
 
 
-def score_names(
-    head: Head, atlas: Atlas, settings: NamingSettings, mirrored: bool | None
+@dataclass(frozen=True)
+class HeadScores:
+    """One head's names if it is taken as it is, and if it is taken for a mirror image."""
+
+    scores: Sequence[NameScores]
+    warnings: Sequence[list[str]]
+    mirror_evidence: float  # log odds that it is a mirror image
+
+    def weigh(self, mirror_chance: float) -> tuple[NameScores, list[str]]:
+        """Return the likelier handedness's scores, with the doubt about it, and its warnings."""
+        side, chances = int(mirror_chance > 0.5), (1 - mirror_chance, mirror_chance)
+        likelier, other = (chances[s] * self.scores[s].probabilities for s in (side, 1 - side))
+        return NameScores(likelier, self.scores[side].order, other_side=other), self.warnings[side]
+
+
+def score_head(head: Head, atlas: Atlas, matcher: Matcher | None) -> HeadScores:
+    """Fit the head and its mirror image in the same way, so that neither is favoured."""
+    raw, common = choose_colours(head, atlas)
+    colours = None if raw is None else normalise_colours(raw)
+    given = find_rows(clean_names(head.names), atlas.names)
+    common += _check_given_names(head.names, given)
+    fitter = HeadFitter(atlas, colours, given)
+    fits = [fitter.fit(hand.positions) for hand in (head, head.mirrored())]
+    scores, warnings, support = [], [], []
+    for fit in fits:
+        confidence, own = _check_fit(fit, head, colours, atlas)
+        joined = fitter.consult(matcher, fit)
+        scores.append(NameScores(confidence * joined.probabilities, joined.log_odds))
+        warnings.append(common + own)
+        support.append(ATLAS_LEAD_WEIGHT * joined.score - MATCHER_LEAD_WEIGHT * joined.mirror_lead)
+    # The better of two poor fits says nothing about the handedness.
+    evidence = (support[1] - support[0]) * max(fit.confidence for fit in fits)
+    return HeadScores(scores, warnings, evidence)
+
+
+def score_as_published(
+    head: Head, atlas: Atlas, settings: NamingSettings
 ) -> tuple[NameScores, list[str]]:
-    """Return the scores, and warnings as sentences. `mirrored` is None if the user has not said."""
-    head, warnings = head.mirrored() if mirrored else head, list[str]()
-    colours = _check_colours(head, atlas, warnings)
+    """Return the scores of a published method, which takes the head's handedness as it is."""
+    assert settings.method != "cender"
+    colours, warnings = choose_colours(head, atlas)
     warnings += _check_given_names(head.names, find_rows(clean_names(head.names), atlas.names))
-    if settings.method == "cender":
-        return _score_by_model(head, colours, atlas, mirrored, warnings), warnings
     ranked = None if colours is None else np.nan_to_num(rank_colours(colours), nan=0.5)
     medians = atlas.median_positions, head.positions, atlas.median_colours, ranked
     found = match(settings.method, *medians, settings.published)

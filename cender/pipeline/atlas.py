@@ -1,17 +1,69 @@
-"""Building the median atlas of Skuhersky et al. 2022 from named animals."""
+"""Building an atlas from named animals: cender's with its matcher, or the published one."""
 
+import logging
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from cender.inputs.atlas import WHOLE_BODY_LENGTH, build_atlas
+from cender.config import Config
+from cender.core.errors import CenderError
+from cender.inputs.atlas import (
+    WHOLE_BODY_LENGTH,
+    build_atlas,
+    choose_examples,
+    shipped_atlas,
+    unify_handedness,
+)
 from cender.io.tables import DECIMALS, XYZ, VolumeKey
 from cender.naming.atlas import Atlas, clean_names
+from cender.naming.atlas_fitting import MANY_ANIMALS, fit_atlas
 from cender.naming.heads import Head
 from cender.naming.published.median_atlas import MedianAtlas, build_median_atlas, merge_finer_atlas
+from cender.store.outputs import OutputFolder
 
 Animals = dict[VolumeKey, Head]
+FIRST_STEPS, TUNING_STEPS = 2000, 300
+
+log = logging.getLogger(__name__)
+
+
+def _count_steps(atlas: Atlas, animals: int, is_tuned: bool, config: Config) -> int:
+    if not atlas.has_sides:
+        if is_tuned or config.matcher.steps not in ("auto", 0):
+            raise CenderError(
+                "A matcher needs pairs of names like AVAL and AVAR, which the atlas lacks; leave "
+                "out tune= and matcher.steps=."
+            )
+        return 0
+    if config.matcher.steps != "auto":
+        return config.matcher.steps
+    if atlas.matcher is not None:
+        return TUNING_STEPS
+    if is_tuned or animals >= MANY_ANIMALS:
+        return FIRST_STEPS
+    log.info(
+        "With under %d animals, the atlas gets no matcher. For adult heads, tune=shipped is "
+        "better, since it adds yours to what the shipped atlas knows.",
+        MANY_ANIMALS,
+    )
+    return 0
+
+
+def learn_atlas(
+    animals: Animals, start: Atlas | None, config: Config, output: OutputFolder
+) -> Atlas:
+    """Fit an atlas unless there is one to `start` from, and train its matcher on the animals."""
+    heads = unify_handedness(animals, start or shipped_atlas())
+    atlas = start or fit_atlas(heads)
+    if not (steps := _count_steps(atlas, len(heads), start is not None, config)):
+        return atlas
+    from cender.matcher.module import train_matcher  # Lightning takes seconds to import
+    from cender.training.devices import describe_device, report_device, resolve_device
+
+    examples, device = choose_examples(heads, atlas), resolve_device(config.device)
+    report_device(describe_device(device), output)
+    return train_matcher(atlas, examples, steps, device, config.seed)
 
 
 def _build_medians(animals: Animals) -> MedianAtlas:

@@ -1,8 +1,8 @@
 """Naming the cells of each animal in a table, or the ids of a tracked recording."""
 
 import logging
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,26 @@ from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array
 from cender.inputs.atlas import split_heads
 from cender.io.names import (
-    COLOURS,
+    MIN_CONFIDENT,
     build_answer_columns,
     read_colours,
     read_given_names,
+    round_confidence,
     with_answers,
 )
-from cender.io.tables import NeuronTables, rows_by_volume, volume_column
-from cender.naming.alignment import pool_positions
+from cender.io.tables import XYZ, NeuronTables, rows_by_volume, volume_column
+from cender.naming.alignment import pool_positions, prefer_mean
 from cender.naming.atlas import Atlas
-from cender.naming.decision import RUNNERS_UP, NameScores, choose_names
+from cender.naming.decision import MAX_CONFIDENCE, NameScores, choose_names
+from cender.naming.handedness import pool_handedness
 from cender.naming.heads import Head
+from cender.naming.matching import Matcher
 from cender.naming.same_animal import match_same_animal, transfer_scores
-from cender.naming.scoring import MAX_NUCLEI, MIN_NUCLEI, score_names
+from cender.naming.scoring import MAX_NUCLEI, MIN_NUCLEI, HeadScores, score_as_published, score_head
 
 MAX_UNTRACKED_VOLUMES = 100  # more are taken for a recording that should be tracked first
 MIN_TRACKED_FRACTION = 0.3  # of a table's rows must have an id for it to count as tracked
+CLEARLY_CONTRADICTED = 0.95  # the chance of the other handedness, beyond which mirrored= is queried
 
 log = logging.getLogger(__name__)
 
@@ -44,23 +48,97 @@ def _describe_bad_size(head: Head, subject: str) -> str | None:
     )
 
 
-def _score_head(head: Head, atlas: Atlas, config: Config, subject: str) -> NameScores:
+def require_nameable(head: Head, subject: str) -> None:
     if problem := _describe_bad_size(head, subject):
         raise CenderError(problem)
-    scores, warnings = score_names(head, atlas, config.naming, config.mirrored)
-    for warning in warnings:
-        log.warning("%s: %s", subject, warning)
-    return scores
+
+
+def _load_matcher(atlas: Atlas) -> Matcher | None:
+    if atlas.matcher is None:
+        return None
+    from cender.matcher.network import NetworkMatcher, build_network  # PyTorch is slow to import
+
+    return NetworkMatcher(build_network(atlas), atlas)
+
+
+def _list_some(subjects: Sequence[str]) -> str:
+    return ", ".join(subjects[:3]) + f" and {len(subjects) - 3} more" * (len(subjects) > 3)
+
+
+def _report_handedness(subjects: Array, chances: Array) -> None:
+    """Say what was decided for which heads, and how surely."""
+    sureness = np.maximum(chances, 1 - chances).clip(max=MAX_CONFIDENCE)
+    is_open = sureness < MIN_CONFIDENT
+    for mirrored in (False, True):
+        if (rows := ~is_open & ((chances > 0.5) == mirrored)).any():
+            log.info(
+                "%s: %s (mirrored=%s), with a confidence of %s%.3f.",
+                _list_some(list(subjects[rows])),
+                "Taken for a mirror image" if mirrored else "Not a mirror image",
+                str(mirrored).lower(),
+                "at least " * int(rows.sum() > 1),
+                round_confidence(sureness[rows].min()),
+            )
+    if is_open.any():
+        log.warning(
+            "%s: The data do not settle left and right (a confidence of %.2f), so no name with a "
+            "side is sure. Use the column cell_class, name more of that microscope's heads in one "
+            "table, or give mirrored= (docs/naming.md).",
+            _list_some(list(subjects[is_open])),
+            round_confidence(sureness[is_open].min()),
+        )
+
+
+def _decide_handedness(subjects: Array, evidence: Array, stated: bool | None) -> Array:
+    """Return each head's chance of being mirrored. The user's word counts, but may be queried."""
+    chances = pool_handedness(evidence)
+    if stated is None:
+        _report_handedness(subjects, chances)
+        return chances
+    if (against := np.abs(chances - stated) > CLEARLY_CONTRADICTED).any():
+        log.warning(
+            "%s: The mirror image fits clearly better, so left and right may be swapped. Check "
+            "whether it needs mirrored=%s, or leave mirrored= out (docs/naming.md).",
+            _list_some(list(subjects[against])),
+            str(not stated).lower(),
+        )
+    return np.full(len(subjects), float(stated))
+
+
+def _score_heads(
+    heads: Mapping[str, Head], atlas: Atlas, config: Config
+) -> tuple[list[NameScores], pd.DataFrame]:
+    """Return each head's scores, and the table of their handedness. The keys name the heads."""
+    settings, stated = config.naming, config.mirrored
+    shown = progress(list(heads.values()), "Naming", "head")
+    if settings.method == "cender":
+        matcher = _load_matcher(atlas)
+        both = [score_head(head, atlas, matcher) for head in shown]
+        evidence = np.array([scores.mirror_evidence for scores in both])
+        chances = _decide_handedness(np.array(list(heads)), evidence, stated)
+        found = list(map(HeadScores.weigh, both, chances))
+    else:
+        if stated is None:
+            log.info("This method cannot tell left from right, so it takes mirrored=false.")
+        chances = np.full(len(heads), np.nan if stated is None else float(stated))
+        found = [score_as_published(h.mirrored() if stated else h, atlas, settings) for h in shown]
+    for subject, (_, warnings) in zip(heads, found, strict=True):
+        for warning in warnings:
+            log.warning("%s: %s", subject, warning)
+    sureness = np.maximum(chances, 1 - chances).clip(max=MAX_CONFIDENCE if stated is None else 1)
+    handedness = {"mirrored": chances > 0.5, "confidence": round_confidence(sureness)}
+    return [scores for scores, _ in found], pd.DataFrame(handedness)
 
 
 def _build_answer_table(scores: NameScores, names: Array, given: Array) -> pd.DataFrame:
-    answers = choose_names(scores, names, given)
-    return build_answer_columns(answers.names, answers.confidence, answers.given)
+    return build_answer_columns(**vars(choose_names(scores, names, given)))
 
 
 def _build_given_table(given: Array, atlas: Atlas) -> pd.DataFrame:
-    empty = np.full((len(given), RUNNERS_UP), -np.inf)
-    return _build_answer_table(NameScores(empty * np.nan, empty), atlas.names[:RUNNERS_UP], given)
+    """Return the answers for nuclei that cannot be scored: the given names, and no others."""
+    names, rows = np.unique(given, return_inverse=True)  # a recording repeats a few, very often
+    empty = np.full((len(names), len(atlas)), -np.inf)
+    return _build_answer_table(NameScores(empty * np.nan, empty), atlas.names, names).iloc[rows]
 
 
 def is_tracked(nuclei: pd.DataFrame) -> bool:
@@ -68,8 +146,8 @@ def is_tracked(nuclei: pd.DataFrame) -> bool:
     return several and (nuclei["id"] != UNKNOWN).mean() >= MIN_TRACKED_FRACTION
 
 
-def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str) -> pd.DataFrame:
-    """Name each `animal` or `t` on its own. One with too few or too many nuclei gets no names."""
+def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str) -> Results:
+    """Name each `animal` or `t`. One with too few or too many nuclei gets no names."""
     heads, column = split_heads(nuclei, config, source), volume_column(nuclei)
     if column == "t" and len(heads) > MAX_UNTRACKED_VOLUMES:
         raise CenderError(
@@ -80,50 +158,70 @@ def name_animals(nuclei: pd.DataFrame, atlas: Atlas, config: Config, source: str
     problems = {key: _describe_bad_size(head, subjects[key]) for key, head in heads.items()}
     if all(problems.values()):
         raise CenderError(next(iter(problems.values()), None) or f"{source} has no nuclei.")
-    rows, parts = rows_by_volume(nuclei), []
-    for key in progress(list(heads), "Naming"):
-        head = heads[key]
-        if problems[key]:
-            log.warning("%s It is left without names.", problems[key])
-            part = _build_given_table(head.names, atlas)
+    for problem in filter(None, problems.values()):
+        log.warning("%s It is left without names.", problem)
+    keys = [key for key in heads if not problems[key]]
+    scores, handedness = _score_heads({subjects[key]: heads[key] for key in keys}, atlas, config)
+    if len(heads) > 1:
+        handedness.insert(0, column, keys)
+    by_key, parts = dict(zip(keys, scores, strict=True)), []
+    for key, rows in rows_by_volume(nuclei).items():
+        given = heads[key].names
+        if key in by_key:
+            parts.append(_build_answer_table(by_key[key], atlas.names, given).set_axis(rows))
         else:
-            scores = _score_head(head, atlas, config, subjects[key])
-            part = _build_answer_table(scores, atlas.names, head.names)
-        parts.append(part.set_axis(rows[key]))
-    return with_answers(nuclei, pd.concat(parts).sort_index())
+            parts.append(_build_given_table(given, atlas).set_axis(rows))
+    return Results(names=with_answers(nuclei, pd.concat(parts).sort_index()), handedness=handedness)
 
 
-def _pool_volumes(
-    nuclei: pd.DataFrame, ids: Array, given: Mapping[int, str], colours: Array | None
-) -> Head:
-    positions = pool_positions(list(NeuronTables(nuclei).volumes().values()), ids)
-    if colours is not None:
-        medians = pd.DataFrame(colours, columns=list(COLOURS)).groupby(nuclei["id"].to_numpy())
-        colours = medians.median().reindex(ids).to_numpy()
-    return Head(positions, colours, np.array([given.get(id, "") for id in ids.tolist()], object))
+@dataclass(frozen=True)
+class TrackedNuclei:
+    """A recording's neurons, as naming takes them."""
+
+    table: pd.DataFrame
+    in_mean: pd.DataFrame | None  # each id's x, y, z in the registered mean, if there is one
+    given: Mapping[int, str]
+    source: str
+
+    def to_head(self, ids: Array, use_colours: bool) -> Head:
+        """Return a nucleus for each of the sorted ids. Its position is NaN if it has none."""
+        positions = pool_positions(list(NeuronTables(self.table).volumes().values()), ids)
+        if self.in_mean is not None:
+            in_mean = self.in_mean.groupby("id")[XYZ].first().reindex(ids)
+            positions = prefer_mean(positions, in_mean.to_numpy(float))
+        colours = read_colours(self.table, self.source) if use_colours else None
+        if colours is not None:
+            by_id = pd.DataFrame(colours).groupby(self.table["id"].to_numpy())
+            colours = by_id.median().reindex(ids).to_numpy()
+        names = np.array([self.given.get(id, "") for id in ids.tolist()], object)
+        return Head(positions, colours, names)
+
+
+def read_neuropal_head(neuropal: pd.DataFrame, config: Config, source: str) -> Head:
+    heads = list(split_heads(neuropal, config, source).values())
+    if len(heads) != 1:
+        raise CenderError(f"{source} has {len(heads)} animals or volumes; neuropal= takes one.")
+    require_nameable(heads[0], source)
+    return heads[0]
 
 
 def _name_through_neuropal(
     tracked: Head, ids: Array, neuropal: pd.DataFrame, atlas: Atlas, config: Config, source: str
-) -> tuple[NameScores, pd.DataFrame]:
+) -> tuple[NameScores, Results]:
     """Return the ids' name scores, and the named NeuroPAL nuclei with the id that each matches."""
-    heads = list(split_heads(neuropal, config, source).values())
-    if len(heads) != 1:
-        raise CenderError(f"{source} has {len(heads)} animals or volumes; neuropal= takes one.")
-    for head, subject in ((heads[0], source), (tracked, "The recording")):
-        if problem := _describe_bad_size(head, subject):
-            raise CenderError(problem)
-    pairs, warnings = match_same_animal(tracked, heads[0])
+    still = read_neuropal_head(neuropal, config, source)
+    require_nameable(tracked, "The recording")
+    pairs, warnings = match_same_animal(tracked, still)
     for warning in warnings:
         log.warning("%s", warning)
     likeliest, probability = pairs.argmax(axis=0), pairs.max(axis=0)
-    hinted = (heads[0].names == "") & (probability > 0.9)
-    hinted &= ~np.isin(tracked.names[likeliest], heads[0].names)
-    guided = replace(heads[0], names=np.where(hinted, tracked.names[likeliest], heads[0].names))
-    scores = _score_head(guided, atlas, config, source)
+    hinted = (still.names == "") & (probability > 0.9)
+    hinted &= ~np.isin(tracked.names[likeliest], still.names)
+    guided = replace(still, names=np.where(hinted, tracked.names[likeliest], still.names))
+    (scores,), handedness = _score_heads({source: guided}, atlas, config)
     matches = neuropal.assign(id=np.where(probability > 0.5, ids[likeliest], UNKNOWN))
-    answers = _build_answer_table(scores, atlas.names, heads[0].names)
-    return transfer_scores(scores, pairs), with_answers(matches, answers)
+    named = with_answers(matches, _build_answer_table(scores, atlas.names, still.names))
+    return transfer_scores(scores, pairs), Results(neuropal=named, handedness=handedness)
 
 
 def _name_rows(nuclei: pd.DataFrame, by_id: pd.DataFrame, atlas: Atlas) -> pd.DataFrame:
@@ -136,29 +234,28 @@ def _name_rows(nuclei: pd.DataFrame, by_id: pd.DataFrame, atlas: Atlas) -> pd.Da
 
 
 def name_identities(
-    nuclei: pd.DataFrame,
-    given: Mapping[int, str],
-    neuropal: pd.DataFrame | None,
+    tracked: TrackedNuclei,
+    neuropal: tuple[pd.DataFrame, str] | None,
     atlas: Atlas,
     config: Config,
-    sources: Iterable[str],
 ) -> Results:
-    """Give each id one name, by its average position or by its nucleus in `neuropal`."""
-    source, neuropal_source = sources
+    """Give each id one name, by its position or by its nucleus in a NeuroPAL table and source."""
+    nuclei, source = tracked.table, tracked.source
     ids = np.setdiff1d(nuclei["id"], [UNKNOWN])
-    if missing := sorted(set(given) - set(ids.tolist())):
+    if missing := sorted(set(tracked.given) - set(ids.tolist())):
         raise CenderError(f"Id {missing[0]} is given a name, but {source} has no such id.")
-    colours = read_colours(nuclei, source) if config.naming.use_colours else None
-    head = _pool_volumes(nuclei, ids, given, colours)
-    has_position = np.isfinite(head.positions[:, 0])
+    head = tracked.to_head(ids, config.naming.use_colours)
+    placed = np.isfinite(head.positions[:, 0])
     if neuropal is None:
-        scores = _score_head(head[has_position], atlas, config, source)
+        require_nameable(head[placed], source)
+        (scores,), handedness = _score_heads({source: head[placed]}, atlas, config)
+        results = Results(handedness=handedness)
     else:
-        scores, neuropal = _name_through_neuropal(
-            head[has_position], ids[has_position], neuropal, atlas, config, neuropal_source
+        scores, results = _name_through_neuropal(
+            head[placed], ids[placed], neuropal[0], atlas, config, neuropal[1]
         )
-    scored = _build_answer_table(scores, atlas.names, head.names[has_position])
-    unscored = _build_given_table(head.names[~has_position], atlas)
-    by_id = pd.concat([scored.set_axis(ids[has_position]), unscored.set_axis(ids[~has_position])])
+    scored = _build_answer_table(scores, atlas.names, head.names[placed])
+    unscored = _build_given_table(head.names[~placed], atlas)
+    by_id = pd.concat([scored.set_axis(ids[placed]), unscored.set_axis(ids[~placed])])
     id_names = by_id.sort_index().rename_axis("id").reset_index()
-    return Results(names=_name_rows(nuclei, by_id, atlas), id_names=id_names, neuropal=neuropal)
+    return replace(results, names=_name_rows(nuclei, by_id, atlas), id_names=id_names)

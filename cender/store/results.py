@@ -1,5 +1,6 @@
 """Writing a verb's tables into a results folder, and reading them back."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -18,6 +19,8 @@ NEURON_FILES = ("neurons.csv", "regions.csv", "axes.csv")
 TRACK_FILES = (*NEURON_FILES, "filled.csv", "volumes.csv", "to_label.csv")
 MARKS_USED = "marks_used.csv"
 TRACE_FILES = ("traces.csv", "intensities.csv", "times.csv", "calibration.csv")
+
+log = logging.getLogger(__name__)
 
 
 def _write_mean(mean: MeanImage, file: Path) -> None:
@@ -46,6 +49,17 @@ def read_mean(folder: Path) -> tuple[MeanImage, pd.DataFrame] | None:
     numbers = {"id": sheet.whole_numbers("id", 0)} | {axis: sheet.numbers(axis) for axis in XYZ}
     neurons = sheet.cells.reset_index(drop=True).assign(**numbers)
     return MeanImage(image.reshape(-1, *image.shape[-2:]), voxel), neurons
+
+
+def load_mean(source: object, folder: Path | None) -> tuple[MeanImage, pd.DataFrame] | None:
+    """Return the mean of `Results`, or of their folder. A damaged one is only warned of."""
+    if isinstance(source, Results) and source.mean and source.mean_neurons is not None:
+        return source.mean, source.mean_neurons
+    try:
+        return read_mean(folder) if folder else None
+    except CenderError as error:  # naming and correcting can do without it
+        log.warning("%s", error)
+        return None
 
 
 def write_results(results: Results, folder: Path) -> None:

@@ -24,7 +24,7 @@ from cender.core.errors import CenderError
 from cender.core.methods import CUSTOM, METHOD_PACKAGES, find_methods
 from cender.core.paths import as_path, is_path
 from cender.core.targets import TARGET
-from cender.verbs._catalogue import VERBS, is_path_argument
+from cender.verbs._catalogue import NAMING, VERBS, is_path_argument
 from cender.verbs._config_files import (
     AS_TYPED,
     Arguments,
@@ -108,11 +108,14 @@ def _applies(key: str, verb: str, arguments: Arguments) -> bool:
     """Whether the verb takes this key of a file, which may serve several verbs."""
     section, *inner = key.split(".")
     if is_path_argument(key):
-        return key in VERBS[verb].paths
+        is_idle = (verb, key) == ("run", "atlas") and arguments.get("neuropal") is None
+        return key in VERBS[verb].paths and not is_idle
     if section not in VERBS[verb].settings:
         return section not in Config.model_fields  # a misspelt one is refused later
     if (verb, section) == ("run", "table"):
         return any(arguments.get(table) is not None for table in ("neurons", "labels"))
+    if verb == "run" and section in NAMING:
+        return arguments.get("neuropal") is not None
     if verb == "train" or section not in METHOD_PACKAGES or not inner:
         return True
     # A model brings what training has fixed, except the code of its network.

@@ -34,6 +34,8 @@ BEADS = {"traces.beads": " a table of the same beads in both channels"}
 NAMES_HELP = (
     "what `cender name` wrote, or a table of id,name; by default those in the results folder"
 )
+ATLAS_HELP = "a folder from `cender atlas`, or a table; the shipped head by default"
+NAMING = ("mirrored", "naming")
 CONFIG = {"config": "a YAML file of settings, or a folder whose recorded settings are repeated"}
 # Taken as typed. Hydra would refuse Zoé or a comma in these, and take 1.10 for a number.
 NWB_TEXTS = ("subject_id", "strain", "indicator", "description", "experimenter", "institution")
@@ -134,9 +136,11 @@ VERBS = {
             "model": MODEL_HELP,
             "neurons": " earlier results or a table, to track and measure without detecting",
             "labels": LABELS_HELP,
+            "neuropal": " the same animal's NeuroPAL image, or its table, to name the neurons",
+            "atlas": f"with neuropal=: {ATLAS_HELP}",
             **BEADS,
         },
-        ("table", *DETECTION, "tracker", *FOLLOWING, "traces", *CHUNKS),
+        ("table", *DETECTION, "tracker", *FOLLOWING, "traces", *CHUNKS, *NAMING),
     ),
     "watch": Verb(
         "Follow a recording while the microscope writes it, and end with the usual results.",
@@ -147,26 +151,27 @@ VERBS = {
     ),
     "name": Verb(
         "Give cell names, such as AVAL, to the nuclei of a head. Names in the input are kept.",
-        "input=nuclei.csv mirrored=false out=named",
+        "input=nuclei.csv out=named",
         {"input": "a table of x,y,z and any r,g,b; a NeuroPAL image; or results", "out": OUT_HELP},
         {
-            "atlas": "a folder from `cender atlas`, or a table; the shipped head by default",
+            "atlas": ATLAS_HELP,
             "neuropal": " with results: the same animal's NeuroPAL image, or its table",
             "names": NAMES_HELP,
             "recording": " of the results, if it has been moved",
             "model": f"for an image: {MODEL_HELP}",
         },
-        ("mirrored", "naming", "table", *DETECTION),
+        (*NAMING, "table", *DETECTION),
     ),
     "atlas": Verb(
-        "Build an atlas for `cender name` from your own animals.",
-        "input=animals.csv out=my_atlas",
+        "Build an atlas for `cender name` from your own animals, or tune an atlas to them.",
+        "input=animals.csv tune=shipped out=my_atlas",
         {"input": "a table of animal,name,x,y,z and any r,g,b", "out": OUT_HELP},
         {
+            "tune": "`shipped`, or an atlas folder: its cells stay, and its matcher learns yours",
             "finer_head": " with preset=paper: a table of heads, to align into the whole body's",
             "finer_tail": " the same for tails",
         },
-        ("table",),
+        ("table", "matcher"),
     ),
     "straighten": Verb(
         "Straighten the nuclei of a whole worm along its outline, and scale it to 800 µm.",

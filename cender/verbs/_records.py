@@ -7,10 +7,9 @@ from typing import Any
 from cender.config import BLOB_KEYS, compose_settings, flatten_settings
 from cender.core.errors import CenderError
 from cender.core.methods import METHOD_PACKAGES, find_methods
-from cender.inputs.atlas import SHIPPED_ATLAS
 from cender.io.manifests import FORMAT_VERSIONS, MODEL, read_manifest
 from cender.io.text import read_text
-from cender.store.atlas import ARRAYS
+from cender.store.atlas import ARRAYS, SHIPPED_ATLAS
 from cender.store.digests import file_digest
 from cender.verbs._catalogue import VERBS
 from cender.verbs._config_files import Arguments

@@ -1,12 +1,15 @@
 """cender name"""
 
-import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from cender.config import Config
 from cender.core.errors import CenderError
 from cender.core.paths import PathLike, as_path, is_path
 from cender.core.results import Results
@@ -18,11 +21,17 @@ from cender.inputs.recording import RecordingSource
 from cender.inputs.table import TableSource, is_table
 from cender.io.names import GUESS, ID_NAMES, NAMES, format_names, read_given_names, read_id_names
 from cender.io.tables import read_traces
-from cender.pipeline.name import is_tracked, name_animals, name_identities
-from cender.store.atlas import ARRAYS
-from cender.store.digests import file_digest
+from cender.naming.atlas import Atlas
+from cender.pipeline.name import (
+    TrackedNuclei,
+    is_tracked,
+    name_animals,
+    name_identities,
+    read_neuropal_head,
+)
+from cender.store.atlas import digest_atlas
 from cender.store.outputs import OutputFolder
-from cender.store.results import NEURON_FILES, write_results
+from cender.store.results import NEURON_FILES, load_mean, write_results
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 from cender.verbs._named_report import NAMED_REPORT, render_named_report
@@ -31,9 +40,10 @@ if TYPE_CHECKING:
     from cender.pipeline.neuropal import NeuropalImage
 
 NAMED_IMAGE = "names.png"
-NAME_FILES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", NAMED_REPORT, NAMED_IMAGE)
-
-log = logging.getLogger(__name__)
+NAME_TABLES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", "handedness.csv")
+NAME_FILES = (*NAME_TABLES, NAMED_REPORT, NAMED_IMAGE)
+# A run's other settings describe its recording, and not the NeuroPAL image.
+SHARED_WITH_RUN = {"mirrored", "naming", "device", "seed", "overwrite", "progress"}
 
 
 @dataclass(frozen=True)
@@ -88,16 +98,89 @@ def _add_named_traces(results: Results, source: Any) -> Results:
     return replace(results, named_traces=name_traces(by_id, format_names(results.id_names)))
 
 
-def _open_output(
-    job: Job, out: PathLike, nuclei: _Nuclei, head: _Nuclei, atlas: Any, given: pd.DataFrame | None
-) -> OutputFolder:
-    folder, role = atlas_folder(atlas), "input" if head is nuclei else "neuropal"
-    facts: dict[str, Any] = {"atlas_sha256": file_digest(folder / ARRAYS)} if folder else {}
-    sources = {"input": nuclei.source, role: head.source, "atlas": None if folder else atlas}
-    sources |= {"names": given} | ({} if nuclei.image else trace_files(nuclei.source))
-    if head.image:
-        facts |= {"model": head.image.methods.used, "images": {role: head.image.recording}}
-    return job.output(out, NAME_FILES, sources, **facts)
+def _load_neuropal_for_run(source: Any, job: Job) -> _Nuclei:
+    try:
+        return _load_nuclei(source, job, None)
+    except CenderError as error:  # its advice names the settings that here are the recording's
+        advice = re.sub(r"(?<![.\w])(voxel_size|axes)=", r"naming.\1=", str(error))
+        raise CenderError(advice) from None
+
+
+def _require_tracked(nuclei: _Nuclei, argument: str) -> None:
+    if not is_tracked(nuclei.table):
+        raise CenderError(
+            f"{argument}= is for the ids of a tracked recording, and {nuclei.name} has none; give "
+            "the results of `cender run` or `track`."
+        )
+
+
+def _load_cells(atlas: TableSource | None, job: Job, head: _Nuclei) -> Atlas:
+    with threadpool_limits(1, "blas"):
+        return load_atlas(atlas, job.config, typical_length(head.table))
+
+
+@dataclass(frozen=True)
+class _Naming:
+    job: Job
+    head: _Nuclei  # the nuclei that are matched with the atlas: the input's, or the NeuroPAL ones
+    atlas: TableSource | None  # as it was given
+    cells: Atlas
+
+    def _open_output(
+        self, out: PathLike, nuclei: _Nuclei, given: pd.DataFrame | None
+    ) -> OutputFolder:
+        head, folder = self.head, atlas_folder(self.atlas)
+        role = "input" if head is nuclei else "neuropal"
+        facts: dict[str, Any] = {**digest_atlas(folder)} if folder else {}
+        sources = {
+            "input": nuclei.source,
+            role: head.source,
+            "atlas": None if folder else self.atlas,
+        }
+        sources |= {"names": given} | ({} if nuclei.image else trace_files(nuclei.source))
+        if head.image:
+            facts |= {"model": head.image.methods.used, "images": {role: head.image.recording}}
+        output = self.job.output(out, NAME_FILES, sources, **facts)
+        if head.image:
+            output.record_device(head.image.device)
+        return output
+
+    def _name(self, nuclei: _Nuclei, given: pd.DataFrame | None) -> Results:
+        head, source, config = self.head, nuclei.source, self.job.config
+        if given is None:
+            results = name_animals(nuclei.table, self.cells, config, nuclei.name)
+            assert results.names is not None
+            return replace(results, names=results.names.drop(columns=list(nuclei.added)))
+        by_id = dict(zip(given["id"].tolist(), given["name"], strict=True))
+        _, in_mean = load_mean(source, as_path(source) if is_path(source) else None) or (None, None)
+        tracked = TrackedNuclei(nuclei.table, in_mean, by_id, nuclei.name)
+        neuropal = None if head is nuclei else (head.table, head.name)
+        return _add_named_traces(name_identities(tracked, neuropal, self.cells, config), source)
+
+    def name_and_save(
+        self,
+        nuclei: _Nuclei,
+        out: PathLike | None,
+        names: NamesSource | None,
+        recording: RecordingSource | None,
+    ) -> Results:
+        given = _load_given_names(nuclei, names) if is_tracked(nuclei.table) else None
+        output = None if out is None else self._open_output(out, nuclei, given)
+        with threadpool_limits(1, "blas"):  # the matrices are small
+            results = self._name(nuclei, given)
+        if not output:
+            return results
+        output.record_paths(atlas=self.atlas, names=names, recording=recording)
+        with output.writing() as folder:
+            write_results(results, folder)
+            if image := self.head.image:
+                named = results.names if self.head is nuclei else results.neuropal
+                (folder / NAMED_IMAGE).write_bytes(image.render(named))
+            if results.id_names is not None and is_path(nuclei.source):
+                shown = format_names(results.id_names)
+                if page := render_named_report(as_path(nuclei.source), recording, shown):
+                    (folder / NAMED_REPORT).write_bytes(page)
+        return results
 
 
 @configurable
@@ -125,48 +208,38 @@ def name(
         **settings: Any that `cender name --help` lists, such as `mirrored=True`.
 
     Returns:
-        The table `names`. For results, also `id_names`, `named_traces` and any `neuropal`.
+        The tables `names` and `handedness`. For results, also `id_names`, `named_traces` and any
+        `neuropal`.
 
     Example:
-        >>> named = cender.name("nuclei.csv", mirrored=False, out="named")
+        >>> named = cender.name("nuclei.csv", out="named")
     """
     with start_job("name", settings, _model_choices(model)) as job:
-        config, nuclei = job.config, _load_nuclei(input, job, model)
-        if not (tracked := is_tracked(nuclei.table)) and (
-            neuropal is not None or names is not None
-        ):
-            raise CenderError(
-                f"{'names' if neuropal is None else 'neuropal'}= is for the ids of a tracked "
-                f"recording, and {nuclei.name} has none; give the results of `cender run` or "
-                "`track`."
-            )
-        # The nuclei that are matched with the atlas.
+        nuclei = _load_nuclei(input, job, model)
+        if neuropal is not None or names is not None:
+            _require_tracked(nuclei, "names" if neuropal is None else "neuropal")
         head = nuclei if neuropal is None else _load_nuclei(neuropal, job, model)
-        given = _load_given_names(nuclei, names) if tracked else None
-        if config.mirrored is None:
-            log.info("Taking mirrored=false; docs/naming.md says how to tell left from right.")
-        with threadpool_limits(1, "blas"):  # the matrices are small
-            cells = load_atlas(atlas, config, typical_length(head.table))
-            output = None if out is None else _open_output(job, out, nuclei, head, atlas, given)
-            if given is None:
-                named = name_animals(nuclei.table, cells, config, nuclei.name)
-                results = Results(names=named.drop(columns=list(nuclei.added)))
-            else:
-                by_id = dict(zip(given["id"].tolist(), given["name"], strict=True))
-                table, sources = None if head is nuclei else head.table, (nuclei.name, head.name)
-                results = name_identities(nuclei.table, by_id, table, cells, config, sources)
-                results = _add_named_traces(results, nuclei.source)
-        if output:
-            output.record_paths(atlas=atlas, names=names, recording=recording)
-            if head.image:
-                output.record_device(head.image.device)
-            with output.writing() as folder:
-                write_results(results, folder)
-                if head.image:
-                    named = results.names if head is nuclei else results.neuropal
-                    (folder / NAMED_IMAGE).write_bytes(head.image.render(named))
-                if results.id_names is not None and is_path(nuclei.source):
-                    shown = format_names(results.id_names)
-                    if page := render_named_report(as_path(nuclei.source), recording, shown):
-                        (folder / NAMED_REPORT).write_bytes(page)
-        return results
+        naming = _Naming(job, head, atlas, _load_cells(atlas, job, head))
+        return naming.name_and_save(nuclei, out, names, recording)
+
+
+@contextmanager
+def prepare_naming(
+    neuropal: TableSource | RecordingSource, atlas: TableSource | None, config: Config
+) -> Iterator[Callable[[TableSource, PathLike | None, RecordingSource | None], Results]]:
+    """Yield a function that names a run's results, given their folder and recording.
+
+    The NeuroPAL image and the atlas are read first, so that a mistake in them wastes no long run.
+    """
+    with start_job("name", config.model_dump(mode="json", include=SHARED_WITH_RUN)) as job:
+        head = _load_neuropal_for_run(neuropal, job)
+        read_neuropal_head(head.table, job.config, head.name)
+        naming = _Naming(job, head, atlas, _load_cells(atlas, job, head))
+
+        def name_results(
+            results: TableSource, out: PathLike | None, recording: RecordingSource | None
+        ) -> Results:
+            _require_tracked(nuclei := _load_nuclei(results, job, None), "neuropal")
+            return naming.name_and_save(nuclei, out, None, recording)
+
+        yield name_results
