@@ -34,7 +34,8 @@ COMPARED_POSES = 3
 CHANCE_LEAD, LEAD_SPREAD = (6.0, 0.25), (3.0, 0.04)
 CHANCE_FIT, FIT_SPREAD = 2.6, 0.25  # likewise for `position_fit`
 WHOLE_HEAD_CONFIDENCE = 0.95
-ATLAS_WEIGHT, MATCHER_WEIGHT, JOINED_BONUS = 0.3, 0.7, 3.0  # of their log odds, where both name
+# Where both name, the weights of the atlas's and the matcher's log odds, with colours and without.
+WEIGHTS, WEIGHTS_WITHOUT_COLOURS, JOINED_BONUS = (0.2, 0.45), (0.15, 0.55), 2.0
 
 
 class MatcherScores(NamedTuple):
@@ -145,7 +146,7 @@ class HeadFitter:
             return fit.match
         positions = to_symmetric_frame(self._atlas, fit.pose.positions, fit.match.probabilities)
         learned, lead = matcher(positions, self._colours)
-        log_odds = ATLAS_WEIGHT * fit.match.log_odds + MATCHER_WEIGHT * learned
-        log_odds = force_given(log_odds, self._given)
+        by_atlas, by_matcher = WEIGHTS_WITHOUT_COLOURS if self._colours is None else WEIGHTS
+        log_odds = force_given(by_atlas * fit.match.log_odds + by_matcher * learned, self._given)
         probabilities = match_probabilities(log_odds + JOINED_BONUS, rounds=30)
         return replace(fit.match, probabilities=probabilities, log_odds=log_odds, mirror_lead=lead)

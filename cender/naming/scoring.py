@@ -20,7 +20,7 @@ LOW_CONFIDENCE = 0.5
 CLEAR_COLOUR_LEAD = 0.1  # log likelihood for each nucleus
 TYPICAL_SIZES = (0.6, 1.6)  # of the atlas's
 # What the atlas's and the matcher's leads for a handedness are worth, as log odds.
-ATLAS_LEAD_WEIGHT, MATCHER_LEAD_WEIGHT = 0.12, 0.2
+LEAD_WEIGHTS, LEAD_WEIGHTS_WITHOUT_COLOURS = (0.17, 0.2), (0.08, 0.15)
 
 
 def choose_colours(head: Head, atlas: Atlas) -> tuple[Array | None, list[str]]:
@@ -102,13 +102,14 @@ def score_head(head: Head, atlas: Atlas, matcher: Matcher | None) -> HeadScores:
     common += _check_given_names(head.names, given)
     fitter = HeadFitter(atlas, colours, given)
     fits = [fitter.fit(hand.positions) for hand in (head, head.mirrored())]
+    by_atlas, by_matcher = LEAD_WEIGHTS_WITHOUT_COLOURS if colours is None else LEAD_WEIGHTS
     scores, warnings, support = [], [], []
     for fit in fits:
         confidence, own = _check_fit(fit, head, colours, atlas)
         joined = fitter.consult(matcher, fit)
         scores.append(NameScores(confidence * joined.probabilities, joined.log_odds))
         warnings.append(common + own)
-        support.append(ATLAS_LEAD_WEIGHT * joined.score - MATCHER_LEAD_WEIGHT * joined.mirror_lead)
+        support.append(by_atlas * joined.score - by_matcher * joined.mirror_lead)
     # The better of two poor fits says nothing about the handedness.
     evidence = (support[1] - support[0]) * max(fit.confidence for fit in fits)
     return HeadScores(scores, warnings, evidence)

@@ -21,7 +21,7 @@ from cender.io.names import (
     round_confidence,
     with_answers,
 )
-from cender.io.tables import XYZ, NeuronTables, rows_by_volume, volume_column
+from cender.io.tables import DECIMALS, XYZ, NeuronTables, rows_by_volume, volume_column
 from cender.naming.alignment import pool_positions, prefer_mean
 from cender.naming.atlas import Atlas
 from cender.naming.decision import MAX_CONFIDENCE, NameScores, choose_names
@@ -120,6 +120,7 @@ def _score_heads(
     else:
         if stated is None:
             log.info("This method cannot tell left from right, so it takes mirrored=false.")
+        evidence = np.full(len(heads), np.nan)
         chances = np.full(len(heads), np.nan if stated is None else float(stated))
         found = [score_as_published(h.mirrored() if stated else h, atlas, settings) for h in shown]
     for subject, (_, warnings) in zip(heads, found, strict=True):
@@ -127,6 +128,7 @@ def _score_heads(
             log.warning("%s: %s", subject, warning)
     sureness = np.maximum(chances, 1 - chances).clip(max=MAX_CONFIDENCE if stated is None else 1)
     handedness = {"mirrored": chances > 0.5, "confidence": round_confidence(sureness)}
+    handedness["log_odds"] = evidence.round(DECIMALS)
     return [scores for scores, _ in found], pd.DataFrame(handedness)
 
 

@@ -56,6 +56,7 @@ def measure_name_images(bench: Bench) -> Rows:
             reading = {"voxel_size": voxel, "channels.reference": 3}
             reading |= {"naming.channels": [0, 1, 2]}
             imaged, _ = time_verb(cender.name, results, neuropal=image, **naming, **reading)
+            pooled, _ = time_verb(cender.name, results.neurons, **naming)  # a table has no mean
             alone, _ = time_verb(cender.name, results, **naming)
             exact, _ = time_verb(cender.name, head[[*XYZ, "r", "g", "b"]], **naming)
             sources = {
@@ -64,6 +65,7 @@ def measure_name_images(bench: Bench) -> Rows:
             }
             truth = moving.truth(length // 2)
             recordings = {"recording, by the image": imaged, "recording alone": alone}
+            recordings["the same, without its mean image"] = pooled
             for source, named in recordings.items():
                 middle = named.names[named.names["t"] == length // 2]
                 sources[source] = _score_nuclei(middle, truth.positions, names[truth.ids])

@@ -1,11 +1,8 @@
 """Cell names on real NeuroPAL heads. No animal is named with an atlas that it helped to build."""
 
-import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
-from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +34,8 @@ PUBLISHED = {
     "the best on WormID, in its own protocol": 0.738,
     "CeNDeR, on other heads (about)": 0.3,
 }
-WARNINGS = {"mirror": "mirror image fits", "order": "in the order", "poor": "atlas poorly"}
 
 Namer = Callable[[Bench, str, str, pd.DataFrame], pd.DataFrame]
-Rng = np.random.Generator
 
 
 def _orient_heads(heads: pd.DataFrame, atlas: Atlas) -> pd.DataFrame:
@@ -99,19 +94,35 @@ def _leave_out(bench: Bench, by: str, key: str) -> pd.DataFrame:
     return (table := _load_heads(bench))[table[by] != key]
 
 
-def build_atlas(bench: Bench, by: str, key: str) -> Path:
-    """Build an atlas from the heads whose column `by` is not `key`."""
-    folder = bench.cache_path("atlas", by, key)
+def _build_once(heads: pd.DataFrame, folder: Path, **settings: Any) -> Path:
     if (folder / ATLAS).exists():
         return folder
-    return cender.atlas(_leave_out(bench, by, key), out=folder, progress=False)
+    return cender.atlas(heads, out=folder, progress=False, **settings)
 
 
-def _name_heads(bench: Bench, by: str, key: str, test: pd.DataFrame, **naming: Any) -> pd.DataFrame:
-    atlas, start = build_atlas(bench, by, key), time.process_time()
-    names = cender.name(test, atlas=atlas, mirrored=False, naming=naming, progress=False).names
+def build_atlas(bench: Bench, by: str, key: str, steps: int | str = "auto") -> Path:
+    """Build an atlas, and train its matcher anew, on the heads whose column `by` is not `key`."""
+    folder = bench.cache_path("atlas", by, key, steps)
+    return _build_once(_leave_out(bench, by, key), folder, matcher={"steps": steps})
+
+
+def time_naming(test: pd.DataFrame, atlas: Path, **settings: Any) -> cender.Results:
+    """Name the heads. Their names get a column of the processor's `seconds` for each head."""
+    start = time.process_time()
+    results = cender.name(test, atlas=atlas, progress=False, **settings)
+    assert results.names is not None
+    results.names["seconds"] = (time.process_time() - start) / test["animal"].nunique()
+    return results
+
+
+def name_heads(
+    bench: Bench, by: str, key: str, test: pd.DataFrame, steps: int | str = "auto", **naming: Any
+) -> pd.DataFrame:
+    names = time_naming(
+        test, build_atlas(bench, by, key, steps), mirrored=False, naming=naming
+    ).names
     assert names is not None
-    return names.assign(seconds=(time.process_time() - start) / test["animal"].nunique())
+    return names
 
 
 def _name_by_template(
@@ -120,24 +131,26 @@ def _name_by_template(
     """Turn the test heads by the default method's guesses, never by their true names."""
     atlas, known = read_atlas(build_atlas(bench, by, key)), _leave_out(bench, by, key)
     known = known[known["fold"] == ALWAYS_TRAINING] if few else known
-    guessed = test.assign(name=_name_heads(bench, by, key, test)["name"].to_numpy())
+    guessed = test.assign(name=name_heads(bench, by, key, test)["name"].to_numpy())
     folder = bench.cache_path("recognizer", by, key, few)
     known, guessed = _orient_heads(known, atlas), _orient_heads(guessed, atlas)
     return _match_template(known, guessed, folder, **bench.pick({}, QUICK_TRAINING))
 
 
 METHODS: dict[str, tuple[str, Namer]] = {
-    DEFAULT: ("fold", _name_heads),
-    NO_LAB: ("lab", _name_heads),
-    POSITIONS: ("fold", partial(_name_heads, use_colours=False)),
-    "generalized mean": ("fold", partial(_name_heads, method="generalized_mean")),
-    "rigid CPD": ("fold", partial(_name_heads, method="rigid_cpd")),
-    "deformable CPD": ("fold", partial(_name_heads, method="deformable_cpd")),
+    DEFAULT: ("fold", name_heads),
+    NO_LAB: ("lab", name_heads),
+    POSITIONS: ("fold", partial(name_heads, use_colours=False)),
+    "the atlas without its matcher": ("fold", partial(name_heads, steps=0)),
+    "the same, positions alone": ("fold", partial(name_heads, steps=0, use_colours=False)),
+    "generalized mean": ("fold", partial(name_heads, method="generalized_mean")),
+    "rigid CPD": ("fold", partial(name_heads, method="rigid_cpd")),
+    "deformable CPD": ("fold", partial(name_heads, method="deformable_cpd")),
     TEMPLATE: ("fold", _name_by_template),
 }
 
 
-def _check_names(answers: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
+def check_names(answers: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
     """Return the nuclei that have a true name, with whether it is the top 1 or in the top 5."""
     columns = ["name", "confidence", *RUNNERS_UP, "seconds"]
     answers = answers.set_axis(truth.index).reindex(columns=columns)
@@ -147,7 +160,7 @@ def _check_names(answers: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
     return scored.assign(top1=hits["name"], top5=top5)[truth["name"].notna()]
 
 
-def _score_names(nuclei: pd.DataFrame) -> dict[str, float]:
+def score_names(nuclei: pd.DataFrame) -> dict[str, float]:
     """Average the accuracy over the animals, and pool the confident names."""
     means = nuclei.groupby("animal")[["top1", "top5", "seconds"]].mean().mean()
     confident = nuclei["confidence"] >= MIN_CONFIDENT
@@ -160,7 +173,7 @@ def run_method(bench: Bench, method: str) -> pd.DataFrame:
     by, namer = (METHODS | of_ten)[method]
 
     def name_group(key: str, test: pd.DataFrame) -> Any:
-        return _check_names(namer(bench, by, key, test[INPUT_COLUMNS]), test).to_dict("list")
+        return check_names(namer(bench, by, key, test[INPUT_COLUMNS]), test).to_dict("list")
 
     groups = group_heads(bench, by)
     parts = (bench.run_once(partial(name_group, k, test), "names", method, k) for k, test in groups)
@@ -170,9 +183,10 @@ def run_method(bench: Bench, method: str) -> pd.DataFrame:
 def measure_accuracy(bench: Bench) -> Rows:
     for method in METHODS:
         nuclei = run_method(bench, method)
-        held_out = _score_names(nuclei[~nuclei["fold"].isin(TUNING_FOLDS)])
+        held_out = score_names(nuclei[~nuclei["fold"].isin(TUNING_FOLDS)])
         late = {"folds_2_3": held_out["top1"], "their_top5": held_out["top5"]}
-        yield {"way": method, **_score_names(nuclei), **late}
+        late["their_sure_right"] = held_out["sure_right"]
+        yield {"way": method, **score_names(nuclei), **late}
     for method, published in PUBLISHED.items():
         yield {"way": method, "published": published}
 
@@ -180,8 +194,9 @@ def measure_accuracy(bench: Bench) -> Rows:
 def measure_labs(bench: Bench) -> Rows:
     others = {"lab_left_out": run_method(bench, NO_LAB), "positions": run_method(bench, POSITIONS)}
     for lab, nuclei in run_method(bench, DEFAULT).groupby("lab"):
-        top1 = {key: _score_names(df[df["lab"] == lab])["top1"] for key, df in others.items()}
-        yield {"lab": lab, "animals": nuclei["animal"].nunique(), **_score_names(nuclei), **top1}
+        top1 = {key: score_names(df[df["lab"] == lab])["top1"] for key, df in others.items()}
+        top1["folds_2_3"] = score_names(nuclei[~nuclei["fold"].isin(TUNING_FOLDS)])["top1"]
+        yield {"lab": lab, "animals": nuclei["animal"].nunique(), **score_names(nuclei), **top1}
 
 
 def measure_calibration(bench: Bench) -> Rows:
@@ -192,6 +207,25 @@ def measure_calibration(bench: Bench) -> Rows:
         yield row | rows[["confidence", "top1"]].mean().to_dict()
 
 
+def measure_tuning(bench: Bench) -> Rows:
+    """Tune an atlas of the other labs on a lab's folds 0 and 1, and name its folds 2 and 3."""
+    for lab, heads in group_heads(bench, "lab"):
+        is_example = heads["fold"].isin(TUNING_FOLDS)
+        examples = bench.pick(heads[is_example], _leave_out(bench, "lab", lab))
+        test, others = heads[~is_example], build_atlas(bench, "lab", lab)
+        tuning = {"tune": others, "matcher": {"steps": bench.pick("auto", 2)}}
+        atlases = {
+            "untuned": others,
+            "tuned": _build_once(examples, bench.cache_path("tuned", lab), **tuning),
+            "own": _build_once(examples, bench.cache_path("own", lab)),
+        }
+        row = {"examples": examples["animal"].nunique(), "animals": test["animal"].nunique()}
+        for way, atlas in atlases.items():
+            names = time_naming(test[INPUT_COLUMNS], atlas, mirrored=False).names
+            row[way] = score_names(check_names(names, test))["top1"]
+        yield {"lab": lab, **row}
+
+
 TOP = {"top1": percent("Top-1"), "top5": percent("Top-5")}
 CONFIDENT = {"sure": percent("Sure", 0), "sure_right": percent("Right, of the sure")}
 ACCURACY = {
@@ -200,6 +234,7 @@ ACCURACY = {
     "folds_2_3": percent("Top-1, folds 2 and 3"),
     "their_top5": percent("Their top-5"),
     **CONFIDENT,
+    "their_sure_right": percent("The same, folds 2 and 3"),
     "seconds": number("Processor time per head", 2, "s"),
     "published": percent("Published top-1"),
 }
@@ -207,6 +242,7 @@ LABS = {
     "lab": Column("Lab"),
     "animals": count("Heads"),
     **TOP,
+    "folds_2_3": percent("Top-1, folds 2 and 3"),
     **CONFIDENT,
     "lab_left_out": percent("Top-1, lab left out"),
     "positions": percent("Top-1, positions alone"),
@@ -217,72 +253,17 @@ CALIBRATION = {
     "confidence": Column("Its mean", "{:.3g}"),
     "top1": percent("Right", 0),
 }
-
-
-def _cut_end(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
-    along = straighten_in_any_plane(head[XYZ].to_numpy())[:, 0] * rng.choice([-1, 1])
-    return head[along < np.quantile(along, 0.6)]
-
-
-def _shuffle_coordinates(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
-    mixed = rng.permuted(straighten_in_any_plane(head[XYZ].to_numpy()), axis=0)
-    return head.assign(**dict(zip(XYZ, mixed.T, strict=True)))
-
-
-def _give_ten_names(head: pd.DataFrame, rng: Rng) -> pd.DataFrame:
-    """Give ten true names as input. Those nuclei are not scored."""
-    shown = head.index.isin(head["name"].dropna().sample(10, random_state=rng).index)
-    return head.assign(given=head["name"].where(shown), name=head["name"].mask(shown))
-
-
-CHANGES: dict[str, Callable[[pd.DataFrame, Rng], pd.DataFrame]] = {
-    "none": lambda head, _: head,
-    "ten names given": _give_ten_names,
-    "40% cut off one end": _cut_end,
-    "30 nuclei": lambda head, rng: head.sample(30, random_state=rng),
-    "mirrored": lambda head, _: head.assign(z=-head["z"]),
-    "red and blue swapped": lambda head, _: head.assign(r=head["b"], b=head["r"]),
-    "coordinates shuffled": _shuffle_coordinates,
-}
-
-
-@contextmanager
-def _capture_log() -> Iterator[list[logging.LogRecord]]:
-    handler, log = BufferingHandler(10**6), logging.getLogger("cender")
-    log.addHandler(handler)
-    try:
-        yield handler.buffer
-    finally:
-        log.removeHandler(handler)
-
-
-def measure_faults(bench: Bench) -> Rows:
-    """Name heads that are mirrored, cut or partly named, in the folds not used for tuning."""
-    for label, change in list(CHANGES.items())[: bench.pick(None, 2)]:
-        rng, parts = np.random.default_rng(bench.seeds[0]), []
-        with _capture_log() as records:
-            for fold, animals in group_heads(bench, "fold"):
-                if fold not in TUNING_FOLDS:
-                    test = pd.concat(change(head, rng) for _, head in animals.groupby("animal"))
-                    shown = test[INPUT_COLUMNS].assign(name=test.get("given", ""))
-                    parts.append(_check_names(_name_heads(bench, "fold", fold, shown), test))
-        nuclei = pd.concat(parts)
-        row = {"change": label, "animals": nuclei["animal"].nunique(), **_score_names(nuclei)}
-        messages = [record.getMessage() for record in records]
-        yield row | {key: sum(text in m for m in messages) for key, text in WARNINGS.items()}
-
-
-FAULTS = {
-    "change": Column("Change"),
-    "top1": percent("Top-1"),
-    **{key: percent(column.heading, 0) for key, column in CONFIDENT.items()},
-    "mirror": count("Heads warned of a mirror image"),
-    "order": count("Of the colours' order"),
-    "poor": count("Of a poor fit"),
+TUNING = {
+    "lab": Column("Lab"),
+    "examples": count("Heads to learn from"),
+    "animals": count("Heads scored"),
+    "untuned": percent("Other labs' atlas"),
+    "tuned": percent("The same, tuned"),
+    "own": percent("An atlas of those heads alone"),
 }
 PARTS = [
     Part(measure_accuracy, "real", ACCURACY),
     Part(measure_labs, "real", LABS),
     Part(measure_calibration, "real", CALIBRATION),
-    Part(measure_faults, "real", FAULTS),
+    Part(measure_tuning, "real", TUNING),
 ]
