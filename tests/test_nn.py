@@ -19,6 +19,7 @@ from cender import CenderError, nn
 from cender.core.paths import CHECKPOINTS
 from tests import own_parts
 from tests.helpers import VOXEL, small_animal
+from tests.naming.animals import draw_head
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 SMALL = {"tracker": {"width": 32, "training": {"copies": 30, "learning_rate": 0.01}}}
@@ -318,6 +319,7 @@ def test_a_docstrings_example_runs(name, tiny):
     shutil.copy(tiny, "worm.tif")
     for file in ("labels.csv", "points.csv"):
         small_animal()[1].to_csv(file, index=False)
+    pd.concat(draw_head(seed, 60).assign(animal=seed) for seed in range(5)).to_csv("animals.csv")
     names = {"nn": nn, "np": np, "torch": torch, "Trainer": plain}
     example = doctest.DocTestParser().get_doctest(
         inspect.getdoc(getattr(nn, name)), names, name, None, 0

@@ -66,7 +66,7 @@ def unpack_atlas(packed: Mapping[str, Array]) -> Atlas:
 def write_atlas(atlas: Atlas, table: pd.DataFrame, folder: Path) -> None:
     np.savez(folder / ARRAYS, **pack_atlas(atlas))  # type: ignore[arg-type]
     if atlas.matcher is not None:
-        np.savez(folder / WEIGHTS, **atlas.matcher)  # type: ignore[arg-type]
+        np.savez_compressed(folder / WEIGHTS, **atlas.matcher)  # type: ignore[arg-type]
     write_table(table, folder / SUMMARY)
 
 

@@ -138,6 +138,8 @@ BOUNDS = {
     },
     "labs": {"": "top1 > 0.7 and lab_left_out > 0.7 and positions > 0.31"},
     "calibration": {"0 to 0.3": "top1 < 0.3", "0.99 to 1": "top1 > 0.94 and share > 0.18"},
+    "tuning": {"": "untuned > 0.7 and tuned > 0.6 and own > 0.7"},
+    "handedness": {"with colours": "side == 1 and tables == 1 and top1 > 0.7"},
     "faults": {
         "none": "top1 > 0.7 and mirror == 0 and order == 0 and poor == 0",
         "ten names given": "top1 > 0.72",

@@ -7,7 +7,7 @@ from scipy.stats import multivariate_t
 
 from cender.core.types import Points
 from cender.geometry.midline import bend, straighten_in_any_plane
-from cender.naming.alignment import align_cells, is_mirror_image, pool_positions
+from cender.naming.alignment import align_cells, is_mirror_image, pool_positions, prefer_mean
 from cender.naming.atlas import clean_names, find_twins
 from cender.naming.decision import NameScores, choose_names
 from cender.naming.heads import MIRROR, Head, measure_brightness, normalise_colours
@@ -101,6 +101,17 @@ def test_pooling_averages_postures_and_noise_away():
     pooled = pool_positions(volumes, np.arange(len(body)))
     errors = align_cells(pooled, straighten_in_any_plane(body)) - straighten_in_any_plane(body)
     assert np.median(np.linalg.norm(errors, axis=1)) < 0.48
+
+
+def test_the_mean_image_places_the_ids_that_it_has_unless_they_were_edited():
+    rng, body = np.random.default_rng(0), draw_head(0, turned=False)[XYZ].to_numpy()
+    straight = straighten_in_any_plane(body)
+    pooled, in_mean = rng.normal(straight, 1), body[:, [1, 2, 0]] + 50
+    in_mean[0], in_mean[1] = np.nan, in_mean[1] + 20
+    placed = prefer_mean(pooled, in_mean)
+    np.testing.assert_array_equal(placed[:2], pooled[:2])
+    assert np.median(np.linalg.norm(placed - straight, axis=1)) < 0.5
+    np.testing.assert_array_equal(prefer_mean(pooled, rng.permutation(in_mean)), pooled)
 
 
 def unnamed(positions):

@@ -8,8 +8,9 @@ import pytest
 import cender
 from cender.cli.main import main
 from cender.geometry.midline import bend
-from cender.inputs.atlas import SHIPPED_ATLAS, shipped_atlas
+from cender.inputs.atlas import shipped_atlas
 from cender.naming.alignment import align_cells
+from cender.store.atlas import SHIPPED_ATLAS
 from tests.naming.animals import RGB, XYZ, draw_head, share_correct
 
 
@@ -78,11 +79,12 @@ def test_the_published_atlas_table_names_a_real_head(data):
 @pytest.mark.parametrize(
     ("file", "content", "message"),
     [
-        ("atlas.yaml", b"format_version: 2", "upgrade cender"),
+        ("atlas.yaml", b"format_version: 3", "upgrade cender"),
         ("atlas.npz", b"", "cannot be read"),
         ("atlas.npz", (SHIPPED_ATLAS / "atlas.npz").read_bytes()[:9000], "cannot be read"),
+        ("matcher.npz", b"", "matcher.npz cannot be read"),
     ],
-    ids=["newer", "empty", "cut"],
+    ids=["newer", "empty", "cut", "no weights"],
 )
 def test_a_newer_or_damaged_atlas_is_refused(truth, tmp_path, file, content, message):
     shutil.copytree(SHIPPED_ATLAS, tmp_path / "atlas")

@@ -46,14 +46,6 @@ def test_positions_alone_do_with_less_confidence(truth, nuclei, named):
     assert cender.name(nuclei, naming={"use_colours": False}).names["name"].equals(plain["name"])
 
 
-def test_a_mirror_image_is_noticed_and_can_be_declared(nuclei, named, caplog):
-    mirrored = nuclei.assign(z=200 - nuclei["z"])
-    assert cender.name(mirrored, mirrored=True).names["name"].equals(named["name"])
-    assert "mirror" not in caplog.text
-    assert cender.name(mirrored).names["confidence"].max() <= 0.5
-    assert "needs mirrored=true" in caplog.text
-
-
 def test_swapped_colours_are_noticed(nuclei, caplog):
     swapped = cender.name(nuclei.rename(columns={"r": "b", "b": "r"}), mirrored=False).names
     assert "in the order b,g,r" in caplog.text
@@ -174,7 +166,7 @@ def test_the_command_reads_a_spreadsheet_and_may_be_repeated(nuclei, named, tmp_
 
 
 @pytest.mark.slow
-def test_naming_a_table_does_not_wait_for_pytorch():
+def test_importing_the_verb_does_not_wait_for_pytorch():
     check = "import sys, cender; cender.name; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", check], check=True)
 
@@ -182,7 +174,7 @@ def test_naming_a_table_does_not_wait_for_pytorch():
 @pytest.mark.slow
 def test_real_heads_are_named_by_an_atlas_of_the_other_folds(data, tmp_path):
     heads = pd.read_csv(data / "neuropal/heads.csv", dtype={"fold": str})
-    atlas = cender.atlas(heads[heads["fold"] != "0"], out=tmp_path)
+    atlas = cender.atlas(heads[heads["fold"] != "0"], out=tmp_path, matcher={"steps": 0})
     test = heads[heads["animal"].isin(heads.query("fold == '0'").groupby("lab")["animal"].first())]
     names = cender.name(test.drop(columns="name"), atlas=atlas, mirrored=False).names
     known = test["name"].notna().to_numpy()

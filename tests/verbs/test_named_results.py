@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 import tifffile
 from scipy.io import loadmat
+from scipy.spatial.distance import pdist, squareform
 
 import cender
+from cender.cli.main import main
 from cender.config import load_config
 from cender.geometry.assignment import match_most_within
 from cender.io.names import format_names, read_id_names
@@ -81,6 +83,69 @@ def test_names_go_from_the_image_to_the_tracked_neurons(first, worm, still, trut
     pd.testing.assert_frame_equal(names[["t", "id", *XYZ]], neurons[["t", "id", *XYZ]])
     assert names["input_confidence"].equals(neurons["confidence"])
     assert accuracy(names[names["t"] == 3], worm.make_moving(6).truth(3), truth) > 0.93
+
+
+@pytest.fixture(scope="module")
+def named_channels(still, tmp_path_factory):
+    """The image as a microscope might store it: mirrored, and with its channels named."""
+    file = tmp_path_factory.mktemp("image") / "neuropal.ome.tif"
+    names = ["mTagBFP2", "CyOFP1", "Tag RFP-T", "mNeptune 2.5"]
+    sizes = {f"PhysicalSize{axis}": size for axis, size in zip("XYZ", STILL_VOXEL, strict=True)}
+    metadata = {"axes": "CZYX", "Channel": {"Name": names}, **sizes}
+    image = still[0][0, [2, 1, 3, 0], ::-1]
+    tifffile.imwrite(file, image, metadata=metadata, photometric="minisblack")
+    return file
+
+
+def test_one_command_goes_from_a_recording_to_named_traces(first, named_channels, worm, truth):
+    out, recording = first.parent / "at once", first.parent / "worm.tif"
+    words = ["run", f"input={recording}", "axes=TZYX", f"voxel_size={list(VOXEL)}", f"out={out}"]
+    assert main([*words, f"neuropal={named_channels}"]) == 0
+    names = pd.read_csv(out / "names.csv")
+    assert accuracy(names[names["t"] == 3], worm.make_moving(6).truth(3), truth) > 0.93
+    assert pd.read_csv(out / "handedness.csv")["mirrored"].all()
+    assert "AVAL" in pd.read_csv(out / "named_traces.csv")
+    assert (out / "named_report.html").exists() and (out / "names.png").exists()
+
+
+def test_a_finished_run_is_only_named(copy, still, caplog):
+    caplog.set_level("INFO")
+    naming = {"channels": [0, 1, 2], "reference": 3, "voxel_size": STILL_VOXEL}
+    reading = {"axes": "TZYX", "voxel_size": VOXEL, "out": copy, "overwrite": True}
+    results = cender.run(copy.parent / "worm.tif", neuropal=still[0], naming=naming, **reading)
+    assert "already holds these results" in caplog.text
+    assert results.named_traces.shape == results.traces.shape
+    assert "AVAL" in results.named_traces
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"naming.channels": [0, 1, 2]}, "naming.voxel_size="),
+        ({"naming.voxel_size": STILL_VOXEL}, "naming.channels="),
+        ({"naming.voxel_size": STILL_VOXEL, "naming.reference": 4}, "naming.reference=4, but"),
+        ({"neuropal": None, "mirrored": True}, "mirrored= without neuropal="),
+    ],
+)
+def test_a_run_refuses_its_neuropal_image_before_it_starts(still, settings, message, tmp_path):
+    with pytest.raises(cender.CenderError, match=message):
+        cender.run(
+            "unread.tif", out=tmp_path, voxel_size=VOXEL, **{"neuropal": still[0]} | settings
+        )
+
+
+def test_a_recording_is_named_from_its_mean_image(copy):
+    before = cender.name(copy, mirrored=False).id_names.set_index("id")["name"]
+    in_mean = pd.read_csv(copy / "mean_neurons.csv")
+    distances = squareform(pdist(in_mean[XYZ])) + 99 * np.eye(len(in_mean))
+    rows = np.unique(distances.argmin(axis=1)[distances.min(axis=1) < 4])
+    pairs = [(a, b) for a in rows if (b := distances[a].argmin()) > a == distances[b].argmin()]
+    first, second = (in_mean["id"].to_numpy()[list(it)] for it in zip(*pairs, strict=True))
+    traded = dict(zip([*first, *second], [*second, *first], strict=True))
+    in_mean.assign(id=in_mean["id"].replace(traded)).to_csv(copy / "mean_neurons.csv", index=False)
+    after = cender.name(copy, mirrored=False).id_names.set_index("id")["name"]
+    assert len(pairs) > 5
+    assert (after[first].to_numpy() == before[second].to_numpy()).mean() > 0.8
 
 
 def test_traces_report_and_exports_carry_the_names(first, tmp_path):

@@ -155,7 +155,7 @@ def test_labels_that_cannot_belong_are_refused(lab):
         cender.track("first", labels=truth().assign(t=truth()["t"] + 1))
     with pytest.raises(CenderError, match="needs a t column"):
         cender.track(truth().rename(columns={"t": "animal"}), labels=truth())
-    with pytest.raises(CenderError, match="belong to one recording"):
+    with pytest.raises(CenderError, match="can belong to one recording"):
         cender.run(["worm.tif", "worm.tif"], neurons="first")
     with pytest.raises(CenderError, match="without neurons= or labels="):
         cender.run("worm.tif", table={"units": "voxels"})

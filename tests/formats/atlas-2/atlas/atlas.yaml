@@ -1,0 +1,5 @@
+format_version: 2
+cender_version: 0.6.0
+job: b9a6e63c99746ccaeceaa90d02bdc2662f0d6208b8b2d7053525b246377a51f5
+files: {atlas.csv: 970ccec1024970bc4363a431ebf9c00fb37720c6e9b1747f495b58151aa0dc37,
+  atlas.npz: 0b0cdc8ee53d4d727cf9010fb1892a35b5f903d33ec23fc72c435cb003525c45, matcher.npz: 1d4b3ad22c425c9f290bda5eeed5d6d4d69efccbea285d8cb24927d0f567f11f}
