@@ -1,4 +1,4 @@
-"""Fit the shipped head atlas to the NeuroPAL heads of the WormID benchmark.
+"""Fit the shipped head atlas and its matcher to the NeuroPAL heads of the WormID benchmark.
 
 python scripts/fit_atlas.py neuropal/heads.csv checkpoints/atlas
 """

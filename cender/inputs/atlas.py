@@ -20,9 +20,9 @@ from cender.io.tables import XYZ, VolumeKey, rows_by_volume, volume_column
 from cender.naming.alignment import MIN_SHARED, is_mirror_image
 from cender.naming.atlas import Atlas, clean_names
 from cender.naming.atlas_fitting import fit_atlas, order_by_name
-from cender.naming.handedness import has_swapped_names, swap_sides
 from cender.naming.heads import Head
 from cender.naming.scoring import MAX_NUCLEI, MIN_NUCLEI
+from cender.naming.tuning import has_swapped_names, swap_sides
 from cender.store.atlas import SHIPPED_ATLAS, read_atlas
 
 WHOLE_BODY_LENGTH = 400.0  # µm; no head is as long

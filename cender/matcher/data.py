@@ -16,10 +16,11 @@ from cender.core.progress import progress
 from cender.core.types import Array
 from cender.geometry.assignment import match_by_gain
 from cender.matcher.network import build_features
-from cender.naming.atlas import Atlas, clean_names, find_rows
-from cender.naming.heads import MIRROR, UNIFORM_SPREAD, Head, normalise_colours
-from cender.naming.matching import HeadFitter, to_symmetric_frame
-from cender.naming.scoring import MIN_NUCLEI, choose_colours
+from cender.naming.atlas import Atlas
+from cender.naming.heads import MIRROR, UNIFORM_SPREAD, Head
+from cender.naming.matching import to_symmetric_frame
+from cender.naming.scoring import MIN_NUCLEI
+from cender.naming.tuning import fit_named_head
 from cender.naming.variation import T_DEGREES, Variation
 from cender.naming.variation_fitting import colour_modes, deformation_modes
 from cender.training.data import draw_generator
@@ -72,10 +73,7 @@ def _find_deviations(model: Variation, values: Array, cells: Array) -> Array:
 
 
 def _describe_animal(head: Head, atlas: Atlas) -> _Animal:
-    raw, _ = choose_colours(head, atlas)
-    colours = None if raw is None else normalise_colours(raw)
-    given = find_rows(clean_names(head.names), atlas.names)
-    fit = HeadFitter(atlas, colours, given).fit(head.positions)
+    fit, given, colours = fit_named_head(head, atlas)
     rows, columns = match_by_gain(fit.match.probabilities - 0.1)
     cells, weights = np.full(len(head), -1), np.zeros(len(head))
     cells[rows], weights[rows] = columns, GUESS_WEIGHT * fit.match.probabilities[rows, columns]

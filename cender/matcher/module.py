@@ -39,7 +39,6 @@ from cender.training.module import SCORE, HitRate, OptimizerFactory
 from cender.training.trainer import quiet_trainer
 
 PART = "matcher"
-MISNAMED = 0.003  # added to a name's probability, so that the people's mistakes are not learned
 FIRST_RATE, TUNING_RATE, WEIGHT_DECAY, WARM_UP = 3e-3, 1e-3, 0.05, 0.08
 
 
@@ -49,19 +48,24 @@ class MatchLoss(nn.Module):
     Args:
         early_weight: Of each round before the last.
         side_weight: Of the handedness.
+        misnamed: Added to each name's probability, so that a very unlikely one is taken for a
+            mistake and teaches little.
 
     Example:
         >>> module = nn.NameMatcher(loss=nn.MatchLoss(side_weight=0.2))
     """
 
-    def __init__(self, early_weight: float = 0.3, side_weight: float = 0.5) -> None:
+    def __init__(
+        self, early_weight: float = 0.3, side_weight: float = 0.5, misnamed: float = 0.003
+    ) -> None:
         super().__init__()
-        self.early_weight, self.side_weight = early_weight, side_weight
+        self.early_weight, self.side_weight, self.misnamed = early_weight, side_weight, misnamed
 
     def forward(self, output: MatcherOutput, batch: HeadBatch) -> Tensor:
         shares = batch.weights / batch.weights.sum().clamp(min=1)
         true = (scores.gather(2, batch.cells[..., None])[..., 0] for scores in output.rounds)
-        *early, last = (-((p.exp() + MISNAMED).log() * shares).sum() for p in true)
+        floor = shares.new_tensor(self.misnamed).log()
+        *early, last = (-(torch.logaddexp(p, floor) * shares).sum() for p in true)
         # With the prior added here, the network's own output is the evidence alone.
         odds = output.mirrored + np.log(MIRRORED / (1 - MIRRORED))
         side = functional.binary_cross_entropy_with_logits(odds, batch.mirrored)
@@ -116,7 +120,8 @@ class NameMatcher(LightningModule):
         if not self.atlas.has_sides:
             raise CenderError("The matcher needs an atlas with pairs of names like AVAL and AVAR.")
         self.network = build_network(self.atlas) if network is None else network
-        self.loss = MatchLoss() if loss is None else loss
+        # In tuning, a name that the network finds unlikely is just what it has to learn.
+        self.loss = loss or (MatchLoss() if self.atlas.matcher is None else MatchLoss(misnamed=0))
         self.top1, self._own_optimizer = _NameTop1(), optimizer
         self.hparams["atlas"] = {
             key: array.tolist() if key == "names" else torch.from_numpy(array)

@@ -17,7 +17,10 @@ from cender.verbs._config_files import Arguments
 # These replace files or send data elsewhere, which nobody expects of a repetition.
 NOT_REPEATED = ("overwrite", "cluster.", "wandb.")
 NO_PATH = ("a table", "an array")
-EARLIER_SHIPPED_ATLAS = "fda0601e950f8b960e38ef941113cf38f14da2e84acc6577f91027d6e49ac94a"
+EARLIER_SHIPPED_ATLASES = (
+    "866ec8dbf25cb4c0c15d7bda6816c46b7e0d6d4948a5b901ba94bce04269c3c9",
+    "fda0601e950f8b960e38ef941113cf38f14da2e84acc6577f91027d6e49ac94a",
+)
 
 
 def find_record(path: Path) -> Path | None:
@@ -93,7 +96,7 @@ def read_record(file: Path, verb: str, typed: Arguments) -> Arguments:
     paths = dict(_list_paths(entry)) if same else {}
     # Release 0.6.0 recorded only the digest of an atlas folder.
     digest = entry.get("atlas_sha256") if same and "atlas" not in paths | typed else None
-    if digest and digest not in (EARLIER_SHIPPED_ATLAS, file_digest(SHIPPED_ATLAS / ARRAYS)):
+    if digest and digest not in (*EARLIER_SHIPPED_ATLASES, file_digest(SHIPPED_ATLAS / ARRAYS)):
         raise CenderError(f"{file} was made with another atlas than the shipped one; give atlas=.")
     wanted = (paths.keys() & VERBS[verb].paths.keys()) - typed.keys()
     settings |= {key: _locate(key, paths[key], file) for key in sorted(wanted)}

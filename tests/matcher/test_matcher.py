@@ -60,7 +60,7 @@ def test_a_copy_keeps_each_nucleus_near_the_cell_that_it_is_to_be_named():
             named = present & (weights == 1)
             offsets = 10 * features[named, :3].numpy() - atlas.positions.mean[cells[named]]
             assert len(cells[named].unique()) == named.sum() >= 20
-            assert (np.median(np.abs(offsets), axis=0) < [7, 4, 4]).all()
+            assert (np.median(np.abs(offsets), axis=0) < [7, 5, 5]).all()
             mirrored.append(bool(flag))
             coloured.append(bool(features[:, -1].any()))
     assert 5 < sum(mirrored) < 27 and 5 < sum(coloured) < 27

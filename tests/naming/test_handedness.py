@@ -8,8 +8,9 @@ from scipy.special import expit
 import cender
 from cender.inputs.atlas import shipped_atlas
 from cender.naming.decision import NameScores, choose_names
-from cender.naming.handedness import has_swapped_names, pool_handedness, swap_sides
+from cender.naming.handedness import pool_handedness
 from cender.naming.heads import Head
+from cender.naming.tuning import has_swapped_names, swap_sides
 from tests.naming.animals import RGB, XYZ, draw_head, share_correct
 
 
@@ -67,7 +68,7 @@ def test_an_unsaid_mirror_image_gets_the_same_names(caplog):
     caplog.set_level("INFO")
     truth = draw_head(0)
     plain, mirrored = (cender.name(it.drop(columns="name")) for it in (truth, mirror(truth)))
-    assert share_correct(mirrored.names, truth) > 0.96
+    assert share_correct(mirrored.names, truth) > 0.95
     assert mirrored.names["name"].equals(plain.names["name"])
     assert (mirrored.names["confidence"] >= 0.9).mean() > 0.7
     assert [it.handedness["mirrored"][0] for it in (plain, mirrored)] == [False, True]
@@ -77,7 +78,7 @@ def test_an_unsaid_mirror_image_gets_the_same_names(caplog):
 def test_a_stated_handedness_is_obeyed_but_queried(caplog):
     truth = draw_head(0)
     nuclei = mirror(truth).drop(columns="name")
-    assert share_correct(cender.name(nuclei, mirrored=True).names, truth) > 0.96
+    assert share_correct(cender.name(nuclei, mirrored=True).names, truth) > 0.95
     assert "mirror" not in caplog.text
     obeyed = cender.name(nuclei, mirrored=False)
     assert share_correct(obeyed.names, truth) < 0.25

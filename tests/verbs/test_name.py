@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,9 @@ import pytest
 
 import cender
 from cender.cli.main import main
+from cender.inputs.atlas import shipped_atlas
 from cender.io.names import ANSWER_COLUMNS, RUNNERS_UP, read_given_names
+from cender.store.atlas import save_atlas
 from tests.naming.animals import RGB, XYZ, draw_head, share_correct
 
 
@@ -26,12 +29,25 @@ def named(nuclei):
     return cender.name(nuclei, mirrored=False).names
 
 
+@pytest.fixture(scope="module")
+def bare_atlas(tmp_path_factory):
+    """The very model that the heads are drawn from, so a matcher cannot improve on it here."""
+    save_atlas(
+        replace(shipped_atlas(), matcher=None), folder := tmp_path_factory.mktemp("a"), False
+    )
+    return folder
+
+
 def test_each_row_gets_a_name_and_four_more_after_its_own_columns(truth, nuclei, named):
     assert list(named) == [*nuclei, *ANSWER_COLUMNS]
     pd.testing.assert_frame_equal(named[list(nuclei)], nuclei)
-    assert share_correct(named, truth) > 0.96
+    assert share_correct(named, truth) > 0.95
     assert named[["name", *RUNNERS_UP]].nunique(axis=1).eq(5).all()
     assert named["confidence"].between(0, 0.999).all()
+
+
+def test_an_atlas_names_without_a_matcher(truth, nuclei, bare_atlas):
+    assert share_correct(cender.name(nuclei, atlas=bare_atlas).names, truth) > 0.96
 
 
 def test_order_orientation_and_gain_change_no_name(nuclei, named):
@@ -124,9 +140,10 @@ def test_animals_are_named_apart_and_a_tiny_one_does_not_stop_them(nuclei, named
     assert "animal bit has 5 nuclei" in caplog.text
 
 
-def test_nuclei_without_a_colour_or_marked_twice_are_named_too(truth, nuclei):
+def test_nuclei_without_a_colour_or_marked_twice_are_named_too(truth, nuclei, bare_atlas):
     gaps = pd.concat([nuclei.assign(r=nuclei["r"].mask(nuclei.index < 10)), nuclei[-1:]])
-    assert share_correct(cender.name(gaps).names[:-1], truth) > 0.96
+    assert share_correct(cender.name(gaps, atlas=bare_atlas).names[:-1], truth) > 0.96
+    assert share_correct(cender.name(gaps).names[:-1], truth) > 0.94
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,9 @@ from cender.geometry.midline import straighten_in_any_plane
 from cender.inputs.atlas import shipped_atlas
 from cender.io.names import COLOURS, MIN_CONFIDENT
 from cender.io.tables import XYZ
-from cender.naming.handedness import has_swapped_names, pool_handedness
+from cender.naming.handedness import pool_handedness
 from cender.naming.heads import Head
+from cender.naming.tuning import has_swapped_names
 
 TABLE_SIZE = 5
 WARNINGS = {"mirror": "mirror image fits", "order": "in the order", "poor": "atlas poorly"}
