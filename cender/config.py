@@ -66,6 +66,10 @@ def _any_method(group: str) -> GetPydanticSchema:
 class Channels(Settings):
     reference: NonNegativeInt
     activity: NonNegativeInt | None
+    denominator: Annotated[NonNegativeInt | None, Field(exclude_if=lambda value: value is None)] = (
+        None
+    )
+    others: Annotated[tuple[NonNegativeInt, ...], UNRECORDED_IF_EMPTY] = ()
 
 
 class TrainingSettings(Settings):

@@ -21,6 +21,8 @@ rate: null # volumes per second; null takes it from the file
 channels:
   reference: 0 # shows every nucleus whatever its activity
   activity: 1 # null, or a recording with one channel, gives ΔF/F0 of the reference
+  denominator: null # that the activity channel is divided by, such as CFP for FRET; null is the reference
+  others: [] # more channels to measure, for intensities.csv
 device: auto # CUDA, else MPS, else the CPU; or cpu, mps, cuda, cuda:1
 seed: 0
 batch_size: 4 # volumes that are worked on at once: on a GPU together, or one for each core
@@ -62,10 +64,13 @@ traces:
   # From (x, y, z, 1) in the reference channel to the activity channel, as 3 rows of 4.
   transform: auto # estimated from the recording; null for channels that are aligned
   beads: null # a table of bead pairs to fit it to instead
+  # Rows of [from, to, share]: [[1,2,0.2]] says that channel 2 also shows 0.2 of channel 1's signal.
+  bleed_through: []
+  control: null # results of an animal without the `to` channel's fluorophore, for a share of auto
   min_confidence: 0.5 # samples with a less certain identity are left empty
   saturation: auto # the value at which the camera clips; null keeps clipped samples
   use_filled: false # measure at the positions in filled.csv too; intensities.csv flags them
-  motion: ratio # divide by the reference channel; denoised filters that first; null does not divide
+  motion: ratio # divide by the reference or denominator; denoised filters that first; null does not divide
   bleaching: null # remove an exponential decay: shared by all neurons, or each one's own
   baseline_percentile: 20.0 # R0
 

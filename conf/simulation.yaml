@@ -31,7 +31,9 @@ clutter: # nothing of it is labelled
   other_cells: 0 # large, faint nuclei that are no neurons
   debris: 0 # specks and lumps anywhere in view
 activity: 1.5 # ΔF/F of a typical neuron when fully active; 0 is a constant control
-misalignment: # of the activity channel, about the middle of the view
+fret: false # true makes channel 1 an indicator's donor (CFP) and adds its acceptor (YFP) as channel 2
+bleed_through: 0.0 # share of channel 1's light that the acceptor's channel, or else the reference, shows too
+misalignment: # of the last channel, about the middle of the view
   shift: [0.0, 0.0, 0.0]
   rotation: 0.0 # degrees
   magnification: 1.0

@@ -10,7 +10,7 @@ from cender.core.paths import PathLike, as_path
 from cender.core.results import Finding
 from cender.core.types import Recording
 from cender.core.version import __version__
-from cender.inputs.provenance import describe_source
+from cender.inputs.provenance import describe_source, trace_files
 from cender.io.grid import Grid
 from cender.io.manifests import RESULTS
 from cender.store.digests import digest_code, json_digest
@@ -66,7 +66,9 @@ class Job:
         if recording is not None:
             facts = {"recording": Grid.from_recording(recording).to_dict()} | facts
         if "traces" in self.sections:
-            sources = {**sources, "beads": self.config.traces.beads}
+            traces = self.config.traces
+            control = traces.control and trace_files(traces.control).get("intensities")
+            sources = {**sources, "beads": traces.beads, "control": control}
         opened = {"recording" if "recording" in sources else "input": recording, **(images or {})}
         inputs = {
             key: describe_source(source, opened.get(key))

@@ -175,10 +175,12 @@ def inherit_settings(source: TableSource, given: Mapping[str, Any], model: Any) 
     used = dict(flatten_settings(manifest.get("config", {}) | later))
     if any(key in given for key in CHANNEL_MAP_SETTINGS):
         used = {key: used[key] for key in used if key not in CHANNEL_MAP_SETTINGS}
-    if beads := used.get("traces.beads"):
-        found = next(filter(Path.is_file, candidate_paths(beads, as_path(source))), None)
-        if found and found != as_path(beads).absolute():
-            used["traces.beads"] = str(found)
+    if "traces.bleed_through" in given:
+        used.pop("traces.control", None)
+    for key in filter(used.get, ("traces.beads", "traces.control")):
+        found = next(filter(Path.exists, candidate_paths(used[key], as_path(source))), None)
+        if found and found != as_path(used[key]).absolute():
+            used[key] = str(found)
     wanted = () if "preset" in given else INHERITED_SETTINGS + ("preset",) * (model is None)
     tracker = used.get("tracker.name", default_method("tracker"))
     # Only the user's own settings may name code.

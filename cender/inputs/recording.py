@@ -23,6 +23,7 @@ from cender.io.recordings.slices import (
     split_view,
 )
 from cender.io.recordings.sources import arrange_image, check_depth, list_recordings, open_source
+from cender.io.tables import TRACE_ROLES
 from cender.io.video import PIXEL_UNITS, VIDEO_SUFFIXES, open_video
 
 RecordingSource = PathLike | Array
@@ -157,9 +158,8 @@ def choose_channels(
             f"By their names, {roles}, so they are read that way. channels.reference= and "
             "channels.activity= overrule this."
         )
-        config = config.model_copy(
-            update={"channels": Channels(reference=reference, activity=activity)}
-        )
+        channels = config.channels.model_copy(update={"reference": reference, "activity": activity})
+        config = config.model_copy(update={"channels": channels})
         return config, (Finding("channel order", message, cure, handled=True),)
     if is_sure and used[::-1] == named:
         message = (
@@ -176,16 +176,31 @@ def choose_channels(
     return config, (Finding("channel order", message, cure),)
 
 
+def list_channel_roles(channels: Channels, count: int) -> dict[str, int]:
+    """Return the measured ones of `count` channels, by the name of their columns in the tables."""
+    roles = {"reference": channels.reference}
+    if channels.activity is not None and count > 1:
+        if channels.activity == channels.reference:
+            raise CenderError(
+                f"channels.reference and channels.activity are both {channels.reference}; set them "
+                "apart, or channels.activity=null to measure one channel."
+            )
+        roles["activity"] = channels.activity
+    if channels.denominator not in (None, channels.reference):
+        if roles.get("activity") in (None, channels.denominator):
+            raise CenderError(
+                f"channels.denominator={channels.denominator} needs another channel as "
+                "channels.activity, to be divided by it."
+            )
+        roles["denominator"] = channels.denominator or 0
+    return roles | {f"channel_{c}": c for c in sorted(set(channels.others) - {*roles.values()})}
+
+
 def measured_channels(recording: Recording, channels: Channels) -> dict[str, int]:
-    if channels.activity is None or recording.channels == 1:
-        return {"reference": channels.reference}
-    require_channel(recording, "activity", channels.activity)
-    if channels.activity == channels.reference:
-        raise CenderError(
-            f"channels.reference and channels.activity are both {channels.reference}; set them "
-            "apart, or channels.activity=null to measure one channel."
-        )
-    return {"reference": channels.reference, "activity": channels.activity}
+    roles = list_channel_roles(channels, recording.channels)
+    for role, channel in roles.items():
+        require_channel(recording, role if role in TRACE_ROLES else "others", channel)
+    return roles
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Reading and writing the CSV tables of neurons, regions, axes and traces (docs/files.md)."""
 
 import csv
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,7 +23,9 @@ COLUMNS = frozenset(
     ["t", "animal", "id", "neuron", "confidence", "score", "name", *XYZ, *BOX, *AXES]
 )
 COLUMN_SUFFIXES = ("", "_background", "_signal", "_error")
-INTENSITIES = [*(c + end for c in ("reference", "activity") for end in COLUMN_SUFFIXES), "ratio"]
+TRACE_ROLES = ("reference", "activity", "denominator")  # of the channels that traces are made from
+INTENSITIES = [*(role + end for role in TRACE_ROLES for end in COLUMN_SUFFIXES), "ratio"]
+OTHER_INTENSITIES = rf"channel_\d+({'|'.join(COLUMN_SUFFIXES)})"
 DECIMALS = 3
 INTENSITY_DIGITS = 6
 MAX_COORDINATE_UM = 1e6
@@ -98,14 +101,17 @@ def read_traces(source: Path | pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({int(id): sheet.measurements(id) for id in ids}, t).sort_index()
 
 
-def read_intensities(source: Path | pd.DataFrame) -> pd.DataFrame:
+def read_intensities(source: Path | pd.DataFrame, without: Sequence[str] = ()) -> pd.DataFrame:
+    """Read the intensities, `without` the rows that have one of those flags."""
     sheet = _open_signals(source, ["t", "id", *INTENSITIES], "the intensities")
     sheet.require("t", "id", "reference")
     keys = {column: sheet.whole_numbers(column, 0) for column in ("t", "id")}
-    table = pd.DataFrame(keys | {c: sheet.measurements(c) for c in INTENSITIES if c in sheet})
+    columns = [column for column in INTENSITIES if column in sheet]
+    columns += [column for column in sheet.cells if re.fullmatch(OTHER_INTENSITIES, column)]
+    table = pd.DataFrame(keys | {column: sheet.measurements(column) for column in columns})
     if "filled" in sheet:
         table["filled"] = (sheet.cells["filled"].astype(str).str.lower() == "true").to_numpy()
-    return table
+    return table[~sheet.cells["flag"].isin(without).to_numpy()] if "flag" in sheet else table
 
 
 def read_volume_times(source: Path | pd.DataFrame, volumes: int) -> Array:

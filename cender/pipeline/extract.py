@@ -20,10 +20,12 @@ from cender.core.types import UNKNOWN, Array, Recording
 from cender.execution.resuming import StepCache
 from cender.execution.steps import Step, split_into_chunks
 from cender.geometry import affine
+from cender.inputs.bleed_through import load_bleed_through
 from cender.inputs.recording import measured_channels
 from cender.io.point_pairs import read_beads
 from cender.store.digests import json_digest, table_digest
 from cender.traces.activity import compute_traces, decode_flags, warn_of_empty_samples
+from cender.traces.bleed_through import unmix_channels
 from cender.traces.calibration import Calibration
 from cender.traces.settings import TraceSettings
 from cender.traces.tables import (
@@ -38,7 +40,6 @@ from cender.traces.tables import (
 
 MAX_BEAD_ERROR = 1.0  # µm from where the map puts it
 MAX_ORDER_VOLUMES, MAX_ORDER_LAG = 2000, 10  # in which the channels' order is tested
-SIGNALS = [f"{role}_{part}" for role in ("reference", "activity") for part in ("signal", "error")]
 
 log = logging.getLogger(__name__)
 
@@ -68,18 +69,25 @@ def load_given_transform(recording: Recording, config: Config) -> Array | None:
 
 def require_measurable(recording: Recording, config: Config) -> None:
     """A wrong channel or table of beads should fail before the long work."""
-    measured_channels(recording, config.channels)
+    load_bleed_through(measured_channels(recording, config.channels), config.traces)
     load_channel_map(config.traces, recording)
 
 
 def calibrate_recording(
     steps: StepCache, neurons: pd.DataFrame, channels: dict[str, int], config: Config
 ) -> pd.DataFrame:
-    """The table of the nuclei's size and the channels' map, from a few of the neurons' volumes."""
-    sample, given = sample_neurons(neurons), load_channel_map(config.traces, steps.recording)
+    """The table of the nuclei's size and the channels' maps and bleed-through."""
+    sample, settings = sample_neurons(neurons), config.traces
+    given = {}
+    if stated := load_channel_map(settings, steps.recording):
+        is_aligned = settings.transform is None and not settings.beads  # which holds for them all
+        given = dict.fromkeys(channels if is_aligned else ["activity"], stated)
     name = f"calibrated-{len(channels)}-{table_digest(sample)[:16]}"
     step = Step(name, partial(calibrate_step, sample, channels, given))
-    return steps.run(step, "Calibrating")["calibration"]
+    table = steps.run(step, "Calibrating")["calibration"]
+    if len(channels) == 1 or not (shares := load_bleed_through(channels, settings)):
+        return table
+    return replace(Calibration.from_table(table), bleed_through=shares).to_table()
 
 
 def _split_into_sections(tracked: SplitResults) -> SplitResults:
@@ -171,13 +179,20 @@ def extract_traces(steps: StepCache, tracked: SplitResults, config: Config) -> S
     measured = tracked if has_own else _measure_recording(steps, tracked, config)
     pieces = Spool(tracked.folder, map(decode_flags, measured.pieces["intensities"]))
     results = replace(tracked, pieces={**tracked.pieces, "intensities": pieces})
-    samples = results.gather("intensities", ["t", "id", *SIGNALS, "flag"])
+    roles, calibration = (
+        measured_channels(steps.recording, config.channels),
+        measured.shared.calibration,
+    )
+    signals = [f"{role}_{part}" for role in roles for part in ("signal", "error")]
+    samples = results.gather("intensities", ["t", "id", *signals, "flag"])
+    if config.traces.bleed_through:
+        samples = unmix_channels(samples, Calibration.from_table(calibration).bleed_through)
     warn_of_empty_samples(samples, config.traces)
     traces = compute_traces(samples, len(steps.recording), config.traces)
     findings = tracked.shared.findings
     return results.with_shared(
         traces=(traces.round(4) + 0.0).reset_index(),
         times=list_times(steps.recording),
-        calibration=measured.shared.calibration,
+        calibration=calibration,
         findings=(*findings, *_check_channel_order(samples, findings, config)),
     )

@@ -27,6 +27,7 @@ from cender.pipeline.follow import MIN_VOLUMES, learn_template, should_follow
 from cender.pipeline.methods import MethodLoader
 from cender.pipeline.run import RunPlan
 from cender.traces.activity import RunningActivity, decode_flags
+from cender.traces.bleed_through import unmix_channels
 from cender.traces.calibration import Calibration
 from cender.traces.measuring import measure_channels
 from cender.traces.tables import build_intensities
@@ -208,6 +209,7 @@ class LiveRun:
         samples = decode_flags(
             build_intensities(samples, [(0, measured)], list(self._channels), (), settings)
         )
+        samples = unmix_channels(samples, animal.calibration.bleed_through)
         numbers = np.column_stack(
             [points.positions[named], confidence[named], animal.activity.add(samples)]
         )

@@ -176,8 +176,9 @@ def _choose_marks(
 def _follow_marks(
     steps: StepCache, tracker: Tracker, marks: pd.DataFrame, config: Config
 ) -> Results:
-    recording, measures = steps.recording, tracker.measures(config.traces)
+    recording = steps.recording
     channels = measured_channels(recording, config.channels)
+    measures = tracker.measures(config.traces) and channels.keys() <= {"reference", "activity"}
     if not measures:  # the channels are then aligned afterwards, and from more volumes than one
         channels = {"reference": channels["reference"]}
     calibration = calibrate_recording(steps, marks[marks["role"] == START], channels, config)
@@ -185,6 +186,8 @@ def _follow_marks(
     task = partial(follow_step, marks, tracker, optics, channels)
     step = Step(f"followed-{table_digest(marks)[:16]}", task, len(recording))
     tables = steps.run(step, "Tracking")
+    if not measures:
+        tables.pop("intensities", None)
     tables |= {"neurons": add_names(tables["neurons"], marks), "marks_used": marks}
     return Results(
         **tables, calibration=calibration if measures else None, ids_from=tracker.ids_from

@@ -10,6 +10,7 @@ import yaml
 
 from cender.core.results import Finding
 from cender.core.types import Recording
+from cender.io.tables import TRACE_ROLES
 from cender.report.markup import Html, join_html, tag
 
 MAX_SKIPPED_LISTED = 8
@@ -40,7 +41,10 @@ def render_title(name: str) -> Html:
 def describe_recording(recording: Recording, channels: Mapping[str, int]) -> str:
     slices, rows, columns = recording.shape[2:]
     voxel = " × ".join(f"{size:g}" for size in recording.voxel_size)
-    roles = ", ".join(f"{role} channel {channel}" for role, channel in channels.items())
+    roles = ", ".join(
+        f"{role if role in TRACE_ROLES else 'also'} channel {channel}"
+        for role, channel in channels.items()
+    )
     return f"{columns} × {rows} × {slices} voxels of {voxel} µm; {roles}"
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from cender.core.settings import Fraction, Settings
+from cender.core.targets import UNRECORDED_IF_EMPTY
 
 FrameSide = Annotated[int, Field(ge=16, le=2048)]
 
@@ -73,6 +74,8 @@ class SimulationSettings(Settings):
     granules: Annotated[int, Field(ge=0)]
     clutter: ClutterSettings
     activity: NonNegativeFloat
+    fret: Annotated[bool, UNRECORDED_IF_EMPTY]
+    bleed_through: Annotated[Fraction, UNRECORDED_IF_EMPTY]
     misalignment: MisalignmentSettings
     camera: CameraSettings
     movie: MovieSettings

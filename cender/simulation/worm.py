@@ -39,16 +39,17 @@ class SimulatedWorm:
         self._animal = animal or sample_anatomy(settings, anatomy)
         moving = Restraint if settings.restrained else Crawl
         self._crawl = moving(self._animal.positions, settings.motion, motion, settings.heading)
-        self._cameras = [Camera(settings.camera, self._shape[1:], camera) for _ in range(2)]
+        channels = 2 + settings.fret
+        self._cameras = [Camera(settings.camera, self._shape[1:], camera) for _ in range(channels)]
         self.names = self._animal.names
         calcium = simulate_calcium(volumes, len(self.names), settings.rate, activity)
         self.activity = settings.activity * calcium
-        name, shape = f"simulated animal {seed}", (volumes, 2, *self._shape)
+        name, shape = f"simulated animal {seed}", (volumes, channels, *self._shape)
         self.recording = Recording(name, shape, self._voxel, self._render, rate=settings.rate)
 
     @property
     def channel_map(self) -> Array:
-        """The (3, 4) affine map from the reference channel to the activity channel."""
+        """The (3, 4) affine map from the reference channel to the last one."""
         error = self._settings.misalignment
         cos, sin = np.cos(np.radians(error.rotation)), np.sin(np.radians(error.rotation))
         linear = np.eye(3)
@@ -62,27 +63,36 @@ class SimulatedWorm:
             time = (t + SCAN_FRACTION * index / self._shape[0]) / self._settings.rate
             positions, directions = self._crawl(time)
             positions, directions = positions + self._middle, directions + self._animal.turns
-            if channel == 1:
+            if channel == len(self._cameras) - 1:
                 positions = apply_affine(self.channel_map, positions)
                 directions = directions + np.radians(self._settings.misalignment.rotation)
             z, sigmas = index * self._voxel.z, self._animal.sigmas
             scan.append(project_to_slice(positions, directions, sigmas, z, self._settings))
         return scan
 
-    def _render(self, t: int, channel: int) -> Array:
-        brightness = self._animal.brightness[channel].copy()
-        if channel == 1:
-            brightness[: len(self.names)] *= 1 + self.activity[t]
+    def _emit(self, t: int, channel: int) -> Array:
+        """Return each spot's light from the fluorophore that belongs to the channel."""
+        brightness, gain = self._animal.brightness[min(channel, 1)].copy(), 1 + self.activity[t]
+        if channel and self._settings.fret:
+            # The acceptor gains what the donor loses, so that their ratio follows the activity.
+            gain = 2 * (gain if channel == 2 else 1) / (1 + gain)
+        if channel:
+            brightness[: len(self.names)] *= gain
         minutes = t / self._settings.rate / 60
         # The green indicator fades a little more slowly than the red reference.
-        brightness *= (1 - self._settings.bleaching) ** (minutes * (1, 0.8)[channel])
+        return brightness * (1 - self._settings.bleaching) ** (minutes * (0.8 if channel else 1))
+
+    def _render(self, t: int, channel: int) -> Array:
+        brightness, settings = self._emit(t, channel), self._settings
+        if channel == (2 if settings.fret else 0):
+            brightness += settings.bleed_through * self._emit(t, 1)
         scan, shape = self._scan(t, channel), self._shape[1:]
         light = np.stack(
             [render_slice(spots, brightness, shape, self._voxel, self._settings) for spots in scan]
         )
         nuclei = scan[len(scan) // 2].centres[: len(self.names)]
         scenery = np.random.default_rng([self._seed, t, 0, 2])
-        view = self.channel_map if channel else IDENTITY
+        view = self.channel_map if channel == len(self._cameras) - 1 else IDENTITY
         light = add_clutter(light, nuclei, self._voxel, self._settings, view, scenery)
         noise = np.random.default_rng([self._seed, t, channel, 1])
         return self._cameras[channel].expose(light, noise)

@@ -17,8 +17,8 @@ FLAGS = {
     "flash": "light from outside raised the background of their slices.",
     "saturated": "the camera clipped them. traces.saturation=null keeps them.",
     "low_confidence": "their identity is doubtful. Correct it, or lower traces.min_confidence.",
-    "faint": "the reference channel does not show them above its noise. Check the positions, or "
-    "measure the activity channel alone with traces.motion=null.",
+    "faint": "the reference or denominator does not show them above its noise. Check the "
+    "positions, or measure the activity channel alone with traces.motion=null.",
     "blank": "their slices are dark, or have pixels without data.",
 }
 TIME_SCALES = (1, 2, 4, 8, 16)  # volumes; what changes more slowly is never taken for noise
@@ -27,6 +27,11 @@ MIN_SEGMENT_LENGTH = 5  # volumes
 LIVE_BASELINE_VOLUMES = 1000  # the latest, so that memory is bounded and bleaching fades out
 
 log = logging.getLogger(__name__)
+
+
+def choose_divisor(intensities: pd.DataFrame) -> str:
+    """Return the role of the channel that the activity channel is divided by."""
+    return "denominator" if "denominator_signal" in intensities else "reference"
 
 
 def decode_flags(intensities: pd.DataFrame) -> pd.DataFrame:
@@ -128,10 +133,11 @@ def compute_traces(samples: pd.DataFrame, volumes: int, settings: TraceSettings)
 
     signals = pivot("activity_signal" if "activity_signal" in samples else "reference_signal")
     if "activity_signal" in samples and settings.motion:
-        reference = pivot("reference_signal")
+        divisor = pivot(f"{choose_divisor(samples)}_signal")
+        divisor = divisor.where(divisor > 0)  # as it may not be, once bleed-through is taken away
         if settings.motion == "denoised":
-            reference = denoise(reference, pivot("reference_error"))
-        signals /= reference
+            divisor = denoise(divisor, pivot(f"{choose_divisor(samples)}_error"))
+        signals /= divisor
     if settings.bleaching:
         signals = correct_bleaching(signals, percentile, settings.bleaching == "shared")
     baseline = signals.quantile(percentile / 100)
@@ -149,8 +155,10 @@ class RunningActivity:
     def add(self, samples: pd.DataFrame) -> Array:
         """Return the activity for each row of one volume's intensities."""
         signal = "activity_signal" if "activity_signal" in samples else "reference_signal"
-        name = "ratio" if "ratio" in samples and self._settings.motion else signal
-        values = np.where(samples["flag"].isna(), samples[name], np.nan)
+        values = np.where(samples["flag"].isna(), samples[signal], np.nan)
+        if "ratio" in samples and self._settings.motion:
+            divisor = samples[f"{choose_divisor(samples)}_signal"]
+            values /= divisor.where(divisor > 0).to_numpy()
         rows = [self._rows.setdefault(id, len(self._rows)) for id in samples["id"].tolist()]
         if new := len(self._rows) - len(self._latest):
             self._latest = np.pad(self._latest, ((0, new), (0, 0)), constant_values=np.nan)

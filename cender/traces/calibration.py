@@ -1,5 +1,6 @@
 """What holds for a whole recording: the size of its nuclei, and how its channels are aligned."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from cender.core.types import Array, VoxelSize
+from cender.traces.bleed_through import Shares
 from cender.traces.blobs import Blobs
 from cender.traces.fitting import NEIGHBOUR_RANGE, fit_with_neighbours, refine_blobs
 from cender.traces.peaks import TYPICAL_SIGMAS, find_peaks
@@ -15,6 +17,7 @@ from cender.traces.peaks import TYPICAL_SIGMAS, find_peaks
 SIGMA_RANGE = (0.4, 3.0)  # times the typical sigmas
 FEW_NUCLEI, MAX_OTHER_SPOTS = 30, 100  # with so few, granules help to align the channels
 MAP_ENTRIES = [f"map_{to}_{part}" for to in "xyz" for part in ("x", "y", "z", "shift")]
+MAP_FIT = ["map_pairs", "map_median_error"]
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,24 @@ class Calibration:
     sigmas: Array  # (3,) of a typical nucleus in the reference channel
     transform: Array | None = None  # None with one channel
     fit: dict[str, float] = field(default_factory=dict)  # how well the transform fits
+    # The transforms of the channels after the first two, by role and in their order.
+    further: dict[str, Array] = field(default_factory=dict)
+    bleed_through: Shares = field(default_factory=dict)
+
+    @property
+    def transforms(self) -> list[Array | None]:
+        """From the reference to each measured channel; None for itself."""
+        return [None, self.transform, *self.further.values()]
 
     def to_table(self) -> pd.DataFrame:
         values = {"nucleus_sigma_xy": self.sigmas[0], "nucleus_sigma_z": self.sigmas[2]}
         if self.transform is not None:
             values |= dict(zip(MAP_ENTRIES, self.transform.ravel(), strict=True)) | self.fit
+        for role, transform in self.further.items():
+            values |= {
+                f"{role}_{key}": v for key, v in zip(MAP_ENTRIES, transform.flat, strict=True)
+            }
+        values |= {f"bleed_{a}_into_{b}": share for (a, b), share in self.bleed_through.items()}
         rounded = np.round(list(values.values()), 6) + 0.0
         return pd.DataFrame({"quantity": list(values), "value": rounded})
 
@@ -34,8 +50,17 @@ class Calibration:
     def from_table(cls, table: pd.DataFrame) -> Self:
         values = table.set_index("quantity")["value"]
         sigmas = values[["nucleus_sigma_xy", "nucleus_sigma_xy", "nucleus_sigma_z"]].to_numpy()
-        has_map = MAP_ENTRIES[0] in values
-        return cls(sigmas, values[MAP_ENTRIES].to_numpy().reshape(3, 4) if has_map else None)
+        prefixes = [
+            key.removesuffix(MAP_ENTRIES[0]) for key in values.index if MAP_ENTRIES[0] in key
+        ]
+        maps = {
+            prefix[:-1]: values[[prefix + key for key in MAP_ENTRIES]].to_numpy().reshape(3, 4)
+            for prefix in prefixes
+        }
+        spills = filter(None, (re.fullmatch("bleed_(.+)_into_(.+)", key) for key in values.index))
+        shares = {(spill[1], spill[2]): float(values[spill[0]]) for spill in spills}
+        fit = values.reindex(MAP_FIT).dropna().to_dict()
+        return cls(sigmas, maps.pop("", None), fit, maps, shares)
 
 
 def estimate_sigmas(volume: Array, voxel: VoxelSize, centres: Array) -> Array:

@@ -130,15 +130,16 @@ def measure_channels(
     settings: TraceSettings,
     gpu: torch.device | None = None,
 ) -> list[Measurements]:
-    """Measure the points that have an id, in the reference and then the activity channel."""
+    """Measure the points that have an id, in the reference and then in each other channel."""
     rows, regions = np.flatnonzero(points.ids != UNKNOWN), points.regions or Regions.empty()
-    blobs, results = Blobs.from_centres(points.positions, calibration.sigmas), list[Measurements]()
-    for volume in volumes:
-        if results and calibration.transform is not None:
-            blobs = blobs.transform(calibration.transform)
-            regions = _transform_regions(regions, calibration.transform)
+    reference, results = Blobs.from_centres(points.positions, calibration.sigmas), []
+    for index, (volume, transform) in enumerate(zip(volumes, calibration.transforms, strict=False)):
+        blobs, apertures = reference, regions
+        if transform is not None:
+            blobs, apertures = blobs.transform(transform), _transform_regions(regions, transform)
         if settings.method == "fit":
             # Shapes come from the reference channel alone, so that activity cannot change them.
-            blobs = fit_with_neighbours(volume, voxel, blobs, keep_listed=bool(results), gpu=gpu)
-        results.append(measure_blobs(volume, voxel, blobs, rows, regions, settings, gpu))
+            blobs = fit_with_neighbours(volume, voxel, blobs, keep_listed=index > 0, gpu=gpu)
+        reference = reference if index else blobs
+        results.append(measure_blobs(volume, voxel, blobs, rows, apertures, settings, gpu))
     return results

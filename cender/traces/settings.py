@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import (
     Field,
+    NonNegativeInt,
     TypeAdapter,
     ValidationError,
     ValidationInfo,
@@ -14,9 +15,12 @@ from pydantic import (
 )
 
 from cender.core.settings import Fraction, Settings
+from cender.core.targets import UNRECORDED_IF_EMPTY
 
 Row = tuple[float, float, float, float]
 Transform = tuple[Row, Row, Row]
+Spill = tuple[NonNegativeInt, NonNegativeInt, Annotated[float, Field(ge=0, le=2)] | Literal["auto"]]
+_SPILLS = TypeAdapter(tuple[Spill, ...])
 _TRANSFORM = TypeAdapter(Transform)
 
 
@@ -26,6 +30,8 @@ class TraceSettings(Settings):
     radius: Annotated[float, Field(gt=0, le=5)]
     transform: Transform | Literal["auto"] | None
     beads: str | None
+    bleed_through: Annotated[tuple[Spill, ...], UNRECORDED_IF_EMPTY]
+    control: Annotated[str | None, UNRECORDED_IF_EMPTY]
     min_confidence: Fraction
     saturation: float | Literal["auto"] | None
     use_filled: bool
@@ -48,7 +54,21 @@ class TraceSettings(Settings):
             raise ValueError("it flattens the volume; the row for z is usually [0,0,1,0]")
         return rows
 
-    @field_validator("beads", mode="before")
+    @field_validator("bleed_through", mode="before")
+    @classmethod
+    def _check_spills(cls, value: Any) -> Any:
+        try:
+            spills = _SPILLS.validate_python(value or ())
+        except ValidationError:
+            raise ValueError(
+                "give rows of two channels and a share (not percent) or auto, like [[1,2,0.2]]"
+            ) from None
+        pairs = [(source, target) for source, target, _ in spills]
+        if len(set(pairs)) < len(pairs) or any(source == target for source, target in pairs):
+            raise ValueError("each row needs two different channels, and each pair one row")
+        return spills
+
+    @field_validator("beads", "control", mode="before")
     @classmethod
     def _accept_path(cls, value: Any) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -64,4 +84,9 @@ class TraceSettings(Settings):
     def _check_single_map(self) -> Self:
         if self.beads and isinstance(self.transform, tuple):
             raise ValueError("give traces.beads or traces.transform, not both")
+        if any(share == "auto" for *_, share in self.bleed_through) != bool(self.control):
+            raise ValueError(
+                "a share of auto in traces.bleed_through and traces.control= need each other; the "
+                "control is the results of an animal that lacks the second channel's fluorophore"
+            )
         return self

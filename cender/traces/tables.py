@@ -14,6 +14,7 @@ from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
 from cender.geometry import affine
 from cender.io.tables import (
     COLUMN_SUFFIXES,
+    TRACE_ROLES,
     XYZ,
     NeuronTables,
     as_numbers,
@@ -21,7 +22,7 @@ from cender.io.tables import (
     rows_by_volume,
 )
 from cender.traces import channel_map
-from cender.traces.activity import FLAGS
+from cender.traces.activity import FLAGS, choose_divisor
 from cender.traces.artefacts import describe_slices, find_spoilt_samples
 from cender.traces.blobs import PATCH_RADII, Blobs
 from cender.traces.calibration import (
@@ -73,14 +74,15 @@ def describe_map(transform: Array, reference: Array, activity: Array) -> dict[st
     return {"map_pairs": len(residuals), "map_median_error": float(np.median(residuals))}
 
 
-def _estimate_map(centre_pairs: channel_map.CentrePairs) -> ChannelMap:
+def _estimate_map(centre_pairs: channel_map.CentrePairs, role: str) -> ChannelMap:
     if centre_pairs and (transform := channel_map.estimate_map(centre_pairs)) is not None:
         pairs = channel_map.match_centres(centre_pairs, transform, channel_map.MATCH_RADIUS)
         return transform, describe_map(transform, *pairs)
     if any(len(nuclei) >= channel_map.MIN_MATCHES for nuclei, _ in centre_pairs):
         log.warning(
-            "The activity channel shows too few of the nuclei to align it, so it is taken as "
-            "aligned. If it is not, give traces.beads= or traces.transform=."
+            "The %s channel shows too few of the nuclei to align it, so it is taken as aligned.%s",
+            role,
+            " If it is not, give traces.beads= or traces.transform=." * (role == "activity"),
         )
     return affine.IDENTITY, {"map_pairs": 0}
 
@@ -88,10 +90,10 @@ def _estimate_map(centre_pairs: channel_map.CentrePairs) -> ChannelMap:
 def calibrate_step(
     sample: pd.DataFrame,
     channels: Mapping[str, int],
-    given: ChannelMap | None,
+    given: Mapping[str, ChannelMap],
     context: StepContext,
 ) -> Tables:
-    """Estimate the size of the sample's nuclei, and the channels' map unless that is `given`."""
+    """Estimate the size of the sample's nuclei, and each channel's map that is not `given`."""
     voxel = context.recording.voxel_size
     centres = {t: sample[XYZ].to_numpy(float)[rows] for t, rows in rows_by_volume(sample).items()}
     sizes = [
@@ -100,16 +102,21 @@ def calibrate_step(
         if (volumes := context.try_read(t, [channels["reference"]]))
     ]
     sigmas = np.median(sizes or [TYPICAL_SIGMAS], axis=0)
-    if "activity" not in channels:
-        return {"calibration": Calibration(sigmas).to_table()}
-    if not given:
+
+    def find_map(role: str) -> ChannelMap:
+        if role in given:
+            return given[role]
         centre_pairs = [
             fit_channel_centres(pair[0], pair[1], voxel, Blobs.from_centres(nuclei, sigmas))
             for t, nuclei in centres.items()
-            if (pair := context.try_read(t, channels.values()))
+            if (pair := context.try_read(t, [channels["reference"], channels[role]]))
         ]
-        given = _estimate_map(centre_pairs)
-    return {"calibration": Calibration(sigmas, *given).to_table()}
+        return _estimate_map(centre_pairs, role)
+
+    second, *further = [*channels][1:] or [""]
+    transform, fit = find_map(second) if second else (None, {})
+    transforms = {role: find_map(role)[0] for role in further}
+    return {"calibration": Calibration(sigmas, transform, fit, transforms).to_table()}
 
 
 def _select_regions(samples: pd.DataFrame, regions: pd.DataFrame | None) -> Regions:
@@ -141,8 +148,8 @@ def _tabulate(identified: pd.DataFrame, values: dict[str, Array]) -> pd.DataFram
     )
     table = table.assign(**columns("_signal", "_error"))
     if "activity" in values:
-        is_bright = table["reference_signal"] > MIN_REFERENCE_SNR * table["reference_error"]
-        ratio = table["activity_signal"] / table["reference_signal"].where(is_bright)
+        signal, error = (table[f"{choose_divisor(table)}_{part}"] for part in ("signal", "error"))
+        ratio = table["activity_signal"] / signal.where(signal > MIN_REFERENCE_SNR * error)
         table["ratio"] = round_significant(ratio.to_numpy())
     return table
 
@@ -162,14 +169,18 @@ def build_intensities(
     for t, measurements in measured:
         for role, channel in zip(channels, measurements, strict=True):
             values[role][rows[t]] = channel.values
-            saturated[rows[t]] |= channel.saturated
-            blank[rows[t]] |= False if channel.blank is None else channel.blank
+            is_blank = False if channel.blank is None else channel.blank
+            if role in TRACE_ROLES:
+                saturated[rows[t]] |= channel.saturated
+                blank[rows[t]] |= is_blank
+            else:  # it costs the traces nothing, and has no flag of its own
+                values[role][rows[t][channel.saturated | is_blank]] = np.nan
 
     table = _tabulate(identified, values)
     divided = "ratio" in table and settings.motion
     reasons = {
         "unreadable": table["t"].isin(skipped),
-        "outside": table[channels].isna().any(axis=1),
+        "outside": table.filter(TRACE_ROLES).isna().any(axis=1),
         "flash": np.zeros(len(table), bool),  # only the whole recording shows it
         "blank": blank,
         "saturated": saturated,
@@ -192,13 +203,14 @@ def flag_bad_slices(
     flags, order = intensities["flag"].to_numpy(copy=True), list(FLAGS)
     positions = samples.loc[samples["id"] != UNKNOWN, XYZ].to_numpy(float)
     depth = max(PATCH_RADII[2] * calibration.sigmas[2], settings.radius)
-    if "ratio" in intensities and not settings.motion:  # the reference is then no part of a trace
-        slices = slices[slices["channel"] > 0]
-    for channel, rows in slices.groupby("channel"):
-        if channel and calibration.transform is not None:
-            positions = affine.apply_affine(calibration.transform, positions)
-        signal = intensities[("reference_signal", "activity_signal")[channel]].median()
-        t, z = intensities["t"].to_numpy(), positions[:, 2]
+    roles, used = intensities.filter(TRACE_ROLES).columns, {"reference"}
+    if "ratio" in intensities:
+        used = {"activity", choose_divisor(intensities)} if settings.motion else {"activity"}
+    for channel, (role, transform) in enumerate(zip(roles, calibration.transforms, strict=False)):
+        if role not in used or (rows := slices[slices["channel"] == channel]).empty:
+            continue
+        z = (positions if transform is None else affine.apply_affine(transform, positions))[:, 2]
+        t, signal = intensities["t"].to_numpy(), intensities[f"{role}_signal"].median()
         for flag, spoilt in find_spoilt_samples(rows, t, z, signal, voxel, depth).items():
             index = order.index(flag)
             flags[spoilt & ((flags < 0) | (flags > index))] = index

@@ -30,7 +30,10 @@ TABLE_HELP = "a table, or another program's labels"
 LABELS_HELP = "the table from `cender view`, or other labels: anchors that correct earlier ids"
 # Listed with the paths, so that it too is taken as typed.
 HEADS = {"table.heads": " a folder of LabelMe head corrections"}
-BEADS = {"traces.beads": " a table of the same beads in both channels"}
+CALIBRATIONS = {
+    "traces.beads": " a table of the same beads in both channels",
+    "traces.control": " results of an animal with one fluorophore, to estimate bleed-through",
+}
 NAMES_HELP = (
     "what `cender name` wrote, or a table of id,name; by default those in the results folder"
 )
@@ -125,7 +128,7 @@ VERBS = {
             "neurons": "a points table with ids or a results folder",
             "out": OUT_HELP,
         },
-        BEADS,
+        CALIBRATIONS,
         ("table", "traces", "batch_size", *CHUNKS),
     ),
     "run": Verb(
@@ -138,7 +141,7 @@ VERBS = {
             "labels": LABELS_HELP,
             "neuropal": " the same animal's NeuroPAL image, or its table, to name the neurons",
             "atlas": f"with neuropal=: {ATLAS_HELP}",
-            **BEADS,
+            **CALIBRATIONS,
         },
         ("table", *DETECTION, "tracker", *FOLLOWING, "traces", *CHUNKS, *NAMING),
     ),
@@ -146,7 +149,7 @@ VERBS = {
         "Follow a recording while the microscope writes it, and end with the usual results.",
         "input=todays_worm out=results",
         {"input": "the folder, or a glob, that the image files appear in", "out": OUT_HELP},
-        {"model": MODEL_HELP, **BEADS},
+        {"model": MODEL_HELP, **CALIBRATIONS},
         (*DETECTION, "tracker", "follow", "traces", "live"),
     ),
     "name": Verb(
@@ -226,7 +229,7 @@ VERBS = {
             "labels": "the table of your edits; NAME-labels.csv beside the input by default",
             "names": NAMES_HELP,
             "model": MODEL_HELP,
-            **BEADS,
+            **CALIBRATIONS,
         },
         ("table", *DETECTION, "tracker", *FOLLOWING, "traces"),
     ),

@@ -27,7 +27,7 @@ from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 from cender.viewer.display import require_display
 
-PATH_SETTINGS = ("traces.beads", "table.heads")
+PATH_SETTINGS = ("traces.beads", "traces.control", "table.heads")
 
 log = logging.getLogger(__name__)
 
