@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from cender.benchmarks.command import benchmark
     from cender.core.results import Results
     from cender.verbs.atlas import atlas
+    from cender.verbs.behaviour import behaviour
     from cender.verbs.centreline import centreline
     from cender.verbs.check_device import check_device
+    from cender.verbs.correlate import correlate
     from cender.verbs.demo import demo
     from cender.verbs.detect import detect
     from cender.verbs.evaluate import evaluate
@@ -41,9 +43,11 @@ __all__ = [
     "Results",
     "__version__",
     "atlas",
+    "behaviour",
     "benchmark",
     "centreline",
     "check_device",
+    "correlate",
     "demo",
     "detect",
     "evaluate",

@@ -41,9 +41,9 @@ from cender.core.targets import OWN_PARTS, TARGET, UNRECORDED_IF_EMPTY, Optional
 from cender.head.settings import HeadSettings
 from cender.io.settings import ExportSettings, ReadingSettings, TableSettings
 from cender.naming.settings import MatcherSettings, NamingSettings
-from cender.posture.settings import CentrelineSettings, UnbendSettings
+from cender.posture.settings import CentrelineSettings, EthogramSettings, UnbendSettings
 from cender.simulation.settings import SimulationSettings
-from cender.traces.settings import TraceSettings
+from cender.traces.settings import CorrelationSettings, TraceSettings
 
 GROUPS = ("preset", "detector", "tracker")
 # These hold any keys: the arguments of Lightning's classes, or of the user's own.
@@ -144,6 +144,8 @@ class Config(ExportSettings):
     matcher: MatcherSettings
     centreline: CentrelineSettings
     unbend: UnbendSettings
+    ethogram: EthogramSettings
+    correlation: CorrelationSettings
     training: TrainingSettings
     trainer: Annotated[dict[str, Any] | None, UNRECORDED_IF_EMPTY]
     callbacks: Targets

@@ -78,6 +78,14 @@ live: # for `watch` and cender.Live
   learn_from: 10 # the first volumes, from which the animal is learned
   timeout: 30.0 # seconds without a new file, after which `watch` takes the recording as ended
 
+ethogram: # for `behaviour`
+  body_length: 1000.0 # of the animal, which turns the travel of its bends into µm per second
+  pause_speed: 20.0 # µm per second, below which it pauses
+  delay: 0.0 # seconds to add to the frames' times, to put them on the recording's clock
+
+correlation:
+  false_discovery_rate: 0.05 # the share of the significant pairs that may be expected to be chance
+
 matcher: # the network that `cender atlas` trains
   steps: auto # of 8 heads each; 0 trains none. auto is 2,000 for ten animals or more, and 300 with tune=
 

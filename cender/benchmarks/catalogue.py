@@ -7,6 +7,7 @@ from cender.benchmarks.part import Part
 from cender.benchmarks.parts import (
     acquisition,
     atlas_paper,
+    behaviour,
     detection,
     detector_training,
     following,
@@ -39,6 +40,7 @@ GROUPS: dict[str, list[Part]] = {
     "images": images.PARTS,
     "acquisition": acquisition.PARTS,
     "traces": traces.PARTS,
+    "behaviour": behaviour.PARTS,
     "names": [*names.PARTS, *name_faults.PARTS, *name_images.PARTS],
     "atlas-paper": atlas_paper.PARTS,
     "batch": run_cost.PARTS,

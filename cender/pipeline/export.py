@@ -14,10 +14,13 @@ from cender.core.results import Results
 from cender.core.types import Array, Points, Recording
 from cender.detection.extents import build_regions
 from cender.detection.labelled import drawn_regions
+from cender.inputs.behaviour import load_behaviour
 from cender.inputs.checks import check_inside
 from cender.inputs.names import NamesSource, load_shown_names
 from cender.inputs.provenance import is_unedited, load_filled, source_of_ids, trace_files
 from cender.inputs.table import LoadedTable, TableSource, load_table, table_files
+from cender.io.behaviour import BY_VOLUME
+from cender.io.centrelines import Table
 from cender.io.exports.common import ExportData
 from cender.io.grid import Grid
 from cender.io.tables import read_intensities, read_traces, read_volume_times
@@ -127,3 +130,12 @@ def gather_export(
     return ExportData(
         tables, volumes, grid, points_with_boxes, traces, intensities, recording, times, filled
     )
+
+
+def add_behaviour(data: ExportData, source: TableSource, behaviour: Table | None) -> ExportData:
+    """Add the given behaviour, or else any that `cender correlate` left in the results folder."""
+    if behaviour is not None:
+        return replace(data, behaviour=load_behaviour(behaviour, data.volumes, data.seconds))
+    if is_path(source) and (file := as_path(source) / BY_VOLUME).is_file():
+        return replace(data, behaviour=load_behaviour(file, data.volumes, None))
+    return data

@@ -39,3 +39,9 @@ class UnbendSettings(Settings):
         if value and not 10 <= value[1] - value[0] <= 2000:
             raise ValueError("give [from,to] in µm from the nose, 10 to 2000 apart")
         return value
+
+
+class EthogramSettings(Settings):
+    body_length: PositiveFloat
+    pause_speed: PositiveFloat
+    delay: float

@@ -9,6 +9,7 @@ from cender.core.results import Results
 from cender.core.types import Array, Recording
 from cender.core.version import __version__
 from cender.report import sections, selection
+from cender.report.behaviour import Tuning, pack_tuning
 from cender.report.markup import Html, build_csp, join_html, make_printable, to_script_json
 from cender.report.mean import pack_mean
 from cender.report.overlay import render_overlay
@@ -56,6 +57,7 @@ def render_report(
     skipped: Collection[int],
     settings: Mapping[str, Any],
     names: Mapping[int, str],
+    tuning: Tuning | None = None,
 ) -> dict[str, bytes]:
     """Return report.html and overlay.png by name. `skipped` may map volumes to the reasons."""
     tables, voxel, channel = results.tables(), recording.voxel_size, channels["reference"]
@@ -80,6 +82,9 @@ def render_report(
     data = build_payload(samples, neurons, by_volume, framing, images, skipped)
     if results.mean is not None and results.mean_neurons is not None:
         data["mean"] = pack_mean(results.mean, results.mean_neurons)
+    if tuning:
+        has_mean = results.mean_neurons is not None
+        data["tuning"] = pack_tuning(tuning, results.mean_neurons if has_mean else shown)
     safe_names = {str(id): make_printable(name) for id, name in names.items()}
     page = _fill_template(
         name=recording.name,

@@ -46,7 +46,8 @@ class Locomotion:
         self.reversing = _sample_reversals(draws[:, 0], settings)
         sign = _low_pass(np.where(self.reversing, -1.0, 1.0), TURNABOUT_SECONDS * self._rate)
         speed = settings.speed * np.exp([0.2 * pace(t / self._rate) for t in range(frames)])
-        steps = sign * speed / self._rate
+        self.velocity = sign * speed
+        steps = self.velocity / self._rate
         self._travelled = np.cumsum(steps)
 
         ahead = -np.exp(1j * np.array([self._get_angles(t)[len(ARC) // 2] for t in range(frames)]))
@@ -58,6 +59,7 @@ class Locomotion:
         centres = self._middle + [self._get_centroid(t) for t in range(frames)]
         # The stage has yet to react to a frame when that frame is taken.
         stage = _low_pass(np.r_[centres[0], centres[:-1]], STAGE_LAG_SECONDS * self._rate)
+        self.stage = stage  # (T,) x + iy
         self._middle -= stage
 
     def _get_angles(self, t: int) -> Array:

@@ -14,7 +14,8 @@ from cender.io.manifests import MODEL, read_manifest, write_manifest
 from cender.store.digests import Fingerprint, Provenance, file_digest, json_digest
 from cender.store.folders import write_together
 
-ADDING_VERBS = ("extract", "evaluate", "export", "name")  # these may add to another's folder
+# These may add to another's folder.
+ADDING_VERBS = ("extract", "evaluate", "export", "name", "correlate")
 
 log = logging.getLogger(__name__)
 

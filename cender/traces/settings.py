@@ -90,3 +90,7 @@ class TraceSettings(Settings):
                 "control is the results of an animal that lacks the second channel's fluorophore"
             )
         return self
+
+
+class CorrelationSettings(Settings):
+    false_discovery_rate: Annotated[float, Field(gt=0, lt=1)]

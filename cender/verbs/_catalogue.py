@@ -193,6 +193,36 @@ VERBS = {
         {},
         ("centreline",),
     ),
+    "behaviour": Verb(
+        "Derive velocity, curvature and an ethogram from centrelines or from a stage log.",
+        "input=posture out=behaviour",
+        {
+            "input": "a folder from `cender centreline`, a table of t,point,x,y, or of seconds,x,y",
+            "out": OUT_HELP,
+        },
+        {
+            "frame_times": " a table of t,seconds for the centrelines' frames",
+            "map": "a folder from `cender unbend`, whose clock is used",
+        },
+        ("ethogram",),
+        ("rate", "overwrite", "progress"),
+    ),
+    "correlate": Verb(
+        "Find the neurons whose activity goes with each measure of behaviour.",
+        "input=results behaviour=behaviour out=results",
+        {
+            "input": "results, or their traces.csv",
+            "behaviour": " what `cender behaviour` wrote, or a table of t or seconds and measures",
+            "out": OUT_HELP,
+        },
+        {
+            "times": "a table of t,seconds for the volumes; by default those of the results",
+            "names": NAMES_HELP,
+            "recording": " of the results, if it has been moved",
+        },
+        ("correlation",),
+        ("rate", "overwrite", "progress"),
+    ),
     "unbend": Verb(
         "Straighten a recording slice by slice along the centrelines, for any detector.",
         "input=worm.tif centrelines=posture pairs=pairs.csv out=straight",
@@ -259,6 +289,7 @@ VERBS = {
         {
             "recording": " gives the shape and voxel size, and ZephIR's data.h5",
             "names": NAMES_HELP,
+            "behaviour": " as for `cender correlate`; by default what that wrote into the results",
             **HEADS,
         },
         ("table", "format", "mask_radius", "nwb"),

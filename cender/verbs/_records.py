@@ -32,7 +32,8 @@ def find_record(path: Path) -> Path | None:
 
 def _list_paths(entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for key, name in entry.get("inputs", {}).items():
-        if key != "names":  # which were gathered from the input, and from any in `paths`
+        # These were gathered from the input, and from any in `paths`.
+        if key != "names" and not (key == "behaviour" and name == "a table"):
             yield key, str(Path(name).parent) if key == "map" else name
     for part in entry.get("model", {}).values():
         if not (folder := part.get("from", "shipped (")).startswith("shipped ("):

@@ -13,8 +13,9 @@ from cender.inputs.names import NamesSource
 from cender.inputs.provenance import recorded_rate, recorded_reading, trace_files
 from cender.inputs.recording import RecordingSource, open_recording
 from cender.inputs.table import TableSource
+from cender.io.centrelines import Table
 from cender.io.exports import cender_json, images, matlab, nwb, zephir
-from cender.pipeline.export import gather_export
+from cender.pipeline.export import add_behaviour, gather_export
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
@@ -28,6 +29,7 @@ def export(
     out: PathLike,
     recording: RecordingSource | None = None,
     names: NamesSource | None = None,
+    behaviour: Table | None = None,
     **settings: Any,
 ) -> Path:
     """Write results in the formats of other programs (docs/export.md).
@@ -37,6 +39,7 @@ def export(
         out: The folder to write.
         recording: Their recording, which gives the shape, the voxel size and ZephIR's images.
         names: What `name` gave, or a table of id, name. By default, those in the results folder.
+        behaviour: As for `correlate`. By default, what that wrote into the results folder.
         **settings: Any that `cender export --help` lists, such as `format="nwb"`.
 
     Returns:
@@ -55,11 +58,13 @@ def export(
         content = gather_export(input, opened, config, names)
         if config.rate and config.rate != recorded.get("rate"):
             content = content.with_rate(config.rate, "rate")
+        content = add_behaviour(content, input, behaviour)
         # Every format is checked before any is written.
         written = {name: FORMATS[name].plan_files(content) for name in config.format}
         sources = {"input": input, "recording": recording, "heads": config.table.heads}
         sources |= trace_files(input)
         sources |= {"names": pd.DataFrame({"name": content.names})} if any(content.names) else {}
+        sources["behaviour"] = content.behaviour
         if content.uneven_times is not None:
             sources["times"] = pd.DataFrame({"seconds": content.uneven_times})
         for name, files in written.items():
@@ -68,7 +73,7 @@ def export(
                 command = f"export format={name}"
                 output = part.output(out, files, sources, recording=opened, command=command)
                 output.record["recording"] = content.grid.to_dict()
-                output.record_paths(names=names)
+                output.record_paths(names=names, behaviour=behaviour)
                 with output.writing() as folder:
                     FORMATS[name].write(content, folder, config)
     return as_path(out)

@@ -34,12 +34,12 @@ from cender.store.outputs import OutputFolder
 from cender.store.results import NEURON_FILES, load_mean, write_results
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
-from cender.verbs._named_report import NAMED_REPORT, render_named_report
+from cender.verbs._later_report import render_later_report
 
 if TYPE_CHECKING:
     from cender.pipeline.neuropal import NeuropalImage
 
-NAMED_IMAGE = "names.png"
+NAMED_IMAGE, NAMED_REPORT = "names.png", "named_report.html"
 NAME_TABLES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", "handedness.csv")
 NAME_FILES = (*NAME_TABLES, NAMED_REPORT, NAMED_IMAGE)
 # A run's other settings describe its recording, and not the NeuroPAL image.
@@ -178,7 +178,7 @@ class _Naming:
                 (folder / NAMED_IMAGE).write_bytes(image.render(named))
             if results.id_names is not None and is_path(nuclei.source):
                 shown = format_names(results.id_names)
-                if page := render_named_report(as_path(nuclei.source), recording, shown):
+                if page := render_later_report(as_path(nuclei.source), recording, shown):
                     (folder / NAMED_REPORT).write_bytes(page)
         return results
 

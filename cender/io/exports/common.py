@@ -31,6 +31,7 @@ class ExportData:
     recording: Recording | None
     uneven_times: Array | None = None  # each volume's seconds, where no one rate gives them
     filled: pd.DataFrame | None = None  # the tracker's estimates of where unseen neurons are
+    behaviour: pd.DataFrame | None = None  # a row for each volume, and a column for each measure
 
     @property
     def seconds(self) -> Array | None:

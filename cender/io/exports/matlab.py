@@ -65,5 +65,7 @@ def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
     for table, name in TABLES.items():
         if (frame := getattr(data.tables, table)) is not None:
             variables[name] = _to_struct(frame)
+    if data.behaviour is not None:
+        variables["behaviour"] = _to_struct(data.behaviour)
     with (folder / FILE).open("wb") as file:
         scipy.io.savemat(file, variables, long_field_names=True, do_compression=True)

@@ -184,9 +184,28 @@ def _build_segmentation(t: int, masks: Array, ids: Array, labels: Array, plane: 
     )
 
 
+def _describe_timing(data: ExportData) -> dict[str, Any]:
+    times = data.uneven_times
+    return {"rate": data.grid.rate or math.nan} if times is None else {"timestamps": times}
+
+
+def _add_behaviour(session: Any, measures: pd.DataFrame, timing: dict[str, Any]) -> None:
+    """Add a series for each measure. One of words holds their numbers, which it explains."""
+    holder = _load_pynwb().behavior.BehavioralTimeSeries()
+    session.create_processing_module("behavior", "The behaviour at each volume.").add(holder)
+    for name, values in _to_nwb_columns(measures).items():
+        about = "As it was given; NaN where it is unknown."
+        if values.dtype == object:
+            codes, words = pd.factorize(pd.Series(values).mask(values == ""), sort=True)
+            meanings = ", ".join(f"{code} is {word}" for code, word in enumerate(words))
+            values, about = codes, f"{meanings}, and -1 is unknown."
+        holder.create_timeseries(
+            name=name, description=about, data=_compress(values), unit="n.a.", **timing
+        )
+
+
 def _add_signals(module: Any, first: Any, data: ExportData) -> None:
-    signals, times = data.pivot_signals(), data.uneven_times
-    timing = {"rate": data.grid.rate or math.nan} if times is None else {"timestamps": times}
+    signals, timing = data.pivot_signals(), _describe_timing(data)
     if signals and data.seconds is None:
         log.warning("The rate is not known, so the traces' is NaN; give nwb.rate= in volumes/s.")
     if signals and len(first) > len(next(iter(signals.values()))):
@@ -203,6 +222,10 @@ def _add_signals(module: Any, first: Any, data: ExportData) -> None:
             "Raw intensity",
         ),
     }
+    further = [key for key in signals if re.fullmatch(r"denominator|channel_\d+", key)]
+    for key in further:
+        title = key.title().replace("_", "")
+        places[key] = f"{title}RawFluor", f"{title}CalciumImResponseSeries", "Raw intensity"
     for key in (key for key in places if key in signals):
         group, name, about = places[key]
         holder = (ophys.DfOverF if key == "traces" else ophys.Fluorescence)(name=group)
@@ -266,6 +289,8 @@ def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
             module.add(_build_table(name, TABLE_DESCRIPTIONS[table], columns, rows))
     if len(data.ids):
         _add_activity(session, data, masks, plane)
+    if data.behaviour is not None:
+        _add_behaviour(session, data.behaviour, _describe_timing(data))
     with create_hdf5(folder / FILE) as file, _load_pynwb().NWBHDF5IO(file=file, mode="w") as io:
         io.write(session)
     if len(data.ids):

@@ -12,10 +12,11 @@ async function start() {
     onlyImages: withImage.length > 0 && withImage.length + skipped.length + unreadable.length < length,
     showIds: true,
     meanIds: true,
+    test: 0, // the behaviour whose tuned neurons are shown
     layout: layout(), // changes whenever the canvases must be measured again
   });
   const parts = [addOptions, addNeuronChoice, addStepping, addKeys];
-  parts.push(showProjection, showTrace, showHeatMap, showByVolume, showMean, showByNeuron);
+  parts.push(showProjection, showTrace, showBehaviour, showHeatMap, showByVolume, showTuned, showMean, showByNeuron);
   for (const part of parts) part(results, state);
 
   const measure = () => state.set({ layout: layout() });
