@@ -4,7 +4,7 @@ min_confidence: 0.0 # a neuron that is less sure gets no id
 fill: false # place missing identities, and take back those far from their place, in filled.csv
 suggestions: 0 # volumes in to_label.csv for each reason
 
-method: triplets # keep the chain's shape; or the paper's baselines, hungarian and mean_shift
+method: triplets # keep the chain's shape; or paper, as published; or its baselines, hungarian and mean_shift
 candidates:
   sigma: 2.5 # of the Gaussian filter: about a neuron's own in the image
   bandwidth: 2.5 # h of Eq 1
@@ -19,8 +19,8 @@ motion: # where each neuron is expected
 triplets:
   window: 20.0 # a neuron is sought this far from where it is expected
   widening: 2.0 # and this much farther for each frame in which it was not seen
-  sigma_r: 0.05 # Eq 3: how much a link between neighbours stretches in a frame, as a share
-  sigma_theta: 0.1 # Eq 3: how much it turns, in radians
+  sigma_r: 0.05 # how much a link between neighbours stretches in a frame, as a share
+  sigma_theta: 0.1 # how much it turns, in radians
   iterations: 5 # of the power method
   # The paper has none of the following. 0 or null leaves each out.
   jitter: 1.8 # error of a position, which loosens short links
@@ -28,6 +28,12 @@ triplets:
   stray: 10.0 # a candidate this far from where the neuron is expected costs 1
   faint: 10.0 # a candidate costs this, divided by its contrast
   missing: 5.5 # the cost of taking no candidate
+paper: # its motion is momentum=0.5, jump=0 and stiffness=0
+  window: 18.0 # half the side of the square that is searched; it must exceed the stage's jumps
+  widening: 0.0
+  sigma_r: 3.0 # Eq 3: by how many µm a link stretches in a frame
+  sigma_theta: 0.1 # Eq 3: how much it turns, in radians
+  iterations: 5
 hungarian: # the nearest candidates, one to one
   window: 10.0
   widening: 1.0

@@ -24,13 +24,29 @@ VOLUMES, SHAPE, NUCLEUS_RADIUS = 591, (20, 128, 448), 2.0
 SMALL: dict[str, Any] = {"voxel_size": (0.6, 0.6, 1.4), "shape": (20, 64, 200), "nuclei": (30, 30)}
 FRAMES, NEURON_RADIUS, MAX_WRONG_SHARE = 450, 8.0, 0.05
 CORD_TRACES = {"transform": None, "method": "mean", "radius": 5}
-PUBLISHED_MOTION = {"momentum": 0.5, "jump": 0, "stiffness": 0}
-PUBLISHED_COSTS = {"jitter": 0, "sigma_rest": None, "stray": None, "faint": 0, "missing": None}
 CHAINS: dict[str, dict[str, Any]] = {
     "`triplets`, the default": {},
     "`hungarian`": {"method": "hungarian"},
     "`mean_shift`": {"method": "mean_shift"},
-    "`triplets`, only the paper's steps": {"motion": PUBLISHED_MOTION, "triplets": PUBLISHED_COSTS},
+}
+# Parag et al. filmed the indicator alone, on a slide that seldom moved far.
+PAPER_SCENE = {"part": "cord", "movie": {"granules": 0, "jump": 15}}
+INDICATOR_ALONE = {"channels": {"reference": 1, "activity": None}}
+PUBLISHED_MOTION = {"momentum": 0.5, "jump": 0, "stiffness": 0}
+PLAIN_HUNGARIAN = {"method": "hungarian", "hungarian": {"window": 27, "widening": 0, "faint": 0}}
+PUBLISHED_CHAINS: dict[str, dict[str, Any]] = {
+    "`paper`": {"method": "paper", "motion": PUBLISHED_MOTION},
+    "`hungarian`, from the last place, as published": {
+        **PLAIN_HUNGARIAN,
+        "motion": PUBLISHED_MOTION | {"momentum": 0},
+    },
+    "`hungarian`, from the predicted place": {**PLAIN_HUNGARIAN, "motion": PUBLISHED_MOTION},
+    "`mean_shift`": {
+        "method": "mean_shift",
+        "mean_shift": {"window": 30, "widening": 0, "bandwidth": 7},
+        "motion": PUBLISHED_MOTION,
+    },
+    "`triplets`, with all of cender's additions": {},
 }
 
 
@@ -83,9 +99,9 @@ def measure_mixture(bench: Bench) -> Rows:
 
 
 def _run_chain(
-    folder: Callable[[], Path], frames: int, changes: dict[str, Any]
+    folder: Callable[[], Path], frames: int, changes: dict[str, Any], reading: dict[str, Any]
 ) -> dict[str, float]:
-    settings = {f"tracker.{key}": value for key, value in changes.items()}
+    settings = reading | {f"tracker.{key}": value for key, value in changes.items()}
     settings |= {"neurons": folder() / "marks.csv", "axes": "TCYX", "traces": CORD_TRACES}
     results, seconds = time_verb(cender.run, folder() / RECORDING, tracker="chain", **settings)
     both = results.neurons.merge(pd.read_csv(folder() / "labels.csv"), on=["t", "id"])
@@ -94,14 +110,24 @@ def _run_chain(
     return scores | {"curvature_correlation": float(curvature), "seconds": seconds / frames}
 
 
-def measure_chain(bench: Bench) -> Rows:
+def _compare_chains(
+    bench: Bench, scene: dict[str, Any], ways: dict[str, dict[str, Any]], reading: dict[str, Any]
+) -> Rows:
     frames, rows = bench.pick(FRAMES, 4), []
     for seed in bench.seeds:
-        folder = cache(partial(_simulate, bench, frames, seed, {"part": "cord"}))
-        for name, changes in list(CHAINS.items())[: bench.pick(None, 1)]:
-            run = partial(_run_chain, folder, frames, changes)
-            rows.append({"way": name, **bench.run_once(run, "chain", frames, seed, changes)})
+        folder = cache(partial(_simulate, bench, frames, seed, scene))
+        for name, changes in list(ways.items())[: bench.pick(None, 1)]:
+            run = partial(_run_chain, folder, frames, changes, reading)
+            rows.append({"way": name, **bench.run_once(run, "chain", scene, frames, seed, changes)})
     return average(rows, "way")
+
+
+def measure_chain(bench: Bench) -> Rows:
+    return _compare_chains(bench, {"part": "cord"}, CHAINS, {})
+
+
+def measure_chain_as_published(bench: Bench) -> Rows:
+    return _compare_chains(bench, PAPER_SCENE, PUBLISHED_CHAINS, INDICATOR_ALONE)
 
 
 MIXTURE = {
@@ -124,4 +150,5 @@ CHAIN = {
 PARTS = [
     Part(measure_mixture, "simulated", MIXTURE, (700, 701)),
     Part(measure_chain, "simulated", CHAIN, tuple(range(700, 716))),
+    Part(measure_chain_as_published, "simulated", CHAIN, tuple(range(700, 716))),
 ]

@@ -12,10 +12,14 @@ import cender
 from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import choose_scene
 from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, average, number, percent
+from cender.benchmarks.parts.image_trackers import NUCLEUS_RADIUS, find_ids_at_labels
 from cender.benchmarks.timing import time_verb
 from cender.config import load_config
+from cender.core.types import Array
 from cender.geometry.affine import apply_affine, measure_residuals
+from cender.simulation.worm import SimulatedWorm
 from cender.traces.calibration import Calibration
+from cender.verbs.simulate import ACTIVITY as ACTIVITY_FILE
 from cender.verbs.simulate import RECORDING, build_worm
 
 VOLUMES = 150
@@ -33,6 +37,13 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "the mean in the regions, as in `preset=paper`": {"method": "mean", "aperture": "regions"},
     "`traces.transform=null`": {"transform": None},
 }
+FRET: dict[str, Any] = {"fret": True, "bleed_through": 0.2}
+FRET_CHANNELS = {"reference": 0, "denominator": 1, "activity": 2}
+
+
+class _DonorWorm(SimulatedWorm):
+    def _emit(self, t: int, channel: int) -> Array:
+        return super()._emit(t, channel) * (channel != 2)
 
 
 def simulate_animal(
@@ -111,6 +122,61 @@ def measure_control(bench: Bench) -> Rows:
     return average(_score_controls(bench), "scene")
 
 
+def _measure_gain(traces: pd.DataFrame, neurons: pd.DataFrame, folder: Path) -> float:
+    """Return the median neuron's slope of its trace against the true ΔR/R0."""
+    matched = find_ids_at_labels(neurons, pd.read_csv(folder / "labels.csv"), NUCLEUS_RADIUS)
+    ids = matched.mode().iloc[0].astype(int).loc[lambda ids: ids.isin(traces.columns)]
+    ratios = 1 + pd.read_csv(folder / ACTIVITY_FILE, index_col="t").rename(columns=int)[ids.index]
+    true, found = ratios / ratios.quantile(0.2) - 1, traces[ids].set_axis(ids.index, axis=1)
+    return float((found.corrwith(true) * found.std() / true.where(found.notna()).std()).median())
+
+
+def _run_donor_alone(bench: Bench, seed: int) -> Path:
+    """Return the results of a control animal, whose acceptor channel shows only bleed-through."""
+    settings = choose_scene(bench) | {"simulation": MISALIGNED | FRET, "seed": seed + 1000}
+    worm = _DonorWorm(load_config(settings).simulation, bench.pick(10, 2), seed + 1000)
+    volumes = [[worm.recording.read(t, c) for c in range(3)] for t in range(len(worm.recording))]
+    folder, voxel = bench.scratch / f"control-{seed}", worm.recording.voxel_size
+    time_verb(cender.run, np.array(volumes), voxel_size=voxel, channels=FRET_CHANNELS, out=folder)
+    return folder
+
+
+def _score_fret(bench: Bench) -> Rows:
+    for seed in bench.seeds:
+        _, folder = simulate_animal(bench, FRET, seed)
+        results, _ = time_verb(cender.run, folder / RECORDING, channels=FRET_CHANNELS)
+        ways: dict[str, dict[str, Any]] = {
+            "not corrected": {},
+            "given": {"bleed_through": [[1, 2, FRET["bleed_through"]]]},
+            "estimated from a control": {
+                "bleed_through": [[1, 2, "auto"]],
+                "control": _run_donor_alone(bench, seed),
+            },
+        }
+        for way, traces in ways.items():
+            options = {"neurons": results, "channels": FRET_CHANNELS, "traces": traces}
+            measured, _ = time_verb(cender.extract, folder / RECORDING, **options)
+            combined = replace(results, **measured.tables())
+            scores, _ = time_verb(cender.evaluate, combined, labels=folder)
+            shares = Calibration.from_table(measured.calibration).bleed_through
+            yield {
+                "way": way,
+                "share": sum(shares.values()),
+                "trace_correlation": scores["trace_correlation"],
+                "gain": _measure_gain(measured.traces, results.neurons, folder),
+            }
+
+
+def measure_fret(bench: Bench) -> Rows:
+    return average(_score_fret(bench), "way")
+
+
+FRET_COLUMNS = {
+    "way": Column("Bleed-through"),
+    "share": number("Share used"),
+    "trace_correlation": number("`trace_correlation`"),
+    "gain": number("Measured / true change", 2),
+}
 ACTIVITY = {
     "scene": Column("Scene"),
     "way": Column("With"),
@@ -127,4 +193,5 @@ CONTROL = {
 PARTS = [
     Part(measure_activity, "simulated", ACTIVITY, THREE_SEEDS),
     Part(measure_control, "simulated", CONTROL, THREE_SEEDS),
+    Part(measure_fret, "simulated", FRET_COLUMNS, THREE_SEEDS),
 ]

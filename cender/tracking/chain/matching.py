@@ -6,7 +6,12 @@ from cender.core.types import Array
 from cender.geometry.assignment import match_by_gain
 from cender.tracking.chain.candidates import Candidates, ConfidenceMap
 from cender.tracking.chain.motion import Chain, Sightings
-from cender.tracking.chain.settings import ChainSettings, HungarianSettings, TripletSettings
+from cender.tracking.chain.settings import (
+    ChainSettings,
+    HungarianSettings,
+    PaperSettings,
+    TripletSettings,
+)
 
 MAX_OPTIONS = 8  # candidates for each neuron
 MAX_COST = 100.0  # keeps products of scores above the smallest float
@@ -16,7 +21,7 @@ MIN_LINK_LENGTH = 1e-6  # µm
 def link_costs(chain: Chain, options: Array, settings: TripletSettings) -> Array:
     """(N - 1, K, K): how much each pair of neighbours' (N, K) options changes their link.
 
-    These are the terms of Eq 2, over the variances of Eq 3.
+    These are the terms of Eq 2 over the variances of Eq 3, but relative to each link's length.
     """
     old = np.diff(chain.predicted if chain.settings.stiffness else chain.points)[:, None, None]
     new = options[1:, None, :] - options[:-1, :, None]
@@ -66,6 +71,13 @@ def power_method(links: Array, weights: Array, iterations: int) -> Array:
     return alpha
 
 
+def _take_best(options: Array, alpha: Array) -> Sightings:
+    """The last of each neuron's options is to stay unseen."""
+    best = np.arange(len(alpha)), alpha.argmax(axis=1)
+    is_seen = best[1] < alpha.shape[1] - 1
+    return Sightings(options[best], is_seen * alpha[best] / alpha.sum(axis=1))
+
+
 def _choose_options(
     chain: Chain, expected: Array, candidates: Candidates, settings: TripletSettings
 ) -> Sightings:
@@ -80,9 +92,7 @@ def _choose_options(
     weights = np.column_stack([within * np.exp(-np.minimum(costs, MAX_COST)), unseen])
     options = np.column_stack([candidates.points[rows], expected])
     links = np.exp(-np.minimum(link_costs(chain, options, settings), MAX_COST))
-    alpha = power_method(links, weights, settings.iterations)
-    best = np.arange(len(alpha)), alpha.argmax(axis=1)
-    return Sightings(options[best], (best[1] < rows.shape[1]) * alpha[best] / alpha.sum(axis=1))
+    return _take_best(options, power_method(links, weights, settings.iterations))
 
 
 def match_by_triplets(
@@ -96,6 +106,25 @@ def match_by_triplets(
     ranked = np.argsort(-found.confidence, kind="stable")
     first = ranked[np.unique(found.points[ranked], return_index=True)[1]]
     return Sightings(found.points, found.confidence * np.isin(np.arange(len(ranked)), first))
+
+
+def match_as_published(
+    chain: Chain, expected: Array, candidates: Candidates, settings: PaperSettings
+) -> Sightings:
+    """Eq 2 to 4 as they stand. Lengths change by µm, and two neurons may share a candidate.
+
+    That lets a close pair outlast the frames in which it shows as one spot.
+    """
+    rows, offsets = candidates.nearest(expected, MAX_OPTIONS)
+    reach = settings.window + chain.uncertainty(settings)[:, None]
+    within = np.maximum(np.abs(offsets.real), np.abs(offsets.imag)) <= reach
+    options = np.column_stack([candidates.points[rows], expected])
+    old, new = np.diff(chain.points)[:, None, None], options[1:, None, :] - options[:-1, :, None]
+    costs = ((np.abs(new) - np.abs(old)) / settings.sigma_r) ** 2
+    costs += (np.angle(new * old.conj()) / settings.sigma_theta) ** 2
+    weights = np.column_stack([within, ~within.any(axis=1)]).astype(float)
+    alpha = power_method(np.exp(-np.minimum(costs, MAX_COST)), weights, settings.iterations)
+    return _take_best(options, alpha)
 
 
 def match_by_hungarian(

@@ -39,6 +39,12 @@ class TripletSettings(SearchSettings):
     missing: PositiveFloat | None
 
 
+class PaperSettings(SearchSettings):
+    sigma_r: PositiveFloat
+    sigma_theta: PositiveFloat
+    iterations: PositiveInt
+
+
 class HungarianSettings(SearchSettings):
     faint: NonNegativeFloat
 
@@ -51,10 +57,11 @@ class ChainSettings(TrackerSettings):
     implementation = "cender.tracking.chain.tracker:ChainTracker"
 
     name: Literal["chain"]
-    method: Literal["triplets", "hungarian", "mean_shift"]
+    method: Literal["triplets", "paper", "hungarian", "mean_shift"]
     candidates: CandidateSettings
     motion: MotionSettings
     triplets: TripletSettings
+    paper: PaperSettings
     hungarian: HungarianSettings
     mean_shift: MeanShiftSettings
 

@@ -12,6 +12,7 @@ from cender.tracking.base import Frame, Identities, Optics, TrackedFrame, Tracke
 from cender.tracking.chain.candidates import Candidates, ConfidenceMap
 from cender.tracking.chain.curve import curvatures, order_chain
 from cender.tracking.chain.matching import (
+    match_as_published,
     match_by_hungarian,
     match_by_mean_shift,
     match_by_triplets,
@@ -72,6 +73,8 @@ class ChainTracker(Tracker):
         expected = chain.predicted + shift
         if settings.method == "triplets":
             found = match_by_triplets(chain, expected, candidates, settings.triplets)
+        elif settings.method == "paper":
+            found = match_as_published(chain, expected, candidates, settings.paper)
         elif settings.method == "hungarian":
             found = match_by_hungarian(chain, expected, candidates, settings.hungarian)
         else:
