@@ -20,6 +20,7 @@ from cender.naming.atlas import Atlas, clean_names
 from cender.naming.atlas_fitting import MANY_ANIMALS, fit_atlas
 from cender.naming.heads import Head
 from cender.naming.published.median_atlas import MedianAtlas, build_median_atlas, merge_finer_atlas
+from cender.naming.tuning import move_cells
 from cender.store.outputs import OutputFolder
 
 Animals = dict[VolumeKey, Head]
@@ -53,17 +54,21 @@ def _count_steps(atlas: Atlas, animals: int, is_tuned: bool, config: Config) -> 
 def learn_atlas(
     animals: Animals, start: Atlas | None, config: Config, output: OutputFolder
 ) -> Atlas:
-    """Fit an atlas unless there is one to `start` from, and train its matcher on the animals."""
+    """Fit an atlas, or move the one to `start` from towards the animals, and train its matcher."""
     heads = unify_handedness(animals, start or shipped_atlas())
     atlas = start or fit_atlas(heads)
-    if not (steps := _count_steps(atlas, len(heads), start is not None, config)):
+    steps = _count_steps(atlas, len(heads), start is not None, config)
+    if start or steps:
+        heads = choose_examples(heads, atlas)
+    if start:
+        atlas = move_cells(start, heads)
+    if not steps:
         return atlas
     from cender.matcher.module import train_matcher  # Lightning takes seconds to import
     from cender.training.devices import describe_device, report_device, resolve_device
 
-    examples, device = choose_examples(heads, atlas), resolve_device(config.device)
-    report_device(describe_device(device), output)
-    return train_matcher(atlas, examples, steps, device, config.seed)
+    report_device(describe_device(device := resolve_device(config.device)), output)
+    return train_matcher(atlas, heads, steps, device, config.seed)
 
 
 def _build_medians(animals: Animals) -> MedianAtlas:

@@ -170,7 +170,7 @@ VERBS = {
         "input=animals.csv tune=shipped out=my_atlas",
         {"input": "a table of animal,name,x,y,z and any r,g,b", "out": OUT_HELP},
         {
-            "tune": "`shipped`, or an atlas folder: its cells stay, and its matcher learns yours",
+            "tune": "`shipped`, or an atlas folder: it keeps its cells, and adapts to yours",
             "finer_head": " with preset=paper: a table of heads, to align into the whole body's",
             "finer_tail": " the same for tails",
         },

@@ -31,7 +31,7 @@ def atlas(
     Args:
         input: A table of animal, name, x, y, z and any r, g, b.
         out: The atlas folder to write.
-        tune: "shipped", or an atlas folder. Its cells are kept, and its matcher learns from yours.
+        tune: "shipped", or an atlas folder. It keeps its cells, and adapts to your animals.
         finer_head: With `preset="paper"`: a table of heads, to align into the whole body.
         finer_tail: The same for tails.
         **settings: Any that `cender atlas --help` lists, such as `table={"units": "nm"}`.

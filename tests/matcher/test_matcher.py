@@ -12,6 +12,7 @@ import cender
 from cender import CenderError, nn
 from cender.inputs.atlas import shipped_atlas
 from cender.matcher.data import HeadCopies
+from cender.matcher.module import train_matcher
 from cender.matcher.network import NetworkMatcher, build_features, build_network
 from cender.naming.heads import MIRROR, Head, normalise_colours
 from cender.store.atlas import SHIPPED_ATLAS, read_atlas, save_atlas
@@ -19,6 +20,11 @@ from tests.naming.animals import RGB, XYZ, draw_head, share_correct
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 STORED = Path(__file__).parents[1] / "formats/atlas-2"
+
+
+def as_head(seed):
+    table = draw_head(seed, count=100)
+    return Head(table[XYZ].to_numpy(), table[RGB].to_numpy(), table["name"].to_numpy(object))
 
 
 def posed(seed):
@@ -51,8 +57,7 @@ def test_neither_the_order_of_the_nuclei_nor_padding_changes_a_score():
 
 
 def test_a_copy_keeps_each_nucleus_near_the_cell_that_it_is_to_be_named():
-    table, atlas = draw_head(0), shipped_atlas()
-    head = Head(table[XYZ].to_numpy(), table[RGB].to_numpy(), table["name"].to_numpy(object))
+    head, atlas = as_head(0), shipped_atlas()
     torch.manual_seed(0)
     copies, mirrored, coloured = HeadCopies([head], atlas, 4), [], []
     for batch in map(copies.__getitem__, range(4)):
@@ -78,8 +83,8 @@ def draw_strain(seed):
 
 @pytest.mark.slow
 def test_tuning_learns_a_labs_strain_and_keeps_the_rest(tmp_path):
-    animals = pd.concat(map(draw_strain, range(1, 6)))
-    tuned = cender.atlas(animals, tune="shipped", out=tmp_path, matcher={"steps": 100})
+    animals = pd.concat(map(draw_strain, range(10, 22)))
+    tuned = cender.atlas(animals, tune="shipped", out=tmp_path, matcher={"steps": 20})
     truth = pd.concat(map(draw_strain, (6, 7)))
     traded = truth["name"].isin(TRADES).to_numpy()
     before, after = (
@@ -89,6 +94,20 @@ def test_tuning_learns_a_labs_strain_and_keeps_the_rest(tmp_path):
     assert share_correct(before[traded], truth[traded]) < 0.1
     assert share_correct(after[traded], truth[traded]) > 0.4
     assert share_correct(after[~traded], truth[~traded]) > 0.93
+
+
+@pytest.mark.slow
+def test_training_lowers_the_loss_on_other_animals():
+    atlas, known, other = replace(shipped_atlas(), matcher=None), range(6), range(6, 9)
+    trained = train_matcher(atlas, list(map(as_head, known)), 40, torch.device("cpu"), 0)
+    copies = HeadCopies(list(map(as_head, other)), atlas, 3)
+    batches = [copies[index] for index in range(3)]
+    with torch.no_grad():
+        before, after = (
+            sum(module.loss(module(batch.features, batch.present), batch) for batch in batches)
+            for module in (nn.NameMatcher(it, loss=nn.MatchLoss()) for it in (atlas, trained))
+        )
+    assert after < 0.8 * before
 
 
 @pytest.mark.slow
