@@ -2,17 +2,19 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
 import torch
 from hypothesis import settings
+from scipy.ndimage import gaussian_filter1d
 
 import cender
 from cender.config import load_config
 from cender.simulation.worm import SimulatedWorm
 from cender.training.fit import TrainingContext
 from cender.training.hardware import Hardware
-from tests.helpers import IN_CHUNKS, SMALL_SIMULATION, TINY_TRAINING, VOXEL, small_animal
+from tests.helpers import IN_CHUNKS, SMALL_SIMULATION, TINY_TRAINING, VOXEL, blobs, small_animal
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -99,3 +101,20 @@ def unbroken(tiny, tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     cender.run(tiny, out=folder, **IN_CHUNKS)
     return folder
+
+
+@pytest.fixture(scope="session")
+def behaving(tmp_path_factory):
+    """Results to which `correlate` has added. The three leftmost nuclei follow the velocity."""
+    folder, rng = tmp_path_factory.mktemp("behaving"), np.random.default_rng(0)
+    centres = small_animal()[1].query("t == 0").sort_values("x")[["x", "y", "z"]].to_numpy()
+    velocity = gaussian_filter1d(rng.normal(0, 300, 60), 1).round(1)
+    activity = 800 + rng.normal(0, 60, (60, 14)) + np.outer(velocity, np.arange(14) < 3)
+    volumes = [[blobs((7, 50, 110), centres, light) for light in (1000, row)] for row in activity]
+    tifffile.imwrite(folder / "worm.tif", rng.normal(volumes, 5).astype(np.float32))
+    out = folder / "results"
+    cender.run(folder / "worm.tif", axes="TCZYX", voxel_size=VOXEL, rate=5, out=out)
+    state = np.where(velocity < 0, "reverse", "forward")
+    table = pd.DataFrame({"seconds": np.arange(60) / 5, "velocity": velocity, "state": state})
+    cender.correlate(out, behaviour=table.drop(range(40, 45)), out=out)
+    return out

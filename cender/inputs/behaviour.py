@@ -33,7 +33,7 @@ def find_behaviour(source: Table) -> Path | pd.DataFrame:
 def resample(values: Array, times: Array, wanted: Array) -> Array:
     """Return the (rows,) values at the `wanted` times. Both times must ascend.
 
-    Each is the mean of the rows within half a step of it, or else lies between its two rows.
+    Each lies between its two rows or, if the rows are much closer, is the mean of those around it.
     """
     half = np.median(np.diff(wanted)) / 2 if len(wanted) > 1 else 0.5
     first, last = times.searchsorted(wanted - half), times.searchsorted(wanted + half)
@@ -41,7 +41,7 @@ def resample(values: Array, times: Array, wanted: Array) -> Array:
     sums, counts = (np.r_[0, np.cumsum(part)] for part in (np.where(present, values, 0), present))
     count = counts[last] - counts[first]
     means = (sums[last] - sums[first]) / np.where(count, count, np.nan)
-    if len(times) < 2 or (step := np.median(np.diff(times))) < 3 * half:
+    if len(times) < 2 or (step := np.median(np.diff(times))) < half:
         return means
     after = times.searchsorted(wanted).clip(1, len(times) - 1)
     is_bridged = times[after] - times[after - 1] <= MAX_GAP * step

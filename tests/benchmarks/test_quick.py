@@ -67,6 +67,18 @@ BOUNDS = {
     },
     "mixture": {"": "neurons == 30 and found > 0.95 and kept > 0.95"},
     "chain": {"": "kept > 0.9 and trace_correlation > 0.68 and curvature_correlation > 0.97"},
+    "chain-as-published": {"": "kept > 0.9 and curvature_correlation > 0.97"},
+    "reversals": {"a movie's centrelines": "f1_frames > 0.85 and velocity > 0.9"},
+    "ethogram": {"": "forward == 1 and agreement == 1"},
+    "tuned-neurons": {
+        "its own; all": "significant >= 0.1",
+        "another animal's; all": "significant <= 0.01 and pearson > 0.4",
+    },
+    "fret": {
+        "not corrected": "gain < 0.95",
+        "given": "trace_correlation > 0.8",
+        "estimated": "0.18 < share < 0.22",
+    },
     "restrained-head": {
         "all volumes; `follow=false`": "30 <= nuclei <= 38 and followed > 0.82 and present > 0.87",
         "all volumes; the default": "followed > 0.94 and present > 0.97 and variation < 0.04",

@@ -389,3 +389,18 @@ def test_cell_names_stand_beside_their_ids_as_text(visit, tmp_path):
     assert options == ["3 <i>", "10", "22", "1005", "40 AVAL", "21 RIMR?"]
     page.locator("#neurons").get_by_text("40 AVAL").click()
     expect(page.locator(".row-marker")).to_have_text("AVAL")
+
+
+@pytest.mark.slow
+def test_the_ethogram_is_above_the_heat_map_and_the_tuned_neurons_are_on_the_head(behaving, visit):
+    page = visit(behaving / "behaviour_report.html")
+    ethogram, heat_map = (page.locator(it).bounding_box() for it in ("#ethogram", "#heat-map"))
+    assert ethogram["y"] < heat_map["y"] and ethogram["width"] == heat_map["width"]
+    assert page.locator("#ethogram-legend").inner_text().split() == ["forward", "reverse"]
+    page.select_option("#tuned-to", label="velocity")
+    tuned = [text.split(":")[0] for text in page.locator("#tuned-list button").all_inner_texts()]
+    neurons = pd.read_csv(behaving / "neurons.csv").groupby("id")["x"].mean()
+    assert set(tuned) == set(map(str, neurons.nsmallest(3).index))
+    page.locator("#tuned-list button").last.click()
+    assert page.locator("#neuron option:checked").inner_text() == tuned[-1]
+    assert visit(behaving / "report.html").locator("#behaviour").is_hidden()

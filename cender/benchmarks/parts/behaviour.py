@@ -40,7 +40,7 @@ def _score_reversals(table: pd.DataFrame, reversing: Array) -> dict[str, float]:
     return {
         "bouts": int((np.diff(reversing, prepend=False) & reversing).sum()),
         "f1_frames": 2 * (found & reversing).sum() / (found.sum() + reversing.sum()),
-        "f1_bouts": 2 * recall * precision / (recall + precision),
+        "f1_bouts": 2 * recall * precision / max(recall + precision, 1e-9),
     }
 
 
@@ -106,7 +106,7 @@ def measure_ethogram(bench: Bench) -> Rows:
     sheet = _draw_states(frames, noses, own["state"][shown[0] :])
     (bench.pictures / "ethogram-frames.png").write_bytes(cv2.imencode(".png", sheet)[1].tobytes())
     (bench.pictures / "ethogram.png").write_bytes(draw_ethogram(own))
-    both = own.join(other, rsuffix="_other").dropna(subset=["state", "state_other"])
+    both = own.join(other.add_suffix("_other")).dropna(subset=["state", "state_other"])
     row = {state: (own["state"].dropna() == state).mean() for state in STATES}
     row |= {"frames": len(both), "agreement": (both["state"] == both["state_other"]).mean()}
     yield row | {"velocity": both["velocity"].corr(both["velocity_other"])}

@@ -113,7 +113,7 @@ def match_as_published(
 ) -> Sightings:
     """Eq 2 to 4 as they stand. Lengths change by µm, and two neurons may share a candidate.
 
-    That lets a close pair outlast the frames in which it shows as one spot.
+    A close pair that shows as one spot then merges for good, but pushes no other neuron aside.
     """
     rows, offsets = candidates.nearest(expected, MAX_OPTIONS)
     reach = settings.window + chain.uncertainty(settings)[:, None]

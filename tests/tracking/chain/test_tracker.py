@@ -25,18 +25,28 @@ def right(settings, images, truth, marks=ROW):
     return np.abs(places_of(follow(settings, images, {0: points(marks)})[-1]) - truth) < 2
 
 
-def test_a_dim_neuron_does_not_merge_with_a_bright_neighbour_as_in_mean_shift(chain):
+@pytest.mark.parametrize("method", ["triplets", "paper"])
+def test_a_dim_neuron_does_not_merge_with_a_bright_neighbour_as_in_mean_shift(chain, method):
     """The paper's Figure 4."""
-    settings = changed(chain, **AS_PUBLISHED)
+    settings = changed(chain, method=method, **AS_PUBLISHED)
     images = [picture(ROW), picture(ROW + 7, [300, 1200, 250, 300, 300, 300])]
     assert right(settings, images, ROW + 7).all()
     merged = follow(changed(settings, method="mean_shift"), images, {0: points(ROW)})[-1]
     assert abs(places_of(merged)[2] - (ROW[1] + 7)) < 0.2
 
 
-def test_shape_survives_a_reversal_that_misleads_the_nearest_neighbour(chain):
+def test_as_published_a_close_pair_merges_and_the_others_keep_their_places(chain):
+    settings = changed(chain, method="paper", **AS_PUBLISHED)
+    rows = [ROW + np.array([0, gap, -gap, 0, 0, 0]) for gap in (0, 3, 6, 6, 3, 0)]
+    found = follow(settings, [picture(row, seed=t) for t, row in enumerate(rows)], {0: points(ROW)})
+    assert places_of(found[3])[1] == places_of(found[3])[2]
+    assert (np.abs(places_of(found[-1]) - ROW) < 1).sum() == 5
+
+
+@pytest.mark.parametrize("method", ["triplets", "paper"])
+def test_shape_survives_a_reversal_that_misleads_the_nearest_neighbour(chain, method):
     """The paper's Figure 5."""
-    settings, offsets = changed(chain, **AS_PUBLISHED), [0, 6, 15, 24, 15]
+    settings, offsets = changed(chain, method=method, **AS_PUBLISHED), [0, 6, 15, 24, 15]
     images = [picture(ROW + offset, seed=t) for t, offset in enumerate(offsets)]
     nearest = changed(settings, method="hungarian")
     assert right(nearest, images[:-1], ROW + 24).all()
