@@ -33,6 +33,7 @@ DATA_SETS = (
     "neuropal",
     "atlas",
     "posture",
+    "behaviour",
     "moving-worm",
     "restrained-head",
     "camera",

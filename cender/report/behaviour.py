@@ -65,7 +65,7 @@ def pack_tuning(tuning: Tuning, places: pd.DataFrame) -> dict[str, Any]:
         {
             "name": make_printable(name),
             "neurons": {
-                str(n.id): [n.r_without_drift, n.q, bool(n.significant)] for n in rows.itertuples()
+                str(n.id): [n.tested_r, n.q, bool(n.significant)] for n in rows.itertuples()
             },
         }
         for name in tuning.rank_behaviours()
@@ -132,9 +132,9 @@ def _draw_heat_map(axes: Axes, traces: pd.DataFrame, times: Array) -> None:
 def _draw_head(axes: Axes, name: str, neurons: pd.DataFrame, names: Mapping[int, str]) -> None:
     tuned = neurons[neurons["significant"]].sort_values("q")
     axes.scatter(neurons["x"], neurons["y"], 10, UNTUNED)
-    colours = np.where(tuned["r_without_drift"] > 0, RISES, FALLS)
+    colours = np.where(tuned["tested_r"] > 0, RISES, FALLS)
     axes.scatter(
-        tuned["x"], tuned["y"], 90 * tuned["r_without_drift"].abs(), colours, edgecolors="white"
+        tuned["x"], tuned["y"], 90 * tuned["tested_r"].abs(), colours, edgecolors="white"
     )
     for id, x, y in tuned[["id", "x", "y"]][:MAX_LABELS].itertuples(False):
         label = names.get(id, str(id))

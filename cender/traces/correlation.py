@@ -20,9 +20,13 @@ def _standardise(values: Array) -> tuple[Array, Array]:
     return ((masked - masked.mean(axis=0)) / masked.std(axis=0)).filled(0), present.astype(float)
 
 
-def remove_drift(values: Array) -> Array:
-    """Return (T, N) values less their slow mean. Gaps stay, and take no part in it."""
-    (scaled, present), width = _standardise(values), DRIFT_WIDTH * len(values)
+def rank_without_drift(values: Array) -> Array:
+    """Return the ranks of (T, N) values, less their slow mean. Gaps stay, and take no part.
+
+    Without ranks, one chance meeting of a rare event and a spike would count as strong evidence.
+    """
+    ranks = stats.rankdata(values, axis=0, nan_policy="omit")
+    (scaled, present), width = _standardise(ranks), DRIFT_WIDTH * len(values)
     kernel = signal.windows.gaussian(2 * round(4 * width) + 1, width)[:, None]
     sums, weights = (signal.fftconvolve(part, kernel, "same", axes=0) for part in (scaled, present))
     return np.where(present, scaled - sums / np.maximum(weights, 0.5), np.nan)
@@ -49,7 +53,7 @@ def correlate_shifted(traces: Array, measure: Array) -> tuple[Array, Array]:
 
 def _test_measure(traces: Array, measure: Array) -> dict[str, Array]:
     """Judge r by its spread over the shifts, which break the link but keep both series' rhythm."""
-    r, count = correlate_shifted(traces, remove_drift(measure[:, None])[:, 0])
+    r, count = correlate_shifted(traces, rank_without_drift(measure[:, None])[:, 0])
     near = max(round(NEAR_SHIFTS * len(r)), 1)
     null, counts = (np.ma.masked_invalid(values[near : len(r) - near + 1]) for values in (r, count))
     # Where gaps leave a shift more samples than the true pairing has, its r spreads less.
@@ -59,7 +63,7 @@ def _test_measure(traces: Array, measure: Array) -> dict[str, Array]:
     t = np.abs(r[0]) * np.sqrt(freedom / np.maximum(1 - r[0] ** 2, 1e-12))
     return {
         "p": 2 * stats.t.sf(t, freedom),
-        "r_without_drift": r[0],
+        "tested_r": r[0],
         "independent_samples": independent,
     }
 
@@ -71,7 +75,7 @@ def correlate_with_behaviour(
     covered = np.flatnonzero(measures.notna().any(axis=1) & traces.notna().any(axis=1))
     span = slice(covered[0], covered[-1] + 1) if len(covered) else slice(None)
     values = traces.to_numpy(float)[span]
-    steady, parts = remove_drift(values), []
+    steady, parts = rank_without_drift(values), []
     for name, column in measures.items():
         measure = column.to_numpy(float)[span]
         plain = {

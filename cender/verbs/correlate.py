@@ -94,7 +94,7 @@ def _summarise(table: pd.DataFrame) -> None:
 
 def _round(table: pd.DataFrame) -> pd.DataFrame:
     chances = {key: table[key].map(lambda p: float(f"{p:.3g}")) for key in ("p", "q")}
-    return table.round({"r": 4, "r_without_drift": 4, "independent_samples": 1}).assign(**chances)
+    return table.round({"r": 4, "tested_r": 4, "independent_samples": 1}).assign(**chances)
 
 
 @configurable

@@ -35,6 +35,14 @@ def test_unrelated_series_are_significant_no_more_often_than_promised(memory, ga
     assert table["significant"].mean() < 0.002
 
 
+def test_rare_spikes_that_meet_by_chance_are_not_significant():
+    rng = np.random.default_rng(0)
+    spikes = lfilter([1], [1, -0.85], rng.random((800, 170)) < 4 / 800, axis=0)
+    values = pd.DataFrame(rng.normal(spikes, 0.05))
+    table = correlate_with_behaviour(values.iloc[:, :150], values.iloc[:, 150:], 0.05)
+    assert (table["p"] < 0.001).mean() < 0.003
+
+
 def test_tuned_neurons_are_found_under_bleaching_and_the_others_are_not():
     rng = np.random.default_rng(1)
     velocity, traces = slow_noise(rng, 800, 1, 0.9), slow_noise(rng, 800, 60, 0.9)
@@ -44,7 +52,7 @@ def test_tuned_neurons_are_found_under_bleaching_and_the_others_are_not():
     table = correlate_with_behaviour(pd.DataFrame(traces), measures, 0.05)
     tuned = table[table["significant"] & (table["behaviour"] == "velocity")]
     assert set(range(10)) <= set(tuned["id"]) and len(tuned) <= 11
-    assert list(np.sign(tuned["r_without_drift"][:4])) == [1, -1, 1, -1]
+    assert list(np.sign(tuned["tested_r"][:4])) == [1, -1, 1, -1]
     with_time = table[table["behaviour"] == "time"]
     assert (with_time["r"] < -0.8).all() and with_time["significant"].mean() < 0.1
 
