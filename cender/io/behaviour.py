@@ -57,7 +57,7 @@ def _read_measure(sheet: Sheet, column: str) -> Array:
     empty, lower = text.str.lower().isin(MISSING), text.str.lower()
     if (lower.isin(TRUTH) | empty).all():
         return pd.to_numeric(lower.map(TRUTH)).to_numpy(float)
-    if as_numbers(text.str.replace("−", "-")[~empty]).notna().mean() > 0.5:
+    if as_numbers(text.str.replace("−", "-")[~empty]).notna().mean() > 0.1:
         values = sheet.measurements(column)
         sheet.refuse(np.isinf(values), column, "but should be a plain number or empty")
         return values
