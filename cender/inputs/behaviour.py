@@ -97,6 +97,8 @@ def _choose_clock(
             f"In {table.name}, t must count the recording's {volumes} volumes, but it runs to "
             f"{table.t.max()} or repeats. For frames of another camera, give `seconds` and rate=."
         )
+    if (table.t[0], table.t[-1]) == (1, volumes):
+        raise CenderError(f"{table.name} counts t from 1, but volumes count from 0; subtract 1.")
     return table.t.astype(float), np.arange(volumes, dtype=float)
 
 

@@ -22,7 +22,9 @@ def _find_roles(channels: Mapping[str, int], pair: tuple[int, int], owner: str) 
     return roles[pair[0]], roles[pair[1]]
 
 
-def _estimate_from_control(control: str, pair: tuple[int, int]) -> float:
+def _estimate_from_control(pair: tuple[int, int], settings: TraceSettings) -> float:
+    control = settings.control
+    assert control
     manifest = find_manifest(as_path(control))
     record = manifest.get("added", {}).get("extract", manifest)
     file = trace_files(as_path(control)).get("intensities")
@@ -35,6 +37,10 @@ def _estimate_from_control(control: str, pair: tuple[int, int]) -> float:
     measured = list_channel_roles(channels, record["recording"]["shape"][1])
     roles = _find_roles(measured, pair, f"the run of {control}")
     intensities = read_intensities(file, without=("saturated", "flash", "blank"))
+    for source, target, share in settings.bleed_through:
+        if target == pair[1] and share != "auto":  # or its light would be counted twice
+            other, _ = _find_roles(measured, (source, target), f"the run of {control}")
+            intensities[f"{roles[1]}_signal"] -= share * intensities[f"{other}_signal"]
     return estimate_share(intensities, *roles, control)
 
 
@@ -44,8 +50,7 @@ def load_bleed_through(channels: Mapping[str, int], settings: TraceSettings) -> 
     for source, target, share in settings.bleed_through:
         roles = _find_roles(channels, (source, target), "this command")
         if share == "auto":
-            assert settings.control
-            share = _estimate_from_control(settings.control, (source, target))
+            share = _estimate_from_control((source, target), settings)
         shares[roles] = share
     require_separable(shares)
     return shares

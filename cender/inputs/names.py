@@ -19,15 +19,27 @@ NamesSource: TypeAlias = PathLike | pd.DataFrame | Results
 COMPARED_ROWS = 3000  # enough to tell whether the names are of these neurons
 
 
+def _read_first_rows(file: Path) -> pd.DataFrame | None:
+    try:
+        return pd.read_csv(file, nrows=COMPARED_ROWS, usecols=["t", "id", *XYZ], dtype=float)
+    except ValueError:  # it was saved again, in another dialect
+        return None
+
+
 def _read_named_rows(path: Path) -> pd.DataFrame | None:
     """Read the first of the neurons that cender named, if it saved them beside the names."""
     file = path / NAMES if path.is_dir() else path.with_name(NAMES)
     if not file.is_file() or not (path.is_dir() or path.name in (NAMES, ID_NAMES)):
         return None
-    try:
-        return pd.read_csv(file, nrows=COMPARED_ROWS, usecols=["t", "id", *XYZ], dtype=float)
-    except ValueError:  # it was saved again, in another dialect
-        return None
+    return _read_first_rows(file)
+
+
+def sample_neurons(results: object) -> pd.DataFrame:
+    """Return enough of the neurons of `Results`, or of their folder, to check names against."""
+    rows = results.neurons if isinstance(results, Results) else None
+    if isinstance(results, Path) and (file := results / "neurons.csv").is_file():
+        rows = _read_first_rows(file)
+    return pd.DataFrame() if rows is None else rows
 
 
 def _require_same_ids(named: pd.DataFrame | None, neurons: pd.DataFrame, source: str) -> None:

@@ -61,8 +61,8 @@ def _read_measure(sheet: Sheet, column: str) -> Array:
         values = sheet.measurements(column)
         sheet.refuse(np.isinf(values), column, "but should be a plain number or empty")
         return values
-    # Forward and forward are one category.
-    words = lower.mask(empty)
+    # Forward and forward are one category, and none is one too, as for a stimulus.
+    words = lower.mask(empty & (lower != "none"))
     if words.nunique() > MAX_CATEGORIES:
         raise CenderError(
             f"{sheet.name} has {words.nunique()} different words in its column {column}, and a "
@@ -72,7 +72,7 @@ def _read_measure(sheet: Sheet, column: str) -> Array:
 
 
 def read_behaviour(source: Table) -> BehaviourTable:
-    sheet = open_timed_table(source, ["t"], "seconds,velocity")
+    sheet = open_timed_table(source, ["t", "time"], "seconds,velocity")
     if "t" not in sheet and "seconds" not in sheet:
         raise CenderError(
             f"{sheet.name} needs a column `seconds`, or `t` for the recording's volumes, and one "
@@ -83,7 +83,7 @@ def read_behaviour(source: Table) -> BehaviourTable:
     t = sheet.whole_numbers("t", 0) if "t" in sheet else None
     seconds = sheet.numbers("seconds") if "seconds" in sheet else None
     order = _sort_by_time(sheet, *(("t", t) if seconds is None else ("seconds", seconds)))  # type: ignore[arg-type]
-    ignored = "t", "seconds", FRAME
+    ignored = "t", "seconds", "time", FRAME
     columns = [c for c in sheet.cells if c.lower() not in ignored and not c.startswith("Unnamed: ")]
     measures = pd.DataFrame({column: _read_measure(sheet, column)[order] for column in columns})
     if (measures := measures.dropna(axis=1, how="all")).empty:

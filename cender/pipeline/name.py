@@ -89,10 +89,14 @@ def _report_handedness(subjects: Array, chances: Array) -> None:
         )
 
 
-def _decide_handedness(subjects: Array, evidence: Array, stated: bool | None) -> Array:
+def _decide_handedness(
+    subjects: Array, evidence: Array, stated: bool | None, atlas: Atlas
+) -> Array:
     """Return each head's chance of being mirrored. The user's word counts, but may be queried."""
     chances = pool_handedness(evidence)
     if stated is None:
+        if atlas.matcher is None:  # a few animals, mostly from this microscope, say too little
+            chances = np.where(chances < MIN_CONFIDENT, np.minimum(chances, 0.5), chances)
         _report_handedness(subjects, chances)
         return chances
     if (against := np.abs(chances - stated) > CLEARLY_CONTRADICTED).any():
@@ -115,7 +119,7 @@ def _score_heads(
         matcher = _load_matcher(atlas)
         both = [score_head(head, atlas, matcher) for head in shown]
         evidence = np.array([scores.mirror_evidence for scores in both])
-        chances = _decide_handedness(np.array(list(heads)), evidence, stated)
+        chances = _decide_handedness(np.array(list(heads)), evidence, stated, atlas)
         found = list(map(HeadScores.weigh, both, chances))
     else:
         if stated is None:

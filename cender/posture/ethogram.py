@@ -15,7 +15,9 @@ FORWARD, REVERSE, TURN, PAUSE = STATES = ("forward", "reverse", "turn", "pause")
 SEGMENTS, TIP_SEGMENTS, HEAD_SEGMENTS = 40, 5, 8  # the tips wave about by themselves
 SMOOTHING_SECONDS = 0.15
 MIN_BOUT_SECONDS = 0.4
-MAX_STEP_SECONDS = 1.0  # between two frames; over more, a bend can travel by half a wave
+# Longer steps are gaps. In more time than the first, a bend travels too far to be followed.
+MAX_FRAME_STEP, MAX_LOG_STEP = 0.6, 2.0  # seconds
+MAX_STALE_SECONDS = 0.6  # for which a log may repeat a position, although the stage moves
 MIN_BENDING = 0.5  # radians per body length; a straighter body shows too little of its travel
 TURN_REACH = 0.5  # of the body's length, from nose to tail, below which the animal is turning
 # For a path: it turns if its heading changes by this many radians within that many seconds.
@@ -69,7 +71,7 @@ def _measure_travel(angles: Array, seconds: Array) -> Array:
     # Without their means, neither a turn of the whole body nor a jump by 2π counts.
     slopes, changes = (values - values.mean(axis=1, keepdims=True) for values in (slopes, changes))
     speeds = -(changes * slopes).mean(axis=1) / np.maximum(slopes.var(axis=1), MIN_BENDING**2)
-    speeds[steps > MAX_STEP_SECONDS] = np.nan
+    speeds[steps > MAX_FRAME_STEP] = np.nan
     around = pd.DataFrame({"before": np.r_[np.nan, speeds], "after": np.r_[speeds, np.nan]})
     # The median passes over a frame whose centreline is wrong.
     steady = around.mean(axis=1).set_axis(pd.to_timedelta(seconds, "s"))
@@ -100,7 +102,7 @@ def _find_directions(headings: Array, seconds: Array) -> Array:
     """
     turned = np.abs(np.angle(headings[1:] / headings[:-1])) / np.pi
     keep, flip = BEND_COST * turned**2, FLIP_COST + BEND_COST * (1 - turned) ** 2
-    backing = BACKING_COST * np.minimum(np.diff(seconds), MAX_STEP_SECONDS)
+    backing = BACKING_COST * np.minimum(np.diff(seconds), 1)
     costs, flips = np.zeros(2), np.zeros((len(turned), 2), bool)
     for step in range(len(turned)):
         stay, change = costs + keep[step], costs[::-1] + flip[step]
@@ -111,26 +113,24 @@ def _find_directions(headings: Array, seconds: Array) -> Array:
     return 1 - 2 * np.array(backs[::-1])
 
 
+def _measure_motion(places: Array, seconds: Array) -> Array:
+    """Return a stage's velocity along one axis."""
+    # A log that is written more often than the position changes repeats it, which is no standstill.
+    changes = np.flatnonzero(np.diff(places, prepend=np.nan) != 0)
+    repeats = np.diff(changes, append=len(places))
+    is_still = np.diff(seconds[changes], append=seconds[-1]) > MAX_STALE_SECONDS
+    is_fresh = np.repeat(is_still, repeats) | np.isin(np.arange(len(places)), changes)
+    places, steps = np.interp(seconds, seconds[is_fresh], places[is_fresh]), np.diff(seconds)
+    moves = np.where(steps > MAX_LOG_STEP, np.nan, np.diff(places) / steps)
+    series = pd.Series(np.r_[moves[0], moves], pd.to_timedelta(seconds, "s"))
+    # The median passes over a stage's sudden corrections, if they are rare.
+    median = series.rolling(pd.Timedelta(CORRECTION_SECONDS, "s"), center=True).median()
+    return _smooth(median.where(series.notna()).to_numpy(), seconds, SMOOTHING_SECONDS)
+
+
 def describe_path(path: Array, seconds: Array, settings: EthogramSettings) -> pd.DataFrame:
     """Return a row for each of (T,) positions in µm, such as those of a stage that follows it."""
-    steps = np.diff(seconds)
-    moves = np.where(steps > MAX_STEP_SECONDS, np.nan, np.diff(path) / steps)
-    moves = pd.Series(np.r_[moves[0], moves], pd.to_timedelta(seconds, "s"))
-    # The median passes over a stage's sudden corrections, if they are rare.
-    window = pd.Timedelta(CORRECTION_SECONDS, "s")
-    x, y = (
-        _smooth(
-            pd.Series(part, moves.index)
-            .rolling(window, center=True)
-            .median()
-            .where(moves.notna())
-            .to_numpy(),
-            seconds,
-            SMOOTHING_SECONDS,
-        )
-        for part in (moves.to_numpy().real, moves.to_numpy().imag)
-    )
-    motion = x + 1j * y
+    motion = _measure_motion(path.real, seconds) + 1j * _measure_motion(path.imag, seconds)
     speed = np.abs(motion)
     fast = np.flatnonzero(speed > max(settings.pause_speed, 0.4 * np.nanmedian(speed)))
     if len(fast) < 2:

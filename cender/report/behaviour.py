@@ -133,9 +133,7 @@ def _draw_head(axes: Axes, name: str, neurons: pd.DataFrame, names: Mapping[int,
     tuned = neurons[neurons["significant"]].sort_values("q")
     axes.scatter(neurons["x"], neurons["y"], 10, UNTUNED)
     colours = np.where(tuned["tested_r"] > 0, RISES, FALLS)
-    axes.scatter(
-        tuned["x"], tuned["y"], 90 * tuned["tested_r"].abs(), colours, edgecolors="white"
-    )
+    axes.scatter(tuned["x"], tuned["y"], 90 * tuned["tested_r"].abs(), colours, edgecolors="white")
     for id, x, y in tuned[["id", "x", "y"]][:MAX_LABELS].itertuples(False):
         label = names.get(id, str(id))
         axes.annotate(label, (x, y), (3, 3), textcoords="offset points", size=7, parse_math=False)

@@ -66,6 +66,9 @@ class TraceSettings(Settings):
         pairs = [(source, target) for source, target, _ in spills]
         if len(set(pairs)) < len(pairs) or any(source == target for source, target in pairs):
             raise ValueError("each row needs two different channels, and each pair one row")
+        estimated = [target for _, target, share in spills if share == "auto"]
+        if len(set(estimated)) < len(estimated):
+            raise ValueError("one control can show only one share into each channel; give the rest")
         return spills
 
     @field_validator("beads", "control", mode="before")

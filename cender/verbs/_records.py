@@ -11,7 +11,7 @@ from cender.io.manifests import FORMAT_VERSIONS, MODEL, read_manifest
 from cender.io.text import read_text
 from cender.store.atlas import ARRAYS, SHIPPED_ATLAS
 from cender.store.digests import file_digest
-from cender.verbs._catalogue import VERBS
+from cender.verbs._catalogue import NAMING, VERBS
 from cender.verbs._config_files import Arguments
 
 # These replace files or send data elsewhere, which nobody expects of a repetition.
@@ -94,7 +94,12 @@ def read_record(file: Path, verb: str, typed: Arguments) -> Arguments:
         settings = _keep_changes(settings)
     if BLOB_KEYS & typed.keys():
         settings.pop("head.method", None)
+    if "traces.bleed_through" in typed:
+        settings.pop("traces.control", None)
     paths = dict(_list_paths(entry)) if same else {}
+    if (naming := manifest.get("added", {}).get("name", {})).get("part_of") == verb:
+        paths |= {key: name for key, name in _list_paths(naming) if key in ("neuropal", "atlas")}
+        settings |= flatten_settings({key: naming["config"][key] for key in NAMING})
     # Release 0.6.0 recorded only the digest of an atlas folder.
     digest = entry.get("atlas_sha256") if same and "atlas" not in paths | typed else None
     if digest and digest not in (*EARLIER_SHIPPED_ATLASES, file_digest(SHIPPED_ATLAS / ARRAYS)):

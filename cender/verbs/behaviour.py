@@ -1,5 +1,6 @@
 """cender behaviour"""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,21 @@ from cender.io.manifests import MAP, read_manifest
 from cender.io.tables import DECIMALS, write_table
 from cender.pipeline.unbend import centreline_files
 from cender.posture.clocks import Clock
-from cender.posture.ethogram import MAX_STEP_SECONDS, describe_centrelines, describe_path
+from cender.posture.ethogram import (
+    MAX_FRAME_STEP,
+    MAX_LOG_STEP,
+    PAUSE,
+    describe_centrelines,
+    describe_path,
+)
 from cender.report.behaviour import draw_ethogram
 from cender.verbs._arguments import configurable
 from cender.verbs._job import start_job
 
 PICTURE = "ethogram.png"
+MAX_PAUSED_SHARE = 0.95
+
+log = logging.getLogger(__name__)
 
 
 def _time_frames(count: int, files: dict[str, Table], times: Table | None, config: Config) -> Array:
@@ -47,12 +57,14 @@ def _load_clock(map: PathLike | None, delay: float) -> Clock:
     return Clock(**read_manifest(file)["clock"])
 
 
-def _require_quick_frames(seconds: Array) -> None:
-    if (step := np.median(np.diff(seconds))) > MAX_STEP_SECONDS:
+def _require_quick_frames(seconds: Array, longest: float) -> None:
+    if (step := np.median(np.diff(seconds))) > longest:
         raise CenderError(
             f"The frames are {step:g} s apart, which is too long to follow the animal. Check that "
             "the times are in seconds, and any rate= in frames per second."
         )
+    if step > longest / 2:
+        log.warning("With frames %.2g s apart, a fast animal's velocity is inexact.", step)
 
 
 def _describe(files: dict[str, Table], times: Table | None, config: Config) -> pd.DataFrame:
@@ -60,12 +72,12 @@ def _describe(files: dict[str, Table], times: Table | None, config: Config) -> p
     sheet = open_timed_table(source, ("t", "point", "x", "y"), "t,point,x,y or seconds,x,y")
     if "point" not in sheet:
         seconds, path = read_stage_log(sheet)
-        _require_quick_frames(seconds)
+        _require_quick_frames(seconds, MAX_LOG_STEP)
         described = describe_path(path, seconds, config.ethogram)
         return pd.concat([pd.DataFrame({"seconds": seconds}), described], axis=1)
     frames, lines = read_centrelines(source)
     seconds = _time_frames(frames[-1] + 1, files, times, config)
-    _require_quick_frames(seconds[frames])
+    _require_quick_frames(seconds[frames], MAX_FRAME_STEP)
     described = describe_centrelines(lines, seconds[frames], config.ethogram).set_axis(frames)
     return pd.DataFrame({FRAME: range(len(seconds)), "seconds": seconds}).join(described)
 
@@ -105,6 +117,11 @@ def behaviour(
         table = (table.round(DECIMALS)).assign(
             seconds=seconds, state=table["state"].replace("", np.nan)
         )
+        if (table["state"].dropna() == PAUSE).mean() > MAX_PAUSED_SHARE:
+            log.warning(
+                "The animal hardly moves. If it should, check the times, and that a stage log is "
+                "in µm or has headings like `x (mm)`."
+            )
         if output:
             output.record_paths(map=map)
             with output.writing() as folder:

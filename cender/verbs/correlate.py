@@ -13,7 +13,7 @@ from cender.core.paths import PathLike, as_path, is_path
 from cender.core.results import Results
 from cender.core.types import Array
 from cender.inputs.behaviour import find_behaviour, load_behaviour, split_categories
-from cender.inputs.names import NamesSource, load_shown_names
+from cender.inputs.names import NamesSource, load_shown_names, sample_neurons
 from cender.inputs.provenance import find_manifest
 from cender.inputs.recording import RecordingSource
 from cender.io.behaviour import BY_VOLUME, CORRELATIONS
@@ -42,6 +42,8 @@ def _find_traces(source: Table | Results) -> tuple[Any, Any, Path | None]:
     if isinstance(source, pd.DataFrame):
         return source, None, None
     path = as_path(source)
+    if path.name == "named_traces.csv" and path.with_name("traces.csv").is_file():
+        path = path.parent  # the same traces, whose names are added to the answers
     file = path / "traces.csv" if path.is_dir() else path
     if path.is_dir() and not file.is_file():
         raise CenderError(f"{path} has no traces.csv; give results of `cender run` or `extract`.")
@@ -80,10 +82,13 @@ def _summarise(table: pd.DataFrame) -> None:
     if table["p"].isna().all():
         raise CenderError(
             f"No trace and measure both vary over {MIN_SAMPLES} shared volumes; check that the "
-            "behaviour is on the recording's clock."
+            "behaviour changes, and is on the recording's clock."
         )
     for name, rows in table.groupby("behaviour", sort=False):
-        log.info("%s: %d of %d neurons are tuned.", name, rows["significant"].sum(), len(rows))
+        if tested := rows["p"].count():
+            log.info("%s: %d of %d neurons are tuned.", name, rows["significant"].sum(), tested)
+        else:
+            log.warning("%s is not tested, since it is constant or has too few samples.", name)
     if (independent := table["independent_samples"].median()) < FEW_INDEPENDENT_SAMPLES:
         log.warning(
             "Traces and behaviour change so slowly that the recording is worth about %.0f "
@@ -130,7 +135,7 @@ def correlate(
         traces, times = _load_traces(source), own_times if times is None else times
         seconds = _time_volumes(times, len(traces), config)
         by_volume = load_behaviour(behaviour, len(traces), seconds)
-        shown = load_shown_names(names, folder, pd.DataFrame())
+        shown = load_shown_names(names, folder, sample_neurons(folder or input))
         rate = config.correlation.false_discovery_rate
         table = _round(correlate_with_behaviour(traces, split_categories(by_volume), rate))
         table = table.assign(name=table["id"].map(shown)) if shown else table
@@ -138,7 +143,7 @@ def correlate(
         sources = {"input": source, "traces": folder and source, "times": times}
         sources |= {"behaviour": find_behaviour(behaviour), "names": table.filter(["name"])}
         files = CORRELATIONS, BY_VOLUME, PICTURE, REPORT
-        if not (output := job.optional_output(out, files, sources)):
+        if not (output := job.optional_output(out, files, sources)) or output.is_current:
             return table
         output.record_paths(names=names, recording=recording)
         tuning, (_, places) = Tuning(by_volume, table), load_mean(input, folder) or (None, None)

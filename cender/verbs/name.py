@@ -1,5 +1,6 @@
 """cender name"""
 
+import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from cender.inputs.names import NamesSource, load_id_names, name_traces
 from cender.inputs.provenance import trace_files
 from cender.inputs.recording import RecordingSource
 from cender.inputs.table import TableSource, is_table
+from cender.io.behaviour import CORRELATIONS
 from cender.io.names import GUESS, ID_NAMES, NAMES, format_names, read_given_names, read_id_names
 from cender.io.tables import read_traces
 from cender.naming.atlas import Atlas
@@ -44,6 +46,8 @@ NAME_TABLES = (NAMES, ID_NAMES, "named_traces.csv", "neuropal.csv", "handedness.
 NAME_FILES = (*NAME_TABLES, NAMED_REPORT, NAMED_IMAGE)
 # A run's other settings describe its recording, and not the NeuroPAL image.
 SHARED_WITH_RUN = {"mirrored", "naming", "device", "seed", "overwrite", "progress"}
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,7 @@ class _Naming:
     head: _Nuclei  # the nuclei that are matched with the atlas: the input's, or the NeuroPAL ones
     atlas: TableSource | None  # as it was given
     cells: Atlas
+    part_of: str | None = None  # the verb that names, if it is another
 
     def _open_output(
         self, out: PathLike, nuclei: _Nuclei, given: pd.DataFrame | None
@@ -141,6 +146,7 @@ class _Naming:
         if head.image:
             facts |= {"model": head.image.methods.used, "images": {role: head.image.recording}}
         output = self.job.output(out, NAME_FILES, sources, **facts)
+        output.record |= {"part_of": self.part_of} if self.part_of else {}
         if head.image:
             output.record_device(head.image.device)
         return output
@@ -168,7 +174,7 @@ class _Naming:
         output = None if out is None else self._open_output(out, nuclei, given)
         with threadpool_limits(1, "blas"):  # the matrices are small
             results = self._name(nuclei, given)
-        if not output:
+        if not output or output.is_current:
             return results
         output.record_paths(atlas=self.atlas, names=names, recording=recording)
         with output.writing() as folder:
@@ -180,6 +186,8 @@ class _Naming:
                 shown = format_names(results.id_names)
                 if page := render_later_report(as_path(nuclei.source), recording, shown):
                     (folder / NAMED_REPORT).write_bytes(page)
+        if (output.path / CORRELATIONS).exists():
+            log.info("For these names in %s, repeat its command with overwrite=true.", CORRELATIONS)
         return results
 
 
@@ -234,7 +242,7 @@ def prepare_naming(
     with start_job("name", config.model_dump(mode="json", include=SHARED_WITH_RUN)) as job:
         head = _load_neuropal_for_run(neuropal, job)
         read_neuropal_head(head.table, job.config, head.name)
-        naming = _Naming(job, head, atlas, _load_cells(atlas, job, head))
+        naming = _Naming(job, head, atlas, _load_cells(atlas, job, head), "run")
 
         def name_results(
             results: TableSource, out: PathLike | None, recording: RecordingSource | None

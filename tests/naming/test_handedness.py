@@ -96,6 +96,13 @@ def test_a_symmetric_head_is_sure_only_of_its_classes(caplog):
     assert "do not settle left and right" in caplog.text
 
 
+def test_an_atlas_of_one_animal_mirrors_no_head_on_weak_evidence():
+    table = pd.concat([(head := keep_symmetric(1)).assign(animal=1), mirror(head).assign(animal=2)])
+    table["x"] += np.tile(np.random.default_rng(0).normal(0, 0.3, len(head)), 2)
+    decided = cender.name(table.drop(columns="name"), atlas=draw_head(3)).handedness
+    assert 0 < decided["log_odds"].max() < 2 and not decided["mirrored"].any()
+
+
 def test_the_users_names_settle_the_side():
     truth = mirror(keep_symmetric(1))
     lateral = truth.index.isin(truth["z"].nlargest(6).index)

@@ -77,6 +77,23 @@ def test_a_stage_log_gives_the_states_in_any_unit(backwards_first, tmp_path):
     assert (tmp_path / "out/ethogram.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize(
+    ("rate", "updates", "step"), [(100, 30, 0), (20, 2, 0), (20, 20, 10), (1, 1, 0)]
+)
+def test_a_log_that_repeats_or_rounds_its_positions_is_no_pause(rate, updates, step):
+    seconds = np.arange(0, 20, 1 / rate) + np.random.default_rng(0).uniform(0, 0.004, 20 * rate)
+    path = 80 * np.exp(0.5j) * np.floor(seconds * updates) / updates
+    path = step * (path / step).round() if step else path
+    table = cender.behaviour(pd.DataFrame({"seconds": seconds, "x": path.real, "y": path.imag}))
+    assert (table["state"] == "forward").mean() > 0.95
+    assert table["velocity"].median() == pytest.approx(80, rel=0.15)
+
+
+def test_a_log_in_millimetres_that_does_not_say_so_is_queried(caplog):
+    cender.behaviour(pd.DataFrame({"seconds": np.arange(50) / 5, "x": np.arange(50) / 30, "y": 0}))
+    assert "headings like `x (mm)`" in caplog.text
+
+
 def test_the_simulated_animals_reversals_are_found():
     animal = Locomotion(load_config({}).simulation.movie, 900, np.random.default_rng(700))
     body = np.outer(np.linspace(-500, 500, 30), [1, 0, 0])

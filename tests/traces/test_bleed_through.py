@@ -66,6 +66,15 @@ def test_a_share_is_estimated_from_an_animal_without_the_acceptor(recording, tmp
     assert find_error(results) < 0.04
 
 
+def test_a_given_spill_into_the_same_channel_is_not_counted_twice(recording, tmp_path):
+    control = film(acceptor=0)
+    control[:, 2] += 0.2 * control[:, 0]
+    extract(control, out=tmp_path)
+    results = extract(recording, bleed_through=[[1, 2, "auto"], [0, 2, 0.2]], control=tmp_path)
+    shares = Calibration.from_table(results.calibration).bleed_through
+    assert shares["denominator", "activity"] == pytest.approx(0.3, abs=0.01)
+
+
 def test_another_channel_is_measured_and_exported_but_spoils_no_trace(recording, tmp_path):
     clipped = recording.copy()
     clipped[3, 3] *= 9
@@ -97,6 +106,7 @@ def test_a_tracker_that_measures_by_itself_gives_the_same_ratio(recording):
         (FRET, {"bleed_through": [1, 2, 0.2]}, r"like \[\[1,2,0.2\]\]"),
         (FRET, {"bleed_through": [[1, 1, 0.2]]}, "two different channels"),
         (FRET, {"bleed_through": [[1, 2, 1], [2, 1, 1]]}, "too alike"),
+        (FRET, {"bleed_through": [[1, 2, "auto"], [0, 2, "auto"]]}, "only one share"),
         (FRET, {"bleed_through": [[1, 2, "auto"]]}, "traces.control="),
         (FRET, {"bleed_through": [[1, 2, "auto"]], "control": "."}, "no intensities.csv"),
     ],

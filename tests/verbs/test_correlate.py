@@ -75,6 +75,7 @@ def test_the_command_takes_a_table_by_volume_as_a_spreadsheet_saves_it(traces, t
     ("behaviour", "settings", "message"),
     [
         (film(10), {}, "give rate="),
+        (film(2)[["v"]].assign(t=range(1, 301)), {}, "counts t from 1"),
         (film(10).rename_axis("t").reset_index(), {}, "t must count the recording's 300"),
         (
             film(2).rename_axis("t").reset_index().eval("seconds = seconds + 9"),
@@ -94,6 +95,27 @@ def test_the_command_takes_a_table_by_volume_as_a_spreadsheet_saves_it(traces, t
 def test_bad_behaviour_is_explained(traces, behaviour, settings, message):
     with pytest.raises(cender.CenderError, match=message):
         cender.correlate(traces, behaviour=behaviour, **settings)
+
+
+def test_none_is_a_category_and_a_constant_one_is_said_to_be_untested(traces, caplog):
+    behaviour = film(5).assign(odour=lambda it: np.where(it["v"] > 0, "salt", "None"), food="on")
+    table = cender.correlate(traces, behaviour=behaviour, rate=RATE)
+    assert list_tuned(table, "odour=none") == {3: -1, 7: 1}
+    assert "food=on is not tested" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_repeat_keeps_the_report_and_another_runs_names_are_refused(behaving, tmp_path):
+    results = shutil.copytree(behaving, tmp_path / "results")
+    behaviour = pd.read_csv(results / "behaviour_by_volume.csv")
+    options = {"behaviour": behaviour, "out": tmp_path / "out"}
+    cender.correlate(results, recording=behaving.parent / "worm.tif", **options)
+    cender.correlate(results, recording=tmp_path / "moved.tif", **options)
+    assert (tmp_path / "out/behaviour_report.html").exists()
+    neurons = pd.read_csv(results / "neurons.csv").eval("id = id + 1")
+    other = cender.Results(names=neurons, id_names=pd.DataFrame({"id": [1], "name": ["AVAL"]}))
+    with pytest.raises(cender.CenderError, match="under other ids"):
+        cender.correlate(results, behaviour=behaviour, names=other)
 
 
 def test_real_traces_go_with_their_own_behaviour_and_not_with_another_animals(data):

@@ -15,6 +15,7 @@ from cender.config import load_config
 from cender.geometry.assignment import match_most_within
 from cender.io.names import format_names, read_id_names
 from cender.simulation.worm import NeuropalWorm
+from cender.verbs._arguments import expand_arguments
 from tests.naming.animals import RGB, XYZ, draw_head
 
 pytestmark = pytest.mark.slow
@@ -106,6 +107,8 @@ def test_one_command_goes_from_a_recording_to_named_traces(first, named_channels
     assert pd.read_csv(out / "handedness.csv")["mirrored"].all()
     assert "AVAL" in pd.read_csv(out / "named_traces.csv")
     assert (out / "named_report.html").exists() and (out / "names.png").exists()
+    repeated = expand_arguments("run", {"config": out})
+    assert (repeated["neuropal"], repeated["mirrored"]) == (str(named_channels), None)
 
 
 def test_a_finished_run_is_only_named(copy, still, caplog):
