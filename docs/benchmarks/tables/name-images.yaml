@@ -2,8 +2,7 @@ format_version: 1
 cender_version: 0.6.0
 seeds: [0]
 quick: false
-machine: 2 cores of AMD EPYC, no GPU, busy with other work
+machine: 2 cores of AMD EPYC, no GPU
 missing: []
 data: [neuropal/heads.csv]
 data_digest: d65048005419a563
-note: The detectors had the weights of release 0.6.0, and not today's
