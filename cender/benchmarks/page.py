@@ -43,8 +43,6 @@ def _format_caption(part: Part, metadata: dict[str, Any]) -> str:
         f"`parts={part.name}`, {'seeds' if others else 'seed'} {seeds};",
         f"cender {metadata['cender_version']} on {metadata['machine']}.",
     ]
-    if "note" in metadata:
-        sentences.append(f"{metadata['note']}.")
     if missing := metadata["missing"]:
         sentences.append(f"The data folder lacked {', '.join(f'`{name}`' for name in missing)}.")
     if metadata["quick"]:

@@ -37,7 +37,9 @@ def describe_machine() -> str:
     cores = os.cpu_count() or 1
     is_busy = hasattr(os, "getloadavg") and max(os.getloadavg()[:2]) > cores + 0.5
     load = ", busy with other work" if is_busy else ""
-    return f"{cores} cores of {models[0] if models else platform.machine()}, {gpu}{load}"
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    processor = models[0] if models else platform.machine()
+    return f"{usable} core{'s' * (usable > 1)} of {processor}, {gpu}{load}"
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,11 @@ from cender.benchmarks.datasets import DataSet
 from cender.benchmarks.timing import time_verb
 from cender.core.types import UNKNOWN
 from cender.evaluation.scores import rename_answers
+from cender.io.tables import XYZ
 from cender.store.digests import digest_code
 
 QUICK_TRAINING: dict[str, Any] = {"tracker.training.epochs": 1, "tracker.training.copies": 0}
+NEARBY_UM = 5.0  # the tolerance of ASCENT's published figure
 
 
 class TrialResult(NamedTuple):
@@ -37,6 +39,15 @@ def rename_new_ids(answers: pd.DataFrame, taught: pd.Series) -> pd.DataFrame:
     }
     renamed = rename_answers(pd.DataFrame(new))["given"]
     return answers.assign(given=answers["given"].where(new["given"] == UNKNOWN, renamed))
+
+
+def score_nearby(answers: pd.DataFrame) -> float:
+    """Return the share of labelled points whose id was given to a point within `NEARBY_UM`."""
+    labelled = answers[answers["id"] != UNKNOWN]
+    given = answers.drop_duplicates(["t", "given"]).set_index(["t", "given"])[XYZ]
+    placed = given.reindex(pd.MultiIndex.from_frame(labelled[["t", "id"]]))
+    distances = np.linalg.norm(placed.to_numpy() - labelled[XYZ].to_numpy(), axis=1)
+    return float(np.mean(distances <= NEARBY_UM))
 
 
 @dataclass(frozen=True)

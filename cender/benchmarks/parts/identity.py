@@ -16,7 +16,7 @@ from cender.benchmarks.bench import Bench
 from cender.benchmarks.datasets import DataSet, find_test_start, load_nerve
 from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, average, count, number, percent
 from cender.benchmarks.timing import time_command, time_verb
-from cender.benchmarks.trials import Trial
+from cender.benchmarks.trials import Trial, score_nearby
 from cender.core.types import UNKNOWN, Array, Points
 from cender.evaluation.scores import rename_answers, score_answers
 from cender.geometry.assignment import match_closest_within
@@ -79,10 +79,12 @@ def _score(
         trial = Trial(data, bench.pick(labelled, min(labelled, 3)), seed, settings, trains)
         answers = trial.run(bench).answers
         rows.append(score_answers(answers) | _score_other_renamings(answers, trial))
+        rows[-1]["nearby"] = score_nearby(answers)
         if data.is_real:
             late = answers["t"] >= find_test_start(bench, data)
             for part, chosen in {"first_700": ~late, "last_400": late}.items():
                 rows[-1][part] = score_answers(answers[chosen])["accuracy"]
+            rows[-1]["last_400_nearby"] = score_nearby(answers[late])
     frame = pd.DataFrame(rows)
     return {**frame.mean(), "lowest": frame["accuracy"].min(), "highest": frame["accuracy"].max()}
 
@@ -120,8 +122,10 @@ HEADLINE = {
     "data": Column("Data"),
     "labelled": LABELLED,
     "accuracy": ACCURACY,
+    "nearby": percent("Within 5 µm"),
     "first_700": percent("First 700"),
     "last_400": percent("Last 400"),
+    "last_400_nearby": percent("Last 400, within 5 µm"),
 }
 CURVE = {
     "labelled": LABELLED,
@@ -130,6 +134,7 @@ CURVE = {
     "lowest": percent("Its worst seed"),
     "highest": percent("Its best"),
     "last_400": percent("Its last 400"),
+    "last_400_nearby": percent("The same, within 5 µm"),
     "none_renamed": percent("No id renamed"),
     "all_renamed": percent("All renamed"),
     "paper": percent("`preset=paper`"),

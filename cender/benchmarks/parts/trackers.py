@@ -14,7 +14,7 @@ from cender.benchmarks.datasets import (
     simulate_detections,
 )
 from cender.benchmarks.part import THREE_SEEDS, Column, Part, Rows, average, number, percent
-from cender.benchmarks.trials import Trial
+from cender.benchmarks.trials import Trial, score_nearby
 from cender.core.targets import TARGET
 from cender.core.types import UNKNOWN
 from cender.evaluation.scores import score_answers
@@ -32,6 +32,7 @@ TRACKERS: dict[str, dict[str, Any]] = {
 def _score_tracker(bench: Bench, data: DataSet, name: str, seed: int) -> dict[str, Any]:
     result = Trial(data, 0, seed, TRACKERS.get(name, bench.own_tracker)).run(bench)
     row = {"tracker": name, **score_answers(result.answers)}
+    row["nearby"] = score_nearby(result.answers)
     if data.is_real:
         unseen = result.answers["t"] >= find_test_start(bench, data)
         row["last_400"] = score_answers(result.answers[unseen])["accuracy"]
@@ -99,6 +100,7 @@ def measure_second_worm(bench: Bench) -> Rows:
 COLUMNS = {
     "tracker": Column("`tracker=`"),
     "accuracy": percent("Accuracy"),
+    "nearby": percent("Within 5 µm"),
     "last_400": percent("Last 400"),
     "poor_volumes": percent("Poor volumes"),
     "calibration_error": number("Calibration error"),
