@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Sets up .venv and runs the demo into out/demo. Arguments go to `cender demo`.
+# The same as `python scripts/demo.py`. PYTHON chooses the interpreter that makes .venv.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-scripts/install.sh
-exec .venv/bin/cender demo out=out/demo "$@"
+[[ -x .venv/bin/pip ]] && PYTHON=.venv/bin/python
+exec "${PYTHON:-python3}" scripts/demo.py "$@"

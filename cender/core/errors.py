@@ -36,7 +36,7 @@ def divergence_error(part: str) -> DivergenceError:
 def missing_extra_error(purpose: str, library: str, extra: str) -> CenderError:
     return CenderError(
         f"{purpose} needs {library}; in cender's folder, run "
-        f"`scripts/install.sh {extra}` or `pip install '.[{extra}]'`."
+        f'`python scripts/install.py {extra}` or `pip install ".[{extra}]"`.'
     )
 
 

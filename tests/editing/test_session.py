@@ -170,7 +170,7 @@ def test_bad_input_gets_one_line(lab, monkeypatch, capsys, words, message):
 
 def test_without_napari_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "napari", None)
-    with pytest.raises(CenderError, match=r"needs napari.*pip install '.\[view\]'"):
+    with pytest.raises(CenderError, match=r'needs napari.*pip install ".\[view\]"'):
         cender.view("anything")
 
 

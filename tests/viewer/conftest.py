@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+import sys
 from importlib.util import find_spec
 
 import pytest
@@ -13,10 +14,12 @@ from tests.viewer.person import Person
 @pytest.fixture(scope="session")
 def screen(tmp_path_factory):
     """Qt, on a virtual screen of its own, with napari's settings kept from the user's."""
+    if sys.platform != "linux":
+        pytest.skip("the viewer is driven through Xvfb and xdotool, which need Linux")
     missing = [module for module in ("napari", "PySide6") if not find_spec(module)]
     missing += [program for program in ("Xvfb", "xdotool") if not shutil.which(program)]
     if missing:
-        reason = f"{' and '.join(missing)} missing; see scripts/install_system.sh and `.[view]`"
+        reason = f"{' and '.join(missing)} missing; run `python scripts/install.py --system view`"
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     # Qt cannot outlive its screen, so that ends by itself when this process has left it.
     command = ["Xvfb", "-displayfd", "1", "-screen", "0", "1400x900x24", "-nolisten", "tcp"]

@@ -236,5 +236,5 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, extra):
     FORMS["ome_zarr_05"](tmp_path, VOLUMES, Style())
     (tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
     monkeypatch.setitem(sys.modules, extra, None)
-    with pytest.raises(CenderError, match=f"install.sh {extra}"):
+    with pytest.raises(CenderError, match=f"install.py {extra}"):
         whole(tmp_path / f"a.{extra}")

@@ -177,7 +177,7 @@ def test_a_compressed_nrrd_is_not_held_whole_and_is_read_up_to_a_cut(tmp_path, m
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, form, module, extra):
     path, _ = FORMS[form](tmp_path, VOLUMES, Style())
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(CenderError, match=rf"pip install '.\[{extra}\]'"):
+    with pytest.raises(CenderError, match=rf'pip install ".\[{extra}\]"'):
         whole(path)
 
 
