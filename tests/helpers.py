@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from cender.store.model import ModelFolder
 VOXEL = VoxelSize(0.3, 0.3, 1.5)
 EVERYWHERE = np.array([[0.0, 0], [999, 0], [999, 999], [0, 999]])
 SMALL_SIMULATION = {"volumes": 8, "seed": 5, "voxel_size": (0.45, 0.45, 1.5), "simulation.rate": 2}
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # Windows has none, and its SIGTERM is as abrupt
 IN_CHUNKS = {"chunk_size": 2, "device": "cpu"}
 TINY_TRAINING = {
     "training.volumes": 5,

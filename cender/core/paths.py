@@ -27,6 +27,11 @@ def as_path(source: Any) -> Path:
     return Path(source).expanduser()
 
 
+def parse_recorded_path(name: str) -> list[Path]:
+    """Return the path as it was typed and, if that may have been on Windows, with slashes."""
+    return list(dict.fromkeys([Path(name), Path(name.replace("\\", "/"))]))
+
+
 def flush_to_disk(path: Path) -> None:
     """A network disk may report only now that it is full."""
     with path.open("r+b") as file:

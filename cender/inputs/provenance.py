@@ -12,7 +12,7 @@ import pandas as pd
 from cender.config import flatten_settings
 from cender.core.errors import CenderError
 from cender.core.methods import CUSTOM, default_method, find_methods
-from cender.core.paths import as_path
+from cender.core.paths import as_path, parse_recorded_path
 from cender.core.results import Results
 from cender.core.targets import TARGET
 from cender.core.types import UNKNOWN, Recording
@@ -26,6 +26,7 @@ from cender.store.results import MARKS_USED, NEURON_FILES
 READING_SETTINGS = ("voxel_size", "axes", "rate", "channels", "reading")
 INHERITED_SETTINGS = ("traces.", "follow", "tracker.min_confidence", "tracker.fill", "tracker.time")
 CHANNEL_MAP_SETTINGS = ("traces.beads", "traces.transform")  # giving either replaces both
+FILE_BROWSERS_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")  # opening a folder adds them
 MAX_NUCLEUS_SHIFT = 2.0  # µm along any axis, between two tables of the same neurons
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def _list_files(paths: Iterable[Path]) -> list[Path]:
         file
         for path in paths
         for file in (sorted(path.rglob("*")) if path.is_dir() else [path])
-        if file.is_file() and file.name != ".DS_Store"
+        if file.is_file() and file.name not in FILE_BROWSERS_FILES
     ]
 
 
@@ -47,7 +48,7 @@ def describe_source(
     if isinstance(source, Results):
         return describe_source(source.neurons)
     if isinstance(source, pd.DataFrame):
-        digest = hashlib.sha256(source.to_csv().encode())
+        digest = hashlib.sha256(source.to_csv(lineterminator="\n").encode())
         return Provenance("a table", Fingerprint(digest.hexdigest()), [])
     if isinstance(source, np.ndarray):
         digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
@@ -160,7 +161,8 @@ def candidate_paths(name: str, results: Path) -> list[Path]:
     """Return where a path that was recorded as typed may be: above the results, or from here."""
     folder = results if results.is_dir() else results.parent
     folders = [*folder.resolve().parents, Path.cwd()]
-    return list(dict.fromkeys(folder / as_path(name) for folder in folders))
+    paths = [path.expanduser() for path in parse_recorded_path(name)]
+    return list(dict.fromkeys(folder / path for path in paths for folder in folders))
 
 
 def inherit_settings(source: TableSource, given: Mapping[str, Any], model: Any) -> dict[str, Any]:

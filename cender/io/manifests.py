@@ -31,7 +31,7 @@ def write_manifest(path: Path, content: dict[str, Any]) -> None:
     text = yaml.safe_dump(
         stamp | content, sort_keys=False, allow_unicode=True, default_flow_style=None
     )
-    path.write_text(text, encoding="utf-8")
+    path.write_text(text, "utf-8", newline="\n")
 
 
 def read_manifest(path: Path) -> dict[str, Any]:

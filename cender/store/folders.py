@@ -93,5 +93,11 @@ def _move_in(path: Path) -> None:
         # Without its manifest, a half-replaced folder cannot pass for a whole one.
         (path / files[-1].name).unlink(missing_ok=True)
     for file in files:
-        file.replace(path / file.name)
+        try:
+            file.replace(path / file.name)
+        except PermissionError:  # Windows refuses while Excel, say, has the old one open
+            raise CenderError(
+                f"{path / file.name} cannot be replaced; close any program that has it open, "
+                "then repeat the command. The new results are kept until then."
+            ) from None
     (path / READY).rmdir()

@@ -20,9 +20,10 @@ ADDING_VERBS = ("extract", "evaluate", "export", "name", "correlate")
 log = logging.getLogger(__name__)
 
 
-def _inode(file: Path) -> tuple[int, int]:
+def _inode(file: Path) -> tuple[int, int] | Path:
+    """Some network drives on Windows number every file 0, so there the path must do."""
     stat = file.stat()
-    return stat.st_dev, stat.st_ino
+    return (stat.st_dev, stat.st_ino) if stat.st_ino else file.resolve()
 
 
 def _is_adding(entry: dict[str, Any]) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 from cender.config import BLOB_KEYS, compose_settings, flatten_settings
 from cender.core.errors import CenderError
 from cender.core.methods import METHOD_PACKAGES, find_methods
+from cender.core.paths import parse_recorded_path
 from cender.io.manifests import FORMAT_VERSIONS, MODEL, read_manifest
 from cender.io.text import read_text
 from cender.store.atlas import ARRAYS, SHIPPED_ATLAS
@@ -34,7 +35,7 @@ def _list_paths(entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for key, name in entry.get("inputs", {}).items():
         # These were gathered from the input, and from any in `paths`.
         if key != "names" and not (key == "behaviour" and name == "a table"):
-            yield key, str(Path(name).parent) if key == "map" else name
+            yield key, str(parse_recorded_path(name)[-1].parent) if key == "map" else name
     for part in entry.get("model", {}).values():
         if not (folder := part.get("from", "shipped (")).startswith("shipped ("):
             yield "model", folder
@@ -45,8 +46,9 @@ def _locate(key: str, name: str, file: Path) -> str:
     """A path is recorded as it was typed, in this folder or in one above the record's."""
     if name in NO_PATH:
         raise CenderError(f"{key}= was {name} in memory, which {file} does not hold; give it.")
-    places = (folder / name for folder in (Path(), *file.resolve().parents[1:]))
-    found = {place.resolve(): place for place in reversed(list(places)) if place.exists()}
+    folders = Path(), *file.resolve().parents[1:]
+    places = [folder / path for path in parse_recorded_path(name) for folder in folders]
+    found = {place.resolve(): place for place in reversed(places) if place.exists()}
     if len(found) > 1:
         raise CenderError(
             f"{file} records {key}={name}, which may be {' or '.join(map(str, found))}; "

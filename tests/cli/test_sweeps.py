@@ -85,7 +85,13 @@ def test_the_shipped_sweep_varies_the_papers_settings_in_one_group_and_resumes(p
     ("words", "jobs"),
     [
         (["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "tracker.k=2,3"], [0, 1]),
-        (["hydra/launcher=submitit_local", "tracker.k=choice(2)", *ONE_TRIAL], [0]),
+        pytest.param(
+            ["hydra/launcher=submitit_local", "tracker.k=choice(2)", *ONE_TRIAL],
+            [0],
+            marks=pytest.mark.skipif(
+                sys.platform == "win32", reason="submitit needs POSIX signals"
+            ),
+        ),
     ],
 )
 def test_jobs_run_in_other_processes(points, tmp_path, words, jobs):

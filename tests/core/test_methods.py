@@ -56,7 +56,7 @@ def add_method(package, protocol, name, base):
 def test_a_new_detector_or_tracker_is_one_package_and_one_yaml_file(tiny, tmp_path):
     shutil.copytree(Path(cender.__file__).parent, tmp_path / "cender")
     shutil.copytree(CONF, tmp_path / "conf")
-    (tmp_path / "checkpoints").symlink_to(CHECKPOINTS)
+    shutil.copytree(CHECKPOINTS, tmp_path / "checkpoints")
     add_method(tmp_path / "cender/detection/mine", Detector, "BrightestVoxel", "MethodSettings")
     add_method(tmp_path / "cender/tracking/mine", Tracker, "LeftToRight", "TrackerSettings")
     (tmp_path / "conf/detector/mine.yaml").write_text("name: mine")

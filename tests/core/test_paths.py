@@ -1,4 +1,5 @@
 import stat
+import sys
 
 import pytest
 
@@ -34,6 +35,7 @@ def test_an_error_keeps_the_old_file_and_leaves_no_draft(file, error):
     assert list(file.parent.iterdir()) == [file]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such permissions")
 @pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_the_old_files_permissions_are_kept(file, mode):
     file.chmod(mode)

@@ -1,6 +1,5 @@
 import os
 import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import cender
 from cender import CenderError
 from cender.execution import cluster, worker
 from cender.io.manifests import read_manifest
-from tests.helpers import IN_CHUNKS, VOXEL, small_animal, tables_in
+from tests.helpers import IN_CHUNKS, KILL, VOXEL, small_animal, tables_in
 from tests.training.fake_driver import TURING, install_gpus
 
 pytestmark = pytest.mark.slow
@@ -42,7 +41,7 @@ def test_a_worker_killed_at_its_work_changes_no_result(
         while not killed:
             busy = [address for address, tasks in scheduler.processing().items() if tasks]
             if busy:
-                os.kill(pids[busy[0]], signal.SIGKILL)
+                os.kill(pids[busy[0]], KILL)
                 killed.append(busy[0])
         return finished(runner, futures)
 
@@ -98,7 +97,7 @@ def test_what_a_cluster_cannot_do_is_named(tiny, scheduler):
 
 def test_without_dask_the_error_says_what_to_install(tiny, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(CenderError, match=r"pip install '\.\[dask\]'"):
+    with pytest.raises(CenderError, match=r'pip install "\.\[dask\]"'):
         cender.detect(tiny, cluster={"workers": 2})
 
 

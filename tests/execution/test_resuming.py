@@ -2,7 +2,6 @@ import errno
 import logging
 import os
 import shutil
-import signal
 import subprocess
 import sys
 
@@ -101,7 +100,7 @@ def test_a_killed_run_holds_its_folder_until_it_dies_and_resumes_to_the_same_byt
                 with pytest.raises(CenderError, match="Another cender is writing"):
                     verb(tiny, out=tmp_path, overwrite=True)
         finally:
-            process.send_signal(signal.SIGKILL)
+            process.kill()
     assert not list(tmp_path.glob("*.*[lv]"))
     cender.run(tiny, out=tmp_path, **IN_CHUNKS)
     assert performed == ["measured"] * 2

@@ -17,7 +17,7 @@ from cender import CenderError
 from cender.cli.main import main
 from cender.training.devices import list_devices
 from cender.training.hardware import Hardware
-from tests.helpers import VOXEL, small_animal
+from tests.helpers import KILL, VOXEL, small_animal
 from tests.training.fake_driver import TURING, install_gpus
 from tests.training.spies import fit_line
 
@@ -107,7 +107,7 @@ def test_the_cause_of_a_stop_is_named(workspace, fault, processes, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("ending", [KILL, signal.SIGINT])
 def test_a_script_without_a_main_guard_runs_once_and_its_end_leaves_no_orphan(tmp_path, ending):
     (tmp_path / "script.py").write_text(
         f"import sys; sys.path.insert(0, {str(ROOT)!r}); open('runs', 'a').write('x')\n"

@@ -43,4 +43,4 @@ def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
             for neuron, row in zip(regions.neuron.tolist(), (rows + 1).tolist(), strict=True):
                 boxes[keys[neuron]].append(row)
         text = json.dumps(boxes, separators=(",", ":"))
-        (folder / _file_name(t)).write_text(text + "\n", "utf-8")
+        (folder / _file_name(t)).write_text(text + "\n", "utf-8", newline="\n")

@@ -127,4 +127,4 @@ def write(data: ExportData, folder: Path, settings: ExportSettings) -> None:
         metadata |= {"dtype": "uint8", "contrast_limits": limits}
     metadata |= {"voxel_size_um": voxel.tolist(), "cender_format": EXPORT_FORMAT}
     text = json.dumps(metadata | {"cender_version": __version__}, indent=4)
-    (folder / METADATA).write_text(text + "\n", "utf-8")
+    (folder / METADATA).write_text(text + "\n", "utf-8", newline="\n")
