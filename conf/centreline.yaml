@@ -1,7 +1,8 @@
 # @package centreline
-noses: null # [t, x, y] in pixels, or a list of them; null takes the end that mostly leads
-field: auto # bright: a dark animal on a bright background; dark: the reverse
-threshold: 0.35 # share of the body's contrast at which its outline runs
-stiffness: 1.0 # of the contour
-memory: 0.3 # how firmly it keeps the last frame's shape
-hypotheses: 5 # contours that are followed at once through a coil
+# the nose as [t, x, y] in pixels, or a list of these; null takes the end that mostly leads
+noses: null
+field: auto # bright for a dark animal on a bright background, dark for the reverse, or auto
+threshold: 0.35 # the outline is drawn at this share of the body's contrast
+stiffness: 1.0 # how strongly the centreline resists bending
+memory: 0.3 # how strongly the centreline keeps its shape from the previous frame
+hypotheses: 5 # how many candidate centrelines are followed while the animal is coiled

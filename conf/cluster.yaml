@@ -1,3 +1,3 @@
 # @package cluster
-workers: null # start this many Dask worker processes here, each with one GPU if there are any
-address: null # or use the workers of this Dask scheduler, such as tcp://node1:8786
+workers: null # number of Dask worker processes to start here, each with one GPU if there are any
+address: null # or the address of a running Dask scheduler, such as tcp://node1:8786

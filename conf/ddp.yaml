@@ -1,2 +1,2 @@
 # @package ddp
-processes: 1 # that share each training batch, each on its own GPU or on the CPU
+processes: 1 # number of processes that train together, each on its own GPU or on the CPU

@@ -1,7 +1,9 @@
 # @package table
-units: null # of a CSV's x, y, z: um, nm, mm or voxels; null is µm. A unit in a heading comes first
-first_index: null # 0 or 1: where a CSV's volumes and voxels, or numbered label files, start
-axes: null # of a label image, of the stack that Fiji's marks are in, or of napari's axis-0, axis-1, ..., such as TZYX
-label_values: auto # in a label image: id, id_plus_1, or objects of one volume; auto knows cender's
-checked_only: false # leave out what ZephIR or cender placed, and boxes that CeNDeR marks as outliers
+units: null # units of a CSV's x, y, z: um (null), nm, mm or voxels; a unit in a column heading wins
+first_index: null # whether a CSV's volumes and voxels, or numbered label files, count from 0 or 1
+axes: null # order of the axes, such as TZYX, for a label image or for points from Fiji or napari
+# a label image holds id, id_plus_1 or objects (no ids); auto is objects, unless cender wrote it
+label_values: auto
+# true drops what ZephIR or cender placed, and boxes that CeNDeR marks as outliers
+checked_only: false
 heads: null # a folder of LabelMe head corrections, for tracker.frame=image_axes

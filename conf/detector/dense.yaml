@@ -1,17 +1,17 @@
 name: dense # or multifield, curvature, hessian; `detector=NAME --help` lists their settings
-threshold: null # chance that a nucleus needs; null is the model's
-precision: auto # 16 bits on a GPU or a CPU that computes in bfloat16; or float32, bfloat16
+threshold: null # lowest score (0 to 1) of a detection that is kept; null uses the model's
+precision: auto # auto is 16 bits on a GPU or on a CPU with bfloat16; or give float32 or bfloat16
 
-# Fixed by training: a model brings its own.
-channels: 32
-network: null # a U-Net; or your own, by _target_
+# The settings below are fixed by training, so give them to `cender train`.
+channels: 32 # sets the width of the network's layers
+network: null # null is the built-in U-Net; or give your own by _target_
 
-loss: null # or your own, by _target_ (docs/extending.md)
-optimizer: null # likewise
-training: # Muon, with a rate that rises briefly and ends at 0
-  pretrained: true # start from the shipped weights, if they have as many channels
-  labels: auto # all of a volume's nuclei are marked, or some; auto is some if under 40% are
+loss: null # null is the built-in loss; or give your own by _target_ (docs/extending.md)
+optimizer: null # null is the built-in optimizer; or give your own by _target_
+training: # uses the Muon optimizer; the learning rate rises briefly, then falls to 0
+  pretrained: true # start from the shipped weights, if `channels` is the same as theirs
+  labels: auto # all or some of a volume's nuclei are labelled; auto assumes some if under 40% are
   epochs: 8
-  steps: 40 # in each epoch, however many volumes are labelled
-  patches: 6 # in each step, of 32 × 32 µm and up to 12 slices
-  rate: 0.001 # from random weights, use 0.005 and thousands of steps
+  steps: 40 # steps in each epoch, however many volumes are labelled
+  patches: 6 # batch size: patches of 32 × 32 µm and up to 12 slices in each step
+  rate: 0.001 # learning rate; from random weights, use 0.005 and thousands of steps

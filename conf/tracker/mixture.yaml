@@ -1,20 +1,22 @@
 name: mixture # Toyoshima et al. 2016
-anchors: true # ids in the input stay, and name the tracks; false gives them anew
-min_confidence: 0.0 # a neuron that is less sure gets no id
-fill: false # place missing identities, and take back those far from their place, in filled.csv
-suggestions: 0 # volumes in to_label.csv for each reason
+anchors: true # keep the input's ids, and number the tracks by them; false ignores them
+min_confidence: 0.0 # a detection with a lower confidence gets no id
+# estimate where missing ids are (filled.csv), and remove ids far from their expected place
+fill: false
+suggestions: 0 # number of volumes that to_label.csv suggests for each reason
 
-pixel: 1.0 # slices are binned to about this
+pixel: 1.0 # slices are binned to about this pixel size
 background_width: 8.0 # light that changes over this length or more is background
-iterations: 2 # at most, in each fit
+iterations: 2 # most iterations in each fit
 stiffness: 0.1 # pull of each Gaussian's shape towards the usual one; 0 is plain least squares
 alignment:
   enabled: true # shift each volume onto the one before
-  max_shift: 12.0 # between volumes
-  min_correlation: 0.3 # volumes that are less alike are not shifted
-  min_nuclei: 2 # nor those that share fewer nuclei
-# The paper has none of the following. 0 leaves each out.
-local_shift: 4.0 # how much farther than the whole a part of the head may move between volumes
-tether: 0.05 # pull towards where a nucleus is expected; at 1 it counts as a typical nucleus's image
-steadiness: 0.3 # pull towards its usual brightness, or close nuclei would trade their light
-recall: 0.3 # share of the way that a nucleus is expected to return to its place among its neighbours
+  max_shift: 12.0 # largest shift between successive volumes
+  min_correlation: 0.3 # volumes that correlate less than this are not shifted
+  min_nuclei: 2 # volumes that share fewer nuclei than this are not shifted
+# cender adds the next four to the paper's method. 0 turns each off.
+local_shift: 4.0 # how far a part of the head may move between volumes, beyond the whole head
+tether: 0.05 # pull towards a nucleus's expected place; 1 is as strong as a typical nucleus's image
+steadiness: 0.3 # pull towards its usual brightness, so that close nuclei do not swap their light
+# share of the way back to its usual place among its neighbours that a nucleus is expected to move
+recall: 0.3

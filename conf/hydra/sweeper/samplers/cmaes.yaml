@@ -1,4 +1,4 @@
-# Arguments of Optuna's sampler. null is its own default, but a null seed follows seed=.
+# Arguments of Optuna's sampler. null uses Optuna's default; a null seed uses seed=.
 _target_: optuna.samplers.CmaEsSampler
 seed: null
 x0: null

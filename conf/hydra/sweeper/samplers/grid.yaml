@@ -1,3 +1,3 @@
-# Arguments of Optuna's sampler. null is its own default, but a null seed follows seed=.
+# Arguments of Optuna's sampler. null uses Optuna's default; a null seed uses seed=.
 _target_: optuna.samplers.GridSampler
 seed: null

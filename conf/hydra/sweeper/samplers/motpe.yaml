@@ -1,4 +1,4 @@
-# With a single score, multi-objective TPE is TPE.
+# Multi-objective TPE. A sweep has a single score, so this is the same as tpe.
 defaults:
   - tpe
   - _self_
