@@ -120,7 +120,7 @@ def test_without_scikit_learn_only_figure_8_is_left_out(measure, tmp_path, monke
             measure(parts="figure-8", quick=True)
         assert not list(tmp_path.glob("out/benchmarks/cache/*/model-*"))  # nothing was trained
         page = measure(parts=["figure-8", "difficulty"], quick=True)
-    assert re.search(r"`parts=figure-8` has not been measured: .*\[benchmark\]'`\.\*", page)
+    assert re.search(r'`parts=figure-8` has not been measured: .*\[benchmark\]"`\.\*', page)
     assert "`parts=difficulty`, seed 0" in page
 
 
