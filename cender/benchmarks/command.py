@@ -150,18 +150,18 @@ def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -
 
     Args:
         out: The folder for the page, its tables and its figures.
-        data: The folder of data sets (data/README.md); by default CENDER_DATA, or else `data`.
+        data: The folder of data sets (docs/data.md); by default CENDER_DATA, or else `data`.
         **settings: Any that `cender benchmark --help` lists, such as `quick=True`.
 
     Returns:
         The path of the page, which shows every part measured so far.
 
-    Example:
+    Examples:
         >>> page = cender.benchmark(parts=["table-4", "names"], data="data", out="bench")
     """
     folder = as_path(data or os.environ.get("CENDER_DATA") or "data")
     if data and not folder.is_dir():
-        raise CenderError(f"data={data} is not a folder; see data/README.md for its layout.")
+        raise CenderError(f"data={data} is not a folder; see docs/data.md for its layout.")
     store = TableStore(as_path(out))
     with start_job("benchmark", settings) as job, claim_folder(store.folder):
         config, page, parts = job.config, store.out / PAGE, _choose_parts(job)
@@ -188,6 +188,6 @@ def benchmark(*, out: PathLike, data: PathLike | None = None, **settings: Any) -
     if unavailable and len(unavailable) == len(parts):
         raise CenderError(
             f"Nothing could be measured: {unavailable[0]}. The data folder is {folder}; give "
-            "yours as data=, laid out as in data/README.md."
+            "yours as data=, laid out as in docs/data.md."
         )
     return page

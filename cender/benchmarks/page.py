@@ -10,6 +10,7 @@ import pandas as pd
 from cender.benchmarks.bench import save_text
 from cender.benchmarks.part import Column, Part
 from cender.benchmarks.store import PAGE, TableStore
+from cender.benchmarks.summary import format_summary
 from cender.core.paths import atomic_write
 
 TEXT_FOLDER = Path(__file__).with_name("text")
@@ -84,6 +85,6 @@ def write_page(store: TableStore, groups: Mapping[str, Sequence[Part]]) -> None:
         title = _read_section(name).splitlines()[0].removeprefix("## ")
         slug = re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
         contents.append(f"- [{title}](#{slug}): `parts={name}`")
-    blocks["contents"] = "\n".join(contents)
+    blocks |= {"contents": "\n".join(contents), "summary": format_summary(store)}
     text = "\n".join(map(_read_section, ["introduction", *tried]))
     save_text(store.out / PAGE, re.sub(r"^\{([\w-]+)\}$", lambda m: blocks[m[1]], text, flags=re.M))

@@ -1,4 +1,4 @@
-"""The data sets of Wu et al. 2022 in their published layout (data/README.md), or stand-ins."""
+"""The data sets of Wu et al. 2022 in their published layout (docs/data.md), or stand-ins."""
 
 import re
 from collections.abc import Iterator

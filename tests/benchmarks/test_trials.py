@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from cender.benchmarks.parts.trackers import score_links
-from cender.benchmarks.trials import rename_new_ids
+from cender.benchmarks.trials import rename_new_ids, score_nearby
 
 
 def test_only_made_up_numbers_are_renamed_and_only_to_ids_that_were_not_taught():
@@ -23,3 +23,11 @@ def test_linked_rows_without_ids_do_not_agree():
         "confident": 0.25,
         "agreement_confident": 1,
     }
+
+
+def test_an_id_is_nearby_if_its_own_volume_has_it_within_5_um():
+    # 1 is exact, 2 is 4 µm off, 3 is 6 µm off, and 4 is given in another volume only.
+    rows = [(0, 1, 1, 0), (0, 2, -1, 20), (0, -1, 2, 24), (0, 3, -1, 40), (0, -1, 3, 46)]
+    rows += [(0, 4, -1, 60), (1, -1, 4, 60)]
+    answers = pd.DataFrame(rows, columns=["t", "id", "given", "z"]).assign(x=0.0, y=0.0)
+    assert score_nearby(answers) == 0.5

@@ -137,8 +137,14 @@ def measure_report_length(bench: Bench) -> Rows:
         yield {"cost": name, "short": short, "long": long, "ratio": long / short}
 
 
+def shrink_picture(source: Path, target: Path) -> None:
+    with Image.open(source) as image:
+        small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    small.save(target, optimize=True)
+
+
 def measure_report_picture(bench: Bench) -> Rows:
-    """Save a picture of the top of the page, as in docs/report.png."""
+    """Save a picture of the top of the page, as in docs/pictures/report.png."""
     picture = bench.pictures / "report.png"
     with open_chromium() as browser, _simulate_and_run(bench) as (recording, results):
         named = replace(recording, name="simulated-worm.tif")
@@ -147,9 +153,7 @@ def measure_report_picture(bench: Bench) -> Rows:
         _open(page, bench.scratch)
         height = page.locator("#heat-map").evaluate("it => it.getBoundingClientRect().bottom")
         page.screenshot(path=picture, clip={"x": 0, "y": 0, "width": 1200, "height": height + 6})
-    with Image.open(picture) as image:
-        small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
-    small.save(picture, optimize=True)
+    shrink_picture(picture, picture)
     yield {"picture": f"overlays/{picture.name}", "kilobytes": picture.stat().st_size / 1e3}
 
 
