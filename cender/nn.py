@@ -108,7 +108,7 @@ def build_features(neurons: Any, **settings: Any) -> Any:
     Returns:
         A (headings, N, features) array. There are two headings where the nose may be at either end.
 
-    Example:
+    Examples:
         >>> nn.build_features(np.random.default_rng(0).normal(0, 9, (50, 3))).shape
         (2, 50, 145)
     """
@@ -219,7 +219,7 @@ class RecognitionDataModule(_LabelledDataModule):
         ids: The ids of the training volumes.
         split: The t of each volume for "training", "validation" and "test".
 
-    Example:
+    Examples:
         >>> data = nn.RecognitionDataModule("points.csv", training={"volumes": 4})
         >>> {use: len(volumes) for use, volumes in data.split.items()}
         {'training': 3, 'validation': 1, 'test': 2}
@@ -302,7 +302,7 @@ class DetectionDataModule(_LabelledDataModule):
     Attributes:
         split: The t of each volume for "training", "validation" and "test".
 
-    Example:
+    Examples:
         >>> data = nn.DetectionDataModule("worm.tif", labels="labels.csv", detector="dense")
         >>> scores = Trainer().test(nn.DenseDetector(), datamodule=data, verbose=False)
     """
@@ -397,7 +397,7 @@ class NamingDataModule(LightningDataModule):
         atlas: An atlas of the training animals, without a matcher.
         split: The animals for "training", "validation" and "test".
 
-    Example:
+    Examples:
         >>> data = nn.NamingDataModule("animals.csv", training={"volumes": 3})
         >>> {use: len(animals) for use, animals in data.split.items()}
         {'training': 2, 'validation': 1, 'test': 2}

@@ -27,7 +27,7 @@ def run_example(name, module):
 def test_a_verb_documents_its_arguments_and_result(verb):
     function = getattr(cender, verb)
     _, arguments, result, example = re.split(
-        r"\n(?:Args|Returns|Example):\n", inspect.getdoc(function)
+        r"\n(?:Args|Returns|Examples):\n", inspect.getdoc(function)
     )
     documented = re.findall(r"^    \**(\w+): ", arguments, re.MULTILINE)
     assert documented == list(inspect.signature(function).parameters)

@@ -313,7 +313,7 @@ def test_the_features_follow_the_module_and_the_model_records_what_it_learned_fr
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [n for n in nn.__all__ if "Example:" in inspect.getdoc(getattr(nn, n))]
+    "name", [n for n in nn.__all__ if "Examples:" in inspect.getdoc(getattr(nn, n))]
 )
 def test_a_docstrings_example_runs(name, tiny):
     shutil.copy(tiny, "worm.tif")

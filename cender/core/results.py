@@ -35,7 +35,7 @@ class Results:
     `mean` is mean.tif, with an `image` and a `voxel_size`, and `mean_neurons` has the ids in it.
     `findings` are what the check of the acquisition found, each with a `message`.
 
-    Example:
+    Examples:
         >>> list(cender.detect("worm.tif").tables())
         ['neurons', 'regions', 'axes']
     """

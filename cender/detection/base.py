@@ -32,7 +32,7 @@ Detection = tuple[int, Points | VolumeError]
 class Detector(Protocol):
     """Subclass this, and write `find`. One that learns also writes the last three methods.
 
-    Example:
+    Examples:
         >>> class BrightestVoxel(nn.Detector):
         ...     def find(self, volume, voxel, hull):
         ...         index = np.unravel_index(volume.argmax(), volume.shape)

@@ -222,7 +222,7 @@ class NeuronMerger(_NeuronFinder):
     Args:
         **settings: Those of `cender train`, such as `merge={"min_iou": 0.2}`.
 
-    Example:
+    Examples:
         >>> boxes = np.array([[0, 0, 3, 3], [0.3, 0, 3.3, 3]])  # µm
         >>> regions = nn.Regions(boxes, z=np.array([0, 1.5]), score=np.ones(2), neuron=np.arange(2))
         >>> len(nn.NeuronMerger()(regions, z_step=1.5))

@@ -51,7 +51,7 @@ class MatchLoss(nn.Module):
         misnamed: Added to each name's probability, so that a very unlikely one is taken for a
             mistake and teaches little.
 
-    Example:
+    Examples:
         >>> module = nn.NameMatcher(loss=nn.MatchLoss(side_weight=0.2))
     """
 
@@ -98,7 +98,7 @@ class NameMatcher(LightningModule):
         loss: A function of that output and the batch, in place of `MatchLoss`.
         optimizer: A function from the parameters to an optimizer, in place of AdamW.
 
-    Example:
+    Examples:
         >>> data = nn.NamingDataModule("animals.csv", matcher={"steps": 2})
         >>> module = nn.NameMatcher(data.atlas)
         >>> Trainer(max_epochs=1).fit(module, datamodule=data)

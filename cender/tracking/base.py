@@ -84,7 +84,7 @@ class TrackedFrame:
 class Tracker(Protocol):
     """Subclass this, and write `identify`. The other methods are for images, and for learning.
 
-    Example:
+    Examples:
         >>> class LeftToRight(nn.Tracker):
         ...     def identify(self, input):
         ...         ranks = [v.positions[:, 0].argsort().argsort() for v in input.volumes.values()]

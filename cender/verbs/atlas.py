@@ -39,7 +39,7 @@ def atlas(
     Returns:
         The folder, for `atlas=` of `name`.
 
-    Example:
+    Examples:
         >>> folder = cender.atlas("animals.csv", tune="shipped", out="my_atlas")
     """
     given = {"input": input, "finer_head": finer_head, "finer_tail": finer_tail}

@@ -103,7 +103,7 @@ def behaviour(
     Returns:
         A row for each frame, with its seconds, velocity, curvature and state.
 
-    Example:
+    Examples:
         >>> table = cender.behaviour("posture", out="behaviour")
     """
     with start_job("behaviour", settings) as job:

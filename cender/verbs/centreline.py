@@ -32,7 +32,7 @@ def centreline(
     Returns:
         A row for each point of each frame, from the nose to the tail, in pixels.
 
-    Example:
+    Examples:
         >>> centrelines = cender.centreline("behaviour.avi", out="posture")
     """
     with start_job("centreline", settings) as job, open_movie(input, job.config) as movie:

@@ -151,7 +151,7 @@ def check_device(
         The names of the `reference` and the `checked` device, their speeds, and the measures that
         docs/gpus.md explains. `agree` is True or False, and `verdict` says why.
 
-    Example:
+    Examples:
         >>> agree = cender.check_device("worm.tif", device="cuda")["agree"]
     """
     with start_job("check_device", settings, MethodLoader(model).choices) as job:

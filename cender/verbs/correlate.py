@@ -127,7 +127,7 @@ def correlate(
     Returns:
         A row for each id and behaviour, with r, p and whether it is significant.
 
-    Example:
+    Examples:
         >>> table = cender.correlate("results", behaviour="behaviour.csv", out="results")
     """
     with start_job("correlate", settings) as job:

@@ -37,7 +37,7 @@ def demo(*, out: PathLike = DEMO_FOLDER, **settings: Any) -> dict[str, Any]:
     Returns:
         The scores by name, as `evaluate` gives them.
 
-    Example:
+    Examples:
         >>> accuracy = cender.demo(out="demo", volumes=20)["end_to_end"]
     """
     methods = MethodLoader(None)

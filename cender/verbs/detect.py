@@ -34,7 +34,7 @@ def detect(
     Returns:
         The `neurons`, without ids, with their `regions` and the head's `axes`.
 
-    Example:
+    Examples:
         >>> found = cender.detect("worm.tif", detector={"threshold": 0.3})
         >>> counts = found.neurons.groupby("t").size()
     """

@@ -113,7 +113,7 @@ def evaluate(
     Returns:
         The scores by name, which docs/benchmarks.md explains.
 
-    Example:
+    Examples:
         >>> f1 = cender.evaluate("results", labels="labels.csv")["f1_centres"]
     """
     methods = MethodLoader(model)

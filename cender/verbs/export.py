@@ -45,7 +45,7 @@ def export(
     Returns:
         The folder.
 
-    Example:
+    Examples:
         >>> folder = cender.export("results", format=["matlab", "zephir"], out="exported")
     """
     recorded = recorded_reading(input) | recorded_rate(input)

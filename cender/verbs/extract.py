@@ -40,7 +40,7 @@ def extract(
     Returns:
         The `traces`, the raw `intensities`, the `calibration`, and `times` if the rate is known.
 
-    Example:
+    Examples:
         >>> traces = cender.extract("worm.tif", neurons="labels.csv").traces
     """
     settings = recorded_reading(neurons) | dict(flatten_settings(settings))

@@ -99,7 +99,7 @@ def info(input: RecordingSource, **settings: Any) -> dict[str, Any]:
         None. `problem` is what would stop a run, or None. `findings` lists what the check of the
         acquisition found, each with a `message` and the `settings` that cure it.
 
-    Example:
+    Examples:
         >>> cender.info("worm.tif")["axes"]
         'TZCYX'
     """

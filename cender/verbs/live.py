@@ -34,7 +34,7 @@ class Live:
         **settings: `voxel_size`, and any others that `cender watch --help` lists, except those
             that concern files.
 
-    Example:
+    Examples:
         >>> live = cender.Live(voxel_size=(0.3, 0.3, 1.5))
         >>> table = live.push(np.zeros((2, 18, 64, 64)))
         >>> list(table)

@@ -219,7 +219,7 @@ def name(
         The tables `names` and `handedness`. For results, also `id_names`, `named_traces` and any
         `neuropal`.
 
-    Example:
+    Examples:
         >>> named = cender.name("nuclei.csv", out="named")
     """
     with start_job("name", settings, _model_choices(model)) as job:

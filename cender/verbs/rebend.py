@@ -62,7 +62,7 @@ def rebend(
     Returns:
         The `neurons` and any `regions`, where the raw recording shows them.
 
-    Example:
+    Examples:
         >>> raw = cender.rebend("results", map="flat", out="raw")
     """
     folder = as_path(map)

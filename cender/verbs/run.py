@@ -127,7 +127,7 @@ def run(
     Returns:
         The neurons, traces and other tables; or a list of `Results` for several recordings.
 
-    Example:
+    Examples:
         >>> results = cender.run("worm.tif", out="results")
         >>> traces = results.traces.set_index("t")  # a column for each id
     """

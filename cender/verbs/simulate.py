@@ -71,7 +71,7 @@ def simulate(*, out: PathLike, **settings: Any) -> Path:
         The folder, with recording.tif, labels.csv, regions.csv and activity.csv. A ventral cord has
         marks.csv, the neurons of its first frame, in place of regions.csv.
 
-    Example:
+    Examples:
         >>> recording = cender.simulate(out="simulated", volumes=2) / "recording.tif"
     """
     with start_job("simulate", settings) as job:

@@ -35,7 +35,7 @@ def straighten(
     Returns:
         The `neurons`, with x running from 0 at the nose to 800 µm at the tail.
 
-    Example:
+    Examples:
         >>> straight = cender.straighten("nuclei.csv", recording="body.tif").neurons
     """
     with start_job("straighten", settings) as job, open_recording(recording, job.config) as image:

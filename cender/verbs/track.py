@@ -43,7 +43,7 @@ def track(
     Returns:
         The `neurons` with `id` and `confidence`, and the tables `filled`, `volumes` and `to_label`.
 
-    Example:
+    Examples:
         >>> tracked = cender.track(cender.detect("worm.tif"), out="tracked")
     """
     methods = MethodLoader(model)

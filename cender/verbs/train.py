@@ -154,7 +154,7 @@ def train(
     Returns:
         The model folder, for `model=` of the other functions.
 
-    Example:
+    Examples:
         >>> model = cender.train("worm.tif", labels="labels.csv", out="model")
     """
     with start_job("train", settings) as job, ExitStack() as stack:

@@ -39,7 +39,7 @@ def unbend(
     Returns:
         The path of the straight recording.
 
-    Example:
+    Examples:
         >>> path = cender.unbend("worm.tif", centrelines="posture", pairs="pairs.csv", out="flat")
     """
     tables = centreline_files(centrelines) | {

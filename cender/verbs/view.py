@@ -116,7 +116,7 @@ def view(
     Returns:
         The path of the table of edits, which exists once something has been edited.
 
-    Example:
+    Examples:
         >>> labels = cender.view("results")
     """
     import_extra("napari", "view", "The viewer")

@@ -29,7 +29,7 @@ def watch(
     Returns:
         The neurons, traces and other tables, with the same ids as live.csv.
 
-    Example:
+    Examples:
         >>> results = cender.watch("todays_worm", out="watched")
     """
     methods = MethodLoader(model)

@@ -60,7 +60,7 @@ class DenseDetector(NetworkDetector):
         pretrained: Whether to start from the shipped weights, if the design is theirs.
         **settings: Those of `cender train`, such as `detector={"training": {"steps": 10}}`.
 
-    Example:
+    Examples:
         >>> data = nn.DetectionDataModule("worm.tif", labels="labels.csv")
         >>> module = nn.DenseDetector(detector={"training": {"steps": 2}})
         >>> Trainer(max_epochs=1).fit(module, datamodule=data)

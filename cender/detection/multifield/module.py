@@ -85,7 +85,7 @@ class MultiFieldDetector(NetworkDetector):
         pretrained: Whether to start from the shipped weights, if the design is theirs.
         **settings: Those of `cender train`, such as `preset="paper"` or `detector={"width": 16}`.
 
-    Example:
+    Examples:
         >>> data = nn.DetectionDataModule("worm.tif", labels="labels.csv", detector="multifield")
         >>> Trainer(max_epochs=1).fit(nn.MultiFieldDetector(), datamodule=data)
     """

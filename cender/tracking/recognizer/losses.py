@@ -23,7 +23,7 @@ class MarginLoss(nn.Module):
         m3: What is taken from its cosine. Any of the four that is left out follows the settings
             of the recognizer that gets this loss.
 
-    Example:
+    Examples:
         >>> loss = nn.MarginLoss(s=16, m3=0.2)
         >>> value = loss(torch.tensor([[0.9, 0.1]]), torch.tensor([0]))
     """

@@ -56,7 +56,7 @@ class Recognizer(TrainableModule):
         optimizer: A function from the parameters to an optimizer, in place of Adam.
         **settings: Those of `cender train`, such as `preset="paper"` or `tracker={"k": 8}`.
 
-    Example:
+    Examples:
         >>> data = nn.RecognitionDataModule("points.csv")
         >>> module = nn.Recognizer(ids=data.ids, tracker={"training": {"copies": 50}})
         >>> Trainer(max_epochs=2).fit(module, datamodule=data)
