@@ -77,7 +77,7 @@ def workspace(tmp_path):
 def data():
     folder = os.environ.get("CENDER_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("CENDER_DATA does not name a folder of real data (see data/README.md)")
+        pytest.skip("CENDER_DATA does not name a folder of real data (see docs/data.md)")
     return Path(folder)
 
 

@@ -278,7 +278,7 @@ VERBS = {
         "Regenerate the published tables and our comparisons. Run it again to resume.",
         "parts=paper data=data out=bench",
         {"out": OUT_HELP},
-        {"data": "the folder of data sets (see data/README.md); CENDER_DATA or data by default"},
+        {"data": "the folder of data sets (see docs/data.md); CENDER_DATA or data by default"},
         ("parts", "quick", "seeds", "tracker"),
         ("overwrite",),
     ),
