@@ -41,12 +41,13 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_overloads: false
             show_source: false
 
 markdown_extensions:
   - admonition
   - pymdownx.details
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - pymdownx.snippets: { base_path: [!relative $config_dir], check_paths: true }
   - pymdownx.tabbed: { alternate_style: true }

@@ -11,8 +11,8 @@ def format_overview() -> str:
     verbs = "\n".join(f"  {name:12} {verb.summary}" for name, verb in VERBS.items())
     return (
         "Neurons, identities and activity traces from whole-brain recordings of C. elegans.\n\n"
-        f"Usage: cender VERB key=value ...\n\n{verbs}\n\n"
-        "Example: cender demo\nEach verb has its own --help."
+        f"Usage: cender COMMAND key=value ...\n\n{verbs}\n\n"
+        "Example: cender demo\nEach command has its own --help."
     )
 
 

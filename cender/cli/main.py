@@ -1,4 +1,4 @@
-"""cender VERB key=value ..."""
+"""cender COMMAND key=value ..."""
 
 import io
 import logging
@@ -36,7 +36,7 @@ def _dispatch(words: list[str]) -> None:
     if verb == "--version":
         return print(f"cender {cender.__version__}")
     if verb not in VERBS:
-        raise CenderError(f"There is no verb {verb!r}; use one of {', '.join(VERBS)}.")
+        raise CenderError(f"There is no command {verb!r}; use one of {', '.join(VERBS)}.")
     if {"-h", "--help"} & set(rest):
         return print(format_verb_help(verb, rest))
     shown = _pop_flag(rest, "--cfg", "-c")

@@ -84,7 +84,7 @@ def read_record(file: Path, verb: str, typed: Arguments) -> Arguments:
     same = [entry for entry in entries if str(entry.get("command")).split()[0] == verb]
     entry = same[-1] if same else manifest
     if not isinstance(entry.get("config"), dict):
-        raise CenderError(f"{file} records no settings; give a folder that a verb wrote.")
+        raise CenderError(f"{file} records no settings; give a folder that cender wrote.")
     settings = {
         k: v for k, v in flatten_settings(entry["config"]) if not k.startswith(NOT_REPEATED)
     }

@@ -87,7 +87,7 @@ def test_info_says_where_each_fact_came_from(recording, capsys):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("fly", "no verb 'fly'"),
+        ("fly", "no command 'fly'"),
         ("run out=OUT", "run needs input="),
         ("run TIFF out=OUT", "is not key=value"),
         ("run input=lost.tif out=OUT", "lost.tif does not exist"),
