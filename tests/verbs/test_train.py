@@ -417,7 +417,7 @@ def test_a_rate_that_is_far_too_high_gives_one_line(tmp_path, name, rate):
 
 @pytest.mark.slow
 def test_training_inside_the_callers_wandb_run_leaves_it_open(tmp_path):
-    with wandb.init(mode="offline", dir=tmp_path) as run:
+    with wandb.init(mode="offline", dir=str(tmp_path)) as run:
         cender.train(
             small_animal()[1],
             out=tmp_path / "m",
