@@ -22,12 +22,12 @@ log = logging.getLogger(__name__)
 
 @cache  # so that a command says it once, however often it asks for its device
 def _warn_of_unused_gpu(fault: str) -> None:
-    log.warning("The CPU is used, since %s (see docs/gpus.md).", fault)
+    log.warning("The CPU is used, since %s (see docs/install.md).", fault)
 
 
 def _require_usable(gpu: int) -> None:
     if fault := find_gpu_fault(gpu):
-        raise CenderError(f"{fault} (see docs/gpus.md), or give device=cpu.")
+        raise CenderError(f"{fault} (see docs/install.md), or give device=cpu.")
 
 
 def resolve_device(name: str, warn: bool = True) -> torch.device:
