@@ -36,7 +36,9 @@ def _list_settings(mapping: yaml.MappingNode, lines: list[str], prefix: str) -> 
 
 def read_settings(file: Path, prefix: str) -> list[Setting]:
     text = file.read_text("utf-8")
-    return list(_list_settings(yaml.compose(text), text.splitlines(), prefix))
+    root = yaml.compose(text)
+    assert isinstance(root, yaml.MappingNode)
+    return list(_list_settings(root, text.splitlines(), prefix))
 
 
 def _escape(text: str) -> str:
