@@ -36,7 +36,8 @@ plugins:
         python:
           options:
             docstring_section_style: list
-            filters: ["!^_"]
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
+            filters: ["!^_", "!^on_", "!^nn$"]
             line_length: 80
             members_order: source
             merge_init_into_class: true
@@ -91,14 +92,13 @@ nav:
       - The atlas paper: atlas-paper.md
       - The simulator: simulator.md
       - Shipped weights: weights.md
-  - Benchmarks:
-      - Results: benchmarks.md
-      - Data sets: data.md
+  - Benchmarks: benchmarks.md
   - Reference:
       - Commands: commands.md
       - Settings: settings.md
       - Config files: config.md
       - Files: files.md
+      - Data sets: data.md
       - Python API: api.md
       - Lightning API: api-nn.md
       - Your own parts: extending.md

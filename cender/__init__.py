@@ -1,6 +1,6 @@
 """Neurons, identities and activity traces from whole-brain recordings of C. elegans.
 
-The names in `__all__` are the whole Python API. Each verb takes the command line's settings as
+Each command is a function of this package. It takes the command line's settings as
 keyword arguments, nested (`channels={"reference": 1}`) or dotted (`**{"channels.reference": 1}`).
 """
 

@@ -1,6 +1,6 @@
 """cender's Lightning modules and DataModules, and the parts that a researcher may replace.
 
-The verbs use these same classes. docs/extending.md has examples.
+The commands use these same classes.
 """
 
 import logging

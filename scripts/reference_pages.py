@@ -3,6 +3,7 @@
 import html
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from cender.core.paths import CONF
 from cender.verbs._catalogue import VERBS
 
 GENERAL = "general"
-Setting = tuple[str, str, str]  # the dotted key, its default as typed, and its comment
+# The dotted key, its default as typed, and its comment. A remark on the next ones has no key.
+Setting = tuple[str, str, str]
 # The files of conf/ that are not named after the section that they fill.
 PREFIXES = {"config": "", "export": "", "naming_published": "naming.published."}
 
@@ -24,9 +26,9 @@ def _list_settings(mapping: yaml.MappingNode, lines: list[str], prefix: str) -> 
         is_section = isinstance(value, yaml.MappingNode) and not value.flow_style
         start, end = value.start_mark, key.end_mark if is_section else value.end_mark
         comment = lines[end.line][end.column :].partition("#")[2].strip()
-        above = key.start_mark.line - 1
-        while above >= 0 and re.match(r" *# [^@]", lines[above]):
-            comment, above = f"{lines[above].strip('# ')} {comment}".strip(), above - 1
+        above = takewhile(re.compile(" *# [^@]").match, reversed(lines[: key.start_mark.line]))
+        if remark := " ".join(line.strip("# ") for line in reversed([*above])):
+            yield "", "", remark
         if not is_section:
             yield prefix + key.value, lines[start.line][start.column : end.column], comment
             continue
@@ -51,6 +53,8 @@ def _escape(text: str) -> str:
 def _format_table(settings: list[Setting]) -> str:
     rows = [
         f"| `{key}` | {default and f'`{default}`'} | {_escape(comment)} |"
+        if key
+        else f"| | | *{_escape(comment)}* |"
         for key, default, comment in settings
         if default or comment
     ]
@@ -61,10 +65,15 @@ def group_settings() -> dict[str, list[Setting]]:
     """Return the settings by section, but for those of the detectors and trackers."""
     sections: dict[str, list[Setting]] = {GENERAL: []}
     for file in sorted(CONF.glob("*.yaml")):
+        remarks = []
         for setting in read_settings(file, PREFIXES.get(file.stem, f"{file.stem}.")):
             key, default, _ = setting
+            if not key:
+                remarks.append(setting)
+                continue
             section = GENERAL if default and "." not in key else key.partition(".")[0]
-            sections.setdefault(section, []).append(setting)
+            sections.setdefault(section, []).extend([*remarks, setting])
+            remarks = []
     return {GENERAL: sections.pop(GENERAL)} | dict(sorted(sections.items()))
 
 
@@ -108,7 +117,9 @@ def format_commands() -> str:
     return "\n\n".join(blocks)
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    if page.file.name == "benchmarks":
+        page.meta["hide"] = ["navigation"]  # its tables need the width
     for marker, write in {"commands": format_commands, "settings": format_settings}.items():
         if (comment := f"<!-- {marker} -->") in markdown:
             markdown = markdown.replace(comment, write())

@@ -1,4 +1,4 @@
-"""The tables that a verb returns."""
+"""The tables that a command returns."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +28,7 @@ class Finding:
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """The tables that a verb returns. Each is a DataFrame, or None if the verb has none.
+    """The tables that a command returns. Each is a DataFrame, or None if the verb has none.
 
     Each is saved as the CSV file of the same name, whose columns docs/files.md describes.
     `ids_from` says whether the ids are those of the "model", or were learned from the "recording".
