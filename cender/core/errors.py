@@ -1,5 +1,6 @@
 """The errors that users are meant to read."""
 
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
 
@@ -22,6 +23,12 @@ class SkippedVolumesError(CenderError):
     def __init__(self, message: str, results: Any = None) -> None:
         super().__init__(message)
         self.results = results
+
+
+def list_some(items: Iterable[object], most: int = 8) -> str:
+    """List the first few items for a message, and count the rest."""
+    names = list(map(str, items))
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def one_line(error: BaseException) -> str:

@@ -1,10 +1,10 @@
-"""Where to look next: the least certain assignments, and the volumes worth labelling."""
+"""Where to look next: uncertain ids, volumes worth labelling, and what re-tracking changed."""
 
 import numpy as np
 import pandas as pd
 
-from cender.core.edits import Neuron
-from cender.core.errors import CenderError
+from cender.core.edits import Neuron, get_volume_edits
+from cender.core.errors import CenderError, list_some
 from cender.core.types import UNKNOWN
 from cender.editing.editor import Editor
 from cender.editing.predictions import Predictions
@@ -12,6 +12,7 @@ from cender.io.tables import XYZ
 
 MIN_CONFIDENCE = 0.8  # an id with less is offered for review
 DEFAULT_SUGGESTIONS = 10  # volumes to label, where no tracker has chosen any
+MUCH_CHANGED = 0.5  # the standard deviation of a trace's change, over that of the trace
 
 
 def is_uncertain(neuron: Neuron) -> bool:
@@ -58,3 +59,33 @@ def find_next_to_label(predictions: Predictions, editor: Editor, volumes: int, t
         if not editor.volume(suggested).checked:
             return suggested
     raise CenderError("Every suggested volume is checked; re-track for new suggestions.")
+
+
+def describe_changes(before: Predictions, after: Predictions) -> str:
+    """Say which traces re-tracking added, removed or changed, since it may touch unedited ones."""
+    old, new = before.traces, after.traces
+    if old.empty or new.empty:
+        return ""
+    shared = old.columns.intersection(new.columns)
+    is_changed = (new[shared] - old[shared]).std() > MUCH_CHANGED * old[shared].std()
+    kinds = {
+        "New ids": new.columns.difference(shared),
+        "Removed ids": old.columns.difference(shared),
+        "Much changed traces": shared[is_changed],
+    }
+    return " ".join(f"{kind}: {list_some(ids)}." for kind, ids in kinds.items() if len(ids))
+
+
+def describe_incomplete_checks(before: Predictions, after: Predictions, editor: Editor) -> str:
+    """A checked volume lists all its neurons, so a neuron added elsewhere stays out of it."""
+    if before.traces.empty:
+        return ""
+    added = set(after.traces.columns.difference(before.traces.columns))
+    checked = [t for t, edits in get_volume_edits(editor.edits).items() if edits.checked]
+    lacking = [t for t in sorted(checked) if added - {neuron.id for neuron in editor.neurons(t)}]
+    if not lacking:
+        return ""
+    return (
+        f"The checked volume(s) {list_some(lacking)} lack a new id, since checked volumes never "
+        "change. Add that nucleus there too, or uncheck them with C and re-track."
+    )

@@ -49,7 +49,7 @@ class MethodLoader:
         if model is None or model.detector_name != settings.name:
             if model:
                 log.info(
-                    "%s has no %s detector, so the shipped one is used.",
+                    "%s has no weights for detector=%s, so the shipped ones are used.",
                     model.folder,
                     settings.name,
                 )

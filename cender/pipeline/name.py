@@ -1,14 +1,14 @@
 """Naming the cells of each animal in a table, or the ids of a tracked recording."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from cender.config import Config
-from cender.core.errors import CenderError
+from cender.core.errors import CenderError, list_some
 from cender.core.progress import progress
 from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array
@@ -61,10 +61,6 @@ def _load_matcher(atlas: Atlas) -> Matcher | None:
     return NetworkMatcher(build_network(atlas), atlas)
 
 
-def _list_some(subjects: Sequence[str]) -> str:
-    return ", ".join(subjects[:3]) + f" and {len(subjects) - 3} more" * (len(subjects) > 3)
-
-
 def _report_handedness(subjects: Array, chances: Array) -> None:
     """Say what was decided for which heads, and how surely."""
     sureness = np.maximum(chances, 1 - chances).clip(max=MAX_CONFIDENCE)
@@ -73,7 +69,7 @@ def _report_handedness(subjects: Array, chances: Array) -> None:
         if (rows := ~is_open & ((chances > 0.5) == mirrored)).any():
             log.info(
                 "%s: %s (mirrored=%s), with a confidence of %s%.3f.",
-                _list_some(list(subjects[rows])),
+                list_some(subjects[rows], 3),
                 "Taken for a mirror image" if mirrored else "Not a mirror image",
                 str(mirrored).lower(),
                 "at least " * int(rows.sum() > 1),
@@ -83,8 +79,8 @@ def _report_handedness(subjects: Array, chances: Array) -> None:
         log.warning(
             "%s: The data do not settle left and right (a confidence of %.2f), so no name with a "
             "side is sure. Use the column cell_class, name more of that microscope's heads in one "
-            "table, or give mirrored= (docs/naming.md).",
-            _list_some(list(subjects[is_open])),
+            "table, or give mirrored=, with overwrite=true to replace these names.",
+            list_some(subjects[is_open], 3),
             round_confidence(sureness[is_open].min()),
         )
 
@@ -103,7 +99,7 @@ def _decide_handedness(
         log.warning(
             "%s: The mirror image fits clearly better, so left and right may be swapped. Check "
             "whether it needs mirrored=%s, or leave mirrored= out (docs/naming.md).",
-            _list_some(list(subjects[against])),
+            list_some(subjects[against], 3),
             str(not stated).lower(),
         )
     return np.full(len(subjects), float(stated))

@@ -7,9 +7,11 @@ from typing import Any
 
 from cender.acquisition.check import DetectionPlan
 from cender.core.edits import Edits
+from cender.core.errors import list_some
 from cender.core.paths import PathLike
 from cender.core.results import Results
 from cender.core.sections import SplitResults
+from cender.core.types import UNKNOWN
 from cender.detection.base import Detector
 from cender.execution.cluster import Cluster
 from cender.execution.job import Job
@@ -81,6 +83,17 @@ def _find_neurons(
     return detect_recording(steps, plan.detector, detection, config)
 
 
+def _warn_of_lost_ids(tracker: Tracker, tracked: SplitResults) -> None:
+    """A model's id needs detections, so one that only a click or the mean image gave is lost."""
+    taught = {id for points in tracker.labelled for id in points.ids.tolist()} - {UNKNOWN}
+    if lost := taught.difference(*(n["id"].unique().tolist() for n in tracked.pieces["neurons"])):
+        log.warning(
+            "The model's id(s) %s were found in no volume. If this is the recording that you "
+            "labelled, add those labels as labels=, and they are followed from there.",
+            list_some(sorted(lost)),
+        )
+
+
 def run_stages(plan: RunPlan, steps: StepCache) -> SplitResults:
     """Check, detect, track, follow, extract. `neurons` replace detection; `labels` correct them."""
     config, recording, tracker = plan.job.config, steps.recording, plan.tracker
@@ -95,6 +108,8 @@ def run_stages(plan: RunPlan, steps: StepCache) -> SplitResults:
     else:
         found = _find_neurons(plan, steps, edits, detection)
         tracked = identify_whole(steps, tracker, found, plan.neurons, edits, detection, config)
+    if edits is None and tracker.labelled:
+        _warn_of_lost_ids(tracker, tracked)
     return extract_traces(steps, tracked.with_shared(findings=findings), config)
 
 

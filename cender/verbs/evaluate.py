@@ -123,7 +123,7 @@ def evaluate(
         if methods.model:
             seen = truth.neurons[volume_column(truth.neurons)].isin(methods.model.seen_volumes)
             log.info(
-                "%d labelled volume(s) are left out, since the model was trained on their t. "
+                "%d labelled volume(s) are left out, since the model was trained on them. "
                 "For another recording, leave out model=.",
                 truth.neurons[volume_column(truth.neurons)][seen].nunique(),
             )
@@ -138,7 +138,8 @@ def evaluate(
             )
         if truth.neurons.empty:
             raise CenderError(
-                "No labelled volume is left to score; label some that were not trained on."
+                "No labelled volume is left to score. Label more volumes, or train on fewer with "
+                "training.volumes=."
             )
 
         rename = config.evaluation.rename

@@ -10,7 +10,7 @@ from cender.core.edits import ALL_VOLUMES, UNEDITED
 from cender.core.errors import CenderError
 from cender.core.types import UNKNOWN, Array
 from cender.editing.editor import Change, Editor
-from cender.editing.review import ReviewQueue
+from cender.editing.review import ReviewQueue, describe_changes, describe_incomplete_checks
 from cender.viewer.navigation import TRACK_TOOLS, Navigation
 
 log = logging.getLogger(__name__)
@@ -124,7 +124,10 @@ class Commands(Navigation):
         return f"Done: refit {len(fitted)} neuron(s)." + " This one is on no nucleus." * missed
 
     def toggle_checked(self) -> str:
-        return self._edit(Editor.set_checked, not self.session.editor.volume(self.t).checked)
+        self._edit(Editor.set_checked, checked := not self.session.editor.volume(self.t).checked)
+        return (
+            f"This volume is {'now checked, and is a label' if checked else 'no longer checked'}."
+        )
 
     def revert(self) -> str:
         editor, t = self.session.editor, self.t
@@ -178,9 +181,13 @@ class Commands(Navigation):
         return "Re-tracking. You can go on meanwhile."
 
     def load_results(self) -> str:
+        before = self.session.predictions
         run = self.session.finish_retracking()
-        self.queue = ReviewQueue(self.session.predictions)
+        after = self.session.predictions
+        self.queue = ReviewQueue(after)
         self.warnings.messages += run.warnings
+        if problem := describe_incomplete_checks(before, after, self.session.editor):
+            log.warning("%s", problem)
         if self.scene.mean:
-            self._switch_canvas(self.session.predictions.mean)
-        return f"Now showing the new results in {run.out}."
+            self._switch_canvas(after.mean)
+        return f"Now showing the new results in {run.out}. {describe_changes(before, after)}"

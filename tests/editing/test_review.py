@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from cender import CenderError
-from cender.editing.review import ReviewQueue
-from tests.mistakes import SWAPPED
+from cender.editing.review import ReviewQueue, describe_changes, describe_incomplete_checks
+from tests.mistakes import MISSED, SWAPPED
 
 
 def test_uncertain_ids_come_least_certain_first_and_settled_ones_are_passed(opened):
@@ -27,3 +30,24 @@ def test_an_uncertain_id_without_a_trace_comes_last(opened):
     session.predictions.traces[130] = np.nan
     queue = ReviewQueue(session.predictions)
     assert [queue.step(session.editor)[0] for _ in range(3)] == [SWAPPED, SWAPPED, 1]
+
+
+def test_retracking_names_the_traces_that_came_went_or_changed_much(opened):
+    wave = np.sin(np.arange(6.0))
+    before = replace(opened().predictions, traces=pd.DataFrame(dict.fromkeys([1, 2, 3, 4], wave)))
+    traces = pd.DataFrame({1: 1.1 * wave, 2: -wave, 3: np.r_[np.nan, wave[1:]], 9: wave})
+    assert describe_changes(before, before) == ""
+    assert describe_changes(before, replace(before, traces=traces)) == (
+        "New ids: 9. Removed ids: 4. Much changed traces: 2."
+    )
+
+
+def test_a_checked_volume_that_lacks_a_new_id_is_named(opened):
+    session = opened()
+    after, editor = session.predictions, session.editor
+    before = replace(after, traces=after.traces.drop(columns=50))
+    editor.set_checked(0, True)
+    assert describe_incomplete_checks(before, after, editor) == ""
+    editor.set_checked(MISSED, True)
+    assert f"volume(s) {MISSED} lack" in describe_incomplete_checks(before, after, editor)
+    assert describe_incomplete_checks(after, after, editor) == ""

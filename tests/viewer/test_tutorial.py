@@ -43,7 +43,7 @@ def correct(person):
     take_picture("granule")
     person.press("shift+Delete", "t")
     person.wait_until(lambda: person.session.run is None)
-    assert "first-2" in person.window.panel.message.text()
+    assert f"first-2. Removed ids: {granule}." in person.window.panel.message.text()
     person.window.viewer.close()
 
 

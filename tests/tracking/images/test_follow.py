@@ -187,7 +187,7 @@ def test_a_label_outweighs_the_track_that_the_tracker_gave_its_id():
     assert set(ids_on(neurons, truth)[12]) == {12}
 
 
-def test_a_models_ids_are_followed_and_no_others_are_given(tmp_path):
+def test_a_models_ids_are_followed_and_no_others_are_given(tmp_path, caplog):
     recording, truth = scene()
     labels = truth[truth["t"] < 4].assign(id=lambda it: it["id"].where(it["id"] < 20, -1))
     brief = {"tracker.training": {"epochs": 1, "copies": 20}}
@@ -196,6 +196,10 @@ def test_a_models_ids_are_followed_and_no_others_are_given(tmp_path):
     assert followed(neurons, truth) >= set(range(20)) - {NEVER_DETECTED}
     assert ids_on(neurons, truth).iloc[0][SELDOM_DETECTED] == SELDOM_DETECTED
     assert neurons["id"].max() == 19
+    assert f"id(s) {NEVER_DETECTED} were found in no volume" in caplog.text
+    neurons = run(recording, neurons=detect_badly(truth), model=model, labels=labels).neurons
+    assert NEVER_DETECTED in followed(neurons, truth)
+    assert caplog.text.count("found in no volume") == 1
 
 
 @pytest.mark.parametrize("settings", [{"detector": "curvature"}, {"tracker": "cpd"}])
