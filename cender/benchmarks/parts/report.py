@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from playwright.sync_api import Browser, Page
 
 BROWSER_COMMANDS = ("chromium", "google-chrome", "chromium-browser")
-NO_BROWSER = "no Chromium was found; run scripts/install_system.sh, or set CENDER_BROWSER to one"
+NO_BROWSER = "no Chromium was found; install it, or set CENDER_BROWSER to its path"
 VOLUMES, LENGTHS, REPEATS, PRESSES = 300, (1000, 10_000), 5, 20
 CHANNELS = {"reference": 0, "activity": 1}
 # Frames come every 17 ms, so that is the least that a key can take.
