@@ -1,9 +1,8 @@
 format_version: 1
-cender_version: 0.5.0 or earlier
+cender_version: 0.7.0
 seeds: [0]
 quick: false
-machine: 2 cores of AMD EPYC, no GPU
+machine: 1 core of AMD EPYC, no GPU
 missing: []
-data: []
-data_digest: null
-note: Copied from the manual of 0.5.0, to the digits that it gave
+data: [nerve/points.csv]
+data_digest: 44b3bf07930231f7

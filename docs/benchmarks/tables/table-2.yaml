@@ -1,10 +1,8 @@
 format_version: 1
-cender_version: 0.6.0
+cender_version: 0.7.0
 seeds: [0]
 quick: false
-machine: 2 cores of AMD EPYC, no GPU, busy with other work
+machine: 1 core of AMD EPYC, no GPU
 missing: [dataset/label, dataset/raw]
 data: []
 data_digest: e3b0c44298fc1c14
-note: The rows of `multifield` and `dense` are from another run, with the weights
-  and training of release 0.6.0
