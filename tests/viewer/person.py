@@ -11,7 +11,7 @@ PATIENCE = 120  # seconds after which something is taken never to happen
 class Person:
     def __init__(self, application, window):
         self.window, self.commands, self.session = window, window.commands, window.session
-        self._application, self._performed = application, 0
+        self._application, self._performed, self._clicked = application, 0, -np.inf
         refresh = self.commands.on_change
 
         def counting():
@@ -59,7 +59,11 @@ class Person:
         return canvas.mapToGlobal(point).toTuple()
 
     def click(self, position):
+        # Sooner, Qt would join a click near the last one to a double click.
+        pause = 1.2 * self._application.doubleClickInterval() / 1000
+        self.wait_until(lambda: time.monotonic() > self._clicked + pause)
         self._act("mousemove", *self._pixel(position), "click", 1)
+        self._clicked = time.monotonic()
 
     def drag(self, start, end):
         # From elsewhere, or the press could join the last click to a double one.
