@@ -2,6 +2,7 @@
 
 import subprocess
 import time
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -58,17 +59,21 @@ class Person:
         assert canvas.rect().contains(point)
         return canvas.mapToGlobal(point).toTuple()
 
-    def click(self, position):
-        # Sooner, Qt would join a click near the last one to a double click.
+    @contextmanager
+    def _separate_click(self):
+        """Wait, or Qt would join a press near the last one to a double click."""
         pause = 1.2 * self._application.doubleClickInterval() / 1000
         self.wait_until(lambda: time.monotonic() > self._clicked + pause)
-        self._act("mousemove", *self._pixel(position), "click", 1)
+        yield
         self._clicked = time.monotonic()
 
+    def click(self, position):
+        with self._separate_click():
+            self._act("mousemove", *self._pixel(position), "click", 1)
+
     def drag(self, start, end):
-        # From elsewhere, or the press could join the last click to a double one.
-        self._xdotool("mousemove", *self._pixel(end), "sleep", 0.03)
-        self._xdotool("mousemove", *self._pixel(start), "mousedown", 1)
+        with self._separate_click():
+            self._xdotool("mousemove", *self._pixel(start), "mousedown", 1)
         for position in np.linspace(start[:2], end[:2], 4)[1:]:
             self._xdotool("mousemove", *self._pixel(position), "sleep", 0.03)
             self._application.processEvents()
