@@ -11,7 +11,6 @@ from cender.core.errors import list_some
 from cender.core.paths import PathLike
 from cender.core.results import Results
 from cender.core.sections import SplitResults
-from cender.core.types import UNKNOWN
 from cender.detection.base import Detector
 from cender.execution.cluster import Cluster
 from cender.execution.job import Job
@@ -37,7 +36,7 @@ from cender.store.results import (
     read_results,
     save_results,
 )
-from cender.tracking.base import Tracker
+from cender.tracking.base import Tracker, list_taught_ids
 
 RUN_FILES = (*TRACK_FILES, MARKS_USED, *MEAN_FILES, *TRACE_FILES, REPORT, OVERLAY)
 
@@ -85,7 +84,7 @@ def _find_neurons(
 
 def _warn_of_lost_ids(tracker: Tracker, tracked: SplitResults) -> None:
     """A model's id needs detections, so one that only a click or the mean image gave is lost."""
-    taught = {id for points in tracker.labelled for id in points.ids.tolist()} - {UNKNOWN}
+    taught = list_taught_ids(tracker)
     if lost := taught.difference(*(n["id"].unique().tolist() for n in tracked.pieces["neurons"])):
         log.warning(
             "The model's id(s) %s were found in no volume. If this is the recording that you "

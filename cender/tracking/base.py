@@ -193,3 +193,8 @@ def check_answers(tracker: Tracker, answers: Any, volumes: Volumes) -> list[Iden
             continue
         raise CenderError(f"In volume {key}, {name} must give {problem}.")
     return checked
+
+
+def list_taught_ids(tracker: Tracker) -> set[int]:
+    """Return the ids in the volumes that the tracker was trained on."""
+    return {id for points in tracker.labelled for id in points.ids.tolist()} - {UNKNOWN}

@@ -124,10 +124,10 @@ class Commands(Navigation):
         return f"Done: refit {len(fitted)} neuron(s)." + " This one is on no nucleus." * missed
 
     def toggle_checked(self) -> str:
-        self._edit(Editor.set_checked, checked := not self.session.editor.volume(self.t).checked)
-        return (
-            f"This volume is {'now checked, and is a label' if checked else 'no longer checked'}."
-        )
+        checked = not self.session.editor.volume(self.t).checked
+        self._edit(Editor.set_checked, checked)
+        state = "now checked, and is a label" if checked else "no longer checked"
+        return f"This volume is {state}."
 
     def revert(self) -> str:
         editor, t = self.session.editor, self.t

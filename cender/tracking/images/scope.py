@@ -9,7 +9,7 @@ from cender.core.edits import Edits, Origin, get_volume_edits
 from cender.core.results import Results
 from cender.core.types import UNKNOWN, Array
 from cender.io.tables import XYZ, NeuronTables, rows_by_volume
-from cender.tracking.base import Tracker
+from cender.tracking.base import Tracker, list_taught_ids
 from cender.tracking.edits import apply_edits
 from cender.tracking.images.landmarks import Landmarks
 from cender.tracking.images.merging import KeptRows
@@ -95,7 +95,7 @@ def decide_scope(
     edited, ids = _find_clicks(neurons, edits or {}), neurons["id"].to_numpy(np.int64, copy=True)
 
     unnumbered = edited & ~fixed & (ids == UNKNOWN)
-    taught = {id for points in tracker.labelled for id in points.ids.tolist()}
+    taught = list_taught_ids(tracker)
     deleted = applied.deleted_track_ids if applied else set()
     free_id = max([ids.max(initial=UNKNOWN), *taught, *deleted]) + 1
     ids[unnumbered] = free_id + np.arange(unnumbered.sum())
@@ -112,7 +112,7 @@ def decide_scope(
     counts = pd.Series(ids[ids != UNKNOWN]).value_counts()
     trust = IdTrust(
         presence=(counts / neurons["t"].nunique()).to_dict(),
-        protected=chosen | taught - {UNKNOWN} if is_numbering else set(counts.index) - fresh,
+        protected=chosen | taught if is_numbering else set(counts.index) - fresh,
         preferred=set() if is_result else set(ids[fixed].tolist()) - {UNKNOWN},
     )
     first_new_id = int(free_id + unnumbered.sum()) if is_numbering else None
