@@ -30,6 +30,7 @@ LAYERS = [
     {"detection"},
     {"tracking", "matcher"},
     {"inputs"},
+    {"datamodules"},
     {"nn"},
     {"execution"},
     {"report"},
@@ -60,6 +61,7 @@ def test_imports_point_one_way():
     rank = {part: index for index, layer in enumerate(LAYERS) for part in layer}
     for file in (
         ROOT / "cender/config.py",
+        ROOT / "cender/datamodules.py",
         ROOT / "cender/nn.py",
         *(ROOT / "cender").glob("*/**/*.py"),
     ):

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from cender.config import Config
 from cender.core.types import Points, Recording
+from cender.datamodules import DetectionDataModule, RecognitionDataModule
 from cender.detection.base import Detector, detector_class
 from cender.inputs.splitting import Split
 from cender.io.tables import VolumeKey
-from cender.nn import DetectionDataModule, RecognitionDataModule
 from cender.tracking.base import Tracker, tracker_class
 from cender.training.fit import TrainingContext
 

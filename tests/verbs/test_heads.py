@@ -33,7 +33,7 @@ def write_heads(folder, volumes, heading=1, leave_out=None):
 def test_corrections_steer_training_and_tracking(tmp_path, monkeypatch):
     images, labels = small_animal()
     heads = write_heads(tmp_path / "right", range(6))
-    monkeypatch.delattr("cender.nn.find_head_axes")
+    monkeypatch.delattr("cender.datamodules.find_head_axes")
     given = {"voxel_size": VOXEL, "table": {"heads": heads}}
     model = cender.train(
         images, labels=labels, out=tmp_path / "m", training={"detector": False}, **PAPER, **given

@@ -132,7 +132,7 @@ def test_training_keeps_the_axes_of_a_checked_volume(lab, monkeypatch):
     editor = editor_of(truth())
     editor.set_axes(2, (9, 7), (1, 0), (0, -1))
     editor.set_checked(2, True)
-    monkeypatch.delattr("cender.nn.find_head_axes")
+    monkeypatch.delattr("cender.datamodules.find_head_axes")
     brief = {"preset": "paper", "training.detector": False, "tracker.training.epochs": 1}
     model = cender.train("worm.tif", labels=saved(editor, lab), out="model", **brief)
     assert read_manifest(model / "model.yaml")["recognizer"]["design"]["frame"] == "image_axes"
