@@ -1,6 +1,6 @@
 """Joining the nuclei that were followed in the images with the tracker's rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,10 @@ from cender.core.types import UNKNOWN, Array, Points, Recording
 from cender.detection.extents import NUCLEUS_SIZE, build_regions
 from cender.geometry.assignment import match_by_gain
 from cender.io.tables import BOX, DECIMALS, XYZ, NeuronTables, has_neuron_numbers, rows_by_volume
+from cender.tracking.images.nuclei import AXIS_WEIGHTS, NEW_NUCLEUS
 
 SAME_PLACE = 1.2  # µm within which a followed nucleus takes a detection's row, and its boxes
+LAST_CHOICE = 1e-3  # the gain of a row that is taken only if no nearer one is free
 NO_ROW = -1
 
 
@@ -30,11 +32,23 @@ def _nearest(points: Array, others: Array) -> Array:
     return cdist(points, np.reshape(others, (-1, 3))).min(axis=1, initial=np.inf)
 
 
+def _favour_own_rows(gains: Array, found: Points, rows: Points, kept: KeptRows) -> Array:
+    """Let each nucleus keep its row of earlier results, unless it lies on that of another id.
+
+    A blurred nucleus may be fitted at another depth than last time. Its track would then step to
+    and fro between its old rows and new ones.
+    """
+    gaps = cdist(found.positions * AXIS_WEIGHTS, rows.positions * AXIS_WEIGHTS)
+    own = (found.ids[:, None] == rows.ids) & (gaps < NEW_NUCLEUS) & ~kept.settled
+    needless = own.any(axis=1, keepdims=True) & (rows.ids == UNKNOWN) & ~kept.edited
+    return np.where(own, gains.clip(LAST_CHOICE), gains * ~needless)
+
+
 def _merge_volume(
-    t: int, rows: Points, settled: Array, edited: Array, found: Points, edits: Edits
+    t: int, rows: Points, kept: KeptRows, found: Points
 ) -> tuple[Array, Array, Array]:
     """Return which nuclei are placed, the row that each takes, and the rows that are left over."""
-    volume = edits.get(t, UNEDITED)
+    volume, settled, edited = kept.edits.get(t, UNEDITED), kept.settled, kept.edited
     cleared = settled & (rows.ids == UNKNOWN)
     placed = ~np.isin(found.ids, rows.ids[settled]) & (not volume.checked)
     placed &= _nearest(found.positions, rows.positions[settled]) > SAME_PLACE
@@ -44,7 +58,10 @@ def _merge_volume(
     # A neuron that was moved a little is listed as deleted from where it was.
     moved = (distances < reach * edited).any(axis=1)
     placed &= (_nearest(found.positions, np.array(refused)) > SAME_NUCLEUS_UM) | moved
-    takers, taken = match_by_gain((reach - distances) * placed[:, None])
+    gains = reach - distances
+    if not kept.may_move:
+        gains = _favour_own_rows(gains, found, rows, kept)
+    takers, taken = match_by_gain(gains * placed[:, None])
     sources = np.full(len(found), NO_ROW)
     sources[takers] = taken
     spare = ~settled & ~edited & ~np.isin(np.arange(len(rows)), taken)
@@ -89,10 +106,8 @@ def merge_followed(
         placed[some], taken, dropped[rows] = _merge_volume(
             t,
             Points(positions[rows], ids[rows]),
-            kept_rows.settled[rows],
-            kept_rows.edited[rows],
+            replace(kept_rows, settled=kept_rows.settled[rows], edited=kept_rows.edited[rows]),
             Points(found.positions[some], found.ids[some]),
-            kept_rows.edits,
         )
         sources[some] = np.append(rows, NO_ROW)[taken]
     ids = np.where(kept_rows.settled, ids, UNKNOWN)

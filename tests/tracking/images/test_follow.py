@@ -160,6 +160,18 @@ def test_results_that_are_given_again_without_labels_stay_as_they_are(mended):
     pd.testing.assert_frame_equal(again.neurons[columns], results.neurons[columns])
 
 
+def test_labels_mend_a_swap_but_do_not_move_a_track_that_was_fitted_a_little_deeper(mended):
+    (recording, truth), first = scene(), mended[0].neurons
+    deeper, one, other = ids_on(first, truth).iloc[0][[9, 15, 16]]
+    right = first.assign(z=first["z"] + (first["id"] == deeper) * (0.8 + first["t"] % 2 * 0.9))
+    swapped = right["id"].replace({one: other, other: one})
+    given = right.assign(id=right["id"].mask(right["t"] == 7, swapped))
+    given = pd.concat([given, first.query(f"id == {deeper} and t == 5").assign(id=-1)])
+    given, columns = given.sort_values("t", kind="stable"), ["t", "id", *XYZ]
+    again = run(recording, neurons=given, labels=right.query("t == 2")[columns]).neurons
+    pd.testing.assert_frame_equal(again[columns], right[columns], atol=1e-3)
+
+
 def test_a_nucleus_that_was_taken_out_of_results_does_not_come_back(mended):
     first = mended[0].neurons
     results = run(scene()[0], neurons=first[first["id"] != 3])
