@@ -23,6 +23,7 @@ MIN_SNR = 8.0
 MIN_SHARPNESS, MIN_TILE_SHARE = 10.0, 0.8  # of a step: to the tile's others, or of the tiles
 MAX_DARK_LIGHT, MIN_DARK_SNR = 0.3, 5.0  # of what the slice shows at rest, and below that
 MIN_LIT_SHARE = 0.2  # of the brightest slice's light, for a slice to be missed
+DEPTH_SHIFTS = (0, -1, 1, -2, 2)  # slices; the first wins a tie
 
 
 def _find_even_squares(values: Array) -> Array:
@@ -136,6 +137,15 @@ def find_changed_backgrounds(floors: Array, signal: float) -> tuple[Array, Array
     return raised, lowered
 
 
+def _find_sources(light: Array, usual: Array, trusted: Array) -> Array:
+    """(T, Z) which of the usual slices each slice shows, since the animal also moves in depth."""
+    slices = np.arange(light.shape[1])
+    sources = (slices - np.array(DEPTH_SHIFTS)[:, None]).clip(0, slices[-1])
+    errors = (np.abs(usual[:, sources] - light[:, None]) * trusted[:, None]).sum(axis=2)
+    found: Array = sources[errors.argmin(axis=1)]
+    return found
+
+
 def find_dark_slices(light: Array) -> Array:
     """(T, Z) whether each slice has lost its light, which has not just moved to other slices."""
     resting, usual = _roll(light, 0.2), _roll(light, 0.5)
@@ -146,7 +156,9 @@ def find_dark_slices(light: Array) -> Array:
     lit_before, lit_after = (np.maximum.accumulate(side, axis=1) for side in (lit, lit[:, ::-1]))
     enclosed = lit_before & lit_after[:, ::-1]
     lost: Array = light.sum(axis=1) < usual.sum(axis=1) - (dark * usual).sum(axis=1) / 2
-    return dark & (enclosed | lost[:, None])
+    # A slice at the animal's edge also goes dark when the animal leaves it.
+    expected = np.take_along_axis(resting, _find_sources(light, usual, ~dark), axis=1)
+    return dark & (enclosed | lost[:, None]) & (light < MAX_DARK_LIGHT * expected)
 
 
 def _is_near(times: Array, bad: Array, t: Array, z: Array, reach: float) -> Array:

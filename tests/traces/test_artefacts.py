@@ -5,6 +5,7 @@ import pytest
 import tifffile
 
 import cender
+from cender.traces.artefacts import find_dark_slices
 from tests.traces.scenes import extracted, movie, scattered, table
 
 SHAPE, VOLUMES, BAD = (16, 100, 140), 11, 3
@@ -49,6 +50,16 @@ def test_a_spoilt_sample_is_right_or_flagged(scene, where, spoil, flag):
 def test_activity_of_the_whole_brain_is_no_flash(scene):
     assert scene[2].intensities["flag"].isna().all()
     assert scene[2].traces.iloc[4, 1:].min() > 1.8
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_slice_that_a_quiet_animal_has_left_is_not_blank_but_a_shuttered_one_is(order):
+    usual = np.array([0, 0, 1, 4, 6, 6, 5, 4, 3, 3, 2, 1, 0, 0.0])
+    light = usual + np.random.default_rng(0).normal(0, 0.05, (40, len(usual)))
+    light[10] = 0.85 * np.roll(usual, 1)
+    light[20, :4] = 0
+    dark = find_dark_slices(light[:, ::order])[:, ::order]
+    assert set(np.flatnonzero(dark.any(axis=1))) == {20} and dark[20, 3]
 
 
 @pytest.mark.slow
