@@ -146,19 +146,19 @@ def _number_new_neurons(neurons: pd.DataFrame, new: Array, earlier: NeuronTables
     return neurons["neuron"].mask(new, fresh).astype(np.int64)
 
 
-def _edit_tracks(neurons: pd.DataFrame, edits: Edits) -> pd.DataFrame:
+def _edit_tracks(neurons: pd.DataFrame, edits: Edits, warn: bool) -> pd.DataFrame:
     """Return all rows, with their ids after the track edits that they do not have built in."""
     plan = plan_track_edits(neurons, edits)
-    if plan.warning:
+    if warn and plan.warning:
         log.warning("%s", plan.warning)
     return neurons.assign(id=edit_table_ids(plan.pending, neurons)).reset_index(drop=True)
 
 
-def apply_edits(tables: NeuronTables, edits: Edits) -> EditedTables:
+def apply_edits(tables: NeuronTables, edits: Edits, warn: bool = True) -> EditedTables:
     """Apply the edits. Rows keep their order; added or moved neurons come last in their volume."""
     if "t" not in tables.neurons:
         raise CenderError("labels= belong to volumes of one animal, so the input needs a t column.")
-    earlier, by_volume = _edit_tracks(tables.neurons, edits), rows_by_volume(tables.neurons)
+    earlier, by_volume = _edit_tracks(tables.neurons, edits, warn), rows_by_volume(tables.neurons)
     untouched = np.flatnonzero(~earlier["t"].isin(edits) & (earlier["id"] != REMOVED))
     changed, sources, sort_keys, times, touched = list[Neuron](), [], [], [], set[int]()
     for t, volume in get_volume_edits(edits).items():

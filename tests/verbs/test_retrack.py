@@ -150,6 +150,16 @@ def test_run_repeats_the_settings_of_the_earlier_results(lab):
     pd.testing.assert_frame_equal(cender.run("worm.tif", neurons="one").traces, first.traces)
 
 
+@pytest.mark.slow
+def test_run_says_once_that_a_track_edit_of_other_results_is_left_out(lab, tmp_path, caplog):
+    first = pd.read_csv("first/neurons.csv")
+    editor = editor_of(first.assign(id=first["id"].replace({20: 21})))
+    editor.delete_track(21)
+    editor.add(MISSED, place(MISSED, 50))
+    cender.run("worm.tif", neurons="first", labels=saved(editor, tmp_path))
+    assert caplog.text.count("edit(s) of whole tracks are left out") == 1
+
+
 def test_labels_that_cannot_belong_are_refused(lab):
     with pytest.raises(CenderError, match="has 6 volume"):
         cender.track("first", labels=truth().assign(t=truth()["t"] + 1))

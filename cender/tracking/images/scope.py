@@ -87,7 +87,7 @@ def decide_scope(
     assert tracked.neurons is not None
     detected = given or NeuronTables(tracked.neurons[["t", *XYZ]].assign(id=UNKNOWN))
     neurons, keeps_ids = tracked.neurons.reset_index(drop=True), tracker.settings.anchors
-    applied = apply_edits(detected, edits) if edits else None
+    applied = apply_edits(detected, edits, warn=False) if edits else None  # tracking has warned
     earlier = applied.earlier_ids if applied else detected.neurons["id"].to_numpy()
     had_id = (earlier != UNKNOWN) & keeps_ids
     is_result = (keeps_ids and "confidence" in detected.neurons) or 2 * had_id.sum() > len(had_id)
