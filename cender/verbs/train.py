@@ -122,6 +122,12 @@ def _warn_of_unused_rates(config: Config, groups: list[str], given: Mapping[str,
                 log.warning("%s is for the built-in optimizer; yours takes optimizer.lr.", key)
 
 
+def _report_top1(parts: Mapping[str, Weights]) -> None:
+    scores = parts["recognizer"].entry.get("validation", {}) if "recognizer" in parts else {}
+    if "top1" in scores:
+        log.info("On held-out labels, the recognizer's top-1 accuracy is %.3f.", scores["top1"])
+
+
 def _split_labelled(volumes: Volumes, groups: list[str], config: Config) -> Split:
     if "tracker" not in groups:
         volumes = {key: points.without_ids() for key, points in volumes.items()}
@@ -210,4 +216,5 @@ def train(
         if job.writes:
             with output.writing() as folder:
                 output.record |= save_weights(parts, folder)
+            _report_top1(parts)
     return output.path

@@ -244,10 +244,15 @@ def test_centres_alone_train_the_multifield_detector(recording, simulated, tmp_p
 
 
 @pytest.mark.slow
-def test_a_points_table_trains_a_recognizer_that_gives_back_the_users_ids(simulated, tmp_path):
+def test_a_points_table_trains_a_recognizer_that_gives_back_the_users_ids(
+    simulated, tmp_path, caplog
+):
+    caplog.set_level("INFO")
     labels = pd.read_csv(simulated / "labels.csv").assign(id=lambda rows: 10**12 - 7 * rows["id"])
     cender.train(labels[labels["t"] < 6], out=tmp_path, tracker=TINY_TRAINING["tracker"])
     assert_loss_fell(tmp_path, "recognizer")  # the ids are right even without learning
+    top1 = manifest(tmp_path)["recognizer"]["validation"]["top1"]
+    assert f"top-1 accuracy is {top1:.3f}" in caplog.text
     later = labels[labels["t"] >= 6].sample(frac=1, random_state=0)
     tracked = cender.track(later.drop(columns="id"), model=tmp_path).neurons
     assert (tracked["id"].to_numpy() == later["id"].to_numpy()).mean() > 0.98
