@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from cender.benchmarks.parts import identity, names
 from cender.benchmarks.store import TableStore
 
 
@@ -39,7 +40,7 @@ HEADLINES = [
         "curve",
         {"labelled": 130},
         "{last_400:.1%} exact, {last_400_nearby:.1%} within 5 µm",
-        "86.5% exact (CeNDeR)",
+        f"{identity.PUBLISHED[130]:.1%} exact (CeNDeR)",
     ),
     Headline(
         "Right cell names, with colours and the handedness given",
@@ -48,7 +49,7 @@ HEADLINES = [
         "accuracy",
         {"way": "default"},
         "{folds_2_3:.1%}",
-        "73.8% (WormID's best)",
+        f"{names.PUBLISHED[names.WORMID_BEST]:.1%} (WormID's best)",
     ),
     Headline(
         "The same from positions alone",

@@ -30,10 +30,8 @@ CONFIDENCE_EDGES = (0, 0.3, 0.6, 0.9, 0.99, np.inf)
 DEFAULT, NO_LAB = "default", "default, with the animal's whole lab left out of the atlas"
 POSITIONS, TEMPLATE = "default, positions alone", "CeNDeR's template matching, positions alone"
 TEMPLATE_OF_TEN = "the same, trained on ten heads"  # for Table 5
-PUBLISHED = {
-    "the best on WormID, in its own protocol": 0.738,
-    "CeNDeR, on other heads (about)": 0.3,
-}
+WORMID_BEST = "the best on WormID, in its own protocol"
+PUBLISHED = {WORMID_BEST: 0.738, "CeNDeR, on other heads (about)": 0.3}
 
 Namer = Callable[[Bench, str, str, pd.DataFrame], pd.DataFrame]
 
