@@ -7,12 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import cender
 from cender.benchmarks.store import TableStore
 from cender.benchmarks.summary import HEADLINES, format_summary
 from cender.cli.arguments import parse_settings, split_paths
+from cender.cli.main import main
 from cender.cli.preview import check_arguments
 from cender.config import flatten_settings, load_config
 from cender.verbs._catalogue import VERBS
@@ -41,6 +43,26 @@ def test_every_command_in_the_manual_has_valid_settings():
     assert len(commands) > 50
     for verb, *words in commands:
         check_arguments(verb, parse_settings(split_paths(verb, words)[1]))
+
+
+@pytest.mark.slow
+def test_the_training_page_trains_scores_and_sweeps(tmp_path, monkeypatch):
+    """Its commands run as printed, but on fewer and coarser volumes, and with shorter trainings."""
+    brief = "training.volumes=5 tracker.training.copies=100"
+    shorter = {
+        "volumes=40": "volumes=8 voxel_size=[0.6,0.6,1.5]",
+        "training.volumes=30 out": f"{brief} detector.training.epochs=1 out",
+        "training.volumes=30": brief,
+        "another.tif": "labelled/recording.tif",
+    }
+    monkeypatch.chdir(tmp_path)
+    for line in list_shell_lines(ROOT / "docs/training.md"):
+        program, *words = shlex.split(re.sub("|".join(shorter), lambda it: shorter[it[0]], line))
+        assert (program, main(words)) == ("cender", 0), line
+    scores = cender.evaluate("trained", labels="labelled/labels.csv", model="model")
+    assert scores["volumes"] == 3 and min(scores["f1_centres"], scores["top1"]) > 0.9
+    assert pd.read_csv("sweep/trials.csv")["state"].tolist() == ["complete"] * 4
+    assert Path("sweep/best/model.yaml").exists() and Path("another/traces.csv").exists()
 
 
 def test_the_reference_lists_each_setting_with_its_default():
