@@ -42,6 +42,13 @@ def test_the_settings_that_a_docstring_suggests_are_valid(verb):
         assert job.overrides
 
 
+@pytest.mark.parametrize("name", sorted({*cender.nn.__all__} - {"Detector", "Top1", "Tracker"}))
+def test_a_part_of_nn_documents_its_arguments(name):
+    part = getattr(cender.nn, name)
+    documented = re.findall(r"^    \**(\w+): ", inspect.getdoc(part), re.MULTILINE)
+    assert set(documented) >= set(inspect.signature(part).parameters)
+
+
 @pytest.mark.parametrize("name", QUICK)
 def test_a_quick_example_runs(name, tiny, unbroken, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

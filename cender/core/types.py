@@ -51,12 +51,19 @@ class Recording:
 
 @dataclass(frozen=True)
 class Regions:
-    """The boxes of one volume: a neuron has one in each slice that shows it."""
+    """The boxes of one volume: a neuron has one in each slice that shows it.
 
-    boxes: Array  # (R, 4) edges x0, y0, x1, y1
-    z: Array  # (R,) depth of the slice
-    score: Array  # (R,) from 0 to 1
-    neuron: Array  # (R,) row of the volume's Points that the box belongs to
+    Attributes:
+        boxes: (R, 4) the edges x0, y0, x1, y1 in µm.
+        z: (R,) the depth of each box's slice in µm.
+        score: (R,) from 0 to 1.
+        neuron: (R,) the row of the volume's `Points` that each box belongs to.
+    """
+
+    boxes: Array
+    z: Array
+    score: Array
+    neuron: Array
 
     def __len__(self) -> int:
         return len(self.z)
@@ -88,13 +95,21 @@ class HeadAxes:
 
 @dataclass(frozen=True)
 class Points:
-    """The neurons of one volume."""
+    """The neurons of one volume.
 
-    positions: Array  # (N, 3) x, y, z
-    ids: Array  # (N,) identity, or UNKNOWN
+    Attributes:
+        positions: (N, 3) the centres as x, y, z in µm.
+        ids: (N,) each neuron's id, or -1 for none.
+        regions: The neurons' boxes, if they have any.
+        axes: The head's anterior and ventral directions, if they are known.
+        ellipsoids: (N, 7) the peak above the background in the image's units, and then the
+            covariances xx, xy, xz, yy, yz and zz.
+    """
+
+    positions: Array
+    ids: Array
     regions: Regions | None = None
     axes: HeadAxes | None = None
-    # (N, 7) peak above background in the image's units, then covariance xx, xy, xz, yy, yz, zz
     ellipsoids: Array | None = None
 
     def __len__(self) -> int:

@@ -42,7 +42,11 @@ class ImageVolume(VolumeBatch):
 
 
 class CentreF1(HitRate):
-    """The pooled F1 of centres that match labels one to one, as `cender evaluate` counts it."""
+    """The pooled F1 of centres that match labels one to one, as `cender evaluate` counts it.
+
+    Args:
+        radius: The distance in µm within which a centre may match a label.
+    """
 
     def __init__(self, radius: float = MATCH_RADIUS) -> None:
         super().__init__()

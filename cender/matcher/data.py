@@ -39,13 +39,21 @@ SORTED_BATCHES = 8  # a batch is cut from this many, sorted by size, so that it 
 
 
 class HeadBatch(NamedTuple):
-    """B heads, padded to N nuclei."""
+    """B heads, padded to N nuclei.
 
-    features: Tensor  # (B, N, FEATURES)
-    present: Tensor  # (B, N) false for the padding
-    cells: Tensor  # (B, N) rows of the atlas; its length stands for none
-    weights: Tensor  # (B, N) of each nucleus in the loss
-    mirrored: Tensor  # (B,) 0 or 1
+    Attributes:
+        features: (B, N, features) what the network knows of each nucleus.
+        present: (B, N) false for the padding.
+        cells: (B, N) each nucleus's row of the atlas. The atlas's length stands for none.
+        weights: (B, N) each nucleus's weight in the loss.
+        mirrored: (B,) 1 for a mirror image, and otherwise 0.
+    """
+
+    features: Tensor
+    present: Tensor
+    cells: Tensor
+    weights: Tensor
+    mirrored: Tensor
 
 
 @dataclass(frozen=True)

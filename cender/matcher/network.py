@@ -40,11 +40,17 @@ def build_features(positions: Array, colours: Array | None) -> Array:
 
 
 class MatcherOutput(NamedTuple):
-    """For B heads of N nuclei. The last of the K + 1 columns stands for none of the K cells."""
+    """For B heads of N nuclei. The last of the K + 1 columns stands for none of the K cells.
 
-    scores: Tensor  # (B, N, K + 1) log probabilities of each nucleus by itself
-    rounds: list[Tensor]  # the same after each round, once the nuclei have competed for the cells
-    mirrored: Tensor  # (B,) log odds that the head is a mirror image
+    Attributes:
+        scores: (B, N, K + 1) the log probabilities of each nucleus by itself.
+        rounds: The same after each round, once the nuclei have competed for the cells.
+        mirrored: (B,) the log odds that the head is a mirror image.
+    """
+
+    scores: Tensor
+    rounds: list[Tensor]
+    mirrored: Tensor
 
 
 def _to_tensor(values: Array) -> Tensor:

@@ -23,10 +23,15 @@ Volumes = dict[VolumeKey, Points]
 
 @dataclass(frozen=True)
 class Identities:
-    """A tracker's answer for one volume, in the order of its neurons."""
+    """A tracker's answer for one volume, in the order of its neurons.
 
-    ids: Array  # (N,)
-    confidence: Array  # (N,) from 0 to 1; NaN where the id is UNKNOWN
+    Attributes:
+        ids: (N,) each neuron's id, or -1 for none.
+        confidence: (N,) from 0 to 1, and NaN where there is no id.
+    """
+
+    ids: Array
+    confidence: Array
 
     @classmethod
     def given(cls, ids: Array) -> "Identities":
@@ -35,14 +40,23 @@ class Identities:
 
 @dataclass(frozen=True)
 class TrackingInput:
-    """The detections to identify. Parts of an ellipsoid that are unknown are NaN."""
+    """The detections to identify. Parts of an ellipsoid that are unknown are NaN.
 
-    volumes: Volumes  # in order of time, and none empty; the ids in them must stay
-    hints: Volumes | None = None  # the same volumes with earlier guesses, which say what ids mean
-    timed: bool = True  # whether the keys are t, and not the names of animals
+    Attributes:
+        volumes: The `Points` of each volume that has any, in order of time. Their ids must stay.
+        hints: The same volumes with earlier guesses, which say what the ids mean.
+        timed: Whether the keys are t, and not the names of animals.
+        device: Where any network is to run.
+        seed: For any random choice.
+        learned: What `Tracker.learn` returned, if these are only some of a recording's volumes.
+    """
+
+    volumes: Volumes
+    hints: Volumes | None = None
+    timed: bool = True
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     seed: int = 0
-    learned: Mapping[str, Array] | None = None  # by `Tracker.learn`, if these are some volumes only
+    learned: Mapping[str, Array] | None = None
 
     def template_key(self, template: int | str) -> VolumeKey:
         """Return the key of the volume that `tracker.template` names."""

@@ -11,7 +11,11 @@ SLOPE_WEIGHT = 0.4  # slopes only place the boxes, so they count for less than t
 
 
 class VoteLoss(nn.Module):
-    """The cells' cross-entropy before and after judging, plus the error of their geometry."""
+    """The cells' cross-entropy before and after judging, plus the error of their geometry.
+
+    Args:
+        objectness_weight: The factor on the cross-entropy. The geometry's factor is 1.
+    """
 
     def __init__(self, objectness_weight: float = 0.7) -> None:
         super().__init__()

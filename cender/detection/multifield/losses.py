@@ -10,7 +10,12 @@ from cender.training.module import HitRate
 
 
 class AnchorLoss(nn.Module):
-    """The scores' cross-entropy, plus the box error of the anchors on a true box."""
+    """The scores' cross-entropy, plus the box error of the anchors on a true box.
+
+    Args:
+        box_loss: "l2" for the squared error, or "smooth_l1".
+        box_weight: The box error's share of the loss, from 0 to 1.
+    """
 
     def __init__(self, box_loss: str, box_weight: float) -> None:
         super().__init__()
@@ -30,7 +35,11 @@ class AnchorLoss(nn.Module):
 
 
 class RegionF1(HitRate):
-    """The pooled 2D F1 at each of several score thresholds."""
+    """The pooled 2D F1 at each of several score thresholds.
+
+    Args:
+        thresholds: The least scores at which a box counts. The result has an F1 for each.
+    """
 
     def __init__(self, thresholds: Array) -> None:
         super().__init__(thresholds.shape)

@@ -19,7 +19,12 @@ def feature_count(design: RecognizerDesign) -> int:
 
 
 def nearest_offsets(neurons: Array, k: int) -> tuple[Array, Array]:
-    """(N, k, 3) steps to the k nearest other neurons, nearest first, and which of them exist."""
+    """Return (N, k, 3) steps to the nearest other neurons, nearest first, and which of them exist.
+
+    Args:
+        neurons: The (N, 3) centres.
+        k: The number of neighbours.
+    """
     distances, rows = KDTree(neurons).query(neurons, list(range(2, k + 2)))
     exists = np.isfinite(distances)
     return (neurons[np.where(exists, rows, 0)] - neurons[:, None]) * exists[..., None], exists
@@ -37,7 +42,14 @@ def nearest_regions(neurons: Array, regions: Array, owners: Array, k: int) -> tu
 
 
 def knn_feature(offsets: Array, exists: Array, radius: float, depth: float) -> Array:
-    """(N, 3k) cylindrical coordinates of the neighbours: radii, then angles, then heights."""
+    """Return (N, 3k) cylindrical coordinates of the neighbours: radii, then angles, then heights.
+
+    Args:
+        offsets: The (N, k, 3) steps of `nearest_offsets`.
+        exists: (N, k) which of them exist. The others give 0.
+        radius: The distance within the slice that is scaled to 1. A distance of 0 becomes -1.
+        depth: The height that is scaled to 1.
+    """
     x, y, z = offsets.transpose(2, 0, 1)
     parts = 2 * np.hypot(x, y) / radius - 1, np.arctan2(y, x) / np.pi, z / depth
     return np.hstack([part * exists for part in parts])
@@ -46,9 +58,15 @@ def knn_feature(offsets: Array, exists: Array, radius: float, depth: float) -> A
 def density_feature(
     neurons: Array, counted: Array, owners: Array, q: int, radius: float, depth: float
 ) -> Array:
-    """(N, 4q) shares of other neurons' points in q nested cylinders × 4 territories (Eq 3-6).
+    """Return (N, 4q) shares of other neurons' points in nested cylinders × 4 territories (Eq 3-6).
 
-    Axis 0 runs from dorsal to ventral. `owners` gives the neuron of each `counted` point.
+    Args:
+        neurons: The (N, 3) centres. Their first coordinate runs from dorsal to ventral.
+        counted: The (M, 3) points to count, such as the same centres.
+        owners: (M,) the row of `neurons` that each counted point belongs to.
+        q: The number of cylinders.
+        radius: The radius of the largest cylinder, which also takes every point beyond it.
+        depth: Half of its height.
     """
     x, y, z = (counted[:, axis] - neurons[:, axis, None] for axis in range(3))
     reach = np.maximum(np.sqrt(x**2 + y**2) / radius, np.abs(z) / depth)
@@ -73,9 +91,13 @@ def elliptic_density_feature(
 
 
 def grid_feature(neurons: Array, spacing: float) -> Array:
-    """(N, 45) smoothed density of the other neurons on a grid around each.
+    """Return (N, 45) the smoothed density of the other neurons on a grid around each.
 
     Unlike sorted neighbours, it changes little when a neuron is missed.
+
+    Args:
+        neurons: The (N, 3) centres: along the body, across it and in depth.
+        spacing: The distance between the grid's nodes.
     """
     scaled = (neurons / spacing).astype(np.float32)
     weights = []
