@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cender.config import Config
-from cender.core.errors import CenderError
+from cender.core.errors import CenderError, list_some
 from cender.core.paths import PathLike, as_path, is_path
 from cender.geometry.midline import straighten_in_any_plane
 from cender.inputs.table import LoadedTable, TableSource, load_table
@@ -81,7 +81,7 @@ def unify_handedness(heads: dict[VolumeKey, Head], atlas: Atlas) -> list[Head]:
             "turned over: %s. An animal that was imaged as they were counts as mirrored=true.",
             len(mirrored),
             len(heads),
-            ", ".join(map(str, mirrored[:5])) + ", ..." * (len(mirrored) > 5),
+            list_some(mirrored, 5),
         )
     return [head.mirrored() if key in mirrored else head for key, head in heads.items()]
 

@@ -6,10 +6,9 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
-from cender.core.errors import CenderError, one_line
+from cender.core.errors import CenderError, list_some, one_line
 
 MAX_OPEN_FILES = 4
-MAX_NAMES_SHOWN = 8
 FORMAT_NAMES = "TIFF, ND2, CZI, LIF, Imaris, NRRD, HDF5, MATLAB, NWB or Zarr"
 ADVICE = {
     **dict.fromkeys([".npy", ".npz"], "load it in Python, and pass the array to cender"),
@@ -88,6 +87,5 @@ def choose_image(path: Path, names: Sequence[str], dataset: str | None, kind: st
         return names.index(dataset.strip("/"))
     if not names:
         raise CenderError(f"{path} holds no {kind}; give a file with the recording's images.")
-    shown = ", ".join(names[:MAX_NAMES_SHOWN]) + ", ..." * (len(names) > MAX_NAMES_SHOWN)
     problem = f"holds {len(names)} {kind}" if dataset is None else f"has no {dataset!r}"
-    raise CenderError(f"{path} {problem}; give reading.dataset= one of {shown}.")
+    raise CenderError(f"{path} {problem}; give reading.dataset= one of {list_some(names)}.")
