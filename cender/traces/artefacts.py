@@ -12,6 +12,8 @@ FLAT_SIDE = 5  # pixels; a camera's noise never leaves such a square even
 # With fewer grey levels of noise, or more pixels that equal the next, such squares come by chance.
 MIN_NOISE_STEPS, MAX_EVEN_SHARE = 1.0, 0.15
 MIN_PADDING_GAP = 3.0  # standard deviations of the noise, between padding and the darkest pixel
+BLENDED_LINES = 2  # of pixels, in which interpolation has mixed padding with the image
+MIN_IMAGE_SHARE = 0.6  # of the next line, that must differ from the padding
 TILES = 4  # along each side of a slice, so that a flash in part of it shows
 FLOORS = [f"floor_{tile}" for tile in range(TILES**2)]
 MAX_TILE_SIDE = 24  # pixels that are sampled
@@ -24,6 +26,30 @@ MIN_SHARPNESS, MIN_TILE_SHARE = 10.0, 0.8  # of a step: to the tile's others, or
 MAX_DARK_LIGHT, MIN_DARK_SNR = 0.3, 5.0  # of what the slice shows at rest, and below that
 MIN_LIT_SHARE = 0.2  # of the brightest slice's light, for a slice to be missed
 DEPTH_SHIFTS = (0, -1, 1, -2, 2)  # slices; the first wins a tie
+
+
+def _count_padding(lines: Array) -> int:
+    """Return how many of the first (N, Z, length) lines are padding, or are blended with it."""
+    level, count = lines[0, 0, 0], 0
+    while count < len(lines) and (lines[count] == level).all():
+        count += 1
+    first = count + BLENDED_LINES
+    # A background that was cut away is even too, but goes on between the nuclei.
+    is_padding = count and first < len(lines) and (lines[first] != level).mean() > MIN_IMAGE_SHARE
+    return first if is_padding else 0
+
+
+def crop_padding(volume: Array, voxel: VoxelSize) -> tuple[Array, Array]:
+    """Cut off any even border, such as registration leaves. Return the rest, and its origin in µm.
+
+    The step to such a border would otherwise be fitted as a nucleus's light.
+    """
+    rows, columns = volume.transpose(1, 0, 2), volume.transpose(2, 0, 1)
+    top, bottom, left, right = map(_count_padding, (rows, rows[::-1], columns, columns[::-1]))
+    image = volume[:, top : len(rows) - bottom, left : len(columns) - right]
+    if image.size in (0, volume.size):
+        return volume, np.zeros(3)
+    return np.ascontiguousarray(image), np.array([left, top, 0]) * voxel
 
 
 def _find_even_squares(values: Array) -> Array:

@@ -1,7 +1,7 @@
 """Measuring each neuron's light in one volume, within a sphere or within its regions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,9 +9,9 @@ import torch
 
 from cender.core.kernels import kernel
 from cender.core.types import UNKNOWN, Array, Points, Regions, VoxelSize
-from cender.geometry.affine import apply_affine
+from cender.geometry.affine import IDENTITY, apply_affine
 from cender.io.tables import COLUMN_SUFFIXES
-from cender.traces.artefacts import find_missing_pixels
+from cender.traces.artefacts import crop_padding, find_missing_pixels
 from cender.traces.blobs import Blobs, build_patch_models
 from cender.traces.calibration import Calibration
 from cender.traces.fitting import fit_with_neighbours, unmix
@@ -122,6 +122,11 @@ def measure_blobs(
     return Measurements(values, saturated, blank)[rows]
 
 
+def _is_beyond(centres: Array, volume: Array, voxel: VoxelSize) -> Array:
+    pixels = np.rint(centres / voxel)[:, :2]
+    return ((pixels < 0) | (pixels >= volume.shape[:0:-1])).any(axis=1)
+
+
 def measure_channels(
     volumes: Sequence[Array],
     voxel: VoxelSize,
@@ -133,13 +138,20 @@ def measure_channels(
     """Measure the points that have an id, in the reference and then in each other channel."""
     rows, regions = np.flatnonzero(points.ids != UNKNOWN), points.regions or Regions.empty()
     reference, results = Blobs.from_centres(points.positions, calibration.sigmas), []
-    for index, (volume, transform) in enumerate(zip(volumes, calibration.transforms, strict=False)):
+    for index, (padded, transform) in enumerate(zip(volumes, calibration.transforms, strict=False)):
         blobs, apertures = reference, regions
+        volume, origin = crop_padding(padded, voxel)
+        if origin.any():
+            shift = np.column_stack([np.zeros((3, 3)), origin])
+            transform = (IDENTITY if transform is None else transform) - shift
         if transform is not None:
             blobs, apertures = blobs.transform(transform), _transform_regions(regions, transform)
+        # The fit would draw a centre that lies in the padding onto the image.
+        hidden = _is_beyond(blobs.centres[rows], volume, voxel) & (volume is not padded)
         if settings.method == "fit":
             # Shapes come from the reference channel alone, so that activity cannot change them.
             blobs = fit_with_neighbours(volume, voxel, blobs, keep_listed=index > 0, gpu=gpu)
-        reference = reference if index else blobs
+        reference = reference if index else replace(blobs, centres=blobs.centres + origin)
         results.append(measure_blobs(volume, voxel, blobs, rows, apertures, settings, gpu))
+        results[-1].values[hidden] = np.nan
     return results

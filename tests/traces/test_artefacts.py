@@ -47,6 +47,36 @@ def test_a_spoilt_sample_is_right_or_flagged(scene, where, spoil, flag):
         assert len(flagged) < len(neurons) / VOLUMES / 2
 
 
+@pytest.mark.parametrize("axis", [3, 4])
+@pytest.mark.parametrize("end", [0, 1])
+def test_a_padded_border_beside_the_nuclei_is_no_light(axis, end):
+    """The nuclei lie 1.5 to 4 µm from the image's edge, and the padding is blended in there."""
+    gaps, along = np.array([1.5, 2, 2.5, 3, 4]), np.arange(5) * 5.0 + 5
+    across = 29.7 - gaps if end else gaps
+    centres = np.column_stack([*[across, along][:: 1 if axis == 4 else -1], np.full(5, 6.0)])
+    pixels = movie(centres, 300, np.full((1, 5), 200), (9, 100, 100), noise=3)
+    widths, moved = np.zeros((5, 2), int), centres.copy()
+    widths[axis, end] = 5
+    padded = np.pad(pixels, widths // 5 * 2, "linear_ramp")
+    padded = np.pad(padded, widths)
+    moved[:, 4 - axis] += 7 * 0.3 * (not end)
+    clean, found = (
+        extracted(image, table(places, 1), transform=None).intensities
+        for image, places in ((pixels, centres), (padded, moved))
+    )
+    assert found["flag"].isna().all()
+    signals = ["reference_signal", "activity_signal"]
+    np.testing.assert_allclose(found[signals], clean[signals], rtol=0.03)
+
+
+def test_a_nucleus_whose_centre_lies_in_the_padding_is_outside():
+    centres = np.array([[29.5, 10, 6], [20, 20, 6]])
+    pixels = movie(centres, 300, np.full((1, 2), 200), (9, 100, 108), noise=3)
+    pixels[..., 100:] = 0
+    flags = extracted(pixels, table(centres, 1), transform=None).intensities["flag"]
+    assert flags.fillna("").tolist() == ["outside", ""]
+
+
 def test_activity_of_the_whole_brain_is_no_flash(scene):
     assert scene[2].intensities["flag"].isna().all()
     assert scene[2].traces.iloc[4, 1:].min() > 1.8
@@ -80,3 +110,12 @@ def test_in_the_real_head_only_the_spoilt_volumes_are_flagged(data):
     pixels[4, 0, 5] = np.nan
     flags = extracted(pixels, neurons, voxel).intensities.dropna(subset="flag")
     assert set(zip(flags["t"], flags["flag"], strict=True)) == {(1, "flash"), (4, "blank")}
+
+
+@pytest.mark.slow
+def test_the_real_nuclei_that_pass_the_heads_padded_border_keep_their_brightness(data):
+    pixels = tifffile.imread(data / "restrained-head/volumes.tif", key=range(10 * 20, 22 * 20))
+    results = cender.run(pixels.reshape(12, 1, 20, 256, 512), voxel_size=(0.33, 0.33, 1.155))
+    last = results.neurons.query("id >= 0").groupby("id")["x"].max()
+    traces = results.traces.set_index("t").rename(columns=int)[last.index[last > 163]]
+    assert traces.shape[1] >= 3 and traces.max().median() < 0.2
