@@ -65,7 +65,9 @@ def _merge_volume(
     sources = np.full(len(found), NO_ROW)
     sources[takers] = taken
     spare = ~settled & ~edited & ~np.isin(np.arange(len(rows)), taken)
-    return placed, sources, spare & (distances[placed] < SAME_NUCLEUS_UM).any(axis=0)
+    # Beside a nucleus that stays as it was, a detection stays too, or its light would be added.
+    stays = (np.append(rows.ids, UNKNOWN)[sources] == found.ids) & (not kept.may_move)
+    return placed, sources, spare & (distances[placed & ~stays] < SAME_NUCLEUS_UM).any(axis=0)
 
 
 def _add_rows(tables: NeuronTables, new: pd.DataFrame, recording: Recording) -> NeuronTables:

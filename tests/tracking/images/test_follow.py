@@ -164,10 +164,10 @@ def test_labels_mend_a_swap_but_do_not_move_a_track_that_was_fitted_a_little_dee
     (recording, truth), first = scene(), mended[0].neurons
     deeper, one, other = ids_on(first, truth).iloc[0][[9, 15, 16]]
     right = first.assign(z=first["z"] + (first["id"] == deeper) * (0.8 + first["t"] % 2 * 0.9))
+    right = pd.concat([right, first.query(f"id == {deeper} and t == 5").assign(id=-1)])
+    right, columns = right.sort_values("t", kind="stable", ignore_index=True), ["t", "id", *XYZ]
     swapped = right["id"].replace({one: other, other: one})
     given = right.assign(id=right["id"].mask(right["t"] == 7, swapped))
-    given = pd.concat([given, first.query(f"id == {deeper} and t == 5").assign(id=-1)])
-    given, columns = given.sort_values("t", kind="stable"), ["t", "id", *XYZ]
     again = run(recording, neurons=given, labels=right.query("t == 2")[columns]).neurons
     pd.testing.assert_frame_equal(again[columns], right[columns], atol=1e-3)
 
