@@ -82,10 +82,17 @@ def _find_neurons(
     return detect_recording(steps, plan.detector, detection, config)
 
 
-def _warn_of_lost_ids(tracker: Tracker, tracked: SplitResults) -> None:
+def _warn_of_lost_ids(tracker: Tracker, tracked: SplitResults, has_labels: bool) -> None:
     """A model's id needs detections, so one that only a click or the mean image gave is lost."""
-    taught = list_taught_ids(tracker)
-    if lost := taught.difference(*(n["id"].unique().tolist() for n in tracked.pieces["neurons"])):
+    taught, places = list_taught_ids(tracker), tracked.shared.mean_neurons
+    lost = taught.difference(*(n["id"].unique().tolist() for n in tracked.pieces["neurons"]))
+    if places is not None and (unfollowed := taught.difference(lost, places["id"])):
+        log.warning(
+            "The model's id(s) %s could not be told from a neighbour in the mean image, so they "
+            "have samples only where they were detected. Check their labels.",
+            list_some(sorted(unfollowed)),
+        )
+    if lost and not has_labels:
         log.warning(
             "The model's id(s) %s were found in no volume. If this is the recording that you "
             "labelled, add those labels as labels=, and they are followed from there.",
@@ -107,8 +114,8 @@ def run_stages(plan: RunPlan, steps: StepCache) -> SplitResults:
     else:
         found = _find_neurons(plan, steps, edits, detection)
         tracked = identify_whole(steps, tracker, found, plan.neurons, edits, detection, config)
-    if edits is None and tracker.labelled:
-        _warn_of_lost_ids(tracker, tracked)
+    if tracker.labelled:
+        _warn_of_lost_ids(tracker, tracked, edits is not None)
     return extract_traces(steps, tracked.with_shared(findings=findings), config)
 
 

@@ -173,7 +173,7 @@ def _learn(input: LearningInput, context: StepContext) -> tuple[Template, Mean] 
     if not followed:
         return None
     mean, (template, _) = running.finish(), _measure_variation(template, followed)
-    template = _sharpen(revise_nuclei(mean, template, input.trust, input.sigmas))
+    template = _sharpen(revise_nuclei(mean, template, input.trust, input.sigmas, is_last=True))
 
     if not (last := {t: located for t, _, located in locate(few)}):
         return None

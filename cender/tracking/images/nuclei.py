@@ -187,12 +187,16 @@ def _merge_halves(nuclei: Template, spots: Array, trust: IdTrust) -> Template:
     return replace(nuclei, positions=positions)[kept]
 
 
-def _drop_duplicates(nuclei: Template, trust: IdTrust) -> Template:
+def _drop_duplicates(nuclei: Template, trust: IdTrust, is_last: bool = False) -> Template:
+    """Two labelled nuclei that are often detected as one start close, and part only slowly."""
     leaders = find_duplicates(nuclei.positions, trust.rank(nuclei.ids), SAME_NUCLEUS)
-    return nuclei[np.unique(leaders)]
+    spared = trust.is_protected(nuclei.ids) & (not is_last)
+    return nuclei[(leaders == np.arange(len(nuclei))) | spared]
 
 
-def revise_nuclei(mean: Mean, nuclei: Template, trust: IdTrust, sigmas: Array) -> Template:
+def revise_nuclei(
+    mean: Mean, nuclei: Template, trust: IdTrust, sigmas: Array, is_last: bool = False
+) -> Template:
     """Fit the nuclei to the mean. Add those that it alone shows, and drop those that it lacks."""
     spots = find_spots(mean, sigmas, nuclei.positions[trust.is_persistent(nuclei.ids)])
     nuclei = _merge_halves(_drop_duplicates(nuclei, trust), spots, trust)
@@ -202,4 +206,4 @@ def revise_nuclei(mean: Mean, nuclei: Template, trust: IdTrust, sigmas: Array) -
     doubt = 1 - trust.share(nuclei.ids) / CREDIBLE_PRESENCE
     bright = nuclei.peaks >= doubt * Limits.learn(nuclei[persistent]).dimmest
     nuclei = nuclei[bright | persistent | trust.is_protected(nuclei.ids)]
-    return fit_to_mean(mean, _drop_duplicates(nuclei, trust), sigmas)
+    return fit_to_mean(mean, _drop_duplicates(nuclei, trust, is_last), sigmas)

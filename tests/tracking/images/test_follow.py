@@ -214,6 +214,26 @@ def test_a_models_ids_are_followed_and_no_others_are_given(tmp_path, caplog):
     assert caplog.text.count("found in no volume") == 1
 
 
+@pytest.mark.parametrize(("gap", "is_followed"), [(2.4, True), (0, False)])
+def test_a_models_id_whose_track_lies_on_its_neighbours_is_followed_or_reported(
+    gap, is_followed, tmp_path, caplog
+):
+    """The detector puts the twin of nucleus 12 too near to it. With no gap, there is no twin."""
+
+    def add_twin(offset):
+        return [np.vstack([posture(t), posture(t)[12] + [0, -offset, 0]]) for t in range(VOLUMES)]
+
+    recording = film(add_twin(gap), [*HEIGHTS, HEIGHTS[12] * is_followed])
+    marks = tabulate(add_twin(1.4 if is_followed else 0.6))
+    brief = {"tracker.training": {"epochs": 1, "copies": 20}}
+    model = cender.train(marks[marks["t"] < 4], out=tmp_path / "model", **brief)
+    results = run(recording, neurons=detect(marks), model=model)
+    assert (len(results.mean_neurons) == NUCLEI + 1) == is_followed
+    assert ("could not be told from a neighbour" in caplog.text) != is_followed
+    if is_followed:
+        assert followed(results.neurons, tabulate(add_twin(gap)), 1.0) == EVERY | {NUCLEI}
+
+
 @pytest.mark.parametrize("settings", [{"detector": "curvature"}, {"tracker": "cpd"}])
 def test_other_methods_are_followed_too_and_their_results_export(settings, tmp_path):
     recording, truth = scene()
