@@ -22,6 +22,7 @@ WIDTHS, DEPTHS = (0.48, 0.95, 1.55), (0.6, 1.5, 3.6)
 RESOLVED_DEPTH = 1.2  # slices; a nucleus can seem as deep although it is much thinner
 FULL_WIDTH = 2.355  # standard deviations, at half of the height
 UNCALIBRATED, MAX_WIDTH_IF_UNCALIBRATED = VoxelSize(1, 1, 1), 1.2
+MAX_ASPECT = 1.5  # of a pixel
 MIN_SLICES = 8  # fewer may be single planes, in which cells of any size are followed
 
 
@@ -102,8 +103,23 @@ def measure_nuclei(sample: Sample, channel: int) -> tuple[Array, float] | None:
     return quartiles, float(np.median(whole)) if len(whole) >= MIN_BLOBS / 2 else np.nan
 
 
+def _check_order(voxel: VoxelSize) -> Finding | None:
+    """A camera's pixels are square, and many programs list the step between slices first."""
+    if not (np.isclose(voxel.y, voxel.z, rtol=0.02) and voxel.x > MAX_ASPECT * voxel.y):
+        return None
+    turned = [voxel.z, voxel.y, voxel.x]
+    return Finding(
+        "voxel size",
+        f"The pixels would be {voxel.x:g} × {voxel.y:g} µm, which is not square. The order is x, "
+        f'y, z, so if {voxel.x:g} is the step, give "voxel_size={str(turned).replace(" ", "")}".',
+        {"voxel_size": turned},
+    )
+
+
 def check_voxel_size(sample: Sample, channel: int) -> Finding | None:
     voxel, is_stack = sample.recording.voxel_size, sample.recording.shape[2] >= MIN_SLICES
+    if finding := _check_order(voxel):
+        return finding
     if not (is_stack or voxel == UNCALIBRATED) or not (found := measure_nuclei(sample, channel)):
         return None
     pixel = np.sqrt(voxel.x * voxel.y)

@@ -4,7 +4,11 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from cender.core.errors import CenderError
+from cender.core.results import Finding
+from cender.core.types import VoxelSize
 from cender.execution.job import Job
 from cender.inputs.recording import (
     RecordingSource,
@@ -25,6 +29,17 @@ FACTS = (
     "channel_names",
 )
 MAX_FILES_SHOWN = 3
+SAME_SIZE = 0.05  # the relative difference between two voxel sizes that rounding explains
+
+
+def _compare_voxel_sizes(image: Image, used: VoxelSize) -> list[Finding]:
+    """The file's size may well be the wrong one, so a difference is a note and no warning."""
+    stated = [size or other for size, other in zip(image.voxel_size, used, strict=True)]
+    if np.allclose(stated, used, rtol=SAME_SIZE, atol=0):
+        return []
+    sizes = " × ".join(f"{size:g}" if size else "?" for size in image.voxel_size)
+    message = f"The file gives its voxel size as {sizes} µm. Your voxel_size= is used instead."
+    return [Finding("voxel size", message, handled=True)]
 
 
 def _examine(image: Image, job: Job) -> tuple[Job, dict[str, Any]]:
@@ -38,10 +53,8 @@ def _examine(image: Image, job: Job) -> tuple[Job, dict[str, Any]]:
     except CenderError as error:
         return job, {"findings": [], "problem": str(error)}
     findings, plan = examine_recording(recording, job, detects=True)
-    return job, {
-        "findings": [asdict(finding) for finding in (*findings, *plan.notes)],
-        "problem": None,
-    }
+    findings += (*_compare_voxel_sizes(image, recording.voxel_size), *plan.notes)
+    return job, {"findings": [asdict(finding) for finding in findings], "problem": None}
 
 
 def _list_files(image: Image) -> str:

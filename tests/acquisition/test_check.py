@@ -43,6 +43,14 @@ def write_ome(path, pixels, **metadata):
     return path
 
 
+@pytest.mark.parametrize(("factor", "notes"), [(1.02, 0), (0.7, 1)])
+def test_info_notes_a_voxel_size_that_is_not_the_files(factor, notes, tmp_path):
+    path = write_ome(tmp_path / "worm.ome.tif", small_animal()[0])
+    findings = cender.info(path, voxel_size=[factor * size for size in SMALL_VOXEL])["findings"]
+    stated = f"as {SMALL_VOXEL[0]:g} × {SMALL_VOXEL[1]:g} × {SMALL_VOXEL[2]:g} µm"
+    assert [it["handled"] for it in findings if stated in it["message"]] == [True] * notes
+
+
 def test_a_clean_recording_gets_no_warning(crawling):
     assert not list_warnings(crawling)
 
@@ -180,7 +188,7 @@ def test_slips_are_undone_in_a_hyperstack_too_and_must_fit_it():
         read_all(stack, reading={"slips": [[9, -1]]})
 
 
-@pytest.mark.parametrize("stated", [(1, 1, 1), (0.15, 0.15, 1.5), (0.5, 0.5, 0.3)])
+@pytest.mark.parametrize("stated", [(1, 1, 1), (0.15, 0.15, 1.5), (0.5, 0.5, 0.3), VOXEL[::-1]])
 def test_a_wrong_voxel_size_is_blamed_with_the_size_that_the_nuclei_suggest(crawling, stated):
     (finding,) = list_warnings(crawling[:3, :1], voxel_size=stated)
     assert "voxel_size=" in finding["message"]
