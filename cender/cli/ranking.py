@@ -140,5 +140,7 @@ def rank_trials(out: Path, rows: list[Row], replace_better: bool = True) -> None
     elif best := save_ranking(out, rows):
         message = "Job %d is best, with a validation score of %.4f: model=%s"
         log.info(message, best["job"], best["score"], out / BEST)
+        if (tied := scores.count(best["score"])) > 1:
+            log.info("%d trials share that score; more validation volumes may part them.", tied)
     elif not scores and any(row["state"] == COMPLETE for row in rows):
         log.warning("No trial has a validation score, so none is best; label more volumes.")

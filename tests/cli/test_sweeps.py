@@ -35,6 +35,13 @@ def manifest(folder):
 
 
 @pytest.mark.slow
+def test_a_sweep_says_when_its_best_trials_tie(points, tmp_path, caplog):
+    caplog.set_level("INFO")
+    assert sweep(points, tmp_path, "wandb.project=one,other") == 0
+    assert "2 trials share that score" in caplog.text
+
+
+@pytest.mark.slow
 def test_a_grid_ranks_its_trials_and_the_best_is_a_model(points, tmp_path):
     out = tmp_path / "Zoé's [a,b=c]"
     assert sweep(points, out, *RATES) == 0
