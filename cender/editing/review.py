@@ -13,6 +13,7 @@ from cender.io.tables import XYZ
 MIN_CONFIDENCE = 0.8  # an id with less is offered for review
 DEFAULT_SUGGESTIONS = 10  # volumes to label, where no tracker has chosen any
 MUCH_CHANGED = 0.5  # the standard deviation of a trace's change, over that of the trace
+PEAK = 2.0  # standard deviations of a trace, by which one sample has changed much
 
 
 def is_uncertain(neuron: Neuron) -> bool:
@@ -67,7 +68,8 @@ def describe_changes(before: Predictions, after: Predictions) -> str:
     if old.empty or new.empty:
         return ""
     shared = old.columns.intersection(new.columns)
-    is_changed = (new[shared] - old[shared]).std() > MUCH_CHANGED * old[shared].std()
+    change, spread = new[shared] - old[shared], old[shared].std()
+    is_changed = (change.std() > MUCH_CHANGED * spread) | (change.abs().max() > PEAK * spread)
     kinds = {
         "New ids": new.columns.difference(shared),
         "Removed ids": old.columns.difference(shared),

@@ -129,12 +129,19 @@ class TrackEditPlan:
     pending: tuple[TrackEdit, ...] = ()
     left_out: tuple[TrackEdit, ...] = ()  # neither built in, nor of these results' tracks
     built_in: int = 0  # how many come before the first that may be pending
+    has_tracks: bool = True  # false for new detections
 
     @property
     def warning(self) -> str | None:
         if not self.left_out:
             return None
         edit, point = self.left_out[0], self.left_out[0].points[0]
+        if not self.has_tracks:
+            return (
+                f"{len(self.left_out)} edit(s) of whole tracks are left out, as new detections "
+                f"have no tracks yet. The first is to {edit.describe()}. Your other labels still "
+                "count. To apply these too, give the results that were edited as neurons=."
+            )
         x, y, z = point.position
         return (
             f"{len(self.left_out)} edit(s) of whole tracks are left out, as these results have "
@@ -148,7 +155,7 @@ def plan_track_edits(neurons: pd.DataFrame, edits: Edits) -> TrackEditPlan:
     if not (tracks := get_track_edits(edits)):
         return TrackEditPlan()
     if (neurons["id"] == UNKNOWN).all():
-        return TrackEditPlan(left_out=tracks)
+        return TrackEditPlan(left_out=tracks, has_tracks=False)
     points = _look_up_points(neurons, edits)
     fits = _compare_histories(tracks, points)
     # Points that were deleted fit nothing, so of equal answers the last is right.

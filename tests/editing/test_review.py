@@ -42,6 +42,13 @@ def test_retracking_names_the_traces_that_came_went_or_changed_much(opened):
     )
 
 
+def test_one_new_peak_in_a_long_trace_is_a_large_change(opened):
+    wave = np.sin(np.arange(200.0))
+    before = replace(opened().predictions, traces=pd.DataFrame({1: wave}))
+    after = replace(before, traces=pd.DataFrame({1: wave + 2 * (np.arange(200) == 9)}))
+    assert describe_changes(before, after) == "Much changed traces: 1."
+
+
 def test_a_checked_volume_that_lacks_a_new_id_is_named(opened):
     session = opened()
     after, editor = session.predictions, session.editor

@@ -184,6 +184,7 @@ def test_an_edit_of_other_results_is_left_out_with_a_warning(caplog):
         caplog.clear()
         assert listed(edited(other, editor.edits)) == listed(other)
         assert "are left out" in caplog.text and "delete track 1" in caplog.text
+        assert ("remove those rows" in caplog.text) == (other["id"] >= 0).any()
 
 
 def test_a_neuron_that_had_lost_its_id_outlives_the_track_without_a_warning(caplog):
