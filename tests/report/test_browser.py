@@ -100,7 +100,7 @@ def test_keys_buttons_and_the_slider_step_through_time(page):
         page.keyboard.press(key)
         expect_volume(page, t)
     assert page.text_content("#seconds") == "3.50 s"
-    assert page.text_content("#volume-facts") == "5 detected · 5 identified · quality 0.75"
+    assert page.text_content("#volume-facts") == "5 found · 5 identified · quality 0.75"
     assert (pixels(page, "projection") != before).any()
     assert page.locator("#trace .cursor").evaluate("it => it.offsetLeft") == pytest.approx(
         x_of(page, 14), abs=2
@@ -306,10 +306,10 @@ def bare(results):
     ("volumes", "change", "volume", "sample"),
     [
         (3, no_neurons, "no neurons found", ""),
-        (3, no_identities, "7 detected · 0 identified", ""),
-        (3, empty_traces, "7 detected · 6 identified", "empty: no value"),
-        (3, bare, "7 detected · 6 identified · quality 1.00", "ΔF/F0 1."),
-        (1, made_up.timed, "7 detected · 6 identified · quality 0.90", "ΔF/F0 1."),
+        (3, no_identities, "7 found · 0 identified", ""),
+        (3, empty_traces, "7 found · 6 identified", "empty: no value"),
+        (3, bare, "7 found · 6 identified · quality 1.00", "ΔF/F0 1."),
+        (1, made_up.timed, "7 found · 6 identified · quality 0.90", "ΔF/F0 1."),
     ],
 )
 def test_meagre_results_of_one_channel(visit, tmp_path, volumes, change, volume, sample):

@@ -61,7 +61,7 @@ class Results {
     const { neurons, found, quality } = this.volumes;
     if (!neurons[t]) return this.skipped.includes(t) ? "skipped" : "no neurons found";
     const identified = Math.round(found[t] * this.ids.length) || 0;
-    return `${neurons[t]} detected · ${identified} identified · quality ${decimals(quality[t])}`;
+    return `${neurons[t]} found · ${identified} identified · quality ${decimals(quality[t])}`;
   }
 
   sampleText(row, t) {
