@@ -124,7 +124,8 @@ def measure_blobs(
 
 def _is_beyond(centres: Array, volume: Array, voxel: VoxelSize) -> Array:
     pixels = np.rint(centres / voxel)[:, :2]
-    return ((pixels < 0) | (pixels >= volume.shape[:0:-1])).any(axis=1)
+    beyond: Array = np.any((pixels < 0) | (pixels >= volume.shape[:0:-1]), axis=1)
+    return beyond
 
 
 def measure_channels(
