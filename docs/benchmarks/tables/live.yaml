@@ -2,7 +2,7 @@ format_version: 1
 cender_version: 0.7.0
 seeds: [0]
 quick: false
-machine: 1 core of AMD EPYC, no GPU
+machine: 1 core of AMD EPYC, no GPU, busy with other work
 missing: []
 data: [restrained-head/volumes.tif]
 data_digest: b8ea54ce43ec683f
