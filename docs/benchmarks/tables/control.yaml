@@ -2,7 +2,7 @@ format_version: 1
 cender_version: 0.7.0
 seeds: [0, 1, 2]
 quick: false
-machine: 1 core of AMD EPYC, no GPU, busy with other work
+machine: 1 core of AMD EPYC, no GPU
 missing: []
 data: []
 data_digest: e3b0c44298fc1c14
