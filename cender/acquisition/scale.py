@@ -5,6 +5,7 @@ import numpy as np
 from scipy import ndimage
 
 from cender.acquisition.sample import Miniature, Sample
+from cender.core.errors import quote_setting
 from cender.core.results import Finding
 from cender.core.types import Array, VoxelSize
 from cender.geometry.fitting import interpolate_peak
@@ -111,7 +112,7 @@ def _check_order(voxel: VoxelSize) -> Finding | None:
     return Finding(
         "voxel size",
         f"The pixels would be {voxel.x:g} × {voxel.y:g} µm, which is not square. The order is x, "
-        f'y, z, so if {voxel.x:g} is the step, give "voxel_size={str(turned).replace(" ", "")}".',
+        f"y, z, so if {voxel.x:g} is the step, give {quote_setting('voxel_size', turned)}.",
         {"voxel_size": turned},
     )
 
@@ -139,6 +140,6 @@ def check_voxel_size(sample: Sample, channel: int) -> Finding | None:
         f"With voxels of {' × '.join(f'{size:g}' for size in voxel)} µm, the nuclei would be "
         f"{FULL_WIDTH * size:.1f} µm {side}, where about {FULL_WIDTH * usual:.1f} µm is usual, and "
         "many will be missed. Give your microscope's calibration as voxel_size=; the nuclei "
-        f'suggest about "voxel_size={str(suggested).replace(" ", "")}".',
+        f"suggest about {quote_setting('voxel_size', suggested)}.",
         {"voxel_size": suggested},
     )

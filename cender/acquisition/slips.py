@@ -9,6 +9,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from cender.acquisition.sample import RUN_LENGTH, Sample
+from cender.core.errors import quote_setting
 from cender.core.results import Finding
 from cender.core.types import Array
 from cender.io.settings import ReadingSettings, Slip
@@ -195,7 +196,7 @@ def _describe_slips(slips: list[Slip], reading: ReadingSettings) -> Finding:
         f"{planes} fall out of step in volume {t}, which has {abs(gained)} too "
         f"{'many' if gained > 0 else 'few'}{again}. From there on, slices or channels are mixed "
         f"up. To leave that volume empty and read on in step, add "
-        f'"reading.slips={str(cure).replace(" ", "")}".',
+        f"{quote_setting('reading.slips', cure)}.",
         {"reading.slips": cure},
     )
 

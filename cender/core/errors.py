@@ -31,6 +31,11 @@ def list_some(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
+def quote_setting(key: str, values: Iterable[object]) -> str:
+    """Write a setting that is a list so that it can be pasted into any shell."""
+    return f'"{key}={list(values)}"'.replace(" ", "")
+
+
 def one_line(error: BaseException) -> str:
     """Another library's error, fit to quote inside one of ours."""
     return " ".join(str(error).split()) or type(error).__name__
