@@ -147,12 +147,12 @@ def measure_channels(
             transform = (IDENTITY if transform is None else transform) - shift
         if transform is not None:
             blobs, apertures = blobs.transform(transform), _transform_regions(regions, transform)
-        # The fit would draw a centre that lies in the padding onto the image.
-        hidden = _is_beyond(blobs.centres[rows], volume, voxel) & (volume is not padded)
+        given = blobs.centres  # the fit would draw one that lies in the padding onto the image
         if settings.method == "fit":
             # Shapes come from the reference channel alone, so that activity cannot change them.
             blobs = fit_with_neighbours(volume, voxel, blobs, keep_listed=index > 0, gpu=gpu)
         reference = reference if index else replace(blobs, centres=blobs.centres + origin)
         results.append(measure_blobs(volume, voxel, blobs, rows, apertures, settings, gpu))
-        results[-1].values[hidden] = np.nan
+        if volume is not padded:
+            results[-1].values[_is_beyond(given[rows], volume, voxel)] = np.nan
     return results
